@@ -1,0 +1,72 @@
+"""Parses the command line and turns errors and warnings into plain messages.
+
+A command's module has `HELP`, `add_arguments(parser)` and `run(args)`. `args.config` is the
+`--config` value and `args.overrides` holds the `--config.a.b=value` pairs.
+"""
+
+import argparse
+import importlib
+import importlib.metadata
+import sys
+import warnings
+from collections.abc import Sequence
+
+from csmap_jax.errors import CsmapError, CsmapWarning
+
+COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "train")
+_OVERRIDE = "--config."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="csmap", description="Crowdsourced HD mapping in JAX.")
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("csmap-jax"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        try:  # SCAFFOLD
+            module = importlib.import_module(f"csmap_jax.cli.{name}")
+        except ModuleNotFoundError:
+            continue
+        command = commands.add_parser(
+            name,
+            help=module.HELP,
+            description=module.HELP,
+            epilog="Any setting can be changed with --config.a.b=value.",
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.add_argument("--config", metavar="FILE", help="a .py or .json file, or a preset's name")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, object]]:
+    """The ordinary arguments, and the settings given as `--config.a=1` or `--config.a 1`."""
+    ordinary: list[str] = []
+    overrides: dict[str, object] = {}
+    remaining = iter(words)
+    for word in remaining:
+        if word.startswith(_OVERRIDE):
+            name, equals, value = word.removeprefix(_OVERRIDE).partition("=")
+            overrides[name] = value if equals else next(remaining, "--")
+            if not equals and str(overrides[name]).startswith("--"):
+                raise CsmapError(f"{word} needs a value, as in {word}=VALUE")
+        else:
+            ordinary.append(word)
+    return ordinary, overrides
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CsmapWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"csmap: warning: {message}", file=sys.stderr)
+        try:
+            ordinary, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
+            args = build_parser().parse_args(ordinary, argparse.Namespace(overrides=overrides))
+            args.run(args)
+        except (CsmapError, OSError) as error:
+            print(f"csmap: error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("csmap: interrupted", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,7 @@
+"""Settings: files."""
+
+from typing import Any
+
+
+def defaults() -> dict[str, Any]:
+    return {}

@@ -1,0 +1,105 @@
+"""Builds a config from a preset, a file or a mapping, and `--config.a.b=value` overrides."""
+
+import ast
+import difflib
+import json
+import math
+import os
+import runpy
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from csmap_jax.errors import CsmapError
+
+ConfigSource = ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def resolve(
+    source: ConfigSource,
+    overrides: Mapping[str, object] | None,
+    presets: Mapping[str, Callable[[], ConfigDict]],
+) -> ConfigDict:
+    """Whatever `source` leaves out keeps its value from the preset named "default"."""
+    if isinstance(source, str) and source in presets:
+        config = presets[source]()
+    else:
+        config = presets["default"]()
+        if isinstance(source, str | os.PathLike):
+            source = _read(os.fspath(source), list(presets))
+        merge(config, source or {})
+    merge(config, overrides or {})
+    return config
+
+
+def merge(config: ConfigDict, changes: Mapping[str, Any] | ConfigDict, prefix: str = "") -> None:
+    """Applies nested or dotted `changes` in place, refusing unknown names and wrong types."""
+    for path, value in changes.items():
+        name, _, rest = path.partition(".")
+        if name not in config:
+            close = difflib.get_close_matches(name, list(config), n=1)
+            hint = f"did you mean {prefix}{close[0]}?" if close else f"choose from {', '.join(config)}"
+            raise CsmapError(f"unknown setting {prefix}{path}: {hint}")
+        if not isinstance(config[name], ConfigDict):
+            if rest:
+                raise CsmapError(f"unknown setting {prefix}{path}: {prefix}{name} is a single value")
+            config[name] = _like(config[name], value, prefix + name)
+        elif rest or isinstance(value, Mapping | ConfigDict):
+            merge(config[name], {rest: value} if rest else value, f"{prefix}{name}.")
+        else:
+            raise CsmapError(f"{prefix}{name} is a group: set one of {', '.join(config[name])}")
+
+
+def _like(current: Any, value: Any, path: str) -> Any:
+    """`value` in the type of `current`, parsed first if it came as text."""
+    if isinstance(current, str):
+        if isinstance(value, str | os.PathLike):
+            return os.fspath(value)
+    else:
+        parsed = _parse(value) if isinstance(value, str) else value
+        if current is None:
+            return parsed
+        if isinstance(current, tuple | list):
+            if isinstance(parsed, str):
+                parsed = [part.strip() for part in parsed.split(",") if part.strip()]
+            items = parsed if isinstance(parsed, tuple | list) else [parsed]
+            return type(current)(_like(current[0], item, path) if current else item for item in items)
+        if isinstance(current, bool):
+            if parsed in (0, 1):
+                return bool(parsed)
+        elif isinstance(parsed, int | float) and not isinstance(parsed, bool) and not math.isnan(parsed):
+            if isinstance(current, float):
+                return float(parsed)
+            if float(parsed).is_integer():
+                return int(parsed)
+    raise CsmapError(f"setting {path} takes a value like {current!r}, not {value!r}")
+
+
+def _parse(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None, "inf": math.inf}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def _read(source: str, presets: list[str]) -> Mapping[str, Any]:
+    """A JSON file, or a Python file's `get_config()`. `file.py:text` passes it an argument."""
+    stem, found, argument = source.partition(".py:")
+    path = Path(stem + ".py" if found else source)
+    if not path.is_file():
+        raise CsmapError(f"config {source} is neither a file nor a preset ({', '.join(presets)})")
+    try:
+        if path.suffix == ".py":
+            values = runpy.run_path(str(path))["get_config"](*([argument] if found else []))
+        else:
+            values = json.loads(path.read_bytes())
+    except Exception as error:  # A config file is the user's own program: anything may go wrong in it.
+        raise CsmapError(f"config {path}: {type(error).__name__}: {error}") from error
+    if not isinstance(values, Mapping | ConfigDict):
+        raise CsmapError(f"config {path} gives a {type(values).__name__}, not a group of settings")
+    return values

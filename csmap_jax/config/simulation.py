@@ -1,0 +1,7 @@
+"""Settings: simulation."""
+
+from typing import Any
+
+
+def defaults() -> dict[str, Any]:
+    return {}

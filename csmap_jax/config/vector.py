@@ -1,0 +1,11 @@
+"""Settings: vector."""
+
+from typing import Any
+
+
+def defaults() -> dict[str, Any]:
+    return {}
+
+
+def paper() -> dict[str, Any]:
+    return {}

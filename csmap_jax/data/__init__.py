@@ -1,0 +1,1 @@
+"""Training tiles, the procedural town and its simulated fleet."""

@@ -1,0 +1,1 @@
+"""Metrics and the paper's baselines."""

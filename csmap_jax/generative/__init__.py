@@ -1,0 +1,1 @@
+"""Generative mapping: latent optimisation under the prior, over areas of any size."""

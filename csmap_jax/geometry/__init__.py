@@ -1,0 +1,1 @@
+"""Polylines, poses, rasters, CDTW, Chebyshev curves and GNC."""

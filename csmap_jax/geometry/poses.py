@@ -1,0 +1,29 @@
+"""Planar poses (x, y, yaw) on the host. Points and poses broadcast over their leading axes."""
+
+import numpy as np
+from jaxtyping import Float
+
+
+def rotate(points: Float[np.ndarray, "*batch 2"], angle: np.ndarray | float) -> Float[np.ndarray, "*batch 2"]:
+    cos, sin = np.cos(angle), np.sin(angle)
+    x, y = points[..., 0], points[..., 1]
+    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+
+
+def to_world(
+    points: Float[np.ndarray, "*#batch 2"], pose: Float[np.ndarray, "*#batch 3"]
+) -> Float[np.ndarray, "*batch 2"]:
+    return rotate(points, pose[..., 2]) + pose[..., :2]
+
+
+def to_local(
+    points: Float[np.ndarray, "*#batch 2"], pose: Float[np.ndarray, "*#batch 3"]
+) -> Float[np.ndarray, "*batch 2"]:
+    return rotate(points - pose[..., :2], -pose[..., 2])
+
+
+def footprints(
+    poses: Float[np.ndarray, "frames 3"], ranges: Float[np.ndarray, "frames 4"]
+) -> Float[np.ndarray, "frames 4 2"]:
+    """The world corners, anticlockwise, of what each frame covered."""
+    return to_world(ranges[:, [[0, 2], [1, 2], [1, 3], [0, 3]]], poses[:, None])

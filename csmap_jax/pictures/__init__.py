@@ -1,0 +1,1 @@
+"""Static pictures of inputs and results."""

@@ -1,0 +1,1 @@
+"""The map prior: VAE, DiT, noise schedule, samplers and the shipped weights."""

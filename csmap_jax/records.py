@@ -1,0 +1,65 @@
+"""What the stages hand to each other on the host. Metres, radians and seconds, in float64."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import shapely
+from jaxtyping import Bool, Float, Int
+
+CLASSES = ("ped_crossing", "divider", "boundary")
+DEFAULT_RANGE = (-30.0, 30.0, -15.0, 15.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """One vehicle's frames in time order, stored by column. Detections are sorted by frame."""
+
+    name: str
+    times: Float[np.ndarray, "frames"]
+    poses: Float[np.ndarray, "frames 3"]  # x, y, yaw in the world
+    ranges: Float[np.ndarray, "frames 4"]  # xmin, xmax, ymin, ymax that the detector covered
+    frame_of: Int[np.ndarray, "detections"]
+    classes: Int[np.ndarray, "detections"]  # indices into CLASSES
+    scores: Float[np.ndarray, "detections"]
+    offsets: Int[np.ndarray, "detections+1"]  # detection i owns points[offsets[i]:offsets[i + 1]]
+    points: Float[np.ndarray, "points 2"]  # in their frame's pose: x forward, y left
+    city: str | None = None
+
+    def curve(self, detection: int) -> Float[np.ndarray, "n 2"]:
+        return self.points[self.offsets[detection] : self.offsets[detection + 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """One vehicle's positions in the world, in time order."""
+
+    name: str
+    xy: Float[np.ndarray, "points 2"]
+    times: Float[np.ndarray, "points"] | None = None
+    observed: Bool[np.ndarray, "points"] | None = None  # False where a tracker filled a gap
+
+
+@dataclass(frozen=True, eq=False)
+class MapLine:
+    """A line in the world, with what supports it. A ring repeats its first point."""
+
+    class_name: str
+    points: Float[np.ndarray, "n 2"]
+    source: Literal["observed", "generated"] = "observed"
+    confidence: float = 1.0
+    drives: int = 0
+    properties: Mapping[str, Any] = field(default_factory=dict)  # further GeoJSON properties
+
+
+@dataclass(frozen=True, eq=False)
+class VectorMap:
+    """Lines, and polygons by class. Outside its `known` polygons an HD map asserts nothing."""
+
+    lines: tuple[MapLine, ...] = ()
+    areas: Mapping[str, tuple[shapely.Polygon, ...]] = field(default_factory=dict)
+    city: str | None = None
+
+    def curves(self, class_name: str) -> list[Float[np.ndarray, "n 2"]]:
+        return [line.points for line in self.lines if line.class_name == class_name]

@@ -1,0 +1,1 @@
+"""Lane centerlines from vehicle tracks."""

@@ -1,0 +1,1 @@
+"""The sharded training loop, its checkpoints and its logs."""

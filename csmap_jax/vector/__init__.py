@@ -1,0 +1,1 @@
+"""Vectorized mapping: evidence, association, parameter propagation and landmarks."""
