@@ -1,0 +1,155 @@
+"""A procedural town, drawn by the conventions of nuScenes' maps."""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+import shapely
+
+from csmap_jax.data.town_junctions import Arm, connectors, island, lay_arms, slip_roads, tarmac
+from csmap_jax.data.town_streets import Plan, Street, plan_streets
+from csmap_jax.errors import CsmapError
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.poses import rotate
+from csmap_jax.records import MapLine, VectorMap
+
+MIN_SIZE = 200.0
+_TOLERANCE = 0.02
+
+Layers = defaultdict[str, list[shapely.Geometry]]
+
+
+def generate_town(seed: int = 0, size: float = 500.0) -> VectorMap:
+    """The HD map of a square town, `size` metres a side, about the origin.
+
+    It has the three classes, directed `centerline`s that meet end to start, and `road` and `known`
+    polygons. The seed also picks the style: straight or winding, and which side traffic keeps to.
+    """
+    if seed < 0:
+        raise CsmapError(f"a town's seed cannot be negative, and {seed} is")
+    if not MIN_SIZE <= size < np.inf:
+        raise CsmapError(f"a town's size must be finite and at least {MIN_SIZE:g} m, not {size:g}")
+    rng = np.random.default_rng(seed)
+    layers = _draw(rng, plan_streets(rng, size))
+    known = shapely.box(-size / 2, -size / 2, size / 2, size / 2)
+    road = _road(layers["tarmac"], layers["island"])
+    blocks = shapely.STRtree(shapely.get_parts(shapely.difference(known.buffer(200), road)))
+    crossings = [_between_kerbs(crossing, blocks) for crossing in layers["crossing"]]
+    classes = {
+        "ped_crossing": shapely.get_rings(shapely.get_parts(shapely.union_all(crossings))),
+        "divider": _joined(layers["divider"]),
+        "boundary": shapely.get_rings(shapely.get_parts(road)),
+        "centerline": layers["centerline"],
+    }
+    mirror, angle = np.array([rng.choice([-1.0, 1.0]), 1.0]), rng.uniform(-0.3, 0.3)
+
+    def place(geometry: shapely.Geometry) -> shapely.Geometry:
+        return shapely.transform(geometry, lambda points: rotate(points * mirror, angle))
+
+    lines = [
+        MapLine(name, shapely.get_coordinates(place(part.simplify(_TOLERANCE))))
+        for name, geometries in classes.items()
+        for geometry in geometries
+        for part in _inside(geometry, known)
+    ]
+    roads = shapely.get_parts(place(road.intersection(known).simplify(_TOLERANCE)))
+    return VectorMap(tuple(lines), {"known": (place(known),), "road": tuple(roads)})
+
+
+def _draw(rng: np.random.Generator, plan: Plan) -> Layers:
+    layers: Layers = defaultdict(list, tarmac=list(plan.car_parks))
+    leaving = defaultdict(list)
+    for number, street in enumerate(plan.streets):
+        leaving[street.start].append((number, street))
+        leaving[street.end].append((number, street.reversed()))
+    arm_of = {}
+    for node, numbered in leaving.items():
+        junction, streets = plan.junctions[node], [street for _, street in numbered]
+        arms = lay_arms(rng, junction, streets, [street.end in plan.side_streets for street in streets])
+        arm_of.update({(number, node): arm for (number, _), arm in zip(numbered, arms, strict=True)})
+        if len(arms) > 1:
+            lanes = connectors(junction, arms)
+            layers["centerline"] += map(shapely.LineString, lanes)
+            layers["tarmac"].append(tarmac(junction, arms, lanes))
+            layers["island"].append(island(junction, arms))
+            layers["crossing"] += [arm.crossing for arm in arms if arm.crossing is not None]
+            for slip in map(shapely.LineString, slip_roads(rng, junction, arms)):
+                layers["tarmac"].append(slip.buffer(2.3, cap_style="flat"))
+    for number, street in enumerate(plan.streets):
+        _draw_street(rng, layers, arm_of[number, street.start], arm_of[number, street.end])
+    return layers
+
+
+def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm) -> None:
+    street, profile = first.street, first.street.profile
+    layers["tarmac"].append(street.surface())
+    for near, far in ((first, last), (last, first)):
+        for offset in near.street.profile.lane_offsets():
+            lane = near.street.line(near.setback, street.length - far.setback, offset)
+            layers["centerline"].append(shapely.LineString(lane))
+
+    start, stop = first.paint_setback, street.length - last.paint_setback
+    spans = [(start, stop)]
+    if stop - start > 50 and rng.random() < 0.12:
+        middle, depth = rng.uniform(start + 18, stop - 22), rng.uniform(2.5, 4.0)
+        layers["crossing"].append(
+            street.band(middle, middle + depth, -profile.half_width, profile.half_width)
+        )
+        spans = [(start, middle - 1.5), (middle + depth + 1.5, stop)]
+    elif stop - start > 60 and rng.random() < 0.25:
+        layers["tarmac"].append(_lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
+
+    inner_edge = profile.shoulder - profile.half_width + profile.forward * profile.lane_width
+    offsets = [*(profile.lane_offsets()[1:] - profile.lane_width / 2)]
+    offsets += [*(profile.lane_width / 2 - profile.reversed().lane_offsets()[1:])]
+    if profile.median:
+        # A nose stops short of the junction; at an unbroken one the two halves overlap instead.
+        nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
+        if stop - start > sum(nose) + 2:
+            spine = street.line(start + nose[0], stop - nose[1], inner_edge + profile.median / 2)
+            layers["island"].append(shapely.LineString(spine).buffer(profile.median / 2))
+    elif profile.forward and profile.backward:
+        offsets.append(inner_edge)
+    for (begin, end), offset in itertools.product(spans, offsets):
+        if profile.painted and end - begin > 3:
+            layers["divider"].append(shapely.LineString(street.line(begin, end, offset)))
+
+
+def _lay_by(rng: np.random.Generator, street: Street, start: float) -> shapely.Polygon:
+    side, reach, taper = rng.choice([-1.0, 1.0]), rng.uniform(24, 42), rng.uniform(2, 10)
+    along = np.linspace(0, reach, 43)
+    depth = rng.uniform(2.2, 3.2) * np.minimum(1, np.minimum(along, reach - along) / taper)
+    kerb = street.poses(start + along, side * (street.profile.half_width + depth))[:, :2]
+    return shapely.Polygon([*kerb, *street.line(start, start + reach, 0.0)[::-1]])
+
+
+def _road(surfaces: list[shapely.Geometry], islands: list[shapely.Geometry]) -> shapely.Geometry:
+    """The union of the surfaces, less the islands, with the slivers between neighbours closed."""
+    joined = shapely.union_all(surfaces).buffer(0.3, join_style="mitre").buffer(-0.3, join_style="mitre")
+    solid = [
+        shapely.Polygon(part.exterior, [hole for hole in part.interiors if shapely.Polygon(hole).area > 5])
+        for part in shapely.get_parts(joined)
+    ]
+    return shapely.difference(shapely.MultiPolygon(solid), shapely.union_all(islands))
+
+
+def _between_kerbs(crossing: shapely.Polygon, blocks: shapely.STRtree) -> shapely.Polygon:
+    """The crossing cut back to the outer kerbs. It carries on over a median."""
+    for block in blocks.geometries[blocks.query(crossing, "intersects")]:
+        crossing = crossing.difference(block)
+    parts = [part for part in shapely.get_parts(crossing) if part.area > 6]
+    return shapely.MultiPolygon(parts).convex_hull.simplify(0.4) if parts else shapely.Polygon()
+
+
+def _joined(lines: list[shapely.LineString]) -> list[shapely.LineString]:
+    """Joins lines that meet end to end, once rounding has made their ends equal."""
+    rounded: list[Points] = [np.round(shapely.get_coordinates(line), 4) for line in lines]
+    return list(shapely.get_parts(shapely.line_merge(shapely.MultiLineString(rounded))))
+
+
+def _inside(line: shapely.LineString, known: shapely.Polygon) -> list[shapely.LineString]:
+    if known.contains(line):
+        return [line]
+    parts = [part for part in shapely.get_parts(line.intersection(known)) if part.length > 0]
+    merged = shapely.line_merge(shapely.MultiLineString(parts), directed=True)
+    return [part for part in shapely.get_parts(merged) if part.length > 1]

@@ -1,0 +1,147 @@
+"""The procedural town's junctions: where the lanes stop, how they connect, and the tarmac under them."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+
+from csmap_jax.data.town_streets import Junction, Street
+from csmap_jax.geometry.polyline import Points, resample
+
+Pose = Float[np.ndarray, "3"]
+_STRAIGHT = np.radians(35)
+_RING_WIDTH = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    """A street as seen from one of its junctions, pointing away from it."""
+
+    street: Street
+    setback: float  # Where its lanes stop.
+    paint_setback: float  # Where its dividers and median stop.
+    crossing: shapely.Polygon | None
+
+    def exits(self) -> list[Pose]:
+        """Where the outbound lanes start, from the kerb inwards."""
+        offsets = self.street.profile.lane_offsets()
+        return list(self.street.poses(np.full(len(offsets), self.setback), offsets))
+
+    def entries(self) -> list[Pose]:
+        offsets = -self.street.profile.reversed().lane_offsets()
+        return list(self.street.poses(np.full(len(offsets), self.setback), offsets) + np.array([0, 0, np.pi]))
+
+
+def lay_arms(
+    rng: np.random.Generator, junction: Junction, streets: list[Street], side: list[bool]
+) -> list[Arm]:
+    """`streets` point away from the junction, and `side` marks the dead ends among them."""
+    arms = []
+    depth, crossing_gap = rng.uniform(2.5, 4.5), junction.kerb_radius * rng.uniform(-0.15, 0.4)
+    for street, is_side in zip(streets, side, strict=True):
+        half_width = street.profile.half_width
+        corner = max((_corner(street, other) for other in streets if other is not street), default=0.0)
+        if junction.roundabout_radius:
+            corner = junction.roundabout_radius
+        setback = corner + 0.8 * junction.kerb_radius if corner else 2.0
+        unbroken = junction.unbroken and not is_side
+        crossing = None
+        chance = junction.crossing_chance * (0.3 if any(side) and not is_side else 1.0)
+        if not unbroken and rng.random() < chance:
+            near = corner + (3.0 if junction.roundabout_radius else crossing_gap)
+            crossing = street.band(near, near + depth, -half_width - 2.5, half_width + 2.5)
+            setback = max(setback, near + depth + 0.7)
+        limit = street.length - 3.0 if is_side else street.length / 2 - 0.5
+        if setback > limit:
+            setback, crossing = limit, None
+        arms.append(Arm(street, setback, 0.0 if unbroken or not corner else setback, crossing))
+    return arms
+
+
+def connectors(junction: Junction, arms: list[Arm]) -> list[Points]:
+    """The lanes through a junction. Kerbside lanes turn right and innermost lanes turn left."""
+    curves = []
+    for source, target in itertools.permutations(arms, 2):
+        entries, exits = source.entries(), target.exits()
+        if not entries or not exits:
+            continue
+        turn = _wrap(target.street.axis[0, 2] - source.street.axis[0, 2] - np.pi)
+        if junction.roundabout_radius:
+            curves.append(_round_the_island(entries[0], exits[0], source.street.axis[0, :2], junction))
+        elif abs(turn) < _STRAIGHT or len(arms) == 2:
+            for lane in range(max(len(entries), len(exits))):
+                curves.append(_bezier(entries[min(lane, len(entries) - 1)], exits[min(lane, len(exits) - 1)]))
+        elif turn < 0:
+            curves.append(_bezier(entries[0], exits[0]))
+        elif not (junction.unbroken and any(arm.street.profile.median for arm in arms)):
+            curves.append(_bezier(entries[-1], exits[-1]))
+    return curves
+
+
+def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.Geometry:
+    """The junction's surface, with its kerbs rounded."""
+    parts = [arm.street.surface(arm.setback + junction.kerb_radius + 6) for arm in arms]
+    mouths = [arm.street.surface(0.5) for arm in arms]
+    parts.append(shapely.MultiPolygon(mouths).convex_hull)
+    if junction.roundabout_radius:
+        parts.append(shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius))
+    elif len(arms) == 2:
+        parts += [shapely.LineString(lane).buffer(2.0, cap_style="flat") for lane in lanes]
+    return shapely.union_all(parts).buffer(junction.kerb_radius).buffer(-junction.kerb_radius)
+
+
+def island(junction: Junction, arms: list[Arm]) -> shapely.Polygon:
+    """A roundabout's centre; empty for other junctions."""
+    return shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius - _RING_WIDTH)
+
+
+def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) -> list[Points]:
+    """The axes of roads that cut an avenue's corner and leave a triangular island."""
+    curves = []
+    for source, target in itertools.permutations(arms, 2):
+        first, second = source.street, target.street
+        turn = _wrap(second.axis[0, 2] - first.axis[0, 2] - np.pi)
+        fits = min(first.length, second.length) > 60 and first.profile.backward and second.profile.forward
+        wanted = first.profile.median and not junction.roundabout_radius and rng.random() < 0.3
+        if fits and wanted and abs(turn + np.pi / 2) < 0.35:
+            reach = rng.uniform(28, 34)
+            start = first.poses(np.array([reach + second.profile.half_width]), first.profile.half_width - 2.3)
+            stop = second.poses(np.array([reach + first.profile.half_width]), 2.3 - second.profile.half_width)
+            curves.append(_bezier(start[0] + np.array([0, 0, np.pi]), stop[0], handle=0.27))
+    return curves
+
+
+def _wrap(angle: float) -> float:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _corner(street: Street, other: Street) -> float:
+    """How far along `street` its kerb meets that of `other`; zero if one carries on from the other."""
+    angle = abs(_wrap(other.axis[0, 2] - street.axis[0, 2]))
+    if angle > np.pi - _STRAIGHT:
+        return 0.0
+    return max(1.0, (other.profile.half_width + street.profile.half_width * np.cos(angle)) / np.sin(angle))
+
+
+def _bezier(start: Pose, stop: Pose, handle: float = 0.39) -> Points:
+    """The default `handle` makes a right-angled turn nearly a circular arc."""
+    reach = handle * np.hypot(*(stop[:2] - start[:2]))
+    leave, arrive = (reach * np.array([np.cos(pose[2]), np.sin(pose[2])]) for pose in (start, stop))
+    t = np.linspace(0, 1, 24)[:, None]
+    controls = start[:2], start[:2] + leave, stop[:2] - arrive, stop[:2]
+    weights = (1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3
+    return np.sum([weight * control for weight, control in zip(weights, controls, strict=True)], axis=0)
+
+
+def _round_the_island(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], junction: Junction) -> Points:
+    radius = junction.roundabout_radius - _RING_WIDTH / 2
+    enter, leave = (np.arctan2(pose[1] - centre[1], pose[0] - centre[0]) for pose in (start, stop))
+    sweep = (leave - enter) % (2 * np.pi)
+    merge = min(0.62, 0.49 * sweep)
+    angles = enter + np.linspace(merge, sweep - merge, 60)
+    ring = np.column_stack(
+        [centre + radius * np.column_stack([np.cos(angles), np.sin(angles)]), angles + np.pi / 2]
+    )
+    return resample(np.vstack([_bezier(start, ring[0]), ring[1:-1, :2], _bezier(ring[-1], stop)]), 0.5)
