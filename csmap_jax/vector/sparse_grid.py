@@ -1,0 +1,113 @@
+"""An unbounded raster that stores only the square blocks in use, found by their hashed coordinates."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float, Int
+
+BLOCK = 32
+_HALF = 1 << 31
+
+
+def pack(indices: Int[np.ndarray, "*batch 2"]) -> Int[np.ndarray, "*batch"]:
+    """One collision-free key for each pair of 32-bit indices."""
+    return (indices[..., 0].astype(np.int64) << 32) + indices[..., 1] + _HALF
+
+
+def unpack(keys: Int[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch 2"]:
+    return np.stack([keys >> 32, (keys & (2 * _HALF - 1)) - _HALF], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGrid:
+    """Cell (i, j) is centred on (i, j) * cell. Cells in no block are zero."""
+
+    cell: float
+    keys: Int[np.ndarray, "blocks"]  # sorted
+    blocks: Float[np.ndarray, "blocks size size"]
+
+    @classmethod
+    def from_cells(cls, cell: float, cells: Int[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
+        """The sum of the values that fall in each cell."""
+        keys, slot = np.unique(pack(cells // BLOCK), return_inverse=True)
+        flat = (slot * BLOCK + cells[:, 0] % BLOCK) * BLOCK + cells[:, 1] % BLOCK
+        sums = np.bincount(flat, values, len(keys) * BLOCK**2)
+        return cls(cell, keys, sums.astype(np.float32).reshape(-1, BLOCK, BLOCK))
+
+    @classmethod
+    def from_points(cls, cell: float, points: Float[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
+        """Shares each value among its four nearest cells, which keeps its position exactly."""
+        grid = cls.from_cells(cell, np.zeros((0, 2), int), np.zeros(0))
+        for cells, share in _corners(points / cell):
+            grid += cls.from_cells(cell, cells, values * share)
+        return grid
+
+    def __add__(self, other: "SparseGrid") -> "SparseGrid":
+        keys = np.union1d(self.keys, other.keys)
+        blocks = np.zeros((len(keys), *self.blocks.shape[1:]), np.float32)
+        for grid in (self, other):
+            blocks[np.searchsorted(keys, grid.keys)] += grid.blocks
+        return replace(self, keys=keys, blocks=blocks)
+
+    @property
+    def size(self) -> int:
+        return self.blocks.shape[1]
+
+    @property
+    def first_cells(self) -> Int[np.ndarray, "blocks 2"]:
+        return unpack(self.keys) * self.size
+
+    def at(self, cells: Int[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        if not len(self.keys):
+            return np.zeros(cells.shape[:-1], np.float32)
+        block, inside = np.divmod(cells, self.size)
+        slot, present = self._find(pack(block))
+        return self.blocks[slot, inside[..., 0], inside[..., 1]] * present
+
+    def nearest(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        return self.at(np.rint(points / self.cell).astype(np.int64))
+
+    def sample(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        """Bilinear interpolation."""
+        return np.sum([self.at(cells) * share for cells, share in _corners(points / self.cell)], axis=0)
+
+    def with_halo(self, halo: int, keys: np.ndarray | None = None) -> Float[np.ndarray, "blocks wide wide"]:
+        """Each block, or those with these keys, with `halo` cells of its neighbours all round."""
+        keys = self.keys if keys is None else keys
+        size = self.size
+        target = {-1: slice(0, halo), 0: slice(halo, halo + size), 1: slice(halo + size, None)}
+        source = {-1: slice(size - halo, None), 0: slice(None), 1: slice(0, halo)}
+        padded = np.zeros((len(keys), size + 2 * halo, size + 2 * halo), np.float32)
+        for i, j in product((-1, 0, 1), repeat=2) if len(self.keys) else ():
+            slot, present = self._find(keys + (i << 32) + j)
+            padded[present, target[i], target[j]] = self.blocks[slot[present], source[i], source[j]]
+        return padded
+
+    def blurred(self, sigma: float) -> "SparseGrid":
+        """Convolved with a Gaussian of `sigma` metres, cut off at three sigma or one block."""
+        halo = min(int(np.ceil(3 * sigma / self.cell)), self.size)
+        offsets = np.arange(self.size + 2 * halo) - halo - np.arange(self.size)[:, None]
+        kernel = np.exp(-0.5 * (offsets * self.cell / sigma) ** 2) * (np.abs(offsets) <= halo)
+        kernel = (kernel / kernel.sum(1, keepdims=True)).astype(np.float32)
+        edge = {-1: slice(0, halo), 0: slice(None), 1: slice(self.size - halo, None)}
+        reached = [
+            self.keys[self.blocks[:, edge[i], edge[j]].any((1, 2))] + (i << 32) + j
+            for i, j in product((-1, 0, 1), repeat=2)
+        ]
+        keys = np.unique(np.concatenate(reached))
+        return replace(self, keys=keys, blocks=kernel @ self.with_halo(halo, keys) @ kernel.T)
+
+    def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slot = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return slot, self.keys[slot] == keys
+
+
+def _corners(positions: Float[np.ndarray, "*batch 2"]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The four cells around each position, with their bilinear shares."""
+    low = np.floor(positions)
+    x, y = np.moveaxis(positions - low, -1, 0)
+    cells = low.astype(np.int64)
+    return [
+        (cells + np.array([i, j]), (x if i else 1 - x) * (y if j else 1 - y)) for i in (0, 1) for j in (0, 1)
+    ]
