@@ -1,0 +1,126 @@
+"""Finds input files, and writes output so that a failed run leaves earlier results whole."""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.values import some
+
+Inputs = PathLike | Iterable[PathLike]
+
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class InputFile:
+    path: Path
+    kind: str
+    label: str  # the file's stem, or as much of its path as tells it from the other inputs
+
+
+def find_files(
+    inputs: Inputs, recognise: Callable[[Path], str | None], wanted: str, suffixes: tuple[str, ...]
+) -> list[InputFile]:
+    """The files that `recognise` gives a kind, in an order that does not depend on that of `inputs`.
+
+    A file that is named outright must be recognised. In folders the rest is passed over, with a warning
+    if its suffix is one of `suffixes`.
+    """
+    given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(item) for item in inputs]
+    found: dict[Path, tuple[Path, str]] = {}
+    passed_over = []
+    for item in given:
+        if not item.is_dir() and not item.is_file():
+            raise CsmapError(f"{item}: {'not a regular file' if item.exists() else 'no such file or folder'}")
+        for path in walk(item):
+            if kind := recognise(path):
+                found[path.resolve()] = (path, kind)
+            elif path == item:
+                raise CsmapError(
+                    f"{path}: {'not recognised as' if path.stat().st_size else 'empty, expected'} {wanted}"
+                )
+            elif suffix(path) in suffixes:
+                passed_over.append(str(path))
+    if not found:
+        seen = f"; passed over {some(passed_over)}" if passed_over else ""
+        raise CsmapError(f"{some([str(item) for item in given]) or 'no input'}: found no {wanted}{seen}")
+    if passed_over:
+        warn(f"passed over {len(passed_over)} unrelated file(s): {some(passed_over)}")
+    paths = sorted(found)
+    stems = [Path(found[path][0].name.removesuffix(".gz")).stem for path in paths]
+    uses, root = Counter(stems), os.path.commonpath(paths)
+    return [
+        InputFile(*found[path], stem if uses[stem] == 1 else path.relative_to(root).as_posix())
+        for path, stem in zip(paths, stems, strict=True)
+    ]
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """`root` if it is a file, or else the files below it that are neither hidden nor editors' backups."""
+    if not root.is_dir():
+        yield root
+    visited = set()
+    for folder, folders, names in os.walk(root, followlinks=True):
+        if (real := Path(folder).resolve()) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        for name in sorted(names):
+            if (
+                not name.startswith((".", "~$"))
+                and not name.endswith(("~", ".bak"))
+                and Path(folder, name).is_file()
+            ):
+                yield Path(folder, name)
+
+
+def suffix(path: Path) -> str:
+    """In lower case, and looking through `.gz`."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+@contextmanager
+def staged(out: PathLike) -> Iterator[Path]:
+    """A temporary folder whose files replace their namesakes in `out` only if the block succeeds."""
+    target = Path(out)
+    if target.exists() and not target.is_dir():
+        raise CsmapError(f"{target} is a file, and the results need a folder")
+    # Staging on the target's own file system makes each move atomic.
+    home = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
+    with tempfile.TemporaryDirectory(prefix=".csmap-", dir=home) as name:
+        stage = Path(name)
+        yield stage
+        moves = {path: target / path.relative_to(stage) for path in sorted(stage.rglob("*"))}
+        for source, destination in moves.items():
+            if destination.exists() and destination.is_dir() != source.is_dir():
+                raise CsmapError(f"{destination} is in the way of a result with the same name")
+        target.mkdir(parents=True, exist_ok=True)
+        for source, destination in moves.items():
+            if source.is_dir():
+                destination.mkdir(exist_ok=True)
+            else:
+                source.replace(destination)
+
+
+def write_file(path: PathLike, chunks: Iterable[bytes]) -> None:
+    """Replaces the file only once all of it is written."""
+    with staged(Path(path).parent) as stage, (stage / Path(path).name).open("wb") as file:
+        file.writelines(chunks)
+
+
+def safe_name(text: str) -> str:
+    """One file name that leads nowhere else. A name that had to change gets a digest, to stay distinct."""
+    name = re.sub(r"[^\w.+ -]", "_", text).strip(". ").encode()[:100].decode(errors="ignore")
+    if name == text and name and not _DEVICES.match(name):
+        return name
+    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+    return f"{name.replace('.', '_')}-{digest}" if name else digest

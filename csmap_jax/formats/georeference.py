@@ -1,0 +1,91 @@
+"""Ties the metres that csmap works in to WGS84 longitude and latitude."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyproj
+from jaxtyping import Float
+
+from csmap_jax.errors import CsmapError, warn
+
+Origin = str | Sequence[float] | None  # "LAT,LON" or (lat, lon)
+
+
+@dataclass(frozen=True)
+class Georeference:
+    crs: str  # the projected system of the metres, as PROJ and GDAL take it
+    origin: tuple[float, float] | None = None  # latitude and longitude of (0, 0), if made from those
+    geographic: bool = False  # the input was in longitude and latitude, so the results should be too
+
+    @classmethod
+    def from_origin(cls, lat: float, lon: float) -> "Georeference":
+        """Ground metres east and north of a point, by a transverse Mercator projection centred on it."""
+        lat, lon = float(lat), float(lon)
+        if not (abs(lat) <= 90 and abs(lon) <= 180):
+            raise CsmapError(f"origin {lat},{lon} is not LAT,LON in degrees")
+        return cls(f"+proj=tmerc +lat_0={lat} +lon_0={lon} +k=1 +datum=WGS84 +units=m +type=crs", (lat, lon))
+
+    @classmethod
+    def from_crs(cls, text: str) -> "Georeference":
+        """A projected system in metres, such as "EPSG:32632". x is the easting, whatever its axis order."""
+        try:
+            crs = pyproj.CRS.from_user_input(text)
+            if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+                raise CsmapError(f"CRS {text} is not a projection in metres, as a UTM zone is (EPSG:32632)")
+            _transformer(crs.srs)
+        except (pyproj.exceptions.ProjError, ValueError) as error:
+            raise CsmapError(f"unknown CRS {text!r}: give a code such as EPSG:32632") from error
+        return cls(crs.srs)
+
+    def to_lonlat(self, xy: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
+        return self._convert(xy, "FORWARD")
+
+    def from_lonlat(self, lonlat: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
+        return self._convert(lonlat, "INVERSE")
+
+    def _convert(self, points: np.ndarray, direction: str) -> np.ndarray:
+        points = np.asarray(points, np.float64)
+        columns = points.reshape(-1, 2).T.tolist() if points.size == 2 else points.reshape(-1, 2).T
+        result = np.stack(_transformer(self.crs).transform(*columns, direction=direction), axis=-1)
+        if not np.isfinite(result).all():
+            raise CsmapError(f"some positions lie outside what {self.crs} covers: check --origin or --crs")
+        return result.reshape(points.shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _transformer(crs: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+
+
+def from_options(origin: Origin = None, crs: str | None = None) -> Georeference | None:
+    """What `--origin` or `--crs` says, if either was given."""
+    if origin is None:
+        return None if crs is None else Georeference.from_crs(crs)
+    if crs is not None:
+        raise CsmapError("give --origin or --crs, not both")
+    try:
+        lat, lon = (float(part) for part in (origin.split(",") if isinstance(origin, str) else origin))
+    except (TypeError, ValueError):
+        raise CsmapError(f"origin {origin} is not LAT,LON in degrees") from None
+    return Georeference.from_origin(lat, lon)
+
+
+def middle(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "2"]:
+    """A position among the given ones that stray fixes, their order and the date line do not move."""
+    lon, lat = lonlat.T
+    if np.ptp(lon) > 180 and np.ptp(lon % 360) < np.ptp(lon):
+        lon = lon % 360
+    lon, lat = np.sort(lon)[len(lon) // 2], np.sort(lat)[len(lat) // 2]
+    return np.array([(lon + 180) % 360 - 180, lat])
+
+
+def for_geographic_input(lonlat: Float[np.ndarray, "n 2"], given: Georeference | None) -> Georeference:
+    """The metres to work in: those the user chose, or else those around the input's middle."""
+    lon, lat = middle(lonlat)
+    chosen = given or Georeference.from_origin(round(lat, 3), round(lon, 3))
+    factors = pyproj.Proj(chosen.crs).get_factors(lon, lat)
+    if not abs(factors.meridional_scale - 1) < 0.01:
+        warn(f"--origin or --crs does not keep ground metres at the input, near {lat:.3f},{lon:.3f}")
+    return replace(chosen, geographic=True)

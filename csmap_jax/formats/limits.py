@@ -1,0 +1,16 @@
+"""The most that a reader accepts. Each limit is far above real use, and docs/your-data.md lists them."""
+
+FILE_BYTES = 4 * 2**30  # after decompression; the largest nuScenes table has about a third of this
+EXPANSION = 100  # times its compressed size, for data that unpacks to more than EXPANSION_FLOOR
+EXPANSION_FLOOR = 128 * 2**20
+NESTING = 100
+CURVE_POINTS = 10_000
+CURVE_METRES = 5_000.0
+RANGE_METRES = 500.0
+WORLD_METRES = 1e8
+TABLE_ROWS = 100_000_000
+
+
+def unpacked_bytes(packed_bytes: int) -> int:
+    """How large a compressed file may become."""
+    return min(FILE_BYTES, max(EXPANSION_FLOOR, EXPANSION * packed_bytes))

@@ -1,0 +1,171 @@
+"""Bytes to text, JSON and XML: compression, encodings and limits are dealt with here, for every reader."""
+
+import codecs
+import gzip
+import io
+import json
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError
+
+import defusedxml.ElementTree
+import msgspec
+import numpy as np
+
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats import limits
+
+PathLike = str | os.PathLike[str]
+
+_GZIP = b"\x1f\x8b"
+_CHUNK = 2**22
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)["']""")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+
+
+def read_bytes(path: PathLike, count: int | None = None) -> bytes:
+    """A file's bytes, or only the first `count`, unpacked if it is gzipped."""
+    try:
+        size = Path(path).stat().st_size
+        with Path(path).open("rb") as file:
+            if not file.peek(2).startswith(_GZIP):
+                if count is None and size > limits.FILE_BYTES:
+                    raise CsmapError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+                return file.read(count)
+            with gzip.open(file) as stream:
+                return stream.read(count) if count else _unpack(stream, limits.unpacked_bytes(size), path)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise CsmapError(f"{path}: damaged gzip file: {error}") from error
+    except OSError as error:
+        raise CsmapError(f"{path}: {error.strerror}") from error
+
+
+def _unpack(stream: gzip.GzipFile, most: int, path: PathLike) -> bytes:
+    unpacked = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        unpacked.write(chunk)
+        if unpacked.tell() > most:
+            raise CsmapError(f"{path}: unpacks to more than the limit of {most >> 20} MiB for its size")
+    return unpacked.getvalue()
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding shown by a byte-order mark, or by the zero bytes of wide characters."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    zeros = "".join("x" if byte else "0" for byte in data[:4])
+    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros)
+
+
+def peek_text(path: PathLike, count: int = 2**16) -> str:
+    """The start of a file, decoded well enough to recognise its format."""
+    data = read_bytes(path, count)
+    return data.decode(_marked_encoding(data) or "utf-8", errors="replace").lstrip("\ufeff \t\r\n")
+
+
+def read_utf8(path: PathLike, encoding: str = "") -> bytes:
+    """A text file as UTF-8, with no byte-order marks. `encoding` is for files that mark none."""
+    data = read_bytes(path)
+    declared = _DECLARED.match(data[:1000])
+    # Editors convert XML to UTF-8 and leave its declaration as it was.
+    if declared and not encoding and not re.match(rb"(?i)utf|ucs", declared[1]) and not _is_utf8(data):
+        encoding = declared[1].decode()
+    encoding = _marked_encoding(data) or encoding
+    if encoding or not data.isascii():
+        data = _decode(data, encoding, path).replace("\ufeff", "").encode(errors="replace")
+    if data.endswith((b"\x1a", b"\0")):  # the end-of-file mark of DOS, or padding
+        data = data.rstrip(b"\x1a\0")
+    return data
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _decode(data: bytes, encoding: str, path: PathLike) -> str:
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise CsmapError(f"{path}: byte {error.start} is not valid {encoding}") from error
+        line = data.count(b"\n", 0, error.start) + 1
+    except (LookupError, ValueError) as error:
+        raise CsmapError(f"{path}: unknown encoding {encoding!r}; name another with --encoding") from error
+    warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding")
+    # The five bytes that Windows-1252 leaves out become distinct escapes, so names stay distinct.
+    return data.decode("cp1252", errors="backslashreplace")
+
+
+def check_nesting(data: bytes, where: object) -> None:
+    """Refuses deeply nested JSON before a parser recurses into it."""
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    depth = quotes = 0
+    for start in range(0, len(data), _CHUNK):
+        marks = np.frombuffer(data[start : start + _CHUNK].translate(None, _NOT_STRUCTURE), np.uint8)
+        if not len(marks):
+            continue
+        quoted = (quotes + np.cumsum(marks == ord('"'), dtype=np.int32)) & 1
+        depths = depth + np.cumsum(_DEPTH_STEP[marks] * (1 - quoted))
+        if depths.max() > limits.NESTING:
+            raise CsmapError(f"{where}: nested deeper than the limit of {limits.NESTING} levels")
+        depth, quotes = int(depths[-1]), int(quoted[-1])
+
+
+def parse_json(data: bytes, path: PathLike, line: int | None = None) -> Any:
+    """A whole JSON file, or the one `line` of it."""
+    where = f"{path}, line {line}" if line else path
+    check_nesting(data, where)
+    try:
+        return msgspec.json.decode(data)
+    except (msgspec.DecodeError, UnicodeError):
+        pass  # Python's parser is slower, but it takes the NaN that Python writes, and it counts lines.
+    try:
+        return json.loads(data.decode())
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        place = f"{path}, line {line or error.lineno}"
+        raise CsmapError(f"{place}: not valid JSON: {cause} at column {error.colno}") from error
+    except (ValueError, RecursionError) as error:
+        raise CsmapError(f"{where}: not valid JSON: {error}") from error
+
+
+def read_json(path: PathLike, encoding: str = "") -> Any:
+    return parse_json(read_utf8(path, encoding), path)
+
+
+def read_xml(path: PathLike, encoding: str = "") -> Element:
+    """The root element. Tags keep their namespace, as in ElementTree. Entity definitions are refused."""
+    data = read_utf8(path, encoding)
+    declaration = re.match(rb"\s*<\?xml\s[^>]*>", data)
+    if declaration:  # It may name an encoding that the text no longer has. Its lines still count.
+        data = b"\n" * declaration[0].count(b"\n") + data[declaration.end() :]
+    depth = 0
+    try:
+        for event, element in defusedxml.ElementTree.iterparse(io.BytesIO(data), ("start", "end")):
+            depth += 1 if event == "start" else -1
+            if depth > limits.NESTING:
+                raise CsmapError(f"{path}: nested deeper than the limit of {limits.NESTING} levels")
+            root = element  # The root is the last to end.
+    except defusedxml.DefusedXmlException as error:
+        raise CsmapError(f"{path}: defines XML entities, which are not accepted") from error
+    except (ParseError, ValueError, LookupError) as error:
+        raise CsmapError(f"{path}: not valid XML: {error}") from error
+    return root

@@ -1,0 +1,122 @@
+"""Names and numbers as people write them."""
+
+import functools
+import math
+import re
+import reprlib
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from csmap_jax.errors import CsmapError
+
+_CLASS_NAMES = {
+    "ped_crossing": ("pedcrossing", "pedestriancrossing", "crosswalk", "crossing", "ped"),
+    "divider": ("divider", "lanedivider", "roaddivider"),
+    "boundary": ("boundary", "roadboundary", "roadedge", "contour", "contours", "curb", "kerb"),
+    "centerline": ("centerline", "centreline"),
+}
+_CLASS_OF = {spelling: name for name, spellings in _CLASS_NAMES.items() for spelling in spellings}
+# What spreadsheets put in and around numbers: spaces of any width, apostrophes, and ="...".
+NUMBER_PADDING = "[\\s\u00a0\u2009\u202f'\u2019=\"]"
+
+
+@functools.lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """A name without its letter case, spaces and punctuation: `Track ID` and `track_id` agree."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def class_name(text: str) -> str:
+    """Our spelling of a class, or else the text in lower case with underscores."""
+    return _CLASS_OF.get(key(text)) or "_".join(text.lower().split())
+
+
+def fields(value: Any, what: str) -> dict[str, Any]:
+    """A JSON object by `key`, without its nulls."""
+    if not isinstance(value, dict):
+        raise CsmapError(f"{what} must be an object, not {show(value)}")
+    return {key(str(name)): item for name, item in value.items() if item is not None}
+
+
+def items(value: Any, what: str) -> Sequence[Any]:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return value  # type: ignore[return-value]
+    raise CsmapError(f"{what} is missing" if value is None else f"{what} must be a list, not {show(value)}")
+
+
+def label(value: Any, what: str) -> str:
+    """A name, which may have been written as a number."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
+        raise CsmapError(f"{what} is missing" if value is None else f"{what} must be text, not {show(value)}")
+    return unicodedata.normalize("NFC", str(value).strip().encode(errors="replace").decode())
+
+
+def number(value: Any, what: str, *, finite: bool = True) -> float:
+    """A number, quoted or not. A lone comma is a decimal mark, unless it could also group thousands."""
+    if value is None:
+        raise CsmapError(f"{what} is missing")
+    text = value
+    if isinstance(value, str):
+        text = value.strip().replace("\u2212", "-").replace("_", "?")
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+            raise CsmapError(f"{what} {show(value)} is ambiguous: write it with a decimal point")
+        text = text.replace(",", ".")
+    try:
+        result = float(None if isinstance(text, bool) else text)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        raise CsmapError(f"{what} must be a number, not {show(value)}") from None
+    if finite and not math.isfinite(result):
+        raise CsmapError(f"{what} must be a finite number, not {show(value)}")
+    return result
+
+
+def numbers(value: Any, what: str) -> Float[np.ndarray, "..."]:
+    """Nested lists as an array. A null becomes NaN."""
+    items(value, what)
+    try:
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+
+    def convert(item: Any) -> Any:
+        if isinstance(item, list | tuple | np.ndarray):
+            return [convert(part) for part in items(item, what)]
+        return math.nan if item is None else number(item, f"each value of {what}", finite=False)
+
+    try:
+        return np.array(convert(value), np.float64)
+    except ValueError:
+        raise CsmapError(f"{what} has rows of different lengths") from None
+
+
+def points(value: Any, what: str) -> Float[np.ndarray, "n columns"]:
+    """A list of 2-D or 3-D points."""
+    array = numbers(value, what)
+    if not array.size:
+        return np.empty((0, 2))
+    if array.ndim != 2 or array.shape[1] not in (2, 3):
+        raise CsmapError(f"{what} must be a list of [x, y] or [x, y, z], not {show(value)}")
+    return array
+
+
+def show(value: Any) -> str:
+    """Short enough for a message, however large the value."""
+    return " ".join(reprlib.repr(value).split())[:80]
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(name if name.isprintable() and len(name) < 300 else show(name) for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def check_version(record: dict[str, Any], newest: int) -> None:
+    version = number(record.get("csmapversion", newest), "csmap_version")
+    if version > newest:
+        raise CsmapError(f"format version {version:g} needs a newer csmap; this one reads up to {newest}")
