@@ -1,0 +1,209 @@
+"""Continuous dynamic time warping (CDTW) of batches of curves.
+
+CDTW is the least integral of squared distance along a monotone path through the two curves' arc lengths.
+It is reported in metres, as `sqrt(CDTW / (L1 + L2))`. Curves are padded by repeating their last point, which
+adds no length and so changes nothing. They should be near the origin, since the arithmetic is float32.
+
+Both curves are resampled evenly, and the path is found on that grid. A plain grid overstates the cost,
+because the best path runs along a valley that falls between the nodes. So a node close to the valley slides
+onto it, which makes a 1 m grid good to a few centimetres.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+_FAR = 1e30
+# Half a grid step reaches the valley from the nearest node; the rest lets the path change diagonals.
+_REACH = 0.6
+
+
+class Alignment(NamedTuple):
+    """How two curves correspond. The path may repeat points, and ends at the far end of both curves."""
+
+    distance: Float[Array, "*batch"]  # root mean square over the whole path
+    path: Float[Array, "*batch steps 2"]  # arc lengths along a (never falling) and along b
+    overlap: Bool[Array, "*batch steps"]  # False where one curve runs on beyond the other's end
+    overlap_distance: Float[Array, "*batch"]  # root mean square within the overlap; infinite if there is none
+    overlap_length: Float[Array, "*batch"]  # mean of the two curves' lengths within the overlap
+    flipped: Bool[Array, "*batch"]  # b was matched backwards, so its arc length falls along the path
+
+
+class EvenCurves(NamedTuple):
+    """Evenly resampled curves. The batch comes last, so that it fills the vector lanes."""
+
+    x: Float[Array, "samples *batch"]
+    y: Float[Array, "samples *batch"]
+    tangent_x: Float[Array, "samples *batch"]
+    tangent_y: Float[Array, "samples *batch"]
+    step: Float[Array, "*batch"]
+
+
+def pad_curves(curves: Sequence[np.ndarray], points: int | None = None) -> Float[np.ndarray, "curves n 2"]:
+    """Stacks ragged curves by repeating their last points, by default up to a power of two."""
+    points = points or 1 << (max(map(len, curves)) - 1).bit_length()
+    return np.stack([curve[np.minimum(np.arange(points), len(curve) - 1)] for curve in curves])
+
+
+@functools.partial(jax.jit, static_argnames="samples")
+def cdtw(
+    a: Float[ArrayLike, "*#batch n 2"], b: Float[ArrayLike, "*#batch m 2"], samples: int = 64
+) -> Float[Array, "*batch"]:
+    """The root mean square distance along the best alignment. Aim for a sample every metre or so."""
+    return grid_distance(*_even_pair(a, b, samples))
+
+
+@functools.partial(jax.jit, static_argnames=("samples", "either_direction"))
+def align(
+    a: Float[ArrayLike, "*#batch n 2"],
+    b: Float[ArrayLike, "*#batch m 2"],
+    samples: int = 64,
+    either_direction: bool = False,
+) -> Alignment:
+    """The warping path and the part of it where the curves overlap, in `2 * samples - 1` steps.
+
+    With `either_direction`, b is also tried backwards: right for detections, wrong for tracks.
+    """
+    first, second = _even_pair(a, b, samples)
+    batch = jnp.broadcast_shapes(first.step.shape, second.step.shape)
+    flipped = jnp.zeros(batch, bool)
+    if either_direction:
+        x, y, tangent_x, tangent_y, step = second
+        backwards = EvenCurves(x[::-1], y[::-1], -tangent_x[::-1], -tangent_y[::-1], step)
+        flipped = grid_distance(first, backwards) < grid_distance(first, second)
+        second = jax.tree.map(functools.partial(_choose, flipped), backwards, second)
+    total, moves = _sweep(first, second, keep_moves=True)
+
+    def per_pair(values: Array) -> Array:
+        leading = values.shape[: values.ndim - len(batch)]
+        return jnp.broadcast_to(values, leading + batch).reshape(*leading, -1)
+
+    traced = jax.vmap(_trace, in_axes=-1)(*jax.tree.map(per_pair, (first, second, moves)))
+    path, overlap, distance, length = (part.reshape(batch + part.shape[1:]) for part in traced)
+    along_b = jnp.where(flipped[..., None], path[..., -1:, 1] - path[..., 1], path[..., 1])
+    path = path.at[..., 1].set(along_b)
+    return Alignment(_root_mean(total, first, second), path, overlap, distance, length, flipped)
+
+
+def even_curves(curves: Float[Array, "*batch n 2"], samples: int) -> EvenCurves:
+    def resample(curve: Array) -> tuple[Array, Array]:
+        along = jnp.cumulative_sum(
+            _safe_root(jnp.sum(jnp.diff(curve, axis=0) ** 2, -1)), include_initial=True
+        )
+        at = jnp.linspace(0.0, 1.0, samples) * along[-1]
+        points = jax.vmap(lambda axis: jnp.interp(at, along, axis), 1, 1)(curve)
+        return points, along[-1] / (samples - 1)
+
+    points, step = jnp.vectorize(resample, signature="(n,2)->(s,2),()")(curves)
+    x, y = jnp.moveaxis(points, (-1, -2), (0, 1))
+    scale = 1 / jnp.maximum(step, 1e-6)[None]
+    return EvenCurves(x, y, jnp.gradient(x, axis=0) * scale, jnp.gradient(y, axis=0) * scale, step)
+
+
+def grid_distance(a: EvenCurves, b: EvenCurves) -> Float[Array, "*batch"]:
+    """`cdtw` of curves that are resampled already. Their batches have the same rank, and broadcast."""
+    return _root_mean(_sweep(a, b, keep_moves=False)[0], a, b)
+
+
+def _even_pair(a: ArrayLike, b: ArrayLike, samples: int) -> tuple[EvenCurves, EvenCurves]:
+    rank = max(jnp.ndim(a), jnp.ndim(b))
+    first, second = (even_curves(jnp.array(curves, float, ndmin=rank), samples) for curves in (a, b))
+    return first, second
+
+
+def _choose(condition: Array, yes: Array, no: Array) -> Array:
+    return jnp.where(jnp.array(condition, ndmin=yes.ndim), yes, no)
+
+
+def _safe_root(square: Array) -> Array:
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+def _rows(curves: EvenCurves, index: Array | slice) -> EvenCurves:
+    return curves._replace(**{name: getattr(curves, name)[index] for name in curves._fields[:4]})
+
+
+def _nodes(a: EvenCurves, b: EvenCurves) -> tuple[Array, Array, Array]:
+    """Each node's squared distance, whether it slid onto the valley, and how far along a it slid."""
+    dx, dy = a.x - b.x, a.y - b.y
+    wx, wy = a.tangent_x + b.tangent_x, a.tangent_y + b.tangent_y
+    slope = dx * wx + dy * wy
+    slide = -slope / (wx * wx + wy * wy + 1e-6)
+    in_valley = jnp.abs(slide) <= _REACH / 2 * jnp.maximum(a.step, b.step)[None]
+    return dx * dx + dy * dy + jnp.where(in_valley, slide * slope, 0.0), in_valley, slide
+
+
+def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array | None]:
+    """Dynamic programming over anti-diagonals. A move is 0 along both curves, 1 along a and 2 along b."""
+    samples = len(a.x)
+    half_a, half_b = a.step[None] / 2, b.step[None] / 2
+    # Off the valley the path runs along one curve, where the trapezoid rule is too high by step^2 / 6.
+    excess = jnp.minimum(a.step, b.step)[None] ** 2 / 6
+    # Row i of anti-diagonal k meets b's sample k - i. Rows beyond b's ends never lead to the last node.
+    runway = _rows(b, jnp.clip(jnp.arange(2 * samples - 2, -samples, -1), 0, samples - 1))
+
+    def costs(k: Array | int) -> Array:
+        window = (jax.lax.dynamic_slice_in_dim(part, 2 * samples - 2 - k, samples) for part in runway[:4])
+        square, in_valley, _ = _nodes(a, b._replace(**dict(zip(b._fields, window, strict=False))))
+        return jnp.where(in_valley, square, square - excess)
+
+    def lower(values: Array) -> Array:
+        return jnp.concatenate([jnp.full_like(values[:1], _FAR), values[:-1]])
+
+    def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, ...], Array | None]:
+        total, cost, diagonal = carry
+        new_cost = costs(k)
+        by_both = diagonal + (half_a + half_b) * new_cost
+        by_a = lower(total + half_a * cost) + half_a * new_cost
+        by_b = total + half_b * (cost + new_cost)
+        best = jnp.minimum(by_both, jnp.minimum(by_a, by_b))
+        moves = jnp.where(by_both <= jnp.minimum(by_a, by_b), 0, jnp.where(by_a <= by_b, 1, 2))
+        carry = (best, new_cost, lower(total + (half_a + half_b) * cost))
+        return carry, moves.astype(jnp.int8) if keep_moves else None
+
+    cost = costs(0)
+    unreached = jnp.full_like(cost, _FAR)
+    start = (unreached.at[0].set(0.0), cost, unreached)
+    (total, _, _), moves = jax.lax.scan(advance, start, jnp.arange(1, 2 * samples - 1))
+    return total[-1], moves
+
+
+def _root_mean(total: Array, a: EvenCurves, b: EvenCurves) -> Array:
+    ends = jnp.array([0, -1])
+    square, in_valley, slide = _nodes(_rows(a, ends), _rows(b, ends))
+    # The path's ends are fixed, so an end node that slid still has to pay for the way to the valley.
+    total = total + jnp.sum(jnp.where(in_valley, jnp.abs(2 * slide) ** 3 / 3, 0.0), axis=0)
+    length = (a.step + b.step) * (len(a.x) - 1)
+    return _safe_root(jnp.where(length > 0, total / jnp.where(length > 0, length, 1.0), square[0]))
+
+
+def _trace(a: EvenCurves, b: EvenCurves, moves: Array) -> tuple[Array, Array, Array, Array]:
+    """One pair's path, with the mask, distance and length of its overlap."""
+    last = len(a.x) - 1
+
+    def back(node: Array, _: None) -> tuple[Array, Array]:
+        move = moves[jnp.maximum(node.sum() - 1, 0), node[0]]
+        return jnp.maximum(node - jnp.stack([move != 2, move != 1]), 0), node
+
+    nodes = jax.lax.scan(back, jnp.array([last, last]), length=2 * last + 1, reverse=True)[1]
+    square, in_valley, slide = _nodes(_rows(a, nodes[:, 0]), _rows(b, nodes[:, 1]))
+    steps = jnp.stack([a.step, b.step])[None]
+    slide = jnp.where(in_valley, slide, 0.0)
+    path = jax.lax.cummax(jnp.clip(nodes * steps + jnp.stack([slide, -slide], -1), 0, last * steps))
+
+    # Beyond the overlap, one curve waits at its end while the other moves.
+    index = jnp.arange(len(nodes))
+    begin = jnp.max(jnp.where(nodes.min(-1) == 0, index, 0))
+    end = jnp.min(jnp.where(nodes.max(-1) == last, index, 2 * last))
+    interior = (nodes.min(-1) > 0) & (nodes.max(-1) < last)
+    overlap = (index >= begin) & (index <= end) & (in_valley | interior) & in_valley.any()
+    inside = jnp.where(overlap[1:] & overlap[:-1], jnp.diff(path.sum(-1)), 0.0)
+    mean = jnp.sum(inside * (square[1:] + square[:-1]) / 2) / jnp.maximum(inside.sum(), 1e-9)
+    distance = jnp.where(inside.sum() > 0, _safe_root(mean), jnp.inf)
+    path = path.at[0].set(0.0).at[-1].set(last * steps[0])
+    return path, overlap & (inside.sum() > 0), distance, inside.sum() / 2
