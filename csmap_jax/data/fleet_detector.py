@@ -1,5 +1,6 @@
 """A simulated online map detector: the true lines in view, with a real detector's kinds of fault."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +45,7 @@ def prepare_scene(rng: np.random.Generator, town: VectorMap, settings: ConfigDic
     curves = [resample(line.points, _SPACING) for line in lines]
     counts = [len(curve) for curve in curves]
     samples, firsts = np.concatenate(curves), np.cumsum([0, *counts])
-    starts = np.concatenate(
-        [np.arange(first, stop, _GROUP) for first, stop in zip(firsts, firsts[1:], strict=False)]
-    )
+    starts = np.concatenate([np.arange(first, stop, _GROUP) for first, stop in itertools.pairwise(firsts)])
     white = np.fft.rfft(rng.standard_normal((_NOISE_SIZE, 4)), axis=0)
     blur = (settings.error_length / 2 / _SPACING, 0)
     noise = np.fft.irfft(ndimage.fourier_gaussian(white, blur, n=_NOISE_SIZE, axis=0), axis=0)

@@ -2,13 +2,25 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 from ml_collections import ConfigDict
 
+from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.folders import staged
-from csmap_jax.formats.geojson import write_map
+from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.hrmapnet import write_hrmapnet
+from csmap_jax.formats.raster import write_raster
+from csmap_jax.formats.report import write_report
+from csmap_jax.formats.text import read_json
+from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.records import Drive, Track, VectorMap
+
+_OTHER_STEM = {"map": "centerlines", "centerlines": "map"}
+_NEARBY = 200.0  # Metres between two results' bounding boxes, within which they show one place.
 
 
 def write_results(
@@ -23,15 +35,65 @@ def write_results(
     georeference: Georeference | None = None,
     geographic: bool = False,
 ) -> None:
-    """Writes `<stem>.geojson`, `<stem>.png` and `config.json`: all of them, or none."""
-    with staged(out) as folder:
-        write_map(folder / f"{stem}.geojson", vector_map)
-        (folder / "config.json").write_text(config.to_json_best_effort(indent=2) + "\n")
-        if stem == "map":
-            from csmap_jax.pictures.maps import save_map_picture
+    """Writes all of a command's files, or none. `stem` is "map" or "centerlines".
 
+    If the folder holds the other command's result for the same place, the report and `lanelet2.osm`
+    show both. With `geographic`, `<stem>.geojson` itself is in longitude and latitude.
+    """
+    out, settings = Path(out), config.outputs
+    geographic = georeference is not None and (geographic or georeference.geographic)
+    both = _with_neighbour(vector_map, out / f"{_OTHER_STEM[stem]}.geojson", georeference)
+    with staged(out) as folder:
+        write_map(folder / f"{stem}.geojson", vector_map, georeference if geographic else None)
+        write_config(folder, config)
+        if georeference is not None:
+            from csmap_jax.formats.lanelet2_writer import write_lanelet2
+
+            write_lanelet2(folder / "lanelet2.osm", both, georeference)
+            if not geographic:
+                write_map(folder / f"{stem}.wgs84.geojson", vector_map, georeference)
+        if stem == "map":
             save_map_picture(folder / "map.png", vector_map, drives=drives, truth=truth)
+            if settings.raster:
+                write_raster(folder / "map.tif", vector_map, settings.raster_cell, georeference)
         else:
             from csmap_jax.pictures.lanes import save_lanes_picture
 
-            save_lanes_picture(folder / f"{stem}.png", vector_map, tracks)
+            save_lanes_picture(folder / "centerlines.png", vector_map, tracks)
+        if settings.report:
+            write_report(folder / "report.html", both, drives=drives, tracks=tracks, truth=truth)
+        optional = [f"{stem}.wgs84.geojson", f"{stem}.tif", "lanelet2.osm", "report.html"]
+        stale = [name for name in optional if (out / name).exists() and not (folder / name).exists()]
+    if stale:
+        warn(f"{out} still holds an earlier run's {', '.join(stale)}, which this run did not update")
+    if stem == "map" and settings.hrmapnet:
+        write_hrmapnet(settings.hrmapnet, vector_map)
+
+
+def write_config(folder: Path, config: ConfigDict) -> None:
+    (folder / "config.json").write_text(config.to_json_best_effort(indent=2) + "\n", "utf-8")
+
+
+def _with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeference | None) -> VectorMap:
+    """The map with the lines of the result at `path`, if there is one and it shows the same place."""
+    if not path.is_file():
+        return vector_map
+    try:
+        neighbour = read_map(path, georeference)
+        if georeference is None and read_json(path).get("units") == "degrees":
+            raise CsmapError(f"{path} is in longitude and latitude, and this run has no --origin or --crs")
+        if len({vector_map.city, neighbour.city} - {None}) > 1 or _gap(vector_map, neighbour) > _NEARBY:
+            raise CsmapError(f"{path} shows another place")
+    except CsmapError as error:
+        warn(f"{error}, so it is left out of the report and lanelet2.osm")
+        return vector_map
+    return replace(
+        vector_map, lines=vector_map.lines + neighbour.lines, city=vector_map.city or neighbour.city
+    )
+
+
+def _gap(first: VectorMap, second: VectorMap) -> float:
+    if not first.lines or not second.lines:
+        return 0.0
+    ours, theirs = (np.concatenate([line.points for line in one.lines]) for one in (first, second))
+    return float(np.max([ours.min(axis=0) - theirs.max(axis=0), theirs.min(axis=0) - ours.max(axis=0)]))
