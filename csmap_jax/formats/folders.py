@@ -27,12 +27,16 @@ class InputFile:
 
 
 def find_files(
-    inputs: Inputs, recognise: Callable[[Path], str | None], wanted: str, suffixes: tuple[str, ...]
+    inputs: Inputs,
+    recognise: Callable[[Path], str | None],
+    wanted: str,
+    suffixes: tuple[str, ...],
+    if_named: Callable[[Path], str | None] | None = None,
 ) -> list[InputFile]:
     """The files that `recognise` gives a kind, in an order that does not depend on that of `inputs`.
 
-    A file that is named outright must be recognised. In folders the rest is passed over, with a warning
-    if its suffix is one of `suffixes`.
+    A file that is named outright must be recognised, by the more lenient `if_named` where there is one.
+    In folders the rest is passed over, with a warning if its suffix is one of `suffixes`.
     """
     given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(item) for item in inputs]
     found: dict[Path, tuple[Path, str]] = {}
@@ -41,7 +45,7 @@ def find_files(
         if not item.is_dir() and not item.is_file():
             raise CsmapError(f"{item}: {'not a regular file' if item.exists() else 'no such file or folder'}")
         for path in walk(item):
-            if kind := recognise(path):
+            if kind := (if_named if if_named and path == item else recognise)(path):
                 found[path.resolve()] = (path, kind)
             elif path == item:
                 raise CsmapError(

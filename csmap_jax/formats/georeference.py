@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyproj
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from csmap_jax.errors import CsmapError, warn
 
 Origin = str | Sequence[float] | None  # "LAT,LON" or (lat, lon)
+
+_REACH_METRES = 500_000.0  # Up to here, transverse Mercator keeps lengths within 0.3%.
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Georeference:
     def from_lonlat(self, lonlat: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         return self._convert(lonlat, "INVERSE")
 
+    def east_angle(self, lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n"]:
+        """The yaw of true east in these metres. In a UTM zone it reaches 3 degrees."""
+        step = self.from_lonlat(lonlat + np.array([1e-5, 0.0])) - self.from_lonlat(lonlat)
+        return np.arctan2(step[:, 1], step[:, 0])
+
     def _convert(self, points: np.ndarray, direction: str) -> np.ndarray:
         points = np.asarray(points, np.float64)
         columns = points.reshape(-1, 2).T.tolist() if points.size == 2 else points.reshape(-1, 2).T
@@ -72,7 +79,24 @@ def from_options(origin: Origin = None, crs: str | None = None) -> Georeference 
     return Georeference.from_origin(lat, lon)
 
 
-def middle(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "2"]:
+def within_reach(lonlat: Float[np.ndarray, "n 2"]) -> Bool[np.ndarray, "n"]:
+    """Which fixes one flat map can hold. A few far strays and (0, 0), a receiver's "no fix", cannot."""
+    fixed = lonlat.any(axis=1)
+    if not fixed.any():
+        raise CsmapError("every position is at latitude 0 and longitude 0")
+    centre = np.broadcast_to(_middle(lonlat[fixed]), lonlat.shape)
+    near = (
+        np.array(pyproj.Geod(ellps="WGS84").inv(*centre.T.tolist(), *lonlat.T.tolist())[2]) <= _REACH_METRES
+    )
+    if near[fixed].mean() < 0.8:
+        raise CsmapError(
+            f"positions lie more than {_REACH_METRES / 1000:g} km apart, too far for one map: "
+            "give one region at a time, or choose with --city"
+        )
+    return fixed & near
+
+
+def _middle(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "2"]:
     """A position among the given ones that stray fixes, their order and the date line do not move."""
     lon, lat = lonlat.T
     if np.ptp(lon) > 180 and np.ptp(lon % 360) < np.ptp(lon):
@@ -83,7 +107,7 @@ def middle(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "2"]:
 
 def for_geographic_input(lonlat: Float[np.ndarray, "n 2"], given: Georeference | None) -> Georeference:
     """The metres to work in: those the user chose, or else those around the input's middle."""
-    lon, lat = middle(lonlat)
+    lon, lat = _middle(lonlat)
     chosen = given or Georeference.from_origin(round(lat, 3), round(lon, 3))
     factors = pyproj.Proj(chosen.crs).get_factors(lon, lat)
     if not abs(factors.meridional_scale - 1) < 0.01:

@@ -8,7 +8,6 @@ CURVE_POINTS = 10_000
 CURVE_METRES = 5_000.0
 RANGE_METRES = 500.0
 WORLD_METRES = 1e8
-TABLE_ROWS = 100_000_000
 
 
 def unpacked_bytes(packed_bytes: int) -> int:

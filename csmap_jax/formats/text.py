@@ -1,12 +1,14 @@
 """Bytes to text, JSON and XML: compression, encodings and limits are dealt with here, for every reader."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import json
 import os
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -16,7 +18,7 @@ import msgspec
 import numpy as np
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats import limits
+from csmap_jax.formats import limits, values
 
 PathLike = str | os.PathLike[str]
 
@@ -32,6 +34,7 @@ _MARKS = (
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)["']""")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_SHALLOW = msgspec.json.Decoder(dict[str, msgspec.Raw] | list[msgspec.Raw])
 _DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 
@@ -70,10 +73,12 @@ def _marked_encoding(data: bytes) -> str | None:
     return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros)
 
 
-def peek_text(path: PathLike, count: int = 2**16) -> str:
+def peek_text(path: PathLike, count: int = 2**18, encoding: str = "") -> str:
     """The start of a file, decoded well enough to recognise its format."""
     data = read_bytes(path, count)
-    return data.decode(_marked_encoding(data) or "utf-8", errors="replace").lstrip("\ufeff \t\r\n")
+    return data.decode(_marked_encoding(data) or encoding or "utf-8", errors="replace").lstrip(
+        "\ufeff \t\r\n"
+    )
 
 
 def read_utf8(path: PathLike, encoding: str = "") -> bytes:
@@ -149,6 +154,32 @@ def parse_json(data: bytes, path: PathLike, line: int | None = None) -> Any:
 
 def read_json(path: PathLike, encoding: str = "") -> Any:
     return parse_json(read_utf8(path, encoding), path)
+
+
+def read_entries(path: PathLike, member: str = "", encoding: str = "") -> Iterator[tuple[int | str, Any]]:
+    """The numbered or named entries of a large JSON list or object: the file's own, or its `member`.
+
+    Each is parsed when it is reached, so memory stays near the size of the file.
+    """
+    data = read_utf8(path, encoding)
+    check_nesting(data, path)
+    try:
+        entries = _SHALLOW.decode(data)
+    except (msgspec.DecodeError, UnicodeError):
+        entries = parse_json(data, path)
+    if member:
+        entries = values.fields(entries, str(path)).get(member)
+        if isinstance(entries, msgspec.Raw):
+            with contextlib.suppress(msgspec.DecodeError, UnicodeError):
+                entries = _SHALLOW.decode(entries)
+    if not isinstance(entries, list | dict):
+        raise CsmapError(f"{path}: {member or 'the file'} is not a list or an object")
+    for name, entry in entries.items() if isinstance(entries, dict) else enumerate(entries, 1):
+        try:
+            parsed = msgspec.json.decode(entry) if isinstance(entry, msgspec.Raw) else entry
+        except (msgspec.DecodeError, UnicodeError):
+            parsed = parse_json(bytes(entry), path)
+        yield name, parsed
 
 
 def read_xml(path: PathLike, encoding: str = "") -> Element:

@@ -1,31 +1,181 @@
-"""Vehicle tracks."""
+"""Vehicle tracks from tables, GPX and the poses of drive files."""
 
-import csv
+import functools
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from csmap_jax.formats.folders import find_files, suffix
-from csmap_jax.formats.georeference import from_options
-from csmap_jax.formats.text import read_utf8
+from csmap_jax.config import ConfigSource
+from csmap_jax.config.files import FileSettings
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats import drives, table, values
+from csmap_jax.formats.folders import InputFile, Inputs, find_files
+from csmap_jax.formats.georeference import (
+    Georeference,
+    Origin,
+    for_geographic_input,
+    from_options,
+    within_reach,
+)
+from csmap_jax.formats.gpx import read_gpx
+from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city
+from csmap_jax.formats.text import peek_text
+from csmap_jax.formats.track_tables import RawTrack, read_track_table
 from csmap_jax.records import Track
 
+__all__ = ["read_tracks", "read_tracks_by_city"]
 
-def read_tracks(inputs, *, origin=None, crs=None, config=None):
-    """The tracks in metres, and their Georeference or None. Its `.geographic` says if input was lat/lon.
+WANTED = "tracks (GPX, drives, or a table with columns x,y or lat,lon; see --columns)"
+SUFFIXES = (*table.SUFFIXES, ".gpx", ".jsonl")
+
+
+@dataclass(frozen=True)
+class Reading:
+    cities: dict[str | None, list[Track]]
+    georeference: Georeference | None
+    files: list[dict[str, object]]  # what was recognised in each
+
+
+def read_tracks(
+    inputs: Inputs, *, origin: Origin = None, crs: str | None = None, config: ConfigSource = None
+) -> tuple[list[Track], Georeference | None]:
+    """Tracks in metres, and where those lie, if known. Its `geographic` says that input was in degrees.
 
     Input from several cities is refused: `read_tracks_by_city` keeps them apart.
     """
-    groups = {}
-    for file in find_files(inputs, lambda path: suffix(path) == ".csv" and "table", "tracks", ()):
-        for row in csv.DictReader(read_utf8(file.path).decode().splitlines()):
-            if row["agent_type"].lower() in ("car", "truck"):
-                point = (float(row["timestamp_ms"]) / 1000, float(row["x"]), float(row["y"]))
-                groups.setdefault(f"{file.label}/{row['track_id']}", []).append(point)
-    rows = {name: np.array(sorted(points)) for name, points in groups.items()}
-    return [Track(name, row[:, 1:], row[:, 0]) for name, row in rows.items()], from_options(origin, crs)
+    cities, georeference = read_tracks_by_city(inputs, origin=origin, crs=crs, config=config)
+    if len(cities) > 1:
+        names = values.some([city or "none named" for city in cities], 10)
+        raise CsmapError(
+            f"the tracks are from cities whose coordinates collide ({names}): choose with --city"
+        )
+    return next(iter(cities.values())), georeference
 
 
-def read_tracks_by_city(inputs, *, origin=None, crs=None, config=None):
-    """As `read_tracks`, with a dict from city (None if the input names none) to tracks."""
-    tracks, georeference = read_tracks(inputs, origin=origin, crs=crs, config=config)
-    return {None: tracks}, georeference
+def read_tracks_by_city(
+    inputs: Inputs, *, origin: Origin = None, crs: str | None = None, config: ConfigSource = None
+) -> tuple[dict[str | None, list[Track]], Georeference | None]:
+    """As `read_tracks`, by city. Tracks that name no city are under None."""
+    settings, given = file_settings(config), from_options(origin, crs)
+    kind = functools.partial(recognise, settings=settings)
+    files = find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
+    reading = read_files(files, given, settings)
+    return reading.cities, reading.georeference
+
+
+def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
+    """ "table", "gpx", or "lines" for our drive format."""
+    if not named and path.name == "annotations.feather":  # Argoverse 2's boxes are in the moving ego frame.
+        return None
+    roles = table.peek_columns(path, named, settings)
+    if roles and (named or {"time", "date", "frame", "id", "trip"} & set(roles)):
+        return "table"
+    text = peek_text(path, encoding=settings.encoding)
+    if text.startswith("<") and re.search(r"<(\w+:)?gpx[\s>]", text, re.IGNORECASE):
+        return "gpx"
+    return "lines" if drives.recognise(path, settings, named) == "lines" else None
+
+
+def read_files(files: list[InputFile], given: Georeference | None, settings: FileSettings) -> Reading:
+    skipped = Skipped()
+    found: list[RawTrack] = []
+    facts = []
+    for file in files:
+        if file.kind == "table":
+            tracks, recognised = read_track_table(file, settings, skipped)
+        elif file.kind == "gpx":
+            tracks, recognised = read_gpx(file, settings, skipped), {"layout": "GPX"}
+        else:
+            continue
+        _check_units(file.path, tracks)
+        found += tracks
+        facts.append({"path": str(file.path)} | recognised)
+    if driven := [file for file in files if file.kind == "lines"]:
+        reading = drives.read_files(driven, None, given, settings)
+        found += _routes(reading, driven[0].path)
+        facts += reading.files
+
+    chosen = [raw for raw in found if in_chosen_city(raw.city, settings)]
+    if found and not chosen:
+        known = sorted({str(raw.city) for raw in found})
+        raise CsmapError(f"no track is in the city {settings.city}: the input has {values.some(known, 10)}")
+    chosen, georeference = _in_metres(chosen, given, skipped)
+    cities = defaultdict(list)
+    for raw in sorted(chosen, key=lambda raw: (raw.city or "", raw.track.name)):
+        for track in _cleaned(raw, settings, skipped):
+            cities[settings.city or raw.city].append(track)
+    if not cities:
+        names = values.some([str(file.path) for file in files])
+        raise CsmapError(f"{names}: no usable tracks, which need two positions or more. {skipped}".strip())
+    skipped.warn()
+    return Reading(dict(cities), georeference, facts)
+
+
+def _routes(reading: drives.Reading, path: Path) -> Iterator[RawTrack]:
+    located = reading.georeference if reading.georeference and reading.georeference.geographic else None
+    for drive in reading.drives:
+        xy = located.to_lonlat(drive.poses[:, :2]) if located else drive.poses[:, :2]
+        yield RawTrack(Track(drive.name, xy, drive.times), path, drive.city, located is not None)
+
+
+def _check_units(path: Path, tracks: list[RawTrack]) -> None:
+    if tracks and not tracks[0].geographic:
+        xy = np.concatenate([raw.track.xy for raw in tracks])
+        if np.abs(xy).max() <= 180 and 0 < np.ptp(xy, axis=0).max() < 0.5:
+            warn(f"{path}: x and y span under 0.5 m. If they are degrees, pass --columns lon=x,lat=y")
+
+
+def _rows(track: Track, rows: np.ndarray) -> Track:
+    times, observed = (None if column is None else column[rows] for column in (track.times, track.observed))
+    return Track(track.name, track.xy[rows], times, observed)
+
+
+def _in_metres(
+    found: list[RawTrack], given: Georeference | None, skipped: Skipped
+) -> tuple[list[RawTrack], Georeference | None]:
+    located, metric = [raw for raw in found if raw.geographic], [raw for raw in found if not raw.geographic]
+    if not located:
+        return found, given
+    if metric and given is None:
+        raise CsmapError(
+            f"{metric[0].path} is in metres and {located[0].path} in degrees: pass --origin or --crs"
+        )
+    lonlat = np.concatenate([raw.track.xy for raw in located])
+    near = within_reach(lonlat)
+    georeference = for_geographic_input(lonlat[near], given)
+    for raw, kept in zip(
+        located, np.split(near, np.cumsum([len(raw.track.xy) for raw in located])), strict=False
+    ):
+        skipped.add("fix(es) at 0,0 or far from the rest", raw.path, (~kept).sum())
+        track = _rows(raw.track, kept)
+        metric.append(
+            replace(raw, track=replace(track, xy=georeference.from_lonlat(track.xy)), geographic=False)
+        )
+    return metric, georeference
+
+
+def _cleaned(raw: RawTrack, settings: FileSettings, skipped: Skipped) -> Iterator[Track]:
+    """Times rise strictly in what this gives. An id that falls silent for long starts a new track."""
+    track = raw.track
+    pieces = [track]
+    if track.times is not None and len(track.times) > 1:
+        tied, moved = np.diff(track.times) == 0, np.diff(track.xy, axis=0).any(axis=1)
+        if (tied & moved).mean() > 0.2:
+            what = "track(s)' times, where many rows share one: the clock is coarse, or vehicles share an id"
+            skipped.add(what, f"{raw.path}, {values.some([track.name])}")
+            pieces = [replace(track, times=None)]
+        else:
+            skipped.add("row(s) that repeat a time", raw.path, tied.sum())
+            rows = np.flatnonzero(np.append(True, ~tied))
+            steps = np.diff(track.times[rows])
+            longest = max(settings.max_track_gap, 10 * float(np.median(steps)) if len(steps) else 0.0)
+            pieces = [_rows(track, part) for part in np.split(rows, np.flatnonzero(steps > longest) + 1)]
+    for number, piece in enumerate(pieces, 1):
+        if len(piece.xy) < 2:
+            skipped.add("track(s) of one position", raw.path)
+        else:
+            yield replace(piece, name=f"{track.name}#{number}") if number > 1 else piece

@@ -20,8 +20,6 @@ _CLASS_NAMES = {
     "centerline": ("centerline", "centreline"),
 }
 _CLASS_OF = {spelling: name for name, spellings in _CLASS_NAMES.items() for spelling in spellings}
-# What spreadsheets put in and around numbers: spaces of any width, apostrophes, and ="...".
-NUMBER_PADDING = "[\\s\u00a0\u2009\u202f'\u2019=\"]"
 
 
 @functools.lru_cache(maxsize=4096)
@@ -112,7 +110,9 @@ def show(value: Any) -> str:
 
 def some(names: Sequence[str], most: int = 5) -> str:
     """The first few names, and how many more there are."""
-    shown = ", ".join(name if name.isprintable() and len(name) < 300 else show(name) for name in names[:most])
+    shown = ", ".join(
+        name if name.isprintable() and len(name) < 1000 else show(name) for name in names[:most]
+    )
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
