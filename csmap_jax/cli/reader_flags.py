@@ -1,7 +1,7 @@
 """Flags that override what the readers recognise. Each is short for a `--config.files.*` setting.
 
 A command calls `add_reader_arguments(parser)`, and gets its config from `reader_config(args)`.
-`--poses`, `--origin` and `--crs` are arguments of the pipelines, so each command adds its own.
+`--poses`, `--origin` and `--crs` are arguments of the pipelines, not settings: see `add_place_arguments`.
 """
 
 import argparse
@@ -54,6 +54,14 @@ def add_reader_arguments(
             action="store_true",
             help="points run from 0 to 1 across the range",
         )
+
+
+def add_place_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--poses", metavar="PATH", help="nuScenes tables, Argoverse 2 logs, or a CSV by token or time"
+    )
+    parser.add_argument("--origin", metavar="LAT,LON", help="where (0, 0) lies, with x east and y north")
+    parser.add_argument("--crs", help="the projected system of the metres, such as EPSG:32632")
 
 
 def reader_config(args: argparse.Namespace) -> ConfigDict:

@@ -31,6 +31,7 @@ __all__ = ["read_tracks", "read_tracks_by_city"]
 
 WANTED = "tracks (GPX, drives, or a table with columns x,y or lat,lon; see --columns)"
 SUFFIXES = (*table.SUFFIXES, ".gpx", ".jsonl")
+_SAME_PLACE = 2.0  # metres
 
 
 @dataclass(frozen=True)
@@ -160,22 +161,28 @@ def _in_metres(
 
 def _cleaned(raw: RawTrack, settings: FileSettings, skipped: Skipped) -> Iterator[Track]:
     """Times rise strictly in what this gives. An id that falls silent for long starts a new track."""
-    track = raw.track
+    track = _one_row_a_time(raw, skipped)
     pieces = [track]
-    if track.times is not None and len(track.times) > 1:
-        tied, moved = np.diff(track.times) == 0, np.diff(track.xy, axis=0).any(axis=1)
-        if (tied & moved).mean() > 0.2:
-            what = "track(s)' times, where many rows share one: the clock is coarse, or vehicles share an id"
-            skipped.add(what, f"{raw.path}, {values.some([track.name])}")
-            pieces = [replace(track, times=None)]
-        else:
-            skipped.add("row(s) that repeat a time", raw.path, tied.sum())
-            rows = np.flatnonzero(np.append(True, ~tied))
-            steps = np.diff(track.times[rows])
-            longest = max(settings.max_track_gap, 10 * float(np.median(steps)) if len(steps) else 0.0)
-            pieces = [_rows(track, part) for part in np.split(rows, np.flatnonzero(steps > longest) + 1)]
+    if track.times is not None and len(steps := np.diff(track.times)):
+        gaps = np.flatnonzero(steps > max(settings.max_track_gap, 10 * float(np.median(steps))))
+        pieces = [_rows(track, rows) for rows in np.split(np.arange(len(track.xy)), gaps + 1)]
     for number, piece in enumerate(pieces, 1):
         if len(piece.xy) < 2:
             skipped.add("track(s) of one position", raw.path)
         else:
             yield replace(piece, name=f"{track.name}#{number}") if number > 1 else piece
+
+
+def _one_row_a_time(raw: RawTrack, skipped: Skipped) -> Track:
+    """Rows that share a time become their mean, which does not depend on their order in the file."""
+    track = raw.track
+    if track.times is None or np.diff(track.times).all():
+        return track
+    times, starts, group, counts = np.unique(track.times, True, True, True)
+    xy = np.add.reduceat(track.xy, starts) / counts[:, None]
+    if (np.hypot(*(track.xy - xy[group]).T) > _SAME_PLACE).mean() > 0.2:
+        what = "clock(s) of tracks with several places at one time (too coarse, or vehicles share an id)"
+        skipped.add(what, f"{values.some([track.name])} in {raw.path}")
+        return replace(track, times=None)
+    observed = None if track.observed is None else np.logical_or.reduceat(track.observed, starts)
+    return Track(track.name, xy, times, observed)

@@ -1,0 +1,55 @@
+"""`csmap inspect`."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
+
+HELP = "say what csmap recognises in detections or tracks, and draw them"
+_PER_FILE = ("path", "frames", "below_min_score")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, or a folder of files")
+    parser.add_argument("--picture", metavar="FILE", help="draw the detections over the route, as a .png")
+    parser.add_argument("--json", action="store_true", help="print JSON, for programs")
+    add_place_arguments(parser)
+    add_reader_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from csmap_jax.pipelines.inspection import inspect
+
+    place = {"poses": args.poses, "origin": args.origin, "crs": args.crs}
+    found = inspect(args.inputs, **place, picture=args.picture, config=reader_config(args))
+    print(json.dumps(found, indent=2) if args.json else "\n".join(_lines(found)))
+
+
+def _lines(found: dict[str, Any]) -> Iterator[str]:
+    from csmap_jax.formats.values import some
+
+    def rows(facts: dict[str, Any]) -> Iterator[str]:
+        for name, value in facts.items():
+            if isinstance(value, dict):
+                value = some([f"{part}: {item}" for part, item in value.items()], 20)
+            elif isinstance(value, list):
+                value = some([str(item) for item in value])
+            if value is not None:
+                yield f"  {name.replace('_', ' '):<16} {value}"
+
+    alike: dict[str, list[dict[str, Any]]] = {}
+    for file in found["files"]:
+        alike.setdefault(str([item for item in file.items() if item[0] not in _PER_FILE]), []).append(file)
+    for files in alike.values():
+        yield some([file["path"] for file in files], 1)
+        totals = {name: sum(file[name] for file in files) for name in _PER_FILE[1:] if name in files[0]}
+        yield from rows(files[0] | totals | {"path": None})
+    for city in found["cities"]:
+        yield f"City {some([city['city']])}" if city["city"] else "No city named"
+        extent = "x {0} to {2}, y {1} to {3}".format(*city["extent"])
+        count = {"drives": f"{len(city['drives'])} ({some(city['drives'], 3)})"} if "drives" in city else {}
+        yield from rows(city | count | {"city": None, "extent": extent, "crs": found["crs"]})
+    yield "Problems" if found["problems"] else "No problems found"
+    yield from (f"  {problem}" for problem in found["problems"])
