@@ -81,9 +81,8 @@ def write_raster(
     low = (np.floor(points.min(axis=0) / cell) - _MARGIN) * cell
     across, up = (((points.max(axis=0) - low) / cell + _MARGIN) // TILE + 1).astype(int).tolist()
     if across * up > MAX_TILES:
-        warn(
-            f"no {path.name}: the map spans {np.ptp(points, axis=0).max() / 1000:.0f} km, too far for one raster"
-        )
+        span = np.ptp(points, axis=0).max() / 1000
+        warn(f"no {path.name}: the map spans {span:.0f} km, too far for one raster")
         return
     layers = [Layer(curves, low, cell) for curves in bands]
     occupied = set().union(*(layer.tiles() for layer in layers))

@@ -1,0 +1,133 @@
+"""The paper's two protocols for semantic maps, pooled over any number of cases."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from ml_collections import ConfigDict
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.evaluation.map_chamfer import Matches, average_precision, match
+from csmap_jax.evaluation.map_frames import (
+    View,
+    class_lines,
+    cut,
+    detector_views,
+    in_frame,
+    known_region,
+    map_views,
+)
+from csmap_jax.evaluation.map_iou import frame_counts, summarise, world_counts
+from csmap_jax.geometry.poses import footprints
+from csmap_jax.records import CLASSES, Drive, VectorMap
+
+PROTOCOLS = ("crowd", "single")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A map, its truth, and the drives it was made from."""
+
+    found: VectorMap
+    truth: VectorMap
+    drives: Sequence[Drive] = ()
+
+
+def score_maps(
+    cases: Iterable[Case], config: ConfigDict, *, protocol: str = "crowd", world_aligned: bool = False
+) -> dict[str, Any]:
+    """`regions` holds IoU, precision and recall. Chamfer AP is taken in each keyframe under both protocols."""
+    if protocol not in PROTOCOLS:
+        raise CsmapError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
+    settings = _checked(config)
+    tally = _Tally(settings, in_frames=protocol == "single" and not world_aligned)
+    sizes = np.zeros((2, 2))
+    for case in cases:
+        if protocol == "single" and not case.drives:
+            raise CsmapError(
+                "the single protocol scores a map in each keyframe: give the drives with --drives"
+            )
+        known = known_region(case.truth)
+        found, true = ([class_lines(one, name) for name in CLASSES] for one in (case.found, case.truth))
+        for drive in case.drives:
+            tally.add_drive(drive, map_views(found, drive), map_views(true, drive), known)
+        if not tally.in_frames:
+            regions = {"visible": "per_frame"} if protocol == "single" else {"full": "full"}
+            if protocol == "crowd" and case.drives:
+                regions = {region: region for region in ("visible", "hidden", "full")}
+            for label in range(len(CLASSES)):
+                counts = world_counts(
+                    found[label], true[label], case.drives, settings[f"{protocol}_cell"], known
+                )
+                for region, source in regions.items():
+                    tally.counts[region][label] += counts[source]
+        sizes += [_count_and_length(classes, known) for classes in (found, true)]
+    per_km = [1000 * count / metres if metres else None for count, metres in sizes.tolist()]
+    header = {"protocol": protocol, "grid": "keyframe" if tally.in_frames else "world"}
+    return header | tally.summary() | {"lines_per_km": dict(zip(("map", "truth"), per_km, strict=True))}
+
+
+def score_detector(
+    drives: Sequence[Drive], truth: VectorMap, config: ConfigDict, min_score: float = 0.4
+) -> dict[str, Any]:
+    """The detections themselves, frame by frame, under the single protocol: the score that a map must beat."""
+    tally = _Tally(_checked(config), in_frames=True)
+    known, true = known_region(truth), [class_lines(truth, name) for name in CLASSES]
+    for drive in drives:
+        tally.add_drive(drive, detector_views(drive, min_score), map_views(true, drive), known)
+    return {"protocol": "single", "grid": "keyframe"} | tally.summary()
+
+
+class _Tally:
+    def __init__(self, settings: ConfigDict, in_frames: bool) -> None:
+        self.settings, self.in_frames = settings, in_frames
+        self.counts: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(CLASSES), 3)))
+        self.matches: defaultdict[str, list[Matches]] = defaultdict(list)
+
+    def add_drive(
+        self, drive: Drive, found: Iterator[View], true: Iterator[View], known: shapely.Geometry | None
+    ) -> None:
+        covered = shapely.polygons(footprints(drive.poses, drive.ranges))
+        for pose, limits, footprint, ours, theirs in zip(
+            drive.poses, drive.ranges, covered, found, true, strict=True
+        ):
+            window, partly = shapely.box(*limits[::2], *limits[1::2]), None
+            if known is not None and not known.covers(footprint):
+                window = partly = in_frame(known.intersection(footprint), pose)
+            for label, name in enumerate(CLASSES):
+                pair = ours[label], theirs[label]
+                if self.in_frames:
+                    self.counts["visible"][label] += frame_counts(
+                        *pair, limits, self.settings.single_cell, partly
+                    )
+                pieces = [cut(lines, window, close_rings=name == "ped_crossing") for lines in pair]
+                self.matches[name].append(match(pieces[0], pieces[1], self.settings.chamfer_thresholds))
+
+    def summary(self) -> dict[str, Any]:
+        summary: dict[str, Any] = {
+            "regions": {region: summarise(counts) for region, counts in self.counts.items()}
+        }
+        if self.matches:
+            by_class = {name: average_precision(frames) for name, frames in self.matches.items()}
+            scored = [value for value in by_class.values() if value is not None]
+            summary["chamfer_ap"] = {"mean": float(np.mean(scored)) if scored else None} | by_class
+        return summary
+
+
+def _count_and_length(classes: View, known: shapely.Geometry | None) -> tuple[float, float]:
+    shapes = np.concatenate([lines.shapes for lines in classes])
+    lengths = shapely.length(shapes if known is None else shapely.intersection(shapes, known))
+    return float(np.count_nonzero(lengths)), float(lengths.sum())
+
+
+def _checked(config: ConfigDict) -> ConfigDict:
+    settings = config.evaluation
+    for name in ("single_cell", "crowd_cell"):
+        if not 0.02 <= settings[name] <= 10:
+            raise CsmapError(f"evaluation.{name} must be from 0.02 to 10 m, not {settings[name]:g}")
+    if min(settings.chamfer_thresholds, default=0) <= 0:
+        raise CsmapError("evaluation.chamfer_thresholds must be one or more positive distances")
+    return settings
