@@ -87,8 +87,11 @@ def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.
     parts.append(shapely.MultiPolygon(mouths).convex_hull)
     if junction.roundabout_radius:
         parts.append(shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius))
-    elif len(arms) == 2:
-        parts += [shapely.LineString(lane).buffer(2.0, cap_style="flat") for lane in lanes]
+    # The kerb gives way wherever a turning lane would cut the corner.
+    surface, clearance = shapely.union_all(parts), 2.0 if len(arms) == 2 else 1.3
+    paths = np.array([shapely.LineString(lane) for lane in lanes], object)
+    tight = shapely.dwithin(paths, surface.boundary, clearance)
+    parts = [surface, *shapely.buffer(paths[tight], clearance, cap_style="flat")]
     return shapely.union_all(parts).buffer(junction.kerb_radius).buffer(-junction.kerb_radius)
 
 
