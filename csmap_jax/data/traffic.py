@@ -1,0 +1,133 @@
+"""Simulated vehicle tracks over an HD map's centerlines, with the faults of real ones."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.geometry.polyline import Points, arc_length, interpolate, resample
+from csmap_jax.records import Track, VectorMap
+from csmap_jax.topology.flow import Flow, cross, tangents
+from csmap_jax.topology.lane_paths import following_lanes
+
+_INTERVAL = 0.1
+_MAX_TRIP = 600  # Metres.
+_CHANGE = 25  # Metres that a lane change takes.
+
+
+@dataclass(frozen=True, eq=False)
+class _Network:
+    lanes: list[Points]  # A point about every metre.
+    following: list[list[int]]
+    appeal: np.ndarray
+    flow: Flow
+    positions: KDTree
+
+
+def simulate_tracks(
+    town: VectorMap,
+    seed: int = 0,
+    count: int = 400,
+    *,
+    lane_change_share: float = 0.15,
+    broken_share: float = 0.2,
+    fault_share: float = 0.04,
+    turn_spread: float = 1.0,
+    noise: float = 0.08,
+) -> list[Track]:
+    """`count` vehicles that drive the directed centerlines at 10 Hz, some routes far more than others.
+
+    Drivers wander in their lane, take turns wide or tight (`turn_spread` metres, one standard deviation),
+    change lanes and wait. A broken track becomes two with a gap. A faulty one is parked, reverses or jumps.
+    """
+    if seed < 0 or count < 0:
+        raise CsmapError(f"the seed and the number of tracks cannot be negative: got {seed} and {count}")
+    rng = np.random.default_rng(seed)
+    lanes = [resample(lane, 1.0) for lane in town.curves("centerline")]
+    if not lanes:
+        raise CsmapError("the map has no centerlines for traffic to drive along")
+    flow = Flow(lanes)
+    appeal = np.exp(rng.normal(0, 0.9, len(lanes)))
+    network = _Network(lanes, following_lanes(lanes), appeal, flow, KDTree(flow.tree.data[:, :2]))
+    # Most trips begin where a lane does; a few begin anywhere, so that closed loops are driven too.
+    odds = appeal.copy()
+    odds[[lane for following in network.following for lane in following]] *= 0.02
+    tracks = []
+    for number in range(count):
+        path = _trip(rng, network, rng.choice(len(lanes), p=odds / odds.sum()), 0)
+        for _ in range(1 + len(path) // 200):
+            if rng.random() < lane_change_share:
+                path = _change_lane(rng, network, path)
+        xy = _drive(rng, _with_style(rng, path, turn_spread))
+        if rng.random() < fault_share:
+            xy = _with_fault(rng, xy)
+        xy = xy + rng.normal(0, noise, xy.shape)
+        times = 2.0 * number + _INTERVAL * np.arange(len(xy))
+        for name, part in _parts(rng, len(xy), rng.random() < broken_share):
+            tracks.append(Track(f"{number}{name}", xy[part], times[part]))
+    return tracks
+
+
+def _trip(rng: np.random.Generator, network: _Network, lane: int, start: int) -> Points:
+    parts = [network.lanes[lane][start:]]
+    while network.following[lane] and sum(map(len, parts)) < _MAX_TRIP:
+        appeal = network.appeal[network.following[lane]]
+        lane = rng.choice(network.following[lane], p=appeal / appeal.sum())
+        parts.append(network.lanes[lane][1:])
+    return np.concatenate(parts)
+
+
+def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> Points:
+    """Drifts onto a lane that runs alongside, if there is one, and carries on from there."""
+    headings, flow = tangents(path), network.flow
+    for at in rng.permutation(max(len(path) - _CHANGE, 0))[:10]:
+        near = np.array(network.positions.query_ball_point(path[at], 4.2), int)
+        offsets = flow.tree.data[near, :2] - path[at]
+        beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
+        for point in rng.permutation(near[beside]):
+            other = _trip(rng, network, flow.curve[point], flow.index[point])
+            if len(other) > _CHANGE and np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T).max() < 6:
+                share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2
+                blend = (1 - share) * path[at : at + _CHANGE] + share * other[:_CHANGE]
+                return np.concatenate([path[:at], blend, other[_CHANGE:]])
+    return path
+
+
+def _with_style(rng: np.random.Generator, path: Points, turn_spread: float) -> Points:
+    headings = tangents(path)
+    turning = gaussian_filter1d(cross(headings, np.gradient(headings, axis=0)), 6, mode="nearest")
+    wander = gaussian_filter1d(rng.normal(0, 1.3, len(path) + 80), 12)[40:-40]
+    offsets = rng.normal(0, 0.2) + wander + rng.normal(0.2, 1) * turn_spread * np.tanh(turning / 0.04)
+    return path + offsets[:, None] * headings[:, ::-1] * [-1, 1]
+
+
+def _drive(rng: np.random.Generator, path: Points) -> Points:
+    along = arc_length(path)
+    distances = np.arange(rng.uniform(0, min(4, along[-1] / 4)), along[-1], rng.uniform(4, 12) * _INTERVAL)
+    if len(distances) and rng.random() < 0.3:
+        distances = np.sort(np.r_[distances, np.full(rng.integers(20, 100), rng.choice(distances))])
+    return interpolate(path, np.r_[distances, along[-1]])
+
+
+def _with_fault(rng: np.random.Generator, xy: Points) -> Points:
+    at, kind = rng.integers(len(xy)), rng.choice(["parked", "reverses", "jumps"])
+    if kind == "parked":
+        return xy[at] + rng.normal(0, 3, 2) + rng.normal(0, 0.2, xy.shape)
+    if kind == "reverses":
+        back = max(at - 15, 0)
+        return np.concatenate([xy[:at], xy[back:at][::-1], xy[back:]])
+    jumped = xy.copy()
+    jumped[at : at + rng.integers(1, 30)] += rng.normal(0, 10, 2)
+    return jumped
+
+
+def _parts(rng: np.random.Generator, points: int, broken: bool) -> Iterator[tuple[str, slice]]:
+    if not broken or points < 20:
+        yield "", slice(None)
+        return
+    cut = int(rng.uniform(0.25, 0.65) * points)
+    yield "a", slice(cut)
+    yield "b", slice(cut + int(rng.uniform(0, 0.1) * points), None)

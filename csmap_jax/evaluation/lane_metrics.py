@@ -1,0 +1,108 @@
+"""The paper's centerline metrics: precision, recall and F1 by manoeuvre, and distance to human tracks."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.optimize import linear_sum_assignment
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.geometry.cdtw_matrix import cross_distances
+from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.records import Track, VectorMap
+from csmap_jax.topology.cleaning import clean_tracks
+from csmap_jax.topology.flow import manoeuvre
+from csmap_jax.topology.lane_paths import whole_paths
+from csmap_jax.topology.regions import cut_to_region, find_junctions, inside_parts, voronoi_cells
+
+THRESHOLDS = (1, 2, 3)
+MANOEUVRES = ("straight", "left", "right", "u_turn")
+_APPROACH = 10.0  # Metres of each arm that a junction's region takes in.
+_MAX_ROUTES = 2000
+_SAMPLES = 40
+
+
+def lane_metrics(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = ()) -> dict[str, Any]:
+    """Scores in percent, as `result[group]["2m"]["f1"]`, where a group is "all" or a manoeuvre.
+
+    Routes are matched one to one inside each of the truth's `roi` polygons or, if it has none, around
+    each of its junctions. With tracks, "distance_to_tracks" holds the mean distance in metres from the
+    routes matched at 3 m to the tracks that follow them, for the "found" and for the "true" line.
+    """
+    ours, theirs = ([resample(c, 1.0) for c in side.curves("centerline")] for side in (found, truth))
+    if not theirs:
+        raise CsmapError("the truth has no centerlines to score against")
+    stretches = clean_tracks(tracks, max_gap=50.0, max_jump=1.5)
+    # For each route: its manoeuvre, then whether it is matched at each threshold.
+    found_rows, true_rows, human = [], [], []
+    for region in [roi.convex_hull for roi in truth.areas.get("roi", ())] or _junction_regions(theirs):
+        lines, routes = _routes(ours, region), _routes(theirs, region)
+        distances = cross_distances(lines, routes, _SAMPLES)
+        matches = [_match(distances, threshold) for threshold in THRESHOLDS]
+        found_rows += [(manoeuvre(line), [i in m[0] for m in matches]) for i, line in enumerate(lines)]
+        true_rows += [(manoeuvre(route), [i in m[1] for m in matches]) for i, route in enumerate(routes)]
+        driven = [part.xy for s in stretches for part, ends in cut_to_region(s, region) if ends == 2]
+        human += _human_distances(
+            [lines[i] for i in matches[-1][0]], [routes[i] for i in matches[-1][1]], driven
+        )
+    result: dict[str, Any] = {group: _scores(group, found_rows, true_rows) for group in ("all", *MANOEUVRES)}
+    if human:
+        means = np.mean(human, axis=0).tolist()
+        result["distance_to_tracks"] = {"found": means[0], "true": means[1], "tracks": len(human)}
+    return result
+
+
+def _junction_regions(lanes: list[Points]) -> list[shapely.Polygon]:
+    junctions = find_junctions(lanes)
+    if not junctions:
+        return [shapely.multipoints(np.concatenate(lanes)).convex_hull.buffer(_APPROACH, quad_segs=2)]
+    cells = voronoi_cells(np.array([(places.min(0) + places.max(0)) / 2 for places in junctions]), 1000.0)
+    hulls = [shapely.multipoints(places).convex_hull.buffer(_APPROACH, quad_segs=3) for places in junctions]
+    return [hull.intersection(cell).convex_hull for hull, cell in zip(hulls, cells, strict=True)]
+
+
+def _routes(lanes: list[Points], region: shapely.Polygon) -> list[Points]:
+    """The whole routes through a region. A lane that passes twice counts by its longer passage."""
+    pieces = []
+    for lane in lanes:
+        parts = [part for part, _, _ in inside_parts(lane, region) if length(part) > 0.01]
+        if parts:
+            pieces.append(resample(max(parts, key=length), 1.0))
+    routes = list(itertools.islice(whole_paths(pieces), _MAX_ROUTES + 1))
+    if len(routes) > _MAX_ROUTES:
+        raise CsmapError(
+            f"over {_MAX_ROUTES} routes cross one region: give the truth a `roi` for each junction"
+        )
+    return routes
+
+
+def _match(distances: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """As many pairs within the threshold as possible and, among such matchings, the closest."""
+    rows, columns = linear_sum_assignment(np.where(distances <= threshold, distances, 1e6))
+    close = distances[rows, columns] <= threshold
+    return rows[close], columns[close]
+
+
+def _human_distances(lines: list[Points], routes: list[Points], driven: list[Points]) -> list[np.ndarray]:
+    if not (lines and driven):
+        return []
+    distances = np.stack([cross_distances(side, driven, _SAMPLES) for side in (lines, routes)], axis=-1)
+    # A track goes to the pair that is nearest on average, which favours neither side.
+    nearest = distances[distances.mean(-1).argmin(0), np.arange(len(driven))]
+    return list(nearest[nearest.mean(-1) <= THRESHOLDS[-1]])
+
+
+def _scores(group: str, found_rows: list[Any], true_rows: list[Any]) -> dict[str, Any]:
+    found, true = (
+        [hits for name, hits in rows if group in ("all", name)] for rows in (found_rows, true_rows)
+    )
+    scores: dict[str, Any] = {"found": len(found), "true": len(true)}
+    for column, threshold in enumerate(THRESHOLDS):
+        precision, recall = (
+            100 * sum(row[column] for row in rows) / max(len(rows), 1) for rows in (found, true)
+        )
+        f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
+        scores[f"{threshold}m"] = {"precision": precision, "recall": recall, "f1": f1}
+    return scores

@@ -1,0 +1,103 @@
+"""The optimal control problem of a centerline: a kinematic bicycle drawn to its cluster's tracks.
+
+The state is x, y, heading, speed and steering angle. The controls are acceleration and steering rate, so
+curvature is continuous.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from csmap_jax.topology.ilqr import Model
+
+_SOFTNESS = 0.5  # Metres. Rounds the crease that a distance field has along its own track.
+_END_WEIGHTS = (3.0, 3.0, 4.0)  # On x, y and heading.
+_SPEED_WEIGHT = 0.3
+
+
+class Vehicle(NamedTuple):
+    wheelbase: ArrayLike
+    max_steering: ArrayLike
+    max_acceleration: ArrayLike
+    min_speed: ArrayLike
+    speed: ArrayLike  # Preferred.
+    max_speed: ArrayLike
+    control_weight: ArrayLike
+
+
+class Cluster(NamedTuple):
+    """One problem, near the origin."""
+
+    members: Float[Array, "members steps 2"]  # Evenly resampled.
+    weights: Float[Array, "members"]  # Summing to one, and zero on padding.
+    ends: Float[Array, "2 3"]  # x, y and heading to start and to finish near.
+    interval: Float[Array, ""]  # Seconds a step.
+    vehicle: Vehicle
+
+
+def first_guess(path: Float[Array, "steps 2"], cluster: Cluster) -> tuple[Array, Array]:
+    """The initial state and the controls that drive exactly along a smooth path."""
+    chords = jnp.diff(path, axis=0)
+    headings = jnp.unwrap(jnp.arctan2(chords[:, 1], chords[:, 0]))
+    lengths = jnp.linalg.norm(chords, axis=-1)
+    speeds = jnp.pad(lengths / cluster.interval, (0, 2), mode="edge")
+    curvatures = jnp.diff(headings) / jnp.maximum(lengths[:-1], 1e-3)
+    steering = jnp.pad(jnp.arctan(cluster.vehicle.wheelbase * curvatures), (0, 3), mode="edge")
+    controls = jnp.diff(jnp.stack([speeds, steering], axis=-1), axis=0) / cluster.interval
+    return jnp.concatenate([path[0], jnp.stack([headings[0], speeds[0], steering[0]])]), controls
+
+
+def _dynamics(state: Array, control: Array, step: Array, cluster: Cluster) -> Array:
+    heading, speed, steering = state[2:]
+    turning = jnp.tan(steering) / cluster.vehicle.wheelbase
+    rates = jnp.concatenate([speed * jnp.stack([jnp.cos(heading), jnp.sin(heading), turning]), control])
+    return state + cluster.interval * rates
+
+
+def _side_distances(position: Array, step: Array, members: Array) -> Float[Array, "members"]:
+    """The signed distance to each member's nearest segment, among those at about the same progress.
+
+    The window keeps the two legs of a U-turn apart. A member runs on straight beyond its ends.
+    """
+    width = members.shape[1] // 4 + 2
+    window = jax.lax.dynamic_slice_in_dim(members, jnp.maximum(step - width // 2, 0), width, axis=1)
+    middles = (window[:, 1:] + window[:, :-1]) / 2 - position[None, None]
+    nearest = jnp.argmin(middles[..., 0] ** 2 + middles[..., 1] ** 2, axis=1)
+    start, end = (window[jnp.arange(len(window)), nearest + shift] for shift in (0, 1))
+    along, offset = end - start, position[None] - start
+    return (along[:, 0] * offset[:, 1] - along[:, 1] * offset[:, 0]) / jnp.sqrt((along**2).sum(-1) + 1e-12)
+
+
+def _residuals(state: Array, control: Array, step: Array, cluster: Cluster) -> Array:
+    vehicle, last = cluster.vehicle, cluster.members.shape[1] - 1
+    distances = _side_distances(state[:2], step, cluster.members)
+    # Half the square of this is sqrt(d^2 + s^2) - s: the distance itself, so the line seeks the median.
+    fields = distances * jnp.sqrt(2 / (jnp.sqrt(distances**2 + _SOFTNESS**2) + _SOFTNESS))
+    running = [
+        fields * jnp.sqrt((cluster.weights + 1e-12) * vehicle.speed),
+        control * jnp.sqrt(2 * vehicle.control_weight),
+        _SPEED_WEIGHT * (state[3:4] - vehicle.speed),
+    ]
+    miss = state[:3] - jnp.where(step == 0, cluster.ends[0], cluster.ends[1])
+    miss = miss.at[2].set(2 * jnp.sin(miss[2] / 2))
+    at_end = jnp.where((step == 0) | (step == last), jnp.array(_END_WEIGHTS, state.dtype) * miss, 0.0)
+    return jnp.concatenate([jnp.concatenate(running) * jnp.sqrt(cluster.interval), at_end])
+
+
+def _constraints(state: Array, control: Array, step: Array, cluster: Cluster) -> Array:
+    vehicle, speed, steering, acceleration = cluster.vehicle, state[3], state[4], control[0]
+    return jnp.stack(
+        [
+            steering - vehicle.max_steering,
+            -steering - vehicle.max_steering,
+            acceleration - vehicle.max_acceleration,
+            -acceleration - vehicle.max_acceleration,
+            speed - vehicle.max_speed,
+            vehicle.min_speed - speed,
+        ]
+    )
+
+
+BICYCLE = Model(_dynamics, _residuals, _constraints)

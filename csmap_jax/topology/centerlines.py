@@ -1,0 +1,109 @@
+"""From raw tracks to smooth, connected centerlines."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.records import MapLine, Track, VectorMap
+from csmap_jax.topology.baselines import flowmap_routes, kmeans_routes
+from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks, settle_ends
+from csmap_jax.topology.flow import manoeuvre
+from csmap_jax.topology.gates import find_gates
+from csmap_jax.topology.refinement import max_curvature, refine_routes
+from csmap_jax.topology.regions import cut_to_region, split_district
+from csmap_jax.topology.routes import Route, cluster_routes
+from csmap_jax.topology.settings import check_settings
+
+Roi = str | Sequence[float] | shapely.Polygon | None  # "X0,Y0,X1,Y1", those four numbers, or a convex polygon
+
+_METHODS = {"medoids": cluster_routes, "kmeans": kmeans_routes, "flowmap": flowmap_routes}
+_MIN_TRACKS = 3
+
+
+def find_centerlines(tracks: Sequence[Track], config: ConfigDict, roi: Roi = None) -> VectorMap:
+    """One centerline for each route through `roi` or, without one, through each junction's region."""
+    settings, region = config.lanes, as_region(roi)
+    check_settings(settings)
+    stretches = _usable_stretches(tracks, settings)
+    curves = [stretch.xy for stretch in stretches]
+    regions = split_district(curves, settings.region_radius) if region is None else [region]
+    index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
+
+    routes, region_of, passing = [], [], set()
+    for number, cell in enumerate(tqdm(regions, "Regions", leave=False, disable=None, delay=1)):
+        near = np.sort(index.query(cell, "intersects"))
+        passages = [passage for i in near for passage in cut_to_region(stretches[i], cell)]
+        passing |= {stretch.track for stretch, _ in passages}
+        found = _METHODS[settings.method](passages, settings)
+        routes += found
+        region_of += [number] * len(found)
+    if region is not None and len(passing) < _MIN_TRACKS:
+        span = ",".join(f"{value:.0f}" for value in shapely.total_bounds(index.geometries))
+        count = f"too few tracks ({len(passing)}) cross" if passing else "no track crosses"
+        raise CsmapError(f"{count} the region of interest: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
+    if not routes:
+        raise CsmapError(
+            f"too few usable tracks: none of the {len(passing)} shows a whole route that others confirm; "
+            "add tracks, or give a smaller --roi"
+        )
+    return VectorMap(_centerlines(routes, region_of, settings))
+
+
+def as_region(roi: Roi) -> shapely.Polygon | None:
+    if roi is None:
+        return None
+    if isinstance(roi, shapely.Polygon):
+        if not roi.area > 0.999 * roi.convex_hull.area:
+            raise CsmapError("a region of interest must be convex and not empty")
+        return roi.convex_hull
+    try:
+        x0, y0, x1, y1 = (float(part) for part in (roi.split(",") if isinstance(roi, str) else roi))
+    except (TypeError, ValueError):
+        raise CsmapError(f"region of interest {roi} is not four numbers X0,Y0,X1,Y1") from None
+    if not np.isfinite([x0, y0, x1, y1]).all() or x0 == x1 or y0 == y1:
+        raise CsmapError(f"region of interest {roi} must be two opposite corners of a finite rectangle")
+    return shapely.box(min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1))
+
+
+def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Stretch]:
+    stretches = clean_tracks(tracks, settings.max_gap, settings.max_jump)
+    usable = len({stretch.track for stretch in stretches})
+    need = f"{MIN_LENGTH:g} m forwards with fixes under {settings.max_gap:g} m apart"
+    if usable < _MIN_TRACKS:
+        raise CsmapError(f"too few usable tracks: {usable} of {len(tracks)} move {need}; {_MIN_TRACKS} must")
+    if usable < len(tracks):
+        warn(f"skipped {len(tracks) - usable} of {len(tracks)} tracks that never move {need}")
+    return settle_ends(stretches)
+
+
+def _centerlines(routes: list[Route], region_of: list[int], settings: ConfigDict) -> tuple[MapLine, ...]:
+    gates, gates_of = find_gates(routes)
+    if settings.method == "medoids" and settings.refinement.backend != "none":
+        refined = refine_routes(routes, gates[gates_of], settings.refinement)
+    else:
+        refined = [(route.medoid, "unrefined") for route in routes]
+    starting_at = defaultdict(list)
+    for number, (entry, _) in enumerate(gates_of):
+        starting_at[entry].append(number)
+    limit = np.tan(settings.refinement.max_steering) / settings.refinement.wheelbase
+    lines = []
+    for number, (route, (points, status)) in enumerate(zip(routes, refined, strict=True)):
+        curvature = max_curvature(points)
+        properties = {
+            "id": number,
+            "region": region_of[number],
+            "manoeuvre": manoeuvre(points),
+            "support": route.support,
+            "successors": list(starting_at[gates_of[number, 1]]),
+            "max_curvature": round(curvature, 4),
+            "feasible": bool(curvature <= limit),
+            "status": status,
+        }
+        confidence = float(route.confidences.mean()) * route.support / (route.support + 1)
+        lines.append(MapLine("centerline", points, "observed", confidence, route.support, properties))
+    return tuple(lines)

@@ -1,0 +1,53 @@
+"""How far to trust each track: observability, heading jitter and the fit of a Chebyshev curve."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from csmap_jax.geometry import chebyshev
+from csmap_jax.geometry.polyline import interpolate, length
+from csmap_jax.topology.cleaning import Stretch
+
+_SAMPLES = 48
+_ORDER = 11
+_BATCH = 256
+_FLOOR = 0.01  # Weights are divided by.
+
+
+def track_confidences(stretches: Sequence[Stretch], settings: ConfigDict) -> Float[np.ndarray, "n"]:
+    """Each between 0 and 1."""
+    curves = np.zeros((len(stretches) + -len(stretches) % _BATCH, _SAMPLES, 2), np.float32)
+    for curve, stretch in zip(curves, stretches, strict=False):
+        curve[:] = interpolate(stretch.xy - stretch.xy[0], np.linspace(0, length(stretch.xy), _SAMPLES))
+    limits = np.radians(settings.heading_degrees), settings.residual_scale
+    scores = [_shape_scores(batch, *limits) for batch in curves.reshape(-1, _BATCH, _SAMPLES, 2)]
+    steady, smooth = np.concatenate([np.zeros((0, 2)), *scores])[: len(stretches)].T
+    weights = settings.observed_weight, settings.heading_weight, settings.smoothness_weight
+    observed = [stretch.observed for stretch in stretches]
+    return np.maximum(np.average([observed, steady, smooth], axis=0, weights=weights), _FLOOR)
+
+
+@jax.jit
+def _shape_scores(
+    curves: Float[Array, "curves samples 2"], max_jitter: float, residual_scale: float
+) -> Float[Array, "curves 2"]:
+    t = jnp.linspace(-1, 1, _SAMPLES)
+
+    def turns(points: Array) -> Array:
+        steps = jnp.diff(points[:, 0] + 1j * points[:, 1])
+        return jnp.angle(steps[1:] * steps[:-1].conj())
+
+    def score(points: Array) -> Array:
+        coefficients = chebyshev.least_squares(chebyshev.design_matrix(t, _ORDER), points, jnp.ones_like(t))
+        fitted = chebyshev.evaluate(coefficients, t)
+        # Jitter is turning that the fit does not share, or every tight corner would count as jitter.
+        steady = jnp.mean(jnp.abs(turns(points) - turns(fitted)) < max_jitter)
+        return jnp.stack(
+            [steady, jnp.exp(-jnp.linalg.norm(points - fitted, axis=-1).mean() / residual_scale)]
+        )
+
+    return jax.vmap(score)(curves)

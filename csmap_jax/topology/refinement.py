@@ -1,0 +1,93 @@
+"""Refines medoids into drivable lines, a batch of clusters at a time."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+from scipy.interpolate import CubicSpline
+from scipy.signal import savgol_filter
+
+from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
+from csmap_jax.topology import ilqr, trajax_backend
+from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
+from csmap_jax.topology.flow import cross, evenly
+from csmap_jax.topology.routes import Route
+
+SOLVERS = {"csmap": ilqr.solve, "trajax": trajax_backend.solve}
+_BATCH = 4  # Small, since a batch iterates until its slowest member is done.
+_MARGIN = 0.96  # Of the steering limit, which leaves room for resampling and for pinning the ends.
+
+
+@functools.partial(jax.jit, static_argnames="backend")
+def solve_clusters(
+    paths: Float[Array, "clusters steps 2"], clusters: Cluster, backend: str = "csmap"
+) -> ilqr.Solution:
+    """Starts each cluster's bicycle on its path. One that fails leaves the others usable."""
+
+    def solve(path: Array, cluster: Cluster) -> ilqr.Solution:
+        return SOLVERS[backend](BICYCLE, cluster, *first_guess(path, cluster))
+
+    return jax.vmap(solve)(paths, clusters)
+
+
+def refine_routes(
+    routes: Sequence[Route], gates: Float[np.ndarray, "routes 2 4"], settings: ConfigDict
+) -> list[tuple[Points, str]]:
+    """Each route's line, from its entry gate exactly to its exit gate, and the solver's status."""
+    problems = [pose_problem(route, ends, settings) for route, ends in zip(routes, gates, strict=True)]
+    results = []
+    for start in range(0, len(routes), _BATCH):
+        batch = [problems[min(index, len(routes) - 1)] for index in range(start, start + _BATCH)]
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *batch)
+        solution = jax.device_get(solve_clusters(*stacked, settings.backend))
+        for ends, (guess, _), states, code in zip(
+            gates[start:], batch, solution.states, solution.status, strict=False
+        ):
+            path = guess if code == ilqr.Status.FAILED else states[:, :2].astype(float)
+            results.append((_spline(pinned(path + ends[0, :2], ends)), ilqr.Status(code).name.lower()))
+    return results
+
+
+def pose_problem(
+    route: Route, gates: Float[np.ndarray, "2 4"], settings: ConfigDict
+) -> tuple[Points, Cluster]:
+    """A smooth first path and the problem to solve, both measured from the entry gate."""
+    origin = gates[0, :2]
+
+    def even(points: Points) -> Points:
+        return interpolate(points - origin, np.linspace(0, length(points), settings.steps))
+
+    medoid = pinned(route.medoid, gates)
+    window = int(np.clip(10 * settings.steps / length(medoid), 5, settings.steps - 1)) | 1
+    path = savgol_filter(even(medoid), window, 2, axis=0)
+    chosen = evenly(len(route.members), settings.members)
+    weights = np.pad(route.confidences[chosen], (0, settings.members - len(chosen)))
+    members = np.array([even(route.members[index]) for index in np.resize(chosen, settings.members)])
+    ends = np.column_stack([gates[:, :2] - origin, np.arctan2(gates[:, 3], gates[:, 2])])
+    vehicle = Vehicle(*(settings[name] for name in Vehicle._fields))
+    vehicle = vehicle._replace(max_steering=_MARGIN * settings.max_steering)
+    interval = length(path) / (settings.steps - 1) / settings.speed
+    return path, Cluster(members, weights / weights.sum(), ends, interval, vehicle)  # type: ignore[arg-type]
+
+
+def pinned(points: Points, gates: Float[np.ndarray, "2 4"]) -> Points:
+    """The line with its ends moved onto the gates, and the shift spread over its whole length."""
+    along = arc_length(points)[:, None]
+    share = along / along[-1]
+    return points + (1 - share) * (gates[0, :2] - points[0]) + share * (gates[1, :2] - points[-1])
+
+
+def max_curvature(points: Points) -> float:
+    """The largest turn at a point, over the mean length of the two segments there."""
+    steps = np.diff(points, axis=0)
+    lengths = np.hypot(*steps.T)
+    turns = np.arctan2(cross(steps[:-1], steps[1:]), (steps[:-1] * steps[1:]).sum(-1))
+    return float(np.max(2 * np.abs(turns) / np.maximum(lengths[:-1] + lengths[1:], 1e-9), initial=0.0))
+
+
+def _spline(points: Points) -> Points:
+    smooth = CubicSpline(np.linspace(0, 1, len(points)), points)(np.linspace(0, 1, 16 * len(points)))
+    return resample(smooth, 1.0)
