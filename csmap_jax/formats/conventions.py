@@ -79,7 +79,7 @@ def check_detections(path: Path, frames: list[Frame], axes: str) -> None:
         warn(f"{path}: the detections look turned by 90 degrees: try --axes {likely}")
     elif outside > 0.1:
         warn(
-            f"{path}: {outside:.0%} of the points lie outside the range {','.join(f'{edge:g}' for edge in widest)}: "
+            f"{path}: {outside:.0%} of the points lie outside the range {np.array(widest).tolist()}: "
             "points must be metres from the vehicle, and --range says how far the detector sees"
         )
     rings: dict[str, list[bool]] = {name: [] for name in CLASSES}

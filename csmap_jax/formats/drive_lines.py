@@ -84,6 +84,8 @@ def _fill(
         except CsmapError as error:
             raise CsmapError(f"detection {index}: {error}") from None
     stamp = record.get("time", record.get("timestamp"))
+    if stamp is not None and times.COMPACT_DATE.fullmatch(values.label(stamp, "time")):
+        return values.label(stamp, "time")
     if isinstance(stamp, str) and not re.fullmatch(r"\s*[-+\u2212]?\d*[.,]?\d*([eE][-+]?\d+)?\s*", stamp):
         return stamp.strip()
     return None if stamp is None else values.number(stamp, "time")

@@ -76,7 +76,7 @@ def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | 
         return "results"
     if suffix(path) in (".jsonl", ".ndjson"):
         # A damaged drive must be reported, so only what is plainly some other log counts as unrelated.
-        return "lines" if text and (named or not keys or keys & {"detections", "pose"}) else None
+        return "lines" if text and (named or not keys or keys & {"drive", "detections", "pose"}) else None
     return "lines" if is_json and "detections" in keys and (named or "points" in keys) else None
 
 
@@ -135,8 +135,8 @@ def _read_file(
             origin = "LIDAR_TOP"
         elif lacking and sensor == "lidar" and not settings.sensor_offset:
             warn(
-                f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken to be "
-                "there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
+                f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken "
+                "to be there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
             )
     elif lacking:
         if file.kind == "lines" and (need_poses or len(lacking) < count):
@@ -150,8 +150,8 @@ def _read_file(
     for index, frame in enumerate(frames):
         frame.drive = frame.drive or file.label
         frame.time = float(index) if frame.time is None else frame.time
-    if file.kind == "pickle" and not settings.city:
-        _keep_scenes_apart(file, frames, every_pose_known=table is not None)
+    if not settings.city and (file.kind == "pickle" or (table and source)):
+        _mind_cities(file, frames, table)
     conventions.straighten(frames, axes, file.kind != "lines", settings)
     conventions.check_detections(file.path, frames, axes)
     conventions.check_headings(file.path, frames)
@@ -213,16 +213,24 @@ def _join_poses(
     return [frame for frame in frames if frame.pose is not None]
 
 
-def _keep_scenes_apart(file: InputFile, frames: list[Frame], every_pose_known: bool) -> None:
-    """The pickle names no cities, and a data set's cities have colliding coordinates."""
-    placed = {frame.drive for frame in frames if frame.city or every_pose_known}
-    if len({frame.drive for frame in frames}) > 1 and (loose := [f for f in frames if f.drive not in placed]):
+def _mind_cities(file: InputFile, frames: list[Frame], table: PoseTable | None) -> None:
+    """A data set's cities have colliding coordinates, so drives that name no city may not belong together."""
+    placed = {frame.drive for frame in frames if frame.city or frame.geographic}
+    loose = [frame for frame in frames if frame.drive not in placed]
+    if not loose or len({frame.drive for frame in frames}) < 2:
+        return
+    if table and table.source == "table":
         warn(
-            f"{file.path} does not say which city each scene is in, so scenes are kept apart. "
-            "Pass --poses to look the cities up, or --city NAME if all are in one"
+            f"{file.path}: the poses name no city, so all drives are taken to be in one. "
+            "Give the poses a column `city`, or confirm it with --city NAME"
         )
-        for frame in loose:
-            frame.city = frame.drive
+        return
+    warn(
+        f"{file.path} does not say which city each scene is in, so scenes are kept apart. "
+        "Pass --poses to look the cities up, or --city NAME if all are in one"
+    )
+    for frame in loose:
+        frame.city = frame.drive
 
 
 def _in_cities(frames: list[Frame], settings: FileSettings) -> list[Frame]:

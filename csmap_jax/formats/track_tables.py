@@ -16,7 +16,7 @@ from csmap_jax.formats.table import Table, read_table
 from csmap_jax.records import Track
 
 _NOT_MOTOR = re.compile(
-    r"ped(estrian|$)|person|walk|(?<!motor)(bike|cycl)|scooter|wheelchair|stroller|animal|^(static|background|construction)$"
+    r"^ped$|pedestrian|person|walk|(?<!motor)(bike|cycl)|scooter|wheelchair|stroller|animal|^(static|background|construction)$"
 )
 _TRUTH = {"true": True, "1": True, "10": True, "yes": True, "y": True, "wahr": True, "": True}
 _TRUTH |= dict.fromkeys(("false", "0", "00", "no", "n", "falsch"), False)

@@ -1,0 +1,92 @@
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pyproj
+import pytest
+import shapely
+
+from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.formats.geojson import read_map, write_map
+from csmap_jax.formats.georeference import Georeference, from_options
+from csmap_jax.records import CLASSES, MapLine, VectorMap
+
+TARTU = (58.38, 26.72)
+
+
+@pytest.mark.parametrize("georeference", [None, Georeference.from_origin(*TARTU)])
+@pytest.mark.parametrize("seed", range(5))
+def test_round_trip(tmp_path, seed, georeference):
+    rng = np.random.default_rng(seed)
+    extra = {"next": np.arange(2), "Name": '</script>"\u00e9'}
+    lines = tuple(
+        MapLine(CLASSES[i % 3], rng.uniform(-5e3, 5e3, (rng.integers(2, 9), 2)), source, 0.25, i, extra)
+        for i, source in enumerate(rng.choice(["observed", "generated"], seed).tolist())
+    )
+    known = shapely.box(0, 0, 90, 90).difference(shapely.box(10, 10, 20, 20))
+    write_map(tmp_path / "m.geojson", VectorMap(lines, {"known": (known,)}, "T\u00e4"), georeference)
+    back = read_map(tmp_path / "m.geojson")
+    assert back.city == "T\u00e4"
+    assert back.areas["known"][0].symmetric_difference(known).area < 0.1
+    for old, new in zip(lines, back.lines, strict=True):
+        np.testing.assert_allclose(new.points, old.points, rtol=0, atol=1e-4)
+        assert (new.class_name, new.source, new.confidence, new.drives) == (
+            old.class_name,
+            old.source,
+            0.25,
+            old.drives,
+        )
+        assert new.properties == extra | {"next": [0, 1]}
+
+
+@pytest.mark.parametrize("origin", [TARTU, (-43.53, 172.63), (42.34, -71.06)])
+def test_an_origin_gives_ground_metres_east_and_north(origin):
+    lon, lat = Georeference.from_origin(*origin).to_lonlat(np.array([3000.0, 4000.0]))
+    azimuth, _, distance = pyproj.Geod(ellps="WGS84").inv(origin[1], origin[0], lon, lat)
+    assert distance == pytest.approx(5000, abs=1e-3)
+    assert azimuth == pytest.approx(np.degrees(np.arctan2(3, 4)), abs=1e-4)
+
+
+@pytest.mark.skipif(not shutil.which("ogrinfo"), reason="needs GDAL's ogrinfo (Debian: gdal-bin)")
+@pytest.mark.parametrize(
+    ("options", "start"),
+    # Estonia's grid lists the northing first, and has Tartu near these coordinates.
+    [({"origin": "58.38,26.72"}, (0, 0)), ({"crs": "EPSG:3301"}, (659_000, 6_474_000))],
+)
+def test_gdal_finds_the_map_in_its_place(tmp_path, options, start):
+    line = MapLine("divider", np.array([[0.0, 0.0], [300.0, 400.0]]) + start, confidence=0.5, drives=3)
+    write_map(tmp_path / "m.geojson", VectorMap((line,)), from_options(**options))
+    info = subprocess.run(
+        ["ogrinfo", "-al", tmp_path / "m.geojson"], capture_output=True, text=True, check=True
+    )
+    assert 'ID["EPSG",4326]' in info.stdout
+    assert "class (String) = divider" in info.stdout
+    assert not info.stderr
+    ends = shapely.get_coordinates(shapely.from_wkt(re.search(r"LINESTRING.*", info.stdout)[0]))
+    np.testing.assert_allclose(ends[0], TARTU[::-1], atol=0.005 if "crs" in options else 1e-8)
+    assert pyproj.Geod(ellps="WGS84").line_length(*ends.T) == pytest.approx(500, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"origin": "103.8,1.3"}, {"origin": "49"}, {"origin": "nan,0"}, {"origin": "1,2", "crs": "EPSG:32632"}]
+    + [{"crs": text} for text in ("EPSG:4326", "EPSG:2263", "nowhere")],
+)
+def test_a_bad_origin_or_crs_is_refused(options):
+    with pytest.raises(CsmapError, match=r"origin|CRS"):
+        from_options(**options)
+
+
+def test_other_tools_geometry(tmp_path):
+    lines = {"type": "MultiLineString", "coordinates": [[[0, 0, 5], [1, 1, 5]], [["2", "2"], ["3.5", "3"]]]}
+    features = [
+        {"properties": {"Class": " Ped Crossing"}, "geometry": lines},
+        {"properties": {"class": "sign"}, "geometry": {"type": "Point", "coordinates": [0, 0]}},
+        {"properties": None, "geometry": None},
+    ]
+    (tmp_path / "m.json").write_text(json.dumps({"features": features}), "utf-16")
+    with pytest.warns(CsmapWarning, match="skipped 2"):
+        curves = read_map(tmp_path / "m.json").curves("ped_crossing")
+    assert [curve.tolist() for curve in curves] == [[[0, 0], [1, 1]], [[2, 2], [3.5, 3]]]

@@ -1,0 +1,75 @@
+import json
+
+import matplotlib.image
+import numpy as np
+import pytest
+
+import csmap_jax
+from csmap_jax.cli.main import main
+from csmap_jax.formats.drives import read_drives, read_located_drives
+
+
+def run(*words):
+    return main([str(word) for word in words])
+
+
+def test_inspect_says_what_it_recognised_and_draws_it(scene, capsys):
+    picture = scene.folder / "new" / "seen.png"
+    assert run("inspect", scene.maptr(), "--poses", scene.nuscenes(), "--picture", picture) == 0
+    text = capsys.readouterr().out
+    for part in ("MapTR", "nuScenes", "x-right", "LIDAR_TOP", "boston-seaport", "divider: 5", "No problems"):
+        assert part in text
+    pixels = matplotlib.image.imread(picture)[:-60, :, :3]  # without the legend
+    for channel in range(3):
+        assert (pixels[..., channel] > np.delete(pixels, channel, axis=-1).max(axis=-1) + 0.1).sum() > 100
+
+
+def test_inspect_needs_no_poses_and_lists_problems(scene, capsys):
+    assert run("inspect", scene.submission(change=lambda points: points[:, ::-1]), "--json") == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["files"][0]["layout"], found["files"][0]["poses"]) == ("StreamMapNet", "missing")
+    assert "--poses" in found["problems"][0]
+    assert "--axes" in found["problems"][1]
+
+
+def test_inspect_tracks(scene):
+    (city,) = csmap_jax.inspect(scene.csv())["cities"]
+    assert (city["tracks"], city["metres_driven"], city["seconds_driven"]) == (1, 16, 2)
+    np.testing.assert_allclose(city["extent"][:2], scene.positions.min(axis=0)[:2], atol=0.01)
+
+
+@pytest.mark.parametrize("out", ["all.jsonl", "folder"])
+def test_convert_takes_flags_and_writes_drives_that_need_none(make_scene, tmp_path, out):
+    scene = make_scene("../../escape")
+    path = scene.submission(change=lambda points: points / [60, 30] + 0.5)
+    flags = ["--normalized", "--range=-30,30,-15,15", "--poses", scene.nuscenes()]
+    assert run("convert", path, "--out", tmp_path / "out" / out, *flags) == 0
+    (written,) = tmp_path.rglob("*.jsonl")
+    assert written.is_relative_to(tmp_path / "out" / out)
+    (drive,) = read_drives(written)
+    assert (drive.name, drive.city) == (scene.name, scene.city)
+    assert scene.error(drive) < 1e-6
+    (config,) = written.parent.glob("*config.json")
+    assert json.loads(config.read_text())["files"]["normalized"]
+
+
+@pytest.mark.filterwarnings("ignore::csmap_jax.errors.CsmapWarning")
+def test_convert_keeps_geographic_poses_unless_told_the_metres(scene):
+    poses = scene.csv(token=scene.tokens, lat=49 + np.arange(5) / 1e4, lon=[8] * 5, heading=[0] * 5)
+    out = scene.folder / "out.jsonl"
+    csmap_jax.convert(scene.hdmapnet(), out, poses=poses)
+    assert read_located_drives(out)[1].geographic
+    csmap_jax.convert(scene.hdmapnet(), out, poses=poses, origin=(49, 8))
+    assert json.loads(out.read_text().splitlines()[0])["pose"] == pytest.approx(
+        {"x": 0, "y": 0, "yaw": np.pi / 2}, abs=1e-6
+    )
+
+
+def test_a_failed_convert_gives_one_line_and_keeps_the_earlier_file(scene, capsys):
+    path, out = scene.drive_file(), scene.folder / "out.jsonl"
+    path.write_text(path.read_text()[:-30])
+    out.write_text("earlier")
+    assert run("convert", path, "--out", out) == 1
+    (message,) = capsys.readouterr().err.splitlines()
+    assert "scene-0001.jsonl, line 5: not valid JSON" in message
+    assert out.read_text() == "earlier"
