@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
 from csmap_jax.evaluation.map_frames import Lines
-from csmap_jax.geometry.polyline import interpolate
+from csmap_jax.geometry.polyline import arc_length, interpolate
 
-_SAMPLES = np.linspace(0, 1, 100)
+_SAMPLES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ def match(found: Lines, true: Lines, thresholds: Sequence[float]) -> Matches:
     """From the most confident down, each line claims its nearest true line, if that is near and free."""
     correct = np.zeros((len(found.scores), len(thresholds)), bool)
     if len(found.scores) and len(true.scores):
-        distances = _chamfer(found.shapes, true.shapes)
+        distances = _chamfer(_sampled(found.shapes), _sampled(true.shapes), max(thresholds))
         taken = np.zeros((len(true.scores), len(thresholds)), bool)
         for line in np.argsort(-found.scores, kind="stable"):
             nearest = distances[line].argmin()
@@ -52,15 +52,26 @@ def average_precision(frames: Sequence[Matches]) -> float | None:
     )
 
 
-def _chamfer(first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "first second"]:
-    ours, theirs = (
-        [interpolate(shapely.get_coordinates(shape), _SAMPLES * shape.length) for shape in shapes]
-        for shapes in (first, second)
-    )
-    rows = []
-    for points in ours:
-        squares = cdist(points, np.concatenate(theirs), "sqeuclidean").reshape(len(points), len(theirs), -1)
-        rows.append(
-            (np.sqrt(squares.min(axis=2)).mean(axis=0) + np.sqrt(squares.min(axis=0)).mean(axis=1)) / 2
-        )
-    return np.array(rows)
+def _sampled(shapes: np.ndarray) -> Float[np.ndarray, "lines samples 2"]:
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    along = arc_length(points)
+    lines = np.arange(len(shapes))
+    starts, stops = along[np.searchsorted(owner, lines)], along[np.searchsorted(owner, lines, "right") - 1]
+    return interpolate(points, np.linspace(starts, stops, _SAMPLES, axis=1))
+
+
+def _chamfer(
+    first: Float[np.ndarray, "first samples 2"], second: Float[np.ndarray, "second samples 2"], limit: float
+) -> Float[np.ndarray, "first second"]:
+    """Infinite for pairs whose distance to each other's bounding box already puts them past `limit`."""
+
+    def to_boxes(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
+        lines = lines.transpose(0, 2, 1)[:, None]
+        gaps = lines - np.clip(lines, others.min(axis=1)[..., None], others.max(axis=1)[..., None])
+        return np.sqrt(gaps[:, :, 0] ** 2 + gaps[:, :, 1] ** 2).mean(axis=-1)
+
+    distances = np.full((len(first), len(second)), np.inf)
+    for i, j in np.argwhere((to_boxes(first, second) + to_boxes(second, first).T) / 2 <= limit):
+        squares = cdist(first[i], second[j], "sqeuclidean")
+        distances[i, j] = (np.sqrt(squares.min(axis=0)).mean() + np.sqrt(squares.min(axis=1)).mean()) / 2
+    return distances

@@ -56,14 +56,17 @@ def world_counts(
 
 
 def summarise(counts: Float[np.ndarray, "classes 3"]) -> dict[str, object]:
-    """Percentages. A class that neither map has is None, and is left out of the mean."""
+    """Percentages. A class that neither map has is None: 0 in `miou`, and left out of `miou_present`."""
     summary: dict[str, object] = {}
     ious = []
     for name, (both, found, true) in zip(CLASSES, counts.tolist(), strict=True):
         totals = {"iou": found + true - both, "precision": found, "recall": true}
         summary[name] = {key: 100 * both / total if total else None for key, total in totals.items()}
         ious += [100 * both / totals["iou"]] if totals["iou"] else []
-    return {"miou": float(np.mean(ious)) if ious else None} | summary
+    return {
+        "miou": sum(ious) / len(CLASSES),
+        "miou_present": sum(ious) / len(ious) if ious else None,
+    } | summary
 
 
 def _samples(shapes: np.ndarray, cell: float) -> Float[np.ndarray, "n 2"]:

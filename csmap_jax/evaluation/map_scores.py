@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import shapely
 from ml_collections import ConfigDict
+from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.map_chamfer import Matches, average_precision, match
@@ -39,7 +40,7 @@ class Case:
 def score_maps(
     cases: Iterable[Case], config: ConfigDict, *, protocol: str = "crowd", world_aligned: bool = False
 ) -> dict[str, Any]:
-    """`regions` holds IoU, precision and recall. Chamfer AP is taken in each keyframe under both protocols."""
+    """`regions` holds IoU, precision and recall. Chamfer AP is always taken in each keyframe."""
     if protocol not in PROTOCOLS:
         raise CsmapError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
     settings = _checked(config)
@@ -52,7 +53,7 @@ def score_maps(
             )
         known = known_region(case.truth)
         found, true = ([class_lines(one, name) for name in CLASSES] for one in (case.found, case.truth))
-        for drive in case.drives:
+        for drive in tqdm(case.drives, "Scoring", unit="drive", leave=False, disable=None, delay=1):
             tally.add_drive(drive, map_views(found, drive), map_views(true, drive), known)
         if not tally.in_frames:
             regions = {"visible": "per_frame"} if protocol == "single" else {"full": "full"}
@@ -73,7 +74,7 @@ def score_maps(
 def score_detector(
     drives: Sequence[Drive], truth: VectorMap, config: ConfigDict, min_score: float = 0.4
 ) -> dict[str, Any]:
-    """The detections themselves, frame by frame, under the single protocol: the score that a map must beat."""
+    """The detections themselves under the single protocol: the score that a map must beat."""
     tally = _Tally(_checked(config), in_frames=True)
     known, true = known_region(truth), [class_lines(truth, name) for name in CLASSES]
     for drive in drives:

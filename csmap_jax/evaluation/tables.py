@@ -30,7 +30,9 @@ def _map_table(scores: Mapping[str, Any]) -> str:
         rows.append(f"Chamfer AP{_figure(ap['mean'])}{''.join(cells)}".rstrip())
     for name, region in scores["regions"].items():
         if region["miou_present"] and any(region[label]["iou"] is None for label in CLASSES):
-            rows.append(f"Without the classes that neither map has, {name} mIoU is {region['miou_present']:.1f}")
+            rows.append(
+                f"Without the classes that neither map has, {name} mIoU is {region['miou_present']:.1f}"
+            )
     ours, theirs = (_figure(value).strip() for value in scores["lines_per_km"].values())
     return "\n".join([*rows, f"Lines per km: {ours}, and {theirs} in the truth"])
 
@@ -51,8 +53,12 @@ def _lane_table(scores: Mapping[str, Any]) -> str:
     ]
     for name, group in scores.items():
         if name != "distance_to_tracks" and (group["found"] or group["true"]):
-            cells = ("".join(_figure(group[t][key]) for key in ("f1", "precision", "recall")) for t in thresholds)
+            cells = (
+                "".join(_figure(group[t][key]) for key in ("f1", "precision", "recall")) for t in thresholds
+            )
             rows.append(f"{name:10}{group['found']:6}{group['true']:6}   {'   '.join(cells)}")
     if human := scores.get("distance_to_tracks"):
-        rows.append(f"Distance to the tracks: {human['found']:.2f} m, and {human['true']:.2f} m for the truth")
+        rows.append(
+            f"Distance to the tracks: {human['found']:.2f} m, and {human['true']:.2f} m for the truth"
+        )
     return "\n".join(rows)

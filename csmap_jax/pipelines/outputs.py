@@ -1,9 +1,11 @@
 """The one place that writes a result folder."""
 
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -16,9 +18,11 @@ from csmap_jax.formats.hrmapnet import write_hrmapnet
 from csmap_jax.formats.raster import write_raster
 from csmap_jax.formats.report import write_report
 from csmap_jax.formats.text import read_json
+from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.records import Drive, Track, VectorMap
 
+SCORES_VERSION = 1
 _OTHER_STEM = {"map": "centerlines", "centerlines": "map"}
 _NEARBY = 200.0  # Metres between two results' bounding boxes, within which they show one place.
 
@@ -45,7 +49,7 @@ def write_results(
     both = _with_neighbour(vector_map, out / f"{_OTHER_STEM[stem]}.geojson", georeference)
     with staged(out) as folder:
         write_map(folder / f"{stem}.geojson", vector_map, georeference if geographic else None)
-        write_config(folder, config)
+        _write_config(folder, config)
         if georeference is not None:
             from csmap_jax.formats.lanelet2_writer import write_lanelet2
 
@@ -57,8 +61,6 @@ def write_results(
             if settings.raster:
                 write_raster(folder / "map.tif", vector_map, settings.raster_cell, georeference)
         else:
-            from csmap_jax.pictures.lanes import save_lanes_picture
-
             save_lanes_picture(folder / "centerlines.png", vector_map, tracks)
         if settings.report:
             write_report(folder / "report.html", both, drives=drives, tracks=tracks, truth=truth)
@@ -70,8 +72,35 @@ def write_results(
         write_hrmapnet(settings.hrmapnet, vector_map)
 
 
-def write_config(folder: Path, config: ConfigDict) -> None:
+def write_scores(out: str | os.PathLike[str], scores: dict[str, Any], config: ConfigDict) -> None:
+    """Writes `scores.json`. The settings go inside it too, as `config.json` may belong to the map scored."""
+    document = {"csmap_version": SCORES_VERSION, **scores, "evaluation": config.evaluation.to_dict()}
+    with staged(out) as folder:
+        (folder / "scores.json").write_text(json.dumps(document, indent=2) + "\n", "utf-8")
+        if not any(Path(out, f"{stem}.geojson").exists() for stem in _OTHER_STEM):
+            _write_config(folder, config)
+
+
+def _write_config(folder: Path, config: ConfigDict) -> None:
     (folder / "config.json").write_text(config.to_json_best_effort(indent=2) + "\n", "utf-8")
+
+
+def stored_georeference(path: Path) -> Georeference | None:
+    """The metres that a result in longitude and latitude was made in; None for any other file."""
+    document = read_json(path)
+    crs = document.get("metric_crs") if isinstance(document, dict) else None
+    return Georeference.from_crs(crs) if isinstance(crs, str) else None
+
+
+def same_place(first: VectorMap, second: VectorMap) -> bool:
+    if len({first.city, second.city} - {None}) > 1:
+        return False
+    if not first.lines or not second.lines:
+        return True
+    ours, theirs = (np.concatenate([line.points for line in one.lines]) for one in (first, second))
+    return bool(
+        np.max([ours.min(axis=0) - theirs.max(axis=0), theirs.min(axis=0) - ours.max(axis=0)]) <= _NEARBY
+    )
 
 
 def _with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeference | None) -> VectorMap:
@@ -80,9 +109,9 @@ def _with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeferenc
         return vector_map
     try:
         neighbour = read_map(path, georeference)
-        if georeference is None and read_json(path).get("units") == "degrees":
+        if georeference is None and stored_georeference(path) is not None:
             raise CsmapError(f"{path} is in longitude and latitude, and this run has no --origin or --crs")
-        if len({vector_map.city, neighbour.city} - {None}) > 1 or _gap(vector_map, neighbour) > _NEARBY:
+        if not same_place(vector_map, neighbour):
             raise CsmapError(f"{path} shows another place")
     except CsmapError as error:
         warn(f"{error}, so it is left out of the report and lanelet2.osm")
@@ -90,10 +119,3 @@ def _with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeferenc
     return replace(
         vector_map, lines=vector_map.lines + neighbour.lines, city=vector_map.city or neighbour.city
     )
-
-
-def _gap(first: VectorMap, second: VectorMap) -> float:
-    if not first.lines or not second.lines:
-        return 0.0
-    ours, theirs = (np.concatenate([line.points for line in one.lines]) for one in (first, second))
-    return float(np.max([ours.min(axis=0) - theirs.max(axis=0), theirs.min(axis=0) - ours.max(axis=0)]))

@@ -46,15 +46,16 @@ def score(found, truth, *drives, **options):
 def test_strips_three_cells_wide_overlap_as_counted_whatever_the_pose(pose, cells_off, iou):
     found, truth = dividers(0.1 + 0.2 * cells_off, pose=pose), dividers(0.1, pose=pose)
     region = score(found, truth, drive_at(pose), protocol="single")["regions"]["visible"]
-    assert region["miou"] == pytest.approx(iou)
+    assert region["miou_present"] == pytest.approx(iou)
     assert region["divider"]["recall"] == pytest.approx(100 * (3 - cells_off) / 3)
     assert region["boundary"]["iou"] is None
+    assert region["miou"] == pytest.approx(iou / 3)
 
 
 def test_visible_hidden_and_full_split_the_truth():
     # Once dilated, the truth is 515 cells long and the map 160, of which the frame sees 154.
     regions = score(dividers(0.1, reach=30.5), dividers(0.1), drive_at(HOME))["regions"]
-    assert {name: region["miou"] for name, region in regions.items()} == pytest.approx(
+    assert {name: region["miou_present"] for name, region in regions.items()} == pytest.approx(
         {"visible": 100, "hidden": 100 * (160 - 154) / (515 - 154), "full": 100 * 160 / 515}
     )
     assert list(score(dividers(0.1), dividers(0.1))["regions"]) == ["full"]
@@ -66,7 +67,7 @@ def test_visible_hidden_and_full_split_the_truth():
 def test_nothing_counts_outside_the_known_polygons(options):
     truth = replace(dividers(0.1), areas={"known": (shapely.box(-20, -5, 200, 5),)})
     scores = score(dividers(0.1, 8), truth, drive_at(HOME), **options)
-    assert scores["regions"]["visible"]["miou"] == scores["chamfer_ap"]["mean"] == 100
+    assert scores["regions"]["visible"]["miou_present"] == scores["chamfer_ap"]["mean"] == 100
     assert scores["lines_per_km"] == pytest.approx({"map": 1000 / 120, "truth": 1000 / 120})
 
 
@@ -109,7 +110,7 @@ def test_empty_maps_points_and_stray_poses_are_scored(protocol):
     dot = VectorMap((MapLine("divider", np.ones((2, 2))),))
     for found in (VectorMap(), dot):
         scores = score(found, dividers(0.1), drive_at(HOME, (1e6, 1e6, 0)), protocol=protocol)
-        assert scores["regions"]["visible"]["miou"] == scores["chamfer_ap"]["mean"] == 0
+        assert scores["regions"]["visible"]["miou_present"] == scores["chamfer_ap"]["mean"] == 0
 
 
 def test_impossible_requests_are_named():

@@ -1,0 +1,201 @@
+"""`csmap eval`: scores maps and centerlines against the truth."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from csmap_jax.config import ConfigSource, resolve_config
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.evaluation.lane_metrics import lane_metrics
+from csmap_jax.evaluation.map_scores import Case, score_maps
+from csmap_jax.formats.drives import read_located_drives
+from csmap_jax.formats.folders import Inputs, safe_name
+from csmap_jax.formats.geojson import read_map
+from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.values import some
+from csmap_jax.pipelines.outputs import same_place, stored_georeference, write_scores
+from csmap_jax.records import CLASSES, Drive, Track, VectorMap
+from csmap_jax.runtime import enable_compile_cache
+
+
+@dataclass(frozen=True)
+class _Area:
+    """The paths of one place's results, truth and inputs."""
+
+    result: Path
+    truth: Path
+    drives: list[Path]
+    tracks: list[Path]
+
+
+def eval(
+    result: PathLike,
+    *,
+    truth: PathLike,
+    drives: Inputs = (),
+    tracks: Inputs = (),
+    protocol: str = "crowd",
+    world_aligned: bool = False,
+    poses: PathLike | None = None,
+    origin: Origin = None,
+    crs: str | None = None,
+    out: PathLike | None = None,
+    config: ConfigSource = None,
+) -> dict[str, Any]:
+    """The scores of a GeoJSON file or a result folder, under the keys "map" and "centerlines".
+
+    `truth` is a GeoJSON file, an area (a folder with `truth.geojson`, and `drives/` or `tracks/`), or a
+    folder of areas, whose counts are pooled. Then `result` has a folder for each area, and `drives` and
+    `tracks` name paths inside each area.
+    """
+    config, given = resolve_config(config), from_options(origin, crs)
+    enable_compile_cache()
+    cases, lane_scores = [], []
+    for area in _areas(Path(result), Path(truth), _paths(drives), _paths(tracks)):
+        files = _result_files(area.result)
+        place = given or next(filter(None, map(stored_georeference, [*files, area.truth])), None)
+        area_drives: list[Drive] = []
+        if area.drives:
+            area_drives, place = read_located_drives(
+                area.drives, poses=poses, crs=place.crs if place else None, config=config
+            )
+        true = _read(area.truth, place)
+        found = {path: _read(path, place) for path in files}
+        maps = [one for path, one in found.items() if _is_semantic(path, one)]
+        lanes = [one for one in found.values() if one.curves("centerline") or one not in maps]
+        area_drives = _in_one_city(area_drives, [true, *found.values()])
+        area_cases = list(_per_drive(area.result, true, area_drives, place)) if protocol == "single" else []
+        area_cases = area_cases or [Case(one, true, area_drives) for one in maps]
+        if not area_cases and not lanes:
+            raise CsmapError(
+                f"{area.result} holds no map.geojson or centerlines.geojson; "
+                "to score maps made with --per-drive, give --drives and --protocol single"
+            )
+        has_map = any(true.curves(name) or name in true.areas for name in CLASSES)
+        if not (area_cases and has_map) and not (lanes and true.curves("centerline")):
+            wanted = "crossings, dividers or boundaries" if area_cases else "centerlines"
+            raise CsmapError(f"{area.truth} has no {wanted} to score against")
+        cases += area_cases if has_map else []
+        if lanes and true.curves("centerline"):
+            lane_scores.append(lane_metrics(lanes[-1], true, _read_tracks(area.tracks, place, config)))
+    scores: dict[str, Any] = {}
+    if cases:
+        if not all(same_place(case.found, case.truth) for case in cases):
+            warn("a map and its truth lie far apart: are they in the same coordinates?")
+        scores["map"] = score_maps(cases, config, protocol=protocol, world_aligned=world_aligned)
+    if lane_scores:
+        scores["centerlines"] = _pooled(lane_scores)
+    if out is not None:
+        write_scores(out, scores, config)
+    return scores
+
+
+def _paths(inputs: Inputs) -> list[Path]:
+    return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(item) for item in inputs]
+
+
+def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> list[_Area]:
+    def usual(folder: Path) -> list[Path]:
+        return [folder] if folder.is_dir() else []
+
+    if not truth.is_dir():
+        return [_Area(result, truth, drives, tracks)]
+    if (truth / "truth.geojson").is_file():
+        return [
+            _Area(
+                result,
+                truth / "truth.geojson",
+                drives or usual(truth / "drives"),
+                tracks or usual(truth / "tracks"),
+            )
+        ]
+    folders = sorted(path.parent for path in truth.glob("*/truth.geojson"))
+    if not folders:
+        raise CsmapError(f"{truth} holds neither truth.geojson nor <area>/truth.geojson")
+    return [
+        _Area(
+            result / folder.name,
+            folder / "truth.geojson",
+            [folder / path for path in drives] or usual(folder / "drives"),
+            [folder / path for path in tracks] or usual(folder / "tracks"),
+        )
+        for folder in folders
+    ]
+
+
+def _result_files(result: Path) -> list[Path]:
+    if not result.exists():
+        raise CsmapError(f"{result}: no such file or folder")
+    if not result.is_dir():
+        return [result]
+    return [path for name in ("map", "centerlines") if (path := result / f"{name}.geojson").is_file()]
+
+
+def _read(path: Path, place: Georeference | None) -> VectorMap:
+    """A file that does not state its units is in metres, unless there is a georeference and it fits degrees."""
+    plain = read_map(path)
+    points = np.concatenate([np.zeros((0, 2)), *(line.points for line in plain.lines)])
+    in_degrees = len(points) and np.ptp(points, axis=0).max() < 1 and (np.abs(points) <= [180, 90]).all()
+    if in_degrees and place is None:
+        raise CsmapError(f"{path} looks like longitude and latitude: give --origin or --crs")
+    return read_map(path, place) if in_degrees or stored_georeference(path) else plain
+
+
+def _read_tracks(paths: list[Path], place: Georeference | None, config: ConfigDict) -> list[Track]:
+    return read_tracks(paths, crs=place.crs if place else None, config=config)[0] if paths else []
+
+
+def _is_semantic(path: Path, found: VectorMap) -> bool:
+    return any(found.curves(name) for name in CLASSES) or (not found.lines and path.stem != "centerlines")
+
+
+def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
+    named = {one.city for one in maps if one.city} or {drive.city for drive in drives if drive.city}
+    if len(named) > 1:
+        raise CsmapError(
+            f"cannot score across cities ({some(sorted(named))}): their coordinates are unrelated"
+        )
+    kept = [drive for drive in drives if drive.city is None or drive.city in named]
+    if drives and not kept:
+        raise CsmapError(f"none of the drives is in {named.pop()}, where the map is")
+    return kept
+
+
+def _per_drive(
+    result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None
+) -> Iterator[Case]:
+    paths = [result / safe_name(drive.name) / "map.geojson" for drive in drives]
+    if any(path.is_file() for path in paths):
+        if missing := [drive.name for drive, path in zip(drives, paths, strict=True) if not path.is_file()]:
+            raise CsmapError(f"{result} has no map for {len(missing)} of the drives: {some(missing)}")
+        yield from (
+            Case(_read(path, place), true, [drive]) for drive, path in zip(drives, paths, strict=True)
+        )
+
+
+def _pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
+    """Centerline scores as if the areas were one."""
+
+    def mean(rows: list[tuple[float, int]]) -> float:
+        return sum(value * weight for value, weight in rows) / max(sum(weight for _, weight in rows), 1)
+
+    pooled: dict[str, Any] = {}
+    for name in [name for name in areas[0] if name != "distance_to_tracks"]:
+        groups = [area[name] for area in areas]
+        pooled[name] = {side: sum(group[side] for group in groups) for side in ("found", "true")}
+        for threshold in [key for key in groups[0] if key not in ("found", "true")]:
+            precision = mean([(group[threshold]["precision"], group["found"]) for group in groups])
+            recall = mean([(group[threshold]["recall"], group["true"]) for group in groups])
+            f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
+            pooled[name][threshold] = {"precision": precision, "recall": recall, "f1": f1}
+    if human := [area["distance_to_tracks"] for area in areas if "distance_to_tracks" in area]:
+        means = {side: mean([(row[side], row["tracks"]) for row in human]) for side in ("found", "true")}
+        pooled["distance_to_tracks"] = means | {"tracks": sum(row["tracks"] for row in human)}
+    return pooled
