@@ -20,6 +20,7 @@ AWKWARD = '</script><b id=bold>&amp; "Süd" /*data*/ <!--'
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
 )
+CHROMIUM, DRIVER = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
 BLUE, GREEN = (31, 95, 191), (42, 157, 58)
 
 
@@ -41,24 +42,26 @@ def one_frame_drive(count=1):
     )
 
 
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    chromium, driver = (
-        shutil.which("chromium") or shutil.which("chromium-browser"),
-        shutil.which("chromedriver"),
-    )
-    if not (chromium and driver):
-        pytest.skip("needs chromium and chromedriver on PATH (Debian: chromium, chromium-driver)")
+def open_browser(profile):
+    """Headless, offline and silent on the network. The report's benchmark uses it too."""
     options = webdriver.ChromeOptions()
-    options.binary_location = chromium
+    options.binary_location = CHROMIUM
     flags = [*FLAGS.split(), "disable-sync", "disable-dev-shm-usage", "window-size=1200,800"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND", f"user-data-dir={tmp_path_factory.mktemp('profile')}"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND", f"user-data-dir={profile}"]
     flags += ["no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     for flag in flags:
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
-        running.set_network_conditions(offline=True, latency=0, throughput=0)
+    running = webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
+    running.set_network_conditions(offline=True, latency=0, throughput=0)
+    return running
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    if not (CHROMIUM and DRIVER):
+        pytest.skip("needs chromium and chromedriver on PATH (Debian: chromium, chromium-driver)")
+    with open_browser(tmp_path_factory.mktemp("profile")) as running:
         yield running
 
 
