@@ -9,7 +9,7 @@ def defaults() -> dict[str, Any]:
             "method": "medoids",  # Or a baseline: "kmeans", "flowmap".
             "max_gap": 50.0,  # A track is cut where two fixes are further apart.
             "max_jump": 1.5,  # A fix this far from where its neighbours put it is a jump.
-            "region_radius": 90.0,  # Without a region of interest, no road is further from its region's centre.
+            "region_radius": 90.0,  # In a district, no road is further from its region's centre.
             "join_fragments": True,
             "confidence": {
                 "observed_weight": 0.2,

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, arc_length
 
+IN_LANE = 1.7  # Metres sideways: half a lane.
 # In a look-up, 15 degrees of heading count as much as a metre.
 _HEADING_METRES = 4.0
 _END_POINTS = 4
@@ -77,10 +78,8 @@ class Flow:
         self.ahead = np.concatenate([distances[-1] - distances for distances in along])
 
 
-def runs_along(
-    curves: Sequence[Points], routes: Sequence[Points], tolerance: float
-) -> Bool[np.ndarray, "curves routes"]:
-    """Whether nearly all of a curve is within `tolerance` of a route, and heading the same way."""
+def runs_along(curves: Sequence[Points], routes: Sequence[Points]) -> Bool[np.ndarray, "curves routes"]:
+    """Whether nearly all of a curve is in a route's lane, and heading the same way."""
     result = np.zeros((len(curves), len(routes)), bool)
     if not len(curves):
         return result
@@ -88,6 +87,6 @@ def runs_along(
     owner = np.repeat(np.arange(len(curves)), [len(probe) for probe in probes])
     points, counts = np.concatenate(probes), np.bincount(owner)
     for column, route in enumerate(routes):
-        distances = KDTree(directed(route)).query(points, distance_upper_bound=tolerance)[0]
+        distances = KDTree(directed(route)).query(points, distance_upper_bound=IN_LANE)[0]
         result[:, column] = np.bincount(owner, np.isfinite(distances)) >= 0.95 * counts
     return result

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.topology.flow import end_poses, side_gap, unit
+from csmap_jax.topology.flow import IN_LANE, end_poses, side_gap, unit
 from csmap_jax.topology.routes import Route
 
-_GAP = 1.7  # Sideways: half a lane.
 _REACH = 10.0  # Lengthways, for a border that a lane crosses at a slant.
 
 
@@ -29,7 +28,7 @@ def find_gates(routes: Sequence[Route]) -> tuple[Float[np.ndarray, "gates 4"], I
     poses = np.concatenate([np.median(end_poses(route.members), axis=0) for route in routes])
     poses[:, 2:] = unit(poses[:, 2:])
     weights = np.repeat([float(len(route.members)) for route in routes], 2)
-    labels = group_poses(poses, weights, _GAP).reshape(-1, 2)
+    labels = group_poses(poses, weights, IN_LANE).reshape(-1, 2)
     # A route shorter than a gate's reach must not have both its ends there.
     short = labels[:, 0] == labels[:, 1]
     labels[short, 1] = labels.max() + 1 + np.arange(short.sum())

@@ -10,12 +10,11 @@ from ml_collections import ConfigDict
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.confidence import track_confidences
-from csmap_jax.topology.flow import evenly, runs_along
+from csmap_jax.topology.flow import end_poses, evenly, runs_along
 from csmap_jax.topology.fragments import complete
 from csmap_jax.topology.medoids import covering_medoids, suppress
-from csmap_jax.topology.selection import end_gaps, real_routes, same_lanes
+from csmap_jax.topology.selection import Candidates, end_gaps, real_routes, same_lanes
 
-_IN_LANE = 1.8  # A fragment this close to a route supports it.
 _MAX_JOINED = 400
 _FRAGMENT_WEIGHT = 0.5
 
@@ -50,13 +49,16 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
     medoids, table = medoids[peaks], table[peaks]
     shapes = [curves[index] for index in medoids]
 
-    along = runs_along(pieces, shapes, _IN_LANE)
+    along = runs_along(pieces, shapes)
     evidence = np.bincount(labels, weights, len(medoids))
     kept = list(range(len(medoids)))
     if settings.selection.by_lanes:
         evidence = evidence + _FRAGMENT_WEIGHT * along[along.sum(axis=1) == 1].sum(axis=0)
         own = (confidences / weights)[medoids], np.array(border_ends)[medoids]
-        kept = real_routes(shapes, table[:, medoids], evidence, *own, settings.selection)
+        poses = end_poses(curves)
+        member_ends = [poses[labels == cluster] for cluster in kept]
+        candidates = Candidates(shapes, table[:, medoids], evidence, *own, member_ends)
+        kept = real_routes(candidates, settings.selection)
     if not kept:
         return []
     # A fragment that fits several routes is counted once, for the busiest.
@@ -73,7 +75,7 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
 def _join_unexplained(whole: list[Stretch], fragments: list[Stretch]) -> tuple[list[Stretch], list[Stretch]]:
     """Completes fragments that show a way no whole track takes. Returns them, and the other fragments."""
     examples = [whole[index].xy for index in evenly(len(whole), 150)]
-    explained = runs_along([fragment.xy for fragment in fragments], examples, _IN_LANE).any(axis=1)
+    explained = runs_along([fragment.xy for fragment in fragments], examples).any(axis=1)
     unexplained = np.flatnonzero(~explained)
     chosen = unexplained[evenly(len(unexplained), _MAX_JOINED)]
     joined = complete([fragments[index] for index in chosen], whole + fragments)

@@ -1,6 +1,7 @@
 """Decides which clusters are routes, and which are lane changes, driving styles or strays."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
@@ -8,13 +9,30 @@ from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
 from csmap_jax.geometry.polyline import Points, length
-from csmap_jax.topology.flow import end_poses, manoeuvre, runs_along, side_gap
+from csmap_jax.topology.flow import IN_LANE, end_poses, manoeuvre, runs_along, side_gap
 
 _SAME_ROADS = 9.0  # Routes closer than this, between the same two roads, make the same manoeuvre.
-_SIDE_LANE_SHARE = 0.02  # Of the lane beside it, below which a parallel route is overtaking or parking.
-_WRONG_WAY_SHARE = 0.25
-_FEW_TRACKS, _MANY_TRACKS = 200, 1500
+_WIDEST_LANE = 4.5
+_NEAR = 3.0  # A lone track this close to a route is a poor record of that route.
+# Shares of a stronger route's traffic, below which the weaker one beside it is...
+_SIDE_LANE_SHARE = 0.02  # overtaking or parking,
+_OWN_LANE_SHARE = 0.1  # a late change out of a lane that is otherwise empty,
+_WRONG_WAY_SHARE = 0.25  # or reversing.
+# The most tracks among which one alone makes a route, by how many of its lanes no other cluster uses.
+_LONE_TRACK_AMONG = (1500, 1000, 100)
 _TRUSTED = 0.6  # The confidence that a lone track needs.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The clusters of one region that NMS has left."""
+
+    medoids: Sequence[Points]
+    distances: Float[np.ndarray, "n n"]
+    evidence: Float[np.ndarray, "n"]  # Tracks, with fragments counted by half.
+    confidences: Float[np.ndarray, "n"]  # The medoids'.
+    border_ends: Int[np.ndarray, "n"]  # How many of a medoid's ends are on the region's border.
+    member_ends: Sequence[Float[np.ndarray, "members 2 4"]]
 
 
 def end_gaps(a: Sequence[Points], b: Sequence[Points]) -> Float[np.ndarray, "a b 2"]:
@@ -29,60 +47,82 @@ def same_lanes(
     return (np.abs(end_gaps(medoids, medoids)) < lane_gap).all(-1) & (distances < _SAME_ROADS)
 
 
-def real_routes(
-    medoids: Sequence[Points],
-    distances: Float[np.ndarray, "n n"],
-    evidence: Float[np.ndarray, "n"],
-    confidences: Float[np.ndarray, "n"],
-    border_ends: Int[np.ndarray, "n"],
-    settings: ConfigDict,
-) -> list[int]:
-    """The clusters to keep, strongest first. `evidence` counts tracks, and fragments by half."""
-    gaps = end_gaps(medoids, medoids)
-    shares_lane = np.abs(gaps) < settings.lane_gap
-    siblings = np.isfinite(gaps).all(-1) & (distances < _SAME_ROADS) & ~np.eye(len(medoids), dtype=bool)
-    parallel = siblings & ~shares_lane.any(-1) & (np.sign(gaps).prod(-1) > 0)
-    against = runs_along([medoid[::-1] for medoid in medoids], medoids, 1.8)
-
-    def is_lane_change(index: int) -> bool:
-        """It leaves one well-used route for the one that runs beside it."""
-        used = siblings[index] & (evidence >= 0.3 * evidence[index])
-        left, joined = (used & shares_lane[index, :, end] for end in (0, 1))
-        together = evidence[left, None] + evidence[joined]
-        return bool((parallel[np.ix_(left, joined)] & (together > evidence[index])).any())
-
-    def needed_alone(index: int, kept: list[int]) -> float:
-        unknown_ends = (~shares_lane[index, kept].any(0)).sum()
-        plausible = confidences[index] >= _TRUSTED and shapely.is_simple(shapely.LineString(medoids[index]))
-        if not plausible or evidence.sum() > _MANY_TRACKS or unknown_ends * evidence.sum() >= _FEW_TRACKS:
-            needed = settings.min_support
-        else:
-            needed = settings.min_support / 2
-        # A route that starts or stops in mid-region, where most do not, is usually a tracker's fault.
-        if border_ends[index] < np.average(border_ends, weights=evidence + 1e-9) - 0.5:
-            needed = max(2 * settings.min_support, 0.01 * evidence.sum())
-        return needed
-
-    def needed_beside(index: int, other: int) -> float:
-        if against[index, other]:
-            return _WRONG_WAY_SHARE * evidence[other]
-        if not siblings[index, other]:
-            return 0.0
-        if parallel[index, other]:
-            return _SIDE_LANE_SHARE * evidence[other]
-        fans_out = shares_lane[index, other, 0] and manoeuvre(medoids[other]) != "straight"
-        share = settings.turn_share if fans_out else settings.branch_share
-        # One standard deviation of the count, so that chance alone seldom makes a branch.
-        return max(share * evidence[other] + np.sqrt(evidence[index]), settings.min_support + 1)
-
+def real_routes(candidates: Candidates, settings: ConfigDict) -> list[int]:
+    """The clusters to keep, strongest first."""
+    judge = _Judge(candidates, settings)
     kept: list[int] = []
-    for index in np.lexsort((-confidences, -evidence)).tolist():
-        needed = max([needed_alone(index, kept), *(needed_beside(index, other) for other in kept)])
-        if evidence[index] >= needed and not is_lane_change(index):
+    for index in np.lexsort((-candidates.confidences, -candidates.evidence)).tolist():
+        needed = max([judge.needed_alone(index), *(judge.needed_beside(index, other) for other in kept)])
+        if candidates.evidence[index] >= needed and not judge.is_lane_change(index):
             kept.append(index)
-    routes = [medoids[index] for index in kept]
+    routes = [candidates.medoids[index] for index in kept]
     lengths = np.array([length(route) for route in routes])
-    part_of_longer = (runs_along(routes, routes, 1.8) & (lengths[:, None] < lengths[None])).any(axis=1)
-    return [
-        index for index, part in zip(kept, part_of_longer, strict=True) if not part or border_ends[index] == 2
-    ]
+    contained = (runs_along(routes, routes) & (lengths[:, None] < lengths[None])).any(axis=1)
+    stub = contained & (candidates.border_ends[kept] < 2)
+    return [index for index, is_stub in zip(kept, stub, strict=True) if not is_stub]
+
+
+class _Judge:
+    """How the candidates lie to each other, and how much evidence each therefore needs."""
+
+    def __init__(self, candidates: Candidates, settings: ConfigDict) -> None:
+        medoids = candidates.medoids
+        self.candidates, self.settings, self.evidence = candidates, settings, candidates.evidence
+        self.poses, self.gaps = end_poses(medoids), end_gaps(medoids, medoids)
+        self.shares_lane = np.abs(self.gaps) < IN_LANE
+        # Siblings make the same manoeuvre. Parallel ones neither share a lane nor cross.
+        self.siblings = np.isfinite(self.gaps).all(-1) & (candidates.distances < _SAME_ROADS)
+        self.parallel = self.siblings & ~self.shares_lane.any(-1) & (np.sign(self.gaps).prod(-1) > 0)
+        self.against = runs_along([medoid[::-1] for medoid in medoids], medoids)
+
+    def is_lane_change(self, index: int) -> bool:
+        """It leaves one well-used route for the one that runs beside it."""
+        own = self.evidence[index]
+        used = self.siblings[index] & (self.evidence >= 0.3 * own)
+        used[index] = False
+        left, joined = (used & self.shares_lane[index, :, end] for end in (0, 1))
+        together = self.evidence[left, None] + self.evidence[joined]
+        return bool((self.parallel[np.ix_(left, joined)] & (together > own)).any())
+
+    def needed_alone(self, index: int) -> float:
+        candidates, total, usual = self.candidates, self.evidence.sum(), self.settings.min_support
+        medoid = candidates.medoids[index]
+        # A route that starts or stops in mid-region, where most do not, is usually a tracker's fault.
+        if candidates.border_ends[index] < np.average(candidates.border_ends, weights=self.evidence) - 0.5:
+            return max(2 * usual, 0.01 * total)
+        # Drivers turn round where no lane does.
+        if not shapely.LineString(medoid).is_simple or manoeuvre(medoid) == "u_turn":
+            return usual + (total > _LONE_TRACK_AMONG[-1])
+        unknown_lanes = (self.shares_lane[index].sum(axis=0) == 1).sum()
+        trusted = candidates.confidences[index] >= _TRUSTED and total <= _LONE_TRACK_AMONG[unknown_lanes]
+        return usual / 2 if trusted else usual
+
+    def needed_beside(self, index: int, other: int) -> float:
+        """`other` is stronger, and is kept."""
+        own, stronger = self.evidence[index], self.evidence[other]
+        if self.against[index, other]:
+            return _WRONG_WAY_SHARE * stronger
+        distance = self.candidates.distances[index, other]
+        if not self.siblings[index, other]:
+            return self.settings.min_support if distance < _NEAR else 0.0
+        if not any(self._is_own_lane(index, other, end) for end in (0, 1)):
+            return np.inf
+        if self.parallel[index, other]:
+            return _SIDE_LANE_SHARE * stronger
+        same_entry = self.shares_lane[index, other, 0]
+        # An entry lane leads where most of its traffic goes, or where much of it goes without merging early.
+        of_entry_lane = own / self.evidence[self.shares_lane[index, :, 0]].sum()
+        if not same_entry and of_entry_lane >= (0.25 if distance > self.settings.lane_gap else 0.5):
+            return max(_OWN_LANE_SHARE * stronger, self.settings.min_support + 1)
+        fans_out = same_entry and manoeuvre(self.candidates.medoids[other]) != "straight"
+        share = self.settings.turn_share if fans_out else self.settings.branch_share
+        # With one standard deviation of the count, so that chance alone seldom makes a branch.
+        return max(share * stronger + np.sqrt(own), self.settings.min_support + 1)
+
+    def _is_own_lane(self, index: int, other: int, end: int) -> bool:
+        """Whether traffic thins out between the two at this end, or one is just the other's fringe."""
+        gap = self.gaps[other, index, end]
+        poses = np.concatenate([self.candidates.member_ends[i] for i in np.flatnonzero(self.siblings[index])])
+        offsets = side_gap(self.poses[other, end], poses[:, end])
+        between, at = ((np.abs(offsets - place) < min(abs(gap) / 4, 0.6)).sum() for place in (gap / 2, gap))
+        return not self.shares_lane[index, other, end] and bool(at >= between or abs(gap) > _WIDEST_LANE)

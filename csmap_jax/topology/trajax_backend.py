@@ -31,7 +31,7 @@ def load_trajax() -> Callable[..., Any]:
 
 
 def solve(model: Model, parameters: Any, state: Array, controls: Array) -> Solution:
-    """trajax fixes the initial state, so an extra first step, with a control as wide as the state, moves it."""
+    """trajax fixes the initial state, so an extra first step moves it, by a control as wide as it."""
     steps, width = controls.shape
 
     def stage(function: Callable[..., Array], x: Array, u: Array, t: Array) -> Array:

@@ -1,0 +1,91 @@
+from collections import Counter, defaultdict
+
+import numpy as np
+import pytest
+import shapely
+
+from csmap_jax.data.town import generate_town
+from csmap_jax.data.traffic_junctions import generate_junction
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.lanelet2_writer import write_lanelet2
+from csmap_jax.geometry.polyline import length
+from csmap_jax.records import MapLine, VectorMap
+
+lanelet2 = pytest.importorskip("lanelet2", reason="lanelet2 has wheels for x86-64 Linux only")
+ORIGIN = (49.0, 8.4)
+
+
+def load(tmp_path, vector_map):
+    write_lanelet2(tmp_path / "lanelet2.osm", vector_map, Georeference.from_origin(*ORIGIN))
+    projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(*ORIGIN))
+    loaded, errors = lanelet2.io.loadRobust(str(tmp_path / "lanelet2.osm"), projector)
+    assert not errors
+    rules = lanelet2.traffic_rules
+    graph = lanelet2.routing.RoutingGraph(
+        loaded, rules.create(rules.Locations.Germany, rules.Participants.Vehicle)
+    )
+    assert not graph.checkValidity()
+    return loaded, graph
+
+
+def xy(line):
+    return np.array([[point.x, point.y] for point in line])
+
+
+def at(loaded, point, end):
+    return [lane for lane in loaded.laneletLayer if np.hypot(*(xy(lane.centerline)[end] - point)) < 1.0]
+
+
+def driven(loaded, graph, start, stop):
+    paths = [graph.shortestPath(a, b) for a in at(loaded, start, 0) for b in at(loaded, stop, -1)]
+    return [shapely.LineString(np.concatenate([xy(lane.centerline) for lane in p])) for p in paths if p]
+
+
+@pytest.mark.parametrize("kind", ["crossroads", "roundabout"])
+def test_every_route_can_be_driven_over_shared_lanelets(tmp_path, kind):
+    junction = generate_junction(0, kind)
+    loaded, graph = load(tmp_path, junction)
+    routes = junction.curves("centerline")
+    for route in routes:
+        assert len(at(loaded, route[0], 0)) == len(at(loaded, route[-1], -1)) == 1
+        (path,) = driven(loaded, graph, route[0], route[-1])
+        assert path.hausdorff_distance(shapely.LineString(route)) < 1.0
+    assert sum(length(xy(lane.centerline)) for lane in loaded.laneletLayer) < 0.8 * sum(map(length, routes))
+
+
+def test_routes_that_only_cross_stay_apart(tmp_path):
+    junction = generate_junction(0, "crossroads")
+    loaded, graph = load(tmp_path, junction)
+    exits = defaultdict(set)
+    for route in junction.curves("centerline"):
+        exits[tuple(route[0])].add(tuple(route[-1]))
+    for start, ends in exits.items():
+        assert {end for end in set().union(*exits.values()) if driven(loaded, graph, start, end)} == ends
+
+
+def test_a_town_keeps_its_lines_types_places_and_connections(tmp_path):
+    town = generate_town(0, 240.0)
+    loaded, graph = load(tmp_path, town)
+    by_type = defaultdict(list)
+    for line in loaded.lineStringLayer:
+        by_type[line.attributes["type"]].append(xy(line))
+    names = {"divider": "line_thin", "boundary": "road_border", "ped_crossing": "pedestrian_marking"}
+    for name, kind in names.items():
+        ours, theirs = (shapely.MultiLineString(lines) for lines in (town.curves(name), by_type[kind]))
+        assert ours.hausdorff_distance(theirs) < 0.02
+    subtypes = Counter(lane.attributes["subtype"] for lane in loaded.laneletLayer)
+    assert 0 < subtypes["crosswalk"] <= len(town.curves("ped_crossing"))
+    for lane in town.curves("centerline"):
+        assert length(lane) < 3 or driven(loaded, graph, lane[0], lane[-1])
+
+
+def test_a_ring_can_be_driven_round(tmp_path):
+    angles = np.linspace(0, 2 * np.pi, 100) % (2 * np.pi)
+    ring = MapLine("centerline", 15 * np.stack([np.cos(angles), np.sin(angles)], -1))
+    loaded, graph = load(tmp_path, VectorMap((ring,)))
+    assert [len(graph.following(lane)) for lane in loaded.laneletLayer] == [1, 1]
+
+
+def test_lines_of_no_length_are_left_out(tmp_path):
+    lines = tuple(MapLine(name, np.ones((3, 2))) for name in ("centerline", "divider", "ped_crossing"))
+    assert not len(load(tmp_path, VectorMap(lines))[0].pointLayer)
