@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,7 +25,9 @@ def run(args: argparse.Namespace) -> None:
 
     place = {"poses": args.poses, "origin": args.origin, "crs": args.crs}
     found = inspect(args.inputs, **place, picture=args.picture, config=reader_config(args))
-    print(json.dumps(found, indent=2) if args.json else "\n".join(_lines(found)))
+    text = json.dumps(found, indent=2) if args.json else "\n".join(_lines(found))
+    encoding = sys.stdout.encoding or "utf-8"  # The terminal may lack the letters of a name.
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:

@@ -13,7 +13,7 @@ CHOICES = {
     "sensor": ("auto", "ego", "lidar"),
     "yaw": ("auto", "radians", "degrees", "compass", "compass-radians"),
     "decimal": ("auto", "point", "comma"),
-    "time_unit": ("auto", "s", "ms", "us", "ns"),
+    "time_unit": ("auto", "s", "ms", "us", "ns", "days"),
     "date_order": ("auto", "day-first", "month-first"),
 }
 

@@ -22,7 +22,7 @@ _NAMES = {
     "date": "date",
     "frame": "frameid frame timestep frameindex framenumber step",
     "id": "trackid track trajectoryid trajid trajectory vehicleid vehicle vehid agentid objectid carid "
-    "taxiid deviceid drive driveid scene scenename logid",
+    "taxiid deviceid drive driveid scene scenename scenetoken logid",
     "trip": "tripid trip journeyid rideid runid",
     "case": "caseid scenarioid recordingid sceneid",
     "row": "id",
@@ -30,7 +30,7 @@ _NAMES = {
     "observed": "observed isobserved visible measured",
     "filled": "interpolated isinterpolated predicted extrapolated",
     "focal": "focaltrackid",
-    "city": "city cityname maplocation",
+    "city": "city cityname maplocation location",
     "token": "token sampletoken frametoken",
     "yaw": "yaw psi theta",
     "heading": "heading",
@@ -77,16 +77,23 @@ _SPELLINGS = {role: _spellings(role) for role in _NAMES}
 
 def find_columns(header: Sequence[str], settings: FileSettings) -> dict[str, Column]:
     places = {key(name): place for place, name in reversed(list(enumerate(header)))}
-    columns = {}
+    columns, disowned = {}, set()
     for role, _, name in (pair.partition("=") for pair in settings.columns):
         if key(role) not in _NAMES:
             raise CsmapError(f"--columns: {role} is not one of {', '.join(_NAMES)}")
-        if key(name) in places:
+        if not key(name):
+            disowned.add(key(role))
+        elif key(name) in places:
             place = places.pop(key(name))
             columns[key(role)] = Column(place, header[place], _SPELLINGS[key(role)].get(key(name), ""))
     for role, spellings in _SPELLINGS.items():
-        if role not in columns and (name := next((name for name in spellings if name in places), "")):
+        if role not in (*columns, *disowned) and (
+            name := next((name for name in spellings if name in places), "")
+        ):
             columns[role] = Column(places[name], header[places[name]], spellings[name])
+    # nuScenes calls its cities locations. Beside latitude and longitude, a location is some address.
+    if "x" not in columns and "city" in columns and key(columns["city"].name) == "location":
+        del columns["city"]
     return columns
 
 

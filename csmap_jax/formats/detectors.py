@@ -1,6 +1,7 @@
 """The result files of MapTR, StreamMapNet, MapTracker and HDMapNet."""
 
 import itertools
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -56,6 +57,8 @@ def read_frames(
             elif isinstance(token, int):
                 record = values.fields(entry, "a frame")
                 frame.token = values.label(record.get("sampletoken"), "sample_token")
+                if in_log := re.fullmatch(r"(.+)_\d{18}", frame.token):  # Argoverse 2
+                    frame.drive = in_log[1]
                 _vectors(frame, record.get("vectors"), collector)
             else:
                 frame.token = values.label(token, "token")

@@ -24,7 +24,7 @@ from csmap_jax.formats.georeference import (
 )
 from csmap_jax.formats.pose_sources import read_poses
 from csmap_jax.formats.pose_table import PoseTable
-from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city
+from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city, one_spelling
 from csmap_jax.formats.text import PathLike, peek_text, read_bytes
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive
@@ -70,7 +70,7 @@ def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | 
     if named and settings.layout != "auto":
         return "lines" if settings.layout == "drives" else "results"
     text = peek_text(path, encoding=settings.encoding)
-    is_json = text.startswith(("{", "["))
+    is_json = text.startswith(("{", "[")) or suffix(path) == ".json"
     keys = {values.key(name) for name in set(re.findall(r'"([^"\n]{1,30})"\s*:', text))}
     if is_json and "results" in keys and (named or keys & {"pts", "vectors", "labels"}):
         return "results"
@@ -235,15 +235,17 @@ def _mind_cities(file: InputFile, frames: list[Frame], table: PoseTable | None) 
 
 def _in_cities(frames: list[Frame], settings: FileSettings) -> list[Frame]:
     cities = defaultdict(set)
+    spelling = one_spelling(frame.city for frame in frames)
     for frame in frames:
         if frame.city:
+            frame.city = spelling[frame.city]
             cities[frame.drive].add(frame.city)
     for frame in frames:
         if frame.city is None and len(cities[frame.drive]) == 1:
             (frame.city,) = cities[frame.drive]
     kept = [frame for frame in frames if in_chosen_city(frame.city, settings)]
     if frames and not kept:
-        known = sorted(set().union(*cities.values()))
+        known = sorted({str(frame.city) for frame in frames})
         raise CsmapError(f"no frame is in the city {settings.city}: the input has {values.some(known)}")
     if settings.city:
         name = next((frame.city for frame in kept if frame.city), settings.city)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +13,7 @@ from pathlib import Path
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.text import PathLike
-from csmap_jax.formats.values import some
+from csmap_jax.formats.values import label, some
 
 Inputs = PathLike | Iterable[PathLike]
 
@@ -62,7 +63,9 @@ def find_files(
     stems = [Path(found[path][0].name.removesuffix(".gz")).stem for path in paths]
     uses, root = Counter(stems), os.path.commonpath(paths)
     return [
-        InputFile(*found[path], stem if uses[stem] == 1 else path.relative_to(root).as_posix())
+        InputFile(
+            *found[path], label(stem if uses[stem] == 1 else path.relative_to(root).as_posix(), "a name")
+        )
         for path, stem in zip(paths, stems, strict=True)
     ]
 
@@ -123,7 +126,8 @@ def write_file(path: PathLike, chunks: Iterable[bytes]) -> None:
 
 def safe_name(text: str) -> str:
     """One file name that leads nowhere else. A name that had to change gets a digest, to stay distinct."""
-    name = re.sub(r"[^\w.+ -]", "_", text).strip(". ").encode()[:100].decode(errors="ignore")
+    letters = re.UNICODE if sys.getfilesystemencoding() == "utf-8" else re.ASCII
+    name = re.sub(r"[^\w.+ -]", "_", text, flags=letters).strip(". ").encode()[:100].decode(errors="ignore")
     if name == text and name and not _DEVICES.match(name):
         return name
     digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]

@@ -93,7 +93,7 @@ def gather(frames: list[Frame], settings: FileSettings, skipped: Skipped) -> lis
         strays = _strays(np.array([frame.pose[:2] for frame in members]), settings.stray_distance)
         for frame, stray in zip(members, strays, strict=True):
             # All of the content is in the key, so that copies meet and ties in time have one order.
-            content = (frame.time, *frame.pose, frame.range, *map(tuple, (frame.classes, frame.scores)))
+            content = (frame.time, *frame.pose, frame.range, tuple(frame.classes), tuple(frame.scores))
             content += (b"".join(curve.tobytes() for curve in frame.curves),)
             if stray:
                 skipped.add(

@@ -68,7 +68,7 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
             georeference = None
         elif top.get("units") == "degrees" and georeference is None:
             georeference = Georeference.from_crs(values.label(top.get("metriccrs"), "metric_crs"))
-        city = values.label(top["city"], "city") if "city" in top else None
+        city = values.label(top.get("city", ""), "city") or None
         for index, item in enumerate(values.items(top.get("features"), "the list of features"), 1):
             where = f"{path}, feature {index}"
             feature = values.fields(item, "a feature")

@@ -54,8 +54,9 @@ class Georeference:
 
     def _convert(self, points: np.ndarray, direction: str) -> np.ndarray:
         points = np.asarray(points, np.float64)
-        columns = points.reshape(-1, 2).T.tolist() if points.size == 2 else points.reshape(-1, 2).T
-        result = np.stack(_transformer(self.crs).transform(*columns, direction=direction), axis=-1)
+        # pyproj takes an array of one value for a scalar, but a list for what it is.
+        x, y = points.reshape(-1, 2).T.tolist() if points.size == 2 else points.reshape(-1, 2).T
+        result = np.stack(_transformer(self.crs).transform(x, y, direction=direction), axis=-1)
         if not np.isfinite(result).all():
             raise CsmapError(f"some positions lie outside what {self.crs} covers: check --origin or --crs")
         return result.reshape(points.shape)

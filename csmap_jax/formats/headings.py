@@ -45,14 +45,17 @@ def travel(
         steps = 111_320.0 * steps * np.stack([np.cos(np.radians(positions[1:, 1])), np.ones(len(steps))], 1)
     lengths = np.hypot(*steps.T)
     steps[(drive[1:] != drive[:-1]) | (lengths > 50.0)] = 0.0
-    around = np.pad(steps, ((1, 0), (0, 0))) + np.pad(steps, ((0, 1), (0, 0)))
-    return np.where(np.hypot(*around.T) > 0.2, np.arctan2(around[:, 1], around[:, 0]), np.nan)
+    before, after = np.pad(steps, ((1, 0), (0, 0))), np.pad(steps, ((0, 1), (0, 0)))
+    around = before + after
+    # A parked receiver's fixes wander back and forth, and a moving one's carry on.
+    onward = np.hypot(*around.T) > np.maximum(0.05, 0.95 * (np.hypot(*before.T) + np.hypot(*after.T)))
+    return np.where(onward, np.arctan2(around[:, 1], around[:, 0]), np.nan)
 
 
 def fitting(heading: Float[np.ndarray, "n"], direction: Float[np.ndarray, "n"]) -> list[str] | None:
     """The conventions under which the vehicle moves forwards, best first. None if it hardly moves."""
     moving = np.isfinite(direction) & np.isfinite(heading)
-    if moving.sum() < max(3, 0.1 * len(moving)):
+    if moving.sum() < max(3, 0.3 * len(moving)):
         return None
     errors = {
         name: np.median(np.abs(wrap(to_yaw(heading[moving], name) - direction[moving])))

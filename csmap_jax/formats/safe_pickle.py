@@ -30,7 +30,7 @@ class _Dtype:
 
 class _Array:
     def __init__(self, *_: object) -> None:
-        self.array = np.empty(0)
+        self.array: np.ndarray = np.empty(0)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         _, shape, dtype, fortran, data = state

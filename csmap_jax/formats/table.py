@@ -1,6 +1,7 @@
 """Tables of positions in CSV, Parquet or Feather, with columns found by role and parsed on request."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,12 +63,21 @@ class Table:
             )
         return np.where(np.isfinite(numbers), numbers, np.nan)
 
+    def is_numeric(self, role: str) -> bool:
+        """Whether most of the first cells are numbers. `numbers` names any that are not."""
+        text = self._text(role)
+        sample = text.filter(~table_numbers.is_blank(text))[:100]
+        return bool(len(sample) and table_numbers.is_number(sample).mean() >= 0.5)
+
     def labels(self, role: str) -> tuple[Int[np.ndarray, "rows"], list[str]]:
         """Each row's index into the sorted names. Without the column, every row has the name ""."""
         if role not in self:
             return np.zeros(len(self), int), [""]
         encoded = self._text(role).dictionary_encode()
-        spelt = [values.label(name, role) for name in encoded.dictionary.to_pylist()]
+        # A column of whole numbers with one blank comes out of pandas as 12.0.
+        spelt = [
+            re.sub(r"^(\d+)\.0$", r"\1", values.label(name, role)) for name in encoded.dictionary.to_pylist()
+        ]
         names = sorted(set(spelt))
         index = {name: place for place, name in enumerate(names)}
         return np.array([index[name] for name in spelt], int)[encoded.indices.to_numpy()], names
@@ -101,7 +111,7 @@ class Table:
             return None
         sample = text.take(filled[:100])
         compact = all(times.COMPACT_DATE.fullmatch(cell) for cell in sample.to_pylist())
-        if table_numbers.is_number(sample).mean() >= 0.5 and not compact:
+        if self.is_numeric(role) and not compact:
             return times.from_numbers(self.numbers(role), self.settings.time_unit, self.columns[role].unit)
         if role == "time" and "date" in self and ":" in sample[0].as_py()[:3]:
             text = pc.binary_join_element_wise(self._text("date"), text, pa.scalar(" ", text.type))
@@ -143,7 +153,7 @@ def read_table(path: Path, settings: FileSettings) -> Table:
         if keys.count(values.key(column.name)) > 1:
             raise CsmapError(f"{path}: two columns are called {column.name}")
     for pair in settings.columns:
-        if values.key(pair.partition("=")[2]) not in keys:
+        if values.key(pair.partition("=")[2]) not in (*keys, ""):
             warn(f"{path} has no column for --columns {pair}")
     return table
 

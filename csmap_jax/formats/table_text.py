@@ -51,7 +51,8 @@ def read_cells(path: Path, settings: FileSettings) -> tuple[Header, dict[str, pa
     if header is None:
         raise CsmapError(f"{path}: no line names the columns x and y, or lat and lon (see --columns)")
     chunks: dict[str, list[pa.Array]] = {role: [] for role in header.columns}
-    lines, mark = [], ""
+    lines: list[np.ndarray] = []
+    mark = ""
     for numbers, rows in _batches(_rows(data, header, path)):
         if not lines:
             mark = decimal_mark(cell for row in rows[:500] for cell in row)

@@ -33,6 +33,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)["']""")
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 256)}
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _SHALLOW = msgspec.json.Decoder(dict[str, msgspec.Raw] | list[msgspec.Raw])
 _DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
@@ -114,8 +115,8 @@ def _decode(data: bytes, encoding: str, path: PathLike) -> str:
     except (LookupError, ValueError) as error:
         raise CsmapError(f"{path}: unknown encoding {encoding!r}; name another with --encoding") from error
     warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding")
-    # The five bytes that Windows-1252 leaves out become distinct escapes, so names stay distinct.
-    return data.decode("cp1252", errors="backslashreplace")
+    # Only the bytes that are not UTF-8, since one file may have been edited on two systems.
+    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def check_nesting(data: bytes, where: object) -> None:
@@ -145,6 +146,8 @@ def parse_json(data: bytes, path: PathLike, line: int | None = None) -> Any:
     try:
         return json.loads(data.decode())
     except json.JSONDecodeError as error:
+        if not data.strip():
+            raise CsmapError(f"{where}: empty") from error
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
         place = f"{path}, line {line or error.lineno}"
         raise CsmapError(f"{place}: not valid JSON: {cause} at column {error.colno}") from error
@@ -164,7 +167,7 @@ def read_entries(path: PathLike, member: str = "", encoding: str = "") -> Iterat
     data = read_utf8(path, encoding)
     check_nesting(data, path)
     try:
-        entries = _SHALLOW.decode(data)
+        entries: Any = _SHALLOW.decode(data)
     except (msgspec.DecodeError, UnicodeError):
         entries = parse_json(data, path)
     if member:

@@ -12,7 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.values import show
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-EPOCH_FLOOR = 1e8  # Seconds since 1970 reached this in 1973. Anything less counts from some start.
+_EPOCH_FLOOR = 1e8  # Seconds since 1970 reached this in 1973. Anything less counts from some start.
 COMPACT_DATE = re.compile(r"(20\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d(\.\d+)?)")
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b,?(.*)")
@@ -23,6 +23,8 @@ def from_numbers(
     numbers: Float[np.ndarray, "n"], unit: str = "auto", hint: str = ""
 ) -> Float[np.ndarray, "n"]:
     """The size of an epoch time shows its unit. Smaller ones are in the unit `hint`ed at, or seconds."""
+    if unit == "days":  # Spreadsheets count them from 30 December 1899.
+        return (numbers - 25_569) * 86_400
     if unit != "auto":
         return numbers / PER_SECOND[unit]
     sizes = np.abs(numbers[np.isfinite(numbers)])
@@ -35,7 +37,7 @@ def from_numbers(
         return 1e3 ** np.searchsorted([1e11, 1e14, 1e17], size)
 
     seconds = sizes / per_second(sizes)
-    if ((seconds > EPOCH_FLOOR) & (seconds < 5e9)).all():  # Joined files may each have a unit of their own.
+    if ((seconds > _EPOCH_FLOOR) & (seconds < 5e9)).all():  # Joined files may each have a unit of their own.
         return numbers / per_second(np.abs(numbers))
     return numbers / per_second(np.median(sizes))
 

@@ -40,8 +40,9 @@ def read_track_table(
     positions, seconds = table.positions(), table.seconds()
     if scenario:
         seconds = table.numbers("frame") / 10
-    frames = table.numbers("frame") if "frame" in table else np.zeros(len(table))
-    if seconds is None and "frame" not in table:
+    counted = "frame" in table and table.is_numeric("frame")  # In ROS, frame_id names a coordinate frame.
+    frames = table.numbers("frame") if counted else np.zeros(len(table))
+    if seconds is None and not counted and len(table):
         warn(f"{file.path}: no time or frame column, so rows are taken in their order (see --columns)")
     # A plain `id` is the row's own number in many exports, so it names tracks only as a last resort.
     identity = [role for role in ("id", "trip") if role in table] or ["row"] * ("row" in table)
@@ -78,7 +79,7 @@ def read_track_table(
             name, positions[rows], *(None if part is None else part[rows] for part in (seconds, observed))
         )
         found.append(RawTrack(track, file.path, city or log_city, table.geographic))
-    if "time" in table and not table.columns["time"].unit and settings.time_unit == "auto":
+    if settings.time_unit == "auto" and not scenario and not ("time" in table and table.columns["time"].unit):
         found = _with_likely_unit(found)
     layout = "Argoverse 2 scenario" if scenario else "table of tracks"
     return found, {"layout": layout, "columns": {role: column.name for role, column in table.columns.items()}}
@@ -105,24 +106,32 @@ def _observed(table: Table) -> np.ndarray | None:
 
 
 def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
-    """Times that count from a start do not show their unit, but vehicles that crawl for ever do."""
+    """Times that count from a start do not show their unit, but the speeds that they imply do."""
     speeds = []
     for raw in found:
-        track, scale = raw.track, 1e5 if raw.geographic else 1.0
-        if track.times is not None and (span := np.ptp(track.times)) > 0:
-            distance = scale * np.hypot(*np.ptp(track.xy, axis=0))
-            if distance > 20:
-                steps = scale * np.hypot(*np.diff(track.xy, axis=0).T)
-                speeds.append(np.max(steps / np.maximum(np.diff(track.times), 1e-9 * span)))
-    if not speeds or np.median(speeds) > 0.1:
+        xy, clock = raw.track.xy * (1e5 if raw.geographic else 1.0), raw.track.times
+        if clock is not None and np.ptp(xy, axis=0).max() > 20:
+            steps, ticks = np.hypot(*np.diff(xy, axis=0).T), np.diff(clock)
+            if (moving := (ticks > 0) & (steps > 0)).any():
+                # Weighted by distance, so that waiting at a light does not count.
+                speeds.append(
+                    np.quantile(
+                        steps[moving] / ticks[moving], 0.5, weights=steps[moving], method="inverted_cdf"
+                    )
+                )
+    if not speeds:
         return found
-    for unit, per_second in times.PER_SECOND.items():
-        if 1 <= np.median(speeds) * per_second <= 100:
+    speed = np.median(speeds)
+    start = min(raw.track.times[0] for raw in found if raw.track.times is not None)
+    # Dates and epoch times have shown their unit already. A spreadsheet's day 45,000 is in 2023.
+    candidates = {} if start > 1e9 else {unit: times.PER_SECOND[unit] for unit in ("ms", "us", "ns")}
+    for unit, per_second in (candidates | ({"days": 1 / 86_400} if 30_000 < start < 60_000 else {})).items():
+        if 0.5 <= speed * per_second <= 60:
             warn(
-                f"{found[0].path}: read times as with --time-unit {unit}, since in seconds nothing would move"
+                f"{found[0].path}: read times as with --time-unit {unit}, since seconds give {speed:.2g} m/s"
             )
             return [
-                replace(raw, track=replace(raw.track, times=raw.track.times / per_second))
+                replace(raw, track=replace(raw.track, times=times.from_numbers(raw.track.times, unit)))
                 for raw in found
                 if raw.track.times is not None
             ]

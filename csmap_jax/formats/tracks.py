@@ -22,7 +22,7 @@ from csmap_jax.formats.georeference import (
     within_reach,
 )
 from csmap_jax.formats.gpx import read_gpx
-from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city
+from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city, one_spelling
 from csmap_jax.formats.text import peek_text
 from csmap_jax.formats.track_tables import RawTrack, read_track_table
 from csmap_jax.records import Track
@@ -105,10 +105,10 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
         known = sorted({str(raw.city) for raw in found})
         raise CsmapError(f"no track is in the city {settings.city}: the input has {values.some(known, 10)}")
     chosen, georeference = _in_metres(chosen, given, skipped)
-    cities = defaultdict(list)
-    for raw in sorted(chosen, key=lambda raw: (raw.city or "", raw.track.name)):
+    cities, spelling = defaultdict(list), one_spelling(raw.city for raw in chosen)
+    for raw in sorted(chosen, key=lambda raw: (spelling[raw.city] or "", raw.track.name)):
         for track in _cleaned(raw, settings, skipped):
-            cities[settings.city or raw.city].append(track)
+            cities[settings.city or spelling[raw.city]].append(track)
     if not cities:
         names = values.some([str(file.path) for file in files])
         raise CsmapError(f"{names}: no usable tracks, which need two positions or more. {skipped}".strip())

@@ -19,6 +19,7 @@ _CLASS_NAMES = {
     "boundary": ("boundary", "roadboundary", "roadedge", "contour", "contours", "curb", "kerb"),
     "centerline": ("centerline", "centreline"),
 }
+_INVISIBLE = str.maketrans("\u00a0\u202f\u3000", "   ", "\u200b\u200e\u200f")
 _CLASS_OF = {spelling: name for name, spellings in _CLASS_NAMES.items() for spelling in spellings}
 
 
@@ -52,7 +53,10 @@ def label(value: Any, what: str) -> str:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
         raise CsmapError(f"{what} is missing" if value is None else f"{what} must be text, not {show(value)}")
-    return unicodedata.normalize("NFC", str(value).strip().encode(errors="replace").decode())
+    text = str(value)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).encode(errors="replace").decode())
+    return text.strip("\0 \t\r\n")
 
 
 def number(value: Any, what: str, *, finite: bool = True) -> float:

@@ -85,6 +85,13 @@ def test_degenerate_input_is_skipped_and_counted_in_one_warning(scene):
         assert part in message
 
 
+def test_a_parked_car_with_wandering_fixes_gets_no_warning(scene):
+    fixes = np.random.default_rng(0).normal(0, 0.5, (200, 2))
+    poses = [{"x": x, "y": y, "yaw": 1} for x, y in fixes]
+    records = [{"time": i, "pose": pose, "detections": []} for i, pose in enumerate(poses)]
+    np.testing.assert_array_equal(read_drives(scene.drive_file(records))[0].poses[:, :2], fixes)
+
+
 def test_order_of_files_and_lines_does_not_matter(scene):
     records = scene.records()
     records[1]["time"] = records[0]["time"]

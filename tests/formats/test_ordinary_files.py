@@ -42,6 +42,7 @@ TYPED = {
     "padded": CLEAN.replace(",", " , "),
     "names": CLEAN.replace(HEADER, "Track ID,TIME,X (m),Y (m),Agent-Type").replace("car", " CAR"),
     "quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "pasted": CLEAN.replace("ln,", "ln\u00a0\u200b,", 1).replace("\u00f6", "o\u0308", 1),
     "minus": CLEAN.replace("-", "\u2212"),
     "unsorted": "\n".join([HEADER, *ROWS[::-1]]),
     "joined": "\n".join([HEADER, ROWS[0], ",,,,", "# Tuesday", "\ufeff" + HEADER, *ROWS[1:]]),
@@ -118,9 +119,23 @@ def test_json_in_any_case_with_numbers_in_quotes(scene):
     assert scene.error(*read_drives(scene.folder / "list.json")) < 1e-9
 
 
+def test_spreadsheet_day_numbers_are_not_taken_for_seconds(read):
+    days = [f"{45376 + 13 / 24 + i / 86400},{15 * i},0" for i in range(3)]
+    with pytest.warns(CsmapWarning, match="--time-unit days"):
+        np.testing.assert_allclose(read("\n".join(["time,x,y", *days]))[2], [0, 1, 2], atol=1e-4)
+
+
+def test_names_that_differ_only_in_form_are_one(read, scene):
+    assert read("id,t,x,y,frame_id\n7,0,0,0,map\n7.0,1,5,0,map")[:2] == ("t/7", [[0, 0], [5, 0]])
+    records = [record | {"city": "S\u00e3o Paulo"} for record in scene.records()]
+    records[0]["city"], records[1]["city"] = "S\u00c3O\u00a0PAULO\0", None
+    assert [drive.city for drive in read_drives(scene.drive_file(records))] == ["S\u00e3o Paulo"]
+
+
 def test_code_pages(read, tmp_path):
     with pytest.warns(CsmapWarning, match="line 2: not UTF-8.*--encoding"):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
+        assert read(CLEAN.encode().replace(b"\xc3\xb6", b"\xf6", 1)) == EXPECTED
     assert (
         read(CLEAN.replace("K\u00f6ln", "\u0141eba").encode("cp1250"), encoding="cp1250")[0] == "t/\u0141eba"
     )
@@ -132,11 +147,11 @@ def test_code_pages(read, tmp_path):
 
 def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(read):
     numbers = "id;t;x;y\n1;0;1,234;5\n1;1;9,234;5"
-    with pytest.raises(CsmapError, match="line 2: x '1,234' is ambiguous.*--decimal"):
+    with pytest.raises(CsmapError, match=r"line 2: x '1,234' is ambiguous.*--decimal"):
         read(numbers)
     assert [read(numbers, decimal=mark)[1][0][0] for mark in ("comma", "point")] == [1.234, 1234]
     dates = "id,t,x,y\n1,03/04/2024 13:00:00,0,0\n1,03/04/2024 13:00:01,5,0"
-    with pytest.raises(CsmapError, match="line 2: date .* is ambiguous.*--date-order"):
+    with pytest.raises(CsmapError, match=r"line 2: date .* is ambiguous.*--date-order"):
         read(dates)
     days = [read(dates, date_order=order)[2][0] / 86400 for order in ("day-first", "month-first")]
     np.testing.assert_array_equal(days, [9, -21])
