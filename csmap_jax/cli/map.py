@@ -1,0 +1,47 @@
+"""`csmap map`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
+
+HELP = "make one vector map from many drives' detections"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="a file of detections, or a folder of them"
+    )
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
+    parser.add_argument(
+        "--method", choices=("vector", "grid"), default="vector", help="grid is the voting baseline"
+    )
+    parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show progress bars (default: only on a terminal)",
+    )
+    add_place_arguments(parser)
+    add_reader_arguments(parser, tracks=False)
+
+
+def run(args: argparse.Namespace) -> None:
+    from csmap_jax.geometry import polyline
+    from csmap_jax.pipelines import mapping
+
+    result = mapping.map(
+        args.inputs,
+        args.out,
+        method=args.method,
+        per_drive=args.per_drive,
+        poses=args.poses,
+        origin=args.origin,
+        crs=args.crs,
+        config=reader_config(args),
+        progress=sys.stderr.isatty() if args.progress is None else args.progress,
+    )
+    for name, found in (result if isinstance(result, dict) else {"": result}).items():
+        kilometres = sum(polyline.length(line.points) for line in found.lines) / 1000
+        print(f"{Path(args.out, name, 'map.geojson')}: {len(found.lines)} lines, {kilometres:.2f} km")

@@ -1,0 +1,166 @@
+"""Finds crossings as rings. Their outlines touch, so they are told apart by the areas they enclose."""
+
+from typing import NamedTuple
+
+import contourpy
+import numpy as np
+import shapely
+from jaxtyping import Bool, Float, Int
+from ml_collections import ConfigDict
+from scipy import ndimage
+
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.poses import footprints, rotate, to_local
+from csmap_jax.geometry.quadrilaterals import fit_quadrilateral
+from csmap_jax.records import CLASSES
+from csmap_jax.vector.evidence import Evidence
+from csmap_jax.vector.observations import Observations, depth_in_range
+
+CROSSING = CLASSES.index("ped_crossing")
+_MIN_AREA = 2.0  # square metres
+_MIN_WIDTH = 0.7
+_MAX_VOTERS = 64
+_CELL = 0.25
+_MAX_CELLS = 200  # along a side of the vote
+
+
+class Ring(NamedTuple):
+    outline: Points  # closed
+    quadrilateral: bool
+    detections: Int[np.ndarray, "n"]
+
+
+class Outlines(NamedTuple):
+    """The crossing detections that enclose an area."""
+
+    detections: Int[np.ndarray, "n"]
+    polygons: np.ndarray
+    weights: Float[np.ndarray, "n"]
+
+
+def find_outlines(observations: Observations) -> Outlines:
+    offsets = observations.offsets
+    found = []
+    for index in np.flatnonzero(observations.classes == CROSSING):
+        rows = slice(offsets[index], offsets[index + 1])
+        points, weight = observations.xy[rows], observations.weights[rows].mean()
+        length = observations.steps[index] * (len(points) - 1)
+        cut_off = observations.at_edge[rows][[0, -1]].all()
+        if (
+            len(points) < 4
+            or weight <= 0
+            or np.hypot(*(points[0] - points[-1])) > (0.75 if cut_off else 0.4) * length
+        ):
+            continue
+        polygon = shapely.simplify(shapely.Polygon(points), 0.05, preserve_topology=False)
+        if polygon.is_empty or not polygon.is_valid:
+            polygon = shapely.convex_hull(shapely.linestrings(points))
+        if _is_area(polygon):
+            found.append((index, polygon, weight))
+    return Outlines(
+        *(np.array([row[column] for row in found], kind) for column, kind in enumerate((int, object, float)))
+    )
+
+
+def find_rings(
+    observations: Observations, outlines: Outlines, evidence: Evidence, settings: ConfigDict
+) -> list[Ring]:
+    """Groups outlines around the best seen ones, and lets each group vote on its area."""
+    frames = observations.frame_of[outlines.detections]
+    views = shapely.polygons(footprints(observations.poses[frames], observations.ranges[frames]))
+    tree, areas = shapely.STRtree(outlines.polygons), shapely.area(outlines.polygons)
+    free = np.ones(len(areas), bool)
+
+    def members(shape: shapely.Polygon) -> np.ndarray:
+        near = np.sort(tree.query(shape))
+        near = near[free[near]]
+        shared = shapely.area(shapely.intersection(outlines.polygons[near], shape))
+        in_view = shapely.area(shapely.intersection(views[near], shape))
+        return near[shared > settings.min_overlap * (areas[near] + np.maximum(in_view, shared) - shared)]
+
+    candidates = []
+    for seed in np.argsort(-outlines.weights, kind="stable"):
+        if not free[seed]:
+            continue
+        shape, group = outlines.polygons[seed], np.array([seed])
+        for _ in range(2):
+            found = members(shape)
+            if len(found) and not np.array_equal(found, group):
+                group, shape = found, _vote(observations, outlines, found) or shape
+        free[group] = free[seed] = False
+        rim = polyline.resample(shapely.get_coordinates(shape.exterior), 1.0)
+        share = float(evidence.share_of(np.array(1.0), rim).mean() * outlines.weights[group].sum())
+        if share > settings.min_share:
+            candidates.append((share, shape, outlines.detections[group]))
+
+    candidates.sort(key=lambda candidate: -candidate[0])
+    shapes = np.array([candidate[1] for candidate in candidates], object)
+    tree, kept = shapely.STRtree(shapes), np.zeros(len(shapes), bool)
+    for index, shape in enumerate(shapes):
+        rivals = shapes[[other for other in tree.query(shape) if kept[other]]]
+        shared = shapely.area(shapely.intersection(rivals, shape))
+        kept[index] = (shared < 0.3 * np.minimum(shape.area, shapely.area(rivals))).all()
+    return [
+        Ring(*_regular(shape, settings.min_quadrilateral_fit), detections)
+        for (_, shape, detections), keep in zip(candidates, kept, strict=True)
+        if keep
+    ]
+
+
+def _is_area(shape: shapely.Geometry) -> bool:
+    return shape.geom_type == "Polygon" and shape.area >= max(_MIN_AREA, _MIN_WIDTH * shape.length / 2)
+
+
+def _vote(observations: Observations, outlines: Outlines, group: np.ndarray) -> shapely.Polygon | None:
+    """The largest area that half of the group's weight encloses, among the frames that could see it."""
+    group = group[np.argsort(-outlines.weights[group], kind="stable")[:_MAX_VOTERS]]
+    edge = np.diff(
+        shapely.get_coordinates(shapely.oriented_envelope(outlines.polygons[group[0]]))[:2], axis=0
+    )[0]
+    heading = np.arctan2(edge[1], edge[0])
+    extent = rotate(shapely.get_coordinates(outlines.polygons[group]), -heading)
+    cell = max(_CELL, np.ptp(extent, axis=0).max() / _MAX_CELLS)
+    u, v = (
+        np.arange(low - 3 * cell, high + 4 * cell, cell)
+        for low, high in zip(extent.min(0), extent.max(0), strict=True)
+    )
+    centres = rotate(np.stack(np.meshgrid(u, v), axis=-1), heading)
+    inside, seen = np.zeros((2, len(v), len(u)))
+    for member in group:
+        frame = observations.frame_of[outlines.detections[member]]
+        local = to_local(centres, observations.poses[frame])
+        covered = _encloses(outlines.polygons[member], heading, u, v)
+        inside += outlines.weights[member] * covered
+        visible = depth_in_range(local[..., 0], local[..., 1], observations.ranges[frame]) > 0.5
+        seen += outlines.weights[member] * (visible | covered)
+    share = ndimage.gaussian_filter(inside / (seen + 0.1 * seen.max()) * 1.1, 1.0, mode="constant")
+    contours = contourpy.contour_generator(u, v, share).lines(0.5)
+    shapes = [
+        shapely.Polygon(rotate(np.asarray(contour), heading)) for contour in contours if len(contour) > 3
+    ]
+    shapes = [shape for shape in shapely.simplify(shapes, 0.05) if shape.is_valid and _is_area(shape)]
+    return max(shapes, key=shapely.area, default=None)
+
+
+def _encloses(
+    polygon: shapely.Polygon, heading: float, u: np.ndarray, v: np.ndarray
+) -> Bool[np.ndarray, "v u"]:
+    """Even-odd filling by scan lines, on a grid turned by `heading`."""
+    ring = rotate(shapely.get_coordinates(polygon.exterior), -heading)
+    start, end = ring[:-1], ring[1:]
+    row, edge = np.nonzero((start[:, 1] <= v[:, None]) != (end[:, 1] <= v[:, None]))
+    step = end[edge] - start[edge]
+    column = np.searchsorted(u, start[edge, 0] + (v[row] - start[edge, 1]) * step[:, 0] / step[:, 1])
+    return (
+        np.bincount(row * len(u) + column, minlength=len(v) * len(u)).reshape(len(v), -1).cumsum(1) % 2 == 1
+    )
+
+
+def _regular(shape: shapely.Polygon, min_fit: float) -> tuple[Points, bool]:
+    """The outline, as a quadrilateral if one fits: detecting and voting both wear corners round."""
+    quadrilateral = fit_quadrilateral(shape)
+    fits = (
+        shapely.intersection(quadrilateral, shape).area > min_fit * shapely.union(quadrilateral, shape).area
+    )
+    return shapely.get_coordinates(shapely.orient_polygons(quadrilateral if fits else shape).exterior), fits

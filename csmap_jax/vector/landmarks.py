@@ -1,0 +1,124 @@
+"""Fits a Chebyshev landmark to each piece's fragments, in padded batches of a few fixed shapes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from ml_collections import ConfigDict
+from numpy.polynomial.chebyshev import chebvander
+
+from csmap_jax.geometry import gnc, polyline
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.vector.fragments import POINTS, Fragments
+from csmap_jax.vector.observations import ragged_range
+from csmap_jax.vector.propagation import propagate
+
+# A spanning tree holds the spine and this many fragments, so its quadratic cost stays bounded.
+_PER_TREE = 11
+_TREES_PER_PIECE = (1, 3, 12)  # the compiled shapes; beyond the last, the lightest fragments are left out
+_TREES_PER_CALL = 96
+_SPINE_WEIGHT = 0.02  # in frames: the spine only holds the curve where no fragment does
+_ORDER_SAMPLES = 32
+
+
+def choose_orders(spines: Sequence[Points], settings: ConfigDict) -> Int[np.ndarray, "pieces"]:
+    """The lowest order that follows each spine within the tolerance, and that its length can support."""
+    modes = np.linalg.qr(chebvander(np.linspace(-1, 1, _ORDER_SAMPLES), settings.max_order))[0]
+    points = np.stack([_spread(spine - spine[0], _ORDER_SAMPLES) for spine in spines])
+    explained = np.square(modes.T @ points).sum(-1).cumsum(1)
+    error = (np.square(points).sum((1, 2))[:, None] - explained) / _ORDER_SAMPLES
+    supported = 1 + np.array([polyline.length(spine) for spine in spines]) // settings.length_per_order
+    needed = (error > settings.tolerance**2).sum(1)
+    return np.clip(np.minimum(needed, supported), 1, settings.max_order).astype(np.int32)
+
+
+def fit_landmarks(
+    spines: Sequence[Points],
+    fragments: Fragments,
+    settings: ConfigDict,
+    advance: Callable[[int], object] = lambda pieces: None,
+) -> tuple[list[Points], Bool[np.ndarray, "fragments"]]:
+    """Each landmark at its spine's points, and which fragments agree with their landmark."""
+    orders = choose_orders(spines, settings)
+    origins = np.stack([spine.mean(0) for spine in spines])
+    lengths = np.array([polyline.length(spine) for spine in spines])
+    references = np.stack([_spread(spine, POINTS) for spine in spines]) - origins[:, None]
+    counts = np.bincount(fragments.piece, minlength=len(spines))
+    heaviest_first = np.lexsort((-fragments.weights.sum(1), fragments.piece))
+    starts = np.cumsum(counts) - counts
+    trees = np.clip(-(-counts // _PER_TREE), 1, _TREES_PER_PIECE[-1])
+    bucket = np.searchsorted(_TREES_PER_PIECE, trees)
+
+    coefficients = np.zeros((len(spines), settings.max_order + 1, 2))
+    agrees = np.ones(len(fragments.piece), bool)
+    for index, capacity in enumerate(_TREES_PER_PIECE):
+        members, batch = np.flatnonzero(bucket == index), _TREES_PER_CALL // capacity
+        for begin in range(0, len(members), batch):
+            pieces = members[begin : begin + batch]
+            row, rank = ragged_range(np.minimum(counts[pieces], capacity * _PER_TREE))
+            chosen = heaviest_first[starts[pieces][row] + rank]
+            slot = (row, rank // _PER_TREE, 1 + rank % _PER_TREE)
+            padded = np.resize(pieces, batch)
+            curves = np.tile(references[padded, None, None], (1, capacity, 1 + _PER_TREE, 1, 1))
+            curves[slot] = fragments.points[chosen] - origins[pieces][row, None]
+            weights = np.zeros(curves.shape[:-1], np.float32)
+            weights[:, :, 0] = (_SPINE_WEIGHT * lengths[padded] / (POINTS * capacity))[:, None, None]
+            weights[slot] = fragments.weights[chosen]
+            fit = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
+            coefficients[pieces] = np.asarray(fit.coefficients)[: len(pieces)]
+            agrees[chosen] = np.asarray(fit.inliers).reshape(weights.shape)[slot].mean(1) >= 0.5
+            advance(len(pieces))
+    return [
+        origin
+        + chebvander(2 * polyline.arc_length(spine) / max(length, 1e-9) - 1, settings.max_order) @ series
+        for spine, origin, length, series in zip(spines, origins, lengths, coefficients, strict=True)
+    ], agrees
+
+
+def _spread(points: Points, count: int) -> Points:
+    return polyline.interpolate(points, np.linspace(0, polyline.length(points), count))
+
+
+def _fit_batch(
+    curves: Float[np.ndarray, "pieces trees curves points 2"],
+    weights: Float[np.ndarray, "pieces trees curves points"],
+    orders: Int[np.ndarray, "pieces"],
+    settings: ConfigDict,
+) -> gnc.RobustFit:
+    by_tree = (_TREES_PER_CALL, 1 + _PER_TREE, POINTS)
+    t = propagate(curves.reshape(*by_tree, 2), weights.reshape(by_tree).any(-1), settings.chamfer_truncation)
+    schedule = (settings.truncation, settings.growth, settings.max_iterations)
+    return _fit_curves(t, curves, weights, orders, *schedule, max_order=settings.max_order)
+
+
+@partial(jax.jit, static_argnames="max_order")
+def _fit_curves(
+    t: Array,
+    curves: Array,
+    weights: Array,
+    orders: Array,
+    truncation: float,
+    growth: float,
+    iterations: int,
+    *,
+    max_order: int,
+) -> gnc.RobustFit:
+    def fit(t: Array, points: Array, weights: Array, order: Array) -> gnc.RobustFit:
+        on_piece = abs(t) < 1.05  # Chebyshev terms explode beyond their interval.
+        return gnc.fit_curve(
+            t,
+            points,
+            weights * on_piece,
+            truncation,
+            max_order=max_order,
+            order=order,
+            growth=growth,
+            max_iterations=iterations,
+        )
+
+    pieces = len(orders)
+    return jax.vmap(fit)(
+        t.reshape(pieces, -1), curves.reshape(pieces, -1, 2), weights.reshape(pieces, -1), orders
+    )

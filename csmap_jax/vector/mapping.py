@@ -1,0 +1,105 @@
+"""Drives in, map out: the vectorized method and the voting baseline."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from jaxtyping import Int
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from csmap_jax.config import resolve_config
+from csmap_jax.config.vector import check, plain_votes
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.records import CLASSES, Drive, MapLine, VectorMap
+from csmap_jax.vector import landmarks
+from csmap_jax.vector.association import Instance, associate, join_fragments
+from csmap_jax.vector.evidence import Evidence, accumulate
+from csmap_jax.vector.observations import SPACING, Observations, observe
+from csmap_jax.vector.pieces import stitch, stitch_sides
+from csmap_jax.vector.spines import trace_spines
+
+_SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
+_DOUBT = 0.5  # frames of background added for a line's confidence, so that one glimpse is not certainty
+
+
+def vector_map(drives: Sequence[Drive], config: ConfigDict, *, progress: bool = False) -> VectorMap:
+    """The map of one city's drives. `config` is the whole config."""
+    return map_with_evidence(drives, config, progress=progress)[0]
+
+
+def map_with_evidence(
+    drives: Sequence[Drive], config: ConfigDict, *, progress: bool = False
+) -> tuple[VectorMap, Evidence]:
+    """The vector map, and the evidence grid that it was made from."""
+    check(config)
+    settings = config.vector
+    with tqdm(desc="evidence", total=2 + len(CLASSES), unit="step", disable=not progress, leave=False) as bar:
+        observations = observe(drives, settings)
+        bar.update()
+        evidence = accumulate(observations, settings.evidence)
+        bar.update()
+        bar.set_description("association")
+        instances = []
+        for class_index in range(len(CLASSES)):
+            instances += associate(observations, evidence, class_index, settings)
+            bar.update()
+    lines = _fit(instances, observations, evidence, settings.landmarks, progress) if instances else []
+    return VectorMap(tuple(lines), city=drives[0].city if drives else None), evidence
+
+
+def grid_map(drives: Sequence[Drive], config: ConfigDict) -> VectorMap:
+    """The baseline: lines through the cells that enough frames vote for.
+
+    It associates nothing, so a line's `drives` are those that covered it.
+    """
+    check(config)
+    grid = config.grid
+    settings = resolve_config(config, {"vector": plain_votes(grid.cell, grid.min_score)}).vector
+    evidence = accumulate(observe(drives, settings), settings.evidence)
+    lines = [
+        _line(index, spine, evidence, int(evidence.drives.nearest(spine).max()))
+        for index, hits in enumerate(evidence.hits)
+        for spine in trace_spines(hits, evidence, grid.alpha, smoothed=False)
+        if polyline.length(spine) >= grid.min_length
+    ]
+    return VectorMap(tuple(lines), city=drives[0].city if drives else None)
+
+
+def _fit(
+    instances: Sequence[Instance],
+    observations: Observations,
+    evidence: Evidence,
+    settings: ConfigDict,
+    progress: bool,
+) -> list[MapLine]:
+    spines = [instance.spine[piece.rows] for instance in instances for piece in instance.pieces]
+    fragments, first_piece = join_fragments(instances)
+    with tqdm(desc="landmarks", total=len(spines), unit="piece", disable=not progress, leave=False) as bar:
+        fitted, agrees = landmarks.fit_landmarks(spines, fragments, settings, bar.update)
+    first_fragment = np.searchsorted(fragments.piece, first_piece)
+    lines = []
+    for number, instance in enumerate(instances):
+        own = slice(*first_fragment[number : number + 2])
+        drives = _drive_count(observations, fragments.detection[own][agrees[own]])
+        if drives:
+            join = stitch_sides if instance.straight_sided else stitch
+            points = join(instance.spine, instance.pieces, fitted[slice(*first_piece[number : number + 2])])
+            lines.append(_line(instance.class_index, points, evidence, drives))
+    return lines
+
+
+def _drive_count(observations: Observations, detections: Int[np.ndarray, "n"]) -> int:
+    return len(np.unique(observations.drive_of[observations.frame_of[detections]]))
+
+
+def _line(class_index: int, points: Points, evidence: Evidence, drives: int) -> MapLine:
+    """A line in the world. Its confidence is the share of the evidence along it that is for it."""
+    along = polyline.resample(points, 2 * SPACING)
+    seen = evidence.exposure.sample(along)
+    confidence = np.mean(np.minimum(evidence.hits[class_index].sample(along), seen) / (seen + _DOUBT))
+    simple = shapely.get_coordinates(shapely.simplify(shapely.linestrings(points), _SIMPLIFY))
+    return MapLine(
+        CLASSES[class_index], simple + evidence.anchor, confidence=float(confidence), drives=drives
+    )

@@ -1,0 +1,70 @@
+"""Decides which frames and detections of a drive can be used, and counts those that cannot."""
+
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+
+from csmap_jax.errors import warn
+from csmap_jax.records import Drive
+
+MAX_COORDINATE = 1e8  # metres; over twice round the Earth
+MAX_RANGE = 1_000.0  # metres from the pose, for a frame's range and a detection's points
+MAX_CURVE_LENGTH = 10_000.0
+_MIN_CURVE_LENGTH = 0.01
+_FRAMES_PER_STOP = 48
+
+Skipped = Counter[tuple[str, str]]  # (what, why) to how many
+
+
+def usable_frames(drive: Drive, skipped: Skipped) -> Bool[np.ndarray, "frames"]:
+    posed = (np.abs(drive.poses) < MAX_COORDINATE).all(1)
+    skipped["frame", "with an impossible pose"] += int((~posed).sum())
+    ranged = (np.abs(drive.ranges) <= MAX_RANGE).all(1) & (drive.ranges[:, 1::2] > drive.ranges[:, ::2]).all(
+        1
+    )
+    skipped["frame", f"with a range that is empty or over {MAX_RANGE:.0f} m"] += int((posed & ~ranged).sum())
+    return posed & ranged
+
+
+def frame_weights(
+    poses: Float[np.ndarray, "frames 3"], stop_radius: float, skipped: Skipped
+) -> Float[np.ndarray, "frames"]:
+    """A standing vehicle repeats its mistakes, so a stop's frames share one vote. A long stop is thinned."""
+    weights = np.ones(len(poses))
+    if stop_radius <= 0:
+        return weights
+    # Turning on the spot moves the view too: a tenth of a radian counts as a metre.
+    places = np.column_stack([poses[:, :2], 10 * np.cos(poses[:, 2]), 10 * np.sin(poses[:, 2])])
+    tree = KDTree(places)
+    free = np.ones(len(poses), bool)
+    for frame in range(len(poses)):
+        if free[frame]:
+            near = np.array(tree.query_ball_point(places[frame], stop_radius, return_sorted=True))
+            stop = near[free[near]]
+            kept = stop[np.linspace(0, len(stop) - 1, min(len(stop), _FRAMES_PER_STOP)).round().astype(int)]
+            free[stop], weights[stop] = False, 0.0
+            weights[kept] = 1 / len(kept)
+    skipped["frame", "of a standing vehicle"] += int((weights == 0).sum())
+    return weights
+
+
+def usable_detections(drive: Drive, wanted: Bool[np.ndarray, "n"], skipped: Skipped) -> Bool[np.ndarray, "n"]:
+    count = len(drive.classes)
+    owner = np.repeat(np.arange(count), np.diff(drive.offsets))
+    plausible = (np.abs(drive.points) <= MAX_RANGE).all(1)
+    steps = np.hypot(*np.diff(np.where(plausible[:, None], drive.points, 0.0), axis=0).T)
+    lengths = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), count)
+    sound = (np.bincount(owner, ~plausible, count) == 0) & np.isfinite(drive.scores)
+    sound &= lengths <= MAX_CURVE_LENGTH
+    skipped["detection", "with impossible numbers"] += int((wanted & ~sound).sum())
+    long_enough = lengths >= _MIN_CURVE_LENGTH
+    skipped["detection", "with one point or no length"] += int((wanted & sound & ~long_enough).sum())
+    return wanted & sound & long_enough
+
+
+def report(skipped: Skipped) -> None:
+    parts = [f"{count} {what}{'s' * (count != 1)} {why}" for (what, why), count in skipped.items() if count]
+    if parts:
+        warn("skipped " + "; ".join(parts))
