@@ -29,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--world-aligned", action="store_true", help="draw the single protocol in the world's axes"
     )
+    parser.add_argument(
+        "--no-chamfer", dest="chamfer", action="store_false", help="skip Chamfer AP, the slow part"
+    )
     parser.add_argument("--poses", metavar="PATH", help="the poses, for detections that come without")
     parser.add_argument("--origin", metavar="LAT,LON", help="where (0, 0) lies, if some files are in degrees")
     parser.add_argument("--crs", metavar="CRS", help="the projection of the metres, instead of --origin")
@@ -41,7 +44,18 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.evaluation.tables import score_tables
     from csmap_jax.pipelines import scoring
 
-    names = ("truth", "drives", "tracks", "protocol", "world_aligned", "poses", "origin", "crs", "out")
+    names = (
+        "truth",
+        "drives",
+        "tracks",
+        "protocol",
+        "world_aligned",
+        "chamfer",
+        "poses",
+        "origin",
+        "crs",
+        "out",
+    )
     scores = scoring.eval(
         args.result, config=reader_config(args), **{name: getattr(args, name) for name in names}
     )

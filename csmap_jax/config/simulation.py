@@ -8,7 +8,8 @@ def defaults() -> dict[str, Any]:
         "simulation": {
             "seed": 0,
             "town_size": 240.0,  # Metres a side.
-            "drives": 20,
+            "tracks": 400,  # Vehicles whose tracks give the centerlines; 0 for none.
+            "drives": 14,
             "frames": 40,  # A drive's most: it ends sooner if it runs out of road.
             "frame_interval": 0.5,
             "speed": 5.5,

@@ -150,9 +150,8 @@ def _lattice(rng: np.random.Generator, size: float) -> Plan:
     kinds[[avenue, first, len(xs) - 2 + second]] = "avenue", "street", "street"
     roundabout = index[first + 1, second + 1]
 
-    degree = np.ones(index.shape, int)
-    degree[1:-1, 1:-1] = 4
-    degree, positions = degree.ravel(), nodes.reshape(-1, 2)
+    degree, positions = np.ones(index.size, int), nodes.reshape(-1, 2)
+    degree[index[1:-1, 1:-1]] = 4
     plan = Plan()
     for row, kind in zip(rows, kinds, strict=True):
         profile = _random_profile(rng, kind)

@@ -71,7 +71,8 @@ def detector_views(drive: Drive, min_score: float) -> Iterator[View]:
 
 def cut(lines: Lines, window: shapely.Geometry, *, close_rings: bool = False) -> Lines:
     """The pieces inside `window`. With `close_rings`, a ring is closed along the window's edge."""
-    shapes, scores = [], []
+    shapes: list[shapely.Geometry] = []
+    scores: list[float] = []
     for shape, score, inside in zip(
         lines.shapes, lines.scores, shapely.covers(window, lines.shapes), strict=True
     ):

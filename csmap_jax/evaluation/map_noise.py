@@ -76,7 +76,7 @@ def _found(drive: Drive, label: int, truth: Float[np.ndarray, "n 2"]) -> np.ndar
         local, limits = to_local(truth, drive.poses[frame]), drive.ranges[frame]
         local = local[np.all((local > limits[::2]) & (local < limits[1::2]), axis=1)]
         detections = np.flatnonzero((drive.frame_of == frame) & (drive.classes == label))
-        lines = shapely.MultiLineString([drive.curve(detection) for detection in detections])
+        lines = shapely.MultiLineString([drive.curve(detection) for detection in detections.tolist()])
         found.append(shapely.dwithin(lines, shapely.points(local), _MATCH))
     return np.concatenate(found)
 

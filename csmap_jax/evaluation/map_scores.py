@@ -38,13 +38,18 @@ class Case:
 
 
 def score_maps(
-    cases: Iterable[Case], config: ConfigDict, *, protocol: str = "crowd", world_aligned: bool = False
+    cases: Iterable[Case],
+    config: ConfigDict,
+    *,
+    protocol: str = "crowd",
+    world_aligned: bool = False,
+    chamfer: bool = True,
 ) -> dict[str, Any]:
-    """`regions` holds IoU, precision and recall. Chamfer AP is always taken in each keyframe."""
+    """`regions` holds IoU, precision and recall. Chamfer AP is taken in each keyframe, and is slow."""
     if protocol not in PROTOCOLS:
         raise CsmapError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
     settings = _checked(config)
-    tally = _Tally(settings, in_frames=protocol == "single" and not world_aligned)
+    tally = _Tally(settings, in_frames=protocol == "single" and not world_aligned, chamfer=chamfer)
     sizes = np.zeros((2, 2))
     for case in cases:
         if protocol == "single" and not case.drives:
@@ -83,14 +88,16 @@ def score_detector(
 
 
 class _Tally:
-    def __init__(self, settings: ConfigDict, in_frames: bool) -> None:
-        self.settings, self.in_frames = settings, in_frames
+    def __init__(self, settings: ConfigDict, in_frames: bool, chamfer: bool = True) -> None:
+        self.settings, self.in_frames, self.chamfer = settings, in_frames, chamfer
         self.counts: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(CLASSES), 3)))
         self.matches: defaultdict[str, list[Matches]] = defaultdict(list)
 
     def add_drive(
         self, drive: Drive, found: Iterator[View], true: Iterator[View], known: shapely.Geometry | None
     ) -> None:
+        if not (self.in_frames or self.chamfer):
+            return
         covered = shapely.polygons(footprints(drive.poses, drive.ranges))
         for pose, limits, footprint, ours, theirs in zip(
             drive.poses, drive.ranges, covered, found, true, strict=True
@@ -104,8 +111,9 @@ class _Tally:
                     self.counts["visible"][label] += frame_counts(
                         *pair, limits, self.settings.single_cell, partly
                     )
-                pieces = [cut(lines, window, close_rings=name == "ped_crossing") for lines in pair]
-                self.matches[name].append(match(pieces[0], pieces[1], self.settings.chamfer_thresholds))
+                if self.chamfer:
+                    pieces = [cut(lines, window, close_rings=name == "ped_crossing") for lines in pair]
+                    self.matches[name].append(match(pieces[0], pieces[1], self.settings.chamfer_thresholds))
 
     def summary(self) -> dict[str, Any]:
         summary: dict[str, Any] = {

@@ -15,6 +15,7 @@ from csmap_jax.formats.folders import staged
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hrmapnet import write_hrmapnet
+from csmap_jax.formats.lanelet2_writer import write_lanelet2
 from csmap_jax.formats.raster import write_raster
 from csmap_jax.formats.report import write_report
 from csmap_jax.formats.text import read_json
@@ -51,8 +52,6 @@ def write_results(
         write_map(folder / f"{stem}.geojson", vector_map, georeference if geographic else None)
         _write_config(folder, config)
         if georeference is not None:
-            from csmap_jax.formats.lanelet2_writer import write_lanelet2
-
             write_lanelet2(folder / "lanelet2.osm", both, georeference)
             if not geographic:
                 write_map(folder / f"{stem}.wgs84.geojson", vector_map, georeference)

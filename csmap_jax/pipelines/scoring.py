@@ -43,6 +43,7 @@ def eval(
     tracks: Inputs = (),
     protocol: str = "crowd",
     world_aligned: bool = False,
+    chamfer: bool = True,
     poses: PathLike | None = None,
     origin: Origin = None,
     crs: str | None = None,
@@ -89,7 +90,9 @@ def eval(
     if cases:
         if not all(same_place(case.found, case.truth) for case in cases):
             warn("a map and its truth lie far apart: are they in the same coordinates?")
-        scores["map"] = score_maps(cases, config, protocol=protocol, world_aligned=world_aligned)
+        scores["map"] = score_maps(
+            cases, config, protocol=protocol, world_aligned=world_aligned, chamfer=chamfer
+        )
     if lane_scores:
         scores["centerlines"] = _pooled(lane_scores)
     if out is not None:
@@ -139,7 +142,7 @@ def _result_files(result: Path) -> list[Path]:
 
 
 def _read(path: Path, place: Georeference | None) -> VectorMap:
-    """A file that does not state its units is in metres, unless there is a georeference and it fits degrees."""
+    """In metres. A file that does not state its units is taken for degrees if it spans less than one."""
     plain = read_map(path)
     points = np.concatenate([np.zeros((0, 2)), *(line.points for line in plain.lines)])
     in_degrees = len(points) and np.ptp(points, axis=0).max() < 1 and (np.abs(points) <= [180, 90]).all()
@@ -171,7 +174,12 @@ def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
 def _per_drive(
     result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None
 ) -> Iterator[Case]:
-    paths = [result / safe_name(drive.name) / "map.geojson" for drive in drives]
+    def map_of(drive: Drive) -> Path:
+        plain = Path(safe_name(drive.name), "map.geojson")
+        in_city = result / safe_name(drive.city or "") / plain
+        return in_city if in_city.is_file() else result / plain
+
+    paths = [map_of(drive) for drive in drives]
     if any(path.is_file() for path in paths):
         if missing := [drive.name for drive, path in zip(drives, paths, strict=True) if not path.is_file()]:
             raise CsmapError(f"{result} has no map for {len(missing)} of the drives: {some(missing)}")

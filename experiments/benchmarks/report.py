@@ -22,7 +22,8 @@ GESTURE = """
 const done = arguments[0], times = [], map = document.getElementById("map");
 requestAnimationFrame(function step(now) {
   const count = times.push(now);
-  map.dispatchEvent(new WheelEvent("wheel", {deltaY: count % 80 < 40 ? -20 : 20, clientX: 500 + count, clientY: 300}));
+  const deltaY = count % 80 < 40 ? -20 : 20;
+  map.dispatchEvent(new WheelEvent("wheel", {deltaY, clientX: 500 + count, clientY: 300}));
   count < 240 ? requestAnimationFrame(step) : done(times);
 });
 """

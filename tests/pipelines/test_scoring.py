@@ -41,7 +41,7 @@ def some_detections(drives):
 def test_scores_agree_with_the_independent_scorer(shared, tmp_path, mode, options):
     split, out = tmp_path / "split", tmp_path / "out"
     split.mkdir()
-    for name in ("holland-north", "queenstown-south")[: 2 if mode == "sparse" else 1]:
+    for name in ("holland-north", "queenstown-south")[: 1 if mode == "single" else 2]:
         (split / name).symlink_to(shared / "data/nuscenes/train" / name)
         drives = read_drives(split / name / "drives")
         write_map(out / name / "map.geojson", some_detections(drives))
@@ -49,7 +49,7 @@ def test_scores_agree_with_the_independent_scorer(shared, tmp_path, mode, option
             write_map(out / name / drive.name / "map.geojson", some_detections([drive]))
     command = [sys.executable, shared / "tools/score_map.py", mode, split, out]
     theirs = json.loads(subprocess.run(command, check=True, capture_output=True).stdout.splitlines()[-1])
-    ours = csmap_jax.eval(out, truth=split, **options)["map"]["regions"]
+    ours = csmap_jax.eval(out, truth=split, chamfer=False, **options)["map"]["regions"]
     assert {name: region["miou"] for name, region in ours.items()} == pytest.approx(theirs, abs=0.1)
     assert theirs["visible"] > 10
 

@@ -1,0 +1,34 @@
+"""`csmap demo`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from csmap_jax.config import resolve_config
+
+HELP = "Map a simulated town and score the result. Needs no data."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", default="csmap-demo", metavar="DIR", help="default: %(default)s")
+    parser.add_argument("--seed", type=int, help="another town and fleet")
+
+
+def run(args: argparse.Namespace) -> None:
+    from csmap_jax.evaluation.tables import score_tables
+    from csmap_jax.pipelines.demo import demo
+
+    seed = {} if args.seed is None else {"simulation.seed": args.seed}
+    print(
+        "Mapping a simulated town. Its drives and tracks have faults, so some are skipped.", file=sys.stderr
+    )
+    scores = demo(
+        out=args.out, config=resolve_config(args.config, seed | args.overrides), progress=sys.stderr.isatty()
+    )
+    print(score_tables(scores))
+    pictures = [
+        path
+        for name in ("report.html", "map.png", "centerlines.png")
+        if (path := Path(args.out, name)).exists()
+    ]
+    print(f"\nLook at {', '.join(map(str, pictures))}")
