@@ -1,11 +1,130 @@
-"""Settings: generative."""
+"""Settings of generative mapping. Lengths are in metres."""
 
 from typing import Any
 
+from ml_collections import ConfigDict
+
+from csmap_jax.errors import CsmapError
+
+_CHOICES = {
+    "initial_map": ("vector", "grid", "random"),
+    "likelihood.target": ("vector", "counts"),
+    "sampler.solver": ("dpm", "ddim"),
+    "optimiser.method": ("projected", "guidance"),
+    "optimiser.parameterisation": ("basis", "sphere", "clean", "linear", "l2"),
+    "starts.selection": ("posterior", "likelihood"),
+}
+_RANGES = {
+    "submaps_at_once": (1, 4096),
+    "submaps.spacing": (3, 1000),
+    "submaps.longest_link": (0, 1000),
+    "submaps.overhang": (0, 1000),
+    "submaps.sd_reach": (0, 1e6),
+    "likelihood.foreground": (0, 1),
+    "likelihood.background_percentile": (0, 100),
+    "optimiser.bases": (1, 1e6),
+    "optimiser.basis_seed": (0, 2**63),
+    "optimiser.iterations": (0, 1e6),
+    "optimiser.step_size": (0, 10),
+    "optimiser.momentum": (0, 0.999),
+    "starts.count": (1, 4096),
+    "starts.perturbation": (0, 1),
+    "starts.prior_weight": (0, 1),
+    "starts.prior_timesteps": (1, 1000),
+    "starts.least_likelihood": (0, 1),
+    "starts.temperature": (0, 1e6),
+    "graph.consistency_weight": (0, 1e6),
+    "graph.joint_iterations": (0, 1e6),
+    "tracing.repair": (0, 1),
+    "tracing.smoothing": (0, 3),
+    "tracing.shortest": (0, 1000),
+    "tracing.furthest_guess": (0, 1e6),
+}
+
 
 def defaults() -> dict[str, Any]:
-    return {}
+    return {
+        "generative": {
+            "seed": 0,
+            "initial_map": "vector",  # or grid, or random
+            "mixed_precision": False,
+            "submaps_at_once": 1,  # on each device; raise it on an accelerator
+            "submaps": {
+                "spacing": 40.0,
+                "longest_link": 130.0,  # frames further apart than this are not taken to share a road
+                "overhang": 10.0,  # how far submaps go on past the end of a drive
+                "sd_reach": 60.0,  # and how far they follow an SD map's roads away from any drive
+            },
+            "likelihood": {
+                "target": "vector",  # or counts: the binarised counts under the reliability mask
+                "foreground": 0.33,
+                "background_percentile": 75.0,
+            },
+            "sampler": {"solver": "dpm", "steps": 3, "inversion_steps": 5, "remat": False},
+            "optimiser": {
+                "method": "projected",  # or guidance, the classifier-guidance baseline
+                "parameterisation": "basis",  # or sphere, clean, linear, l2
+                "bases": 256,
+                "basis_seed": 0,
+                "iterations": 3,
+                "step_size": 0.15,  # RMS change of the latent in the first step
+                "momentum": 0.5,
+                "l2_weight": 0.01,
+                "guidance_steps": 25,
+                "guidance_scale": 0.3,
+            },
+            "starts": {
+                "count": 6,
+                "perturbation": 0.7,  # share of the inverted latent, in RMS, that noise replaces
+                "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
+                "selection": "posterior",  # or likelihood
+                "prior_weight": 0.5,
+                "prior_timesteps": 5,
+                "least_likelihood": 0.8,  # of the best start's, below which a start is discarded
+                "temperature": 1.0,  # of the softmax that blends starts; 0 keeps the best alone
+            },
+            "graph": {"consistency_weight": 0.3, "joint_iterations": 1},
+            "tracing": {
+                "keep_observed": True,  # keep the vector map's lines, and add the prior's where it has none
+                "repair": 0.0,  # how far those lines move toward the prior's, from 0 to 1
+                "smoothing": 0.4,
+                "unseen_threshold": (0.2, 0.2, 0.2),  # by class: crossing, divider, boundary
+                "seen_threshold": (0.4, 0.4, 0.4),
+                "shortest": 4.0,
+                "furthest_guess": 40.0,  # from ground that was seen or from a road of the SD map
+                "observed_only": False,
+            },
+        }
+    }
 
 
 def paper() -> dict[str, Any]:
-    return {}
+    return {
+        "generative": {
+            "likelihood.target": "counts",
+            "optimiser.iterations": 60,
+            "optimiser.step_size": 0.05,
+            "starts": {"count": 1, "perturbation": 0.3, "redraw_unseen": False, "temperature": 0.0},
+            "graph": {"consistency_weight": 1.0, "joint_iterations": 10},
+            "tracing": {"keep_observed": False, "unseen_threshold": (0.4,) * 3},
+        }
+    }
+
+
+def check(config: ConfigDict) -> None:
+    settings = config.generative
+    for name, choices in _CHOICES.items():
+        if settings[name] not in choices:
+            raise CsmapError(
+                f"setting generative.{name} must be one of {', '.join(choices)}, not {settings[name]!r}"
+            )
+    for name, (low, high) in _RANGES.items():
+        if not low <= settings[name] <= high:
+            raise CsmapError(
+                f"setting generative.{name} must be from {low:g} to {high:g}, not {settings[name]}"
+            )
+    for name in ("tracing.seen_threshold", "tracing.unseen_threshold"):
+        if len(settings[name]) != 3 or min(settings[name]) <= 0:
+            raise CsmapError(
+                f"setting generative.{name} takes three positive values: crossing, divider, boundary"
+            )

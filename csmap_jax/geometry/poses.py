@@ -27,3 +27,10 @@ def footprints(
 ) -> Float[np.ndarray, "frames 4 2"]:
     """The world corners, anticlockwise, of what each frame covered."""
     return to_world(ranges[:, [[0, 2], [1, 2], [1, 3], [0, 3]]], poses[:, None])
+
+
+def relative_pose(
+    pose: Float[np.ndarray, "*#batch 3"], frame: Float[np.ndarray, "*#batch 3"]
+) -> Float[np.ndarray, "*batch 3"]:
+    """`pose` as seen from `frame`."""
+    return np.concatenate([to_local(pose[..., :2], frame), pose[..., 2:] - frame[..., 2:]], axis=-1)

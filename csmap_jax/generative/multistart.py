@@ -1,0 +1,62 @@
+"""Several starts for a tile, and the posterior score that chooses among them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from csmap_jax.generative.parameterisations import Latent, unit
+from csmap_jax.prior.dit import Condition
+from csmap_jax.prior.model import Prior
+from csmap_jax.prior.schedule import add_noise, signal_and_spread
+
+
+def draw_starts(
+    key: Array, inverted: Latent, perturbation: Array | float, redrawn: Float[Array, "h w"], count: int
+) -> Float[Array, "count h w channels"]:
+    """Variance-preserving mixes of the inverted latent and noise, wholly noise where `redrawn` is 1.
+
+    Noise comes in opposite pairs, which steadies the starts' mean. A lone start is not perturbed.
+    """
+    half = jax.random.normal(key, ((count + 1) // 2, *inverted.shape))
+    noise = jnp.concatenate([half, -half])[:count]
+    share = jnp.maximum(perturbation * (count > 1), redrawn)[None, ..., None]
+    return jnp.sqrt(1 - share**2) * inverted[None] + share * noise
+
+
+def prior_score(
+    prior: Prior, clean: Latent, condition: Condition, key: Array, timesteps: int = 5
+) -> Float[Array, ""]:
+    """The mean cosine between added and predicted noise, at evenly spaced timesteps up to the last."""
+    schedule, predict = prior.spec.schedule, prior.clean_predictor(condition)
+
+    def cosine(timestep: Array, noise: Array) -> Array:
+        noisy = add_noise(schedule, clean[None], noise, timestep)
+        signal, _ = signal_and_spread(schedule, timestep, noisy)
+        return jnp.sum(unit(noise) * unit(noisy - signal * predict(noisy, timestep)))
+
+    steps = jnp.arange(1, timesteps + 1) * schedule.steps // timesteps - 1
+    return jax.vmap(cosine)(steps[:, None], jax.random.normal(key, (timesteps, 1, *clean.shape))).mean()
+
+
+def start_weights(
+    likelihood: Float[Array, "starts"],
+    plausibility: Float[Array, "starts"],
+    *,
+    prior_weight: Array | float,
+    least_likelihood: Array | float,
+    temperature: Array | float,
+) -> Float[Array, "starts"]:
+    """Each start's share of the tile's map. At temperature 0 the best takes all. Failed starts get none."""
+    score = (1 - prior_weight) * likelihood + prior_weight * plausibility
+    sound = jnp.isfinite(score)
+    kept = sound & (likelihood >= least_likelihood * jnp.max(likelihood, where=sound, initial=0))
+    score = jnp.where(kept, score, -jnp.inf)
+    blended = jax.nn.softmax(jnp.where(kept, score, 0) / jnp.maximum(temperature, 1e-6), where=kept)
+    return jnp.where(temperature > 0, blended, jnp.arange(len(score)) == jnp.argmax(score)) * kept
+
+
+def blend(
+    weights: Float[Array, "starts"], tiles: Float[Array, "starts H W classes"]
+) -> Float[Array, "H W classes"]:
+    weights = weights[:, None, None, None]
+    return jnp.sum(weights * jnp.where(weights > 0, tiles, 0), axis=0)

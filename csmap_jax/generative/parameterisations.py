@@ -1,0 +1,125 @@
+"""What is optimised in place of the noise latent: the Gaussian basis and the paper's four alternatives.
+
+Variables are scaled so that a unit change of them changes the latent by about one in RMS. One step
+size then suits all five.
+"""
+
+from typing import Protocol
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from csmap_jax.errors import CsmapError
+
+Latent = Float[Array, "h w channels"]
+Variables = Float[Array, "variables"]
+NAMES = ("basis", "sphere", "clean", "linear", "l2")
+
+
+class Parameterisation(Protocol):
+    """A pytree. `anchor` is the starting latent."""
+
+    @property
+    def denoises(self) -> bool:
+        """Whether `latent` gives noise, which the sampler turns into a clean latent."""
+
+    def initial(self, anchor: Latent) -> Variables: ...
+
+    def latent(self, variables: Variables, anchor: Latent) -> Latent: ...
+
+    def project(self, variables: Variables) -> Variables: ...
+
+    def penalty(self, variables: Variables) -> Float[Array, ""]: ...
+
+
+def unit(vector: Array) -> Array:
+    return vector * jax.lax.rsqrt(jnp.sum(vector * vector) + 1e-20)
+
+
+class _Free(flax.struct.PyTreeNode):
+    """The latent itself, with no constraint."""
+
+    @property
+    def denoises(self) -> bool:
+        return True
+
+    def initial(self, anchor: Latent) -> Variables:
+        return self.project(anchor.ravel() / anchor.size**0.5)
+
+    def latent(self, variables: Variables, anchor: Latent) -> Latent:
+        return variables.reshape(anchor.shape) * anchor.size**0.5
+
+    def project(self, variables: Variables) -> Variables:
+        return variables
+
+    def penalty(self, variables: Variables) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+
+class Sphere(_Free):
+    """x_T, held at norm sqrt(d)."""
+
+    def project(self, variables: Variables) -> Variables:
+        return unit(variables)
+
+
+class GaussianBasis(Sphere):
+    """x_T as a unit combination of the anchor and K orthogonal Gaussian directions."""
+
+    directions: Float[Array, "d K+1"]
+
+    @classmethod
+    def draw(cls, size: int, bases: int, seed: int) -> "GaussianBasis":
+        """A thin QR. There is room for at most `size - 1` directions beside the anchor."""
+        gaussian = np.random.default_rng(seed).standard_normal((size, min(bases + 1, size)))
+        return cls(jnp.asarray(np.linalg.qr(gaussian)[0], jnp.float32))
+
+    def initial(self, anchor: Latent) -> Variables:
+        return jnp.zeros(self.directions.shape[1]).at[0].set(1)
+
+    def latent(self, variables: Variables, anchor: Latent) -> Latent:
+        # A reflection takes the first direction to the anchor, so the rest stay orthogonal to it.
+        mirror = unit(self.directions[:, 0] - unit(anchor.ravel()))
+        mixed = jnp.matmul(self.directions, variables, precision="highest")
+        return super().latent(mixed - 2 * mirror * jnp.sum(mirror * mixed), anchor)
+
+
+class Clean(_Free):
+    """x_0, which leaves the diffusion prior out."""
+
+    @property
+    def denoises(self) -> bool:
+        return False
+
+
+class Linear(_Free):
+    """A scale and a bias for each channel of the anchor."""
+
+    def initial(self, anchor: Latent) -> Variables:
+        return jnp.zeros(2 * anchor.shape[-1])
+
+    def latent(self, variables: Variables, anchor: Latent) -> Latent:
+        scale, bias = variables.reshape(2, 1, 1, -1) * anchor.shape[-1] ** 0.5
+        return anchor * (1 + scale) + bias
+
+
+class Ridge(_Free):
+    """x_T, with an L2 penalty toward zero."""
+
+    weight: float
+
+    def penalty(self, variables: Variables) -> Float[Array, ""]:
+        return self.weight * jnp.sum(variables**2)
+
+
+def make_parameterisation(
+    name: str, latent_shape: tuple[int, ...], *, bases: int = 256, seed: int = 0, l2_weight: float = 0.01
+) -> Parameterisation:
+    if name not in NAMES:
+        raise CsmapError(f"the parameterisation must be one of {', '.join(NAMES)}, not {name!r}")
+    if name == "basis":
+        return GaussianBasis.draw(int(np.prod(latent_shape)), bases, seed)
+    return {"sphere": Sphere(), "clean": Clean(), "linear": Linear(), "l2": Ridge(l2_weight)}[name]

@@ -1,0 +1,179 @@
+"""Traces the prior's raster into polylines, and says of each whether it was observed or generated."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from jaxtyping import Bool, Float
+from ml_collections import ConfigDict
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from csmap_jax.geometry import chains, ridges
+from csmap_jax.geometry.polyline import Points, arc_length, length, resample
+from csmap_jax.records import CLASSES, MapLine
+from csmap_jax.vector.evidence import Evidence
+from csmap_jax.vector.sparse_grid import SparseGrid
+
+_SPACING = 0.5
+_SMOOTHING = 0.6  # metres along a traced line
+_GAP = 3.0
+_SEPARATION = 1.3  # a traced line this close to an observed one is the same line
+_JOIN_REACH = 2.2
+_JOIN_FADE = 6.0
+_SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
+_SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
+_CLOSED_SHARE = 0.7  # of a crossing's outline that must be traced for it to be closed
+_SIMPLIFY = 0.02
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One class of the blended submaps. Grids are relative to the evidence's anchor; points are not."""
+
+    name: str
+    strength: SparseGrid  # 1 along a line that all starts put in one place
+    agreement: SparseGrid
+    evidence: Evidence
+    allowed: shapely.Geometry  # where guesses may lie
+
+    def ridges(self, settings: ConfigDict) -> list[Points]:
+        index = CLASSES.index(self.name)
+        seen, unseen = settings.seen_threshold[index], settings.unseen_threshold[index]
+        grid = self.strength
+        crests = ridges.find_crests(grid.with_halo(1), min(seen, unseen))
+        cells = crests.position - 1 + grid.first_cells[crests.image]
+        points = cells * grid.cell + self.evidence.anchor
+        kept = crests.height > unseen + (seen - unseen) * np.minimum(self.evidence.times_seen(points), 1)
+        kept &= shapely.contains_xy(self.allowed, *points.T)
+        traced = ridges.link_crests(cells[kept], crests.tangent[kept], _GAP / grid.cell)
+        return [_smooth(line * grid.cell) + self.evidence.anchor for line in traced]
+
+    def agreement_along(self, points: Points) -> float:
+        return float(
+            np.clip(self.agreement.sample(resample(points, _SPACING) - self.evidence.anchor).mean(), 0, 1)
+        )
+
+    def supported(self, points: Points) -> Bool[np.ndarray, "n"]:
+        return self.evidence.share(points)[:, CLASSES.index(self.name)] > _SUPPORT
+
+    def line(self, points: Points, observed: bool) -> MapLine:
+        drives = int(np.median(self.evidence.drive_count(points))) if observed else 0
+        simple = shapely.get_coordinates(shapely.LineString(points).simplify(_SIMPLIFY))
+        source = "observed" if observed else "generated"
+        return MapLine(self.name, simple, source, self.agreement_along(points), max(drives, observed))  # type: ignore[arg-type]
+
+
+def trace_alone(layer: Layer, settings: ConfigDict) -> list[MapLine]:
+    """The raster is the whole map, as in the paper. Lines are cut where their source changes."""
+    lines = []
+    for points in layer.ridges(settings):
+        if length(points) < settings.shortest:
+            continue
+        observed = ndimage.median_filter(layer.supported(points), 2 * _SHORTEST_RUN + 1, mode="reflect")
+        if layer.name == "ped_crossing":
+            lines.append(layer.line(points, bool(observed.mean() > 0.5)))
+            continue
+        for source in (True, False):
+            parts = (points[run.start : run.stop + 1] for run in chains.runs(observed == source))
+            lines += [layer.line(part, source) for part in parts if len(part) > 1]
+    return lines
+
+
+def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict) -> list[MapLine]:
+    """Keeps the observed lines, and adds the raster's wherever they leave room."""
+    traced = layer.ridges(settings)
+    if layer.name == "ped_crossing":
+        added = list(_new_crossings(traced, observed))
+    else:
+        observed = [replace(line, points=_repaired(line.points, layer, settings.repair)) for line in observed]
+        added = list(_new_lines(traced, observed, settings.shortest))
+    rated = [
+        replace(line, confidence=(line.confidence * layer.agreement_along(line.points)) ** 0.5)
+        for line in observed
+    ]
+    return rated + [layer.line(points, observed=False) for points in added]
+
+
+def _new_lines(traced: Sequence[Points], observed: Sequence[MapLine], shortest: float) -> Iterator[Points]:
+    taken = KDTree(
+        np.concatenate([np.zeros((0, 2)), *(resample(line.points, _SPACING) for line in observed)])
+    )
+    tips = KDTree(
+        np.array(
+            [line.points[end] for line in observed if not chains.is_ring(line.points) for end in (0, -1)]
+        ).reshape(-1, 2)
+    )
+    for points in traced:
+        for run in chains.runs(taken.query(points)[0] > _SEPARATION):
+            part = points[run]
+            distance, nearest = tips.query(part[[0, -1]])
+            joins = distance < _JOIN_REACH
+            if len(part) < 2 or (joins.all() and nearest[0] == nearest[1]):
+                continue
+            # A guess that hangs on no observed line has to be longer to be believed.
+            if length(part) < shortest * (2, 1, 0)[joins.sum()]:
+                continue
+            for end in np.flatnonzero(joins):
+                part = (
+                    _joined(part[::-1], tips.data[nearest[1]])[::-1]
+                    if end
+                    else _joined(part, tips.data[nearest[0]])
+                )
+            yield part
+
+
+def _joined(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
+    """Starts the line at `tip`, easing out the sideways offset so that there is no step."""
+    along = arc_length(points)
+    heading = points[min(3, len(points) - 1)] - points[0]
+    normal = np.array([-heading[1], heading[0]]) / max(float(np.hypot(*heading)), 1e-9)
+    fade = np.clip(1 - along / min(_JOIN_FADE, along[-1]), 0, 1)
+    return np.concatenate(
+        [tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * normal * ((tip - points[0]) @ normal)]
+    )
+
+
+def _new_crossings(traced: Sequence[Points], observed: Sequence[MapLine]) -> Iterator[Points]:
+    """Closed outlines only: a few loose edges are no crossing."""
+    taken = [shapely.LineString(line.points).convex_hull for line in observed]
+    for points in sorted(traced, key=length, reverse=True):
+        area = shapely.LineString(points).convex_hull.simplify(0.4)
+        plausible = 1.5 < 4 * area.area / max(area.length, 1e-9) < 12 and area.area > 8
+        if plausible and _CLOSED_SHARE < length(points) / area.length < 1.2:
+            if not (
+                shapely.area(shapely.intersection(np.array(taken, object), area)) > 0.2 * area.area
+            ).any():
+                taken.append(area)
+                yield shapely.get_coordinates(area.exterior)
+
+
+def _repaired(points: Points, layer: Layer, amount: float) -> Points:
+    """Moves a line sideways, by `amount` of the way to the middle of the raster's ridge under it."""
+    if amount == 0:
+        return points
+    even = resample(points, _SPACING)
+    step = np.gradient(even, axis=0)
+    normal = step[:, ::-1] * [-1, 1] / np.maximum(np.hypot(*step.T), 1e-9)[:, None]
+    offsets = np.linspace(-1, 1, 9)
+    profile = (
+        layer.strength.sample(even[:, None] + offsets[:, None] * normal[:, None] - layer.evidence.anchor) ** 3
+    )
+    ring = chains.is_ring(points)
+    moment, mass = ndimage.gaussian_filter1d(
+        [profile @ offsets, profile.sum(axis=1)], 4.0, mode="wrap" if ring else "nearest"
+    )
+    moved = even + amount * (moment / (mass + 0.05))[:, None] * normal
+    moved[-1] = moved[0 if ring else -1]
+    return shapely.get_coordinates(shapely.LineString(moved).simplify(_SIMPLIFY))
+
+
+def _smooth(points: Points) -> Points:
+    even = resample(points, _SPACING)
+    if chains.is_ring(points):
+        loop = ndimage.gaussian_filter1d(even[:-1], _SMOOTHING / _SPACING, axis=0, mode="wrap")
+        return np.concatenate([loop, loop[:1]])
+    margin = int(4 * _SMOOTHING / _SPACING) + 1
+    padded = np.pad(even, ((margin, margin), (0, 0)), mode="reflect", reflect_type="odd")
+    return ndimage.gaussian_filter1d(padded, _SMOOTHING / _SPACING, axis=0)[margin:-margin]

@@ -1,0 +1,102 @@
+"""`csmap train`: HD maps in, a prior out."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from csmap_jax.config.resolve import ConfigSource, merge
+from csmap_jax.config.training import resolve_training_config
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.folders import staged
+from csmap_jax.formats.text import read_json
+from csmap_jax.prior.model import Prior, untrained_prior, with_weights
+from csmap_jax.prior.spec import PriorSpec
+from csmap_jax.prior.store import describe_prior, load_prior, save_prior
+from csmap_jax.runtime import enable_compile_cache
+
+try:
+    from csmap_jax.data.tile_stream import TileSources
+    from csmap_jax.training.loop import run_stage
+    from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
+except ModuleNotFoundError as error:
+    raise CsmapError(f"training needs {error.name}: install csmap-jax with its `train` extra") from error
+
+_SCALE_EXAMPLES = 64
+
+
+def train(workdir: str | os.PathLike[str], *, config: ConfigSource = None) -> Prior:
+    """Trains the autoencoder, then the denoiser, and writes `workdir/prior`. Running it again resumes."""
+    settings, workdir = resolve_training_config(config), Path(workdir)
+    for name in ("log_every", "validate_every", "checkpoint_every", "data.spacing", "denoiser.noise_skew"):
+        if not settings[name] > 0:
+            raise CsmapError(f"setting {name} must be above zero")
+    _join_hosts(settings.hosts)
+    enable_compile_cache()
+    if settings.start_from:
+        prior = load_prior(settings.start_from, mixed=settings.mixed_precision)
+        history = describe_prior(settings.start_from).get("history", [])
+        merge(settings.prior, dataclasses.asdict(prior.spec))
+        if settings.autoencoder.steps and not settings.denoiser.steps:
+            warn("the autoencoder is retrained but not the denoiser, which will no longer fit its latents")
+    else:
+        spec, history = PriorSpec.from_dict(settings.prior), []
+        prior = jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=settings.mixed_precision))()
+    stages = autoencoder_stage(prior.spec, settings), denoiser_stage(prior.spec, settings)
+    _record_config(settings, workdir)
+    sources = _prepare_sources(settings, prior.spec, workdir)
+    for stage in (stage for stage in stages if stage.settings.steps > 0):
+        prior, summary = run_stage(stage, prior, sources, settings, workdir)
+        if stage.name == "autoencoder":
+            prior = _with_unit_latents(prior, sources, settings)
+        history = [*history, {"network": stage.name, **summary}]
+        if jax.process_index() == 0:
+            save_prior(workdir / "prior", prior, history)
+    return prior
+
+
+def _join_hosts(hosts: ConfigDict) -> None:
+    if jax.distributed.is_initialized():
+        return
+    if hosts.automatic:
+        jax.distributed.initialize()
+    elif hosts.count > 1:
+        if not hosts.coordinator:
+            raise CsmapError(
+                "with hosts.count above 1, set hosts.coordinator to the first host's address:port"
+            )
+        address = hosts.coordinator
+        jax.distributed.initialize(address, hosts.count, hosts.index, coordinator_bind_address=address)
+
+
+def _record_config(settings: ConfigDict, workdir: Path) -> None:
+    """Writes the config, but never over a run of another model."""
+    path, values = workdir / "config.json", json.loads(settings.to_json())
+    started = any(next((workdir / name).glob("[0-9]*"), None) for name in ("autoencoder", "denoiser"))
+    if started and path.exists() and read_json(path).get("prior") != values["prior"]:
+        raise CsmapError(
+            f"{workdir} holds a run with other `prior` settings: restore them, or use a new --workdir"
+        )
+    if jax.process_index() == 0:
+        with staged(workdir) as stage:
+            (stage / path.name).write_text(json.dumps(values, indent=1) + "\n", encoding="utf-8")
+
+
+def _prepare_sources(settings: ConfigDict, spec: PriorSpec, workdir: Path) -> TileSources:
+    """Each host cuts the same tiles into a folder of its own, so none waits for another."""
+    folder = Path(settings.data.folder or workdir / "tiles")
+    return TileSources(
+        settings.data, spec.tile, folder / f"host{jax.process_index()}" if jax.process_index() else folder
+    )
+
+
+def _with_unit_latents(prior: Prior, sources: TileSources, settings: ConfigDict) -> Prior:
+    stream = sources.stream("train", denoiser_stage(prior.spec, settings).make_example, settings.seed)
+    encode = jax.jit(lambda prior, tile: prior.autoencoder.encode(tile[None])[0])
+    count = min(_SCALE_EXAMPLES, max(settings.validation_examples, 1))
+    power = np.mean([np.square(encode(prior, stream[index]["tile"])) for index in range(count)])
+    return with_weights(prior, {"latent_scale": jax.numpy.asarray(np.sqrt(power))})

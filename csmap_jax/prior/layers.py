@@ -1,0 +1,95 @@
+"""Layers shared by the VAE and the DiT.
+
+Weights and activations are float32. With `mixed`, products take bfloat16 inputs in both passes.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+
+@jax.custom_vjp
+def _mixed_matmul(x: Float[Array, "n i"], kernel: Float[Array, "i o"]) -> Float[Array, "n o"]:
+    return _mixed_forward(x, kernel)[0]
+
+
+_product = partial(jnp.einsum, preferred_element_type=jnp.float32)
+
+
+def _mixed_forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+    x, kernel = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
+    return _product("ni,io->no", x, kernel), (x, kernel)
+
+
+def _mixed_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    # JAX's own rule would promote both products to float32, at half the rate.
+    (x, kernel), cotangent = saved, cotangent.astype(jnp.bfloat16)
+    return _product("no,io->ni", cotangent, kernel), _product("ni,no->io", x, cotangent)
+
+
+_mixed_matmul.defvjp(_mixed_forward, _mixed_backward)
+
+
+class Dense(nnx.Module):
+    def __init__(self, inputs: int, outputs: int, *, mixed: bool, rngs: nnx.Rngs, zero: bool = False):
+        scale = 0.0 if zero else inputs**-0.5
+        self.kernel = nnx.Param(scale * jax.random.normal(rngs.params(), (inputs, outputs)))
+        self.bias = nnx.Param(jnp.zeros(outputs))
+        self.mixed = mixed
+
+    def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
+        rows = x.reshape(-1, x.shape[-1])
+        product = _mixed_matmul(rows, self.kernel[...]) if self.mixed else rows @ self.kernel[...]
+        return (product + self.bias[...][None]).reshape(*x.shape[:-1], -1)
+
+
+class Conv(Dense):
+    """A 3x3 convolution whose kernel is stored as a matrix, as Muon wants it."""
+
+    def __init__(self, inputs: int, outputs: int, *, mixed: bool, rngs: nnx.Rngs, stride: int = 1):
+        super().__init__(9 * inputs, outputs, mixed=mixed, rngs=rngs)
+        self.stride = stride
+
+    def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch h2 w2 outputs"]:
+        _, height, width, inputs = x.shape
+        step = self.stride
+        if self.mixed:  # CPUs have a fast bfloat16 product, but no such convolution.
+            padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
+            taps = [
+                padded[:, i : i + height : step, j : j + width : step] for i in range(3) for j in range(3)
+            ]
+            return super().__call__(jnp.concatenate(taps, axis=-1))
+        kernel = self.kernel[...].reshape(3, 3, inputs, -1)
+        layout = ("NHWC", "HWIO", "NHWC")
+        y = jax.lax.conv_general_dilated(x, kernel, (step, step), [(1, 1)] * 2, dimension_numbers=layout)
+        return y + self.bias[...][None, None, None]
+
+
+def rms_norm(x: Float[Array, "*batch channels"]) -> Float[Array, "*batch channels"]:
+    return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-6)
+
+
+def attend(
+    query: Float[Array, "batch tokens heads size"],
+    key: Float[Array, "batch tokens heads size"],
+    value: Float[Array, "batch tokens heads size"],
+) -> Float[Array, "batch tokens heads size"]:
+    logits = jnp.einsum("bqhd,bkhd->bhqk", query * query.shape[-1] ** -0.5, key)
+    return jnp.einsum("bhqk,bkhd->bqhd", jax.nn.softmax(logits), value)
+
+
+def fold(x: Float[Array, "batch h w c"], patch: int) -> Float[Array, "batch h2 w2 c2"]:
+    """Space to depth."""
+    batch, height, width, _ = x.shape
+    x = x.reshape(batch, height // patch, patch, width // patch, -1)
+    return x.swapaxes(2, 3).reshape(batch, height // patch, width // patch, -1)
+
+
+def unfold(x: Float[Array, "batch h w c"], patch: int) -> Float[Array, "batch h2 w2 c2"]:
+    """Depth to space, the inverse of `fold`."""
+    batch, height, width, _ = x.shape
+    x = x.reshape(batch, height, width, patch, -1)
+    return x.swapaxes(2, 3).reshape(batch, height * patch, width * patch, -1)

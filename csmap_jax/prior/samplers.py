@@ -1,0 +1,71 @@
+"""DDIM and DPM-Solver++ (2M), forwards and inverted, each one differentiable `scan`.
+
+Both integrate the same ODE from predictions of the clean latent. DDIM is the first-order case.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Int
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.prior.schedule import Latents, cumulative_alphas
+from csmap_jax.prior.spec import ScheduleSpec
+
+SOLVERS = ("dpm", "ddim")
+PredictClean = Callable[[Latents, Int[Array, "batch"]], Latents]
+
+
+class Sampler(nnx.Module):
+    """The deterministic map between noise at the last timestep and a clean latent."""
+
+    def __init__(self, schedule: ScheduleSpec, steps: int, solver: str = "dpm", *, remat: bool = False):
+        if solver not in SOLVERS:
+            raise CsmapError(f"the solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
+        if not 1 <= steps < schedule.steps:
+            raise CsmapError(f"a sampler takes 1 to {schedule.steps - 1} steps, not {steps}")
+        self.schedule, self.steps, self.solver, self.remat = schedule, steps, solver, remat
+
+    def timesteps(self) -> Int[np.ndarray, "steps+1"]:
+        return np.linspace(self.schedule.steps - 1, 0, self.steps + 1).round().astype(np.int32)
+
+    def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
+        """The last step lands on the predicted clean latent itself, with no noise left."""
+        timesteps = self.timesteps()
+        weights = step_weights(self.schedule, timesteps, self.solver)
+        weights[-1] = 0.0, 1.0, 0.0
+        return self._integrate(predict_clean, noise, timesteps, weights)
+
+    def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
+        """The noise that leads back to `clean`, more exactly as the steps grow."""
+        timesteps = self.timesteps()[::-1]
+        return self._integrate(
+            predict_clean, clean, timesteps, step_weights(self.schedule, timesteps, self.solver)
+        )
+
+    def _integrate(
+        self, predict_clean: PredictClean, start: Latents, timesteps: np.ndarray, weights: np.ndarray
+    ) -> Latents:
+        def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (x, earlier), (timestep, weight) = carry, row
+            clean = predict_clean(x, jnp.full(x.shape[0], timestep))
+            return (weight[0] * x + weight[1] * clean + weight[2] * earlier, clean), None
+
+        rows = jnp.asarray(timesteps[:-1]), jnp.asarray(weights, start.dtype)
+        body = jax.checkpoint(step, prevent_cse=False) if self.remat else step
+        return jax.lax.scan(body, (start, jnp.zeros_like(start)), rows)[0][0]
+
+
+def step_weights(
+    schedule: ScheduleSpec, timesteps: Int[np.ndarray, "steps+1"], solver: str
+) -> Float[np.ndarray, "steps 3"]:
+    """Each step's weights on the latent, this prediction and the one before, in float64."""
+    alphas = cumulative_alphas(schedule)[timesteps]
+    signal, spread = np.sqrt(alphas), np.sqrt(1 - alphas)
+    strides = np.diff(np.log(signal / spread))
+    pull = -signal[1:] * np.expm1(-strides)
+    slope = np.r_[0.0, 0.5 * strides[1:] / strides[:-1]] * (solver == "dpm")
+    return np.stack([spread[1:] / spread[:-1], pull * (1 + slope), -pull * slope], axis=-1)

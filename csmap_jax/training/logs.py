@@ -1,0 +1,34 @@
+"""TensorBoard files and progress lines, written by the first host alone."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import UInt8
+from tensorboardX import SummaryWriter
+
+
+class Log:
+    def __init__(self, folder: Path):
+        self._writer = SummaryWriter(str(folder)) if jax.process_index() == 0 else None
+
+    def scalars(self, group: str, step: int, values: Mapping[str, float]) -> None:
+        if self._writer:
+            for name, value in values.items():
+                self._writer.add_scalar(f"{group}/{name}", value, step)
+            print(
+                f"{group} {step}:",
+                *(f"{name} {value:.5g}" for name, value in values.items()),
+                file=sys.stderr,
+            )
+
+    def picture(self, name: str, step: int, image: UInt8[np.ndarray, "h w 3"]) -> None:
+        if self._writer:
+            self._writer.add_image(name, image, step, dataformats="HWC")
+            self._writer.flush()
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()

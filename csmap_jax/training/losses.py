@@ -1,0 +1,58 @@
+"""The two training objectives. Each averages over examples, and only over known ground."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from csmap_jax.prior import schedule
+from csmap_jax.prior.dit import Condition
+from csmap_jax.prior.layers import fold
+from csmap_jax.prior.model import Prior
+
+Batch = dict[str, Array]
+Metrics = dict[str, Float[Array, ""]]
+
+
+def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float) -> Metrics:
+    """The negative ELBO in nats for each latent cell, with a weight on its KL term."""
+    mean, log_variance = prior.autoencoder.encode(batch["tile"])
+    noise = jax.vmap(lambda key: jax.random.normal(key, mean.shape[1:]))(_keys(batch))
+    stride = prior.spec.autoencoder.stride
+    logits = fold(prior.autoencoder.decode(mean + jnp.exp(log_variance / 2) * noise), stride)
+    tile = fold(batch["tile"], stride)
+    reconstruction = _over_known(optax.sigmoid_binary_cross_entropy(logits, tile).sum(axis=-1), batch)
+    kl = _over_known(0.5 * (mean**2 + jnp.exp(log_variance) - 1 - log_variance).sum(axis=-1), batch)
+    return {"loss": reconstruction + kl_weight * kl, "reconstruction": reconstruction, "kl": kl}
+
+
+def denoiser_loss(prior: Prior, batch: Batch, *, noise_skew: float) -> Metrics:
+    """The mean squared error of the schedule's kind of prediction."""
+    spec = prior.spec.schedule
+    clean, condition = jax.lax.stop_gradient((prior.encode(batch["tile"]), condition_of(prior, batch)))
+    noise_keys, time_keys = jax.vmap(jax.random.split, out_axes=1)(_keys(batch))
+    noise = jax.vmap(lambda key: jax.random.normal(key, clean.shape[1:]))(noise_keys)
+    share = jax.vmap(jax.random.uniform)(time_keys) ** (1 / noise_skew)
+    timestep = jnp.minimum((share * spec.steps).astype(jnp.int32), spec.steps - 1)
+    output = prior.denoiser(
+        schedule.add_noise(spec, clean, noise, timestep), timestep.astype(jnp.float32), condition
+    )
+    return {
+        "loss": _over_known(
+            ((output - schedule.target(spec, clean, noise, timestep)) ** 2).mean(axis=-1), batch
+        )
+    }
+
+
+def condition_of(prior: Prior, batch: Batch) -> Condition:
+    observed = prior.encode_observed(batch["observed"], batch["view"]) if "observed" in batch else None
+    return Condition(prior.encode_sd_map(batch["sd_map"]), observed, batch.get("view"), batch.get("bev"))
+
+
+def _keys(batch: Batch) -> Array:
+    return jax.random.wrap_key_data(batch["seed"], impl="threefry2x32")
+
+
+def _over_known(values: Float[Array, "batch h w"], batch: Batch) -> Float[Array, ""]:
+    # Dividing by all cells, not the known ones, keeps the loss linear in how a batch is split.
+    return jnp.mean(values * batch["known"])

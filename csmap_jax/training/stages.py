@@ -1,0 +1,55 @@
+"""What differs between training the autoencoder and training the denoiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+from ml_collections import ConfigDict
+
+from csmap_jax.data.tile_examples import autoencoder_example, denoiser_example
+from csmap_jax.data.tile_stream import MakeExample
+from csmap_jax.errors import CsmapError
+from csmap_jax.prior.model import Prior, Tiles
+from csmap_jax.prior.samplers import Sampler
+from csmap_jax.prior.spec import PriorSpec
+from csmap_jax.training.losses import Batch, autoencoder_loss, condition_of, denoiser_loss
+from csmap_jax.training.step import Loss
+
+_PREVIEW_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # of the prior's network, and of the config's section
+    settings: ConfigDict
+    make_example: MakeExample
+    loss: Loss
+    preview: Callable[[Prior, Batch], Tiles]
+
+
+def autoencoder_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
+    settings = config.autoencoder
+    crop = tuple(settings.crop) or spec.tile.shape
+    if len(crop) != 2 or any(side <= 0 or side % spec.autoencoder.stride for side in crop):
+        raise CsmapError(f"autoencoder.crop must be two multiples of {spec.autoencoder.stride}, not {crop}")
+    make = partial(autoencoder_example, spec=spec, crop=crop)
+    return Stage(
+        "autoencoder", settings, make, partial(autoencoder_loss, kl_weight=settings.kl_weight), _reconstruct
+    )
+
+
+def denoiser_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
+    settings = config.denoiser
+    make = partial(denoiser_example, spec=spec, sd_dropout=settings.sd_dropout)
+    return Stage("denoiser", settings, make, partial(denoiser_loss, noise_skew=settings.noise_skew), _sample)
+
+
+def _reconstruct(prior: Prior, batch: Batch) -> Tiles:
+    return prior.decode(prior.encode(batch["tile"]))
+
+
+def _sample(prior: Prior, batch: Batch) -> Tiles:
+    noise = jax.random.normal(jax.random.key(0), (len(batch["tile"]), *prior.spec.latent_shape))
+    sampler = Sampler(prior.spec.schedule, _PREVIEW_STEPS)
+    return prior.decode(sampler(prior.clean_predictor(condition_of(prior, batch)), noise))

@@ -1,0 +1,147 @@
+import json
+
+import numpy as np
+import pytest
+import shapely
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
+from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.geometry.polyline import length
+
+HERE = Georeference.from_origin(58.4, 26.7)
+
+
+def total(hd_map, name):
+    return sum(map(length, hd_map.curves(name)))
+
+
+def expansion():
+    """Two 50 m road pieces, 8 m wide, with crossings and a quarter turn of radius 10."""
+    document = {"version": "1.3", "canvas_edge": [200, 100], "node": [], "polygon": []}
+
+    def nodes(points):
+        first = len(document["node"])
+        document["node"] += [{"token": f"n{first + i}", "x": x, "y": y} for i, (x, y) in enumerate(points)]
+        return [f"n{first + i}" for i in range(len(points))]
+
+    def box(*bounds):
+        token, corners = f"p{len(document['polygon'])}", shapely.box(*bounds).exterior.coords[:-1]
+        document["polygon"].append(
+            {"token": token, "exterior_node_tokens": nodes(corners), "holes": [{"node_tokens": []}]}
+        )
+        return {"polygon_token": token}
+
+    arc = {"start_pose": [10, 12, 0], "shape": "SLS", "radius": 10, "segment_length": [20, 5 * np.pi, 0]}
+    return document | {
+        "line": [
+            {"token": "l", "node_tokens": nodes([(10, 14), (110, 14)])},
+            {"token": "e", "node_tokens": []},
+        ],
+        "road_divider": [{"line_token": "l"}],
+        "lane_divider": [{"line_token": "e"}],
+        "road_segment": [box(10, 10, 60, 18), {"polygon_token": None}],
+        "lane": [box(60, 10, 110, 18)],
+        "ped_crossing": [box(20, 10, 22, 14), box(20, 14, 22, 18), box(22, 16, 30, 18)],
+        "arcline_path_3": {"a": [arc]},
+    }
+
+
+def test_the_nuscenes_expansion(tmp_path):
+    (tmp_path / "boston-seaport.json").write_text(json.dumps(expansion()))
+    hd_map = read_hd_map(tmp_path / "boston-seaport.json")
+    assert hd_map.city == "boston-seaport"
+    assert total(hd_map, "boundary") == pytest.approx(216)
+    assert total(hd_map, "divider") == pytest.approx(100)
+    assert sorted(map(length, hd_map.curves("ped_crossing"))) == pytest.approx([20, 20])
+    np.testing.assert_allclose(hd_map.curves("centerline")[0][-1], [40, 22], atol=1e-9)
+
+
+def test_a_missing_layer_is_named(tmp_path):
+    (tmp_path / "city.json").write_text(json.dumps({k: v for k, v in expansion().items() if k != "lane"}))
+    with pytest.raises(CsmapError, match=r"city\.json.*lacks 'lane'"):
+        read_hd_map(tmp_path / "city.json")
+
+
+def osm(tmp_path, places, body):
+    lonlat = HERE.to_lonlat(np.array(places, float))
+    nodes = "".join(f'<node id="{i}" lon="{lon}" lat="{lat}"/>' for i, (lon, lat) in enumerate(lonlat, 1))
+    (tmp_path / "map.osm").write_text(f"<osm version='0.6'>{nodes}{body}</osm>")
+    return tmp_path / "map.osm"
+
+
+def way(key, refs, **tags):
+    parts = [f'<nd ref="{ref}"/>' for ref in refs] + [f'<tag k="{k}" v="{v}"/>' for k, v in tags.items()]
+    return f'<way id="{key}">{"".join(parts)}</way>'
+
+
+def test_lanelets_take_their_direction_from_their_left_bound(tmp_path):
+    lanelet = (
+        '<relation id="{}"><member type="way" role="left" ref="11"/><member type="way" role="right" ref="{}"/>'
+        '<tag k="type" v="lanelet"/></relation>'
+    )
+    ways = (
+        way(10, [1, 2], type="curbstone")
+        + way(11, [4, 3], type="line_thin")
+        + way(12, [5, 6], type="curbstone")
+    )
+    places = [(x, y) for y in (0, 4, 8) for x in (0, 60)]
+    hd_map = read_hd_map(osm(tmp_path, places, ways + lanelet.format(20, 10) + lanelet.format(21, 12)))
+    south, north = hd_map.curves("centerline")
+    np.testing.assert_allclose([south[-1] - south[0], north[-1] - north[0]], [[60, 0], [-60, 0]], atol=0.05)
+    assert [total(hd_map, "divider"), total(hd_map, "boundary")] == pytest.approx([60, 120], abs=0.05)
+
+
+def test_real_argoverse_centerlines_match_the_published_ones(shared):
+    path = min(shared.glob("data/av2/motion_forecasting/*/log_map_archive_*.json"))
+    lanes = [
+        lane for lane in json.loads(path.read_text())["lane_segments"].values() if lane["lane_type"] != "BIKE"
+    ]
+    hd_map = read_hd_map(path)
+    for lane, ours in zip(lanes, hd_map.curves("centerline"), strict=True):
+        published = shapely.LineString([(point["x"], point["y"]) for point in lane["centerline"]])
+        assert published.hausdorff_distance(shapely.LineString(ours)) < 0.6
+    assert len(find_hd_maps(shared / "data/av2")) == 18
+
+
+def test_real_lanelet2_lanes_are_as_long_as_the_librarys(shared):
+    lanelet2 = pytest.importorskip("lanelet2")
+    path = shared / "data/lanelet2/karlsruhe.osm"
+    peer = lanelet2.io.load(str(path), lanelet2.projection.UtmProjector(lanelet2.io.Origin(49.0, 8.42)))
+    roads = [lane for lane in peer.laneletLayer if lane.attributes["subtype"] in ("road", "highway")]
+    assert total(read_hd_map(path), "centerline") == pytest.approx(
+        sum(map(lanelet2.geometry.length2d, roads)), rel=0.02
+    )
+
+
+@pytest.fixture
+def extract(tmp_path):
+    ways = way(10, [1, 2, 99, 3, 4], highway="primary_link") + way(11, [1, 3], highway="footway")
+    return osm(tmp_path, [(0, 0), (100, 0), (100, 50), (100, 80)], ways)
+
+
+EXTRACT_ROADS = [[(0, 0), (100, 0)], [(100, 50), (100, 80)]]
+
+
+def test_an_extract_gives_its_car_roads_cut_at_missing_nodes(extract):
+    np.testing.assert_allclose(read_sd_map(extract, HERE), EXTRACT_ROADS, atol=1e-3)
+    with pytest.raises(CsmapError, match="--origin"):
+        read_sd_map(extract)
+
+
+def test_pbf_reads_like_xml(extract, tmp_path):
+    osmium = pytest.importorskip("osmium")
+    with osmium.SimpleWriter(str(tmp_path / "map.osm.pbf")) as writer:
+        for item in osmium.FileProcessor(str(extract)):
+            writer.add(item)
+    np.testing.assert_allclose(read_sd_map(tmp_path / "map.osm.pbf", HERE), EXTRACT_ROADS, atol=0.02)
+
+
+@pytest.mark.parametrize("degrees", [False, True])
+def test_geojson_roads_in_metres_or_degrees(tmp_path, degrees):
+    roads = np.array(EXTRACT_ROADS, float)
+    lines = {"type": "MultiLineString", "coordinates": (HERE.to_lonlat(roads) if degrees else roads).tolist()}
+    features = [{"type": "Feature", "properties": p, "geometry": lines} for p in (None, {"highway": "steps"})]
+    (tmp_path / "sd.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    np.testing.assert_allclose(read_sd_map(tmp_path / "sd.geojson", HERE), roads, atol=1e-3)

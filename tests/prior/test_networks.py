@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from scipy import signal
+
+from csmap_jax.config.training import resolve_training_config
+from csmap_jax.errors import CsmapError
+from csmap_jax.prior.dit import Condition, rotary_angles, rotate_pairs
+from csmap_jax.prior.layers import Conv, fold, unfold
+from csmap_jax.prior.model import empty_prior, untrained_prior, weights_of, with_weights
+from csmap_jax.prior.spec import PriorSpec
+from csmap_jax.prior.view import viewing_distance
+
+RNG = np.random.default_rng(0)
+
+
+def normal(*shape):
+    return jnp.asarray(RNG.standard_normal(shape).astype(np.float32))
+
+
+def spec_of(preset, **overrides):
+    return PriorSpec.from_dict(resolve_training_config(preset, overrides).prior)
+
+
+@jax.jit
+def denoise(prior, noisy, condition):
+    return prior.denoiser(noisy, jnp.full(len(noisy), 500.0), condition)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize(("mixed", "tolerance"), [(False, 1e-5), (True, 0.03)])
+def test_convolution_matches_scipy(mixed, tolerance, stride):
+    layer, x = Conv(3, 1, mixed=mixed, stride=stride, rngs=nnx.Rngs(0)), normal(1, 6, 8, 3)
+    kernel = np.reshape(layer.kernel[...], (3, 3, 3))
+    expected = sum(signal.correlate2d(x[0, ..., c], kernel[..., c], mode="same") for c in range(3))
+    np.testing.assert_allclose(layer(x)[0, ..., 0], expected[::stride, ::stride], atol=tolerance)
+
+
+def test_mixed_precision_gradients_follow_float32():
+    x = normal(2, 6, 8, 3)
+    slope = jax.jit(jax.grad(lambda layer, x: jnp.sum(layer(x) ** 2), (0, 1)))
+    full, mixed = (slope(Conv(3, 5, mixed=mixed, rngs=nnx.Rngs(0)), x) for mixed in (False, True))
+    for exact, rounded in zip(jax.tree.leaves(full), jax.tree.leaves(mixed), strict=True):
+        assert 0 < np.abs(exact - rounded).max() < 0.02 * np.abs(exact).max()
+
+
+def test_folding_gathers_blocks_and_unfolds_again():
+    x = normal(2, 4, 6, 3)
+    np.testing.assert_array_equal(fold(x, 2)[1, 1, 2], x[1, 2:4, 4:6].ravel())
+    np.testing.assert_array_equal(unfold(fold(x, 2), 2), x)
+
+
+def test_rotary_scores_depend_on_the_offset_alone():
+    query, key = (
+        rotate_pairs(jnp.tile(normal(1, 1, 1, 8), (1, 20, 1, 1)), rotary_angles(5, 4, 8)) for _ in "qk"
+    )
+    scores = np.reshape(query[0, :, 0] @ key[0, :, 0].T, (5, 4, 5, 4))
+    np.testing.assert_allclose(scores[1:, 1:, 1:, 1:], scores[:-1, :-1, :-1, :-1], atol=1e-5)
+    assert len({round(float(scores[0, 0, i, j]), 4) for i, j in [(0, 0), (0, 1), (1, 0)]}) == 3
+
+
+def test_each_condition_steers_and_absent_means_zero(random_prior):
+    prior = random_prior(denoiser__bev_channels=3)
+    noisy = normal(1, 6, 4, 4)
+    given = Condition(normal(1, 6, 4, 4), normal(1, 6, 4, 4), normal(1, 12, 8, 2), normal(1, 6, 4, 3))
+    zeros = jax.tree.map(jnp.zeros_like, given)
+    plain = denoise(prior, noisy, zeros)
+    np.testing.assert_allclose(denoise(prior, noisy, Condition()), plain, atol=1e-5)
+    for name, value in given._asdict().items():
+        assert np.abs(denoise(prior, noisy, zeros._replace(**{name: value})) - plain).max() > 0.01, name
+
+
+def test_the_sd_map_starts_with_no_effect():
+    prior = jax.jit(lambda: untrained_prior(spec_of("tiny")))()
+    prior = with_weights(prior, {"denoiser/head/kernel": normal(16, 16)})
+    noisy = normal(1, 6, 4, 4)
+    outputs = [denoise(prior, noisy, Condition(sd_map=normal(1, 6, 4, 4))) for _ in range(2)]
+    assert np.abs(outputs[0]).max() > 0.1
+    np.testing.assert_array_equal(*outputs)
+
+
+@pytest.mark.parametrize(
+    ("preset", "tile", "latent", "width", "depth"),
+    [("paper", (256, 256, 3), (16, 16, 16), 384, 16), ("paper_large", (272, 160, 6), (17, 10, 16), 512, 24)],
+)
+def test_the_papers_models_have_its_shapes(preset, tile, latent, width, depth):
+    prior = empty_prior(spec_of(preset))
+
+    def round_trip(prior, tiles):
+        latents = prior.encode(tiles)
+        return latents, prior.decode(prior.clean_predictor()(latents, jnp.zeros(1, int)))
+
+    shapes = jax.eval_shape(round_trip, prior, jax.ShapeDtypeStruct((1, *tile), jnp.float32))
+    assert [shape.shape[1:] for shape in shapes] == [latent, tile]
+    queries = [w.shape for name, w in weights_of(prior).items() if name.endswith("query/kernel")]
+    assert queries == [(width, width)] * depth
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("tile.shape", (50, 32), "multiple"),
+        ("tile.filled", ("lake",), "lake"),
+        ("denoiser.heads", 3, "heads"),
+    ],
+)
+def test_an_impossible_model_is_refused(name, value, cause):
+    with pytest.raises(CsmapError, match=cause):
+        spec_of("tiny", **{f"prior.{name}": value})
+
+
+def test_viewing_distance_is_to_the_nearest_frame_that_covers():
+    poses, ranges = np.array([[0, 0, 0], [20, 0, np.pi / 2]]), np.tile([-30, 30, -5, 5], (2, 1))
+    points = np.array([[12.0, 0], [19, 0], [20, 25], [0, 10]])
+    np.testing.assert_allclose(viewing_distance(points, poses, ranges), [12, 1, 25, np.inf])
