@@ -1,19 +1,26 @@
 """A picture of centerlines over the tracks they came from."""
 
+import math
 import os
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import resample
-from csmap_jax.records import Track, VectorMap
+from csmap_jax.records import MapLine, Track, VectorMap
 from csmap_jax.topology.flow import evenly, manoeuvre, unit
 
 COLOURS = {"straight": "#1f5fbf", "left": "#e07b00", "right": "#2a9d3a", "u_turn": "#9b3fb5"}
 _MAX_TRACKS = 1500  # More would only darken the picture.
+_SITE_GAP = 400.0  # Metres between lines, beyond which they get separate panels.
+_MAX_PANELS = 9
 
 
 def save_lanes_picture(
@@ -21,27 +28,47 @@ def save_lanes_picture(
 ) -> None:
     """Colours each centerline by its manoeuvre, and dashes those that break the curvature limit."""
     lines = [line for line in vector_map.lines if line.class_name == "centerline"]
-    figure = Figure(figsize=(9, 9.4), layout="constrained")
-    axes = figure.subplots()
+    sites = _sites(lines)
     shown = [tracks[index].xy for index in evenly(len(tracks), _MAX_TRACKS)]
     alpha = float(np.clip(60 / (len(shown) + 1), 0.12, 0.5))
-    axes.add_collection(LineCollection(shown, colors="#555555", lw=0.5, alpha=alpha), autolim=False)
+    columns = math.ceil(math.sqrt(min(len(sites), _MAX_PANELS)))
+    figure = Figure(figsize=(9, 9.4), layout="constrained")
+    for place, site in enumerate(sites[:_MAX_PANELS], start=1):
+        axes = figure.add_subplot(math.ceil(min(len(sites), _MAX_PANELS) / columns), columns, place)
+        axes.add_collection(LineCollection(shown, colors="#555555", lw=0.5, alpha=alpha), autolim=False)
+        _draw(axes, site, 1 / columns)
+    note = f" (the {_MAX_PANELS} largest of {len(sites)} places)" if len(sites) > _MAX_PANELS else ""
+    figure.suptitle(f"{len(lines)} centerlines from {len(tracks)} tracks, in metres{note}")
     keys = [Line2D([], [], color=colour, label=name.replace("_", "-")) for name, colour in COLOURS.items()]
-    if lines:
-        curves = [resample(line.points, 1.0) for line in lines]
-        points = np.concatenate(curves)
-        size = np.ptp(points, axis=0).max()
-        colours = [COLOURS[manoeuvre(curve)] for curve in curves]
-        styles = ["solid" if line.properties.get("feasible", True) else "dashed" for line in lines]
-        width = float(np.clip(250 / (size + 1), 0.7, 2.0))
-        axes.add_collection(LineCollection(curves, colors=colours, lw=width, linestyles=styles))
-        ends = np.array([[*curve[-1], *unit(curve[-1] - curve[-2])] for curve in curves])
-        axes.quiver(*ends.T, color=colours, pivot="tip", angles="xy", scale=130 / width, width=0.002 * width)
-        low, high = points.min(0) - 5 - 0.05 * size, points.max(0) + 5 + 0.05 * size
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-        if "dashed" in styles:
-            keys.append(Line2D([], [], color="grey", linestyle="dashed", label="too tight to drive"))
-    axes.set(aspect="equal", title=f"{len(lines)} centerlines from {len(tracks)} tracks", xlabel="metres")
-    axes.ticklabel_format(useOffset=False, style="plain")
+    if not all(line.properties.get("feasible", True) for line in lines):
+        keys.append(Line2D([], [], color="grey", linestyle="dashed", label="too tight to drive"))
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     figure.savefig(path, dpi=130)
+
+
+def _sites(lines: list[MapLine]) -> list[list[MapLine]]:
+    """Groups of lines that lie near each other, largest first."""
+    if not lines:
+        return []
+    tree = KDTree([line.points.mean(axis=0) for line in lines])
+    count, labels = connected_components(tree.sparse_distance_matrix(tree, _SITE_GAP), directed=False)
+    sites = [[lines[index] for index in np.flatnonzero(labels == label)] for label in range(count)]
+    return sorted(sites, key=len, reverse=True)
+
+
+def _draw(axes: Axes, lines: list[MapLine], scale: float) -> None:
+    curves = [resample(line.points, 1.0) for line in lines]
+    points = np.concatenate(curves)
+    size = np.ptp(points, axis=0).max()
+    colours = [COLOURS[manoeuvre(curve)] for curve in curves]
+    styles = ["solid" if line.properties.get("feasible", True) else "dashed" for line in lines]
+    width = float(np.clip(250 * scale / (size + 1), 0.7, 2.0))
+    axes.add_collection(LineCollection(curves, colors=colours, lw=width, linestyles=styles))
+    ends = np.array([[*curve[-1], *unit(curve[-1] - curve[-2])] for curve in curves])
+    arrow = {"units": "inches", "scale_units": "inches", "scale": 12 / width, "width": 0.016 * width}
+    axes.quiver(*ends.T, color=colours, pivot="tip", **arrow)
+    low, high = points.min(0) - 5 - 0.05 * size, points.max(0) + 5 + 0.05 * size
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.tick_params(labelsize=7)

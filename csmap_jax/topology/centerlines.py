@@ -29,7 +29,7 @@ def find_centerlines(tracks: Sequence[Track], config: ConfigDict, roi: Roi = Non
     """One centerline for each route through `roi` or, without one, through each junction's region."""
     settings, region = config.lanes, as_region(roi)
     check_settings(settings)
-    stretches = _usable_stretches(tracks, settings)
+    stretches = settle_ends(_usable_stretches(tracks, settings), trim=region is None)
     curves = [stretch.xy for stretch in stretches]
     regions = split_district(curves, settings.region_radius) if region is None else [region]
     index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
@@ -78,7 +78,13 @@ def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Str
         raise CsmapError(f"too few usable tracks: {usable} of {len(tracks)} move {need}; {_MIN_TRACKS} must")
     if usable < len(tracks):
         warn(f"skipped {len(tracks) - usable} of {len(tracks)} tracks that never move {need}")
-    return settle_ends(stretches)
+    steps = np.concatenate([np.hypot(*np.diff(track.xy, axis=0).T) for track in tracks])
+    if (sparse := np.mean(steps > settings.max_gap)) > 0.1:
+        warn(
+            f"{sparse:.0%} of the steps between fixes are over {settings.max_gap:g} m (lanes.max_gap), which "
+            "is too sparse to show a lane: those parts of the tracks are left out"
+        )
+    return stretches
 
 
 def _centerlines(routes: list[Route], region_of: list[int], settings: ConfigDict) -> tuple[MapLine, ...]:

@@ -17,6 +17,7 @@ _STRIDE = 1.5  # Metres. Fixes closer together are averaged, which also removes 
 _CUSP = np.cos(np.radians(100))
 _NEIGHBOURS = 24
 _RAGGED = 8.0  # Metres over which tracks begin or end at the edge of a sensor's view.
+_LONGEST_TAIL = 60  # Metres. What goes on further beyond that edge is a road of its own.
 _FURTHEST = 1e8  # No coordinate on Earth is larger.
 
 
@@ -51,37 +52,33 @@ def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> li
     return sorted(stretches, key=lambda stretch: (*stretch.xy[0], *stretch.xy[-1]))
 
 
-def settle_ends(stretches: Sequence[Stretch]) -> list[Stretch]:
-    """Marks ends that other traffic passes as broken, and trims the few tails that outlast the rest."""
+def settle_ends(stretches: Sequence[Stretch], trim: bool) -> list[Stretch]:
+    """Marks the ends that other traffic passes as broken.
+
+    With `trim`, a place where most of a busy lane's tracks end is the edge of a sensor's view, and the
+    tracks that outlast it end there too, so that all are alike in length.
+    """
+    for _ in ("ends", "starts"):
+        stretches = [stretch.reversed() for stretch in _settle(stretches, trim)]
+    return list(stretches)
+
+
+def _settle(stretches: Sequence[Stretch], trim: bool) -> Iterator[Stretch]:
     flow = Flow([stretch.xy for stretch in stretches])
-    starts, ends = flow.tree.data[flow.index == 0], flow.tree.data[np.r_[flow.index[1:] == 0, True]]
-    backwards = np.array([1, 1, -1, -1])
-    turned = [stretch.reversed() for stretch in stretches]
-    turned = _settle(turned, starts * backwards, *_traffic_beyond(flow, starts, flow.behind))
-    return _settle([stretch.reversed() for stretch in turned], ends, *_traffic_beyond(flow, ends, flow.ahead))
-
-
-def _traffic_beyond(flow: Flow, ends: np.ndarray, remaining: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether a fair share of the traffic at each end goes on, and whether there is much traffic there."""
+    ends = flow.tree.data[np.r_[flow.index[1:] == 0, True]]
     distances, near = flow.tree.query(ends, _NEIGHBOURS, distance_upper_bound=2.0)
-    found = np.isfinite(distances).sum(1)
-    return (np.append(remaining, 0.0)[near] > _RAGGED).sum(1) > 0.15 * found, found == _NEIGHBOURS
-
-
-def _settle(
-    stretches: list[Stretch], ends: np.ndarray, passed: np.ndarray, busy: np.ndarray
-) -> list[Stretch]:
+    found = np.isfinite(distances).sum(axis=1)
+    going_on = (np.append(flow.ahead, 0.0)[near] > _RAGGED).sum(axis=1) / found
+    busy = found >= _NEIGHBOURS / 2
+    passed = going_on > np.where(busy & trim, 0.5, 0.15)
     edge_of_view = KDTree(ends[busy & ~passed])
-    settled = []
     for stretch, is_passed in zip(stretches, passed, strict=True):
         xy, broken = stretch.xy, stretch.broken[1] or bool(is_passed)
-        at_edge = np.isfinite(edge_of_view.query(directed(xy), k=[3], distance_upper_bound=2.0)[0][:, 0])
+        at_edge = np.isfinite(edge_of_view.query(directed(xy), k=[2], distance_upper_bound=2.0)[0][:, 0])
         last = np.flatnonzero(at_edge).max(initial=0)
-        # A tail longer than what comes before it is a road of its own.
-        if last > max(len(xy) / 2, MIN_LENGTH):
+        if last > max(len(xy) - _LONGEST_TAIL, 2 * MIN_LENGTH):
             xy, broken = xy[: last + 1], False
-        settled.append(replace(stretch, xy=xy, broken=(stretch.broken[0], broken)))
-    return settled
+        yield replace(stretch, xy=xy, broken=(stretch.broken[0], broken))
 
 
 def _running_median(values: Points) -> Points:

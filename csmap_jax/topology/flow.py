@@ -12,6 +12,7 @@ IN_LANE = 1.7  # Metres sideways: half a lane.
 # In a look-up, 15 degrees of heading count as much as a metre.
 _HEADING_METRES = 4.0
 _END_POINTS = 4
+_REACH = 40.0
 _SAME_WAY = np.cos(np.radians(45))
 
 
@@ -49,11 +50,11 @@ def end_poses(curves: Sequence[Points]) -> Float[np.ndarray, "curves 2 4"]:
 
 
 def side_gap(
-    a: Float[np.ndarray, "*#batch 4"], b: Float[np.ndarray, "*#batch 4"], reach: float = 20.0
+    a: Float[np.ndarray, "*#batch 4"], b: Float[np.ndarray, "*#batch 4"]
 ) -> Float[np.ndarray, "*batch"]:
     """How far pose b is to the left of pose a. Infinite unless they are within reach and face one way."""
     offset = b[..., :2] - a[..., :2]
-    alike = ((a[..., 2:] * b[..., 2:]).sum(-1) > _SAME_WAY) & (np.linalg.norm(offset, axis=-1) < reach)
+    alike = ((a[..., 2:] * b[..., 2:]).sum(-1) > _SAME_WAY) & (np.linalg.norm(offset, axis=-1) < _REACH)
     return np.where(alike, cross(unit(a[..., 2:] + b[..., 2:]), offset), np.inf)
 
 

@@ -13,7 +13,7 @@ from csmap_jax.topology.confidence import track_confidences
 from csmap_jax.topology.flow import end_poses, evenly, runs_along
 from csmap_jax.topology.fragments import complete
 from csmap_jax.topology.medoids import covering_medoids, suppress
-from csmap_jax.topology.selection import Candidates, end_gaps, real_routes, same_lanes
+from csmap_jax.topology.selection import Candidates, end_gaps, real_routes, same_lanes, shared_distances
 
 _MAX_JOINED = 400
 _FRAGMENT_WEIGHT = 0.5
@@ -57,7 +57,9 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
         own = (confidences / weights)[medoids], np.array(border_ends)[medoids]
         poses = end_poses(curves)
         member_ends = [poses[labels == cluster] for cluster in kept]
-        candidates = Candidates(shapes, table[:, medoids], evidence, *own, member_ends)
+        candidates = Candidates(
+            shapes, shared_distances(shapes, table[:, medoids]), evidence, *own, member_ends
+        )
         kept = real_routes(candidates, settings.selection)
     if not kept:
         return []
@@ -94,7 +96,7 @@ def _peaks(
     alike = table[:, medoids] < settings.selection.nms_distance
     if settings.selection.by_lanes:
         shapes = [curves[index] for index in medoids]
-        alike |= same_lanes(shapes, table[:, medoids], settings.selection.lane_gap)
+        alike |= same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
         # A busy lane is split among many medoids, so the size of one's cluster says little. Density does.
         peaks = suppress(alike, np.exp(-((table / settings.clustering.radius) ** 2) * 2) @ confidences)
         gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), 10.0)

@@ -9,10 +9,11 @@ from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
 from csmap_jax.geometry.polyline import Points, length
-from csmap_jax.topology.flow import IN_LANE, end_poses, manoeuvre, runs_along, side_gap
+from csmap_jax.topology.flow import IN_LANE, cross, end_poses, manoeuvre, runs_along, side_gap
 
 _SAME_ROADS = 9.0  # Routes closer than this, between the same two roads, make the same manoeuvre.
 _WIDEST_LANE = 4.5
+_FORK = np.sin(np.radians(12))  # Ends over a lane apart that splay by more are on different roads.
 _NEAR = 3.0  # A lone track this close to a route is a poor record of that route.
 # Shares of a stronger route's traffic, below which the weaker one beside it is...
 _SIDE_LANE_SHARE = 0.02  # overtaking or parking,
@@ -38,6 +39,17 @@ class Candidates:
 def end_gaps(a: Sequence[Points], b: Sequence[Points]) -> Float[np.ndarray, "a b 2"]:
     """How far to the left of each of `a` each of `b` begins, and ends."""
     return side_gap(end_poses(a)[:, None], end_poses(b)[None])
+
+
+def shared_distances(
+    medoids: Sequence[Points], distances: Float[np.ndarray, "n n"]
+) -> Float[np.ndarray, "n n"]:
+    """CDTW distances less what it costs that one medoid starts earlier or ends later on the same road."""
+    ends, gaps = end_poses(medoids)[..., :2], end_gaps(medoids, medoids)
+    overhang = np.sqrt(np.maximum(((ends[:, None] - ends[None]) ** 2).sum(-1) - gaps**2, 0))
+    lengths = np.array([length(medoid) for medoid in medoids])
+    excess = (overhang**3).sum(-1) / 3 / (lengths[:, None] + lengths[None])
+    return np.sqrt(np.maximum(distances**2 - excess, 0))
 
 
 def same_lanes(
@@ -71,7 +83,10 @@ class _Judge:
         self.poses, self.gaps = end_poses(medoids), end_gaps(medoids, medoids)
         self.shares_lane = np.abs(self.gaps) < IN_LANE
         # Siblings make the same manoeuvre. Parallel ones neither share a lane nor cross.
-        self.siblings = np.isfinite(self.gaps).all(-1) & (candidates.distances < _SAME_ROADS)
+        headings = self.poses[..., 2:]
+        splay = cross(headings[:, None], headings[None]) * np.sign(self.gaps) * [-1, 1]
+        same_road = np.isfinite(self.gaps) & ((np.abs(self.gaps) < _WIDEST_LANE) | (splay < _FORK))
+        self.siblings = same_road.all(-1) & (candidates.distances < _SAME_ROADS)
         self.parallel = self.siblings & ~self.shares_lane.any(-1) & (np.sign(self.gaps).prod(-1) > 0)
         self.against = runs_along([medoid[::-1] for medoid in medoids], medoids)
 
@@ -80,7 +95,8 @@ class _Judge:
         own = self.evidence[index]
         used = self.siblings[index] & (self.evidence >= 0.3 * own)
         used[index] = False
-        left, joined = (used & self.shares_lane[index, :, end] for end in (0, 1))
+        # A change may be unfinished at the border, so its ends get more room than a lane's.
+        left, joined = (used & (np.abs(self.gaps[index, :, end]) < self.settings.lane_gap) for end in (0, 1))
         together = self.evidence[left, None] + self.evidence[joined]
         return bool((self.parallel[np.ix_(left, joined)] & (together > own)).any())
 
@@ -114,10 +130,17 @@ class _Judge:
         of_entry_lane = own / self.evidence[self.shares_lane[index, :, 0]].sum()
         if not same_entry and of_entry_lane >= (0.25 if distance > self.settings.lane_gap else 0.5):
             return max(_OWN_LANE_SHARE * stronger, self.settings.min_support + 1)
-        fans_out = same_entry and manoeuvre(self.candidates.medoids[other]) != "straight"
-        share = self.settings.turn_share if fans_out else self.settings.branch_share
+        share = self._fan_share(index, other) if same_entry else self.settings.branch_share
         # With one standard deviation of the count, so that chance alone seldom makes a branch.
         return max(share * stronger + np.sqrt(own), self.settings.min_support + 1)
+
+    def _fan_share(self, index: int, other: int) -> float:
+        """The share of `other`'s traffic that makes a second exit from the same entry lane a route."""
+        side = {"left": 1, "right": -1}.get(manoeuvre(self.candidates.medoids[other]), 0)
+        if side * self.gaps[other, index, 1] > 0:
+            return self.settings.turn_share / 3  # The nearer lane is the lawful one, even if most swing wide.
+        feeds_lane = self.evidence[index] > self.evidence[self.shares_lane[index, :, 1]].sum() / 2
+        return self.settings.turn_share if side or feeds_lane else self.settings.branch_share
 
     def _is_own_lane(self, index: int, other: int, end: int) -> bool:
         """Whether traffic thins out between the two at this end, or one is just the other's fringe."""

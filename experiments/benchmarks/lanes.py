@@ -1,0 +1,98 @@
+"""Speed of the CDTW matrix beside its peers, and of `csmap lanes` as tracks grow. Needs the `peers` extra.
+
+python -m experiments.benchmarks.lanes
+"""
+
+import resource
+import sys
+import time
+import warnings
+
+import numpy as np
+
+from csmap_jax.config import default_config
+from csmap_jax.data.traffic import simulate_tracks
+from csmap_jax.data.traffic_junctions import generate_junction
+from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
+from csmap_jax.geometry.polyline import interpolate, length
+from csmap_jax.topology.centerlines import find_centerlines
+from csmap_jax.topology.cleaning import clean_tracks
+from csmap_jax.topology.regions import cut_to_region
+
+CURVES = 512
+IFD_SPACING = 0.5
+
+
+def timed(function, *arguments, **options):
+    """The result, and the seconds that it took by the clock and of CPU."""
+    start = np.array([time.perf_counter(), time.process_time()])
+    result = function(*arguments, **options)
+    return result, np.array([time.perf_counter(), time.process_time()]) - start
+
+
+def growth(junction, tracks):
+    config, roi = default_config(), junction.areas["roi"][0]
+    _, first = timed(find_centerlines, tracks[:50], config, roi)
+    print(f"First run, 50 tracks, mostly compiling: {first[0]:.1f} s")
+    small, large = (timed(find_centerlines, tracks[:count], config, roi)[1] for count in (1000, 10_000))
+    ratio = large / small
+    print(f"1,000 tracks {small[0]:.1f} s, 10,000 tracks {large[0]:.1f} s")
+    print(f"  {ratio[0]:.1f} times as long, {ratio[1]:.1f} times the CPU (target: at most 15)")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(f"  peak memory {peak / 1e9:.2f} GB (target: under 2)")
+
+
+def matrix(junction, tracks):
+    from curvesimilarities import ifd
+    from dtaidistance.dtw_ndim import distance_matrix_fast
+
+    roi = junction.areas["roi"][0]
+    passages = (passage for s in clean_tracks(tracks[:1000], 50, 1.5) for passage in cut_to_region(s, roi))
+    curves = [stretch.xy for stretch, ends in passages if ends == 2][:CURVES]
+    pairs = len(curves) * (len(curves) - 1) / 2
+    DistanceMatrix().extended(curves[:2])
+    ours, seconds = min(
+        (timed(DistanceMatrix().extended, curves) for _ in range(3)), key=lambda run: run[1][0]
+    )
+    print(
+        f"CDTW matrix of {len(curves)} tracks, {ours.samples} samples: {1e6 * seconds[0] / pairs:.2f} us a pair"
+    )
+
+    even = np.array([interpolate(curve, np.linspace(0, length(curve), ours.samples)) for curve in curves])
+    theirs = min(
+        (timed(distance_matrix_fast, even, parallel=True)[1] for _ in range(3)), key=lambda run: run[0]
+    )
+    ratio = theirs / seconds
+    print(
+        f"  dtaidistance takes {ratio[0]:.2f} times as long, {ratio[1]:.2f} times the CPU (target: at least 1)"
+    )
+
+    times, errors = [], []
+    for row in range(0, len(curves), 32):
+        for column in np.argsort(ours.values[row])[[1, 10, 60, len(curves) // 2]]:
+            a, b = curves[row], curves[column]
+            try:
+                cost, taken = timed(ifd, a, b, IFD_SPACING, "squared_euclidean")
+            except ZeroDivisionError:
+                continue
+            exact = np.sqrt(cost / (length(a) + length(b)))
+            times.append(taken)
+            errors.append(abs(ours.values[row, column] - exact) / max(0.05, 0.01 * exact))
+    each = np.median(times, axis=0)  # The median leaves out its own compiling.
+    ratio = each / (seconds / pairs)
+    print(f"  ifd takes {1e3 * each[0]:.0f} ms a pair: {ratio[0]:.0f} times as long (target: at least 1,000)")
+    print(
+        f"  worst of {len(errors)} differences from ifd: {max(errors):.2f} of 1% or 5 cm (target: at most 1)"
+    )
+
+
+def main():
+    warnings.simplefilter("ignore")
+    junction = generate_junction(0)
+    tracks = simulate_tracks(junction, 0, 9000)
+    growth(junction, tracks)
+    matrix(junction, tracks)
+
+
+if __name__ == "__main__":
+    main()
