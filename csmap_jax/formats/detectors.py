@@ -14,7 +14,7 @@ from csmap_jax.formats.folders import InputFile
 from csmap_jax.formats.frames import Collector, Frame
 from csmap_jax.formats.safe_pickle import read_pickle
 from csmap_jax.formats.settings import Skipped
-from csmap_jax.formats.text import read_entries
+from csmap_jax.formats.text import json_entries, read_utf8
 
 
 class Layout(NamedTuple):
@@ -44,7 +44,7 @@ def read_frames(
     if file.kind == "pickle":
         entries = enumerate(values.items(read_pickle(file.path), f"{file.path}: the pickle"), 1)
     else:
-        entries = read_entries(file.path, "results", settings.encoding)
+        entries = json_entries(read_utf8(file.path, settings.encoding), file.path, "results")
     head = list(itertools.islice(entries, 20))
     name = settings.layout if settings.layout != "auto" else _layout(file.kind, head)
     collector = Collector(settings, skipped, LAYOUTS[name].order, LAYOUTS[name].min_score)

@@ -1,5 +1,6 @@
 """Our own drive format: JSON Lines, one frame a line."""
 
+import io
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from csmap_jax.formats import headings, limits, times, values
 from csmap_jax.formats.folders import InputFile, write_file
 from csmap_jax.formats.frames import Collector, Frame
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.text import PathLike, parse_json, read_utf8
+from csmap_jax.formats.text import PathLike, check_frame_size, json_entries, parse_json, read_utf8
 from csmap_jax.records import CLASSES, Drive
 
 VERSION = 1
@@ -50,12 +51,14 @@ def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -
 def _records(file: InputFile, settings: FileSettings) -> Iterator[tuple[str, Any]]:
     data = read_utf8(file.path, settings.encoding)
     if re.match(rb"\s*\[\s*\{", data):  # The same frames as one JSON list.
-        for index, record in enumerate(parse_json(data, file.path), 1):
+        for index, record in json_entries(data, file.path):
             yield f"{file.path}, frame {index}", record
         return
-    for number, line in enumerate(data.splitlines(), 1):
-        if line.strip():
-            yield f"{file.path}, line {number}", parse_json(line, file.path, number)
+    for number, line in enumerate(io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")), 1):
+        if not line.isspace():
+            where = f"{file.path}, line {number}"
+            check_frame_size(len(line), where)
+            yield where, parse_json(line.rstrip(), file.path, number)
 
 
 def _fill(
@@ -86,7 +89,7 @@ def _fill(
     stamp = record.get("time", record.get("timestamp"))
     if stamp is not None and times.COMPACT_DATE.fullmatch(values.label(stamp, "time")):
         return values.label(stamp, "time")
-    if isinstance(stamp, str) and not re.fullmatch(r"\s*[-+\u2212]?\d*[.,]?\d*([eE][-+]?\d+)?\s*", stamp):
+    if isinstance(stamp, str) and not re.fullmatch(r"[-+\u2212]?\d*([.,]\d*)?([eE][-+]?\d+)?", stamp.strip()):
         return stamp.strip()
     return None if stamp is None else values.number(stamp, "time")
 

@@ -3,6 +3,7 @@
 FILE_BYTES = 4 * 2**30  # after decompression; the largest nuScenes table has about a third of this
 EXPANSION = 100  # times its compressed size, for data that unpacks to more than EXPANSION_FLOOR
 EXPANSION_FLOOR = 128 * 2**20
+FRAME_BYTES = 16 * 2**20  # of JSON, which takes up to 30 times its size once parsed
 NESTING = 100
 CURVE_POINTS = 10_000
 CURVE_METRES = 5_000.0

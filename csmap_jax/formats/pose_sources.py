@@ -13,7 +13,7 @@ from csmap_jax.formats import headings, limits, table, values
 from csmap_jax.formats.folders import find_files
 from csmap_jax.formats.pose_table import PoseTable
 from csmap_jax.formats.settings import Skipped
-from csmap_jax.formats.text import PathLike, read_entries
+from csmap_jax.formats.text import PathLike, json_entries, read_utf8
 
 AV2_POSES = "city_SE3_egovehicle.feather"
 _QUATERNION = ("qw", "qx", "qy", "qz")
@@ -168,7 +168,8 @@ def _nuscenes(folder: Path) -> _Rows:
 
     def entries(name: str) -> Iterator[Any]:
         packed = folder / f"{name}.json.gz"
-        return (entry for _, entry in read_entries(packed if packed.exists() else folder / f"{name}.json"))
+        path = packed if packed.exists() else folder / f"{name}.json"
+        return (entry for _, entry in json_entries(read_utf8(path), path))
 
     def by_token(name: str) -> dict[str, Any]:
         return {entry["token"]: entry for entry in entries(name)}

@@ -17,7 +17,7 @@ from csmap_jax.formats.table_numbers import decimal_mark
 from csmap_jax.formats.text import read_utf8
 
 _TITLE_LINES = 100
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 2_000
 _DATA_LINE = re.compile(r"""[\s"']*-?\d[^a-zA-Z]*[,;\t|]""")
 
 

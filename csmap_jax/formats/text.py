@@ -159,17 +159,13 @@ def read_json(path: PathLike, encoding: str = "") -> Any:
     return parse_json(read_utf8(path, encoding), path)
 
 
-def read_entries(path: PathLike, member: str = "", encoding: str = "") -> Iterator[tuple[int | str, Any]]:
+def json_entries(data: bytes, path: PathLike, member: str = "") -> Iterator[tuple[int | str, Any]]:
     """The numbered or named entries of a large JSON list or object: the file's own, or its `member`.
 
     Each is parsed when it is reached, so memory stays near the size of the file.
     """
-    data = read_utf8(path, encoding)
     check_nesting(data, path)
-    try:
-        entries: Any = _SHALLOW.decode(data)
-    except (msgspec.DecodeError, UnicodeError):
-        entries = parse_json(data, path)
+    entries = _split(data, path)
     if member:
         entries = values.fields(entries, str(path)).get(member)
         if isinstance(entries, msgspec.Raw):
@@ -178,11 +174,30 @@ def read_entries(path: PathLike, member: str = "", encoding: str = "") -> Iterat
     if not isinstance(entries, list | dict):
         raise CsmapError(f"{path}: {member or 'the file'} is not a list or an object")
     for name, entry in entries.items() if isinstance(entries, dict) else enumerate(entries, 1):
-        try:
-            parsed = msgspec.json.decode(entry) if isinstance(entry, msgspec.Raw) else entry
-        except (msgspec.DecodeError, UnicodeError):
-            parsed = parse_json(bytes(entry), path)
-        yield name, parsed
+        if isinstance(entry, msgspec.Raw):
+            check_frame_size(len(entry), path)
+            try:
+                entry = msgspec.json.decode(entry)
+            except (msgspec.DecodeError, UnicodeError):
+                entry = parse_json(bytes(entry), path)
+        yield name, entry
+
+
+def _split(data: bytes, path: PathLike) -> Any:
+    """The top level with its entries unparsed, or all of it parsed if the file is small and unusual."""
+    with contextlib.suppress(msgspec.DecodeError, UnicodeError):
+        return _SHALLOW.decode(data)
+    if len(data) <= limits.FRAME_BYTES:
+        return parse_json(data, path)
+    try:  # Python writes NaN, which is not JSON until it is quoted.
+        return _SHALLOW.decode(re.sub(rb"(NaN|-Infinity|Infinity)(?=\s*[,\]}])", rb'"\1"', data))
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise CsmapError(f"{path}: not valid JSON: {error}") from error
+
+
+def check_frame_size(size: int, where: object) -> None:
+    if size > limits.FRAME_BYTES:
+        raise CsmapError(f"{where}: one frame is larger than the limit of {limits.FRAME_BYTES >> 20} MiB")
 
 
 def read_xml(path: PathLike, encoding: str = "") -> Element:

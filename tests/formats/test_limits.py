@@ -60,6 +60,19 @@ def test_nesting(tmp_path, reader, nested):
             reader(path)
 
 
+@pytest.mark.parametrize(
+    "form", [b'{"detections": [{"points": [%s[0,0]]}]}', b'{"results": {"a": [{"pts": [%s[NaN,0]]}]}}']
+)
+def test_a_giant_curve_is_refused_before_it_is_parsed(tmp_path, form):
+    (tmp_path / "d.json").write_bytes(form % (b"[0.5,0.5]," * (limits.FRAME_BYTES // 9)))
+
+    def read():
+        with pytest.raises(CsmapError, match="one frame is larger than the limit"):
+            read_drives(tmp_path)
+
+    assert peak_bytes(read) < 6 * limits.FRAME_BYTES
+
+
 def test_a_gzip_bomb_is_refused_within_bounded_memory(tmp_path):
     (tmp_path / "d.jsonl.gz").write_bytes(gzip.compress(b'{"pose":') + gzip.compress(b" " * 2**22) * 256)
 
