@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from scipy import ndimage
 
 from csmap_jax.config import ConfigSource, resolve_config
-from csmap_jax.data.fleet_detector import Scene, detect, prepare_scene
+from csmap_jax.data.fleet_detector import detect, prepare_scene
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import interpolate, length
@@ -32,7 +32,8 @@ def simulate_fleet(
     for number, own in enumerate(rng.spawn(settings.drives)):
         poses = _drive(own, network, settings)
         times = np.arange(len(poses)) * settings.frame_interval
-        fleet.append(_record(own, scene, f"drive-{number:05d}", times, poses, settings))
+        drive = detect(own, scene, f"drive-{number:05d}", times, poses, settings.detector)
+        fleet.append(_with_pose_error(own, drive, settings))
     return fleet
 
 
@@ -44,18 +45,14 @@ def redetect(
     _check(settings, seed)
     rng = np.random.default_rng(seed)
     scene = prepare_scene(rng, town, settings.detector)
-    return [_record(rng, scene, drive.name, drive.times, drive.poses, settings) for drive in drives]
+    detected = (
+        detect(rng, scene, drive.name, drive.times, drive.poses, settings.detector) for drive in drives
+    )
+    return [_with_pose_error(rng, drive, settings) for drive in detected]
 
 
-def _record(
-    rng: np.random.Generator,
-    scene: Scene,
-    name: str,
-    times: Float[np.ndarray, "frames"],
-    poses: Float[np.ndarray, "frames 3"],
-    settings: ConfigDict,
-) -> Drive:
-    drive = detect(rng, scene, name, times, poses, settings.detector)
+def _with_pose_error(rng: np.random.Generator, drive: Drive, settings: ConfigDict) -> Drive:
+    poses = drive.poses
     drift = _wander(rng, (len(poses), 3), 10 / settings.frame_interval)
     return replace(
         drive, poses=poses + drift * [settings.pose_error, settings.pose_error, settings.heading_error]
