@@ -45,20 +45,20 @@ def defaults() -> dict[str, Any]:
     return {
         "vector": {
             "min_score": 0.0,  # weaker detections are ignored
-            "score_power": 2.0,  # a detection weighs its score to this power
+            "score_power": 1.5,  # a detection weighs its score to this power
             "half_weight_range": (12.0, 8.0),  # ahead and aside; empty: no weighting by range
             "stop_radius": 2.0,  # a drive's frames this close together share one vote
             "anchor": (),  # x, y of one cell's centre; empty: where the earliest frame was
             "evidence": {
                 "cell": 0.25,
                 "smoothing": 0.4,  # a Gaussian's sigma; 0 counts plain votes
-                "prior": 0.05,  # background that every place starts with, in frames
+                "prior": 0.02,  # background that every place starts with, in frames
             },
             "association": {
                 "alpha": 0.3,  # a cell is foreground where class > alpha * background
-                "core_alpha": 0.5,  # an instance needs `min_core` of its length above this
-                "min_core": 2.0,
-                "min_length": 3.0,
+                "core_alpha": 0.4,  # an instance needs `min_core` of its length above this
+                "min_core": 3.0,
+                "min_length": 4.0,
                 "max_gap": 5.0,  # bridged between two ends that point at each other
                 "min_separation": 1.0,  # of two parallel lines closer than this, the weaker goes
                 "reach": 1.2,  # how far an instance's cells extend from its spine, at most

@@ -20,7 +20,7 @@ def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
         nearest = np.linalg.norm(offsets - along.clip(0, 1)[..., None] * sides, axis=-1).argmin(1)
         centres, directions = corners + sides / 2, sides / np.linalg.norm(sides, axis=1, keepdims=True)
         for side in range(4):
-            points = rim[(nearest == side) & (np.abs(along[:, side] - 0.5) < 0.35)]
+            points = rim[(nearest == side) & (np.abs(along[:, side] - 0.5) < 0.3)]
             if len(points) > 2:
                 centres[side] = points.mean(0)
                 directions[side] = np.linalg.eigh(np.cov(points.T))[1][:, 1]

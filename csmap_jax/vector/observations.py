@@ -89,7 +89,7 @@ def observe(drives: Sequence[Drive], settings: ConfigDict) -> Observations:
         frame = drive.frame_of[chosen][owner]
         depth = depth_in_range(local[:, 0], local[:, 1], drive.ranges[frame])
         inside = depth > -RANGE_MARGIN
-        skipped["detection", "where they leave their frame's range"] += len(
+        skipped["detection", "in part, for lying beyond the frame's range"] += len(
             np.unique(owner[depth < -_FAR_OUT])
         )
         weights = frame_weights[frame] * _score_weights(drive.scores[chosen], settings.score_power)[owner]

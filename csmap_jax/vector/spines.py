@@ -56,7 +56,7 @@ def find_spines(hits: SparseGrid, evidence: Evidence, settings: ConfigDict) -> l
     spines = [_even(spine) for spine in chains.bridge_gaps(spines, _CORNER_GAP, rules.max_gap)]
     core = share_for(rules.core_alpha)
     return [
-        spine
+        _trim(spine, along)
         for spine, along in zip(spines, shares(spines), strict=True)
         if polyline.length(spine) >= rules.min_length and SPACING * (along > core).sum() >= rules.min_core
     ]
@@ -69,6 +69,14 @@ def tangents(points: Points) -> Points:
 
 def _even(points: Points) -> Points:
     return polyline.resample(points, SPACING)
+
+
+def _trim(spine: Points, share: Float[np.ndarray, "n"]) -> Points:
+    """Smoothing draws a line out. It really ends where it has fallen to half its height."""
+    if chains.is_ring(spine) or len(spine) < 8:
+        return spine
+    start, end = (int(np.argmax(tip >= 0.6 * tip[-1])) for tip in (share[:3], share[:-4:-1]))
+    return spine[start : len(spine) - end]
 
 
 def _foreground(hits: SparseGrid, evidence: Evidence, alpha: float) -> SparseGrid:
