@@ -36,7 +36,10 @@ class Layer:
         filled: shapely.Geometry | None = None,
     ) -> None:
         self.origin, self.cell, self.filled = origin, cell, filled
-        self.segments = segments_of(curves)
+        # A long slanting segment's bounding box would take in many tiles that it never enters.
+        lines = [shapely.LineString(curve) for curve in curves]
+        short = [line.segmentize(TILE * cell) if line.length else line for line in lines]
+        self.segments = segments_of([shapely.get_coordinates(line) for line in short])
         self.tree = shapely.STRtree(shapely.linestrings(self.segments))
 
     def tiles(self) -> set[tuple[int, int]]:
@@ -89,7 +92,8 @@ def write_raster(
 
     def tiles() -> Iterator[np.ndarray | None]:
         for j, i in itertools.product(reversed(range(up)), range(across)):
-            if (i, j) in occupied or i == j == 0:
+            # tifffile takes the data type from the first tile, so that one is always drawn.
+            if (i, j) in occupied or (i, j) == (0, up - 1):
                 yield np.stack(
                     [np.rint(255 * layer.draw((i, j)).T[::-1]).astype(np.uint8) for layer in layers], axis=-1
                 )

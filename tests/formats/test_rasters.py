@@ -87,6 +87,18 @@ def test_the_ridge_is_a_gaussian_of_the_distance_across_tile_seams(tmp_path):
     assert np.abs(image - expected)[(x + y > 0) & (x + y < 300)].max() < 6
 
 
+@pytest.mark.parametrize("slope", [1, -1])
+def test_any_corner_may_be_empty_and_empty_tiles_are_not_stored(tmp_path, slope):
+    line = MapLine("divider", np.array([[0.0, 0.0], [750, slope * 750]]))
+    write_raster(tmp_path / "map.tif", VectorMap((line,)), 0.3)
+    with tifffile.TiffFile(tmp_path / "map.tif") as file:
+        stored = np.array(file.pages[0].databytecounts) > 0
+        assert file.asarray()[..., 1].sum() / 255 == pytest.approx(
+            np.hypot(750, 750) / 0.3 * np.sqrt(2 * np.pi), rel=0.02
+        )
+    assert stored.mean() < 0.45
+
+
 def test_empty_maps_have_a_raster_and_vast_ones_a_warning(tmp_path):
     write_raster(tmp_path / "empty.tif", VectorMap(), 0.3)
     assert not tifffile.imread(tmp_path / "empty.tif").any()
