@@ -93,15 +93,16 @@ def _peaks(
     settings: ConfigDict,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The medoids that NMS leaves, and which of those each curve belongs to."""
-    alike = table[:, medoids] < settings.selection.nms_distance
     if settings.selection.by_lanes:
         shapes = [curves[index] for index in medoids]
-        alike |= same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
+        # Nearness alone waits until the clusters are judged, or an early lane change could hide a real lane.
+        alike = same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
         # A busy lane is split among many medoids, so the size of one's cluster says little. Density does.
         peaks = suppress(alike, np.exp(-((table / settings.clustering.radius) ** 2) * 2) @ confidences)
         gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), 10.0)
         costs = table[peaks] + gaps.sum(-1) / 2
     else:
+        alike = table[:, medoids] < settings.selection.nms_distance
         peaks = suppress(alike, np.bincount(table.argmin(axis=0), minlength=len(medoids)))
         costs = table[peaks]
     labels = costs.argmin(axis=0)

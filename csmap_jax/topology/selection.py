@@ -119,6 +119,8 @@ class _Judge:
         if self.against[index, other]:
             return _WRONG_WAY_SHARE * stronger
         distance = self.candidates.distances[index, other]
+        if distance < self.settings.nms_distance:
+            return np.inf
         if not self.siblings[index, other]:
             return self.settings.min_support if distance < _NEAR else 0.0
         if not any(self._is_own_lane(index, other, end) for end in (0, 1)):

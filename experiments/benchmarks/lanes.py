@@ -55,7 +55,7 @@ def matrix(junction, tracks):
         (timed(DistanceMatrix().extended, curves) for _ in range(3)), key=lambda run: run[1][0]
     )
     print(
-        f"CDTW matrix of {len(curves)} tracks, {ours.samples} samples: {1e6 * seconds[0] / pairs:.2f} us a pair"
+        f"CDTW matrix, {len(curves)} tracks, {ours.samples} samples: {1e6 * seconds[0] / pairs:.2f} us a pair"
     )
 
     even = np.array([interpolate(curve, np.linspace(0, length(curve), ours.samples)) for curve in curves])
@@ -63,9 +63,7 @@ def matrix(junction, tracks):
         (timed(distance_matrix_fast, even, parallel=True)[1] for _ in range(3)), key=lambda run: run[0]
     )
     ratio = theirs / seconds
-    print(
-        f"  dtaidistance takes {ratio[0]:.2f} times as long, {ratio[1]:.2f} times the CPU (target: at least 1)"
-    )
+    print(f"  dtaidistance: {ratio[0]:.2f} times as long, {ratio[1]:.2f} times the CPU (target: at least 1)")
 
     times, errors = [], []
     for row in range(0, len(curves), 32):
