@@ -22,6 +22,7 @@ _LIMITS = {
     "vector.association.min_length": (0, 1000),
     "vector.association.max_gap": (0, 50),
     "vector.association.min_separation": (0, 5),
+    "vector.association.ghost_separation": (0, 5),
     "vector.association.reach": (0.3, 10),
     "vector.crossings.min_overlap": (0.01, 0.99),
     "vector.crossings.min_share": (0, 1),
@@ -61,11 +62,12 @@ def defaults() -> dict[str, Any]:
                 "min_length": 4.0,
                 "max_gap": 5.0,  # bridged between two ends that point at each other
                 "min_separation": 1.0,  # of two parallel lines closer than this, the weaker goes
+                "ghost_separation": 2.2,  # and up to this, if hardly any frame saw both
                 "reach": 1.2,  # how far an instance's cells extend from its spine, at most
             },
             "crossings": {
                 "min_overlap": 0.33,  # intersection over union at which two outlines are one crossing
-                "min_share": 0.25,  # of the frames that covered it
+                "min_share": 0.35,  # of the frames that covered it
                 "min_quadrilateral_fit": 0.75,  # intersection over union; 1 keeps every outline free-form
             },
             "landmarks": {
@@ -96,7 +98,14 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
 
 def paper() -> dict[str, Any]:
     # The paper states alpha, c and GNC's schedule. It gives neither a cell size nor a score threshold.
-    association = {"alpha": 0.5, "core_alpha": 0.0, "min_core": 0.0, "max_gap": 0.0, "min_separation": 0.0}
+    association = {
+        "alpha": 0.5,
+        "core_alpha": 0.0,
+        "min_core": 0.0,
+        "max_gap": 0.0,
+        "min_separation": 0.0,
+        "ghost_separation": 0.0,
+    }
     return {
         "vector": plain_votes(cell=0.5, min_score=0.4)
         | {

@@ -65,6 +65,11 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     return rings + joined
 
 
+def tangents(points: polyline.Points) -> polyline.Points:
+    steps = np.gradient(points, axis=0)
+    return steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-12)
+
+
 def runs(mask: np.ndarray) -> list[slice]:
     """The stretches over which `mask` holds."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))

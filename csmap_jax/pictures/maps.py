@@ -32,7 +32,7 @@ def save_map_picture(
     """Draws the map, with generated lines dashed, and panels for the detections and truth if given."""
     detections = _detections(drives)
     anchors = [line.points for line in vector_map.lines] or [c for part in detections.values() for c in part]
-    low, high, left_out = _view(anchors)
+    low, high, left_out = _view(anchors + [line.points for line in (truth.lines if truth else ())])
     width, height = high - low
     panels = 1 + bool(drives) + (truth is not None)
     inches = np.maximum(_PANEL_INCHES * np.array([width, height]) / max(width, height), 2.0)

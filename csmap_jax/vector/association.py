@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.vector import crossings
+from csmap_jax.vector.doubles import Sightings
 from csmap_jax.vector.evidence import Evidence, count_hits
 from csmap_jax.vector.fragments import Fragments, clip_to_pieces
 from csmap_jax.vector.observations import SPACING, Observations
@@ -36,8 +37,7 @@ def associate(
     of_class = observations.classes == class_index
     if class_index != crossings.CROSSING:
         hits = evidence.hits[class_index]
-        spines = find_spines(hits, evidence, settings)
-        samples = _in_foreground(observations, of_class, hits, evidence, settings)
+        spines, samples = _foreground(observations, of_class, hits, evidence, settings)
         return _along_spines(observations, samples, spines, class_index, settings)
 
     outlines = crossings.find_outlines(observations)
@@ -47,12 +47,12 @@ def associate(
     of_class[outlines.detections] = False
     hits = count_hits(observations, of_class[observations.detection_of], settings.evidence)
     areas = shapely.STRtree([shapely.Polygon(ring.outline) for ring in rings])
+    spines, samples = _foreground(observations, of_class, hits, evidence, settings)
     spines = [
         spine
-        for spine in find_spines(hits, evidence, settings)
+        for spine in spines
         if not len(areas.query(shapely.Point(spine[len(spine) // 2]), "dwithin", _BESIDE_RING))
     ]
-    samples = _in_foreground(observations, of_class, hits, evidence, settings)
     return instances + _along_spines(observations, samples, spines, class_index, settings)
 
 
@@ -66,17 +66,20 @@ def join_fragments(instances: Sequence[Instance]) -> tuple[Fragments, Int[np.nda
     return Fragments(*(np.concatenate(column) for column in zip(*parts, strict=True))), first_piece
 
 
-def _in_foreground(
+def _foreground(
     observations: Observations,
     chosen: Bool[np.ndarray, "detections"],
     hits: SparseGrid,
     evidence: Evidence,
     settings: ConfigDict,
-) -> Int[np.ndarray, "samples"]:
+) -> tuple[list[Points], Int[np.ndarray, "samples"]]:
+    """The spines of the foreground cells, and the chosen detections' samples that lie in those cells."""
     samples = np.flatnonzero(chosen[observations.detection_of] & (observations.weights > 0))
     xy = observations.xy[samples]
     seen = evidence.exposure.nearest(xy) + evidence.prior
-    return samples[hits.nearest(xy) > share_for(settings.association.alpha) * seen]
+    samples = samples[hits.nearest(xy) > share_for(settings.association.alpha) * seen]
+    sightings = Sightings(observations.xy[samples], observations.frame_of[observations.detection_of[samples]])
+    return find_spines(hits, evidence, sightings, settings), samples
 
 
 def _along_spines(

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from csmap_jax.config import resolve_config
 from csmap_jax.config.vector import check, plain_votes
+from csmap_jax.errors import warn
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import CLASSES, Drive, MapLine, VectorMap
@@ -21,6 +22,7 @@ from csmap_jax.vector.pieces import stitch, stitch_sides
 from csmap_jax.vector.spines import trace_spines
 
 _SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
+_FEW_USED = 0.25
 _DOUBT = 0.5  # frames of background added for a line's confidence, so that one glimpse is not certainty
 
 
@@ -45,6 +47,7 @@ def map_with_evidence(
         for class_index in range(len(CLASSES)):
             instances += associate(observations, evidence, class_index, settings)
             bar.update()
+    _mind_leftovers(instances, observations)
     lines = _fit(instances, observations, evidence, settings.landmarks, progress) if instances else []
     return VectorMap(tuple(lines), city=drives[0].city if drives else None), evidence
 
@@ -65,6 +68,16 @@ def grid_map(drives: Sequence[Drive], config: ConfigDict) -> VectorMap:
         if polyline.length(spine) >= grid.min_length
     ]
     return VectorMap(tuple(lines), city=drives[0].city if drives else None)
+
+
+def _mind_leftovers(instances: Sequence[Instance], observations: Observations) -> None:
+    detected = (observations.weights * observations.steps[observations.detection_of]).sum()
+    used = sum(instance.fragments.weights.sum() for instance in instances)
+    if len(observations.poses) > 1 and used < _FEW_USED * detected:
+        warn(
+            f"only {used / detected:.0%} of the detections agree with each other. Check the poses. "
+            "For a weak detector, lower alpha and core_alpha under --config.vector.association"
+        )
 
 
 def _fit(

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, polyline, ridges
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.vector.doubles import Sightings, drop_doubles
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.observations import SPACING
 from csmap_jax.vector.sparse_grid import SparseGrid
@@ -36,7 +35,9 @@ def trace_spines(hits: SparseGrid, evidence: Evidence, alpha: float, smoothed: b
     return [line * hits.cell for line in ridges.link_crests(positions[keep], crests.tangent[keep], 0.0)]
 
 
-def find_spines(hits: SparseGrid, evidence: Evidence, settings: ConfigDict) -> list[Points]:
+def find_spines(
+    hits: SparseGrid, evidence: Evidence, sightings: Sightings, settings: ConfigDict
+) -> list[Points]:
     """One spine for each instance, with a point every `SPACING` or so. `settings` is the `vector` group."""
     rules = settings.association
 
@@ -52,7 +53,7 @@ def find_spines(hits: SparseGrid, evidence: Evidence, settings: ConfigDict) -> l
 
     spines = trace_spines(hits, evidence, rules.alpha, settings.evidence.smoothing > 0)
     spines = [_even(spine) for spine in spines if polyline.length(spine) > 2 * SPACING]
-    spines = _drop_doubles(spines, shares(spines), rules.min_separation)
+    spines = drop_doubles(spines, [along.sum() for along in shares(spines)], sightings, rules)
     spines = [_even(spine) for spine in chains.bridge_gaps(spines, _CORNER_GAP, rules.max_gap)]
     core = share_for(rules.core_alpha)
     return [
@@ -60,11 +61,6 @@ def find_spines(hits: SparseGrid, evidence: Evidence, settings: ConfigDict) -> l
         for spine, along in zip(spines, shares(spines), strict=True)
         if polyline.length(spine) >= rules.min_length and SPACING * (along > core).sum() >= rules.min_core
     ]
-
-
-def tangents(points: Points) -> Points:
-    steps = np.gradient(points, axis=0)
-    return steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-12)
 
 
 def _even(points: Points) -> Points:
@@ -85,24 +81,3 @@ def _foreground(hits: SparseGrid, evidence: Evidence, alpha: float) -> SparseGri
     mask = np.zeros_like(hits.blocks)
     mask[block, row, column] = evidence.share_of(hits.blocks[block, row, column], centres) > share_for(alpha)
     return replace(hits, blocks=mask)
-
-
-def _drop_doubles(spines: list[Points], shares: list[np.ndarray], separation: float) -> list[Points]:
-    """Removes the stretches that run close beside a better supported line."""
-    if not spines or separation <= 0:
-        return spines
-    points, directions = np.concatenate(spines), np.concatenate([tangents(spine) for spine in spines])
-    owner = np.repeat(np.arange(len(spines)), [len(spine) for spine in spines])
-    support = np.array([share.sum() for share in shares])
-    a, b = KDTree(points).query_pairs(separation, output_type="ndarray").T
-    step = points[b] - points[a]
-    beside = (owner[a] != owner[b]) & (np.abs(np.einsum("ij,ij->i", directions[a], directions[b])) > 0.85)
-    beside &= np.abs(np.einsum("ij,ij->i", step, directions[a])) < 0.6 * SPACING
-    doubled = np.zeros(len(points), bool)
-    doubled[np.where(support[owner[a]] < support[owner[b]], a, b)[beside]] = True
-    kept = []
-    for spine, mask in zip(spines, np.split(doubled, np.flatnonzero(np.diff(owner)) + 1), strict=True):
-        if mask.any():
-            mask = mask | ndimage.binary_closing(mask, np.ones(5))
-        kept += [spine[run] for run in chains.runs(~mask) if run.stop - run.start > 2]
-    return kept

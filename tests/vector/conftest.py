@@ -26,7 +26,7 @@ def _drive_of(frames, name="a", city=None):
 
 
 def _frames_along(route, lines, noise=0.15, seed=0):
-    """A frame every 3 m of `route`. Each sees the (class, points) in range, shifted and in either direction."""
+    """A frame every 3 m of `route`. Each sees the lines in range, shifted and in either direction."""
     rng = np.random.default_rng(seed)
     places = polyline.resample(np.array(route, float), 3.0)
     ahead = np.gradient(places, axis=0)

@@ -102,6 +102,15 @@ def test_scribbles_give_finite_lines_within_range(seed, preset, drive_of):
     assert all(np.abs(line.points).max() < 18 and 0 <= line.confidence <= 1 for line in lines)
 
 
+def test_detections_that_never_agree_are_pointed_out(drive_of):
+    frames = [
+        ((3 * step - 15, 0, 0), [("divider", [(-25, 2 * step - 9), (25, 2 * step - 9)])])
+        for step in range(10)
+    ]
+    with pytest.warns(CsmapWarning, match="of the detections agree"):
+        vector_map([drive_of(frames)], default_config())
+
+
 def test_scores_count_relative_to_the_detector(drive_of, frames):
     drive = drive_of(frames)
     modest = replace(drive, scores=0.55 * drive.scores)

@@ -109,6 +109,16 @@ def test_the_wrong_part_of_a_detection_is_clipped_off(drive_of, frames_along):
     assert hausdorff([line.points], [truth]) < 0.45
 
 
+@pytest.mark.parametrize(("seen_together", "count"), [(False, 1), (True, 2)])
+def test_close_lines_are_two_only_if_frames_saw_both(seen_together, count, drive_of, frames_along):
+    lines = [("divider", [(-20, y), (20, y)]) for y in (2, 3.7)]
+    views = [lines] * 3 if seen_together else [lines[:1], lines[:1], lines[1:]]
+    drives = [drive_of(frames_along(ROUTE, view, 0.05, seed), str(seed)) for seed, view in enumerate(views)]
+    curves = vector_map(drives, default_config()).curves("divider")
+    assert len(curves) == count
+    assert hausdorff(curves, [points for _, points in lines[:count]]) < 0.45
+
+
 def test_support_is_reported_line_by_line(drive_of, frames_along):
     always, sometimes = ("divider", [(-20, -3), (20, -3)]), ("divider", [(-20, 3), (20, 3)])
     drives = [

@@ -1,0 +1,71 @@
+"""Removes the second copy of a line that drives, or near and far views, put in different places."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from ml_collections import ConfigDict
+from scipy import ndimage, sparse
+from scipy.spatial import KDTree
+
+from csmap_jax.geometry import chains
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.vector.observations import SPACING
+
+_PARALLEL = 0.85  # cosine
+_SEEN_TOGETHER = 0.15  # the share of a line's sightings in which its neighbour was seen too, if both are real
+_ROOM = 4  # points cleared beyond a double, so that what remains can be bridged smoothly to its twin
+
+
+class Sightings(NamedTuple):
+    """Samples of detections, and the frames that they came from."""
+
+    xy: Float[np.ndarray, "n 2"]
+    frames: Int[np.ndarray, "n"]
+
+
+def drop_doubles(
+    spines: list[Points], support: Sequence[float], sightings: Sightings, settings: ConfigDict
+) -> list[Points]:
+    """Cuts out the stretches that run beside a better supported line and cannot be told from it."""
+    widest = max(settings.min_separation, settings.ghost_separation)
+    if not spines or widest <= 0:
+        return spines
+    points, directions = np.concatenate(spines), np.concatenate([chains.tangents(spine) for spine in spines])
+    owner = np.repeat(np.arange(len(spines)), [len(spine) for spine in spines])
+    tree = KDTree(points)
+    pairs = tree.query_pairs(widest, output_type="ndarray")
+    strength = np.array(support)[owner[pairs]]
+    weak, strong = np.where(strength[:, :1] < strength[:, 1:], pairs, pairs[:, ::-1]).T
+    step = points[strong] - points[weak]
+    beside = owner[weak] != owner[strong]
+    beside &= np.abs(np.einsum("ij,ij->i", directions[weak], directions[strong])) > _PARALLEL
+    beside &= np.abs(np.einsum("ij,ij->i", step, directions[weak])) < 0.6 * SPACING
+    weak, strong, apart = weak[beside], strong[beside], np.linalg.norm(step[beside], axis=1)
+
+    seen = _seen_by(tree, sightings, settings.reach)
+    couple = np.unique(owner[weak] * len(spines) + owner[strong], return_inverse=True)[1]
+    both, either = (np.bincount(couple, views.sum(1)) for views in (seen[weak] * seen[strong], seen[weak]))
+    ghost = (both < _SEEN_TOGETHER * either)[couple] & (apart < settings.ghost_separation)
+    doubled = np.zeros(len(points), bool)
+    doubled[weak[ghost | (apart < settings.min_separation)]] = True
+    room = np.zeros(len(points), bool)
+    room[weak[ghost]] = True
+
+    kept = []
+    bounds = np.flatnonzero(np.diff(owner)) + 1
+    for spine, mask, widen in zip(spines, np.split(doubled, bounds), np.split(room, bounds), strict=True):
+        if mask.any():
+            mask = mask | ndimage.binary_closing(mask, np.ones(5))
+            mask |= ndimage.binary_dilation(ndimage.binary_opening(widen, np.ones(3)), np.ones(2 * _ROOM + 1))
+        kept += [spine[run] for run in chains.runs(~mask) if run.stop - run.start > 2]
+    return kept
+
+
+def _seen_by(tree: KDTree, sightings: Sightings, reach: float) -> sparse.csr_array:
+    """Which frames saw each of the tree's points."""
+    distance, nearest = tree.query(sightings.xy, distance_upper_bound=reach)
+    near = np.isfinite(distance)
+    shape = (tree.n, sightings.frames.max(initial=0) + 1)
+    return sparse.csr_array((np.ones(near.sum(), bool), (nearest[near], sightings.frames[near])), shape)
