@@ -87,7 +87,7 @@ def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> P
         near = np.array(network.positions.query_ball_point(path[at], 4.2), int)
         offsets = flow.tree.data[near, :2] - path[at]
         beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
-        for point in rng.permutation(near[beside]):
+        for point in rng.permutation(near[beside]).tolist():
             other = _trip(rng, network, flow.curve[point], flow.index[point])
             if len(other) > _CHANGE and np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T).max() < 6:
                 share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2

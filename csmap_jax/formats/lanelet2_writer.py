@@ -68,7 +68,7 @@ class _Document:
         root.set("metric_crs", georeference.crs)
         if georeference.origin is not None:
             root.set("origin", "{},{}".format(*georeference.origin))
-        places = georeference.to_lonlat(np.array(list(self._nodes.values()))) if self._nodes else []
+        places = georeference.to_lonlat(np.reshape(list(self._nodes.values()), (-1, 2)))
         for number, (lon, lat) in zip(self._nodes, places, strict=True):
             node = ElementTree.SubElement(root, "node", id=str(number), lat=f"{lat:.10f}", lon=f"{lon:.10f}")
             node.set("version", "1")

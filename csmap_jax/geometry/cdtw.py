@@ -102,7 +102,8 @@ def even_curves(curves: Float[Array, "*batch n 2"], samples: int) -> EvenCurves:
     points, step = jnp.vectorize(resample, signature="(n,2)->(s,2),()")(curves)
     x, y = jnp.moveaxis(points, (-1, -2), (0, 1))
     scale = 1 / jnp.maximum(step, 1e-6)[None]
-    return EvenCurves(x, y, jnp.gradient(x, axis=0) * scale, jnp.gradient(y, axis=0) * scale, step)
+    tangent_x, tangent_y = (jnp.asarray(jnp.gradient(axis, axis=0)) * scale for axis in (x, y))
+    return EvenCurves(x, y, tangent_x, tangent_y, step)
 
 
 def grid_distance(a: EvenCurves, b: EvenCurves) -> Float[Array, "*batch"]:
@@ -155,7 +156,7 @@ def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array
     def lower(values: Array) -> Array:
         return jnp.concatenate([jnp.full_like(values[:1], _FAR), values[:-1]])
 
-    def advance(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, ...], Array | None]:
+    def advance(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array | None]:
         total, cost, diagonal = carry
         new_cost = costs(k)
         by_both = diagonal + (half_a + half_b) * new_cost
@@ -168,7 +169,7 @@ def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array
 
     cost = costs(0)
     unreached = jnp.full_like(cost, _FAR)
-    start = (unreached.at[0].set(0.0), cost, unreached)
+    start: tuple[Array, ...] = (unreached.at[0].set(0.0), cost, unreached)
     (total, _, _), moves = jax.lax.scan(advance, start, jnp.arange(1, 2 * samples - 1))
     return total[-1], moves
 

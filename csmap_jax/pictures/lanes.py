@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -65,7 +66,12 @@ def _draw(axes: Axes, lines: list[MapLine], scale: float) -> None:
     width = float(np.clip(250 * scale / (size + 1), 0.7, 2.0))
     axes.add_collection(LineCollection(curves, colors=colours, lw=width, linestyles=styles))
     ends = np.array([[*curve[-1], *unit(curve[-1] - curve[-2])] for curve in curves])
-    arrow = {"units": "inches", "scale_units": "inches", "scale": 12 / width, "width": 0.016 * width}
+    arrow: dict[str, Any] = {
+        "units": "inches",
+        "scale_units": "inches",
+        "scale": 12 / width,
+        "width": 0.016 * width,
+    }
     axes.quiver(*ends.T, color=colours, pivot="tip", **arrow)
     low, high = points.min(0) - 5 - 0.05 * size, points.max(0) + 5 + 0.05 * size
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")

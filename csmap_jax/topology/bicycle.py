@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from csmap_jax.topology.ilqr import Model
 
-_SOFTNESS = 0.5  # Metres. Rounds the crease that a distance field has along its own track.
+_SOFTNESS = 1.0  # Metres. Rounds the crease that a distance field has along its own track.
 _END_WEIGHTS = (3.0, 3.0, 4.0)  # On x, y and heading.
 _SPEED_WEIGHT = 0.3
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import shapely
@@ -9,17 +10,19 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, Track, VectorMap
 from csmap_jax.topology.baselines import flowmap_routes, kmeans_routes
 from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks, settle_ends
 from csmap_jax.topology.flow import manoeuvre
 from csmap_jax.topology.gates import find_gates
 from csmap_jax.topology.refinement import max_curvature, refine_routes
-from csmap_jax.topology.regions import cut_to_region, split_district
+from csmap_jax.topology.regions import cut_to_region, inside_parts, split_district
 from csmap_jax.topology.routes import Route, cluster_routes
 from csmap_jax.topology.settings import check_settings
 
-Roi = str | Sequence[float] | shapely.Polygon | None  # "X0,Y0,X1,Y1", those four numbers, or a convex polygon
+# "X0,Y0,X1,Y1", those four numbers, or a convex polygon.
+Roi: TypeAlias = str | Sequence[float] | shapely.Polygon | None
 
 _METHODS = {"medoids": cluster_routes, "kmeans": kmeans_routes, "flowmap": flowmap_routes}
 _MIN_TRACKS = 3
@@ -31,7 +34,7 @@ def find_centerlines(tracks: Sequence[Track], config: ConfigDict, roi: Roi = Non
     check_settings(settings)
     stretches = settle_ends(_usable_stretches(tracks, settings), trim=region is None)
     curves = [stretch.xy for stretch in stretches]
-    regions = split_district(curves, settings.region_radius) if region is None else [region]
+    regions = _regions(curves, region, settings.region_radius)
     index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
 
     routes, region_of, passing = [], [], set()
@@ -68,6 +71,17 @@ def as_region(roi: Roi) -> shapely.Polygon | None:
     if not np.isfinite([x0, y0, x1, y1]).all() or x0 == x1 or y0 == y1:
         raise CsmapError(f"region of interest {roi} must be two opposite corners of a finite rectangle")
     return shapely.box(min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1))
+
+
+def _regions(curves: list[Points], roi: shapely.Polygon | None, radius: float) -> list[shapely.Polygon]:
+    """A region of interest that is too large for one junction is split up like a district."""
+    if roi is None:
+        return split_district(curves, radius)
+    if np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= 3 * radius:
+        return [roi]
+    inside = [part for curve in curves for part, _, _ in inside_parts(curve, roi) if len(part) > 1]
+    cells = shapely.intersection(split_district(inside, radius), roi) if inside else []
+    return [cell for cell in cells if cell.area > 0]
 
 
 def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Stretch]:

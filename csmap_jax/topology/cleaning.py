@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, length, resample
@@ -14,6 +14,7 @@ from csmap_jax.topology.flow import Flow, directed, unit
 MIN_LENGTH = 5.0
 _WINDOW = 9  # Fixes in a running median.
 _STRIDE = 1.5  # Metres. Fixes closer together are averaged, which also removes standstills.
+_QUIET = 0.2  # Metres of noise in a fix that need no smoothing.
 _CUSP = np.cos(np.radians(100))
 _NEIGHBOURS = 24
 _RAGGED = 8.0  # Metres over which tracks begin or end at the edge of a sensor's view.
@@ -44,7 +45,11 @@ def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> li
             continue
         times = None if track.times is None else np.asarray(track.times, float)[usable]
         parts = _between_jumps(np.asarray(track.xy, float)[usable], times, max_gap, max_jump)
-        runs = [(index, run) for index, part in enumerate(parts) for run in _forward_runs(_thinned(part))]
+        runs = [
+            (index, run)
+            for index, part in enumerate(parts)
+            for run in _forward_runs(_thinned(_denoised(part)))
+        ]
         observed = 1.0 if track.observed is None else float(np.mean(track.observed))
         for place, (index, run) in enumerate(runs):
             broken = (place > 0 or index > 0, place < len(runs) - 1 or index < len(parts) - 1)
@@ -70,10 +75,10 @@ def _settle(stretches: Sequence[Stretch], trim: bool) -> Iterator[Stretch]:
     found = np.isfinite(distances).sum(axis=1)
     going_on = (np.append(flow.ahead, 0.0)[near] > _RAGGED).sum(axis=1) / found
     busy = found >= _NEIGHBOURS / 2
-    passed = going_on > np.where(busy & trim, 0.5, 0.15)
+    passed = (going_on > np.where(busy & trim, 0.5, 0.15)) | [stretch.broken[1] for stretch in stretches]
     edge_of_view = KDTree(ends[busy & ~passed])
     for stretch, is_passed in zip(stretches, passed, strict=True):
-        xy, broken = stretch.xy, stretch.broken[1] or bool(is_passed)
+        xy, broken = stretch.xy, bool(is_passed)
         at_edge = np.isfinite(edge_of_view.query(directed(xy), k=[2], distance_upper_bound=2.0)[0][:, 0])
         last = np.flatnonzero(at_edge).max(initial=0)
         if last > max(len(xy) - _LONGEST_TAIL, 2 * MIN_LENGTH):
@@ -101,6 +106,18 @@ def _between_jumps(xy: Points, times: np.ndarray | None, max_gap: float, max_jum
     # Sparse or noisy fixes surprise all the time, and that is no jump.
     allowed = max_jump + np.minimum(np.hypot(*expected.T), 8 * intervals[:, 0] ** 2) + 3 * np.median(surprise)
     return np.split(xy, 1 + np.flatnonzero((surprise > allowed) | (np.hypot(*moves.T) > max_gap)))
+
+
+def _denoised(xy: Points) -> Points:
+    """Smooths noisy fixes, whose zigzags would pass for reversing, but over no more than two strides."""
+    if len(xy) <= _WINDOW:
+        return xy
+    noise = np.median(np.abs(np.diff(xy, 2, axis=0))) / 1.65  # The standard deviation, if it is white.
+    if noise <= _QUIET:
+        return xy
+    step = np.percentile(np.hypot(*(xy[_WINDOW:] - xy[:-_WINDOW]).T), 75) / _WINDOW
+    width = min((noise / _QUIET) ** 2 / (2 * np.sqrt(np.pi)), 2 * _STRIDE / max(step, 0.1))
+    return gaussian_filter1d(xy, width, axis=0, mode="nearest")
 
 
 def _thinned(xy: Points) -> Points:

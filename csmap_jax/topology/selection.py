@@ -147,7 +147,9 @@ class _Judge:
     def _is_own_lane(self, index: int, other: int, end: int) -> bool:
         """Whether traffic thins out between the two at this end, or one is just the other's fringe."""
         gap = self.gaps[other, index, end]
-        poses = np.concatenate([self.candidates.member_ends[i] for i in np.flatnonzero(self.siblings[index])])
+        poses = np.concatenate(
+            [self.candidates.member_ends[i] for i in np.flatnonzero(self.siblings[index]).tolist()]
+        )
         offsets = side_gap(self.poses[other, end], poses[:, end])
         between, at = ((np.abs(offsets - place) < min(abs(gap) / 4, 0.6)).sum() for place in (gap / 2, gap))
         return not self.shares_lane[index, other, end] and bool(at >= between or abs(gap) > _WIDEST_LANE)

@@ -90,6 +90,26 @@ def test_fragments_are_joined_where_no_track_is_whole():
     )
 
 
+@pytest.mark.parametrize(("every", "noise"), [(1, 0.8), (10, 0.5)])
+def test_noisy_or_sparse_fixes_still_give_the_lanes(every, noise):
+    rng = np.random.default_rng(0)
+    tracks = [
+        Track(track.name, (track.xy + rng.normal(0, noise, track.xy.shape))[::every], track.times[::every])
+        for track in drive(STRAIGHT, 12) + drive(RIGHT, 6)
+    ]
+    assert summary(find(tracks)) == [("right", 6), ("straight", 12)]
+
+
+def test_a_region_of_interest_far_larger_than_a_junction_is_split_and_joined():
+    result = find(drive([(-300, 0), (300, 0)], 4), (-250, -1000, 250, 1000))
+    lines = sorted(result.lines, key=lambda line: line.points[0, 0])
+    assert len(lines) > 2 and lines[0].points[0, 0] == pytest.approx(-250)
+    assert [line.properties["successors"] for line in lines] == [
+        *([n.properties["id"]] for n in lines[1:]),
+        [],
+    ]
+
+
 def test_order_and_utm_coordinates_change_nothing():
     tracks, shift = drive(STRAIGHT, 20) + drive(RIGHT, 10), np.array([456_000.0, 5_430_000.0])
     moved = find([replace(track, xy=track.xy + shift) for track in tracks[::-1]], np.tile(shift, 2) + ROI)
