@@ -9,14 +9,16 @@ from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
 from csmap_jax.geometry.polyline import Points, length
-from csmap_jax.topology.flow import IN_LANE, cross, end_poses, manoeuvre, runs_along, side_gap
+from csmap_jax.topology.flow import IN_LANE, cross, end_poses, manoeuvre, runs_along, side_gap, tangents
 
 _SAME_ROADS = 9.0  # Routes closer than this, between the same two roads, make the same manoeuvre.
 _WIDEST_LANE = 4.5
+_BEND = np.cos(np.radians(30))
 _FORK = np.sin(np.radians(12))  # Ends over a lane apart that splay by more are on different roads.
 _NEAR = 3.0  # A lone track this close to a route is a poor record of that route.
 # Shares of a stronger route's traffic, below which the weaker one beside it is...
 _SIDE_LANE_SHARE = 0.02  # overtaking or parking,
+_SECOND_TURN_SHARE = 0.15  # the same bend taken very wide or tight,
 _OWN_LANE_SHARE = 0.1  # a late change out of a lane that is otherwise empty,
 _WRONG_WAY_SHARE = 0.25  # or reversing.
 # The most tracks among which one alone makes a route, by how many of its lanes no other cluster uses.
@@ -103,8 +105,11 @@ class _Judge:
     def needed_alone(self, index: int) -> float:
         candidates, total, usual = self.candidates, self.evidence.sum(), self.settings.min_support
         medoid = candidates.medoids[index]
-        # A route that starts or stops in mid-region, where most do not, is usually a tracker's fault.
-        if candidates.border_ends[index] < np.average(candidates.border_ends, weights=self.evidence) - 0.5:
+        # A route that starts or stops in mid-region, where hardly any do, is usually a tracker's fault.
+        if (
+            candidates.border_ends[index] < 2
+            and self.evidence[candidates.border_ends == 2].sum() > 0.9 * total
+        ):
             return max(2 * usual, 0.01 * total)
         # Drivers turn round where no lane does.
         if not shapely.LineString(medoid).is_simple or manoeuvre(medoid) == "u_turn":
@@ -126,7 +131,9 @@ class _Judge:
         if not any(self._is_own_lane(index, other, end) for end in (0, 1)):
             return np.inf
         if self.parallel[index, other]:
-            return _SIDE_LANE_SHARE * stronger
+            headings = tangents(self.candidates.medoids[other])
+            bends = (headings @ headings[0]).min() < _BEND
+            return (_SECOND_TURN_SHARE if bends else _SIDE_LANE_SHARE) * stronger
         same_entry = self.shares_lane[index, other, 0]
         # An entry lane leads where most of its traffic goes, or where much of it goes without merging early.
         of_entry_lane = own / self.evidence[self.shares_lane[index, :, 0]].sum()
@@ -151,5 +158,6 @@ class _Judge:
             [self.candidates.member_ends[i] for i in np.flatnonzero(self.siblings[index]).tolist()]
         )
         offsets = side_gap(self.poses[other, end], poses[:, end])
-        between, at = ((np.abs(offsets - place) < min(abs(gap) / 4, 0.6)).sum() for place in (gap / 2, gap))
-        return not self.shares_lane[index, other, end] and bool(at >= between or abs(gap) > _WIDEST_LANE)
+        half = np.clip(gap / 2, -IN_LANE, IN_LANE)
+        edge, centre = ((np.abs(offsets - place) < abs(half) / 2.5).sum() for place in (gap - half, gap))
+        return not self.shares_lane[index, other, end] and bool(centre > 1.5 * edge)
