@@ -91,7 +91,7 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
         "min_score": min_score,
         "score_power": 0.0,
         "half_weight_range": (),
-        "stop_radius": 0.0,
+        "stop_radius": 0.01,  # but a parked car still votes only once
         "evidence": {"cell": cell, "smoothing": 0.0, "prior": 0.0},
     }
 

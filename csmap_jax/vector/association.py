@@ -44,8 +44,10 @@ def associate(
     rings = crossings.find_rings(observations, outlines, evidence, settings.crossings)
     instances = [_around_ring(observations, ring, settings) for ring in rings]
     # Some detectors draw a crossing as open lines. Those are mapped as lines, where no ring explains them.
-    of_class[outlines.detections] = False
-    hits = count_hits(observations, of_class[observations.detection_of], settings.evidence)
+    of_class &= crossings.is_open(observations)
+    hits = count_hits(
+        observations, of_class[observations.detection_of] & ~observations.at_edge, settings.evidence
+    )
     areas = shapely.STRtree([shapely.Polygon(ring.outline) for ring in rings])
     spines, samples = _foreground(observations, of_class, hits, evidence, settings)
     spines = [

@@ -39,19 +39,21 @@ class Outlines(NamedTuple):
     weights: Float[np.ndarray, "n"]
 
 
+def is_open(observations: Observations) -> Bool[np.ndarray, "detections"]:
+    """Whether a detection's ends are too far apart for an outline, even one cut off by the range."""
+    first, last = observations.offsets[:-1], observations.offsets[1:] - 1
+    gaps = np.linalg.norm(observations.xy[first] - observations.xy[last], axis=1)
+    cut_off = observations.at_edge[first] & observations.at_edge[last]
+    return gaps > np.where(cut_off, 0.75, 0.4) * observations.steps * (last - first)
+
+
 def find_outlines(observations: Observations) -> Outlines:
     offsets = observations.offsets
     found = []
-    for index in np.flatnonzero(observations.classes == CROSSING):
+    for index in np.flatnonzero((observations.classes == CROSSING) & ~is_open(observations)):
         rows = slice(offsets[index], offsets[index + 1])
         points, weight = observations.xy[rows], observations.weights[rows].mean()
-        length = observations.steps[index] * (len(points) - 1)
-        cut_off = observations.at_edge[rows][[0, -1]].all()
-        if (
-            len(points) < 4
-            or weight <= 0
-            or np.hypot(*(points[0] - points[-1])) > (0.75 if cut_off else 0.4) * length
-        ):
+        if len(points) < 4 or weight <= 0:
             continue
         polygon = shapely.simplify(shapely.Polygon(points), 0.05, preserve_topology=False)
         if polygon.is_empty or not polygon.is_valid:

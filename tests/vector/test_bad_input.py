@@ -58,11 +58,12 @@ def test_unusable_detections_and_frames_are_counted(method, drive_of, frames):
     assert_same(found, expected)
 
 
-def test_a_parked_car_does_not_outvote_the_drives(drive_of, frames):
+@both_methods
+def test_a_parked_car_does_not_outvote_the_drives(method, drive_of, frames):
     parked = drive_of([((0, 1, 0), [("divider", [(-20, 8), (20, 8)])])] * 1000, "parked")
-    expected = vector_map([drive_of(frames)], default_config())
+    expected = method([drive_of(frames)], default_config())
     with pytest.warns(CsmapWarning, match="952 frames of a standing vehicle"):
-        found = vector_map([drive_of(frames), parked], default_config())
+        found = method([drive_of(frames), parked], default_config())
     assert [line.class_name for line in found.lines] == [line.class_name for line in expected.lines]
     assert found.curves("divider")[0][:, 1].max() < 4.5
 

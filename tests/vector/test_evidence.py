@@ -47,7 +47,8 @@ def test_times_seen_and_drive_counts_match_the_footprints(drive_of):
 
 def test_plain_counts_are_one_vote_a_frame(drive_of):
     line = ("divider", [(-10, 2), (10, 2)])
-    frames = [((100, 50, 0), seen) for seen in ([line, line], [line], [("boundary", line[1])], [], [])]
+    views = ([line, line], [line], [("boundary", line[1])], [], [])
+    frames = [((100 + step, 50, 0), seen) for step, seen in enumerate(views)]
     counts = gather_evidence([drive_of(frames)], paper_config()).counts(
         np.array([[103.0, 52], [103, 58], [0, 0]])
     )

@@ -5,6 +5,7 @@ import pytest
 import shapely
 
 from csmap_jax.config import default_config, paper_config
+from csmap_jax.errors import CsmapWarning
 from csmap_jax.geometry import polyline
 from csmap_jax.vector.mapping import grid_map, vector_map
 
@@ -98,6 +99,12 @@ def test_crossings_drawn_as_open_lines_are_kept(drive_of, frames_along):
     truth = [[(0, -7), (0, 7)], [(4, -7), (4, 7)]]
     drive = drive_of(frames_along(ROUTE, [("ped_crossing", x) for x in truth]))
     assert hausdorff(vector_map([drive], default_config()).curves("ped_crossing"), truth) < 0.45
+
+
+def test_a_sliver_of_an_outline_is_not_an_open_crossing(drive_of, frames_along):
+    drive = drive_of(frames_along(ROUTE, [("ped_crossing", box(0, 5, 9, 5.3))]))
+    with pytest.warns(CsmapWarning, match="only 0% of the detections"):
+        assert vector_map([drive], default_config()).lines == ()
 
 
 def test_the_wrong_part_of_a_detection_is_clipped_off(drive_of, frames_along):
