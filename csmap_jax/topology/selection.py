@@ -13,6 +13,7 @@ from csmap_jax.topology.flow import IN_LANE, cross, end_poses, manoeuvre, runs_a
 
 _SAME_ROADS = 9.0  # Routes closer than this, between the same two roads, make the same manoeuvre.
 _WIDEST_LANE = 4.5
+_DRIFT = 20.0
 _BEND = np.cos(np.radians(30))
 _FORK = np.sin(np.radians(12))  # Ends over a lane apart that splay by more are on different roads.
 _NEAR = 3.0  # A lone track this close to a route is a poor record of that route.
@@ -105,11 +106,9 @@ class _Judge:
     def needed_alone(self, index: int) -> float:
         candidates, total, usual = self.candidates, self.evidence.sum(), self.settings.min_support
         medoid = candidates.medoids[index]
-        # A route that starts or stops in mid-region, where hardly any do, is usually a tracker's fault.
-        if (
-            candidates.border_ends[index] < 2
-            and self.evidence[candidates.border_ends == 2].sum() > 0.9 * total
-        ):
+        # Ending in mid-region is suspect where hardly any route does, or if a parked car could drift as far.
+        unusual = self.evidence[candidates.border_ends == 2].sum() > 0.9 * total
+        if candidates.border_ends[index] < 2 and (unusual or length(medoid) < _DRIFT):
             return max(2 * usual, 0.01 * total)
         # Drivers turn round where no lane does.
         if not shapely.LineString(medoid).is_simple or manoeuvre(medoid) == "u_turn":

@@ -78,6 +78,10 @@ def test_faults_make_no_lanes():
     assert result.lines[0].properties["support"] >= 50
 
 
+def test_a_parked_car_whose_track_drifts_makes_no_lane_even_among_few_tracks():
+    assert summary(find(drive(STRAIGHT, 3) + drive([(0, -7), (12, -9)], 1), None)) == [("straight", 3)]
+
+
 def test_fragments_are_joined_where_no_track_is_whole():
     path = resample(np.array(RIGHT, float), 1.0)
     pieces = [track for start in range(0, 60, 10) for track in drive(path[start : start + 35], 2, start)]
