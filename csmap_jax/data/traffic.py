@@ -89,7 +89,11 @@ def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> P
         beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
         for point in rng.permutation(near[beside]).tolist():
             other = _trip(rng, network, flow.curve[point], flow.index[point])
-            if len(other) > _CHANGE and np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T).max() < 6:
+            if len(other) <= _CHANGE:
+                continue
+            # A lane that merges with this one is not beside it: taking it would invent a route.
+            apart = np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T)
+            if apart.max() < 6 and KDTree(other).query(path[at : at + _CHANGE])[0].min() > 2:
                 share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2
                 blend = (1 - share) * path[at : at + _CHANGE] + share * other[:_CHANGE]
                 return np.concatenate([path[:at], blend, other[_CHANGE:]])

@@ -13,7 +13,7 @@ from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.topology.cleaning import Stretch
 
 _SAMPLES = 48
-_ORDER = 11
+_ORDER = 15  # Enough for a route three quarters round a roundabout.
 _BATCH = 256
 _FLOOR = 0.01  # Weights are divided by.
 

@@ -45,7 +45,8 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
     curves, pieces = [stretch.xy for stretch in whole], [stretch.xy for stretch in fragments]
     confidences = weights * track_confidences(whole, settings.confidence)
     medoids, table = covering_medoids(curves, confidences, settings.clustering)
-    peaks, labels = _peaks(curves, confidences, medoids, table, settings)
+    reach = np.array(border_ends)
+    peaks, labels = _peaks(curves, confidences, reach, medoids, table, settings)
     medoids, table = medoids[peaks], table[peaks]
     shapes = [curves[index] for index in medoids]
 
@@ -54,7 +55,7 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
     kept = list(range(len(medoids)))
     if settings.selection.by_lanes:
         evidence = evidence + _FRAGMENT_WEIGHT * along[along.sum(axis=1) == 1].sum(axis=0)
-        own = (confidences / weights)[medoids], np.array(border_ends)[medoids]
+        own = (confidences / weights)[medoids], reach[medoids]
         poses = end_poses(curves)
         member_ends = [poses[labels == cluster] for cluster in kept]
         candidates = Candidates(
@@ -70,6 +71,7 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict
     for cluster, count in zip(kept, extra, strict=True):
         members = np.flatnonzero(labels == cluster)
         support = len(members) + int(count)
+        members = members[reach[members] >= reach[medoids[cluster]]]
         routes.append(Route(shapes[cluster], [curves[i] for i in members], confidences[members], support))
     return routes
 
@@ -88,6 +90,7 @@ def _join_unexplained(whole: list[Stretch], fragments: list[Stretch]) -> tuple[l
 def _peaks(
     curves: list[Points],
     confidences: np.ndarray,
+    border_ends: np.ndarray,
     medoids: np.ndarray,
     table: np.ndarray,
     settings: ConfigDict,
@@ -98,7 +101,9 @@ def _peaks(
         # Nearness alone waits until the clusters are judged, or an early lane change could hide a real lane.
         alike = same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
         # A busy lane is split among many medoids, so the size of one's cluster says little. Density does.
-        peaks = suppress(alike, np.exp(-((table / settings.clustering.radius) ** 2) * 2) @ confidences)
+        density = np.exp(-2 * (table / settings.clustering.radius) ** 2) @ confidences
+        # A track that stops short never stands for one that crosses the region.
+        peaks = suppress(alike, density + len(curves) * border_ends[medoids])
         gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), 10.0)
         costs = table[peaks] + gaps.sum(-1) / 2
     else:

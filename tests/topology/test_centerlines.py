@@ -82,6 +82,12 @@ def test_a_parked_car_whose_track_drifts_makes_no_lane_even_among_few_tracks():
     assert summary(find(drive(STRAIGHT, 3) + drive([(0, -7), (12, -9)], 1), None)) == [("straight", 3)]
 
 
+def test_tracks_that_stop_short_do_not_shorten_a_route_that_another_completes():
+    short = drive([(-45, 0), (-15, 0), (-5, -3), (10, -3), (15, -1.8)], 2)
+    (line,) = find(short + drive([(-45, 0), (-15, 0), (-5, 1), (15, 0.3), (45, 3)], 1)).lines
+    assert line.points[-1, 0] == pytest.approx(30, abs=0.01)
+
+
 def test_fragments_are_joined_where_no_track_is_whole():
     path = resample(np.array(RIGHT, float), 1.0)
     pieces = [track for start in range(0, 60, 10) for track in drive(path[start : start + 35], 2, start)]
