@@ -32,7 +32,7 @@ class FileSettings:
     max_pose_gap: float = 1.0  # seconds across which poses are interpolated
     stray_distance: float = 10_000.0  # a few frames this far from all others are dropped
     city: str = ""  # keeps this city alone, and names input that has none
-    agents: tuple[str, ...] = ()  # types of road user to keep, or "all"; empty: motor vehicles
+    agents: tuple[str, ...] = ()  # types of road user to keep, or "all"; empty: cars and larger
     max_track_gap: float = 120.0  # seconds of silence after which an id starts a new track
     columns: tuple[str, ...] = ()  # pairs such as "x=PosEast"
     encoding: str = ""

@@ -4,6 +4,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from csmap_jax.config.limits import check_choices, check_ranges
 from csmap_jax.errors import CsmapError
 
 _CHOICES = {
@@ -20,6 +21,7 @@ _RANGES = {
     "submaps.longest_link": (0, 1000),
     "submaps.overhang": (0, 1000),
     "submaps.sd_reach": (0, 1e6),
+    "likelihood.empty_weight": (0, 1),
     "likelihood.foreground": (0, 1),
     "likelihood.background_percentile": (0, 100),
     "optimiser.bases": (1, 1e6),
@@ -35,8 +37,8 @@ _RANGES = {
     "starts.temperature": (0, 1e6),
     "graph.consistency_weight": (0, 1e6),
     "graph.joint_iterations": (0, 1e6),
-    "tracing.repair": (0, 1),
     "tracing.smoothing": (0, 3),
+    "tracing.guess_smoothing": (0, 100),
     "tracing.shortest": (0, 1000),
     "tracing.furthest_guess": (0, 1e6),
 }
@@ -47,16 +49,17 @@ def defaults() -> dict[str, Any]:
         "generative": {
             "seed": 0,
             "initial_map": "vector",  # or grid, or random
-            "mixed_precision": False,
+            "mixed_precision": True,  # bfloat16 products
             "submaps_at_once": 1,  # on each device; raise it on an accelerator
             "submaps": {
                 "spacing": 40.0,
                 "longest_link": 130.0,  # frames further apart than this are not taken to share a road
-                "overhang": 10.0,  # how far submaps go on past the end of a drive
+                "overhang": 30.0,  # how far submaps go on past the end of a drive
                 "sd_reach": 60.0,  # and how far they follow an SD map's roads away from any drive
             },
             "likelihood": {
                 "target": "vector",  # or counts: the binarised counts under the reliability mask
+                "empty_weight": 0.2,  # of seen cells where the vector map has no line: it misses some
                 "foreground": 0.33,
                 "background_percentile": 75.0,
             },
@@ -66,8 +69,8 @@ def defaults() -> dict[str, Any]:
                 "parameterisation": "basis",  # or sphere, clean, linear, l2
                 "bases": 256,
                 "basis_seed": 0,
-                "iterations": 3,
-                "step_size": 0.15,  # RMS change of the latent in the first step
+                "iterations": 1,
+                "step_size": 0.08,  # RMS change of the latent in the first step
                 "momentum": 0.5,
                 "l2_weight": 0.01,
                 "guidance_steps": 25,
@@ -75,22 +78,22 @@ def defaults() -> dict[str, Any]:
             },
             "starts": {
                 "count": 6,
-                "perturbation": 0.7,  # share of the inverted latent, in RMS, that noise replaces
+                "perturbation": 0.95,  # share of the inverted latent, in RMS, that noise replaces
                 "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
                 "selection": "posterior",  # or likelihood
                 "prior_weight": 0.5,
                 "prior_timesteps": 5,
-                "least_likelihood": 0.8,  # of the best start's, below which a start is discarded
+                "least_likelihood": 0.6,  # of the best start's, below which a start is discarded
                 "temperature": 1.0,  # of the softmax that blends starts; 0 keeps the best alone
             },
             "graph": {"consistency_weight": 0.3, "joint_iterations": 1},
             "tracing": {
                 "keep_observed": True,  # keep the vector map's lines, and add the prior's where it has none
-                "repair": 0.0,  # how far those lines move toward the prior's, from 0 to 1
                 "smoothing": 0.4,
-                "unseen_threshold": (0.2, 0.2, 0.2),  # by class: crossing, divider, boundary
-                "seen_threshold": (0.4, 0.4, 0.4),
-                "shortest": 4.0,
+                "unseen_threshold": (0.28, 0.28, 0.28),  # by class: crossing, divider, boundary
+                "seen_threshold": (0.3, 0.3, 0.3),
+                "guess_smoothing": 12.0,  # along generated lines
+                "shortest": 3.0,
                 "furthest_guess": 40.0,  # from ground that was seen or from a road of the SD map
                 "observed_only": False,
             },
@@ -106,23 +109,15 @@ def paper() -> dict[str, Any]:
             "optimiser.step_size": 0.05,
             "starts": {"count": 1, "perturbation": 0.3, "redraw_unseen": False, "temperature": 0.0},
             "graph": {"consistency_weight": 1.0, "joint_iterations": 10},
-            "tracing": {"keep_observed": False, "unseen_threshold": (0.4,) * 3},
+            "tracing": {"keep_observed": False, "unseen_threshold": (0.4,) * 3, "seen_threshold": (0.4,) * 3},
         }
     }
 
 
 def check(config: ConfigDict) -> None:
     settings = config.generative
-    for name, choices in _CHOICES.items():
-        if settings[name] not in choices:
-            raise CsmapError(
-                f"setting generative.{name} must be one of {', '.join(choices)}, not {settings[name]!r}"
-            )
-    for name, (low, high) in _RANGES.items():
-        if not low <= settings[name] <= high:
-            raise CsmapError(
-                f"setting generative.{name} must be from {low:g} to {high:g}, not {settings[name]}"
-            )
+    check_choices(settings, _CHOICES, "generative.")
+    check_ranges(settings, _RANGES, "generative.")
     for name in ("tracing.seen_threshold", "tracing.unseen_threshold"):
         if len(settings[name]) != 3 or min(settings[name]) <= 0:
             raise CsmapError(

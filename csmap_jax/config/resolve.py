@@ -8,13 +8,13 @@ import os
 import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
 from csmap_jax.errors import CsmapError
 
-ConfigSource = ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
+ConfigSource: TypeAlias = ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def resolve(

@@ -2,6 +2,7 @@
 
 from ml_collections import ConfigDict
 
+from csmap_jax.config.limits import check_choices, check_ranges
 from csmap_jax.config.resolve import ConfigSource, merge, resolve
 from csmap_jax.records import CLASSES
 
@@ -40,9 +41,10 @@ def default_config() -> ConfigDict:
             "mlp_width": 512,
             "time_width": 64,
             "observations": True,
+            "locality": True,
             "bev_channels": 0,
         },
-        "schedule": {"steps": 1000, "beta_start": 8.5e-4, "beta_end": 1.2e-2, "prediction": "v"},
+        "schedule": {"steps": 1000, "beta_start": 8.5e-4, "beta_end": 2e-2, "prediction": "v"},
     }
     data = {
         "sources": (),  # files or folders of HD maps, or "towns:N"
@@ -58,16 +60,19 @@ def default_config() -> ConfigDict:
         {
             "prior": prior,
             "start_from": "",  # a prior's folder, or "shipped". Its architecture replaces `prior`
+            "autoencoder_from": "",  # the same, for its tile and autoencoder alone: the denoiser is new
             "data": data,
             "autoencoder": {
-                **_stage(8000, 32, 3e-3),
+                **_stage(4500, 32, 3e-3),
                 "crop": (64, 64),  # cells; empty for whole tiles
-                "kl_weight": 0.5,
+                "kl_weight": 0.35,
+                "latent_noise": 1.0,  # share of the posterior's spread that the decoder is trained with
+                "decoder_only": False,  # keeps the encoder, so that a trained denoiser still fits
             },
             "denoiser": {
-                **_stage(20_000, 48, 1.5e-3),
+                **_stage(20_000, 48, 2e-3),
                 "sd_dropout": 0.5,
-                "noise_skew": 2.0,  # timesteps have density t^(skew - 1); 1 is uniform
+                "noise_skew": 1.5,  # timesteps have density t^(skew - 1); 1 is uniform
             },
             "seed": 0,
             "mixed_precision": True,
@@ -114,6 +119,8 @@ def paper_config() -> ConfigDict:
             "prior.denoiser": {"patch": 1, "width": 384, "depth": 16, "heads": 6, "mlp_width": 1536},
             "prior.denoiser.time_width": 384,
             "prior.denoiser.observations": False,
+            "prior.denoiser.locality": False,
+            "prior.schedule.beta_end": 1.2e-2,
             "prior.schedule.prediction": "noise",
             "autoencoder": {**stage, "crop": (), "kl_weight": 1e-8},
             "denoiser": {**stage, "sd_dropout": 0.2, "noise_skew": 1.0},
@@ -170,3 +177,17 @@ def resolve_training_config(
     source: ConfigSource = None, overrides: dict[str, object] | None = None
 ) -> ConfigDict:
     return resolve(source, overrides, PRESETS)
+
+
+def check(config: ConfigDict) -> None:
+    counts = ("log_every", "validate_every", "checkpoint_every", "validation_examples", "hosts.count")
+    check_ranges(config, dict.fromkeys(counts, (1, 1e12)))
+    check_ranges(config, {"seed": (0, 2**31 - 1e6), "hosts.index": (0, config.hosts.count - 1)})
+    check_ranges(
+        config.data, {"spacing": (0.1, 1e5), "validation_share": (0, 1), "threads": (0, 1024)}, "data."
+    )
+    check_ranges(config.denoiser, {"sd_dropout": (0, 1), "noise_skew": (0.01, 100)}, "denoiser.")
+    for name in ("autoencoder", "denoiser"):
+        ranges = {"steps": (0, 2**31 - 1), "batch_size": (1, 1e9), "accumulation": (1, 1e9), "ema": (0, 1)}
+        check_ranges(config[name], ranges | {"decay_share": (0, 1)}, f"{name}.")
+        check_choices(config[name], {"optimiser": ("muon", "adamw")}, f"{name}.")

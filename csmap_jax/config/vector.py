@@ -1,11 +1,11 @@
 """Settings of vector mapping and of the voting baseline. Lengths are in metres."""
 
 import math
-from functools import reduce
 from typing import Any
 
 from ml_collections import ConfigDict
 
+from csmap_jax.config.limits import check_ranges
 from csmap_jax.errors import CsmapError
 
 # The least and the most that each setting may be.
@@ -118,10 +118,7 @@ def paper() -> dict[str, Any]:
 
 def check(config: ConfigDict) -> None:
     """Refuses settings that are out of range."""
-    for name, (least, most) in _LIMITS.items():
-        value = reduce(getattr, name.split("."), config)
-        if not least <= value <= most:
-            raise CsmapError(f"setting {name} must lie between {least} and {most}, and is {value}")
+    check_ranges(config, _LIMITS)
     for name, least in (("half_weight_range", 1.0), ("anchor", -1e8)):
         pair = config.vector[name]
         numeric = all(isinstance(value, int | float) and least <= value < math.inf for value in pair)

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 from scipy import ndimage
 
 from csmap_jax.config import ConfigSource, resolve_config
+from csmap_jax.config.limits import check_ranges
 from csmap_jax.data.fleet_detector import detect, prepare_scene
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
@@ -103,8 +104,6 @@ def _check(settings: ConfigDict, seed: int) -> None:
         "detector.miss_rate": (0, 1),
         "detector.false_rate": (0, 1),
     }
-    for name, (low, high) in limits.items():
-        if not low <= settings[name] <= high:
-            raise CsmapError(f"simulation.{name} must be from {low:g} to {high:g}, not {settings[name]:g}")
+    check_ranges(settings, limits, "simulation.")
     if seed < 0:
         raise CsmapError(f"a fleet's seed cannot be negative, and {seed} is")
