@@ -21,7 +21,7 @@ _DETECTIONS = {
     "min_score": ("SCORE", "drop detections that score less"),
     "yaw": (None, "headings run anticlockwise from east, or clockwise from north (compass)"),
 }
-_TRACKS = {"agents": ("TYPES", "types of road user to keep, or 'all' (default: motor vehicles)")}
+_TRACKS = {"agents": ("TYPES", "types of road user to keep, or 'all' (default: cars and larger)")}
 _ANY_FILE = {
     "city": ("NAME", "keep this city alone, and give its name to input that has none"),
     "columns": ("PAIRS", "name a table's columns, as in x=PosEast,y=PosNorth,id=Car"),

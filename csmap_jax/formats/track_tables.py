@@ -15,8 +15,8 @@ from csmap_jax.formats.settings import Skipped
 from csmap_jax.formats.table import Table, read_table
 from csmap_jax.records import Track
 
-_NOT_MOTOR = re.compile(
-    r"^ped$|pedestrian|person|walk|(?<!motor)(bike|cycl)|scooter|wheelchair|stroller|animal|^(static|background|construction)$"
+_NOT_IN_LANES = re.compile(
+    r"^ped$|pedestrian|person|walk|bike|cycl|moped|scooter|wheelchair|stroller|animal|^(static|background|construction)$"
 )
 _TRUTH = {"true": True, "1": True, "10": True, "yes": True, "y": True, "wahr": True, "": True}
 _TRUTH |= dict.fromkeys(("false", "0", "00", "no", "n", "falsch"), False)
@@ -88,7 +88,7 @@ def read_track_table(
 def _wanted(agent: str, scenario: bool, settings: FileSettings) -> bool:
     if settings.agents:
         return not agent or bool({agent, "all"} & {values.key(name) for name in settings.agents})
-    return not _NOT_MOTOR.search(agent) and not (scenario and agent == "unknown")
+    return not _NOT_IN_LANES.search(agent) and not (scenario and agent == "unknown")
 
 
 def _observed(table: Table) -> np.ndarray | None:

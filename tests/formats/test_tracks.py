@@ -30,11 +30,12 @@ def test_recordings_keep_their_ids_apart_and_leave_out_pedestrians_and_cycles(tm
             "\n".join(["track_id,frame_id,timestamp_ms,agent_type,x,y", *rows])
         )
     (tmp_path / "signs.csv").write_text("name,x,y\nstop,1,2\nyield,3,4")
-    with pytest.warns(CsmapWarning, match="unrelated"), pytest.warns(CsmapWarning, match="6 track.*--agents"):
+    with (
+        pytest.warns(CsmapWarning, match="unrelated"),
+        pytest.warns(CsmapWarning, match="10 track.*--agents"),
+    ):
         tracks, georeference = read_tracks(tmp_path)
-    assert [track.name for track in tracks] == [
-        f"{day}/t.csv/{i}" for day in ("mon", "tue") for i in (0, 3, 4)
-    ]
+    assert [track.name for track in tracks] == [f"{day}/t.csv/{i}" for day in ("mon", "tue") for i in (0,)]
     assert georeference is None
     assert tracks[0].times.tolist() == [0, 0.1, 0.2]
     assert len(read_tracks(tmp_path / "mon", config={"files.agents": "all"})[0]) == 6
@@ -158,7 +159,7 @@ def test_real_tracks(shared):
         for path in scenarios.glob("*/*.parquet")
         for row in pa.parquet.ParquetFile(path).read().to_pylist()
     ]
-    motor = [row for row in rows if row["object_type"] in ("vehicle", "bus", "motorcyclist")]
+    motor = [row for row in rows if row["object_type"] in ("vehicle", "bus")]
     with pytest.warns(CsmapWarning, match="other road users"):
         cities, _ = read_tracks_by_city(scenarios)
     assert set(cities) == {row["city"] for row in rows}
