@@ -12,7 +12,7 @@ from csmap_jax.config.training import default_config
 
 def get_config(data: str = "../shared/data") -> ConfigDict:
     config = default_config()
-    config.data.sources = (f"{data}/nuscenes/prior", f"{data}/av2", "towns:12")
+    config.data.sources = (f"{data}/nuscenes/prior", f"{data}/av2", "towns:8")
     config.data.weights = (0.68, 0.17, 0.15)
     config.data.held_out = ("boston-seaport:1120,850,1460,1200",)
     config.data.validation_share = 0.0

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -25,6 +26,8 @@ _TOWNS = "towns:"
 
 # TFDS would otherwise ask Google Cloud Storage whether it has this data set.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
+# Every config here is custom, which TFDS warns of at length.
+logging.getLogger("absl").addFilter(lambda record: "custom data configuration" not in str(record.msg))
 
 
 @dataclass(eq=False, kw_only=True)

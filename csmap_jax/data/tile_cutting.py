@@ -31,7 +31,7 @@ class VectorTile(NamedTuple):
 
     def segments(self, layer: int) -> Segments:
         starts = np.flatnonzero((self.layer[1:] == layer) & (self.line[1:] == self.line[:-1]))
-        return self.points[starts[:, None] + [0, 1]]
+        return self.points[starts[:, None] + np.arange(2)]
 
 
 class Routes:
@@ -47,9 +47,10 @@ class Routes:
         }
 
     def through(
-        self, lane: int, point: int, reach: float, rng: np.random.Generator
+        self, place: Int[np.ndarray, "2"], reach: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ways back and ahead from a lane's point, each `reach` long unless the lanes end."""
+        lane, point = place
         return self._walk(lane, point, -1, reach, rng), self._walk(lane, point, 1, reach, rng)
 
     def _walk(self, lane: int, point: int, way: int, reach: float, rng: np.random.Generator) -> np.ndarray:
@@ -81,14 +82,14 @@ def cut_tiles(
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * np.array(tile.size) / 2 * _MARGIN
     candidates = np.flatnonzero(shapely.contains_xy(known, *positions.T))
     for place in rng.choice(candidates, int(np.ceil(len(candidates) / spacing))):
-        back, ahead = routes.through(*places[place], reach, rng)
+        back, ahead = routes.through(places[place], reach, rng)
         chord = np.subtract(*(interpolate(way, np.array([tile.size[0] / 4]))[0] for way in (ahead, back)))
         pose = np.array([*positions[place], np.arctan2(chord[1], chord[0])])
         window = shapely.Polygon(to_world(corners, pose))
         region = window & known
         if region.area < _LEAST_KNOWN * window.area:
             continue
-        other = routes.through(*places[rng.choice(nearby.query_ball_point(pose[:2], reach / 2))], reach, rng)
+        other = routes.through(places[rng.choice(nearby.query_ball_point(pose[:2], reach / 2))], reach, rng)
         curves = [(ROUTE, np.r_[back[:0:-1], ahead]), (OTHER_ROUTE, np.r_[other[0][:0:-1], other[1]])]
         for layer, tree in trees.items():
             curves += [(layer, curve) for curve in _clipped(tree, region)]

@@ -32,7 +32,7 @@ def known_cells(tile: VectorTile, spec: PriorSpec, shape: tuple[int, int]) -> Fl
     """1 for the latent cells that lie wholly on known ground."""
     inside = fill_rings(tile.segments(KNOWN), shape, spec.tile.cell)
     stride = spec.autoencoder.stride
-    return inside.reshape(-1, stride, shape[1] // stride, stride).all(axis=(1, 3)).astype(np.float32)
+    return np.asarray(inside.reshape(-1, stride, shape[1] // stride, stride).all(axis=(1, 3)), np.float32)
 
 
 def augment(tile: VectorTile, size: tuple[float, float], rng: np.random.Generator) -> VectorTile:

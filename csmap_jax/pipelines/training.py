@@ -4,17 +4,18 @@ import dataclasses
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
 from csmap_jax.config.resolve import ConfigSource, merge
-from csmap_jax.config.training import resolve_training_config
+from csmap_jax.config.training import check, resolve_training_config
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.folders import staged
 from csmap_jax.formats.text import read_json
-from csmap_jax.prior.model import Prior, untrained_prior, with_weights
+from csmap_jax.prior.model import Prior, untrained_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.runtime import enable_compile_cache
@@ -32,31 +33,44 @@ _SCALE_EXAMPLES = 64
 def train(workdir: str | os.PathLike[str], *, config: ConfigSource = None) -> Prior:
     """Trains the autoencoder, then the denoiser, and writes `workdir/prior`. Running it again resumes."""
     settings, workdir = resolve_training_config(config), Path(workdir)
-    for name in ("log_every", "validate_every", "checkpoint_every", "data.spacing", "denoiser.noise_skew"):
-        if not settings[name] > 0:
-            raise CsmapError(f"setting {name} must be above zero")
+    check(settings)
     _join_hosts(settings.hosts)
     enable_compile_cache()
-    if settings.start_from:
-        prior = load_prior(settings.start_from, mixed=settings.mixed_precision)
-        history = describe_prior(settings.start_from).get("history", [])
-        merge(settings.prior, dataclasses.asdict(prior.spec))
-        if settings.autoencoder.steps and not settings.denoiser.steps:
-            warn("the autoencoder is retrained but not the denoiser, which will no longer fit its latents")
-    else:
-        spec, history = PriorSpec.from_dict(settings.prior), []
-        prior = jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=settings.mixed_precision))()
+    prior, history = _starting_prior(settings)
     stages = autoencoder_stage(prior.spec, settings), denoiser_stage(prior.spec, settings)
     _record_config(settings, workdir)
     sources = _prepare_sources(settings, prior.spec, workdir)
     for stage in (stage for stage in stages if stage.settings.steps > 0):
         prior, summary = run_stage(stage, prior, sources, settings, workdir)
-        if stage.name == "autoencoder":
+        if stage.name == "autoencoder" and not stage.settings.decoder_only:
             prior = _with_unit_latents(prior, sources, settings)
         history = [*history, {"network": stage.name, **summary}]
         if jax.process_index() == 0:
             save_prior(workdir / "prior", prior, history)
     return prior
+
+
+def _starting_prior(settings: ConfigDict) -> tuple[Prior, list[Any]]:
+    """The prior to train, and the runs that made it. `settings.prior` is brought into line with it."""
+    source, mixed = settings.start_from or settings.autoencoder_from, settings.mixed_precision
+    kept, history = {}, []
+    if source:
+        stored, history = load_prior(source, mixed=mixed), describe_prior(source).get("history", [])
+        sections = dataclasses.asdict(stored.spec)
+        if settings.start_from:
+            merge(settings.prior, sections)
+            if settings.autoencoder.steps and not (
+                settings.denoiser.steps or settings.autoencoder.decoder_only
+            ):
+                warn(
+                    "the autoencoder is retrained but not the denoiser, which will no longer fit its latents"
+                )
+            return stored, history
+        merge(settings.prior, {name: sections[name] for name in ("tile", "autoencoder")})
+        kept = {name: w for name, w in weights_of(stored).items() if not name.startswith("denoiser/")}
+        history = [run for run in history if run["network"] == "autoencoder"]
+    spec = PriorSpec.from_dict(settings.prior)
+    return with_weights(jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=mixed))(), kept), history
 
 
 def _join_hosts(hosts: ConfigDict) -> None:

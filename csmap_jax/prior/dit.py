@@ -39,10 +39,26 @@ def rotate_pairs(
     return jnp.concatenate([first * cos - second * sin, first * sin + second * cos], axis=-1)
 
 
+class Locality(nnx.Module):
+    """Lowers attention with distance. Heads start with different reaches, longest along the road."""
+
+    def __init__(self, heads: int):
+        along, across = np.geomspace(1.0, 0.05, heads), np.geomspace([1.0, 3.0], [0.3, 1.5], heads)
+        self.log_along = nnx.Param(jnp.log(along))
+        self.log_across = nnx.Param(jnp.log(across[np.arange(heads), np.arange(heads) % 2]))
+
+    def __call__(self, rows: int, columns: int) -> Float[Array, "1 heads tokens tokens"]:
+        places = np.indices((rows, columns), np.float32).reshape(2, 1, -1)
+        along, across = np.abs(places[..., None] - places[..., None, :])
+        slopes = [jnp.exp(log[...])[:, None, None] for log in (self.log_along, self.log_across)]
+        return -(slopes[0] * along + slopes[1] * across)[None]
+
+
 class Block(nnx.Module):
     def __init__(self, spec: DenoiserSpec, sd_width: int, *, skip: bool, mixed: bool, rngs: nnx.Rngs):
         width = spec.width
         self.heads = spec.heads
+        self.locality = Locality(spec.heads) if spec.locality else None
         self.skip = Dense(width, width, mixed=mixed, rngs=rngs, zero=True) if skip else None
         self.sd_map = Dense(sd_width, width, mixed=mixed, rngs=rngs, zero=True)
         self.modulation = Dense(spec.time_width, 4 * width, mixed=False, rngs=rngs, zero=True)
@@ -54,7 +70,7 @@ class Block(nnx.Module):
         self.project = Dense(spec.mlp_width, width, mixed=mixed, rngs=rngs, zero=True)
 
     def __call__(
-        self, x: Tokens, skipped: Tokens | None, time: Array, sd_map: Array, angles: np.ndarray
+        self, x: Tokens, skipped: Tokens | None, time: Array, sd_map: Array, grid: tuple[int, int]
     ) -> Tokens:
         x = x + self.sd_map(sd_map)
         if self.skip is not None and skipped is not None:
@@ -65,9 +81,9 @@ class Block(nnx.Module):
             layer(normed).reshape(*x.shape[:2], self.heads, -1)
             for layer in (self.query, self.key, self.value)
         )
-        x = x + self.gather(
-            attend(rotate_pairs(query, angles), rotate_pairs(key, angles), value).reshape(x.shape)
-        )
+        query, key = (rotate_pairs(part, rotary_angles(*grid, part.shape[-1])) for part in (query, key))
+        bias = 0.0 if self.locality is None else self.locality(*grid)
+        x = x + self.gather(attend(query, key, value, bias).reshape(x.shape))
         return x + self.project(nnx.silu(self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)))
 
 
@@ -109,13 +125,12 @@ class DiT(nnx.Module):
             time = time + self.bev(tokens(absent if condition.bev is None else condition.bev))
         time = nnx.silu(time)
         sd_map = tokens(jnp.zeros_like(noisy) if condition.sd_map is None else condition.sd_map)
-        angles = rotary_angles(rows, columns, spec.width // spec.heads)
 
         x, skips = grid.reshape(batch, rows * columns, -1), []
         for index, block in enumerate(self.blocks):
             if index < spec.depth // 2:
                 skips.append(x)
-            x = block(x, None if block.skip is None else skips.pop(), time, sd_map, angles)
+            x = block(x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns))
         scale, shift = jnp.split(self.modulation(time), 2, axis=-1)
         return unfold(
             self.head(rms_norm(x) * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch

@@ -76,9 +76,10 @@ def attend(
     query: Float[Array, "batch tokens heads size"],
     key: Float[Array, "batch tokens heads size"],
     value: Float[Array, "batch tokens heads size"],
+    bias: Float[Array, "1 heads tokens tokens"] | float = 0.0,
 ) -> Float[Array, "batch tokens heads size"]:
     logits = jnp.einsum("bqhd,bkhd->bhqk", query * query.shape[-1] ** -0.5, key)
-    return jnp.einsum("bhqk,bkhd->bqhd", jax.nn.softmax(logits), value)
+    return jnp.einsum("bhqk,bkhd->bqhd", jax.nn.softmax(logits + bias), value)
 
 
 def fold(x: Float[Array, "batch h w c"], patch: int) -> Float[Array, "batch h2 w2 c2"]:

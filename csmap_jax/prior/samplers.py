@@ -41,10 +41,12 @@ class Sampler(nnx.Module):
 
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
         """The noise that leads back to `clean`, more exactly as the steps grow."""
-        timesteps = self.timesteps()[::-1]
-        return self._integrate(
-            predict_clean, clean, timesteps, step_weights(self.schedule, timesteps, self.solver)
-        )
+        return self.follow(predict_clean, clean, self.timesteps()[::-1])
+
+    def follow(self, predict_clean: PredictClean, start: Latents, timesteps: Int[np.ndarray, "n"]) -> Latents:
+        """Carries a noisy latent from the first of these timesteps to the last, in either direction."""
+        weights = step_weights(self.schedule, timesteps, self.solver)
+        return self._integrate(predict_clean, start, timesteps, weights)
 
     def _integrate(
         self, predict_clean: PredictClean, start: Latents, timesteps: np.ndarray, weights: np.ndarray

@@ -45,6 +45,7 @@ class DenoiserSpec:
     mlp_width: int
     time_width: int
     observations: bool  # whether a partial, noisy map is a condition
+    locality: bool  # whether attention starts with a learnt preference for near tokens along the road
     bev_channels: int  # 0 for no BEV condition
 
 

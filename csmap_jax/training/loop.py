@@ -31,11 +31,9 @@ def run_stage(
 ) -> tuple[Prior, dict[str, Any]]:
     """The prior with that network's averaged weights, and a summary of the run."""
     settings, hosts = stage.settings, (jax.process_index(), jax.process_count())
-    if min(settings.batch_size, settings.accumulation) < 1 or settings.batch_size % (
-        settings.accumulation * jax.device_count()
-    ):
+    if settings.batch_size % (settings.accumulation * jax.device_count()):
         raise CsmapError(
-            f"{stage.name}.batch_size ({settings.batch_size}) must be a positive multiple of accumulation "
+            f"{stage.name}.batch_size ({settings.batch_size}) must be a multiple of accumulation "
             f"({settings.accumulation}) x devices ({jax.device_count()})"
         )
     mesh = Mesh(np.array(jax.devices()), "data")
@@ -62,7 +60,7 @@ def run_stage(
         return metrics, few["tile"], stage.preview(prior, few)
 
     prior = jax.device_put(jax.device_get(prior), everywhere)
-    trained = {name: w for name, w in weights_of(prior).items() if name.startswith(stage.name + "/")}
+    trained = {name: w for name, w in weights_of(prior).items() if name.startswith(stage.trains)}
     fresh = jax.jit(partial(initial_state, stage=settings), out_shardings=everywhere)(trained)
     advance = jax.jit(
         partial(train_step, loss=stage.loss, stage=settings), donate_argnums=0, out_shardings=everywhere

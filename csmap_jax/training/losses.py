@@ -14,12 +14,12 @@ Batch = dict[str, Array]
 Metrics = dict[str, Float[Array, ""]]
 
 
-def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float) -> Metrics:
+def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noise: float = 1.0) -> Metrics:
     """The negative ELBO in nats for each latent cell, with a weight on its KL term."""
     mean, log_variance = prior.autoencoder.encode(batch["tile"])
     noise = jax.vmap(lambda key: jax.random.normal(key, mean.shape[1:]))(_keys(batch))
     stride = prior.spec.autoencoder.stride
-    logits = fold(prior.autoencoder.decode(mean + jnp.exp(log_variance / 2) * noise), stride)
+    logits = fold(prior.autoencoder.decode(mean + latent_noise * jnp.exp(log_variance / 2) * noise), stride)
     tile = fold(batch["tile"], stride)
     reconstruction = _over_known(optax.sigmoid_binary_cross_entropy(logits, tile).sum(axis=-1), batch)
     kl = _over_known(0.5 * (mean**2 + jnp.exp(log_variance) - 1 - log_variance).sum(axis=-1), batch)

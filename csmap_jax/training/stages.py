@@ -22,6 +22,7 @@ _PREVIEW_STEPS = 10
 @dataclass(frozen=True)
 class Stage:
     name: str  # of the prior's network, and of the config's section
+    trains: str  # how the names of the trained weights begin
     settings: ConfigDict
     make_example: MakeExample
     loss: Loss
@@ -34,15 +35,22 @@ def autoencoder_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
     if len(crop) != 2 or any(side <= 0 or side % spec.autoencoder.stride for side in crop):
         raise CsmapError(f"autoencoder.crop must be two multiples of {spec.autoencoder.stride}, not {crop}")
     make = partial(autoencoder_example, spec=spec, crop=crop)
-    return Stage(
-        "autoencoder", settings, make, partial(autoencoder_loss, kl_weight=settings.kl_weight), _reconstruct
-    )
+    loss = partial(autoencoder_loss, kl_weight=settings.kl_weight, latent_noise=settings.latent_noise)
+    trains = "autoencoder/decoder/" if settings.decoder_only else "autoencoder/"
+    return Stage("autoencoder", trains, settings, make, loss, _reconstruct)
 
 
 def denoiser_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
     settings = config.denoiser
     make = partial(denoiser_example, spec=spec, sd_dropout=settings.sd_dropout)
-    return Stage("denoiser", settings, make, partial(denoiser_loss, noise_skew=settings.noise_skew), _sample)
+    return Stage(
+        "denoiser",
+        "denoiser/",
+        settings,
+        make,
+        partial(denoiser_loss, noise_skew=settings.noise_skew),
+        _sample,
+    )
 
 
 def _reconstruct(prior: Prior, batch: Batch) -> Tiles:

@@ -9,7 +9,6 @@ import optax
 from jaxtyping import Array, Bool, Int
 from ml_collections import ConfigDict
 
-from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Weights, with_weights
 from csmap_jax.training.losses import Batch, Metrics
 
@@ -41,10 +40,8 @@ def make_optimiser(stage: ConfigDict) -> optax.GradientTransformation:
     if stage.optimiser == "muon":
         # Scaled to AdamW's update size, so that one rate serves the matrices and the biases.
         update = optax.contrib.muon(rate, weight_decay=stage.weight_decay, consistent_rms=0.2, adam_b2=0.99)
-    elif stage.optimiser == "adamw":
-        update = optax.adamw(rate, b2=0.99, weight_decay=stage.weight_decay)
     else:
-        raise CsmapError(f"the optimiser must be muon or adamw, not {stage.optimiser!r}")
+        update = optax.adamw(rate, b2=0.99, weight_decay=stage.weight_decay)
     return optax.chain(optax.clip_by_global_norm(stage.clip_norm), update)
 
 

@@ -34,8 +34,10 @@ def test_the_schedule_has_stable_diffusions_end_points():
 
 @pytest.mark.parametrize(("solver", "order"), [("ddim", 1), ("dpm", 2)])
 def test_order_of_convergence(solver, order):
-    truth = exact_flow(NOISE, 999, 0)
-    errors = [np.abs(Sampler(SPEC, steps, solver)(ideal, NOISE) - truth).max() for steps in (9, 27)]
+    # Away from timestep 0, where the log signal-to-noise ratio is too steep for even steps to resolve.
+    sampler, truth = Sampler(SPEC, 1, solver), exact_flow(NOISE, 999, 189)
+    grids = [np.arange(999, 188, -stride) for stride in (30, 10)]
+    errors = [np.abs(sampler.follow(ideal, NOISE, grid) - truth).max() for grid in grids]
     assert np.log(errors[0] / errors[1]) / np.log(3) == pytest.approx(order, abs=0.3)
 
 

@@ -35,6 +35,8 @@ def launch(tiles):
         command += [f"--config.{setting}" for setting in (f"data.folder={tiles}", *settings)]
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+        # Six steps take no time: it is all compiling.
+        environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
         started.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))
         return started[-1]
 
@@ -73,8 +75,8 @@ def test_a_run_killed_while_saving_ends_with_the_same_weights(launch, reference,
         process.send_signal(signal.SIGKILL)
         process.communicate()
     assert len(losses(launch(tmp_path))) < 6
-    for name in ("weights.safetensors",):
-        assert (tmp_path / "prior" / name).read_bytes() == (reference[0] / "prior" / name).read_bytes()
+    weights = "prior/weights.safetensors"
+    assert (tmp_path / weights).read_bytes() == (reference[0] / weights).read_bytes()
 
 
 def test_eight_devices_match_one(launch, reference, tmp_path):

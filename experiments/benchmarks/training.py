@@ -1,0 +1,95 @@
+"""Speed of a training step: `python -m experiments.benchmarks.training [PRESET] [--config.a.b=value ...]`.
+
+It takes real optimiser steps on procedural tiles, and sets their arithmetic beside a plain matrix product's.
+"""
+
+import sys
+import time
+from functools import partial
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+
+from csmap_jax.cli.main import split_overrides
+from csmap_jax.config.training import resolve_training_config
+from csmap_jax.data.tile_cutting import cut_tiles
+from csmap_jax.data.tile_splits import known_area
+from csmap_jax.data.town import generate_town
+from csmap_jax.prior.model import untrained_prior, weights_of
+from csmap_jax.prior.spec import PriorSpec
+from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
+from csmap_jax.training.step import initial_state, train_step
+
+REPEATS = 3
+
+
+def product_flops(jaxpr):
+    """Of matrix products and convolutions alone, with each scan's body counted once for each turn."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        inputs, params = [variable.aval for variable in equation.invars], equation.params
+        if equation.primitive.name == "dot_general":
+            summed = np.prod([inputs[0].shape[axis] for axis in params["dimension_numbers"][0][0]])
+            total += 2.0 * equation.outvars[0].aval.size * summed
+        elif equation.primitive.name == "conv_general_dilated":
+            outputs = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
+            total += 2.0 * equation.outvars[0].aval.size * inputs[1].size / outputs
+        for inner in jax.extend.core.jaxprs_in_params(params):
+            total += product_flops(inner) * params.get("length", 1)
+    return total
+
+
+def matmul_rate(dtype):
+    matrix, product = (
+        jnp.ones((2048, 2048), dtype),
+        jax.jit(partial(jnp.matmul, preferred_element_type=jnp.float32)),
+    )
+    product(matrix, matrix).block_until_ready()
+    start = time.perf_counter()
+    for _ in range(10):
+        product(matrix, matrix).block_until_ready()
+    return 20 * 2048**3 / (time.perf_counter() - start)
+
+
+def measure(stage, prior, tiles, rates):
+    settings, rng = stage.settings, np.random.default_rng(0)
+    examples = [stage.make_example(tiles[i % len(tiles)], rng) for i in range(settings.batch_size)]
+    parts = jax.tree.map(
+        lambda *rows: jnp.stack(rows).reshape(settings.accumulation, -1, *rows[0].shape), *examples
+    )
+    trained = {name: w for name, w in weights_of(prior).items() if name.startswith(stage.trains)}
+    state = jax.jit(partial(initial_state, stage=settings))(trained)
+    start = time.perf_counter()
+    traced = jax.jit(partial(train_step, loss=stage.loss, stage=settings), donate_argnums=0).trace(
+        state, prior, parts
+    )
+    step, losses, marks = traced.lower().compile(), [], []
+    for _ in range(REPEATS + 1):
+        marks.append(time.perf_counter())
+        state, metrics = step(state, prior, parts)
+        losses.append(round(float(metrics["loss"]), 4))
+    seconds = (time.perf_counter() - marks[1]) / REPEATS
+    rate = product_flops(traced.jaxpr.jaxpr) / seconds
+    weights = sum(weight.size for weight in trained.values())
+    print(f"{stage.name}: {weights / 1e6:.2f} M weights, compiled in {marks[0] - start:.0f} s")
+    print(f"  {settings.batch_size / seconds:.1f} tiles/s, {rate / 1e9:.0f} GFLOP/s, losses {losses}")
+    for name, best in rates.items():
+        print(f"  {100 * rate / best:.0f}% of a {name} product's {best / 1e9:.0f} GFLOP/s")
+
+
+def main():
+    words, overrides = split_overrides(sys.argv[1:])
+    config = resolve_training_config(next(iter(words), None), overrides)
+    spec, town = PriorSpec.from_dict(config.prior), generate_town(0, 240.0)
+    prior = jax.jit(lambda: untrained_prior(spec, mixed=config.mixed_precision))()
+    tiles = [tile for *_, tile in cut_tiles(town, known_area(town), spec.tile, 100.0)]
+    rates = {"float32": matmul_rate(jnp.float32), "bfloat16": matmul_rate(jnp.bfloat16)}
+    for stage in (autoencoder_stage(spec, config), denoiser_stage(spec, config)):
+        if stage.settings.steps:
+            measure(stage, prior, tiles, rates)
+
+
+if __name__ == "__main__":
+    main()

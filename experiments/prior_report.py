@@ -1,0 +1,87 @@
+"""Reports on a prior: reconstruction, unselected samples, and how far they are from training tiles.
+
+python -m experiments.prior_report TRAINING_CONFIG OUT TRUTH... [--prior DIR]
+
+TRUTH are HD maps that the prior has not seen. OUT gets samples.png and nearest.png.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.image import imsave
+
+from csmap_jax.config.training import resolve_training_config
+from csmap_jax.data.tile_cutting import SD_MAP, cut_tiles
+from csmap_jax.data.tile_examples import draw_tile
+from csmap_jax.data.tile_splits import known_area
+from csmap_jax.data.tile_stream import TileSources
+from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, sample, truth_tiles
+from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
+from csmap_jax.geometry.raster import draw_lines
+from csmap_jax.pictures.tiles import tile_sheet
+from csmap_jax.prior.dit import Condition
+from csmap_jax.prior.samplers import Sampler
+from csmap_jax.prior.store import load_prior
+
+SAMPLES, STEPS = 16, 25
+
+
+def sd_maps(spec, maps, rng):
+    tiles = [tile for hd_map in maps for *_, tile in cut_tiles(hd_map, known_area(hd_map), spec, 200.0)]
+    chosen = (tiles[index].segments(SD_MAP) for index in rng.choice(len(tiles), SAMPLES))
+    return np.stack(
+        [draw_lines(segments + 1.0, spec.shape, spec.cell, spec.line_sigma) for segments in chosen]
+    )
+
+
+def training_tiles(config, spec, folder):
+    for tiles, _ in TileSources(config.data, spec, config.data.folder or folder).splits["train"]:
+        for start in range(0, len(tiles), 128):
+            yield np.stack([draw_tile(tiles[i], spec) for i in range(start, min(start + 128, len(tiles)))])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("config")
+    parser.add_argument("out", type=Path)
+    parser.add_argument("truth", nargs="+")
+    parser.add_argument("--prior")
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    prior, rng = load_prior(args.prior), np.random.default_rng(0)
+    spec, maps = prior.spec, [read_hd_map(path) for path in find_hd_maps(args.truth)]
+
+    tiles, known = truth_tiles(prior, maps)
+    iou = class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known)
+    print(f"reconstruction of {len(tiles)} tiles: mIoU {iou.mean():.1f}, by class {iou.round(1)}")
+
+    roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, STEPS)
+    free, steered = (
+        np.asarray(
+            sample(
+                prior,
+                sampler,
+                jax.random.normal(jax.random.key(seed), (SAMPLES, *spec.latent_shape)),
+                condition,
+            )
+        )
+        for seed, condition in enumerate([Condition(), Condition(sd_map=prior.encode_sd_map(roads))])
+    )
+    imsave(args.out / "samples.png", tile_sheet(np.r_[free, steered], shade=np.r_[0 * roads, roads]))
+
+    whole = tiles[np.argsort(-known.mean(axis=(1, 2)))[: 4 * SAMPLES : 4]]
+    library = training_tiles(resolve_training_config(args.config), spec.tile, args.out / "tiles")
+    distances, nearest = nearest_distances(np.r_[free, whole], library)
+    made, real = map(np.median, np.split(distances, [SAMPLES]))
+    print("1 - IoU to the nearest training tile, for each free sample:", distances[:SAMPLES].round(2))
+    print(f"  median {made:.2f}; for unseen real tiles {real:.2f}")
+    imsave(
+        args.out / "nearest.png",
+        tile_sheet(np.stack([free, nearest[:SAMPLES]], 1).reshape(-1, *free.shape[1:])),
+    )
+
+
+if __name__ == "__main__":
+    main()
