@@ -8,7 +8,7 @@ import jax
 
 def enable_compile_cache() -> None:
     """Keeps compiled programs between runs, unless the user has chosen a JAX cache already."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csmap" / "xla"
     try:

@@ -1,7 +1,13 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
+import shapely
+
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.poses import to_local
+from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive
 
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
@@ -18,7 +24,6 @@ def shared():
 def random_prior():
     """Makes a tiny prior whose every weight is random, so that no zero-initialised layer hides a fault."""
     import jax.numpy as jnp
-    import numpy as np
 
     from csmap_jax.config.training import resolve_training_config
     from csmap_jax.prior.model import empty_prior, weights_of, with_weights
@@ -37,3 +42,48 @@ def random_prior():
         return with_weights(prior, {name: jnp.asarray(w.astype(np.float32)) for name, w in weights.items()})
 
     return make
+
+
+def _drive_of(frames, name="a", city=None):
+    """`frames` is a list of (pose, [(class, points in the pose's frame), ...])."""
+    found = [(index, *seen) for index, (_, detections) in enumerate(frames) for seen in detections]
+    curves = [np.reshape(points, (-1, 2)) for _, _, points in found]
+    return Drive(
+        name,
+        times=np.arange(len(frames)) / 2,
+        poses=np.array([pose for pose, _ in frames], float).reshape(-1, 3),
+        ranges=np.tile(DEFAULT_RANGE, (len(frames), 1)),
+        frame_of=np.array([index for index, _, _ in found], int),
+        classes=np.array([CLASSES.index(kind) for _, kind, _ in found], int),
+        scores=np.ones(len(found)),
+        offsets=np.cumsum([0, *map(len, curves)]),
+        points=np.concatenate([np.zeros((0, 2)), *curves]),
+        city=city,
+    )
+
+
+def _frames_along(route, lines, noise=0.15, seed=0):
+    """A frame every 3 m of `route`. Each sees the lines in range, shifted and in either direction."""
+    rng = np.random.default_rng(seed)
+    places = polyline.resample(np.array(route, float), 3.0)
+    ahead = np.gradient(places, axis=0)
+    frames = []
+    for pose in np.column_stack([places, np.arctan2(ahead[:, 1], ahead[:, 0])]):
+        detections = []
+        for kind, points in lines:
+            local = shapely.LineString(to_local(np.array(points, float), pose))
+            for part in shapely.get_parts(shapely.line_merge(shapely.clip_by_rect(local, -30, -15, 30, 15))):
+                seen = shapely.get_coordinates(part) + rng.normal(0, noise, 2)
+                detections.append((kind, seen[:: rng.choice([-1, 1])]))
+        frames.append((pose, detections))
+    return frames
+
+
+@pytest.fixture(scope="session")
+def drive_of():
+    return _drive_of
+
+
+@pytest.fixture(scope="session")
+def frames_along():
+    return _frames_along

@@ -22,10 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=importlib.metadata.version("csmap-jax"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        try:  # SCAFFOLD
-            module = importlib.import_module(f"csmap_jax.cli.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = importlib.import_module(f"csmap_jax.cli.{name}")
         command = commands.add_parser(
             name,
             help=module.HELP,

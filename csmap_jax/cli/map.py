@@ -15,8 +15,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
     parser.add_argument(
-        "--method", choices=("vector", "grid"), default="vector", help="grid is the voting baseline"
+        "--method",
+        choices=("generative", "vector", "grid"),
+        default="generative",
+        help="generative (the default) completes the vector map with the prior; grid is the voting baseline",
     )
+    parser.add_argument(
+        "--sd-map", metavar="FILE", help="roads as GeoJSON lines, or an OpenStreetMap extract"
+    )
+    parser.add_argument("--prior", metavar="DIR", help="a trained prior, in place of the shipped one")
+    parser.add_argument("--observed-only", action="store_true", help="leave out the lines that are guesses")
     parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
     parser.add_argument(
         "--progress",
@@ -37,6 +45,9 @@ def run(args: argparse.Namespace) -> None:
         method=args.method,
         per_drive=args.per_drive,
         poses=args.poses,
+        sd_map=args.sd_map,
+        prior=args.prior,
+        observed_only=args.observed_only,
         origin=args.origin,
         crs=args.crs,
         config=reader_config(args),
@@ -44,4 +55,6 @@ def run(args: argparse.Namespace) -> None:
     )
     for name, found in (result if isinstance(result, dict) else {"": result}).items():
         kilometres = sum(polyline.length(line.points) for line in found.lines) / 1000
-        print(f"{Path(args.out, name, 'map.geojson')}: {len(found.lines)} lines, {kilometres:.2f} km")
+        guessed = sum(polyline.length(line.points) for line in found.lines if line.source == "generated")
+        note = f", of which {guessed / 1000:.2f} km generated" if guessed else ""
+        print(f"{Path(args.out, name, 'map.geojson')}: {len(found.lines)} lines, {kilometres:.2f} km{note}")

@@ -49,7 +49,7 @@ def sample(prior: Prior, sampler: Sampler, noise: Array, condition: Condition) -
 
 
 def nearest_distances(queries: Rasters, library: Iterable[Rasters]) -> tuple[Float[np.ndarray, "n"], Rasters]:
-    """One minus each query's greatest IoU with a tile of the `library`'s batches, mirrored or not, and that tile."""
+    """One minus each query's greatest IoU with a tile in the `library`, mirrored or not, and that tile."""
     cells = (queries > 0.5).reshape(len(queries), -1).astype(np.float32)
     best, nearest = np.zeros(len(queries)), np.zeros_like(queries)
     mirrors: Sequence[tuple[int, ...]] = ((), (1,), (2,), (1, 2))

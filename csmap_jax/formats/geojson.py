@@ -74,7 +74,7 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
             feature = values.fields(item, "a feature")
             properties = feature.get("properties", {})
             named = values.fields(properties, "properties")
-            shapes = list(_shapes(feature.get("geometry"), georeference)) if "class" in named else []
+            shapes = list(shapes_of(feature.get("geometry"), georeference)) if "class" in named else []
             skipped += not shapes
             for shape in shapes:
                 name = values.class_name(values.label(named["class"], "class"))
@@ -102,7 +102,7 @@ def _line(name: str, points: np.ndarray, named: dict[str, Any], properties: dict
     )
 
 
-def _shapes(geometry: Any, georeference: Georeference | None) -> Iterator[np.ndarray | shapely.Polygon]:
+def shapes_of(geometry: Any, georeference: Georeference | None) -> Iterator[np.ndarray | shapely.Polygon]:
     def metres(coordinates: Any) -> np.ndarray:
         points = values.points(coordinates, "coordinates")[:, :2]
         if not (np.abs(points) <= limits.WORLD_METRES).all():
@@ -113,7 +113,7 @@ def _shapes(geometry: Any, georeference: Georeference | None) -> Iterator[np.nda
     kind = values.key(str(parts.get("type")))
     if kind == "geometrycollection":
         for member in values.items(parts.get("geometries"), "geometries"):
-            yield from _shapes(member, georeference)
+            yield from shapes_of(member, georeference)
     elif kind.endswith(("linestring", "polygon")):
         coordinates = values.items(parts.get("coordinates"), "coordinates")
         for part in coordinates if kind.startswith("multi") else [coordinates]:

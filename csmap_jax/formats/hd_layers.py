@@ -59,6 +59,5 @@ def crossings(areas: Iterable[shapely.Geometry]) -> list[MapLine]:
 def midline(left: Float[np.ndarray, "n 2"], right: Float[np.ndarray, "m 2"]) -> MapLine:
     """The centerline between two bounds that run the same way."""
     shares = np.linspace(0, 1, max(3, int(max(length(left), length(right)))))
-    return MapLine(
-        "centerline", sum(interpolate(side, shares * length(side)) for side in (left, right)) / np.float64(2)
-    )
+    first, second = (interpolate(side, shares * length(side)) for side in (left, right))
+    return MapLine("centerline", (first + second) / 2)

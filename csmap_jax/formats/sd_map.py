@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import values
-from csmap_jax.formats.geojson import _shapes as shapes_of
+from csmap_jax.formats.geojson import shapes_of
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.osm import read_osm
 from csmap_jax.formats.text import PathLike, peek_text, read_bytes, read_json

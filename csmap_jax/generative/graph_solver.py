@@ -5,6 +5,7 @@ Between chunks the state lives on the host, so device memory does not depend on 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -57,12 +58,10 @@ def solve_graph(
             graph.run(graph.propagate, wave, bar)
         graph.measure()
         for size in joint_sizes:
-            graph.run(lambda chunk, size=size: graph.refine(chunk, size), range(len(poses)), bar)  # type: ignore[misc]
+            graph.run(partial(graph.refine, size=size), range(len(poses)), bar)
             graph.measure()
     if failed := sum(not estimate.weights.any() for estimate in graph.solution.estimates.values()):
-        warn(
-            f"the optimisation of {failed} of {len(poses)} submaps became non-finite; they keep the vector map"
-        )
+        warn(f"{failed} of {len(poses)} submaps became non-finite in optimisation, and keep the vector map")
     return graph.solution
 
 
@@ -111,10 +110,10 @@ class _Graph:
     ) -> None:
         solution = self.solution
         for chunk in self._chunks(indices):
-            for store, values in zip(
-                (solution.estimates, solution.searches, solution.conditions), stage(chunk), strict=True
-            ):
-                store.update(self._scatter(chunk, values))
+            estimates, searches, conditions = stage(chunk)
+            solution.estimates.update(self._scatter(chunk, estimates))
+            solution.searches.update(self._scatter(chunk, searches))
+            solution.conditions.update(self._scatter(chunk, conditions))
             bar.update(len(set(chunk)))
 
     def propagate(self, chunk: list[int]) -> tuple[Estimate, Search, Condition]:
@@ -124,9 +123,7 @@ class _Graph:
         factor = submap.propagated_factor(solver, problem, self._gather(chunk, self._solved_neighbours))
         level = self._gather(chunk, lambda index: np.zeros_like(self.problems[index].initial))
         for size in np.asarray(step_sizes(optimiser.step_size, 0 if solver.guided else optimiser.iterations)):
-            searches = submap.advance(
-                solver, searches, condition, factor, level, self._gather(chunk, lambda _, s=size: s)
-            )  # type: ignore[misc]
+            searches = submap.advance(solver, searches, condition, factor, level, self._repeated(size))
         latents, tiles = submap.generate(solver, searches, condition, factor)
         weights = submap.weigh(solver, problem, condition, latents, tiles)
         return submap.summarise(solver, problem, tiles, weights), searches, condition
@@ -152,7 +149,7 @@ class _Graph:
             for store in (solution.searches, solution.conditions, self.slopes)
         )
         searches = submap.advance(
-            solver, searches, condition, problem.observations, slope, self._gather(chunk, lambda _: size)
+            solver, searches, condition, problem.observations, slope, self._repeated(size)
         )
         _, tiles = submap.generate(solver, searches, condition, problem.observations)
         weights = self._gather(chunk, lambda index: solution.estimates[index].weights)
@@ -178,6 +175,9 @@ class _Graph:
         return jax.device_put(
             jax.tree.map(lambda *leaves: np.stack(leaves), *map(value_of, chunk)), self.sharding
         )
+
+    def _repeated(self, value: np.ndarray) -> jax.Array:
+        return jax.device_put(np.full(self.chunk_size, value), self.sharding)
 
     @staticmethod
     def _scatter(chunk: list[int], values: Any) -> dict[int, Any]:

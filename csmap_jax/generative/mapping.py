@@ -8,10 +8,10 @@ import shapely
 from ml_collections import ConfigDict
 
 from csmap_jax.config.generative import check
-from csmap_jax.errors import CsmapError
+from csmap_jax.errors import CsmapError, warn
 from csmap_jax.generative.graph_solver import Solution, solve_graph
 from csmap_jax.generative.mosaic import blend_tiles
-from csmap_jax.generative.placement import place_submaps
+from csmap_jax.generative.placement import frames_of, place_submaps
 from csmap_jax.generative.problems import Scene
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
 from csmap_jax.geometry.polyline import Points
@@ -47,7 +47,8 @@ def check_prior(spec: PriorSpec) -> None:
     if sorted(tile.classes) != sorted(CLASSES) or tile.filled:
         filled = f" (filled: {', '.join(tile.filled)})" if tile.filled else ""
         raise CsmapError(
-            f"the prior's classes are {', '.join(tile.classes)}{filled}, but mapping needs lines of {', '.join(CLASSES)}"
+            f"the prior's classes are {', '.join(tile.classes)}{filled}, "
+            f"but mapping needs lines of {', '.join(CLASSES)}"
         )
     if tile.cell > _COARSEST_CELL or tile.line_sigma < 0.7 * tile.cell:
         raise CsmapError(
@@ -68,9 +69,15 @@ def solve_submaps(
 ) -> Solution:
     """Places the submaps and optimises their latents."""
     settings = config.generative
+    if not observed.lines:
+        return Solution(np.zeros((0, 3)), {}, {}, {}, [])
     poses = place_submaps(drives, sd_map, prior.spec.tile.size, settings.submaps)
-    if not len(poses) or not observed.lines:
-        return Solution(poses[:0], {}, {}, {}, [])
+    # Far from any detected line, as at a stray pose, there would be nothing to go on.
+    reach = prior.spec.tile.size[0] / 2 + max(settings.submaps.overhang, settings.submaps.sd_reach)
+    lines = shapely.STRtree([shapely.LineString(line.points) for line in observed.lines])
+    poses = poses[np.unique(lines.query(shapely.points(poses[:, :2]), "dwithin", reach)[0])]
+    if sd_map and not lines.query([shapely.LineString(road) for road in sd_map], "dwithin", reach).size:
+        warn("no road of the SD map lies near the drives, so it has no effect: check its coordinates")
     initial = grid_map(drives, config) if settings.initial_map == "grid" else observed
     scene = Scene(prior.spec, drives, evidence, initial, sd_map, settings)
     problems = [scene.problem(pose, number) for number, pose in enumerate(poses)]
@@ -112,8 +119,7 @@ def trace_map(
 
 
 def _guessable(drives: Sequence[Drive], sd_map: Sequence[Points], reach: float) -> shapely.Geometry:
-    frames = np.concatenate([np.c_[drive.poses, drive.ranges] for drive in drives])
-    frames = frames[np.isfinite(frames).all(axis=1)]
+    frames = frames_of(drives)
     # One frame for every few metres and heading outlines the seen ground well enough.
     frames = frames[
         np.unique(((frames - frames[0]) / [4, 4, 0.3, 4, 4, 4, 4]).round(), axis=0, return_index=True)[1]

@@ -18,7 +18,7 @@ def blend_tiles(
     half = np.array(tiles[0].shape[:2]) * cell / 2
     side = BLOCK * cell
     reach = int(np.hypot(*half) / side) + 2
-    around = np.stack(np.mgrid[-reach : reach + 1, -reach : reach + 1], axis=-1).reshape(-1, 2)
+    around = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
     covered = []
     for pose in poses:
         blocks = (pose[:2] // side).astype(np.int64) + around
@@ -27,7 +27,7 @@ def blend_tiles(
         )
     keys = np.unique(np.concatenate(covered))
     totals = np.zeros((tiles[0].shape[-1] + 1, len(keys), BLOCK, BLOCK), np.float32)
-    within = np.stack(np.mgrid[:BLOCK, :BLOCK], axis=-1)
+    within = np.indices((BLOCK, BLOCK)).transpose(1, 2, 0)
     for pose, tile, own in zip(poses, tiles, covered, strict=True):
         local = to_local((unpack(own)[:, None, None] * BLOCK + within) * cell, pose)
         weight = np.clip(1 - (local / half) ** 2, 0, None).prod(axis=-1) ** 2

@@ -1,6 +1,6 @@
 """Places submaps along the drives, turned with the road, and finds those that overlap."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry.polyline import arc_length, interpolate, length
 from csmap_jax.geometry.poses import footprints, to_local, to_world
 from csmap_jax.records import Drive
+from csmap_jax.vector.screening import usable_frames
 
 Poses = Float[np.ndarray, "n 3"]
 _STEP = 2.0
@@ -23,6 +24,11 @@ _SAME_ROAD = 10.0  # sideways distance within which a submap serves a neighbouri
 _LEAST_OVERLAP = 0.1
 
 
+def frames_of(drives: Sequence[Drive]) -> Float[np.ndarray, "frames 7"]:
+    """The pose and range of every frame that vector mapping would use."""
+    return np.concatenate([np.c_[d.poses, d.ranges][usable_frames(d, Counter())] for d in drives])
+
+
 def place_submaps(
     drives: Sequence[Drive], sd_map: Sequence[np.ndarray], size: tuple[float, float], settings: ConfigDict
 ) -> Poses:
@@ -30,7 +36,7 @@ def place_submaps(
     runs = [
         run
         for drive in sorted(drives, key=lambda d: d.name)
-        for run in _runs(drive.poses, settings.longest_link)
+        for run in _runs(frames_of([drive])[:, :3], settings.longest_link)
     ]
     if not runs:
         return np.zeros((0, 3))
@@ -101,7 +107,7 @@ class _Layout:
 def _runs(poses: Poses, longest_link: float) -> Iterator[Poses]:
     """The stretches of a drive that follow one road, without the frames that stood still."""
     run: list[np.ndarray] = []
-    for pose in poses[np.isfinite(poses).all(axis=1)]:
+    for pose in poses:
         distance = np.hypot(*(pose - run[-1])[:2]) if run else np.inf
         if distance < _SAME_PLACE:
             continue

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 from scipy.spatial import KDTree
 
 from csmap_jax.generative.likelihood import Factor, factor_from_counts
+from csmap_jax.generative.placement import frames_of
 from csmap_jax.generative.submap import Problem
 from csmap_jax.geometry.poses import relative_pose, to_local, to_world
 from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
@@ -31,8 +32,7 @@ class Scene:
         settings: ConfigDict,
     ):
         self._spec, self._evidence, self._settings = spec, evidence, settings
-        frames = np.unique(np.concatenate([np.c_[drive.poses, drive.ranges] for drive in drives]), axis=0)
-        self._frames = frames[np.isfinite(frames).all(axis=1)]
+        self._frames = np.unique(frames_of(drives), axis=0)
         self._frame_tree = KDTree(self._frames[:, :2])
         self._radius = float(np.hypot(*spec.tile.size)) / 2
         self._frame_reach = self._radius + np.sqrt(2) * np.abs(self._frames[:, 3:]).max(initial=0)
@@ -52,7 +52,8 @@ class Scene:
             counts = np.concatenate([shares * seen, seen], axis=-1)
             factor = factor_from_counts(counts, likelihood.foreground, likelihood.background_percentile)
         else:
-            factor = Factor(initial, np.broadcast_to(np.minimum(seen, 1), initial.shape))  # type: ignore[arg-type]
+            weight = np.minimum(seen, 1) * np.maximum(initial, likelihood.empty_weight)
+            factor = Factor(initial, weight)  # type: ignore[arg-type]
         seed = np.array([self._settings.seed % 2**32, number], np.uint32)
         return Problem(initial, factor, view, sd_map, seed)  # type: ignore[arg-type]
 

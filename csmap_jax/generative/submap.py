@@ -1,7 +1,8 @@
 """The jitted programs for a chunk of submaps: `vmap` over submaps, and within each over starts."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.struct
 import jax
@@ -95,7 +96,7 @@ class Solver(flax.struct.PyTreeNode):
         return self.generator.prior.spec.tile.cell
 
 
-def _over_submaps(function):  # type: ignore[no-untyped-def]
+def _over_submaps(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a function of a solver and one submap's arrays for chunks of submaps."""
     return jax.jit(lambda solver, *chunk: jax.vmap(partial(function, solver))(*chunk))
 

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, ridges
@@ -87,8 +87,7 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
     if layer.name == "ped_crossing":
         added = list(_new_crossings(traced, observed))
     else:
-        observed = [replace(line, points=_repaired(line.points, layer, settings.repair)) for line in observed]
-        added = list(_new_lines(traced, observed, settings.shortest))
+        added = list(_new_lines(traced, observed, settings))
     rated = [
         replace(line, confidence=(line.confidence * layer.agreement_along(line.points)) ** 0.5)
         for line in observed
@@ -96,7 +95,9 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
     return rated + [layer.line(points, observed=False) for points in added]
 
 
-def _new_lines(traced: Sequence[Points], observed: Sequence[MapLine], shortest: float) -> Iterator[Points]:
+def _new_lines(
+    traced: Sequence[Points], observed: Sequence[MapLine], settings: ConfigDict
+) -> Iterator[Points]:
     taken = KDTree(
         np.concatenate([np.zeros((0, 2)), *(resample(line.points, _SPACING) for line in observed)])
     )
@@ -113,8 +114,9 @@ def _new_lines(traced: Sequence[Points], observed: Sequence[MapLine], shortest: 
             if len(part) < 2 or (joins.all() and nearest[0] == nearest[1]):
                 continue
             # A guess that hangs on no observed line has to be longer to be believed.
-            if length(part) < shortest * (2, 1, 0)[joins.sum()]:
+            if length(part) < settings.shortest * (2, 1, 0)[joins.sum()]:
                 continue
+            part = _straightened(part, settings.guess_smoothing)
             for end in np.flatnonzero(joins):
                 part = (
                     _joined(part[::-1], tips.data[nearest[1]])[::-1]
@@ -122,6 +124,12 @@ def _new_lines(traced: Sequence[Points], observed: Sequence[MapLine], shortest: 
                     else _joined(part, tips.data[nearest[0]])
                 )
             yield part
+
+
+def _straightened(points: Points, span: float) -> Points:
+    """Local parabolas take out the raster's wobble and keep the road's bends."""
+    window = (min(int(span / _SPACING), len(points)) - 1) // 2 * 2 + 1
+    return points if window < 5 or chains.is_ring(points) else signal.savgol_filter(points, window, 2, axis=0)
 
 
 def _joined(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
@@ -141,32 +149,11 @@ def _new_crossings(traced: Sequence[Points], observed: Sequence[MapLine]) -> Ite
     for points in sorted(traced, key=length, reverse=True):
         area = shapely.LineString(points).convex_hull.simplify(0.4)
         plausible = 1.5 < 4 * area.area / max(area.length, 1e-9) < 12 and area.area > 8
-        if plausible and _CLOSED_SHARE < length(points) / area.length < 1.2:
-            if not (
-                shapely.area(shapely.intersection(np.array(taken, object), area)) > 0.2 * area.area
-            ).any():
-                taken.append(area)
-                yield shapely.get_coordinates(area.exterior)
-
-
-def _repaired(points: Points, layer: Layer, amount: float) -> Points:
-    """Moves a line sideways, by `amount` of the way to the middle of the raster's ridge under it."""
-    if amount == 0:
-        return points
-    even = resample(points, _SPACING)
-    step = np.gradient(even, axis=0)
-    normal = step[:, ::-1] * [-1, 1] / np.maximum(np.hypot(*step.T), 1e-9)[:, None]
-    offsets = np.linspace(-1, 1, 9)
-    profile = (
-        layer.strength.sample(even[:, None] + offsets[:, None] * normal[:, None] - layer.evidence.anchor) ** 3
-    )
-    ring = chains.is_ring(points)
-    moment, mass = ndimage.gaussian_filter1d(
-        [profile @ offsets, profile.sum(axis=1)], 4.0, mode="wrap" if ring else "nearest"
-    )
-    moved = even + amount * (moment / (mass + 0.05))[:, None] * normal
-    moved[-1] = moved[0 if ring else -1]
-    return shapely.get_coordinates(shapely.LineString(moved).simplify(_SIMPLIFY))
+        closed = _CLOSED_SHARE * area.length < length(points) < 1.2 * area.length
+        shared = shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0)
+        if plausible and closed and shared < 0.2 * area.area:
+            taken.append(area)
+            yield shapely.get_coordinates(area.exterior)
 
 
 def _smooth(points: Points) -> Points:

@@ -47,9 +47,8 @@ def fit_curve(
     points = jnp.where(valid[:, None], points, 0.0)
     centre = jax.lax.stop_gradient(points.sum(0) / jnp.maximum(valid.sum(), 1))
     points = points - centre[None]
-    inliers, iterations, converged = _graduate(
-        *jax.lax.stop_gradient((design, points, weights, threshold, growth)), max_iterations
-    )
+    fixed = jax.lax.stop_gradient((design, points, weights, jnp.asarray(threshold), jnp.asarray(growth)))
+    inliers, iterations, converged = _graduate(*fixed, max_iterations)
     coefficients = chebyshev.least_squares(design, points, weights * inliers)
     return RobustFit(coefficients.at[0].add(centre), inliers, iterations, converged)
 
@@ -64,7 +63,7 @@ def _graduate(
         fitted = jnp.matmul(design, coefficients, precision="highest")
         return jnp.where(valid, jnp.square(points - fitted).sum(-1), 0.0)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         inliers, mu, iteration, _ = state
         squared = squared_residuals(inliers)
         mu = jnp.where(iteration == 0, threshold**2 / (2 * squared.max() + threshold**2), growth * mu)

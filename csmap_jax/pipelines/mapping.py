@@ -4,7 +4,8 @@ import os
 import shutil
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -17,11 +18,12 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import read_located_drives
 from csmap_jax.formats.folders import safe_name, staged
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.pipelines.outputs import write_results
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.vector.mapping import grid_map, vector_map
 
-METHODS = ("vector", "grid")
+METHODS = ("generative", "vector", "grid")
 _NO_CITY = "unnamed"
 
 PathLike = str | os.PathLike[str]
@@ -31,9 +33,12 @@ def map(
     inputs: PathLike | Drive | Iterable[PathLike] | Iterable[Drive],
     out: PathLike | None = None,
     *,
-    method: str = "vector",
+    method: str = "generative",
     per_drive: bool = False,
     poses: PathLike | None = None,
+    sd_map: PathLike | None = None,
+    prior: PathLike | None = None,
+    observed_only: bool = False,
     origin: Origin = None,
     crs: str | None = None,
     config: ConfigSource = None,
@@ -41,12 +46,15 @@ def map(
 ) -> VectorMap | dict[str, VectorMap]:
     """Maps drives, given as files, folders or `Drive`s, and writes the results to `out` if there is one.
 
+    `prior` is a trained prior's folder, in place of the shipped one. `observed_only` leaves its guesses out.
     Returns the map. With `per_drive` or several cities, returns the maps by their folders within `out`.
     """
-    config = resolve_config(config)
+    config = resolve_config(config, {"generative.tracing.observed_only": True} if observed_only else None)
     check(config)
     if method not in METHODS:
         raise CsmapError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
+    if method != "generative" and (sd_map is not None or prior is not None):
+        raise CsmapError(f"--sd-map and --prior go with --method generative, not {method}")
     if per_drive and config.outputs.hrmapnet:
         raise CsmapError("HRMapNet's file holds one map for each city, so it cannot go with --per-drive")
     if out is not None and Path(out).exists() and not Path(out).is_dir():
@@ -54,11 +62,14 @@ def map(
     runtime.enable_compile_cache()
     drives, georeference = _read(inputs, poses, origin, crs, config)
     groups = _by_drive(drives) if per_drive else _by_city(drives)
+    if sd_map is not None and len({drive.city for drive in drives}) > 1:
+        raise CsmapError("an SD map belongs to one city, and the input has several: choose one with --city")
+    map_one = _mapper(method, config, prior, sd_map, georeference, progress and not per_drive)
 
     maps = {}
     for name in tqdm(groups, desc="maps", unit="map", disable=not progress or len(groups) == 1, leave=False):
         with warnings.catch_warnings(record=True) as caught:
-            maps[name] = _map_one(groups[name], method, config, progress and not per_drive)
+            maps[name] = map_one(groups[name])
             if not maps[name].lines:
                 warn(_why_empty(groups[name]))
         for warning in caught:
@@ -68,8 +79,25 @@ def map(
     return maps.get("", maps)
 
 
-def _map_one(drives: Sequence[Drive], method: str, config: ConfigDict, progress: bool) -> VectorMap:
-    return grid_map(drives, config) if method == "grid" else vector_map(drives, config, progress=progress)
+def _mapper(
+    method: str,
+    config: ConfigDict,
+    prior: PathLike | None,
+    sd_map: PathLike | None,
+    georeference: Georeference | None,
+    progress: bool,
+) -> Callable[[Sequence[Drive]], VectorMap]:
+    if method == "grid":
+        return partial(grid_map, config=config)
+    if method == "vector":
+        return partial(vector_map, config=config, progress=progress)
+    # Only this method pays for importing Flax.
+    from csmap_jax.generative.mapping import generative_map
+    from csmap_jax.prior.store import load_prior
+
+    loaded = load_prior(prior, mixed=config.generative.mixed_precision)
+    roads = () if sd_map is None else read_sd_map(sd_map, georeference)
+    return partial(generative_map, prior=loaded, config=config, sd_map=roads, progress=progress)
 
 
 def _read(

@@ -4,10 +4,6 @@ SPLIT holds a folder for each area, with its `drives/`. Without one, only the si
 """
 
 import argparse
-import os
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -21,32 +17,26 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.formats.drives import read_drives
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.vector.mapping import vector_map
+from experiments.benchmarks.processes import VAL, command_seconds, peak_gigabytes
 
-SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 
-
-def command_seconds(area, scratch):
-    """By the clock and of CPU, for a whole process with the compile cache in `scratch`."""
-    environment = os.environ | {"XDG_CACHE_HOME": scratch}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    command = [sys.executable, "-m", "csmap_jax", "map", area / "drives", "--out", Path(scratch, area.name)]
-    start = np.array([time.perf_counter(), sum(os.times()[2:4])])
-    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-    return np.array([time.perf_counter(), sum(os.times()[2:4])]) - start
+def area_seconds(area, scratch):
+    return command_seconds(
+        ["map", area / "drives", "--method=vector", "--out", Path(scratch, area.name)], scratch
+    )
 
 
 def real_areas(areas):
     driven = sum(np.ptp(drive.times) for area in areas for drive in read_drives(area / "drives"))
     with tempfile.TemporaryDirectory() as scratch:
-        cold = command_seconds(areas[0], scratch)
-        warm = [command_seconds(area, scratch) for area in areas]
+        cold = area_seconds(areas[0], scratch)
+        warm = [area_seconds(area, scratch) for area in areas]
     clock, cpu = sum(warm)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(
         f"{len(areas)} areas, one process each: {clock:.1f} s ({cpu:.1f} s of CPU) for {driven:.0f} s driven"
     )
     print(f"  {driven / clock:.1f} times faster than driven (target: at least 10)")
-    print(f"  peak memory {peak / 1e9:.2f} GB (target: under 2)")
+    print(f"  peak memory {peak_gigabytes():.2f} GB (target: under 2)")
     print(f"  compiling, once: {cold[0] - warm[0][0]:.1f} s")
 
 
@@ -73,7 +63,7 @@ def growth():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("split", type=Path, nargs="?", default=SHARED / "data/nuscenes/val")
+    parser.add_argument("split", type=Path, nargs="?", default=VAL)
     split = parser.parse_args().split
     if areas := sorted(path.parent for path in split.glob("*/drives")):
         real_areas(areas)

@@ -78,8 +78,8 @@ def way(key, refs, **tags):
 
 def test_lanelets_take_their_direction_from_their_left_bound(tmp_path):
     lanelet = (
-        '<relation id="{}"><member type="way" role="left" ref="11"/><member type="way" role="right" ref="{}"/>'
-        '<tag k="type" v="lanelet"/></relation>'
+        '<relation id="{}"><member type="way" role="left" ref="11"/>'
+        '<member type="way" role="right" ref="{}"/><tag k="type" v="lanelet"/></relation>'
     )
     ways = (
         way(10, [1, 2], type="curbstone")

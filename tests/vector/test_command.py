@@ -31,7 +31,9 @@ def offsets(folder):
 
 def run(tmp_path, drives, *flags):
     write_drives(tmp_path / "drives.jsonl", drives)
-    return main(["map", str(tmp_path / "drives.jsonl"), "--out", str(tmp_path / "out"), *flags])
+    return main(
+        ["map", str(tmp_path / "drives.jsonl"), "--out", str(tmp_path / "out"), "--method=vector", *flags]
+    )
 
 
 @pytest.mark.parametrize("flags", [["--progress"], ["--method", "grid"], ["--config", "paper"]])
@@ -58,7 +60,9 @@ def test_each_drive_is_mapped_alone_and_inside_the_folder(street, tmp_path):
 
 
 def test_namesakes_in_two_cities_stay_apart(street):
-    maps = csmap_jax.map([street("a", 2, "x"), street("a", -4, "y"), street("b", 6, "y")], per_drive=True)
+    maps = csmap_jax.map(
+        [street("a", 2, "x"), street("a", -4, "y"), street("b", 6, "y")], method="vector", per_drive=True
+    )
     assert {name: round(found.lines[0].points[0, 1]) for name, found in maps.items()} == {
         "x/a": 2,
         "y/a": -4,
@@ -91,7 +95,7 @@ def test_a_failure_in_the_last_map_leaves_all_earlier_results(street, tmp_path, 
 
 def test_an_empty_map_says_which_and_why(street, drive_of, tmp_path):
     with pytest.warns(csmap_jax.CsmapWarning, match="blind: the map is empty: there are no detections"):
-        csmap_jax.map([drive_of([((0, 0, 0), [])], "blind")], tmp_path, per_drive=True)
+        csmap_jax.map([drive_of([((0, 0, 0), [])], "blind")], tmp_path, method="vector", per_drive=True)
     assert offsets(tmp_path / "blind") == []
 
 
@@ -105,7 +109,7 @@ def test_a_picture_ignores_a_distant_line(tmp_path):
 def test_real_detections_beat_the_baselines(shared, tmp_path):
     split = shared / "data" / "nuscenes" / "val"
     for area in split.iterdir():
-        csmap_jax.map(area / "drives", tmp_path / area.name)
+        csmap_jax.map(area / "drives", tmp_path / area.name, method="vector")
     scorer = [sys.executable, shared / "tools" / "score_map.py", "crowd", split, tmp_path]
     printed = subprocess.run(scorer, capture_output=True, text=True, check=True).stdout
     assert json.loads(printed.splitlines()[-1])["visible"] >= 54

@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import shapely
+
+from csmap_jax.config import default_config
+from csmap_jax.generative.factor_graph import Neighbours, consistency_error, warp
+from csmap_jax.generative.graph_solver import propagation_waves
+from csmap_jax.generative.mosaic import blend_tiles
+from csmap_jax.generative.placement import overlapping_pairs, place_submaps
+from csmap_jax.geometry.poses import relative_pose, to_world
+from csmap_jax.geometry.raster import cell_centres
+from csmap_jax.records import DEFAULT_RANGE, Drive
+
+SIZE = (96.0, 48.0)
+POSES = np.array([[3.0, -2.0, 0.4], [10.0, 3.0, -0.3]])
+
+
+def field(points):
+    return np.sin(points[..., :1] / 5) * np.cos(points[..., 1:] / 7)
+
+
+def tile_at(pose):
+    return field(to_world(cell_centres((48, 32), 0.5), pose)).astype(np.float32)
+
+
+def test_a_warp_shows_the_same_ground_from_another_pose():
+    warped = warp(tile_at(POSES[0]), relative_pose(POSES[1], POSES[0]), 0.5)
+    first, second = (
+        shapely.Polygon(to_world(np.array([[-12.0, -8], [12, -8], [12, 8], [-12, 8]]), p)) for p in POSES
+    )
+    assert warped.weight.mean() == pytest.approx((first & second).area / first.area, abs=0.03)
+    assert np.abs((warped.target - tile_at(POSES[1])) * warped.weight).max() < 5e-3
+
+
+def test_a_submaps_gradient_is_the_whole_graphs():
+    """An edge's cost is the same from both ends, so each submap can take its own gradient."""
+    tiles = jnp.asarray(np.random.default_rng(0).random((2, 48, 32, 1), np.float32))
+
+    def cost(tiles, own):
+        pose = relative_pose(POSES[own], POSES[1 - own])[None].astype(np.float32)
+        return consistency_error(tiles[own], Neighbours(tiles[1 - own][None], pose, jnp.ones(1)), 0.5)
+
+    first, second = (jax.jit(jax.grad(cost), static_argnums=1)(tiles, own) for own in (0, 1))
+    assert np.abs(first).max() > 1e-4
+    np.testing.assert_allclose(first, second, atol=1e-7)
+
+
+def test_the_mosaic_has_no_seam():
+    (grid,) = blend_tiles(POSES, [tile_at(pose) for pose in POSES], 0.5)
+    across_both = np.linspace(POSES[0, :2] - 4, POSES[1, :2] + [6, 0], 100)
+    np.testing.assert_allclose(grid.sample(across_both), field(across_both)[:, 0], atol=0.01)
+
+
+def drive(name, poses):
+    poses, none = np.array(poses, float), np.zeros(0, int)
+    ranges = np.tile(DEFAULT_RANGE, (len(poses), 1))
+    return Drive(
+        name, np.arange(len(poses)), poses, ranges, none, none, none, np.zeros(1, int), np.zeros((0, 2))
+    )
+
+
+def place(*drives, sd_map=()):
+    return place_submaps(drives, sd_map, SIZE, default_config().generative.submaps)
+
+
+def test_more_drives_on_a_road_add_no_submaps():
+    east = drive("a", [(x, 0, 0) for x in range(0, 401, 4)])
+    west = drive("b", [(x, 3.5, np.pi) for x in range(400, -1, -5)])
+    poses = place(east)
+    assert np.diff(np.sort(poses[:, 0])).max() <= 42
+    np.testing.assert_array_equal(place(west, east), poses)
+    assert (0, 1) in overlapping_pairs(poses, SIZE)
+    assert (0, 3) not in overlapping_pairs(poses, SIZE)
+
+
+@pytest.mark.parametrize("yaw", [0, np.pi])
+def test_a_gap_between_two_drives_gets_a_submap_in_its_middle(yaw):
+    np.testing.assert_allclose(
+        place(drive("a", [(0, 0, 0)]), drive("b", [(90, 0, yaw)]))[0], [45, 0, 0], atol=1e-6
+    )
+
+
+def test_a_jump_is_not_a_road_and_an_sd_road_is_followed_only_so_far():
+    poses = place(drive("a", [(0, 0, 0), (1e6, 0, 0)]), sd_map=[np.array([[0.0, 0], [0, 500]])])
+    assert len(poses) < 10
+    assert 30 < poses[:, 1].max() <= 60
+
+
+def test_waves_never_hold_neighbours_and_the_unobserved_wait_their_turn():
+    chain = [[1], [0, 2], [1, 3], [2, 4], [3]]
+    assert propagation_waves(chain, [True, True, True, False, False]) == [[0, 2], [1], [3], [4]]

@@ -1,0 +1,197 @@
+"""The whole method with the shipped prior, on roads whose answer is known."""
+
+import dataclasses
+import json
+import os
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import shapely
+from scipy import stats
+
+import csmap_jax
+from csmap_jax.cli.main import main
+from csmap_jax.config import resolve_config
+from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.geojson import read_map
+from csmap_jax.generative.graph_solver import solve_graph
+from csmap_jax.generative.mapping import generative_map, solve_submaps
+from csmap_jax.generative.problems import Scene
+from csmap_jax.generative.submap import Solver
+from csmap_jax.geometry.polyline import length, resample
+from csmap_jax.prior.store import load_prior, save_prior
+from csmap_jax.vector.mapping import map_with_evidence
+
+STREET = [
+    (kind, [(-100, y), (200, y)]) for kind, y in [("boundary", -2), ("divider", 1.8), ("boundary", 5.6)]
+]
+
+
+@pytest.fixture(scope="module")
+def prior():
+    return load_prior(mixed=resolve_config().generative.mixed_precision)
+
+
+@pytest.fixture(scope="module")
+def gap(drive_of, frames_along):
+    """Two frames that leave x from 30 to 51 unseen."""
+    frames = frames_along([(0, 0), (81, 0)], STREET, noise=0.05)
+    return drive_of([frames[0], frames[-1]])
+
+
+@pytest.fixture(scope="module")
+def completed(gap):
+    return csmap_jax.map(gap)
+
+
+def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(completed):
+    for kind, ((_, y), _) in STREET:
+        lines = [line for line in completed.lines if line.class_name == kind]
+        crossing = [x for x in lines if shapely.LineString(x.points).distance(shapely.Point(40, y)) < 0.5]
+        assert [line.source for line in crossing] == ["generated"]
+        tips = shapely.MultiPoint([x.points[end] for x in lines if x.source == "observed" for end in (0, -1)])
+        assert shapely.distance(shapely.points(crossing[0].points[[0, -1]]), tips).max() < 1e-6
+        assert length(crossing[0].points) == pytest.approx(21, abs=2)
+        assert crossing[0].drives == 0
+        assert 0.5 < crossing[0].confidence <= 1
+
+
+def test_the_command_repeats_itself_and_can_leave_the_guesses_out(gap, completed, tmp_path):
+    write_drives(tmp_path / "drives.jsonl", [gap])
+    assert main(["map", str(tmp_path / "drives.jsonl"), "--out", str(tmp_path), "--observed-only"]) == 0
+    observed = [line for line in completed.lines if line.source == "observed"]
+    assert [line.source for line in read_map(tmp_path / "map.geojson").lines] == ["observed"] * len(observed)
+    assert json.loads((tmp_path / "config.json").read_text())["generative"]["tracing"]["observed_only"]
+    for again, first in zip(csmap_jax.map(gap).lines, completed.lines, strict=True):
+        np.testing.assert_array_equal(again.points, first.points)
+
+
+def test_utm_sized_poses_and_a_stray_one_change_nothing(gap, completed, drive_of):
+    shift = np.array([500_000.3, 5_400_000.7])
+    stray = dataclasses.replace(drive_of([((1e6, 0, 0), [])], "z"), times=np.array([99.0]))
+    moved = csmap_jax.map([dataclasses.replace(gap, poses=gap.poses + np.r_[shift, 0]), stray])
+    ours, theirs = (
+        shapely.MultiLineString([x.points - s for x in m.lines]) for m, s in ((moved, shift), (completed, 0))
+    )
+    assert ours.hausdorff_distance(theirs) < 0.5
+
+
+def test_tracing_the_raster_alone_is_accurate_within_the_cell(gap, prior):
+    found = generative_map([gap], prior, resolve_config({"generative.tracing.keep_observed": False}))
+    for kind in ("divider", "boundary"):
+        truth = shapely.MultiLineString([points for name, points in STREET if name == kind])
+        seen = np.concatenate(
+            [resample(x.points, 1) for x in found.lines if (x.class_name, x.source) == (kind, "observed")]
+        )
+        assert len(seen) == pytest.approx(120 * len(truth.geoms), rel=0.1)
+        assert np.median(shapely.distance(shapely.points(seen), truth)) < 0.15
+
+
+def test_an_sd_map_leads_the_road_on_where_nobody_drove(gap, completed, tmp_path):
+    road = {"type": "LineString", "coordinates": [[-100, 1.8], [250, 1.8]]}
+    (tmp_path / "sd.geojson").write_text(json.dumps(road))
+    steered = csmap_jax.map(gap, sd_map=tmp_path / "sd.geojson")
+    furthest = [
+        max(curve[:, 0].max() for curve in found.curves("boundary")) for found in (completed, steered)
+    ]
+    assert furthest[1] > furthest[0] + 10
+
+
+def test_joint_refinement_closes_a_loop_better_and_latents_stay_gaussian(prior, drive_of, frames_along):
+    def circle(radius):
+        angles = np.linspace(0, 2 * np.pi, 200)
+        return radius * np.c_[np.cos(angles), np.sin(angles)]
+
+    ring = [("boundary", circle(47)), ("divider", circle(43.2)), ("boundary", circle(39.4))]
+    drives = [drive_of(frames_along(circle(45), ring)[::24])]
+    config = resolve_config({"generative.graph": {"joint_iterations": 3, "consistency_weight": 1.0}})
+    solution = solve_submaps(drives, *map_with_evidence(drives, config), prior, config)
+    assert solution.disagreement[-1] < 0.9 * solution.disagreement[0]
+    basis = Solver.create(prior, config.generative).generator.parameterisation
+    latents = np.ravel([jax.vmap(basis.latent)(s.variables, s.anchor) for s in solution.searches.values()])
+    assert [latents.mean(), latents.var(), stats.skew(latents)] == pytest.approx([0, 1, 0], abs=0.1)
+    assert abs(stats.kurtosis(latents)) < 0.3
+
+
+def submaps(prior, drive, config):
+    poses = np.array([[0.0, 0, 0], [81, 0, 0]])
+    observed, evidence = map_with_evidence([drive], config)
+    scene = Scene(prior.spec, [drive], evidence, observed, (), config.generative)
+    return poses, [scene.problem(pose, number) for number, pose in enumerate(poses)]
+
+
+QUICK = {"starts.count": 2, "optimiser.iterations": 1, "graph.joint_iterations": 1, "sampler.steps": 2}
+
+
+def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_prior, gap):
+    prior, config = random_prior(), resolve_config({"generative": QUICK | {"submaps_at_once": 2}})
+    poses, problems = submaps(prior, gap, config)
+    sound = solve_graph(prior, poses, problems, config.generative).estimates
+    problems[0].sd_map[0, 0] = np.inf
+    with pytest.warns(CsmapWarning, match="1 of 2 submaps"):
+        harmed = solve_graph(prior, poses, problems, config.generative).estimates
+    np.testing.assert_array_equal(harmed[0].tile, problems[0].initial)
+    np.testing.assert_array_equal(harmed[1].tile, sound[1].tile)
+
+
+def test_eight_devices_match_one(random_prior, gap, tmp_path):
+    save_prior(tmp_path, random_prior())
+    prior, config = load_prior(tmp_path), resolve_config({"generative": QUICK | {"submaps_at_once": 2}})
+    poses, problems = submaps(prior, gap, config)
+    (tmp_path / "job").write_bytes(pickle.dumps((poses, problems, config.generative)))
+    program = (
+        "import pickle, jax, numpy as np\n"
+        "from csmap_jax.generative.graph_solver import solve_graph\n"
+        "from csmap_jax.prior.store import load_prior\n"
+        "assert jax.device_count() == 8\n"
+        "found = solve_graph(load_prior('.'), *pickle.load(open('job', 'rb'))).estimates\n"
+        "np.save('tiles', [found[0].tile, found[1].tile])"
+    )
+    flags = {
+        "JAX_NUM_CPU_DEVICES": "8",
+        "JAX_PLATFORMS": "cpu",
+        "XLA_FLAGS": "--xla_backend_optimization_level=0",
+    }
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | flags, check=True)
+    alone = solve_graph(prior, poses, problems, config.generative).estimates
+    np.testing.assert_allclose(np.load(tmp_path / "tiles.npy"), [alone[0].tile, alone[1].tile], atol=1e-3)
+
+
+@pytest.mark.parametrize("changes", [{}, {"optimiser.method": "guidance", "initial_map": "random"}])
+def test_the_papers_recipe_and_its_baseline_fit_the_counts(random_prior, gap, changes):
+    """Steering must lower the error against the binarised counts, even under a random prior."""
+    prior, errors = random_prior(), []
+    for strength in (0.0, 0.1):
+        steps = {"iterations": 4, "guidance_steps": 4, "step_size": strength, "guidance_scale": strength}
+        config = resolve_config(
+            "paper", {"generative": changes | {"optimiser": steps, "graph.joint_iterations": 0}}
+        )
+        poses, problems = submaps(prior, gap, config)
+        target, weight = problems[0].observations
+        tile = solve_graph(prior, poses, problems, config.generative).estimates[0].tile
+        errors.append(np.sum(weight * (tile - target) ** 2))
+    assert errors[1] < errors[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"tile__classes": ("divider", "boundary")}, "classes are divider, boundary"),
+        ({"tile__cell": 4.0}, "resolution"),
+    ],
+)
+def test_a_prior_that_does_not_fit_is_refused(random_prior, gap, tmp_path, changes, cause):
+    save_prior(tmp_path, random_prior(**changes))
+    with pytest.raises(CsmapError, match=cause):
+        csmap_jax.map(gap, tmp_path / "out", prior=tmp_path)
+    assert not (tmp_path / "out").exists()
+
+
+def test_drives_that_saw_nothing_generate_nothing(drive_of):
+    with pytest.warns(CsmapWarning, match="the map is empty"):
+        assert csmap_jax.map(drive_of([((0, 0, 0), [])])).lines == ()
