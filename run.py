@@ -55,7 +55,7 @@ def main(arguments):
     command, *options = arguments
     set_up(EXTRAS.get(command, ""))
     if command == "test":
-        call(PYTHON, "-m", "pytest", *options, cwd=ROOT)
+        call(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *options, cwd=ROOT)
     elif command == "lint":
         for tool in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
             call(PYTHON, "-m", *tool, cwd=ROOT)

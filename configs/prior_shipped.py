@@ -1,4 +1,4 @@
-"""The shipped prior.
+"""The shipped prior's data and settings. Its model card lists the runs that made it.
 
     csmap train --config=configs/prior_shipped.py --workdir=runs/shipped
 
@@ -16,6 +16,8 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     config.data.weights = (0.68, 0.17, 0.15)
     config.data.held_out = ("boston-seaport:1120,850,1460,1200",)
     config.data.validation_share = 0.0
+    config.denoiser.accumulation = 12
+    config.denoiser.weight_decay = 0.05
     areas = ("val", "train/holland-north", "train/queenstown-south")
     config.data.evaluation_areas = tuple(f"{data}/nuscenes/{area}" for area in areas)
     return config

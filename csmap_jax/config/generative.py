@@ -80,7 +80,7 @@ def defaults() -> dict[str, Any]:
                 "count": 6,
                 "perturbation": 0.95,  # share of the inverted latent, in RMS, that noise replaces
                 "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
-                "selection": "posterior",  # or likelihood
+                "selection": "likelihood",  # or posterior, which adds the prior score
                 "prior_weight": 0.5,
                 "prior_timesteps": 5,
                 "least_likelihood": 0.6,  # of the best start's, below which a start is discarded
@@ -107,6 +107,7 @@ def paper() -> dict[str, Any]:
             "likelihood.target": "counts",
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,
+            "starts.selection": "posterior",
             "starts": {"count": 1, "perturbation": 0.3, "redraw_unseen": False, "temperature": 0.0},
             "graph": {"consistency_weight": 1.0, "joint_iterations": 10},
             "tracing": {"keep_observed": False, "unseen_threshold": (0.4,) * 3, "seen_threshold": (0.4,) * 3},

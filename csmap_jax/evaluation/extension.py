@@ -14,7 +14,7 @@ _NEAR_THE_EDGE = 3.0
 
 
 def extend_straight(
-    observed: VectorMap, evidence: Evidence, reach: float = 12.0, baseline: float = 8.0
+    observed: VectorMap, evidence: Evidence, reach: float = 25.0, baseline: float = 8.0
 ) -> VectorMap:
     """Each extension follows its line's last `baseline` metres, for `reach` or until it meets seen ground."""
     along = np.arange(0, _NEAR_THE_EDGE + reach, _STEP)

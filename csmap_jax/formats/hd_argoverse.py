@@ -51,4 +51,4 @@ def from_log_map(document: Mapping[str, Any], file_name: str) -> VectorMap:
 
 
 def _xy(points: Sequence[Mapping[str, float]]) -> Float[np.ndarray, "n 2"]:
-    return np.array([(point["x"], point["y"]) for point in points], float).reshape(-1, 2)
+    return np.array([hd_layers.metres(point[axis]) for point in points for axis in "xy"]).reshape(-1, 2)

@@ -19,7 +19,7 @@ _KNOWN_BESIDE_LANES = 5.0
 _DOUBT_AT_DEAD_END = 8.0
 
 
-def from_lanelets(osm: OsmFile, name: str) -> VectorMap:
+def from_lanelets(osm: OsmFile) -> VectorMap:
     places = osm.local
     if osm.lonlat and not osm.lonlat.keys() <= places.keys():
         lonlat = np.array(list(osm.lonlat.values()))
@@ -39,7 +39,7 @@ def from_lanelets(osm: OsmFile, name: str) -> VectorMap:
             centerlines.append(hd_layers.midline(left, right))
             uses.update([lanelet.ways["left"], lanelet.ways["right"]])
     if not lanes:
-        raise CsmapError(f"{name}: has no road lanelets, so it is not a Lanelet2 map")
+        raise CsmapError("has no road lanelets, so it is not a Lanelet2 map")
 
     def typed(types: tuple[str, ...]) -> list[str]:
         return [key for key in ways if osm.ways[key].tags.get("type") in types]

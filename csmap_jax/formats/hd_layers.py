@@ -6,10 +6,18 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
+from csmap_jax.formats import limits, values
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.records import MapLine
 
 _PARALLEL = 0.99  # |cos| above which two touching crossings are one
+
+
+def metres(value: object) -> float:
+    number = values.number(value, "a coordinate or length")
+    if abs(number) > limits.WORLD_METRES:
+        raise ValueError(f"{number:g} is past the limit of {limits.WORLD_METRES:g} m")
+    return number
 
 
 def polygon(outline: Sequence | np.ndarray, holes: Iterable[Sequence] = ()) -> shapely.Geometry:

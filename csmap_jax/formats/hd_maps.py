@@ -1,6 +1,7 @@
 """Reads an HD map in any supported format, recognised by its content."""
 
 from pathlib import Path
+from typing import Any
 
 import shapely
 
@@ -32,13 +33,17 @@ def read_hd_map(path: PathLike) -> VectorMap:
     kind = _recognise(path)
     if kind is None:
         raise CsmapError(f"{path}: not recognised as an {_WANTED}")
+    if kind == "geojson":
+        return read_map(path)
+    document: Any = read_osm(path) if kind == "lanelet2" else read_json(path)
     try:
         if kind == "lanelet2":
-            return from_lanelets(read_osm(path), str(path))
+            return from_lanelets(document)
         if kind == "argoverse":
-            return from_log_map(read_json(path), path.name)
-        if kind == "nuscenes":
-            return from_expansion(read_json(path), path.name.partition(".")[0])
+            return from_log_map(document, path.name)
+        return from_expansion(document, path.name.partition(".")[0])
+    except CsmapError as error:
+        raise CsmapError(f"{path}: {error}") from None
     except KeyError as error:
         raise CsmapError(f"{path}: this {kind} map lacks {error}") from error
     except (
@@ -50,7 +55,6 @@ def read_hd_map(path: PathLike) -> VectorMap:
         shapely.GEOSException,
     ) as error:
         raise CsmapError(f"{path}: this {kind} map is damaged: {error}") from error
-    return read_map(path)
 
 
 def _recognise(path: Path) -> str | None:

@@ -8,13 +8,14 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.formats import hd_layers
+from csmap_jax.formats.hd_layers import metres
 from csmap_jax.records import MapLine, VectorMap
 
 _TURN = {"L": 1.0, "S": 0.0, "R": -1.0}
 
 
 def from_expansion(document: Mapping[str, Any], city: str) -> VectorMap:
-    nodes = {node["token"]: (float(node["x"]), float(node["y"])) for node in document["node"]}
+    nodes = {node["token"]: (metres(node["x"]), metres(node["y"])) for node in document["node"]}
 
     def points(tokens: Sequence[str]) -> Float[np.ndarray, "n 2"]:
         return np.array([nodes[token] for token in tokens]).reshape(-1, 2)
@@ -43,7 +44,7 @@ def from_expansion(document: Mapping[str, Any], city: str) -> VectorMap:
         ),
         {
             "road": hd_layers.polygons_of(road),
-            "known": (shapely.box(0, 0, *map(float, document["canvas_edge"])),),
+            "known": (shapely.box(0, 0, *map(metres, document["canvas_edge"])),),
         },
         city,
     )
@@ -51,14 +52,16 @@ def from_expansion(document: Mapping[str, Any], city: str) -> VectorMap:
 
 def _follow(paths: Sequence[Mapping[str, Any]]) -> Float[np.ndarray, "n 2"]:
     """Points a metre or less apart along paths of three arcs each."""
-    points = [np.array([complex(*map(float, paths[0]["start_pose"][:2]))])]
+    points = [np.array([complex(*map(metres, paths[0]["start_pose"][:2]))])]
     for path in paths:
-        x, y, yaw = map(float, path["start_pose"])
+        x, y, yaw = map(metres, path["start_pose"])
         start = complex(x, y)
-        for letter, length in zip(path["shape"], map(float, path["segment_length"]), strict=True):
+        for letter, length in zip(
+            path["shape"].strip().upper(), map(metres, path["segment_length"]), strict=True
+        ):
             if length > 0:
                 along = np.linspace(0, length, int(length) + 2)[1:]
-                turn = along * _TURN[letter] / float(path["radius"]) if _TURN[letter] else 0 * along
+                turn = along * _TURN[letter] / metres(path["radius"]) if _TURN[letter] else 0 * along
                 points.append(start + along * np.sinc(turn / (2 * np.pi)) * np.exp(1j * (yaw + turn / 2)))
                 start, yaw = points[-1][-1], yaw + turn[-1]
     joined = np.concatenate(points)

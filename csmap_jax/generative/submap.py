@@ -1,7 +1,7 @@
 """The jitted programs for a chunk of submaps: `vmap` over submaps, and within each over starts."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import flax.struct
@@ -98,7 +98,12 @@ class Solver(flax.struct.PyTreeNode):
 
 def _over_submaps(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a function of a solver and one submap's arrays for chunks of submaps."""
-    return jax.jit(lambda solver, *chunk: jax.vmap(partial(function, solver))(*chunk))
+
+    @wraps(function)
+    def over_chunk(solver: Solver, *chunk: Any) -> Any:
+        return jax.vmap(partial(function, solver))(*chunk)
+
+    return jax.jit(over_chunk)
 
 
 @_over_submaps

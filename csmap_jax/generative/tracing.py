@@ -22,6 +22,7 @@ _GAP = 3.0
 _SEPARATION = 1.3  # a traced line this close to an observed one is the same line
 _JOIN_REACH = 2.2
 _JOIN_FADE = 6.0
+_LONE_AGREEMENT = 0.45
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
 _CLOSED_SHARE = 0.7  # of a crossing's outline that must be traced for it to be closed
@@ -87,7 +88,7 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
     if layer.name == "ped_crossing":
         added = list(_new_crossings(traced, observed))
     else:
-        added = list(_new_lines(traced, observed, settings))
+        added = list(_new_lines(layer, traced, observed, settings))
     rated = [
         replace(line, confidence=(line.confidence * layer.agreement_along(line.points)) ** 0.5)
         for line in observed
@@ -96,7 +97,7 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
 
 
 def _new_lines(
-    traced: Sequence[Points], observed: Sequence[MapLine], settings: ConfigDict
+    layer: Layer, traced: Sequence[Points], observed: Sequence[MapLine], settings: ConfigDict
 ) -> Iterator[Points]:
     taken = KDTree(
         np.concatenate([np.zeros((0, 2)), *(resample(line.points, _SPACING) for line in observed)])
@@ -113,8 +114,9 @@ def _new_lines(
             joins = distance < _JOIN_REACH
             if len(part) < 2 or (joins.all() and nearest[0] == nearest[1]):
                 continue
-            # A guess that hangs on no observed line has to be longer to be believed.
-            if length(part) < settings.shortest * (2, 1, 0)[joins.sum()]:
+            # A guess that hangs on no observed line has to be longer, and surer, to be believed.
+            doubtful = not joins.any() and layer.agreement_along(part) < _LONE_AGREEMENT
+            if doubtful or length(part) < settings.shortest * (3, 1, 0)[joins.sum()]:
                 continue
             part = _straightened(part, settings.guess_smoothing)
             for end in np.flatnonzero(joins):

@@ -23,8 +23,8 @@ def convert(
 
     Poses in latitude and longitude stay so, unless `origin` or `crs` names the metres to put them in.
     """
-    config, out = resolve_config(config), Path(out)
-    drives, georeference = read_located_drives(inputs, poses=poses, origin=origin, crs=crs, config=config)
+    resolved, out = resolve_config(config), Path(out)
+    drives, georeference = read_located_drives(inputs, poses=poses, origin=origin, crs=crs, config=resolved)
     degrees = georeference if origin is None and crs is None else None
     if out.suffix.lower() == ".jsonl":
         folder, files, config_name = out.parent, {out.name: drives}, f"{out.stem}.config.json"
@@ -37,5 +37,5 @@ def convert(
     with staged(folder) as stage:
         for name, members in files.items():
             write_drives(stage / name, members, degrees)
-        (stage / config_name).write_text(config.to_json_best_effort(indent=2) + "\n", "utf-8")
+        (stage / config_name).write_text(resolved.to_json_best_effort(indent=2) + "\n", "utf-8")
     return drives

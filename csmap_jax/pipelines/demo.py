@@ -1,5 +1,6 @@
 """`csmap demo`: the whole product on a simulated town."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from csmap_jax.config import ConfigSource, resolve_config
@@ -26,23 +27,26 @@ def demo(
 
     `out` gets the results, and also the truth and the drives, so that other commands can be tried on them.
     """
-    config = resolve_config(config)
-    settings = config.simulation
+    resolved = resolve_config(config)
+    settings = resolved.simulation
     enable_compile_cache()
     town = generate_town(settings.seed, settings.town_size)
-    drives = simulate_fleet(town, settings.seed, config=config)
+    drives = simulate_fleet(town, settings.seed, config=resolved)
     tracks = simulate_tracks(town, settings.seed, settings.tracks)
 
-    found = cast(VectorMap, mapping.map(drives, config=config, progress=progress))
+    # Each half spends most of a first run compiling, which threads can do side by side.
+    with ThreadPoolExecutor(1) as pool:
+        routing = pool.submit(find_centerlines, tracks, resolved) if tracks else None
+        found = cast(VectorMap, mapping.map(drives, config=resolved, progress=progress))
+    lanes = routing.result() if routing else None
     case = Case(found, town, drives)
     scores: dict[str, Any] = {
-        "map": score_maps([case], config, chamfer=False),
+        "map": score_maps([case], resolved, chamfer=False),
         "keyframes": {
-            "the detector alone": score_detector(drives, town, config),
-            "the fleet's map": score_maps([case], config, protocol="single"),
+            "the detector alone": score_detector(drives, town, resolved),
+            "the fleet's map": score_maps([case], resolved, protocol="single"),
         },
     }
-    lanes = find_centerlines(tracks, config) if tracks else None
     if lanes is not None:
         scores["centerlines"] = lane_metrics(lanes, town, tracks)
 
@@ -50,10 +54,10 @@ def demo(
         with staged(out) as folder:
             write_drives(folder / "drives" / "fleet.jsonl", drives)
             write_map(folder / "truth.geojson", town)
-            write_results(folder, found, config, drives=drives, truth=town)
+            write_results(folder, found, resolved, drives=drives, truth=town)
             if lanes is not None:
                 write_results(
-                    folder, lanes, config, stem="centerlines", drives=drives, tracks=tracks, truth=town
+                    folder, lanes, resolved, stem="centerlines", drives=drives, tracks=tracks, truth=town
                 )
-            write_scores(folder, scores, config)
+            write_scores(folder, scores, resolved)
     return scores

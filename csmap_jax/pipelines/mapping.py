@@ -49,22 +49,22 @@ def map(
     `prior` is a trained prior's folder, in place of the shipped one. `observed_only` leaves its guesses out.
     Returns the map. With `per_drive` or several cities, returns the maps by their folders within `out`.
     """
-    config = resolve_config(config, {"generative.tracing.observed_only": True} if observed_only else None)
-    check(config)
+    settings = resolve_config(config, {"generative.tracing.observed_only": True} if observed_only else None)
+    check(settings)
     if method not in METHODS:
         raise CsmapError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
     if method != "generative" and (sd_map is not None or prior is not None):
         raise CsmapError(f"--sd-map and --prior go with --method generative, not {method}")
-    if per_drive and config.outputs.hrmapnet:
+    if per_drive and settings.outputs.hrmapnet:
         raise CsmapError("HRMapNet's file holds one map for each city, so it cannot go with --per-drive")
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise CsmapError(f"{out} is a file, and the results need a folder")
     runtime.enable_compile_cache()
-    drives, georeference = _read(inputs, poses, origin, crs, config)
+    drives, georeference = _read(inputs, poses, origin, crs, settings)
     groups = _by_drive(drives) if per_drive else _by_city(drives)
     if sd_map is not None and len({drive.city for drive in drives}) > 1:
         raise CsmapError("an SD map belongs to one city, and the input has several: choose one with --city")
-    map_one = _mapper(method, config, prior, sd_map, georeference, progress and not per_drive)
+    map_one = _mapper(method, settings, prior, sd_map, georeference, progress and not per_drive)
 
     maps = {}
     for name in tqdm(groups, desc="maps", unit="map", disable=not progress or len(groups) == 1, leave=False):
@@ -75,7 +75,7 @@ def map(
         for warning in caught:
             warnings.warn(f"{name}: {warning.message}" if name else warning.message, warning.category, 2)
     if out is not None:
-        _write(Path(out), maps, groups, config, georeference, progress)
+        _write(Path(out), maps, groups, settings, georeference, progress)
     return maps.get("", maps)
 
 

@@ -64,6 +64,15 @@ def test_a_missing_layer_is_named(tmp_path):
         read_hd_map(tmp_path / "city.json")
 
 
+@pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e300, None])
+def test_an_impossible_coordinate_is_refused(tmp_path, value):
+    document = expansion()
+    document["node"][0]["x"] = value
+    (tmp_path / "city.json").write_text(json.dumps(document))
+    with pytest.raises(CsmapError, match=r"city\.json"):
+        read_hd_map(tmp_path / "city.json")
+
+
 def osm(tmp_path, places, body):
     lonlat = HERE.to_lonlat(np.array(places, float))
     nodes = "".join(f'<node id="{i}" lon="{lon}" lat="{lat}"/>' for i, (lon, lat) in enumerate(lonlat, 1))

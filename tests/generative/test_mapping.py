@@ -125,7 +125,13 @@ def submaps(prior, drive, config):
     return poses, [scene.problem(pose, number) for number, pose in enumerate(poses)]
 
 
-QUICK = {"starts.count": 2, "optimiser.iterations": 1, "graph.joint_iterations": 1, "sampler.steps": 2}
+QUICK = {
+    "starts.selection": "posterior",
+    "starts.count": 2,
+    "optimiser.iterations": 1,
+    "graph.joint_iterations": 1,
+    "sampler.steps": 2,
+}
 
 
 def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_prior, gap):
