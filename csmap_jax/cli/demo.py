@@ -23,7 +23,9 @@ def run(args: argparse.Namespace) -> None:
         "Mapping a simulated town. Its drives and tracks have faults, so some are skipped.", file=sys.stderr
     )
     scores = demo(
-        out=args.out, config=resolve_config(args.config, seed | args.overrides), progress=sys.stderr.isatty()
+        out=args.out,
+        config=resolve_config(args.config or "demo", seed | args.overrides),
+        progress=sys.stderr.isatty(),
     )
     print(score_tables(scores))
     pictures = [

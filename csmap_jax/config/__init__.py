@@ -21,6 +21,13 @@ def paper_config() -> ConfigDict:
     return config
 
 
+def demo_config() -> ConfigDict:
+    """The defaults, with fewer starts so that a first run is short."""
+    config = default_config()
+    config.generative.starts.count = 4
+    return config
+
+
 def resolve_config(source: ConfigSource = None, overrides: dict[str, object] | None = None) -> ConfigDict:
     """A fresh config from a preset's name, a file or a mapping, then dotted `overrides`."""
-    return resolve(source, overrides, {"default": default_config, "paper": paper_config})
+    return resolve(source, overrides, {"default": default_config, "demo": demo_config, "paper": paper_config})

@@ -77,7 +77,7 @@ def defaults() -> dict[str, Any]:
                 "guidance_scale": 0.3,
             },
             "starts": {
-                "count": 6,
+                "count": 8,
                 "perturbation": 0.95,  # share of the inverted latent, in RMS, that noise replaces
                 "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
                 "selection": "likelihood",  # or posterior, which adds the prior score
@@ -90,7 +90,7 @@ def defaults() -> dict[str, Any]:
             "tracing": {
                 "keep_observed": True,  # keep the vector map's lines, and add the prior's where it has none
                 "smoothing": 0.4,
-                "unseen_threshold": (0.28, 0.28, 0.28),  # by class: crossing, divider, boundary
+                "unseen_threshold": (0.2, 0.25, 0.25),  # by class: crossing, divider, boundary
                 "seen_threshold": (0.3, 0.3, 0.3),
                 "guess_smoothing": 12.0,  # along generated lines
                 "shortest": 3.0,

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
+from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.geometry import chains, ridges
 from csmap_jax.geometry.polyline import Points, arc_length, length, resample
 from csmap_jax.records import CLASSES, MapLine
@@ -25,7 +26,6 @@ _JOIN_FADE = 6.0
 _LONE_AGREEMENT = 0.45
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
-_CLOSED_SHARE = 0.7  # of a crossing's outline that must be traced for it to be closed
 _SIMPLIFY = 0.02
 
 
@@ -86,7 +86,15 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
     """Keeps the observed lines, and adds the raster's wherever they leave room."""
     traced = layer.ridges(settings)
     if layer.name == "ped_crossing":
-        added = list(_new_crossings(traced, observed))
+        threshold = settings.unseen_threshold[CLASSES.index(layer.name)]
+
+        def gain(points: np.ndarray) -> np.ndarray:
+            return layer.strength.sample(points - layer.evidence.anchor) - threshold
+
+        rings = [line.points for line in observed]
+        added = list(
+            new_crossings(traced, rings, gain, lambda points: layer.evidence.times_seen(points) < 0.5)
+        )
     else:
         added = list(_new_lines(layer, traced, observed, settings))
     rated = [
@@ -143,19 +151,6 @@ def _joined(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
     return np.concatenate(
         [tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * normal * ((tip - points[0]) @ normal)]
     )
-
-
-def _new_crossings(traced: Sequence[Points], observed: Sequence[MapLine]) -> Iterator[Points]:
-    """Closed outlines only: a few loose edges are no crossing."""
-    taken = [shapely.LineString(line.points).convex_hull for line in observed]
-    for points in sorted(traced, key=length, reverse=True):
-        area = shapely.LineString(points).convex_hull.simplify(0.4)
-        plausible = 1.5 < 4 * area.area / max(area.length, 1e-9) < 12 and area.area > 8
-        closed = _CLOSED_SHARE * area.length < length(points) < 1.2 * area.length
-        shared = shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0)
-        if plausible and closed and shared < 0.2 * area.area:
-            taken.append(area)
-            yield shapely.get_coordinates(area.exterior)
 
 
 def _smooth(points: Points) -> Points:

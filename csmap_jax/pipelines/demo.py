@@ -21,7 +21,7 @@ from csmap_jax.topology.centerlines import find_centerlines
 
 
 def demo(
-    out: PathLike | None = None, *, config: ConfigSource = None, progress: bool = False
+    out: PathLike | None = None, *, config: ConfigSource = "demo", progress: bool = False
 ) -> dict[str, Any]:
     """Drives a fleet through a procedural town, maps it, and returns the scores.
 

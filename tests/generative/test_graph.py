@@ -5,6 +5,7 @@ import pytest
 import shapely
 
 from csmap_jax.config import default_config
+from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.generative.factor_graph import Neighbours, consistency_error, warp
 from csmap_jax.generative.graph_solver import propagation_waves
 from csmap_jax.generative.mosaic import blend_tiles
@@ -91,3 +92,15 @@ def test_a_jump_is_not_a_road_and_an_sd_road_is_followed_only_so_far():
 def test_waves_never_hold_neighbours_and_the_unobserved_wait_their_turn():
     chain = [[1], [0, 2], [1, 3], [2, 4], [3]]
     assert propagation_waves(chain, [True, True, True, False, False]) == [[0, 2], [1], [3], [4]]
+
+
+def test_a_crossing_that_the_view_cut_off_is_continued_to_the_rasters_end():
+    whole = shapely.box(0, 0, 3, 21).exterior
+
+    def gain(points):
+        return np.exp(-2 * shapely.distance(shapely.points(points), whole) ** 2) - 0.3
+
+    seen_part = shapely.get_coordinates(shapely.box(0, 0, 3, 15))
+    (rest,) = new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 15)
+    assert shapely.Polygon(rest).equals(shapely.box(0, 15, 3, 21))
+    assert not list(new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 99))
