@@ -5,8 +5,10 @@ A command's module has `HELP`, `add_arguments(parser)` and `run(args)`. `args.co
 """
 
 import argparse
+import ctypes
 import importlib
 import importlib.metadata
+import platform
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from csmap_jax.errors import CsmapError, CsmapWarning
 
 COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "train")
 _OVERRIDE = "--config."
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -52,6 +55,13 @@ def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, object]]
     return ordinary, overrides
 
 
+def keep_freed_memory() -> None:
+    """Stops glibc from unmapping XLA's scratch memory after each call, only to fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", CsmapWarning)
@@ -59,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             ordinary, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
             args = build_parser().parse_args(ordinary, argparse.Namespace(overrides=overrides))
+            if args.command in ("demo", "map", "train"):
+                keep_freed_memory()
             args.run(args)
         except (CsmapError, OSError) as error:
             print(f"csmap: error: {error}", file=sys.stderr)
