@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from csmap_jax.geometry.ragged import ragged_range
+
 Segments = Float[np.ndarray, "segments 2 2"]
 _PIECE_CELLS = 2.0
 _REACH_SIGMAS = 2.75
@@ -46,7 +48,7 @@ def fill_rings(segments: Segments, shape: tuple[int, int], cell: float) -> Bool[
     """The cells whose centres lie inside closed rings, by the even-odd rule."""
     ends = _in_cells(segments, shape, cell)
     first, last = np.clip(np.ceil(np.sort(ends[..., 0], axis=1)), 0, shape[0]).astype(np.intp).T
-    owner, rank = _repeat(last - first)
+    owner, rank = ragged_range(last - first)
     rows = first[owner] + rank
     start, step = ends[owner, 0], ends[owner, 1] - ends[owner, 0]
     columns = np.ceil(start[:, 1] + (rows - start[:, 0]) / step[:, 0] * step[:, 1])
@@ -69,12 +71,6 @@ def _split(ends: Segments) -> Segments:
     """Pieces short enough for one fixed window of cells each."""
     step = ends[:, 1] - ends[:, 0]
     counts = np.maximum(np.ceil(np.hypot(*step.T) / _PIECE_CELLS), 1).astype(np.intp)
-    owner, rank = _repeat(counts)
+    owner, rank = ragged_range(counts)
     fractions = (rank[:, None] + [0, 1]) / counts[owner, None]
     return ends[owner, :1] + fractions[..., None] * step[owner, None]
-
-
-def _repeat(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `counts.sum()` items, its owner and its rank among that owner's."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

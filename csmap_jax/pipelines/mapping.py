@@ -19,14 +19,13 @@ from csmap_jax.formats.drives import read_located_drives
 from csmap_jax.formats.folders import safe_name, staged
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
 from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines.outputs import write_results
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.vector.mapping import grid_map, vector_map
 
 METHODS = ("generative", "vector", "grid")
 _NO_CITY = "unnamed"
-
-PathLike = str | os.PathLike[str]
 
 
 def map(

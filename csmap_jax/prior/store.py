@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,16 +14,16 @@ import safetensors.numpy
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.folders import staged
+from csmap_jax.formats.text import PathLike
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "shipped"
 _FORMAT = "csmap-prior"
-PriorFolder = str | os.PathLike[str]
 
 
-def save_prior(folder: PriorFolder, prior: Prior, history: list[Mapping[str, Any]] | None = None) -> None:
+def save_prior(folder: PathLike, prior: Prior, history: list[Mapping[str, Any]] | None = None) -> None:
     """Stores weights in float16. `history` says how they were trained, one entry a run."""
     data = safetensors.numpy.save({name: np.asarray(w, np.float16) for name, w in weights_of(prior).items()})
     description = {
@@ -39,7 +38,7 @@ def save_prior(folder: PriorFolder, prior: Prior, history: list[Mapping[str, Any
         (stage / "prior.json").write_text(json.dumps(description, indent=1) + "\n", encoding="utf-8")
 
 
-def describe_prior(folder: PriorFolder | None = None) -> dict[str, Any]:
+def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
     """The contents of `prior.json`, once its format is known to be readable."""
     path = _locate(folder) / "prior.json"
     if not path.is_file():
@@ -59,7 +58,7 @@ def describe_prior(folder: PriorFolder | None = None) -> dict[str, Any]:
     return description
 
 
-def load_prior(folder: PriorFolder | None = None, *, mixed: bool = False) -> Prior:
+def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
     """The prior in `folder`, or the shipped one."""
     description, path = describe_prior(folder), _locate(folder) / "weights.safetensors"
     try:
@@ -83,5 +82,5 @@ def load_prior(folder: PriorFolder | None = None, *, mixed: bool = False) -> Pri
     return with_weights(prior, {name: jnp.asarray(w.astype(np.float32)) for name, w in stored.items()})
 
 
-def _locate(folder: PriorFolder | None) -> Path:
+def _locate(folder: PathLike | None) -> Path:
     return SHIPPED if folder is None or folder == "shipped" else Path(folder)

@@ -4,6 +4,7 @@ import math
 
 from ml_collections import ConfigDict
 
+from csmap_jax.config.limits import check_choices, check_ranges
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.cdtw_matrix import METRICS
 from csmap_jax.topology.medoids import WEIGHTINGS
@@ -34,7 +35,9 @@ _RANGES = {
 
 
 def check_settings(settings: ConfigDict) -> None:
-    _check_group(settings, "")
+    check_choices(settings, _CHOICES, "lanes.")
+    check_ranges(settings, _RANGES, "lanes.")
+    _check_positive(settings, "")
     confidence, refinement = settings.confidence, settings.refinement
     if not confidence.observed_weight + confidence.heading_weight + confidence.smoothness_weight:
         raise CsmapError("the three weights of lanes.confidence cannot all be zero")
@@ -44,17 +47,12 @@ def check_settings(settings: ConfigDict) -> None:
         load_trajax()
 
 
-def _check_group(group: ConfigDict, prefix: str) -> None:
+def _check_positive(group: ConfigDict, prefix: str) -> None:
     for name, value in group.items():
         path = prefix + name
         if isinstance(value, ConfigDict):
-            _check_group(value, path + ".")
-        elif path in _CHOICES:
-            if value not in _CHOICES[path]:
-                raise CsmapError(f"lanes.{path} must be one of {', '.join(_CHOICES[path])}, not {value!r}")
-        elif path in _RANGES:
-            low, high = _RANGES[path]
-            if not low <= value <= high:
-                raise CsmapError(f"lanes.{path} must be from {low} to {high}, not {value}")
+            _check_positive(value, path + ".")
+        elif path in _CHOICES or path in _RANGES:
+            continue
         elif not isinstance(value, bool) and not 0 < value < math.inf:
             raise CsmapError(f"lanes.{path} must be positive and finite, not {value}")

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from csmap_jax.geometry.poses import footprints, to_local
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import CLASSES, Drive
 from csmap_jax.vector import observations as obs
 from csmap_jax.vector.observations import Observations
@@ -111,7 +112,7 @@ def _coverage(observations: Observations) -> tuple[SparseGrid, SparseGrid, Spars
     corners = footprints(observations.poses, observations.ranges + reach * np.array([-1, 1, -1, 1]))
     low, high = (np.floor(bound / side).astype(np.int64) for bound in (corners.min(1), corners.max(1)))
     spans = high - low + 1
-    frame, rank = obs.ragged_range(spans.prod(1))
+    frame, rank = ragged_range(spans.prod(1))
     block = low[frame] + np.stack(np.divmod(rank, spans[frame, 1]), axis=1)
     centre = to_local((block + 0.5) * side, observations.poses[frame])
     touched = (

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import tangents
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.vector.observations import Observations, ragged_range
+from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.vector.observations import Observations
 
 POINTS = 12  # on every fragment
 _MIN_ALIGNMENT = 0.6  # cosine between a sample and its spine; a line that only crosses is not a view of it

@@ -11,8 +11,8 @@ from numpy.polynomial.chebyshev import chebvander
 
 from csmap_jax.geometry import gnc, polyline
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.vector.fragments import POINTS, Fragments
-from csmap_jax.vector.observations import ragged_range
 from csmap_jax.vector.propagation import propagate
 
 # A spanning tree holds the spine and this many fragments, so its quadratic cost stays bounded.

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.poses import to_world
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive
 from csmap_jax.vector import screening
 
@@ -150,9 +151,3 @@ def _sample_evenly(
     owner, rank = ragged_range(intervals + 1)
     at = along[starts][owner] + rank * steps[owner]
     return np.stack([np.interp(at, along, axis) for axis in points.T], axis=1), owner, steps
-
-
-def ragged_range(counts: Int[np.ndarray, "n"]) -> tuple[Int[np.ndarray, "total"], Int[np.ndarray, "total"]]:
-    """For groups of these sizes laid end to end: each item's group, and its rank within it."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

@@ -1,0 +1,10 @@
+"""Indexing for groups of different sizes that are stored end to end."""
+
+import numpy as np
+from jaxtyping import Int
+
+
+def ragged_range(counts: Int[np.ndarray, "n"]) -> tuple[Int[np.ndarray, "total"], Int[np.ndarray, "total"]]:
+    """For groups of these sizes laid end to end: each item's group, and its rank within it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
