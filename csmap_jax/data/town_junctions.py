@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from csmap_jax.data.town_streets import Junction, Street
 from csmap_jax.geometry.polyline import Points, resample
+from csmap_jax.geometry.poses import wrap
 
 Pose = Float[np.ndarray, "3"]
 _STRAIGHT = np.radians(35)
@@ -67,7 +68,7 @@ def connectors(junction: Junction, arms: list[Arm]) -> list[Points]:
         entries, exits = source.entries(), target.exits()
         if not entries or not exits:
             continue
-        turn = _wrap(target.street.axis[0, 2] - source.street.axis[0, 2] - np.pi)
+        turn = wrap(target.street.axis[0, 2] - source.street.axis[0, 2] - np.pi)
         if junction.roundabout_radius:
             curves.append(_round_the_island(entries[0], exits[0], source.street.axis[0, :2], junction))
         elif abs(turn) < _STRAIGHT or len(arms) == 2:
@@ -105,7 +106,7 @@ def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) ->
     curves = []
     for source, target in itertools.permutations(arms, 2):
         first, second = source.street, target.street
-        turn = _wrap(second.axis[0, 2] - first.axis[0, 2] - np.pi)
+        turn = wrap(second.axis[0, 2] - first.axis[0, 2] - np.pi)
         fits = min(first.length, second.length) > 60 and first.profile.backward and second.profile.forward
         wanted = first.profile.median and not junction.roundabout_radius and rng.random() < 0.3
         if fits and wanted and abs(turn + np.pi / 2) < 0.35:
@@ -116,13 +117,9 @@ def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) ->
     return curves
 
 
-def _wrap(angle: float) -> float:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
 def _corner(street: Street, other: Street) -> float:
     """How far along `street` its kerb meets that of `other`; zero if one carries on from the other."""
-    angle = abs(_wrap(other.axis[0, 2] - street.axis[0, 2]))
+    angle = abs(wrap(other.axis[0, 2] - street.axis[0, 2]))
     if angle > np.pi - _STRAIGHT:
         return 0.0
     return max(1.0, (other.profile.half_width + street.profile.half_width * np.cos(angle)) / np.sin(angle))

@@ -3,12 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.geometry.poses import wrap
+
 CONVENTIONS = ("radians", "degrees", "compass", "compass-radians")
 _FITS = np.radians(30.0)
-
-
-def wrap(angle: np.ndarray) -> np.ndarray:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def to_yaw(heading: np.ndarray, convention: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from csmap_jax.formats.folders import find_files
 from csmap_jax.formats.pose_table import PoseTable
 from csmap_jax.formats.settings import Skipped
 from csmap_jax.formats.text import PathLike, json_entries, read_utf8
+from csmap_jax.geometry.poses import wrap
 
 AV2_POSES = "city_SE3_egovehicle.feather"
 _QUATERNION = ("qw", "qx", "qy", "qz")
@@ -210,9 +211,7 @@ def _nuscenes(folder: Path) -> _Rows:
         raise CsmapError(f"{folder}: malformed nuScenes tables: {error}") from error
     ego = np.column_stack([position[:, :2], headings.yaw_of(rotation)])
     lidar_position = position + np.einsum("nij,nj->ni", rotation, lever)
-    lidar = np.column_stack(
-        [lidar_position[:, :2], headings.wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)]
-    )
+    lidar = np.column_stack([lidar_position[:, :2], wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)])
     if not np.isfinite(lidar).all():
         raise CsmapError(f"{folder}: malformed nuScenes tables: a rotation is not a quaternion")
     return _Rows(

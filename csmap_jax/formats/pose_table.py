@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float, Int
 
-from csmap_jax.formats import headings, times
+from csmap_jax.formats import times
+from csmap_jax.geometry.poses import wrap
 
 _STAMPED = re.compile(r"(?:(.+)_)?(\d{1,20}(?:\.\d+)?)")  # Argoverse 2's <ns> and <log>_<ns>
 _SAME_TIME = 1e-6
@@ -76,7 +77,7 @@ class PoseTable:
         if not 0 < late - early <= max_gap + _ROUNDED_TIME:
             return None
         change = self.poses[after] - self.poses[before]
-        change[2] = headings.wrap(change[2])
+        change[2] = wrap(change[2])
         if self.geographic:
             change[0] = (change[0] + 180) % 360 - 180
         return nearest, self.poses[before] + change * (time - early) / (late - early)

@@ -1,7 +1,11 @@
 """Planar poses (x, y, yaw) on the host. Points and poses broadcast over their leading axes."""
 
+from typing import TypeVar
+
 import numpy as np
 from jaxtyping import Float
+
+Angle = TypeVar("Angle", float, np.ndarray)
 
 
 def rotate(points: Float[np.ndarray, "*batch 2"], angle: np.ndarray | float) -> Float[np.ndarray, "*batch 2"]:
@@ -34,3 +38,8 @@ def relative_pose(
 ) -> Float[np.ndarray, "*batch 3"]:
     """`pose` as seen from `frame`."""
     return np.concatenate([to_local(pose[..., :2], frame), pose[..., 2:] - frame[..., 2:]], axis=-1)
+
+
+def wrap(angle: Angle) -> Angle:
+    """The same angle, from -pi up to pi."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi

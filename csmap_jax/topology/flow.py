@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
+from csmap_jax.geometry.chains import tangents
 from csmap_jax.geometry.polyline import Points, arc_length
 
 IN_LANE = 1.7  # Metres sideways: half a lane.
@@ -24,11 +25,6 @@ def cross(
     a: Float[np.ndarray, "*#batch 2"], b: Float[np.ndarray, "*#batch 2"]
 ) -> Float[np.ndarray, "*batch"]:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def tangents(points: Points) -> Points:
-    steps = np.diff(points, axis=0)
-    return unit(np.concatenate([steps[:1], steps[1:] + steps[:-1], steps[-1:]]))
 
 
 def directed(points: Points) -> Float[np.ndarray, "n 4"]:
