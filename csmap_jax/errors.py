@@ -1,6 +1,11 @@
 """What csmap raises and warns with. The command line prints both without a traceback."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class CsmapError(Exception):
@@ -12,4 +17,18 @@ class CsmapWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, CsmapWarning, stacklevel=3)
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, CsmapWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Holds back what this thread warns of within the block, for the caller to pass on."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)

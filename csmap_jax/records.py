@@ -1,8 +1,8 @@
 """What the stages hand to each other on the host. Metres, radians and seconds, in float64."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,6 +10,25 @@ from jaxtyping import Bool, Float, Int
 
 CLASSES = ("ped_crossing", "divider", "boundary")
 DEFAULT_RANGE = (-30.0, 30.0, -15.0, 15.0)
+
+Bounds = tuple[float, float, float, float]  # least x and y, then greatest
+# Takes a kind of result, all that it depends on, and how to compute it. Dataclasses come back as dictionaries.
+Memo = Callable[[str, Any, Callable[[], Any]], Any]
+
+
+class Region(NamedTuple):
+    """A square that is mapped on its own, with the ground that it sees around it."""
+
+    core: Bounds
+    halo: float
+
+    def grown(self, margin: float) -> Bounds:
+        x0, y0, x1, y1 = self.core
+        return x0 - margin, y0 - margin, x1 + margin, y1 + margin
+
+    @property
+    def window(self) -> Bounds:
+        return self.grown(self.halo)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +48,21 @@ class Drive:
 
     def curve(self, detection: int) -> Float[np.ndarray, "n 2"]:
         return self.points[self.offsets[detection] : self.offsets[detection + 1]]
+
+    def of_frames(self, chosen: Bool[np.ndarray, "frames"]) -> "Drive":
+        """The drive with these frames alone."""
+        kept, sizes = chosen[self.frame_of], np.diff(self.offsets)
+        return replace(
+            self,
+            times=self.times[chosen],
+            poses=self.poses[chosen],
+            ranges=self.ranges[chosen],
+            frame_of=(np.cumsum(chosen) - 1)[self.frame_of[kept]],
+            classes=self.classes[kept],
+            scores=self.scores[kept],
+            offsets=np.r_[0, np.cumsum(sizes[kept])],
+            points=self.points[np.repeat(kept, sizes)],
+        )
 
 
 @dataclass(frozen=True, eq=False)

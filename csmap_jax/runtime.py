@@ -1,14 +1,20 @@
-"""Process-wide JAX set-up shared by the pipelines."""
+"""Keeps traced and compiled programs between runs."""
 
+import contextlib
+import functools
+import hashlib
 import os
+import tempfile
+from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import Any
 
 import jax
 
 
 def enable_compile_cache() -> None:
     """Keeps compiled programs between runs, unless the user has chosen a JAX cache already."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
+    if _cache_folder() is not None:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csmap" / "xla"
     try:
@@ -17,3 +23,66 @@ def enable_compile_cache() -> None:
         return  # A read-only home costs compile time and nothing else.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@functools.cache
+def source_digest() -> str:
+    """Changes with any line of the package, so that nothing that other code computed is reused."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, jitted, for calls from the host: arrays by position, and static settings by keyword.
+
+    JAX's cache spares a new process the compiling but not the tracing, which takes longer than mapping a
+    small area. So the traced program is kept beside it.
+    """
+
+    @functools.cache
+    def program(shapes: tuple[Any, ...], **static: Hashable) -> Callable[..., Any]:
+        jitted, folder = jax.jit(functools.partial(function, **static)), _cache_folder()
+        if folder is None or not Path(folder).is_dir():
+            return jitted
+        context = (
+            source_digest(),
+            jax.__version__,
+            jax.default_backend(),
+            jax.config.values["jax_enable_x64"],
+        )
+        key = repr((function.__qualname__, shapes, static, context))
+        path = Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
+        data = _read_checked(path)
+        if data is None:
+            data = bytes(jax.export.export(jitted)(*shapes).serialize())
+            _write_checked(path, data)
+        return jax.jit(jax.export.deserialize(bytearray(data)).call)
+
+    @functools.wraps(function)
+    def call(*arrays: Any, **static: Hashable) -> Any:
+        shapes = tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(jax.typeof, arrays))
+        return program(shapes, **static)(*arrays)
+
+    return call
+
+
+def _cache_folder() -> str | None:
+    return jax.config.values["jax_compilation_cache_dir"]
+
+
+def _read_checked(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        if hashlib.sha256(data[32:]).digest() == data[:32]:
+            return data[32:]
+    return None
+
+
+def _write_checked(path: Path, data: bytes) -> None:
+    with contextlib.suppress(OSError):  # A full disk costs the next run time and nothing else.
+        path.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            Path(scratch, path.name).write_bytes(hashlib.sha256(data).digest() + data)
+            Path(scratch, path.name).replace(path)

@@ -13,7 +13,7 @@ LAYERS = [
     {"geometry"},
     {"formats"},
     {"vector", "prior", "generative", "topology"},
-    {"data", "training", "evaluation", "pictures"},
+    {"scale", "data", "training", "evaluation", "pictures"},
     {"pipelines"},
     {"cli", "__main__", "__init__"},
 ]

@@ -3,12 +3,13 @@
 import argparse
 
 from csmap_jax.cli.reader_flags import add_reader_arguments, reader_config
+from csmap_jax.cli.scale_flags import add_scale_arguments
 
 HELP = "find lane centerlines in vehicle tracks"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file of tracks, or a folder of them")
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help="a file of tracks, or a folder of them")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument(
         "--roi",
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--origin", metavar="LAT,LON", help="where (0, 0) lies; also writes lanelet2.osm")
     parser.add_argument("--crs", help="the projected system of the metres, such as EPSG:32632")
+    add_scale_arguments(parser, "tracks")
     add_reader_arguments(parser, detections=False)
 
 
@@ -25,7 +27,16 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.pipelines.lanes import lanes
 
     config = reader_config(args)
-    result = lanes(args.inputs, args.out, roi=args.roi, origin=args.origin, crs=args.crs, config=config)
+    result = lanes(
+        args.inputs,
+        args.out,
+        roi=args.roi,
+        origin=args.origin,
+        crs=args.crs,
+        state=args.state,
+        beam=args.beam,
+        config=config,
+    )
     maps = result.values() if isinstance(result, dict) else [result]
     lines = [line for vector_map in maps for line in vector_map.lines]
     too_tight = sum(not line.properties["feasible"] for line in lines)

@@ -8,10 +8,12 @@ import argparse
 import ctypes
 import importlib
 import importlib.metadata
+import logging
 import platform
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 
@@ -55,6 +57,34 @@ def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, object]]
     return ordinary, overrides
 
 
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    ordinary, overrides = split_overrides(words)
+    parser = build_parser()
+    args, unknown = parser.parse_known_args(ordinary, argparse.Namespace(overrides=overrides))
+    if getattr(args, "beam", None) is not None:
+        args.beam = unknown
+    elif unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if hasattr(args, "state") and args.state is None and not args.inputs:
+        parser.error("the following arguments are required: INPUT")
+    return args
+
+
+@contextmanager
+def _telling(wanted: bool) -> Iterator[None]:
+    """Prints the package's log, which says what a state gained and how much was done again."""
+    log, handler = logging.getLogger("csmap"), logging.StreamHandler(sys.stdout)
+    level = log.level
+    if wanted:
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def keep_freed_memory() -> None:
     """Stops glibc from unmapping XLA's scratch memory after each call, only to fault it in again."""
     if platform.libc_ver()[0] == "glibc":
@@ -67,11 +97,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", CsmapWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"csmap: warning: {message}", file=sys.stderr)
         try:
-            ordinary, overrides = split_overrides(sys.argv[1:] if argv is None else argv)
-            args = build_parser().parse_args(ordinary, argparse.Namespace(overrides=overrides))
+            args = parse(sys.argv[1:] if argv is None else argv)
             if args.command in ("demo", "map", "train"):
                 keep_freed_memory()
-            args.run(args)
+            with _telling(getattr(args, "state", None) is not None):
+                args.run(args)
         except (CsmapError, OSError) as error:
             print(f"csmap: error: {error}", file=sys.stderr)
             return 1

@@ -5,13 +5,14 @@ import sys
 from pathlib import Path
 
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
+from csmap_jax.cli.scale_flags import add_scale_arguments
 
 HELP = "make one vector map from many drives' detections"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="INPUT", help="a file of detections, or a folder of them"
+        "inputs", nargs="*", metavar="INPUT", help="a file of detections, or a folder of them"
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
     parser.add_argument(
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="show progress bars (default: only on a terminal)",
     )
     add_place_arguments(parser)
+    add_scale_arguments(parser, "drives")
     add_reader_arguments(parser, tracks=False)
 
 
@@ -50,6 +52,8 @@ def run(args: argparse.Namespace) -> None:
         observed_only=args.observed_only,
         origin=args.origin,
         crs=args.crs,
+        state=args.state,
+        beam=args.beam,
         config=reader_config(args),
         progress=sys.stderr.isatty() if args.progress is None else args.progress,
     )

@@ -2,10 +2,10 @@
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config import evaluation, files, generative, lanes, simulation, vector
+from csmap_jax.config import evaluation, files, generative, lanes, regions, simulation, vector
 from csmap_jax.config.resolve import ConfigSource, merge, resolve
 
-_MODULES = (files, vector, generative, lanes, evaluation, simulation)
+_MODULES = (files, vector, generative, regions, lanes, evaluation, simulation)
 
 
 def default_config() -> ConfigDict:

@@ -13,6 +13,7 @@ _LIMITS = {
     "vector.min_score": (0, 1),
     "vector.score_power": (0, 10),
     "vector.stop_radius": (0, 100),
+    "vector.most_frames": (2, 1e12),
     "vector.evidence.cell": (0.05, 2),
     "vector.evidence.smoothing": (0, 2),
     "vector.evidence.prior": (0, 100),
@@ -50,6 +51,7 @@ def defaults() -> dict[str, Any]:
             "half_weight_range": (12.0, 8.0),  # ahead and aside; empty: no weighting by range
             "stop_radius": 2.0,  # a drive's frames this close together share one vote
             "anchor": (),  # x, y of one cell's centre; empty: where the earliest frame was
+            "most_frames": 3000,  # that shape a region's lines; all count in its evidence
             "evidence": {
                 "cell": 0.25,
                 "smoothing": 0.4,  # a Gaussian's sigma; 0 counts plain votes

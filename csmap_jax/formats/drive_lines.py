@@ -49,12 +49,13 @@ def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -
 
 
 def _records(file: InputFile, settings: FileSettings) -> Iterator[tuple[str, Any]]:
-    data = read_utf8(file.path, settings.encoding)
+    data = read_utf8(file.path, settings.encoding, *(file.span[:2] if file.span else ()))
     if re.match(rb"\s*\[\s*\{", data):  # The same frames as one JSON list.
         for index, record in json_entries(data, file.path):
             yield f"{file.path}, frame {index}", record
         return
-    for number, line in enumerate(io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")), 1):
+    lines = io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    for number, line in enumerate(lines, file.lines_before + 1):
         if not line.isspace():
             where = f"{file.path}, line {number}"
             check_frame_size(len(line), where)

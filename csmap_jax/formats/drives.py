@@ -14,7 +14,7 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import conventions, detectors, drive_lines, placement, values
 from csmap_jax.formats.drive_lines import write_drives
 from csmap_jax.formats.folders import InputFile, Inputs, find_files, suffix
-from csmap_jax.formats.frames import Collector, Frame, gather
+from csmap_jax.formats.frames import Collector, Frame, NothingToRead, gather
 from csmap_jax.formats.georeference import (
     Georeference,
     Origin,
@@ -55,10 +55,13 @@ def read_located_drives(
 ) -> tuple[list[Drive], Georeference | None]:
     """Also where the metres lie, if known. Its `geographic` says that poses were latitude and longitude."""
     settings, given = file_settings(config), from_options(origin, crs)
-    kind = functools.partial(recognise, settings=settings)
-    files = find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
-    reading = read_files(files, poses, given, settings)
+    reading = read_files(find_drive_files(inputs, settings), poses, given, settings)
     return reading.drives, reading.georeference
+
+
+def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
+    kind = functools.partial(recognise, settings=settings)
+    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
 
 
 def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
@@ -89,6 +92,20 @@ def read_files(
     """Unless `need_poses`, a file with no poses at all has its frames left at the origin."""
     skipped = Skipped()
     table = None if poses is None else read_poses(poses, settings, skipped)
+    reading = read_batch(files, table, given, settings, skipped, need_poses=need_poses)
+    skipped.warn()
+    return reading
+
+
+def read_batch(
+    files: list[InputFile],
+    table: PoseTable | None,
+    given: Georeference | None,
+    settings: FileSettings,
+    skipped: Skipped,
+    *,
+    need_poses: bool = True,
+) -> Reading:
     frames, facts = [], []
     for file in files:
         found, recognised = _read_file(file, table, settings, skipped, need_poses)
@@ -100,15 +117,13 @@ def read_files(
             warn(f"{len(twice)} token(s) occur more than once, and count each time: {values.some(twice)}")
     frames, georeference = placement.in_metres(placement.in_cities(frames, settings), given, skipped)
     if not frames:
-        raise CsmapError(
+        raise NothingToRead(
             f"{values.some([str(file.path) for file in files])}: no frames to read. {skipped}".strip()
         )
     if settings.sensor_offset:
         for frame in frames:
             frame.pose = (*to_world(np.array(settings.sensor_offset), np.array(frame.pose)), frame.pose[2])
-    drives = gather(frames, settings, skipped)
-    skipped.warn()
-    return Reading(drives, georeference, facts)
+    return Reading(gather(frames, settings, skipped), georeference, facts)
 
 
 def _read_file(
@@ -145,14 +160,15 @@ def _read_file(
         warn(message)
         for frame in frames:
             frame.pose = (0.0, 0.0, 0.0)
-    for index, frame in enumerate(frames):
+    for index, frame in enumerate(frames, file.lines_before):
         frame.drive = frame.drive or file.label
         frame.time = float(index) if frame.time is None else frame.time
     if not settings.city and (file.kind == "pickle" or (table and source)):
         placement.mind_cities(file, frames, table)
     conventions.straighten(frames, axes, file.kind != "lines", settings)
-    conventions.check_detections(file.path, frames, axes)
-    conventions.check_headings(file.path, frames)
+    if not file.lines_before:
+        conventions.check_detections(file.path, frames, axes)
+        conventions.check_headings(file.path, frames)
     if collector.low_scores and not any(frame.curves for frame in frames):
         warn(f"{file.path}: no detection scores {collector.min_score:g} or more: see --min-score")
     return frames, {

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.text import PathLike
@@ -20,11 +21,24 @@ Inputs = PathLike | Iterable[PathLike]
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 
 
+class Span(NamedTuple):
+    """Whole lines of a file."""
+
+    start: int  # in bytes, as is `size`
+    size: int
+    lines_before: int
+
+
 @dataclass(frozen=True)
 class InputFile:
     path: Path
     kind: str
     label: str  # the file's stem, or as much of its path as tells it from the other inputs
+    span: Span | None = None  # the part to read, if not all
+
+    @property
+    def lines_before(self) -> int:
+        return self.span.lines_before if self.span else 0
 
 
 def find_files(

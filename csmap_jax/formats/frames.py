@@ -17,6 +17,10 @@ from csmap_jax.records import CLASSES, Drive
 _MOST_STRAYS = 3
 
 
+class NothingToRead(CsmapError):
+    """These files hold no frame that is wanted, though others might."""
+
+
 @dataclass(eq=False)
 class Frame:
     where: str

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -62,6 +63,44 @@ class Georeference:
         return result.reshape(points.shape)
 
 
+@dataclass(frozen=True)
+class Place:
+    """Keeps input that arrives in parts in one system of metres."""
+
+    georeference: Georeference | None = None
+    stated: bool = False  # by the user, so that metres and degrees may be mixed
+    begun: bool = False  # some input has been read
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Place":
+        if (known := fields["georeference"]) is None:
+            return cls(**fields)
+        origin = known["origin"] and tuple(known["origin"])
+        return cls(**fields | {"georeference": Georeference(**known | {"origin": origin})})
+
+    @property
+    def for_reading(self) -> Georeference | None:
+        """What to give a reader, whose answer then says whether that input was in degrees."""
+        return self.georeference and replace(self.georeference, geographic=False)
+
+    def told(self, given: Georeference | None) -> "Place":
+        """With the user's --origin or --crs, if any."""
+        if given is None:
+            return self
+        if self.georeference and self.georeference.crs != given.crs:
+            raise CsmapError(
+                f"the state is in the metres of {self.georeference.crs}: leave out --origin and --crs"
+            )
+        return replace(self, georeference=self.georeference or given, stated=True)
+
+    def after(self, read: Georeference | None) -> "Place":
+        """Once a reader has answered with `read`."""
+        before, now = (bool(one and one.geographic) for one in (self.georeference, read))
+        if self.begun and before != now and not self.stated:
+            raise CsmapError("some input is in metres and some in degrees: pass --origin or --crs")
+        return Place(read and replace(read, geographic=before or now), self.stated, True)
+
+
 @functools.lru_cache(maxsize=16)
 def _transformer(crs: str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
@@ -109,7 +148,8 @@ def _middle(lonlat: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "2"]:
 def for_geographic_input(lonlat: Float[np.ndarray, "n 2"], given: Georeference | None) -> Georeference:
     """The metres to work in: those the user chose, or else those around the input's middle."""
     lon, lat = _middle(lonlat)
-    chosen = given or Georeference.from_origin(round(lat, 3), round(lon, 3))
+    # Rounded coarsely, so that part of a city's drives most often gives the origin that all of them would.
+    chosen = given or Georeference.from_origin(round(lat, 1) + 0.0, round(lon, 1) + 0.0)
     factors = pyproj.Proj(chosen.crs).get_factors(lon, lat)
     if not abs(factors.meridional_scale - 1) < 0.01:
         warn(f"--origin or --crs does not keep ground metres at the input, near {lat:.3f},{lon:.3f}")

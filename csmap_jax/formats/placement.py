@@ -8,7 +8,7 @@ from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import headings, values
 from csmap_jax.formats.folders import InputFile
-from csmap_jax.formats.frames import Frame
+from csmap_jax.formats.frames import Frame, NothingToRead
 from csmap_jax.formats.georeference import (
     Georeference,
     for_geographic_input,
@@ -92,7 +92,7 @@ def in_cities(frames: list[Frame], settings: FileSettings) -> list[Frame]:
     kept = [frame for frame in frames if in_chosen_city(frame.city, settings)]
     if frames and not kept:
         known = sorted({str(frame.city) for frame in frames})
-        raise CsmapError(f"no frame is in the city {settings.city}: the input has {values.some(known)}")
+        raise NothingToRead(f"no frame is in the city {settings.city}: the input has {values.some(known)}")
     if settings.city:
         name = next((frame.city for frame in kept if frame.city), settings.city)
         for frame in kept:

@@ -15,6 +15,7 @@ from csmap_jax.records import CLASSES, Drive, MapLine, Track, VectorMap
 VERSION = 1
 MAX_DETECTIONS = 40_000
 MAX_TRACKS = 3_000
+_FURTHEST = 1e12
 _UNIT = 0.01  # Metres. Points are stored as whole steps of it from the one before.
 
 
@@ -23,6 +24,7 @@ def write_report(
     vector_map: VectorMap,
     *,
     drives: Sequence[Drive] = (),
+    all_detections: int = 0,
     tracks: Sequence[Track] = (),
     truth: VectorMap | None = None,
 ) -> None:
@@ -46,7 +48,7 @@ def write_report(
         "unit": _UNIT,
         "city": vector_map.city,
         "drives": [drive.name for drive in drives],
-        "totals": {"detections": detections, "tracks": len(tracks)},
+        "totals": {"detections": max(detections, all_detections), "tracks": len(tracks)},
         "layers": {name: [item for item in items if item[2]] for name, items in layers.items()},
     }
     # With no "<" left in the data, no name in it can end its script element.
@@ -59,7 +61,7 @@ def write_report(
 
 
 def _item(class_name: str, points: Points, confidence: float | None, details: object) -> list[Any]:
-    usable = points[np.all(np.abs(points) < 1e12, axis=1)]
+    usable = points[np.all(np.abs(points) < _FURTHEST, axis=1)]
     steps = np.diff(np.rint(usable / _UNIT).astype(np.int64), axis=0, prepend=0)
     return [
         class_name,
@@ -81,11 +83,18 @@ def _detections(drives: Sequence[Drive], stride: int) -> list[list[Any]]:
     for number, drive in enumerate(drives):
         with np.errstate(invalid="ignore", over="ignore"):
             world = to_world(drive.points, drive.poses[np.repeat(drive.frame_of, np.diff(drive.offsets))])
-        for index in range(-passed % stride, len(drive.scores), stride):
-            points = world[drive.offsets[index] : drive.offsets[index + 1]]
-            origin = [number, int(drive.frame_of[index])]
+        usable = np.all(np.abs(world) < _FURTHEST, axis=1)
+        units, offsets = (
+            np.rint(world[usable] / _UNIT).astype(np.int64),
+            np.r_[0, np.cumsum(usable)][drive.offsets],
+        )
+        steps, firsts = np.diff(units, axis=0, prepend=0), offsets[offsets < len(units)]
+        steps[firsts] = units[firsts]
+        scores = np.nan_to_num(drive.scores).round(3).tolist()
+        for index in range(-passed % stride, len(scores), stride):
+            own = steps[offsets[index] : offsets[index + 1]].ravel().tolist()
             items.append(
-                _item(CLASSES[drive.classes[index]], points, np.nan_to_num(drive.scores[index]), origin)
+                [CLASSES[drive.classes[index]], scores[index], own, [number, int(drive.frame_of[index])]]
             )
-        passed += len(drive.scores)
+        passed += len(scores)
     return items

@@ -39,14 +39,15 @@ _SHALLOW = msgspec.json.Decoder(dict[str, msgspec.Raw] | list[msgspec.Raw])
 _DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 
-def read_bytes(path: PathLike, count: int | None = None) -> bytes:
-    """A file's bytes, or only the first `count`, unpacked if it is gzipped."""
+def read_bytes(path: PathLike, count: int | None = None, start: int = 0) -> bytes:
+    """A file's bytes, or only `count` of them, unpacked if it is gzipped. Only a plain file has a `start`."""
     try:
         size = Path(path).stat().st_size
         with Path(path).open("rb") as file:
             if not file.peek(2).startswith(_GZIP):
                 if count is None and size > limits.FILE_BYTES:
                     raise CsmapError(f"{path}: larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+                file.seek(start)
                 return file.read(count)
             with gzip.open(file) as stream:
                 return stream.read(count) if count else _unpack(stream, limits.unpacked_bytes(size), path)
@@ -82,9 +83,9 @@ def peek_text(path: PathLike, count: int = 2**18, encoding: str = "") -> str:
     )
 
 
-def read_utf8(path: PathLike, encoding: str = "") -> bytes:
+def read_utf8(path: PathLike, encoding: str = "", start: int = 0, count: int | None = None) -> bytes:
     """A text file as UTF-8, with no byte-order marks. `encoding` is for files that mark none."""
-    data = read_bytes(path)
+    data = read_bytes(path, count, start)
     declared = _DECLARED.match(data[:1000])
     # Editors convert XML to UTF-8 and leave its declaration as it was.
     if declared and not encoding and not re.match(rb"(?i)utf|ucs", declared[1]) and not _is_utf8(data):

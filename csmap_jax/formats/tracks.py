@@ -62,10 +62,13 @@ def read_tracks_by_city(
 ) -> tuple[dict[str | None, list[Track]], Georeference | None]:
     """As `read_tracks`, by city. Tracks that name no city are under None."""
     settings, given = file_settings(config), from_options(origin, crs)
-    kind = functools.partial(recognise, settings=settings)
-    files = find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
-    reading = read_files(files, given, settings)
+    reading = read_files(find_track_files(inputs, settings), given, settings)
     return reading.cities, reading.georeference
+
+
+def find_track_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
+    kind = functools.partial(recognise, settings=settings)
+    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
 
 
 def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:

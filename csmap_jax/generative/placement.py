@@ -1,6 +1,6 @@
 """Places submaps along the drives, turned with the road, and finds those that overlap."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -13,8 +13,6 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import arc_length, interpolate, length
 from csmap_jax.geometry.poses import footprints, to_local, to_world
-from csmap_jax.records import Drive
-from csmap_jax.vector.screening import usable_frames
 
 Poses = Float[np.ndarray, "n 3"]
 _STEP = 2.0
@@ -24,20 +22,14 @@ _SAME_ROAD = 10.0  # sideways distance within which a submap serves a neighbouri
 _LEAST_OVERLAP = 0.1
 
 
-def frames_of(drives: Sequence[Drive]) -> Float[np.ndarray, "frames 7"]:
-    """The pose and range of every frame that vector mapping would use."""
-    return np.concatenate([np.c_[d.poses, d.ranges][usable_frames(d, Counter())] for d in drives])
-
-
 def place_submaps(
-    drives: Sequence[Drive], sd_map: Sequence[np.ndarray], size: tuple[float, float], settings: ConfigDict
+    paths: Sequence[Poses], sd_map: Sequence[np.ndarray], size: tuple[float, float], settings: ConfigDict
 ) -> Poses:
-    """Gaps between frames come first, then the driven road, then the SD map's roads near it."""
-    runs = [
-        run
-        for drive in sorted(drives, key=lambda d: d.name)
-        for run in _runs(frames_of([drive])[:, :3], settings.longest_link)
-    ]
+    """Gaps between frames come first, then the driven road, then the SD map's roads near it.
+
+    `paths` are the drives' poses.
+    """
+    runs = [run for path in paths for run in _runs(path, settings.longest_link)]
     if not runs:
         return np.zeros((0, 3))
     runs += list(_links(runs, settings.longest_link))
@@ -67,10 +59,15 @@ def place_submaps(
     return np.array(layout.poses)
 
 
+def outlines(poses: Poses, size: Sequence[float]) -> np.ndarray:
+    """Shapely rectangles of this length and width."""
+    half = np.array(size)[[0, 0, 1, 1]] * [-0.5, 0.5, -0.5, 0.5]
+    return shapely.polygons(footprints(poses, np.tile(half, (len(poses), 1))))
+
+
 def overlapping_pairs(poses: Poses, size: tuple[float, float]) -> list[tuple[int, int]]:
     """The graph's edges, greatest overlap first."""
-    half = np.array(size)[[0, 0, 1, 1]] * [-0.5, 0.5, -0.5, 0.5]
-    boxes = shapely.polygons(footprints(poses, np.tile(half, (len(poses), 1))))
+    boxes = outlines(poses, size)
     first, second = shapely.STRtree(boxes).query(boxes, "intersects")
     share = (shapely.area(shapely.intersection(boxes[first], boxes[second])) / np.prod(size)).round(4)
     order = np.lexsort((second, first, -share))

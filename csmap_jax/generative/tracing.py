@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from ml_collections import ConfigDict
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
 from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.geometry import chains, ridges
-from csmap_jax.geometry.polyline import Points, arc_length, length, resample
+from csmap_jax.geometry.polyline import Points, eased_onto, length, resample
 from csmap_jax.records import CLASSES, MapLine
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
@@ -22,7 +22,6 @@ _SMOOTHING = 0.6  # metres along a traced line
 _GAP = 3.0
 _SEPARATION = 1.3  # a traced line this close to an observed one is the same line
 _JOIN_REACH = 2.2
-_JOIN_FADE = 6.0
 _LONE_AGREEMENT = 0.45
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
@@ -129,9 +128,9 @@ def _new_lines(
             part = _straightened(part, settings.guess_smoothing)
             for end in np.flatnonzero(joins):
                 part = (
-                    _joined(part[::-1], tips.data[nearest[1]])[::-1]
+                    eased_onto(part[::-1], tips.data[nearest[1]])[::-1]
                     if end
-                    else _joined(part, tips.data[nearest[0]])
+                    else eased_onto(part, tips.data[nearest[0]])
                 )
             yield part
 
@@ -140,17 +139,6 @@ def _straightened(points: Points, span: float) -> Points:
     """Local parabolas take out the raster's wobble and keep the road's bends."""
     window = (min(int(span / _SPACING), len(points)) - 1) // 2 * 2 + 1
     return points if window < 5 or chains.is_ring(points) else signal.savgol_filter(points, window, 2, axis=0)
-
-
-def _joined(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
-    """Starts the line at `tip`, easing out the sideways offset so that there is no step."""
-    along = arc_length(points)
-    heading = points[min(3, len(points) - 1)] - points[0]
-    normal = np.array([-heading[1], heading[0]]) / max(float(np.hypot(*heading)), 1e-9)
-    fade = np.clip(1 - along / min(_JOIN_FADE, along[-1]), 0, 1)
-    return np.concatenate(
-        [tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * normal * ((tip - points[0]) @ normal)]
-    )
 
 
 def _smooth(points: Points) -> Points:

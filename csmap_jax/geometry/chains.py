@@ -24,13 +24,13 @@ def link_points(points: Chain, tangents: Float[np.ndarray, "n 2"], reach: float)
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     ahead = np.einsum("ij,ij->i", step, along)
     aside = np.abs(step[:, 0] * along[:, 1] - step[:, 1] * along[:, 0])
-    ends = np.stack([2 * a + (ahead > 0), 2 * b + ((ahead > 0) == (agreement < 0))], axis=1)
+    pairs = np.stack([2 * a + (ahead > 0), 2 * b + ((ahead > 0) == (agreement < 0))], axis=1)
     usable = (np.abs(agreement) > 0.5) & (aside < 0.4 * reach)
     cost = np.abs(ahead) + 2 * aside + reach * (1 - np.abs(agreement))
-    partner = _match(ends[usable], cost[usable], 2 * len(points))
+    partner = match_ends(pairs[usable], cost[usable], 2 * len(points))
     return [
         points[np.array(entries + entries[:1] if closed else entries) // 2]
-        for entries, closed in _walk(partner)
+        for entries, closed in walk(partner)
     ]
 
 
@@ -41,7 +41,7 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     if not chains:
         return rings
     lengths = np.array([polyline.length(chain[:, :2]) for chain in chains])
-    tips, outward = np.concatenate([_ends(chain[:, :2], 1.5 * corner) for chain in chains], axis=1)
+    tips, outward = np.concatenate([ends(chain[:, :2], 1.5 * corner) for chain in chains], axis=1)
     a, b = KDTree(tips).query_pairs(max(gap, corner), output_type="ndarray").T
     step = tips[b] - tips[a]
     distance = np.linalg.norm(step, axis=1)
@@ -57,9 +57,9 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
         (a // 2 != b // 2) | (lengths[a // 2] > 4 * np.maximum(distance, corner))
     )
     cost = distance + 2 * aside + 2 * corner * (1 - facing)
-    partner = _match(np.stack([a, b], axis=1)[usable], cost[usable], len(tips))
+    partner = match_ends(np.stack([a, b], axis=1)[usable], cost[usable], len(tips))
     joined = []
-    for entries, closed in _walk(partner):
+    for entries, closed in walk(partner):
         parts = [chains[entry // 2][:: -1 if entry % 2 else 1] for entry in entries]
         joined.append(np.concatenate([*parts, parts[0][:1]] if closed else parts))
     return rings + joined
@@ -76,7 +76,7 @@ def runs(mask: np.ndarray) -> list[slice]:
     return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
 
 
-def _ends(points: polyline.Points, baseline: float) -> Float[np.ndarray, "2 2 2"]:
+def ends(points: polyline.Points, baseline: float) -> Float[np.ndarray, "2 2 2"]:
     """The line's two tips, and the directions in which they point."""
     total = polyline.length(points)
     tips = points[[0, -1]]
@@ -84,16 +84,18 @@ def _ends(points: polyline.Points, baseline: float) -> Float[np.ndarray, "2 2 2"
     return np.stack([tips, outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-12)])
 
 
-def _match(pairs: Int[np.ndarray, "m 2"], cost: Float[np.ndarray, "m"], ends: int) -> Int[np.ndarray, "ends"]:
+def match_ends(
+    pairs: Int[np.ndarray, "m 2"], cost: Float[np.ndarray, "m"], count: int
+) -> Int[np.ndarray, "ends"]:
     """Each end's partner, or -1, taking the cheapest pairs first."""
-    partner = [-1] * ends
+    partner = [-1] * count
     for a, b in pairs[np.lexsort((pairs[:, 1], pairs[:, 0], cost))].tolist():
         if partner[a] < 0 and partner[b] < 0:
             partner[a], partner[b] = b, a
     return np.array(partner, int)
 
 
-def _walk(partner: Int[np.ndarray, "ends"]) -> Iterator[tuple[list[int], bool]]:
+def walk(partner: Int[np.ndarray, "ends"]) -> Iterator[tuple[list[int], bool]]:
     """Item i has ends 2i and 2i + 1. Yields the ends by which a chain enters its items, and if it closes."""
     following = partner.tolist()
     visited = [False] * (len(partner) // 2)

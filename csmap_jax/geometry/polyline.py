@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 Points = Float[np.ndarray, "n 2"]
+_EASING = 6.0  # metres
 
 
 def arc_length(points: Points) -> Float[np.ndarray, "n"]:
@@ -25,3 +26,13 @@ def resample(points: Points, spacing: float) -> Float[np.ndarray, "m 2"]:
     """Evenly spaced points from end to end, at most `spacing` apart."""
     total = length(points)
     return interpolate(points, np.linspace(0.0, total, max(2, int(np.ceil(total / spacing)) + 1)))
+
+
+def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
+    """Starts the line at `tip`, easing out the sideways offset so that there is no step."""
+    along = arc_length(points)
+    heading = points[min(3, len(points) - 1)] - points[0]
+    normal = np.array([-heading[1], heading[0]]) / max(float(np.hypot(*heading)), 1e-9)
+    fade = np.clip(1 - along / np.clip(along[-1], 1e-9, _EASING), 0, 1)
+    offset = normal * ((tip - points[0]) @ normal)
+    return np.concatenate([tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * offset])

@@ -28,6 +28,7 @@ def save_map_picture(
     *,
     drives: Sequence[Drive] = (),
     truth: VectorMap | None = None,
+    all_detections: int = 0,
 ) -> None:
     """Draws the map, with generated lines dashed, and panels for the detections and truth if given."""
     detections = _detections(drives)
@@ -43,8 +44,8 @@ def save_map_picture(
 
     remaining = iter(grid)
     if drives:
-        axes = next(remaining)
-        axes.set_title(f"Detections of {len(drives)} drive{'s' * (len(drives) != 1)}")
+        axes, sampled = next(remaining), sum(len(drive.classes) for drive in drives) < all_detections
+        axes.set_title(f"Detections of {len(drives)} drive{'s' * (len(drives) != 1)}{', a sample' * sampled}")
         for name, curves in detections.items():
             axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=0.25))
     note = f" ({left_out} distant line{'s' * (left_out != 1)} not shown)" if left_out else ""

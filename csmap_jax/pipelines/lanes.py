@@ -1,54 +1,117 @@
 """`csmap lanes`: tracks in, centerlines out."""
 
+import logging
 import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import shapely
+from ml_collections import ConfigDict
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.folders import Inputs, safe_name
+from csmap_jax.formats.folders import Inputs
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
-from csmap_jax.formats.tracks import read_tracks_by_city
-from csmap_jax.pipelines.outputs import write_results
+from csmap_jax.formats.settings import file_settings
+from csmap_jax.formats.state import State, open_state
+from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.tracks import find_track_files, read_files
+from csmap_jax.pipelines.outputs import city_folder, write_results
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.topology.centerlines import Roi, as_region, find_centerlines
 from csmap_jax.topology.settings import check_settings
 
+Tracks = tuple[dict[str | None, list[Track]], Georeference | None]
+_LOG = logging.getLogger("csmap")
+
 
 def lanes(
-    inputs: Inputs | list[Track],
-    out: str | os.PathLike[str] | None = None,
+    inputs: Inputs | list[Track] = (),
+    out: PathLike | None = None,
     *,
     roi: Roi = None,
     origin: Origin = None,
     crs: str | None = None,
+    state: PathLike | None = None,
+    beam: Sequence[str] | None = None,
     config: ConfigSource = None,
 ) -> VectorMap | dict[str | None, VectorMap]:
     """Finds the centerlines, in metres, of files, folders or a list of tracks. Writes them if given `out`.
 
     `roi` is X0,Y0,X1,Y1 in the input's coordinates, so longitude comes first for geographic input.
+    `state` and `beam` are as for `map`.
     Input from several cities gives a dict by city, and is written to `out/<city>/`.
     """
-    settings, region = resolve_config(config), as_region(roi)
+    settings, region, given = resolve_config(config), as_region(roi), from_options(origin, crs)
     check_settings(settings.lanes)
+    if state is not None and beam is not None:
+        raise CsmapError("choose one of --state and --beam")
     enable_compile_cache()
-    cities: dict[str | None, list[Track]]
+    find = partial(find_centerlines, config=settings)
+    with ExitStack() as stack:
+        if beam is not None:
+            from csmap_jax.pipelines.beam import beam_files, routes_on_beam
+
+            find = partial(find, cluster_all=partial(routes_on_beam, out=out, options=beam))
+            paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+            inputs = [stack.enter_context(beam_files.local_copy(path)) for path in paths]  # type: ignore[arg-type,assignment]
+            out = out and stack.enter_context(beam_files.local_results(out))
+        if state is None:
+            cities, georeference = _read(inputs, given, settings)
+        else:
+            store = stack.enter_context(open_state(state))
+            cities, georeference = _remembered(store, inputs, given, settings)
+            find = partial(find, memo=store.recall)
+        results = _by_city(cities, georeference, region, find)
+        if state is not None:
+            store.forget_unused()
+        for city, result in results.items() if out is not None else ():
+            folder = Path(out or ".", city_folder(city) if len(cities) > 1 else "")
+            write_results(
+                folder, result, settings, stem="centerlines", tracks=cities[city], georeference=georeference
+            )
+    return results if len(cities) > 1 else next(iter(results.values()))
+
+
+def _read(inputs: Inputs | list[Track], given: Georeference | None, config: ConfigDict) -> Tracks:
     if isinstance(inputs, list | tuple) and all(isinstance(item, Track) for item in inputs):
-        cities, georeference = {None: list(inputs)}, from_options(origin, crs)
-    else:
-        cities, georeference = read_tracks_by_city(inputs, origin=origin, crs=crs, config=settings)  # type: ignore[arg-type]
+        return {None: list(inputs)}, given
+    settings = file_settings(config)
+    reading = read_files(find_track_files(inputs, settings), given, settings)  # type: ignore[arg-type]
+    return reading.cities, reading.georeference
+
+
+def _remembered(
+    store: State, inputs: Inputs | list[Track], given: Georeference | None, config: ConfigDict
+) -> Tracks:
+    """Adds the inputs to the state, and returns all of its tracks."""
+    with store.transaction():
+        store.place = store.place.told(given)
+        if inputs or not store.cities("tracks"):
+            cities, georeference = _read(inputs, store.place.for_reading, config)
+            store.place = store.place.after(georeference)
+            _LOG.info("added %d new tracks", sum(store.add_tracks(*entry) for entry in cities.items()))
+    return {city: store.tracks(city) for city in store.cities("tracks") or [None]}, store.place.georeference
+
+
+def _by_city(
+    cities: dict[str | None, list[Track]],
+    georeference: Georeference | None,
+    region: shapely.Polygon | None,
+    find: Callable[..., VectorMap],
+) -> dict[str | None, VectorMap]:
+    """A city with too few tracks is a warning, as long as another has enough."""
     if len(cities) > 1 and georeference is not None and not georeference.geographic:
         raise CsmapError("one --origin or --crs cannot place several cities: choose one with --city")
-
     results, faults = {}, []
     for city, tracks in cities.items():
         try:
-            found = find_centerlines(tracks, settings, _in_metres(region, georeference, tracks))
-            results[city] = replace(found, city=city)
+            results[city] = replace(find(tracks, roi=_in_metres(region, georeference, tracks)), city=city)
         except CsmapError as error:
             if len(cities) == 1:
                 raise
@@ -57,12 +120,7 @@ def lanes(
         raise CsmapError("; ".join(faults))
     for fault in faults:
         warn(f"no centerlines for {fault}")
-    for city, result in results.items() if out is not None else ():
-        folder = Path(out or ".", safe_name(city or "no-city") if len(cities) > 1 else "")
-        write_results(
-            folder, result, settings, stem="centerlines", tracks=cities[city], georeference=georeference
-        )
-    return results if len(cities) > 1 else next(iter(results.values()))
+    return results
 
 
 def _in_metres(

@@ -1,35 +1,31 @@
 """`csmap map`: reads drives, maps each city or each drive, and writes the results."""
 
-import os
-import shutil
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from csmap_jax import runtime
-from csmap_jax.config import ConfigSource, resolve_config
-from csmap_jax.config.vector import check
-from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.drives import read_located_drives
-from csmap_jax.formats.folders import safe_name, staged
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
-from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.config import ConfigSource, generative, regions, resolve_config, vector
+from csmap_jax.errors import CsmapError, collected_warnings, warn
+from csmap_jax.formats.folders import safe_name
+from csmap_jax.formats.georeference import Origin, from_options
+from csmap_jax.formats.state import State, open_state
 from csmap_jax.formats.text import PathLike
-from csmap_jax.pipelines.outputs import write_results
+from csmap_jax.pipelines.intake import DriveInputs, take_in, usable_frames
+from csmap_jax.pipelines.outputs import by_city, city_folder, write_maps
 from csmap_jax.records import Drive, VectorMap
-from csmap_jax.vector.mapping import grid_map, vector_map
+from csmap_jax.scale.recipe import METHODS, Recipe
+from csmap_jax.scale.streaming import map_city
 
-METHODS = ("generative", "vector", "grid")
-_NO_CITY = "unnamed"
+Sheet = tuple[str | None, str | None]  # what one map is of: a city, and perhaps one drive in it
+_SHOWN_FRAMES = 2000
 
 
 def map(
-    inputs: PathLike | Drive | Iterable[PathLike] | Iterable[Drive],
+    inputs: DriveInputs = (),
     out: PathLike | None = None,
     *,
     method: str = "generative",
@@ -40,130 +36,95 @@ def map(
     observed_only: bool = False,
     origin: Origin = None,
     crs: str | None = None,
+    state: PathLike | None = None,
+    beam: Sequence[str] | None = None,
     config: ConfigSource = None,
     progress: bool = False,
 ) -> VectorMap | dict[str, VectorMap]:
     """Maps drives, given as files, folders or `Drive`s, and writes the results to `out` if there is one.
 
     `prior` is a trained prior's folder, in place of the shipped one. `observed_only` leaves its guesses out.
+    `state` is a folder that keeps the drives, and the map is of all that it holds. `beam` is a list of
+    Apache Beam's options, perhaps empty, and runs the job there.
     Returns the map. With `per_drive` or several cities, returns the maps by their folders within `out`.
     """
     settings = resolve_config(config, {"generative.tracing.observed_only": True} if observed_only else None)
-    check(settings)
-    if method not in METHODS:
-        raise CsmapError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
-    if method != "generative" and (sd_map is not None or prior is not None):
-        raise CsmapError(f"--sd-map and --prior go with --method generative, not {method}")
-    if per_drive and settings.outputs.hrmapnet:
-        raise CsmapError("HRMapNet's file holds one map for each city, so it cannot go with --per-drive")
-    if out is not None and Path(out).exists() and not Path(out).is_dir():
-        raise CsmapError(f"{out} is a file, and the results need a folder")
+    recipe, given = Recipe(method, settings, prior), from_options(origin, crs)
+    _check(recipe, out, sd_map, per_drive, state, beam)
     runtime.enable_compile_cache()
-    drives, georeference = _read(inputs, poses, origin, crs, settings)
-    groups = _by_drive(drives) if per_drive else _by_city(drives)
-    if sd_map is not None and len({drive.city for drive in drives}) > 1:
-        raise CsmapError("an SD map belongs to one city, and the input has several: choose one with --city")
-    map_one = _mapper(method, settings, prior, sd_map, georeference, progress and not per_drive)
+    if beam is not None:
+        from csmap_jax.pipelines.beam import map_on_beam
 
-    maps = {}
-    for name in tqdm(groups, desc="maps", unit="map", disable=not progress or len(groups) == 1, leave=False):
-        with warnings.catch_warnings(record=True) as caught:
-            maps[name] = map_one(groups[name])
-            if not maps[name].lines:
-                warn(_why_empty(groups[name]))
-        for warning in caught:
-            warnings.warn(f"{name}: {warning.message}" if name else warning.message, warning.category, 2)
-    if out is not None:
-        _write(Path(out), maps, groups, settings, georeference, progress)
+        maps = map_on_beam(inputs, out, recipe, poses=poses, sd_map=sd_map, given=given, options=beam)
+        return maps.get("", maps)
+
+    recipe = recipe.load()  # A prior that does not fit is refused before any reading.
+    with open_state(state) as store:
+        take_in(store, inputs, poses, given, settings)
+        cities, georeference = store.cities("drives"), store.place.georeference
+        recipe = recipe.with_sd_map(sd_map, georeference)
+        recipe.check_cities(len(cities))
+        sheets = _by_drive(store, cities) if per_drive else {k: (c, None) for k, c in by_city(cities).items()}
+        maps = {}
+        for name in tqdm(
+            sheets, desc="maps", unit="map", disable=not progress or len(sheets) == 1, leave=False
+        ):
+            with collected_warnings() as messages:
+                maps[name] = _map_sheet(store, sheets[name], recipe, progress)
+            for message in messages:
+                warn(f"{name}: {message}" if name else message)
+        store.forget_unused()
+        if out is not None:
+            write_maps(Path(out), maps, settings, georeference, partial(_shown, store, sheets), progress)
     return maps.get("", maps)
 
 
-def _mapper(
-    method: str,
-    config: ConfigDict,
-    prior: PathLike | None,
+def _check(
+    recipe: Recipe,
+    out: PathLike | None,
     sd_map: PathLike | None,
-    georeference: Georeference | None,
-    progress: bool,
-) -> Callable[[Sequence[Drive]], VectorMap]:
-    if method == "grid":
-        return partial(grid_map, config=config)
-    if method == "vector":
-        return partial(vector_map, config=config, progress=progress)
-    # Only this method pays for importing Flax.
-    from csmap_jax.generative.mapping import generative_map
-    from csmap_jax.prior.store import load_prior
-
-    loaded = load_prior(prior, mixed=config.generative.mixed_precision)
-    roads = () if sd_map is None else read_sd_map(sd_map, georeference)
-    return partial(generative_map, prior=loaded, config=config, sd_map=roads, progress=progress)
-
-
-def _read(
-    inputs: PathLike | Drive | Iterable[PathLike] | Iterable[Drive],
-    poses: PathLike | None,
-    origin: Origin,
-    crs: str | None,
-    config: ConfigDict,
-) -> tuple[list[Drive], Georeference | None]:
-    items = [inputs] if isinstance(inputs, str | os.PathLike | Drive) else list(inputs)
-    drives = [item for item in items if isinstance(item, Drive)]
-    if not drives:
-        paths = [item for item in items if not isinstance(item, Drive)]
-        return read_located_drives(paths, poses=poses, origin=origin, crs=crs, config=config)
-    if len(drives) < len(items) or poses is not None:
-        raise CsmapError("Drive objects carry their own poses, and cannot be mixed with files")
-    return drives, from_options(origin, crs)
-
-
-def _city_folder(drive: Drive) -> str:
-    return safe_name(drive.city or _NO_CITY)
-
-
-def _by_city(drives: Sequence[Drive]) -> dict[str, list[Drive]]:
-    if len({drive.city for drive in drives}) <= 1:
-        return {"": list(drives)}
-    return _group(drives, [_city_folder(drive) for drive in drives])
-
-
-def _by_drive(drives: Sequence[Drive]) -> dict[str, list[Drive]]:
-    """A drive's folder is its name, below its city's only if another city has a drive of that name."""
-    cities = Counter(name for name, _ in {(drive.name, drive.city) for drive in drives})
-    prefixes = [f"{_city_folder(drive)}/" * (cities[drive.name] > 1) for drive in drives]
-    return _group(drives, [p + safe_name(drive.name) for p, drive in zip(prefixes, drives, strict=True)])
-
-
-def _group(drives: Sequence[Drive], folders: Sequence[str]) -> dict[str, list[Drive]]:
-    groups: dict[str, list[Drive]] = {folder: [] for folder in sorted(folders)}
-    for drive, folder in zip(drives, folders, strict=True):
-        groups[folder].append(drive)
-    return groups
-
-
-def _why_empty(drives: Sequence[Drive]) -> str:
-    count = sum(len(drive.classes) for drive in drives)
-    cause = f"no line has enough support among {count} detection(s)" if count else "there are no detections"
-    return f"the map is empty: {cause}"
-
-
-def _write(
-    out: Path,
-    maps: dict[str, VectorMap],
-    groups: dict[str, list[Drive]],
-    config: ConfigDict,
-    georeference: Georeference | None,
-    progress: bool,
+    per_drive: bool,
+    state: PathLike | None,
+    beam: Sequence[str] | None,
 ) -> None:
-    if "" in maps:
-        write_results(out, maps[""], config, drives=groups[""], georeference=georeference)
-        return
-    # One stage for all folders, so that a failure in the last leaves the first as it was.
-    with staged(out) as stage:
-        for name in tqdm(maps, desc="writing", unit="map", disable=not progress, leave=False):
-            (stage / name).mkdir(parents=True, exist_ok=True)
-            # The report and the Lanelet2 file also show the lanes that the folder holds.
-            if (lanes := out / name / "centerlines.geojson").is_file():
-                shutil.copy2(lanes, stage / name)
-            write_results(stage / name, maps[name], config, drives=groups[name], georeference=georeference)
-    if (out / "map.geojson").exists():
-        warn(f"{out / 'map.geojson'} is from an earlier run: this run's maps are in the folders beside it")
+    for section in (vector, regions, generative):
+        section.check(recipe.config)
+    if recipe.method not in METHODS:
+        raise CsmapError(f"unknown method {recipe.method!r}: choose from {', '.join(METHODS)}")
+    if recipe.method != "generative" and (sd_map is not None or recipe.prior_folder is not None):
+        raise CsmapError(f"--sd-map and --prior go with --method generative, not {recipe.method}")
+    if per_drive and recipe.config.outputs.hrmapnet:
+        raise CsmapError("HRMapNet's file holds one map for each city, so it cannot go with --per-drive")
+    if per_drive + (state is not None) + (beam is not None) > 1:
+        raise CsmapError("choose one of --per-drive, --state and --beam")
+    if out is not None and Path(out).exists() and not Path(out).is_dir():
+        raise CsmapError(f"{out} is a file, and the results need a folder")
+
+
+def _by_drive(store: State, cities: Sequence[str | None]) -> dict[str, Sheet]:
+    """A drive's folder is its name, below its city's only if another city has a drive of that name."""
+    sheets = [(city, entry.name) for city in cities for entry in store.drive_entries(city)]
+    uses = Counter(name for _, name in sheets)
+    folders = {f"{city_folder(c)}/" * (uses[name] > 1) + safe_name(name): (c, name) for c, name in sheets}
+    return {folder: folders[folder] for folder in sorted(folders)}
+
+
+def _map_sheet(store: State, sheet: Sheet, recipe: Recipe, progress: bool) -> VectorMap:
+    city, name = sheet
+    if name is not None:
+        with open_state() as alone:
+            with alone.transaction():
+                alone.add_frames(city, name, usable_frames(store.drive(city, name), Counter()))
+            return _map_sheet(alone, (city, None), recipe, progress=False)
+    return map_city(store, city, recipe, progress=progress)
+
+
+def _shown(store: State, sheets: Mapping[str, Sheet], folder: str) -> tuple[list[Drive], int]:
+    city, name = sheets[folder]
+    if name is not None:
+        drive = store.drive(city, name)
+        return [drive], len(drive.classes)
+    entries = store.drive_entries(city)
+    stride = 1 + sum(entry.frames for entry in entries) // _SHOWN_FRAMES
+    drives = [store.drive(city, entry.name, _SHOWN_FRAMES) for entry in entries[::stride]]
+    return drives, sum(entry.detections for entry in entries)

@@ -2,16 +2,18 @@
 
 import json
 import os
-from collections.abc import Sequence
+import shutil
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
+from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.folders import staged
+from csmap_jax.formats.folders import safe_name, staged
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hrmapnet import write_hrmapnet
@@ -23,6 +25,7 @@ from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.records import Drive, Track, VectorMap
 
+Shown = Callable[[str], tuple[Sequence[Drive], int]]  # by folder: drives to picture, and all detections
 SCORES_VERSION = 1
 _OTHER_STEM = {"map": "centerlines", "centerlines": "map"}
 _NEARBY = 200.0  # Metres between two results' bounding boxes, within which they show one place.
@@ -35,6 +38,7 @@ def write_results(
     *,
     stem: str = "map",
     drives: Sequence[Drive] = (),
+    all_detections: int = 0,
     tracks: Sequence[Track] = (),
     truth: VectorMap | None = None,
     georeference: Georeference | None = None,
@@ -44,6 +48,7 @@ def write_results(
 
     If the folder holds the other command's result for the same place, the report and `lanelet2.osm`
     show both. With `geographic`, `<stem>.geojson` itself is in longitude and latitude.
+    `all_detections` is their number when `drives` is only a sample.
     """
     out, settings = Path(out), config.outputs
     geographic = georeference is not None and (geographic or georeference.geographic)
@@ -56,19 +61,66 @@ def write_results(
             if not geographic:
                 write_map(folder / f"{stem}.wgs84.geojson", vector_map, georeference)
         if stem == "map":
-            save_map_picture(folder / "map.png", vector_map, drives=drives, truth=truth)
+            save_map_picture(
+                folder / "map.png", vector_map, drives=drives, truth=truth, all_detections=all_detections
+            )
             if settings.raster:
                 write_raster(folder / "map.tif", vector_map, settings.raster_cell, georeference)
         else:
             save_lanes_picture(folder / "centerlines.png", vector_map, tracks)
         if settings.report:
-            write_report(folder / "report.html", both, drives=drives, tracks=tracks, truth=truth)
+            write_report(
+                folder / "report.html",
+                both,
+                drives=drives,
+                all_detections=all_detections,
+                tracks=tracks,
+                truth=truth,
+            )
         optional = [f"{stem}.wgs84.geojson", f"{stem}.tif", "lanelet2.osm", "report.html"]
         stale = [name for name in optional if (out / name).exists() and not (folder / name).exists()]
     if stale:
         warn(f"{out} still holds an earlier run's {', '.join(stale)}, which this run did not update")
     if stem == "map" and settings.hrmapnet:
         write_hrmapnet(settings.hrmapnet, vector_map)
+
+
+def write_maps(
+    out: Path,
+    maps: Mapping[str, VectorMap],
+    config: ConfigDict,
+    georeference: Georeference | None,
+    shown: Shown = lambda folder: ((), 0),
+    progress: bool = False,
+) -> None:
+    def write(folder: Path, name: str) -> None:
+        drives, total = shown(name)
+        write_results(
+            folder, maps[name], config, drives=drives, all_detections=total, georeference=georeference
+        )
+
+    if "" in maps:
+        write(out, "")
+        return
+    # One stage for all folders, so that a failure in the last leaves the first as it was.
+    with staged(out) as stage:
+        for name in tqdm(maps, desc="writing", unit="map", disable=not progress, leave=False):
+            (stage / name).mkdir(parents=True, exist_ok=True)
+            # The report and the Lanelet2 file also show the lanes that the folder holds.
+            if (lanes := out / name / "centerlines.geojson").is_file():
+                shutil.copy2(lanes, stage / name)
+            write(stage / name, name)
+    if (out / "map.geojson").exists():
+        warn(f"{out / 'map.geojson'} is from an earlier run: this run's maps are in the folders beside it")
+
+
+def by_city(cities: Sequence[str | None]) -> dict[str, str | None]:
+    """The cities by their folders. A single one needs none."""
+    return {"": cities[0]} if len(cities) == 1 else dict(sorted((city_folder(c), c) for c in cities))
+
+
+def city_folder(city: str | None) -> str:
+    return safe_name(city or "unnamed")
 
 
 def write_scores(out: str | os.PathLike[str], scores: dict[str, Any], config: ConfigDict) -> None:

@@ -1,7 +1,9 @@
 """From raw tracks to smooth, connected centerlines."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -11,7 +13,8 @@ from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.records import MapLine, Track, VectorMap
+from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.records import MapLine, Memo, Track, VectorMap
 from csmap_jax.topology.baselines import flowmap_routes, kmeans_routes
 from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks, settle_ends
 from csmap_jax.topology.flow import manoeuvre
@@ -23,38 +26,65 @@ from csmap_jax.topology.settings import check_settings
 
 # "X0,Y0,X1,Y1", those four numbers, or a convex polygon.
 Roi: TypeAlias = str | Sequence[float] | shapely.Polygon | None
+Passages: TypeAlias = Sequence[tuple[Stretch, int]]  # through a region, with their ends on its border
 
 _METHODS = {"medoids": cluster_routes, "kmeans": kmeans_routes, "flowmap": flowmap_routes}
 _MIN_TRACKS = 3
 
 
-def find_centerlines(tracks: Sequence[Track], config: ConfigDict, roi: Roi = None) -> VectorMap:
-    """One centerline for each route through `roi` or, without one, through each junction's region."""
+def find_centerlines(
+    tracks: Sequence[Track],
+    config: ConfigDict,
+    roi: Roi = None,
+    *,
+    memo: Memo | None = None,
+    cluster_all: Callable[[Sequence[Passages], ConfigDict], list[list[Route]]] | None = None,
+) -> VectorMap:
+    """One centerline for each route through `roi` or, without one, through each junction's region.
+
+    With a `memo`, a region whose tracks are as they were is not done again. `cluster_all` runs
+    `region_routes` on every region elsewhere.
+    """
     settings, region = config.lanes, as_region(roi)
     check_settings(settings)
     stretches = settle_ends(_usable_stretches(tracks, settings), trim=region is None)
     curves = [stretch.xy for stretch in stretches]
-    regions = _regions(curves, region, settings.region_radius)
     index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
-
-    routes, region_of, passing = [], [], set()
-    for number, cell in enumerate(tqdm(regions, "Regions", leave=False, disable=None, delay=1)):
-        near = np.sort(index.query(cell, "intersects"))
-        passages = [passage for i in near for passage in cut_to_region(stretches[i], cell)]
-        passing |= {stretch.track for stretch, _ in passages}
-        found = _METHODS[settings.method](passages, settings)
-        routes += found
-        region_of += [number] * len(found)
+    regions = [
+        [
+            passage
+            for i in np.sort(index.query(cell, "intersects"))
+            for passage in cut_to_region(stretches[i], cell)
+        ]
+        for cell in _regions(curves, region, settings.region_radius, _anchor(tracks))
+    ]
+    passing = {stretch.track for passages in regions for stretch, _ in passages}
     if region is not None and len(passing) < _MIN_TRACKS:
         span = ",".join(f"{value:.0f}" for value in shapely.total_bounds(index.geometries))
         count = f"too few tracks ({len(passing)}) cross" if passing else "no track crosses"
         raise CsmapError(f"{count} the region of interest: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
-    if not routes:
+    if cluster_all is None:
+        waiting = tqdm(regions, "Regions", leave=False, disable=None, delay=1)
+        routes = [region_routes(passages, settings, memo) for passages in waiting]
+    else:
+        routes = cluster_all(regions, settings)
+    if not any(routes):
         raise CsmapError(
             f"too few usable tracks: none of the {len(passing)} shows a whole route that others confirm; "
             "add tracks, or give a smaller --roi"
         )
-    return VectorMap(_centerlines(routes, region_of, settings))
+    return VectorMap(_centerlines(routes, settings, memo))
+
+
+def region_routes(passages: Passages, settings: ConfigDict, memo: Memo | None = None) -> list[Route]:
+    """`settings` is the config's `lanes` group."""
+    find = partial(_METHODS[settings.method], passages, settings)
+    if memo is None:
+        return find()
+    # A track's number only tells it from the others here, and changes as tracks are added elsewhere.
+    numbers: dict[int, int] = {}
+    own = [(replace(s, track=numbers.setdefault(s.track, len(numbers))), ends) for s, ends in passages]
+    return [Route(**fields) for fields in memo("routes", [own, settings.to_dict()], find)]
 
 
 def as_region(roi: Roi) -> shapely.Polygon | None:
@@ -73,14 +103,22 @@ def as_region(roi: Roi) -> shapely.Polygon | None:
     return shapely.box(min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1))
 
 
-def _regions(curves: list[Points], roi: shapely.Polygon | None, radius: float) -> list[shapely.Polygon]:
+def _anchor(tracks: Sequence[Track]) -> np.ndarray:
+    """Where the earliest track begins, which stays put when later ones are added."""
+    starts = [(0.0 if t.times is None else t.times[0], *t.xy[0]) for t in tracks if len(t.xy)]
+    return np.array(min((start for start in starts if (np.abs(start) < 1e12).all()), default=(0, 0, 0))[1:])
+
+
+def _regions(
+    curves: list[Points], roi: shapely.Polygon | None, radius: float, anchor: np.ndarray
+) -> list[shapely.Polygon]:
     """A region of interest that is too large for one junction is split up like a district."""
     if roi is None:
-        return split_district(curves, radius)
+        return split_district(curves, radius, anchor)
     if np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= 3 * radius:
         return [roi]
     inside = [part for curve in curves for part, _, _ in inside_parts(curve, roi) if len(part) > 1]
-    cells = shapely.intersection(split_district(inside, radius), roi) if inside else []
+    cells = shapely.intersection(split_district(inside, radius, anchor), roi) if inside else []
     return [cell for cell in cells if cell.area > 0]
 
 
@@ -101,12 +139,26 @@ def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Str
     return stretches
 
 
-def _centerlines(routes: list[Route], region_of: list[int], settings: ConfigDict) -> tuple[MapLine, ...]:
+def _refined(
+    routes: list[Route], gates: np.ndarray, settings: ConfigDict, memo: Memo | None
+) -> list[tuple[Points, str]]:
+    if settings.method != "medoids" or settings.refinement.backend == "none":
+        return [(route.medoid, "unrefined") for route in routes]
+    refine = partial(refine_routes, routes, gates, settings.refinement)
+    return refine() if memo is None else memo("centerlines", [routes, gates, settings.to_dict()], refine)
+
+
+def _centerlines(
+    by_region: list[list[Route]], settings: ConfigDict, memo: Memo | None
+) -> tuple[MapLine, ...]:
+    routes = [route for some in by_region for route in some]
+    region_of, _ = ragged_range(np.array([len(some) for some in by_region]))
     gates, gates_of = find_gates(routes)
-    if settings.method == "medoids" and settings.refinement.backend != "none":
-        refined = refine_routes(routes, gates[gates_of], settings.refinement)
-    else:
-        refined = [(route.medoid, "unrefined") for route in routes]
+    refined = [
+        line
+        for number, some in enumerate(by_region)
+        for line in _refined(some, gates[gates_of[region_of == number]], settings, memo)
+    ]
     starting_at = defaultdict(list)
     for number, (entry, _) in enumerate(gates_of):
         starting_at[entry].append(number)
@@ -116,7 +168,7 @@ def _centerlines(routes: list[Route], region_of: list[int], settings: ConfigDict
         curvature = max_curvature(points)
         properties = {
             "id": number,
-            "region": region_of[number],
+            "region": int(region_of[number]),
             "manoeuvre": manoeuvre(points),
             "support": route.support,
             "successors": list(starting_at[gates_of[number, 1]]),

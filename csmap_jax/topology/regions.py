@@ -20,27 +20,28 @@ _ROAD_CELL = 5.0
 _SHORT_OF_BORDER = 4.0  # A track that stops this close to the border is carried on to it.
 
 
-def find_junctions(curves: Sequence[Points]) -> list[Points]:
-    """For each junction, the places where flows cross, fork or merge."""
+def find_junctions(curves: Sequence[Points], anchor: np.ndarray | None = None) -> list[Points]:
+    """For each junction, the places where flows cross, fork or merge. `anchor` fixes the grid used."""
     points, headings = np.concatenate(curves), np.concatenate([tangents(curve) for curve in curves])
+    anchor = points.min(0) if anchor is None else anchor
     sector = np.round(np.arctan2(headings[:, 1], headings[:, 0]) * 8 / np.pi) % 16
-    keys = np.column_stack([(points - points.min(0)) // _CELL, sector])
+    keys = np.column_stack([(points - anchor) // _CELL, sector])
     first = np.unique(keys, axis=0, return_index=True)[1]
     points, headings = points[first], headings[first]
     a, b = KDTree(points).query_pairs(2.5, output_type="ndarray").T
     conflicts = points[np.unique(a[np.abs((headings[a] * headings[b]).sum(-1)) < _CONFLICT])]
     if not len(conflicts):
         return []
-    conflicts = _one_per_cell(conflicts, 2 * _CELL)
+    conflicts = _one_per_cell(conflicts, 2 * _CELL, anchor)
     tree = KDTree(conflicts)
     count, labels = connected_components(tree.sparse_distance_matrix(tree, _LINK), directed=False)
     return [conflicts[labels == label] for label in range(count)]
 
 
-def split_district(curves: Sequence[Points], radius: float) -> list[shapely.Polygon]:
+def split_district(curves: Sequence[Points], radius: float, anchor: np.ndarray) -> list[shapely.Polygon]:
     """The Voronoi cells of the junctions, and of further centres wherever a road is far from them all."""
-    centres = [(places.min(0) + places.max(0)) / 2 for places in find_junctions(curves)]
-    road = _one_per_cell(np.concatenate(curves), _ROAD_CELL)
+    centres = [(places.min(0) + places.max(0)) / 2 for places in find_junctions(curves, anchor)]
+    road = _one_per_cell(np.concatenate(curves), _ROAD_CELL, anchor)
     if not centres:
         centres = [road[np.argmin(np.hypot(*(road - road.mean(0)).T))]]
     tree, distances = KDTree(road), KDTree(centres).query(road)[0]
@@ -59,7 +60,9 @@ def voronoi_cells(centres: Points, reach: float) -> list[shapely.Polygon]:
         return list(squares)
     frame = shapely.box(*shapely.total_bounds(squares))
     cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=frame, ordered=True)
-    return list(shapely.intersection(shapely.get_parts(cells), squares))
+    cells = shapely.intersection(shapely.get_parts(cells), squares)
+    # To the millimetre, so that a distant centre does not change a cell's last digits.
+    return list(shapely.convex_hull(shapely.transform(cells, lambda corners: corners.round(3))))
 
 
 def cut_to_region(stretch: Stretch, region: shapely.Polygon) -> Iterator[tuple[Stretch, int]]:
@@ -94,5 +97,5 @@ def inside_parts(xy: Points, region: shapely.Polygon) -> Iterator[tuple[Points, 
         yield np.vstack([*head, xy[first:stop], *tail]), bool(head), bool(tail)
 
 
-def _one_per_cell(points: Points, cell: float) -> Points:
-    return points[np.unique((points - points.min(0)) // cell, axis=0, return_index=True)[1]]
+def _one_per_cell(points: Points, cell: float, anchor: np.ndarray) -> Points:
+    return points[np.unique((points - anchor) // cell, axis=0, return_index=True)[1]]

@@ -1,6 +1,5 @@
 """The hashed evidence grid: how often each place was seen, and how often as each class."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from ml_collections import ConfigDict
 
 from csmap_jax.geometry.poses import footprints, to_local
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import CLASSES, Drive
+from csmap_jax.records import CLASSES
 from csmap_jax.vector import observations as obs
 from csmap_jax.vector.observations import Observations
 from csmap_jax.vector.sparse_grid import SparseGrid, pack, unpack
@@ -32,6 +31,16 @@ class Evidence:
     frames: SparseGrid
     drives: SparseGrid
     prior: float
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        """The evidence of both, which share an anchor and no drive."""
+        return replace(
+            self,
+            hits=tuple(ours + theirs for ours, theirs in zip(self.hits, other.hits, strict=True)),
+            exposure=self.exposure + other.exposure,
+            frames=self.frames + other.frames,
+            drives=self.drives + other.drives,
+        )
 
     def counts(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch classes+1"]:
         """The count of each class and, last, of the background."""
@@ -64,11 +73,6 @@ class Evidence:
 
     def share_of(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         return hits / np.maximum(self.exposure.sample(local) + self.prior, 1e-6)
-
-
-def gather_evidence(drives: Sequence[Drive], config: ConfigDict) -> Evidence:
-    """The evidence of these drives under the whole `config`."""
-    return accumulate(obs.observe(drives, config.vector), config.vector.evidence)
 
 
 def accumulate(observations: Observations, settings: ConfigDict) -> Evidence:

@@ -1,7 +1,6 @@
 """Fits a Chebyshev landmark to each piece's fragments, in padded batches of a few fixed shapes."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 from csmap_jax.geometry import gnc, polyline
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.runtime import traced_once
 from csmap_jax.vector.fragments import POINTS, Fragments
 from csmap_jax.vector.propagation import propagate
 
@@ -66,9 +66,9 @@ def fit_landmarks(
             weights = np.zeros(curves.shape[:-1], np.float32)
             weights[:, :, 0] = (_SPINE_WEIGHT * lengths[padded] / (POINTS * capacity))[:, None, None]
             weights[slot] = fragments.weights[chosen]
-            fit = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
-            coefficients[pieces] = np.asarray(fit.coefficients)[: len(pieces)]
-            agrees[chosen] = np.asarray(fit.inliers).reshape(weights.shape)[slot].mean(1) >= 0.5
+            series, inliers = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
+            coefficients[pieces] = series[: len(pieces)]
+            agrees[chosen] = inliers.reshape(weights.shape)[slot].mean(1) >= 0.5
             advance(len(pieces))
     return [
         origin
@@ -86,15 +86,14 @@ def _fit_batch(
     weights: Float[np.ndarray, "pieces trees curves points"],
     orders: Int[np.ndarray, "pieces"],
     settings: ConfigDict,
-) -> gnc.RobustFit:
+) -> tuple[np.ndarray, np.ndarray]:
     by_tree = (_TREES_PER_CALL, 1 + _PER_TREE, POINTS)
-    t = propagate(curves.reshape(*by_tree, 2), weights.reshape(by_tree).any(-1), settings.chamfer_truncation)
+    t = _propagate(curves.reshape(*by_tree, 2), weights.reshape(by_tree).any(-1), settings.chamfer_truncation)
     schedule = (settings.truncation, settings.growth, settings.max_iterations)
-    return _fit_curves(t, curves, weights, orders, *schedule, max_order=settings.max_order)
+    return jax.device_get(_fit_curves(t, curves, weights, orders, *schedule, max_order=settings.max_order))
 
 
-@partial(jax.jit, static_argnames="max_order")
-def _fit_curves(
+def fit_curves(
     t: Array,
     curves: Array,
     weights: Array,
@@ -104,7 +103,9 @@ def _fit_curves(
     iterations: int,
     *,
     max_order: int,
-) -> gnc.RobustFit:
+) -> tuple[Array, Array]:
+    """Each piece's coefficients, and which of its points are inliers."""
+
     def fit(t: Array, points: Array, weights: Array, order: Array) -> gnc.RobustFit:
         on_piece = abs(t) < 1.05  # Chebyshev terms explode beyond their interval.
         return gnc.fit_curve(
@@ -119,6 +120,10 @@ def _fit_curves(
         )
 
     pieces = len(orders)
-    return jax.vmap(fit)(
+    fitted = jax.vmap(fit)(
         t.reshape(pieces, -1), curves.reshape(pieces, -1, 2), weights.reshape(pieces, -1), orders
     )
+    return fitted.coefficients, fitted.inliers
+
+
+_propagate, _fit_curves = traced_once(propagate), traced_once(fit_curves)

@@ -1,6 +1,6 @@
 """Drives in, map out: the vectorized method and the voting baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import shapely
@@ -13,11 +13,13 @@ from csmap_jax.config.vector import check, plain_votes
 from csmap_jax.errors import warn
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.records import CLASSES, Drive, MapLine, VectorMap
+from csmap_jax.records import CLASSES, Drive, MapLine, Region, VectorMap
 from csmap_jax.vector import landmarks
 from csmap_jax.vector.association import Instance, associate, join_fragments
-from csmap_jax.vector.evidence import Evidence, accumulate
-from csmap_jax.vector.observations import SPACING, Observations, observe
+from csmap_jax.vector.crossings import CROSSING
+from csmap_jax.vector.crowds import survey
+from csmap_jax.vector.evidence import Evidence
+from csmap_jax.vector.observations import SPACING, Observations
 from csmap_jax.vector.pieces import stitch, stitch_sides
 from csmap_jax.vector.spines import trace_spines
 
@@ -26,33 +28,37 @@ _FEW_USED = 0.25
 _DOUBT = 0.5  # frames of background added for a line's confidence, so that one glimpse is not certainty
 
 
-def vector_map(drives: Sequence[Drive], config: ConfigDict, *, progress: bool = False) -> VectorMap:
-    """The map of one city's drives. `config` is the whole config."""
-    return map_with_evidence(drives, config, progress=progress)[0]
+def vector_map(
+    drives: Iterable[Drive], config: ConfigDict, *, region: Region | None = None, progress: bool = False
+) -> VectorMap:
+    """The map of one city's drives, or of one region and its halo. `config` is the whole config.
+
+    `drives` is gone through more than once, so it cannot be a generator.
+    """
+    return map_with_evidence(drives, config, region=region, progress=progress)[0]
 
 
 def map_with_evidence(
-    drives: Sequence[Drive], config: ConfigDict, *, progress: bool = False
+    drives: Iterable[Drive], config: ConfigDict, *, region: Region | None = None, progress: bool = False
 ) -> tuple[VectorMap, Evidence]:
     """The vector map, and the evidence grid that it was made from."""
     check(config)
     settings = config.vector
-    with tqdm(desc="evidence", total=2 + len(CLASSES), unit="step", disable=not progress, leave=False) as bar:
-        observations = observe(drives, settings)
-        bar.update()
-        evidence = accumulate(observations, settings.evidence)
+    with tqdm(desc="evidence", total=1 + len(CLASSES), unit="step", disable=not progress, leave=False) as bar:
+        observations, sampled, evidence = survey(drives, settings, region.window if region else None)
         bar.update()
         bar.set_description("association")
         instances = []
-        for class_index in range(len(CLASSES)):
-            instances += associate(observations, evidence, class_index, settings)
+        for index in range(len(CLASSES)):
+            # Crossings are counted from their outlines, which only the sample has.
+            instances += associate(observations, sampled if index == CROSSING else evidence, index, settings)
             bar.update()
     _mind_leftovers(instances, observations)
     lines = _fit(instances, observations, evidence, settings.landmarks, progress) if instances else []
-    return VectorMap(tuple(lines), city=drives[0].city if drives else None), evidence
+    return VectorMap(tuple(lines), city=_city(drives)), evidence
 
 
-def grid_map(drives: Sequence[Drive], config: ConfigDict) -> VectorMap:
+def grid_map(drives: Iterable[Drive], config: ConfigDict, *, region: Region | None = None) -> VectorMap:
     """The baseline: lines through the cells that enough frames vote for.
 
     It associates nothing, so a line's `drives` are those that covered it.
@@ -60,14 +66,18 @@ def grid_map(drives: Sequence[Drive], config: ConfigDict) -> VectorMap:
     check(config)
     grid = config.grid
     settings = resolve_config(config, {"vector": plain_votes(grid.cell, grid.min_score)}).vector
-    evidence = accumulate(observe(drives, settings), settings.evidence)
+    evidence = survey(drives, settings, region.window if region else None).evidence
     lines = [
         _line(index, spine, evidence, int(evidence.drives.nearest(spine).max()))
         for index, hits in enumerate(evidence.hits)
         for spine in trace_spines(hits, evidence, grid.alpha, smoothed=False)
         if polyline.length(spine) >= grid.min_length
     ]
-    return VectorMap(tuple(lines), city=drives[0].city if drives else None)
+    return VectorMap(tuple(lines), city=_city(drives))
+
+
+def _city(drives: Iterable[Drive]) -> str | None:
+    return next((drive.city for drive in drives), None)
 
 
 def _mind_leftovers(instances: Sequence[Instance], observations: Observations) -> None:

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
-from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import Drive
+from csmap_jax.records import Bounds, Drive
 from csmap_jax.vector import screening
 
 SPACING = 0.5  # metres between a curve's samples, at most
@@ -60,18 +59,21 @@ def depth_in_range(x: np.ndarray, y: np.ndarray, ranges: Float[np.ndarray, "*bat
     return np.minimum(np.minimum(x - xmin, xmax - x), np.minimum(y - ymin, ymax - y))
 
 
-def observe(drives: Sequence[Drive], settings: ConfigDict) -> Observations:
+def observe(
+    drives: Sequence[Drive],
+    settings: ConfigDict,
+    anchor: Float[np.ndarray, "2"],
+    window: Bounds | None,
+    skipped: screening.Skipped,
+) -> Observations:
     """Screens, weighs and samples the drives. `settings` is the config's `vector` group.
 
-    Neither the order of the drives, the direction of a curve nor a shift of all poses changes the result.
+    Neither the order of the drives, the direction of a curve nor a shift of all poses and the anchor changes
+    the result. What lies outside `window` has no weight.
     """
-    cities = {drive.city for drive in drives}
-    if len(cities) > 1:
-        raise CsmapError(f"cannot put several cities in one map: {', '.join(sorted(map(str, cities)))}")
-    skipped: screening.Skipped = Counter()
     drives = sorted(drives, key=lambda drive: (drive.name, drive.times[:1].tolist(), len(drive.points)))
     usable = [screening.usable_frames(drive, skipped) for drive in drives]
-    anchor = np.array(settings.anchor, float) if settings.anchor else _earliest_position(drives, usable)
+    low, high = np.reshape(window or (-np.inf, -np.inf, np.inf, np.inf), (2, 2)) - anchor
 
     no_index, no_value = np.zeros(0, int), np.zeros(0)
     frames = [(np.zeros((0, 3)), np.zeros((0, 4)), no_value, no_index)]
@@ -95,15 +97,14 @@ def observe(drives: Sequence[Drive], settings: ConfigDict) -> Observations:
         )
         weights = frame_weights[frame] * _score_weights(drive.scores[chosen], settings.score_power)[owner]
         weights *= range_weight(local[:, 0], local[:, 1], settings.half_weight_range) * inside
+        xy = to_world(local, poses[frame])
+        weights *= ((xy >= low) & (xy <= high)).all(axis=1)
 
         frames.append((poses[used], drive.ranges[used], frame_weights[used], np.full(used.sum(), index)))
         renumbered = frame_count + np.cumsum(used) - 1
         detections.append((renumbered[drive.frame_of[chosen]], drive.classes[chosen], steps))
-        samples.append(
-            (to_world(local, poses[frame]), weights, depth < RANGE_MARGIN, owner + detection_count)
-        )
+        samples.append((xy, weights, depth < RANGE_MARGIN, owner + detection_count))
         frame_count, detection_count = frame_count + int(used.sum()), detection_count + len(chosen)
-    screening.report(skipped)
     columns = (
         np.concatenate(column)
         for table in (frames, detections, samples)
@@ -112,14 +113,11 @@ def observe(drives: Sequence[Drive], settings: ConfigDict) -> Observations:
     return Observations(anchor, tuple(settings.half_weight_range), *columns)
 
 
-def _earliest_position(drives: Sequence[Drive], usable: Sequence[np.ndarray]) -> Float[np.ndarray, "2"]:
-    """An anchor that moves with the data, and stays put when later drives are added."""
-    starts = [
-        (float(drive.times[valid][0]), *drive.poses[valid][0, :2])
-        for drive, valid in zip(drives, usable, strict=True)
-        if valid.any()
-    ]
-    return np.array(min(starts, key=lambda start: start[0])[1:] if starts else (0.0, 0.0))
+def choose_anchor(drives: Sequence[Drive], settings: ConfigDict) -> Float[np.ndarray, "2"]:
+    """The settings' anchor, or else one that moves with the data and stays put when later drives are added."""
+    usable = ((drive, screening.usable_frames(drive, Counter())) for drive in drives)
+    starts = [(d.times[ok][0], d.name, *d.poses[ok][0, :2]) for d, ok in usable if ok.any()]
+    return np.array(settings.anchor or min(starts, default=(0, "", 0, 0))[2:], float)
 
 
 def _score_weights(scores: Float[np.ndarray, "n"], power: float) -> Float[np.ndarray, "n"]:

@@ -12,7 +12,6 @@ from csmap_jax.generative.mosaic import blend_tiles
 from csmap_jax.generative.placement import overlapping_pairs, place_submaps
 from csmap_jax.geometry.poses import relative_pose, to_world
 from csmap_jax.geometry.raster import cell_centres
-from csmap_jax.records import DEFAULT_RANGE, Drive
 
 SIZE = (96.0, 48.0)
 POSES = np.array([[3.0, -2.0, 0.4], [10.0, 3.0, -0.3]])
@@ -54,37 +53,28 @@ def test_the_mosaic_has_no_seam():
     np.testing.assert_allclose(grid.sample(across_both), field(across_both)[:, 0], atol=0.01)
 
 
-def drive(name, poses):
-    poses, none = np.array(poses, float), np.zeros(0, int)
-    ranges = np.tile(DEFAULT_RANGE, (len(poses), 1))
-    return Drive(
-        name, np.arange(len(poses)), poses, ranges, none, none, none, np.zeros(1, int), np.zeros((0, 2))
-    )
-
-
-def place(*drives, sd_map=()):
-    return place_submaps(drives, sd_map, SIZE, default_config().generative.submaps)
+def place(*paths, sd_map=()):
+    paths = [np.array(path, float) for path in paths]
+    return place_submaps(paths, sd_map, SIZE, default_config().generative.submaps)
 
 
 def test_more_drives_on_a_road_add_no_submaps():
-    east = drive("a", [(x, 0, 0) for x in range(0, 401, 4)])
-    west = drive("b", [(x, 3.5, np.pi) for x in range(400, -1, -5)])
+    east = [(x, 0, 0) for x in range(0, 401, 4)]
+    west = [(x, 3.5, np.pi) for x in range(400, -1, -5)]
     poses = place(east)
     assert np.diff(np.sort(poses[:, 0])).max() <= 42
-    np.testing.assert_array_equal(place(west, east), poses)
+    np.testing.assert_array_equal(place(east, west), poses)
     assert (0, 1) in overlapping_pairs(poses, SIZE)
     assert (0, 3) not in overlapping_pairs(poses, SIZE)
 
 
 @pytest.mark.parametrize("yaw", [0, np.pi])
 def test_a_gap_between_two_drives_gets_a_submap_in_its_middle(yaw):
-    np.testing.assert_allclose(
-        place(drive("a", [(0, 0, 0)]), drive("b", [(90, 0, yaw)]))[0], [45, 0, 0], atol=1e-6
-    )
+    np.testing.assert_allclose(place([(0, 0, 0)], [(90, 0, yaw)])[0], [45, 0, 0], atol=1e-6)
 
 
 def test_a_jump_is_not_a_road_and_an_sd_road_is_followed_only_so_far():
-    poses = place(drive("a", [(0, 0, 0), (1e6, 0, 0)]), sd_map=[np.array([[0.0, 0], [0, 500]])])
+    poses = place([(0, 0, 0), (1e6, 0, 0)], sd_map=[np.array([[0.0, 0], [0, 500]])])
     assert len(poses) < 10
     assert 30 < poses[:, 1].max() <= 60
 

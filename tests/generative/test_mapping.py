@@ -21,11 +21,10 @@ from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.generative.graph_solver import solve_graph
 from csmap_jax.generative.mapping import generative_map, solve_submaps
-from csmap_jax.generative.problems import Scene
+from csmap_jax.generative.scene import observe_scene
 from csmap_jax.generative.submap import Solver
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.prior.store import load_prior, save_prior
-from csmap_jax.vector.mapping import map_with_evidence
 
 STREET = [
     (kind, [(-100, y), (200, y)]) for kind, y in [("boundary", -2), ("divider", 1.8), ("boundary", 5.6)]
@@ -110,7 +109,7 @@ def test_joint_refinement_closes_a_loop_better_and_latents_stay_gaussian(prior, 
     ring = [("boundary", circle(47)), ("divider", circle(43.2)), ("boundary", circle(39.4))]
     drives = [drive_of(frames_along(circle(45), ring)[::24])]
     config = resolve_config({"generative.graph": {"joint_iterations": 3, "consistency_weight": 1.0}})
-    solution = solve_submaps(drives, *map_with_evidence(drives, config), prior, config)
+    solution = solve_submaps(observe_scene(drives, prior.spec, config), prior, config)
     assert solution.disagreement[-1] < 0.9 * solution.disagreement[0]
     basis = Solver.create(prior, config.generative).generator.parameterisation
     latents = np.ravel([jax.vmap(basis.latent)(s.variables, s.anchor) for s in solution.searches.values()])
@@ -120,9 +119,8 @@ def test_joint_refinement_closes_a_loop_better_and_latents_stay_gaussian(prior, 
 
 def submaps(prior, drive, config):
     poses = np.array([[0.0, 0, 0], [81, 0, 0]])
-    observed, evidence = map_with_evidence([drive], config)
-    scene = Scene(prior.spec, [drive], evidence, observed, (), config.generative)
-    return poses, [scene.problem(pose, number) for number, pose in enumerate(poses)]
+    scene = observe_scene([drive], prior.spec, config)
+    return poses, [scene.problem(pose, number, config.generative) for number, pose in enumerate(poses)]
 
 
 QUICK = {

@@ -13,7 +13,7 @@ from csmap_jax.cli.main import main
 from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.pictures.maps import save_map_picture
-from csmap_jax.pipelines import mapping
+from csmap_jax.pipelines import outputs
 from csmap_jax.records import MapLine, VectorMap
 
 
@@ -80,14 +80,14 @@ def test_a_failure_in_the_last_map_leaves_all_earlier_results(street, tmp_path, 
     def files():
         return {path: path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()}
 
-    def full_disk(out, *args, write=mapping.write_results, **options):
+    def full_disk(out, *args, write=outputs.write_results, **options):
         if out.name == "b":
             raise OSError("No space left on device")
         write(out, *args, **options)
 
     run(tmp_path, [street("a", 2), street("b", 2)], "--per-drive")
     before = files()
-    monkeypatch.setattr(mapping, "write_results", full_disk)
+    monkeypatch.setattr(outputs, "write_results", full_disk)
     assert run(tmp_path, [street("a", 5), street("b", 5)], "--per-drive") == 1
     assert "No space left" in capsys.readouterr().err
     assert files() == before

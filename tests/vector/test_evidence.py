@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from csmap_jax.config import default_config, paper_config
 from csmap_jax.geometry.poses import footprints
-from csmap_jax.vector.evidence import gather_evidence
+from csmap_jax.vector.crowds import gather_evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
 
 

@@ -1,0 +1,1 @@
+"""Maps a city one region at a time, and joins the regions."""

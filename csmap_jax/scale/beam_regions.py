@@ -1,0 +1,127 @@
+"""The mapping pipeline on Beam: read batches, shuffle frames to their regions, and map each region."""
+
+import functools
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import apache_beam as beam
+import numpy as np
+
+from csmap_jax import runtime
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.drives import Reading, find_drive_files, read_batch
+from csmap_jax.formats.folders import InputFile
+from csmap_jax.formats.frames import NothingToRead
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.packing import PackedFrame, pack, pack_frames
+from csmap_jax.formats.pose_sources import read_poses
+from csmap_jax.formats.settings import Skipped, file_settings
+from csmap_jax.formats.state import city_key, open_state
+from csmap_jax.scale.beam_files import local_copy
+from csmap_jax.scale.beam_runs import reported
+from csmap_jax.scale.lattice import Lattice, Start
+from csmap_jax.scale.recipe import Recipe
+from csmap_jax.vector import screening
+
+Source = list[InputFile] | str  # a batch of files that all workers mount, or one file's URL
+Frames = list[tuple]  # PackedFrames of one drive, as the plain tuples that Beam encodes quickly
+RegionKey = tuple[str, int, int]  # the city's key, and the square
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    recipe: Recipe  # whose prior is a shared name, and has not been loaded
+    halo: float
+    poses: str | None
+    georeference: Georeference | None
+    exchange: str
+
+    def read(self, source: Source) -> Reading:
+        settings, skipped = file_settings(self.recipe.config), Skipped()
+        with local_copy(self.poses) as poses, local_copy(source if isinstance(source, str) else None) as copy:
+            try:
+                files = source if isinstance(source, list) else find_drive_files(copy.parent, settings)
+            except CsmapError:
+                warn(f"passed over an unrelated file: {source}")
+                raise NothingToRead(f"{source}: found no drives") from None
+            table = None if poses is None else read_poses(poses, settings, skipped)
+            reading = read_batch(files, table, self.georeference, settings, skipped)
+        skipped.warn()
+        return reading
+
+    def lattice(self, start: Start) -> Lattice:
+        return self.recipe.lattice([start], self.halo)
+
+    @functools.cached_property
+    def loaded(self) -> Recipe:
+        """The recipe with its prior, once for each worker."""
+        runtime.enable_compile_cache()
+        with local_copy(self.recipe.prior_folder) as folder:
+            return replace(self.recipe, prior_folder=folder).load()
+
+
+def map_regions(pipeline: beam.Pipeline, sources: Sequence[Source], job: Job) -> None:
+    """Leaves a report "batch-..." for each source, and "region-..." for each region, in the exchange."""
+    drives = (
+        pipeline
+        | "Sources" >> beam.Create(list(enumerate(sources)))
+        | "Read" >> beam.FlatMapTuple(_read, job).with_output_types(tuple[str, Frames])
+    )
+    starts = drives | "Starts" >> beam.MapTuple(_start) | "Earliest" >> beam.CombinePerKey(_earliest)
+    anchors = beam.pvalue.AsDict(starts)
+    (
+        drives
+        | "Deal" >> beam.FlatMapTuple(_deal, anchors, job).with_output_types(tuple[RegionKey, Frames])
+        | "Gather" >> beam.GroupByKey()
+        | "Map" >> beam.MapTuple(_map, anchors, job)
+    )
+
+
+def _read(number: int, source: Source, job: Job) -> Iterator[tuple[str, Frames]]:
+    drives = []
+    with reported(job.exchange, f"batch-{number:09d}") as report:
+        try:
+            reading = job.read(source)
+        except NothingToRead as error:
+            report["empty"] = str(error)
+        else:
+            skipped: screening.Skipped = Counter()
+            for drive in reading.drives:
+                frames = pack_frames(drive, screening.usable_frames(drive, skipped))
+                drives.append((city_key(drive.city), [tuple(frame) for frame in frames]))
+            screening.report(skipped)
+            report["geographic"] = bool(reading.georeference and reading.georeference.geographic)
+            report["drives"] = [(drive.city, len(drive.classes)) for drive in reading.drives]
+    yield from (drive for drive in drives if drive[1])
+
+
+def _start(city: str, frames: Frames) -> tuple[str, Start]:
+    return city, min((time, drive, x, y) for drive, time, x, y, *_ in frames)
+
+
+def _earliest(starts: Iterable[Start]) -> Start:
+    return min(starts, default=(np.inf, "", 0.0, 0.0))
+
+
+def _deal(
+    city: str, frames: Frames, starts: Mapping[str, Start], job: Job
+) -> Iterator[tuple[RegionKey, Frames]]:
+    places = np.array([frame[2:5] for frame in frames])
+    for square, rows in job.lattice(starts[city]).seen_from(places[:, :2], places[:, 2]).items():
+        yield (city, *square), [frames[row] for row in rows]
+
+
+def _map(key: RegionKey, parts: Iterable[Frames], starts: Mapping[str, Start], job: Job) -> None:
+    city, square, lattice = key[0], key[1:], job.lattice(starts[key[0]])
+    # A temporary state joins a drive's parts, drops copies, and keeps a busy region out of memory.
+    with (
+        reported(job.exchange, f"region-{hashlib.sha256(pack(key)).hexdigest()}") as report,
+        open_state() as state,
+    ):
+        with state.transaction():
+            for frames in parts:
+                state.add_frames(city, frames[0][0], (PackedFrame(*frame) for frame in frames))
+        drives = state.drives_seeing(city, lattice.region(square).window, state.cells(city))
+        report |= {"key": key, "start": starts[city], "lines": job.loaded.map_region(drives, lattice, square)}

@@ -1,0 +1,125 @@
+"""A map made by regions, beside the map made in one piece."""
+
+import dataclasses
+import tracemalloc
+
+import numpy as np
+import pytest
+import shapely
+
+import csmap_jax
+from csmap_jax.config import resolve_config
+from csmap_jax.data.fleet import simulate_fleet
+from csmap_jax.data.town import generate_town
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats import batches
+from csmap_jax.formats.drives import write_drives
+from csmap_jax.geometry.chains import is_ring
+from csmap_jax.geometry.polyline import length, resample
+from csmap_jax.records import CLASSES, MapLine
+from csmap_jax.scale.lattice import Lattice
+from csmap_jax.scale.seams import stitch
+from csmap_jax.vector.crowds import survey
+from csmap_jax.vector.mapping import vector_map
+
+LATTICE = Lattice((50.0, 50.0), 100.0, 30.0)  # borders at the multiples of 100
+
+
+def drawn_by_each_region(line, noise, seed):
+    """Each region draws what it sees of the line a little apart from the others, and either way round."""
+    rng, parts = np.random.default_rng(seed), {}
+    for square in LATTICE.seen_from(line.points, np.zeros(len(line.points))):
+        window = shapely.box(*LATTICE.region(square).window)
+        seen = shapely.get_parts(shapely.line_merge(shapely.LineString(line.points) & window))
+        curves = [
+            shapely.get_coordinates(part)[:: rng.choice([-1, 1])] + rng.normal(0, noise, 2) for part in seen
+        ]
+        parts[square] = [dataclasses.replace(line, points=curve) for curve in curves if len(curve) > 1]
+    return parts
+
+
+def circle(centre, radius):
+    angles = np.linspace(0, 2 * np.pi, 90)
+    points = centre + radius * np.c_[np.cos(angles), np.sin(angles)]
+    return np.r_[points[:-1], points[:1]]
+
+
+ALONG = np.linspace(-140, 160, 300)
+SHAPES = {
+    "across": np.c_[ALONG, 0.3 * ALONG + 20],
+    "along a border": np.c_[ALONG, 0 * ALONG],
+    "weaving over a border": np.c_[ALONG, 4 * np.sin(ALONG / 15)],
+    "at a shallow angle": np.c_[ALONG, 0.02 * ALONG],
+    "through a corner": np.c_[ALONG, ALONG],
+    "round a corner": circle(0.0, 45),
+    "a small island": circle(np.array([1.0, 50.0]), 6),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("source", "noise"), [("observed", 0.05), ("generated", 0.2)])
+def test_a_line_comes_out_once_and_unbroken(shape, source, noise):
+    points = SHAPES[shape]
+    for seed in range(5):
+        (found,) = stitch(drawn_by_each_region(MapLine("boundary", points, source), noise, seed), LATTICE)
+        assert is_ring(found.points) == is_ring(points)
+        assert length(found.points) == pytest.approx(length(points), abs=1.5)
+        assert shapely.LineString(found.points).hausdorff_distance(shapely.LineString(points)) < 5 * noise
+
+
+def test_a_crossing_on_a_corner_is_kept_once_and_whole():
+    ring = shapely.get_coordinates(shapely.box(-8, -2, 8, 2))
+    (found,) = stitch(drawn_by_each_region(MapLine("ped_crossing", ring), 0.1, 0), LATTICE)
+    assert shapely.Polygon(found.points).area == pytest.approx(64)
+
+
+def test_small_regions_give_the_towns_map():
+    drives = simulate_fleet(generate_town(3, 200), 3, drives=5)
+    whole = vector_map(drives, resolve_config())
+    joined = csmap_jax.map(drives, method="vector", config={"regions.size": 70})
+    for name in CLASSES:
+        ours, theirs = joined.curves(name), whole.curves(name)
+        assert len(ours) == pytest.approx(len(theirs), abs=1)
+        assert sum(map(length, ours)) == pytest.approx(sum(map(length, theirs)), rel=0.01)
+        points = shapely.points(np.concatenate([resample(curve, 1.0) for curve in ours]))
+        assert np.quantile(shapely.distance(points, shapely.MultiLineString(theirs)), 0.98) < 0.15
+
+
+def test_a_shift_moves_the_regions_with_the_map(streets, assert_same):
+    shift, config = np.array([691_234.567, 5_334_321.891]), {"regions.size": 70}
+    moved = [dataclasses.replace(drive, poses=drive.poses + np.r_[shift, 0]) for drive in streets]
+    found = csmap_jax.map(moved[::-1], method="vector", config=config)
+    back = [dataclasses.replace(line, points=line.points - shift) for line in found.lines]
+    assert_same(
+        dataclasses.replace(found, lines=back), csmap_jax.map(streets, method="vector", config=config), 1e-3
+    )
+
+
+def test_every_frame_of_a_crowd_counts_and_memory_stays_level(streets):
+    peaks, points = [], np.c_[np.linspace(0, 160, 50), np.full(50, 2.1)]
+    for copies in (10, 40):
+        crowd = [dataclasses.replace(streets[0], name=str(number)) for number in range(copies)]
+        tracemalloc.start()
+        found = survey(crowd, resolve_config({"vector.most_frames": 250}).vector)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    alone = survey(streets[:1], resolve_config().vector).evidence
+    np.testing.assert_allclose(found.evidence.counts(points), 40 * alone.counts(points), rtol=1e-3, atol=1e-3)
+    assert (found.evidence.drive_count(points) == 40).all()
+    assert len(found.observations.poses) <= 250
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_reading_in_batches_changes_nothing(streets, assert_same, tmp_path, monkeypatch):
+    write_drives(tmp_path / "in" / "fleet.jsonl", streets)
+    write_drives(
+        tmp_path / "in" / "other.jsonl", [dataclasses.replace(streets[0], name="far", city="elsewhere")]
+    )
+    options = {"method": "vector", "config": {"files.city": "here"}}
+    expected = csmap_jax.map(tmp_path / "in", **options)
+    monkeypatch.setattr(batches, "BATCH_BYTES", 4000)
+    assert_same(csmap_jax.map(tmp_path / "in", **options), expected)
+    lines = (tmp_path / "in" / "fleet.jsonl").read_text().splitlines(keepends=True)
+    (tmp_path / "in" / "fleet.jsonl").write_text("".join([*lines[:150], "{]\n", *lines[150:]]))
+    with pytest.raises(CsmapError, match=r"fleet\.jsonl, line 151: not valid JSON"):
+        csmap_jax.map(tmp_path / "in", **options)
