@@ -12,7 +12,7 @@ CLASSES = ("ped_crossing", "divider", "boundary")
 DEFAULT_RANGE = (-30.0, 30.0, -15.0, 15.0)
 
 Bounds = tuple[float, float, float, float]  # least x and y, then greatest
-# Takes a kind of result, all that it depends on, and how to compute it. Dataclasses come back as dictionaries.
+# Takes a kind of result, all that it depends on, and how to compute it. A dataclass comes back as a dict.
 Memo = Callable[[str, Any, Callable[[], Any]], Any]
 
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+_SMALL_MAP = 64 * 64
+
 
 @jax.custom_vjp
 def _mixed_matmul(x: Float[Array, "n i"], kernel: Float[Array, "i o"]) -> Float[Array, "n o"]:
@@ -56,7 +58,8 @@ class Conv(Dense):
     def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch h2 w2 outputs"]:
         _, height, width, inputs = x.shape
         step = self.stride
-        if self.mixed:  # CPUs have a fast bfloat16 product, but no such convolution.
+        # CPUs have a fast bfloat16 product, but no such convolution. On large maps the copies cost more.
+        if self.mixed and height * width <= _SMALL_MAP:
             padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
             taps = [
                 padded[:, i : i + height : step, j : j + width : step] for i in range(3) for j in range(3)

@@ -73,8 +73,11 @@ def exchange(out: PathLike) -> Iterator[str]:
     try:
         yield folder
     finally:
-        with suppress(BeamIOError):
-            FileSystems.delete([folder + "/"])
+        if is_url(folder):
+            with suppress(BeamIOError):
+                FileSystems.delete(_matches(folder, ""))
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def put(folder: str, name: str, value: Any) -> str:
@@ -91,5 +94,10 @@ def get(folder: str, name: str) -> Any:
 
 
 def get_all(folder: str, prefix: str) -> list[Any]:
-    found = FileSystems.match([FileSystems.join(folder, prefix + "*")])[0].metadata_list
-    return [get(folder, FileSystems.split(path)[1]) for path in sorted(match.path for match in found)]
+    return [get(folder, FileSystems.split(path)[1]) for path in _matches(folder, prefix)]
+
+
+def _matches(folder: str, prefix: str) -> list[str]:
+    if not is_url(folder):  # Beam would take brackets in a folder's name for a pattern.
+        return sorted(map(str, Path(folder).glob(prefix + "*")))
+    return sorted(match.path for match in FileSystems.match([f"{folder}/{prefix}*"])[0].metadata_list)

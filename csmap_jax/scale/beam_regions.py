@@ -67,20 +67,20 @@ def map_regions(pipeline: beam.Pipeline, sources: Sequence[Source], job: Job) ->
     drives = (
         pipeline
         | "Sources" >> beam.Create(list(enumerate(sources)))
-        | "Read" >> beam.FlatMapTuple(_read, job).with_output_types(tuple[str, Frames])
+        | "Read" >> beam.FlatMap(_read, job).with_output_types(tuple[str, Frames])
     )
     starts = drives | "Starts" >> beam.MapTuple(_start) | "Earliest" >> beam.CombinePerKey(_earliest)
     anchors = beam.pvalue.AsDict(starts)
     (
         drives
-        | "Deal" >> beam.FlatMapTuple(_deal, anchors, job).with_output_types(tuple[RegionKey, Frames])
+        | "Deal" >> beam.FlatMap(_deal, anchors, job).with_output_types(tuple[RegionKey, Frames])
         | "Gather" >> beam.GroupByKey()
-        | "Map" >> beam.MapTuple(_map, anchors, job)
+        | "Map" >> beam.Map(_map, anchors, job)
     )
 
 
-def _read(number: int, source: Source, job: Job) -> Iterator[tuple[str, Frames]]:
-    drives = []
+def _read(numbered: tuple[int, Source], job: Job) -> Iterator[tuple[str, Frames]]:
+    (number, source), drives = numbered, []
     with reported(job.exchange, f"batch-{number:09d}") as report:
         try:
             reading = job.read(source)
@@ -106,14 +106,16 @@ def _earliest(starts: Iterable[Start]) -> Start:
 
 
 def _deal(
-    city: str, frames: Frames, starts: Mapping[str, Start], job: Job
+    drive: tuple[str, Frames], starts: Mapping[str, Start], job: Job
 ) -> Iterator[tuple[RegionKey, Frames]]:
+    city, frames = drive
     places = np.array([frame[2:5] for frame in frames])
     for square, rows in job.lattice(starts[city]).seen_from(places[:, :2], places[:, 2]).items():
         yield (city, *square), [frames[row] for row in rows]
 
 
-def _map(key: RegionKey, parts: Iterable[Frames], starts: Mapping[str, Start], job: Job) -> None:
+def _map(gathered: tuple[RegionKey, Iterable[Frames]], starts: Mapping[str, Start], job: Job) -> None:
+    key, parts = gathered
     city, square, lattice = key[0], key[1:], job.lattice(starts[key[0]])
     # A temporary state joins a drive's parts, drops copies, and keeps a busy region out of memory.
     with (

@@ -64,7 +64,8 @@ def train_step(
         gradient, metrics = jax.grad(objective, has_aux=True)(state.weights, batch)
         return jax.tree.map(lambda t, g: t + g / stage.accumulation, total, gradient), metrics
 
-    gradient, metrics = jax.lax.scan(accumulate, jax.tree.map(jnp.zeros_like, state.weights), parts)
+    zeros = jax.tree.map(jnp.zeros_like, state.weights)
+    gradient, metrics = jax.lax.scan(accumulate, zeros, parts, unroll=stage.accumulation == 1)
     metrics = jax.tree.map(jnp.mean, metrics) | {"gradient_norm": optax.tree.norm(gradient)}
     updates, optimiser = make_optimiser(stage).update(gradient, state.optimiser, state.weights)
     weights = optax.apply_updates(state.weights, updates)

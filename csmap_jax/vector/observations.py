@@ -114,7 +114,7 @@ def observe(
 
 
 def choose_anchor(drives: Sequence[Drive], settings: ConfigDict) -> Float[np.ndarray, "2"]:
-    """The settings' anchor, or else one that moves with the data and stays put when later drives are added."""
+    """The settings' anchor, or one that moves with the data and stays put when later drives are added."""
     usable = ((drive, screening.usable_frames(drive, Counter())) for drive in drives)
     starts = [(d.times[ok][0], d.name, *d.poses[ok][0, :2]) for d, ok in usable if ok.any()]
     return np.array(settings.anchor or min(starts, default=(0, "", 0, 0))[2:], float)

@@ -30,8 +30,14 @@ class SparseGrid:
     @classmethod
     def from_cells(cls, cell: float, cells: Int[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """The sum of the values that fall in each cell."""
-        keys, slot = np.unique(pack(cells // BLOCK), return_inverse=True)
-        flat = (slot * BLOCK + cells[:, 0] % BLOCK) * BLOCK + cells[:, 1] % BLOCK
+        block, inside = np.divmod(cells, BLOCK)
+        # A line stays in one block for many cells, so only the first of each run needs sorting.
+        own = pack(block)
+        starts = np.flatnonzero(np.diff(own, prepend=own[:1] - 1))
+        keys, slot = np.unique(own[starts], return_inverse=True)
+        flat = (np.repeat(slot, np.diff(starts, append=len(own))) * BLOCK + inside[:, 0]) * BLOCK + inside[
+            :, 1
+        ]
         sums = np.bincount(flat, values, len(keys) * BLOCK**2)
         return cls(cell, keys, sums.astype(np.float32).reshape(-1, BLOCK, BLOCK))
 

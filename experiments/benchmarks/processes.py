@@ -1,37 +1,32 @@
 """Times whole csmap processes."""
 
 import os
-import resource
 import subprocess
 import sys
 import time
-from pathlib import Path
-
-import numpy as np
-
-VAL = Path(
-    os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[3] / "shared"), "data/nuscenes/val"
-)
+from typing import NamedTuple
 
 
-def command_seconds(arguments, scratch):
-    """By the clock and of CPU, with the compile cache in `scratch`."""
-    environment = os.environ | {"XDG_CACHE_HOME": scratch}
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float  # of memory, at the peak
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s in {self.gigabytes:.2f} GB"
+
+
+def command_cost(arguments, cache):
+    """With the compile cache in the folder `cache`."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    start = np.array([time.perf_counter(), sum(os.times()[2:4])])
-    subprocess.run(
-        [sys.executable, "-m", "csmap_jax", *arguments],
-        env=environment,
-        check=True,
-        stdout=subprocess.DEVNULL,
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "csmap_jax", *arguments], env=environment, stdout=subprocess.DEVNULL
     )
-    return np.array([time.perf_counter(), sum(os.times()[2:4])]) - start
-
-
-def peak_gigabytes():
-    """Of the largest process so far."""
-    return (
-        resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-        / 1e9
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return Cost(
+        time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )

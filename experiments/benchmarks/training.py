@@ -1,9 +1,5 @@
-"""Speed of a training step: `python -m experiments.benchmarks.training [PRESET] [--config.a.b=value ...]`.
+"""One training step, on procedural tiles, beside a plain matrix product of the same types."""
 
-It takes real optimiser steps on procedural tiles, and sets their arithmetic beside a plain matrix product's.
-"""
-
-import sys
 import time
 from functools import partial
 
@@ -12,8 +8,6 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from csmap_jax.cli.main import split_overrides
-from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.tile_cutting import cut_tiles
 from csmap_jax.data.tile_splits import known_area
 from csmap_jax.data.town import generate_town
@@ -21,8 +15,7 @@ from csmap_jax.prior.model import untrained_prior, weights_of
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
 from csmap_jax.training.step import initial_state, train_step
-
-REPEATS = 3
+from experiments.benchmarks.figures import Figure, best_seconds
 
 
 def product_flops(jaxpr):
@@ -42,18 +35,14 @@ def product_flops(jaxpr):
 
 
 def matmul_rate(dtype):
-    matrix, product = (
-        jnp.ones((2048, 2048), dtype),
-        jax.jit(partial(jnp.matmul, preferred_element_type=jnp.float32)),
-    )
+    matrix = jnp.ones((2048, 2048), dtype)
+    product = jax.jit(partial(jnp.matmul, preferred_element_type=jnp.float32))
     product(matrix, matrix).block_until_ready()
-    start = time.perf_counter()
-    for _ in range(10):
-        product(matrix, matrix).block_until_ready()
-    return 20 * 2048**3 / (time.perf_counter() - start)
+    return 2 * 2048**3 / best_seconds(lambda: product(matrix, matrix).block_until_ready(), 10)
 
 
-def measure(stage, prior, tiles, rates):
+def step_rate(stage, prior, tiles):
+    """In FLOP/s, with a description."""
     settings, rng = stage.settings, np.random.default_rng(0)
     examples = [stage.make_example(tiles[i % len(tiles)], rng) for i in range(settings.batch_size)]
     parts = jax.tree.map(
@@ -65,31 +54,31 @@ def measure(stage, prior, tiles, rates):
     traced = jax.jit(partial(train_step, loss=stage.loss, stage=settings), donate_argnums=0).trace(
         state, prior, parts
     )
-    step, losses, marks = traced.lower().compile(), [], []
-    for _ in range(REPEATS + 1):
-        marks.append(time.perf_counter())
-        state, metrics = step(state, prior, parts)
-        losses.append(round(float(metrics["loss"]), 4))
-    seconds = (time.perf_counter() - marks[1]) / REPEATS
+    step = traced.lower().compile()
+    compiling, states = time.perf_counter() - start, [state]
+
+    def advance():
+        states.append(jax.block_until_ready(step(states.pop(), prior, parts))[0])
+
+    advance()
+    seconds = best_seconds(advance, 5)
+    if not states[0].finite:
+        raise RuntimeError(f"the {stage.name}'s step is not finite")
     rate = product_flops(traced.jaxpr.jaxpr) / seconds
-    weights = sum(weight.size for weight in trained.values())
-    print(f"{stage.name}: {weights / 1e6:.2f} M weights, compiled in {marks[0] - start:.0f} s")
-    print(f"  {settings.batch_size / seconds:.1f} tiles/s, {rate / 1e9:.0f} GFLOP/s, losses {losses}")
-    for name, best in rates.items():
-        print(f"  {100 * rate / best:.0f}% of a {name} product's {best / 1e9:.0f} GFLOP/s")
+    return (
+        rate,
+        f"{settings.batch_size / seconds:.3g} tiles/s, {rate / 1e9:.0f} GFLOP/s; compiling {compiling:.0f} s",
+    )
 
 
-def main():
-    words, overrides = split_overrides(sys.argv[1:])
-    config = resolve_training_config(next(iter(words), None), overrides)
+def measure(config):
     spec, town = PriorSpec.from_dict(config.prior), generate_town(0, 240.0)
     prior = jax.jit(lambda: untrained_prior(spec, mixed=config.mixed_precision))()
     tiles = [tile for *_, tile in cut_tiles(town, known_area(town), spec.tile, 100.0)]
     rates = {"float32": matmul_rate(jnp.float32), "bfloat16": matmul_rate(jnp.bfloat16)}
     for stage in (autoencoder_stage(spec, config), denoiser_stage(spec, config)):
         if stage.settings.steps:
-            measure(stage, prior, tiles, rates)
-
-
-if __name__ == "__main__":
-    main()
+            rate, detail = step_rate(stage, prior, tiles)
+            for name, best in rates.items():
+                beside = f"A {name} product's {best / 1e9:.0f} GFLOP/s"
+                yield Figure(f"Training step, {stage.name}", beside, rate / best, 0.45, 0.6, detail)

@@ -63,7 +63,7 @@ def test_a_line_comes_out_once_and_unbroken(shape, source, noise):
     for seed in range(5):
         (found,) = stitch(drawn_by_each_region(MapLine("boundary", points, source), noise, seed), LATTICE)
         assert is_ring(found.points) == is_ring(points)
-        assert length(found.points) == pytest.approx(length(points), abs=1.5)
+        assert length(found.points) == pytest.approx(length(points), abs=0.5 + 8 * noise)
         assert shapely.LineString(found.points).hausdorff_distance(shapely.LineString(points)) < 5 * noise
 
 

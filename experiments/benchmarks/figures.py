@@ -1,0 +1,31 @@
+"""A benchmark's figure, with its targets."""
+
+import time
+from typing import NamedTuple
+
+
+class Figure(NamedTuple):
+    work: str
+    beside: str
+    ratio: float
+    must: float
+    aim: float
+    detail: str
+
+    def __str__(self):
+        met = self.ratio >= self.must if self.aim > self.must else self.ratio <= self.must
+        ratio = f"{self.ratio:.3g}x" + ("" if met else " (missed)")
+        return f"| {self.work} | {self.beside} | {ratio} | {self.must:g}x | {self.aim:g}x | {self.detail} |"
+
+
+HEADER = "| Work | Beside | Ratio | Must | Aim | Measured |\n|---|---|---|---|---|---|"
+
+
+def best_seconds(call, repeats=3):
+    """The least disturbed of a few calls. The caller has warmed it up."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
