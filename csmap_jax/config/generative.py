@@ -49,6 +49,7 @@ def defaults() -> dict[str, Any]:
         "generative": {
             "seed": 0,
             "initial_map": "vector",  # or grid, or random
+            "conditioned": True,  # the denoiser is shown the initial map, and where it was seen from
             "mixed_precision": True,  # bfloat16 products
             "submaps_at_once": 1,  # on each device; raise it on an accelerator
             "submaps": {
@@ -104,6 +105,7 @@ def defaults() -> dict[str, Any]:
 def paper() -> dict[str, Any]:
     return {
         "generative": {
+            "conditioned": False,
             "likelihood.target": "counts",
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,

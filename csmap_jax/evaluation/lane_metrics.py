@@ -54,6 +54,27 @@ def lane_metrics(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = (
     return result
 
 
+def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
+    """Centerline scores as if the areas were one."""
+
+    def mean(rows: list[tuple[float, int]]) -> float:
+        return sum(value * weight for value, weight in rows) / max(sum(weight for _, weight in rows), 1)
+
+    whole: dict[str, Any] = {}
+    for name in [name for name in areas[0] if name != "distance_to_tracks"]:
+        groups = [area[name] for area in areas]
+        whole[name] = {side: sum(group[side] for group in groups) for side in ("found", "true")}
+        for threshold in [key for key in groups[0] if key not in ("found", "true")]:
+            precision = mean([(group[threshold]["precision"], group["found"]) for group in groups])
+            recall = mean([(group[threshold]["recall"], group["true"]) for group in groups])
+            f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
+            whole[name][threshold] = {"precision": precision, "recall": recall, "f1": f1}
+    if human := [area["distance_to_tracks"] for area in areas if "distance_to_tracks" in area]:
+        means = {side: mean([(row[side], row["tracks"]) for row in human]) for side in ("found", "true")}
+        whole["distance_to_tracks"] = means | {"tracks": sum(row["tracks"] for row in human)}
+    return whole
+
+
 def _junction_regions(lanes: list[Points]) -> list[shapely.Polygon]:
     junctions = find_junctions(lanes)
     if not junctions:

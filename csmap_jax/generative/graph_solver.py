@@ -46,7 +46,7 @@ def solve_graph(
     joint_sizes = np.asarray(
         step_sizes(settings.optimiser.step_size * _JOINT_STEP_SHARE, settings.graph.joint_iterations)
     )
-    if graph.solver.guided or not settings.optimiser.iterations:
+    if graph.solver.guided:
         joint_sizes = joint_sizes[:0]
     with tqdm(
         total=len(poses) * (1 + len(joint_sizes)),

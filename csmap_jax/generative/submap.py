@@ -45,6 +45,7 @@ class Solver(flax.struct.PyTreeNode):
 
     generator: Generator
     inverter: Sampler
+    conditioned: float
     perturbation: float
     redraw_unseen: float
     momentum: float
@@ -78,6 +79,7 @@ class Solver(flax.struct.PyTreeNode):
                 parameterisation,
             ),
             Sampler(prior.spec.schedule, sampler.inversion_steps, sampler.solver),
+            conditioned=float(settings.conditioned),
             perturbation=starts.perturbation,
             redraw_unseen=float(starts.redraw_unseen),
             momentum=optimiser.momentum,
@@ -111,7 +113,8 @@ def begin(solver: Solver, problem: Problem) -> tuple[Search, Condition]:
     """Encodes the conditions, inverts the initial map, and spreads the starts around it."""
     prior, view = solver.generator.prior, problem.view[None]
     observed = prior.encode_observed(problem.initial[None], view)
-    condition = Condition(prior.encode_sd_map(problem.sd_map[None]), observed, view)
+    shown = solver.conditioned
+    condition = Condition(prior.encode_sd_map(problem.sd_map[None]), shown * observed, shown * view)
     unseen = 1 - fold(view[..., :1], VIEW_SUBDIVISION)[0].min(axis=-1)
     if solver.inverts:
         inverted = solver.inverter.invert(prior.clean_predictor(condition), observed)[0]

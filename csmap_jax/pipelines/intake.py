@@ -12,7 +12,7 @@ from csmap_jax.formats.batches import in_batches
 from csmap_jax.formats.drives import find_drive_files, read_batch
 from csmap_jax.formats.frames import NothingToRead
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.packing import PackedFrame, pack_frames
+from csmap_jax.formats.packing import pack_frames
 from csmap_jax.formats.pose_sources import read_poses
 from csmap_jax.formats.settings import Skipped, file_settings
 from csmap_jax.formats.state import State
@@ -46,15 +46,13 @@ def take_in(
         elif not paths and state.cities("drives"):
             return
         new = sum(
-            state.add_frames(drive.city, drive.name, usable_frames(drive, skipped))
+            state.add_frames(
+                drive.city, drive.name, pack_frames(drive, screening.usable_frames(drive, skipped))
+            )
             for drive in drives or _read(state, paths, poses, config)
         )
     screening.report(skipped)
     _LOG.info("added %d new frames", new)
-
-
-def usable_frames(drive: Drive, skipped: screening.Skipped) -> Iterator[PackedFrame]:
-    return pack_frames(drive, screening.usable_frames(drive, skipped))
 
 
 def _read(state: State, paths: list[PathLike], poses: PathLike | None, config: ConfigDict) -> Iterator[Drive]:

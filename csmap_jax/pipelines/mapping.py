@@ -14,11 +14,11 @@ from csmap_jax.formats.folders import safe_name
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.state import State, open_state
 from csmap_jax.formats.text import PathLike
-from csmap_jax.pipelines.intake import DriveInputs, take_in, usable_frames
+from csmap_jax.pipelines.intake import DriveInputs, take_in
 from csmap_jax.pipelines.outputs import by_city, city_folder, write_maps
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.scale.recipe import METHODS, Recipe
-from csmap_jax.scale.streaming import map_city
+from csmap_jax.scale.streaming import map_city, map_drives
 
 Sheet = tuple[str | None, str | None]  # what one map is of: a city, and perhaps one drive in it
 _SHOWN_FRAMES = 2000
@@ -112,10 +112,7 @@ def _by_drive(store: State, cities: Sequence[str | None]) -> dict[str, Sheet]:
 def _map_sheet(store: State, sheet: Sheet, recipe: Recipe, progress: bool) -> VectorMap:
     city, name = sheet
     if name is not None:
-        with open_state() as alone:
-            with alone.transaction():
-                alone.add_frames(city, name, usable_frames(store.drive(city, name), Counter()))
-            return _map_sheet(alone, (city, None), recipe, progress=False)
+        return map_drives([store.drive(city, name)], recipe)
     return map_city(store, city, recipe, progress=progress)
 
 

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.evaluation.lane_metrics import lane_metrics
+from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives import read_located_drives
 from csmap_jax.formats.folders import Inputs, safe_name
@@ -94,7 +94,7 @@ def eval(
             cases, config, protocol=protocol, world_aligned=world_aligned, chamfer=chamfer
         )
     if lane_scores:
-        scores["centerlines"] = _pooled(lane_scores)
+        scores["centerlines"] = pooled(lane_scores)
     if out is not None:
         write_scores(out, scores, config)
     return scores
@@ -186,24 +186,3 @@ def _per_drive(
         yield from (
             Case(_read(path, place), true, [drive]) for drive, path in zip(drives, paths, strict=True)
         )
-
-
-def _pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
-    """Centerline scores as if the areas were one."""
-
-    def mean(rows: list[tuple[float, int]]) -> float:
-        return sum(value * weight for value, weight in rows) / max(sum(weight for _, weight in rows), 1)
-
-    pooled: dict[str, Any] = {}
-    for name in [name for name in areas[0] if name != "distance_to_tracks"]:
-        groups = [area[name] for area in areas]
-        pooled[name] = {side: sum(group[side] for group in groups) for side in ("found", "true")}
-        for threshold in [key for key in groups[0] if key not in ("found", "true")]:
-            precision = mean([(group[threshold]["precision"], group["found"]) for group in groups])
-            recall = mean([(group[threshold]["recall"], group["true"]) for group in groups])
-            f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
-            pooled[name][threshold] = {"precision": precision, "recall": recall, "f1": f1}
-    if human := [area["distance_to_tracks"] for area in areas if "distance_to_tracks" in area]:
-        means = {side: mean([(row[side], row["tracks"]) for row in human]) for side in ("found", "true")}
-        pooled["distance_to_tracks"] = means | {"tracks": sum(row["tracks"] for row in human)}
-    return pooled

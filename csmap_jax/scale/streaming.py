@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
@@ -9,10 +10,12 @@ import numpy as np
 from tqdm import tqdm
 
 from csmap_jax.errors import collected_warnings, warn
-from csmap_jax.formats.state import State
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.formats.packing import pack_frames
+from csmap_jax.formats.state import State, open_state
+from csmap_jax.records import Drive, MapLine, VectorMap
 from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.recipe import Recipe
+from csmap_jax.vector.screening import usable_frames
 
 _LOG = logging.getLogger("csmap")
 
@@ -41,6 +44,16 @@ def map_city(state: State, city: str | None, recipe: Recipe, *, progress: bool =
     found = recipe.assemble(parts, lattice, city)
     mind_empty(found, sum(entry.detections for entry in entries))
     return found
+
+
+def map_drives(drives: Iterable[Drive], recipe: Recipe) -> VectorMap:
+    """The map of these drives alone, which are of one city."""
+    with open_state() as state:
+        with state.transaction():
+            for drive in drives:
+                state.add_frames(drive.city, drive.name, pack_frames(drive, usable_frames(drive, Counter())))
+        (city,) = state.cities("drives")
+        return map_city(state, city, recipe)
 
 
 def mind_empty(found: VectorMap, detections: int) -> None:

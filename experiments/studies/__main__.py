@@ -1,0 +1,53 @@
+"""Runs one study, and writes `table.md`, `table.csv` and `figure.png`. Run again, it resumes.
+
+python -m experiments.studies --config=configs/studies.py:NAME --workdir=DIR [--config.a.b=value ...]
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from csmap_jax.cli.main import keep_freed_memory, split_overrides
+from csmap_jax.config.resolve import resolve
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.folders import staged
+from csmap_jax.runtime import enable_compile_cache
+from experiments.studies import bases, global_map, lanes, maps, optimisation, training
+from experiments.studies.runs import Run
+from experiments.studies.settings import default_config
+
+STUDIES = {
+    study.__name__: study
+    for study in (
+        *(maps.single, maps.crowd, maps.confidence, maps.sd_maps, maps.drives),
+        *(optimisation.initial_map, optimisation.parameterisation, bases.bases, optimisation.sampler),
+        *(optimisation.iterations, optimisation.starts, optimisation.batch, global_map.global_map),
+        *(lanes.centerlines, lanes.nms, lanes.tracks, training.training),
+    )
+}
+
+
+def main(words):
+    words, overrides = split_overrides(words)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--config", required=True)
+    parser.add_argument("--workdir", required=True, type=Path)
+    args = parser.parse_args(words)
+    config = resolve(args.config, overrides, {"default": default_config})
+    if config.study not in STUDIES:
+        raise CsmapError(f"unknown study {config.study!r}: choose from {', '.join(STUDIES)}")
+    enable_compile_cache()
+    run = Run(config, args.workdir)
+    rows, figure = STUDIES[config.study](run)
+    run.write_table(rows)
+    with staged(args.workdir) as folder:
+        figure.savefig(folder / "figure.png", dpi=110)
+        (folder / "config.json").write_text(config.to_json_best_effort(indent=2))
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    try:
+        main(sys.argv[1:])
+    except (CsmapError, OSError) as error:
+        sys.exit(f"error: {error}")

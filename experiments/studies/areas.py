@@ -1,0 +1,111 @@
+"""What the studies run on: a user's areas, or simulated ones.
+
+An area is a folder with `truth.geojson`, and `drives/` or `tracks/`. It may also have `sparse.jsonl`.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from csmap_jax.data.fleet import simulate_fleet
+from csmap_jax.data.skeleton import road_skeleton
+from csmap_jax.data.town import generate_town
+from csmap_jax.data.traffic import simulate_tracks
+from csmap_jax.data.traffic_junctions import generate_junction
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.geojson import read_map
+from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.geometry.poses import rotate
+from csmap_jax.records import VectorMap
+
+SPARSE_SPACING = 80.0
+JUNCTIONS = {"crossroads": 100, "second-crossroads": 101, "tee": 102, "roundabout": 103}
+SD_MAPS = ("none", "good", "shifted", "wrong")
+
+
+class Area(NamedTuple):
+    name: str
+    truth: VectorMap
+    drives: dict  # by protocol
+
+
+class Junction(NamedTuple):
+    truth: VectorMap
+    tracks: list
+
+
+def map_areas(config):
+    if not config.data:
+        settings = config.csmap.simulation
+        town = generate_town(settings.seed, settings.town_size)
+        fleet = simulate_fleet(town, settings.seed, config=config.csmap)
+        return [Area("town", town, {"crowd": fleet, "sparse": thinned(fleet)})]
+    areas = []
+    for folder in _folders(config, "drives"):
+        crowd, given = read_drives(folder / "drives", config=config.csmap), folder / "sparse.jsonl"
+        sparse = read_drives(given, config=config.csmap) if given.exists() else thinned(crowd)
+        areas.append(
+            Area(folder.name, read_map(folder / "truth.geojson"), {"crowd": crowd, "sparse": sparse})
+        )
+    return areas
+
+
+def junctions(config):
+    if config.data:
+        return [
+            Junction(
+                read_map(folder / "truth.geojson"), read_tracks(folder / "tracks", config=config.csmap)[0]
+            )
+            for folder in _folders(config, "tracks")
+        ]
+    seeds = {name: seed for name, seed in JUNCTIONS.items() if name in (config.areas or JUNCTIONS)}
+    made = {seed: generate_junction(seed, name.removeprefix("second-")) for name, seed in seeds.items()}
+    faults = {"turn_spread": 1.5, "lane_change_share": 0.2}
+    return [
+        Junction(truth, simulate_tracks(truth, seed, config.vehicles, **faults))
+        for seed, truth in made.items()
+    ]
+
+
+def thinned(drives):
+    """Frames that are all `SPARSE_SPACING` apart, which leaves gaps between their views."""
+    taken, sparse = np.zeros((0, 2)), []
+    for drive in drives:
+        chosen = np.zeros(len(drive.times), bool)
+        for index, position in enumerate(drive.poses[:, :2]):
+            if (np.hypot(*(taken - position).T) >= SPARSE_SPACING).all():
+                taken, chosen[index] = np.vstack([taken, position]), True
+        sparse += [drive.of_frames(chosen)] * bool(chosen.any())
+    return sparse
+
+
+def sd_map(kind, truth):
+    """The truth's skeleton knows too much, so even the good SD map is coarsened by 2 m and moved by 1.4 m."""
+    if kind == "none":
+        return []
+    roads = [shapely.get_coordinates(shapely.LineString(road).simplify(2.0)) for road in road_skeleton(truth)]
+    if not roads:
+        raise CsmapError(
+            "an SD map is made from the truth's centerlines or `road` polygons, and it has neither"
+        )
+    if kind == "wrong":
+        return [rotate(road - road.mean(axis=0), 0.7) + road.mean(axis=0) for road in roads]
+    return [road + (np.array([6.0, -6.0]) if kind == "shifted" else 1.0) for road in roads]
+
+
+def _folders(config, holding):
+    root = Path(config.data).absolute()
+    found = (
+        [root]
+        if (root / "truth.geojson").exists()
+        else sorted(p.parent for p in root.glob("*/truth.geojson"))
+    )
+    found = [
+        path for path in found if (path / holding).is_dir() and path.name in (config.areas or [path.name])
+    ]
+    if not found:
+        raise CsmapError(f"{config.data}: found no area with truth.geojson and {holding}/")
+    return found

@@ -1,0 +1,38 @@
+"""The studies' plots."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+
+def panels(rows, columns, width=4.0, height=3.0):
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def chart(rows, x, scores, series=None):
+    """A panel for each score: lines against a number, and bars against a name."""
+    figure, grid = panels(1, len(scores))
+    for axes, score in zip(grid[0], scores, strict=True):
+        plot(axes, rows, x, score, series)
+    return figure
+
+
+def plot(axes, rows, x, score, series=None):
+    places, groups = (list(dict.fromkeys(row.get(name) for row in rows)) for name in (x, series))
+    for number, group in enumerate(groups):
+        own = [row for row in rows if row.get(series) == group and row.get(score) is not None]
+        values = [row[score] for row in own]
+        if isinstance(places[0], str):
+            width = 0.8 / len(groups)
+            at = np.array([places.index(row[x]) for row in own]) + (number + 0.5) * width - 0.4
+            axes.barh(at, values, width, label=group)
+        else:
+            axes.plot([places.index(row[x]) for row in own], values, marker="o", label=group)
+    if isinstance(places[0], str):
+        axes.set_yticks(range(len(places)), places)
+        axes.set(xlabel=score, ylim=(len(places) - 0.5, -0.5))
+    else:
+        axes.set_xticks(range(len(places)), [f"{place:g}" for place in places])
+        axes.set(xlabel=x, ylabel=score)
+    if series:
+        axes.legend(fontsize=8)

@@ -1,0 +1,54 @@
+"""The first area's map after propagation alone, and after joint refinement."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from csmap_jax.evaluation.map_scores import Case, score_maps
+from csmap_jax.generative.mapping import solve_submaps, trace_map
+from csmap_jax.generative.scene import observe_scene
+from csmap_jax.pictures.maps import COLOURS
+from experiments.studies import areas
+from experiments.studies.figures import panels
+from experiments.studies.maps import REGIONS
+
+# One start, traced as it is, shows the seams that a blend of many would hide.
+ALONE = {"starts.count": 1, "graph.consistency_weight": 1.0, "tracing.keep_observed": False}
+
+
+def global_map(run):
+    area = areas.map_areas(run.config)[0]
+    fleet = area.drives[run.config.protocols[-1]]
+
+    def measure(joint):
+        steps = {"optimiser.iterations": max(run.config.iterations // 6, 1), "graph.joint_iterations": joint}
+        config = run.settings({"generative": ALONE | steps})
+        scene = observe_scene(fleet, run.prior.spec, config)
+        solution = solve_submaps(scene, run.prior, config)
+        found = trace_map(solution, scene, config)
+        scores = score_maps([Case(found, area.truth, fleet)], config, chamfer=False)["regions"]
+        row = {"submaps": len(solution.poses), "disagreement": solution.disagreement[-1]}
+        return row | {region: scores[region]["miou"] for region in REGIONS} | {"lines": _drawn(found)}
+
+    rows = [run.row({"joint iterations": count}, measure, count) for count in run.sweep.joint_iterations]
+    shown = {"Truth": _drawn(area.truth)} | {
+        f"{r['joint iterations']} joint iterations": r["lines"] for r in rows
+    }
+    figure, grid = panels(1, len(shown), 5.0, 5.0)
+    for axes, (title, lines) in zip(grid[0], shown.items(), strict=True):
+        for name, source, points in lines:
+            style = "dashed" if source == "generated" else "solid"
+            axes.add_collection(
+                LineCollection([points], colors=COLOURS[name], linestyles=style, linewidths=0.6)
+            )
+        everything = np.concatenate([points for *_, points in shown["Truth"]])
+        low, high = everything.min(axis=0) - 20, everything.max(axis=0) + 20
+        axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return rows, figure
+
+
+def _drawn(found):
+    return [
+        (line.class_name, line.source, line.points.round(2))
+        for line in found.lines
+        if line.class_name in COLOURS
+    ]

@@ -1,0 +1,65 @@
+"""The settings of every study."""
+
+from ml_collections import ConfigDict
+
+import csmap_jax
+from csmap_jax.config.resolve import merge
+from csmap_jax.config.training import resolve_training_config
+
+UNTRAINED = "untrained"
+
+
+def default_config():
+    training = resolve_training_config(None, {"autoencoder_from": "shipped", "autoencoder.steps": 0})
+    merge(training, {"data.sources": ("towns:4",), "denoiser": {"accumulation": 12, "warmup_steps": 20}})
+    return ConfigDict(
+        {
+            "study": "crowd",
+            "data": "",  # an area's folder, or a folder of areas; empty: the simulator
+            "areas": (),  # the names of those to use; empty: all
+            "prior": "shipped",  # or a folder, or "untrained": random weights shaped as `training.prior`
+            "csmap": csmap_jax.default_config(),  # `simulation` in it sets the simulated town and fleet
+            "methods": (),  # of a benchmark's methods, those to run; empty: all
+            "protocols": ("crowd", "sparse"),
+            "tiles": 16,  # submaps that the studies of optimisation score
+            "iterations": 60,  # of their optimisation
+            "vehicles": 200,  # at each simulated junction
+            "sweep": {
+                "bases": (16, 64, 256, 1024, 2303),
+                "basis_seeds": (0, 1, 2, 3),
+                "landscape_points": 9,
+                "sampler_steps": (1, 2, 3, 5, 10),
+                "iterations": (0, 1, 3, 10, 30, 60),
+                "starts": (1, 2, 4, 8, 16),
+                "drive_shares": (0.125, 0.25, 0.5, 1.0),
+                "track_shares": (0.125, 0.25, 0.5, 1.0),
+                "nms_distances": (1.0, 2.0, 3.0),
+                "batch_sizes": (1, 2, 4, 8, 16),
+                "joint_iterations": (0, 3, 10),
+                # Each of these three is varied with the other two at their middle values.
+                "widths": (64, 128, 192),
+                "tile_spacings": (2000.0, 200.0, 20.0),
+                "training_steps": (100, 300, 900),
+            },
+            "training": training,  # of the study `training`
+        }
+    ).lock()
+
+
+def tiny_config():
+    """Goes through every step of a study, on too little to show anything."""
+    config = default_config()
+    generative = {
+        "starts.count": 2,
+        "sampler": {"steps": 2, "inversion_steps": 1},
+        "optimiser.guidance_steps": 2,
+    }
+    sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (2,)}
+    sweep |= {"iterations": (0, 2), "starts": (2,), "drive_shares": (0.5, 1.0), "track_shares": (0.5, 1.0)}
+    sweep |= {"nms_distances": (1.0, 3.0), "batch_sizes": (1, 2), "joint_iterations": (0, 1)}
+    sweep |= {"widths": (16,), "tile_spacings": (150.0,), "training_steps": (2,)}
+    simulation = {"town_size": 200, "drives": 2, "frames": 8}
+    merge(config, {"prior": UNTRAINED, "tiles": 2, "iterations": 2, "vehicles": 30, "sweep": sweep})
+    merge(config.csmap, {"generative": generative, "simulation": simulation})
+    config.training = resolve_training_config("tiny", {"autoencoder.steps": 0})
+    return config
