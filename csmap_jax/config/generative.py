@@ -37,6 +37,7 @@ _RANGES = {
     "starts.temperature": (0, 1e6),
     "graph.consistency_weight": (0, 1e6),
     "graph.joint_iterations": (0, 1e6),
+    "tracing.repair": (0, 1),
     "tracing.smoothing": (0, 3),
     "tracing.guess_smoothing": (0, 100),
     "tracing.shortest": (0, 1000),
@@ -80,6 +81,7 @@ def defaults() -> dict[str, Any]:
             "starts": {
                 "count": 8,
                 "perturbation": 0.95,  # share of the inverted latent, in RMS, that noise replaces
+                "mirrored": True,  # starts see the tile's mirror images, where the prior errs differently
                 "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
                 "selection": "likelihood",  # or posterior, which adds the prior score
                 "prior_weight": 0.5,
@@ -90,9 +92,11 @@ def defaults() -> dict[str, Any]:
             "graph": {"consistency_weight": 0.3, "joint_iterations": 1},
             "tracing": {
                 "keep_observed": True,  # keep the vector map's lines, and add the prior's where it has none
+                "repair": 0.5,  # share of the way by which they move toward the prior's
                 "smoothing": 0.4,
-                "unseen_threshold": (0.2, 0.25, 0.25),  # by class: crossing, divider, boundary
-                "seen_threshold": (0.3, 0.3, 0.3),
+                # The least strength of a guess, by class: crossing, divider, boundary.
+                "thin_threshold": (0.07, 0.25, 0.25),  # beside lines that one frame saw
+                "surveyed_threshold": (0.15, 0.35, 0.35),  # beside lines that five or more did
                 "guess_smoothing": 12.0,  # along generated lines
                 "shortest": 3.0,
                 "furthest_guess": 40.0,  # from ground that was seen or from a road of the SD map
@@ -110,9 +114,19 @@ def paper() -> dict[str, Any]:
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,
             "starts.selection": "posterior",
-            "starts": {"count": 1, "perturbation": 0.3, "redraw_unseen": False, "temperature": 0.0},
+            "starts": {
+                "count": 1,
+                "perturbation": 0.3,
+                "mirrored": False,
+                "redraw_unseen": False,
+                "temperature": 0.0,
+            },
             "graph": {"consistency_weight": 1.0, "joint_iterations": 10},
-            "tracing": {"keep_observed": False, "unseen_threshold": (0.4,) * 3, "seen_threshold": (0.4,) * 3},
+            "tracing": {
+                "keep_observed": False,
+                "thin_threshold": (0.4,) * 3,
+                "surveyed_threshold": (0.4,) * 3,
+            },
         }
     }
 
@@ -121,7 +135,7 @@ def check(config: ConfigDict) -> None:
     settings = config.generative
     check_choices(settings, _CHOICES, "generative.")
     check_ranges(settings, _RANGES, "generative.")
-    for name in ("tracing.seen_threshold", "tracing.unseen_threshold"):
+    for name in ("tracing.surveyed_threshold", "tracing.thin_threshold"):
         if len(settings[name]) != 3 or min(settings[name]) <= 0:
             raise CsmapError(
                 f"setting generative.{name} takes three positive values: crossing, divider, boundary"

@@ -19,6 +19,7 @@ _LIMITS = {
     "vector.evidence.prior": (0, 100),
     "vector.association.alpha": (0.01, 100),
     "vector.association.core_alpha": (0, 100),
+    "vector.association.lone_frame": (0.01, 1),
     "vector.association.min_core": (0, 1000),
     "vector.association.min_length": (0, 1000),
     "vector.association.max_gap": (0, 50),
@@ -61,6 +62,7 @@ def defaults() -> dict[str, Any]:
                 "alpha": 0.3,  # a cell is foreground where class > alpha * background
                 "core_alpha": 0.4,  # an instance needs `min_core` of its length above this
                 "min_core": 3.0,
+                "lone_frame": 0.5,  # share of both thresholds that holds where one frame alone looked
                 "min_length": 4.0,
                 "max_gap": 5.0,  # bridged between two ends that point at each other
                 "min_separation": 1.0,  # of two parallel lines closer than this, the weaker goes
@@ -104,6 +106,7 @@ def paper() -> dict[str, Any]:
         "alpha": 0.5,
         "core_alpha": 0.0,
         "min_core": 0.0,
+        "lone_frame": 1.0,
         "max_gap": 0.0,
         "min_separation": 0.0,
         "ghost_separation": 0.0,

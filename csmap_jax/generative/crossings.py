@@ -6,7 +6,8 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float
 
-from csmap_jax.geometry.polyline import Points, length
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.poses import rotate
 
 Gain = Callable[[Float[np.ndarray, "*batch 2"]], Float[np.ndarray, "*batch"]]
 Unseen = Callable[[Float[np.ndarray, "*batch 2"]], Bool[np.ndarray, "*batch"]]
@@ -14,22 +15,39 @@ _STEP = 0.5
 _EXTENSIONS = np.arange(_STEP, 20.0, _STEP)
 _SHORTEST_EXTENSION = 1.5
 _AT_THE_EDGE = 2.5  # metres from a side to unseen ground, within which the view cut the crossing off
-_CLOSED_SHARE = 0.7  # of an outline that must be traced for it to be closed
+_ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # about a seed
+_ANGLES = np.radians(np.arange(0, 180, 6))
+_WIDTHS = range(5, 11)  # in steps
+_SHORTEST = 12
+_LEAST_GAIN = 1.5  # over an outline's steps
+_SAME_LINE = 0.9
 
 
-def new_crossings(
-    traced: Sequence[Points], observed: Sequence[Points], gain: Gain, unseen: Unseen
-) -> Iterator[Points]:
-    """The rest of each observed crossing that the view cut off, then whole ones from the raster's ridges.
+def new_crossings(seeds: Points, observed: Sequence[Points], gain: Gain, unseen: Unseen) -> Iterator[Points]:
+    """The rest of each observed crossing that the view cut off, then whole ones about the `seeds`.
 
-    `gain` is the raster's strength less the threshold for drawing a line.
+    `gain` is the raster's strength less the threshold for drawing a line. Seeds come strongest first.
     """
     taken = [shapely.LineString(ring).convex_hull for ring in observed]
-    continued = [area for ring in observed for area in _continuations(ring, gain, unseen)]
-    for area in (*continued, *_closed(traced)):
-        if shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0) < 0.2 * area.area:
+
+    def is_free(area: shapely.Polygon) -> bool:
+        return (
+            shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0) < 0.2 * area.area
+        )
+
+    for area in (area for ring in observed for area in _continuations(ring, gain, unseen)):
+        if is_free(area):
             taken.append(area)
-            yield shapely.get_coordinates(area.exterior)
+    for seed in seeds:
+        near = shapely.union_all([area for area in taken if area.distance(shapely.Point(seed)) < _ALONG[-1]])
+        near = near.buffer(_SAME_LINE, quad_segs=2)
+        if (
+            not near.contains(shapely.Point(seed))
+            and (area := _best_rectangle(seed, gain, near))
+            and is_free(area)
+        ):
+            taken.append(area)
+    yield from (shapely.get_coordinates(area.exterior) for area in taken[len(observed) :])
 
 
 def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely.Polygon]:
@@ -49,9 +67,22 @@ def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely
             yield area
 
 
-def _closed(traced: Sequence[Points]) -> Iterator[shapely.Polygon]:
-    for points in sorted(traced, key=length, reverse=True):
-        area = shapely.LineString(points).convex_hull.simplify(0.4)
-        plausible = area.area > 8 and 1.5 < 4 * area.area / area.length < 12
-        if plausible and _CLOSED_SHARE * area.length < length(points) < 1.2 * area.length:
-            yield area
+def _best_rectangle(seed: np.ndarray, gain: Gain, drawn: shapely.Geometry) -> shapely.Polygon | None:
+    """The outline of greatest gain near `seed`. The starts place a crossing too loosely to leave a ridge."""
+    grid = rotate(np.stack(np.meshgrid(_ALONG, _ACROSS, indexing="ij"), -1), _ANGLES[:, None, None]) + seed
+    gains = gain(grid)
+    gains = np.where(shapely.contains_xy(drawn, grid[..., 0], grid[..., 1]), np.minimum(gains, 0), gains)
+    best, corners, across = _LEAST_GAIN, None, np.cumsum(gains, axis=2)
+    for width in _WIDTHS:
+        sides = np.cumsum(gains[..., :-width] + gains[..., width:], axis=1)
+        ends = across[..., width:] - across[..., :-width]
+        opening = (ends - sides)[:, :-_SHORTEST]
+        totals = np.maximum.accumulate(opening, axis=1) + (ends + sides)[:, _SHORTEST:]
+        angle, last, side = np.unravel_index(totals.argmax(), totals.shape)
+        if totals.max() > best:
+            first, stop = opening[angle, : last + 1, side].argmax(), last + _SHORTEST
+            best, corners = (
+                totals.max(),
+                grid[angle, [first, stop, stop, first], [side, side, side + width, side + width]],
+            )
+    return None if corners is None else shapely.Polygon(corners)

@@ -12,11 +12,13 @@ from csmap_jax.generative.graph_solver import Solution, solve_graph
 from csmap_jax.generative.mosaic import blend_tiles
 from csmap_jax.generative.scene import Scene, observe_scene
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import CLASSES, Drive, Region, VectorMap
+from csmap_jax.vector.sparse_grid import SparseGrid
 
+_SURVEYED = 5  # frames
 _COARSEST_CELL = 1.5  # metres; beyond it, neighbouring lanes' lines run together
 
 
@@ -74,20 +76,32 @@ def trace_map(solution: Solution, scene: Scene, config: ConfigDict) -> VectorMap
     if not solution.estimates:
         return observed
     estimates = [solution.estimates[index] for index in range(len(solution.poses))]
-    stacked = [np.concatenate([estimate.tile, estimate.agreement], axis=-1) for estimate in estimates]
+    stacked = [np.concatenate(estimate[:3], axis=-1) for estimate in estimates]
     grids = blend_tiles(solution.poses - [*evidence.anchor, 0], stacked, tile.cell)
     allowed = scene.guessable(settings.furthest_guess)
     lines = []
-    for name in CLASSES:
+    for name, threshold in zip(CLASSES, _thresholds(scene, settings), strict=True):
         index = tile.classes.index(name)
-        strength = grids[index].blurred(settings.smoothing) if settings.smoothing else grids[index]
-        strength = replace(
-            strength, blocks=strength.blocks * np.hypot(1, settings.smoothing / tile.line_sigma)
-        )
-        layer = Layer(name, strength, grids[len(CLASSES) + index], evidence, allowed)
+        strength, agreement, copy = grids[index :: len(CLASSES)]
+        strength, copy = (_smoothed(grid, settings.smoothing, tile.line_sigma) for grid in (strength, copy))
+        layer = Layer(name, strength, agreement, copy, evidence, allowed, threshold)
         own = [line for line in observed.lines if line.class_name == name]
         lines += (
             trace_beside(layer, own, settings) if settings.keep_observed else trace_alone(layer, settings)
         )
     kept = (line for line in lines if line.source == "observed" or not settings.observed_only)
     return replace(observed, lines=tuple(kept))
+
+
+def _smoothed(grid: SparseGrid, sigma: float, line_sigma: float) -> SparseGrid:
+    """Blurred, and raised again so that a line keeps its height."""
+    grid = grid.blurred(sigma) if sigma else grid
+    return replace(grid, blocks=grid.blocks * np.hypot(1, sigma / line_sigma))
+
+
+def _thresholds(scene: Scene, settings: ConfigDict) -> list[float]:
+    """A doubtful guess adds to a map that rests on single frames, and spoils one that is well surveyed."""
+    points = np.concatenate([resample(line.points, 2.0) for line in scene.observed.lines])
+    frames = np.median(scene.evidence.times_seen(points))
+    pairs = zip(settings.thin_threshold, settings.surveyed_threshold, strict=True)
+    return [float(np.interp(frames, (1, _SURVEYED), pair)) for pair in pairs]

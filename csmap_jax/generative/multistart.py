@@ -2,16 +2,31 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from csmap_jax.generative.parameterisations import Latent, unit
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.schedule import add_noise, signal_and_spread
 
+MIRRORS = ((), (0, 1), (0,), (1,))  # the axes of a tile that each of its mirror images reverses
+
+
+def choose_mirrors(count: int, mirrored: bool) -> Int[np.ndarray, "count"]:
+    """For each start, its index in `MIRRORS`. The first is never mirrored, and opposite starts share one."""
+    return np.arange(count) % ((count + 1) // 2) % len(MIRRORS) * mirrored
+
+
+def mirror(tile: Float[Array, "H W *layers"], index: Int[ArrayLike, ""]) -> Float[Array, "H W *layers"]:
+    """Doing it again undoes it."""
+    for axis in (0, 1):
+        tile = jnp.where(jnp.array([axis in axes for axes in MIRRORS])[index], jnp.flip(tile, axis), tile)
+    return tile
+
 
 def draw_starts(
-    key: Array, inverted: Latent, perturbation: Array | float, redrawn: Float[Array, "h w"], count: int
+    key: Array, inverted: Latent, perturbation: Array | float, redrawn: Float[Array, "#count h w"], count: int
 ) -> Float[Array, "count h w channels"]:
     """Variance-preserving mixes of the inverted latent and noise, wholly noise where `redrawn` is 1.
 
@@ -19,7 +34,7 @@ def draw_starts(
     """
     half = jax.random.normal(key, ((count + 1) // 2, *inverted.shape))
     noise = jnp.concatenate([half, -half])[:count]
-    share = jnp.maximum(perturbation * (count > 1), redrawn)[None, ..., None]
+    share = jnp.maximum(perturbation * (count > 1), redrawn)[..., None]
     return jnp.sqrt(1 - share**2) * inverted[None] + share * noise
 
 

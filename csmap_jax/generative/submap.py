@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import flax.struct
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt32
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
 from ml_collections import ConfigDict
 
 from csmap_jax.generative import multistart
@@ -37,6 +38,7 @@ class Problem(NamedTuple):
 class Estimate(NamedTuple):
     tile: Tile  # the starts' maps, blended by `weights`
     agreement: Tile  # the share of the starts that have a line within a cell or so
+    copy: Tile  # the initial map, after a pass through the autoencoder
     weights: Float[Array, "starts"]
 
 
@@ -56,6 +58,7 @@ class Solver(flax.struct.PyTreeNode):
     starts: int = _static()
     prior_timesteps: int = _static()  # 0 selects by likelihood alone
     inverts: bool = _static()
+    mirrored: bool = _static()
     guided: bool = _static()
 
     @classmethod
@@ -90,8 +93,13 @@ class Solver(flax.struct.PyTreeNode):
             starts=starts.count,
             prior_timesteps=starts.prior_timesteps * posterior,
             inverts=settings.initial_map != "random",
+            mirrored=starts.mirrored,
             guided=guided,
         )
+
+    @property
+    def mirrors(self) -> Int[np.ndarray, "starts"]:
+        return multistart.choose_mirrors(self.starts, self.mirrored)
 
     @property
     def cell(self) -> float:
@@ -110,19 +118,26 @@ def _over_submaps(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_over_submaps
 def begin(solver: Solver, problem: Problem) -> tuple[Search, Condition]:
-    """Encodes the conditions, inverts the initial map, and spreads the starts around it."""
-    prior, view = solver.generator.prior, problem.view[None]
-    observed = prior.encode_observed(problem.initial[None], view)
-    shown = solver.conditioned
-    condition = Condition(prior.encode_sd_map(problem.sd_map[None]), shown * observed, shown * view)
-    unseen = 1 - fold(view[..., :1], VIEW_SUBDIVISION)[0].min(axis=-1)
+    """Encodes each start's conditions, inverts the initial map, and spreads the starts around it."""
+    prior, mirrors = solver.generator.prior, solver.mirrors
+    initial, view, sd_map = (
+        jnp.stack([jnp.flip(tile, axes) for axes in multistart.MIRRORS[: mirrors.max() + 1]])
+        for tile in (problem.initial, problem.view, problem.sd_map)
+    )
+    observed = prior.encode_observed(initial, view)
+    images = Condition(prior.encode_sd_map(sd_map), solver.conditioned * observed, solver.conditioned * view)
+    unseen = 1 - fold(view[:1, ..., :1], VIEW_SUBDIVISION)[0].min(axis=-1)
     if solver.inverts:
-        inverted = solver.inverter.invert(prior.clean_predictor(condition), observed)[0]
+        predict = prior.clean_predictor(jax.tree.map(lambda image: image[:1], images))
+        inverted = solver.inverter.invert(predict, observed[:1])[0]
         redrawn = jnp.maximum(unseen * solver.redraw_unseen, unseen.min())
     else:
         inverted, redrawn = observed[0], jnp.ones_like(unseen)
+    # A latent cannot be mirrored, so the starts that are begin from noise.
+    redrawn = jnp.where(mirrors[:, None, None] > 0, 1, redrawn[None])
     noise = multistart.draw_starts(_key(problem, 0), inverted, solver.perturbation, redrawn, solver.starts)
-    return jax.vmap(solver.generator.begin, (0, None))(noise, condition), condition
+    conditions = jax.tree.map(lambda image: image[mirrors, None], images)
+    return jax.vmap(solver.generator.begin)(noise, conditions), conditions
 
 
 @_over_submaps
@@ -139,47 +154,51 @@ def consistency_slope(solver: Solver, tile: Tile, neighbours: Neighbours) -> tup
 
 @_over_submaps
 def advance(
-    solver: Solver, searches: Search, condition: Condition, factor: Factor, slope: Tile, size: Array
+    solver: Solver, searches: Search, conditions: Condition, factor: Factor, slope: Tile, size: Array
 ) -> Search:
     """One step for every start, against `factor` plus a cost that is linear in the map.
 
     Joint refinement passes its gradient in as that `slope`, so both stages share this one program.
     """
 
-    def objective(tile: Tile) -> Array:
-        return masked_error(tile, factor) + jnp.sum(slope * tile)
+    def step(search: Search, condition: Condition, mirror: Array) -> Search:
+        def objective(tile: Tile) -> Array:
+            tile = multistart.mirror(tile, mirror)
+            return masked_error(tile, factor) + jnp.sum(slope * tile)
 
-    return jax.vmap(lambda s: descend(solver.generator, s, condition, objective, size, solver.momentum)[0])(
-        searches
-    )
+        return descend(solver.generator, search, condition, objective, size, solver.momentum)[0]
+
+    return jax.vmap(step)(searches, conditions, solver.mirrors)
 
 
 @_over_submaps
-def generate(solver: Solver, searches: Search, condition: Condition, factor: Factor) -> tuple[Array, Array]:
-    """Each start's clean latent and map."""
+def generate(solver: Solver, searches: Search, conditions: Condition, factor: Factor) -> tuple[Array, Array]:
+    """Each start's clean latent, and its map the right way round."""
     generator = solver.generator
 
-    def clean(search: Search) -> Latent:
+    def clean(search: Search, condition: Condition, mirror: Array) -> Latent:
         if not solver.guided:
             return generator.clean_latent(search, condition)
-        objective = partial(masked_error, factor=factor)
+        objective = partial(
+            masked_error, factor=jax.tree.map(lambda tile: multistart.mirror(tile, mirror), factor)
+        )
         return guided_latent(
             generator.prior, generator.sampler, search.anchor, condition, objective, solver.guidance_scale
         )
 
-    latents = jax.vmap(clean)(searches)
-    return latents, generator.prior.decode(latents)
+    latents = jax.vmap(clean)(searches, conditions, solver.mirrors)
+    return latents, jax.vmap(multistart.mirror)(generator.prior.decode(latents), solver.mirrors)
 
 
 @_over_submaps
 def weigh(
-    solver: Solver, problem: Problem, condition: Condition, latents: Array, tiles: Array
+    solver: Solver, problem: Problem, conditions: Condition, latents: Array, tiles: Array
 ) -> Float[Array, "starts"]:
     likelihood = jax.vmap(masked_iou, (0, None))(tiles, problem.observations)
     plausibility = jnp.zeros_like(likelihood)
     if solver.prior_timesteps:
         score = partial(multistart.prior_score, key=_key(problem, 1), timesteps=solver.prior_timesteps)
-        plausibility = jax.vmap(score, (None, 0, None))(solver.generator.prior, latents, condition)
+        plausibility = jax.vmap(score, (None, 0, 0))(solver.generator.prior, latents, conditions)
     return multistart.start_weights(
         jnp.where(jnp.isfinite(tiles).all(axis=(1, 2, 3)), likelihood, jnp.nan),
         plausibility,
@@ -197,7 +216,9 @@ def summarise(solver: Solver, problem: Problem, tiles: Array, weights: Array) ->
     near = jax.lax.reduce_window(tiles, -jnp.inf, jax.lax.max, (1, 3, 3, 1), (1, 1, 1, 1), "SAME")
     votes = multistart.blend(sound / jnp.maximum(sound.sum(), 1), near)
     fallback = jnp.where(weights.sum() > 0, 0, problem.initial)
-    return Estimate(multistart.blend(weights, tiles) + fallback, votes, weights)
+    prior = solver.generator.prior
+    copy = jnp.where(weights.sum() > 0, prior.decode(prior.encode(problem.initial[None]))[0], problem.initial)
+    return Estimate(multistart.blend(weights, tiles) + fallback, votes, copy, weights)
 
 
 def _key(problem: Problem, use: int) -> Array:

@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
 from csmap_jax.generative.crossings import new_crossings
+from csmap_jax.generative.repair import repaired
 from csmap_jax.geometry import chains, ridges
 from csmap_jax.geometry.polyline import Points, eased_onto, length, resample
 from csmap_jax.records import CLASSES, MapLine
@@ -25,6 +26,7 @@ _JOIN_REACH = 2.2
 _LONE_AGREEMENT = 0.45
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
+_PEAK_SPACING = 8.0
 _SIMPLIFY = 0.02
 
 
@@ -35,20 +37,28 @@ class Layer:
     name: str
     strength: SparseGrid  # 1 along a line that all starts put in one place
     agreement: SparseGrid
+    copy: SparseGrid  # the initial map, after a pass through the autoencoder
     evidence: Evidence
     allowed: shapely.Geometry  # where guesses may lie
+    threshold: float  # the least strength of a line
 
-    def ridges(self, settings: ConfigDict) -> list[Points]:
-        index = CLASSES.index(self.name)
-        seen, unseen = settings.seen_threshold[index], settings.unseen_threshold[index]
+    def ridges(self) -> list[Points]:
         grid = self.strength
-        crests = ridges.find_crests(grid.with_halo(1), min(seen, unseen))
+        crests = ridges.find_crests(grid.with_halo(1), self.threshold)
         cells = crests.position - 1 + grid.first_cells[crests.image]
         points = cells * grid.cell + self.evidence.anchor
-        kept = crests.height > unseen + (seen - unseen) * np.minimum(self.evidence.times_seen(points), 1)
-        kept &= shapely.contains_xy(self.allowed, *points.T)
+        kept = shapely.contains_xy(self.allowed, *points.T)
         traced = ridges.link_crests(cells[kept], crests.tangent[kept], _GAP / grid.cell)
         return [_smooth(line * grid.cell) + self.evidence.anchor for line in traced]
+
+    def peaks(self) -> Points:
+        """The strongest place in every few metres that is strong enough, the strongest first."""
+        grid = self.strength
+        block, *inside = np.nonzero(grid.blocks > self.threshold)
+        cells = (grid.first_cells[block] + np.stack(inside, axis=1))[np.argsort(-grid.blocks[block, *inside])]
+        first = np.unique(cells * grid.cell // _PEAK_SPACING, axis=0, return_index=True)[1]
+        points = cells[np.sort(first)] * grid.cell + self.evidence.anchor
+        return points[shapely.contains_xy(self.allowed, *points.T)]
 
     def agreement_along(self, points: Points) -> float:
         return float(
@@ -68,7 +78,7 @@ class Layer:
 def trace_alone(layer: Layer, settings: ConfigDict) -> list[MapLine]:
     """The raster is the whole map, as in the paper. Lines are cut where their source changes."""
     lines = []
-    for points in layer.ridges(settings):
+    for points in layer.ridges():
         if length(points) < settings.shortest:
             continue
         observed = ndimage.median_filter(layer.supported(points), 2 * _SHORTEST_RUN + 1, mode="reflect")
@@ -83,19 +93,21 @@ def trace_alone(layer: Layer, settings: ConfigDict) -> list[MapLine]:
 
 def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict) -> list[MapLine]:
     """Keeps the observed lines, and adds the raster's wherever they leave room."""
-    traced = layer.ridges(settings)
     if layer.name == "ped_crossing":
-        threshold = settings.unseen_threshold[CLASSES.index(layer.name)]
 
         def gain(points: np.ndarray) -> np.ndarray:
-            return layer.strength.sample(points - layer.evidence.anchor) - threshold
+            return layer.strength.sample(points - layer.evidence.anchor) - layer.threshold
 
         rings = [line.points for line in observed]
         added = list(
-            new_crossings(traced, rings, gain, lambda points: layer.evidence.times_seen(points) < 0.5)
+            new_crossings(layer.peaks(), rings, gain, lambda points: layer.evidence.times_seen(points) < 0.5)
         )
     else:
-        added = list(_new_lines(layer, traced, observed, settings))
+        observed = [
+            repaired(line, layer.strength, layer.copy, layer.evidence.anchor, settings.repair)
+            for line in observed
+        ]
+        added = list(_new_lines(layer, layer.ridges(), observed, settings))
     rated = [
         replace(line, confidence=(line.confidence * layer.agreement_along(line.points)) ** 0.5)
         for line in observed

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -87,6 +88,10 @@ class Block(nnx.Module):
         return x + self.project(nnx.silu(self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)))
 
 
+# Blocks of one kind are then traced, and differentiated, only once.
+_apply_block = jax.jit(Block.__call__, static_argnums=5)
+
+
 class DiT(nnx.Module):
     def __init__(self, spec: DenoiserSpec, channels: int, *, mixed: bool, rngs: nnx.Rngs):
         cells, token = spec.patch**2, channels * spec.patch**2
@@ -130,7 +135,7 @@ class DiT(nnx.Module):
         for index, block in enumerate(self.blocks):
             if index < spec.depth // 2:
                 skips.append(x)
-            x = block(x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns))
+            x = _apply_block(block, x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns))
         scale, shift = jnp.split(self.modulation(time), 2, axis=-1)
         return unfold(
             self.head(rms_norm(x) * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch

@@ -79,6 +79,7 @@ def _foreground(
     samples = np.flatnonzero(chosen[observations.detection_of] & (observations.weights > 0))
     xy = observations.xy[samples]
     seen = evidence.exposure.nearest(xy) + evidence.prior
+    seen *= evidence.strictness(xy, settings.association.lone_frame)
     samples = samples[hits.nearest(xy) > share_for(settings.association.alpha) * seen]
     sightings = Sightings(observations.xy[samples], observations.frame_of[observations.detection_of[samples]])
     return find_spines(hits, evidence, sightings, settings), samples

@@ -71,6 +71,10 @@ class Evidence:
     ) -> Float[np.ndarray, "*batch"]:
         return np.minimum(self.share_of(self.hits[class_index].sample(local), local), 1.0)
 
+    def strictness(self, local: Float[np.ndarray, "*batch 2"], alone: float) -> Float[np.ndarray, "*batch"]:
+        """A factor for thresholds, from `alone` under one frame, where there is no vote, to 1 under three."""
+        return np.interp(self.frames.nearest(local), (1, 3), (alone, 1.0))
+
     def share_of(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         return hits / np.maximum(self.exposure.sample(local) + self.prior, 1e-6)
 

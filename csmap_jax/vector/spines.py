@@ -21,17 +21,17 @@ def share_for(alpha: float) -> float:
     return alpha / (1 + alpha)
 
 
-def trace_spines(hits: SparseGrid, evidence: Evidence, alpha: float, smoothed: bool) -> list[Points]:
+def trace_spines(
+    hits: SparseGrid, evidence: Evidence, alpha: float, smoothed: bool, alone: float = 1.0
+) -> list[Points]:
     """The middle lines of the connected foreground cells."""
     if not smoothed:
         hits = _foreground(hits, evidence, alpha).blurred(hits.cell)
     crests = ridges.find_crests(hits.with_halo(1), 1e-3 if smoothed else 0.25)
     positions = crests.position - 1 + hits.first_cells[crests.image]
-    keep = (
-        evidence.share_of(crests.height, positions * hits.cell) > share_for(alpha)
-        if smoothed
-        else slice(None)
-    )
+    keep, local = np.ones(len(positions), bool), positions * hits.cell
+    if smoothed:
+        keep = evidence.share_of(crests.height, local) > share_for(alpha) * evidence.strictness(local, alone)
     return [line * hits.cell for line in ridges.link_crests(positions[keep], crests.tangent[keep], 0.0)]
 
 
@@ -42,7 +42,7 @@ def find_spines(
     rules = settings.association
 
     def share(points: Points) -> Float[np.ndarray, "n"]:
-        return evidence.share_of(hits.sample(points), points)
+        return evidence.share_of(hits.sample(points), points) / evidence.strictness(points, rules.lone_frame)
 
     def shares(lines: list[Points]) -> list[np.ndarray]:
         return (
@@ -51,7 +51,7 @@ def find_spines(
             else []
         )
 
-    spines = trace_spines(hits, evidence, rules.alpha, settings.evidence.smoothing > 0)
+    spines = trace_spines(hits, evidence, rules.alpha, settings.evidence.smoothing > 0, rules.lone_frame)
     spines = [_even(spine) for spine in spines if polyline.length(spine) > 2 * SPACING]
     spines = drop_doubles(spines, [along.sum() for along in shares(spines)], sightings, rules)
     spines = [_even(spine) for spine in chains.bridge_gaps(spines, _CORNER_GAP, rules.max_gap)]

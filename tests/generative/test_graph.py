@@ -9,9 +9,13 @@ from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.generative.factor_graph import Neighbours, consistency_error, warp
 from csmap_jax.generative.graph_solver import propagation_waves
 from csmap_jax.generative.mosaic import blend_tiles
+from csmap_jax.generative.multistart import MIRRORS, choose_mirrors, mirror
 from csmap_jax.generative.placement import overlapping_pairs, place_submaps
+from csmap_jax.generative.repair import repaired
 from csmap_jax.geometry.poses import relative_pose, to_world
 from csmap_jax.geometry.raster import cell_centres
+from csmap_jax.records import MapLine
+from csmap_jax.vector.sparse_grid import SparseGrid
 
 SIZE = (96.0, 48.0)
 POSES = np.array([[3.0, -2.0, 0.4], [10.0, 3.0, -0.3]])
@@ -94,3 +98,34 @@ def test_a_crossing_that_the_view_cut_off_is_continued_to_the_rasters_end():
     (rest,) = new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 15)
     assert shapely.Polygon(rest).equals(shapely.box(0, 15, 3, 21))
     assert not list(new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 99))
+
+
+def test_a_blurred_crossing_is_drawn_as_its_rectangle_and_only_once():
+    true = shapely.Polygon(
+        to_world(np.array([[-7.0, -2], [7, -2], [7, 2], [-7, 2]]), np.array([40, 9, 0.63]))
+    )
+
+    def gain(points):
+        return 0.3 * np.exp(-(shapely.distance(shapely.points(points), true.exterior) ** 2)) - 0.1
+
+    (found,) = new_crossings(shapely.get_coordinates(true)[:3], [], gain, lambda points: points[..., 0] > 0)
+    assert shapely.Polygon(found).hausdorff_distance(true) < 0.6
+
+
+def test_a_repair_is_the_priors_shift_less_the_decoders():
+    def ridge(y):
+        points = np.c_[np.arange(-10, 50, 0.25), np.full(240, y)]
+        return SparseGrid.from_points(0.5, points, np.ones(240)).blurred(0.4)
+
+    line = MapLine("divider", np.array([[0.0, 0], [40, 0]]))
+    assert np.abs(repaired(line, ridge(0.2), ridge(0.2), np.zeros(2), 1.0).points[:, 1]).max() < 1e-6
+    np.testing.assert_allclose(
+        repaired(line, ridge(0.3), ridge(0.1), np.zeros(2), 0.5).points[:, 1], 0.1, atol=0.02
+    )
+
+
+def test_starts_take_turns_at_the_mirror_images():
+    assert choose_mirrors(8, True).tolist() == [0, 1, 2, 3] * 2
+    assert not choose_mirrors(8, False).any() and not choose_mirrors(1, True).any()
+    for index, axes in enumerate(MIRRORS):
+        np.testing.assert_array_equal(mirror(tile_at(POSES[0]), index), np.flip(tile_at(POSES[0]), axes))

@@ -92,7 +92,7 @@ def test_each_parameterisation_lowers_the_loss_through_the_prior(random_prior, n
 
 def test_starts_keep_the_variance_and_forget_redrawn_cells():
     inverted, redrawn = normal(32, 32, 8), jnp.zeros((32, 32)).at[16:].set(1)
-    starts = np.asarray(multistart.draw_starts(jax.random.key(0), inverted, 0.6, redrawn, 3))
+    starts = np.asarray(multistart.draw_starts(jax.random.key(0), inverted, 0.6, redrawn[None], 3))
     assert starts.std() == pytest.approx(1, abs=0.03)
     likeness = [
         np.corrcoef(starts[0, rows].ravel(), inverted[rows].ravel())[0, 1]

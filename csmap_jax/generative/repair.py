@@ -1,0 +1,38 @@
+"""Moves observed lines toward where the prior puts them."""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+from scipy import ndimage
+
+from csmap_jax.geometry import chains
+from csmap_jax.records import MapLine
+from csmap_jax.vector.sparse_grid import SparseGrid
+
+_SPACING = 0.5
+_ASIDE = np.linspace(-1.25, 1.25, 11)
+_NEARNESS = np.exp(-0.5 * (_ASIDE / 0.9) ** 2)
+_SMOOTHING = 2.0  # metres along the line
+
+
+def repaired(
+    line: MapLine, strength: SparseGrid, copy: SparseGrid, anchor: Float[np.ndarray, "2"], share: float
+) -> MapLine:
+    """Moved by `share` of the way from the line's ridge in `copy` to its ridge in `strength`.
+
+    Both rasters have been through the decoder, whose own error is as large as a repair and so cancels.
+    """
+    if not share:
+        return line
+    points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(line.points), _SPACING))
+    normals = chains.tangents(points)[:, ::-1] * [-1, 1]
+    across = (points - anchor)[:, None] + _ASIDE[:, None] * normals[:, None]
+    ours, theirs = (grid.sample(across) ** 2 * _NEARNESS for grid in (strength, copy))
+    offsets = [mass @ _ASIDE / (mass.sum(axis=1) + 1e-3) for mass in (ours, theirs)]
+    moves = (offsets[0] - offsets[1])[:, None] * normals
+    points = points + share * ndimage.gaussian_filter1d(moves, _SMOOTHING / _SPACING, axis=0, mode="nearest")
+    if chains.is_ring(line.points):
+        points[-1] = points[0]
+    return replace(line, points=shapely.get_coordinates(shapely.LineString(points).simplify(0.01)))
