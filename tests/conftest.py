@@ -44,6 +44,17 @@ def random_prior():
     return make
 
 
+@pytest.fixture
+def quick_compiles():
+    """For tests of tiny models, which spend all their time compiling."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def _drive_of(frames, name="a", city=None):
     """`frames` is a list of (pose, [(class, points in the pose's frame), ...])."""
     found = [(index, *seen) for index, (_, detections) in enumerate(frames) for seen in detections]

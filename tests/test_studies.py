@@ -15,6 +15,7 @@ from csmap_jax.pipelines.scoring import eval as evaluate
 from experiments.studies import lanes, maps
 from experiments.studies.__main__ import STUDIES, main
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 CONFIG = Path(__file__).parents[1] / "configs" / "studies.py"
 
 

@@ -65,13 +65,13 @@ def defaults() -> dict[str, Any]:
                 "foreground": 0.33,
                 "background_percentile": 75.0,
             },
-            "sampler": {"solver": "dpm", "steps": 3, "inversion_steps": 5, "remat": False},
+            "sampler": {"solver": "dpm", "steps": 2, "inversion_steps": 5, "remat": False},
             "optimiser": {
                 "method": "projected",  # or guidance, the classifier-guidance baseline
                 "parameterisation": "basis",  # or sphere, clean, linear, l2
                 "bases": 256,
                 "basis_seed": 0,
-                "iterations": 1,
+                "iterations": 0,  # for each submap in turn, before the joint ones
                 "step_size": 0.08,  # RMS change of the latent in the first step
                 "momentum": 0.5,
                 "l2_weight": 0.01,
@@ -111,6 +111,7 @@ def paper() -> dict[str, Any]:
         "generative": {
             "conditioned": False,
             "likelihood.target": "counts",
+            "sampler.steps": 3,
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,
             "starts.selection": "posterior",

@@ -43,11 +43,10 @@ def solve_graph(
     prior: Prior, poses: Poses, problems: Sequence[Problem], settings: ConfigDict, *, progress: bool = False
 ) -> Solution:
     graph = _Graph(prior, poses, problems, settings)
-    joint_sizes = np.asarray(
-        step_sizes(settings.optimiser.step_size * _JOINT_STEP_SHARE, settings.graph.joint_iterations)
+    joint_iterations = 0 if graph.solver.guided else settings.graph.joint_iterations
+    joint_sizes = graph.on_device(
+        step_sizes(settings.optimiser.step_size * _JOINT_STEP_SHARE, joint_iterations)
     )
-    if graph.solver.guided:
-        joint_sizes = joint_sizes[:0]
     with tqdm(
         total=len(poses) * (1 + len(joint_sizes)),
         desc="submaps",
@@ -95,6 +94,8 @@ class _Graph:
         self.chunk_size = settings.submaps_at_once * mesh.size
         self.problems, self.settings = problems, settings
         self.solution = Solution(poses, {}, {}, {}, [])
+        iterations = 0 if self.solver.guided else settings.optimiser.iterations
+        self.sizes = self.on_device(step_sizes(settings.optimiser.step_size, iterations))
         self.slopes: dict[int, np.ndarray] = {}
         self.neighbours: list[list[int]] = [[] for _ in poses]
         for first, second in overlapping_pairs(poses, prior.spec.tile.size):
@@ -117,13 +118,15 @@ class _Graph:
             bar.update(len(set(chunk)))
 
     def propagate(self, chunk: list[int]) -> tuple[Estimate, Search, Condition]:
-        solver, optimiser = self.solver, self.settings.optimiser
+        solver = self.solver
         problem = self._gather(chunk, self.problems.__getitem__)
         searches, condition = submap.begin(solver, problem)
-        factor = submap.propagated_factor(solver, problem, self._gather(chunk, self._solved_neighbours))
+        factor = problem.observations
+        if self.sizes or solver.guided:
+            factor = submap.propagated_factor(solver, problem, self._gather(chunk, self._solved_neighbours))
         level = self._gather(chunk, lambda index: np.zeros_like(self.problems[index].initial))
-        for size in np.asarray(step_sizes(optimiser.step_size, 0 if solver.guided else optimiser.iterations)):
-            searches = submap.advance(solver, searches, condition, factor, level, self._repeated(size))
+        for size in self.sizes:
+            searches = submap.advance(solver, searches, condition, factor, level, size)
         latents, tiles = submap.generate(solver, searches, condition, factor)
         weights = submap.weigh(solver, problem, condition, latents, tiles)
         return submap.summarise(solver, problem, tiles, weights), searches, condition
@@ -140,7 +143,7 @@ class _Graph:
             self.slopes.update(self._scatter(chunk, slope))
         self.solution.disagreement.append(float(sum(errors.values())) / 2)
 
-    def refine(self, chunk: list[int], size: np.ndarray) -> tuple[Estimate, Search, Condition]:
+    def refine(self, chunk: list[int], size: jax.Array) -> tuple[Estimate, Search, Condition]:
         """These submaps' part of one gradient step on the whole graph, taken at the last `measure`."""
         solver, solution = self.solver, self.solution
         problem = self._gather(chunk, self.problems.__getitem__)
@@ -148,9 +151,7 @@ class _Graph:
             self._gather(chunk, store.__getitem__)
             for store in (solution.searches, solution.conditions, self.slopes)
         )
-        searches = submap.advance(
-            solver, searches, condition, problem.observations, slope, self._repeated(size)
-        )
+        searches = submap.advance(solver, searches, condition, problem.observations, slope, size)
         _, tiles = submap.generate(solver, searches, condition, problem.observations)
         weights = self._gather(chunk, lambda index: solution.estimates[index].weights)
         return submap.summarise(solver, problem, tiles, weights), searches, condition
@@ -176,8 +177,9 @@ class _Graph:
             jax.tree.map(lambda *leaves: np.stack(leaves), *map(value_of, chunk)), self.sharding
         )
 
-    def _repeated(self, value: np.ndarray) -> jax.Array:
-        return jax.device_put(np.full(self.chunk_size, value), self.sharding)
+    def on_device(self, sizes: np.ndarray) -> list[jax.Array]:
+        """Each step size, for a whole chunk. They are sent once, so that an iteration transfers nothing."""
+        return [jax.device_put(np.full(self.chunk_size, size), self.sharding) for size in sizes]
 
     @staticmethod
     def _scatter(chunk: list[int], values: Any) -> dict[int, Any]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import flax.struct
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from csmap_jax.generative.likelihood import Tile
@@ -73,9 +74,9 @@ def descend(
     ), value
 
 
-def step_sizes(first: float, iterations: int) -> Float[Array, "iterations"]:
+def step_sizes(first: float, iterations: int) -> Float[np.ndarray, "iterations"]:
     """They fall linearly, since a normalised step would otherwise never settle."""
-    return first * (1 - jnp.arange(iterations) / max(iterations, 1))
+    return first * (1 - np.arange(iterations, dtype=np.float32) / max(iterations, 1))
 
 
 def optimise(

@@ -75,7 +75,7 @@ class GaussianBasis(Sphere):
     def draw(cls, size: int, bases: int, seed: int) -> "GaussianBasis":
         """A thin QR. There is room for at most `size - 1` directions beside the anchor."""
         gaussian = np.random.default_rng(seed).standard_normal((size, min(bases + 1, size)))
-        return cls(jnp.asarray(np.linalg.qr(gaussian)[0], jnp.float32))
+        return cls(jax.device_put(np.linalg.qr(gaussian)[0].astype(np.float32)))
 
     def initial(self, anchor: Latent) -> Variables:
         return jnp.zeros(self.directions.shape[1]).at[0].set(1)

@@ -135,7 +135,9 @@ class DiT(nnx.Module):
         for index, block in enumerate(self.blocks):
             if index < spec.depth // 2:
                 skips.append(x)
-            x = _apply_block(block, x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns))
+            x = _apply_block(
+                block, x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns)
+            )
         scale, shift = jnp.split(self.modulation(time), 2, axis=-1)
         return unfold(
             self.head(rms_norm(x) * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch

@@ -7,7 +7,6 @@ Run nothing else meanwhile.
 """
 
 import argparse
-import os
 import shutil
 import sys
 import tempfile
@@ -16,12 +15,11 @@ from pathlib import Path
 from csmap_jax.cli.main import keep_freed_memory, split_overrides
 from csmap_jax.config.training import resolve_training_config
 from experiments.benchmarks import growth, mapping
-from experiments.benchmarks.figures import HEADER
+from experiments.benchmarks.figures import HEADER, SHARED
 from experiments.benchmarks.processes import command_cost
 
 # Whole processes come first, while this one is still small.
 PARTS = ("vector", "generative", "growth", "training", "latent")
-SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 
 
 def warm_up(work, parts):

@@ -3,6 +3,7 @@
 python -m experiments.benchmarks.lanes
 """
 
+import argparse
 import resource
 import sys
 import time
@@ -30,13 +31,13 @@ def timed(function, *arguments, **options):
     return result, np.array([time.perf_counter(), time.process_time()]) - start
 
 
-def growth(junction, tracks):
+def growth(junction, tracks, many):
     config, roi = default_config(), junction.areas["roi"][0]
     _, first = timed(find_centerlines, tracks[:50], config, roi)
     print(f"First run, 50 tracks, mostly compiling: {first[0]:.1f} s")
-    small, large = (timed(find_centerlines, tracks[:count], config, roi)[1] for count in (1000, 10_000))
+    small, large = (timed(find_centerlines, tracks[:count], config, roi)[1] for count in (many // 10, many))
     ratio = large / small
-    print(f"1,000 tracks {small[0]:.1f} s, 10,000 tracks {large[0]:.1f} s")
+    print(f"{many // 10:,} tracks {small[0]:.1f} s, {many:,} tracks {large[0]:.1f} s")
     print(f"  {ratio[0]:.1f} times as long, {ratio[1]:.1f} times the CPU (target: at most 15)")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"  peak memory {peak / 1e9:.2f} GB (target: under 2)")
@@ -67,7 +68,9 @@ def matrix(junction, tracks):
 
     times, errors = [], []
     for row in range(0, len(curves), 32):
-        for column in np.argsort(ours.values[row])[[1, 10, 60, len(curves) // 2]]:
+        for column in np.argsort(ours.values[row])[
+            [1, len(curves) // 50 + 1, len(curves) // 8, len(curves) // 2]
+        ]:
             a, b = curves[row], curves[column]
             try:
                 cost, taken = timed(ifd, a, b, IFD_SPACING, "squared_euclidean")
@@ -85,10 +88,13 @@ def matrix(junction, tracks):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tracks", type=int, default=10_000)
+    many = parser.parse_args().tracks
     warnings.simplefilter("ignore")
     junction = generate_junction(0)
-    tracks = simulate_tracks(junction, 0, 9000)
-    growth(junction, tracks)
+    tracks = simulate_tracks(junction, 0, many * 9 // 10)  # Some break in two.
+    growth(junction, tracks, many)
     matrix(junction, tracks)
 
 

@@ -1,5 +1,6 @@
 """How long reading takes, and that it grows linearly: `python -m experiments.benchmarks.reading`."""
 
+import argparse
 import concurrent.futures
 import multiprocessing
 import resource
@@ -70,14 +71,16 @@ def read(path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    seconds = {}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=6000)
+    most, seconds = parser.parse_args().frames, {}
     # A process for each read, so that its peak memory is its own.
     pool = concurrent.futures.ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     )
     with pool, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for frames, tracks in ((600, 1_000), (6_000, 10_000)):
+        for frames, tracks in ((most // 10, most // 6), (most, most * 5 // 3)):
             write_maptr(folder, frames)
             write_tracks(folder / "tracks.csv", tracks)
             counts = {

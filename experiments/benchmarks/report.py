@@ -4,7 +4,6 @@ python -m experiments.benchmarks.report [AREA]    # AREA/drives/ and AREA/truth.
 """
 
 import argparse
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -14,9 +13,9 @@ import numpy as np
 from csmap_jax.formats.drives import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.report import write_report
+from experiments.benchmarks.figures import SHARED
 from tests.formats.test_report import Page, open_browser
 
-SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 # Zooms in and out about a moving point, once a frame, and returns the frames' start times.
 GESTURE = """
 const done = arguments[0], times = [], map = document.getElementById("map");

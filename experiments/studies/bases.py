@@ -38,7 +38,7 @@ def _follow(bench, changes):
     path = [searches.variables[0, 0]]
     for size in step_sizes(optimiser.step_size, optimiser.iterations):
         searches = submap.advance(
-            solver, searches, condition, problem.observations, 0 * problem.initial, size[None]
+            solver, searches, condition, problem.observations, 0 * problem.initial, np.array([size])
         )
         path.append(searches.variables[0, 0])
 

@@ -11,7 +11,10 @@ UNTRAINED = "untrained"
 
 def default_config():
     training = resolve_training_config(None, {"autoencoder_from": "shipped", "autoencoder.steps": 0})
-    merge(training, {"data.sources": ("towns:4",), "denoiser": {"accumulation": 12, "warmup_steps": 20}})
+    merge(
+        training,
+        {"data.sources": ("towns:4",), "denoiser": {"batch_size": 24, "accumulation": 6, "warmup_steps": 20}},
+    )
     return ConfigDict(
         {
             "study": "crowd",
@@ -51,10 +54,10 @@ def tiny_config():
     config = default_config()
     generative = {
         "starts.count": 2,
-        "sampler": {"steps": 2, "inversion_steps": 1},
+        "sampler.inversion_steps": 1,
         "optimiser.guidance_steps": 2,
     }
-    sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (2,)}
+    sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (3,)}
     sweep |= {"iterations": (0, 2), "starts": (2,), "drive_shares": (0.5, 1.0), "track_shares": (0.5, 1.0)}
     sweep |= {"nms_distances": (1.0, 3.0), "batch_sizes": (1, 2), "joint_iterations": (0, 1)}
     sweep |= {"widths": (16,), "tile_spacings": (150.0,), "training_steps": (2,)}
