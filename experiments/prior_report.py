@@ -1,17 +1,19 @@
 """Reports on a prior: reconstruction, unselected samples, and how far they are from training tiles.
 
-python -m experiments.prior_report TRAINING_CONFIG OUT TRUTH... [--prior DIR]
+python -m experiments.prior_report OUT TRUTH... [--prior DIR] [--config TRAINING_CONFIG]
 
 TRUTH are HD maps that the prior has not seen. OUT gets samples.png and nearest.png.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 from matplotlib.image import imsave
 
+from csmap_jax.cli.main import split_overrides
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.tile_cutting import SD_MAP, cut_tiles
 from csmap_jax.data.tile_examples import draw_tile
@@ -25,7 +27,7 @@ from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.store import load_prior
 
-SAMPLES, STEPS = 16, 25
+SAMPLES, STEPS, SD_GUIDANCE = 16, 25, 2.0
 
 
 def sd_maps(spec, maps, rng):
@@ -44,11 +46,12 @@ def training_tiles(config, spec, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config")
+    parser.add_argument("--config", default="configs/prior_shipped.py")
     parser.add_argument("out", type=Path)
     parser.add_argument("truth", nargs="+")
     parser.add_argument("--prior")
-    args = parser.parse_args()
+    words, overrides = split_overrides(sys.argv[1:])
+    args = parser.parse_args(words)
     args.out.mkdir(parents=True, exist_ok=True)
     prior, rng = load_prior(args.prior), np.random.default_rng(0)
     spec, maps = prior.spec, [read_hd_map(path) for path in find_hd_maps(args.truth)]
@@ -58,21 +61,13 @@ def main():
     print(f"reconstruction of {len(tiles)} tiles: mIoU {iou.mean():.1f}, by class {iou.round(1)}")
 
     roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, STEPS)
-    free, steered = (
-        np.asarray(
-            sample(
-                prior,
-                sampler,
-                jax.random.normal(jax.random.key(seed), (SAMPLES, *spec.latent_shape)),
-                condition,
-            )
-        )
-        for seed, condition in enumerate([Condition(), Condition(sd_map=prior.encode_sd_map(roads))])
-    )
+    noise = jax.random.normal(jax.random.key(0), (2, SAMPLES, *spec.latent_shape))
+    free = np.asarray(sample(prior, sampler, noise[0], Condition()))
+    steered = np.asarray(sample(prior, sampler, noise[1], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
     imsave(args.out / "samples.png", tile_sheet(np.r_[free, steered], shade=np.r_[0 * roads, roads]))
 
     whole = tiles[np.argsort(-known.mean(axis=(1, 2)))[: 4 * SAMPLES : 4]]
-    library = training_tiles(resolve_training_config(args.config), spec.tile, args.out / "tiles")
+    library = training_tiles(resolve_training_config(args.config, overrides), spec.tile, args.out / "tiles")
     distances, nearest = nearest_distances(np.r_[free, whole], library)
     made, real = map(np.median, np.split(distances, [SAMPLES]))
     print("1 - IoU to the nearest training tile, for each free sample:", distances[:SAMPLES].round(2))

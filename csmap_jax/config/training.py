@@ -72,6 +72,7 @@ def default_config() -> ConfigDict:
             "denoiser": {
                 **_stage(20_000, 48, 2e-3),
                 "sd_dropout": 0.5,
+                "observation_dropout": 0.17,  # these examples teach it to draw a road from nothing
                 "noise_skew": 1.5,  # timesteps have density t^(skew - 1); 1 is uniform
             },
             "seed": 0,
@@ -186,7 +187,11 @@ def check(config: ConfigDict) -> None:
     check_ranges(
         config.data, {"spacing": (0.1, 1e5), "validation_share": (0, 1), "threads": (0, 1024)}, "data."
     )
-    check_ranges(config.denoiser, {"sd_dropout": (0, 1), "noise_skew": (0.01, 100)}, "denoiser.")
+    check_ranges(
+        config.denoiser,
+        {"sd_dropout": (0, 1), "observation_dropout": (0, 1), "noise_skew": (0.01, 100)},
+        "denoiser.",
+    )
     for name in ("autoencoder", "denoiser"):
         ranges = {"steps": (0, 2**31 - 1), "batch_size": (1, 1e9), "accumulation": (1, 1e9), "ema": (0, 1)}
         check_ranges(config[name], ranges | {"decay_share": (0, 1)}, f"{name}.")

@@ -63,7 +63,7 @@ def autoencoder_example(
 
 
 def denoiser_example(
-    tile: VectorTile, rng: np.random.Generator, spec: PriorSpec, sd_dropout: float
+    tile: VectorTile, rng: np.random.Generator, spec: PriorSpec, sd_dropout: float, observation_dropout: float
 ) -> Example:
     tile = augment(tile, spec.tile.size, rng)
     example = {
@@ -75,7 +75,7 @@ def denoiser_example(
     if rng.random() >= sd_dropout:
         example["sd_map"] = _draw_sd_map(tile, spec.tile, rng)
     if spec.denoiser.observations:
-        poses = random_frames(tile, rng)
+        poses = random_frames(tile, rng, observation_dropout)
         ranges = np.tile(
             np.array(DEFAULT_RANGE) * (1.0 if rng.random() < 0.85 else rng.uniform(0.6, 1.7)), (len(poses), 1)
         )

@@ -13,15 +13,17 @@ from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.prior.spec import TileSpec
 
-_UNOBSERVED, _SPARSE = 0.17, 0.48  # shares of the examples; the rest are driven without gaps
+_SPARSE = 0.578  # share of the observed examples; the rest are driven without gaps
 
 
-def random_frames(tile: VectorTile, rng: np.random.Generator) -> Float[np.ndarray, "frames 3"]:
-    """No frames, far-apart frames, or stretches of driving, along the tile's routes."""
+def random_frames(
+    tile: VectorTile, rng: np.random.Generator, unobserved: float
+) -> Float[np.ndarray, "frames 3"]:
+    """None, by the chance `unobserved`, or else far-apart frames or driving along the tile's routes."""
     kind, poses = rng.random(), [np.zeros((0, 3))]
-    if kind < _UNOBSERVED:
+    if kind < unobserved:
         return poses[0]
-    sparse = kind < _UNOBSERVED + _SPARSE
+    sparse = kind < unobserved + (1 - unobserved) * _SPARSE
     for layer in (ROUTE, OTHER_ROUTE)[: 1 + (rng.random() < (0.1 if sparse else 0.4))]:
         route = tile.points[tile.layer == layer]
         total = length(route)

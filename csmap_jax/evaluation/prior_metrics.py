@@ -1,6 +1,7 @@
-"""Measures a prior alone: reconstruction, completion of hidden cells, and memorisation."""
+"""Measures a prior alone: reconstruction, samples and memorisation."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -43,9 +44,11 @@ def reconstruct(prior: Prior, tiles: Array) -> Array:
     return jax.lax.map(lambda tile: prior.decode(prior.encode(tile[None]))[0], tiles)
 
 
-@jax.jit
-def sample(prior: Prior, sampler: Sampler, noise: Array, condition: Condition) -> Array:
-    return prior.decode(sampler(prior.clean_predictor(condition), noise))
+@partial(jax.jit, static_argnames="sd_guidance")
+def sample(
+    prior: Prior, sampler: Sampler, noise: Array, condition: Condition, sd_guidance: float = 1.0
+) -> Array:
+    return prior.decode(sampler(prior.clean_predictor(condition, sd_guidance), noise))
 
 
 def nearest_distances(queries: Rasters, library: Iterable[Rasters]) -> tuple[Float[np.ndarray, "n"], Rasters]:

@@ -43,11 +43,18 @@ class Prior(nnx.Module):
         """A tile that nobody saw gives zeros."""
         return self.encode(tiles) * (view.max(axis=(1, 2, 3)) > 0)[:, None, None, None]
 
-    def clean_predictor(self, condition: Condition | None = None) -> PredictClean:
-        """The function that a `Sampler` integrates."""
+    def clean_predictor(self, condition: Condition | None = None, sd_guidance: float = 1.0) -> PredictClean:
+        """The function that a `Sampler` integrates.
+
+        An `sd_guidance` above 1 follows the SD map more closely, at twice the cost.
+        """
+        given = condition or Condition()
 
         def predict(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
-            output = self.denoiser(noisy, timestep.astype(jnp.float32), condition or Condition())
+            output = self.denoiser(noisy, timestep.astype(jnp.float32), given)
+            if sd_guidance != 1:
+                plain = self.denoiser(noisy, timestep.astype(jnp.float32), given._replace(sd_map=None))
+                output = plain + sd_guidance * (output - plain)
             return schedule.to_clean(self.spec.schedule, output, noisy, timestep)
 
         return predict

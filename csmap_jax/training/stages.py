@@ -42,7 +42,12 @@ def autoencoder_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
 
 def denoiser_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
     settings = config.denoiser
-    make = partial(denoiser_example, spec=spec, sd_dropout=settings.sd_dropout)
+    make = partial(
+        denoiser_example,
+        spec=spec,
+        sd_dropout=settings.sd_dropout,
+        observation_dropout=settings.observation_dropout,
+    )
     return Stage(
         "denoiser",
         "denoiser/",

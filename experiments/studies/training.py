@@ -1,17 +1,33 @@
 """Scaling in training: short runs of the denoiser with other widths, amounts of data and numbers of steps."""
 
+from functools import partial
+
+import jax
+import numpy as np
+
 import csmap_jax
 from csmap_jax.config.training import resolve_training_config
-from csmap_jax.prior.store import describe_prior
+from csmap_jax.training.losses import denoiser_loss
 from experiments.studies.figures import panels, plot
 from experiments.studies.maps import NO_STEPS
 from experiments.studies.tiles import Bench
 
+_DRAWS = 8
 _BLEND_THRESHOLD = 0.3  # a blend of starts that disagree is fainter than any of them
 
 
+def _loss(prior, bench):
+    """With no condition, and the same noise for every prior."""
+    truth, known, _ = bench.truth
+    stride, loss = prior.spec.autoencoder.stride, jax.jit(partial(denoiser_loss, noise_skew=1.0))
+    whole = known.reshape(len(known), -1, stride, known.shape[2] // stride, stride).all(axis=(2, 4))
+    batch = {"tile": truth, "known": whole / whole.mean(), "sd_map": np.zeros(known.shape, np.float32)}
+    seeds = np.random.default_rng(0).integers(2**32, size=(_DRAWS, len(truth), 2), dtype=np.uint32)
+    return float(np.mean([loss(prior, batch | {"seed": seed})["loss"] for seed in seeds]))
+
+
 def training(run):
-    """Each is scored by its held-out loss, and by how it completes the bench's hidden cells."""
+    """Each is scored on the bench, whose areas must not be among its maps: by loss, and on hidden cells."""
     bench = Bench(run)
     sweeps = {
         "width": run.sweep.widths,
@@ -28,12 +44,8 @@ def training(run):
         prior = csmap_jax.train(
             folder, config=resolve_training_config(run.config.training, changes | {"data": data})
         )
-        summary = describe_prior(folder / "prior")["history"][-1]
         scores = bench.scores_of(bench.solve(run.settings(NO_STEPS), prior), _BLEND_THRESHOLD)
-        return {
-            "training loss": summary["train_loss"],
-            "held-out loss": summary.get("validation_loss"),
-        } | scores
+        return {"held-out loss": _loss(prior, bench)} | scores
 
     figure, grid = panels(2, len(sweeps))
     rows = {}

@@ -72,6 +72,15 @@ def test_each_condition_steers_and_absent_means_zero(random_prior):
         assert np.abs(denoise(prior, noisy, zeros._replace(**{name: value})) - plain).max() > 0.01, name
 
 
+def test_guidance_goes_on_past_the_sd_maps_effect(random_prior):
+    prior, noisy, given = random_prior(), normal(1, 6, 4, 4), Condition(sd_map=normal(1, 6, 4, 4))
+    without, plain, guided = (
+        prior.clean_predictor(*arguments)(noisy, jnp.array([500]))
+        for arguments in ((), (given,), (given, 3.0))
+    )
+    np.testing.assert_allclose(guided - without, 3 * (plain - without), atol=1e-4)
+
+
 def test_the_sd_map_starts_with_no_effect():
     prior = jax.jit(lambda: untrained_prior(spec_of("tiny")))()
     prior = with_weights(prior, {"denoiser/head/kernel": normal(16, 16)})
