@@ -34,7 +34,17 @@ TINY_TRAINING = [
         for setting in ("batch_size=1", "accumulation=1")
     ),
     *("--config.validation_examples=1", "--config.data.spacing=400", "--config.data.evaluation_areas=()"),
-    *("--config.data.sources=my_maps", "--config.data.weights=()", "--config.data.validation_share=0"),
+    *(
+        "--config.data.sources=my_maps",
+        "--config.data.weights=()",
+        "--config.data.folder=tiles",
+        "--config.prior.denoiser.depth=1",
+        "--config.prior.autoencoder.encoder_blocks=1",
+        "--config.prior.autoencoder.decoder_blocks=1",
+        "--config.autoencoder.optimiser=adamw",
+        "--config.denoiser.optimiser=adamw",
+        "--config.data.validation_share=0",
+    ),
 ]
 # What is added to a command that begins so, to make it take seconds.
 SHRUNK = {
@@ -89,6 +99,7 @@ def template(tmp_path_factory):
     rows = [f"{t.name},{time},{x},{y}" for t in tracks for time, (x, y) in zip(t.times, t.xy, strict=True)]
     (home / "tracks").mkdir()
     (home / "tracks" / "all.csv").write_text("\n".join(["id,time,x,y", *rows]))
+    shutil.copy(home / "tracks" / "all.csv", home / "tracks.csv")
     write_sd_map(home / "roads.geojson", fleet[0])
     write_detector_results(home, fleet[0])
     for name in ("configs", "experiments"):
@@ -147,7 +158,9 @@ def run(words, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch):
+def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch, request):
+    if "csmap train" in str(blocks(page)):
+        request.getfixturevalue("quick_compiles")
     shutil.copytree(template, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path / "home")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
@@ -174,7 +187,7 @@ def test_no_command_hides_outside_a_block_and_links_lead_somewhere():
     for page in PAGES:
         prose = re.sub(r"^```(sh|python|json|text)\n.*?^```", "", page.read_text(), flags=re.S | re.M)
         assert not re.search(r"```|^    (csmap|python|pip) |python -m", prose, re.M), page
-        for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        for target, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
             linked = page.parent / target if target else page
             assert linked.exists(), (page, target)
             if heading:

@@ -73,10 +73,11 @@ class Place:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Place":
-        if (known := fields["georeference"]) is None:
-            return cls(**fields)
-        origin = known["origin"] and tuple(known["origin"])
-        return cls(**fields | {"georeference": Georeference(**known | {"origin": origin})})
+        known = fields["georeference"]
+        georeference = known and Georeference(
+            **known | {"origin": known["origin"] and tuple(known["origin"])}
+        )
+        return cls(georeference, fields["stated"], fields["begun"])
 
     @property
     def for_reading(self) -> Georeference | None:

@@ -94,4 +94,4 @@ def optimise(
     def step(search: Search, size: Array) -> tuple[Search, Array]:
         return descend(generator, search, condition, objective, size, momentum)
 
-    return jax.lax.scan(step, search, step_sizes(step_size, iterations))
+    return jax.lax.scan(step, search, jnp.asarray(step_sizes(step_size, iterations)))

@@ -168,7 +168,7 @@ def advance(
 
         return descend(solver.generator, search, condition, objective, size, solver.momentum)[0]
 
-    return jax.vmap(step)(searches, conditions, solver.mirrors)
+    return jax.vmap(step)(searches, conditions, jnp.asarray(solver.mirrors))
 
 
 @_over_submaps
@@ -186,7 +186,7 @@ def generate(solver: Solver, searches: Search, conditions: Condition, factor: Fa
             generator.prior, generator.sampler, search.anchor, condition, objective, solver.guidance_scale
         )
 
-    latents = jax.vmap(clean)(searches, conditions, solver.mirrors)
+    latents = jax.vmap(clean)(searches, conditions, jnp.asarray(solver.mirrors))
     return latents, jax.vmap(multistart.mirror)(generator.prior.decode(latents), solver.mirrors)
 
 

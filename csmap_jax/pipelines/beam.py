@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,7 +39,7 @@ from csmap_jax.topology.routes import Route
 
 def map_on_beam(
     inputs: DriveInputs,
-    out: PathLike | None,
+    out: PathLike,
     recipe: Recipe,
     *,
     poses: PathLike | None,
@@ -52,8 +51,8 @@ def map_on_beam(
     sources = list(_sources(inputs, poses, recipe.config))
     with beam_files.local_copy(recipe.prior_folder) as prior:
         halo = replace(recipe, prior_folder=prior).halo
-    shared = [path and beam_files.shared_name(path) for path in (recipe.prior_folder, poses)]
-    with _exchange(out) as folder:
+    shared = [None if path is None else beam_files.shared_name(path) for path in (recipe.prior_folder, poses)]
+    with beam_files.exchange(out) as folder:
         job = Job(replace(recipe, prior_folder=shared[0]), halo, shared[1], given, folder)
         place = _first_place(job, sources, Place().told(given))
         with beam_files.local_copy(sd_map) as roads:
@@ -87,9 +86,9 @@ def map_on_beam(
 
 
 def routes_on_beam(
-    regions: Sequence[Passages], settings: ConfigDict, out: PathLike | None, options: Sequence[str]
+    regions: Sequence[Passages], settings: ConfigDict, out: PathLike, options: Sequence[str]
 ) -> list[list[Route]]:
-    with _exchange(out) as folder:
+    with beam_files.exchange(out) as folder:
         for number, passages in enumerate(regions):
             beam_files.put(folder, f"passages-{number}", passages)
         with beam_runs.pipeline(options, folder) as pipeline:
@@ -111,14 +110,6 @@ def _cluster(number: int, folder: str, settings: ConfigDict) -> None:
             (Stretch(**fields), ends) for fields, ends in beam_files.get(folder, f"passages-{number}")
         ]
         report["routes"] = region_routes(passages, settings)
-
-
-@contextmanager
-def _exchange(out: PathLike | None) -> Iterator[str]:
-    if out is None:
-        raise CsmapError("a run on Beam needs a folder for its results, which its workers can write to")
-    with beam_files.exchange(out) as folder:
-        yield folder
 
 
 def _sources(inputs: DriveInputs, poses: PathLike | None, config: ConfigDict) -> Iterator[Source]:

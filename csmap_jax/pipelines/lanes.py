@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -20,7 +21,7 @@ from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.state import State, open_state
 from csmap_jax.formats.text import PathLike
 from csmap_jax.formats.tracks import find_track_files, read_files
-from csmap_jax.pipelines.outputs import city_folder, write_results
+from csmap_jax.pipelines.outputs import city_folder, shared_folder, write_results
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.topology.centerlines import Roi, as_region, find_centerlines
@@ -55,12 +56,13 @@ def lanes(
     find = partial(find_centerlines, config=settings)
     with ExitStack() as stack:
         if beam is not None:
-            from csmap_jax.pipelines.beam import beam_files, routes_on_beam
+            from csmap_jax.pipelines.beam import routes_on_beam
+            from csmap_jax.scale.beam_files import local_copy, local_results
 
-            find = partial(find, cluster_all=partial(routes_on_beam, out=out, options=beam))
-            paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-            inputs = [stack.enter_context(beam_files.local_copy(path)) for path in paths]  # type: ignore[arg-type,assignment]
-            out = out and stack.enter_context(beam_files.local_results(out))
+            find = partial(find, cluster_all=partial(routes_on_beam, out=shared_folder(out), options=beam))
+            items: Any = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+            inputs = [stack.enter_context(local_copy(item)) for item in items]
+            out = stack.enter_context(local_results(shared_folder(out)))
         if state is None:
             cities, georeference = _read(inputs, given, settings)
         else:

@@ -15,7 +15,7 @@ from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.state import State, open_state
 from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines.intake import DriveInputs, take_in
-from csmap_jax.pipelines.outputs import by_city, city_folder, write_maps
+from csmap_jax.pipelines.outputs import by_city, city_folder, shared_folder, write_maps
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.scale.recipe import METHODS, Recipe
 from csmap_jax.scale.streaming import map_city, map_drives
@@ -55,7 +55,9 @@ def map(
     if beam is not None:
         from csmap_jax.pipelines.beam import map_on_beam
 
-        maps = map_on_beam(inputs, out, recipe, poses=poses, sd_map=sd_map, given=given, options=beam)
+        maps = map_on_beam(
+            inputs, shared_folder(out), recipe, poses=poses, sd_map=sd_map, given=given, options=beam
+        )
         return maps.get("", maps)
 
     recipe = recipe.load()  # A prior that does not fit is refused before any reading.

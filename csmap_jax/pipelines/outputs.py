@@ -114,6 +114,12 @@ def write_maps(
         warn(f"{out / 'map.geojson'} is from an earlier run: this run's maps are in the folders beside it")
 
 
+def shared_folder(out: str | os.PathLike[str] | None) -> str | os.PathLike[str]:
+    if out is None:
+        raise CsmapError("a run on Beam needs a folder for its results, which its workers can write to")
+    return out
+
+
 def by_city(cities: Sequence[str | None]) -> dict[str, str | None]:
     """The cities by their folders. A single one needs none."""
     return {"": cities[0]} if len(cities) == 1 else dict(sorted((city_folder(c), c) for c in cities))

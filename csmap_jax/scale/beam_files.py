@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
@@ -16,6 +16,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.packing import pack, unpack
 from csmap_jax.formats.text import PathLike
 
+Given = TypeVar("Given")
 _AS_IT_IS = {"compression_type": CompressionTypes.UNCOMPRESSED}
 
 
@@ -37,7 +38,7 @@ def files_below(url: str) -> list[str]:
 
 
 @contextmanager
-def local_copy(path: PathLike | None) -> Iterator[PathLike | None]:
+def local_copy(path: Given) -> Iterator[Given | Path]:
     """A URL's file or folder, on this machine for the length of the block. Anything else, as it is."""
     if not isinstance(path, str) or not is_url(path):
         yield path

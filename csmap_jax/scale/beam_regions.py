@@ -4,7 +4,9 @@ import functools
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
@@ -40,14 +42,17 @@ class Job:
 
     def read(self, source: Source) -> Reading:
         settings, skipped = file_settings(self.recipe.config), Skipped()
-        with local_copy(self.poses) as poses, local_copy(source if isinstance(source, str) else None) as copy:
-            try:
-                files = source if isinstance(source, list) else find_drive_files(copy.parent, settings)
-            except CsmapError:
-                warn(f"passed over an unrelated file: {source}")
-                raise NothingToRead(f"{source}: found no drives") from None
+        with ExitStack() as copies:
+            poses = self.poses and copies.enter_context(local_copy(self.poses))
+            if isinstance(source, str):
+                folder = Path(copies.enter_context(local_copy(source))).parent
+                try:
+                    source = find_drive_files(folder, settings)
+                except CsmapError:
+                    warn(f"passed over an unrelated file: {source}")
+                    raise NothingToRead(f"{source}: found no drives") from None
             table = None if poses is None else read_poses(poses, settings, skipped)
-            reading = read_batch(files, table, self.georeference, settings, skipped)
+            reading = read_batch(source, table, self.georeference, settings, skipped)
         skipped.warn()
         return reading
 

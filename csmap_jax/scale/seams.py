@@ -57,7 +57,7 @@ def stitch(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice) -> tuple
 
 
 def _inside(points: Points, core: Bounds, margin: float) -> Bool[np.ndarray, "n"]:
-    return ((points >= np.subtract(core[:2], margin)) & (points <= np.add(core[2:], margin))).all(axis=1)
+    return np.maximum(core[:2] - points, points - core[2:]).max(axis=1) <= margin
 
 
 def _tree(pieces: Sequence[_Piece]) -> KDTree:

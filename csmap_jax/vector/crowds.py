@@ -46,7 +46,7 @@ def survey(drives: Iterable[Drive], settings: ConfigDict, window: Bounds | None 
         evidence = accumulate(observations, settings.evidence)
         return Survey(observations, evidence, evidence)
 
-    chosen, sample = iter(_even_sample(paths, anchor, settings.most_frames)), []
+    chosen, sample = iter(_even_sample(paths, anchor, settings.most_frames)), list[Drive]()
 
     def evidence_of(chunk: list[Drive]) -> Evidence:
         sample.extend(drive.of_frames(mask) for drive, mask in zip(chunk, chosen, strict=False) if mask.any())
