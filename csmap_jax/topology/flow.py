@@ -71,7 +71,6 @@ class Flow:
         self.tree = KDTree(np.concatenate([directed(curve) for curve in curves]), balanced_tree=False)
         self.curve = np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])
         self.index = np.concatenate([np.arange(len(curve)) for curve in curves])
-        self.behind = np.concatenate(along)
         self.ahead = np.concatenate([distances[-1] - distances for distances in along])
 
 

@@ -54,10 +54,6 @@ class Evidence:
         shares = [self.local_share(index, points - self.anchor) for index in range(len(self.hits))]
         return np.stack(shares, axis=-1)
 
-    def weight_seen(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
-        """Times seen, discounted for range and for standing still: how far `share` can be trusted."""
-        return self.exposure.sample(points - self.anchor)
-
     def times_seen(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """How many frames covered each point. It falls to 0 over a metre or so at the edge of a range."""
         return self.frames.sample(points - self.anchor)
