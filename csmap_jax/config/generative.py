@@ -72,7 +72,7 @@ def defaults() -> dict[str, Any]:
                 "bases": 256,
                 "basis_seed": 0,
                 "iterations": 0,  # for each submap in turn, before the joint ones
-                "step_size": 0.08,  # RMS change of the latent in the first step
+                "step_size": 0.03,  # RMS change of the latent in the first step
                 "momentum": 0.5,
                 "l2_weight": 0.01,
                 "guidance_steps": 25,
