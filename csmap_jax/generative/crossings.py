@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate
@@ -18,7 +19,7 @@ _AT_THE_EDGE = 2.5  # metres from a side to unseen ground, within which the view
 _ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # about a seed
 _ANGLES = np.radians(np.arange(0, 180, 6))
 _WIDTHS = range(5, 11)  # in steps
-_SHORTEST = 12
+_SHORTEST, _LENGTHS = 12, 33  # in steps, and how many longer ones are tried
 _LEAST_GAIN = 1.5  # over an outline's steps
 _SAME_LINE = 0.9
 
@@ -77,10 +78,12 @@ def _best_rectangle(seed: np.ndarray, gain: Gain, drawn: shapely.Geometry) -> sh
         sides = np.cumsum(gains[..., :-width] + gains[..., width:], axis=1)
         ends = across[..., width:] - across[..., :-width]
         opening = (ends - sides)[:, :-_SHORTEST]
-        totals = np.maximum.accumulate(opening, axis=1) + (ends + sides)[:, _SHORTEST:]
+        best_opening = ndimage.maximum_filter1d(opening, _LENGTHS, 1, mode="nearest", origin=_LENGTHS // 2)
+        totals = best_opening + (ends + sides)[:, _SHORTEST:]
         angle, last, side = np.unravel_index(totals.argmax(), totals.shape)
         if totals.max() > best:
-            first, stop = opening[angle, : last + 1, side].argmax(), last + _SHORTEST
+            earliest = max(int(last) + 1 - _LENGTHS, 0)
+            first, stop = earliest + opening[angle, earliest : last + 1, side].argmax(), last + _SHORTEST
             best, corners = (
                 totals.max(),
                 grid[angle, [first, stop, stop, first], [side, side, side + width, side + width]],

@@ -27,8 +27,7 @@ def warm_up(work, parts):
     shutil.rmtree(work / "cache", ignore_errors=True)
     demo = ["demo", "--out", work / "demo"]
     if "generative" in parts:
-        cold, warm = (command_cost(demo, work / "cache") for _ in range(2))
-        print(f"The demo: {cold} with an empty compile cache, and {warm} after it.")
+        print(f"The demo, with an empty compile cache: {command_cost(demo, work / 'cache')}", flush=True)
     small = ["map", growth.prepared(work, 4000) / "new.jsonl", "--out", work / "small"]
     if "generative" in parts:
         command_cost(small, work / "cache")

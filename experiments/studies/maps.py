@@ -149,7 +149,7 @@ def _by_class(scores, name):
 
 def _cases(run, places, label):
     """The maps stay in the workdir, a folder for each area, as independent scorers want them."""
-    cases = []
+    cases, label = [], {name: value for name, value in label.items() if value != "none"}
     for area in places:
         path, fleet = run.folder("maps", label) / area.name / "map.geojson", area.drives[label["protocol"]]
         if not path.exists():

@@ -23,7 +23,7 @@ class Run:
         # Leaving out what only chooses the rows lets a sweep grow without starting again.
         settings = config.to_dict()
         self._settings = {
-            name: settings[name] for name in settings.keys() - {"sweep", "methods", "protocols"}
+            name: settings[name] for name in settings.keys() - {"study", "sweep", "methods", "protocols"}
         }
         self._settings["weights"] = config.prior != UNTRAINED and describe_prior(config.prior)["sha256"]
 
@@ -57,7 +57,7 @@ class Run:
 
     def row(self, labels, measure, *arguments):
         """The labels, and what `measure(*arguments)` finds, unless an earlier launch has found it."""
-        path = self.folder("rows", labels) / "row.json"
+        path = self.folder(f"rows/{self.config.study}", labels) / "row.json"
         if not path.exists():
             write_file(
                 path, [json.dumps(labels | measure(*arguments), default=lambda x: x.tolist()).encode()]
