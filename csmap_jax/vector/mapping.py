@@ -53,7 +53,7 @@ def map_with_evidence(
             # Crossings are counted from their outlines, which only the sample has.
             instances += associate(observations, sampled if index == CROSSING else evidence, index, settings)
             bar.update()
-    _mind_leftovers(instances, observations)
+    _mind_leftovers(instances, observations, region)
     lines = _fit(instances, observations, evidence, settings.landmarks, progress) if instances else []
     return VectorMap(tuple(lines), city=_city(drives)), evidence
 
@@ -80,10 +80,13 @@ def _city(drives: Iterable[Drive]) -> str | None:
     return next((drive.city for drive in drives), None)
 
 
-def _mind_leftovers(instances: Sequence[Instance], observations: Observations) -> None:
+def _mind_leftovers(instances: Sequence[Instance], observations: Observations, region: Region | None) -> None:
+    positions = observations.poses[:, :2] + observations.anchor
+    if region is not None:  # One that frames only glimpse from outside says nothing about the input.
+        positions = positions[shapely.intersects_xy(shapely.box(*region.core), positions)]
     detected = (observations.weights * observations.steps[observations.detection_of]).sum()
     used = sum(instance.fragments.weights.sum() for instance in instances)
-    if len(observations.poses) > 1 and used < _FEW_USED * detected:
+    if len(positions) > 1 and used < _FEW_USED * detected:
         warn(
             f"only {used / detected:.0%} of the detections agree with each other. Check the poses. "
             "For a weak detector, lower alpha and core_alpha under --config.vector.association"
