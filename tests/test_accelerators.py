@@ -26,7 +26,7 @@ from csmap_jax.training import loop
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 Jitted = type(jax.jit(abs))
 PLATFORMS = ("tpu", "cuda")
-QUICK = {"starts": {"count": 2, "selection": "posterior"}, "sampler.steps": 2}
+QUICK = {"starts": {"count": 2, "selection": "posterior"}, "optimiser.iterations": 1}
 
 
 def lower(program, *arguments, **options):
