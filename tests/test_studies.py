@@ -12,7 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.pipelines.scoring import eval as evaluate
-from experiments.studies import lanes, maps
+from experiments.studies import lanes, methods
 from experiments.studies.__main__ import STUDIES, main
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -46,8 +46,8 @@ def test_a_users_area_scores_as_the_command_does_and_other_settings_are_run_agai
     (row,) = launch("crowd", tmp_path / "run", *flags)
     (made,) = (tmp_path / "run" / "maps").iterdir()
     expected = evaluate(made, truth=tmp_path / "areas", chamfer=False)["map"]["regions"]
-    assert [float(row[name]) for name in maps.REGIONS] == pytest.approx(
-        [expected[n]["miou"] for n in maps.REGIONS]
+    assert [float(row[name]) for name in methods.REGIONS] == pytest.approx(
+        [expected[n]["miou"] for n in methods.REGIONS]
     )
     (strict,) = launch("crowd", tmp_path / "run", *flags, "--config.csmap.vector.association.min_length=40")
     assert float(strict["full"]) < float(row["full"])

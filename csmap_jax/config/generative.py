@@ -71,6 +71,7 @@ def defaults() -> dict[str, Any]:
                 "parameterisation": "basis",  # or sphere, clean, linear, l2
                 "bases": 256,
                 "basis_seed": 0,
+                "unit_anchor": True,  # the basis's first vector, the start, is scaled to a Gaussian's norm
                 "iterations": 0,  # for each submap in turn, before the joint ones
                 "step_size": 0.03,  # RMS change of the latent in the first step
                 "momentum": 0.5,
@@ -112,6 +113,7 @@ def paper() -> dict[str, Any]:
             "conditioned": False,
             "likelihood.target": "counts",
             "sampler.steps": 3,
+            "optimiser.unit_anchor": False,
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,
             "starts.selection": "posterior",

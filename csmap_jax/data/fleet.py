@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.config.limits import check_ranges
-from csmap_jax.data.fleet_detector import detect, prepare_scene
+from csmap_jax.data.fleet_detector import detect, sample_map
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import interpolate, length
@@ -27,13 +27,13 @@ def simulate_fleet(
     settings = resolve_config(config, {} if drives is None else {"simulation.drives": drives}).simulation
     _check(settings, seed)
     rng = np.random.default_rng(seed)
-    scene = prepare_scene(rng, town, settings.detector)
+    sampled = sample_map(rng, town, settings.detector)
     network = lane_network(rng, town, settings.closed_share)
     fleet = []
     for number, own in enumerate(rng.spawn(settings.drives)):
         poses = _drive(own, network, settings)
         times = np.arange(len(poses)) * settings.frame_interval
-        drive = detect(own, scene, f"drive-{number:05d}", times, poses, settings.detector)
+        drive = detect(own, sampled, f"drive-{number:05d}", times, poses, settings.detector)
         fleet.append(_with_pose_error(own, drive, settings))
     return fleet
 
@@ -45,9 +45,9 @@ def redetect(
     settings = resolve_config(config).simulation
     _check(settings, seed)
     rng = np.random.default_rng(seed)
-    scene = prepare_scene(rng, town, settings.detector)
+    sampled = sample_map(rng, town, settings.detector)
     detected = (
-        detect(rng, scene, drive.name, drive.times, drive.poses, settings.detector) for drive in drives
+        detect(rng, sampled, drive.name, drive.times, drive.poses, settings.detector) for drive in drives
     )
     return [_with_pose_error(rng, drive, settings) for drive in detected]
 

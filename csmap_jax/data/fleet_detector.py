@@ -24,7 +24,7 @@ _LOW, _HIGH = np.array(DEFAULT_RANGE[::2]), np.array(DEFAULT_RANGE[1::2])
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class SampledMap:
     """A map's lines, sampled evenly and laid end to end."""
 
     samples: Float[np.ndarray, "samples 2"]
@@ -38,7 +38,7 @@ class Scene:
     city: str | None
 
 
-def prepare_scene(rng: np.random.Generator, town: VectorMap, settings: ConfigDict) -> Scene:
+def sample_map(rng: np.random.Generator, town: VectorMap, settings: ConfigDict) -> SampledMap:
     lines = [line for line in town.lines if line.class_name in CLASSES and length(line.points) > 0]
     if not lines:
         raise CsmapError("the map has no crossings, dividers or boundaries to detect")
@@ -49,7 +49,7 @@ def prepare_scene(rng: np.random.Generator, town: VectorMap, settings: ConfigDic
     white = np.fft.rfft(rng.standard_normal((_NOISE_SIZE, 4)), axis=0)
     blur = (settings.error_length / 2 / _SPACING, 0)
     noise = np.fft.irfft(ndimage.fourier_gaussian(white, blur, n=_NOISE_SIZE, axis=0), axis=0)
-    return Scene(
+    return SampledMap(
         samples=samples,
         line_of=np.repeat(np.arange(len(lines)), counts),
         firsts=firsts,
@@ -64,14 +64,14 @@ def prepare_scene(rng: np.random.Generator, town: VectorMap, settings: ConfigDic
 
 def detect(
     rng: np.random.Generator,
-    scene: Scene,
+    sampled: SampledMap,
     name: str,
     times: Float[np.ndarray, "frames"],
     poses: Float[np.ndarray, "frames 3"],
     settings: ConfigDict,
 ) -> Drive:
     """The drive that the detector records from these true poses."""
-    frame, first, last = _stretches_in_view(scene, poses)
+    frame, first, last = _stretches_in_view(sampled, poses)
     drive_shift, ghost_shift = rng.integers(_NOISE_SIZE, size=2)
     moment_shifts = rng.integers(_NOISE_SIZE, size=len(times) // _MEMORY + 2)
 
@@ -79,7 +79,7 @@ def detect(
         """Unit noise, of which one part belongs to the place, one to the drive and one to the moment."""
         moment, phase = frame // _MEMORY, (frame % _MEMORY / _MEMORY * np.pi / 2)[..., None]
         place, drive, before, after = (
-            scene.noise[(sample + shift) % _NOISE_SIZE]
+            sampled.noise[(sample + shift) % _NOISE_SIZE]
             for shift in (0, drive_shift, moment_shifts[moment], moment_shifts[moment + 1])
         )
         passing = np.sqrt(max(0, 1 - settings.place_share - settings.drive_share))
@@ -91,11 +91,11 @@ def detect(
     haunted = np.flatnonzero(special.ndtr(traits[:, 0]) < settings.false_rate)
     ghost = np.arange(len(frame) + len(haunted)) >= len(frame)
     frame, first, last = (np.concatenate([column, column[haunted]]) for column in (frame, first, last))
-    line = scene.line_of[first]
-    ring = scene.closed[line] & (last - first == np.diff(scene.firsts)[line] - 1)
+    line = sampled.line_of[first]
+    ring = sampled.closed[line] & (last - first == np.diff(sampled.firsts)[line] - 1)
     trim = rng.uniform(0, 0.5, (2, len(frame))) ** np.where(ghost, 1, 4) * ~ring
     station = first[:, None] + (last - first)[:, None] * np.linspace(trim[0], 1 - trim[1], settings.points).T
-    world, sample = _along(scene, line, station)
+    world, sample = _along(sampled, line, station)
     local = to_local(world, poses[frame, None])
 
     errors = noise(sample, frame[:, None])
@@ -104,7 +104,7 @@ def detect(
     scale = np.exp(settings.error_spread * doubt)[:, None] * 2 ** (distance / settings.error_doubling_range)
     local += rotate(settings.error * scale[..., None] * errors[..., :2], -poses[frame, None, 2])
     local[ghost] += _ghost_offsets(
-        local[ghost], scene.noise[(line[ghost] * 997 + ghost_shift) % _NOISE_SIZE, 3]
+        local[ghost], sampled.noise[(line[ghost] * 997 + ghost_shift) % _NOISE_SIZE, 3]
     )
     local[ring, -1] = local[ring, 0]
     local = np.clip(local, _LOW, _HIGH)
@@ -123,58 +123,58 @@ def detect(
         poses=poses,
         ranges=np.tile(DEFAULT_RANGE, (len(times), 1)),
         frame_of=frame[keep],
-        classes=scene.classes[line[keep]],
+        classes=sampled.classes[line[keep]],
         scores=scores[keep],
         offsets=np.arange(len(keep) + 1) * settings.points,
         points=np.where(backwards[:, None, None], local[keep, ::-1], local[keep]).reshape(-1, 2),
-        city=scene.city,
+        city=sampled.city,
     )
 
 
 def _stretches_in_view(
-    scene: Scene, poses: Float[np.ndarray, "frames 3"]
+    sampled: SampledMap, poses: Float[np.ndarray, "frames 3"]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frame, first sample and last sample of each. On a ring, the last may run on past the seam."""
-    nearby = scene.groups.query_ball_point(
+    nearby = sampled.groups.query_ball_point(
         poses[:, :2], np.hypot(*_HIGH) + _GROUP * _SPACING, return_sorted=True
     )
     group = np.concatenate(list(nearby)).astype(int)
     frame = np.repeat(np.arange(len(poses)), [len(groups) for groups in nearby])
-    sample = scene.group_starts[group, None] + np.arange(_GROUP)
-    real = sample < scene.group_starts[group + 1, None]
-    local = to_local(scene.samples[np.where(real, sample, 0)], poses[frame, None])
+    sample = sampled.group_starts[group, None] + np.arange(_GROUP)
+    real = sample < sampled.group_starts[group + 1, None]
+    local = to_local(sampled.samples[np.where(real, sample, 0)], poses[frame, None])
     rows, columns = np.nonzero(real & np.all((local > _LOW) & (local < _HIGH), axis=-1))
     frame, sample = frame[rows], sample[rows, columns]
     if not len(frame):
         return frame, sample, sample
-    breaks = (np.diff(frame) != 0) | (np.diff(sample) != 1) | (np.diff(scene.line_of[sample]) != 0)
+    breaks = (np.diff(frame) != 0) | (np.diff(sample) != 1) | (np.diff(sampled.line_of[sample]) != 0)
     begins = np.concatenate([[True], breaks])
     frame, first, last = frame[begins], sample[begins], sample[np.roll(begins, -1)]
 
-    line = scene.line_of[first]
-    line_first, line_last = scene.firsts[line], scene.firsts[line + 1] - 1
-    _, head, pair = np.unique(frame * len(scene.classes) + line, return_index=True, return_inverse=True)
+    line = sampled.line_of[first]
+    line_first, line_last = sampled.firsts[line], sampled.firsts[line + 1] - 1
+    _, head, pair = np.unique(frame * len(sampled.classes) + line, return_index=True, return_inverse=True)
     head = head[pair]
-    seam = scene.closed[line] & (last == line_last) & (first[head] == line_first) & (first > line_first)
+    seam = sampled.closed[line] & (last == line_last) & (first[head] == line_first) & (first > line_first)
     last = last + seam * (last[head] - line_first)
     keep = (last - first) * _SPACING >= _SHORTEST
     keep[head[seam]] = False
     # Detectors close a crossing along the edge of their range, so it is taken whole and clamped later.
-    whole = scene.closed[line] & (scene.classes[line] == CLASSES.index("ped_crossing"))
+    whole = sampled.closed[line] & (sampled.classes[line] == CLASSES.index("ped_crossing"))
     first, last = np.where(whole, line_first, first), np.where(whole, line_last, last)
-    _, once = np.unique((frame * len(scene.samples) + first)[keep], return_index=True)
+    _, once = np.unique((frame * len(sampled.samples) + first)[keep], return_index=True)
     return frame[keep][once], first[keep][once], last[keep][once]
 
 
 def _along(
-    scene: Scene, line: Int[np.ndarray, "lines"], station: Float[np.ndarray, "lines points"]
+    sampled: SampledMap, line: Int[np.ndarray, "lines"], station: Float[np.ndarray, "lines points"]
 ) -> tuple[Float[np.ndarray, "lines points 2"], Int[np.ndarray, "lines points"]]:
     """The world points at these fractional sample numbers, and the samples just before them."""
-    first, last = scene.firsts[line, None], scene.firsts[line + 1, None] - 1
-    station = np.where(scene.closed[line, None] & (station > last), station - (last - first), station)
+    first, last = sampled.firsts[line, None], sampled.firsts[line + 1, None] - 1
+    station = np.where(sampled.closed[line, None] & (station > last), station - (last - first), station)
     before = np.clip(station.astype(int), first, last - 1)
     share = (station - before)[..., None]
-    return (1 - share) * scene.samples[before] + share * scene.samples[before + 1], before
+    return (1 - share) * sampled.samples[before] + share * sampled.samples[before + 1], before
 
 
 def _ghost_offsets(

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from csmap_jax.data.tile_cutting import KNOWN, SD_MAP, VectorTile
-from csmap_jax.data.tile_observations import observe, random_frames
+from csmap_jax.data.tile_observations import corrupted, random_frames
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.geometry.raster import draw_lines, fill_rings
 from csmap_jax.prior.spec import PriorSpec, TileSpec
@@ -81,7 +81,7 @@ def denoiser_example(
         )
         known = np.kron(ndimage.maximum_filter(example["known"], 2), np.ones((2, 2), np.float32))
         example["view"] = view_of(spec, poses, ranges) * known[..., None]
-        example["observed"] = draw_tile(observe(tile, spec.tile, poses, ranges, rng), spec.tile)
+        example["observed"] = draw_tile(corrupted(tile, spec.tile, poses, ranges, rng), spec.tile)
     return example
 
 

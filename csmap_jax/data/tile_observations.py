@@ -43,7 +43,7 @@ def random_frames(
     return np.concatenate(poses)
 
 
-def observe(
+def corrupted(
     tile: VectorTile,
     spec: TileSpec,
     poses: Float[np.ndarray, "frames 3"],
@@ -88,11 +88,8 @@ def _sight(
     xmin, xmax, ymin, ymax = ranges.T[..., None]
     covered = (x >= xmin) & (x <= xmax) & (y >= ymin) & (y <= ymax)
     frame = np.where(covered, x * x + 2 * y * y, np.inf).argmin(axis=0)
-    x, y, (xmax, ymax) = (
-        x[frame, np.arange(len(frame))],
-        y[frame, np.arange(len(frame))],
-        ranges[frame, 1::2].T,
-    )
+    best = frame, np.arange(len(frame))
+    x, y, (xmax, ymax) = x[best], y[best], ranges[frame, 1::2].T
     step = np.diff(tile.points, axis=0, append=tile.points[-1:])
     last = np.diff(tile.line, append=-1) != 0
     step[last] = step[np.flatnonzero(last) - 1]

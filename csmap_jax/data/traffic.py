@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.chains import tangents
-from csmap_jax.geometry.polyline import Points, arc_length, interpolate, resample
+from csmap_jax.geometry.polyline import Points, arc_length, interpolate, resample, tangents
+from csmap_jax.geometry.vectors import cross
 from csmap_jax.records import Track, VectorMap
-from csmap_jax.topology.flow import Flow, cross
+from csmap_jax.topology.flow import Flow
 from csmap_jax.topology.lane_paths import following_lanes
 
 _INTERVAL = 0.1

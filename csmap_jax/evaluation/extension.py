@@ -6,6 +6,7 @@ import numpy as np
 
 from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.polyline import interpolate, length
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.vector.evidence import Evidence
 
@@ -24,7 +25,7 @@ def extend_straight(
             continue
         for points in (line.points, line.points[::-1]):
             heading = points[0] - interpolate(points, np.array([baseline]))[0]
-            ray = points[0] + along[:, None] * heading / max(float(np.hypot(*heading)), 1e-9)
+            ray = points[0] + along[:, None] * unit(heading)
             unseen = np.flatnonzero(evidence.times_seen(ray) < 0.5)
             if len(unseen) > 1 and along[unseen[0]] <= _NEAR_THE_EDGE:
                 unbroken = unseen[unseen - np.arange(len(unseen)) == unseen[0]]

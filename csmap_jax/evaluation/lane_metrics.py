@@ -67,8 +67,7 @@ def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
         for threshold in [key for key in groups[0] if key not in ("found", "true")]:
             precision = mean([(group[threshold]["precision"], group["found"]) for group in groups])
             recall = mean([(group[threshold]["recall"], group["true"]) for group in groups])
-            f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
-            whole[name][threshold] = {"precision": precision, "recall": recall, "f1": f1}
+            whole[name][threshold] = _with_f1(precision, recall)
     if human := [area["distance_to_tracks"] for area in areas if "distance_to_tracks" in area]:
         means = {side: mean([(row[side], row["tracks"]) for row in human]) for side in ("found", "true")}
         whole["distance_to_tracks"] = means | {"tracks": sum(row["tracks"] for row in human)}
@@ -124,6 +123,10 @@ def _scores(group: str, found_rows: list[Any], true_rows: list[Any]) -> dict[str
         precision, recall = (
             100 * sum(row[column] for row in rows) / max(len(rows), 1) for rows in (found, true)
         )
-        f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
-        scores[f"{threshold}m"] = {"precision": precision, "recall": recall, "f1": f1}
+        scores[f"{threshold}m"] = _with_f1(precision, recall)
     return scores
+
+
+def _with_f1(precision: float, recall: float) -> dict[str, float]:
+    f1 = 2 * precision * recall / (precision + recall) if precision + recall else 0.0
+    return {"precision": precision, "recall": recall, "f1": f1}

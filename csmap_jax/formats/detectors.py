@@ -13,8 +13,9 @@ from csmap_jax.formats import headings, limits, values
 from csmap_jax.formats.folders import InputFile
 from csmap_jax.formats.frames import Collector, Frame
 from csmap_jax.formats.safe_pickle import read_pickle
-from csmap_jax.formats.settings import Skipped
-from csmap_jax.formats.text import json_entries, read_utf8
+from csmap_jax.formats.skipped import Skipped
+from csmap_jax.formats.text import read_utf8
+from csmap_jax.formats.text_json import json_entries
 
 
 class Layout(NamedTuple):

@@ -11,10 +11,12 @@ import numpy as np
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import headings, limits, times, values
-from csmap_jax.formats.folders import InputFile, write_file
+from csmap_jax.formats.folders import InputFile
 from csmap_jax.formats.frames import Collector, Frame
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.text import PathLike, check_frame_size, json_entries, parse_json, read_utf8
+from csmap_jax.formats.staging import write_file
+from csmap_jax.formats.text import PathLike, read_utf8
+from csmap_jax.formats.text_json import check_frame_size, json_entries, parse_json
 from csmap_jax.records import CLASSES, Drive
 
 VERSION = 1

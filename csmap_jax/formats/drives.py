@@ -22,7 +22,8 @@ from csmap_jax.formats.georeference import (
 )
 from csmap_jax.formats.pose_sources import read_poses
 from csmap_jax.formats.pose_table import PoseTable
-from csmap_jax.formats.settings import Skipped, file_settings
+from csmap_jax.formats.settings import file_settings
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.formats.text import PathLike, peek_text, read_bytes
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits, values
-from csmap_jax.formats.settings import Skipped
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.records import CLASSES, Drive
 
 _MOST_STRAYS = 3

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -10,9 +11,10 @@ import shapely
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits, values
-from csmap_jax.formats.folders import write_file
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.text import PathLike, read_json
+from csmap_jax.formats.staging import write_file
+from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.text_json import read_json
 from csmap_jax.records import MapLine, VectorMap
 
 VERSION = 1
@@ -123,3 +125,10 @@ def shapes_of(geometry: Any, georeference: Georeference | None) -> Iterator[np.n
                     yield shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
             elif len(line := metres(part)) >= 2:
                 yield line
+
+
+def stored_georeference(path: Path) -> Georeference | None:
+    """The metres that a result in longitude and latitude was made in; None for any other file."""
+    document = read_json(path)
+    crs = document.get("metric_crs") if isinstance(document, dict) else None
+    return Georeference.from_crs(crs) if isinstance(crs, str) else None

@@ -8,8 +8,8 @@ from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import times, values
 from csmap_jax.formats.folders import InputFile
-from csmap_jax.formats.settings import Skipped
-from csmap_jax.formats.text import read_xml
+from csmap_jax.formats.skipped import Skipped
+from csmap_jax.formats.text_xml import read_xml
 from csmap_jax.formats.track_tables import RawTrack
 from csmap_jax.records import Track
 

@@ -12,7 +12,8 @@ from csmap_jax.formats.hd_argoverse import from_log_map
 from csmap_jax.formats.hd_lanelet2 import from_lanelets
 from csmap_jax.formats.hd_nuscenes import from_expansion
 from csmap_jax.formats.osm import read_osm
-from csmap_jax.formats.text import PathLike, peek_text, read_json
+from csmap_jax.formats.text import PathLike, peek_text
+from csmap_jax.formats.text_json import read_json
 from csmap_jax.records import VectorMap
 
 _WANTED = "HD map (csmap GeoJSON, nuScenes map expansion, Argoverse 2 or Lanelet2)"

@@ -18,8 +18,8 @@ import shapely
 from jaxtyping import UInt8
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.folders import staged
-from csmap_jax.formats.raster import TILE, Layer
+from csmap_jax.formats.raster_layers import TILE, RasterLayer
+from csmap_jax.formats.staging import staged
 from csmap_jax.formats.text import PathLike
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
@@ -100,7 +100,7 @@ def _draw(vector_map: VectorMap, city: str) -> UInt8[np.ndarray, "x y 3"]:
         warn(f"{outside} line(s) reach outside HRMapNet's bounds for {city}, and are cut off there")
     for channel, name in enumerate(_CHANNELS):
         curves = vector_map.curves(name)
-        layer = Layer(curves, origin, _CELL, _enclosed(curves) if name == "ped_crossing" else None)
+        layer = RasterLayer(curves, origin, _CELL, _enclosed(curves) if name == "ped_crossing" else None)
         for i, j in layer.tiles():
             window = image[i * TILE :, j * TILE :, channel][:TILE, :TILE]
             if min(i, j) >= 0 and window.size:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.geometry.polyline import Points, length, resample, tangents
 
 _SPACING = 1.0
 _SAME_LANE = 1.3  # Metres sideways.
@@ -43,8 +43,7 @@ class LaneGraph:
         return chains
 
     def _add(self, points: Points) -> list[int]:
-        headings = np.gradient(points, axis=0)
-        headings /= np.maximum(np.hypot(*headings.T), 1e-12)[:, None]
+        headings = tangents(points)
         shared = self._shared_runs([self._near(*pose) for pose in zip(points, headings, strict=True)], points)
         path: list[int] = []
         done = 0

@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import numpy as np
 import shapely
 
-from csmap_jax.formats.folders import write_file
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.lanelet2_graph import LaneGraph
+from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, VectorMap
 

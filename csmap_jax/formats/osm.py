@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.text import PathLike, read_xml
+from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.text_xml import read_xml
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from csmap_jax.formats.georeference import (
     within_reach,
 )
 from csmap_jax.formats.pose_table import PoseTable
-from csmap_jax.formats.settings import Skipped, in_chosen_city, one_spelling
+from csmap_jax.formats.settings import in_chosen_city, one_spelling
+from csmap_jax.formats.skipped import Skipped
 
 
 def join_poses(

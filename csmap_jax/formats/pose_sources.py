@@ -12,8 +12,9 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import headings, limits, table, values
 from csmap_jax.formats.folders import find_files
 from csmap_jax.formats.pose_table import PoseTable
-from csmap_jax.formats.settings import Skipped
-from csmap_jax.formats.text import PathLike, json_entries, read_utf8
+from csmap_jax.formats.skipped import Skipped
+from csmap_jax.formats.text import PathLike, read_utf8
+from csmap_jax.formats.text_json import json_entries
 from csmap_jax.geometry.poses import wrap
 
 AV2_POSES = "city_SE3_egovehicle.feather"

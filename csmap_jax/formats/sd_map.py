@@ -11,7 +11,8 @@ from csmap_jax.formats import values
 from csmap_jax.formats.geojson import shapes_of
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.osm import read_osm
-from csmap_jax.formats.text import PathLike, peek_text, read_bytes, read_json
+from csmap_jax.formats.text import PathLike, peek_text, read_bytes
+from csmap_jax.formats.text_json import read_json
 from csmap_jax.records import CLASSES
 
 Roads = list[Float[np.ndarray, "n 2"]]

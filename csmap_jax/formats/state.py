@@ -157,12 +157,8 @@ class State:
     def cells(self, city: str | None) -> Float[np.ndarray, "cells 4"]:
         """Each occupied cell's centre, its number of frames, and how far from that centre they can see."""
         rows = self._sql("SELECT i, j, frames, reach FROM cells WHERE city = ?", (city_key(city),)).fetchall()
-        return (np.reshape(rows, (-1, 4)) + np.array([0.5, 0.5, 0, 0])) * [CELL, CELL, 1, 1] + [
-            0,
-            0,
-            0,
-            CELL / 2,
-        ]
+        i, j, frames, reach = np.reshape(rows, (-1, 4)).T
+        return np.column_stack([(i + 0.5) * CELL, (j + 0.5) * CELL, frames, reach + CELL / 2])
 
     def drives_seeing(
         self, city: str | None, window: Bounds, cells: Float[np.ndarray, "n 4"]

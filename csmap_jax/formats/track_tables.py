@@ -11,7 +11,7 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import times, values
 from csmap_jax.formats.folders import InputFile
 from csmap_jax.formats.pose_sources import AV2_POSES, av2_city
-from csmap_jax.formats.settings import Skipped
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.formats.table import Table, read_table
 from csmap_jax.records import Track
 
@@ -100,9 +100,8 @@ def _observed(table: Table) -> np.ndarray | None:
         if values.key(name) not in _TRUTH:
             cause = f"{table.columns[role].name} {values.show(name)} is neither true nor false"
             raise CsmapError(f"{table.where(int(np.argmax(codes == code)))}: {cause}")
-    return np.array([not name or _TRUTH[values.key(name)] == (role == "observed") for name in names], bool)[
-        codes
-    ]
+    measured = [not name or _TRUTH[values.key(name)] == (role == "observed") for name in names]
+    return np.array(measured, bool)[codes]
 
 
 def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:

@@ -22,7 +22,8 @@ from csmap_jax.formats.georeference import (
     within_reach,
 )
 from csmap_jax.formats.gpx import read_gpx
-from csmap_jax.formats.settings import Skipped, file_settings, in_chosen_city, one_spelling
+from csmap_jax.formats.settings import file_settings, in_chosen_city, one_spelling
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.formats.text import peek_text
 from csmap_jax.formats.track_tables import RawTrack, read_track_table
 from csmap_jax.records import Track

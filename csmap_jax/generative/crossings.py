@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate
+from csmap_jax.geometry.vectors import unit
 
 Gain = Callable[[Float[np.ndarray, "*batch 2"]], Float[np.ndarray, "*batch"]]
 Unseen = Callable[[Float[np.ndarray, "*batch 2"]], Bool[np.ndarray, "*batch"]]
@@ -55,8 +56,7 @@ def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely
     """Pushes a quadrilateral's cut side outward, as far as gives its new outline the greatest gain."""
     for side in range(4) if len(ring) == 5 else ():
         before, *ends, after = np.roll(ring[:4], 1 - side, axis=0)
-        outward = ends[0] - before + ends[1] - after
-        outward = outward / max(float(np.hypot(*outward)), 1e-9)
+        outward = unit(ends[0] - before + ends[1] - after)
         cut = np.linspace(ends[0], ends[1], int(np.hypot(*(ends[1] - ends[0])) / _STEP) + 2)
         if unseen(cut + _AT_THE_EDGE * outward).mean() < 0.5:
             continue

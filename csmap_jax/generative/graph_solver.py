@@ -124,12 +124,14 @@ class _Graph:
         factor = problem.observations
         if self.sizes or solver.guided:
             factor = submap.propagated_factor(solver, problem, self._gather(chunk, self._solved_neighbours))
-        level = self._gather(chunk, lambda index: np.zeros_like(self.problems[index].initial))
-        for size in self.sizes:
-            searches = submap.advance(solver, searches, condition, factor, level, size)
+        if self.sizes:
+            level = self._gather(chunk, lambda index: np.zeros_like(self.problems[index].initial))
+            for size in self.sizes:
+                searches = submap.advance(solver, searches, condition, factor, level, size)
         latents, tiles = submap.generate(solver, searches, condition, factor)
         weights = submap.weigh(solver, problem, condition, latents, tiles)
-        return submap.summarise(solver, problem, tiles, weights), searches, condition
+        copy = submap.autoencode(solver, problem)
+        return submap.summarise(solver, problem, tiles, weights, copy), searches, condition
 
     def measure(self) -> None:
         """The consistency cost, and its gradient in every submap's map."""
@@ -154,7 +156,8 @@ class _Graph:
         searches = submap.advance(solver, searches, condition, problem.observations, slope, size)
         _, tiles = submap.generate(solver, searches, condition, problem.observations)
         weights = self._gather(chunk, lambda index: solution.estimates[index].weights)
-        return submap.summarise(solver, problem, tiles, weights), searches, condition
+        copy = self._gather(chunk, lambda index: solution.estimates[index].copy)
+        return submap.summarise(solver, problem, tiles, weights, copy), searches, condition
 
     def _solved_neighbours(self, index: int) -> Neighbours:
         poses, estimates = self.solution.poses, self.solution.estimates

@@ -67,12 +67,8 @@ def solve_submaps(scene: Scene, prior: Prior, config: ConfigDict, *, progress: b
 
 def trace_map(solution: Solution, scene: Scene, config: ConfigDict) -> VectorMap:
     """Blends the solved submaps and turns them into lines."""
-    settings, tile, observed, evidence = (
-        config.generative.tracing,
-        scene.spec.tile,
-        scene.observed,
-        scene.evidence,
-    )
+    settings, tile = config.generative.tracing, scene.spec.tile
+    observed, evidence = scene.observed, scene.evidence
     if not solution.estimates:
         return observed
     estimates = [solution.estimates[index] for index in range(len(solution.poses))]

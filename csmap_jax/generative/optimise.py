@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import flax.struct
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ class Generator(flax.struct.PyTreeNode):
     parameterisation: Parameterisation
 
     def begin(self, noise: Latent, condition: Condition) -> Search:
+        chex.assert_shape(noise, self.prior.spec.latent_shape)
         anchor = noise if self.parameterisation.denoises else self._denoise(noise, condition)
         variables = self.parameterisation.initial(anchor)
         return Search(anchor, variables, jnp.zeros_like(variables))
@@ -63,15 +65,13 @@ def descend(
     def loss(variables: Variables) -> Array:
         # Projecting inside the loss leaves only the gradient's tangent part.
         variables = parameterisation.project(variables)
-        return objective(
-            generator(search._replace(variables=variables), condition)
-        ) + parameterisation.penalty(variables)
+        tile = generator(search._replace(variables=variables), condition)
+        return objective(tile) + parameterisation.penalty(variables)
 
     value, gradient = jax.value_and_grad(loss)(search.variables)
     velocity = momentum * search.velocity + unit(gradient)
-    return Search(
-        search.anchor, parameterisation.project(search.variables - step_size * velocity), velocity
-    ), value
+    variables = parameterisation.project(search.variables - step_size * velocity)
+    return Search(search.anchor, variables, velocity), value
 
 
 def step_sizes(first: float, iterations: int) -> Float[np.ndarray, "iterations"]:

@@ -70,17 +70,20 @@ class GaussianBasis(Sphere):
     """x_T as a unit combination of the anchor and K orthogonal Gaussian directions."""
 
     directions: Float[Array, "d K+1"]
+    unit_anchor: bool = flax.struct.field(pytree_node=False, default=True)  # scaled to an RMS of 1
 
     @classmethod
-    def draw(cls, size: int, bases: int, seed: int) -> "GaussianBasis":
+    def draw(cls, size: int, bases: int, seed: int, unit_anchor: bool = True) -> "GaussianBasis":
         """A thin QR. There is room for at most `size - 1` directions beside the anchor."""
         gaussian = np.random.default_rng(seed).standard_normal((size, min(bases + 1, size)))
-        return cls(jax.device_put(np.linalg.qr(gaussian)[0].astype(np.float32)))
+        return cls(jax.device_put(np.linalg.qr(gaussian)[0].astype(np.float32)), unit_anchor)
 
     def initial(self, anchor: Latent) -> Variables:
         return jnp.zeros(self.directions.shape[1]).at[0].set(1)
 
     def latent(self, variables: Variables, anchor: Latent) -> Latent:
+        if not self.unit_anchor:
+            variables = variables.at[0].multiply(jnp.sqrt(jnp.mean(anchor**2)))
         # A reflection takes the first direction to the anchor, so the rest stay orthogonal to it.
         mirror = unit(self.directions[:, 0] - unit(anchor.ravel()))
         mixed = jnp.matmul(self.directions, variables, precision="highest")
@@ -116,10 +119,16 @@ class Ridge(_Free):
 
 
 def make_parameterisation(
-    name: str, latent_shape: tuple[int, ...], *, bases: int = 256, seed: int = 0, l2_weight: float = 0.01
+    name: str,
+    latent_shape: tuple[int, ...],
+    *,
+    bases: int = 256,
+    seed: int = 0,
+    l2_weight: float = 0.01,
+    unit_anchor: bool = True,
 ) -> Parameterisation:
     if name not in NAMES:
         raise CsmapError(f"the parameterisation must be one of {', '.join(NAMES)}, not {name!r}")
     if name == "basis":
-        return GaussianBasis.draw(int(np.prod(latent_shape)), bases, seed)
+        return GaussianBasis.draw(int(np.prod(latent_shape)), bases, seed, unit_anchor)
     return {"sphere": Sphere(), "clean": Clean(), "linear": Linear(), "l2": Ridge(l2_weight)}[name]

@@ -93,9 +93,8 @@ class _Layout:
             others = np.array(near)
             along, aside = np.abs(to_local(pose[:2], others)).T
             aligned = np.abs(np.cos(others[:, 2] - pose[2])) > 0.7
-            if (aligned & (along < spacing) & (aside < _SAME_ROAD)).any() or np.hypot(
-                along, aside
-            ).min() < _SAME_PLACE:
+            served = aligned & (along < spacing) & (aside < _SAME_ROAD)
+            if served.any() or np.hypot(along, aside).min() < _SAME_PLACE:
                 return
         self.poses.append(pose)
         self._buckets[i, j].append(pose)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from csmap_jax.geometry import chains
+from csmap_jax.geometry.polyline import tangents
 from csmap_jax.records import MapLine
 from csmap_jax.vector.sparse_grid import SparseGrid
 
@@ -27,7 +28,7 @@ def repaired(
     if not share:
         return line
     points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(line.points), _SPACING))
-    normals = chains.tangents(points)[:, ::-1] * [-1, 1]
+    normals = tangents(points)[:, ::-1] * [-1, 1]
     across = (points - anchor)[:, None] + _ASIDE[:, None] * normals[:, None]
     ours, theirs = (grid.sample(across) ** 2 * _NEARNESS for grid in (strength, copy))
     offsets = [mass @ _ASIDE / (mass.sum(axis=1) + 1e-3) for mass in (ours, theirs)]

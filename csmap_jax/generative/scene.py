@@ -1,6 +1,5 @@
 """All that was observed of an area, and how it is cut into one `Problem` for each submap."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +20,7 @@ from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.view import view_of
 from csmap_jax.records import CLASSES, Drive, Region, VectorMap
 from csmap_jax.vector.evidence import Evidence
-from csmap_jax.vector.mapping import grid_map, map_with_evidence
+from csmap_jax.vector.mapping import grid_map, map_with_survey
 from csmap_jax.vector.screening import usable_frames
 
 _SD_ROAD_REACH = 20.0
@@ -112,8 +111,8 @@ def observe_scene(
     progress: bool = False,
 ) -> Scene:
     """Makes the vector map, and keeps all else that the submaps need of the drives."""
-    observed, evidence = map_with_evidence(drives, config, region=region, progress=progress)
+    observed, seen = map_with_survey(drives, config, region=region, progress=progress)
     initial = grid_map(drives, config, region=region) if config.generative.initial_map == "grid" else observed
-    named = [(d.name, np.c_[d.poses, d.ranges][usable_frames(d, Counter())]) for d in drives]
-    paths = [path for _, path in sorted(named, key=lambda pair: pair[0])]
-    return Scene(spec, paths, evidence, observed, initial, sd_map, region)
+    by_name = sorted(seen.paths, key=lambda drive: drive.name)
+    paths = [np.c_[drive.poses, drive.ranges][usable_frames(drive)] for drive in by_name]
+    return Scene(spec, paths, seen.evidence, observed, initial, sd_map, region)

@@ -73,6 +73,7 @@ class Solver(flax.struct.PyTreeNode):
             bases=optimiser.bases,
             seed=optimiser.basis_seed,
             l2_weight=optimiser.l2_weight,
+            unit_anchor=optimiser.unit_anchor,
         )
         posterior = starts.selection == "posterior" and starts.count > 1
         return cls(
@@ -209,15 +210,20 @@ def weigh(
 
 
 @_over_submaps
-def summarise(solver: Solver, problem: Problem, tiles: Array, weights: Array) -> Estimate:
+def autoencode(solver: Solver, problem: Problem) -> Tile:
+    prior = solver.generator.prior
+    return prior.decode(prior.encode(problem.initial[None]))[0]
+
+
+@_over_submaps
+def summarise(solver: Solver, problem: Problem, tiles: Array, weights: Array, copy: Tile) -> Estimate:
     """Drops starts that are not finite. With none left, the initial map stands and the weights are 0."""
     sound = jnp.isfinite(tiles).all(axis=(1, 2, 3))
     weights = weights * sound / jnp.maximum(jnp.sum(weights * sound), 1e-20)
     near = jax.lax.reduce_window(tiles, -jnp.inf, jax.lax.max, (1, 3, 3, 1), (1, 1, 1, 1), "SAME")
     votes = multistart.blend(sound / jnp.maximum(sound.sum(), 1), near)
     fallback = jnp.where(weights.sum() > 0, 0, problem.initial)
-    prior = solver.generator.prior
-    copy = jnp.where(weights.sum() > 0, prior.decode(prior.encode(problem.initial[None]))[0], problem.initial)
+    copy = jnp.where(weights.sum() > 0, copy, problem.initial)
     return Estimate(multistart.blend(weights, tiles) + fallback, votes, copy, weights)
 
 

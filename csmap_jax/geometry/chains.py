@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.vectors import unit
 
 Chain = Float[np.ndarray, "n columns"]  # x, y, then whatever travels with each point
 
@@ -65,11 +66,6 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     return rings + joined
 
 
-def tangents(points: polyline.Points) -> polyline.Points:
-    steps = np.gradient(points, axis=0)
-    return steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-12)
-
-
 def runs(mask: np.ndarray) -> list[slice]:
     """The stretches over which `mask` holds."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
@@ -81,7 +77,7 @@ def ends(points: polyline.Points, baseline: float) -> Float[np.ndarray, "2 2 2"]
     total = polyline.length(points)
     tips = points[[0, -1]]
     outward = tips - polyline.interpolate(points, np.array([min(baseline, total), max(total - baseline, 0)]))
-    return np.stack([tips, outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-12)])
+    return np.stack([tips, unit(outward)])
 
 
 def match_ends(

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.geometry.vectors import unit
+
 Points = Float[np.ndarray, "n 2"]
 _EASING = 6.0  # metres
 
@@ -32,7 +34,11 @@ def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
     """Starts the line at `tip`, easing out the sideways offset so that there is no step."""
     along = arc_length(points)
     heading = points[min(3, len(points) - 1)] - points[0]
-    normal = np.array([-heading[1], heading[0]]) / max(float(np.hypot(*heading)), 1e-9)
+    normal = unit(np.array([-heading[1], heading[0]]))
     fade = np.clip(1 - along / np.clip(along[-1], 1e-9, _EASING), 0, 1)
     offset = normal * ((tip - points[0]) @ normal)
     return np.concatenate([tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * offset])
+
+
+def tangents(points: Points) -> Points:
+    return unit(np.gradient(points, axis=0))

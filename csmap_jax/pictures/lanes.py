@@ -15,8 +15,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import resample
+from csmap_jax.geometry.ragged import evenly
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.records import MapLine, Track, VectorMap
-from csmap_jax.topology.flow import evenly, manoeuvre, unit
+from csmap_jax.topology.flow import manoeuvre
 
 COLOURS = {"straight": "#1f5fbf", "left": "#e07b00", "right": "#2a9d3a", "u_turn": "#9b3fb5"}
 _MAX_TRACKS = 1500  # More would only darken the picture.

@@ -96,9 +96,8 @@ def _view(curves: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:
         return np.array([-30.0, -15.0]), np.array([30.0, 15.0]), 0
     squares, square_of = np.unique([curve[0] // _DISTRICT for curve in curves], axis=0, return_inverse=True)
     tree = KDTree(squares)
-    district = connected_components(tree.sparse_distance_matrix(tree, 2.9), directed=False)[1][
-        square_of.ravel()
-    ]
+    labels = connected_components(tree.sparse_distance_matrix(tree, 2.9), directed=False)[1]
+    district = labels[square_of.ravel()]
     shown = district == np.bincount(district).argmax()
     points = np.concatenate([curve for curve, keep in zip(curves, shown, strict=True) if keep])
     margin = 5.0 + 0.02 * np.ptp(points, axis=0).max()

@@ -10,8 +10,8 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.evaluation.map_scores import Case, score_detector, score_maps
 from csmap_jax.formats.drives import write_drives
-from csmap_jax.formats.folders import staged
 from csmap_jax.formats.geojson import write_map
+from csmap_jax.formats.staging import staged
 from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines import mapping
 from csmap_jax.pipelines.outputs import write_results, write_scores

@@ -14,7 +14,8 @@ from csmap_jax.formats.frames import NothingToRead
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.packing import pack_frames
 from csmap_jax.formats.pose_sources import read_poses
-from csmap_jax.formats.settings import Skipped, file_settings
+from csmap_jax.formats.settings import file_settings
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.formats.state import State
 from csmap_jax.formats.text import PathLike
 from csmap_jax.records import Drive
@@ -38,7 +39,7 @@ def take_in(
 ) -> None:
     """Adds all of the inputs or, if any is faulty, none."""
     paths, drives = as_items(inputs, poses)
-    skipped: screening.Skipped = Counter()
+    rejected: screening.Rejected = Counter()
     with state.transaction():
         state.place = state.place.told(given)
         if drives:
@@ -47,11 +48,11 @@ def take_in(
             return
         new = sum(
             state.add_frames(
-                drive.city, drive.name, pack_frames(drive, screening.usable_frames(drive, skipped))
+                drive.city, drive.name, pack_frames(drive, screening.usable_frames(drive, rejected))
             )
             for drive in drives or _read(state, paths, poses, config)
         )
-    screening.report(skipped)
+    screening.report(rejected)
     _LOG.info("added %d new frames", new)
 
 

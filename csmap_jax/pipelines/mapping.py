@@ -10,8 +10,8 @@ from tqdm import tqdm
 from csmap_jax import runtime
 from csmap_jax.config import ConfigSource, generative, regions, resolve_config, vector
 from csmap_jax.errors import CsmapError, collected_warnings, warn
-from csmap_jax.formats.folders import safe_name
 from csmap_jax.formats.georeference import Origin, from_options
+from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.state import State, open_state
 from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines.intake import DriveInputs, take_in

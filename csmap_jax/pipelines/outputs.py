@@ -13,14 +13,13 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.folders import safe_name, staged
-from csmap_jax.formats.geojson import read_map, write_map
+from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.geotiff import write_geotiff
 from csmap_jax.formats.hrmapnet import write_hrmapnet
 from csmap_jax.formats.lanelet2_writer import write_lanelet2
-from csmap_jax.formats.raster import write_raster
 from csmap_jax.formats.report import write_report
-from csmap_jax.formats.text import read_json
+from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.records import Drive, Track, VectorMap
@@ -65,7 +64,7 @@ def write_results(
                 folder / "map.png", vector_map, drives=drives, truth=truth, all_detections=all_detections
             )
             if settings.raster:
-                write_raster(folder / "map.tif", vector_map, settings.raster_cell, georeference)
+                write_geotiff(folder / "map.tif", vector_map, settings.raster_cell, georeference)
         else:
             save_lanes_picture(folder / "centerlines.png", vector_map, tracks)
         if settings.report:
@@ -140,13 +139,6 @@ def write_scores(out: str | os.PathLike[str], scores: dict[str, Any], config: Co
 
 def _write_config(folder: Path, config: ConfigDict) -> None:
     (folder / "config.json").write_text(config.to_json_best_effort(indent=2) + "\n", "utf-8")
-
-
-def stored_georeference(path: Path) -> Georeference | None:
-    """The metres that a result in longitude and latitude was made in; None for any other file."""
-    document = read_json(path)
-    crs = document.get("metric_crs") if isinstance(document, dict) else None
-    return Georeference.from_crs(crs) if isinstance(crs, str) else None
 
 
 def same_place(first: VectorMap, second: VectorMap) -> bool:

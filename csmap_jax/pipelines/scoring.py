@@ -1,6 +1,5 @@
 """`csmap eval`: scores maps and centerlines against the truth."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,14 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives import read_located_drives
-from csmap_jax.formats.folders import Inputs, safe_name
-from csmap_jax.formats.geojson import read_map
+from csmap_jax.formats.folders import Inputs, as_paths
+from csmap_jax.formats.geojson import read_map, stored_georeference
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.text import PathLike
 from csmap_jax.formats.tracks import read_tracks
 from csmap_jax.formats.values import some
-from csmap_jax.pipelines.outputs import same_place, stored_georeference, write_scores
+from csmap_jax.pipelines.outputs import same_place, write_scores
 from csmap_jax.records import CLASSES, Drive, Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
 
@@ -59,7 +59,7 @@ def eval(
     config, given = resolve_config(config), from_options(origin, crs)
     enable_compile_cache()
     cases, lane_scores = [], []
-    for area in _areas(Path(result), Path(truth), _paths(drives), _paths(tracks)):
+    for area in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
         files = _result_files(area.result)
         place = given or next(filter(None, map(stored_georeference, [*files, area.truth])), None)
         area_drives: list[Drive] = []
@@ -98,10 +98,6 @@ def eval(
     if out is not None:
         write_scores(out, scores, config)
     return scores
-
-
-def _paths(inputs: Inputs) -> list[Path]:
-    return [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(item) for item in inputs]
 
 
 def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> list[_Area]:

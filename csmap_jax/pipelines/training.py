@@ -13,8 +13,8 @@ from ml_collections import ConfigDict
 from csmap_jax.config.resolve import ConfigSource, merge
 from csmap_jax.config.training import check, resolve_training_config
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.folders import staged
-from csmap_jax.formats.text import read_json
+from csmap_jax.formats.staging import staged
+from csmap_jax.formats.text_json import read_json
 from csmap_jax.prior.model import Prior, untrained_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -29,9 +30,11 @@ class Prior(nnx.Module):
         self.latent_scale = nnx.Variable(jnp.ones(()))
 
     def encode(self, tiles: Tiles) -> Latents:
+        chex.assert_shape(tiles, (None, None, None, len(self.spec.tile.classes)))
         return self.autoencoder.encode(tiles)[0] / self.latent_scale[...]
 
     def decode(self, latents: Latents) -> Tiles:
+        chex.assert_shape(latents, (None, None, None, self.spec.autoencoder.channels))
         return jax.nn.sigmoid(self.autoencoder.decode(latents * self.latent_scale[...]))
 
     def encode_sd_map(self, skeleton: Float[Array, "batch H W"]) -> Latents:

@@ -19,7 +19,9 @@ from csmap_jax.formats.frames import NothingToRead
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.packing import PackedFrame, pack, pack_frames
 from csmap_jax.formats.pose_sources import read_poses
-from csmap_jax.formats.settings import Skipped, file_settings
+from csmap_jax.formats.pose_table import PoseTable
+from csmap_jax.formats.settings import file_settings
+from csmap_jax.formats.skipped import Skipped
 from csmap_jax.formats.state import city_key, open_state
 from csmap_jax.scale.beam_files import local_copy
 from csmap_jax.scale.beam_runs import reported
@@ -43,7 +45,6 @@ class Job:
     def read(self, source: Source) -> Reading:
         settings, skipped = file_settings(self.recipe.config), Skipped()
         with ExitStack() as copies:
-            poses = self.poses and copies.enter_context(local_copy(self.poses))
             if isinstance(source, str):
                 folder = Path(copies.enter_context(local_copy(source))).parent
                 try:
@@ -51,13 +52,23 @@ class Job:
                 except CsmapError:
                     warn(f"passed over an unrelated file: {source}")
                     raise NothingToRead(f"{source}: found no drives") from None
-            table = None if poses is None else read_poses(poses, settings, skipped)
-            reading = read_batch(source, table, self.georeference, settings, skipped)
+            reading = read_batch(source, self._pose_table, self.georeference, settings, skipped)
         skipped.warn()
         return reading
 
     def lattice(self, start: Start) -> Lattice:
         return self.recipe.lattice([start], self.halo)
+
+    @functools.cached_property
+    def _pose_table(self) -> PoseTable | None:
+        """Parsed once for each worker."""
+        if self.poses is None:
+            return None
+        skipped = Skipped()
+        with local_copy(self.poses) as path:
+            table = read_poses(path, file_settings(self.recipe.config), skipped)
+        skipped.warn()
+        return table
 
     @functools.cached_property
     def loaded(self) -> Recipe:
@@ -92,11 +103,11 @@ def _read(numbered: tuple[int, Source], job: Job) -> Iterator[tuple[str, Frames]
         except NothingToRead as error:
             report["empty"] = str(error)
         else:
-            skipped: screening.Skipped = Counter()
+            rejected: screening.Rejected = Counter()
             for drive in reading.drives:
-                frames = pack_frames(drive, screening.usable_frames(drive, skipped))
+                frames = pack_frames(drive, screening.usable_frames(drive, rejected))
                 drives.append((city_key(drive.city), [tuple(frame) for frame in frames]))
-            screening.report(skipped)
+            screening.report(rejected)
             report["geographic"] = bool(reading.georeference and reading.georeference.geographic)
             report["drives"] = [(drive.city, len(drive.classes)) for drive in reading.drives]
     yield from (drive for drive in drives if drive[1])

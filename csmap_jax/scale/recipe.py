@@ -80,10 +80,8 @@ class Recipe:
         self, drives: Iterable[Drive], lattice: Lattice, square: Square, *, progress: bool = False
     ) -> list[MapLine]:
         """The lines that touch one square. `drives` hold the frames that see into its halo."""
-        region, config = (
-            lattice.region(square),
-            resolve_config(self.config, {"vector.anchor": lattice.anchor}),
-        )
+        region = lattice.region(square)
+        config = resolve_config(self.config, {"vector.anchor": lattice.anchor})
         if (prior := self.load().loaded_prior) is not None:
             from csmap_jax.generative.mapping import generative_map
 
@@ -102,8 +100,7 @@ class Recipe:
         self, parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice, city: str | None
     ) -> VectorMap:
         lines = stitch(parts, lattice)
-        shapes = [shapely.LineString(line.points) for line in lines]
-        if self.sd_map and lines and not self._roads.query(shapes, "dwithin", _SD_MAP_NEAR).size:
+        if self.sd_map and lines and not self._has_road_near(lines):
             warn("no road of the SD map lies near the drives, so it has no effect: check its coordinates")
         return VectorMap(lines, city=city)
 
@@ -119,6 +116,10 @@ class Recipe:
     @cached_property
     def _roads(self) -> shapely.STRtree:
         return shapely.STRtree([shapely.LineString(road) for road in self.sd_map])
+
+    def _has_road_near(self, lines: Sequence[MapLine]) -> bool:
+        shapes = [shapely.LineString(line.points) for line in lines]
+        return bool(self._roads.query(shapes, "dwithin", _SD_MAP_NEAR).size)
 
     def _roads_near(self, region: Region) -> list[Points]:
         near = self._roads.geometries[np.sort(self._roads.query(shapely.box(*region.window)))]

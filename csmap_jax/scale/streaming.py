@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
@@ -51,7 +50,7 @@ def map_drives(drives: Iterable[Drive], recipe: Recipe) -> VectorMap:
     with open_state() as state:
         with state.transaction():
             for drive in drives:
-                state.add_frames(drive.city, drive.name, pack_frames(drive, usable_frames(drive, Counter())))
+                state.add_frames(drive.city, drive.name, pack_frames(drive, usable_frames(drive)))
         (city,) = state.cities("drives")
         return map_city(state, city, recipe)
 
@@ -70,7 +69,5 @@ def warn_of_regions(notes: Mapping[Square, Iterable[str]], lattice: Lattice) -> 
             kinds.setdefault(re.sub(r"\d+|s\b", "", message), []).append((square, message))
     for (square, message), *others in kinds.values():
         x, y = np.reshape(lattice.region(square).core, (2, 2)).mean(axis=0)
-        where = f" (in the region about {x:.0f}, {y:.0f}" + f", and the like in {len(others)} more" * bool(
-            others
-        )
-        warn(message + f"{where})" * (len(notes) > 1))
+        more = f", and the like in {len(others)} more" if others else ""
+        warn(f"{message} (in the region about {x:.0f}, {y:.0f}{more})" if len(notes) > 1 else message)

@@ -8,8 +8,9 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.records import Track
-from csmap_jax.topology.flow import Flow, directed, unit
+from csmap_jax.topology.flow import Flow, directed
 
 MIN_LENGTH = 5.0
 _WINDOW = 9  # Fixes in a running median.

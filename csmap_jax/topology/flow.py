@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.chains import tangents
-from csmap_jax.geometry.polyline import Points, arc_length
+from csmap_jax.geometry.polyline import Points, arc_length, tangents
+from csmap_jax.geometry.ragged import evenly
+from csmap_jax.geometry.vectors import cross, unit
 
 IN_LANE = 1.7  # Metres sideways: half a lane.
 # In a look-up, 15 degrees of heading count as much as a metre.
@@ -17,25 +18,9 @@ _REACH = 40.0
 _SAME_WAY = np.cos(np.radians(45))
 
 
-def unit(vectors: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
-    return vectors / np.maximum(np.hypot(vectors[..., :1], vectors[..., 1:]), 1e-12)
-
-
-def cross(
-    a: Float[np.ndarray, "*#batch 2"], b: Float[np.ndarray, "*#batch 2"]
-) -> Float[np.ndarray, "*batch"]:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
 def directed(points: Points) -> Float[np.ndarray, "n 4"]:
     """Positions with scaled headings: the space in which `Flow.tree` measures distance."""
     return np.hstack([points, _HEADING_METRES * tangents(points)])
-
-
-def evenly(count: int, most: int) -> np.ndarray:
-    """At most `most` indices, spread evenly over `range(count)`."""
-    taken = min(count, most)
-    return ((np.arange(taken) + 0.5) * count / max(taken, 1)).astype(int)
 
 
 def end_poses(curves: Sequence[Points]) -> Float[np.ndarray, "curves 2 4"]:

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.topology.flow import IN_LANE, end_poses, side_gap, unit
+from csmap_jax.geometry.vectors import unit
+from csmap_jax.topology.flow import IN_LANE, end_poses, side_gap
 from csmap_jax.topology.routes import Route
 
 _REACH = 10.0  # Lengthways, for a border that a lane crosses at a slant.

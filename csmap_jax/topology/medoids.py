@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix, cross_distances
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.topology.flow import evenly
+from csmap_jax.geometry.ragged import evenly
 
 WEIGHTINGS = ("confident", "harmonic")
 

@@ -11,9 +11,10 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import savgol_filter
 
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
+from csmap_jax.geometry.ragged import evenly
+from csmap_jax.geometry.vectors import cross
 from csmap_jax.topology import ilqr, trajax_backend
 from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
-from csmap_jax.topology.flow import cross, evenly
 from csmap_jax.topology.routes import Route
 
 SOLVERS = {"csmap": ilqr.solve, "trajax": trajax_backend.solve}

@@ -8,10 +8,10 @@ import shapely
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.chains import tangents
-from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.geometry.polyline import Points, length, resample, tangents
+from csmap_jax.geometry.vectors import cross, unit
 from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch
-from csmap_jax.topology.flow import cross, end_poses, unit
+from csmap_jax.topology.flow import end_poses
 
 _CELL = 1.5
 _CONFLICT = np.cos(np.radians(35))  # Flows that meet at a wider angle, and not head on, cross or fork.

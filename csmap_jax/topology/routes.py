@@ -8,9 +8,10 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.ragged import evenly
 from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.confidence import track_confidences
-from csmap_jax.topology.flow import end_poses, evenly, runs_along
+from csmap_jax.topology.flow import end_poses, runs_along
 from csmap_jax.topology.fragments import complete
 from csmap_jax.topology.medoids import covering_medoids, suppress
 from csmap_jax.topology.selection import Candidates, end_gaps, real_routes, same_lanes, shared_distances

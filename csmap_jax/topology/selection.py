@@ -8,9 +8,9 @@ import shapely
 from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
-from csmap_jax.geometry.chains import tangents
-from csmap_jax.geometry.polyline import Points, length
-from csmap_jax.topology.flow import IN_LANE, cross, end_poses, manoeuvre, runs_along, side_gap
+from csmap_jax.geometry.polyline import Points, length, tangents
+from csmap_jax.geometry.vectors import cross
+from csmap_jax.topology.flow import IN_LANE, end_poses, manoeuvre, runs_along, side_gap
 
 _SAME_ROADS = 9.0  # Routes closer than this, between the same two roads, make the same manoeuvre.
 _WIDEST_LANE = 4.5

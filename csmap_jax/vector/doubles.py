@@ -10,7 +10,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.polyline import Points, tangents
 from csmap_jax.vector.observations import SPACING
 
 _PARALLEL = 0.85  # cosine
@@ -32,7 +32,7 @@ def drop_doubles(
     widest = max(settings.min_separation, settings.ghost_separation)
     if not spines or widest <= 0:
         return spines
-    points, directions = np.concatenate(spines), np.concatenate([chains.tangents(spine) for spine in spines])
+    points, directions = np.concatenate(spines), np.concatenate([tangents(spine) for spine in spines])
     owner = np.repeat(np.arange(len(spines)), [len(spine) for spine in spines])
     tree = KDTree(points)
     pairs = tree.query_pairs(widest, output_type="ndarray")

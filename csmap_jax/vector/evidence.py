@@ -51,8 +51,8 @@ class Evidence:
 
     def share(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch classes"]:
         """From 0 to 1: 1 on a line that every frame put in the same place with full confidence."""
-        shares = [self.local_share(index, points - self.anchor) for index in range(len(self.hits))]
-        return np.stack(shares, axis=-1)
+        local = points - self.anchor
+        return np.minimum(np.stack([self.share_of(grid.sample(local), local) for grid in self.hits], -1), 1.0)
 
     def times_seen(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """How many frames covered each point. It falls to 0 over a metre or so at the edge of a range."""
@@ -61,11 +61,6 @@ class Evidence:
     def drive_count(self, points: Float[np.ndarray, "*batch 2"]) -> np.ndarray:
         """How many drives covered each point."""
         return self.drives.nearest(points - self.anchor).astype(int)
-
-    def local_share(
-        self, class_index: int, local: Float[np.ndarray, "*batch 2"]
-    ) -> Float[np.ndarray, "*batch"]:
-        return np.minimum(self.share_of(self.hits[class_index].sample(local), local), 1.0)
 
     def strictness(self, local: Float[np.ndarray, "*batch 2"], alone: float) -> Float[np.ndarray, "*batch"]:
         """A factor for thresholds, from `alone` under one frame, where there is no vote, to 1 under three."""

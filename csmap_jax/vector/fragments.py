@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.chains import tangents
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.polyline import Points, tangents
 from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.vector.observations import Observations
 
 POINTS = 12  # on every fragment
@@ -78,5 +78,4 @@ def _headings(observations: Observations, samples: Int[np.ndarray, "n"]) -> Floa
     owner = observations.detection_of
     before, after = np.maximum(samples - 1, 0), np.minimum(samples + 1, len(owner) - 1)
     before, after = (np.where(owner[other] == owner[samples], other, samples) for other in (before, after))
-    steps = observations.xy[after] - observations.xy[before]
-    return steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-12)
+    return unit(observations.xy[after] - observations.xy[before])

@@ -17,11 +17,11 @@ from csmap_jax.records import CLASSES, Drive, MapLine, Region, VectorMap
 from csmap_jax.vector import landmarks
 from csmap_jax.vector.association import Instance, associate, join_fragments
 from csmap_jax.vector.crossings import CROSSING
-from csmap_jax.vector.crowds import survey
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.observations import SPACING, Observations
 from csmap_jax.vector.pieces import stitch, stitch_sides
 from csmap_jax.vector.spines import trace_spines
+from csmap_jax.vector.survey import Survey, survey
 
 _SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
 _FEW_USED = 0.25
@@ -35,17 +35,18 @@ def vector_map(
 
     `drives` is gone through more than once, so it cannot be a generator.
     """
-    return map_with_evidence(drives, config, region=region, progress=progress)[0]
+    return map_with_survey(drives, config, region=region, progress=progress)[0]
 
 
-def map_with_evidence(
+def map_with_survey(
     drives: Iterable[Drive], config: ConfigDict, *, region: Region | None = None, progress: bool = False
-) -> tuple[VectorMap, Evidence]:
-    """The vector map, and the evidence grid that it was made from."""
+) -> tuple[VectorMap, Survey]:
+    """The vector map, and the survey that it was made from."""
     check(config)
     settings = config.vector
     with tqdm(desc="evidence", total=1 + len(CLASSES), unit="step", disable=not progress, leave=False) as bar:
-        observations, sampled, evidence = survey(drives, settings, region.window if region else None)
+        seen = survey(drives, settings, region.window if region else None)
+        observations, sampled, evidence, _ = seen
         bar.update()
         bar.set_description("association")
         instances = []
@@ -55,7 +56,7 @@ def map_with_evidence(
             bar.update()
     _mind_leftovers(instances, observations, region)
     lines = _fit(instances, observations, evidence, settings.landmarks, progress) if instances else []
-    return VectorMap(tuple(lines), city=_city(drives)), evidence
+    return VectorMap(tuple(lines), city=seen.city), seen
 
 
 def grid_map(drives: Iterable[Drive], config: ConfigDict, *, region: Region | None = None) -> VectorMap:
@@ -66,18 +67,15 @@ def grid_map(drives: Iterable[Drive], config: ConfigDict, *, region: Region | No
     check(config)
     grid = config.grid
     settings = resolve_config(config, {"vector": plain_votes(grid.cell, grid.min_score)}).vector
-    evidence = survey(drives, settings, region.window if region else None).evidence
+    seen = survey(drives, settings, region.window if region else None)
+    evidence = seen.evidence
     lines = [
         _line(index, spine, evidence, int(evidence.drives.nearest(spine).max()))
         for index, hits in enumerate(evidence.hits)
         for spine in trace_spines(hits, evidence, grid.alpha, smoothed=False)
         if polyline.length(spine) >= grid.min_length
     ]
-    return VectorMap(tuple(lines), city=_city(drives))
-
-
-def _city(drives: Iterable[Drive]) -> str | None:
-    return next((drive.city for drive in drives), None)
+    return VectorMap(tuple(lines), city=seen.city)
 
 
 def _mind_leftovers(instances: Sequence[Instance], observations: Observations, region: Region | None) -> None:

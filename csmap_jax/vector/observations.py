@@ -1,6 +1,5 @@
 """Drives as weighted frames and evenly sampled curves, in one frame of reference near the data."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,7 +63,7 @@ def observe(
     settings: ConfigDict,
     anchor: Float[np.ndarray, "2"],
     window: Bounds | None,
-    skipped: screening.Skipped,
+    rejected: screening.Rejected,
 ) -> Observations:
     """Screens, weighs and samples the drives. `settings` is the config's `vector` group.
 
@@ -72,7 +71,7 @@ def observe(
     the result. What lies outside `window` has no weight.
     """
     drives = sorted(drives, key=lambda drive: (drive.name, drive.times[:1].tolist(), len(drive.points)))
-    usable = [screening.usable_frames(drive, skipped) for drive in drives]
+    usable = [screening.usable_frames(drive, rejected) for drive in drives]
     low, high = np.reshape(window or (-np.inf, -np.inf, np.inf, np.inf), (2, 2)) - anchor
 
     no_index, no_value = np.zeros(0, int), np.zeros(0)
@@ -84,15 +83,15 @@ def observe(
         # Rounding removes the last bits, which depend on how large the coordinates were.
         poses = np.where(valid[:, None], drive.poses - [*anchor, 0.0], 0.0).round(6)
         frame_weights = np.zeros(len(poses))
-        frame_weights[valid] = screening.frame_weights(poses[valid], settings.stop_radius, skipped)
+        frame_weights[valid] = screening.frame_weights(poses[valid], settings.stop_radius, rejected)
         used = frame_weights > 0
         wanted = used[drive.frame_of] & ~(drive.scores < settings.min_score)
-        chosen = np.flatnonzero(screening.usable_detections(drive, wanted, skipped))
+        chosen = np.flatnonzero(screening.usable_detections(drive, wanted, rejected))
         local, owner, steps = _sample_evenly(drive, chosen)
         frame = drive.frame_of[chosen][owner]
         depth = depth_in_range(local[:, 0], local[:, 1], drive.ranges[frame])
         inside = depth > -RANGE_MARGIN
-        skipped["detection", "in part, for lying beyond the frame's range"] += len(
+        rejected["detection", "in part, for lying beyond the frame's range"] += len(
             np.unique(owner[depth < -_FAR_OUT])
         )
         weights = frame_weights[frame] * _score_weights(drive.scores[chosen], settings.score_power)[owner]
@@ -115,7 +114,7 @@ def observe(
 
 def choose_anchor(drives: Sequence[Drive], settings: ConfigDict) -> Float[np.ndarray, "2"]:
     """The settings' anchor, or one that moves with the data and stays put when later drives are added."""
-    usable = ((drive, screening.usable_frames(drive, Counter())) for drive in drives)
+    usable = ((drive, screening.usable_frames(drive)) for drive in drives)
     starts = [(d.times[ok][0], d.name, *d.poses[ok][0, :2]) for d, ok in usable if ok.any()]
     return np.array(settings.anchor or min(starts, default=(0, "", 0, 0))[2:], float)
 

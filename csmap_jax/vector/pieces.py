@@ -12,6 +12,7 @@ from scipy import ndimage
 from csmap_jax.geometry import chains
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.quadrilaterals import meeting_points
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.vector.observations import SPACING
 
 _CORNER_ANGLE = np.radians(50)  # between the chords of _ARM points on either side
@@ -64,8 +65,7 @@ def stitch_sides(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points
     """The polygon whose sides are the fitted pieces, or the spine's own if they do not meet properly."""
     drafted = spine[[piece.rows[0] for piece in pieces]]
     ends = np.array([side[[0, -1]] for side in fitted])
-    steps = ends[:, 1] - ends[:, 0]
-    corners = meeting_points(ends.mean(1), steps / np.maximum(np.linalg.norm(steps, axis=1)[:, None], 1e-9))
+    corners = meeting_points(ends.mean(1), unit(ends[:, 1] - ends[:, 0]))
     if corners is None or not shapely.Polygon(corners).is_valid:
         corners = drafted
     return np.concatenate([corners, corners[:1]])
@@ -92,9 +92,7 @@ def _sharpen(points: Points, ring: bool) -> tuple[Points, list[int]]:
         ):
             continue
         near, far = points[rows[[1, 2]] % count], points[rows[[0, 3]] % count]
-        tip = meeting_points(
-            near, (near - far) / np.maximum(np.linalg.norm(near - far, axis=1, keepdims=True), 1e-9)
-        )
+        tip = meeting_points(near, unit(near - far))
         # A tight bend turns as much beside its apex as at it, and is left to the polynomial.
         if tip is None or turns[rows[[1, 2]] % count].mean() > 0.5 * turns[corner]:
             continue

@@ -15,21 +15,23 @@ MAX_CURVE_LENGTH = 10_000.0
 _MIN_CURVE_LENGTH = 0.01
 _FRAMES_PER_STOP = 48
 
-Skipped = Counter[tuple[str, str]]  # (what, why) to how many
+Rejected = Counter[tuple[str, str]]  # (what, why) to how many
 
 
-def usable_frames(drive: Drive, skipped: Skipped) -> Bool[np.ndarray, "frames"]:
+def usable_frames(drive: Drive, rejected: Rejected | None = None) -> Bool[np.ndarray, "frames"]:
     posed = (np.abs(drive.poses) < MAX_COORDINATE).all(1)
-    skipped["frame", "with an impossible pose"] += int((~posed).sum())
-    ranged = (np.abs(drive.ranges) <= MAX_RANGE).all(1) & (drive.ranges[:, 1::2] > drive.ranges[:, ::2]).all(
-        1
-    )
-    skipped["frame", f"with a range that is empty or over {MAX_RANGE:.0f} m"] += int((posed & ~ranged).sum())
+    low, high = drive.ranges[:, ::2], drive.ranges[:, 1::2]
+    ranged = ((low >= -MAX_RANGE) & (low < high) & (high <= MAX_RANGE)).all(1)
+    if rejected is not None:
+        rejected["frame", "with an impossible pose"] += int((~posed).sum())
+        rejected["frame", f"with a range that is empty or over {MAX_RANGE:.0f} m"] += int(
+            (posed & ~ranged).sum()
+        )
     return posed & ranged
 
 
 def frame_weights(
-    poses: Float[np.ndarray, "frames 3"], stop_radius: float, skipped: Skipped
+    poses: Float[np.ndarray, "frames 3"], stop_radius: float, rejected: Rejected
 ) -> Float[np.ndarray, "frames"]:
     """A standing vehicle repeats its mistakes, so a stop's frames share one vote. A long stop is thinned."""
     weights = np.ones(len(poses))
@@ -46,11 +48,13 @@ def frame_weights(
             kept = stop[np.linspace(0, len(stop) - 1, min(len(stop), _FRAMES_PER_STOP)).round().astype(int)]
             free[stop], weights[stop] = False, 0.0
             weights[kept] = 1 / len(kept)
-    skipped["frame", "of a standing vehicle"] += int((weights == 0).sum())
+    rejected["frame", "of a standing vehicle"] += int((weights == 0).sum())
     return weights
 
 
-def usable_detections(drive: Drive, wanted: Bool[np.ndarray, "n"], skipped: Skipped) -> Bool[np.ndarray, "n"]:
+def usable_detections(
+    drive: Drive, wanted: Bool[np.ndarray, "n"], rejected: Rejected
+) -> Bool[np.ndarray, "n"]:
     count = len(drive.classes)
     owner = np.repeat(np.arange(count), np.diff(drive.offsets))
     plausible = (np.abs(drive.points) <= MAX_RANGE).all(1)
@@ -58,13 +62,13 @@ def usable_detections(drive: Drive, wanted: Bool[np.ndarray, "n"], skipped: Skip
     lengths = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), count)
     sound = (np.bincount(owner, ~plausible, count) == 0) & np.isfinite(drive.scores)
     sound &= lengths <= MAX_CURVE_LENGTH
-    skipped["detection", "with impossible numbers"] += int((wanted & ~sound).sum())
+    rejected["detection", "with impossible numbers"] += int((wanted & ~sound).sum())
     long_enough = lengths >= _MIN_CURVE_LENGTH
-    skipped["detection", "with one point or no length"] += int((wanted & sound & ~long_enough).sum())
+    rejected["detection", "with one point or no length"] += int((wanted & sound & ~long_enough).sum())
     return wanted & sound & long_enough
 
 
-def report(skipped: Skipped) -> None:
-    parts = [f"{count} {what}{'s' * (count != 1)} {why}" for (what, why), count in skipped.items() if count]
+def report(rejected: Rejected) -> None:
+    parts = [f"{count} {what}{'s' * (count != 1)} {why}" for (what, why), count in rejected.items() if count]
     if parts:
         warn("skipped " + "; ".join(parts))

@@ -35,9 +35,8 @@ class SparseGrid:
         own = pack(block)
         starts = np.flatnonzero(np.diff(own, prepend=own[:1] - 1))
         keys, slot = np.unique(own[starts], return_inverse=True)
-        flat = (np.repeat(slot, np.diff(starts, append=len(own))) * BLOCK + inside[:, 0]) * BLOCK + inside[
-            :, 1
-        ]
+        slots = np.repeat(slot, np.diff(starts, append=len(own)))
+        flat = (slots * BLOCK + inside[:, 0]) * BLOCK + inside[:, 1]
         sums = np.bincount(flat, values, len(keys) * BLOCK**2)
         return cls(cell, keys, sums.astype(np.float32).reshape(-1, BLOCK, BLOCK))
 

@@ -10,16 +10,16 @@ from pathlib import Path
 from csmap_jax.cli.main import keep_freed_memory, split_overrides
 from csmap_jax.config.resolve import resolve
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.folders import staged
+from csmap_jax.formats.staging import staged
 from csmap_jax.runtime import enable_compile_cache
-from experiments.studies import bases, global_map, lanes, maps, optimisation, training
+from experiments.studies import bases, confidence, global_map, lanes, maps, optimisation, training
 from experiments.studies.runs import Run
 from experiments.studies.settings import default_config
 
 STUDIES = {
     study.__name__: study
     for study in (
-        *(maps.single, maps.crowd, maps.confidence, maps.sd_maps, maps.drives),
+        *(maps.single, maps.crowd, confidence.confidence, maps.sd_maps, maps.drives),
         *(optimisation.initial_map, optimisation.parameterisation, bases.bases, optimisation.sampler),
         *(optimisation.iterations, optimisation.starts, optimisation.batch, global_map.global_map),
         *(lanes.centerlines, lanes.nms, lanes.tracks, training.training),

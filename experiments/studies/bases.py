@@ -9,7 +9,7 @@ from csmap_jax.generative.likelihood import masked_error
 from csmap_jax.generative.optimise import step_sizes
 from csmap_jax.generative.parameterisations import unit
 from experiments.studies.figures import panels, plot
-from experiments.studies.maps import REGIONS
+from experiments.studies.methods import REGIONS
 from experiments.studies.tiles import Bench
 
 _HISTOGRAM = np.linspace(-4, 4, 33)

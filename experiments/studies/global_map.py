@@ -9,7 +9,7 @@ from csmap_jax.generative.scene import observe_scene
 from csmap_jax.pictures.maps import COLOURS
 from experiments.studies import areas
 from experiments.studies.figures import panels
-from experiments.studies.maps import REGIONS
+from experiments.studies.methods import REGIONS
 
 # One start, traced as it is, shows the seams that a blend of many would hide.
 ALONE = {"starts.count": 1, "graph.consistency_weight": 1.0, "tracing.keep_observed": False}

@@ -7,7 +7,7 @@ from csmap_jax.generative import submap
 from csmap_jax.generative.parameterisations import NAMES
 from experiments.benchmarks.figures import best_seconds
 from experiments.studies.figures import chart
-from experiments.studies.maps import REGIONS
+from experiments.studies.methods import REGIONS
 from experiments.studies.tiles import Bench
 
 

@@ -10,7 +10,7 @@ import jax
 
 from csmap_jax.config import resolve_config
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.folders import write_file
+from csmap_jax.formats.staging import write_file
 from csmap_jax.prior.model import untrained_prior
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import describe_prior, load_prior

@@ -26,6 +26,7 @@ def default_config():
             "protocols": ("crowd", "sparse"),
             "tiles": 16,  # submaps that the studies of optimisation score
             "iterations": 60,  # of their optimisation
+            "target": "counts",  # of their likelihood: the paper's, or csmap's "vector"
             "vehicles": 200,  # at each simulated junction
             "sweep": {
                 "bases": (16, 64, 256, 1024, 2303),

@@ -29,6 +29,7 @@ class Bench:
     def settings(self, changes):
         """The paper's recipe with these changes under `generative`, and no graph."""
         own = {"optimiser.iterations": self.run.config.iterations, "graph.joint_iterations": 0}
+        own["likelihood.target"] = self.run.config.target
         return self.run.settings(generative.paper(), {"generative": own}, {"generative": changes})
 
     def problems(self, config):

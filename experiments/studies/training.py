@@ -9,7 +9,7 @@ import csmap_jax
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.training.losses import denoiser_loss
 from experiments.studies.figures import panels, plot
-from experiments.studies.maps import NO_STEPS
+from experiments.studies.methods import NO_STEPS
 from experiments.studies.tiles import Bench
 
 _DRAWS = 8

@@ -9,7 +9,7 @@ from csmap_jax.data.skeleton import road_skeleton
 from csmap_jax.data.tile_builder import prepare_tiles
 from csmap_jax.data.tile_cutting import cut_tiles
 from csmap_jax.data.tile_examples import denoiser_example, draw_tile, known_cells
-from csmap_jax.data.tile_observations import observe
+from csmap_jax.data.tile_observations import corrupted
 from csmap_jax.data.tile_splits import split_areas
 from csmap_jax.data.tile_stream import TileSources, batches
 from csmap_jax.errors import CsmapError
@@ -78,7 +78,7 @@ def test_splits_are_apart_on_the_ground():
 def test_the_observed_copy_stays_within_the_view():
     _, spec = config_with()
     tile = next(tile for pose, _, tile in tiles_of(street(), spec) if 50 < pose[1] < 250)
-    seen = observe(
+    seen = corrupted(
         tile, spec.tile, np.zeros((1, 3)), np.array([[-10.0, 10, -15, 15]]), np.random.default_rng(0)
     )
     assert 8 < np.abs(seen.points[:, 0]).max() < 12

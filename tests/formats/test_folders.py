@@ -3,7 +3,8 @@ from pathlib import PureWindowsPath
 import pytest
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.folders import find_files, safe_name, staged
+from csmap_jax.formats.folders import find_files
+from csmap_jax.formats.staging import safe_name, staged
 
 
 def contents(folder):

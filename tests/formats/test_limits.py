@@ -12,7 +12,8 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives import read_drives
 from csmap_jax.formats.safe_pickle import read_pickle
-from csmap_jax.formats.text import read_json, read_xml
+from csmap_jax.formats.text_json import read_json
+from csmap_jax.formats.text_xml import read_xml
 from csmap_jax.formats.tracks import read_tracks
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.drives import read_drives
-from csmap_jax.formats.text import read_xml
+from csmap_jax.formats.text_xml import read_xml
 from csmap_jax.formats.tracks import read_tracks
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -15,8 +15,8 @@ import tifffile
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.geotiff import write_geotiff
 from csmap_jax.formats.hrmapnet import write_hrmapnet
-from csmap_jax.formats.raster import write_raster
 from csmap_jax.records import MapLine, VectorMap
 
 SHAPES = {
@@ -55,7 +55,7 @@ def bands_at(path, option, position):
 
 def test_gdal_finds_each_line_in_its_band_and_place(tmp_path):
     path, corner = tmp_path / "map.tif", np.array([690_000, 5_335_000])
-    write_raster(path, street(corner), 0.3, Georeference.from_crs("EPSG:32632"))
+    write_geotiff(path, street(corner), 0.3, Georeference.from_crs("EPSG:32632"))
     (tmp_path / "map.tif.aux.xml").unlink()
     to_lonlat = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform
     for offset, bands in {
@@ -70,13 +70,13 @@ def test_gdal_finds_each_line_in_its_band_and_place(tmp_path):
 
 
 def test_an_origin_far_north_places_the_raster(tmp_path):
-    write_raster(tmp_path / "map.tif", street([0, 0]), 0.3, Georeference.from_origin(60.17, 24.94))
+    write_geotiff(tmp_path / "map.tif", street([0, 0]), 0.3, Georeference.from_origin(60.17, 24.94))
     east = pyproj.Geod(ellps="WGS84").fwd(24.94, 60.17, 90, 390)[:2]
     assert bands_at(tmp_path / "map.tif", "-wgs84", east)[1] > 190
 
 
 def test_the_ridge_is_a_gaussian_of_the_distance_across_tile_seams(tmp_path):
-    write_raster(
+    write_geotiff(
         tmp_path / "map.tif", VectorMap((MapLine("divider", np.array([[0, 0.0], [150, 150]])),)), 0.5
     )
     with tifffile.TiffFile(tmp_path / "map.tif") as file:
@@ -90,7 +90,7 @@ def test_the_ridge_is_a_gaussian_of_the_distance_across_tile_seams(tmp_path):
 @pytest.mark.parametrize("slope", [1, -1])
 def test_any_corner_may_be_empty_and_empty_tiles_are_not_stored(tmp_path, slope):
     line = MapLine("divider", np.array([[0.0, 0.0], [750, slope * 750]]))
-    write_raster(tmp_path / "map.tif", VectorMap((line,)), 0.3)
+    write_geotiff(tmp_path / "map.tif", VectorMap((line,)), 0.3)
     with tifffile.TiffFile(tmp_path / "map.tif") as file:
         stored = np.array(file.pages[0].databytecounts) > 0
         assert file.asarray()[..., 1].sum() / 255 == pytest.approx(
@@ -100,10 +100,10 @@ def test_any_corner_may_be_empty_and_empty_tiles_are_not_stored(tmp_path, slope)
 
 
 def test_empty_maps_have_a_raster_and_vast_ones_a_warning(tmp_path):
-    write_raster(tmp_path / "empty.tif", VectorMap(), 0.3)
+    write_geotiff(tmp_path / "empty.tif", VectorMap(), 0.3)
     assert not tifffile.imread(tmp_path / "empty.tif").any()
     with pytest.warns(CsmapWarning, match="too far for one raster"):
-        write_raster(tmp_path / "vast.tif", VectorMap(street([0, 0]).lines + street([1e6, 1e6]).lines), 0.3)
+        write_geotiff(tmp_path / "vast.tif", VectorMap(street([0, 0]).lines + street([1e6, 1e6]).lines), 0.3)
     assert not (tmp_path / "vast.tif").exists()
 
 

@@ -19,8 +19,8 @@ from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.records import CLASSES, MapLine
 from csmap_jax.scale.lattice import Lattice
 from csmap_jax.scale.seams import stitch
-from csmap_jax.vector.crowds import survey
 from csmap_jax.vector.mapping import vector_map
+from csmap_jax.vector.survey import survey
 
 LATTICE = Lattice((50.0, 50.0), 100.0, 30.0)  # borders at the multiples of 100
 

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from csmap_jax.config import default_config, paper_config
 from csmap_jax.geometry.poses import footprints
-from csmap_jax.vector.crowds import gather_evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
+from csmap_jax.vector.survey import gather_evidence
 
 
 def test_the_hashed_grid_blurs_and_samples_as_a_dense_one():

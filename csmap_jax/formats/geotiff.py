@@ -1,73 +1,26 @@
 """A map as a tiled GeoTIFF. Only tiles that hold a line are drawn or stored."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pyproj
-import shapely
 import tifffile
-from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
+from csmap_jax.formats.raster_layers import MARGIN, TILE, RasterLayer
 from csmap_jax.records import CLASSES, VectorMap
 
 VERSION = 1
-TILE = 256
 MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.
 _BANDS = [(source, name) for source in ("observed", "generated") for name in CLASSES]
-_MARGIN = 4  # Cells that a line's ridge reaches.
 _PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
 
 
-class Layer:
-    """Lines drawn as a ridge exp(-d^2 / 2) with d in cells, and areas filled with 1, a tile at a time."""
-
-    def __init__(
-        self,
-        curves: Sequence[Points],
-        origin: Float[np.ndarray, "2"],
-        cell: float,
-        filled: shapely.Geometry | None = None,
-    ) -> None:
-        self.origin, self.cell, self.filled = origin, cell, filled
-        # A long slanting segment's bounding box would take in many tiles that it never enters.
-        lines = [shapely.LineString(curve) for curve in curves]
-        short = [line.segmentize(TILE * cell) if line.length else line for line in lines]
-        self.segments = segments_of([shapely.get_coordinates(line) for line in short])
-        self.tree = shapely.STRtree(shapely.linestrings(self.segments))
-
-    def tiles(self) -> set[tuple[int, int]]:
-        """Those that may be other than zero."""
-        ends = (self.segments - self.origin) / self.cell
-        spans = np.floor(np.hstack([ends.min(axis=1) - _MARGIN, ends.max(axis=1) + _MARGIN]) / TILE).astype(
-            int
-        )
-        return {
-            tile
-            for i0, j0, i1, j1 in np.unique(spans, axis=0).tolist()
-            for tile in itertools.product(range(i0, i1 + 1), range(j0, j1 + 1))
-        }
-
-    def draw(self, tile: tuple[int, int]) -> Float[np.ndarray, "x y"]:
-        centre = self.origin + (np.array(tile) + 0.5) * TILE * self.cell
-        reach = (TILE / 2 + _MARGIN) * self.cell
-        near = self.tree.query(shapely.box(*(centre - reach), *(centre + reach)))
-        if not len(near):
-            return np.zeros((TILE, TILE), np.float32)
-        image = draw_lines(self.segments[near] - centre, (TILE, TILE), self.cell, sigma=self.cell)
-        if self.filled is not None:
-            world = cell_centres((TILE, TILE), self.cell) + centre
-            image[shapely.contains_xy(self.filled, world[..., 0], world[..., 1])] = 1
-        return image
-
-
-def write_raster(
+def write_geotiff(
     path: Path, vector_map: VectorMap, cell: float, georeference: Georeference | None = None
 ) -> None:
     """Six byte bands, north up: the classes' observed lines, then their generated ones.
@@ -81,13 +34,13 @@ def write_raster(
         for band in _BANDS
     ]
     points = np.concatenate([curve for band in bands for curve in band] or [np.zeros((1, 2))])
-    low = (np.floor(points.min(axis=0) / cell) - _MARGIN) * cell
-    across, up = (((points.max(axis=0) - low) / cell + _MARGIN) // TILE + 1).astype(int).tolist()
+    low = (np.floor(points.min(axis=0) / cell) - MARGIN) * cell
+    across, up = (((points.max(axis=0) - low) / cell + MARGIN) // TILE + 1).astype(int).tolist()
     if across * up > MAX_TILES:
         span = np.ptp(points, axis=0).max() / 1000
         warn(f"no {path.name}: the map spans {span:.0f} km, too far for one raster")
         return
-    layers = [Layer(curves, low, cell) for curves in bands]
+    layers = [RasterLayer(curves, low, cell) for curves in bands]
     occupied = set().union(*(layer.tiles() for layer in layers))
 
     def tiles() -> Iterator[np.ndarray | None]:

@@ -6,6 +6,7 @@ Every frame counts in the evidence. Where there are too many to hold, an even sa
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -29,33 +30,38 @@ class Survey(NamedTuple):
     observations: Observations  # of the sample
     sampled: Evidence  # of the sample alone
     evidence: Evidence  # of every frame
+    paths: list[Drive]  # every drive, without its detections
+
+    @property
+    def city(self) -> str | None:
+        return self.paths[0].city if self.paths else None
 
 
 def survey(drives: Iterable[Drive], settings: ConfigDict, window: Bounds | None = None) -> Survey:
     """`drives` is gone through twice, and may read each drive as it is reached."""
     if isinstance(drives, Iterator):
         raise TypeError("the drives are gone through more than once, so they cannot be a generator")
-    paths = paths_of(drives)
+    paths = [_without_detections(drive) for drive in drives]
     if len(cities := {path.city for path in paths}) > 1:
         raise CsmapError(f"cannot put several cities in one map: {', '.join(sorted(map(str, cities)))}")
     anchor = choose_anchor(paths, settings)
-    skipped: screening.Skipped = Counter()
+    rejected: screening.Rejected = Counter()
     if sum(len(path.times) for path in paths) <= settings.most_frames:
-        observations = observe(list(drives), settings, anchor, window, skipped)
-        screening.report(skipped)
+        observations = observe(list(drives), settings, anchor, window, rejected)
+        screening.report(rejected)
         evidence = accumulate(observations, settings.evidence)
-        return Survey(observations, evidence, evidence)
+        return Survey(observations, evidence, evidence, paths)
 
     chosen, sample = iter(_even_sample(paths, anchor, settings.most_frames)), list[Drive]()
 
     def evidence_of(chunk: list[Drive]) -> Evidence:
         sample.extend(drive.of_frames(mask) for drive, mask in zip(chunk, chosen, strict=False) if mask.any())
-        return accumulate(observe(chunk, settings, anchor, window, skipped), settings.evidence)
+        return accumulate(observe(chunk, settings, anchor, window, rejected), settings.evidence)
 
     evidence = reduce(add, map(evidence_of, _chunks(drives, settings.most_frames // 2)))
-    screening.report(skipped)
+    screening.report(rejected)
     observations = observe(sample, settings, anchor, window, Counter())
-    return Survey(observations, accumulate(observations, settings.evidence), evidence)
+    return Survey(observations, accumulate(observations, settings.evidence), evidence, paths)
 
 
 def gather_evidence(drives: Iterable[Drive], config: ConfigDict) -> Evidence:
@@ -63,15 +69,10 @@ def gather_evidence(drives: Iterable[Drive], config: ConfigDict) -> Evidence:
     return survey(drives, config.vector).evidence
 
 
-def paths_of(drives: Iterable[Drive]) -> list[Drive]:
-    """The drives without their detections, which are small enough to keep."""
-    none = np.zeros(0, int)
-    return [
-        Drive(
-            d.name, d.times, d.poses, d.ranges, none, none, none, np.zeros(1, int), np.zeros((0, 2)), d.city
-        )
-        for d in drives
-    ]
+def _without_detections(drive: Drive) -> Drive:
+    """Small enough to keep."""
+    none, start = np.zeros(0, int), np.zeros(1, int)
+    return replace(drive, frame_of=none, classes=none, scores=none, offsets=start, points=np.zeros((0, 2)))
 
 
 def _chunks(drives: Iterable[Drive], frames: int) -> Iterator[list[Drive]]:

@@ -1,0 +1,55 @@
+"""Draws a map of any size one square tile at a time, for the raster formats."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
+
+TILE = 256
+MARGIN = 4  # Cells that a line's ridge reaches.
+
+
+class RasterLayer:
+    """Lines drawn as a ridge exp(-d^2 / 2) with d in cells, and areas filled with 1, a tile at a time."""
+
+    def __init__(
+        self,
+        curves: Sequence[Points],
+        origin: Float[np.ndarray, "2"],
+        cell: float,
+        filled: shapely.Geometry | None = None,
+    ) -> None:
+        self.origin, self.cell, self.filled = origin, cell, filled
+        # A long slanting segment's bounding box would take in many tiles that it never enters.
+        lines = [shapely.LineString(curve) for curve in curves]
+        short = [line.segmentize(TILE * cell) if line.length else line for line in lines]
+        self.segments = segments_of([shapely.get_coordinates(line) for line in short])
+        self.tree = shapely.STRtree(shapely.linestrings(self.segments))
+
+    def tiles(self) -> set[tuple[int, int]]:
+        """Those that may be other than zero."""
+        ends = (self.segments - self.origin) / self.cell
+        bounds = np.hstack([ends.min(axis=1) - MARGIN, ends.max(axis=1) + MARGIN])
+        spans = np.floor(bounds / TILE).astype(int)
+        return {
+            tile
+            for i0, j0, i1, j1 in np.unique(spans, axis=0).tolist()
+            for tile in itertools.product(range(i0, i1 + 1), range(j0, j1 + 1))
+        }
+
+    def draw(self, tile: tuple[int, int]) -> Float[np.ndarray, "x y"]:
+        centre = self.origin + (np.array(tile) + 0.5) * TILE * self.cell
+        reach = (TILE / 2 + MARGIN) * self.cell
+        near = self.tree.query(shapely.box(*(centre - reach), *(centre + reach)))
+        if not len(near):
+            return np.zeros((TILE, TILE), np.float32)
+        image = draw_lines(self.segments[near] - centre, (TILE, TILE), self.cell, sigma=self.cell)
+        if self.filled is not None:
+            world = cell_centres((TILE, TILE), self.cell) + centre
+            image[shapely.contains_xy(self.filled, world[..., 0], world[..., 1])] = 1
+        return image

@@ -1,0 +1,53 @@
+"""Writes output so that a failed run leaves earlier results whole."""
+
+import hashlib
+import re
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.text import PathLike
+
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+@contextmanager
+def staged(out: PathLike) -> Iterator[Path]:
+    """A temporary folder whose files replace their namesakes in `out` only if the block succeeds."""
+    target = Path(out)
+    if target.exists() and not target.is_dir():
+        raise CsmapError(f"{target} is a file, and the results need a folder")
+    # Staging on the target's own file system makes each move atomic.
+    home = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
+    with tempfile.TemporaryDirectory(prefix=".csmap-", dir=home) as name:
+        stage = Path(name)
+        yield stage
+        moves = {path: target / path.relative_to(stage) for path in sorted(stage.rglob("*"))}
+        for source, destination in moves.items():
+            if destination.exists() and destination.is_dir() != source.is_dir():
+                raise CsmapError(f"{destination} is in the way of a result with the same name")
+        target.mkdir(parents=True, exist_ok=True)
+        for source, destination in moves.items():
+            if source.is_dir():
+                destination.mkdir(exist_ok=True)
+            else:
+                source.replace(destination)
+
+
+def write_file(path: PathLike, chunks: Iterable[bytes]) -> None:
+    """Replaces the file only once all of it is written."""
+    with staged(Path(path).parent) as stage, (stage / Path(path).name).open("wb") as file:
+        file.writelines(chunks)
+
+
+def safe_name(text: str) -> str:
+    """One file name that leads nowhere else. A name that had to change gets a digest, to stay distinct."""
+    letters = re.UNICODE if sys.getfilesystemencoding() == "utf-8" else re.ASCII
+    name = re.sub(r"[^\w.+ -]", "_", text, flags=letters).strip(". ").encode()[:100].decode(errors="ignore")
+    if name == text and name and not _DEVICES.match(name):
+        return name
+    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+    return f"{name.replace('.', '_')}-{digest}" if name else digest
