@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import flax.struct
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,6 @@ class Generator(flax.struct.PyTreeNode):
     parameterisation: Parameterisation
 
     def begin(self, noise: Latent, condition: Condition) -> Search:
-        chex.assert_shape(noise, self.prior.spec.latent_shape)
         anchor = noise if self.parameterisation.denoises else self._denoise(noise, condition)
         variables = self.parameterisation.initial(anchor)
         return Search(anchor, variables, jnp.zeros_like(variables))

@@ -48,11 +48,11 @@ class Locality(nnx.Module):
         self.log_along = nnx.Param(jnp.log(along))
         self.log_across = nnx.Param(jnp.log(across[np.arange(heads), np.arange(heads) % 2]))
 
-    def __call__(self, rows: int, columns: int) -> Float[Array, "1 heads tokens tokens"]:
+    def __call__(self, rows: int, columns: int) -> Float[Array, "heads tokens tokens"]:
         places = np.indices((rows, columns), np.float32).reshape(2, 1, -1)
         along, across = np.abs(places[..., None] - places[..., None, :])
         slopes = [jnp.exp(log[...])[:, None, None] for log in (self.log_along, self.log_across)]
-        return -(slopes[0] * along + slopes[1] * across)[None]
+        return -(slopes[0] * along + slopes[1] * across)
 
 
 class Block(nnx.Module):
@@ -83,7 +83,7 @@ class Block(nnx.Module):
             for layer in (self.query, self.key, self.value)
         )
         query, key = (rotate_pairs(part, rotary_angles(*grid, part.shape[-1])) for part in (query, key))
-        bias = 0.0 if self.locality is None else self.locality(*grid)
+        bias = None if self.locality is None else self.locality(*grid)
         x = x + self.gather(attend(query, key, value, bias).reshape(x.shape))
         return x + self.project(nnx.silu(self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)))
 

@@ -72,17 +72,25 @@ class Conv(Dense):
 
 
 def rms_norm(x: Float[Array, "*batch channels"]) -> Float[Array, "*batch channels"]:
-    return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-6)
+    rows = x.reshape(-1, x.shape[-1])  # With a batch axis of one, XLA sums five times slower on a CPU.
+    return (rows * jax.lax.rsqrt(jnp.mean(rows * rows, axis=-1, keepdims=True) + 1e-6)).reshape(x.shape)
 
 
 def attend(
     query: Float[Array, "batch tokens heads size"],
     key: Float[Array, "batch tokens heads size"],
     value: Float[Array, "batch tokens heads size"],
-    bias: Float[Array, "1 heads tokens tokens"] | float = 0.0,
+    bias: Float[Array, "heads tokens tokens"] | None = None,
 ) -> Float[Array, "batch tokens heads size"]:
-    logits = jnp.einsum("bqhd,bkhd->bhqk", query * query.shape[-1] ** -0.5, key)
-    return jnp.einsum("bhqk,bkhd->bqhd", jax.nn.softmax(logits + bias), value)
+    batch, tokens, heads, size = query.shape
+    query, key, value = (part.swapaxes(1, 2).reshape(-1, tokens, size) for part in (query, key, value))
+    logits = (query * size**-0.5) @ key.mT
+    if bias is not None:
+        logits += jnp.tile(bias, (batch, 1, 1))
+    # Dividing after the product spares the gradient a sum over every row of weights.
+    weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
+    mixture = weights @ value / weights.sum(axis=-1, keepdims=True)
+    return mixture.reshape(batch, heads, tokens, size).swapaxes(1, 2)
 
 
 def fold(x: Float[Array, "batch h w c"], patch: int) -> Float[Array, "batch h2 w2 c2"]:

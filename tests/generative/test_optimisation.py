@@ -46,6 +46,13 @@ def test_the_basis_is_orthogonal_around_any_anchor_and_keeps_gaussian_moments():
     assert stats.kstest(np.ravel(basis.latent(unit(normal(65)), anchor)), "norm").pvalue > 0.01
 
 
+def test_the_papers_basis_keeps_the_anchor_as_it_is():
+    basis, anchor = GaussianBasis.draw(256, 8, seed=0, unit_anchor=False), 0.5 * normal(4, 4, 16)
+    vectors = np.asarray(jax.vmap(basis.latent, (0, None))(jnp.eye(9), anchor)).reshape(9, -1)
+    np.testing.assert_allclose(vectors[0], anchor.ravel(), atol=1e-5)
+    np.testing.assert_allclose(vectors[1:] @ vectors.T / 256, np.eye(9)[1:], atol=1e-4)
+
+
 class Identity(flax.struct.PyTreeNode):
     """A generator whose map is its latent."""
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import signal
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.dit import Condition, rotary_angles, rotate_pairs
-from csmap_jax.prior.layers import Conv, fold, unfold
+from csmap_jax.prior.layers import Conv, attend, fold, unfold
 from csmap_jax.prior.model import empty_prior, untrained_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.view import viewing_distance
@@ -50,6 +51,22 @@ def test_folding_gathers_blocks_and_unfolds_again():
     x = normal(2, 4, 6, 3)
     np.testing.assert_array_equal(fold(x, 2)[1, 1, 2], x[1, 2:4, 4:6].ravel())
     np.testing.assert_array_equal(unfold(fold(x, 2), 2), x)
+
+
+def test_attention_and_its_gradient_match_jaxs_own():
+    query, key, value, bias = *(3 * normal(2, 5, 3, 4) for _ in "qkv"), 50 * normal(3, 5, 5)
+
+    def theirs(query, key, value, bias):
+        return jax.nn.dot_product_attention(query, key, value, bias[None])
+
+    results = [jax.vjp(function, query, key, value, bias) for function in (attend, theirs)]
+    ours, expected = ([output, *pull(value)] for output, pull in results)
+    chex.assert_trees_all_close(ours, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_tiles_of_the_wrong_shape_are_refused(random_prior):
+    with pytest.raises(AssertionError, match="shape"):
+        random_prior().encode(jnp.zeros((1, 3, 48, 32)))
 
 
 def test_rotary_scores_depend_on_the_offset_alone():
