@@ -1,9 +1,12 @@
 """Ablations of latent optimisation, and its scaling. Each changes one thing in the paper's recipe."""
 
+import functools
+
 import jax
 import numpy as np
 
 from csmap_jax.generative import submap
+from csmap_jax.generative.multistart import blend
 from csmap_jax.generative.parameterisations import NAMES
 from experiments.benchmarks.figures import best_seconds
 from experiments.studies.figures import chart
@@ -51,13 +54,33 @@ def starts(run):
         "likelihood": {"selection": "likelihood"},
         "blend": {"selection": "likelihood", "temperature": 1.0},
     }
-    short = {"optimiser.iterations": max(run.config.iterations // 6, 1)}
-    variants = [
-        ({"selection": name, "starts": count}, short | {"starts": way | {"count": count}})
+    bench, short = Bench(run), {"optimiser.iterations": max(run.config.iterations // 6, 1)}
+
+    @functools.lru_cache(maxsize=1)
+    def optimised(count):
+        return bench.solve(bench.settings(short | {"starts.count": count}))
+
+    def measure(count, way):
+        config = bench.settings({"starts": way | {"count": count}})
+        return bench.scores_of(_selected(run.prior, config, bench.problems(config), optimised(count)))
+
+    rows = [
+        run.row({"selection": name, "starts": count}, measure, count, way)
         for count in run.sweep.starts
         for name, way in ways.items()
     ]
-    return _sweep(run, "starts", variants, "selection")
+    return rows, chart(rows, "starts", REGIONS, "selection")
+
+
+def _selected(prior, config, problems, solution):
+    """The solution's tiles, with its starts weighed again as `config` says."""
+    solver, tiles = submap.Solver.create(prior, config.generative), []
+    for index, own in enumerate(problems):
+        state = own, solution.searches[index], solution.conditions[index]
+        problem, searches, conditions = jax.tree.map(lambda leaf: leaf[None], state)
+        latents, maps = submap.generate(solver, searches, conditions, problem.observations)
+        tiles.append(blend(submap.weigh(solver, problem, conditions, latents, maps)[0], maps[0]))
+    return np.stack(tiles)
 
 
 def batch(run):

@@ -17,6 +17,10 @@ from experiments.studies import areas
 _APART = 1e4
 
 
+def tiles_of(solution):
+    return np.stack([solution.estimates[index].tile for index in range(len(solution.poses))])
+
+
 class Bench:
     """`config.tiles` submaps, drawn evenly from every area under every protocol."""
 
@@ -41,11 +45,10 @@ class Bench:
     def solve(self, config, prior=None):
         problems = self.problems(config)
         apart = _APART * np.arange(len(problems))[:, None] * np.array([1.0, 0, 0])
-        solution = solve_graph(prior or self.run.prior, apart, problems, config.generative)
-        return np.stack([solution.estimates[index].tile for index in range(len(problems))])
+        return solve_graph(prior or self.run.prior, apart, problems, config.generative)
 
     def scores(self, changes):
-        return self.scores_of(self.solve(self.settings(changes)))
+        return self.scores_of(tiles_of(self.solve(self.settings(changes))))
 
     def scores_of(self, tiles, threshold=0.5):
         """mIoU of the rasters, pooled over the tiles."""

@@ -10,7 +10,7 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.training.losses import denoiser_loss
 from experiments.studies.figures import panels, plot
 from experiments.studies.methods import NO_STEPS
-from experiments.studies.tiles import Bench
+from experiments.studies.tiles import Bench, tiles_of
 
 _DRAWS = 8
 _BLEND_THRESHOLD = 0.3  # a blend of starts that disagree is fainter than any of them
@@ -44,7 +44,7 @@ def training(run):
         prior = csmap_jax.train(
             folder, config=resolve_training_config(run.config.training, changes | {"data": data})
         )
-        scores = bench.scores_of(bench.solve(run.settings(NO_STEPS), prior), _BLEND_THRESHOLD)
+        scores = bench.scores_of(tiles_of(bench.solve(run.settings(NO_STEPS), prior)), _BLEND_THRESHOLD)
         return {"held-out loss": _loss(prior, bench)} | scores
 
     figure, grid = panels(2, len(sweeps))
