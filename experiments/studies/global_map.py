@@ -2,10 +2,12 @@
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from scipy.spatial import KDTree
 
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.generative.mapping import solve_submaps, trace_map
 from csmap_jax.generative.scene import observe_scene
+from csmap_jax.geometry.polyline import resample
 from csmap_jax.pictures.maps import COLOURS
 from experiments.studies import areas
 from experiments.studies.figures import panels
@@ -13,6 +15,7 @@ from experiments.studies.methods import REGIONS
 
 # One start, traced as it is, shows the seams that a blend of many would hide.
 ALONE = {"starts.count": 1, "graph.consistency_weight": 1.0, "tracing.keep_observed": False}
+_CLOSE_UP = 70.0  # metres from its centre
 
 
 def global_map(run):
@@ -33,17 +36,28 @@ def global_map(run):
     shown = {"Truth": _drawn(area.truth)} | {
         f"{r['joint iterations']} joint iterations": r["lines"] for r in rows
     }
-    figure, grid = panels(1, len(shown), 5.0, 5.0)
-    for axes, (title, lines) in zip(grid[0], shown.items(), strict=True):
-        for name, source, points in lines:
-            style = "dashed" if source == "generated" else "solid"
-            axes.add_collection(
-                LineCollection([points], colors=COLOURS[name], linestyles=style, linewidths=0.6)
-            )
-        everything = np.concatenate([points for *_, points in shown["Truth"]])
-        low, high = everything.min(axis=0) - 20, everything.max(axis=0) + 20
-        axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    return rows, figure
+    return rows, _figure(shown)
+
+
+def _figure(shown):
+    """Each map whole, and below it where the first has most that was generated."""
+    truth, first, *_ = shown.values()
+    everything = np.concatenate([points for *_, points in truth])
+    guesses = [resample(np.array(points), 2.0) for _, source, points in first if source == "generated"]
+    places = np.concatenate(guesses or [everything])
+    centre = places[KDTree(places).query_ball_point(places, _CLOSE_UP / 2, return_length=True).argmax()]
+    views = (
+        (everything.min(axis=0) - 20, everything.max(axis=0) + 20),
+        (centre - _CLOSE_UP, centre + _CLOSE_UP),
+    )
+    figure, grid = panels(2, len(shown), 4.5, 4.0)
+    for row, (low, high), width in zip(grid, views, (0.6, 1.2), strict=True):
+        for axes, (title, lines) in zip(row, shown.items(), strict=True):
+            for name, source, points in lines:
+                style = "dashed" if source == "generated" else "solid"
+                axes.add_collection(LineCollection([points], colors=COLOURS[name], ls=style, lw=width))
+            axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return figure
 
 
 def _drawn(found):
