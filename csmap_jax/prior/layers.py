@@ -14,25 +14,30 @@ _SMALL_MAP = 64 * 64
 
 
 @jax.custom_vjp
-def _mixed_matmul(x: Float[Array, "n i"], kernel: Float[Array, "i o"]) -> Float[Array, "n o"]:
-    return _mixed_forward(x, kernel)[0]
+def _mixed_affine(
+    x: Float[Array, "n i"], kernel: Float[Array, "i o"], bias: Float[Array, "o"]
+) -> Float[Array, "n o"]:
+    return _mixed_forward(x, kernel, bias)[0]
 
 
 _product = partial(jnp.einsum, preferred_element_type=jnp.float32)
 
 
-def _mixed_forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+def _mixed_forward(x: Array, kernel: Array, bias: Array) -> tuple[Array, tuple[Array, Array]]:
     x, kernel = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
-    return _product("ni,io->no", x, kernel), (x, kernel)
+    return _product("ni,io->no", x, kernel) + bias[None], (x, kernel)
 
 
-def _mixed_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+def _mixed_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
     # JAX's own rule would promote both products to float32, at half the rate.
     (x, kernel), cotangent = saved, cotangent.astype(jnp.bfloat16)
-    return _product("no,io->ni", cotangent, kernel), _product("ni,no->io", x, cotangent)
+    # The row of ones sums the bias's gradient. It also makes XLA transpose `x` for real: on a CPU, a product
+    # with the transposition folded into it falls back to float32.
+    both = _product("in,no->io", jnp.concatenate([x.T, jnp.ones_like(x.T[:1])]), cotangent)
+    return _product("no,io->ni", cotangent, kernel), both[:-1], both[-1]
 
 
-_mixed_matmul.defvjp(_mixed_forward, _mixed_backward)
+_mixed_affine.defvjp(_mixed_forward, _mixed_backward)
 
 
 class Dense(nnx.Module):
@@ -44,8 +49,9 @@ class Dense(nnx.Module):
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
         rows = x.reshape(-1, x.shape[-1])
-        product = _mixed_matmul(rows, self.kernel[...]) if self.mixed else rows @ self.kernel[...]
-        return (product + self.bias[...][None]).reshape(*x.shape[:-1], -1)
+        kernel, bias = self.kernel[...], self.bias[...]
+        rows = _mixed_affine(rows, kernel, bias) if self.mixed else rows @ kernel + bias[None]
+        return rows.reshape(*x.shape[:-1], -1)
 
 
 class Conv(Dense):
