@@ -25,11 +25,12 @@ class Figure(NamedTuple):
 HEADER = "| Work | Beside | Ratio | Must | Aim | Measured |\n|---|---|---|---|---|---|"
 
 
-def best_seconds(call, repeats=3):
-    """The least disturbed of a few calls. The caller has warmed it up."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def best_seconds(*calls, rounds):
+    """Each call's least disturbed time. They take turns, so that a busy spell hits all alike."""
+    times = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, own in zip(calls, times, strict=True):
+            start = time.perf_counter()
+            call()
+            own.append(time.perf_counter() - start)
+    return [min(own) for own in times]

@@ -65,7 +65,7 @@ def measure(overrides=None):
         cosine = float(np.asarray(ours().velocity) @ gradient / np.linalg.norm(gradient))
         if not cosine > (0.95 if mixed else 0.9999):
             raise RuntimeError(f"the two networks differ: their gradients' cosine is {cosine}")
-        seconds = [best_seconds(call) for call in (lambda ours=ours: jax.block_until_ready(ours()), theirs)]
+        seconds = best_seconds(lambda ours=ours: jax.block_until_ready(ours()), theirs, rounds=10)
         detail = f"{seconds[0]:.2f} s against {seconds[1]:.2f} s; compiling {compiling:.0f} s"
         yield Figure(
             f"Latent step, paper's model, {name}", "PyTorch's speed", seconds[1] / seconds[0], 1, 1.5, detail

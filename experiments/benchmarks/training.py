@@ -7,6 +7,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from csmap_jax.data.tile_cutting import cut_tiles
 from csmap_jax.data.tile_splits import known_area
@@ -16,6 +17,9 @@ from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
 from csmap_jax.training.step import initial_state, train_step
 from experiments.benchmarks.figures import Figure, best_seconds
+
+SIDE = 2048
+TYPES = ("float32", "bfloat16")
 
 
 def product_flops(jaxpr):
@@ -34,15 +38,13 @@ def product_flops(jaxpr):
     return total
 
 
-def matmul_rate(dtype):
-    matrix = jnp.ones((2048, 2048), dtype)
+def matmul(dtype):
+    matrix = jnp.ones((SIDE, SIDE), dtype)
     product = jax.jit(partial(jnp.matmul, preferred_element_type=jnp.float32))
-    product(matrix, matrix).block_until_ready()
-    return 2 * 2048**3 / best_seconds(lambda: product(matrix, matrix).block_until_ready(), 10)
+    return lambda: product(matrix, matrix).block_until_ready()
 
 
-def step_rate(stage, prior, tiles):
-    """In FLOP/s, with a description."""
+def step_figures(stage, prior, tiles):
     settings, rng = stage.settings, np.random.default_rng(0)
     examples = [stage.make_example(tiles[i % len(tiles)], rng) for i in range(settings.batch_size)]
     parts = jax.tree.map(
@@ -60,25 +62,23 @@ def step_rate(stage, prior, tiles):
     def advance():
         states.append(jax.block_until_ready(step(states.pop(), prior, parts))[0])
 
-    advance()
-    seconds = best_seconds(advance, 5)
+    seconds, *products = best_seconds(advance, *map(matmul, TYPES), rounds=20)
     if not states[0].finite:
         raise RuntimeError(f"the {stage.name}'s step is not finite")
-    rate = product_flops(traced.jaxpr.jaxpr) / seconds
-    return (
-        rate,
-        f"{settings.batch_size / seconds:.3g} tiles/s, {rate / 1e9:.0f} GFLOP/s; compiling {compiling:.0f} s",
+    # Gradients that nothing uses are traced but never computed.
+    rate = product_flops(dce_jaxpr(traced.jaxpr.jaxpr, True)[0]) / seconds
+    detail = (
+        f"{settings.batch_size / seconds:.3g} tiles/s, {rate / 1e9:.0f} GFLOP/s; compiling {compiling:.0f} s"
     )
+    for name, best in zip(TYPES, 2 * SIDE**3 / np.array(products), strict=True):
+        beside = f"A {name} product's {best / 1e9:.0f} GFLOP/s"
+        yield Figure(f"Training step, {stage.name}", beside, rate / best, 0.45, 0.6, detail)
 
 
 def measure(config):
     spec, town = PriorSpec.from_dict(config.prior), generate_town(0, 240.0)
     prior = jax.jit(lambda: untrained_prior(spec, mixed=config.mixed_precision))()
     tiles = [tile for *_, tile in cut_tiles(town, known_area(town), spec.tile, 100.0)]
-    rates = {"float32": matmul_rate(jnp.float32), "bfloat16": matmul_rate(jnp.bfloat16)}
     for stage in (autoencoder_stage(spec, config), denoiser_stage(spec, config)):
         if stage.settings.steps:
-            rate, detail = step_rate(stage, prior, tiles)
-            for name, best in rates.items():
-                beside = f"A {name} product's {best / 1e9:.0f} GFLOP/s"
-                yield Figure(f"Training step, {stage.name}", beside, rate / best, 0.45, 0.6, detail)
+            yield from step_figures(stage, prior, tiles)

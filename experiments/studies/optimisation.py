@@ -101,7 +101,7 @@ def batch(run):
         megabytes = (
             memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         ) / 1e6
-        seconds = best_seconds(lambda: jax.block_until_ready(step(*arguments)), 5)
+        (seconds,) = best_seconds(lambda: jax.block_until_ready(step(*arguments)), rounds=5)
         return {"ms a submap": 1000 * seconds / size, "MB": megabytes}
 
     rows = [run.row({"submaps at once": size}, cost, size) for size in run.sweep.batch_sizes]
