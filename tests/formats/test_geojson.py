@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pyproj
@@ -39,6 +40,19 @@ def test_round_trip(tmp_path, seed, georeference):
             old.drives,
         )
         assert new.properties == extra | {"next": [0, 1]}
+
+
+@pytest.mark.parametrize("units", ["metres", "degrees"])
+def test_a_map_of_version_1_opens_whole(units):
+    found = read_map(Path(__file__).with_name("maps-1") / f"{units}.geojson")
+    assert found.city == "tartu"
+    assert found.areas["known"][0].bounds == pytest.approx((0, -10, 60, 10), abs=1e-3)
+    points = [[[0, 1.5], [30.25, 2]], [[30, -4], [60, -5]]]
+    np.testing.assert_allclose([line.points for line in found.lines], points, atol=1e-3)
+    assert [(x.class_name, x.source, x.confidence, x.drives, x.properties) for x in found.lines] == [
+        ("divider", "observed", 0.75, 3, {}),
+        ("boundary", "generated", 0.5, 0, {"note": "T\u00e4"}),
+    ]
 
 
 @pytest.mark.parametrize("origin", [TARTU, (-43.53, 172.63), (42.34, -71.06)])
