@@ -15,10 +15,6 @@ from matplotlib.image import imsave
 
 from csmap_jax.cli.main import split_overrides
 from csmap_jax.config.training import resolve_training_config
-from csmap_jax.data.tile_cutting import SD_MAP, cut_tiles
-from csmap_jax.data.tile_examples import draw_tile
-from csmap_jax.data.tile_splits import known_area
-from csmap_jax.data.tile_stream import TileSources
 from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, sample, truth_tiles
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
 from csmap_jax.geometry.raster import draw_lines
@@ -26,6 +22,10 @@ from csmap_jax.pictures.tiles import tile_sheet
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.store import load_prior
+from csmap_jax.training.tiles.cutting import SD_MAP, cut_tiles
+from csmap_jax.training.tiles.examples import draw_tile
+from csmap_jax.training.tiles.splits import known_area
+from csmap_jax.training.tiles.stream import TileSources
 
 SAMPLES, STEPS, SD_GUIDANCE = 16, 25, 2.0
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from csmap_jax.data.fleet import redetect
 from csmap_jax.evaluation.map_noise import measure_noise
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 
 

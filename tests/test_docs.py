@@ -21,7 +21,7 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.records import CLASSES
 

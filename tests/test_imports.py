@@ -13,7 +13,7 @@ LAYERS = [
     {"geometry"},
     {"formats"},
     {"vector", "prior", "generative", "topology"},
-    {"scale", "data", "training", "evaluation", "pictures"},
+    {"scale", "data", "training", "evaluation", "pictures", "report"},
     {"pipelines"},
     {"cli", "__main__", "__init__"},
 ]

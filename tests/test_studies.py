@@ -9,7 +9,7 @@ import pytest
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.pipelines.scoring import eval as evaluate
 from experiments.studies import lanes, methods

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
-    from csmap_jax.formats.values import some
+    from csmap_jax.formats.parsing.values import some
 
     def rows(facts: dict[str, Any]) -> Iterator[str]:
         for name, value in facts.items():

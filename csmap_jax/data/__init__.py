@@ -1,1 +1,1 @@
-"""Training tiles, the procedural town and its simulated fleet."""
+"""The simulator: procedural towns, a fleet that drives them, and their traffic."""

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from csmap_jax.data.tile_cutting import KNOWN, cut_tiles
-from csmap_jax.data.tile_examples import draw_tile
-from csmap_jax.data.tile_splits import known_area
 from csmap_jax.geometry.raster import fill_rings
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.records import VectorMap
+from csmap_jax.training.tiles.cutting import KNOWN, cut_tiles
+from csmap_jax.training.tiles.examples import draw_tile
+from csmap_jax.training.tiles.splits import known_area
 
 Rasters = Float[np.ndarray, "n H W classes"]
 

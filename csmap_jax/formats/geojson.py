@@ -10,11 +10,12 @@ import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats import limits, values
+from csmap_jax.formats import limits
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.staging import write_file
-from csmap_jax.formats.text import PathLike
-from csmap_jax.formats.text_json import read_json
 from csmap_jax.records import MapLine, VectorMap
 
 VERSION = 1

@@ -6,14 +6,14 @@ from typing import Any
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.folders import Inputs, find_files
 from csmap_jax.formats.geojson import read_map
-from csmap_jax.formats.hd_argoverse import from_log_map
-from csmap_jax.formats.hd_lanelet2 import from_lanelets
-from csmap_jax.formats.hd_nuscenes import from_expansion
-from csmap_jax.formats.osm import read_osm
-from csmap_jax.formats.text import PathLike, peek_text
-from csmap_jax.formats.text_json import read_json
+from csmap_jax.formats.hd.argoverse import from_log_map
+from csmap_jax.formats.hd.lanelet2 import from_lanelets
+from csmap_jax.formats.hd.nuscenes import from_expansion
+from csmap_jax.formats.parsing.folders import Inputs, find_files
+from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.text import PathLike, peek_text
+from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.records import VectorMap
 
 _WANTED = "HD map (csmap GeoJSON, nuScenes map expansion, Argoverse 2 or Lanelet2)"

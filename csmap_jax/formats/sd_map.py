@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats import values
 from csmap_jax.formats.geojson import shapes_of
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.osm import read_osm
-from csmap_jax.formats.text import PathLike, peek_text, read_bytes
-from csmap_jax.formats.text_json import read_json
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
+from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.records import CLASSES
 
 Roads = list[Float[np.ndarray, "n 2"]]

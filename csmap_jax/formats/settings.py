@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.config.files import FileSettings
-from csmap_jax.formats.values import key
+from csmap_jax.formats.parsing.values import key
 
 
 def file_settings(config: ConfigSource) -> FileSettings:

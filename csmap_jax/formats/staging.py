@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.parsing.text import PathLike
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 

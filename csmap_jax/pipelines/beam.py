@@ -18,19 +18,19 @@ except ImportError as error:
     ) from error
 
 from csmap_jax import runtime
-from csmap_jax.formats.batches import in_batches
-from csmap_jax.formats.drives import find_drive_files
-from csmap_jax.formats.frames import NothingToRead
+from csmap_jax.formats.drives.batches import in_batches
+from csmap_jax.formats.drives.frames import NothingToRead
+from csmap_jax.formats.drives.reader import find_drive_files
 from csmap_jax.formats.georeference import Georeference, Place
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings, one_spelling
-from csmap_jax.formats.state import city_key
-from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines.intake import DriveInputs, as_items
 from csmap_jax.pipelines.outputs import by_city, write_maps
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.scale import beam_files, beam_runs
 from csmap_jax.scale.beam_regions import Job, Source, map_regions
 from csmap_jax.scale.recipe import Recipe
+from csmap_jax.scale.state import city_key
 from csmap_jax.scale.streaming import mind_empty, warn_of_regions
 from csmap_jax.topology.centerlines import Passages, region_routes
 from csmap_jax.topology.cleaning import Stretch

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from csmap_jax.config import ConfigSource, resolve_config
-from csmap_jax.formats.drives import read_located_drives, write_drives
-from csmap_jax.formats.folders import Inputs
+from csmap_jax.formats.drives.reader import read_located_drives, write_drives
 from csmap_jax.formats.georeference import Origin
+from csmap_jax.formats.parsing.folders import Inputs
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
-from csmap_jax.formats.text import PathLike
 from csmap_jax.records import Drive
 
 

@@ -9,10 +9,10 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.evaluation.map_scores import Case, score_detector, score_maps
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
-from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines import mapping
 from csmap_jax.pipelines.outputs import write_results, write_scores
 from csmap_jax.records import VectorMap

@@ -11,13 +11,13 @@ import numpy as np
 from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats import drives as drive_files
-from csmap_jax.formats import tracks as track_files
-from csmap_jax.formats.folders import Inputs, find_files
+from csmap_jax.formats.drives import reader as drive_files
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.parsing.folders import Inputs, find_files
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.staging import staged
-from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
 from csmap_jax.records import CLASSES, Drive, Track
 

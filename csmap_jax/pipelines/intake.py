@@ -8,17 +8,17 @@ from collections.abc import Iterable, Iterator
 from ml_collections import ConfigDict
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.batches import in_batches
-from csmap_jax.formats.drives import find_drive_files, read_batch
-from csmap_jax.formats.frames import NothingToRead
+from csmap_jax.formats.drives.batches import in_batches
+from csmap_jax.formats.drives.frames import NothingToRead
+from csmap_jax.formats.drives.reader import find_drive_files, read_batch
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.packing import pack_frames
-from csmap_jax.formats.pose_sources import read_poses
+from csmap_jax.formats.parsing.skipped import Skipped
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.poses.sources import read_poses
 from csmap_jax.formats.settings import file_settings
-from csmap_jax.formats.skipped import Skipped
-from csmap_jax.formats.state import State
-from csmap_jax.formats.text import PathLike
 from csmap_jax.records import Drive
+from csmap_jax.scale.serialisation import pack_frames
+from csmap_jax.scale.state import State
 from csmap_jax.vector import screening
 
 DriveInputs = PathLike | Drive | Iterable[PathLike] | Iterable[Drive]

@@ -11,13 +11,13 @@ from csmap_jax import runtime
 from csmap_jax.config import ConfigSource, generative, regions, resolve_config, vector
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.georeference import Origin, from_options
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name
-from csmap_jax.formats.state import State, open_state
-from csmap_jax.formats.text import PathLike
 from csmap_jax.pipelines.intake import DriveInputs, take_in
 from csmap_jax.pipelines.outputs import by_city, city_folder, shared_folder, write_maps
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.scale.recipe import METHODS, Recipe
+from csmap_jax.scale.state import State, open_state
 from csmap_jax.scale.streaming import map_city, map_drives
 
 Sheet = tuple[str | None, str | None]  # what one map is of: a city, and perhaps one drive in it

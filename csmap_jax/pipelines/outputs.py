@@ -13,16 +13,16 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.export.geotiff import write_geotiff
+from csmap_jax.formats.export.hrmapnet import write_hrmapnet
+from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.geotiff import write_geotiff
-from csmap_jax.formats.hrmapnet import write_hrmapnet
-from csmap_jax.formats.lanelet2_writer import write_lanelet2
-from csmap_jax.formats.report import write_report
 from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.records import Drive, Track, VectorMap
+from csmap_jax.report.page import write_report
 
 Shown = Callable[[str], tuple[Sequence[Drive], int]]  # by folder: drives to picture, and all detections
 SCORES_VERSION = 1

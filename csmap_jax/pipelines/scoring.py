@@ -12,14 +12,14 @@ from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
 from csmap_jax.evaluation.map_scores import Case, score_maps
-from csmap_jax.formats.drives import read_located_drives
-from csmap_jax.formats.folders import Inputs, as_paths
+from csmap_jax.formats.drives.reader import read_located_drives
 from csmap_jax.formats.geojson import read_map, stored_georeference
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.parsing.folders import Inputs, as_paths
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.staging import safe_name
-from csmap_jax.formats.text import PathLike
-from csmap_jax.formats.tracks import read_tracks
-from csmap_jax.formats.values import some
+from csmap_jax.formats.tracks.reader import read_tracks
 from csmap_jax.pipelines.outputs import same_place, write_scores
 from csmap_jax.records import CLASSES, Drive, Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache

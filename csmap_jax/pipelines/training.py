@@ -13,17 +13,17 @@ from ml_collections import ConfigDict
 from csmap_jax.config.resolve import ConfigSource, merge
 from csmap_jax.config.training import check, resolve_training_config
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.staging import staged
-from csmap_jax.formats.text_json import read_json
 from csmap_jax.prior.model import Prior, untrained_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.runtime import enable_compile_cache
 
 try:
-    from csmap_jax.data.tile_stream import TileSources
     from csmap_jax.training.loop import run_stage
     from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
+    from csmap_jax.training.tiles.stream import TileSources
 except ModuleNotFoundError as error:
     raise CsmapError(f"training needs {error.name}: install csmap-jax with its `train` extra") from error
 

@@ -13,8 +13,8 @@ import safetensors
 import safetensors.numpy
 
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
-from csmap_jax.formats.text import PathLike
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 

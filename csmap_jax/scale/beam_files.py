@@ -13,8 +13,8 @@ from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.packing import pack, unpack
-from csmap_jax.formats.text import PathLike
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.scale.serialisation import pack, unpack
 
 Given = TypeVar("Given")
 _AS_IT_IS = {"compression_type": CompressionTypes.UNCOMPRESSED}

@@ -13,20 +13,20 @@ import numpy as np
 
 from csmap_jax import runtime
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.drives import Reading, find_drive_files, read_batch
-from csmap_jax.formats.folders import InputFile
-from csmap_jax.formats.frames import NothingToRead
+from csmap_jax.formats.drives.frames import NothingToRead
+from csmap_jax.formats.drives.reader import Reading, find_drive_files, read_batch
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.packing import PackedFrame, pack, pack_frames
-from csmap_jax.formats.pose_sources import read_poses
-from csmap_jax.formats.pose_table import PoseTable
+from csmap_jax.formats.parsing.folders import InputFile
+from csmap_jax.formats.parsing.skipped import Skipped
+from csmap_jax.formats.poses.lookup import PoseTable
+from csmap_jax.formats.poses.sources import read_poses
 from csmap_jax.formats.settings import file_settings
-from csmap_jax.formats.skipped import Skipped
-from csmap_jax.formats.state import city_key, open_state
 from csmap_jax.scale.beam_files import local_copy
 from csmap_jax.scale.beam_runs import reported
 from csmap_jax.scale.lattice import Lattice, Start
 from csmap_jax.scale.recipe import Recipe
+from csmap_jax.scale.serialisation import PackedFrame, pack, pack_frames
+from csmap_jax.scale.state import city_key, open_state
 from csmap_jax.vector import screening
 
 Source = list[InputFile] | str  # a batch of files that all workers mount, or one file's URL

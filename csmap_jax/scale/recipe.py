@@ -12,8 +12,8 @@ from ml_collections import ConfigDict
 from csmap_jax.config import resolve_config
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.sd_map import read_sd_map
-from csmap_jax.formats.text import PathLike
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, MapLine, Region, VectorMap

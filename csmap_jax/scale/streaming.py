@@ -9,11 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from csmap_jax.errors import collected_warnings, warn
-from csmap_jax.formats.packing import pack_frames
-from csmap_jax.formats.state import State, open_state
 from csmap_jax.records import Drive, MapLine, VectorMap
 from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.recipe import Recipe
+from csmap_jax.scale.serialisation import pack_frames
+from csmap_jax.scale.state import State, open_state
 from csmap_jax.vector.screening import usable_frames
 
 _LOG = logging.getLogger("csmap")

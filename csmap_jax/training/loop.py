@@ -12,8 +12,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 
-from csmap_jax.data.tile_examples import Example
-from csmap_jax.data.tile_stream import TileSources, batches
 from csmap_jax.errors import CsmapError
 from csmap_jax.pictures.tiles import tile_sheet
 from csmap_jax.prior.model import Prior, weights_of, with_weights
@@ -22,6 +20,8 @@ from csmap_jax.training.logs import Log
 from csmap_jax.training.losses import Batch, Metrics
 from csmap_jax.training.stages import Stage
 from csmap_jax.training.step import initial_state, train_step
+from csmap_jax.training.tiles.examples import Example
+from csmap_jax.training.tiles.stream import TileSources, batches
 
 _PREVIEWS = 8
 

@@ -7,14 +7,14 @@ from functools import partial
 import jax
 from ml_collections import ConfigDict
 
-from csmap_jax.data.tile_examples import autoencoder_example, denoiser_example
-from csmap_jax.data.tile_stream import MakeExample
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Tiles
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.training.losses import Batch, autoencoder_loss, condition_of, denoiser_loss
 from csmap_jax.training.step import Loss
+from csmap_jax.training.tiles.examples import autoencoder_example, denoiser_example
+from csmap_jax.training.tiles.stream import MakeExample
 
 _PREVIEW_STEPS = 10
 

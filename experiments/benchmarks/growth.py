@@ -8,7 +8,7 @@ import numpy as np
 
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from experiments.benchmarks.figures import Figure
 from experiments.benchmarks.processes import command_cost
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from experiments.benchmarks.figures import Figure
 from experiments.benchmarks.processes import Cost, command_cost
 

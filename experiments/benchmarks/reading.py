@@ -11,8 +11,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from csmap_jax.formats.drives import read_drives, write_drives
-from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.drives.reader import read_drives, write_drives
+from csmap_jax.formats.tracks.reader import read_tracks
 
 NAMES = ("divider", "ped_crossing", "boundary")
 

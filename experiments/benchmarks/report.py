@@ -9,12 +9,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-
-from csmap_jax.formats.drives import read_drives
-from csmap_jax.formats.geojson import read_map
-from csmap_jax.formats.report import write_report
-from experiments.benchmarks.figures import SHARED
 from tests.formats.test_report import Page, open_browser
+
+from csmap_jax.formats.drives.reader import read_drives
+from csmap_jax.formats.geojson import read_map
+from csmap_jax.report.page import write_report
+from experiments.benchmarks.figures import SHARED
 
 # Zooms in and out about a moving point, once a frame, and returns the frames' start times.
 GESTURE = """

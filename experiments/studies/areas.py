@@ -10,16 +10,16 @@ import numpy as np
 import shapely
 
 from csmap_jax.data.fleet import simulate_fleet
-from csmap_jax.data.skeleton import road_skeleton
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
-from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.tracks.reader import read_tracks
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import VectorMap
+from csmap_jax.training.tiles.skeleton import road_skeleton
 
 SPARSE_SPACING = 80.0
 JUNCTIONS = {"crossroads": 100, "second-crossroads": 101, "tee": 102, "roundabout": 103}

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import shapely
 
-from csmap_jax.data.tile_splits import known_area
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.records import CLASSES
+from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 from experiments.studies.figures import chart
 from experiments.studies.methods import cases_of

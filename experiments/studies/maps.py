@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from csmap_jax.data.tile_splits import known_area
 from csmap_jax.evaluation.map_scores import score_detector, score_maps
 from csmap_jax.records import CLASSES
+from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 from experiments.studies.figures import chart
 from experiments.studies.methods import METHODS, REGIONS, cases_of

@@ -6,12 +6,12 @@ import numpy as np
 import shapely
 
 from csmap_jax.config import generative
-from csmap_jax.data.tile_splits import known_area
 from csmap_jax.evaluation.prior_metrics import class_iou
 from csmap_jax.generative.graph_solver import solve_graph
 from csmap_jax.generative.scene import observe_scene
 from csmap_jax.geometry.poses import to_local, to_world
 from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
+from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 
 _APART = 1e4

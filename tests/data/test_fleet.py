@@ -6,7 +6,7 @@ from csmap_jax.data.fleet import redetect, simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.map_noise import measure_noise
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.geometry.poses import footprints, to_world
 from csmap_jax.records import MapLine, VectorMap

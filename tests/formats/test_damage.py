@@ -13,10 +13,10 @@ import pytest
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.tracks.reader import read_tracks
 from csmap_jax.records import MapLine, VectorMap
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::csmap_jax.errors.CsmapWarning")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.drives import read_drives, read_located_drives, write_drives
+from csmap_jax.formats.drives.reader import read_drives, read_located_drives, write_drives
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.records import Drive
 

@@ -3,7 +3,7 @@ from pathlib import PureWindowsPath
 import pytest
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.folders import find_files
+from csmap_jax.formats.parsing.folders import find_files
 from csmap_jax.formats.staging import safe_name, staged
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.formats.drives import read_drives, read_located_drives
+from csmap_jax.formats.drives.reader import read_drives, read_located_drives
 
 
 def run(*words):

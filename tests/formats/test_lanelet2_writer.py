@@ -6,8 +6,8 @@ import shapely
 
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic_junctions import generate_junction
+from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.lanelet2_writer import write_lanelet2
 from csmap_jax.geometry.polyline import length
 from csmap_jax.records import MapLine, VectorMap
 

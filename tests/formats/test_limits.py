@@ -10,11 +10,11 @@ import pytest
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
-from csmap_jax.formats.drives import read_drives
-from csmap_jax.formats.safe_pickle import read_pickle
-from csmap_jax.formats.text_json import read_json
-from csmap_jax.formats.text_xml import read_xml
-from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.drives.reader import read_drives
+from csmap_jax.formats.parsing.safe_pickle import read_pickle
+from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.tracks.reader import read_tracks
 
 
 def peak_bytes(action):

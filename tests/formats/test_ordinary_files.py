@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.drives import read_drives
-from csmap_jax.formats.text_xml import read_xml
-from csmap_jax.formats.tracks import read_tracks
+from csmap_jax.formats.drives.reader import read_drives
+from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.tracks.reader import read_tracks
 
 pytestmark = pytest.mark.filterwarnings("error")
 

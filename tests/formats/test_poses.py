@@ -3,7 +3,7 @@ import pyproj
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.drives import read_drives, read_located_drives
+from csmap_jax.formats.drives.reader import read_drives, read_located_drives
 
 pytestmark = pytest.mark.filterwarnings("error")
 

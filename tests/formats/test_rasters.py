@@ -14,9 +14,9 @@ import pytest
 import tifffile
 
 from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.formats.export.geotiff import write_geotiff
+from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.geotiff import write_geotiff
-from csmap_jax.formats.hrmapnet import write_hrmapnet
 from csmap_jax.records import MapLine, VectorMap
 
 SHAPES = {

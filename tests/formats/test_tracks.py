@@ -7,7 +7,7 @@ import pyproj
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.tracks import read_tracks, read_tracks_by_city
+from csmap_jax.formats.tracks.reader import read_tracks, read_tracks_by_city
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -17,7 +17,7 @@ import csmap_jax
 from csmap_jax.cli.main import main
 from csmap_jax.config import resolve_config
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.generative.graph_solver import solve_graph
 from csmap_jax.generative.mapping import generative_map, solve_submaps

@@ -9,7 +9,7 @@ import shapely
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.formats.drives import read_drives
+from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.poses import to_world

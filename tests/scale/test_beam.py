@@ -9,7 +9,7 @@ import csmap_jax
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 
 pytest.importorskip("apache_beam", reason="needs the beam extra")
@@ -98,7 +98,7 @@ def test_generative_mapping_matches(streets, assert_same, tmp_path):
 
 
 def test_a_workers_fault_comes_back_as_one_message(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr("csmap_jax.formats.batches.BATCH_BYTES", 20_000)
+    monkeypatch.setattr("csmap_jax.formats.drives.batches.BATCH_BYTES", 20_000)
     (folder / "z.jsonl").write_text('{"drive": "z", "detections": [}\n')
     with pytest.raises(CsmapError, match=r"z\.jsonl, line 1: not valid JSON"):
         csmap_jax.map(folder, tmp_path / "out", beam=[], **OPTIONS)

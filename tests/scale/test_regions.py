@@ -12,8 +12,8 @@ from csmap_jax.config import resolve_config
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats import batches
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives import batches
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.records import CLASSES, MapLine

@@ -19,10 +19,10 @@ from csmap_jax.cli.main import main
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.state import FILE_NAME, open_state
+from csmap_jax.scale.state import FILE_NAME, open_state
 from csmap_jax.topology import centerlines
 
 OPTIONS = {"method": "vector", "config": {"regions.size": 100}}
@@ -85,7 +85,7 @@ def test_generated_lines_match_one_run_and_cross_a_border(streets, assert_same, 
 
 
 def test_a_faulty_file_adds_nothing(streets, tmp_path, monkeypatch):
-    monkeypatch.setattr("csmap_jax.formats.batches.BATCH_BYTES", 4000)
+    monkeypatch.setattr("csmap_jax.formats.drives.batches.BATCH_BYTES", 4000)
     csmap_jax.map(streets[0], state=tmp_path / "state", **OPTIONS)
     write_drives(tmp_path / "in" / "a.jsonl", streets[1:])
     (tmp_path / "in" / "b.jsonl").write_text('{"drive": "b", "detections": [}\n')
@@ -115,7 +115,7 @@ owner.{method} = dying
 @pytest.mark.parametrize(
     ("module", "owner", "method", "kept"),
     [
-        ("csmap_jax.formats.state", "State", "add_frames", 0),
+        ("csmap_jax.scale.state", "State", "add_frames", 0),
         ("csmap_jax.scale.recipe", "Recipe", "map_region", 2),
     ],
 )

@@ -15,8 +15,8 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.evaluation.lane_metrics import lane_metrics
+from csmap_jax.formats.export.lanelet2_graph import LaneGraph
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.lanelet2_graph import LaneGraph
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.records import MapLine, Track, VectorMap
 from csmap_jax.topology.centerlines import find_centerlines

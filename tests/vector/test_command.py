@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.pipelines import outputs

@@ -1,0 +1,141 @@
+"""Our own drive format: JSON Lines, one frame a line."""
+
+import io
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from csmap_jax.config.files import FileSettings
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats import limits
+from csmap_jax.formats.drives.frames import Collector, Frame
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.parsing import times, values
+from csmap_jax.formats.parsing.folders import InputFile
+from csmap_jax.formats.parsing.text import PathLike, read_utf8
+from csmap_jax.formats.parsing.text_json import check_frame_size, json_entries, parse_json
+from csmap_jax.formats.poses import headings
+from csmap_jax.formats.staging import write_file
+from csmap_jax.records import CLASSES, Drive
+
+VERSION = 1
+
+
+def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -> list[Frame]:
+    frames, stamps = [], []
+    for where, record in _records(file, settings):
+        frame = Frame(where)
+        try:
+            stamps.append(_fill(frame, values.fields(record, "a frame"), collector, settings))
+        except CsmapError as error:
+            raise CsmapError(f"{where}: {error}") from None
+        frames.append(frame)
+    # A file may leave out either field throughout. A single line that does so is damaged.
+    for name, given in (("drive", [frame.drive for frame in frames]), ("time", stamps)):
+        if 0 < given.count(None) < len(given):
+            raise CsmapError(
+                f"{frames[given.index(None)].where}: {name} is missing, though other lines have it"
+            )
+    if frames and stamps[0] is not None:
+        dated = [index for index, stamp in enumerate(stamps) if isinstance(stamp, str)]
+        numbers = np.array([np.nan if isinstance(stamp, str) else stamp for stamp in stamps])
+        seconds = times.from_numbers(numbers, settings.time_unit)
+        texts = [str(stamps[index]) for index in dated]
+        seconds[dated] = times.from_dates(
+            texts, settings.date_order, lambda index: frames[dated[index]].where
+        )
+        for frame, time in zip(frames, seconds.tolist(), strict=True):
+            frame.time = time
+    return frames
+
+
+def _records(file: InputFile, settings: FileSettings) -> Iterator[tuple[str, Any]]:
+    data = read_utf8(file.path, settings.encoding, *(file.span[:2] if file.span else ()))
+    if re.match(rb"\s*\[\s*\{", data):  # The same frames as one JSON list.
+        for index, record in json_entries(data, file.path):
+            yield f"{file.path}, frame {index}", record
+        return
+    lines = io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    for number, line in enumerate(lines, file.lines_before + 1):
+        if not line.isspace():
+            where = f"{file.path}, line {number}"
+            check_frame_size(len(line), where)
+            yield where, parse_json(line.rstrip(), file.path, number)
+
+
+def _fill(
+    frame: Frame, record: dict[str, Any], collector: Collector, settings: FileSettings
+) -> float | str | None:
+    """Returns the time as written, since its unit or date order shows only over the whole file."""
+    values.check_version(record, VERSION)
+    frame.drive, frame.city, frame.token = (
+        values.label(record.get(name, ""), name) or None for name in ("drive", "city", "token")
+    )
+    if "pose" in record:
+        frame.pose, frame.geographic = _pose(values.fields(record["pose"], "pose"), settings)
+    if "range" in record:
+        edges = [
+            values.number(edge, "each value of range") for edge in values.items(record["range"], "range")
+        ]
+        if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
+            raise CsmapError(f"range must be [xmin, xmax, ymin, ymax], not {values.show(record['range'])}")
+        frame.range = tuple(edges)
+    for index, item in enumerate(values.items(record.get("detections"), "detections"), 1):
+        try:
+            found = values.fields(item, "it")
+            collector.add(
+                frame, found.get("class"), found.get("score", found.get("confidence")), found.get("points")
+            )
+        except CsmapError as error:
+            raise CsmapError(f"detection {index}: {error}") from None
+    stamp = record.get("time", record.get("timestamp"))
+    if stamp is not None and times.COMPACT_DATE.fullmatch(values.label(stamp, "time")):
+        return values.label(stamp, "time")
+    if isinstance(stamp, str) and not re.fullmatch(r"[-+\u2212]?\d*([.,]\d*)?([eE][-+]?\d+)?", stamp.strip()):
+        return stamp.strip()
+    return None if stamp is None else values.number(stamp, "time")
+
+
+def _pose(pose: dict[str, Any], settings: FileSettings) -> tuple[tuple[float, ...], bool]:
+    geographic = "x" not in pose and ("lat" in pose or "latitude" in pose)
+    if geographic:
+        given = {"lon": pose.get("lon", pose.get("longitude")), "lat": pose.get("lat", pose.get("latitude"))}
+    else:
+        given = {"x": pose.get("x"), "y": pose.get("y")}
+    position = []
+    for name, value in given.items():
+        position.append(values.number(value, f"pose {name}"))
+        if abs(position[-1]) > (bound := {"lon": 360, "lat": 90}.get(name, limits.WORLD_METRES)):
+            raise CsmapError(f"pose {name} {position[-1]:g} is beyond the limit of {bound:g}")
+    yaw = headings.to_yaw(np.array(values.number(pose.get("yaw"), "pose yaw")), settings.yaw)
+    return (*position, float(yaw)), geographic
+
+
+def write_drives(path: PathLike, drives: Iterable[Drive], georeference: Georeference | None = None) -> None:
+    """Loses nothing. With a `georeference`, poses are written as latitude and longitude."""
+    write_file(path, (line for drive in drives for line in _lines(drive, georeference)))
+
+
+def _lines(drive: Drive, georeference: Georeference | None) -> Iterator[bytes]:
+    poses, names = drive.poses, ("x", "y", "yaw")
+    if georeference:
+        lonlat = georeference.to_lonlat(poses[:, :2])
+        poses = np.column_stack([lonlat[:, ::-1], poses[:, 2] - georeference.east_angle(lonlat)])
+        names = ("lat", "lon", "yaw")
+    head = {"csmap_version": VERSION, "drive": drive.name} | ({"city": drive.city} if drive.city else {})
+    starts = np.searchsorted(drive.frame_of, np.arange(len(drive.times) + 1))
+    for index, time in enumerate(drive.times.tolist()):
+        detections = [
+            {
+                "class": CLASSES[drive.classes[i]],
+                "score": float(drive.scores[i]),
+                "points": drive.curve(i).tolist(),
+            }
+            for i in range(starts[index], starts[index + 1])
+        ]
+        pose = dict(zip(names, poses[index].tolist(), strict=True))
+        frame = {"time": time, "pose": pose, "range": drive.ranges[index].tolist(), "detections": detections}
+        yield msgspec.json.encode(head | frame) + b"\n"

@@ -1,0 +1,188 @@
+"""Detections and poses in any known layout, read into drives."""
+
+import functools
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from csmap_jax.config import ConfigSource
+from csmap_jax.config.files import FileSettings
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.drives import conventions, detectors, json_lines, locating
+from csmap_jax.formats.drives.frames import Collector, Frame, NothingToRead, gather
+from csmap_jax.formats.drives.json_lines import write_drives
+from csmap_jax.formats.georeference import (
+    Georeference,
+    Origin,
+    from_options,
+)
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files, suffix
+from csmap_jax.formats.parsing.skipped import Skipped
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
+from csmap_jax.formats.poses.lookup import PoseTable
+from csmap_jax.formats.poses.sources import read_poses
+from csmap_jax.formats.settings import file_settings
+from csmap_jax.geometry.poses import to_world
+from csmap_jax.records import Drive
+
+__all__ = ["read_drives", "read_located_drives", "write_drives"]
+
+WANTED = "drives or detector results (MapTR, StreamMapNet, MapTracker, HDMapNet)"
+SUFFIXES = (".jsonl", ".ndjson", ".json", ".pkl")
+
+
+@dataclass(frozen=True)
+class Reading:
+    drives: list[Drive]
+    georeference: Georeference | None
+    files: list[dict[str, object]]  # what was recognised in each
+
+
+def read_drives(inputs: Inputs, *, poses: PathLike | None = None, config: ConfigSource = None) -> list[Drive]:
+    """Drives in metres, sorted by city and name. Drives of different cities share no coordinates."""
+    return read_located_drives(inputs, poses=poses, config=config)[0]
+
+
+def read_located_drives(
+    inputs: Inputs,
+    *,
+    poses: PathLike | None = None,
+    origin: Origin = None,
+    crs: str | None = None,
+    config: ConfigSource = None,
+) -> tuple[list[Drive], Georeference | None]:
+    """Also where the metres lie, if known. Its `geographic` says that poses were latitude and longitude."""
+    settings, given = file_settings(config), from_options(origin, crs)
+    reading = read_files(find_drive_files(inputs, settings), poses, given, settings)
+    return reading.drives, reading.georeference
+
+
+def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
+    kind = functools.partial(recognise, settings=settings)
+    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
+
+
+def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
+    """ "lines" for our own format, "results" for a detector's JSON, "pickle" for MapTracker's."""
+    if re.match(rb"\x80[\x02-\x05]", head := read_bytes(path, 2**18)):
+        return "pickle" if named or b"global_ids" in head else None
+    if named and settings.layout != "auto":
+        return "lines" if settings.layout == "drives" else "results"
+    text = peek_text(path, encoding=settings.encoding)
+    is_json = text.startswith(("{", "[")) or suffix(path) == ".json"
+    keys = {values.key(name) for name in set(re.findall(r'"([^"\n]{1,30})"\s*:', text))}
+    if is_json and "results" in keys and (named or keys & {"pts", "vectors", "labels"}):
+        return "results"
+    if suffix(path) in (".jsonl", ".ndjson"):
+        # A damaged drive must be reported, so only what is plainly some other log counts as unrelated.
+        return "lines" if text and (named or not keys or keys & {"drive", "detections", "pose"}) else None
+    return "lines" if is_json and "detections" in keys and (named or "points" in keys) else None
+
+
+def read_files(
+    files: list[InputFile],
+    poses: PathLike | None,
+    given: Georeference | None,
+    settings: FileSettings,
+    *,
+    need_poses: bool = True,
+) -> Reading:
+    """Unless `need_poses`, a file with no poses at all has its frames left at the origin."""
+    skipped = Skipped()
+    table = None if poses is None else read_poses(poses, settings, skipped)
+    reading = read_batch(files, table, given, settings, skipped, need_poses=need_poses)
+    skipped.warn()
+    return reading
+
+
+def read_batch(
+    files: list[InputFile],
+    table: PoseTable | None,
+    given: Georeference | None,
+    settings: FileSettings,
+    skipped: Skipped,
+    *,
+    need_poses: bool = True,
+) -> Reading:
+    frames, facts = [], []
+    for file in files:
+        found, recognised = _read_file(file, table, settings, skipped, need_poses)
+        frames += found
+        facts.append(recognised)
+    if len(files) > 1:
+        tokens = Counter((frame.drive, frame.token) for frame in frames if frame.token)
+        if twice := [token for (_, token), count in tokens.items() if count > 1]:
+            warn(f"{len(twice)} token(s) occur more than once, and count each time: {values.some(twice)}")
+    frames, georeference = locating.in_metres(locating.in_cities(frames, settings), given, skipped)
+    if not frames:
+        raise NothingToRead(
+            f"{values.some([str(file.path) for file in files])}: no frames to read. {skipped}".strip()
+        )
+    if settings.sensor_offset:
+        for frame in frames:
+            frame.pose = (*to_world(np.array(settings.sensor_offset), np.array(frame.pose)), frame.pose[2])
+    return Reading(gather(frames, settings, skipped), georeference, facts)
+
+
+def _read_file(
+    file: InputFile, table: PoseTable | None, settings: FileSettings, skipped: Skipped, need_poses: bool
+) -> tuple[list[Frame], dict[str, object]]:
+    if file.kind == "lines":
+        name, collector = "drives", Collector(settings, skipped, (), 0.0)
+        frames = json_lines.read_frames(file, collector, settings)
+    else:
+        name, collector, frames = detectors.read_frames(file, settings, skipped)
+    layout = detectors.LAYOUTS[name]
+    source = table.source if table and table.source != "table" else conventions.data_set(frames)
+    axes = conventions.choose_axes(name, source, frames, settings)
+    sensor = (
+        settings.sensor if settings.sensor != "auto" else layout.sensor if source == "nuScenes" else "ego"
+    )
+    count, lacking = len(frames), [frame for frame in frames if frame.pose is None]
+    origin = "the pose"
+    if table:
+        frames = locating.join_poses(file, frames, table, sensor == "lidar", name == "maptr", settings)
+        if lacking and sensor == "lidar" and table.lidar is not None:
+            origin = "LIDAR_TOP"
+        elif lacking and sensor == "lidar" and not settings.sensor_offset:
+            warn(
+                f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken "
+                "to be there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
+            )
+    elif lacking:
+        if file.kind == "lines" and (need_poses or len(lacking) < count):
+            raise CsmapError(f"{lacking[0].where}: pose is missing")
+        message = f"{file.path}: {layout.title} results hold no poses: give them with --poses"
+        if need_poses:
+            raise CsmapError(message)
+        warn(message)
+        for frame in frames:
+            frame.pose = (0.0, 0.0, 0.0)
+    for index, frame in enumerate(frames, file.lines_before):
+        frame.drive = frame.drive or file.label
+        frame.time = float(index) if frame.time is None else frame.time
+    if not settings.city and (file.kind == "pickle" or (table and source)):
+        locating.mind_cities(file, frames, table)
+    conventions.straighten(frames, axes, file.kind != "lines", settings)
+    if not file.lines_before:
+        conventions.check_detections(file.path, frames, axes)
+        conventions.check_headings(file.path, frames)
+    if collector.low_scores and not any(frame.curves for frame in frames):
+        warn(f"{file.path}: no detection scores {collector.min_score:g} or more: see --min-score")
+    return frames, {
+        "path": str(file.path),
+        "layout": layout.title + (" pickle" if file.kind == "pickle" else ""),
+        "data_set": source,
+        "axes": axes,
+        "origin": origin,
+        "range": list(frames[0].range) if frames else None,
+        "class_ids": collector.order[:3] or None,
+        "min_score": collector.min_score,
+        "below_min_score": collector.low_scores,
+        "poses": "in the file" if not lacking else table.source if table else "missing",
+        "frames": count,
+    }

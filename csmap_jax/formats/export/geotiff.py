@@ -1,0 +1,97 @@
+"""A map as a tiled GeoTIFF. Only tiles that hold a line are drawn or stored."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pyproj
+import tifffile
+
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.records import CLASSES, VectorMap
+
+VERSION = 1
+MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.
+_BANDS = [(source, name) for source in ("observed", "generated") for name in CLASSES]
+_PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
+
+
+def write_geotiff(
+    path: Path, vector_map: VectorMap, cell: float, georeference: Georeference | None = None
+) -> None:
+    """Six byte bands, north up: the classes' observed lines, then their generated ones.
+
+    The coordinate system goes in `<path>.aux.xml`, which can hold any that PROJ knows.
+    """
+    if not 0.02 <= cell <= 100:
+        raise CsmapError(f"outputs.raster_cell must be from 0.02 to 100 m, not {cell:g}")
+    bands = [
+        [line.points for line in vector_map.lines if (line.source, line.class_name) == band]
+        for band in _BANDS
+    ]
+    points = np.concatenate([curve for band in bands for curve in band] or [np.zeros((1, 2))])
+    low = (np.floor(points.min(axis=0) / cell) - MARGIN) * cell
+    across, up = (((points.max(axis=0) - low) / cell + MARGIN) // TILE + 1).astype(int).tolist()
+    if across * up > MAX_TILES:
+        span = np.ptp(points, axis=0).max() / 1000
+        warn(f"no {path.name}: the map spans {span:.0f} km, too far for one raster")
+        return
+    layers = [RasterLayer(curves, low, cell) for curves in bands]
+    occupied = set().union(*(layer.tiles() for layer in layers))
+
+    def tiles() -> Iterator[np.ndarray | None]:
+        for j, i in itertools.product(reversed(range(up)), range(across)):
+            # tifffile takes the data type from the first tile, so that one is always drawn.
+            if (i, j) in occupied or (i, j) == (0, up - 1):
+                yield np.stack(
+                    [np.rint(255 * layer.draw((i, j)).T[::-1]).astype(np.uint8) for layer in layers], axis=-1
+                )
+            else:
+                yield None
+
+    metadata = ElementTree.Element("GDALMetadata")
+    ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
+    for number, band in enumerate(_BANDS):
+        item = ElementTree.SubElement(
+            metadata, "Item", name="DESCRIPTION", sample=str(number), role="description"
+        )
+        item.text = " ".join(band)
+    keys = _geo_keys(georeference)
+    tifffile.imwrite(
+        path,
+        tiles(),  # type: ignore[arg-type]
+        shape=(up * TILE, across * TILE, len(_BANDS)),
+        dtype=np.uint8,
+        tile=(TILE, TILE),
+        photometric="minisblack",
+        planarconfig="contig",
+        compression="zlib",
+        compressionargs={"level": 1},
+        metadata=None,
+        maxworkers=1,
+        extratags=[
+            (_PIXEL_SCALE, "d", 3, (cell, cell, 0.0), True),
+            (_TIE_POINT, "d", 6, (0.0, 0.0, 0.0, low[0], low[1] + up * TILE * cell, 0.0), True),
+            (_GEO_KEYS, "H", len(keys), keys, True),
+            (_GDAL_METADATA, "s", 0, ElementTree.tostring(metadata, "unicode"), True),
+        ],
+    )
+    # Written even when empty, so that an earlier run's system cannot cling to this raster.
+    sidecar = ElementTree.Element("PAMDataset")
+    if georeference is not None:
+        ElementTree.SubElement(sidecar, "SRS").text = pyproj.CRS(georeference.crs).to_wkt()
+    ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
+
+
+def _geo_keys(georeference: Georeference | None) -> list[int]:
+    """GeoTIFF's key directory: pixels are areas, and the projection if it has an EPSG code."""
+    model, raster_type, projection = 1024, 1025, 3072
+    keys = {raster_type: 1}
+    if georeference is not None and georeference.origin is None:
+        code = pyproj.CRS(georeference.crs).to_epsg(min_confidence=100)
+        keys |= {model: 1, projection: code} if code and code < 32767 else {}
+    return [1, 1, 0, len(keys), *(word for key in sorted(keys) for word in (key, 0, 1, keys[key]))]

@@ -1,0 +1,1 @@
+"""Text, JSON, XML, tables and pickles, before they mean anything."""

@@ -1,0 +1,31 @@
+"""XML, within a limit on nesting."""
+
+import io
+import re
+from xml.etree.ElementTree import Element, ParseError
+
+import defusedxml.ElementTree
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats import limits
+from csmap_jax.formats.parsing.text import PathLike, read_utf8
+
+
+def read_xml(path: PathLike, encoding: str = "") -> Element:
+    """The root element. Tags keep their namespace, as in ElementTree. Entity definitions are refused."""
+    data = read_utf8(path, encoding)
+    declaration = re.match(rb"\s*<\?xml\s[^>]*>", data)
+    if declaration:  # It may name an encoding that the text no longer has. Its lines still count.
+        data = b"\n" * declaration[0].count(b"\n") + data[declaration.end() :]
+    depth = 0
+    try:
+        for event, element in defusedxml.ElementTree.iterparse(io.BytesIO(data), ("start", "end")):
+            depth += 1 if event == "start" else -1
+            if depth > limits.NESTING:
+                raise CsmapError(f"{path}: nested deeper than the limit of {limits.NESTING} levels")
+            root = element  # The root is the last to end.
+    except defusedxml.DefusedXmlException as error:
+        raise CsmapError(f"{path}: defines XML entities, which are not accepted") from error
+    except (ParseError, ValueError, LookupError) as error:
+        raise CsmapError(f"{path}: not valid XML: {error}") from error
+    return root

@@ -1,0 +1,1 @@
+"""Poses that come in files of their own."""

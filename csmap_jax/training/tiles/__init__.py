@@ -1,0 +1,1 @@
+"""HD maps to training examples."""

@@ -1,0 +1,118 @@
+import sys
+
+import numpy as np
+import pytest
+import shapely
+
+from csmap_jax.config.training import resolve_training_config
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.geojson import write_map
+from csmap_jax.geometry.poses import to_world
+from csmap_jax.prior.spec import PriorSpec
+from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.training.tiles.builder import prepare_tiles
+from csmap_jax.training.tiles.cutting import cut_tiles
+from csmap_jax.training.tiles.examples import denoiser_example, draw_tile, known_cells
+from csmap_jax.training.tiles.observations import corrupted
+from csmap_jax.training.tiles.skeleton import road_skeleton
+from csmap_jax.training.tiles.splits import split_areas
+from csmap_jax.training.tiles.stream import TileSources, batches
+
+EAST = 500_000.0
+
+
+def config_with(**overrides):
+    config = resolve_training_config("tiny", {"data.spacing": 30.0, "data.validation_share": 0.0} | overrides)
+    return config, PriorSpec.from_dict(config.prior)
+
+
+def street(known_until=300.0, city="here"):
+    """Two lanes that run north for 300 m, at a UTM-sized easting."""
+    layers = {"boundary": (-4, 4), "divider": (0,), "centerline": (-2, 2)}
+    lines = [
+        MapLine(name, np.array([[EAST + x, 0], [EAST + x, 300]])) for name, xs in layers.items() for x in xs
+    ]
+    areas = {
+        "known": (shapely.box(EAST - 50, 0, EAST + 50, known_until),),
+        "road": (shapely.box(EAST - 4, 0, EAST + 4, 300),),
+    }
+    return VectorMap(tuple(lines), areas, city)
+
+
+def tiles_of(hd_map, spec):
+    return list(cut_tiles(hd_map, hd_map.areas["known"][0], spec.tile, 10.0))
+
+
+def test_tiles_turn_with_the_road_and_fill_area_classes():
+    _, spec = config_with(**{"prior.tile.classes": ("divider", "road"), "prior.tile.filled": ("road",)})
+    pose, _, tile = next(cut for cut in tiles_of(street(), spec) if 50 < cut[0][1] < 250)
+    across = np.arange(32) - 15.5 - (pose[0] - EAST)
+    image = draw_tile(tile, spec.tile)
+    assert pose[2] == pytest.approx(np.pi / 2)
+    np.testing.assert_allclose(image[..., 0], np.tile(np.exp(-(across**2) / 2), (48, 1)), atol=0.025)
+    np.testing.assert_array_equal(image[..., 1], np.tile(np.abs(across) < 4, (48, 1)))
+
+
+def test_ground_outside_known_is_neither_drawn_nor_taught():
+    _, spec = config_with()
+    cuts = [cut for cut in tiles_of(street(known_until=100), spec) if cut[0][1] > 80]
+    assert cuts
+    for pose, _, tile in cuts:
+        assert to_world(tile.points[tile.layer >= 0], pose)[:, 1].max() == pytest.approx(100, abs=1e-3)
+        last_cell = pose[1] - 24 + 8 * np.arange(1, 7) - 0.5
+        np.testing.assert_array_equal(known_cells(tile, spec, spec.tile.shape)[:, 1], last_cell < 100)
+
+
+def test_the_skeleton_is_one_line_down_the_middle():
+    (line,) = road_skeleton(street())
+    assert np.abs(line[:, 0] - EAST).max() < 1
+    assert np.ptp(line[:, 1]) > 280
+
+
+def test_splits_are_apart_on_the_ground():
+    areas = split_areas(street(), [f"here:{EAST - 99},200,{EAST + 99},400", "elsewhere:0,0,1e7,100"], 0.0)
+    assert areas["train"].bounds[1::2] == (0, 190)
+    assert areas["validation"].bounds[1::2] == (200, 300)
+
+
+def test_the_observed_copy_stays_within_the_view():
+    _, spec = config_with()
+    tile = next(tile for pose, _, tile in tiles_of(street(), spec) if 50 < pose[1] < 250)
+    seen = corrupted(
+        tile, spec.tile, np.zeros((1, 3)), np.array([[-10.0, 10, -15, 15]]), np.random.default_rng(0)
+    )
+    assert 8 < np.abs(seen.points[:, 0]).max() < 12
+
+
+def test_the_sd_map_is_dropped_as_often_as_asked():
+    _, spec = config_with()
+    tile, rng = tiles_of(street(), spec)[0][2], np.random.default_rng(0)
+    shares = [
+        np.mean([denoiser_example(tile, rng, spec, p, 0.2)["sd_map"].any() for _ in range(200)])
+        for p in (0, 0.2)
+    ]
+    assert shares[1] / shares[0] == pytest.approx(0.8, abs=0.08)
+
+
+def test_a_tile_on_an_evaluation_area_of_the_same_city_is_refused(tmp_path):
+    write_map(tmp_path / "train.geojson", street())
+    config, spec = config_with(**{"data.evaluation_areas": (str(tmp_path / "test.geojson"),)})
+    write_map(tmp_path / "test.geojson", street(known_until=40, city="elsewhere"))
+    builder = prepare_tiles(str(tmp_path / "train.geojson"), spec.tile, config.data, tmp_path / "tiles")
+    assert builder.info.splits["train"].num_examples >= 15
+    assert "tensorflow" not in sys.modules
+    write_map(tmp_path / "test.geojson", street(known_until=40))
+    with pytest.raises(CsmapError, match=r"touches the evaluation area .*test\.geojson"):
+        prepare_tiles(str(tmp_path / "train.geojson"), spec.tile, config.data, tmp_path / "tiles")
+
+
+def test_hosts_share_each_batch_and_a_position_resumes(tmp_path):
+    write_map(tmp_path / "map.geojson", street())
+    config, spec = config_with(**{"data.sources": (str(tmp_path / "map.geojson"),)})
+    stream = TileSources(config.data, spec.tile, tmp_path / "tiles").stream(
+        "train", lambda _, rng: {"x": rng.random()}, 0
+    )
+    alone = batches(stream, 0, 4, 0, 1, threads=1)
+    first, second = next(alone)["x"], next(alone)["x"]
+    halves = [next(batches(stream, 4, 4, host, 2, threads=0))["x"] for host in (0, 1)]
+    assert sorted(np.concatenate(halves)) == sorted(second) != sorted(first)
