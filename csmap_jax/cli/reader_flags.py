@@ -9,7 +9,7 @@ import argparse
 from ml_collections import ConfigDict
 
 from csmap_jax.config import resolve_config
-from csmap_jax.config.files import CHOICES
+from csmap_jax.config.files import FileSettings
 
 _DETECTIONS = {
     "layout": (None, "which program wrote the detections"),
@@ -42,7 +42,7 @@ def add_reader_arguments(
             f"--{name.replace('_', '-')}",
             dest=f"files.{name}",
             default=argparse.SUPPRESS,
-            choices=CHOICES.get(name),
+            choices=FileSettings.choices(name) or None,
             metavar=metavar,
             help=text,
         )

@@ -1,16 +1,43 @@
-"""Defaults and named presets. Each module gives its sections' `defaults()` and the `paper()` changes."""
+"""All settings, and the named presets. Each module declares its sections, and the paper's values for them."""
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config import evaluation, files, generative, lanes, regions, simulation, vector
+from csmap_jax.config import generative, lanes, vector
+from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.config.evaluation import EvaluationSettings
+from csmap_jax.config.files import FileSettings
+from csmap_jax.config.generative import GenerativeSettings
+from csmap_jax.config.lane_graph import LaneGraphSettings
+from csmap_jax.config.lanes import LaneSettings
+from csmap_jax.config.outputs import OutputSettings
+from csmap_jax.config.regions import RegionSettings
 from csmap_jax.config.resolve import ConfigSource, merge, resolve
+from csmap_jax.config.schema import Section
+from csmap_jax.config.simulation import SimulationSettings
+from csmap_jax.config.update import UpdateSettings
+from csmap_jax.config.vector import GridSettings, VectorSettings
 
-_MODULES = (files, vector, generative, regions, lanes, evaluation, simulation)
+
+class Settings(Section):
+    """The settings of every command but `train`. A stage is given only its own section."""
+
+    files: FileSettings = FileSettings()
+    alignment: AlignmentSettings = AlignmentSettings()
+    vector: VectorSettings = VectorSettings()
+    grid: GridSettings = GridSettings()
+    generative: GenerativeSettings = GenerativeSettings()
+    update: UpdateSettings = UpdateSettings()
+    regions: RegionSettings = RegionSettings()
+    lanes: LaneSettings = LaneSettings()
+    lane_graph: LaneGraphSettings = LaneGraphSettings()
+    outputs: OutputSettings = OutputSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    simulation: SimulationSettings = SimulationSettings()
 
 
 def default_config() -> ConfigDict:
-    """The settings of every command but `train`."""
-    return ConfigDict({name: part for module in _MODULES for name, part in module.defaults().items()}).lock()
+    """The default `Settings`, as a `ConfigDict` to change and pass as `config=`."""
+    return Settings().to_config()
 
 
 def paper_config() -> ConfigDict:
@@ -32,3 +59,8 @@ def demo_config() -> ConfigDict:
 def resolve_config(source: ConfigSource = None, overrides: dict[str, object] | None = None) -> ConfigDict:
     """A fresh config from a preset's name, a file or a mapping, then dotted `overrides`."""
     return resolve(source, overrides, {"default": default_config, "demo": demo_config, "paper": paper_config})
+
+
+def load_settings(source: ConfigSource = None, overrides: dict[str, object] | None = None) -> Settings:
+    """The same as `resolve_config`, checked and frozen."""
+    return Settings.of(resolve_config(source, overrides))

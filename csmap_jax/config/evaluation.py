@@ -1,20 +1,11 @@
-"""Settings of which results are written, and of how `csmap eval` scores them."""
+"""Settings of how `csmap eval` scores results."""
 
-from typing import Any
+from csmap_jax.config.schema import Section, setting
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "outputs": {
-            "report": True,
-            "raster": True,
-            "raster_cell": 0.3,
-            "hrmapnet": "",  # The path of a prior file to create, or to put this city's map into.
-        },
-        # The cell sizes are the paper's, and the thresholds MapTR's.
-        "evaluation": {
-            "single_cell": 0.2,
-            "crowd_cell": 100 / 256,
-            "chamfer_thresholds": (0.5, 1.0, 1.5),
-        },
-    }
+class EvaluationSettings(Section):
+    """The cell sizes are the paper's, and the thresholds MapTR's."""
+
+    single_cell: float = setting(0.2, "Cell size for maps of single drives, in metres.")
+    crowd_cell: float = setting(100 / 256, "Cell size for crowdsourced maps, in metres.")
+    chamfer_thresholds: tuple[float, ...] = setting((0.5, 1.0, 1.5), "Thresholds of Chamfer AP, in metres.")

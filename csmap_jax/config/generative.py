@@ -1,110 +1,157 @@
-"""Settings of generative mapping. Lengths are in metres."""
+"""Settings of generative mapping."""
 
-from typing import Any
+from typing import Any, Literal
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config.limits import check_choices, check_ranges
-from csmap_jax.errors import CsmapError
-
-_CHOICES = {
-    "initial_map": ("vector", "grid", "random"),
-    "likelihood.target": ("vector", "counts"),
-    "sampler.solver": ("dpm", "ddim"),
-    "optimiser.method": ("projected", "guidance"),
-    "optimiser.parameterisation": ("basis", "sphere", "clean", "linear", "l2"),
-    "starts.selection": ("posterior", "likelihood"),
-}
-_RANGES = {
-    "submaps_at_once": (1, 4096),
-    "submaps.spacing": (3, 1000),
-    "submaps.longest_link": (0, 1000),
-    "submaps.overhang": (0, 1000),
-    "submaps.sd_reach": (0, 1e6),
-    "likelihood.empty_weight": (0, 1),
-    "likelihood.foreground": (0, 1),
-    "likelihood.background_percentile": (0, 100),
-    "optimiser.bases": (1, 1e6),
-    "optimiser.basis_seed": (0, 2**63),
-    "optimiser.iterations": (0, 1e6),
-    "optimiser.step_size": (0, 10),
-    "optimiser.momentum": (0, 0.999),
-    "starts.count": (1, 4096),
-    "starts.perturbation": (0, 1),
-    "starts.prior_weight": (0, 1),
-    "starts.prior_timesteps": (1, 1000),
-    "starts.least_likelihood": (0, 1),
-    "starts.temperature": (0, 1e6),
-    "graph.consistency_weight": (0, 1e6),
-    "graph.joint_iterations": (0, 1e6),
-    "tracing.repair": (0, 1),
-    "tracing.smoothing": (0, 3),
-    "tracing.guess_smoothing": (0, 100),
-    "tracing.shortest": (0, 1000),
-    "tracing.furthest_guess": (0, 1e6),
-}
+from csmap_jax.config.schema import BadSetting, Section, setting
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "generative": {
-            "seed": 0,
-            "initial_map": "vector",  # or grid, or random
-            "conditioned": True,  # the denoiser is shown the initial map, and where it was seen from
-            "mixed_precision": True,  # bfloat16 products
-            "submaps_at_once": 1,  # on each device; raise it on an accelerator
-            "submaps": {
-                "spacing": 40.0,
-                "longest_link": 130.0,  # frames further apart than this are not taken to share a road
-                "overhang": 30.0,  # how far submaps go on past the end of a drive
-                "sd_reach": 60.0,  # and how far they follow an SD map's roads away from any drive
-            },
-            "likelihood": {
-                "target": "vector",  # or counts: the binarised counts under the reliability mask
-                "empty_weight": 0.2,  # of seen cells where the vector map has no line: it misses some
-                "foreground": 0.33,
-                "background_percentile": 75.0,
-            },
-            "sampler": {"solver": "dpm", "steps": 2, "inversion_steps": 5, "remat": False},
-            "optimiser": {
-                "method": "projected",  # or guidance, the classifier-guidance baseline
-                "parameterisation": "basis",  # or sphere, clean, linear, l2
-                "bases": 256,
-                "basis_seed": 0,
-                "unit_anchor": True,  # the basis's first vector, the start, is scaled to a Gaussian's norm
-                "iterations": 0,  # for each submap in turn, before the joint ones
-                "step_size": 0.03,  # RMS change of the latent in the first step
-                "momentum": 0.5,
-                "l2_weight": 0.01,
-                "guidance_steps": 25,
-                "guidance_scale": 0.3,
-            },
-            "starts": {
-                "count": 8,
-                "perturbation": 0.95,  # share of the inverted latent, in RMS, that noise replaces
-                "mirrored": True,  # starts see the tile's mirror images, where the prior errs differently
-                "redraw_unseen": True,  # inversion would otherwise keep unseen ground empty
-                "selection": "likelihood",  # or posterior, which adds the prior score
-                "prior_weight": 0.5,
-                "prior_timesteps": 5,
-                "least_likelihood": 0.6,  # of the best start's, below which a start is discarded
-                "temperature": 1.0,  # of the softmax that blends starts; 0 keeps the best alone
-            },
-            "graph": {"consistency_weight": 0.3, "joint_iterations": 1},
-            "tracing": {
-                "keep_observed": True,  # keep the vector map's lines, and add the prior's where it has none
-                "repair": 0.5,  # share of the way by which they move toward the prior's
-                "smoothing": 0.4,
-                # The least strength of a guess, by class: crossing, divider, boundary.
-                "thin_threshold": (0.07, 0.25, 0.25),  # beside lines that one frame saw
-                "surveyed_threshold": (0.15, 0.35, 0.35),  # beside lines that five or more did
-                "guess_smoothing": 12.0,  # along generated lines
-                "shortest": 3.0,
-                "furthest_guess": 40.0,  # from ground that was seen or from a road of the SD map
-                "observed_only": False,
-            },
-        }
-    }
+class SubmapSettings(Section):
+    """Where submaps are placed."""
+
+    spacing: float = setting(40.0, "Metres between submaps along a road.", within=(3, 1000))
+    longest_link: float = setting(
+        130.0, "Frames further apart (m) are not taken to share a road.", within=(0, 1000)
+    )
+    overhang: float = setting(30.0, "Metres that submaps continue past the end of a drive.", within=(0, 1000))
+    sd_reach: float = setting(
+        60.0, "Metres that submaps follow an SD map's roads away from any drive.", within=(0, 1e6)
+    )
+
+
+class LikelihoodSettings(Section):
+    """The observation factor."""
+
+    target: Literal["vector", "counts"] = setting(
+        "vector", "The vector map, or the paper's binarised counts under its reliability mask."
+    )
+    empty_weight: float = setting(
+        0.2, "Weight of seen cells where the vector map has no line.", within=(0, 1)
+    )
+    foreground: float = setting(
+        0.33, "With `counts`: share of frames above which a cell is foreground.", within=(0, 1)
+    )
+    background_percentile: float = setting(
+        75.0,
+        "With `counts`: percentile of view counts above which an empty cell is reliable.",
+        within=(0, 100),
+    )
+
+
+class SamplerSettings(Section):
+    """The deterministic sampler g."""
+
+    solver: Literal["dpm", "ddim"] = setting("dpm", "DPM-Solver++ (2M) or DDIM.")
+    steps: int = setting(2, "Denoising steps.", within=(1, 1e6))
+    inversion_steps: int = setting(5, "Steps that invert the initial map to noise.", within=(1, 1e6))
+    remat: bool = setting(False, "Recompute each step in the backward pass, to save memory.")
+
+
+class OptimiserSettings(Section):
+    """Latent optimisation of one submap."""
+
+    method: Literal["projected", "guidance"] = setting(
+        "projected", "Projected gradient, or the classifier-guidance baseline."
+    )
+    parameterisation: Literal["basis", "sphere", "clean", "linear", "l2"] = setting(
+        "basis", "The Gaussian basis, x_T of fixed norm, x_0, a linear map of x_T, or x_T with an L2 penalty."
+    )
+    bases: int = setting(256, "Size K of the Gaussian basis.", within=(1, 1e6))
+    basis_seed: int = setting(0, "Seed of the Gaussian basis.", within=(0, 2**63))
+    unit_anchor: bool = setting(True, "Scale the starting latent to a Gaussian's norm.")
+    iterations: int = setting(
+        0, "Steps for each submap in sequential propagation, before the joint ones.", within=(0, 1e6)
+    )
+    step_size: float = setting(0.03, "RMS change of the latent in the first step.", within=(0, 10))
+    momentum: float = setting(0.5, "Momentum of the normalised gradient.", within=(0, 0.999))
+    l2_weight: float = setting(0.01, "Weight of the `l2` penalty.")
+    guidance_steps: int = setting(25, "Denoising steps of classifier guidance.")
+    guidance_scale: float = setting(0.3, "RMS of the guidance, as a share of the remaining noise.")
+
+
+class StartSettings(Section):
+    """Multi-start optimisation."""
+
+    count: int = setting(8, "Initial latents optimised in parallel.", within=(1, 4096))
+    perturbation: float = setting(
+        0.95, "RMS share of the inverted latent that noise replaces.", within=(0, 1)
+    )
+    mirrored: bool = setting(True, "Spread the starts over the tile's four mirror images.")
+    redraw_unseen: bool = setting(
+        True, "Start unseen cells from fresh noise. Inversion would keep them empty."
+    )
+    selection: Literal["posterior", "likelihood"] = setting(
+        "likelihood", "The score of a start. The posterior adds the prior score."
+    )
+    prior_weight: float = setting(0.5, "Weight of the prior score in the posterior.", within=(0, 1))
+    prior_timesteps: int = setting(5, "Timesteps at which the prior score is evaluated.", within=(1, 1000))
+    least_likelihood: float = setting(
+        0.6, "Starts below this share of the best likelihood are discarded.", within=(0, 1)
+    )
+    temperature: float = setting(
+        1.0, "Of the softmax that blends the starts. 0 keeps only the best.", within=(0, 1e6)
+    )
+
+
+class GraphSettings(Section):
+    """The factor graph over all submaps."""
+
+    consistency_weight: float = setting(0.3, "Weight of the consistency factors.", within=(0, 1e6))
+    joint_iterations: int = setting(1, "Gradient steps on the whole graph.", within=(0, 1e6))
+
+
+class TracingSettings(Section):
+    """From the blended raster to lines."""
+
+    keep_observed: bool = setting(
+        True, "Keep the vector map's lines, and add the prior's only where it has none."
+    )
+    repair: float = setting(
+        0.5, "Share of the way that observed lines move toward the prior's.", within=(0, 1)
+    )
+    smoothing: float = setting(0.4, "Sigma of the raster's blur, in metres.", within=(0, 3))
+    thin_threshold: tuple[float, ...] = setting(
+        (0.07, 0.25, 0.25),
+        "Least strength of a generated crossing, divider and boundary where lines were seen once.",
+    )
+    surveyed_threshold: tuple[float, ...] = setting(
+        (0.15, 0.35, 0.35), "The same, where lines were seen by five frames or more."
+    )
+    guess_smoothing: float = setting(
+        12.0, "Smoothing window along generated lines, in metres.", within=(0, 100)
+    )
+    shortest: float = setting(3.0, "Shortest generated line, in metres.", within=(0, 1000))
+    furthest_guess: float = setting(
+        40.0, "Furthest that generated lines lie from seen ground, in metres.", within=(0, 1e6)
+    )
+    observed_only: bool = setting(False, "Leave generated lines out.")
+
+    def check(self) -> None:
+        for name in ("surveyed_threshold", "thin_threshold"):
+            if len(getattr(self, name)) != 3 or min(getattr(self, name)) <= 0:
+                raise BadSetting(name, "three positive values: crossing, divider, boundary")
+
+
+class GenerativeSettings(Section):
+    """Generative mapping."""
+
+    seed: int = setting(0, "Seed of the starts' noise.")
+    initial_map: Literal["vector", "grid", "random"] = setting(
+        "vector", "What is inverted to start the latents."
+    )
+    conditioned: bool = setting(True, "Condition the denoiser on the initial map and on the frames' views.")
+    mixed_precision: bool = setting(True, "Use bfloat16 matrix products.")
+    submaps_at_once: int = setting(
+        1, "Submaps in one chunk on each device. Raise it on an accelerator.", within=(1, 4096)
+    )
+    submaps: SubmapSettings = SubmapSettings()
+    likelihood: LikelihoodSettings = LikelihoodSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    optimiser: OptimiserSettings = OptimiserSettings()
+    starts: StartSettings = StartSettings()
+    graph: GraphSettings = GraphSettings()
+    tracing: TracingSettings = TracingSettings()
 
 
 def paper() -> dict[str, Any]:
@@ -135,11 +182,4 @@ def paper() -> dict[str, Any]:
 
 
 def check(config: ConfigDict) -> None:
-    settings = config.generative
-    check_choices(settings, _CHOICES, "generative.")
-    check_ranges(settings, _RANGES, "generative.")
-    for name in ("tracing.surveyed_threshold", "tracing.thin_threshold"):
-        if len(settings[name]) != 3 or min(settings[name]) <= 0:
-            raise CsmapError(
-                f"setting generative.{name} takes three positive values: crossing, divider, boundary"
-            )
+    GenerativeSettings.of(config.generative, "generative.")

@@ -1,54 +1,108 @@
-"""Settings of lane centerlines from vehicle tracks. Distances are in metres."""
+"""Settings of lane centerlines from vehicle tracks."""
 
-from typing import Any
+from typing import Any, Literal
+
+from csmap_jax.config.schema import BadSetting, Section, setting
+
+_POSITIVE = (1e-9, 1e12)
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "lanes": {
-            "method": "medoids",  # Or a baseline: "kmeans", "flowmap".
-            "max_gap": 50.0,  # A track is cut where two fixes are further apart.
-            "max_jump": 1.5,  # A fix this far from where its neighbours put it is a jump.
-            "region_radius": 90.0,  # In a district, no road is further from its region's centre.
-            "join_fragments": True,
-            "confidence": {
-                "observed_weight": 0.2,
-                "heading_weight": 0.3,
-                "smoothness_weight": 0.5,
-                "heading_degrees": 4.0,
-                "residual_scale": 0.2,
-            },
-            "clustering": {
-                "distance": "cdtw",  # Or "frechet".
-                "samples": 40,  # Along each track, for the distance.
-                "k": 25,  # Medoids a round.
-                "rounds": 8,  # Each clusters the tracks that no medoid is near yet.
-                "radius": 1.5,  # What "near" means.
-                "sample_size": 1000,  # The most tracks in one round's distance matrix.
-                "weighting": "confident",  # Or "harmonic", the paper's.
-            },
-            "selection": {
-                "by_lanes": True,  # False leaves plain NMS, largest cluster first.
-                "nms_distance": 1.5,
-                "lane_gap": 2.2,  # Routes closer than this, sideways, are in one lane.
-                "min_support": 2.0,  # Tracks. One may do where it joins known lanes, or tracks are few.
-                "turn_share": 0.3,  # Of a turn's traffic, for the same turn into another lane to count.
-                "branch_share": 0.6,  # The same, for any other route that differs in one lane.
-            },
-            "refinement": {
-                "backend": "csmap",  # Or "trajax", or "none" to keep the medoids.
-                "steps": 64,
-                "members": 32,  # Tracks of a cluster whose distance fields are used.
-                "control_weight": 3.0,
-                "wheelbase": 2.7,
-                "max_steering": 0.6,  # Radians. The curvature limit is tan(max_steering) / wheelbase.
-                "max_acceleration": 3.0,
-                "min_speed": 0.5,
-                "speed": 5.0,
-                "max_speed": 15.0,
-            },
-        }
-    }
+class ConfidenceSettings(Section):
+    """The confidence of a track."""
+
+    observed_weight: float = setting(0.2, "Weight of the share of fixes that were observed.", within=(0, 1))
+    heading_weight: float = setting(0.3, "Weight of heading consistency.", within=(0, 1))
+    smoothness_weight: float = setting(0.5, "Weight of smoothness.", within=(0, 1))
+    heading_degrees: float = setting(4.0, "Scale of heading changes, in degrees.", within=_POSITIVE)
+    residual_scale: float = setting(0.2, "Scale of smoothing residuals, in metres.", within=_POSITIVE)
+
+    def check(self) -> None:
+        if not self.observed_weight + self.heading_weight + self.smoothness_weight:
+            raise BadSetting("observed_weight", "above zero, as the three weights cannot all be zero")
+
+
+class ClusteringSettings(Section):
+    """Weighted k-medoids."""
+
+    distance: Literal["cdtw", "frechet"] = setting("cdtw", "The distance between tracks.")
+    samples: int = setting(40, "Points along each track, for the distance.", within=(8, 512))
+    k: int = setting(25, "Medoids in each round.", within=(1, 1e12))
+    rounds: int = setting(
+        8, "Most rounds. Each clusters the tracks that are near no medoid yet.", within=(1, 1e12)
+    )
+    radius: float = setting(
+        1.5, "Distance within which a track is near a medoid, in metres.", within=_POSITIVE
+    )
+    sample_size: int = setting(1000, "Most tracks in one round's distance matrix.", within=(2, 10_000))
+    weighting: Literal["confident", "harmonic"] = setting(
+        "confident", "How confidences weigh distances. `harmonic` is the paper's."
+    )
+
+
+class SelectionSettings(Section):
+    """Which clusters become routes."""
+
+    by_lanes: bool = setting(
+        True, "Select by entry and exit lanes. False gives plain NMS, largest cluster first."
+    )
+    nms_distance: float = setting(1.5, "NMS threshold, in metres.", within=(0, 100))
+    lane_gap: float = setting(2.2, "Routes closer than this sideways (m) are in one lane.", within=_POSITIVE)
+    min_support: float = setting(
+        2.0,
+        "Tracks that a route needs. One is enough between known lanes, or where tracks are few.",
+        within=_POSITIVE,
+    )
+    turn_share: float = setting(
+        0.3, "Share of a turn's traffic that the same turn into another lane needs.", within=(0, 1)
+    )
+    branch_share: float = setting(
+        0.6, "The same share, for any other route that differs in one lane.", within=(0, 1)
+    )
+
+
+class RefinementSettings(Section):
+    """Kinematic refinement by AL-iLQR."""
+
+    backend: Literal["csmap", "trajax", "none"] = setting("csmap", "The solver. `none` keeps the medoids.")
+    steps: int = setting(64, "Time steps of a trajectory.", within=(16, 1024))
+    members: int = setting(32, "Tracks of a cluster whose distance fields are used.", within=(1, 1024))
+    control_weight: float = setting(3.0, "Weight of the control cost.", within=_POSITIVE)
+    wheelbase: float = setting(2.7, "In metres.", within=_POSITIVE)
+    max_steering: float = setting(
+        0.6, "In radians. The curvature limit is tan(max_steering) / wheelbase.", within=(0.01, 1.4)
+    )
+    max_acceleration: float = setting(3.0, "In m/s^2.", within=_POSITIVE)
+    min_speed: float = setting(0.5, "In m/s.", within=_POSITIVE)
+    speed: float = setting(5.0, "The preferred speed, in m/s.", within=_POSITIVE)
+    max_speed: float = setting(15.0, "In m/s.", within=_POSITIVE)
+
+    def check(self) -> None:
+        if not self.min_speed <= self.speed <= self.max_speed:
+            raise BadSetting("speed", "between min_speed and max_speed")
+
+
+class LaneSettings(Section):
+    """Centerlines from tracks."""
+
+    method: Literal["medoids", "kmeans", "flowmap"] = setting(
+        "medoids", "The paper's k-medoids, or one of its baselines."
+    )
+    max_gap: float = setting(
+        50.0, "A track is cut where two fixes are further apart, in metres.", within=_POSITIVE
+    )
+    max_jump: float = setting(
+        1.5, "A fix this far (m) from where its neighbours put it is an outlier.", within=_POSITIVE
+    )
+    region_radius: float = setting(
+        90.0,
+        "In a district, the furthest that a road lies from its junction area's centre, in metres.",
+        within=(20, 1000),
+    )
+    join_fragments: bool = setting(True, "Join broken tracks into whole routes.")
+    confidence: ConfidenceSettings = ConfidenceSettings()
+    clustering: ClusteringSettings = ClusteringSettings()
+    selection: SelectionSettings = SelectionSettings()
+    refinement: RefinementSettings = RefinementSettings()
 
 
 def paper() -> dict[str, Any]:

@@ -1,20 +1,24 @@
-"""Settings of how a city is cut into regions. Lengths are in metres."""
-
-from typing import Any
+"""Settings of how a city is cut into regions."""
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config.limits import check_ranges
+from csmap_jax.config.schema import Section, setting
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "regions": {
-            "size": 400.0,  # a square's side: smaller ones make a new drive cheaper, and a whole city dearer
-            "halo": 32.0,  # what a region also sees on each side; generative mapping adds half a tile
-        }
-    }
+class RegionSettings(Section):
+    """The squares that are mapped one at a time."""
+
+    size: float = setting(
+        400.0,
+        "A square's side, in metres. Smaller ones make adding a drive cheaper, and a whole city slower.",
+        within=(50, 1e9),
+    )
+    halo: float = setting(
+        32.0,
+        "Metres that a region also sees on each side. Generative mapping adds half a tile.",
+        within=(10, 1000),
+    )
 
 
 def check(config: ConfigDict) -> None:
-    check_ranges(config, {"regions.size": (50, 1e9), "regions.halo": (10, 1000)})
+    RegionSettings.of(config.regions, "regions.")

@@ -12,9 +12,10 @@ from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
+from csmap_jax.config.schema import Section
 from csmap_jax.errors import CsmapError
 
-ConfigSource: TypeAlias = ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
+ConfigSource: TypeAlias = Section | ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def resolve(
@@ -29,7 +30,7 @@ def resolve(
         config = presets["default"]()
         if isinstance(source, str | os.PathLike):
             source = _read(os.fspath(source), list(presets))
-        merge(config, source or {})
+        merge(config, source.to_config() if isinstance(source, Section) else source or {})
     merge(config, overrides or {})
     return config
 

@@ -1,32 +1,51 @@
 """Settings of the demo's town, and of the simulated fleet and its detector."""
 
-from typing import Any
+import math
+
+from csmap_jax.config.schema import BadSetting, Section, setting
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "simulation": {
-            "seed": 0,
-            "town_size": 240.0,  # Metres a side.
-            "tracks": 400,  # Vehicles whose tracks give the centerlines; 0 for none.
-            "drives": 14,
-            "frames": 40,  # A drive's most: it ends sooner if it runs out of road.
-            "frame_interval": 0.5,
-            "speed": 5.5,
-            "closed_share": 0.12,  # Of streets, which nobody enters.
-            "pose_error": 0.08,  # Standard deviations of a slow drift, in metres and radians.
-            "heading_error": 0.002,
-            # Matched to SparseDrive on nuScenes by experiments/simulator_noise.py.
-            "detector": {
-                "points": 20,
-                "error": 0.29,  # Metres, beside the vehicle.
-                "error_doubling_range": 18.0,
-                "error_spread": 0.7,  # Of the logarithm of a detection's error scale.
-                "error_length": 22.0,  # Metres along a line over which an error persists.
-                "place_share": 0.58,  # Of the error's variance, which every drive repeats.
-                "drive_share": 0.12,  # Of the error's variance, which every frame of one drive repeats.
-                "miss_rate": 0.08,  # Of lines 15 m away; further ones are missed more.
-                "false_rate": 0.17,  # False lines for each true line in view.
-            },
-        }
-    }
+class DetectorSettings(Section):
+    """The simulated detector. experiments/simulator_noise.py matches it to SparseDrive on nuScenes."""
+
+    points: int = setting(20, "Points of each detection.", within=(4, 1000))
+    error: float = setting(0.29, "Position error beside the vehicle, in metres.", within=(0, 100))
+    error_doubling_range: float = setting(
+        18.0, "Range at which the error doubles, in metres.", within=(1, math.inf)
+    )
+    error_spread: float = setting(
+        0.7, "Standard deviation of the logarithm of a detection's error scale.", within=(0, 5)
+    )
+    error_length: float = setting(22.0, "Metres along a line over which an error persists.", within=(0, 1000))
+    place_share: float = setting(
+        0.58, "Share of the error's variance that every drive repeats.", within=(0, 1)
+    )
+    drive_share: float = setting(0.12, "Share of it that every frame of one drive repeats.", within=(0, 1))
+    miss_rate: float = setting(
+        0.08, "Share of lines 15 m away that are missed. It rises with range.", within=(0, 1)
+    )
+    false_rate: float = setting(0.17, "False lines for each true line in view.", within=(0, 1))
+
+    def check(self) -> None:
+        if self.place_share + self.drive_share > 1 + 1e-9:
+            raise BadSetting("drive_share", f"from 0 to {1 - self.place_share:g}, not {self.drive_share:g}")
+
+
+class SimulationSettings(Section):
+    """The simulator."""
+
+    seed: int = setting(0, "Seed of the demo's town and fleet.")
+    town_size: float = setting(240.0, "The town's side, in metres.")
+    tracks: int = setting(400, "Vehicles whose tracks give the centerlines. 0 for none.")
+    drives: int = setting(14, "Drives of the fleet.", within=(1, 1e7))
+    frames: int = setting(
+        40, "Most frames of a drive. It ends sooner if it runs out of road.", within=(1, 1e6)
+    )
+    frame_interval: float = setting(0.5, "Seconds between frames.", within=(0.001, 1000))
+    speed: float = setting(5.5, "In m/s.", within=(0, 100))
+    closed_share: float = setting(0.12, "Share of the streets that nobody enters.", within=(0, 1))
+    pose_error: float = setting(
+        0.08, "Standard deviation of the poses' slow drift, in metres.", within=(0, 100)
+    )
+    heading_error: float = setting(0.002, "The same for headings, in radians.", within=(0, math.pi))
+    detector: DetectorSettings = DetectorSettings()

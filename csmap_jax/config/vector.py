@@ -1,92 +1,126 @@
-"""Settings of vector mapping and of the voting baseline. Lengths are in metres."""
+"""Settings of vector mapping and of the voting baseline."""
 
-import math
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config.limits import check_ranges
-from csmap_jax.errors import CsmapError
-
-# The least and the most that each setting may be.
-_LIMITS = {
-    "vector.min_score": (0, 1),
-    "vector.score_power": (0, 10),
-    "vector.stop_radius": (0, 100),
-    "vector.most_frames": (2, 1e12),
-    "vector.evidence.cell": (0.05, 2),
-    "vector.evidence.smoothing": (0, 2),
-    "vector.evidence.prior": (0, 100),
-    "vector.association.alpha": (0.01, 100),
-    "vector.association.core_alpha": (0, 100),
-    "vector.association.lone_frame": (0.01, 1),
-    "vector.association.min_core": (0, 1000),
-    "vector.association.min_length": (0, 1000),
-    "vector.association.max_gap": (0, 50),
-    "vector.association.min_separation": (0, 5),
-    "vector.association.ghost_separation": (0, 5),
-    "vector.association.reach": (0.3, 10),
-    "vector.crossings.min_overlap": (0.01, 0.99),
-    "vector.crossings.min_share": (0, 1),
-    "vector.crossings.min_quadrilateral_fit": (0, 1),
-    "vector.landmarks.piece_length": (3, 100),
-    "vector.landmarks.max_order": (1, 10),
-    "vector.landmarks.length_per_order": (0.1, 100),
-    "vector.landmarks.tolerance": (0, 10),
-    "vector.landmarks.truncation": (0.01, 100),
-    "vector.landmarks.growth": (1.01, 4),
-    "vector.landmarks.max_iterations": (1, 1000),
-    "vector.landmarks.chamfer_truncation": (0.1, 100),
-    "grid.cell": (0.05, 2),
-    "grid.min_score": (0, 1),
-    "grid.alpha": (0.01, 100),
-    "grid.min_length": (0, 1000),
-}
+from csmap_jax.config.schema import BadSetting, Section, setting
 
 
-def defaults() -> dict[str, Any]:
-    return {
-        "vector": {
-            "min_score": 0.0,  # weaker detections are ignored
-            "score_power": 1.5,  # a detection weighs its score to this power
-            "half_weight_range": (12.0, 8.0),  # ahead and aside; empty: no weighting by range
-            "stop_radius": 2.0,  # a drive's frames this close together share one vote
-            "anchor": (),  # x, y of one cell's centre; empty: where the earliest frame was
-            "most_frames": 3000,  # that shape a region's lines; all count in its evidence
-            "evidence": {
-                "cell": 0.25,
-                "smoothing": 0.4,  # a Gaussian's sigma; 0 counts plain votes
-                "prior": 0.02,  # background that every place starts with, in frames
-            },
-            "association": {
-                "alpha": 0.3,  # a cell is foreground where class > alpha * background
-                "core_alpha": 0.4,  # an instance needs `min_core` of its length above this
-                "min_core": 3.0,
-                "lone_frame": 0.5,  # share of both thresholds that holds where one frame alone looked
-                "min_length": 4.0,
-                "max_gap": 5.0,  # bridged between two ends that point at each other
-                "min_separation": 1.0,  # of two parallel lines closer than this, the weaker goes
-                "ghost_separation": 2.2,  # and up to this, if hardly any frame saw both
-                "reach": 1.2,  # how far an instance's cells extend from its spine, at most
-            },
-            "crossings": {
-                "min_overlap": 0.33,  # intersection over union at which two outlines are one crossing
-                "min_share": 0.35,  # of the frames that covered it
-                "min_quadrilateral_fit": 0.75,  # intersection over union; 1 keeps every outline free-form
-            },
-            "landmarks": {
-                "piece_length": 24.0,
-                "max_order": 6,
-                "length_per_order": 1.5,  # a piece may rise one order for each such length
-                "tolerance": 0.08,  # and stops rising once it follows its spine this well
-                "truncation": 1.5,  # c of the truncated least squares
-                "growth": 1.4,  # of GNC's mu
-                "max_iterations": 50,
-                "chamfer_truncation": 2.0,
-            },
-        },
-        "grid": {"cell": 0.5, "min_score": 0.4, "alpha": 0.5, "min_length": 1.0},
-    }
+class EvidenceSettings(Section):
+    """The grids that count detections and views."""
+
+    cell: float = setting(0.25, "Side of a grid cell, in metres.", within=(0.05, 2))
+    smoothing: float = setting(
+        0.4, "Sigma of the votes' blur, in metres. 0 counts plain votes.", within=(0, 2)
+    )
+    prior: float = setting(0.02, "Background count that every cell starts with, in frames.", within=(0, 100))
+
+    def check(self) -> None:
+        if self.smoothing and not 0.8 * self.cell <= self.smoothing <= 4 * self.cell:
+            raise BadSetting("smoothing", "0, or 0.8 to 4 times vector.evidence.cell")
+
+
+class AssociationSettings(Section):
+    """How foreground cells are grouped into instances."""
+
+    alpha: float = setting(
+        0.3, "A cell is foreground where class count > alpha x background count.", within=(0.01, 100)
+    )
+    core_alpha: float = setting(
+        0.4, "A stricter alpha, which `min_core` of an instance must pass.", within=(0, 100)
+    )
+    min_core: float = setting(3.0, "Metres of an instance that must pass `core_alpha`.", within=(0, 1000))
+    lone_frame: float = setting(
+        0.5, "Factor on both alphas where only one frame covered the ground.", within=(0.01, 1)
+    )
+    min_length: float = setting(4.0, "Shortest line kept, in metres.", within=(0, 1000))
+    max_gap: float = setting(
+        5.0, "Longest gap bridged between ends that face each other, in metres.", within=(0, 50)
+    )
+    min_separation: float = setting(
+        1.0, "Of two parallel lines closer than this (m), the weaker is dropped.", within=(0, 5)
+    )
+    ghost_separation: float = setting(
+        2.2, "The same distance, for lines that few frames detected together.", within=(0, 5)
+    )
+    reach: float = setting(
+        1.2, "Furthest that an instance's cells lie from its ridge, in metres.", within=(0.3, 10)
+    )
+
+
+class CrossingSettings(Section):
+    """How crossing outlines are fused."""
+
+    min_overlap: float = setting(0.33, "IoU above which two outlines are one crossing.", within=(0.01, 0.99))
+    min_share: float = setting(
+        0.35, "Share of the covering frames that must detect a crossing.", within=(0, 1)
+    )
+    min_quadrilateral_fit: float = setting(
+        0.75, "IoU above which an outline becomes a quadrilateral. 1 keeps all free-form.", within=(0, 1)
+    )
+
+
+class LandmarkSettings(Section):
+    """The robust Chebyshev fit of each instance."""
+
+    piece_length: float = setting(24.0, "Length of one Chebyshev piece, in metres.", within=(3, 100))
+    max_order: int = setting(6, "Highest polynomial order.", within=(1, 10))
+    length_per_order: float = setting(
+        1.5, "Metres of length that a piece needs for each order.", within=(0.1, 100)
+    )
+    tolerance: float = setting(
+        0.08, "The order stops rising once the fit is this close to the ridge (m).", within=(0, 10)
+    )
+    truncation: float = setting(
+        1.5, "The threshold c of truncated least squares, in metres.", within=(0.01, 100)
+    )
+    growth: float = setting(1.4, "Factor on GNC's mu in each iteration.", within=(1.01, 4))
+    max_iterations: int = setting(50, "Most GNC iterations.", within=(1, 1000))
+    chamfer_truncation: float = setting(
+        2.0, "Cap on Chamfer distances between observations, in metres.", within=(0.1, 100)
+    )
+
+
+class VectorSettings(Section):
+    """Vector mapping."""
+
+    min_score: float = setting(0.0, "Detections that score less are ignored.", within=(0, 1))
+    score_power: float = setting(1.5, "A detection's weight is its score to this power.", within=(0, 10))
+    half_weight_range: tuple[float, ...] = setting(
+        (12.0, 8.0),
+        "Metres ahead and aside at which a vote's weight halves. Empty: no weighting by range.",
+        within=(1, 1e9),
+    )
+    stop_radius: float = setting(
+        2.0, "A drive's frames this close together (m) share one vote.", within=(0, 100)
+    )
+    anchor: tuple[float, ...] = setting(
+        (), "x, y of one cell's centre. Empty: the earliest frame's position.", within=(-1e8, 1e9)
+    )
+    most_frames: int = setting(
+        3000, "Most frames that shape a region's lines. All count in its evidence.", within=(2, 1e12)
+    )
+    evidence: EvidenceSettings = EvidenceSettings()
+    association: AssociationSettings = AssociationSettings()
+    crossings: CrossingSettings = CrossingSettings()
+    landmarks: LandmarkSettings = LandmarkSettings()
+
+    def check(self) -> None:
+        for name in ("half_weight_range", "anchor"):
+            if len(getattr(self, name)) not in (0, 2):
+                raise BadSetting(name, "empty, or two numbers")
+
+
+class GridSettings(Section):
+    """The grid-voting baseline."""
+
+    cell: float = setting(0.5, "Side of a grid cell, in metres.", within=(0.05, 2))
+    min_score: float = setting(0.4, "Detections that score less are ignored.", within=(0, 1))
+    alpha: float = setting(
+        0.5, "A cell is foreground where class count > alpha x background count.", within=(0.01, 100)
+    )
+    min_length: float = setting(1.0, "Shortest line kept, in metres.", within=(0, 1000))
 
 
 def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
@@ -122,15 +156,5 @@ def paper() -> dict[str, Any]:
 
 
 def check(config: ConfigDict) -> None:
-    """Refuses settings that are out of range."""
-    check_ranges(config, _LIMITS)
-    for name, least in (("half_weight_range", 1.0), ("anchor", -1e8)):
-        pair = config.vector[name]
-        numeric = all(isinstance(value, int | float) and least <= value < math.inf for value in pair)
-        if len(pair) not in (0, 2) or not numeric:
-            raise CsmapError(f"setting vector.{name} must be empty, or two numbers of at least {least:g}")
-    evidence = config.vector.evidence
-    if evidence.smoothing and not 0.8 * evidence.cell <= evidence.smoothing <= 4 * evidence.cell:
-        raise CsmapError(
-            "setting vector.evidence.smoothing must be 0, or 0.8 to 4 times vector.evidence.cell"
-        )
+    VectorSettings.of(config.vector, "vector.")
+    GridSettings.of(config.grid, "grid.")

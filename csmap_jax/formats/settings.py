@@ -8,7 +8,7 @@ from csmap_jax.formats.parsing.values import key
 
 
 def file_settings(config: ConfigSource) -> FileSettings:
-    return FileSettings() if config is None else FileSettings(**resolve_config(config).files.to_dict())
+    return FileSettings() if config is None else FileSettings.of(resolve_config(config).files, "files.")
 
 
 def in_chosen_city(city: str | None, settings: FileSettings) -> bool:

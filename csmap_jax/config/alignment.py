@@ -1,0 +1,7 @@
+"""Settings of pose alignment."""
+
+from csmap_jax.config.schema import Section
+
+
+class AlignmentSettings(Section):
+    """Pose alignment."""

@@ -1,0 +1,12 @@
+"""Settings of which results are written."""
+
+from csmap_jax.config.schema import Section, setting
+
+
+class OutputSettings(Section):
+    """The optional files of a result folder."""
+
+    report: bool = setting(True, "Write `report.html`.")
+    raster: bool = setting(True, "Write `map.tif`.")
+    raster_cell: float = setting(0.3, "Its cell size, in metres.", within=(0.02, 100))
+    hrmapnet: str = setting("", "Path of an HRMapNet prior file to create, or to put this city's map into.")
