@@ -1,6 +1,6 @@
-"""What the stages hand to each other on the host. Metres, radians and seconds, in float64."""
+"""The records that stages exchange on the host. Metres, radians and seconds, in float64."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -11,13 +11,19 @@ from jaxtyping import Bool, Float, Int
 CLASSES = ("ped_crossing", "divider", "boundary")
 DEFAULT_RANGE = (-30.0, 30.0, -15.0, 15.0)
 
-Bounds = tuple[float, float, float, float]  # least x and y, then greatest
-# Takes a kind of result, all that it depends on, and how to compute it. A dataclass comes back as a dict.
+Bounds = tuple[float, float, float, float]  # xmin, ymin, xmax, ymax
+Start = tuple[float, str, float, float]  # of a drive: its first frame's time, its name, that frame's x and y
+# A cache, called as memo(kind, inputs, compute). A dataclass in the result comes back as a dict.
 Memo = Callable[[str, Any, Callable[[], Any]], Any]
 
 
+def earliest(starts: Iterable[Start]) -> Start:
+    """The start that grids are anchored at, so that they move with the data and later drives leave them."""
+    return min(starts, default=(np.inf, "", 0.0, 0.0))
+
+
 class Region(NamedTuple):
-    """A square that is mapped on its own, with the ground that it sees around it."""
+    """A square that is processed on its own. Data within `halo` metres of its `core` is also used."""
 
     core: Bounds
     halo: float
@@ -45,12 +51,14 @@ class Drive:
     offsets: Int[np.ndarray, "detections+1"]  # detection i owns points[offsets[i]:offsets[i + 1]]
     points: Float[np.ndarray, "points 2"]  # in their frame's pose: x forward, y left
     city: str | None = None
+    sigmas: Float[np.ndarray, "frames"] | None = None  # each pose's position error; NaN where not stated
 
     def curve(self, detection: int) -> Float[np.ndarray, "n 2"]:
+        """One detection's points."""
         return self.points[self.offsets[detection] : self.offsets[detection + 1]]
 
     def of_frames(self, chosen: Bool[np.ndarray, "frames"]) -> "Drive":
-        """The drive with these frames alone."""
+        """The drive restricted to the chosen frames."""
         kept, sizes = chosen[self.frame_of], np.diff(self.offsets)
         return replace(
             self,
@@ -62,7 +70,19 @@ class Drive:
             scores=self.scores[kept],
             offsets=np.r_[0, np.cumsum(sizes[kept])],
             points=self.points[np.repeat(kept, sizes)],
+            sigmas=None if self.sigmas is None else self.sigmas[chosen],
         )
+
+
+@dataclass(frozen=True, eq=False)
+class PoseCorrections:
+    """What alignment found for frames of one drive. The corrected poses are `poses + shifts`."""
+
+    drive: str
+    times: Float[np.ndarray, "frames"]
+    poses: Float[np.ndarray, "frames 3"]  # as given
+    shifts: Float[np.ndarray, "frames 3"]  # added to x, y and yaw
+    used: Bool[np.ndarray, "frames"]  # False where the drive fits nothing, and is left out of the map
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +93,7 @@ class Track:
     xy: Float[np.ndarray, "points 2"]
     times: Float[np.ndarray, "points"] | None = None
     observed: Bool[np.ndarray, "points"] | None = None  # False where a tracker filled a gap
+    drive: str | None = None  # the drive whose vehicle recorded it, if any
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +102,7 @@ class MapLine:
 
     class_name: str
     points: Float[np.ndarray, "n 2"]
-    source: Literal["observed", "generated"] = "observed"
+    source: Literal["observed", "generated", "base"] = "observed"
     confidence: float = 1.0
     drives: int = 0
     properties: Mapping[str, Any] = field(default_factory=dict)  # further GeoJSON properties

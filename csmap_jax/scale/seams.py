@@ -22,7 +22,7 @@ from csmap_jax.scale.lattice import Lattice, Square
 
 OVERLAP = 2.0  # metres past its border to which a region's lines are kept
 _STEP = 0.5
-_SAME_LINE = {"observed": 0.7, "generated": 1.3}  # how far apart two regions may draw one line
+_SAME_LINE = {"observed": 0.7, "generated": 1.3, "base": 0.7}  # how far apart two regions may draw one line
 _JOIN_REACH = 2.5
 _STUB = 2 * OVERLAP + _STEP  # what is no longer than this, and was cut, is the scrap of a neighbour's line
 
