@@ -5,11 +5,24 @@ import numpy as np
 import pytest
 import shapely
 
-from csmap_jax.geometry import polyline
-from csmap_jax.geometry.poses import to_local
-from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive
+from tests import shape_checks
+
+shape_checks.install("csmap_jax")
+
+from csmap_jax.geometry import polyline  # noqa: E402
+from csmap_jax.geometry.poses import to_local  # noqa: E402
+from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive  # noqa: E402
 
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+
+
+@pytest.fixture(autouse=True)
+def true_shape_annotations():
+    yield
+    found = [f"{name}: {cause}" for name, cause in shape_checks.violations.items()]
+    shape_checks.violations.clear()
+    if found:
+        pytest.fail("false shape annotations\n" + "\n".join(found), pytrace=False)
 
 
 @pytest.fixture(scope="session")
