@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.special import fresnel
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.hd.opendrive import from_opendrive
+from csmap_jax.formats.hd.opendrive import from_opendrive, georeference_of
 from csmap_jax.formats.hd.opendrive_curves import reference_line
 
 
@@ -133,6 +133,18 @@ def test_roads_cross_at_an_intersection_or_on_a_bridge(height, dividers):
 def test_damage_is_named(text, message):
     with pytest.raises(CsmapError, match=message):
         read(text)
+
+
+def test_the_header_places_the_map_unless_it_is_offset():
+    projection = (
+        "<geoReference>+proj=tmerc +lat_0=41.5 +lon_0=2.1 +datum=WGS84 +geoidgrids=x.gtx</geoReference>"
+    )
+    placed, offset, silent = (
+        georeference_of(fromstring(f"<OpenDRIVE><header>{header}</header></OpenDRIVE>"))
+        for header in (projection, f'{projection}<offset x="5"/>', "")
+    )
+    np.testing.assert_allclose(placed.to_lonlat(np.zeros(2)), [2.1, 41.5])
+    assert offset is silent is None
 
 
 @pytest.mark.parametrize("town", ["Town10HD", "Town15"])

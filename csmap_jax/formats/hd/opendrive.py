@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.opendrive_curves import number
 from csmap_jax.formats.hd.opendrive_roads import Lane, crosswalks_of, lanes_of
@@ -73,6 +74,20 @@ def from_opendrive(root: Element) -> VectorMap:
         ),
         {"road": layers.polygons_of(road), "known": layers.polygons_of(known)},
     )
+
+
+def georeference_of(root: Element) -> Georeference | None:
+    """The header's projection, if it names one in metres that the coordinates are not offset from."""
+    words = (root.findtext("{*}header/{*}geoReference") or "").split()
+    offset = root.find("{*}header/{*}offset")
+    if not words or (offset is not None and any(number(offset, name, 0.0) for name in ("x", "y", "hdg"))):
+        return None
+    try:  # Heights are not used, and their geoid grids are seldom installed.
+        return Georeference.from_crs(
+            " ".join(w for w in words if not w.startswith(("+geoidgrids", "+vunits")))
+        )
+    except CsmapError:
+        return None
 
 
 def _intersections(paved: Sequence[Lane]) -> set[str | None]:
