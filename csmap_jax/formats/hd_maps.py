@@ -1,65 +1,95 @@
 """Reads an HD map in any supported format, recognised by its content."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import shapely
 
-from csmap_jax.errors import CsmapError
-from csmap_jax.formats.geojson import read_map
+from csmap_jax.errors import CsmapError, collected_warnings, warn
+from csmap_jax.formats.features import is_geopackage, read_collection
+from csmap_jax.formats.geojson import from_collection
+from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd.argoverse import from_log_map
 from csmap_jax.formats.hd.lanelet2 import from_lanelets
 from csmap_jax.formats.hd.nuscenes import from_expansion
-from csmap_jax.formats.parsing.folders import Inputs, find_files
+from csmap_jax.formats.hd.opendrive import from_opendrive
+from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.formats.parsing.text_xml import read_xml
 from csmap_jax.records import VectorMap
 
-_WANTED = "HD map (csmap GeoJSON, nuScenes map expansion, Argoverse 2 or Lanelet2)"
-_MARKS = {
-    "geojson": ('"featurecollection"', '"features"'),
-    "argoverse": ('"lane_segments"', '"drivable_areas"', '"pedestrian_crossings"'),
-    "nuscenes": ('"exterior_node_tokens"', '"canvas_edge"', '"arcline_path_3"', '"node_tokens"'),
+_WANTED = "an HD map (GeoJSON, GeoPackage, Lanelet2, OpenDRIVE, nuScenes or Argoverse 2)"
+_SUFFIXES = (".geojson", ".json", ".gpkg", ".osm", ".xodr")
+_SIGNATURES = {  # searched for at the start of the file
+    "lanelet2": r"<(\w+:)?osm[\s>/]",
+    "opendrive": r"<(\w+:)?opendrive[\s>/]",
+    "geojson": r'"(featurecollection|features)"',
+    "argoverse": r'"(lane_segments|drivable_areas|pedestrian_crossings)"',
+    "nuscenes": r'"(exterior_node_tokens|canvas_edge|arcline_path_3|node_tokens)"',
 }
+_DAMAGE = (AttributeError, IndexError, TypeError, ValueError, ArithmeticError, shapely.GEOSException)
+
+
+def hd_map_kind(path: PathLike) -> str | None:
+    """The format of an HD map: "geopackage" or a key of `_SIGNATURES`. None for any other file."""
+    if is_geopackage(path):
+        return "geopackage"
+    start = peek_text(path).lower()
+    return next((kind for kind, pattern in _SIGNATURES.items() if re.search(pattern, start)), None)
 
 
 def find_hd_maps(inputs: Inputs) -> list[Path]:
-    return [found.path for found in find_files(inputs, _recognise, _WANTED, (".geojson", ".json", ".osm"))]
+    """The HD maps among some files and folders."""
+    return [found.path for found in find_files(inputs, hd_map_kind, _WANTED, _SUFFIXES)]
 
 
-def read_hd_map(path: PathLike) -> VectorMap:
-    """The three classes, directed lane `centerline`s, and `road` and `known` areas where it has them."""
+def read_hd_map(path: PathLike, georeference: Georeference | None = None) -> VectorMap:
+    """The three classes, directed lane `centerline`s, and any `road` and `known` areas, in metres."""
+    return read_located_hd_map(path, georeference)[0]
+
+
+def read_located_hd_map(
+    path: PathLike, georeference: Georeference | None = None, *, by_element: bool = False
+) -> tuple[VectorMap, Georeference | None]:
+    """Reads an HD map, and says where its metres lie.
+
+    Args:
+        path: The map, in any format of `hd_map_kind`.
+        georeference: The metres for a map in longitude and latitude. By default they are those that the
+            file names, or else centred on the map.
+        by_element: For Lanelet2, one line for each way or lanelet, with its id (`osm_way` or
+            `osm_relation`) and `osm_tags` as properties. Otherwise lines that meet end to end are merged.
+
+    Returns:
+        The map, and its georeference, which is `geographic` if the file was in longitude and latitude.
+        A map in plain metres is unchanged, and `georeference` is returned as given.
+    """
     path = Path(path)
-    kind = _recognise(path)
+    kind = hd_map_kind(path)
     if kind is None:
-        raise CsmapError(f"{path}: not recognised as an {_WANTED}")
-    if kind == "geojson":
-        return read_map(path)
-    document: Any = read_osm(path) if kind == "lanelet2" else read_json(path)
+        raise unrecognised(path, _WANTED)
+    if kind in ("geojson", "geopackage"):
+        return from_collection(read_collection(path), path, georeference)
+    document: Any = {"lanelet2": read_osm, "opendrive": read_xml}.get(kind, read_json)(path)
     try:
-        if kind == "lanelet2":
-            return from_lanelets(document)
-        if kind == "argoverse":
-            return from_log_map(document, path.name)
-        return from_expansion(document, path.name.partition(".")[0])
+        with collected_warnings() as messages:
+            if kind == "lanelet2":
+                found, georeference = from_lanelets(document, georeference, by_element=by_element)
+            elif kind == "opendrive":
+                found = from_opendrive(document)
+            elif kind == "argoverse":
+                found = from_log_map(document, path.name)
+            else:
+                found = from_expansion(document, path.name.partition(".")[0])
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
     except KeyError as error:
         raise CsmapError(f"{path}: this {kind} map lacks {error}") from error
-    except (
-        AttributeError,
-        IndexError,
-        TypeError,
-        ValueError,
-        ArithmeticError,
-        shapely.GEOSException,
-    ) as error:
+    except _DAMAGE as error:
         raise CsmapError(f"{path}: this {kind} map is damaged: {error}") from error
-
-
-def _recognise(path: Path) -> str | None:
-    start = peek_text(path).lower()
-    if start.startswith("<"):
-        return "lanelet2" if "<osm" in start or ":osm" in start else None
-    return next((kind for kind, marks in _MARKS.items() if any(mark in start for mark in marks)), None)
+    for message in messages:
+        warn(f"{path}: {message}")
+    return found, georeference

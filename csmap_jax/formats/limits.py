@@ -1,4 +1,4 @@
-"""The most that a reader accepts. Each limit is far above real use, and docs/your-data.md lists them."""
+"""The largest input that the readers and the mapping stages accept. docs/your-data.md lists them."""
 
 FILE_BYTES = 4 * 2**30  # after decompression; the largest nuScenes table has about a third of this
 EXPANSION = 100  # times its compressed size, for data that unpacks to more than EXPANSION_FLOOR
@@ -6,9 +6,9 @@ EXPANSION_FLOOR = 128 * 2**20
 FRAME_BYTES = 16 * 2**20  # of JSON, which takes up to 30 times its size once parsed
 NESTING = 100
 CURVE_POINTS = 10_000
-CURVE_METRES = 5_000.0
-RANGE_METRES = 500.0
-WORLD_METRES = 1e8
+CURVE_METRES = 10_000.0  # the length of one detection
+RANGE_METRES = 1_000.0  # from the vehicle, for a detector's range and its points
+WORLD_METRES = 1e8  # from the origin; over twice round the Earth
 
 
 def unpacked_bytes(packed_bytes: int) -> int:

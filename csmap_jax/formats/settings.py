@@ -1,4 +1,4 @@
-"""The settings that every reader is handed, and which cities they keep."""
+"""Resolves the readers' settings, and applies their choice of city."""
 
 from collections.abc import Iterable
 
@@ -8,7 +8,10 @@ from csmap_jax.formats.parsing.values import key
 
 
 def file_settings(config: ConfigSource) -> FileSettings:
-    return FileSettings() if config is None else FileSettings.of(resolve_config(config).files, "files.")
+    """The `files` section of any config. The section itself is accepted too."""
+    if config is None or isinstance(config, FileSettings):
+        return config or FileSettings()
+    return FileSettings.of(resolve_config(config).files, "files.")
 
 
 def in_chosen_city(city: str | None, settings: FileSettings) -> bool:
@@ -16,7 +19,7 @@ def in_chosen_city(city: str | None, settings: FileSettings) -> bool:
 
 
 def one_spelling(cities: Iterable[str | None]) -> dict[str | None, str | None]:
-    """One name for the cities that differ only in letter case, whose folders would collide too."""
+    """Maps city names that differ only in letter case to one spelling, as their folders would collide."""
     names = sorted(filter(None, set(cities)))
     chosen = {name.casefold(): name for name in names}
     return {None: None, **{name: chosen[name.casefold()] for name in names}}

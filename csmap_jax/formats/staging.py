@@ -1,6 +1,8 @@
 """Writes output so that a failed run leaves earlier results whole."""
 
+import errno
 import hashlib
+import os
 import re
 import sys
 import tempfile
@@ -12,6 +14,14 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.text import PathLike
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+_WRITE_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EROFS, None)
+
+
+class WriteError(CsmapError, OSError):
+    """A failed write. `filename` is the result that it was for."""
+
+    def __str__(self) -> str:
+        return f"cannot write {self.filename}: {self.strerror}"
 
 
 @contextmanager
@@ -22,8 +32,11 @@ def staged(out: PathLike) -> Iterator[Path]:
         raise CsmapError(f"{target} is a file, and the results need a folder")
     # Staging on the target's own file system makes each move atomic.
     home = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
-    with tempfile.TemporaryDirectory(prefix=".csmap-", dir=home) as name:
-        stage = Path(name)
+    try:
+        temporary = tempfile.TemporaryDirectory(prefix=".csmap-", dir=home)
+    except OSError as error:
+        raise WriteError(error.errno, error.strerror, str(target)) from error
+    with temporary as name, _naming_failures(stage := Path(name).absolute(), target):
         yield stage
         moves = {path: target / path.relative_to(stage) for path in sorted(stage.rglob("*"))}
         for source, destination in moves.items():
@@ -37,6 +50,25 @@ def staged(out: PathLike) -> Iterator[Path]:
                 source.replace(destination)
 
 
+@contextmanager
+def _naming_failures(stage: Path, target: Path) -> Iterator[None]:
+    """Reports a failed write under the result's own name. A full disk's error names no file at all."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error.filename, str | bytes | os.PathLike):
+            failed = Path(os.fsdecode(error.filename))
+        elif error.errno in _WRITE_FAULTS:
+            written = (path for path in stage.rglob("*") if path.is_file())
+            failed = max(written, key=lambda path: path.stat().st_mtime_ns, default=stage)
+        else:
+            raise
+        if not failed.is_relative_to(stage):
+            raise
+        result = target / failed.relative_to(stage)
+        raise WriteError(error.errno, error.strerror or str(error), str(result)) from error
+
+
 def write_file(path: PathLike, chunks: Iterable[bytes]) -> None:
     """Replaces the file only once all of it is written."""
     with staged(Path(path).parent) as stage, (stage / Path(path).name).open("wb") as file:
@@ -44,7 +76,7 @@ def write_file(path: PathLike, chunks: Iterable[bytes]) -> None:
 
 
 def safe_name(text: str) -> str:
-    """One file name that leads nowhere else. A name that had to change gets a digest, to stay distinct."""
+    """A portable file name with no path in it. A name that had to change gets a digest, to stay unique."""
     letters = re.UNICODE if sys.getfilesystemencoding() == "utf-8" else re.ASCII
     name = re.sub(r"[^\w.+ -]", "_", text, flags=letters).strip(". ").encode()[:100].decode(errors="ignore")
     if name == text and name and not _DEVICES.match(name):

@@ -1,63 +1,137 @@
-"""Lanelet2 maps, in metres about their own middle (or in Autoware's local frame, if every node has one)."""
+"""Lanelet2 maps, including the tagging of Autoware, INTERACTION and the levelX data sets."""
 
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import shapely
 from jaxtyping import Float
 
-from csmap_jax.errors import CsmapError
-from csmap_jax.formats.georeference import for_geographic_input
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.georeference import Georeference, for_geographic_input
 from csmap_jax.formats.hd import layers
-from csmap_jax.formats.parsing.osm import OsmFile
-from csmap_jax.records import VectorMap
+from csmap_jax.formats.parsing.osm import OsmFile, Relation, Tagged
+from csmap_jax.formats.parsing.values import some
+from csmap_jax.records import MapLine, VectorMap
 
-_ROADS = ("road", "highway", "bus_lane", "play_street")
+_SUBTYPES = {  # of lanelets
+    "road": "road highway main_road lane bus_lane play_street",
+    "crossing": "crosswalk crossing zebra",
+    "other": "bicycle_lane walkway shared_walkway sidewalk stairs exit emergency_lane road_shoulder "
+    "pedestrian_lane parking rail keepout traffic_island vegetation",
+}
+_USE_OF = {subtype: use for use, subtypes in _SUBTYPES.items() for subtype in subtypes.split()}
+# Types of ways.
 _KERBS = ("curbstone", "road_border", "guard_rail")
 _PAINT = ("line_thin", "line_thick")
+_CROSSING_MARKS = ("zebra", "zebra_marking", "pedestrian_marking", "crosswalk", "crosswalk_polygon")
+# Metres.
 _KNOWN_BESIDE_LANES = 5.0
 _DOUBT_AT_DEAD_END = 8.0
+_CROSSING_WIDTHS = (1.0, 8.0)
+
+Curves = dict[str, Float[np.ndarray, "_ 2"]]  # by the way's id
 
 
-def from_lanelets(osm: OsmFile) -> VectorMap:
-    places = osm.local
-    if osm.lonlat and not osm.lonlat.keys() <= places.keys():
-        lonlat = np.array(list(osm.lonlat.values()))
-        places = dict(zip(osm.lonlat, for_geographic_input(lonlat, None).from_lonlat(lonlat), strict=True))
-    ways = {
-        key: np.array([places[node] for node in way.nodes]) for key, way in osm.ways.items() if way.nodes[1:]
-    }
-    lanes, walks, centerlines = [], [], []
+def node_positions(
+    osm: OsmFile, georeference: Georeference | None = None
+) -> tuple[dict[str, Float[np.ndarray, "2"]], Georeference | None]:
+    """Each node in metres, and where those lie.
+
+    Autoware's `local_x` and `local_y` are used if every node has them, unless there are both a
+    `georeference` and real latitudes and longitudes.
+    """
+    lonlat = np.array(list(osm.lonlat.values()))
+    located = len(lonlat) and np.ptp(lonlat, axis=0).any() and osm.local.keys() <= osm.lonlat.keys()
+    if osm.lonlat.keys() <= osm.local.keys() and not (georeference and located):
+        return osm.local, georeference
+    if georeference is None and osm.metric_crs:
+        georeference = Georeference.from_crs(osm.metric_crs)
+    georeference = for_geographic_input(lonlat, georeference)
+    return dict(zip(osm.lonlat, georeference.from_lonlat(lonlat), strict=True)), georeference
+
+
+def from_lanelets(
+    osm: OsmFile, georeference: Georeference | None = None, *, by_element: bool = False
+) -> tuple[VectorMap, Georeference | None]:
+    """The map in the metres of `node_positions`. See `hd_maps.read_located_hd_map` for `by_element`."""
+    places, georeference = node_positions(osm, georeference)
+    ways = {key: np.array([places[node] for node in w.nodes]) for key, w in osm.ways.items() if w.nodes[1:]}
+    lanes, centerlines = [], []
+    crossings: list[tuple[shapely.Geometry, dict[str, Any]]] = []
     uses: Counter[str] = Counter()
-    for lanelet in (relation for relation in osm.relations if relation.tags.get("type") == "lanelet"):
-        left, right = _oriented(ways[lanelet.ways["left"]], ways[lanelet.ways["right"]])
+    for lanelet, use in _lanelets(osm):
+        left, right = _oriented(_bound(lanelet, "left", ways), _bound(lanelet, "right", ways))
         area = layers.polygon(np.concatenate([left, right[::-1]]))
-        if lanelet.tags.get("subtype") == "crosswalk":
-            walks.append(area)
-        elif lanelet.tags.get("subtype", "road") in _ROADS:
+        if use == "crossing":
+            crossings.append((area, _identity("relation", lanelet)))
+        else:
             lanes.append(area)
-            centerlines.append(layers.midline(left, right))
-            uses.update([lanelet.ways["left"], lanelet.ways["right"]])
-    if not lanes:
-        raise CsmapError("has no road lanelets, so it is not a Lanelet2 map")
+            identity = _identity("relation", lanelet) if by_element else {}
+            centerlines.append(replace(layers.midline(left, right), properties=identity))
+            uses.update(lanelet.ways["left"] + lanelet.ways["right"])
 
-    def typed(types: tuple[str, ...]) -> list[str]:
-        return [key for key in ways if osm.ways[key].tags.get("type") in types]
+    def typed(types: tuple[str, ...]) -> Curves:
+        return {key: curve for key, curve in ways.items() if osm.ways[key].tag("type") in types}
+
+    def lines(name: str, curves: Curves) -> list[MapLine]:
+        if not by_element:
+            return layers.merged_lines(name, curves.values())
+        return [MapLine(name, xy, properties=_identity("way", osm.ways[key])) for key, xy in curves.items()]
 
     road = layers.joined(lanes, gap=0.6)
     inside = road.buffer(-0.5)
-    kerbs = layers.merged_lines("boundary", (ways[key] for key in typed(_KERBS)))
-    between_lanes = (k for k in typed(_PAINT) if uses[k] > 1 or inside.contains(shapely.LineString(ways[k])))
+    paint = {
+        k: xy for k, xy in typed(_PAINT).items() if uses[k] > 1 or inside.contains(shapely.LineString(xy))
+    }
+    mapped = shapely.union_all([area for area, _ in crossings]).buffer(0.5)
+    marks = {k: xy for k, xy in typed(_CROSSING_MARKS).items() if not _mostly_within(xy, mapped)}
+    for area, key, *partner in _marked_crossings(marks, road):
+        crossings.append((area, _identity("way", osm.ways[key]) | {"osm_ways": [key, *partner]}))
+    if by_element:
+        outlines = [
+            replace(x, properties=p) for a, p in crossings for x in layers.outlines("ped_crossing", [a])
+        ]
+    else:
+        outlines = layers.crossings(area for area, _ in crossings)
+    boundaries = lines("boundary", typed(_KERBS)) or layers.outlines("boundary", [road])
     known = road.buffer(_KNOWN_BESIDE_LANES, quad_segs=2) - _dead_ends([line.points for line in centerlines])
-    return VectorMap(
-        (
-            *layers.crossings(walks),
-            *layers.merged_lines("divider", (ways[key] for key in between_lanes)),
-            *(kerbs or layers.outlines("boundary", [road])),
-            *centerlines,
-        ),
-        {"road": layers.polygons_of(road), "known": layers.polygons_of(known)},
-    )
+    areas = {"road": layers.polygons_of(road), "known": layers.polygons_of(known)}
+    return VectorMap((*outlines, *lines("divider", paint), *boundaries, *centerlines), areas), georeference
+
+
+def _identity(kind: str, element: Tagged) -> dict[str, Any]:
+    return {f"osm_{kind}": element.id, "osm_tags": element.tags}
+
+
+def _lanelets(osm: OsmFile) -> list[tuple[Relation, str]]:
+    """The lanelets of roads and of crossings, each with which it is."""
+    found, unknown = [], Counter[str]()
+    for lanelet in (relation for relation in osm.relations if relation.tag("type") == "lanelet"):
+        subtype = lanelet.tag("subtype") or "road"
+        use = _USE_OF.get(subtype, "road" if lanelet.tag("participant:vehicle") == "yes" else None)
+        if use is None:
+            unknown[subtype] += 1
+        elif use != "other":
+            found.append((lanelet, use))
+    counts = some([f"{count} of subtype {subtype!r}" for subtype, count in unknown.most_common()])
+    skipped = f"skipped unknown lanelets ({counts}): if they are lanes, tag them subtype=road"
+    if not any(use == "road" for _, use in found):
+        raise CsmapError(skipped if unknown else "has no road lanelets, so it is not a Lanelet2 map")
+    if unknown:
+        warn(skipped)
+    return found
+
+
+def _bound(lanelet: Relation, side: str, ways: Curves) -> Float[np.ndarray, "n 2"]:
+    """Some maps split a bound into several ways, though Lanelet2 allows only one."""
+    parts = [ways[key] for key in lanelet.ways[side]]
+    joined = parts if len(parts) == 1 else [line.points for line in layers.merged_lines(side, parts)]
+    if len(joined) != 1:
+        raise CsmapError(f"the ways of the {side} bound of lanelet {lanelet.id} do not join")
+    return joined[0]
 
 
 def _oriented(
@@ -71,8 +145,35 @@ def _oriented(
     return (left[::-1], right[::-1]) if anticlockwise else (left, right)
 
 
+def _mostly_within(curve: Float[np.ndarray, "n 2"], area: shapely.Geometry) -> bool:
+    line = shapely.LineString(curve)
+    return line.intersection(area).length >= line.length / 2
+
+
+def _marked_crossings(marks: Curves, road: shapely.Geometry) -> Iterator[tuple[Any, ...]]:
+    """Crossings drawn without a lanelet, as an area and the ids of its one closed way or two side lines."""
+    sides = {}
+    for key, curve in marks.items():
+        if len(curve) > 3 and np.allclose(curve[0], curve[-1], rtol=0, atol=0.1):
+            yield layers.polygon(curve), key
+        else:
+            sides[key] = curve
+    keys, lines = list(sides), np.array([shapely.LineString(curve) for curve in sides.values()], object)
+    least, most = _CROSSING_WIDTHS
+    pairs = shapely.STRtree(lines).query(lines, "dwithin", most)
+    nearest, furthest = shapely.distance(*lines[pairs]), shapely.hausdorff_distance(*lines[pairs])
+    for index in np.argsort(furthest):
+        first, second = (keys[member] for member in pairs[:, index])
+        if {first, second} <= sides.keys() and nearest[index] >= least and furthest[index] <= most:
+            left, right = _oriented(sides[first], sides[second])
+            area = layers.polygon(np.concatenate([left, right[::-1]]))
+            if area.intersection(road).area > area.area / 3:  # and so not the island between two crossings
+                del sides[first], sides[second]
+                yield area, first, second
+
+
 def _dead_ends(centerlines: list[np.ndarray]) -> shapely.Geometry:
-    """Around lane ends that meet no other lane: the survey stopped there, but the road may not."""
+    """The area around lane ends that meet no other lane. The survey stops there, but the road may go on."""
     ends = shapely.points([line[end] for line in centerlines for end in (0, -1)])
     meetings = np.bincount(shapely.STRtree(ends).query(ends, "dwithin", 0.5)[0])
     return shapely.MultiPoint(list(ends[meetings == 1])).buffer(_DOUBT_AT_DEAD_END, quad_segs=3)

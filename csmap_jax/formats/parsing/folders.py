@@ -1,6 +1,7 @@
-"""Finds input files."""
+"""Finds input files, and explains those that are not recognised."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -8,14 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.parsing.file_kinds import HEAD_BYTES, guess_kind
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.parsing.values import label, some
 
 Inputs = PathLike | Iterable[PathLike]
+SIDE_FILE = "side file"  # the kind of a file that is read only along with another
 
 
 class Span(NamedTuple):
-    """Whole lines of a file."""
+    """A run of whole lines within a file."""
 
     start: int  # in bytes, as is `size`
     size: int
@@ -44,32 +47,38 @@ def find_files(
     wanted: str,
     suffixes: tuple[str, ...],
     if_named: Callable[[Path], str | None] | None = None,
+    advise: Callable[[Path], str] | None = None,
 ) -> list[InputFile]:
     """The files that `recognise` gives a kind, in an order that does not depend on that of `inputs`.
 
-    A file that is named outright must be recognised, by the more lenient `if_named` where there is one.
-    In folders the rest is passed over, with a warning if its suffix is one of `suffixes`.
+    A file that is named directly must be recognised, by the more lenient `if_named` if there is one.
+    Other files in folders are passed over, with a warning if their suffix is one of `suffixes`.
+    `wanted` names the expected formats in errors, and `advise` can say how to make a text file readable.
     """
     given = as_paths(inputs)
     found: dict[Path, tuple[Path, str]] = {}
-    passed_over = []
+    others = []
     for item in given:
         if not item.is_dir() and not item.is_file():
             raise CsmapError(f"{item}: {'not a regular file' if item.exists() else 'no such file or folder'}")
         for path in walk(item):
-            if kind := (if_named if if_named and path == item else recognise)(path):
+            kind = (if_named if if_named and path == item else recognise)(path)
+            if not kind and path == item:
+                raise unrecognised(path, wanted, advise)
+            if not kind:
+                others.append(path)
+            elif kind != SIDE_FILE:
                 found[path.resolve()] = (path, kind)
-            elif path == item:
-                raise CsmapError(
-                    f"{path}: {'not recognised as' if path.stat().st_size else 'empty, expected'} {wanted}"
-                )
-            elif suffix(path) in suffixes:
-                passed_over.append(str(path))
+    passed_over = [path for path in others if suffix(path) in suffixes]
     if not found:
-        seen = f"; passed over {some(passed_over)}" if passed_over else ""
-        raise CsmapError(f"{some([str(item) for item in given]) or 'no input'}: found no {wanted}{seen}")
+        message = (
+            f"{some([str(item) for item in given]) or 'no input'}: found no {wanted.removeprefix('an ')}"
+        )
+        seen = [f". {path} seems to be {_describe(path, advise)}" for path in (passed_over or others)[:3]]
+        raise CsmapError(message + "".join(seen))
     if passed_over:
-        warn(f"passed over {len(passed_over)} unrelated file(s): {some(passed_over)}")
+        first = f". The first seems to be {_describe(passed_over[0], advise)}"
+        warn(f"passed over {len(passed_over)} unrelated file(s): {some(list(map(str, passed_over)))}{first}")
     paths = sorted(found)
     stems = [Path(found[path][0].name.removesuffix(".gz")).stem for path in paths]
     uses, root = Counter(stems), os.path.commonpath(paths)
@@ -79,6 +88,28 @@ def find_files(
         )
         for path, stem in zip(paths, stems, strict=True)
     ]
+
+
+def unrecognised(path: Path, wanted: str, advise: Callable[[Path], str] | None = None) -> CsmapError:
+    if not path.stat().st_size:
+        return CsmapError(f"{path}: empty, expected {wanted}")
+    return CsmapError(f"{path}: not recognised as {wanted}. It seems to be {_describe(path, advise)}")
+
+
+def _describe(path: Path, advise: Callable[[Path], str] | None) -> str:
+    text = peek_text(path, HEAD_BYTES)
+    if guess := guess_kind(read_bytes(path, HEAD_BYTES)) or guess_kind(text.encode()):
+        return guess
+    if not text or "\0" in text:
+        return "a binary file of an unknown format" if text else "empty"
+    if text.startswith("<"):
+        return (
+            f"XML with the elements {some(list(dict.fromkeys(re.findall(r'<([A-Za-z][^ />]{0,30})', text))))}"
+        )
+    if text.startswith(("{", "[")):
+        keys = dict.fromkeys(re.findall(r'"([^"\n]{1,30})"\s*:', text))
+        return f"JSON with the fields {some(list(keys), 8) or 'unnamed'}"
+    return (advise and advise(path)) or f"text that starts with {text.splitlines()[0][:80]!r}"
 
 
 def walk(root: Path) -> Iterator[Path]:

@@ -7,20 +7,29 @@ import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats.limits import WORLD_METRES
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
 
 
 @dataclass(frozen=True)
-class Way:
+class Tagged:
+    id: str
+    tags: dict[str, str]  # as written
+
+    def tag(self, name: str, default: str = "") -> str:
+        """A tag's value in lower case, whatever the case of its name."""
+        return next((value.lower() for key, value in self.tags.items() if key.lower() == name), default)
+
+
+@dataclass(frozen=True)
+class Way(Tagged):
     nodes: tuple[str, ...]
-    tags: dict[str, str]
 
 
 @dataclass(frozen=True)
-class Relation:
-    ways: dict[str, str]  # by role
-    tags: dict[str, str]
+class Relation(Tagged):
+    ways: dict[str, list[str]]  # ids by role
 
 
 @dataclass(frozen=True)
@@ -29,35 +38,41 @@ class OsmFile:
     local: dict[str, Float[np.ndarray, "2"]]  # Autoware's local_x and local_y
     ways: dict[str, Way]
     relations: list[Relation]
+    metric_crs: str | None = None  # the metres that csmap made the file in
 
 
 def read_osm(path: PathLike) -> OsmFile:
+    """Nodes, ways and relations, without those that JOSM marks as deleted."""
     root = read_xml(path)
-    if _name(root) != "osm":
-        raise CsmapError(f"{path}: not OpenStreetMap XML, as it starts with <{_name(root)}>")
-    found = OsmFile({}, {}, {}, [])
-    for element in root:
-        if element.get("action") == "delete":
-            continue
-        key, kind = element.get("id", "").strip(), _name(element)
-        tags = {_word(tag, "k"): _word(tag, "v") for tag in element if _name(tag) == "tag"}
+    if tag_name(root) != "osm":
+        raise CsmapError(f"{path}: not OpenStreetMap XML, as it starts with <{tag_name(root)}>")
+    osm = OsmFile({}, {}, {}, [], root.get("metric_crs"))
+
+    def locate(node: str, element: Element) -> None:
+        if any(pair := (_word(element, "lon"), _word(element, "lat"))):
+            osm.lonlat[node] = _position(pair, (180, 90), f"{path}, node {node}")
+
+    for element in (element for element in root if element.get("action") != "delete"):
+        key, kind = _word(element, "id"), tag_name(element)
+        tags = {tag.get("k", "").strip(): tag.get("v", "").strip() for tag in children(element, "tag")}
         if kind == "node":
-            for places, pair, limits in (
-                (found.lonlat, (_word(element, "lon"), _word(element, "lat")), (180, 90)),
-                (found.local, (tags.get("local_x", ""), tags.get("local_y", "")), (1e8, 1e8)),
-            ):
-                if any(pair):
-                    places[key] = _position(pair, limits, f"{path}, node {key}")
+            locate(key, element)
+            node = Tagged(key, tags)
+            if any(pair := (node.tag("local_x"), node.tag("local_y"))):
+                osm.local[key] = _position(pair, (WORLD_METRES, WORLD_METRES), f"{path}, node {key}")
         elif kind == "way":
-            found.ways[key] = Way(tuple(_word(node, "ref") for node in element if _name(node) == "nd"), tags)
+            # Overpass's `out geom` puts the positions on the references, and may leave the ids out.
+            references = children(element, "nd")
+            nodes = tuple(_word(nd, "ref") or f"{key}/{place}" for place, nd in enumerate(references))
+            for name, reference in zip(nodes, references, strict=True):
+                locate(name, reference)
+            osm.ways[key] = Way(key, tags, nodes)
         elif kind == "relation":
-            members = (part for part in element if _name(part) == "member" and _word(part, "type") == "way")
-            found.relations.append(Relation({_word(m, "role"): _word(m, "ref") for m in members}, tags))
-    return found
-
-
-def _name(element: Element) -> str:
-    return element.tag.rpartition("}")[2].lower()
+            osm.relations.append(Relation(key, tags, {}))
+            for member in children(element, "member"):
+                if _word(member, "type") == "way":
+                    osm.relations[-1].ways.setdefault(_word(member, "role"), []).append(_word(member, "ref"))
+    return osm
 
 
 def _word(element: Element, attribute: str) -> str:

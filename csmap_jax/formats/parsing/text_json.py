@@ -12,6 +12,7 @@ import numpy as np
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.file_kinds import with_guess
 from csmap_jax.formats.parsing.text import CHUNK, PathLike, read_utf8
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -50,7 +51,8 @@ def parse_json(data: bytes, path: PathLike, line: int | None = None) -> Any:
             raise CsmapError(f"{where}: empty") from error
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
         place = f"{path}, line {line or error.lineno}"
-        raise CsmapError(f"{place}: not valid JSON: {cause} at column {error.colno}") from error
+        message = f"{place}: not valid JSON: {cause} at column {error.colno}"
+        raise CsmapError(message if error.pos else with_guess(message, data)) from error
     except (ValueError, RecursionError) as error:
         raise CsmapError(f"{where}: not valid JSON: {error}") from error
 

@@ -29,3 +29,12 @@ def read_xml(path: PathLike, encoding: str = "") -> Element:
     except (ParseError, ValueError, LookupError) as error:
         raise CsmapError(f"{path}: not valid XML: {error}") from error
     return root
+
+
+def tag_name(element: Element) -> str:
+    """In lower case, and without its namespace."""
+    return element.tag.rpartition("}")[2].lower()
+
+
+def children(parent: Element, name: str) -> list[Element]:
+    return [child for child in parent if tag_name(child) == name]

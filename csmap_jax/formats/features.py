@@ -1,0 +1,172 @@
+"""Reads the features of a GeoJSON or GeoPackage file, and works out their coordinate system."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyproj
+import shapely
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats import limits
+from csmap_jax.formats.georeference import WGS84, Georeference, for_geographic_input, reproject
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.text import PathLike, read_bytes
+from csmap_jax.formats.parsing.text_json import read_json
+
+
+class Feature(NamedTuple):
+    properties: dict[str, Any]  # as written
+    shapes: list[shapely.Geometry]  # points, lines and polygons, with multi-part geometries split
+    id: Any = None
+
+
+@dataclass(frozen=True)
+class Collection:
+    members: dict[str, Any]  # the file's top-level members, by `values.key`
+    features: list[Feature]
+    crs: str | None  # None for metres in a frame that the file does not name
+
+    def transformed(self, crs: str) -> "Collection":
+        """The same features in another coordinate system."""
+        source = self.crs
+        if source is None or source == crs:
+            return self
+
+        def convert(feature: Feature) -> Feature:
+            shapes = shapely.transform(feature.shapes, lambda points: reproject(points, source, crs))
+            return feature._replace(shapes=list(shapes))
+
+        return Collection(self.members, [convert(feature) for feature in self.features], crs)
+
+    def in_metres(self, given: Georeference | None) -> tuple[list[Feature], Georeference | None]:
+        """The features in metres, and where those lie.
+
+        The metres are the `given` ones, else those that the file names, else centred on the features.
+        Features with no coordinate system are taken to be in the same frame as the drives.
+        """
+        if self.crs is None:
+            if given and given.input_crs and "csmapversion" not in self.members:
+                return replace(self, crs=given.input_crs).transformed(given.crs).features, given
+            return self.features, given
+        if given is None and "metriccrs" in self.members:
+            given = Georeference.from_crs(values.label(self.members["metriccrs"], "metric_crs"))
+        points = shapely.get_coordinates([shape for feature in self.features for shape in feature.shapes])
+        if not len(points):
+            return self.features, given
+        lonlat = reproject(points, self.crs, WGS84)
+        if pyproj.CRS(self.crs).is_geographic:
+            given = for_geographic_input(lonlat, given)
+        elif given is None:
+            own = Georeference(self.crs)
+            given = own if own.is_true_to_scale(lonlat) else for_geographic_input(lonlat, None)
+        return self.transformed(given.crs).features, given
+
+
+def is_geopackage(path: PathLike) -> bool:
+    head = read_bytes(path, 72)
+    return head.startswith(b"SQLite format 3\0") and head[68:70] == b"GP"
+
+
+def read_collection(path: PathLike, encoding: str = "") -> Collection:
+    """A GeoJSON FeatureCollection, Feature or geometry, or all layers of a GeoPackage."""
+    document = _geopackage_as_geojson(path) if is_geopackage(path) else read_json(path, encoding)
+    where, features = str(path), []
+    try:
+        top = values.fields(document, "GeoJSON")
+        listed = top.get("features", [document] if top.keys() & {"geometry", "coordinates"} else None)
+        for number, item in enumerate(values.items(listed, "the list of features"), 1):
+            where = f"{path}, feature {number}"
+            feature = values.fields(item, "a feature")
+            properties = feature.get("properties", {})
+            values.fields(properties, "properties")
+            features.append(
+                Feature(properties, list(_shapes(feature.get("geometry", item))), feature.get("id"))
+            )
+        where = str(path)
+        return Collection(top, features, _coordinate_system(top, features))
+    except CsmapError as error:
+        raise CsmapError(f"{where}: {error}") from None
+
+
+def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
+    def points(coordinates: Any) -> np.ndarray:
+        xy = values.points(coordinates, "coordinates")[:, :2]
+        if not (np.abs(xy) <= limits.WORLD_METRES).all():
+            raise CsmapError(f"coordinates must be finite and within the limit of {limits.WORLD_METRES:g}")
+        return xy
+
+    parts = values.fields(geometry or {}, "geometry")
+    kind = values.key(str(parts.get("type")))
+    if kind == "geometrycollection":
+        for member in values.items(parts.get("geometries"), "geometries"):
+            yield from _shapes(member)
+    elif kind.endswith(("point", "linestring", "polygon")):
+        coordinates = values.items(parts.get("coordinates"), "coordinates")
+        for part in coordinates if kind.startswith("multi") else [coordinates]:
+            if kind.endswith("point"):
+                yield from shapely.points(points([part]))
+            elif kind.endswith("polygon"):
+                rings = [points(ring) for ring in values.items(part, "coordinates")]
+                if rings and len(rings[0]) >= 3:
+                    yield shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
+            elif len(line := points(part)) >= 2:
+                yield shapely.LineString(line)
+
+
+def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | None:
+    units = values.key(str(top.get("units")))
+    if units in ("metres", "meters", "degrees"):
+        return WGS84 if units == "degrees" else None
+    name = top.get("crs", WGS84)
+    if isinstance(name, dict):  # as GeoJSON of 2008 has it, and GDAL still writes
+        name = values.fields(values.fields(name, "crs").get("properties", {}), "crs").get("name", WGS84)
+    try:
+        crs = pyproj.CRS.from_user_input(values.label(name, "crs"))
+    except pyproj.exceptions.CRSError:
+        raise CsmapError(f"unknown CRS {values.show(name)}") from None
+    # GIS tools label any GeoJSON as WGS84, even a map in metres, so the coordinates must bear that out.
+    if crs.is_projected or (crs.is_geographic and _look_like_degrees(features)):
+        return crs.to_string()
+    return None
+
+
+def _look_like_degrees(features: list[Feature]) -> bool:
+    """Whether coordinates are within range, and the shapes would be implausibly small in metres."""
+    shapes = [shape for feature in features for shape in feature.shapes]
+    points = shapely.get_coordinates(shapes)
+    if not len(points) or (np.abs(points) > [180, 90]).any():
+        return False
+    bounds = shapely.bounds(shapes)
+    largest = (bounds[:, 2:] - bounds[:, :2]).max() or np.ptp(points, axis=0).max()
+    steps = np.hypot(*np.diff(points, axis=0).T)
+    return bool(largest < 1 or np.median(steps[steps > 0]) < 0.01)
+
+
+def _geopackage_as_geojson(path: PathLike) -> dict[str, Any]:
+    """All layers, in the coordinate system of the first."""
+    try:
+        import pyogrio.raw
+    except ModuleNotFoundError:
+        raise CsmapError(f"{path}: reading a GeoPackage needs `pip install 'csmap-jax[gis]'`") from None
+    features, crs, file = [], None, str(Path(path).absolute())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            names = [name for name, geometry_type in pyogrio.list_layers(file) if geometry_type]
+            layers = [pyogrio.raw.read(file, name, force_2d=True, datetime_as_string=True) for name in names]
+        for meta, _, wkb, columns in layers:
+            shapes, crs = shapely.from_wkb(wkb), crs or meta["crs"]
+            if meta["crs"] not in (crs, None):
+                shapes = shapely.transform(shapes, lambda xy, a=meta["crs"], b=crs: reproject(xy, a, b))
+            rows = zip(shapely.to_geojson(shapes), *(column.tolist() for column in columns), strict=True)
+            for geometry, *row in rows:
+                cells = zip(meta["fields"], row, strict=True)
+                properties = {name: cell for name, cell in cells if cell == cell}  # A null number is NaN.
+                features.append({"properties": properties, "geometry": json.loads(geometry or "{}")})
+    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise CsmapError(f"{path}: unreadable GeoPackage: {str(error)[:200]}") from error
+    return {"features": features, "crs": crs}
