@@ -13,8 +13,12 @@ class ConfidenceSettings(Section):
     observed_weight: float = setting(0.2, "Weight of the share of fixes that were observed.", within=(0, 1))
     heading_weight: float = setting(0.3, "Weight of heading consistency.", within=(0, 1))
     smoothness_weight: float = setting(0.5, "Weight of smoothness.", within=(0, 1))
-    heading_degrees: float = setting(4.0, "Scale of heading changes, in degrees.", within=_POSITIVE)
-    residual_scale: float = setting(0.2, "Scale of smoothing residuals, in metres.", within=_POSITIVE)
+    heading_degrees: float = setting(
+        4.0, "A larger change of heading between samples is jitter, in degrees.", within=_POSITIVE
+    )
+    residual_scale: float = setting(
+        0.2, "Mean Chebyshev fitting error at which smoothness is 1/e, in metres.", within=_POSITIVE
+    )
 
     def check(self) -> None:
         if not self.observed_weight + self.heading_weight + self.smoothness_weight:
@@ -46,10 +50,12 @@ class SelectionSettings(Section):
         True, "Select by entry and exit lanes. False gives plain NMS, largest cluster first."
     )
     nms_distance: float = setting(1.5, "NMS threshold, in metres.", within=(0, 100))
-    lane_gap: float = setting(2.2, "Routes closer than this sideways (m) are in one lane.", within=_POSITIVE)
+    lane_gap: float = setting(
+        2.2, "Lateral distance below which two routes are in the same lane, in metres.", within=_POSITIVE
+    )
     min_support: float = setting(
         2.0,
-        "Tracks that a route needs. One is enough between known lanes, or where tracks are few.",
+        "Tracks that a route needs. Half as many suffice between known lanes, or where tracks are few.",
         within=_POSITIVE,
     )
     turn_share: float = setting(
@@ -66,15 +72,24 @@ class RefinementSettings(Section):
     backend: Literal["csmap", "trajax", "none"] = setting("csmap", "The solver. `none` keeps the medoids.")
     steps: int = setting(64, "Time steps of a trajectory.", within=(16, 1024))
     members: int = setting(32, "Tracks of a cluster whose distance fields are used.", within=(1, 1024))
-    control_weight: float = setting(3.0, "Weight of the control cost.", within=_POSITIVE)
-    wheelbase: float = setting(2.7, "In metres.", within=_POSITIVE)
-    max_steering: float = setting(
-        0.6, "In radians. The curvature limit is tan(max_steering) / wheelbase.", within=(0.01, 1.4)
+    control_weight: float = setting(
+        3.0, "Weight of the squared controls: acceleration and steering rate.", within=_POSITIVE
     )
-    max_acceleration: float = setting(3.0, "In m/s^2.", within=_POSITIVE)
-    min_speed: float = setting(0.5, "In m/s.", within=_POSITIVE)
-    speed: float = setting(5.0, "The preferred speed, in m/s.", within=_POSITIVE)
-    max_speed: float = setting(15.0, "In m/s.", within=_POSITIVE)
+    wheelbase: float = setting(2.7, "The bicycle's wheelbase, in metres.", within=_POSITIVE)
+    max_steering: float = setting(
+        0.6,
+        "Steering limit, in radians. The curvature limit is tan(max_steering) / wheelbase.",
+        within=(0.01, 1.4),
+    )
+    max_acceleration: float = setting(3.0, "Limit on acceleration and braking, in m/s^2.", within=_POSITIVE)
+    min_speed: float = setting(0.5, "Lowest speed, in m/s.", within=_POSITIVE)
+    speed: float = setting(
+        5.0, "The preferred speed, which also sets the time step, in m/s.", within=_POSITIVE
+    )
+    speed_weight: float = setting(
+        0.3, "Weight of the deviation from the preferred speed. The paper has no such cost.", within=(0, 1e12)
+    )
+    max_speed: float = setting(15.0, "Highest speed, in m/s.", within=_POSITIVE)
 
     def check(self) -> None:
         if not self.min_speed <= self.speed <= self.max_speed:
@@ -91,11 +106,11 @@ class LaneSettings(Section):
         50.0, "A track is cut where two fixes are further apart, in metres.", within=_POSITIVE
     )
     max_jump: float = setting(
-        1.5, "A fix this far (m) from where its neighbours put it is an outlier.", within=_POSITIVE
+        1.5, "A fix this far from its predicted position is an outlier, in metres.", within=_POSITIVE
     )
     region_radius: float = setting(
         90.0,
-        "In a district, the furthest that a road lies from its junction area's centre, in metres.",
+        "Radius of the zones into which a district is split for clustering, in metres.",
         within=(20, 1000),
     )
     join_fragments: bool = setting(True, "Join broken tracks into whole routes.")
@@ -111,6 +126,6 @@ def paper() -> dict[str, Any]:
             "join_fragments": False,
             "clustering": {"rounds": 1, "weighting": "harmonic"},
             "selection": {"by_lanes": False, "nms_distance": 3.0},
-            "refinement": {"control_weight": 10.0},
+            "refinement": {"control_weight": 10.0, "speed_weight": 0.0},
         }
     }

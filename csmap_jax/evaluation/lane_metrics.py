@@ -15,11 +15,11 @@ from csmap_jax.records import Track, VectorMap
 from csmap_jax.topology.cleaning import clean_tracks
 from csmap_jax.topology.flow import manoeuvre
 from csmap_jax.topology.lane_paths import whole_paths
-from csmap_jax.topology.regions import cut_to_region, find_junctions, inside_parts, voronoi_cells
+from csmap_jax.topology.zones import cut_to_zone, find_junctions, inside_parts, voronoi_cells
 
 THRESHOLDS = (1, 2, 3)
 MANOEUVRES = ("straight", "left", "right", "u_turn")
-_APPROACH = 10.0  # Metres of each arm that a junction's region takes in.
+_APPROACH = 10.0  # Metres of each arm that a junction's zone takes in.
 _MAX_ROUTES = 2000
 _SAMPLES = 40
 
@@ -37,13 +37,13 @@ def lane_metrics(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = (
     stretches = clean_tracks(tracks, max_gap=50.0, max_jump=1.5)
     # For each route: its manoeuvre, then whether it is matched at each threshold.
     found_rows, true_rows, human = [], [], []
-    for region in [roi.convex_hull for roi in truth.areas.get("roi", ())] or _junction_regions(theirs):
-        lines, routes = _routes(ours, region), _routes(theirs, region)
+    for zone in [roi.convex_hull for roi in truth.areas.get("roi", ())] or _junction_zones(theirs):
+        lines, routes = _routes(ours, zone), _routes(theirs, zone)
         distances = cross_distances(lines, routes, _SAMPLES)
         matches = [_match(distances, threshold) for threshold in THRESHOLDS]
         found_rows += [(manoeuvre(line), [i in m[0] for m in matches]) for i, line in enumerate(lines)]
         true_rows += [(manoeuvre(route), [i in m[1] for m in matches]) for i, route in enumerate(routes)]
-        driven = [part.xy for s in stretches for part, ends in cut_to_region(s, region) if ends == 2]
+        driven = [part.xy for s in stretches for part, ends in cut_to_zone(s, zone) if ends == 2]
         human += _human_distances(
             [lines[i] for i in matches[-1][0]], [routes[i] for i in matches[-1][1]], driven
         )
@@ -74,7 +74,7 @@ def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
     return whole
 
 
-def _junction_regions(lanes: list[Points]) -> list[shapely.Polygon]:
+def _junction_zones(lanes: list[Points]) -> list[shapely.Polygon]:
     junctions = find_junctions(lanes)
     if not junctions:
         return [shapely.multipoints(np.concatenate(lanes)).convex_hull.buffer(_APPROACH, quad_segs=2)]
@@ -83,17 +83,17 @@ def _junction_regions(lanes: list[Points]) -> list[shapely.Polygon]:
     return [hull.intersection(cell).convex_hull for hull, cell in zip(hulls, cells, strict=True)]
 
 
-def _routes(lanes: list[Points], region: shapely.Polygon) -> list[Points]:
-    """The whole routes through a region. A lane that passes twice counts by its longer passage."""
+def _routes(lanes: list[Points], zone: shapely.Polygon) -> list[Points]:
+    """The whole routes through a zone. A lane that passes twice counts by its longer passage."""
     pieces = []
     for lane in lanes:
-        parts = [part for part, _, _ in inside_parts(lane, region) if length(part) > 0.01]
+        parts = [part for part, _, _ in inside_parts(lane, zone) if length(part) > 0.01]
         if parts:
             pieces.append(resample(max(parts, key=length), 1.0))
     routes = list(itertools.islice(whole_paths(pieces), _MAX_ROUTES + 1))
     if len(routes) > _MAX_ROUTES:
         raise CsmapError(
-            f"over {_MAX_ROUTES} routes cross one region: give the truth a `roi` for each junction"
+            f"over {_MAX_ROUTES} routes cross one zone: give the truth a `roi` for each junction"
         )
     return routes
 

@@ -16,7 +16,7 @@ _SAMPLES = 100
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """One class's outcome in one frame."""
+    """The matching of one class in one frame."""
 
     scores: Float[np.ndarray, "found"]
     correct: Bool[np.ndarray, "found thresholds"]

@@ -32,13 +32,13 @@ def class_lines(vector_map: VectorMap, name: str) -> Lines:
     return Lines(np.array(shapes, object), np.array([line.confidence for line in lines] + [1.0] * len(rings)))
 
 
-def known_region(truth: VectorMap) -> shapely.Geometry | None:
-    """Where the truth asserts something; None if it does so everywhere."""
+def known_extent(truth: VectorMap) -> shapely.Geometry | None:
+    """The union of the truth's `known` polygons. Without any it is known everywhere, and this is None."""
     if not truth.areas.get("known"):
         return None
-    region = shapely.union_all(shapely.make_valid(list(truth.areas["known"])))
-    shapely.prepare(region)
-    return region
+    extent = shapely.union_all(shapely.make_valid(list(truth.areas["known"])))
+    shapely.prepare(extent)
+    return extent
 
 
 def in_frame(shapes: np.ndarray, pose: Float[np.ndarray, "3"]) -> np.ndarray:

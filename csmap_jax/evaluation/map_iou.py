@@ -52,7 +52,7 @@ def world_counts(
     inside = _inside(known, centres)
     seen = _times_seen(centres, drives) * inside
     weights = {"visible": seen > 0, "hidden": inside & (seen == 0), "full": inside, "per_frame": seen}
-    return {region: _tally(ours, theirs, weight) for region, weight in weights.items()}
+    return {subset: _tally(ours, theirs, weight) for subset, weight in weights.items()}
 
 
 def summarise(counts: Float[np.ndarray, "classes 3"]) -> dict[str, object]:

@@ -10,6 +10,8 @@ import shapely
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
+from csmap_jax.config import Settings
+from csmap_jax.config.evaluation import EvaluationSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.map_chamfer import Matches, average_precision, match
 from csmap_jax.evaluation.map_frames import (
@@ -18,7 +20,7 @@ from csmap_jax.evaluation.map_frames import (
     cut,
     detector_views,
     in_frame,
-    known_region,
+    known_extent,
     map_views,
 )
 from csmap_jax.evaluation.map_iou import frame_counts, summarise, world_counts
@@ -39,16 +41,24 @@ class Case:
 
 def score_maps(
     cases: Iterable[Case],
-    config: ConfigDict,
+    config: EvaluationSettings | Settings | ConfigDict,
     *,
     protocol: str = "crowd",
     world_aligned: bool = False,
     chamfer: bool = True,
 ) -> dict[str, Any]:
-    """`regions` holds IoU, precision and recall. Chamfer AP is taken in each keyframe, and is slow."""
+    """IoU, precision and recall in percent, as `result["regions"]["visible"]["divider"]["iou"]`.
+
+    Args:
+        cases: The maps to score. Their counts are pooled.
+        config: The evaluation settings, or all settings.
+        protocol: "crowd" scores the visible, hidden and full area. "single" scores each keyframe's range.
+        world_aligned: With "single", use a grid in the world's axes instead of each keyframe's.
+        chamfer: Also compute Chamfer AP in each keyframe, which takes most of the time.
+    """
     if protocol not in PROTOCOLS:
         raise CsmapError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
-    settings = _checked(config)
+    settings = _section(config)
     tally = _Tally(settings, in_frames=protocol == "single" and not world_aligned, chamfer=chamfer)
     sizes = np.zeros((2, 2))
     for case in cases:
@@ -56,20 +66,20 @@ def score_maps(
             raise CsmapError(
                 "the single protocol scores a map in each keyframe: give the drives with --drives"
             )
-        known = known_region(case.truth)
+        known = known_extent(case.truth)
         found, true = ([class_lines(one, name) for name in CLASSES] for one in (case.found, case.truth))
         for drive in tqdm(case.drives, "Scoring", unit="drive", leave=False, disable=None, delay=1):
             tally.add_drive(drive, map_views(found, drive), map_views(true, drive), known)
         if not tally.in_frames:
-            regions = {"visible": "per_frame"} if protocol == "single" else {"full": "full"}
+            subsets = {"visible": "per_frame"} if protocol == "single" else {"full": "full"}
             if protocol == "crowd" and case.drives:
-                regions = {region: region for region in ("visible", "hidden", "full")}
+                subsets = {name: name for name in ("visible", "hidden", "full")}
             for label in range(len(CLASSES)):
                 counts = world_counts(
-                    found[label], true[label], case.drives, settings[f"{protocol}_cell"], known
+                    found[label], true[label], case.drives, getattr(settings, f"{protocol}_cell"), known
                 )
-                for region, source in regions.items():
-                    tally.counts[region][label] += counts[source]
+                for subset, source in subsets.items():
+                    tally.counts[subset][label] += counts[source]
         sizes += [_count_and_length(classes, known) for classes in (found, true)]
     per_km = [1000 * count / metres if metres else None for count, metres in sizes.tolist()]
     header = {"protocol": protocol, "grid": "keyframe" if tally.in_frames else "world"}
@@ -77,18 +87,21 @@ def score_maps(
 
 
 def score_detector(
-    drives: Sequence[Drive], truth: VectorMap, config: ConfigDict, min_score: float = 0.4
+    drives: Sequence[Drive],
+    truth: VectorMap,
+    config: EvaluationSettings | Settings | ConfigDict,
+    min_score: float = 0.4,
 ) -> dict[str, Any]:
-    """The detections themselves under the single protocol: the score that a map must beat."""
-    tally = _Tally(_checked(config), in_frames=True)
-    known, true = known_region(truth), [class_lines(truth, name) for name in CLASSES]
+    """Scores the raw detections of at least `min_score` under the single protocol, as a baseline for maps."""
+    tally = _Tally(_section(config), in_frames=True)
+    known, true = known_extent(truth), [class_lines(truth, name) for name in CLASSES]
     for drive in drives:
         tally.add_drive(drive, detector_views(drive, min_score), map_views(true, drive), known)
     return {"protocol": "single", "grid": "keyframe"} | tally.summary()
 
 
 class _Tally:
-    def __init__(self, settings: ConfigDict, in_frames: bool, chamfer: bool = True) -> None:
+    def __init__(self, settings: EvaluationSettings, in_frames: bool, chamfer: bool = True) -> None:
         self.settings, self.in_frames, self.chamfer = settings, in_frames, chamfer
         self.counts: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(CLASSES), 3)))
         self.matches: defaultdict[str, list[Matches]] = defaultdict(list)
@@ -117,7 +130,7 @@ class _Tally:
 
     def summary(self) -> dict[str, Any]:
         summary: dict[str, Any] = {
-            "regions": {region: summarise(counts) for region, counts in self.counts.items()}
+            "regions": {subset: summarise(counts) for subset, counts in self.counts.items()}
         }
         if self.matches:
             by_class = {name: average_precision(frames) for name, frames in self.matches.items()}
@@ -132,11 +145,7 @@ def _count_and_length(classes: View, known: shapely.Geometry | None) -> tuple[fl
     return float(np.count_nonzero(lengths)), float(lengths.sum())
 
 
-def _checked(config: ConfigDict) -> ConfigDict:
-    settings = config.evaluation
-    for name in ("single_cell", "crowd_cell"):
-        if not 0.02 <= settings[name] <= 10:
-            raise CsmapError(f"evaluation.{name} must be from 0.02 to 10 m, not {settings[name]:g}")
-    if min(settings.chamfer_thresholds, default=0) <= 0:
-        raise CsmapError("evaluation.chamfer_thresholds must be one or more positive distances")
-    return settings
+def _section(config: EvaluationSettings | Settings | ConfigDict) -> EvaluationSettings:
+    if isinstance(config, EvaluationSettings):
+        return config
+    return EvaluationSettings.of(config.evaluation, "evaluation.")

@@ -22,16 +22,16 @@ def _map_table(scores: Mapping[str, Any]) -> str:
         " " * 16 + "".join(f"{name:>21}" for name in CLASSES),
         f"{'':10}{'mIoU':>6}" + f"{'IoU':>9}{'prec.':>6}{'rec.':>6}" * len(CLASSES),
     ]
-    for name, region in scores["regions"].items():
-        cells = ("   " + "".join(map(_figure, region[label].values())) for label in CLASSES)
-        rows.append(f"{name:10}{_figure(region['miou'])}{''.join(cells)}")
+    for name, subset in scores["regions"].items():
+        cells = ("   " + "".join(map(_figure, subset[label].values())) for label in CLASSES)
+        rows.append(f"{name:10}{_figure(subset['miou'])}{''.join(cells)}")
     if ap := scores.get("chamfer_ap"):
         cells = (f"   {_figure(ap[label]):18}" for label in CLASSES)
         rows.append(f"Chamfer AP{_figure(ap['mean'])}{''.join(cells)}".rstrip())
-    for name, region in scores["regions"].items():
-        if region["miou_present"] and any(region[label]["iou"] is None for label in CLASSES):
+    for name, subset in scores["regions"].items():
+        if subset["miou_present"] and any(subset[label]["iou"] is None for label in CLASSES):
             rows.append(
-                f"Without the classes that neither map has, {name} mIoU is {region['miou_present']:.1f}"
+                f"Without the classes that neither map has, {name} mIoU is {subset['miou_present']:.1f}"
             )
     ours, theirs = (_figure(value).strip() for value in scores["lines_per_km"].values())
     return "\n".join([*rows, f"Lines per km: {ours}, and {theirs} in the truth"])

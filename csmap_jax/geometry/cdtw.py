@@ -1,12 +1,13 @@
 """Continuous dynamic time warping (CDTW) of batches of curves.
 
-CDTW is the least integral of squared distance along a monotone path through the two curves' arc lengths.
-It is reported in metres, as `sqrt(CDTW / (L1 + L2))`. Curves are padded by repeating their last point, which
-adds no length and so changes nothing. They should be near the origin, since the arithmetic is float32.
+CDTW is the least integral of squared distance along a monotone path through the two curves' arc lengths
+(Eq. 4). It is reported in metres, as `sqrt(CDTW / (L1 + L2))`. Curves are padded by repeating their last
+point, which does not change the result. They should be near the origin, since the arithmetic is float32.
 
-Both curves are resampled evenly, and the path is found on that grid. A plain grid overstates the cost,
-because the best path runs along a valley that falls between the nodes. So a node close to the valley slides
-onto it, which makes a 1 m grid good to a few centimetres.
+Both curves are resampled evenly, and the path is found by dynamic programming on that grid. The optimal path
+follows the "valley" of the cost, where each point is paired with its nearest point on the other curve. The
+valley generally falls between grid nodes, so a node near it is moved onto it before its cost is taken. This
+makes a 1 m grid accurate to a few centimetres.
 """
 
 import functools
@@ -19,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 _FAR = 1e30
-# Half a grid step reaches the valley from the nearest node; the rest lets the path change diagonals.
+# Nodes within this many grid steps of the valley are moved onto it. Over 0.5 lets a path change diagonal.
 _REACH = 0.6
 
 
@@ -35,7 +36,7 @@ class Alignment(NamedTuple):
 
 
 class EvenCurves(NamedTuple):
-    """Evenly resampled curves. The batch comes last, so that it fills the vector lanes."""
+    """Evenly resampled curves. The batch axes come last, which suits SIMD."""
 
     x: Float[Array, "samples *batch"]
     y: Float[Array, "samples *batch"]
@@ -54,7 +55,10 @@ def pad_curves(curves: Sequence[np.ndarray], points: int | None = None) -> Float
 def cdtw(
     a: Float[ArrayLike, "*#batch n 2"], b: Float[ArrayLike, "*#batch m 2"], samples: int = 64
 ) -> Float[Array, "*batch"]:
-    """The root mean square distance along the best alignment. Aim for a sample every metre or so."""
+    """The root mean square distance between curves `a` and `b` along their best alignment, in metres.
+
+    Batch axes broadcast. Choose `samples`, the grid size, to give a sample about every metre.
+    """
     return grid_distance(*_even_pair(a, b, samples))
 
 
@@ -67,7 +71,7 @@ def align(
 ) -> Alignment:
     """The warping path and the part of it where the curves overlap, in `2 * samples - 1` steps.
 
-    With `either_direction`, b is also tried backwards: right for detections, wrong for tracks.
+    With `either_direction`, b is also tried in reverse. Use it for detections, which have no direction.
     """
     first, second = _even_pair(a, b, samples)
     batch = jnp.broadcast_shapes(first.step.shape, second.step.shape)
@@ -177,7 +181,7 @@ def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array
 def _root_mean(total: Array, a: EvenCurves, b: EvenCurves) -> Array:
     ends = jnp.array([0, -1])
     square, in_valley, slide = _nodes(_rows(a, ends), _rows(b, ends))
-    # The path's ends are fixed, so an end node that slid still has to pay for the way to the valley.
+    # The path's ends are fixed, so add the cost of getting from each end to its node on the valley.
     total = total + jnp.sum(jnp.where(in_valley, jnp.abs(2 * slide) ** 3 / 3, 0.0), axis=0)
     length = (a.step + b.step) * (len(a.x) - 1)
     return _safe_root(jnp.where(length > 0, total / jnp.where(length > 0, length, 1.0), square[0]))
@@ -197,7 +201,7 @@ def _trace(a: EvenCurves, b: EvenCurves, moves: Array) -> tuple[Array, Array, Ar
     slide = jnp.where(in_valley, slide, 0.0)
     path = jax.lax.cummax(jnp.clip(nodes * steps + jnp.stack([slide, -slide], -1), 0, last * steps))
 
-    # Beyond the overlap, one curve waits at its end while the other moves.
+    # Outside the overlap, the path advances along one curve and stays at the other's end.
     index = jnp.arange(len(nodes))
     begin = jnp.max(jnp.where(nodes.min(-1) == 0, index, 0))
     end = jnp.min(jnp.where(nodes.max(-1) == last, index, 2 * last))

@@ -51,7 +51,10 @@ def _blocks(
     if not (len(rows) and len(columns)):
         return np.zeros((len(rows), len(columns)), np.float32)
     origin = columns[0][0]
-    row_blocks, column_blocks = _pack(rows, origin, samples, _ROWS), _pack(columns, origin, samples, _COLUMNS)
+    row_blocks, column_blocks = (
+        _as_blocks(rows, origin, samples, _ROWS),
+        _as_blocks(columns, origin, samples, _COLUMNS),
+    )
     values = np.zeros((len(row_blocks), _ROWS, len(column_blocks), _COLUMNS), np.float32)
 
     def fill(i: int) -> None:
@@ -65,22 +68,22 @@ def _blocks(
     return values.reshape(len(row_blocks) * _ROWS, -1)[: len(rows), : len(columns)]
 
 
-def _pack(curves: Sequence[Points], origin: np.ndarray, samples: int, size: int) -> list[Array]:
+def _as_blocks(curves: Sequence[Points], origin: np.ndarray, samples: int, size: int) -> list[Array]:
     """Blocks of shape (5, samples, size): the fields of `EvenCurves`, resampled here in float64."""
-    packed = np.zeros((5, samples, len(curves) + -len(curves) % size))
+    fields = np.zeros((5, samples, len(curves) + -len(curves) % size))
     fractions = np.linspace(0, 1, samples)
     for index, curve in enumerate(curves):
         along = arc_length(curve)
         for axis in range(2):
-            packed[axis, :, index] = np.interp(fractions * along[-1], along, curve[:, axis] - origin[axis])
-        packed[4, :, index] = along[-1] / (samples - 1)
-    packed[2:4] = np.gradient(packed[:2], axis=1) / np.maximum(packed[4], 1e-6)
-    return jax.device_put(np.split(packed.astype(np.float32), packed.shape[2] // size, axis=2))
+            fields[axis, :, index] = np.interp(fractions * along[-1], along, curve[:, axis] - origin[axis])
+        fields[4, :, index] = along[-1] / (samples - 1)
+    fields[2:4] = np.gradient(fields[:2], axis=1) / np.maximum(fields[4], 1e-6)
+    return jax.device_put(np.split(fields.astype(np.float32), fields.shape[2] // size, axis=2))
 
 
 @functools.partial(jax.jit, static_argnames="metric")
 def _block(rows: Array, columns: Array, metric: str) -> Array:
-    def curves(packed: Array) -> EvenCurves:
-        return EvenCurves(packed[0], packed[1], packed[2], packed[3], packed[4, 0])
+    def curves(fields: Array) -> EvenCurves:
+        return EvenCurves(fields[0], fields[1], fields[2], fields[3], fields[4, 0])
 
     return METRICS[metric](curves(rows[..., :, None]), curves(columns[..., None, :]))

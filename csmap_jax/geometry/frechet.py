@@ -8,7 +8,7 @@ from csmap_jax.geometry.cdtw import EvenCurves
 
 
 def frechet_distance(a: EvenCurves, b: EvenCurves) -> Float[Array, "*batch"]:
-    """The shortest leash between the samples. It exceeds the continuous one by at most a step."""
+    """The discrete Fréchet distance in metres. It exceeds the continuous one by at most one grid step."""
     rows = jnp.arange(len(a.x))
 
     def squares(k: Array | int) -> Array:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -20,9 +21,9 @@ class RobustFit(NamedTuple):
 
 
 def tls_weights(
-    squared_residuals: Float[Array, "n"], mu: Float[ArrayLike, ""], threshold: Float[ArrayLike, ""]
+    squared_residuals: Float[ArrayLike, "n"], mu: Float[ArrayLike, ""], threshold: Float[ArrayLike, ""]
 ) -> Float[Array, "n"]:
-    """The closed-form weight update. The clip gives the paper's inlier and outlier cases."""
+    """The closed-form GNC weights for control parameter `mu` (the paper's appendix). 1 is an inlier."""
     return jnp.clip(threshold * jnp.sqrt(mu * (mu + 1) / jnp.maximum(squared_residuals, 1e-20)) - mu, 0, 1)
 
 
@@ -38,10 +39,22 @@ def fit_curve(
     growth: Float[ArrayLike, ""] = 1.4,
     max_iterations: Int[ArrayLike, ""] = 50,
 ) -> RobustFit:
-    """Minimises sum_j weights_j min(|points_j - curve(t_j)|^2, threshold^2). Padding has weight 0.
+    """Minimises sum_j weights_j min(|points_j - curve(t_j)|^2, threshold^2), which is Eq. 5.
 
-    The inlier set is locally constant in the points, so differentiating the last solve alone is exact.
+    The fit is differentiable in `t`, `points` and `weights`. Once GNC has converged, the inlier set is
+    locally constant, so the gradient of the final least-squares solve is that of the whole fit.
+
+    Args:
+        t: Each point's curve parameter, in [-1, 1].
+        points: The observations, in metres.
+        weights: Their weights. Padding has weight 0, and may hold any values.
+        threshold: The residual beyond which a point is an outlier, in metres.
+        max_order: The static order of the Chebyshev series.
+        order: The order that is fitted, which may be traced. Higher coefficients are zero.
+        growth: The factor by which the control parameter mu grows in each iteration.
+        max_iterations: The limit on GNC iterations.
     """
+    chex.assert_shape([t, weights], points.shape[:1])
     valid = weights > 0
     design = chebyshev.design_matrix(jnp.where(valid, t, 0.0), max_order, order)
     points = jnp.where(valid[:, None], points, 0.0)
@@ -68,7 +81,7 @@ def _graduate(
         squared = squared_residuals(inliers)
         mu = jnp.where(iteration == 0, threshold**2 / (2 * squared.max() + threshold**2), growth * mu)
         updated = tls_weights(squared, mu, threshold) * valid
-        # The paper's gradient test holds trivially after every solve, so the weights are tested instead.
+        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
         undecided = jnp.maximum(jnp.abs(updated - inliers), updated * (1 - updated))
         return updated, mu, iteration + 1, undecided.max() < _SETTLED
 

@@ -1,15 +1,15 @@
 """Polylines on the host."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from csmap_jax.geometry.vectors import unit
 
-Points = Float[np.ndarray, "n 2"]
+Points = Float[np.ndarray, "_ 2"]  # Any number of them, in metres.
 _EASING = 6.0  # metres
 
 
-def arc_length(points: Points) -> Float[np.ndarray, "n"]:
+def arc_length(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n"]:
     """The distance along the line to each of its points."""
     return np.concatenate([[0.0], np.cumsum(np.hypot(*np.diff(points, axis=0).T))])
 
@@ -18,8 +18,8 @@ def length(points: Points) -> float:
     return float(arc_length(points)[-1])
 
 
-def interpolate(points: Points, distances: Float[np.ndarray, "m"]) -> Float[np.ndarray, "m 2"]:
-    """The points at these distances along the line, held at its ends."""
+def interpolate(points: Points, distances: Real[np.ndarray, "*m"]) -> Float[np.ndarray, "*m 2"]:
+    """The points at these distances along the line, clamped to its ends."""
     along = arc_length(points)
     return np.stack([np.interp(distances, along, axis) for axis in points.T], axis=-1)
 
@@ -41,4 +41,5 @@ def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
 
 
 def tangents(points: Points) -> Points:
+    """The unit direction of travel at each point."""
     return unit(np.gradient(points, axis=0))

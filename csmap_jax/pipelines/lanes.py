@@ -14,6 +14,7 @@ import shapely
 from ml_collections import ConfigDict
 
 from csmap_jax.config import ConfigSource, resolve_config
+from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
 from csmap_jax.formats.parsing.folders import Inputs
@@ -24,8 +25,8 @@ from csmap_jax.pipelines.outputs import city_folder, shared_folder, write_result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.scale.state import State, open_state
-from csmap_jax.topology.centerlines import Roi, as_region, find_centerlines
-from csmap_jax.topology.settings import check_settings
+from csmap_jax.topology.centerlines import Roi, as_polygon, find_centerlines
+from csmap_jax.topology.trajax_backend import load_trajax
 
 Tracks = tuple[dict[str | None, list[Track]], Georeference | None]
 _LOG = logging.getLogger("csmap")
@@ -48,8 +49,9 @@ def lanes(
     `state` and `beam` are as for `map`.
     Input from several cities gives a dict by city, and is written to `out/<city>/`.
     """
-    settings, region, given = resolve_config(config), as_region(roi), from_options(origin, crs)
-    check_settings(settings.lanes)
+    settings, region, given = resolve_config(config), as_polygon(roi), from_options(origin, crs)
+    if LaneSettings.of(settings.lanes, "lanes.").refinement.backend == "trajax":
+        load_trajax()
     if state is not None and beam is not None:
         raise CsmapError("choose one of --state and --beam")
     enable_compile_cache()

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from ml_collections import ConfigDict
 from scipy.cluster.vq import kmeans2
 
+from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import interpolate, length, resample
 from csmap_jax.topology.cleaning import Stretch
@@ -18,7 +18,7 @@ from csmap_jax.topology.routes import Route
 _NMS_DISTANCE = 3.0  # The paper's.
 
 
-def kmeans_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict) -> list[Route]:
+def kmeans_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
     """k-means on evenly resampled coordinates, then NMS of the means."""
     curves = _whole_curves(passages, settings.clustering.samples)
     if not len(curves):
@@ -34,7 +34,7 @@ def kmeans_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict)
     return [routes[index] for index in kept]
 
 
-def flowmap_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict) -> list[Route]:
+def flowmap_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
     """After FlowMap: one route for each pair of an entry and an exit that enough tracks use."""
     curves = _whole_curves(passages, settings.clustering.samples)
     if not len(curves):

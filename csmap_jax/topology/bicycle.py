@@ -1,4 +1,4 @@
-"""The optimal control problem of a centerline: a kinematic bicycle drawn to its cluster's tracks.
+"""The optimal control problem of a centerline (Eq. 18): a kinematic bicycle that follows a cluster's tracks.
 
 The state is x, y, heading, speed and steering angle. The controls are acceleration and steering rate, so
 curvature is continuous.
@@ -8,37 +8,45 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.topology.ilqr import Model
 
-_SOFTNESS = 1.0  # Metres. Rounds the crease that a distance field has along its own track.
+_SOFTNESS = 1.0  # Metres. The scale of the pseudo-Huber loss that makes the distance fields smooth.
 _END_WEIGHTS = (3.0, 3.0, 4.0)  # On x, y and heading.
-_SPEED_WEIGHT = 0.3
+_SPEED_WEIGHT = RefinementSettings.speed_weight
 
 
 class Vehicle(NamedTuple):
+    """Limits and cost weights, in metres, radians and seconds. `RefinementSettings` describes each."""
+
     wheelbase: ArrayLike
     max_steering: ArrayLike
     max_acceleration: ArrayLike
     min_speed: ArrayLike
-    speed: ArrayLike  # Preferred.
+    speed: ArrayLike
     max_speed: ArrayLike
     control_weight: ArrayLike
+    speed_weight: ArrayLike | None = None  # None takes the default, and needs no batch axis.
 
 
 class Cluster(NamedTuple):
-    """One problem, near the origin."""
+    """The parameters of one problem. Subtract a local origin first, since the solver runs in float32."""
 
-    members: Float[Array, "members steps 2"]  # Evenly resampled.
-    weights: Float[Array, "members"]  # Summing to one, and zero on padding.
-    ends: Float[Array, "2 3"]  # x, y and heading to start and to finish near.
-    interval: Float[Array, ""]  # Seconds a step.
+    members: Float[Array | np.ndarray, "*batch members steps 2"]  # The tracks, evenly resampled, in metres.
+    weights: Float[Array | np.ndarray, "*batch members"]  # They sum to one, and are zero on padding.
+    ends: Float[
+        Array | np.ndarray, "*batch 2 3"
+    ]  # The target x, y and heading of the first and the last state.
+    interval: Float[ArrayLike, "*batch"]  # The time step, in seconds.
     vehicle: Vehicle
 
 
-def first_guess(path: Float[Array, "steps 2"], cluster: Cluster) -> tuple[Array, Array]:
+def first_guess(path: Float[ArrayLike, "steps 2"], cluster: Cluster) -> tuple[Array, Array]:
     """The initial state and the controls that drive exactly along a smooth path."""
+    path = jnp.asarray(path)
     chords = jnp.diff(path, axis=0)
     headings = jnp.unwrap(jnp.arctan2(chords[:, 1], chords[:, 0]))
     lengths = jnp.linalg.norm(chords, axis=-1)
@@ -56,10 +64,10 @@ def _dynamics(state: Array, control: Array, step: Array, cluster: Cluster) -> Ar
     return state + cluster.interval * rates
 
 
-def _side_distances(position: Array, step: Array, members: Array) -> Float[Array, "members"]:
-    """The signed distance to each member's nearest segment, among those at about the same progress.
+def _side_distances(position: Array, step: Array, members: Array | np.ndarray) -> Float[Array, "members"]:
+    """The signed lateral distance to each track's nearest segment, extended beyond the track's ends.
 
-    The window keeps the two legs of a U-turn apart. A member runs on straight beyond its ends.
+    Only segments at about the same fraction of the length count, which separates the two legs of a U-turn.
     """
     width = members.shape[1] // 4 + 2
     window = jax.lax.dynamic_slice_in_dim(members, jnp.maximum(step - width // 2, 0), width, axis=1)
@@ -73,12 +81,13 @@ def _side_distances(position: Array, step: Array, members: Array) -> Float[Array
 def _residuals(state: Array, control: Array, step: Array, cluster: Cluster) -> Array:
     vehicle, last = cluster.vehicle, cluster.members.shape[1] - 1
     distances = _side_distances(state[:2], step, cluster.members)
-    # Half the square of this is sqrt(d^2 + s^2) - s: the distance itself, so the line seeks the median.
+    # Half its square is the pseudo-Huber loss sqrt(d^2 + s^2) - s, whose minimum is near the tracks' median.
     fields = distances * jnp.sqrt(2 / (jnp.sqrt(distances**2 + _SOFTNESS**2) + _SOFTNESS))
     running = [
         fields * jnp.sqrt((cluster.weights + 1e-12) * vehicle.speed),
         control * jnp.sqrt(2 * vehicle.control_weight),
-        _SPEED_WEIGHT * (state[3:4] - vehicle.speed),
+        (_SPEED_WEIGHT if vehicle.speed_weight is None else vehicle.speed_weight)
+        * (state[3:4] - vehicle.speed),
     ]
     miss = state[:3] - jnp.where(step == 0, cluster.ends[0], cluster.ends[1])
     miss = miss.at[2].set(2 * jnp.sin(miss[2] / 2))

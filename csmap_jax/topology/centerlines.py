@@ -11,18 +11,20 @@ import shapely
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
+from csmap_jax.config import Settings
+from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import MapLine, Memo, Track, VectorMap
 from csmap_jax.topology.baselines import flowmap_routes, kmeans_routes
-from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks, settle_ends
+from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks
 from csmap_jax.topology.flow import manoeuvre
 from csmap_jax.topology.gates import find_gates
 from csmap_jax.topology.refinement import max_curvature, refine_routes
-from csmap_jax.topology.regions import cut_to_region, inside_parts, split_district
 from csmap_jax.topology.routes import Route, cluster_routes
-from csmap_jax.topology.settings import check_settings
+from csmap_jax.topology.track_ends import settle_ends
+from csmap_jax.topology.zones import cut_to_zone, inside_parts, split_district
 
 # "X0,Y0,X1,Y1", those four numbers, or a convex polygon.
 Roi: TypeAlias = str | Sequence[float] | shapely.Polygon | None
@@ -34,19 +36,19 @@ _MIN_TRACKS = 3
 
 def find_centerlines(
     tracks: Sequence[Track],
-    config: ConfigDict,
+    config: LaneSettings | Settings | ConfigDict,
     roi: Roi = None,
     *,
     memo: Memo | None = None,
-    cluster_all: Callable[[Sequence[Passages], ConfigDict], list[list[Route]]] | None = None,
+    cluster_all: Callable[[Sequence[Passages], LaneSettings], list[list[Route]]] | None = None,
 ) -> VectorMap:
     """One centerline for each route through `roi` or, without one, through each junction's region.
 
     With a `memo`, a region whose tracks are as they were is not done again. `cluster_all` runs
-    `region_routes` on every region elsewhere.
+    `zone_routes` on every region elsewhere.
     """
-    settings, region = config.lanes, as_region(roi)
-    check_settings(settings)
+    settings = config if isinstance(config, LaneSettings) else LaneSettings.of(config.lanes, "lanes.")
+    region = as_polygon(roi)
     stretches = settle_ends(_usable_stretches(tracks, settings), trim=region is None)
     curves = [stretch.xy for stretch in stretches]
     index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
@@ -54,7 +56,7 @@ def find_centerlines(
         [
             passage
             for i in np.sort(index.query(cell, "intersects"))
-            for passage in cut_to_region(stretches[i], cell)
+            for passage in cut_to_zone(stretches[i], cell)
         ]
         for cell in _regions(curves, region, settings.region_radius, _anchor(tracks))
     ]
@@ -65,7 +67,7 @@ def find_centerlines(
         raise CsmapError(f"{count} the region of interest: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
     if cluster_all is None:
         waiting = tqdm(regions, "Regions", leave=False, disable=None, delay=1)
-        routes = [region_routes(passages, settings, memo) for passages in waiting]
+        routes = [zone_routes(passages, settings, memo) for passages in waiting]
     else:
         routes = cluster_all(regions, settings)
     if not any(routes):
@@ -76,7 +78,7 @@ def find_centerlines(
     return VectorMap(_centerlines(routes, settings, memo))
 
 
-def region_routes(passages: Passages, settings: ConfigDict, memo: Memo | None = None) -> list[Route]:
+def zone_routes(passages: Passages, settings: LaneSettings, memo: Memo | None = None) -> list[Route]:
     """`settings` is the config's `lanes` group."""
     find = partial(_METHODS[settings.method], passages, settings)
     if memo is None:
@@ -84,10 +86,13 @@ def region_routes(passages: Passages, settings: ConfigDict, memo: Memo | None = 
     # A track's number only tells it from the others here, and changes as tracks are added elsewhere.
     numbers: dict[int, int] = {}
     own = [(replace(s, track=numbers.setdefault(s.track, len(numbers))), ends) for s, ends in passages]
-    return [Route(**fields) for fields in memo("routes", [own, settings.to_dict()], find)]
+    return [Route(**fields) for fields in memo("routes", [own, settings], find)]
 
 
-def as_region(roi: Roi) -> shapely.Polygon | None:
+region_routes = zone_routes
+
+
+def as_polygon(roi: Roi) -> shapely.Polygon | None:
     if roi is None:
         return None
     if isinstance(roi, shapely.Polygon):
@@ -122,7 +127,7 @@ def _regions(
     return [cell for cell in cells if cell.area > 0]
 
 
-def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Stretch]:
+def _usable_stretches(tracks: Sequence[Track], settings: LaneSettings) -> list[Stretch]:
     stretches = clean_tracks(tracks, settings.max_gap, settings.max_jump)
     usable = len({stretch.track for stretch in stretches})
     need = f"{MIN_LENGTH:g} m forwards with fixes under {settings.max_gap:g} m apart"
@@ -140,16 +145,16 @@ def _usable_stretches(tracks: Sequence[Track], settings: ConfigDict) -> list[Str
 
 
 def _refined(
-    routes: list[Route], gates: np.ndarray, settings: ConfigDict, memo: Memo | None
+    routes: list[Route], gates: np.ndarray, settings: LaneSettings, memo: Memo | None
 ) -> list[tuple[Points, str]]:
     if settings.method != "medoids" or settings.refinement.backend == "none":
         return [(route.medoid, "unrefined") for route in routes]
     refine = partial(refine_routes, routes, gates, settings.refinement)
-    return refine() if memo is None else memo("centerlines", [routes, gates, settings.to_dict()], refine)
+    return refine() if memo is None else memo("centerlines", [routes, gates, settings], refine)
 
 
 def _centerlines(
-    by_region: list[list[Route]], settings: ConfigDict, memo: Memo | None
+    by_region: list[list[Route]], settings: LaneSettings, memo: Memo | None
 ) -> tuple[MapLine, ...]:
     routes = [route for some in by_region for route in some]
     region_of, _ = ragged_range(np.array([len(some) for some in by_region]))

@@ -5,32 +5,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
-from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.records import Track
-from csmap_jax.topology.flow import Flow, directed
 
-MIN_LENGTH = 5.0
+MIN_LENGTH = 5.0  # Metres. Shorter stretches are dropped.
 _WINDOW = 9  # Fixes in a running median.
 _STRIDE = 1.5  # Metres. Fixes closer together are averaged, which also removes standstills.
-_QUIET = 0.2  # Metres of noise in a fix that need no smoothing.
-_CUSP = np.cos(np.radians(100))
-_NEIGHBOURS = 24
-_RAGGED = 8.0  # Metres over which tracks begin or end at the edge of a sensor's view.
-_LONGEST_TAIL = 60  # Metres. What goes on further beyond that edge is a road of its own.
-_FURTHEST = 1e8  # No coordinate on Earth is larger.
+_TARGET_NOISE = 0.2  # Metres. Noisier fixes are smoothed down to this standard deviation.
+_MEDIAN_SECOND_DIFFERENCE = 1.65  # Of white noise with a standard deviation of 1, in absolute value.
+_SPIKE_STEPS = 1.5  # A spike is `max_jump` plus this many typical steps from the running median.
+_MANOEUVRE = 8.0  # m/s^2. A vehicle may leave its predicted position by this times the squared interval.
+_NOISE_MARGIN = 3.0  # A jump must also exceed this many times the track's median prediction error.
+_CUSP = np.cos(np.radians(100))  # A sharper turn between two strides is a reversal.
+_IN_LINE = np.cos(np.radians(45))  # A run resumes another if it starts within this angle of its heading.
+_MAX_COORDINATE = 1e8  # Metres. No coordinate on Earth is larger.
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Part of one track, with a point about every metre."""
+    """A continuous part of one track, with a point about every metre."""
 
     xy: Points
     track: int
-    observed: float = 1.0  # The share of fixes that were measured rather than filled in.
-    # For its start and its end: True where traffic goes on and only this record of it stops.
+    observed: float = 1.0  # The share of fixes that were measured rather than interpolated.
+    # For its start and its end: True if the recording stops there although the vehicle drove on.
     broken: tuple[bool, bool] = (False, False)
 
     def reversed(self) -> "Stretch":
@@ -38,10 +38,16 @@ class Stretch:
 
 
 def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> list[Stretch]:
-    """The usable stretches, in an order that does not depend on the tracks'."""
+    """The usable stretches, sorted by position so that the order of the tracks has no effect.
+
+    Args:
+        tracks: Positions in metres.
+        max_gap: A track is cut where two consecutive fixes are further apart than this, in metres.
+        max_jump: The distance in metres from its predicted position at which a fix is an outlier.
+    """
     stretches = []
     for number, track in enumerate(tracks):
-        usable = (np.abs(track.xy) < _FURTHEST).all(axis=1)
+        usable = (np.abs(track.xy) < _MAX_COORDINATE).all(axis=1)
         if usable.sum() < 2:
             continue
         times = None if track.times is None else np.asarray(track.times, float)[usable]
@@ -58,71 +64,42 @@ def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> li
     return sorted(stretches, key=lambda stretch: (*stretch.xy[0], *stretch.xy[-1]))
 
 
-def settle_ends(stretches: Sequence[Stretch], trim: bool) -> list[Stretch]:
-    """Marks the ends that other traffic passes as broken.
-
-    With `trim`, a place where most of a busy lane's tracks end is the edge of a sensor's view, and the
-    tracks that outlast it end there too, so that all are alike in length.
-    """
-    for _ in ("ends", "starts"):
-        stretches = [stretch.reversed() for stretch in _settle(stretches, trim)]
-    return list(stretches)
-
-
-def _settle(stretches: Sequence[Stretch], trim: bool) -> Iterator[Stretch]:
-    flow = Flow([stretch.xy for stretch in stretches])
-    ends = flow.tree.data[np.r_[flow.index[1:] == 0, True]]
-    distances, near = flow.tree.query(ends, _NEIGHBOURS, distance_upper_bound=2.0)
-    found = np.isfinite(distances).sum(axis=1)
-    going_on = (np.append(flow.ahead, 0.0)[near] > _RAGGED).sum(axis=1) / found
-    busy = found >= _NEIGHBOURS / 2
-    passed = (going_on > np.where(busy & trim, 0.5, 0.15)) | [stretch.broken[1] for stretch in stretches]
-    edge_of_view = KDTree(ends[busy & ~passed])
-    for stretch, is_passed in zip(stretches, passed, strict=True):
-        xy, broken = stretch.xy, bool(is_passed)
-        at_edge = np.isfinite(edge_of_view.query(directed(xy), k=[2], distance_upper_bound=2.0)[0][:, 0])
-        last = np.flatnonzero(at_edge).max(initial=0)
-        if last > max(len(xy) - _LONGEST_TAIL, 2 * MIN_LENGTH):
-            xy, broken = xy[: last + 1], False
-        yield replace(stretch, xy=xy, broken=(stretch.broken[0], broken))
-
-
 def _running_median(values: Points) -> Points:
     return np.stack([median_filter(axis, _WINDOW, mode="nearest") for axis in values.T], axis=-1)
 
 
 def _between_jumps(xy: Points, times: np.ndarray | None, max_gap: float, max_jump: float) -> list[Points]:
-    """Drops brief excursions, then cuts at gaps and wherever the position leaps and stays."""
+    """Drops spikes, then cuts the track at gaps and at lasting jumps in position."""
     if len(xy) <= _WINDOW:
         return np.split(xy, 1 + np.flatnonzero(np.hypot(*np.diff(xy, axis=0).T) > max_gap))
     if times is None or not (np.diff(times) > 0).all():
         times = np.arange(len(xy), dtype=float)
     steps = median_filter(np.hypot(*np.diff(xy, axis=0).T), _WINDOW, mode="mirror")
-    keep = np.hypot(*(xy - _running_median(xy)).T) <= max_jump + 1.5 * np.append(steps, steps[-1])
+    keep = np.hypot(*(xy - _running_median(xy)).T) <= max_jump + _SPIKE_STEPS * np.append(steps, steps[-1])
     xy, intervals = xy[keep], np.diff(times[keep])[:, None]
     moves = np.diff(xy, axis=0)
     velocity = np.stack([median_filter(axis, _WINDOW, mode="mirror") for axis in (moves / intervals).T], -1)
     expected = velocity * intervals
-    surprise = np.hypot(*(moves - expected).T)
-    # Sparse or noisy fixes surprise all the time, and that is no jump.
-    allowed = max_jump + np.minimum(np.hypot(*expected.T), 8 * intervals[:, 0] ** 2) + 3 * np.median(surprise)
-    return np.split(xy, 1 + np.flatnonzero((surprise > allowed) | (np.hypot(*moves.T) > max_gap)))
+    errors = np.hypot(*(moves - expected).T)
+    manoeuvring = np.minimum(np.hypot(*expected.T), _MANOEUVRE * intervals[:, 0] ** 2)
+    allowed = max_jump + manoeuvring + _NOISE_MARGIN * np.median(errors)
+    return np.split(xy, 1 + np.flatnonzero((errors > allowed) | (np.hypot(*moves.T) > max_gap)))
 
 
 def _denoised(xy: Points) -> Points:
-    """Smooths noisy fixes, whose zigzags would pass for reversing, but over no more than two strides."""
+    """Smooths noisy fixes over at most two strides, so that zigzags are not mistaken for reversing."""
     if len(xy) <= _WINDOW:
         return xy
-    noise = np.median(np.abs(np.diff(xy, 2, axis=0))) / 1.65  # The standard deviation, if it is white.
-    if noise <= _QUIET:
+    noise = np.median(np.abs(np.diff(xy, 2, axis=0))) / _MEDIAN_SECOND_DIFFERENCE
+    if noise <= _TARGET_NOISE:
         return xy
     step = np.percentile(np.hypot(*(xy[_WINDOW:] - xy[:-_WINDOW]).T), 75) / _WINDOW
-    width = min((noise / _QUIET) ** 2 / (2 * np.sqrt(np.pi)), 2 * _STRIDE / max(step, 0.1))
+    width = min((noise / _TARGET_NOISE) ** 2 / (2 * np.sqrt(np.pi)), 2 * _STRIDE / max(step, 0.1))
     return gaussian_filter1d(xy, width, axis=0, mode="nearest")
 
 
 def _thinned(xy: Points) -> Points:
-    """The means of runs of fixes that stay within a stride of their first."""
+    """Replaces each run of fixes that stays within a stride of its first fix by its mean."""
     firsts, (x0, y0) = [0], xy[0].tolist()
     for index, (x, y) in enumerate(xy.tolist()):
         if (x - x0) ** 2 + (y - y0) ** 2 > _STRIDE**2:
@@ -158,4 +135,4 @@ def _forward_runs(xy: Points) -> Iterator[Points]:
 
 
 def _lines_up(offset: np.ndarray, heading: np.ndarray) -> bool:
-    return bool(np.hypot(*offset) < 2 * MIN_LENGTH and unit(offset) @ heading > 0.7)
+    return bool(np.hypot(*offset) < 2 * MIN_LENGTH and unit(offset) @ heading > _IN_LINE)

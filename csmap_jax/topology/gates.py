@@ -1,4 +1,4 @@
-"""Gates: the points where lanes cross a region's border. Routes that share one share a lane, or connect."""
+"""Gates: the points where lanes cross a zone's border. Routes that share one share a lane, or connect."""
 
 from collections.abc import Sequence
 

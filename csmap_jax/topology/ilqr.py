@@ -5,29 +5,35 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from csmap_jax.topology.riccati import riccati
 
 StageFunction = Callable[[Array, Array, Array, Any], Array]  # Of state, control, step and parameters.
 
 TOLERANCE = 1e-3  # On the constraints.
-_STEP_SIZES = (1.0, 0.4, 0.1, 0.01)
+_STEP_SIZES = (1.0, 0.4, 0.1, 0.01)  # The line search tries them all at once.
 _MAX_ITERATIONS = 100
 _FIRST_PENALTY, _MAX_PENALTY = 10.0, 1e5
+_MIN_DAMPING, _MAX_DAMPING = 1e-6, 1e5
+_STATIONARY = 1e-3  # A predicted decrease below this share of the cost counts as none.
 
 
 class Status(enum.IntEnum):
-    CONVERGED = 0
+    CONVERGED = 0  # Feasible, and neither the line search nor the quadratic model finds a decrease.
     ITERATION_LIMIT = 1  # Feasible, and the cost was still falling.
     INFEASIBLE = 2
-    FAILED = 3  # Not finite.
+    FAILED = 3  # The cost is not finite.
+    STALLED = 4  # Feasible, but the line search failed at every damping although a decrease was predicted.
 
 
 class Model(NamedTuple):
     """Minimise half the squared `residuals`, summed over the steps, subject to `constraints <= 0`.
 
-    The last step has a control too, which moves nothing.
+    The last step has a control too, which affects no state.
     """
 
     dynamics: StageFunction
@@ -48,25 +54,44 @@ class _Iterate(NamedTuple):
     controls: Array
     multipliers: Array
     penalty: Array
+    damping: Array
     iteration: Array
-    done: Array
+    outcome: Array
 
 
-def solve(model: Model, parameters: Any, state: Array, controls: Array) -> Solution:
-    """Improves a first guess. Works under `jit` and `vmap`, and is differentiable in `parameters`."""
-    states, controls, _, done = _optimum(model, parameters, state, controls)
-    return assess(model, parameters, states, controls, done > 0)
+def solve(
+    model: Model,
+    parameters: Any,
+    state: Float[ArrayLike, "state"],
+    controls: Float[ArrayLike, "steps control"],
+) -> Solution:
+    """Finds a local optimum by damped AL-iLQR. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        model: The dynamics, residuals and constraints.
+        parameters: A pytree of floats that the model's functions receive, such as observations and weights.
+            The solution is differentiable in them, by implicit differentiation of the optimality conditions.
+        state: A first guess of the initial state, which is optimised too.
+        controls: A first guess of the controls.
+    """
+    chex.assert_rank([state, controls], [1, 2])
+    states, found, _, outcome = _optimum(model, parameters, jnp.asarray(state), jnp.asarray(controls))
+    return assess(model, parameters, states, found, outcome.astype(int))
 
 
-def assess(model: Model, parameters: Any, states: Array, controls: Array, converged: Array) -> Solution:
+def assess(model: Model, parameters: Any, states: Array, controls: ArrayLike, outcome: ArrayLike) -> Solution:
+    """Evaluates a trajectory. Its status is the solver's `outcome` unless it is infeasible or not finite."""
+    controls = jnp.asarray(controls)
     cost = jnp.sum(_each_step(model.residuals, states, controls, parameters) ** 2) / 2
-    violation = jnp.maximum(_each_step(model.constraints, states, controls, parameters).max(), 0.0)
-    faults = [~jnp.isfinite(cost), violation > TOLERANCE, ~converged]
-    status = jnp.select(faults, [int(Status.FAILED), int(Status.INFEASIBLE), int(Status.ITERATION_LIMIT)], 0)
+    violation = _each_step(model.constraints, states, controls, parameters).max(initial=0.0)
+    faults = [~jnp.isfinite(cost), violation > TOLERANCE]
+    status = jnp.select(faults, [int(Status.FAILED), int(Status.INFEASIBLE)], outcome)
     return Solution(states, controls, cost, violation, status)
 
 
-def rollout(model: Model, parameters: Any, state: Array, controls: Array) -> Array:
+def rollout(model: Model, parameters: Any, state: Array, controls: Array) -> Float[Array, "steps state"]:
+    """The states that the controls produce, beginning with `state`."""
+
     def advance(state: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         return model.dynamics(state, *stage, parameters), state
 
@@ -78,47 +103,22 @@ def _each_step(function: StageFunction, states: Array, controls: Array, paramete
 
 
 def _jacobians(function: StageFunction, states: Array, controls: Array, parameters: Any) -> Array:
-    """With respect to the state and the control side by side."""
+    """At each step, with respect to the state and the control, concatenated."""
     return jnp.concatenate(_each_step(jax.jacfwd(function, (0, 1)), states, controls, parameters), -1)
 
 
-def _riccati(
-    hessians: Array, gradients: Array, jacobians: Array, defects: Array
-) -> tuple[Array, Array, Array]:
-    """The best initial state, feedback gains and control offsets of a linear-quadratic problem."""
-    size = jacobians.shape[1]
-
-    def back(value: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
-        (curvature, slope), (hessian, gradient, jacobian, defect) = value, stage
-        hessian = hessian + jacobian.T @ curvature @ jacobian
-        gradient = gradient + jacobian.T @ (slope + curvature @ defect)
-        inverse = _inverse(hessian[size:, size:])
-        gain, offset = -inverse @ hessian[size:, :size], -inverse @ gradient[size:]
-        curvature = hessian[:size, :size] + hessian[:size, size:] @ gain
-        return ((curvature + curvature.T) / 2, gradient[:size] + gain.T @ gradient[size:]), (gain, offset)
-
-    last = (jnp.zeros((size, size), hessians.dtype), jnp.zeros(size, hessians.dtype))
-    stages = (hessians, gradients, jacobians, defects)
-    (curvature, slope), (gains, offsets) = jax.lax.scan(back, last, stages, reverse=True)
-    return -_inverse(curvature) @ slope, gains, offsets
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of a tiny positive definite matrix, by elimination: under `vmap`, LAPACK would loop over the batch."""
-    system = jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
-    for pivot in range(len(matrix)):
-        row = system[pivot : pivot + 1] / system[pivot, pivot]
-        system = jnp.where(
-            jnp.arange(len(matrix))[:, None] == pivot, row, system - system[:, pivot, None] * row
-        )
-    return system[:, len(matrix) :]
+def _damped(hessians: Float[Array, "steps both both"], damping: Array) -> Float[Array, "steps both both"]:
+    """Levenberg-Marquardt damping. The floor on the diagonal covers variables that the cost ignores."""
+    diagonal = jnp.diagonal(hessians, axis1=1, axis2=2)
+    scales = diagonal + _MIN_DAMPING * diagonal.max() + jnp.finfo(hessians.dtype).tiny ** 0.5
+    return hessians + damping * jax.vmap(jnp.diag)(scales)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @jax.default_matmul_precision("highest")
 def _optimum(model: Model, parameters: Any, state: Array, controls: Array) -> tuple[Array, ...]:
     steps = jnp.arange(len(controls))
-    stall = 100 * jnp.finfo(state.dtype).eps
+    resolution = 100 * jnp.finfo(state.dtype).eps
 
     def iterate(now: _Iterate) -> _Iterate:
         def residuals(state: Array, control: Array, step: Array, parameters: Any) -> Array:
@@ -130,8 +130,8 @@ def _optimum(model: Model, parameters: Any, state: Array, controls: Array) -> tu
 
         values = _each_step(residuals, now.states, now.controls, parameters)
         slopes = _jacobians(residuals, now.states, now.controls, parameters)
-        shift, gains, offsets = _riccati(
-            jnp.einsum("tri,trj->tij", slopes, slopes),
+        shift, gains, offsets, predicted = riccati(
+            _damped(jnp.einsum("tri,trj->tij", slopes, slopes), now.damping),
             jnp.einsum("tri,tr->ti", slopes, values),
             _jacobians(model.dynamics, now.states, now.controls, parameters),
             jnp.zeros_like(now.states),
@@ -143,43 +143,56 @@ def _optimum(model: Model, parameters: Any, state: Array, controls: Array) -> tu
                 return model.dynamics(state, control, step, parameters), (state, control)
 
             states, controls = jax.lax.scan(advance, now.states[0] + size * shift, steps)[1]
-            cost = jnp.sum(_each_step(residuals, states, controls, parameters) ** 2)
+            cost = jnp.sum(_each_step(residuals, states, controls, parameters) ** 2) / 2
             return jnp.where(jnp.isfinite(cost), cost, jnp.inf), states, controls
 
         costs, states, controls = jax.vmap(attempt)(jnp.array(_STEP_SIZES, state.dtype))
-        best, before = costs.argmin(), jnp.sum(values**2)
+        best, before = costs.argmin(), jnp.sum(values**2) / 2
         states = jnp.where(costs[best] < before, states[best], now.states)
         controls = jnp.where(costs[best] < before, controls[best], now.controls)
 
-        # The multipliers move only once the problem that they define is solved.
-        settled = ~(before - costs[best] > stall * (before + 1))
+        decrease = before - costs[best]
+        improved = decrease > resolution * (before + 1)
+        # Damping shrinks the predicted decrease by about 1 + damping, which must not pass for an optimum.
+        stationary = predicted * (1 + now.damping) <= _STATIONARY * (before + 1)
+        finished = ~improved & (stationary | (now.damping > _MAX_DAMPING))
+        damping = jnp.where(improved, jnp.maximum(now.damping / 10, _MIN_DAMPING), 100 * now.damping)
+
+        # The multipliers are updated once the unconstrained problem that they define is (nearly) solved.
         constraints = _each_step(model.constraints, states, controls, parameters)
         multipliers = jnp.maximum(now.multipliers + now.penalty * constraints, 0.0)
-        met = ~(jnp.abs(multipliers - now.multipliers).max() / now.penalty > jnp.sqrt(stall) * 0.1)
-        update = settled | (~met & (before - costs[best] < 1e-3 * before))
+        change = jnp.abs(multipliers - now.multipliers).max(initial=0.0) / now.penalty
+        met = ~(change > jnp.sqrt(resolution) / 10)
+        update = finished | (~met & (decrease < _STATIONARY * before))
+        outcome = jnp.where(stationary, int(Status.CONVERGED), int(Status.STALLED))
         return _Iterate(
             states,
             controls,
             jnp.where(update, multipliers, now.multipliers),
             jnp.where(update & ~met, jnp.minimum(5 * now.penalty, _MAX_PENALTY), now.penalty),
+            jnp.where(finished, _MIN_DAMPING, damping),
             now.iteration + 1,
-            settled & met,
+            jnp.where(finished & met, outcome, now.outcome),
         )
+
+    def unfinished(now: _Iterate) -> Array:
+        return (now.outcome == int(Status.ITERATION_LIMIT)) & (now.iteration < _MAX_ITERATIONS)
 
     states = rollout(model, parameters, state, controls)
     multipliers = jnp.zeros_like(_each_step(model.constraints, states, controls, parameters))
-    penalty = jnp.array(_FIRST_PENALTY, state.dtype)
-    first = _Iterate(states, controls, multipliers, penalty, jnp.array(0), jnp.array(False))
-    last = jax.lax.while_loop(lambda now: ~now.done & (now.iteration < _MAX_ITERATIONS), iterate, first)
-    return last.states, last.controls, last.multipliers, last.done.astype(state.dtype)
+    penalty, damping = jnp.array([_FIRST_PENALTY, _MIN_DAMPING], state.dtype)
+    outcome = jnp.array(int(Status.ITERATION_LIMIT))
+    first = _Iterate(states, controls, multipliers, penalty, damping, jnp.array(0), outcome)
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    return last.states, last.controls, last.multipliers, last.outcome.astype(state.dtype)
 
 
 @_optimum.defjvp
 @jax.default_matmul_precision("highest")
 def _optimum_tangent(model: Model, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Differentiates the optimality conditions, which is one more linear-quadratic problem."""
+    """Implicit differentiation: the linearised optimality conditions form a linear-quadratic problem."""
     parameters = primals[0]
-    states, controls, multipliers, done = optimum = _optimum(model, *primals)
+    states, controls, multipliers, outcome = optimum = _optimum(model, *primals)
     size, steps = states.shape[1], jnp.arange(len(states))
     points = jnp.concatenate([states, controls], axis=1)
     held = _each_step(model.constraints, states, controls, parameters)
@@ -188,7 +201,7 @@ def _optimum_tangent(model: Model, primals: tuple[Any, ...], tangents: tuple[Any
     def hamiltonian(point: Array, step: Array, costate: Array, parameters: Any) -> Array:
         stage = (point[:size], point[size:], step, parameters)
         moved = model.constraints(*stage) - held[step]
-        # A stiff spring keeps each active constraint active.
+        # A large quadratic penalty holds the active constraints as equalities.
         binding = multipliers[step] @ moved + _MAX_PENALTY / 2 * (multipliers[step] > 0) @ moved**2
         return jnp.sum(model.residuals(*stage) ** 2) / 2 + binding + costate @ model.dynamics(*stage)
 
@@ -203,7 +216,7 @@ def _optimum_tangent(model: Model, primals: tuple[Any, ...], tangents: tuple[Any
 
     gradients, defects = jax.jvp(conditions, (parameters,), (tangents[0],))[1]
     hessians = jax.vmap(jax.hessian(hamiltonian), (0, 0, 0, None))(points, steps, costates, parameters)
-    shift, gains, offsets = _riccati(hessians, gradients, jacobians, defects)
+    shift, gains, offsets, _ = riccati(hessians, gradients, jacobians, defects)
 
     def advance(state: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         gain, offset, jacobian, defect = stage
@@ -211,4 +224,4 @@ def _optimum_tangent(model: Model, primals: tuple[Any, ...], tangents: tuple[Any
         return jacobian @ jnp.concatenate([state, control]) + defect, (state, control)
 
     changes = jax.lax.scan(advance, shift, (gains, offsets, jacobians, defects))[1]
-    return optimum, (*changes, jnp.zeros_like(multipliers), jnp.zeros_like(done))
+    return optimum, (*changes, jnp.zeros_like(multipliers), jnp.zeros_like(outcome))

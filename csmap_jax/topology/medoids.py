@@ -3,23 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from ml_collections import ConfigDict
+from jaxtyping import Bool, Float, Int, Real
 
+from csmap_jax.config.lanes import ClusteringSettings
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix, cross_distances
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import evenly
-
-WEIGHTINGS = ("confident", "harmonic")
 
 
 def weighted_costs(
     distances: Float[np.ndarray, "n n"], confidences: Float[np.ndarray, "n"], weighting: str
 ) -> Float[np.ndarray, "medoids members"]:
-    """What each track costs as a member of each possible medoid.
+    """The cost w * d of assigning each track to each possible medoid (Eq. 16).
 
-    The paper's "harmonic" mean makes a doubtful medoid the cheapest. With "confident", a doubtful member
-    counts for less and a doubtful medoid costs more.
+    "harmonic" is the paper's weight (Eq. 17), which favours low-confidence medoids. "confident" divides the
+    member's confidence by the medoid's, so low-confidence tracks count less and are seldom chosen.
     """
     medoid, member = confidences[:, None], confidences[None]
     return distances * (
@@ -27,8 +25,11 @@ def weighted_costs(
     )
 
 
-def faster_pam(costs: Float[np.ndarray, "medoids members"], k: int) -> Int[np.ndarray, "k"]:
-    """Medoids that no single swap improves. The costs need not be symmetric."""
+def faster_pam(costs: Float[np.ndarray, "medoids members"], k: int) -> Int[np.ndarray, "chosen"]:
+    """The indices of `k` medoids that minimise Eq. 16 locally: no single swap lowers the total cost.
+
+    `costs[i, j]` is the cost of assigning track j to medoid i. It need not be symmetric.
+    """
     count = len(costs)
     if k >= count:
         return np.arange(count)
@@ -40,7 +41,7 @@ def faster_pam(costs: Float[np.ndarray, "medoids members"], k: int) -> Int[np.nd
         if unchanged == 0:
             nearest = costs[medoids].argmin(axis=0)
             first, second = np.partition(costs[medoids], 1, axis=0)[:2]
-        # Members nearer the candidate move whichever medoid leaves; the rest move only if theirs does.
+        # Tracks nearer to the candidate switch to it in any swap. Others move only if their medoid leaves.
         offered = costs[candidate]
         gain = np.maximum(first - offered, 0).sum()
         loss = np.bincount(nearest, np.clip(offered, first, second) - first, k)
@@ -52,7 +53,7 @@ def faster_pam(costs: Float[np.ndarray, "medoids members"], k: int) -> Int[np.nd
 
 
 def _greedy_start(costs: np.ndarray, k: int) -> np.ndarray:
-    """The best single medoid, then each time the track that is served worst."""
+    """The best single medoid, then repeatedly the track with the highest assignment cost."""
     medoids = [int(costs.sum(axis=1).argmin())]
     served = costs[medoids[0]].copy()
     while len(medoids) < k:
@@ -63,12 +64,12 @@ def _greedy_start(costs: np.ndarray, k: int) -> np.ndarray:
 
 
 def covering_medoids(
-    curves: Sequence[Points], confidences: Float[np.ndarray, "n"], settings: ConfigDict
+    curves: Sequence[Points], confidences: Float[np.ndarray, "n"], settings: ClusteringSettings
 ) -> tuple[Int[np.ndarray, "medoids"], Float[np.ndarray, "medoids n"]]:
-    """Medoids, and their distances to every curve.
+    """The indices of the medoids, and their distances in metres to every curve.
 
-    One round spends its medoids on the busy routes, and its sample may miss a rare one. So each further
-    round clusters only the curves that are still far from every medoid.
+    One round of k-medoids puts most medoids on the busy routes, and its sample may miss a rare route. Each
+    further round therefore clusters only the curves that are still far from every medoid.
     """
     medoids, table = np.zeros(0, int), np.zeros((0, len(curves)), np.float32)
     waiting = np.arange(len(curves))
@@ -88,8 +89,8 @@ def covering_medoids(
     return medoids, table
 
 
-def suppress(alike: Bool[np.ndarray, "n n"], strengths: Float[np.ndarray, "n"]) -> Int[np.ndarray, "kept"]:
-    """Non-maximum suppression: strongest first, drops whatever is like one that was kept."""
+def suppress(alike: Bool[np.ndarray, "n n"], strengths: Real[np.ndarray, "n"]) -> Int[np.ndarray, "kept"]:
+    """Non-maximum suppression: the indices kept, strongest first. Items `alike` a kept one are dropped."""
     kept: list[int] = []
     for index in np.argsort(-strengths, kind="stable"):
         if not alike[index, kept].any():

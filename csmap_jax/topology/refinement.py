@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Sequence
 
+import chex
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 from scipy.interpolate import CubicSpline
 from scipy.signal import savgol_filter
 
+from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross
@@ -18,15 +19,24 @@ from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
 from csmap_jax.topology.routes import Route
 
 SOLVERS = {"csmap": ilqr.solve, "trajax": trajax_backend.solve}
-_BATCH = 4  # Small, since a batch iterates until its slowest member is done.
-_MARGIN = 0.96  # Of the steering limit, which leaves room for resampling and for pinning the ends.
+_BATCH = 4  # Small, because a batch iterates until its slowest problem has converged.
+_MARGIN = 0.96  # The share of the steering limit that is used. Resampling and `pinned` add curvature.
 
 
 @functools.partial(jax.jit, static_argnames="backend")
 def solve_clusters(
     paths: Float[Array, "clusters steps 2"], clusters: Cluster, backend: str = "csmap"
 ) -> ilqr.Solution:
-    """Starts each cluster's bicycle on its path. One that fails leaves the others usable."""
+    """Solves Eq. 18 for a batch of clusters. A problem that fails does not affect the others.
+
+    Args:
+        paths: A smooth first guess of each centerline, in metres.
+        clusters: The problems, with a leading batch axis on every leaf. With the "csmap" backend, the
+            solution is differentiable in all of them: tracks, weights, end poses and vehicle limits.
+        backend: "csmap" or "trajax".
+    """
+    chex.assert_tree_shape_prefix(clusters, paths.shape[:1])
+    chex.assert_shape(clusters.members, (*clusters.weights.shape, *paths.shape[1:]))
 
     def solve(path: Array, cluster: Cluster) -> ilqr.Solution:
         return SOLVERS[backend](BICYCLE, cluster, *first_guess(path, cluster))
@@ -35,9 +45,12 @@ def solve_clusters(
 
 
 def refine_routes(
-    routes: Sequence[Route], gates: Float[np.ndarray, "routes 2 4"], settings: ConfigDict
+    routes: Sequence[Route], gates: Float[np.ndarray, "routes 2 4"], settings: RefinementSettings
 ) -> list[tuple[Points, str]]:
-    """Each route's line, from its entry gate exactly to its exit gate, and the solver's status."""
+    """For each route, a line that runs exactly from its entry gate to its exit gate, and the solver's status.
+
+    A gate is x, y and the cosine and sine of the heading.
+    """
     problems = [pose_problem(route, ends, settings) for route, ends in zip(routes, gates, strict=True)]
     results = []
     for start in range(0, len(routes), _BATCH):
@@ -53,9 +66,9 @@ def refine_routes(
 
 
 def pose_problem(
-    route: Route, gates: Float[np.ndarray, "2 4"], settings: ConfigDict
+    route: Route, gates: Float[np.ndarray, "2 4"], settings: RefinementSettings
 ) -> tuple[Points, Cluster]:
-    """A smooth first path and the problem to solve, both measured from the entry gate."""
+    """The smoothed medoid as a first guess, and the problem to solve, with the entry gate as the origin."""
     origin = gates[0, :2]
 
     def even(points: Points) -> Points:
@@ -68,10 +81,10 @@ def pose_problem(
     weights = np.pad(route.confidences[chosen], (0, settings.members - len(chosen)))
     members = np.array([even(route.members[index]) for index in np.resize(chosen, settings.members)])
     ends = np.column_stack([gates[:, :2] - origin, np.arctan2(gates[:, 3], gates[:, 2])])
-    vehicle = Vehicle(*(settings[name] for name in Vehicle._fields))
+    vehicle = Vehicle(*(getattr(settings, name) for name in Vehicle._fields))
     vehicle = vehicle._replace(max_steering=_MARGIN * settings.max_steering)
     interval = length(path) / (settings.steps - 1) / settings.speed
-    return path, Cluster(members, weights / weights.sum(), ends, interval, vehicle)  # type: ignore[arg-type]
+    return path, Cluster(members, weights / weights.sum(), ends, interval, vehicle)
 
 
 def pinned(points: Points, gates: Float[np.ndarray, "2 4"]) -> Points:
@@ -82,7 +95,7 @@ def pinned(points: Points, gates: Float[np.ndarray, "2 4"]) -> Points:
 
 
 def max_curvature(points: Points) -> float:
-    """The largest turn at a point, over the mean length of the two segments there."""
+    """In 1/m: the largest turning angle at a point, divided by the mean length of its two segments."""
     steps = np.diff(points, axis=0)
     lengths = np.hypot(*steps.T)
     turns = np.arctan2(cross(steps[:-1], steps[1:]), (steps[:-1] * steps[1:]).sum(-1))

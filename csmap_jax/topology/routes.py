@@ -1,12 +1,12 @@
-"""Groups the tracks of one region into routes."""
+"""Groups the tracks of one zone into routes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from ml_collections import ConfigDict
 
+from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.topology.cleaning import Stretch
@@ -22,7 +22,7 @@ _FRAGMENT_WEIGHT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """A cluster of whole tracks through one region."""
+    """A cluster of whole tracks through one zone."""
 
     medoid: Points
     members: Sequence[Points]
@@ -30,8 +30,8 @@ class Route:
     support: int  # Its members, and the fragments that lie along it.
 
 
-def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: ConfigDict) -> list[Route]:
-    """`passages` are the region's stretches, each with the number of its ends on the border."""
+def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
+    """`passages` are the zone's stretches, each with the number of its ends on the border."""
     whole = [stretch for stretch, _ in passages if not any(stretch.broken)]
     border_ends = [ends for stretch, ends in passages if not any(stretch.broken)]
     fragments = [stretch for stretch, _ in passages if any(stretch.broken)]
@@ -94,7 +94,7 @@ def _peaks(
     border_ends: np.ndarray,
     medoids: np.ndarray,
     table: np.ndarray,
-    settings: ConfigDict,
+    settings: LaneSettings,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The medoids that NMS leaves, and which of those each curve belongs to."""
     if settings.selection.by_lanes:
@@ -103,7 +103,7 @@ def _peaks(
         alike = same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
         # A busy lane is split among many medoids, so the size of one's cluster says little. Density does.
         density = np.exp(-2 * (table / settings.clustering.radius) ** 2) @ confidences
-        # A track that stops short never stands for one that crosses the region.
+        # A track that stops short never stands for one that crosses the zone.
         peaks = suppress(alike, density + len(curves) * border_ends[medoids])
         gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), 10.0)
         costs = table[peaks] + gaps.sum(-1) / 2

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
-from ml_collections import ConfigDict
 
+from csmap_jax.config.lanes import SelectionSettings
 from csmap_jax.geometry.polyline import Points, length, tangents
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.topology.flow import IN_LANE, end_poses, manoeuvre, runs_along, side_gap
@@ -30,13 +30,13 @@ _TRUSTED = 0.6  # The confidence that a lone track needs.
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The clusters of one region that NMS has left."""
+    """The clusters of one zone that NMS has left."""
 
     medoids: Sequence[Points]
     distances: Float[np.ndarray, "n n"]
     evidence: Float[np.ndarray, "n"]  # Tracks, with fragments counted by half.
     confidences: Float[np.ndarray, "n"]  # The medoids'.
-    border_ends: Int[np.ndarray, "n"]  # How many of a medoid's ends are on the region's border.
+    border_ends: Int[np.ndarray, "n"]  # How many of a medoid's ends are on the zone's border.
     member_ends: Sequence[Float[np.ndarray, "members 2 4"]]
 
 
@@ -63,7 +63,7 @@ def same_lanes(
     return (np.abs(end_gaps(medoids, medoids)) < lane_gap).all(-1) & (distances < _SAME_ROADS)
 
 
-def real_routes(candidates: Candidates, settings: ConfigDict) -> list[int]:
+def real_routes(candidates: Candidates, settings: SelectionSettings) -> list[int]:
     """The clusters to keep, strongest first."""
     judge = _Judge(candidates, settings)
     kept: list[int] = []
@@ -81,7 +81,7 @@ def real_routes(candidates: Candidates, settings: ConfigDict) -> list[int]:
 class _Judge:
     """How the candidates lie to each other, and how much evidence each therefore needs."""
 
-    def __init__(self, candidates: Candidates, settings: ConfigDict) -> None:
+    def __init__(self, candidates: Candidates, settings: SelectionSettings) -> None:
         medoids = candidates.medoids
         self.candidates, self.settings, self.evidence = candidates, settings, candidates.evidence
         self.poses, self.gaps = end_poses(medoids), end_gaps(medoids, medoids)
@@ -107,7 +107,7 @@ class _Judge:
     def needed_alone(self, index: int) -> float:
         candidates, total, usual = self.candidates, self.evidence.sum(), self.settings.min_support
         medoid = candidates.medoids[index]
-        # Ending in mid-region is suspect where hardly any route does, or if a parked car could drift as far.
+        # Ending in mid-zone is suspect where hardly any route does, or if a parked car could drift as far.
         unusual = self.evidence[candidates.border_ends == 2].sum() > 0.9 * total
         if candidates.border_ends[index] < 2 and (unusual or length(medoid) < _DRIFT):
             return max(2 * usual, 0.01 * total)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.topology.ilqr import TOLERANCE, Model, Solution, assess
+from csmap_jax.topology.ilqr import TOLERANCE, Model, Solution, Status, assess
 
 _INSTALL = "pip install git+https://github.com/google/trajax"
 _ROUNDS, _ITERATIONS = 8, 400
@@ -31,7 +31,7 @@ def load_trajax() -> Callable[..., Any]:
 
 
 def solve(model: Model, parameters: Any, state: Array, controls: Array) -> Solution:
-    """trajax fixes the initial state, so an extra first step moves it, by a control as wide as it."""
+    """As `ilqr.solve`. trajax fixes the initial state, so we prepend a step whose control shifts it."""
     steps, width = controls.shape
 
     def stage(function: Callable[..., Array], x: Array, u: Array, t: Array) -> Array:
@@ -60,4 +60,5 @@ def solve(model: Model, parameters: Any, state: Array, controls: Array) -> Solut
         obj_step_threshold=1e-6,
     )
     found = jnp.zeros_like(controls).at[: steps - 1].set(found[1:, :width])
-    return assess(model, parameters, states[1:], found, iterations < _ITERATIONS)
+    outcome = jnp.where(iterations < _ITERATIONS, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
+    return assess(model, parameters, states[1:], found, outcome)

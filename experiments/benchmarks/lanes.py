@@ -18,7 +18,7 @@ from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.topology.centerlines import find_centerlines
 from csmap_jax.topology.cleaning import clean_tracks
-from csmap_jax.topology.regions import cut_to_region
+from csmap_jax.topology.zones import cut_to_zone
 
 CURVES = 512
 IFD_SPACING = 0.5
@@ -48,7 +48,7 @@ def matrix(junction, tracks):
     from dtaidistance.dtw_ndim import distance_matrix_fast
 
     roi = junction.areas["roi"][0]
-    passages = (passage for s in clean_tracks(tracks[:1000], 50, 1.5) for passage in cut_to_region(s, roi))
+    passages = (passage for s in clean_tracks(tracks[:1000], 50, 1.5) for passage in cut_to_zone(s, roi))
     curves = [stretch.xy for stretch, ends in passages if ends == 2][:CURVES]
     pairs = len(curves) * (len(curves) - 1) / 2
     DistanceMatrix().extended(curves[:2])

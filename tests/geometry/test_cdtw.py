@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -40,7 +41,7 @@ def test_closed_forms(a, b, expected):
 
 
 def test_agrees_with_curvesimilarities():
-    ifd = pytest.importorskip("curvesimilarities", reason="needs the `peers` extra").ifd
+    ifd = pytest.importorskip("curvesimilarities", reason="needs the `test` extra").ifd
     curves = bends(40, seed=0)
     ours = np.asarray(cdtw(pad_curves(curves[::2]), pad_curves(curves[1::2])))
     compared = 0
@@ -71,6 +72,12 @@ def test_gradient_of_parallel_lines_is_their_normal_whatever_the_padding():
     gradient = jax.grad(cdtw, argnums=1)(a, b)
     np.testing.assert_allclose(gradient.sum(0), [0, 1], atol=1e-3)
     assert np.isfinite(jax.grad(cdtw)(a, a)).all()
+
+
+@pytest.mark.parametrize("variant", [jax.jit, jax.vmap, lambda function: jax.jit(jax.vmap(function))])
+def test_transforms_give_the_same_distances(variant):
+    a, b = np.stack([line(0, 40)] * 2), np.stack([line(0, 40, 1), line(0, 40, 3)])
+    chex.assert_trees_all_close(variant(cdtw)(a, b), np.array([1, 3], np.float32), atol=1e-3)
 
 
 def test_partial_overlap_in_either_direction():

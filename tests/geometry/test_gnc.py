@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +57,36 @@ def test_the_gradient_is_that_of_the_inliers_fit_whatever_the_padding_holds():
     expected = np.zeros((COUNT, 2))
     expected[used & ~wrong, 0] = np.linalg.pinv(reference.chebvander(t[used & ~wrong], 3))[2]
     np.testing.assert_allclose(gradient, expected, atol=1e-4)
+
+
+def test_gradients_of_a_whole_fit_match_finite_differences():
+    t, points, _ = observed(3)
+    rng = np.random.default_rng(0)
+    weights, probe = rng.uniform(0.5, 2, COUNT), rng.normal(size=(6, 2))
+    pushes = [rng.normal(size=values.shape) for values in (t, points, weights)]
+
+    def outcome(amounts):
+        moved = (
+            x + amount * push for x, amount, push in zip((t, points, weights), amounts, pushes, strict=True)
+        )
+        return (fit(*moved).coefficients * probe).sum()
+
+    with jax.enable_x64():
+        evaluate = jax.jit(jax.value_and_grad(outcome))
+        differences = [(evaluate(step)[0] - evaluate(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(3)]
+        assert np.abs(differences).min() > 1e-3
+        np.testing.assert_allclose(evaluate(np.zeros(3))[1], differences, rtol=1e-5)
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_order_and_threshold_are_traced(self):
+        t, points, wrong = observed(4)
+
+        def inliers(threshold, order):
+            return gnc.fit_curve(t, points, np.ones(COUNT), threshold, max_order=5, order=order).inliers
+
+        np.testing.assert_array_equal(self.variant(inliers)(0.8, 3), ~wrong)
 
 
 @pytest.mark.parametrize("count", [0, 1, 2])

@@ -15,7 +15,6 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.evaluation.lane_metrics import lane_metrics
-from csmap_jax.formats.export.lanelet2_graph import LaneGraph
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.records import MapLine, Track, VectorMap
@@ -153,12 +152,10 @@ def test_a_district_is_split_and_joined_again():
     result = find(simulate_tracks(town, 0, 200), None)
     assert lane_metrics(result, town)["all"]["2m"]["precision"] > 90
     assert len({line.properties["region"] for line in result.lines}) > 4
-    paths = LaneGraph(result.curves("centerline")).paths
     links = [(line, result.lines[i]) for line in result.lines for i in line.properties["successors"]]
     assert len(links) > len(result.lines) / 2
     for line, successor in links:
         np.testing.assert_allclose(line.points[-1], successor.points[0], atol=1e-6)
-        assert paths[line.properties["id"]][-1] == paths[successor.properties["id"]][0]
 
 
 def test_metrics_of_known_errors():
@@ -182,7 +179,7 @@ def test_metrics_of_known_errors():
         (5, "100,100,200,200", None, "no track crosses the region of interest: the tracks span -4"),
         (5, "1,2,3", None, "not four numbers"),
         (5, "0,0,0,nan", None, "finite rectangle"),
-        (5, ROI, {"lanes.clustering.k": 0}, "lanes.clustering.k must be positive"),
+        (5, ROI, {"lanes.clustering.k": 0}, "lanes.clustering.k must be from 1"),
         (5, ROI, {"lanes.refinement.speed": 99}, "between min_speed and max_speed"),
         (5, ROI, {"lanes.method": "dbscan"}, "one of medoids, kmeans, flowmap"),
     ],

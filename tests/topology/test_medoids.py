@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from csmap_jax.config import default_config, resolve_config
+from csmap_jax.config import default_config
+from csmap_jax.config.lanes import ClusteringSettings
 from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.confidence import track_confidences
 from csmap_jax.topology.medoids import covering_medoids, faster_pam, suppress, weighted_costs
@@ -41,7 +42,7 @@ def test_as_good_as_the_kmedoids_package():
         assert loss(distances, faster_pam(distances, 15)) == pytest.approx(theirs, rel=0.02)
 
 
-def test_the_papers_weighting_picks_the_doubtful_medoid_and_the_default_does_not():
+def test_the_papers_weighting_picks_the_low_confidence_medoid_and_the_default_does_not():
     offsets, confidences = np.array([-0.4, -0.2, 0, 0.2, 0.4, 1.0]), np.array([1, 1, 1, 1, 1, 0.05])
     distances = np.abs(offsets[:, None] - offsets)
     assert faster_pam(weighted_costs(distances, confidences, "harmonic"), 1).tolist() == [5]
@@ -52,7 +53,7 @@ def test_the_papers_weighting_picks_the_doubtful_medoid_and_the_default_does_not
 def test_a_rare_route_is_found_although_the_sample_misses_it():
     heights = np.r_[30.0, np.random.default_rng(0).normal(0, 0.3, 200)]
     lines = [np.array([[0, y], [40, y]]) for y in heights]
-    settings = resolve_config({"lanes.clustering": {"sample_size": 20, "k": 3}}).lanes.clustering
+    settings = ClusteringSettings(sample_size=20, k=3)
     medoids, table = covering_medoids(lines, np.ones(len(lines)), settings)
     assert 0 not in medoids[:3] and 0 in medoids
     np.testing.assert_allclose(table, np.abs(heights[medoids, None] - heights), atol=2e-3)

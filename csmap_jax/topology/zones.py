@@ -1,4 +1,4 @@
-"""Splits a district into convex regions, one for each junction, and cuts tracks to them."""
+"""Splits a district into convex zones, one for each junction, and cuts tracks to them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -65,24 +65,24 @@ def voronoi_cells(centres: Points, reach: float) -> list[shapely.Polygon]:
     return list(shapely.convex_hull(shapely.transform(cells, lambda corners: corners.round(3))))
 
 
-def cut_to_region(stretch: Stretch, region: shapely.Polygon) -> Iterator[tuple[Stretch, int]]:
-    """Each passage through a convex region, and how many of its two ends are on the border."""
+def cut_to_zone(stretch: Stretch, zone: shapely.Polygon) -> Iterator[tuple[Stretch, int]]:
+    """Each passage through a convex zone, and how many of its two ends are on the border."""
     start, end = end_poses([stretch.xy])[0]
     before, after = start[:2] - _SHORT_OF_BORDER * start[2:], end[:2] + _SHORT_OF_BORDER * end[2:]
-    for inside, entered, left in inside_parts(np.vstack([before, stretch.xy, after]), region):
+    for inside, entered, left in inside_parts(np.vstack([before, stretch.xy, after]), zone):
         xy = inside[int(not entered) : len(inside) - int(not left)]
         if len(xy) > 1 and length(xy) >= MIN_LENGTH:
             broken = (stretch.broken[0] and not entered, stretch.broken[1] and not left)
             yield replace(stretch, xy=resample(xy, 1.0), broken=broken), entered + left
 
 
-def inside_parts(xy: Points, region: shapely.Polygon) -> Iterator[tuple[Points, bool, bool]]:
-    """The runs of a dense line in a convex region, and whether each starts and ends on its border.
+def inside_parts(xy: Points, zone: shapely.Polygon) -> Iterator[tuple[Points, bool, bool]]:
+    """The runs of a dense line in a convex zone, and whether each starts and ends on its border.
 
     Shapely's own clipping would also cut a line where it crosses itself, and may turn it round.
     """
-    corners = shapely.get_coordinates(region)
-    corners = corners if shapely.is_ccw(region.exterior) else corners[::-1]
+    corners = shapely.get_coordinates(zone)
+    corners = corners if shapely.is_ccw(zone.exterior) else corners[::-1]
     depths = cross(unit(np.diff(corners, axis=0)), xy[:, None] - corners[:-1])
 
     def crossing(inner: int, outer: int) -> np.ndarray:
