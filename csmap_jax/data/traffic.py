@@ -16,6 +16,7 @@ from csmap_jax.topology.lane_paths import following_lanes
 
 _INTERVAL = 0.1
 _MAX_TRIP = 600  # Metres.
+_EARLY_MERGES = 0.7  # The share of drivers who leave a lane that ends before its taper.
 _CHANGE = 25  # Metres that a lane change takes.
 
 
@@ -23,7 +24,8 @@ _CHANGE = 25  # Metres that a lane change takes.
 class _Network:
     lanes: list[Points]  # A point about every metre.
     following: list[list[int]]
-    appeal: np.ndarray
+    appeal: np.ndarray  # The relative traffic of each lane.
+    ending: np.ndarray  # True for a lane that tapers into its neighbour.
     flow: Flow
     positions: KDTree
 
@@ -39,10 +41,18 @@ def simulate_tracks(
     turn_spread: float = 1.0,
     noise: float = 0.08,
 ) -> list[Track]:
-    """`count` vehicles that drive the directed centerlines at 10 Hz, some routes far more than others.
+    """Tracks at 10 Hz of vehicles that drive the map's centerlines, with very uneven traffic between routes.
 
-    Drivers wander in their lane, take turns wide or tight (`turn_spread` metres, one standard deviation),
-    change lanes and wait. A broken track becomes two with a gap. A faulty one is parked, reverses or jumps.
+    Args:
+        town: A map with directed centerlines, in metres. Most drivers leave a line early, by changing lanes,
+            if it has the property `lane_ends`.
+        seed: Seeds every random choice.
+        count: The number of vehicles. They wander within their lane, and some stop for a while.
+        lane_change_share: The probability of a lane change in each 200 m.
+        broken_share: The share of vehicles whose track is split in two by a gap.
+        fault_share: The share of tracks that are parked, reverse or jump.
+        turn_spread: The standard deviation of how wide or tight drivers take a turn, in metres.
+        noise: The standard deviation of the white noise on each fix, in metres.
     """
     if seed < 0 or count < 0:
         raise CsmapError(f"the seed and the number of tracks cannot be negative: got {seed} and {count}")
@@ -52,13 +62,19 @@ def simulate_tracks(
         raise CsmapError("the map has no centerlines for traffic to drive along")
     flow = Flow(lanes)
     appeal = np.exp(rng.normal(0, 0.9, len(lanes)))
-    network = _Network(lanes, following_lanes(lanes), appeal, flow, KDTree(flow.tree.data[:, :2]))
+    ending = np.array(
+        [bool(x.properties.get("lane_ends")) for x in town.lines if x.class_name == "centerline"]
+    )
+    network = _Network(lanes, following_lanes(lanes), appeal, ending, flow, KDTree(flow.tree.data[:, :2]))
     # Most trips begin where a lane does; a few begin anywhere, so that closed loops are driven too.
     odds = appeal.copy()
     odds[[lane for following in network.following for lane in following]] *= 0.02
     tracks = []
     for number in range(count):
-        path = _trip(rng, network, rng.choice(len(lanes), p=odds / odds.sum()), 0)
+        first = int(rng.choice(len(lanes), p=odds / odds.sum()))
+        path = _trip(rng, network, first, 0)
+        if ending[first] and rng.random() < _EARLY_MERGES:
+            path = _change_lane(rng, network, path)
         for _ in range(1 + len(path) // 200):
             if rng.random() < lane_change_share:
                 path = _change_lane(rng, network, path)
@@ -76,7 +92,7 @@ def _trip(rng: np.random.Generator, network: _Network, lane: int, start: int) ->
     parts = [network.lanes[lane][start:]]
     while network.following[lane] and sum(map(len, parts)) < _MAX_TRIP:
         appeal = network.appeal[network.following[lane]]
-        lane = rng.choice(network.following[lane], p=appeal / appeal.sum())
+        lane = int(rng.choice(network.following[lane], p=appeal / appeal.sum()))
         parts.append(network.lanes[lane][1:])
     return np.concatenate(parts)
 
@@ -88,11 +104,12 @@ def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> P
         near = np.array(network.positions.query_ball_point(path[at], 4.2), int)
         offsets = flow.tree.data[near, :2] - path[at]
         beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
+        beside &= ~network.ending[flow.curve[near]]
         for point in rng.permutation(near[beside]).tolist():
-            other = _trip(rng, network, flow.curve[point], flow.index[point])
+            other = _trip(rng, network, int(flow.curve[point]), int(flow.index[point]))
             if len(other) <= _CHANGE:
                 continue
-            # A lane that merges with this one is not beside it: taking it would invent a route.
+            # Changing onto a lane that merges with this one would create a route that the map lacks.
             apart = np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T)
             if apart.max() < 6 and KDTree(other).query(path[at : at + _CHANGE])[0].min() > 2:
                 share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2

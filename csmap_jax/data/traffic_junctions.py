@@ -11,20 +11,33 @@ from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import MapLine, VectorMap
 
-KINDS = ("crossroads", "tee", "roundabout")
-_ARM = 75.0
+KINDS = ("crossroads", "tee", "roundabout", "two-lane-roundabout", "merge", "lane-drop")
+_ARM = 75.0  # Metres from the centre to the end of an arm.
+_WIDTH = 3.5  # Of the lanes of a two-lane roundabout, a merge and a lane drop.
+_LARGE_RADIUS = 30.0  # To the outer edge of a two-lane roundabout.
 
 
 def generate_junction(seed: int = 0, kind: str = "crossroads") -> VectorMap:
-    """Skewed arms of one to three lanes each way: a whole `centerline` for each route, and a `roi`."""
+    """A junction about the origin, in metres: a whole `centerline` for each route, and a `roi` polygon.
+
+    Args:
+        seed: Varies the arms' angles, the number of lanes and the `roi`.
+        kind: "crossroads" and "tee" have one to three lanes each way. "roundabout" has one lane, and
+            "two-lane-roundabout" is 60 m across. "merge" is an on-ramp beside two lanes, and in "lane-drop"
+            three lanes become two. The route whose lane ends has the property `lane_ends`.
+    """
     if kind not in KINDS:
         raise CsmapError(f"a junction's kind is one of {', '.join(KINDS)}, not {kind!r}")
     rng = np.random.default_rng(seed)
+    if kind in ("merge", "lane-drop"):
+        return _ending_lane(rng, ramp=kind == "merge")
     quarters = np.arange(3 if kind == "tee" else 4)
     angles = quarters * np.pi / 2 + rng.uniform(-0.2, 0.2, len(quarters)) + rng.uniform(0, np.pi / 2)
     if kind == "roundabout":
         radius = rng.uniform(11, 18)
         routes, core = _roundabout(angles, radius), radius + 10
+    elif kind == "two-lane-roundabout":
+        routes, core = _two_lane_roundabout(angles), _LARGE_RADIUS + 14
     else:
         lanes = np.resize([rng.integers(2, 4), rng.integers(1, 4)], len(quarters))
         width, median = rng.uniform(3.0, 3.7), rng.uniform(0, 1.5)
@@ -34,9 +47,9 @@ def generate_junction(seed: int = 0, kind: str = "crossroads") -> VectorMap:
     return VectorMap(tuple(MapLine("centerline", resample(route, 1.0)) for route in routes), {"roi": (roi,)})
 
 
-def _lane(angle: float, offset: float, core: float) -> Points:
+def _lane(angle: float, offset: float, core: float, end: float = _ARM) -> Points:
     """An arm's lane from the core outwards. Incoming lanes have positive offsets."""
-    return rotate(np.array([[core, offset], [_ARM, offset]]), angle)
+    return rotate(np.array([[core, offset], [end, offset]]), angle)
 
 
 def _joined(before: Points, after: Points) -> Points:
@@ -66,11 +79,45 @@ def _crossing(
     return routes
 
 
+def _ring(source: float, target: float, radius: float, flare: float) -> Points:
+    """The anticlockwise arc between two arms, which stops `flare` radians short of each."""
+    sweep = source + np.linspace(flare, max((target - source) % (2 * np.pi) - flare, flare + 0.01), 60)
+    return radius * np.stack([np.cos(sweep), np.sin(sweep)], axis=-1)
+
+
 def _roundabout(angles: np.ndarray, radius: float) -> list[Points]:
-    routes, flare = [], 7.5 / radius
+    routes = []
     for source, target in itertools.permutations(angles, 2):
-        sweep = source + np.linspace(flare, max((target - source) % (2 * np.pi) - flare, flare + 0.01), 60)
-        ring = radius * np.stack([np.cos(sweep), np.sin(sweep)], axis=-1)
-        entered = _joined(_lane(source, 2.2, radius + 10)[::-1], ring)
+        entered = _joined(_lane(source, 2.2, radius + 10)[::-1], _ring(source, target, radius, 7.5 / radius))
         routes.append(_joined(entered, _lane(target, -2.2, radius + 10)))
     return routes
+
+
+def _two_lane_roundabout(angles: np.ndarray) -> list[Points]:
+    """The outer lane leads to the first and second exits, and the inner lane to the second and third."""
+    routes, core = [], _LARGE_RADIUS + 14
+    for arm, (inner, exit_number) in itertools.product(range(4), [(0, 1), (0, 2), (1, 2), (1, 3)]):
+        source, target = angles[arm], angles[(arm + exit_number) % 4]
+        offset, radius = 1 + _WIDTH * (1.5 - inner), _LARGE_RADIUS - _WIDTH * (0.5 + inner)
+        entered = _joined(_lane(source, offset, core, 100)[::-1], _ring(source, target, radius, 0.58))
+        routes.append(_joined(entered, _lane(target, -offset, core, 100)))
+    return routes
+
+
+def _ending_lane(rng: np.random.Generator, ramp: bool) -> VectorMap:
+    """Two through lanes, and a third on their right that runs beside them and then tapers into them."""
+    start, taper = rng.uniform(-45, -25), rng.uniform(15, 30)
+    ending = np.array([[start if ramp else -100, -_WIDTH], [taper, -_WIDTH]])
+    if ramp:
+        approach = rotate(np.array([[-70.0, 0], [-20, 0]]), rng.uniform(0.1, 0.25))
+        ending = _joined(approach + ending[0] - [0, 1], ending)
+    routes = [np.array([[-100, y], [100, y]]) for y in (0.0, _WIDTH)]
+    routes.append(_joined(ending, np.array([[taper + 35, 0], [100, 0]])))
+    angle = rng.uniform(-0.2, 0.2)
+    lines = (
+        MapLine("centerline", resample(rotate(route, angle), 1.0), properties={"lane_ends": number == 2})
+        for number, route in enumerate(routes)
+    )
+    return VectorMap(
+        tuple(lines), {"roi": (shapely.box(-rng.uniform(60, 80), -50, rng.uniform(75, 90), 50),)}
+    )

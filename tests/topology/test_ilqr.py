@@ -107,7 +107,7 @@ def test_optimum_matches_slsqp_and_its_gradient_matches_finite_differences():
         def outcome(amounts):
             vehicle = cluster.vehicle._replace(
                 max_steering=cluster.vehicle.max_steering + amounts[1],
-                control_weight=cluster.vehicle.control_weight + amounts[2],
+                control_weight=cluster.vehicle.control_weight * (1 + 10 * amounts[2]),
             )
             weights = cluster.weights + amounts[3] * np.linspace(-1, 1, 5)
             moved = cluster._replace(
