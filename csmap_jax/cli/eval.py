@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--truth",
         required=True,
         metavar="PATH",
-        help="a GeoJSON file, a folder with truth.geojson, or a folder of those",
+        help="an HD map in any format that csmap reads, a folder with truth.geojson, or a folder of those",
     )
     parser.add_argument("--drives", nargs="+", default=(), metavar="INPUT", help="what the map was made from")
     parser.add_argument(

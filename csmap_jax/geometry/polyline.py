@@ -5,7 +5,7 @@ from jaxtyping import Float, Real
 
 from csmap_jax.geometry.vectors import unit
 
-Points = Float[np.ndarray, "_ 2"]  # Any number of them, in metres.
+Points = Float[np.ndarray, "_n 2"]  # Any number of them, in metres.
 _EASING = 6.0  # metres
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from csmap_jax.config import ConfigSource, resolve_config
@@ -13,8 +12,9 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives.reader import read_located_drives
-from csmap_jax.formats.geojson import read_map, stored_georeference
+from csmap_jax.formats.geojson import stored_georeference
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.hd_maps import read_located_hd_map
 from csmap_jax.formats.parsing.folders import Inputs, as_paths
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.values import some
@@ -52,9 +52,9 @@ def eval(
 ) -> dict[str, Any]:
     """The scores of a GeoJSON file or a result folder, under the keys "map" and "centerlines".
 
-    `truth` is a GeoJSON file, an area (a folder with `truth.geojson`, and `drives/` or `tracks/`), or a
-    folder of areas, whose counts are pooled. Then `result` has a folder for each area, and `drives` and
-    `tracks` name paths inside each area.
+    `truth` is an HD map in any format that csmap reads, an area (a folder with `truth.geojson`, and `drives/`
+    or `tracks/`), or a folder of areas, whose counts are pooled. Then `result` has a folder for each area,
+    and `drives` and `tracks` name paths inside each area.
     """
     config, given = resolve_config(config), from_options(origin, crs)
     enable_compile_cache()
@@ -138,13 +138,11 @@ def _result_files(result: Path) -> list[Path]:
 
 
 def _read(path: Path, place: Georeference | None) -> VectorMap:
-    """In metres. A file that does not state its units is taken for degrees if it spans less than one."""
-    plain = read_map(path)
-    points = np.concatenate([np.zeros((0, 2)), *(line.points for line in plain.lines)])
-    in_degrees = len(points) and np.ptp(points, axis=0).max() < 1 and (np.abs(points) <= [180, 90]).all()
-    if in_degrees and place is None:
-        raise CsmapError(f"{path} looks like longitude and latitude: give --origin or --crs")
-    return read_map(path, place) if in_degrees or stored_georeference(path) else plain
+    """A result or a truth in any HD map format, in the metres of `place`."""
+    found, located = read_located_hd_map(path, place)
+    if place is None and located is not None and located.geographic:
+        raise CsmapError(f"{path} is in longitude and latitude: give --origin or --crs")
+    return found
 
 
 def _read_tracks(paths: list[Path], place: Georeference | None, config: ConfigDict) -> list[Track]:
