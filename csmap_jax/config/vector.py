@@ -1,5 +1,6 @@
 """Settings of vector mapping and of the voting baseline."""
 
+from dataclasses import replace
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -99,7 +100,7 @@ class VectorSettings(Section):
         (), "x, y of one cell's centre. Empty: the earliest frame's position.", within=(-1e8, 1e9)
     )
     most_frames: int = setting(
-        3000, "Most frames that shape a region's lines. All count in its evidence.", within=(2, 1e12)
+        3000, "Most frames that a region's lines are fitted to. All frames are counted.", within=(2, 1e12)
     )
     evidence: EvidenceSettings = EvidenceSettings()
     association: AssociationSettings = AssociationSettings()
@@ -132,6 +133,12 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
         "stop_radius": 0.01,  # but a parked car still votes only once
         "evidence": {"cell": cell, "smoothing": 0.0, "prior": 0.0},
     }
+
+
+def with_plain_votes(settings: VectorSettings, grid: GridSettings) -> VectorSettings:
+    """The settings under which the baseline counts its evidence."""
+    changes = plain_votes(grid.cell, grid.min_score)
+    return replace(settings, **changes | {"evidence": EvidenceSettings(**changes["evidence"])})
 
 
 def paper() -> dict[str, Any]:

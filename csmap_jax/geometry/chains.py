@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.vectors import unit
 
-Chain = Float[np.ndarray, "n columns"]  # x, y, then whatever travels with each point
+Chain = Float[np.ndarray, "_n _columns"]  # x, y, then any attributes of each point
 
 
 def is_ring(chain: Chain) -> bool:
+    """Whether the chain ends at its first point."""
     return len(chain) > 3 and bool((chain[0, :2] == chain[-1, :2]).all())
 
 
@@ -51,7 +52,7 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     ahead = np.minimum(ahead_a, ahead_b)
     aside = np.sqrt(np.maximum(distance**2 - ahead**2, 0))
     turning = (distance <= corner) & (facing > -0.5) & (ahead_a + ahead_b > -0.3 * corner)
-    # A gap is never longer than the shorter of the lines that vouch for it.
+    # A bridged gap must be shorter than both of the lines that it joins.
     straight = (ahead > 0) & (aside < 0.4 * corner + 0.15 * distance) & (facing > 0.7)
     straight &= distance < np.minimum(lengths[a // 2], lengths[b // 2])
     usable = (turning | straight) & (

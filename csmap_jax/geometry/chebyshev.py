@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-# Relative to the total weight. Settles the terms that too few points leave free, and no others.
+# Relative to the total weight. Small enough to affect only terms that the points leave undetermined.
 _RIDGE = 1e-7
 
 
@@ -20,12 +20,13 @@ def basis(t: Float[ArrayLike, "*batch"], terms: int) -> Float[Array, "*batch ter
 def evaluate(
     coefficients: Float[Array, "terms 2"], t: Float[ArrayLike, "*batch"]
 ) -> Float[Array, "*batch 2"]:
+    """The points sum_i coefficients[i] T_i(t) of a landmark, for t from -1 to 1."""
     return jnp.matmul(basis(t, len(coefficients)), coefficients, precision="highest")
 
 
 def design_matrix(
     t: Float[ArrayLike, "n"], max_order: int, order: Int[ArrayLike, ""] | None = None
-) -> Float[Array, "n max_order+1"]:
+) -> Float[Array, "n {max_order}+1"]:
     """The basis with its terms above `order` zeroed, so that one compiled shape serves every order."""
     used = jnp.arange(max_order + 1) <= (max_order if order is None else order)
     return basis(t, max_order + 1) * used[None]

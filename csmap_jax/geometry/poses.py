@@ -8,7 +8,8 @@ from jaxtyping import Float
 Angle = TypeVar("Angle", float, np.ndarray)
 
 
-def rotate(points: Float[np.ndarray, "*batch 2"], angle: np.ndarray | float) -> Float[np.ndarray, "*batch 2"]:
+def rotate(points: Float[np.ndarray, "*#batch 2"], angle: np.ndarray | float) -> Float[np.ndarray, "... 2"]:
+    """Rotates anticlockwise about the origin, by `angle` radians."""
     cos, sin = np.cos(angle), np.sin(angle)
     x, y = points[..., 0], points[..., 1]
     return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
@@ -17,19 +18,21 @@ def rotate(points: Float[np.ndarray, "*batch 2"], angle: np.ndarray | float) -> 
 def to_world(
     points: Float[np.ndarray, "*#batch 2"], pose: Float[np.ndarray, "*#batch 3"]
 ) -> Float[np.ndarray, "*batch 2"]:
+    """Points in the axes of `pose` (x forward, y left), expressed in the world."""
     return rotate(points, pose[..., 2]) + pose[..., :2]
 
 
 def to_local(
     points: Float[np.ndarray, "*#batch 2"], pose: Float[np.ndarray, "*#batch 3"]
 ) -> Float[np.ndarray, "*batch 2"]:
+    """World points, expressed in the axes of `pose`."""
     return rotate(points - pose[..., :2], -pose[..., 2])
 
 
 def footprints(
     poses: Float[np.ndarray, "frames 3"], ranges: Float[np.ndarray, "frames 4"]
 ) -> Float[np.ndarray, "frames 4 2"]:
-    """The world corners, anticlockwise, of what each frame covered."""
+    """The world corners, anticlockwise, of each frame's rectangular range."""
     return to_world(ranges[:, [[0, 2], [1, 2], [1, 3], [0, 3]]], poses[:, None])
 
 

@@ -1,4 +1,4 @@
-"""Recovers a quadrilateral from an outline whose corners have been worn round."""
+"""Recovers a quadrilateral from an outline whose corners have been rounded off."""
 
 import numpy as np
 import shapely
@@ -10,7 +10,7 @@ _MIN_CORNER_SINE = 0.5  # sides that meet at under 30 degrees make a spike, not 
 
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
-    """Starts from the smallest rectangle round `shape`, and lays each side along the outline beside it."""
+    """Starts from the smallest rectangle round `shape`, and refits each side to the nearby outline."""
     rim = polyline.resample(shapely.get_coordinates(shape.exterior), shape.length / 200)[:-1]
     corners = shapely.get_coordinates(shapely.oriented_envelope(shape))[:4]
     for _ in range(4):

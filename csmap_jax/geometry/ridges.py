@@ -27,7 +27,7 @@ def trace_ridges(
     smoothing: float = 0.0,
     min_length: float = 4.0,
     max_gap: float = 4.0,
-) -> list[Float[np.ndarray, "n 2"]]:
+) -> list[Float[np.ndarray, "_n 2"]]:
     """Polylines along the ridges higher than `threshold`. A ring repeats its first point.
 
     Lengths are in cells and points in array indices: the centre of image[i, j] is (i, j). An image
@@ -42,7 +42,7 @@ def trace_ridges(
 
 
 def find_crests(images: Float[np.ndarray, "images rows columns"], threshold: float) -> Crests:
-    """The cells, borders aside, that are highest along the axis most nearly across their ridge."""
+    """The interior cells that are maxima across a ridge, with sub-cell positions and tangents."""
     centre = images[:, 1:-1, 1:-1]
     peaks_in_rows = (centre > images[:, :-2, 1:-1]) & (centre >= images[:, 2:, 1:-1])
     peaks_in_columns = (centre > images[:, 1:-1, :-2]) & (centre >= images[:, 1:-1, 2:])
@@ -72,7 +72,7 @@ def find_crests(images: Float[np.ndarray, "images rows columns"], threshold: flo
 
 def link_crests(
     positions: Float[np.ndarray, "n 2"], tangents: Float[np.ndarray, "n 2"], max_gap: float
-) -> list[Float[np.ndarray, "m 2"]]:
+) -> list[Float[np.ndarray, "_m 2"]]:
     """Polylines through neighbouring crests, in cells. At a fork the straighter branch carries on."""
     linked = chains.link_points(positions, tangents, _LINK_REACH)
     return chains.bridge_gaps([chain for chain in linked if len(chain) > 3], _CORNER_REACH, max_gap)

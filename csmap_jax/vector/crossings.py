@@ -1,4 +1,4 @@
-"""Finds crossings as rings. Their outlines touch, so they are told apart by the areas they enclose."""
+"""Finds crossings as rings. Neighbouring outlines touch, so they are grouped by the areas they enclose."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,21 @@ import contourpy
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
-from ml_collections import ConfigDict
 from scipy import ndimage
 
+from csmap_jax.config.vector import CrossingSettings
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.poses import footprints, rotate, to_local
+from csmap_jax.geometry.poses import rotate, to_local
 from csmap_jax.geometry.quadrilaterals import fit_quadrilateral
 from csmap_jax.records import CLASSES
 from csmap_jax.vector.evidence import Evidence
-from csmap_jax.vector.observations import Observations, depth_in_range
+from csmap_jax.vector.observations import Observations
 
 CROSSING = CLASSES.index("ped_crossing")
 _MIN_AREA = 2.0  # square metres
 _MIN_WIDTH = 0.7
+_MAX_SHARED = 0.3  # of the smaller of two crossings; with more overlap the weaker is dropped
 _MAX_VOTERS = 64
 _CELL = 0.25
 _MAX_CELLS = 200  # along a side of the vote
@@ -40,7 +41,7 @@ class Outlines(NamedTuple):
 
 
 def is_open(observations: Observations) -> Bool[np.ndarray, "detections"]:
-    """Whether a detection's ends are too far apart for an outline, even one cut off by the range."""
+    """Whether a detection's ends are too far apart for an outline, even one cut off by the view."""
     first, last = observations.offsets[:-1], observations.offsets[1:] - 1
     gaps = np.linalg.norm(observations.xy[first] - observations.xy[last], axis=1)
     cut_off = observations.at_edge[first] & observations.at_edge[last]
@@ -48,6 +49,7 @@ def is_open(observations: Observations) -> Bool[np.ndarray, "detections"]:
 
 
 def find_outlines(observations: Observations) -> Outlines:
+    """The closed crossing detections, as valid polygons."""
     offsets = observations.offsets
     found = []
     for index in np.flatnonzero((observations.classes == CROSSING) & ~is_open(observations)):
@@ -66,11 +68,11 @@ def find_outlines(observations: Observations) -> Outlines:
 
 
 def find_rings(
-    observations: Observations, outlines: Outlines, evidence: Evidence, settings: ConfigDict
+    observations: Observations, outlines: Outlines, evidence: Evidence, settings: CrossingSettings
 ) -> list[Ring]:
-    """Groups outlines around the best seen ones, and lets each group vote on its area."""
+    """Groups overlapping outlines, heaviest first, and fuses each group by a vote on its area."""
     frames = observations.frame_of[outlines.detections]
-    views = shapely.polygons(footprints(observations.poses[frames], observations.ranges[frames]))
+    views = observations.view[frames].polygons(observations.poses[frames])
     tree, areas = shapely.STRtree(outlines.polygons), shapely.area(outlines.polygons)
     free = np.ones(len(areas), bool)
 
@@ -102,7 +104,7 @@ def find_rings(
     for index, shape in enumerate(shapes):
         rivals = shapes[[other for other in tree.query(shape) if kept[other]]]
         shared = shapely.area(shapely.intersection(rivals, shape))
-        kept[index] = (shared < 0.3 * np.minimum(shape.area, shapely.area(rivals))).all()
+        kept[index] = (shared < _MAX_SHARED * np.minimum(shape.area, shapely.area(rivals))).all()
     return [
         Ring(*_regular(shape, settings.min_quadrilateral_fit), detections)
         for (_, shape, detections), keep in zip(candidates, kept, strict=True)
@@ -134,7 +136,7 @@ def _vote(observations: Observations, outlines: Outlines, group: np.ndarray) -> 
         local = to_local(centres, observations.poses[frame])
         covered = _encloses(outlines.polygons[member], heading, u, v)
         inside += outlines.weights[member] * covered
-        visible = depth_in_range(local[..., 0], local[..., 1], observations.ranges[frame]) > 0.5
+        visible = observations.view[frame].depth(local) > 0.5
         seen += outlines.weights[member] * (visible | covered)
     share = ndimage.gaussian_filter(inside / (seen + 0.1 * seen.max()) * 1.1, 1.0, mode="constant")
     contours = contourpy.contour_generator(u, v, share).lines(0.5)
@@ -160,7 +162,7 @@ def _encloses(
 
 
 def _regular(shape: shapely.Polygon, min_fit: float) -> tuple[Points, bool]:
-    """The outline, as a quadrilateral if one fits: detecting and voting both wear corners round."""
+    """The outline, as a quadrilateral if one fits: detection and voting both round off corners."""
     quadrilateral = fit_quadrilateral(shape)
     fits = (
         shapely.intersection(quadrilateral, shape).area > min_fit * shapely.union(quadrilateral, shape).area

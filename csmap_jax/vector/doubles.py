@@ -1,21 +1,21 @@
-"""Removes the second copy of a line that drives, or near and far views, put in different places."""
+"""Removes duplicate lines, which arise where drives, or near and far frames, disagree about a position."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from ml_collections import ConfigDict
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from csmap_jax.config.vector import AssociationSettings
 from csmap_jax.geometry import chains
 from csmap_jax.geometry.polyline import Points, tangents
 from csmap_jax.vector.observations import SPACING
 
 _PARALLEL = 0.85  # cosine
-_SEEN_TOGETHER = 0.15  # the share of a line's sightings in which its neighbour was seen too, if both are real
-_ROOM = 4  # points cleared beyond a double, so that what remains can be bridged smoothly to its twin
+_SEEN_TOGETHER = 0.15  # two real lines are detected together in at least this share of frames
+_ROOM = 4  # points removed beyond a duplicate, so that the rest can be bridged smoothly to the kept line
 
 
 class Sightings(NamedTuple):
@@ -26,9 +26,9 @@ class Sightings(NamedTuple):
 
 
 def drop_doubles(
-    spines: list[Points], support: Sequence[float], sightings: Sightings, settings: ConfigDict
+    spines: list[Points], support: Sequence[float], sightings: Sightings, settings: AssociationSettings
 ) -> list[Points]:
-    """Cuts out the stretches that run beside a better supported line and cannot be told from it."""
+    """Removes stretches beside a better supported line, if very close or rarely detected with it."""
     widest = max(settings.min_separation, settings.ghost_separation)
     if not spines or widest <= 0:
         return spines

@@ -1,29 +1,29 @@
-"""Fits a Chebyshev landmark to each piece's fragments, in padded batches of a few fixed shapes."""
+"""Fits a Chebyshev landmark to each piece's spans, in padded batches of a few fixed shapes."""
 
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from ml_collections import ConfigDict
 from numpy.polynomial.chebyshev import chebvander
 
+from csmap_jax.config.vector import LandmarkSettings
 from csmap_jax.geometry import gnc, polyline
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.runtime import traced_once
-from csmap_jax.vector.fragments import POINTS, Fragments
 from csmap_jax.vector.propagation import propagate
+from csmap_jax.vector.spans import POINTS, Spans
 
-# A spanning tree holds the spine and this many fragments, so its quadratic cost stays bounded.
+# A spanning tree holds the spine and this many spans, so its quadratic cost stays bounded.
 _PER_TREE = 11
-_TREES_PER_PIECE = (1, 3, 12)  # the compiled shapes; beyond the last, the lightest fragments are left out
+_TREES_PER_PIECE = (1, 3, 12)  # the compiled shapes; beyond the last, the lightest spans are left out
 _TREES_PER_CALL = 96
-_SPINE_WEIGHT = 0.02  # in frames: the spine only holds the curve where no fragment does
+_SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
 _ORDER_SAMPLES = 32
 
 
-def choose_orders(spines: Sequence[Points], settings: ConfigDict) -> Int[np.ndarray, "pieces"]:
+def choose_orders(spines: Sequence[Points], settings: LandmarkSettings) -> Int[np.ndarray, "pieces"]:
     """The lowest order that follows each spine within the tolerance, and that its length can support."""
     modes = np.linalg.qr(chebvander(np.linspace(-1, 1, _ORDER_SAMPLES), settings.max_order))[0]
     points = np.stack([_spread(spine - spine[0], _ORDER_SAMPLES) for spine in spines])
@@ -36,23 +36,26 @@ def choose_orders(spines: Sequence[Points], settings: ConfigDict) -> Int[np.ndar
 
 def fit_landmarks(
     spines: Sequence[Points],
-    fragments: Fragments,
-    settings: ConfigDict,
+    spans: Spans,
+    settings: LandmarkSettings,
     advance: Callable[[int], object] = lambda pieces: None,
-) -> tuple[list[Points], Bool[np.ndarray, "fragments"]]:
-    """Each landmark at its spine's points, and which fragments agree with their landmark."""
+) -> tuple[list[Points], Bool[np.ndarray, "spans"]]:
+    """Fits each piece by GNC-TLS. `advance` is told how many pieces each batch finished.
+
+    Returns each fitted curve at its spine's points, and which spans are inliers.
+    """
     orders = choose_orders(spines, settings)
     origins = np.stack([spine.mean(0) for spine in spines])
     lengths = np.array([polyline.length(spine) for spine in spines])
     references = np.stack([_spread(spine, POINTS) for spine in spines]) - origins[:, None]
-    counts = np.bincount(fragments.piece, minlength=len(spines))
-    heaviest_first = np.lexsort((-fragments.weights.sum(1), fragments.piece))
+    counts = np.bincount(spans.piece, minlength=len(spines))
+    heaviest_first = np.lexsort((-spans.weights.sum(1), spans.piece))
     starts = np.cumsum(counts) - counts
     trees = np.clip(-(-counts // _PER_TREE), 1, _TREES_PER_PIECE[-1])
     bucket = np.searchsorted(_TREES_PER_PIECE, trees)
 
     coefficients = np.zeros((len(spines), settings.max_order + 1, 2))
-    agrees = np.ones(len(fragments.piece), bool)
+    agrees = np.ones(len(spans.piece), bool)
     for index, capacity in enumerate(_TREES_PER_PIECE):
         members, batch = np.flatnonzero(bucket == index), _TREES_PER_CALL // capacity
         for begin in range(0, len(members), batch):
@@ -62,10 +65,10 @@ def fit_landmarks(
             slot = (row, rank // _PER_TREE, 1 + rank % _PER_TREE)
             padded = np.resize(pieces, batch)
             curves = np.tile(references[padded, None, None], (1, capacity, 1 + _PER_TREE, 1, 1))
-            curves[slot] = fragments.points[chosen] - origins[pieces][row, None]
+            curves[slot] = spans.points[chosen] - origins[pieces][row, None]
             weights = np.zeros(curves.shape[:-1], np.float32)
             weights[:, :, 0] = (_SPINE_WEIGHT * lengths[padded] / (POINTS * capacity))[:, None, None]
-            weights[slot] = fragments.weights[chosen]
+            weights[slot] = spans.weights[chosen]
             series, inliers = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
             coefficients[pieces] = series[: len(pieces)]
             agrees[chosen] = inliers.reshape(weights.shape)[slot].mean(1) >= 0.5
@@ -85,7 +88,7 @@ def _fit_batch(
     curves: Float[np.ndarray, "pieces trees curves points 2"],
     weights: Float[np.ndarray, "pieces trees curves points"],
     orders: Int[np.ndarray, "pieces"],
-    settings: ConfigDict,
+    settings: LandmarkSettings,
 ) -> tuple[np.ndarray, np.ndarray]:
     by_tree = (_TREES_PER_CALL, 1 + _PER_TREE, POINTS)
     t = _propagate(curves.reshape(*by_tree, 2), weights.reshape(by_tree).any(-1), settings.chamfer_truncation)
@@ -107,7 +110,7 @@ def fit_curves(
     """Each piece's coefficients, and which of its points are inliers."""
 
     def fit(t: Array, points: Array, weights: Array, order: Array) -> gnc.RobustFit:
-        on_piece = abs(t) < 1.05  # Chebyshev terms explode beyond their interval.
+        on_piece = abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
         return gnc.fit_curve(
             t,
             points,

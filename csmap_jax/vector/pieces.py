@@ -1,4 +1,4 @@
-"""Cuts spines into pieces simple enough for one polynomial each, and stitches the fitted pieces together."""
+"""Cuts spines into pieces simple enough for one polynomial each, and joins the fitted pieces."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -22,6 +22,8 @@ _TURN_PER_PIECE = np.radians(150)
 
 
 class Piece(NamedTuple):
+    """A stretch of a spine, and the weights with which its fit is blended into the line."""
+
     rows: Int[np.ndarray, "n"]  # of its spine
     blend: Float[np.ndarray, "n"]
 
@@ -39,9 +41,9 @@ def cut(spine: Points, piece_length: float) -> tuple[Points, list[Piece]]:
     pieces = []
     for start, stop in pairwise(stops):
         turns = np.abs(_turns(spine[np.arange(start, stop + 1) % count], ring=False)) / _ARM
-        effort = np.cumsum(SPACING / piece_length + turns / _TURN_PER_PIECE)
-        parts = max(min(int(np.ceil(effort[-1])), (stop - start) // 3), 3 if seamless else 1)
-        cuts = [start, *(start + np.searchsorted(effort, effort[-1] * np.arange(1, parts) / parts)), stop]
+        budget = np.cumsum(SPACING / piece_length + turns / _TURN_PER_PIECE)
+        parts = max(min(int(np.ceil(budget[-1])), (stop - start) // 3), 3 if seamless else 1)
+        cuts = [start, *(start + np.searchsorted(budget, budget[-1] * np.arange(1, parts) / parts)), stop]
         overlap = max(min(_OVERLAP, int(np.diff(cuts).min()) // 2), 1)
         for low, high in pairwise(dict.fromkeys(cuts)):
             before, after = (overlap * int(seamless or inner) for inner in (low > start, high < stop))
@@ -53,7 +55,7 @@ def cut(spine: Points, piece_length: float) -> tuple[Points, list[Piece]]:
     return np.concatenate([spine, spine[:1]]) if ring else spine, pieces
 
 
-def stitch(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points]) -> Points:
+def join_pieces(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points]) -> Points:
     """One line from the pieces' fitted points, which correspond to the spine's."""
     rows, blend = (np.concatenate(column) for column in zip(*pieces, strict=True))
     sums = [np.bincount(rows, blend * axis) for axis in np.concatenate(fitted).T]
@@ -61,7 +63,7 @@ def stitch(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points]) -> 
     return np.concatenate([line, line[:1]]) if chains.is_ring(spine) else line
 
 
-def stitch_sides(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points]) -> Points:
+def join_sides(spine: Points, pieces: Sequence[Piece], fitted: Sequence[Points]) -> Points:
     """The polygon whose sides are the fitted pieces, or the spine's own if they do not meet properly."""
     drafted = spine[[piece.rows[0] for piece in pieces]]
     ends = np.array([side[[0, -1]] for side in fitted])

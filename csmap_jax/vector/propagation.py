@@ -65,7 +65,9 @@ def propagate(
 ) -> Float[Array, "landmarks curves points"]:
     """Each point's parameter, on a scale that runs from -1 to 1 along the landmark's curve 0.
 
-    A landmark's curves all run the same way. The arc length of the tree's root is handed down the tree.
+    The paper's parameter propagation: the arc length of the spanning tree's root is passed from parent to
+    child by CDTW. `curves` are in metres, and those of one landmark all run the same way. `valid` masks
+    padding; curve 0 must be valid. `truncation` caps the Chamfer distances, in metres.
     """
 
     def rooted_tree(curves: Curves, valid: Array) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ def propagate(
     parents = jnp.take_along_axis(curves, parent[..., None, None], axis=1)
     alignment = cdtw.align(parents, curves, samples=curves.shape[2])
     on_parent = jax.vmap(jax.vmap(_match))(parents, curves, alignment.path, alignment.overlap)
-    return jax.vmap(_hand_down)(curves, on_parent, parent, depth)
+    return jax.vmap(_inherit)(curves, on_parent, parent, depth)
 
 
 def _arc_length(curve: Float[Array, "*batch points 2"]) -> Float[Array, "*batch points"]:
@@ -84,13 +86,13 @@ def _arc_length(curve: Float[Array, "*batch points 2"]) -> Float[Array, "*batch 
 
 
 def _interpolate(x: Array, known: Array, values: Array) -> Array:
-    """Linear interpolation that holds its end values. With so few knots, a sum of ramps beats a search."""
+    """Linear interpolation that holds its end values. For a few knots, summing ramps beats a search."""
     ramps = jnp.clip((x[:, None] - known[None, :-1]) / jnp.maximum(jnp.diff(known), 1e-6)[None], 0, 1)
     return values[0] + (ramps * jnp.diff(values)[None]).sum(1)
 
 
 def _extrapolate(x: Array, known: Array, values: Array) -> Array:
-    """Interpolation that carries on at a metre per metre."""
+    """Linear interpolation that continues with slope 1 beyond its ends."""
     return x + _interpolate(x, known, values - known)
 
 
@@ -113,9 +115,7 @@ def _match(parent: Array, child: Array, path: Array, overlap: Array) -> Float[Ar
     return jax.lax.cummax(jnp.where(trusted, slid, matched))
 
 
-def _hand_down(
-    curves: Curves, on_parent: Array, parent: Array, depth: Array
-) -> Float[Array, "curves points"]:
+def _inherit(curves: Curves, on_parent: Array, parent: Array, depth: Array) -> Float[Array, "curves points"]:
     along = _arc_length(curves)
 
     def descend(level: Array, shared: Array) -> Array:

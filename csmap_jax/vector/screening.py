@@ -7,24 +7,23 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
+from csmap_jax.formats.limits import CURVE_METRES, RANGE_METRES, WORLD_METRES
 from csmap_jax.records import Drive
 
-MAX_COORDINATE = 1e8  # metres; over twice round the Earth
-MAX_RANGE = 1_000.0  # metres from the pose, for a frame's range and a detection's points
-MAX_CURVE_LENGTH = 10_000.0
 _MIN_CURVE_LENGTH = 0.01
 _FRAMES_PER_STOP = 48
 
-Rejected = Counter[tuple[str, str]]  # (what, why) to how many
+Rejected = Counter[tuple[str, str]]  # counts by (what was skipped, why)
 
 
 def usable_frames(drive: Drive, rejected: Rejected | None = None) -> Bool[np.ndarray, "frames"]:
-    posed = (np.abs(drive.poses) < MAX_COORDINATE).all(1)
+    """Which frames have a finite pose and a plausible range. The others are counted in `rejected`."""
+    posed = (np.abs(drive.poses) < WORLD_METRES).all(1)
     low, high = drive.ranges[:, ::2], drive.ranges[:, 1::2]
-    ranged = ((low >= -MAX_RANGE) & (low < high) & (high <= MAX_RANGE)).all(1)
+    ranged = ((low >= -RANGE_METRES) & (low < high) & (high <= RANGE_METRES)).all(1)
     if rejected is not None:
         rejected["frame", "with an impossible pose"] += int((~posed).sum())
-        rejected["frame", f"with a range that is empty or over {MAX_RANGE:.0f} m"] += int(
+        rejected["frame", f"with a range that is empty or over {RANGE_METRES:.0f} m"] += int(
             (posed & ~ranged).sum()
         )
     return posed & ranged
@@ -33,7 +32,10 @@ def usable_frames(drive: Drive, rejected: Rejected | None = None) -> Bool[np.nda
 def frame_weights(
     poses: Float[np.ndarray, "frames 3"], stop_radius: float, rejected: Rejected
 ) -> Float[np.ndarray, "frames"]:
-    """A standing vehicle repeats its mistakes, so a stop's frames share one vote. A long stop is thinned."""
+    """Each frame's weight. Frames within `stop_radius` metres of each other share a total weight of 1.
+
+    A stationary vehicle repeats its detection errors. Long stops are subsampled.
+    """
     weights = np.ones(len(poses))
     if stop_radius <= 0:
         return weights
@@ -55,13 +57,14 @@ def frame_weights(
 def usable_detections(
     drive: Drive, wanted: Bool[np.ndarray, "n"], rejected: Rejected
 ) -> Bool[np.ndarray, "n"]:
+    """Those of the `wanted` detections whose numbers are plausible and whose length is not zero."""
     count = len(drive.classes)
     owner = np.repeat(np.arange(count), np.diff(drive.offsets))
-    plausible = (np.abs(drive.points) <= MAX_RANGE).all(1)
+    plausible = (np.abs(drive.points) <= RANGE_METRES).all(1)
     steps = np.hypot(*np.diff(np.where(plausible[:, None], drive.points, 0.0), axis=0).T)
     lengths = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), count)
     sound = (np.bincount(owner, ~plausible, count) == 0) & np.isfinite(drive.scores)
-    sound &= lengths <= MAX_CURVE_LENGTH
+    sound &= lengths <= CURVE_METRES
     rejected["detection", "with impossible numbers"] += int((wanted & ~sound).sum())
     long_enough = lengths >= _MIN_CURVE_LENGTH
     rejected["detection", "with one point or no length"] += int((wanted & sound & ~long_enough).sum())
@@ -69,6 +72,7 @@ def usable_detections(
 
 
 def report(rejected: Rejected) -> None:
+    """Gives one warning for all that was skipped."""
     parts = [f"{count} {what}{'s' * (count != 1)} {why}" for (what, why), count in rejected.items() if count]
     if parts:
         warn("skipped " + "; ".join(parts))

@@ -10,13 +10,17 @@ BLOCK = 32
 _HALF = 1 << 31
 
 
-def pack(indices: Int[np.ndarray, "*batch 2"]) -> Int[np.ndarray, "*batch"]:
+def cell_keys(indices: Int[np.ndarray, "*batch 2"]) -> Int[np.ndarray, "*batch"]:
     """One collision-free key for each pair of 32-bit indices."""
     return (indices[..., 0].astype(np.int64) << 32) + indices[..., 1] + _HALF
 
 
-def unpack(keys: Int[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch 2"]:
+def key_cells(keys: Int[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch 2"]:
+    """The inverse of `cell_keys`."""
     return np.stack([keys >> 32, (keys & (2 * _HALF - 1)) - _HALF], axis=-1)
+
+
+pack, unpack = cell_keys, key_cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class SparseGrid:
         """The sum of the values that fall in each cell."""
         block, inside = np.divmod(cells, BLOCK)
         # A line stays in one block for many cells, so only the first of each run needs sorting.
-        own = pack(block)
+        own = cell_keys(block)
         starts = np.flatnonzero(np.diff(own, prepend=own[:1] - 1))
         keys, slot = np.unique(own[starts], return_inverse=True)
         slots = np.repeat(slot, np.diff(starts, append=len(own)))
@@ -42,7 +46,7 @@ class SparseGrid:
 
     @classmethod
     def from_points(cls, cell: float, points: Float[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
-        """Shares each value among its four nearest cells, which keeps its position exactly."""
+        """Splats each value bilinearly on its four nearest cells, which preserves its centroid."""
         grid = cls.from_cells(cell, np.zeros((0, 2), int), np.zeros(0))
         for cells, share in _corners(points / cell):
             grid += cls.from_cells(cell, cells, values * share)
@@ -61,13 +65,13 @@ class SparseGrid:
 
     @property
     def first_cells(self) -> Int[np.ndarray, "blocks 2"]:
-        return unpack(self.keys) * self.size
+        return key_cells(self.keys) * self.size
 
     def at(self, cells: Int[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         if not len(self.keys):
             return np.zeros(cells.shape[:-1], np.float32)
         block, inside = np.divmod(cells, self.size)
-        slot, present = self._find(pack(block))
+        slot, present = self._find(cell_keys(block))
         return self.blocks[slot, inside[..., 0], inside[..., 1]] * present
 
     def nearest(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:

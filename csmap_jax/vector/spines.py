@@ -1,11 +1,11 @@
-"""Finds each instance's spine: the ridge of its connected foreground cells, parted at forks."""
+"""Finds each instance's spine: the ridge of its connected foreground cells, split at forks."""
 
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from ml_collections import ConfigDict
 
+from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry import chains, polyline, ridges
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.vector.doubles import Sightings, drop_doubles
@@ -24,7 +24,7 @@ def share_for(alpha: float) -> float:
 def trace_spines(
     hits: SparseGrid, evidence: Evidence, alpha: float, smoothed: bool, alone: float = 1.0
 ) -> list[Points]:
-    """The middle lines of the connected foreground cells."""
+    """The ridges of the foreground cells. `alone` scales the threshold where one frame covered a cell."""
     if not smoothed:
         hits = _foreground(hits, evidence, alpha).blurred(hits.cell)
     crests = ridges.find_crests(hits.with_halo(1), 1e-3 if smoothed else 0.25)
@@ -36,9 +36,9 @@ def trace_spines(
 
 
 def find_spines(
-    hits: SparseGrid, evidence: Evidence, sightings: Sightings, settings: ConfigDict
+    hits: SparseGrid, evidence: Evidence, sightings: Sightings, settings: VectorSettings
 ) -> list[Points]:
-    """One spine for each instance, with a point every `SPACING` or so. `settings` is the `vector` group."""
+    """One spine for each instance, with a point every `SPACING` or so."""
     rules = settings.association
 
     def share(points: Points) -> Float[np.ndarray, "n"]:
@@ -68,7 +68,7 @@ def _even(points: Points) -> Points:
 
 
 def _trim(spine: Points, share: Float[np.ndarray, "n"]) -> Points:
-    """Smoothing draws a line out. It really ends where it has fallen to half its height."""
+    """Removes the tips that smoothing added: a line ends where its evidence has about halved."""
     if chains.is_ring(spine) or len(spine) < 8:
         return spine
     start, end = (int(np.argmax(tip >= 0.6 * tip[-1])) for tip in (share[:3], share[:-4:-1]))

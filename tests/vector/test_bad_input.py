@@ -136,4 +136,4 @@ def test_cities_are_never_merged(drive_of, frames):
 )
 def test_settings_out_of_range_are_refused(name, value):
     with pytest.raises(CsmapError, match=name):
-        vector_map([], resolve_config({name: value}))
+        grid_map([], resolve_config({name: value}))

@@ -1,4 +1,4 @@
-"""Clips detections to the instances they run through, and deals the fragments out to the pieces."""
+"""Clips detections to the pieces of the instances that they run along."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,13 +12,13 @@ from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.vector.observations import Observations
 
-POINTS = 12  # on every fragment
-_MIN_ALIGNMENT = 0.6  # cosine between a sample and its spine; a line that only crosses is not a view of it
-_MAX_SKIP = 4  # samples missing, or spine points passed, within one fragment
+POINTS = 12  # on every span
+_MIN_ALIGNMENT = 0.6  # cosine between a sample and its spine; lines that merely cross it are excluded
+_MAX_SKIP = 4  # samples missing, or spine points passed, within one span
 _MIN_SAMPLES = 3
 
 
-class Fragments(NamedTuple):
+class Spans(NamedTuple):
     """Stretches of detections, each running the same way as its piece. Sorted by piece."""
 
     piece: Int[np.ndarray, "n"]
@@ -31,10 +31,13 @@ def clip_to_pieces(
     observations: Observations,
     samples: Int[np.ndarray, "samples"],
     spines: Sequence[Points],
-    pieces: Sequence[Int[np.ndarray, "rows"]],
+    pieces: Sequence[Int[np.ndarray, "_rows"]],
     reach: float,
-) -> Fragments:
-    """Each sample goes to the nearest spine within `reach`. `pieces` index the spines laid end to end."""
+) -> Spans:
+    """Assigns each sample to the nearest spine within `reach` metres, and groups the samples into spans.
+
+    `pieces` index the concatenated points of the spines.
+    """
     points, directions = np.concatenate(spines), np.concatenate([tangents(spine) for spine in spines])
     owned = np.concatenate(pieces)
     used = np.unique(owned)
@@ -71,7 +74,7 @@ def clip_to_pieces(
     )
     metres = observations.steps[detection[first]] * (last - first + 1) / POINTS
     xy = observations.xy[low] * (1 - fraction) + observations.xy[high] * fraction
-    return Fragments(piece[first], detection[first], xy, observations.weights[low] * metres[:, None])
+    return Spans(piece[first], detection[first], xy, observations.weights[low] * metres[:, None])
 
 
 def _headings(observations: Observations, samples: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n 2"]:

@@ -1,0 +1,160 @@
+"""Learns each drive's view from where it fails to detect lines that are known to exist.
+
+A view is never cut merely because part of it held no detections, so an empty road leaves it whole.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.poses import to_local, to_world
+from csmap_jax.geometry.ragged import evenly, ragged_range
+from csmap_jax.geometry.view import CUTS, View
+from csmap_jax.records import CLASSES, Drive, MapLine
+from csmap_jax.vector import sampling, screening
+from csmap_jax.vector.sparse_grid import cell_keys
+
+_CELL = 2.0  # metres: the resolution of the known lines
+_CONFIRMING_WEIGHT = 3.0  # confident detections with which a drive confirms a line in a cell
+_MIN_FRAMES = 8  # with detections, below which a drive keeps its whole range
+_MAX_FRAMES = 32  # of a drive, that its view is fitted to
+_DIRECTIONS = np.radians(np.arange(0, 360, 5))
+_NORMALS = np.stack([np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)], axis=1).round(12)
+_OFFSET_STEP = 0.25
+# A cut's gain is the share of known points beyond it, less these multiples of two other shares.
+_DETECTION_COST = 6.0  # so the recall beyond a cut is under a sixth of the mean
+_AREA_COST = 0.02  # of cuts that explain the same misses, the smallest wins
+_FIRST_GAIN, _LATER_GAIN = 0.12, 0.004  # the first cut must show that the view is limited at all
+_CLEARANCE = 2.0  # metres between a cut and the missed lines, where the detections leave room
+
+
+class _KnownLines(NamedTuple):
+    """One point for each cell and class in which a line was confirmed, relative to the anchor."""
+
+    keys: Int[np.ndarray, "n"]  # sorted
+    xy: Float[np.ndarray, "n 2"]
+    weights: Float[np.ndarray, "n"]
+
+
+def learn_views(
+    drives: Iterable[Drive], known_lines: Sequence[MapLine] = (), anchor: Float[np.ndarray, "2"] | None = None
+) -> list[View]:
+    """The view of each drive's frames, in the order given. `drives` is iterated more than once.
+
+    Lines count as known if the drive itself detected them from other positions, if two other drives did, or
+    if they are among `known_lines`, such as a base map's. `anchor` places the grid of cells.
+    """
+    anchor = sampling.first_position(drives) if anchor is None else anchor
+    known, own_keys = _from_map(known_lines, anchor), []
+    for drive in drives:
+        own = _confirmed(drive, anchor)
+        own_keys.append(own.keys)
+        pairs = zip(known, own._replace(weights=np.ones(len(own.keys))), strict=True)
+        known = _merged(*(np.concatenate(pair) for pair in pairs))
+    tree = KDTree(known.xy)
+    return [_fit_view(drive, own, known, tree, anchor) for drive, own in zip(drives, own_keys, strict=True)]
+
+
+def _keys(xy: Float[np.ndarray, "n 2"], classes: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    return cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64)) * len(CLASSES) + classes
+
+
+def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray) -> _KnownLines:
+    keys, cell = np.unique(keys, return_inverse=True)
+    total, x, y = (np.bincount(cell, weights * column, len(keys)) for column in (1, *xy.T))
+    return _KnownLines(keys, np.stack([x, y], axis=1) / np.maximum(total, 1e-9)[:, None], total.astype(float))
+
+
+def _from_map(lines: Sequence[MapLine], anchor: Float[np.ndarray, "2"]) -> _KnownLines:
+    lines = [line for line in lines if line.class_name in CLASSES]
+    curves = [polyline.resample(line.points - anchor, _CELL) for line in lines]
+    xy = np.concatenate([np.zeros((0, 2)), *curves])
+    classes = np.repeat([CLASSES.index(line.class_name) for line in lines], [len(c) for c in curves])
+    return _merged(_keys(xy, classes.astype(int)), xy, np.full(len(xy), 2.0))
+
+
+def _confirmed(drive: Drive, anchor: Float[np.ndarray, "2"]) -> _KnownLines:
+    found = sampling.sample_drive(drive, screening.usable_frames(drive), _CELL)
+    xy = to_world(found.local, (drive.poses - [*anchor, 0.0])[found.frames].round(6))
+    cells = _merged(_keys(xy, found.classes), xy, found.weights)
+    return _KnownLines(*(column[cells.weights >= _CONFIRMING_WEIGHT] for column in cells))
+
+
+def _fit_view(
+    drive: Drive, own: Int[np.ndarray, "n"], known: _KnownLines, tree: KDTree, anchor: Float[np.ndarray, "2"]
+) -> View:
+    whole, chosen = View.of_ranges(drive.ranges), _spread_frames(drive)
+    if chosen.sum() < _MIN_FRAMES:
+        return whole
+    found, frames = sampling.sample_drive(drive, chosen, _CELL), np.flatnonzero(chosen)
+    poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
+    nearby = tree.query_ball_point(poses[:, :2], np.sqrt(2) * np.abs(drive.ranges[frames]).max(1))
+    row, cell = (
+        ragged_range(np.array([len(cells) for cells in nearby]))[0],
+        np.concatenate(nearby).astype(int),
+    )
+    local = to_local(known.xy[cell], poses[row])
+    in_range = whole.depth_from(frames[row], local) > 0
+    expected = in_range & ((known.weights[cell] >= 2) | np.isin(known.keys[cell], own))
+    low, high = drive.ranges[frames, ::2].min(0), drive.ranges[frames, 1::2].max(0)
+    area = np.stack(np.meshgrid(*np.linspace(low, high, 16).T), axis=-1).reshape(-1, 2)
+    cuts = _fit_cuts(local[expected], found.local, found.weights, area)
+
+    in_view = View.of_ranges(drive.ranges, cuts).depth_from(frames[row], local) > 0
+    classes = known.keys[cell] % len(CLASSES)
+    chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(len(CLASSES))])
+    reported = np.isin(np.arange(len(CLASSES)), drive.classes) | (chances < _MIN_FRAMES // 2)
+    return View.of_ranges(drive.ranges, cuts, reported)
+
+
+def _spread_frames(drive: Drive) -> Bool[np.ndarray, "frames"]:
+    """Up to `_MAX_FRAMES` frames with detections, at different places if the drive moves enough."""
+    frames = np.intersect1d(np.flatnonzero(screening.usable_frames(drive)), drive.frame_of)
+    places = ((drive.poses[frames, :2] - drive.poses[frames[:1], :2]).round(6) / _CELL).round().astype(int)
+    moving = np.sort(frames[np.unique(cell_keys(places), return_index=True)[1]])
+    frames = moving if len(moving) >= _MIN_FRAMES else frames
+    return np.isin(np.arange(len(drive.times)), frames[evenly(len(frames), _MAX_FRAMES)])
+
+
+def _fit_cuts(
+    expected: Float[np.ndarray, "n 2"],
+    detected: Float[np.ndarray, "m 2"],
+    weights: Float[np.ndarray, "m"],
+    area: Float[np.ndarray, "k 2"],
+) -> list[tuple[float, float, float]]:
+    """Greedily removes the half-planes that hold many `expected` points and almost no `detected` ones."""
+    points = np.concatenate([expected, detected, area])
+    kind = np.repeat([0, 1, 2], [len(expected), len(detected), len(area)])
+    mass = np.concatenate([np.ones(len(expected)), weights, np.ones(len(area))])
+    cuts: list[tuple[float, float, float]] = []
+    while len(cuts) < CUTS and (totals := np.bincount(kind, mass, 3)).all():
+        value = mass * (np.array([1, -_DETECTION_COST, -_AREA_COST]) / totals)[kind]
+        gain, normal, limit = _best_half_plane(points, value)
+        if gain < (_LATER_GAIN if cuts else _FIRST_GAIN):
+            break
+        # Views are usually symmetric, and the other side may have had no lines to miss.
+        for side in np.unique([normal, normal * [1, -1]], axis=0):
+            along, own = points @ side, bool((side == normal).all())
+            if len(cuts) < CUTS and (own or not (along[kind == 1] > limit + _OFFSET_STEP).any()):
+                furthest = along[(kind == 1) & (along <= limit)].max(initial=-np.inf)
+                offset = max(float(furthest), limit - _CLEARANCE)
+                cuts.append((float(side[0]), float(side[1]), offset))
+                points, kind, mass = (column[along <= offset] for column in (points, kind, mass))
+    return cuts
+
+
+def _best_half_plane(
+    points: Float[np.ndarray, "n 2"], values: Float[np.ndarray, "n"]
+) -> tuple[float, Float[np.ndarray, "2"], float]:
+    """The greatest sum of `values` over a half-plane n . p > d, with its n and d."""
+    steps = np.floor(_NORMALS @ (points.T / _OFFSET_STEP)).astype(int)
+    first, count = steps.min(), np.ptp(steps) + 1
+    bins = steps - first + count * np.arange(len(_NORMALS))[:, None]
+    sums = np.bincount(bins.ravel(), np.tile(values, len(_NORMALS)), count * len(_NORMALS))
+    beyond = sums.reshape(-1, count)[:, ::-1].cumsum(1)  # The outermost offset comes first, and wins ties.
+    direction, step = np.unravel_index(beyond.argmax(), beyond.shape)
+    return float(beyond.max()), _NORMALS[direction], float((first + count - 1 - step) * _OFFSET_STEP)
