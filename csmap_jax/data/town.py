@@ -6,8 +6,12 @@ from collections import defaultdict
 import numpy as np
 import shapely
 
+from csmap_jax.data.town_frontage import add_side_streets, driveway_aprons, lay_by
 from csmap_jax.data.town_junctions import Arm, connectors, island, lay_arms, slip_roads, tarmac
-from csmap_jax.data.town_streets import Plan, Street, plan_streets
+from csmap_jax.data.town_lattice import plan_lattice
+from csmap_jax.data.town_network import plan_network
+from csmap_jax.data.town_streets import Junction, Plan
+from csmap_jax.data.town_tapers import draw_taper
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate
@@ -15,22 +19,32 @@ from csmap_jax.records import MapLine, VectorMap
 
 MIN_SIZE = 200.0
 _TOLERANCE = 0.02
+_SIDE_STREET_REACH = 16.0
 
 Layers = defaultdict[str, list[shapely.Geometry]]
 
 
-def generate_town(seed: int = 0, size: float = 500.0) -> VectorMap:
+def generate_town(seed: int = 0, size: float = 500.0, *, varied: bool = False) -> VectorMap:
     """The HD map of a square town, `size` metres a side, about the origin.
 
     It has the three classes, directed `centerline`s that meet end to start, and `road` and `known`
     polygons. The seed also picks the style: straight or winding, and which side traffic keeps to.
+
+    A plain town is a bent lattice with one roundabout. A `varied` one, for training a prior, is an
+    irregular network that may have a motorway with slip roads, roundabouts of any size, skewed and
+    many-armed junctions, turn pockets, lane drops, traffic islands and driveways.
     """
     if seed < 0:
         raise CsmapError(f"a town's seed cannot be negative, and {seed} is")
     if not MIN_SIZE <= size < np.inf:
         raise CsmapError(f"a town's size must be finite and at least {MIN_SIZE:g} m, not {size:g}")
     rng = np.random.default_rng(seed)
-    layers = _draw(rng, plan_streets(rng, size))
+    plan = plan_network(rng, size) if varied else plan_lattice(rng, size)
+    add_side_streets(rng, plan, _SIDE_STREET_REACH if varied else Junction.reach)
+    layers = _draw(rng, plan)
+    for street in plan.streets if varied else ():
+        if not street.profile.motorway and rng.random() < (0.1 if street.profile.median else 0.25):
+            layers["tarmac"] += driveway_aprons(rng, street)
     known = shapely.box(-size / 2, -size / 2, size / 2, size / 2)
     road = _road(layers["tarmac"], layers["island"])
     blocks = shapely.STRtree(shapely.get_parts(shapely.difference(known.buffer(200), road)))
@@ -65,14 +79,17 @@ def _draw(rng: np.random.Generator, plan: Plan) -> Layers:
     arm_of = {}
     for node, numbered in leaving.items():
         junction, streets = plan.junctions[node], [street for _, street in numbered]
-        arms = lay_arms(rng, junction, streets, [street.end in plan.side_streets for street in streets])
+        arms = draw_taper(rng, plan, streets, layers) if junction.taper else lay_arms(rng, plan, streets)
         arm_of.update({(number, node): arm for (number, _), arm in zip(numbered, arms, strict=True)})
-        if len(arms) > 1:
+        if len(arms) > 1 and not junction.taper:
             lanes = connectors(junction, arms)
             layers["centerline"] += map(shapely.LineString, lanes)
             layers["tarmac"].append(tarmac(junction, arms, lanes))
             layers["island"].append(island(junction, arms))
             layers["crossing"] += [arm.crossing for arm in arms if arm.crossing is not None]
+            if junction.ring_lanes > 1:
+                centre = shapely.Point(streets[0].axis[0, :2])
+                layers["divider"].append(centre.buffer((junction.ring(0) + junction.ring(1)) / 2).exterior)
             for slip in map(shapely.LineString, slip_roads(rng, junction, arms)):
                 layers["tarmac"].append(slip.buffer(2.3, cap_style="flat"))
     for number, street in enumerate(plan.streets):
@@ -82,7 +99,8 @@ def _draw(rng: np.random.Generator, plan: Plan) -> Layers:
 
 def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm) -> None:
     street, profile = first.street, first.street.profile
-    layers["tarmac"].append(street.surface())
+    surface = first.tarmac_setback, street.length - last.tarmac_setback
+    layers["tarmac"].append(street.band(*surface, -profile.half_width, profile.half_width))
     for near, far in ((first, last), (last, first)):
         for offset in near.street.profile.lane_offsets():
             lane = near.street.line(near.setback, street.length - far.setback, offset)
@@ -90,37 +108,24 @@ def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm
 
     start, stop = first.paint_setback, street.length - last.paint_setback
     spans = [(start, stop)]
-    if stop - start > 50 and rng.random() < 0.12:
+    if stop - start > 50 and not profile.motorway and rng.random() < 0.12:
         middle, depth = rng.uniform(start + 18, stop - 22), rng.uniform(2.5, 4.0)
         layers["crossing"].append(
             street.band(middle, middle + depth, -profile.half_width, profile.half_width)
         )
         spans = [(start, middle - 1.5), (middle + depth + 1.5, stop)]
     elif stop - start > 60 and rng.random() < 0.25:
-        layers["tarmac"].append(_lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
+        layers["tarmac"].append(lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
 
-    inner_edge = profile.shoulder - profile.half_width + profile.forward * profile.lane_width
-    offsets = [*(profile.lane_offsets()[1:] - profile.lane_width / 2)]
-    offsets += [*(profile.lane_width / 2 - profile.reversed().lane_offsets()[1:])]
     if profile.median:
         # A nose stops short of the junction; at an unbroken one the two halves overlap instead.
         nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
         if stop - start > sum(nose) + 2:
-            spine = street.line(start + nose[0], stop - nose[1], inner_edge + profile.median / 2)
+            spine = street.line(start + nose[0], stop - nose[1], profile.inner_edge + profile.median / 2)
             layers["island"].append(shapely.LineString(spine).buffer(profile.median / 2))
-    elif profile.forward and profile.backward:
-        offsets.append(inner_edge)
-    for (begin, end), offset in itertools.product(spans, offsets):
+    for (begin, end), offset in itertools.product(spans, profile.divider_offsets()):
         if profile.painted and end - begin > 3:
             layers["divider"].append(shapely.LineString(street.line(begin, end, offset)))
-
-
-def _lay_by(rng: np.random.Generator, street: Street, start: float) -> shapely.Polygon:
-    side, reach, taper = rng.choice([-1.0, 1.0]), rng.uniform(24, 42), rng.uniform(2, 10)
-    along = np.linspace(0, reach, 43)
-    depth = rng.uniform(2.2, 3.2) * np.minimum(1, np.minimum(along, reach - along) / taper)
-    kerb = street.poses(start + along, side * (street.profile.half_width + depth))[:, :2]
-    return shapely.Polygon([*kerb, *street.line(start, start + reach, 0.0)[::-1]])
 
 
 def _road(surfaces: list[shapely.Geometry], islands: list[shapely.Geometry]) -> shapely.Geometry:

@@ -7,13 +7,12 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from csmap_jax.data.town_streets import Junction, Street
+from csmap_jax.data.town_streets import Junction, Plan, Street
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.poses import wrap
 
 Pose = Float[np.ndarray, "3"]
 _STRAIGHT = np.radians(35)
-_RING_WIDTH = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +23,7 @@ class Arm:
     setback: float  # Where its lanes stop.
     paint_setback: float  # Where its dividers and median stop.
     crossing: shapely.Polygon | None
+    tarmac_setback: float = 0.0  # Where its own surface stops, if a taper takes over.
 
     def exits(self) -> list[Pose]:
         """Where the outbound lanes start, from the kerb inwards."""
@@ -35,11 +35,10 @@ class Arm:
         return list(self.street.poses(np.full(len(offsets), self.setback), offsets) + np.array([0, 0, np.pi]))
 
 
-def lay_arms(
-    rng: np.random.Generator, junction: Junction, streets: list[Street], side: list[bool]
-) -> list[Arm]:
-    """`streets` point away from the junction, and `side` marks the dead ends among them."""
-    arms = []
+def lay_arms(rng: np.random.Generator, plan: Plan, streets: list[Street]) -> list[Arm]:
+    """The arms of the junction at which all of `streets` start."""
+    junction, arms = plan.junctions[streets[0].start], []
+    side = [street.end in plan.side_streets for street in streets]
     depth, crossing_gap = rng.uniform(2.5, 4.5), junction.kerb_radius * rng.uniform(-0.15, 0.4)
     for street, is_side in zip(streets, side, strict=True):
         half_width = street.profile.half_width
@@ -54,7 +53,7 @@ def lay_arms(
             near = corner + (3.0 if junction.roundabout_radius else crossing_gap)
             crossing = street.band(near, near + depth, -half_width - 2.5, half_width + 2.5)
             setback = max(setback, near + depth + 0.7)
-        limit = street.length - 3.0 if is_side else street.length / 2 - 0.5
+        limit = street.length - 3.0 if is_side else plan.room(street)
         if setback > limit:
             setback, crossing = limit, None
         arms.append(Arm(street, setback, 0.0 if unbroken or not corner else setback, crossing))
@@ -69,15 +68,19 @@ def connectors(junction: Junction, arms: list[Arm]) -> list[Points]:
         if not entries or not exits:
             continue
         turn = wrap(target.street.axis[0, 2] - source.street.axis[0, 2] - np.pi)
+        lanes = range(max(len(entries), len(exits)))
+        pairs = [(entries[min(lane, len(entries) - 1)], exits[min(lane, len(exits) - 1)]) for lane in lanes]
         if junction.roundabout_radius:
-            curves.append(_round_the_island(entries[0], exits[0], source.street.axis[0, :2], junction))
+            centre = source.street.axis[0, :2]
+            curves += [
+                _round_the_island(*pair, centre, junction.ring(lane)) for lane, pair in enumerate(pairs)
+            ]
         elif abs(turn) < _STRAIGHT or len(arms) == 2:
-            for lane in range(max(len(entries), len(exits))):
-                curves.append(_bezier(entries[min(lane, len(entries) - 1)], exits[min(lane, len(exits) - 1)]))
+            curves += [bezier(*pair) for pair in pairs]
         elif turn < 0:
-            curves.append(_bezier(entries[0], exits[0]))
+            curves.append(bezier(entries[0], exits[0]))
         elif not (junction.unbroken and any(arm.street.profile.median for arm in arms)):
-            curves.append(_bezier(entries[-1], exits[-1]))
+            curves.append(bezier(entries[-1], exits[-1]))
     return curves
 
 
@@ -98,7 +101,7 @@ def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.
 
 def island(junction: Junction, arms: list[Arm]) -> shapely.Polygon:
     """A roundabout's centre; empty for other junctions."""
-    return shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius - _RING_WIDTH)
+    return shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius - junction.ring_width)
 
 
 def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) -> list[Points]:
@@ -113,7 +116,7 @@ def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) ->
             reach = rng.uniform(28, 34)
             start = first.poses(np.array([reach + second.profile.half_width]), first.profile.half_width - 2.3)
             stop = second.poses(np.array([reach + first.profile.half_width]), 2.3 - second.profile.half_width)
-            curves.append(_bezier(start[0] + np.array([0, 0, np.pi]), stop[0], handle=0.27))
+            curves.append(bezier(start[0] + np.array([0, 0, np.pi]), stop[0], handle=0.27))
     return curves
 
 
@@ -125,7 +128,7 @@ def _corner(street: Street, other: Street) -> float:
     return max(1.0, (other.profile.half_width + street.profile.half_width * np.cos(angle)) / np.sin(angle))
 
 
-def _bezier(start: Pose, stop: Pose, handle: float = 0.39) -> Points:
+def bezier(start: Pose, stop: Pose, handle: float = 0.39) -> Points:
     """The default `handle` makes a right-angled turn nearly a circular arc."""
     reach = handle * np.hypot(*(stop[:2] - start[:2]))
     leave, arrive = (reach * np.array([np.cos(pose[2]), np.sin(pose[2])]) for pose in (start, stop))
@@ -135,13 +138,12 @@ def _bezier(start: Pose, stop: Pose, handle: float = 0.39) -> Points:
     return np.sum([weight * control for weight, control in zip(weights, controls, strict=True)], axis=0)
 
 
-def _round_the_island(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], junction: Junction) -> Points:
-    radius = junction.roundabout_radius - _RING_WIDTH / 2
+def _round_the_island(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], radius: float) -> Points:
     enter, leave = (np.arctan2(pose[1] - centre[1], pose[0] - centre[0]) for pose in (start, stop))
     sweep = (leave - enter) % (2 * np.pi)
-    merge = min(0.62, 0.49 * sweep)
+    merge = min(0.62, 11 / radius, 0.49 * sweep)
     angles = enter + np.linspace(merge, sweep - merge, 60)
     ring = np.column_stack(
         [centre + radius * np.column_stack([np.cos(angles), np.sin(angles)]), angles + np.pi / 2]
     )
-    return resample(np.vstack([_bezier(start, ring[0]), ring[1:-1, :2], _bezier(ring[-1], stop)]), 0.5)
+    return resample(np.vstack([bezier(start, ring[0]), ring[1:-1, :2], bezier(ring[-1], stop)]), 0.5)

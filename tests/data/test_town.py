@@ -13,6 +13,11 @@ def town(request):
     return generate_town(*request.param)
 
 
+@pytest.fixture(scope="module")
+def varied_towns():
+    return [generate_town(seed, 400, varied=True) for seed in range(4)]
+
+
 def shapes(town, name):
     return np.array([shapely.LineString(curve) for curve in town.curves(name)])
 
@@ -48,6 +53,35 @@ def test_every_town_has_a_roundabout_and_a_median(town):
     roundness = [4 * np.pi * island.area / island.length**2 for island in islands]
     assert max(roundness) > 0.98
     assert min(2 * island.area / island.length for island in islands) < 4
+
+
+def test_varied_towns_can_be_driven(varied_towns):
+    for town in varied_towns:
+        lanes = town.curves("centerline")
+        assert shapely.covers(
+            shapely.union_all(town.areas["road"]).buffer(0.05), shapes(town, "centerline")
+        ).all()
+        assert (
+            np.mean(KDTree([lane[0] for lane in lanes]).query([lane[-1] for lane in lanes])[0] < 0.01) > 0.8
+        )
+        test_kerbs_end_only_at_the_edge_of_what_is_known(town)
+
+
+def test_varied_towns_have_roundabouts_of_several_sizes_and_a_motorway(varied_towns):
+    kerbs = np.concatenate([shapes(town, "boundary") for town in varied_towns])
+    islands = [shapely.Polygon(kerb) for kerb in kerbs if kerb.is_closed]
+    radii = [
+        island.length / (2 * np.pi) for island in islands if 4 * np.pi * island.area > 0.98 * island.length**2
+    ]
+    assert max(radii) > 1.5 * min(radii)
+    # Only on a motorway does a divider cross the whole town unbroken.
+    assert max(shapely.length(shapes(town, "divider")).max() for town in varied_towns) > 400
+
+
+def test_a_plain_town_is_the_one_that_the_first_release_gave():
+    lines = generate_town(0, 200).lines
+    assert len(lines) == 190
+    assert sum(np.abs(line.points).sum() for line in lines) == pytest.approx(278074.18, abs=0.01)
 
 
 def test_the_seed_decides_the_town():
