@@ -9,6 +9,7 @@ import ctypes
 import importlib
 import importlib.metadata
 import logging
+import os
 import platform
 import sys
 import warnings
@@ -17,7 +18,7 @@ from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 
-COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "train")
+COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "train", "settings")
 _OVERRIDE = "--config."
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
@@ -28,15 +29,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = importlib.import_module(f"csmap_jax.cli.{name}")
-        command = commands.add_parser(
-            name,
-            help=module.HELP,
-            description=module.HELP,
-            epilog="Any setting can be changed with --config.a.b=value.",
-            allow_abbrev=False,
-        )
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP, allow_abbrev=False)
         module.add_arguments(command)
-        command.add_argument("--config", metavar="FILE", help="a .py or .json file, or a preset's name")
+        if name != "settings":
+            command.add_argument("--config", metavar="FILE", help="a .py or .json file, or a preset's name")
+            command.epilog = (
+                "Any setting can be changed with --config.a.b=value. `csmap settings` lists them."
+            )
         command.set_defaults(run=module.run)
     return parser
 
@@ -63,7 +62,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     args, unknown = parser.parse_known_args(ordinary, argparse.Namespace(overrides=overrides))
     if getattr(args, "beam", None) is not None:
         args.beam = unknown
-    elif unknown:
+    elif unknown := unknown + [_OVERRIDE + name for name in overrides if args.command == "settings"]:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     if hasattr(args, "state") and args.state is None and not args.inputs:
         parser.error("the following arguments are required: INPUT")
@@ -71,8 +70,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 @contextmanager
-def _telling(wanted: bool) -> Iterator[None]:
-    """Prints the package's log, which says what a state gained and how much was done again."""
+def _printed_log(wanted: bool) -> Iterator[None]:
+    """Prints the package's log, which says what a state gained and how much was recomputed."""
     log, handler = logging.getLogger("csmap"), logging.StreamHandler(sys.stdout)
     level = log.level
     if wanted:
@@ -100,8 +99,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = parse(sys.argv[1:] if argv is None else argv)
             if args.command in ("demo", "map", "train"):
                 keep_freed_memory()
-            with _telling(getattr(args, "state", None) is not None):
+            with _printed_log(getattr(args, "state", None) is not None):
                 args.run(args)
+        except BrokenPipeError:  # The output's reader has stopped, as `head` does.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except (CsmapError, OSError) as error:
             print(f"csmap: error: {error}", file=sys.stderr)
             return 1

@@ -1,0 +1,68 @@
+"""Lists the settings, for `csmap settings` and for docs/settings.md."""
+
+import dataclasses
+import difflib
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from csmap_jax.config import Settings
+from csmap_jax.config.schema import Entry, Section
+from csmap_jax.errors import CsmapError
+
+_ROOTS: dict[str, Section] = {"Every command but `train`": Settings()}
+_INTRODUCTION = """# Settings
+
+Change a setting with `--config.NAME=VALUE`, or in a [config file](command-line.md#settings).
+`csmap settings PREFIX` lists those whose names start with `PREFIX`.
+
+This page is generated from `csmap_jax/config/` by `csmap settings --markdown > docs/settings.md`.
+"""
+
+
+def as_text(prefix: str = "") -> str:
+    """The settings whose names start with `prefix`, each with its default, range and meaning."""
+    parts = []
+    for title, root in _ROOTS.items():
+        rows = [
+            f"{entry.name} = {_value(entry)}{entry.allowed and f'  ({entry.allowed})'}\n"
+            + textwrap.fill(entry.meaning, 100, initial_indent="    ", subsequent_indent="    ")
+            for entry in root.entries()
+            if entry.name.startswith(prefix)
+        ]
+        parts += ["\n".join([f"{title}:", "", *rows])] if rows else []
+    if not parts:
+        names = [entry.name for root in _ROOTS.values() for entry in root.entries()]
+        close = [name for name in names if prefix in name] or difflib.get_close_matches(prefix, names)
+        groups = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
+        hint = f"did you mean {' or '.join(close[:3])}?" if close else f"choose from {groups}"
+        raise CsmapError(f"no setting starts with {prefix}: {hint}")
+    return "\n\n".join(parts)
+
+
+def as_markdown() -> str:
+    parts = [_INTRODUCTION]
+    for title, root in _ROOTS.items():
+        parts += [f"## {title}\n", *_tables(root)]
+    return "\n".join(parts)
+
+
+def _tables(root: Section) -> Iterator[str]:
+    if single := [entry for entry in root.entries() if "." not in entry.name]:
+        yield _table(single)
+    for field in dataclasses.fields(root):
+        if isinstance(section := getattr(root, field.name), Section):
+            summary = " ".join((section.__doc__ or "").split("\n\n")[0].split())
+            yield f"### `{field.name}`\n\n{summary}\n\n{_table(list(section.entries(f'{field.name}.')))}"
+
+
+def _table(entries: Sequence[Entry]) -> str:
+    rows = [(f"`{entry.name}`", f"`{_value(entry)}`", entry.allowed, entry.meaning) for entry in entries]
+    lines = [" | ".join(cell.replace("|", "\\|") for cell in row) for row in rows]
+    return "| Setting | Default | Allowed | Meaning |\n|---|---|---|---|\n" + "".join(
+        f"| {x} |\n" for x in lines
+    )
+
+
+def _value(entry: Entry) -> str:
+    """The default, as `--config.NAME=` accepts it."""
+    return (entry.default or '""') if isinstance(entry.default, str) else repr(entry.default)
