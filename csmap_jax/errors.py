@@ -1,34 +1,43 @@
-"""What csmap raises and warns with. The command line prints both without a traceback."""
+"""csmap's errors and warnings. The command line prints both without a traceback."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
-
 
 class CsmapError(Exception):
-    """A fault that the user can put right. The message names the cause."""
+    """A problem that the user can fix. The message names the cause."""
 
 
 class CsmapWarning(UserWarning):
-    """Something was skipped or looks wrong, and the run went on."""
+    """Something was skipped or looks wrong, and the run continued."""
+
+
+def _issue(message: str) -> None:
+    warnings.warn(message, CsmapWarning, stacklevel=4)
+
+
+_HANDLER: ContextVar[Callable[[str], None]] = ContextVar("handler", default=_issue)
 
 
 def warn(message: str) -> None:
-    if (collected := _COLLECTED.get()) is not None:
-        collected.append(message)
-    else:
-        warnings.warn(message, CsmapWarning, stacklevel=3)
+    _HANDLER.get()(message)
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Holds back what this thread warns of within the block, for the caller to pass on."""
+def collected_warnings(*, pass_on: bool = False, prefix: str = "") -> Iterator[list[str]]:
+    """Lists this thread's warnings within the block. They are also issued, after `prefix`, if `pass_on`."""
     messages: list[str] = []
-    token = _COLLECTED.set(messages)
+    outer = _HANDLER.get()
+
+    def collect(message: str) -> None:
+        messages.append(message)
+        if pass_on:
+            outer(prefix + message)
+
+    token = _HANDLER.set(collect)
     try:
         yield messages
     finally:
-        _COLLECTED.reset(token)
+        _HANDLER.reset(token)

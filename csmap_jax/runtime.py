@@ -1,4 +1,4 @@
-"""Keeps traced and compiled programs between runs."""
+"""Caches traced and compiled programs between runs."""
 
 import contextlib
 import functools
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 
 def enable_compile_cache() -> None:
@@ -20,14 +21,14 @@ def enable_compile_cache() -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return  # A read-only home costs compile time and nothing else.
+        return  # With a read-only home, each run compiles again.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 @functools.cache
 def source_digest() -> str:
-    """Changes with any line of the package, so that nothing that other code computed is reused."""
+    """A hash of the package's source, which keeps results of other versions from being reused."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -37,8 +38,8 @@ def source_digest() -> str:
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, jitted, for calls from the host: arrays by position, and static settings by keyword.
 
-    JAX's cache spares a new process the compiling but not the tracing, which takes longer than mapping a
-    small area. So the traced program is kept beside it.
+    JAX's cache saves compilation but not tracing, which takes longer than mapping a small area. So the
+    traced program is exported to the same folder.
     """
 
     @functools.cache
@@ -81,7 +82,7 @@ def _read_checked(path: Path) -> bytes | None:
 
 
 def _write_checked(path: Path, data: bytes) -> None:
-    with contextlib.suppress(OSError):  # A full disk costs the next run time and nothing else.
+    with contextlib.suppress(OSError):  # With a full disk, the next run traces again.
         path.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             Path(scratch, path.name).write_bytes(hashlib.sha256(data).digest() + data)

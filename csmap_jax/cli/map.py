@@ -33,7 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="show progress bars (default: only on a terminal)",
     )
     add_place_arguments(parser)
-    add_scale_arguments(parser, "drives")
+    add_scale_arguments(parser, "drives").add_argument(
+        "--forget",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="DRIVE",
+        help="remove these drives from the state",
+    )
     add_reader_arguments(parser, tracks=False)
 
 
@@ -53,6 +60,7 @@ def run(args: argparse.Namespace) -> None:
         origin=args.origin,
         crs=args.crs,
         state=args.state,
+        forget=args.forget,
         beam=args.beam,
         config=reader_config(args),
         progress=sys.stderr.isatty() if args.progress is None else args.progress,

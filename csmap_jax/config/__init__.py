@@ -49,10 +49,9 @@ def paper_config() -> ConfigDict:
 
 
 def demo_config() -> ConfigDict:
-    """The defaults, with fewer starts and no joint step, so that a first run is short."""
+    """The defaults with fewer starts, so that a first run is short."""
     config = default_config()
     config.generative.starts.count = 4
-    config.generative.graph.joint_iterations = 0
     return config
 
 

@@ -1,7 +1,5 @@
 """Settings of how a city is cut into regions."""
 
-from ml_collections import ConfigDict
-
 from csmap_jax.config.schema import Section, setting
 
 
@@ -15,10 +13,6 @@ class RegionSettings(Section):
     )
     halo: float = setting(
         32.0,
-        "Metres that a region also sees on each side. Generative mapping adds half a tile.",
+        "Metres around a square whose frames it also uses. Generative mapping adds half a tile.",
         within=(10, 1000),
     )
-
-
-def check(config: ConfigDict) -> None:
-    RegionSettings.of(config.regions, "regions.")

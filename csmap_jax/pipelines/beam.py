@@ -1,146 +1,192 @@
-"""`--beam`: the workers do the regions, and the launcher joins and writes their results."""
+"""`--beam`: workers read the files and run the stages. The launcher keeps only the poses, and writes."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
-
-from ml_collections import ConfigDict
+import functools
+import mimetypes
+import posixpath
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 
 try:
-    import apache_beam as beam
+    from csmap_jax.scale import beam_files, beam_regions, beam_runs
 except ImportError as error:
     raise CsmapError(
         '--beam needs Apache Beam: install csmap with its extra, as in pip install ".[beam]"'
     ) from error
 
-from csmap_jax import runtime
+from csmap_jax.config.files import FileSettings
+from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.formats.drives.batches import in_batches
 from csmap_jax.formats.drives.frames import NothingToRead
-from csmap_jax.formats.drives.reader import find_drive_files
-from csmap_jax.formats.georeference import Georeference, Place
+from csmap_jax.formats.drives.reader import Reading, find_drive_files, read_batch
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.parsing.folders import InputFile
+from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.settings import file_settings, one_spelling
-from csmap_jax.pipelines.intake import DriveInputs, as_items
-from csmap_jax.pipelines.outputs import by_city, write_maps
-from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.scale import beam_files, beam_runs
-from csmap_jax.scale.beam_regions import Job, Source, map_regions
-from csmap_jax.scale.recipe import Recipe
-from csmap_jax.scale.state import city_key
-from csmap_jax.scale.streaming import mind_empty, warn_of_regions
-from csmap_jax.topology.centerlines import Passages, region_routes
-from csmap_jax.topology.cleaning import Stretch
+from csmap_jax.formats.poses.lookup import PoseTable
+from csmap_jax.formats.poses.sources import read_poses
+from csmap_jax.pipelines.backend import Backend, DriveInputs, split_inputs
+from csmap_jax.records import Drive
+from csmap_jax.scale.city import City, Outcome, Stage
+from csmap_jax.scale.lattice import Square
+from csmap_jax.scale.serialisation import PackedFrame, pack_frames
+from csmap_jax.scale.state import State, city_key
+from csmap_jax.topology.centerlines import Passages, zone_routes
 from csmap_jax.topology.routes import Route
+from csmap_jax.vector import screening
 
 
-def map_on_beam(
-    inputs: DriveInputs,
-    out: PathLike,
-    recipe: Recipe,
-    *,
-    poses: PathLike | None,
-    sd_map: PathLike | None,
-    given: Georeference | None,
-    options: Sequence[str],
-) -> dict[str, VectorMap]:
-    """The maps by their folders within `out`."""
-    sources = list(_sources(inputs, poses, recipe.config))
-    with beam_files.local_copy(recipe.prior_folder) as prior:
-        halo = replace(recipe, prior_folder=prior).halo
-    shared = [None if path is None else beam_files.shared_name(path) for path in (recipe.prior_folder, poses)]
+class RemoteFile(NamedTuple):
+    url: str
+    label: str  # names the drives that the file leaves unnamed
+
+
+Source = list[InputFile] | RemoteFile  # a batch of files that every worker mounts, or one file's URL
+
+
+@contextmanager
+def beam_backend(out: PathLike, options: Sequence[str]) -> Iterator[Backend]:
+    beam_files.configure(options)
     with beam_files.exchange(out) as folder:
-        job = Job(replace(recipe, prior_folder=shared[0]), halo, shared[1], given, folder)
-        place = _first_place(job, sources, Place().told(given))
-        with beam_files.local_copy(sd_map) as roads:
-            recipe = job.recipe.with_sd_map(roads, place.georeference)
-        job = replace(job, recipe=recipe, georeference=place.for_reading)
-        with beam_runs.pipeline(options, folder) as pipeline:
-            map_regions(pipeline, sources, job)
-        batches, regions = (beam_files.get_all(folder, kind) for kind in ("batch-", "region-"))
+        yield _BeamBackend(folder, options)
 
-    detections: Counter[str | None] = Counter()
-    for batch in batches:
-        for message in batch["warnings"]:
-            warn(message)
-        if "empty" not in batch:
-            place = place.after(
-                place.for_reading and replace(place.for_reading, geographic=batch["geographic"])
-            )
-            for city, count in batch["drives"]:
-                detections[city] += count
-    cities = list(set(map(one_spelling(detections).get, detections)))
-    recipe.check_cities(len(cities))
-    maps = {}
-    for name, city in by_city(cities).items():
-        maps[name] = _assemble(
-            [region for region in regions if region["key"][0] == city_key(city)], city, job
+
+class _BeamBackend(Backend):
+    local_copy = staticmethod(beam_files.local_copy)
+    local_copies = staticmethod(beam_files.local_copies)
+    local_results = staticmethod(beam_files.local_results)
+
+    def __init__(self, folder: str, options: Sequence[str]):
+        self._folder, self._options = folder, options
+        self._batches: defaultdict[str, set[str]] = defaultdict(
+            set
+        )  # by city, the files that hold its frames
+
+    def add_drives(
+        self, state: State, inputs: DriveInputs, poses: PathLike | None, files: FileSettings
+    ) -> None:
+        """The state gets the frames without their detections, which stay in the exchange folder."""
+        sources = _sources(inputs, files)
+        reader = _Reader(
+            self._folder, files, poses and beam_files.shared_name(poses), state.place.for_reading
         )
-        mind_empty(maps[name], detections[city])
-    with beam_files.local_results(out) as results:
-        write_maps(results, maps, recipe.config, place.georeference)
-    return maps
+        state.place = state.place.after(reader.first_georeference(sources))
+        reader = replace(reader, georeference=state.place.for_reading)
+        job = beam_runs.run_tasks(reader.store, list(enumerate(sources)), self._folder, self._options)
+        for number in range(len(sources)):
+            (georeference, drives), messages = job.outcome(number)
+            for message in messages:
+                warn(message)
+            if drives:
+                state.place = state.place.after(georeference)
+            for city, name, frames in drives:
+                state.add_frames(city, name, (PackedFrame(*frame) for frame in frames))
+                self._batches[city_key(city)].add(f"frames-{number}")
+
+    def run_regions(self, city: City, stage: Stage, inputs: Mapping[Square, Any]) -> dict[Square, Outcome]:
+        batches = sorted(self._batches[city_key(city.name)])
+        return beam_regions.on_beam(
+            city, stage, inputs, batches=batches, folder=self._folder, options=self._options
+        )
 
 
-def routes_on_beam(
-    regions: Sequence[Passages], settings: ConfigDict, out: PathLike, options: Sequence[str]
-) -> list[list[Route]]:
-    with beam_files.exchange(out) as folder:
-        for number, passages in enumerate(regions):
-            beam_files.put(folder, f"passages-{number}", passages)
-        with beam_runs.pipeline(options, folder) as pipeline:
-            _ = (
-                pipeline
-                | beam.Create(range(len(regions)))
-                | "Cluster" >> beam.Map(_cluster, folder, settings)
-            )
-        return [
-            [Route(**fields) for fields in report["routes"]]
-            for report in beam_files.get_all(folder, "routes-")
-        ]
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    folder: str
+    files: FileSettings
+    poses: PathLike | None
+    georeference: Georeference | None
+
+    def first_georeference(self, sources: Sequence[Source]) -> Georeference | None:
+        """All workers must use the same metres, so the launcher reads until it knows them."""
+        errors = []
+        for source in sources:
+            try:
+                with collected_warnings():
+                    return self._read(source).georeference
+            except NothingToRead as error:
+                errors.append(error)
+        raise errors[0]
+
+    def store(self, numbered: tuple[int, Source]) -> tuple[Georeference | None, list[Any]]:
+        """On a worker: stores a source's frames, and returns them without their detections."""
+        try:
+            reading = self._read(numbered[1])
+        except NothingToRead:
+            return None, []
+        rejected: screening.Rejected = Counter()
+        drives = [(d, list(pack_frames(d, screening.usable_frames(d, rejected)))) for d in reading.drives]
+        screening.report(rejected)
+        stored = [(drive.city, [tuple(frame) for frame in frames]) for drive, frames in drives]
+        beam_files.put(self.folder, f"frames-{numbered[0]}", stored)
+        poses = [(d.city, d.name, [tuple(f.without_detections()) for f in frames]) for d, frames in drives]
+        return reading.georeference, poses
+
+    def _read(self, source: Source) -> Reading:
+        skipped = Skipped()
+        with tempfile.TemporaryDirectory() as scratch:
+            if isinstance(source, RemoteFile):
+                beam_files.download(source.url, Path(scratch, posixpath.basename(source.url)))
+                try:
+                    source = [
+                        replace(file, label=source.label) for file in find_drive_files(scratch, self.files)
+                    ]
+                except CsmapError:
+                    warn(f"passed over an unrelated file: {source.url}")
+                    raise NothingToRead(f"{source.url}: found no drives") from None
+            reading = read_batch(source, self._pose_table, self.georeference, self.files, skipped)
+        skipped.warn()
+        return reading
+
+    @functools.cached_property
+    def _pose_table(self) -> PoseTable | None:
+        if self.poses is None:
+            return None
+        skipped = Skipped()
+        with beam_files.local_copy(self.poses) as path:
+            table = read_poses(path, self.files, skipped)
+        skipped.warn()
+        return table
 
 
-def _cluster(number: int, folder: str, settings: ConfigDict) -> None:
-    runtime.enable_compile_cache()
-    with beam_runs.reported(folder, f"routes-{number:09d}") as report:
-        passages = [
-            (Stretch(**fields), ends) for fields, ends in beam_files.get(folder, f"passages-{number}")
-        ]
-        report["routes"] = region_routes(passages, settings)
-
-
-def _sources(inputs: DriveInputs, poses: PathLike | None, config: ConfigDict) -> Iterator[Source]:
-    paths, drives = as_items(inputs, poses)
+def _sources(inputs: DriveInputs, files: FileSettings) -> list[Source]:
+    paths, drives = split_inputs(inputs, Drive)
     if drives:
         raise CsmapError(
             "Beam's workers read files, not Drive objects: write them with formats.drives.write_drives"
         )
-    settings, local = file_settings(config), [Path(p).absolute() for p in paths if not beam_files.is_url(p)]
-    if local or not paths:
-        yield from in_batches(find_drive_files(local, settings), settings)
-    for url in filter(beam_files.is_url, paths):
-        yield from beam_files.files_below(str(url))
+    local = [Path(path).absolute() for path in paths if not beam_files.is_url(path)]
+    mounted = find_drive_files(local, files) if local or not paths else []
+    found = {url for path in filter(beam_files.is_url, paths) for url in beam_files.files_below(str(path))}
+    urls = sorted(
+        url for url in found if not (mimetypes.guess_type(url)[0] or "").startswith(("image", "video"))
+    )
+    if not mounted and not urls:
+        raise CsmapError(f"{paths[0]}: found only images and videos, and no drives")
+    # As for local files, the label is the stem if that is unique, or else the path below the common folder.
+    stems = [PurePosixPath(url.removesuffix(".gz")).stem for url in urls]
+    uses = Counter([*stems, *(file.label for file in mounted)])
+    root = "" if mounted else posixpath.commonprefix(urls).rpartition("/")[0] + "/"
+    labels = [
+        stem if uses[stem] == 1 else url.removeprefix(root) for url, stem in zip(urls, stems, strict=True)
+    ]
+    return [*in_batches(mounted, files), *map(RemoteFile, urls, labels)]
 
 
-def _first_place(job: Job, sources: Sequence[Source], place: Place) -> Place:
-    """All workers must use the same metres, so the launcher reads until it knows them."""
-    faults = []
-    for source in sources:
-        try:
-            with collected_warnings():
-                return place.after(job.read(source).georeference)
-        except NothingToRead as error:
-            faults.append(error)
-    raise faults[0]
-
-
-def _assemble(regions: Sequence[dict[str, Any]], city: str | None, job: Job) -> VectorMap:
-    if not regions:
-        return VectorMap(city=city)
-    lattice, by_square = job.lattice(tuple(regions[0]["start"])), {tuple(r["key"][1:]): r for r in regions}
-    warn_of_regions({square: region["warnings"] for square, region in by_square.items()}, lattice)
-    parts = {square: [MapLine(**line) for line in region["lines"]] for square, region in by_square.items()}
-    return job.recipe.assemble(parts, lattice, city)
+def routes_on_beam(
+    zones: Sequence[Passages], settings: LaneSettings, out: PathLike, options: Sequence[str]
+) -> list[list[Route]]:
+    """Clusters each junction's tracks on a worker."""
+    beam_files.configure(options)
+    with beam_files.exchange(out) as folder:
+        job = beam_runs.run_tasks(functools.partial(zone_routes, settings=settings), zones, folder, options)
+        outcomes = [job.outcome(number) for number in range(len(zones))]
+    for message in dict.fromkeys(message for outcome in outcomes for message in outcome.warnings):
+        warn(message)
+    return [outcome.result for outcome in outcomes]

@@ -1,74 +1,67 @@
-"""Reads drives into a state, a batch at a time."""
+"""Reads everything that a mapping run was given, and divides it into the maps to make."""
 
-import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
-from ml_collections import ConfigDict
-
-from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives.batches import in_batches
-from csmap_jax.formats.drives.frames import NothingToRead
-from csmap_jax.formats.drives.reader import find_drive_files, read_batch
-from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.poses.sources import read_poses
-from csmap_jax.formats.settings import file_settings
-from csmap_jax.records import Drive
-from csmap_jax.scale.serialisation import pack_frames
+from csmap_jax.errors import CsmapError, collected_warnings
+from csmap_jax.formats.georeference import Georeference, from_options
+from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.formats.staging import safe_name
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.pipelines.backend import Backend
+from csmap_jax.pipelines.outputs import by_city, city_folder
+from csmap_jax.pipelines.request import Request
+from csmap_jax.scale.city import City
+from csmap_jax.scale.revisions import forget_drives, reconcile
 from csmap_jax.scale.state import State
-from csmap_jax.vector import screening
-
-DriveInputs = PathLike | Drive | Iterable[PathLike] | Iterable[Drive]
-_LOG = logging.getLogger("csmap")
 
 
-def as_items(inputs: DriveInputs, poses: PathLike | None) -> tuple[list[PathLike], list[Drive]]:
-    """The paths among the inputs, and the drives. Only one kind may be given."""
-    items = [inputs] if isinstance(inputs, str | os.PathLike | Drive) else list(inputs)
-    drives = [item for item in items if isinstance(item, Drive)]
-    if drives and (len(drives) < len(items) or poses is not None):
-        raise CsmapError("Drive objects carry their own poses, and cannot be mixed with files")
-    return [item for item in items if not isinstance(item, Drive)], drives
+@dataclass(frozen=True, eq=False)
+class Intake:
+    cities: Mapping[str, City]  # by result folder; "" is the output folder itself
+    georeference: Georeference | None
+    sd_map: Sequence[Points]
+    warnings: Sequence[str]
 
 
-def take_in(
-    state: State, inputs: DriveInputs, poses: PathLike | None, given: Georeference | None, config: ConfigDict
-) -> None:
+def take_in(request: Request, backend: Backend, state: State) -> Intake:
+    """Brings the state up to date, then reads the maps that go with it, in the drives' metres."""
+    with collected_warnings(pass_on=True) as messages:
+        _update_state(request, backend, state)
+        names, georeference = state.cities("drives") or [None], state.place.georeference
+        roads = request.sd_map
+        if isinstance(roads, str | os.PathLike):
+            with backend.local_copy(roads) as path:
+                roads = read_sd_map(path, georeference)
+    if request.has_sd_map and len(names) > 1:
+        raise CsmapError("an SD map belongs to one city, and the input has several: choose one with --city")
+    parts = (
+        _by_drive(state, names) if request.per_drive else {k: (c, None) for k, c in by_city(names).items()}
+    )
+    cities = {
+        folder: City(state, name, request.settings, drive, backend.run_regions, request.progress)
+        for folder, (name, drive) in parts.items()
+    }
+    return Intake(cities, georeference, () if roads is None else roads, messages)
+
+
+def _update_state(request: Request, backend: Backend, state: State) -> None:
     """Adds all of the inputs or, if any is faulty, none."""
-    paths, drives = as_items(inputs, poses)
-    rejected: screening.Rejected = Counter()
+    given = from_options(request.origin, request.crs)
+    if request.forget:
+        forget_drives(state, [request.forget] if isinstance(request.forget, str) else request.forget)
     with state.transaction():
         state.place = state.place.told(given)
-        if drives:
-            state.place = state.place.after(state.place.for_reading)
-        elif not paths and state.cities("drives"):
-            return
-        new = sum(
-            state.add_frames(
-                drive.city, drive.name, pack_frames(drive, screening.usable_frames(drive, rejected))
-            )
-            for drive in drives or _read(state, paths, poses, config)
-        )
-    screening.report(rejected)
-    _LOG.info("added %d new frames", new)
+        if request.inputs or not (request.forget or state.cities("drives")):
+            backend.add_drives(state, request.inputs, request.poses, request.settings.files)
+            reconcile(state)
 
 
-def _read(state: State, paths: list[PathLike], poses: PathLike | None, config: ConfigDict) -> Iterator[Drive]:
-    settings, skipped = file_settings(config), Skipped()
-    files = find_drive_files(paths, settings)
-    table = None if poses is None else read_poses(poses, settings, skipped)
-    empty, found = None, False
-    for batch in in_batches(files, settings):
-        try:
-            reading = read_batch(batch, table, state.place.for_reading, settings, skipped)
-        except NothingToRead as error:
-            empty = empty or error
-            continue
-        state.place, found = state.place.after(reading.georeference), True
-        yield from reading.drives
-    if empty and not found:
-        raise empty
-    skipped.warn()
+def _by_drive(state: State, cities: Sequence[str | None]) -> Mapping[str, tuple[str | None, str | None]]:
+    """A drive's folder is its name. It goes below its city's only if another city has the same name."""
+    drives = [(city, entry.name) for city in cities for entry in state.drive_entries(city)]
+    uses = Counter(name for _, name in drives)
+    folders = {f"{city_folder(c)}/" * (uses[name] > 1) + safe_name(name): (c, name) for c, name in drives}
+    return {folder: folders[folder] for folder in sorted(folders)}

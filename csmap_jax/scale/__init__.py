@@ -1,1 +1,1 @@
-"""Maps a city one region at a time, and joins the regions."""
+"""Where a run executes: one region at a time, from a state folder, or on Apache Beam."""

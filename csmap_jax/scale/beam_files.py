@@ -1,104 +1,158 @@
-"""Files for Beam's workers: paths that all of them mount, or URLs that Beam's file systems take."""
+"""Files for a run on Beam: paths that every worker mounts, or URLs that Beam's file systems open."""
 
 import os
+import posixpath
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any
 
-from apache_beam.io.filesystem import BeamIOError, CompressionTypes
+from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.scale.serialisation import pack, unpack
+from csmap_jax.scale.serialisation import pack_typed, unpack_typed
 
-Given = TypeVar("Given")
-_AS_IT_IS = {"compression_type": CompressionTypes.UNCOMPRESSED}
+_EXTRAS = {"s3": "aws", "gs": "gcp"}
 
 
-def is_url(path: PathLike | None) -> bool:
+def configure(options: Sequence[str]) -> None:
+    """Gives the pipeline's options to the file systems, which take endpoints and credentials from them."""
+    FileSystems.set_options(PipelineOptions(list(options)))
+
+
+def is_url(path: object) -> bool:
     return isinstance(path, str) and FileSystems.get_scheme(path) is not None
 
 
 def shared_name(path: PathLike) -> str:
-    """One that does not depend on a worker's current folder."""
+    """A name that does not depend on a worker's current folder."""
     return os.fspath(path) if is_url(path) else str(Path(path).absolute())
 
 
 def files_below(url: str) -> list[str]:
-    """The file at `url`, or else those below it."""
-    for pattern in (url, url.rstrip("/") + "/**"):
-        if found := [m.path for m in FileSystems.match([pattern])[0].metadata_list if m.size_in_bytes]:
+    """The file at `url`, or else the files below it that are not hidden."""
+    folder = url.rstrip("/") + "/"
+    for pattern in (url, folder + "**")[url.count("/") < 3 or url == folder :]:
+        with _accessing(url):
+            matches = FileSystems.match([pattern])[0].metadata_list
+        files = [match.path for match in matches if match.size_in_bytes]
+        if found := [path for path in files if pattern == url or "/." not in path[len(folder) - 1 :]]:
             return sorted(found)
     raise CsmapError(f"{url}: no such file or folder")
 
 
 @contextmanager
-def local_copy(path: Given) -> Iterator[Given | Path]:
-    """A URL's file or folder, on this machine for the length of the block. Anything else, as it is."""
-    if not isinstance(path, str) or not is_url(path):
-        yield path
-        return
-    parent = path.rstrip("/").rpartition("/")[0] + "/"
+def local_copies(
+    paths: Sequence[Any], wanted: Callable[[str], bool] = lambda name: True
+) -> Iterator[list[Any]]:
+    """Downloads each URL for the length of the block, and passes anything else through.
+
+    Of a folder, only the files whose relative paths are `wanted` are fetched.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        for url in files_below(path):
-            target = Path(scratch, *(part for part in url.removeprefix(parent).split("/") if part != ".."))
-            target.parent.mkdir(parents=True, exist_ok=True)
-            with FileSystems.open(url, **_AS_IT_IS) as source, target.open("wb") as copy:
-                shutil.copyfileobj(source, copy)
-        yield Path(scratch, path.rstrip("/").removeprefix(parent))
+
+        def local(url: str) -> Path:
+            return Path(scratch, *(part for part in url.replace("://", "/").split("/") if part != ".."))
+
+        def fetch(url: str) -> Path:
+            files = files_below(url)
+            for file in files:
+                if file == url or wanted(posixpath.relpath(file, url)):
+                    download(file, local(file))
+            local(files[0]).parent.mkdir(parents=True, exist_ok=True)
+            return local(url)
+
+        yield [fetch(path) if is_url(path) else path for path in paths]
+
+
+@contextmanager
+def local_copy(path: Any, wanted: Callable[[str], bool] = lambda name: True) -> Iterator[Any]:
+    with local_copies([path], wanted) as (copy,):
+        yield copy
+
+
+def download(url: str, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with target.open("wb") as copy, _opened(url, FileSystems.open) as source:
+        shutil.copyfileobj(source, copy)
 
 
 @contextmanager
 def local_results(out: PathLike) -> Iterator[Path]:
-    """A folder to write into. If `out` is a URL, its files are sent there once the block has succeeded."""
+    """A folder to write into. If `out` is a URL, its files are uploaded once the block has succeeded."""
     if not is_url(out):
         yield Path(out)
         return
     with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch)
         for path in filter(Path.is_file, sorted(Path(scratch).rglob("*"))):
-            url = FileSystems.join(os.fspath(out), *path.relative_to(scratch).parts)
-            with path.open("rb") as source, FileSystems.create(url, **_AS_IT_IS) as copy:
+            url = posixpath.join(os.fspath(out), *path.relative_to(scratch).parts)
+            with path.open("rb") as source, _opened(url, FileSystems.create) as copy:
                 shutil.copyfileobj(source, copy)
 
 
 @contextmanager
 def exchange(out: PathLike) -> Iterator[str]:
-    """A hidden folder within `out`, through which the workers and the launcher hand each other values."""
-    folder = FileSystems.join(shared_name(out), f".csmap-beam-{uuid.uuid4().hex}")
-    try:
+    """A temporary folder in `out`, through which the launcher and the workers pass values."""
+    folder = posixpath.join(shared_name(out), f".csmap-beam-{uuid.uuid4().hex}")
+    with ExitStack() as cleanup:
+        cleanup.callback(_remove, folder)
+        put(folder, "launched", True)  # An `out` that cannot be written fails here, before any job.
         yield folder
-    finally:
-        if is_url(folder):
-            with suppress(BeamIOError):
-                FileSystems.delete(_matches(folder, ""))
-        else:
-            shutil.rmtree(folder, ignore_errors=True)
 
 
-def put(folder: str, name: str, value: Any) -> str:
-    """Writing a name again replaces it, so a runner may repeat any step."""
-    path = FileSystems.join(folder, name)
-    with FileSystems.create(path, **_AS_IT_IS) as file:
-        file.write(pack(value))
-    return path
+def put(folder: str, name: str, value: Any) -> None:
+    """Writing a name again replaces it, so a runner may retry any step."""
+    data = pack_typed(value)
+    with _opened(f"{folder}/{name}", FileSystems.create) as file:
+        file.write(data)
 
 
 def get(folder: str, name: str) -> Any:
-    with FileSystems.open(FileSystems.join(folder, name), **_AS_IT_IS) as file:
-        return unpack(file.read())
+    with _opened(f"{folder}/{name}", FileSystems.open) as file:
+        data = file.read()
+    return unpack_typed(data)
 
 
-def get_all(folder: str, prefix: str) -> list[Any]:
-    return [get(folder, FileSystems.split(path)[1]) for path in _matches(folder, prefix)]
-
-
-def _matches(folder: str, prefix: str) -> list[str]:
+def names(folder: str, prefix: str = "") -> list[str]:
+    """The names that `put` has written and that start with `prefix`."""
     if not is_url(folder):  # Beam would take brackets in a folder's name for a pattern.
-        return sorted(map(str, Path(folder).glob(prefix + "*")))
-    return sorted(match.path for match in FileSystems.match([f"{folder}/{prefix}*"])[0].metadata_list)
+        return sorted(path.name for path in Path(folder).glob(prefix + "*"))
+    with _accessing(folder):
+        matches = FileSystems.match([f"{folder}/{prefix}*"])[0].metadata_list
+    return sorted(posixpath.basename(match.path) for match in matches)
+
+
+def _remove(folder: str) -> None:
+    if not is_url(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        return
+    with suppress(CsmapError), _accessing(folder):
+        FileSystems.delete([f"{folder}/{name}" for name in names(folder)])
+
+
+@contextmanager
+def _opened(path: str, method: Callable[..., IO[bytes]]) -> Iterator[IO[bytes]]:
+    with _accessing(path), method(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+        yield file
+
+
+@contextmanager
+def _accessing(path: str) -> Iterator[None]:
+    try:
+        yield
+    except CsmapError:
+        raise
+    except Exception as error:  # Each storage client has its own exceptions.
+        extra = _EXTRAS.get(FileSystems.get_scheme(path))
+        if extra and "install" in str(error):
+            raise CsmapError(
+                f'{path} needs csmap\'s {extra} extra, as in pip install ".[{extra}]"'
+            ) from error
+        raise CsmapError(f"cannot access {path}: {error}") from error

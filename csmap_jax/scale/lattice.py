@@ -9,12 +9,11 @@ from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Region
 
 Square = tuple[int, int]
-Start = tuple[float, str, float, float]  # a drive's first time, its name, and its first x and y
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Square (0, 0) is centred on the anchor, which the evidence grid shares."""
+    """Squares of `size` metres. Square (0, 0) is centred on the anchor."""
 
     anchor: tuple[float, float]
     size: float
@@ -26,7 +25,7 @@ class Lattice:
 
     def seen_from(
         self, xy: Float[np.ndarray, "n 2"], reach: Float[np.ndarray, "n"]
-    ) -> dict[Square, Int[np.ndarray, "rows"]]:
+    ) -> dict[Square, Int[np.ndarray, "_rows"]]:
         """For each square, the points that lie within their `reach` of it or of its halo."""
         low, high = (
             np.floor((xy - self.anchor + side * (reach[:, None] + self.halo)) / self.size + 0.5).astype(int)

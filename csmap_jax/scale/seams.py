@@ -1,7 +1,7 @@
-"""Joins the regions' lines into one map, with no gap and no double at a border.
+"""Joins the regions' lines into one map, with no gap or duplicate at a border.
 
-Neighbours both draw the ground about their border. The earlier keeps its lines a little way past it, and
-the later adds only what is still missing, so that even a line along the border is drawn exactly once.
+Neighbouring regions both map a strip along their border. The first in sorted order keeps its lines slightly
+past the border, and the second adds only what is missing. So even a line along the border appears once.
 """
 
 from collections import defaultdict
@@ -21,10 +21,12 @@ from csmap_jax.records import CLASSES, Bounds, MapLine
 from csmap_jax.scale.lattice import Lattice, Square
 
 OVERLAP = 2.0  # metres past its border to which a region's lines are kept
-_STEP = 0.5
-_SAME_LINE = {"observed": 0.7, "generated": 1.3, "base": 0.7}  # how far apart two regions may draw one line
-_JOIN_REACH = 2.5
-_STUB = 2 * OVERLAP + _STEP  # what is no longer than this, and was cut, is the scrap of a neighbour's line
+_STEP = 0.5  # metres between the points at which a line may be cut
+_SAME_LINE = {"observed": 0.7, "generated": 1.3}  # metres between two regions' versions of one line
+_JOIN_REACH = 2.5  # metres between two ends that may be joined
+_SAME_CROSSING = 0.3  # share of the smaller one's area that two versions of one crossing have in common
+_SHARPEST_JOIN = -0.5  # cosine of the turn at a join
+_STUB = 2 * OVERLAP + _STEP  # a cut piece no longer than this is the remnant of a neighbour's line
 
 
 class _Piece(NamedTuple):
@@ -33,6 +35,7 @@ class _Piece(NamedTuple):
 
 
 def stitch(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice) -> tuple[MapLine, ...]:
+    """One set of lines from each square's, sorted by class."""
     whole: list[MapLine] = []
     pieces: defaultdict[tuple[Square, str], list[_Piece]] = defaultdict(list)
     rings: defaultdict[Square, list[shapely.Geometry]] = defaultdict(list)
@@ -66,11 +69,11 @@ def _tree(pieces: Sequence[_Piece]) -> KDTree:
 
 def _free(area: shapely.Geometry, taken: np.ndarray) -> bool:
     shared = shapely.area(shapely.intersection(taken, area))
-    return bool((shared <= 0.3 * np.minimum(shapely.area(taken), area.area)).all())
+    return bool((shared <= _SAME_CROSSING * np.minimum(shapely.area(taken), area.area)).all())
 
 
 def _missing(line: MapLine, core: Bounds, drawn: KDTree) -> Iterator[_Piece]:
-    """The stretches of `line` that are this region's, and that no neighbour has drawn."""
+    """The stretches of `line` within this region that no earlier neighbour has drawn."""
     points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(line.points), _STEP))
     kept = _inside(points, core, OVERLAP)
     kept &= np.isinf(drawn.query(points, distance_upper_bound=_SAME_LINE[line.source])[0])
@@ -93,7 +96,11 @@ def _joined(pieces: Sequence[_Piece]) -> Iterator[MapLine]:
     facing = -np.einsum("ij,ij->i", outward[a], outward[b])
     long = np.array([polyline.length(piece.line.points) > 3 * _JOIN_REACH for piece in pieces])
     usable = (
-        (cut[a] | cut[b]) & ~closed[a] & ~closed[b] & (facing > -0.5) & ((a // 2 != b // 2) | long[a // 2])
+        (cut[a] | cut[b])
+        & ~closed[a]
+        & ~closed[b]
+        & (facing > _SHARPEST_JOIN)
+        & ((a // 2 != b // 2) | long[a // 2])
     )
     cost = np.linalg.norm(tips[a] - tips[b], axis=1) - facing - (cut[a] & cut[b])
     for entries, ring in chains.walk(chains.match_ends(pairs[usable], cost[usable], len(tips))):
@@ -107,7 +114,7 @@ def _joined(pieces: Sequence[_Piece]) -> Iterator[MapLine]:
 
 
 def _merged(lines: Sequence[MapLine]) -> MapLine:
-    """Regions do not say which drives they counted, so the line has the most that any one of them did."""
+    """Regions report counts of drives and not names, so the joined line takes the highest count."""
     line = shapely.LineString(np.concatenate([line.points for line in lines]))
     lengths = [polyline.length(line.points) + 1e-9 for line in lines]
     return replace(

@@ -1,14 +1,13 @@
-"""A state folder: the frames and tracks seen so far, and what was computed from them.
+"""A state: the frames and tracks received so far, and the cached results computed from them.
 
-It is one SQLite file, whose transactions survive a kill or a full disk and whose lock keeps a second
-writer out. A run without a folder uses a temporary file in the same way.
+A run without `--state` uses a temporary one in the same way.
 """
 
 import hashlib
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,26 +20,13 @@ from csmap_jax.formats.georeference import Place
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.records import Bounds, Drive, Track
 from csmap_jax.runtime import source_digest
-from csmap_jax.scale.serialisation import PackedFrame, pack, unpack, unpack_drive
+from csmap_jax.scale import database
+from csmap_jax.scale import serialisation as codec
+from csmap_jax.scale.serialisation import PackedFrame, pack, unpack
 
-VERSION = 1
-FILE_NAME = "state.sqlite"
-CELL = 32.0  # metres; frames are found by the cell of their pose
-_APPLICATION = int.from_bytes(b"csmp")
-_PATIENCE = 3.0  # seconds that a second writer waits
-# `city` is the name in lower case, or empty. Frames and tracks are never changed or removed.
-_TABLES = (
-    "facts (name TEXT PRIMARY KEY, value BLOB)",
-    "cities (city TEXT PRIMARY KEY, spelling TEXT)",
-    "drives (city TEXT, drive TEXT, frames INT, detections INT, time REAL, x REAL, y REAL,"
-    " PRIMARY KEY (city, drive))",
-    "cells (city TEXT, i INT, j INT, frames INT, reach REAL, PRIMARY KEY (city, i, j))",
-    "frames (id INTEGER PRIMARY KEY, digest BLOB UNIQUE, city TEXT, i INT, j INT, drive TEXT,"
-    " time REAL, x REAL, y REAL, reach REAL, data BLOB)",
-    "tracks (digest BLOB PRIMARY KEY, city TEXT, data BLOB)",
-    "results (kind TEXT, digest BLOB, data BLOB, PRIMARY KEY (kind, digest))",
-)
-_INDICES = ("by_cell ON frames (city, i, j, x, y, reach, time, drive)", "by_drive ON frames (city, drive)")
+CELL = 32.0  # metres; frames are indexed by the cell of their pose
+_CHECKSUM_BYTES = 4  # of a frame's digest; a cell's sum of them stays exact in float64
+_SUMMARY_OF_CELLS = "SELECT city, i, j, sum(checksum), max(reach) FROM frames WHERE city = ?"
 
 
 class DriveEntry(NamedTuple):
@@ -52,63 +38,55 @@ class DriveEntry(NamedTuple):
     y: float
 
 
+@dataclass(frozen=True)
+class LazyDrives:
+    """Drives that are loaded one at a time, and can be iterated more than once."""
+
+    load: Callable[[], Iterator[Drive]]
+
+    def __iter__(self) -> Iterator[Drive]:
+        return self.load()
+
+
+def city_key(city: str | None) -> str:
+    return (city or "").casefold()
+
+
 @contextmanager
 def open_state(folder: PathLike | None = None) -> Iterator["State"]:
-    """The state in `folder`, which is made if need be, and is locked until the block ends."""
+    """The state in `folder`, which is created if necessary and stays locked until the block ends."""
     if folder is not None and Path(folder).exists() and not Path(folder).is_dir():
         raise CsmapError(f"{folder} is a file, and the state needs a folder")
-    path = None if folder is None else Path(folder, FILE_NAME)
+    path = None if folder is None else Path(folder, database.FILE_NAME)
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with closing(sqlite3.connect(path or "", _PATIENCE, isolation_level=None)) as database:
-            yield State(database, path)
-    except sqlite3.Error as error:
-        raise CsmapError(_explained(error, path)) from error
-
-
-def _explained(error: sqlite3.Error, path: Path | None) -> str:
-    code, name = getattr(error, "sqlite_errorcode", 0) & 0xFF, path or "the temporary file (see TMPDIR)"
-    if code == sqlite3.SQLITE_BUSY:
-        return f"{name} is in use by another run. Nothing was added: run again when that one has ended"
-    if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
-        return f"{name} is damaged, or is not a csmap state: {error}"
-    return f"cannot write {name} ({error}): is the disk full or read-only? What it held is kept, so run again"
+    with database.connect(path) as connection:
+        yield State(connection, path)
 
 
 class State:
-    def __init__(self, database: sqlite3.Connection, path: Path | None):
-        self._database, self._sql, self._lasting = database, database.execute, path is not None
+    def __init__(self, connection: sqlite3.Connection, path: Path | None):
+        self._connection, self.sql, self.persistent = connection, connection.execute, path is not None
         self._used: defaultdict[str, set[bytes]] = defaultdict(set)
-        self._sql("PRAGMA locking_mode = EXCLUSIVE")
+        self.sql("PRAGMA locking_mode = EXCLUSIVE")
+        self.sql(f"PRAGMA secure_delete = {int(self.persistent)}")
+        # The frames that this run was given, and where the current transaction has changed any.
+        self.sql("CREATE TEMP TABLE sent (digest BLOB PRIMARY KEY) WITHOUT ROWID")
+        self.sql("CREATE TEMP TABLE changed (city, drive, i, j, PRIMARY KEY (city, drive, i, j))")
         with self.transaction():
-            application, version = (
-                self._value(f"PRAGMA {name}") for name in ("application_id", "user_version")
-            )
-            if not application and not self._value("SELECT count(*) FROM sqlite_master"):
-                self._create()
-            elif application != _APPLICATION:
-                raise CsmapError(f"{path} is not a csmap state")
-            elif version != VERSION:
-                raise CsmapError(
-                    f"{path} has format version {version}, and this csmap reads {VERSION}: upgrade it"
-                )
-
-    def _create(self) -> None:
-        for statement in (
-            *(f"TABLE {table}" for table in _TABLES),
-            *(f"INDEX {index}" for index in _INDICES),
-        ):
-            self._sql(f"CREATE {statement}")
-        self._sql(f"PRAGMA application_id = {_APPLICATION}")
-        self._sql(f"PRAGMA user_version = {VERSION}")
+            version = database.stored_version(connection, path)
+            if version == 0:
+                database.create_tables(connection)
+            elif version == 1:
+                self._migrate_from_version_1()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """What is added within the block is kept whole or not at all."""
-        self._sql("BEGIN EXCLUSIVE")
-        with self._database:
+        """The block's changes are kept whole or not at all."""
+        self.sql("BEGIN EXCLUSIVE")
+        with self._connection:
             yield
+            self._update_summaries()
 
     @property
     def place(self) -> Place:
@@ -117,103 +95,149 @@ class State:
 
     @place.setter
     def place(self, place: Place) -> None:
-        self._sql("REPLACE INTO facts VALUES ('place', ?)", (pack(place),))
+        self.sql("REPLACE INTO facts VALUES ('place', ?)", (pack(place),))
 
     def cities(self, table: str) -> list[str | None]:
-        """Those that have "drives", or "tracks"."""
-        rows = self._sql(
-            f"SELECT spelling FROM cities WHERE city IN (SELECT city FROM {table}) ORDER BY city"
-        )
-        return [spelling or None for (spelling,) in rows]
+        """The cities that have "drives", or "tracks"."""
+        query = f"SELECT spelling FROM cities WHERE city IN (SELECT city FROM {table}) ORDER BY city"
+        return [spelling or None for (spelling,) in self.sql(query)]
 
     def add_frames(self, city: str | None, drive: str, frames: Iterable[PackedFrame]) -> int:
-        """Returns how many of this drive's frames were new."""
-        key, added = self._add_city(city), []
-        named = hashlib.sha256(pack([key, drive]))
-        cells: defaultdict[tuple[float, float], list[float]] = defaultdict(list)
+        """Returns how many were new. A frame is identified by its drive's name and its content."""
+        key, added, cells = self._add_city(city), 0, set()
+        name = pack([key, drive])
         for frame in frames:
-            digest, cell = named.copy(), (frame.x // CELL, frame.y // CELL)
-            digest.update(frame.data)
-            row = (digest.digest()[:16], key, *cell, *frame[:5], frame.data)
-            if self._sql("INSERT OR IGNORE INTO frames VALUES (NULL,?,?,?,?,?,?,?,?,?,?)", row).rowcount:
-                added.append(frame._replace(data=b""))
-                cells[cell].append(frame.reach)
-        self._database.executemany(
-            "INSERT INTO cells VALUES (?,?,?,?,?) ON CONFLICT (city, i, j) DO UPDATE"
-            " SET frames = frames + excluded.frames, reach = max(reach, excluded.reach)",
-            [(key, *cell, len(reaches), max(reaches)) for cell, reaches in cells.items()],
+            digest = hashlib.sha256(name + frame.data[: codec.POSE_BYTES] + frame.content).digest()[:16]
+            cells.add(cell := (int(frame.x // CELL), int(frame.y // CELL)))
+            row = (digest, int.from_bytes(digest[:_CHECKSUM_BYTES]), key, *cell, *frame)
+            added += self.sql(f"INSERT OR IGNORE INTO frames VALUES (NULL{',?' * len(row)})", row).rowcount
+            self.sql("INSERT OR IGNORE INTO sent VALUES (?)", (digest,))
+        for cell in cells:
+            self.sql("INSERT OR IGNORE INTO changed VALUES (?,?,?,?)", (key, drive, *cell))
+        self.sql("INSERT OR IGNORE INTO drives VALUES (?,?,0,0,?,0,0)", (key, drive, np.inf))
+        return added
+
+    def remove_frames(self, condition: str, *arguments: object) -> int:
+        """Removes the frames that meet an SQL condition, and returns their number."""
+        self.sql(
+            f"INSERT OR IGNORE INTO changed SELECT city, drive, i, j FROM frames WHERE {condition}", arguments
         )
-        query = "SELECT frames, detections, time, x, y FROM drives WHERE city = ? AND drive = ?"
-        count, detections, *first = self._sql(query, (key, drive)).fetchone() or (0, 0, np.inf, 0.0, 0.0)
-        totals = count + len(added), detections + sum(frame.detections for frame in added)
-        start = min([tuple(first), *((frame.time, frame.x, frame.y) for frame in added)])
-        self._sql("REPLACE INTO drives VALUES (?,?,?,?,?,?,?)", (key, drive, *totals, *start))
-        return len(added)
+        return self.sql(f"DELETE FROM frames WHERE {condition}", arguments).rowcount
 
     def drive_entries(self, city: str | None) -> list[DriveEntry]:
         query = "SELECT drive, frames, detections, time, x, y FROM drives WHERE city = ? ORDER BY drive"
-        return [DriveEntry(*row) for row in self._sql(query, (city_key(city),))]
+        return [DriveEntry(*row) for row in self.sql(query, (city_key(city),))]
 
-    def cells(self, city: str | None) -> Float[np.ndarray, "cells 4"]:
-        """Each occupied cell's centre, its number of frames, and how far from that centre they can see."""
-        rows = self._sql("SELECT i, j, frames, reach FROM cells WHERE city = ?", (city_key(city),)).fetchall()
-        i, j, frames, reach = np.reshape(rows, (-1, 4)).T
-        return np.column_stack([(i + 0.5) * CELL, (j + 0.5) * CELL, frames, reach + CELL / 2])
+    def cells(self, city: str | None, drive: str | None = None) -> Float[np.ndarray, "cells 4"]:
+        """Each occupied cell's centre, the checksum of its frames, and how far from the centre they see."""
+        if drive is None:
+            rows = self.sql("SELECT * FROM cells WHERE city = ? ORDER BY i, j", (city_key(city),))
+        else:
+            rows = self.sql(f"{_SUMMARY_OF_CELLS} AND drive = ? GROUP BY +i, +j", (city_key(city), drive))
+        i, j, checksum, reach = np.reshape([row[1:] for row in rows], (-1, 4)).T
+        return np.column_stack([(i + 0.5) * CELL, (j + 0.5) * CELL, checksum, reach + CELL / 2])
 
     def drives_seeing(
-        self, city: str | None, window: Bounds, cells: Float[np.ndarray, "n 4"]
-    ) -> Iterable[Drive]:
-        """The frames in these of `cells` that can see into `window`. They are read anew for each pass."""
+        self, city: str | None, window: Bounds, cells: Float[np.ndarray, "n 4"], only: str | None = None
+    ) -> LazyDrives:
+        """The frames in these `cells` that can see into `window`, of all drives or `only` one."""
         frames = defaultdict(list)
         for cell in (cells[:, :2] // CELL).tolist():
-            for drive, *row in self._sql(
-                "SELECT drive, time, x, y, id FROM frames WHERE city = ? AND i = ? AND j = ?"
+            for drive, *row in self.sql(
+                "SELECT drive, time, x, y, id FROM frames INDEXED BY frames_by_cell"
+                " WHERE city = ? AND i = ? AND j = ? AND drive = coalesce(?, drive)"
                 " AND x + reach >= ? AND y + reach >= ? AND x - reach <= ? AND y - reach <= ?",
-                (city_key(city), *cell, *window),
+                (city_key(city), *cell, only, *window),
             ):
                 frames[drive].append(row)
         ids = {drive: np.array([row[-1] for row in sorted(frames[drive])]) for drive in sorted(frames)}
-        return _Passes(lambda: (self._drive(city, drive, own.tolist()) for drive, own in ids.items()))
+        return LazyDrives(lambda: (self._drive(city, drive, own.tolist()) for drive, own in ids.items()))
 
-    def drive(self, city: str | None, name: str, most_frames: int = -1) -> Drive:
-        query = "SELECT id FROM frames WHERE city = ? AND drive = ? ORDER BY time, x, y LIMIT ?"
-        return self._drive(
-            city, name, [row[0] for row in self._sql(query, (city_key(city), name, most_frames))]
+    def drive(self, city: str | None, name: str, most_frames: int = -1, *, detections: bool = True) -> Drive:
+        column = "data" if detections else f"substr(data, 1, {codec.POSE_BYTES})"
+        query = f"SELECT {column} FROM frames WHERE city = ? AND drive = ? ORDER BY time, x, y LIMIT ?"
+        rows, end = (
+            self.sql(query, (city_key(city), name, most_frames)),
+            b"" if detections else codec.NO_DETECTIONS,
         )
-
-    def _drive(self, city: str | None, name: str, ids: Sequence[int]) -> Drive:
-        return unpack_drive(name, city, (self._value("SELECT data FROM frames WHERE id = ?", i) for i in ids))
+        return codec.unpack_drive(name, city, (data + end for (data,) in rows))
 
     def add_tracks(self, city: str | None, tracks: Iterable[Track]) -> int:
-        """Returns how many were new. A track is known by its positions and times, whatever its name."""
+        """Returns how many were new. A track is identified by its positions and times, not by its name."""
         key = self._add_city(city)
-        rows = ((hashlib.sha256(pack([key, t.xy, t.times])).digest()[:16], key, pack(t)) for t in tracks)
-        return self._database.executemany("INSERT OR IGNORE INTO tracks VALUES (?,?,?)", rows).rowcount
+        rows = (
+            (hashlib.sha256(pack([key, t.xy, t.times])).digest()[:16], key, t.drive, pack(t)) for t in tracks
+        )
+        return self._connection.executemany(
+            "INSERT INTO tracks VALUES (?,?,?,?) ON CONFLICT (digest) DO UPDATE"
+            " SET drive = excluded.drive, data = excluded.data"
+            " WHERE drive IS NULL AND excluded.drive NOT NULL",
+            rows,
+        ).rowcount
 
     def tracks(self, city: str | None) -> list[Track]:
-        rows = self._sql("SELECT data FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
+        rows = self.sql("SELECT data FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
         return [Track(**unpack(data)) for (data,) in rows]
 
-    def recall(self, kind: str, inputs: Any, compute: Callable[[], Any]) -> Any:
-        """What `compute` gave for these inputs with this very code, as `unpack` returns it. A `Memo`."""
+    def recall(self, kind: str, inputs: Any, compute: Callable[[], Any], window: Bounds | None = None) -> Any:
+        """A `Memo`: the result of `compute`, cached by `inputs` and by csmap's source code.
+
+        `window` says that it depends only on frames that see into those bounds.
+        """
+        if not self.persistent:
+            return unpack(pack(compute()))
         digest = hashlib.sha256(pack([source_digest(), inputs])).digest()
         self._used[kind].add(digest)
         data = self._value("SELECT data FROM results WHERE kind = ? AND digest = ?", kind, digest)
         if data is None:
             data = pack(compute())
-            if self._lasting:
-                self._sql("INSERT INTO results VALUES (?,?,?)", (kind, digest, data))
+            self.sql(
+                "INSERT INTO results VALUES (?,?,?,?,?,?,?)", (kind, digest, *(window or [None] * 4), data)
+            )
         return unpack(data)
 
     def forget_unused(self) -> None:
-        """Drops the results that this run has outdated: those of its kinds that it did not ask for."""
+        """Drops outdated results: those of a kind that this run used, but that it did not ask for."""
         with self.transaction():
-            rows = self._sql("SELECT kind, digest FROM results").fetchall()
+            rows = self.sql("SELECT kind, digest FROM results").fetchall()
             stale = [(kind, digest) for kind, digest in rows if digest not in self._used.get(kind, {digest})]
-            self._database.executemany("DELETE FROM results WHERE kind = ? AND digest = ?", stale)
+            self._connection.executemany("DELETE FROM results WHERE kind = ? AND digest = ?", stale)
+
+    def _update_summaries(self) -> None:
+        for cell in self.sql("SELECT DISTINCT city, i, j FROM changed").fetchall():
+            self.sql("DELETE FROM cells WHERE city = ? AND i = ? AND j = ?", cell)
+            self.sql(f"INSERT INTO cells {_SUMMARY_OF_CELLS} AND i = ? AND j = ? GROUP BY i, j", cell)
+        for drive in self.sql("SELECT DISTINCT city, drive FROM changed").fetchall():
+            own = "FROM frames WHERE city = ?1 AND drive = ?2"
+            self.sql(
+                f"REPLACE INTO drives SELECT ?1, ?2, * FROM (SELECT count(*), sum(detections) {own}),"
+                f" (SELECT time, x, y {own} ORDER BY time, x, y LIMIT 1)",
+                drive,
+            )
+        self.sql("DELETE FROM changed")
+
+    def _migrate_from_version_1(self) -> None:
+        """Version 1 had no pose sigma, no checksums, and no drive for a track. Its results are recomputed."""
+        for table in ("frames", "tracks"):
+            self.sql(f"ALTER TABLE {table} RENAME TO old_{table}")
+        for table in ("cells", "results"):
+            self.sql(f"DROP TABLE {table}")
+        database.create_tables(self._connection)
+        sigma, at = np.array(np.nan, "<f8").tobytes(), codec.POSE_BYTES - 8
+        for city, drive in self.sql("SELECT city, drive FROM drives").fetchall():
+            rows = self.sql("SELECT reach, data FROM old_frames WHERE city = ? AND drive = ?", (city, drive))
+            frames = (codec.frame_from_data(drive, reach, old[:at] + sigma + old[at:]) for reach, old in rows)
+            self.add_frames(self._value("SELECT spelling FROM cities WHERE city = ?", city), drive, frames)
+        self.sql("INSERT INTO tracks SELECT digest, city, NULL, data FROM old_tracks ORDER BY rowid")
+        for statement in ("DROP TABLE old_frames", "DROP TABLE old_tracks", "DELETE FROM sent"):
+            self.sql(statement)
+
+    def _drive(self, city: str | None, name: str, ids: Sequence[int]) -> Drive:
+        frames = (self._value("SELECT data FROM frames WHERE id = ?", number) for number in ids)
+        return codec.unpack_drive(name, city, frames)
 
     def _add_city(self, city: str | None) -> str:
-        self._sql(
+        self.sql(
             "INSERT INTO cities VALUES (?,?) ON CONFLICT (city) DO UPDATE"
             " SET spelling = max(spelling, excluded.spelling)",
             (city_key(city), city or ""),
@@ -221,17 +245,5 @@ class State:
         return city_key(city)
 
     def _value(self, query: str, *arguments: object) -> Any:
-        row = self._sql(query, arguments).fetchone()
+        row = self.sql(query, arguments).fetchone()
         return None if row is None else row[0]
-
-
-def city_key(city: str | None) -> str:
-    return (city or "").casefold()
-
-
-@dataclass(frozen=True)
-class _Passes:
-    begin: Callable[[], Iterator[Drive]]
-
-    def __iter__(self) -> Iterator[Drive]:
-        return self.begin()

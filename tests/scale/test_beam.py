@@ -1,7 +1,10 @@
 """Apache Beam, on its own local runner with real worker processes."""
 
+import json
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,57 +14,49 @@ from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
+from csmap_jax.pipelines.mapping import run_mapping
 
 pytest.importorskip("apache_beam", reason="needs the beam extra")
-from apache_beam.io.filesystem import FileMetadata
-from apache_beam.io.localfilesystem import LocalFileSystem
+from apache_beam.io.aws import s3io
+from apache_beam.io.aws.clients.s3.fake_client import FakeFile, FakeS3Client
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.runners.portability.fn_api_runner.fn_runner import RunnerResult
+
+from csmap_jax.scale import beam_files
 
 WORKERS = ["--direct_running_mode=multi_processing", "--direct_num_workers=2"]
-OPTIONS = {"method": "vector", "config": {"regions.size": 100}}
+OPTIONS = {"method": "grid", "config": {"regions.size": 100}}
+REGION = "--s3_region_name=nowhere-1"
 
 
-class Bucket(LocalFileSystem):
-    """Local files behind URLs, which only Beam's file systems can open."""
+class Bucket(FakeS3Client):
+    """Beam's in-memory S3 client, which stands in for boto3 behind Beam's real S3 file system."""
 
-    @classmethod
-    def scheme(cls):
-        return "bucket"
+    def __init__(self):
+        super().__init__()
+        self.downloaded = set()
 
-    def _list(self, prefix):
-        folder = self._local(prefix) if prefix.endswith("/") else self._local(prefix).rpartition("/")[0]
-        return (
-            FileMetadata(f"bucket://{file.path}", file.size_in_bytes)
-            for file in LocalFileSystem(None)._list(folder)
-        )
+    def get_range(self, request, start, end):
+        self.downloaded.add(request.object)
+        return super().get_range(request, start, end)
 
-    def has_dirs(self):
-        return False
+    def upload(self, folder):
+        for path in filter(Path.is_file, folder.rglob("*")):
+            self.add_file(FakeFile("b", path.relative_to(folder.parent).as_posix(), path.read_bytes()))
 
-    def exists(self, path):
-        return super().exists(self._local(path))
 
-    def metadata(self, path):
-        return (
-            FileMetadata(path, 0)
-            if path.endswith("/in")
-            else FileMetadata(path, super().size(self._local(path)))
-        )
+@pytest.fixture
+def bucket(monkeypatch):
+    client = Bucket()
 
-    def _path_open(self, path, *arguments):
-        return super()._path_open(self._local(path), *arguments)
+    def connect(options):
+        assert options.get_all_options()["s3_region_name"] == "nowhere-1"
+        return client
 
-    def create(self, path, *arguments):
-        return super().create(self._local(path), *arguments)
-
-    def split(self, path):
-        return tuple(path.rsplit("/", 1))
-
-    def delete(self, paths):
-        LocalFileSystem(None).delete([self._local(path) for path in paths])
-
-    @staticmethod
-    def _local(path):
-        return path.removeprefix("bucket://")
+    monkeypatch.setattr(FileSystems, "_pipeline_options", None)
+    monkeypatch.setattr(s3io, "BOTO3_INSTALLED", True)
+    monkeypatch.setattr(s3io, "boto3_client", SimpleNamespace(Client=connect), raising=False)
+    return client
 
 
 @pytest.fixture
@@ -72,7 +67,7 @@ def folder(streets, tmp_path):
 
 
 def test_worker_processes_give_the_map_of_one(folder, assert_same, tmp_path):
-    flags = ["--method=vector", "--config.regions.size=100", "--beam", *WORKERS]
+    flags = ["--method=grid", "--config.regions.size=100", "--beam", *WORKERS]
     subprocess.run(
         [sys.executable, "-m", "csmap_jax", "map", "in", "--out=out", *flags], cwd=tmp_path, check=True
     )
@@ -80,16 +75,55 @@ def test_worker_processes_give_the_map_of_one(folder, assert_same, tmp_path):
     assert not list((tmp_path / "out").glob(".*"))
 
 
-def test_urls_are_read_and_written_through_beam_and_a_copy_counts_once(
-    folder, streets, assert_same, tmp_path
-):
+def test_urls_are_read_and_written_and_a_copy_counts_once(folder, bucket, streets, assert_same, tmp_path):
     expected = csmap_jax.map(folder, **OPTIONS)
     write_drives(folder / "again.jsonl", streets[:1])
     (folder / "notes.txt").write_text("not a drive")
+    bucket.upload(folder)
     with pytest.warns(csmap_jax.CsmapWarning, match="notes.txt"):
-        found = csmap_jax.map(f"bucket://{folder}", f"bucket://{tmp_path}/out", beam=[], **OPTIONS)
-    assert_same(found, expected)
-    assert_same(read_map(tmp_path / "out" / "map.geojson"), expected, 1e-4)
+        assert_same(csmap_jax.map("s3://b/in", "s3://b/out", beam=[REGION], **OPTIONS), expected)
+    (tmp_path / "map.geojson").write_bytes(bucket.get_file("b", "out/map.geojson").contents)
+    assert_same(read_map(tmp_path / "map.geojson"), expected, 1e-4)
+    assert not [name for _, name in bucket.files if ".csmap" in name]
+
+
+def test_unnamed_drives_with_one_file_name_stay_apart(bucket, streets, tmp_path):
+    for day, drive in zip(("monday", "tuesday"), streets, strict=False):
+        write_drives(path := tmp_path / "in" / day / "log.jsonl", [drive])
+        frames = [json.loads(line) for line in path.read_text().splitlines()]
+        path.write_text("\n".join(json.dumps({k: v for k, v in f.items() if k != "drive"}) for f in frames))
+    bucket.upload(tmp_path / "in")
+    remote = run_mapping(
+        ["s3://b/in/monday", "s3://b/in/tuesday/log.jsonl"], "s3://b/out", beam=[REGION], **OPTIONS
+    )
+    local = run_mapping(tmp_path / "in", **OPTIONS)
+    assert [drive.name for drive in remote[""].drives] == [drive.name for drive in local[""].drives]
+    assert {line.drives for line in remote[""].map.lines} == {2}
+
+
+def test_a_missing_storage_client_names_the_extra(bucket, monkeypatch):
+    monkeypatch.setattr(s3io, "BOTO3_INSTALLED", False)
+    with pytest.raises(CsmapError, match=r"needs csmap's aws extra"):
+        csmap_jax.map("s3://b/in", "s3://b/out", beam=[], **OPTIONS)
+
+
+def test_a_job_that_ends_unfinished_is_an_error(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(RunnerResult, "state", "CANCELLED")
+    with pytest.raises(CsmapError, match="ended in the state CANCELLED"):
+        csmap_jax.map(folder, tmp_path / "out", beam=[], **OPTIONS)
+    assert not list((tmp_path / "out").iterdir())
+
+
+@pytest.mark.parametrize(("lost", "count"), [("launched", "0 of its 1 "), ("-output-2", r"\d+ of its \d+ ")])
+def test_results_that_do_not_arrive_are_an_error(lost, count, folder, tmp_path, monkeypatch):
+    """Without "launched", the workers see what those see that do not share the launcher's folder."""
+    put = beam_files.put
+    monkeypatch.setattr(
+        beam_files, "put", lambda at, name, value: name.endswith(lost) or put(at, name, value)
+    )
+    with pytest.raises(CsmapError, match=f"only {count}results.*every worker share"):
+        csmap_jax.map(folder, tmp_path / "out", beam=[], **OPTIONS)
+    assert not list((tmp_path / "out").iterdir())
 
 
 def test_generative_mapping_matches(streets, assert_same, tmp_path):

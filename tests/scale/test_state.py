@@ -22,7 +22,10 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.scale.state import FILE_NAME, open_state
+from csmap_jax.scale.database import FILE_NAME
+from csmap_jax.scale.listing import describe_state
+from csmap_jax.scale.serialisation import pack_frames
+from csmap_jax.scale.state import open_state
 from csmap_jax.topology import centerlines
 
 OPTIONS = {"method": "vector", "config": {"regions.size": 100}}
@@ -116,7 +119,7 @@ owner.{method} = dying
     ("module", "owner", "method", "kept"),
     [
         ("csmap_jax.scale.state", "State", "add_frames", 0),
-        ("csmap_jax.scale.recipe", "Recipe", "map_region", 2),
+        ("csmap_jax.pipelines.region_mapping", "Mapper", "__call__", 2),
     ],
 )
 def test_a_killed_run_resumes(module, owner, method, kept, streets, expected, assert_same, redone, tmp_path):
@@ -157,7 +160,7 @@ def test_a_second_writer_is_turned_away(streets, expected, assert_same, tmp_path
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [("user_version = 2", "version 2"), ("application_id = 7", "not a csmap"), (None, "damaged")],
+    [("user_version = 3", "version 3"), ("application_id = 7", "not a csmap"), (None, "damaged")],
 )
 def test_a_state_that_cannot_be_read_is_refused_and_left_alone(change, cause, streets, tmp_path):
     csmap_jax.map(streets[0], state=tmp_path, method="grid")
@@ -176,10 +179,17 @@ def test_a_state_of_format_1_opens_whole(tmp_path):
     """It holds one drive past a divider at y = 2, and three tracks, in the city "Old Town" at 48.1, 11.5."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
         database.executescript((Path(__file__).parent / "state-1.sql").read_text())
+    before = describe_state(tmp_path)
     found = csmap_jax.map(out=tmp_path / "out", state=tmp_path, method="vector")
+    after = describe_state(tmp_path)
+    assert (before["format_version"], after["format_version"]) == (1, 2)
+    assert before["cities"] == after["cities"] and after["cities"][0]["drives"][0]["detections"] == 3
     assert (found.city, [line.class_name for line in found.lines]) == ("Old Town", ["divider"])
     np.testing.assert_allclose(found.lines[0].points[:, 1], 2, atol=0.05)
     with open_state(tmp_path) as state:
+        drive = state.drive("Old Town", "a")
+        assert drive.sigmas is None and drive.poses[:, 0].tolist() == [0, 3, 6]
+        assert state.add_frames(drive.city, "a", pack_frames(drive, np.ones(3, bool))) == 0
         assert state.place.georeference.origin == (48.1, 11.5)
         assert [(track.name, track.xy[-1].tolist()) for track in state.tracks("Old Town")] == [
             (str(n), [30, n / 4]) for n in range(3)

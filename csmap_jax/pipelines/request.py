@@ -1,0 +1,73 @@
+"""The arguments of a mapping run, and the combinations that are refused."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from csmap_jax.config import ConfigSource, Settings, load_settings
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.georeference import Origin
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.pipelines.backend import DriveInputs
+
+if TYPE_CHECKING:
+    from csmap_jax.prior.model import Prior
+
+METHODS = ("generative", "vector", "grid")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """See `pipelines.mapping.map` for the meaning of each field."""
+
+    inputs: DriveInputs = ()
+    out: PathLike | None = None
+    method: str = "generative"
+    per_drive: bool = False
+    poses: PathLike | None = None
+    sd_map: PathLike | Sequence[Points] | None = None
+    prior: "PathLike | Prior | None" = None
+    observed_only: bool = False
+    origin: Origin = None
+    crs: str | None = None
+    state: PathLike | None = None
+    forget: str | Sequence[str] = ()
+    beam: Sequence[str] | None = None
+    config: ConfigSource = None
+    progress: bool = False
+
+    @cached_property
+    def settings(self) -> Settings:
+        overrides: dict[str, object] = (
+            {"generative.tracing.observed_only": True} if self.observed_only else {}
+        )
+        return load_settings(self.config, overrides)
+
+    @property
+    def has_sd_map(self) -> bool:
+        return bool(len(self.sd_map) if isinstance(self.sd_map, list | tuple) else self.sd_map is not None)
+
+    def __post_init__(self) -> None:
+        out, method = self.out and Path(self.out), self.method
+        for refused, message in (
+            (method not in METHODS, f"unknown method {method!r}: choose from {', '.join(METHODS)}"),
+            (
+                method != "generative" and (self.has_sd_map or self.prior is not None),
+                f"--sd-map and --prior go with --method generative, not {method}",
+            ),
+            (
+                self.settings.outputs.hrmapnet and self.per_drive,
+                "HRMapNet's file holds one map for each city, so it cannot go with --per-drive",
+            ),
+            (
+                self.per_drive + (self.state is not None) + (self.beam is not None) > 1,
+                "choose one of --per-drive, --state and --beam",
+            ),
+            (self.forget and self.state is None, "--forget removes drives from a state, so it needs --state"),
+            (out and out.exists() and not out.is_dir(), f"{out} is a file, and the results need a folder"),
+        ):
+            if refused:
+                raise CsmapError(message)

@@ -1,0 +1,129 @@
+"""The frames that one map is made from, and how a stage is run over their regions."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+from tqdm import tqdm
+
+from csmap_jax.config import Settings
+from csmap_jax.errors import collected_warnings, warn
+from csmap_jax.records import Drive, Region, earliest
+from csmap_jax.scale.lattice import Lattice, Square
+from csmap_jax.scale.serialisation import pack_typed, unpack_typed
+from csmap_jax.scale.state import DriveEntry, State
+
+_LOG = logging.getLogger("csmap")
+
+
+class Stage(Protocol):
+    """Work on one region. It is a pure function, so its result can be cached or computed elsewhere."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def halo(self) -> float: ...
+
+    @property
+    def fingerprint(self) -> Any:
+        """Everything besides the call's arguments that the result depends on."""
+
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Any) -> Any:
+        """`drives` hold the frames that see into `region.window`, and can be iterated more than once."""
+
+
+class Outcome(NamedTuple):
+    result: Any
+    warnings: Sequence[str]
+
+
+def run_stage(stage: Stage, drives: Iterable[Drive], region: Region, inputs: Any) -> Outcome:
+    with collected_warnings() as messages:
+        return Outcome(stage(drives, region, inputs), messages)
+
+
+def in_process(city: "City", stage: Stage, inputs: Mapping[Square, Any]) -> dict[Square, Outcome]:
+    """Runs the regions one after another, except those whose results the state already holds."""
+    lattice, computed = city.lattice(stage.halo), []
+    nearby = city.cells_by_square(stage.halo)
+
+    def compute(square: Square) -> bytes:
+        computed.append(square)
+        region = lattice.region(square)
+        drives = city.state.drives_seeing(city.name, region.window, nearby[square], city.only)
+        return pack_typed(run_stage(stage, drives, region, inputs[square]))
+
+    outcomes = {}
+    for square in tqdm(inputs, desc=stage.name, unit="region", disable=not city.progress, leave=False):
+        region = lattice.region(square)
+        key = city.state.persistent and [city.name, stage.fingerprint, region, nearby[square], inputs[square]]
+        data = city.state.recall(stage.name, pack_typed(key), partial(compute, square), region.window)
+        outcomes[square] = unpack_typed(data)
+    verb = "aligned" if stage.name == "alignment" else "mapped"
+    _LOG.info(
+        "%s%s %d of %d regions", f"{city.name}: " if city.name else "", verb, len(computed), len(inputs)
+    )
+    return outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class City:
+    """One city's frames in a state, or those of `only` one drive. `run_regions` decides where stages run."""
+
+    state: State
+    name: str | None
+    settings: Settings
+    only: str | None = None
+    run_regions: Callable[["City", Stage, Mapping[Square, Any]], dict[Square, Outcome]] = in_process
+    progress: bool = False
+
+    @cached_property
+    def entries(self) -> list[DriveEntry]:
+        return [entry for entry in self.state.drive_entries(self.name) if self.only in (None, entry.name)]
+
+    @cached_property
+    def cells(self) -> Float[np.ndarray, "cells 4"]:
+        return self.state.cells(self.name, self.only)
+
+    @cached_property
+    def anchor(self) -> tuple[float, float]:
+        """The origin of both the regions and the evidence grid."""
+        x, y = self.settings.vector.anchor or earliest((e.time, e.name, e.x, e.y) for e in self.entries)[2:]
+        return float(x), float(y)
+
+    def lattice(self, halo: float = 0.0) -> Lattice:
+        return Lattice(self.anchor, self.settings.regions.size, halo)
+
+    def cells_by_square(self, halo: float) -> dict[Square, Float[np.ndarray, "_cells 4"]]:
+        """For each square, the cells whose frames may see into it or its halo."""
+        rows = self.lattice(halo).seen_from(self.cells[:, :2], self.cells[:, 3])
+        return {square: self.cells[own] for square, own in rows.items()}
+
+    def paths(self) -> Iterator[Drive]:
+        """Each drive that has frames, without its detections."""
+        return (self.state.drive(self.name, e.name, detections=False) for e in self.entries if e.frames)
+
+    def each_region(self, stage: Stage, inputs: Callable[[Square], Any]) -> dict[Square, Any]:
+        """The stage's result for each square that frames can see. `inputs` gives its further argument."""
+        given = {square: inputs(square) for square in self.cells_by_square(stage.halo)}
+        outcomes = self.run_regions(self, stage, given)
+        _warn_once({square: outcome.warnings for square, outcome in outcomes.items()}, self.lattice())
+        return {square: outcome.result for square, outcome in outcomes.items()}
+
+
+def _warn_once(messages: Mapping[Square, Iterable[str]], lattice: Lattice) -> None:
+    """Merges the warnings that differ only in their numbers, and says where the first arose."""
+    kinds: dict[str, list[tuple[Square, str]]] = {}
+    for square in sorted(messages):
+        for message in messages[square]:
+            kinds.setdefault(re.sub(r"\d+|s\b", "", message), []).append((square, message))
+    for (square, message), *others in kinds.values():
+        x, y = np.reshape(lattice.region(square).core, (2, 2)).mean(axis=0)
+        more = f", and likewise in {len(others)} more" if others else ""
+        warn(f"{message} (in the region around {x:.0f}, {y:.0f}{more})" if len(messages) > 1 else message)

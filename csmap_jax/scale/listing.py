@@ -1,0 +1,74 @@
+"""What a state folder holds, for `csmap inspect`. The file is only read, whatever its version."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.georeference import Place
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.scale import database
+from csmap_jax.scale.serialisation import unpack
+
+_UNIX_TIMES = (1e8, 1e10)  # seconds, from 1973 to 2286
+
+
+def is_state(path: PathLike) -> bool:
+    """Whether `path` is a state folder, or the file in one."""
+    return _file(path).is_file()
+
+
+def describe_state(path: PathLike) -> dict[str, Any]:
+    """The state's version, coordinate system, drives and tracks, as values that JSON can hold."""
+    file = _file(path)
+    if not file.is_file():
+        raise CsmapError(f"{path} is not a state: it has no {database.FILE_NAME}")
+    facts: dict[str, Any] = {"path": str(file), "bytes": file.stat().st_size, "crs": None, "cities": []}
+    with database.connect(file) as connection:
+        sql = connection.execute
+        facts["format_version"] = database.stored_version(connection, file)
+        if not facts["format_version"]:
+            return facts
+        for (data,) in sql("SELECT value FROM facts WHERE name = 'place'"):
+            georeference = Place.from_fields(unpack(data)).georeference
+            facts["crs"] = georeference and georeference.crs
+        for key, spelling in sql("SELECT * FROM cities ORDER BY city").fetchall():
+            rows = sql(
+                "SELECT d.drive, d.frames, d.detections, min(f.time), max(f.time) FROM drives d"
+                " LEFT JOIN frames f USING (city, drive) WHERE city = ? GROUP BY d.drive ORDER BY d.drive",
+                (key,),
+            )
+            columns = ("name", "frames", "detections", "first_time", "last_time")
+            drives = [dict(zip(columns, row, strict=True)) for row in rows]
+            (tracks,) = sql("SELECT count(*) FROM tracks WHERE city = ?", (key,)).fetchone()
+            facts["cities"].append({"name": spelling or None, "drives": drives, "tracks": tracks})
+    return facts
+
+
+def state_lines(facts: dict[str, Any]) -> list[str]:
+    """The result of `describe_state` as text, with a line for each drive."""
+    lines = [
+        f"{facts['path']}: a state of format version {facts['format_version']}, {facts['bytes'] / 1e6:.1f} MB"
+    ]
+    lines += [f"coordinates: {facts['crs']}"] if facts["crs"] else []
+    for city in facts["cities"]:
+        drives, frames = city["drives"], sum(drive["frames"] for drive in city["drives"])
+        lines.append(
+            f"{city['name'] or 'no city'}: {len(drives)} drives, {frames} frames, {city['tracks']} tracks"
+        )
+        for drive in drives:
+            span = f", {_time(drive['first_time'])} to {_time(drive['last_time'])}" if drive["frames"] else ""
+            lines.append(
+                f"  {drive['name']}: {drive['frames']} frames, {drive['detections']} detections{span}"
+            )
+    return lines if facts["cities"] else [*lines, "it holds no drives and no tracks"]
+
+
+def _file(path: PathLike) -> Path:
+    return Path(path) if Path(path).name == database.FILE_NAME else Path(path, database.FILE_NAME)
+
+
+def _time(seconds: float) -> str:
+    if _UNIX_TIMES[0] < seconds < _UNIX_TIMES[1]:
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return f"{seconds:g} s"
