@@ -3,41 +3,14 @@
 Weights and activations are float32. With `mixed`, products take bfloat16 inputs in both passes.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from csmap_jax.prior.mixed_precision import mixed_matmul
+
 _SMALL_MAP = 64 * 64
-
-
-@jax.custom_vjp
-def _mixed_affine(
-    x: Float[Array, "n i"], kernel: Float[Array, "i o"], bias: Float[Array, "o"]
-) -> Float[Array, "n o"]:
-    return _mixed_forward(x, kernel, bias)[0]
-
-
-_product = partial(jnp.einsum, preferred_element_type=jnp.float32)
-
-
-def _mixed_forward(x: Array, kernel: Array, bias: Array) -> tuple[Array, tuple[Array, Array]]:
-    x, kernel = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
-    return _product("ni,io->no", x, kernel) + bias[None], (x, kernel)
-
-
-def _mixed_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
-    # JAX's own rule would promote both products to float32, at half the rate.
-    (x, kernel), cotangent = saved, cotangent.astype(jnp.bfloat16)
-    # The row of ones sums the bias's gradient. It also makes XLA transpose `x` for real: on a CPU, a product
-    # with the transposition folded into it falls back to float32.
-    both = _product("in,no->io", jnp.concatenate([x.T, jnp.ones_like(x.T[:1])]), cotangent)
-    return _product("no,io->ni", cotangent, kernel), both[:-1], both[-1]
-
-
-_mixed_affine.defvjp(_mixed_forward, _mixed_backward)
 
 
 class Dense(nnx.Module):
@@ -49,8 +22,7 @@ class Dense(nnx.Module):
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
         rows = x.reshape(-1, x.shape[-1])
-        kernel, bias = self.kernel[...], self.bias[...]
-        rows = _mixed_affine(rows, kernel, bias) if self.mixed else rows @ kernel + bias[None]
+        rows = (mixed_matmul if self.mixed else jnp.matmul)(rows, self.kernel[...]) + self.bias[...][None]
         return rows.reshape(*x.shape[:-1], -1)
 
 
