@@ -6,9 +6,11 @@ HELP = "Train or fine-tune a map prior on HD maps. Presets: finetune, paper, pap
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("maps", nargs="*", metavar="MAPS", help="HD map files or folders, for data.sources")
     parser.add_argument(
-        "--workdir", required=True, metavar="DIR", help="checkpoints, logs and the prior go here"
+        "maps", nargs="*", metavar="MAPS", help="HD map files, folders or URLs, for data.sources"
+    )
+    parser.add_argument(
+        "--workdir", required=True, metavar="DIR", help="a folder or URL for checkpoints, logs and the prior"
     )
 
 

@@ -1,94 +1,113 @@
-"""Settings of `csmap train`, and its presets. The default has the shipped prior's architecture."""
+"""Settings of `csmap train`, and its presets."""
+
+from typing import Literal
 
 from ml_collections import ConfigDict
 
-from csmap_jax.config.limits import check_choices, check_ranges
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.resolve import ConfigSource, merge, resolve
+from csmap_jax.config.schema import BadSetting, Section, setting
 from csmap_jax.records import CLASSES
 
+_COUNT = (1, 1e12)
+_STEPS = (0, 2**31 - 1)
 
-def _stage(steps: int, batch_size: int, learning_rate: float) -> dict[str, object]:
-    return {
-        "steps": steps,  # 0 leaves the network as it is
-        "batch_size": batch_size,  # over all devices and hosts
-        "accumulation": 1,  # parts that a batch is cut into, to bound memory
-        "optimiser": "muon",  # or adamw
-        "learning_rate": learning_rate,
-        "warmup_steps": 100,
-        "decay_share": 0.3,  # the last share of the steps, over which the rate falls linearly
-        "weight_decay": 0.02,
-        "clip_norm": 1.0,
-        "ema": 0.995,
-    }
+
+class DataSettings(Section):
+    """The HD maps that tiles are cut from."""
+
+    sources: tuple[str, ...] = setting(
+        (), "Files, folders or URLs of HD maps, or `towns:N` for N procedural towns."
+    )
+    weights: tuple[float, ...] = setting((), "How often each source is drawn. Empty: equally.")
+    spacing: float = setting(10.0, "Metres of lane for each stored tile.", within=(0.1, 1e5))
+    held_out: tuple[str, ...] = setting((), "Validation boxes, as `city:x0,y0,x1,y1`.")
+    validation_share: float = setting(
+        0.1, "Share of each map's 200 m blocks that is held out too.", within=(0, 1)
+    )
+    evaluation_areas: tuple[str, ...] = setting((), "Maps that no training tile may touch.")
+    folder: str = setting("", "The local folder in which TFDS keeps the tiles. Empty: WORKDIR/tiles.")
+    threads: int = setting(1, "Threads that draw examples.", within=(0, 1024))
+
+
+class StageSettings(Section):
+    """The optimiser of one network."""
+
+    steps: int = setting(4500, "Optimiser steps. 0 leaves the network as it is.", within=_STEPS)
+    batch_size: int = setting(32, "Examples in a step, over all devices and hosts.", within=_COUNT)
+    accumulation: int = setting(1, "Parts that a batch is cut into, to bound memory.", within=_COUNT)
+    optimiser: Literal["muon", "adamw"] = setting("muon", "The optimiser.")
+    learning_rate: float = setting(3e-3, "The rate between warm-up and decay.")
+    warmup_steps: int = setting(100, "Steps over which the rate rises from zero.")
+    decay_share: float = setting(
+        0.3, "The last share of the steps, over which the rate falls linearly.", within=(0, 1)
+    )
+    weight_decay: float = setting(0.02, "Decoupled weight decay.")
+    clip_norm: float = setting(1.0, "Gradients are clipped to this global norm.")
+    ema: float = setting(0.995, "Decay of the weights' moving average, which is the result.", within=(0, 1))
+
+
+class AutoencoderTraining(StageSettings):
+    """Training of the autoencoder."""
+
+    crop: tuple[int, ...] = setting((64, 64), "Cells of a training crop. Empty: whole tiles.")
+    kl_weight: float = setting(0.35, "Weight of the KL term.")
+    latent_noise: float = setting(
+        1.0, "Share of the posterior's standard deviation that is added to latents."
+    )
+    decoder_only: bool = setting(False, "Freeze the encoder, so that a trained denoiser still fits.")
+    sharpening_steps: int = setting(
+        0, "Further steps for the decoder alone, on less noisy latents.", within=_STEPS
+    )
+    sharpening_noise: float = setting(0.3, "The `latent_noise` of those steps.", within=(0, 1))
+
+
+class DenoiserTraining(StageSettings):
+    """Training of the denoiser."""
+
+    sd_dropout: float = setting(0.5, "Share of examples with no SD map.", within=(0, 1))
+    observation_dropout: float = setting(0.17, "Share of examples with no observations.", within=(0, 1))
+    noise_skew: float = setting(
+        1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
+    )
+
+
+class HostSettings(Section):
+    """The processes of a multi-host job."""
+
+    automatic: bool = setting(False, "Ask the cluster (a TPU pod, Slurm) for the three settings below.")
+    coordinator: str = setting("", "The first host's address:port.")
+    count: int = setting(1, "Number of processes.", within=_COUNT)
+    index: int = setting(0, "This process's number, from 0.")
+
+    def check(self) -> None:
+        if not 0 <= self.index < self.count:
+            raise BadSetting("index", f"from 0 to {self.count - 1}, not {self.index}")
+
+
+class TrainingSettings(Section):
+    """The settings of `csmap train`."""
+
+    prior: PriorSpec = PriorSpec()
+    start_from: str = setting(
+        "", "A prior to continue: a folder, a URL or `shipped`. Its architecture replaces `prior`."
+    )
+    autoencoder_from: str = setting("", "The same, for its tile and autoencoder alone. The denoiser is new.")
+    data: DataSettings = DataSettings()
+    autoencoder: AutoencoderTraining = AutoencoderTraining()
+    denoiser: DenoiserTraining = DenoiserTraining(steps=20_000, batch_size=48, learning_rate=2e-3)
+    seed: int = setting(0, "Seed of the initial weights and of the examples.", within=(0, 2**31 - 1e6))
+    mixed_precision: bool = setting(True, "Use bfloat16 matrix products.")
+    log_every: int = setting(50, "Steps between log lines.", within=_COUNT)
+    validate_every: int = setting(500, "Steps between validations.", within=_COUNT)
+    validation_examples: int = setting(192, "Examples in a validation.", within=_COUNT)
+    checkpoint_every: int = setting(250, "Steps between checkpoints.", within=_COUNT)
+    hosts: HostSettings = HostSettings()
 
 
 def default_config() -> ConfigDict:
-    prior = {
-        "tile": {"shape": (192, 96), "cell": 0.5, "classes": CLASSES, "filled": (), "line_sigma": 0.5},
-        "autoencoder": {
-            "patch": 8,
-            "widths": (96,),
-            "encoder_blocks": 2,
-            "decoder_blocks": 3,
-            "channels": 8,
-            "light": True,
-        },
-        "denoiser": {
-            "patch": 2,
-            "width": 192,
-            "depth": 8,
-            "heads": 4,
-            "mlp_width": 512,
-            "time_width": 64,
-            "observations": True,
-            "locality": True,
-            "bev_channels": 0,
-        },
-        "schedule": {"steps": 1000, "beta_start": 8.5e-4, "beta_end": 2e-2, "prediction": "v"},
-    }
-    data = {
-        "sources": (),  # files or folders of HD maps, or "towns:N"
-        "weights": (),  # how often each source is drawn; equally if empty
-        "spacing": 10.0,  # metres of lane for each stored tile
-        "held_out": (),  # validation boxes, as "city:x0,y0,x1,y1"
-        "validation_share": 0.1,  # of each map's 200 m blocks, held out as well
-        "evaluation_areas": (),  # maps that no training tile may touch
-        "folder": "",  # where TFDS keeps the tiles; WORKDIR/tiles if empty
-        "threads": 1,
-    }
-    return ConfigDict(
-        {
-            "prior": prior,
-            "start_from": "",  # a prior's folder, or "shipped". Its architecture replaces `prior`
-            "autoencoder_from": "",  # the same, for its tile and autoencoder alone: the denoiser is new
-            "data": data,
-            "autoencoder": {
-                **_stage(4500, 32, 3e-3),
-                "crop": (64, 64),  # cells; empty for whole tiles
-                "kl_weight": 0.35,
-                "latent_noise": 1.0,  # share of the posterior's spread that the decoder is trained with
-                "decoder_only": False,  # keeps the encoder, so that a trained denoiser still fits
-            },
-            "denoiser": {
-                **_stage(20_000, 48, 2e-3),
-                "sd_dropout": 0.5,
-                "observation_dropout": 0.17,  # these examples teach it to draw a road from nothing
-                "noise_skew": 1.5,  # timesteps have density t^(skew - 1); 1 is uniform
-            },
-            "seed": 0,
-            "mixed_precision": True,
-            "log_every": 50,
-            "validate_every": 500,
-            "validation_examples": 192,
-            "checkpoint_every": 250,
-            "hosts": {
-                "automatic": False,  # ask the cluster (a TPU pod, Slurm) for the three below
-                "coordinator": "",  # host:port
-                "count": 1,
-                "index": 0,
-            },
-        }
-    ).lock()
+    """The default `TrainingSettings`, as a `ConfigDict` to change and pass as `config=`."""
+    return TrainingSettings().to_config()
 
 
 def _changed(config: ConfigDict, changes: dict[str, object]) -> ConfigDict:
@@ -177,22 +196,16 @@ PRESETS = {
 def resolve_training_config(
     source: ConfigSource = None, overrides: dict[str, object] | None = None
 ) -> ConfigDict:
+    """A fresh config from a preset's name, a file or a mapping, then dotted `overrides`."""
     return resolve(source, overrides, PRESETS)
 
 
+def load_training_settings(
+    source: ConfigSource = None, overrides: dict[str, object] | None = None
+) -> TrainingSettings:
+    """The same as `resolve_training_config`, checked and frozen."""
+    return TrainingSettings.of(resolve_training_config(source, overrides))
+
+
 def check(config: ConfigDict) -> None:
-    counts = ("log_every", "validate_every", "checkpoint_every", "validation_examples", "hosts.count")
-    check_ranges(config, dict.fromkeys(counts, (1, 1e12)))
-    check_ranges(config, {"seed": (0, 2**31 - 1e6), "hosts.index": (0, config.hosts.count - 1)})
-    check_ranges(
-        config.data, {"spacing": (0.1, 1e5), "validation_share": (0, 1), "threads": (0, 1024)}, "data."
-    )
-    check_ranges(
-        config.denoiser,
-        {"sd_dropout": (0, 1), "observation_dropout": (0, 1), "noise_skew": (0.01, 100)},
-        "denoiser.",
-    )
-    for name in ("autoencoder", "denoiser"):
-        ranges = {"steps": (0, 2**31 - 1), "batch_size": (1, 1e9), "accumulation": (1, 1e9), "ema": (0, 1)}
-        check_ranges(config[name], ranges | {"decay_share": (0, 1)}, f"{name}.")
-        check_choices(config[name], {"optimiser": ("muon", "adamw")}, f"{name}.")
+    TrainingSettings.of(config)

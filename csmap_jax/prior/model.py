@@ -22,6 +22,8 @@ M = TypeVar("M", bound=nnx.Module)
 
 
 class Prior(nnx.Module):
+    """The autoencoder and the denoiser. With `mixed`, matrix products take bfloat16 inputs."""
+
     def __init__(self, spec: PriorSpec, *, rngs: nnx.Rngs, mixed: bool = False):
         self.spec = spec
         self.autoencoder = Autoencoder(spec.autoencoder, len(spec.tile.classes), mixed=mixed, rngs=rngs)
@@ -30,32 +32,40 @@ class Prior(nnx.Module):
         self.latent_scale = nnx.Variable(jnp.ones(()))
 
     def encode(self, tiles: Tiles) -> Latents:
+        """The paper's E: the posterior mean of rasters in [0, 1], scaled to unit variance."""
         chex.assert_shape(tiles, (None, None, None, len(self.spec.tile.classes)))
         return self.autoencoder.encode(tiles)[0] / self.latent_scale[...]
 
     def decode(self, latents: Latents) -> Tiles:
+        """The paper's D: each cell's probability of each class."""
         chex.assert_shape(latents, (None, None, None, self.spec.autoencoder.channels))
         return jax.nn.sigmoid(self.autoencoder.decode(latents * self.latent_scale[...]))
 
     def encode_sd_map(self, skeleton: Float[Array, "batch H W"]) -> Latents:
-        """The skeleton is drawn in every class, as in the paper. An empty one gives zeros."""
+        """`Condition.sd_map` from a raster of road centre lines, drawn in every class as in the paper.
+
+        An empty raster gives zeros, which means no SD map.
+        """
         latents = self.encode(jnp.repeat(skeleton[..., None], len(self.spec.tile.classes), axis=-1))
         return latents * (skeleton.max(axis=(1, 2)) > 0)[:, None, None, None]
 
     def encode_observed(self, tiles: Tiles, view: Float[Array, "batch 2*h 2*w 2"]) -> Latents:
-        """A tile that nobody saw gives zeros."""
+        """`Condition.observed` from a raster of the observed map. An empty `view` gives zeros."""
         return self.encode(tiles) * (view.max(axis=(1, 2, 3)) > 0)[:, None, None, None]
 
-    def clean_predictor(self, condition: Condition | None = None, sd_guidance: float = 1.0) -> PredictClean:
+    def clean_predictor(
+        self, condition: Condition | None = None, sd_guidance: Float[Array, ""] | float = 1.0
+    ) -> PredictClean:
         """The function that a `Sampler` integrates.
 
-        An `sd_guidance` above 1 follows the SD map more closely, at twice the cost.
+        `sd_guidance` is the weight of classifier-free guidance by the SD map: above 1, samples follow the map
+        more closely. It may be traced. Anything but a plain 1 doubles the cost.
         """
         given = condition or Condition()
 
         def predict(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
             output = self.denoiser(noisy, timestep.astype(jnp.float32), given)
-            if sd_guidance != 1:
+            if isinstance(sd_guidance, jax.Array) or sd_guidance != 1:
                 plain = self.denoiser(noisy, timestep.astype(jnp.float32), given._replace(sd_map=None))
                 output = plain + sd_guidance * (output - plain)
             return schedule.to_clean(self.spec.schedule, output, noisy, timestep)

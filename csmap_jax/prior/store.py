@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import safetensors
 import safetensors.numpy
 
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats import remote
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
@@ -24,7 +26,12 @@ _FORMAT = "csmap-prior"
 
 
 def save_prior(folder: PathLike, prior: Prior, history: list[Mapping[str, Any]] | None = None) -> None:
-    """Stores weights in float16. `history` says how they were trained, one entry a run."""
+    """Writes to a folder or URL, with weights in float16. `history` has an entry for each training stage."""
+    if remote.is_url(folder):
+        with tempfile.TemporaryDirectory() as scratch:
+            save_prior(scratch, prior, history)
+            remote.upload(Path(scratch), str(folder), last="prior.json")
+        return
     data = safetensors.numpy.save({name: np.asarray(w, np.float16) for name, w in weights_of(prior).items()})
     description = {
         "format": _FORMAT,
@@ -39,8 +46,18 @@ def save_prior(folder: PathLike, prior: Prior, history: list[Mapping[str, Any]] 
 
 
 def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
-    """The contents of `prior.json`, once its format is known to be readable."""
-    path = _locate(folder) / "prior.json"
+    """A prior's `prior.json`: its architecture and training history. `folder` is as for `load_prior`."""
+    with remote.local_copy(_locate(folder)) as local:
+        return _read_description(local / "prior.json")
+
+
+def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
+    """The prior in a folder or at a URL, or else the shipped one. `mixed` turns on bfloat16 products."""
+    with remote.local_copy(_locate(folder)) as local:
+        return _read_weights(local / "weights.safetensors", _read_description(local / "prior.json"), mixed)
+
+
+def _read_description(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise CsmapError(
             f"{path.parent} is not a prior: it has no prior.json (training writes WORKDIR/prior)"
@@ -58,13 +75,19 @@ def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
     return description
 
 
-def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
-    """The prior in `folder`, or the shipped one."""
-    description, path = describe_prior(folder), _locate(folder) / "weights.safetensors"
+def _read_spec(values: Mapping[str, Mapping[str, Any]]) -> PriorSpec:
+    """A stored prior must state every field, since defaults may change."""
+    fields = dataclasses.asdict(PriorSpec())
+    return PriorSpec.from_dict({part: {name: values[part][name] for name in fields[part]} for part in fields})
+
+
+def _read_weights(path: Path, description: Mapping[str, Any], mixed: bool) -> Prior:
     try:
-        prior = empty_prior(PriorSpec.from_dict(description["prior"]), mixed=mixed)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise CsmapError(f"{path.with_name('prior.json')} is damaged: {error!r}") from error
+        prior = empty_prior(_read_spec(description["prior"]), mixed=mixed)
+    except (AttributeError, CsmapError, KeyError, TypeError, ValueError) as error:
+        raise CsmapError(
+            f"{path.with_name('prior.json')} is damaged: {type(error).__name__}: {error}"
+        ) from error
     if not path.is_file():
         raise CsmapError(f"{path} is missing")
     data = path.read_bytes()
@@ -82,5 +105,5 @@ def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
     return with_weights(prior, {name: jnp.asarray(w.astype(np.float32)) for name, w in stored.items()})
 
 
-def _locate(folder: PathLike | None) -> Path:
-    return SHIPPED if folder is None or folder == "shipped" else Path(folder)
+def _locate(folder: PathLike | None) -> PathLike:
+    return SHIPPED if folder is None or folder == "shipped" else folder

@@ -23,6 +23,7 @@ class Log:
                 *(f"{name} {value:.5g}" for name, value in values.items()),
                 file=sys.stderr,
             )
+            self._writer.flush()
 
     def picture(self, name: str, step: int, image: UInt8[np.ndarray, "h w 3"]) -> None:
         if self._writer:

@@ -1,12 +1,12 @@
 """What differs between training the autoencoder and training the denoiser."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
-from ml_collections import ConfigDict
 
+from csmap_jax.config.training import AutoencoderTraining, DenoiserTraining, StageSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Tiles
 from csmap_jax.prior.samplers import Sampler
@@ -21,16 +21,15 @@ _PREVIEW_STEPS = 10
 
 @dataclass(frozen=True)
 class Stage:
-    name: str  # of the prior's network, and of the config's section
-    trains: str  # how the names of the trained weights begin
-    settings: ConfigDict
+    name: str  # of its checkpoints' folder and its logs
+    trains: str  # the prefix of the trained weights' names
+    settings: StageSettings
     make_example: MakeExample
     loss: Loss
     preview: Callable[[Prior, Batch], Tiles]
 
 
-def autoencoder_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
-    settings = config.autoencoder
+def autoencoder_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
     crop = tuple(settings.crop) or spec.tile.shape
     if len(crop) != 2 or any(side <= 0 or side % spec.autoencoder.stride for side in crop):
         raise CsmapError(f"autoencoder.crop must be two multiples of {spec.autoencoder.stride}, not {crop}")
@@ -40,8 +39,20 @@ def autoencoder_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
     return Stage("autoencoder", trains, settings, make, loss, _reconstruct)
 
 
-def denoiser_stage(spec: PriorSpec, config: ConfigDict) -> Stage:
-    settings = config.denoiser
+def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
+    """Fine-tunes the decoder on latents with less noise, which are closer to what the sampler gives it."""
+    short = replace(
+        settings,
+        steps=settings.sharpening_steps,
+        latent_noise=settings.sharpening_noise,
+        decoder_only=True,
+        learning_rate=settings.learning_rate / 2,
+        decay_share=0.8,
+    )
+    return replace(autoencoder_stage(spec, short), name="decoder")
+
+
+def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     make = partial(
         denoiser_example,
         spec=spec,

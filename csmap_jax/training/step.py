@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int
-from ml_collections import ConfigDict
 
+from csmap_jax.config.training import StageSettings
 from csmap_jax.prior.model import Prior, Weights, with_weights
 from csmap_jax.training.losses import Batch, Metrics
 
@@ -23,8 +23,8 @@ class TrainState(NamedTuple):
     finite: Bool[Array, ""]  # kept on the device, so that no step has to wait for the host
 
 
-def learning_rate(stage: ConfigDict) -> optax.Schedule:
-    """Warm-up, a plateau, then a linear fall. The plateau lets `steps` be changed in mid-run."""
+def learning_rate(stage: StageSettings) -> optax.Schedule:
+    """Linear warm-up, a constant rate, then linear decay. `steps` may change before the decay begins."""
 
     def rate(step: Array) -> Array:
         fall = (stage.steps - step) / max(stage.decay_share * stage.steps, 1)
@@ -35,7 +35,7 @@ def learning_rate(stage: ConfigDict) -> optax.Schedule:
     return rate
 
 
-def make_optimiser(stage: ConfigDict) -> optax.GradientTransformation:
+def make_optimiser(stage: StageSettings) -> optax.GradientTransformation:
     rate = learning_rate(stage)
     if stage.optimiser == "muon":
         # Scaled to AdamW's update size, so that one rate serves the matrices and the biases.
@@ -45,14 +45,14 @@ def make_optimiser(stage: ConfigDict) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(stage.clip_norm), update)
 
 
-def initial_state(weights: Weights, stage: ConfigDict) -> TrainState:
+def initial_state(weights: Weights, stage: StageSettings) -> TrainState:
     return TrainState(
         jnp.zeros((), jnp.int32), weights, weights, make_optimiser(stage).init(weights), jnp.array(True)
     )
 
 
 def train_step(
-    state: TrainState, prior: Prior, parts: Batch, *, loss: Loss, stage: ConfigDict
+    state: TrainState, prior: Prior, parts: Batch, *, loss: Loss, stage: StageSettings
 ) -> tuple[TrainState, Metrics]:
     """`parts` is a batch with a leading axis of `stage.accumulation`. `prior` holds the frozen weights."""
 
@@ -69,7 +69,7 @@ def train_step(
     metrics = jax.tree.map(jnp.mean, metrics) | {"gradient_norm": optax.tree.norm(gradient)}
     updates, optimiser = make_optimiser(stage).update(gradient, state.optimiser, state.weights)
     weights = optax.apply_updates(state.weights, updates)
-    # A young average forgets quickly, or the initial weights would linger in it.
+    # The decay starts low, so that the initial weights leave the average quickly.
     decay = jnp.minimum(stage.ema, state.step / (state.step + 10))
     finite = state.finite & jnp.isfinite(
         metrics["loss"] + metrics["gradient_norm"] + optax.tree.norm(weights)

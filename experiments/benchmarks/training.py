@@ -79,6 +79,6 @@ def measure(config):
     spec, town = PriorSpec.from_dict(config.prior), generate_town(0, 240.0)
     prior = jax.jit(lambda: untrained_prior(spec, mixed=config.mixed_precision))()
     tiles = [tile for *_, tile in cut_tiles(town, known_area(town), spec.tile, 100.0)]
-    for stage in (autoencoder_stage(spec, config), denoiser_stage(spec, config)):
+    for stage in (autoencoder_stage(spec, config.autoencoder), denoiser_stage(spec, config.denoiser)):
         if stage.settings.steps:
             yield from step_figures(stage, prior, tiles)

@@ -47,6 +47,23 @@ def test_mixed_precision_gradients_follow_float32():
         assert 0 < np.abs(exact - rounded).max() < 0.02 * np.abs(exact).max()
 
 
+def test_mixed_precision_has_a_forward_mode_batching_and_second_derivatives():
+    x, direction = normal(4, 1, 6, 8, 3), normal(4, 1, 6, 8, 3)
+
+    @jax.jit
+    def derivatives(layer):
+        def energy(layer, x):
+            return jnp.sum(jnp.tanh(jax.vmap(layer)(x)))
+
+        tangent = jax.jvp(jax.vmap(layer), (x,), (direction,))[1]
+        curvature = jax.jvp(lambda x: jax.grad(energy, (0, 1))(layer, x), (x,), (direction,))[1]
+        return tangent, curvature
+
+    full, mixed = (derivatives(Conv(3, 5, mixed=mixed, rngs=nnx.Rngs(0))) for mixed in (False, True))
+    for exact, rounded in zip(jax.tree.leaves(full), jax.tree.leaves(mixed), strict=True):
+        assert 0 < np.abs(exact - rounded).max() < 0.03 * np.abs(exact).max()
+
+
 def test_folding_gathers_blocks_and_unfolds_again():
     x = normal(2, 4, 6, 3)
     np.testing.assert_array_equal(fold(x, 2)[1, 1, 2], x[1, 2:4, 4:6].ravel())
@@ -96,6 +113,8 @@ def test_guidance_goes_on_past_the_sd_maps_effect(random_prior):
         for arguments in ((), (given,), (given, 3.0))
     )
     np.testing.assert_allclose(guided - without, 3 * (plain - without), atol=1e-4)
+    slope = jax.jit(jax.jacfwd(lambda weight: prior.clean_predictor(given, weight)(noisy, jnp.array([500]))))
+    np.testing.assert_allclose(slope(1.0), plain - without, atol=1e-4)
 
 
 def test_the_sd_map_starts_with_no_effect():

@@ -12,7 +12,7 @@ from csmap_jax.prior import schedule
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.spec import PREDICTIONS, ScheduleSpec
 
-SPEC = ScheduleSpec(1000, 8.5e-4, 1.2e-2, "v")
+SPEC = ScheduleSpec(beta_end=1.2e-2)
 MEAN, STD = 0.7, 1.6
 NOISE = jnp.asarray(np.random.default_rng(0).standard_normal((2, 4, 3, 3)), jnp.float32)
 

@@ -51,12 +51,12 @@ def test_a_checkpoint_of_version_1_opens_whole(optimiser, random_prior, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("newer", "format version 2"), ("lost", "damaged"), ("adamw", "another optimiser")]
+    ("fault", "cause"), [("newer", "format version 99"), ("lost", "damaged"), ("adamw", "another optimiser")]
 )
 def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(fault, cause, random_prior, tmp_path):
     folder = shutil.copytree(STORED / "muon", tmp_path / "run")
     if fault == "newer":
-        (folder / "2/progress/metadata").write_text(json.dumps({"format_version": 2}))
+        (folder / "2/progress/metadata").write_text(json.dumps({"format_version": 99}))
     if fault == "lost":
         shutil.rmtree(folder / "2/state/d")
     files = sorted(folder.rglob("*"))

@@ -3,21 +3,26 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
 
+import fsspec
 import jax
 import numpy as np
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
 import csmap_jax
 from csmap_jax.config.training import resolve_training_config
+from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats.geojson import write_map
 from csmap_jax.prior.model import weights_of
-from csmap_jax.prior.store import load_prior
+from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.training.losses import autoencoder_loss
 
 
@@ -30,13 +35,15 @@ def tiles(tmp_path_factory):
 def launch(tiles):
     started = []
 
-    def start(workdir, *settings, devices=1):
-        command = [sys.executable, "-m", "csmap_jax", "train", "--config=tiny", f"--workdir={workdir}"]
+    def start(workdir, *settings, devices=1, program=("-m", "csmap_jax")):
+        command = [sys.executable, *program, "train", "--config=tiny", f"--workdir={workdir}"]
         command += [f"--config.{setting}" for setting in (f"data.folder={tiles}", *settings)]
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
         # Six steps take no time: it is all compiling.
         environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         started.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))
         return started[-1]
 
@@ -57,7 +64,7 @@ def reference(launch, tmp_path_factory):
     return workdir, losses(launch(workdir))
 
 
-def test_a_run_learns_and_leaves_logs_and_a_prior(reference):
+def test_a_run_leaves_logs_and_a_prior(reference):
     workdir, curve = reference
     assert len(curve) == 12
     assert np.abs(weights_of(load_prior(workdir / "prior"))["denoiser/head/kernel"]).max() > 0
@@ -83,7 +90,18 @@ def test_eight_devices_match_one(launch, reference, tmp_path):
     np.testing.assert_allclose(losses(launch(tmp_path, devices=8)), reference[1], rtol=1e-3)
 
 
-def test_two_processes_with_accumulation_match_one(launch, reference, tmp_path):
+OTHER_INITIAL_WEIGHTS = """
+import sys
+from csmap_jax.cli.main import main
+from csmap_jax.pipelines import training
+initial, scaled = training.untrained_prior, training.with_unit_latents
+training.untrained_prior = lambda spec, seed, mixed: initial(spec, seed + 1, mixed=mixed)
+training.with_unit_latents = lambda prior, examples, count: scaled(prior, examples, 1)
+sys.exit(main())
+"""
+
+
+def test_two_hosts_with_accumulation_match_one_whatever_the_second_starts_with(launch, reference, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -93,9 +111,11 @@ def test_two_processes_with_accumulation_match_one(launch, reference, tmp_path):
         "autoencoder.accumulation=2",
         "denoiser.accumulation=2",
     )
-    first, second = (launch(tmp_path, *shared, f"hosts.index={index}") for index in (0, 1))
+    first = launch(tmp_path, *shared, "hosts.index=0")
+    second = launch(tmp_path, *shared, "hosts.index=1", program=("-c", OTHER_INITIAL_WEIGHTS))
     np.testing.assert_allclose(losses(first), reference[1], rtol=1e-3)
     assert losses(second) == []
+    assert any((tmp_path / "compile-cache").iterdir())
 
 
 def tiny(tiles, **overrides):
@@ -125,6 +145,77 @@ def test_fine_tuning_keeps_the_autoencoder_and_a_blow_up_keeps_the_checkpoint(re
 def test_a_workdir_of_another_model_is_refused(reference, tiles):
     with pytest.raises(CsmapError, match="other `prior` settings"):
         csmap_jax.train(reference[0], config=tiny(tiles, **{"prior.tile.cell": 0.9}))
+
+
+@pytest.mark.parametrize("steps", [8, 0])
+def test_a_denoiser_is_not_resumed_on_other_latents(steps, reference, tiles, tmp_path):
+    workdir = shutil.copytree(reference[0], tmp_path / "run")
+    before = {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+    with pytest.raises(CsmapError, match=f"autoencoder.steps is {steps}, not 6.*another encoder"):
+        csmap_jax.train(workdir, config=tiny(tiles, **{"autoencoder.steps": steps}))
+    assert before == {path: path.read_bytes() for path in workdir.rglob("*") if path.is_file()}
+
+
+def test_a_denoiser_is_not_resumed_under_another_priors_encoder(reference, random_prior, tiles, tmp_path):
+    workdir = shutil.copytree(reference[0], tmp_path / "run")
+    shutil.rmtree(workdir / "autoencoder")
+    save_prior(tmp_path / "other", random_prior())
+    other = {"autoencoder.steps": 0, "autoencoder_from": str(tmp_path / "other")}
+    with pytest.raises(CsmapError, match="another encoder"):
+        csmap_jax.train(workdir, config=tiny(tiles, **other))
+    assert describe_prior(workdir / "prior") == describe_prior(reference[0] / "prior")
+
+
+class Bucket(MemoryFileSystem):
+    """Stands in for a cloud's object store."""
+
+    protocol = "bucket"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("bucket://"))
+
+
+def test_a_run_at_a_url_learns_and_resumes_from_its_last_whole_checkpoint(
+    tiles, tmp_path, monkeypatch, capsys
+):
+    fsspec.register_implementation("bucket", Bucket, clobber=True)
+    monkeypatch.chdir(tmp_path)
+    write_map("town.geojson", generate_town(0, 200.0))
+    bucket = Bucket()
+    bucket.put_file("town.geojson", "/maps/town.geojson")
+    stage = {"steps": 60, "learning_rate": 0.01}
+    changes = {
+        "data.sources": ("bucket://maps",),
+        "data.spacing": 40.0,
+        "autoencoder": stage,
+        "denoiser": stage,
+    }
+    config = tiny(tiles, **changes, checkpoint_every=20, validate_every=60)
+
+    trained = weights_of(csmap_jax.train("bucket://run", config=config))
+    log = capsys.readouterr().err
+    for name, share in (("autoencoder", 0.7), ("denoiser", 0.9)):
+        curve = [float(loss) for loss in re.findall(rf"^{name} \d+:.* loss (\S+)", log, re.M)]
+        assert np.mean(curve[-10:]) < share * np.mean(curve[:10]), name
+    assert [path.name for path in tmp_path.iterdir()] == ["town.geojson"]
+    assert bucket.ls("/run/denoiser", detail=False) == ["/run/denoiser/40", "/run/denoiser/60"]
+    assert bucket.glob("/run/logs/events.out.tfevents.*") and bucket.exists("/run/config.json")
+
+    bucket.rm(["/run/denoiser/60/uploaded", "/run/prior/prior.json"])
+    csmap_jax.train("bucket://run", config=config)
+    assert re.findall(r"^(\w+ \d+):.* loss ", capsys.readouterr().err, re.M)[0] == "denoiser 41"
+    for name, weight in weights_of(load_prior("bucket://run/prior")).items():
+        np.testing.assert_array_equal(weight, np.float16(trained[name]))
+    with pytest.raises(CsmapError, match="bucket://run/logs is not a prior"):
+        load_prior("bucket://run/logs")
+
+
+def test_a_url_that_cannot_work_is_refused(tmp_path):
+    with pytest.raises(CsmapError, match="cannot open nowhere://"):
+        csmap_jax.train("nowhere://run", config="tiny")
+    with pytest.raises(CsmapError, match="pathlib has shortened"):
+        csmap_jax.train(type(tmp_path)("gs://bucket/run"), config="tiny")
 
 
 def test_unknown_ground_has_no_loss(random_prior):

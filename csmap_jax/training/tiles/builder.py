@@ -5,17 +5,19 @@ import json
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
-from ml_collections import ConfigDict
 
+from csmap_jax.config.training import DataSettings
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
+from csmap_jax.formats.remote import local_copy
 from csmap_jax.prior.spec import TileSpec
 from csmap_jax.records import VectorMap
 from csmap_jax.training.tiles.cutting import cut_tiles
@@ -84,10 +86,25 @@ class MapTiles(tfds.core.GeneratorBasedBuilder):
                 count += 1
 
 
-def prepare_tiles(source: str, tile: TileSpec, data: ConfigDict, folder: str | os.PathLike[str]) -> MapTiles:
-    """Builds the data set unless it is there. Its name is a digest of all that it depends on."""
-    evaluation_maps = find_hd_maps(data.evaluation_areas) if data.evaluation_areas else []
-    settings = {
+def prepare_tiles(
+    source: str, tile: TileSpec, data: DataSettings, folder: str | os.PathLike[str]
+) -> MapTiles:
+    """Builds the data set of one source in `folder`, unless it is there. Maps may be at URLs."""
+    with ExitStack() as copies:
+        areas = [copies.enter_context(local_copy(area)) for area in data.evaluation_areas]
+        local = source if source.startswith(_TOWNS) else str(copies.enter_context(local_copy(source)))
+        return _build(local, tile, data, find_hd_maps(areas) if areas else [], folder)
+
+
+def _build(
+    source: str,
+    tile: TileSpec,
+    data: DataSettings,
+    evaluation_maps: list[Path],
+    folder: str | os.PathLike[str],
+) -> MapTiles:
+    """The data set's name is a digest of all that it depends on."""
+    settings: dict[str, Any] = {
         "spacing": data.spacing,
         "held_out": tuple(data.held_out),
         "validation_share": data.validation_share,

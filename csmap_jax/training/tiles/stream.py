@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import grain
 import numpy as np
-from ml_collections import ConfigDict
 
+from csmap_jax.config.training import DataSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.spec import TileSpec
 from csmap_jax.training.tiles.builder import SPLITS, prepare_tiles
@@ -19,7 +19,7 @@ MakeExample = Callable[[VectorTile, np.random.Generator], Example]
 class TileSources:
     """The prepared data sets of a config's `data` section."""
 
-    def __init__(self, data: ConfigDict, tile: TileSpec, folder: str | os.PathLike[str]):
+    def __init__(self, data: DataSettings, tile: TileSpec, folder: str | os.PathLike[str]):
         weights = tuple(data.weights) or (1.0,) * len(data.sources)
         if not data.sources or len(weights) != len(data.sources) or min(weights) <= 0:
             raise CsmapError(

@@ -1,0 +1,44 @@
+"""The latent space that a denoiser is trained in: its scale, and the check that it has not changed."""
+
+from dataclasses import replace
+
+import grain
+import jax
+import numpy as np
+
+from csmap_jax.errors import CsmapError
+from csmap_jax.prior.model import Prior, weights_of, with_weights
+from csmap_jax.training.checkpoints import Progress
+
+_SIGNATURE_LENGTH = 8
+CHANGED_ENCODER = (
+    "{workdir} holds a denoiser that was trained on the latents of another encoder. Restore the settings "
+    "that it was started with (autoencoder.*, start_from, autoencoder_from), or delete {workdir}/denoiser "
+    "to train it anew"
+)
+
+
+def with_unit_latents(prior: Prior, examples: grain.MapDataset, count: int) -> Prior:
+    """Sets `latent_scale` to the RMS of the first `count` examples' latents."""
+    encode = jax.jit(lambda prior, tile: prior.autoencoder.encode(tile[None])[0])
+    power = np.mean([np.square(encode(prior, examples[index]["tile"])) for index in range(count)])
+    return with_weights(prior, {"latent_scale": np.sqrt(power)})
+
+
+def keep_latent_space(prior: Prior, progress: Progress, workdir: str) -> tuple[Prior, Progress]:
+    """Gives `prior` the checkpoint's latent scale, and records its latent space in `progress`.
+
+    Raises if the checkpoint's denoiser was trained with another encoder.
+    """
+    weights = weights_of(prior)
+    encoder = np.concatenate([np.ravel(weights[name]) for name in sorted(weights) if "/encoder/" in name])
+    # Random projections, unlike a hash, tolerate rounding, such as that of a prior stored in float16.
+    directions = np.cos(np.arange(1, _SIGNATURE_LENGTH + 1)[:, None] * np.arange(len(encoder)) ** 2.0)
+    signature = directions @ encoder / np.linalg.norm(encoder)
+    if progress.encoder_signature and not np.allclose(
+        signature, progress.encoder_signature, rtol=0, atol=2e-3
+    ):
+        raise CsmapError(CHANGED_ENCODER.format(workdir=workdir))
+    scale = progress.latent_scale or float(weights["latent_scale"])
+    recorded = replace(progress, latent_scale=scale, encoder_signature=signature.tolist())
+    return with_weights(prior, {"latent_scale": np.float32(scale)}), recorded
