@@ -26,6 +26,8 @@ class Prior(nnx.Module):
 
     def __init__(self, spec: PriorSpec, *, rngs: nnx.Rngs, mixed: bool = False):
         self.spec = spec
+        # Older JAX, such as Colab's, cannot run every bfloat16 product on a CPU.
+        mixed = mixed and (jax.__version_info__ >= (0, 10) or jax.default_backend() != "cpu")
         self.autoencoder = Autoencoder(spec.autoencoder, len(spec.tile.classes), mixed=mixed, rngs=rngs)
         self.denoiser = DiT(spec.denoiser, spec.autoencoder.channels, mixed=mixed, rngs=rngs)
         # Measured after the autoencoder is trained, so that the denoiser sees unit variance.
@@ -85,15 +87,20 @@ def empty_prior(spec: PriorSpec, *, mixed: bool = False) -> Prior:
 
 
 def weights_of(module: nnx.Module) -> Weights:
-    return {_name(path): variable.get_value() for path, variable in nnx.to_flat_state(nnx.state(module))}
+    return {_name(path): _value(variable) for path, variable in nnx.to_flat_state(nnx.state(module))}
 
 
 def with_weights(module: M, weights: Mapping[str, Array]) -> M:
     """A copy of `module` with these of its weights replaced."""
     graph, state = nnx.split(module)
     return nnx.merge(
-        graph, nnx.map_state(lambda path, v: v.replace(weights.get(_name(path), v.get_value())), state)
+        graph, nnx.map_state(lambda path, v: v.replace(weights.get(_name(path), _value(v))), state)
     )
+
+
+def _value(variable: nnx.Variable) -> Array:
+    """Flax 0.12.0, the last that runs on Colab's JAX, has no `get_value`."""
+    return jax.tree.leaves(variable)[0]
 
 
 def _name(path: tuple[object, ...]) -> str:
