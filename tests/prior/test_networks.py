@@ -8,6 +8,7 @@ from scipy import signal
 
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
+from csmap_jax.geometry.view import View
 from csmap_jax.prior.dit import Condition, rotary_angles, rotate_pairs
 from csmap_jax.prior.layers import Conv, attend, fold, unfold
 from csmap_jax.prior.model import empty_prior, untrained_prior, weights_of, with_weights
@@ -159,4 +160,6 @@ def test_an_impossible_model_is_refused(name, value, cause):
 def test_viewing_distance_is_to_the_nearest_frame_that_covers():
     poses, ranges = np.array([[0, 0, 0], [20, 0, np.pi / 2]]), np.tile([-30, 30, -5, 5], (2, 1))
     points = np.array([[12.0, 0], [19, 0], [20, 25], [0, 10]])
-    np.testing.assert_allclose(viewing_distance(points, poses, ranges), [12, 1, 25, np.inf])
+    np.testing.assert_allclose(viewing_distance(points, poses, View.of_ranges(ranges)), [12, 1, 25, np.inf])
+    ahead = View.wedge(ranges, 90, 4)
+    np.testing.assert_allclose(viewing_distance(points, poses, ahead), [12, 19, 25, np.inf])
