@@ -5,30 +5,34 @@ A command calls `add_reader_arguments(parser)`, and gets its config from `reader
 """
 
 import argparse
+from typing import Any
 
 from ml_collections import ConfigDict
 
 from csmap_jax.config import resolve_config
-from csmap_jax.config.files import FileSettings
+from csmap_jax.config.files import WITHOUT_FLAG, FileSettings, flag_of
 
-_DETECTIONS = {
-    "layout": (None, "which program wrote the detections"),
-    "axes": (None, "where the detections' x axis points"),
-    "sensor": (None, "the detections' origin, when --poses is a folder of nuScenes tables"),
-    "sensor_offset": ("AHEAD,LEFT", "the detections' origin, in metres from the pose"),
-    "range": ("X0,X1,Y0,Y1", "what the detector covers, x forward, as in --range=-50,50,-25,25"),
-    "classes": ("NAMES", "the classes of ids 0,1,2, or pairs such as kerb=boundary"),
-    "min_score": ("SCORE", "drop detections that score less"),
-    "yaw": (None, "headings run anticlockwise from east, or clockwise from north (compass)"),
-}
-_TRACKS = {"agents": ("TYPES", "types of road user to keep, or 'all' (default: cars and larger)")}
-_ANY_FILE = {
-    "city": ("NAME", "keep this city alone, and give its name to input that has none"),
-    "columns": ("PAIRS", "name a table's columns, as in x=PosEast,y=PosNorth,id=Car"),
-    "encoding": ("NAME", "the code page of text that is not Unicode, such as cp1250"),
-    "decimal": (None, "the decimal mark, where 1,234 could be either"),
-    "time_unit": (None, "the unit of numeric times"),
-    "date_order": (None, "how to read 01/02/2024"),
+_FOR_DETECTIONS = (
+    "layout",
+    "axes",
+    "sensor",
+    "sensor_offset",
+    "range",
+    "normalized",
+    "classes",
+    "min_score",
+    "yaw",
+)
+_FOR_TRACKS = ("agents",)
+_METAVARS = {
+    "sensor_offset": "AHEAD,LEFT",
+    "range": "X0,X1,Y0,Y1",
+    "classes": "NAMES",
+    "min_score": "SCORE",
+    "agents": "TYPES",
+    "city": "NAME",
+    "columns": "PAIRS",
+    "encoding": "NAME",
 }
 
 
@@ -36,29 +40,26 @@ def add_reader_arguments(
     parser: argparse.ArgumentParser, *, detections: bool = True, tracks: bool = True
 ) -> None:
     group = parser.add_argument_group("reading", "Input is recognised by content. These flags override that.")
-    flags = (_DETECTIONS if detections else {}) | (_TRACKS if tracks else {}) | _ANY_FILE
-    for name, (metavar, text) in flags.items():
+    left_out = (*WITHOUT_FLAG, *(() if detections else _FOR_DETECTIONS), *(() if tracks else _FOR_TRACKS))
+    for entry in (entry for entry in FileSettings().entries() if entry.name not in left_out):
+        value: dict[str, Any] = {"action": "store_true"}
+        if entry.default is not False:
+            value = {
+                "choices": FileSettings.choices(entry.name) or None,
+                "metavar": _METAVARS.get(entry.name),
+            }
         group.add_argument(
-            f"--{name.replace('_', '-')}",
-            dest=f"files.{name}",
+            flag_of(entry.name),
+            dest=f"files.{entry.name}",
             default=argparse.SUPPRESS,
-            choices=FileSettings.choices(name) or None,
-            metavar=metavar,
-            help=text,
-        )
-    if detections:
-        group.add_argument(
-            "--normalized",
-            dest="files.normalized",
-            default=argparse.SUPPRESS,
-            action="store_true",
-            help="points run from 0 to 1 across the range",
+            help=entry.meaning,
+            **value,
         )
 
 
 def add_place_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--poses", metavar="PATH", help="nuScenes tables, Argoverse 2 logs, or a CSV by token or time"
+        "--poses", metavar="PATH", help="nuScenes tables, Argoverse 2 logs, or a table or log of poses"
     )
     parser.add_argument("--origin", metavar="LAT,LON", help="where (0, 0) lies, with x east and y north")
     parser.add_argument("--crs", help="the projected system of the metres, such as EPSG:32632")

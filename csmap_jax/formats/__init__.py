@@ -1,1 +1,1 @@
-"""The only code that parses or writes users' files, one module per format."""
+"""The only code that parses or writes users' files."""

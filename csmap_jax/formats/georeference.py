@@ -154,6 +154,11 @@ def from_options(origin: Origin = None, crs: str | None = None) -> Georeference 
     return Georeference.from_origin(lat, lon)
 
 
+def roughly_metres(lonlat: Float[np.ndarray, "n 2"], latitude: float) -> Float[np.ndarray, "n 2"]:
+    """Degrees scaled to about metres near a latitude. Good enough to judge distances and directions."""
+    return 111_320.0 * lonlat * [np.cos(np.radians(latitude)), 1.0]
+
+
 def within_reach(lonlat: Float[np.ndarray, "n 2"]) -> Bool[np.ndarray, "n"]:
     """Which fixes fit in one projected map. Distant outliers and (0, 0), a receiver's "no fix", do not."""
     fixed = lonlat.any(axis=1)

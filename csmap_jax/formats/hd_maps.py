@@ -1,6 +1,8 @@
 """Reads an HD map in any supported format, recognised by its content."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,11 @@ import shapely
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.features import is_geopackage, read_collection
 from csmap_jax.formats.geojson import from_collection
-from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.georeference import Georeference, reproject
 from csmap_jax.formats.hd.argoverse import from_log_map
 from csmap_jax.formats.hd.lanelet2 import from_lanelets
 from csmap_jax.formats.hd.nuscenes import from_expansion
-from csmap_jax.formats.hd.opendrive import from_opendrive
+from csmap_jax.formats.hd.opendrive import from_opendrive, georeference_of
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
@@ -79,7 +81,9 @@ def read_located_hd_map(
             if kind == "lanelet2":
                 found, georeference = from_lanelets(document, georeference, by_element=by_element)
             elif kind == "opendrive":
-                found = from_opendrive(document)
+                found, own = from_opendrive(document), georeference_of(document)
+                georeference = georeference or own
+                found = _reprojected(found, own.crs, georeference.crs) if own and georeference else found
             elif kind == "argoverse":
                 found = from_log_map(document, path.name)
             else:
@@ -93,3 +97,11 @@ def read_located_hd_map(
     for message in messages:
         warn(f"{path}: {message}")
     return found, georeference
+
+
+def _reprojected(found: VectorMap, source: str, target: str) -> VectorMap:
+    if source == target:
+        return found
+    move = partial(reproject, source=source, target=target)
+    areas = {name: tuple(shapely.transform(polygons, move)) for name, polygons in found.areas.items()}
+    return replace(found, lines=tuple(replace(x, points=move(x.points)) for x in found.lines), areas=areas)

@@ -15,7 +15,7 @@ from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.records import CLASSES
 
-Roads = list[Float[np.ndarray, "n 2"]]
+Roads = list[Float[np.ndarray, "_n 2"]]
 
 # Values of OpenStreetMap's `highway` tag.
 _FOR_CARS = (

@@ -17,6 +17,7 @@ from csmap_jax.formats.parsing.folders import Inputs, find_files
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.staging import staged
+from csmap_jax.formats.tables.reader import advise
 from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
 from csmap_jax.records import CLASSES, Drive, Track
@@ -71,8 +72,8 @@ def _read(
 
     wanted = f"{drive_files.WANTED}, or {track_files.WANTED}"
     suffixes = drive_files.SUFFIXES + track_files.SUFFIXES
-    files = find_files(inputs, recognise, wanted, suffixes, functools.partial(recognise, named=True))
-    recordings = [file for file in files if file.kind in ("table", "gpx")]
+    files = find_files(inputs, recognise, wanted, suffixes, functools.partial(recognise, named=True), advise)
+    recordings = [file for file in files if file.kind == "table"]
     detections = [file for file in files if file not in recordings]
     driven, tracked = drive_files.Reading([], None, []), track_files.Reading({}, None, [])
     if detections:

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.errors import CsmapError, CsmapWarning, collected_warnings
 from csmap_jax.formats.drives.reader import read_drives, read_located_drives, write_drives
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.records import Drive
@@ -29,6 +29,7 @@ def random_drive(rng, name):
         offsets,
         rng.uniform(-20, 20, (offsets[-1], 2)),
         [None, 'S\u00e3o "Paulo"\u2028x'][rng.integers(2)],
+        [None, np.array([rng.choice([0, 1.25]), np.nan])[:frames]][rng.integers(2)],
     )
 
 
@@ -36,7 +37,8 @@ def random_drive(rng, name):
 def test_round_trip_is_exact(tmp_path, seed):
     drive = random_drive(np.random.default_rng(seed), ["a", "../\u8eca,\n1", "007"][seed % 3])
     write_drives(tmp_path / "d.jsonl", [drive])
-    (back,) = read_drives(tmp_path)
+    with collected_warnings():  # Random points are not line-like.
+        (back,) = read_drives(tmp_path)
     np.testing.assert_equal(asdict(back), asdict(drive))
 
 
@@ -165,10 +167,12 @@ def test_own_class_names_and_yaw_in_degrees(scene):
 
 
 @pytest.mark.parametrize(
-    "setting", [{"axes": "up"}, {"range": "1,2"}, {"encoding": "rot13"}, {"min_score": 40}]
+    "setting",
+    [{"axes": "up"}, {"range": "1,2"}, {"encoding": "rot13"}, {"min_score": 40}, {"columns": "y=-y"}],
 )
 def test_settings_out_of_range_are_refused(scene, setting):
-    with pytest.raises(CsmapError, match=f"files.{next(iter(setting))}"):
+    (name,) = setting
+    with pytest.raises(CsmapError, match=rf"files.{name} \(--{name.replace('_', '-')}\) must"):
         read_drives(scene.drive_file(), config={"files": setting})
 
 

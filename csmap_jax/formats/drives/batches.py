@@ -1,4 +1,4 @@
-"""Cuts the input into batches that are read one at a time, so that memory does not follow its size."""
+"""Splits the input into batches that are read one at a time, to bound memory."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -30,7 +30,7 @@ def in_batches(files: Sequence[InputFile], settings: FileSettings) -> Iterator[l
 def _parts(file: InputFile, settings: FileSettings) -> Iterator[tuple[InputFile, int]]:
     size = file.path.stat().st_size
     with file.path.open("rb") as stream:
-        # Only in plain UTF-8 is a byte that looks like a line's end sure to be one.
+        # Only in uncompressed UTF-8 is every newline byte the end of a line.
         plain = not settings.encoding and re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', stream.peek(64))
         if size <= BATCH_BYTES or file.kind != "lines" or not plain:
             yield file, size * (_PACKED if file.path.suffix.lower() == ".gz" else 1)
@@ -38,7 +38,7 @@ def _parts(file: InputFile, settings: FileSettings) -> Iterator[tuple[InputFile,
         start = lines = 0
         while data := stream.read(BATCH_BYTES):
             rest = stream.readline(limits.FRAME_BYTES)
-            if not rest.endswith(b"\n"):  # The file's end, or lines that end in another way.
+            if not rest.endswith(b"\n"):  # The last part, or a file with CR line ends.
                 yield replace(file, span=Span(start, size - start, lines)), size - start
                 return
             yield replace(file, span=Span(start, len(data) + len(rest), lines)), len(data) + len(rest)

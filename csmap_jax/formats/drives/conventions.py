@@ -1,4 +1,4 @@
-"""Brings a file's detections into our axes and range, and warns where they look wrong for them."""
+"""Converts a file's detections to metres with x forward and y left, and warns if they look wrong."""
 
 import re
 from pathlib import Path
@@ -15,26 +15,36 @@ from csmap_jax.records import CLASSES, DEFAULT_RANGE
 
 _LONG_RANGE = (-50.0, 50.0, -25.0, 25.0)
 _SAMPLE_FRAMES = 300
+_NOISE_STEP = 1.0  # metres. Closer points may zigzag from ordinary jitter.
 # Rows are where the file's x and y axes point, with x forward and y left.
 _AXES = {
     "x-forward": np.array([[1.0, 0.0], [0.0, 1.0]]),
     "x-right": np.array([[0.0, -1.0], [1.0, 0.0]]),
     "x-left": np.array([[0.0, 1.0], [-1.0, 0.0]]),
     "x-backward": np.array([[-1.0, 0.0], [0.0, -1.0]]),
+    "y-right": np.array([[1.0, 0.0], [0.0, -1.0]]),
 }
 
 
 def data_set(frames: list[Frame]) -> str | None:
-    """No result file says which data set it is from, but the form of its tokens does."""
+    """The data set of a result file, recognised from the form of its tokens."""
     token = frames[0].token or "" if frames else ""
     if re.fullmatch(r"[0-9a-fA-F]{32}", token):
         return "nuScenes"
     return "Argoverse 2" if re.fullmatch(r"(.+_)?\d{18}", token) else None
 
 
+def has_metric_poses(frames: list[Frame]) -> bool:
+    """Whether frames came with x and y. `--units` and `--handedness` then hold for their detections too."""
+    return any(frame.pose is not None and not frame.geographic for frame in frames)
+
+
 def choose_axes(layout: str, source: str | None, frames: list[Frame], settings: FileSettings) -> str:
+    """The axes of a file's detections, as a key of `_AXES`."""
     if settings.axes != "auto":
         return settings.axes
+    if settings.handedness == "left" and layout == "drives" and has_metric_poses(frames):
+        return "y-right"
     if layout != "maptr" or source == "Argoverse 2":
         return "x-forward"
     if source is None and len(points := _sample(frames)):  # Detectors see further ahead than sideways.
@@ -43,19 +53,27 @@ def choose_axes(layout: str, source: str | None, frames: list[Frame], settings: 
     return "x-right"
 
 
-def straighten(frames: list[Frame], axes: str, guess_range: bool, settings: FileSettings) -> None:
-    """Makes every curve 2-D metres with x forward, and gives every frame its range."""
+def to_vehicle_axes(
+    frames: list[Frame], axes: str, scale: float, guess_range: bool, settings: FileSettings
+) -> None:
+    """Makes every curve 2-D metres with x forward, and gives every frame a range.
+
+    `scale` is metres per unit of the file.
+    """
     turn, usual = _AXES[axes], tuple(map(float, settings.range)) or DEFAULT_RANGE
     if guess_range and not settings.range:
         points = _sample(frames) @ turn
         if _outside(points, DEFAULT_RANGE) > 0.03 and _outside(points, _LONG_RANGE) < 0.005:
             usual = _LONG_RANGE
     for frame in frames:
+        if frame.range:
+            xmin, xmax, ymin, ymax = (edge * scale for edge in frame.range)
+            frame.range = (xmin, xmax, -ymax, -ymin) if axes == "y-right" else (xmin, xmax, ymin, ymax)
         frame.range = usual if settings.range else frame.range or usual
         if max(map(abs, frame.range)) > limits.RANGE_METRES:
             raise CsmapError(f"{frame.where}: range reaches beyond the limit of {limits.RANGE_METRES:g} m")
         for index, curve in enumerate(frame.curves):
-            flat = curve[:, :2]
+            flat = curve[:, :2] if settings.normalized or scale == 1 else scale * curve[:, :2]
             if settings.normalized:
                 low, high = np.sort(np.reshape(frame.range, (2, 2)).T @ turn.T, axis=0)
                 flat = low + flat * (high - low)
@@ -67,6 +85,7 @@ def straighten(frames: list[Frame], axes: str, guess_range: bool, settings: File
 
 
 def check_detections(path: Path, frames: list[Frame], axes: str) -> None:
+    """Warns of detections that look scaled, turned, out of range, mislabelled or random."""
     points = _sample(frames)
     if len(points) < 4:
         return
@@ -76,7 +95,7 @@ def check_detections(path: Path, frames: list[Frame], axes: str) -> None:
     if raw.min() >= -0.05 and raw.max() <= 1.05:
         warn(f"{path}: every point lies between 0 and 1, so they look scaled, not metres: try --normalized")
     elif outside > 0.05 and _outside(points[:, ::-1], widest) < outside / 4:
-        likely = "x-right (or x-left)" if axes in ("x-forward", "x-backward") else "x-forward"
+        likely = "x-right (or x-left)" if axes in ("x-forward", "x-backward", "y-right") else "x-forward"
         warn(f"{path}: the detections look turned by 90 degrees: try --axes {likely}")
     elif outside > 0.1:
         warn(
@@ -92,15 +111,38 @@ def check_detections(path: Path, frames: list[Frame], axes: str) -> None:
     dividers, crossings = rings["divider"], rings["ped_crossing"]
     if min(len(dividers), len(crossings)) >= 10 and np.mean(dividers) > 0.5 and np.mean(crossings) < 0.1:
         warn(f"{path}: dividers are rings and crossings are not, so the two look swapped: see --classes")
+    _check_line_like(path, frames)
+
+
+def _check_line_like(path: Path, frames: list[Frame]) -> None:
+    """Road lines turn gently. A polyline through random points typically turns by 135 degrees at each."""
+    turns, spacings, lengths = [], [], []
+    for frame in _some(frames):
+        for index, curve in zip(frame.classes, frame.curves, strict=True):
+            steps = np.diff(curve[:, 0] + 1j * curve[:, 1])
+            if CLASSES[index] != "ped_crossing" and len(steps := steps[steps != 0]) > 1:
+                turns.append(np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)))
+                spacings.append(np.abs(steps))
+                lengths.append(spacings[-1].sum())
+    if len(turns) < 5:
+        return
+    turn = np.median(np.concatenate(turns))
+    if turn > 100 and np.median(np.concatenate(spacings)) > _NOISE_STEP:
+        warn(
+            f"{path}: the detections are not line-like: the median turn at a point is {turn:.0f} degrees, "
+            f"and the median polyline is {np.median(lengths):.0f} m long. Check that the detector's weights "
+            "were loaded, and that its points are in order"
+        )
 
 
 def check_headings(path: Path, frames: list[Frame]) -> None:
+    """Warns if the poses do not point in the direction of travel."""
     ordered = sorted(frames, key=lambda frame: (frame.drive, frame.time))
     poses = np.array([frame.pose for frame in ordered], float).reshape(-1, 3)
     drive = np.array([frame.drive for frame in ordered], object)
-    fits = headings.fitting(
-        poses[:, 2], headings.travel(poses[:, :2], drive, any(f.geographic for f in frames))
-    )
+    seconds = np.array([frame.time for frame in ordered], float)
+    direction = headings.travel(poses[:, :2], seconds, drive, any(frame.geographic for frame in frames))
+    fits = headings.fitting(poses[:, 2], direction)
     if fits is not None and "radians" not in fits:
         likely = f"try --yaw {fits[0]}" if fits else "see --yaw, or --axes if the poses are a turned sensor's"
         warn(f"{path}: the poses do not point the way the vehicle moves: {likely}")

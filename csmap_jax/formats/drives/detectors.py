@@ -42,7 +42,7 @@ LAYOUTS = {
 def read_frames(
     file: InputFile, settings: FileSettings, skipped: Skipped
 ) -> tuple[str, Collector, list[Frame]]:
-    """The layout's name, and the frames in the detector's own axes."""
+    """The layout's name, the collector with its counts, and the frames in the detector's own axes."""
     entries: Iterable[tuple[int | str, Any]]
     if file.kind == "pickle":
         entries = enumerate(values.items(read_pickle(file.path), f"{file.path}: the pickle"), 1)

@@ -1,4 +1,4 @@
-"""Frames as the readers hand them over, and how they are cleaned and gathered into drives."""
+"""Frames as the readers produce them, and how they are cleaned and grouped into drives."""
 
 import re
 from collections import Counter, defaultdict
@@ -19,7 +19,7 @@ _MOST_STRAYS = 3
 
 
 class NothingToRead(CsmapError):
-    """These files hold no frame that is wanted, though others might."""
+    """A batch of files holds no usable frame. The run may go on if another batch does."""
 
 
 @dataclass(eq=False)
@@ -30,6 +30,7 @@ class Frame:
     city: str | None = None
     time: float | None = None
     pose: Any = None  # x, y, yaw, once known
+    sigma: float = np.nan  # the pose's position error in metres, if stated
     geographic: bool = False  # the pose is longitude, latitude and yaw from true east
     tilt: Float[np.ndarray, "3 3"] | None = None  # the vehicle's pitch and roll, for 3-D points
     range: tuple[float, ...] = ()
@@ -97,7 +98,7 @@ def gather(frames: list[Frame], settings: FileSettings, skipped: Skipped) -> lis
         groups: dict[str, dict[Any, Frame]] = defaultdict(dict)
         strays = _strays(np.array([frame.pose[:2] for frame in members]), settings.stray_distance)
         for frame, stray in zip(members, strays, strict=True):
-            # All of the content is in the key, so that copies meet and ties in time have one order.
+            # Keying on the whole content removes exact copies, and orders frames with equal times.
             content = (frame.time, *frame.pose, frame.range, tuple(frame.classes), tuple(frame.scores))
             content += (b"".join(curve.tobytes() for curve in frame.curves),)
             if stray:
@@ -112,7 +113,7 @@ def gather(frames: list[Frame], settings: FileSettings, skipped: Skipped) -> lis
 
 
 def _strays(xy: Float[np.ndarray, "frames 2"], distance: float) -> Bool[np.ndarray, "frames"]:
-    """Frames with almost no company within `distance`, where others have plenty."""
+    """Marks up to `_MOST_STRAYS` frames that lie together, at least `distance` from many others."""
     cells = [(x, y) for x, y in np.floor(xy / distance).tolist()]
     counts = Counter(cells)
     company = {(x, y): sum(counts[x + i, y + j] for i in (-1, 0, 1) for j in (-1, 0, 1)) for x, y in counts}
@@ -134,6 +135,7 @@ def _drive(name: str, frames: list[Frame], skipped: Skipped) -> Drive:
     if not kept.all():
         skipped.add("curve(s) of zero length", frames[frame_of[kept.argmin()]].where, (~kept).sum())
     used = kept[owner] & ~(follows & (steps == 0))  # A curve without its repeated points is the same curve.
+    sigmas = np.array([frame.sigma for frame in frames])
     return Drive(
         name,
         np.array([frame.time for frame in frames], np.float64),
@@ -145,4 +147,5 @@ def _drive(name: str, frames: list[Frame], skipped: Skipped) -> Drive:
         np.concatenate([[0], np.cumsum(np.bincount(owner[used], minlength=len(curves))[kept])]),
         points[used],
         frames[0].city,
+        None if np.isnan(sigmas).all() else sigmas,
     )

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from csmap_jax.config.files import FileSettings
+from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives.frames import Collector, Frame
@@ -25,6 +25,7 @@ VERSION = 1
 
 
 def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -> list[Frame]:
+    """The file's frames. Poses are in right-handed metres, and detections still as written."""
     frames, stamps = [], []
     for where, record in _records(file, settings):
         frame = Frame(where)
@@ -69,13 +70,13 @@ def _records(file: InputFile, settings: FileSettings) -> Iterator[tuple[str, Any
 def _fill(
     frame: Frame, record: dict[str, Any], collector: Collector, settings: FileSettings
 ) -> float | str | None:
-    """Returns the time as written, since its unit or date order shows only over the whole file."""
+    """Fills in a frame, and returns its time as written: only the whole file shows the time's unit."""
     values.check_version(record, VERSION)
     frame.drive, frame.city, frame.token = (
         values.label(record.get(name, ""), name) or None for name in ("drive", "city", "token")
     )
     if "pose" in record:
-        frame.pose, frame.geographic = _pose(values.fields(record["pose"], "pose"), settings)
+        _fill_pose(frame, values.fields(record["pose"], "pose"), settings)
     if "range" in record:
         edges = [
             values.number(edge, "each value of range") for edge in values.items(record["range"], "range")
@@ -99,23 +100,28 @@ def _fill(
     return None if stamp is None else values.number(stamp, "time")
 
 
-def _pose(pose: dict[str, Any], settings: FileSettings) -> tuple[tuple[float, ...], bool]:
+def _fill_pose(frame: Frame, pose: dict[str, Any], settings: FileSettings) -> None:
     geographic = "x" not in pose and ("lat" in pose or "latitude" in pose)
     if geographic:
         given = {"lon": pose.get("lon", pose.get("longitude")), "lat": pose.get("lat", pose.get("latitude"))}
     else:
         given = {"x": pose.get("x"), "y": pose.get("y")}
+    scale = 1.0 if geographic else METRES_PER_UNIT.get(settings.units, 1.0)
+    mirror = -1 if settings.handedness == "left" and not geographic else 1
     position = []
     for name, value in given.items():
-        position.append(values.number(value, f"pose {name}"))
+        position.append(values.number(value, f"pose {name}") * scale)
         if abs(position[-1]) > (bound := {"lon": 360, "lat": 90}.get(name, limits.WORLD_METRES)):
             raise CsmapError(f"pose {name} {position[-1]:g} is beyond the limit of {bound:g}")
     yaw = headings.to_yaw(np.array(values.number(pose.get("yaw"), "pose yaw")), settings.yaw)
-    return (*position, float(yaw)), geographic
+    frame.pose, frame.geographic = (position[0], mirror * position[1], mirror * float(yaw)), geographic
+    frame.sigma = values.number(pose.get("sigma", np.nan), "pose sigma", finite=False) * scale
+    if frame.sigma < 0 or frame.sigma > limits.WORLD_METRES:
+        raise CsmapError(f"pose sigma must be a distance of 0 or more, not {frame.sigma:g}")
 
 
 def write_drives(path: PathLike, drives: Iterable[Drive], georeference: Georeference | None = None) -> None:
-    """Loses nothing. With a `georeference`, poses are written as latitude and longitude."""
+    """Writes drives at full precision. With a `georeference`, poses are latitude and longitude."""
     write_file(path, (line for drive in drives for line in _lines(drive, georeference)))
 
 
@@ -137,5 +143,7 @@ def _lines(drive: Drive, georeference: Georeference | None) -> Iterator[bytes]:
             for i in range(starts[index], starts[index + 1])
         ]
         pose = dict(zip(names, poses[index].tolist(), strict=True))
+        if drive.sigmas is not None and np.isfinite(drive.sigmas[index]):
+            pose["sigma"] = float(drive.sigmas[index])
         frame = {"time": time, "pose": pose, "range": drive.ranges[index].tolist(), "detections": detections}
         yield msgspec.json.encode(head | frame) + b"\n"

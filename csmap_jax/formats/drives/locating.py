@@ -1,4 +1,4 @@
-"""Puts frames in the world: gives each its pose and city, in metres."""
+"""Gives each frame its pose and city, and converts the poses to metres."""
 
 from collections import defaultdict
 
@@ -10,6 +10,7 @@ from csmap_jax.formats.drives.frames import Frame, NothingToRead
 from csmap_jax.formats.georeference import (
     Georeference,
     for_geographic_input,
+    for_projected_input,
     within_reach,
 )
 from csmap_jax.formats.parsing import values
@@ -28,7 +29,7 @@ def join_poses(
     lidar_yaw: bool,
     settings: FileSettings,
 ) -> list[Frame]:
-    """A frame that has a pose of its own keeps it, and may still learn its city and time."""
+    """The frames that have a pose after lookup. One with its own keeps it, and gains only a city and time."""
     missing = []
     for frame in frames:
         time = frame.time if file.kind == "lines" else None
@@ -47,6 +48,7 @@ def join_poses(
             # MapTR works in the LiDAR's own frame. MapTracker moves to the LiDAR but keeps the ego's heading.
             pose = np.array([*table.lidar[row, :2], table.lidar[row, 2] if lidar_yaw else pose[2]])
         frame.pose, frame.geographic = tuple(pose.tolist()), table.geographic
+        frame.sigma = np.nan if table.sigmas is None else float(table.sigmas[row])
         if table.quaternions is not None and any(curve.shape[1] == 3 for curve in frame.curves):
             rotation = headings.rotation_matrices(table.quaternions[row : row + 1])[0]
             half = headings.yaw_of(rotation) / 2
@@ -61,8 +63,8 @@ def join_poses(
     return [frame for frame in frames if frame.pose is not None]
 
 
-def mind_cities(file: InputFile, frames: list[Frame], table: PoseTable | None) -> None:
-    """A data set's cities have colliding coordinates, so drives that name no city may not belong together."""
+def separate_unknown_cities(file: InputFile, frames: list[Frame], table: PoseTable | None) -> None:
+    """Warns of drives that name no city, or keeps them apart, since a data set's cities share coordinates."""
     placed = {frame.drive for frame in frames if frame.city or frame.geographic}
     loose = [frame for frame in frames if frame.drive not in placed]
     if not loose or len({frame.drive for frame in frames}) < 2:
@@ -82,6 +84,7 @@ def mind_cities(file: InputFile, frames: list[Frame], table: PoseTable | None) -
 
 
 def in_cities(frames: list[Frame], settings: FileSettings) -> list[Frame]:
+    """The frames of the chosen city, or of all, with each drive's city filled in and spelt one way."""
     cities = defaultdict(set)
     spelling = one_spelling(frame.city for frame in frames)
     for frame in frames:
@@ -105,7 +108,16 @@ def in_cities(frames: list[Frame], settings: FileSettings) -> list[Frame]:
 def in_metres(
     frames: list[Frame], given: Georeference | None, skipped: Skipped
 ) -> tuple[list[Frame], Georeference | None]:
+    """The frames with their poses in true metres, less distant outliers, and where those metres lie."""
     metric, located = [f for f in frames if not f.geographic], [f for f in frames if f.geographic]
+    poses = np.array([frame.pose for frame in metric], float).reshape(-1, 3)
+    given = for_projected_input(poses[:, :2], given)
+    if metric and given and given.input_crs:
+        xy = given.from_input(poses[:, :2])
+        ahead = (
+            given.from_input(poses[:, :2] + np.column_stack([np.cos(poses[:, 2]), np.sin(poses[:, 2])])) - xy
+        )
+        _set_poses(metric, xy, np.arctan2(ahead[:, 1], ahead[:, 0]))
     if not located:
         return frames, given
     if metric and given is None:
@@ -117,9 +129,10 @@ def in_metres(
     skipped.add("stray frame(s) far from the rest", located[near.argmin()].where, (~near).sum())
     located, lonlat = [located[index] for index in np.flatnonzero(near)], poses[near, :2]
     georeference = for_geographic_input(lonlat, given)
-    yaw = poses[near, 2] + georeference.east_angle(lonlat)
-    for frame, pose in zip(
-        located, np.column_stack([georeference.from_lonlat(lonlat), yaw]).tolist(), strict=True
-    ):
-        frame.pose = tuple(pose)
+    _set_poses(located, georeference.from_lonlat(lonlat), poses[near, 2] + georeference.east_angle(lonlat))
     return metric + located, georeference
+
+
+def _set_poses(frames: list[Frame], xy: np.ndarray, yaw: np.ndarray) -> None:
+    for frame, pose in zip(frames, np.column_stack([xy, yaw]).tolist(), strict=True):
+        frame.pose = tuple(pose)

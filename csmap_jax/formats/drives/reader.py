@@ -9,16 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from csmap_jax.config import ConfigSource
-from csmap_jax.config.files import FileSettings
+from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import conventions, detectors, json_lines, locating
 from csmap_jax.formats.drives.frames import Collector, Frame, NothingToRead, gather
 from csmap_jax.formats.drives.json_lines import write_drives
-from csmap_jax.formats.georeference import (
-    Georeference,
-    Origin,
-    from_options,
-)
+from csmap_jax.formats.georeference import Georeference, Origin, from_options
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files, suffix
 from csmap_jax.formats.parsing.skipped import Skipped
@@ -26,6 +22,7 @@ from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.poses.sources import read_poses
 from csmap_jax.formats.settings import file_settings
+from csmap_jax.formats.tables.reader import peek_roles
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive
 
@@ -43,7 +40,16 @@ class Reading:
 
 
 def read_drives(inputs: Inputs, *, poses: PathLike | None = None, config: ConfigSource = None) -> list[Drive]:
-    """Drives in metres, sorted by city and name. Drives of different cities share no coordinates."""
+    """Reads drive files or detector results.
+
+    Args:
+        inputs: Files, or folders to search.
+        poses: A file or folder of poses, for frames that have none of their own.
+        config: Its `files` section overrides what is recognised.
+
+    Returns:
+        Drives in metres, radians and seconds, sorted by city and name. Each city has its own coordinates.
+    """
     return read_located_drives(inputs, poses=poses, config=config)[0]
 
 
@@ -55,7 +61,7 @@ def read_located_drives(
     crs: str | None = None,
     config: ConfigSource = None,
 ) -> tuple[list[Drive], Georeference | None]:
-    """Also where the metres lie, if known. Its `geographic` says that poses were latitude and longitude."""
+    """As `read_drives`, with the georeference if one is known. It is `geographic` if poses were degrees."""
     settings, given = file_settings(config), from_options(origin, crs)
     reading = read_files(find_drive_files(inputs, settings), poses, given, settings)
     return reading.drives, reading.georeference
@@ -63,11 +69,16 @@ def read_located_drives(
 
 def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
     kind = functools.partial(recognise, settings=settings)
-    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
+    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True), _advise)
+
+
+def _advise(path: Path) -> str:
+    is_table = peek_roles(path, True, FileSettings())
+    return "a table of positions: give poses with --poses, and tracks to `csmap lanes`" if is_table else ""
 
 
 def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
-    """ "lines" for our own format, "results" for a detector's JSON, "pickle" for MapTracker's."""
+    """The kind of a file: "lines" for a drive file, "results" for a detector's JSON, or "pickle"."""
     if re.match(rb"\x80[\x02-\x05]", head := read_bytes(path, 2**18)):
         return "pickle" if named or b"global_ids" in head else None
     if named and settings.layout != "auto":
@@ -91,7 +102,7 @@ def read_files(
     *,
     need_poses: bool = True,
 ) -> Reading:
-    """Unless `need_poses`, a file with no poses at all has its frames left at the origin."""
+    """Reads all the files at once. Unless `need_poses`, a file with no poses is read with zero poses."""
     skipped = Skipped()
     table = None if poses is None else read_poses(poses, settings, skipped)
     reading = read_batch(files, table, given, settings, skipped, need_poses=need_poses)
@@ -108,6 +119,7 @@ def read_batch(
     *,
     need_poses: bool = True,
 ) -> Reading:
+    """As `read_files`, with the poses already read, and with what is skipped added to `skipped`."""
     frames, facts = [], []
     for file in files:
         found, recognised = _read_file(file, table, settings, skipped, need_poses)
@@ -139,6 +151,11 @@ def _read_file(
     layout = detectors.LAYOUTS[name]
     source = table.source if table and table.source != "table" else conventions.data_set(frames)
     axes = conventions.choose_axes(name, source, frames, settings)
+    scale = (
+        METRES_PER_UNIT.get(settings.units, 1.0)
+        if name == "drives" and conventions.has_metric_poses(frames)
+        else 1.0
+    )
     sensor = (
         settings.sensor if settings.sensor != "auto" else layout.sensor if source == "nuScenes" else "ego"
     )
@@ -166,8 +183,8 @@ def _read_file(
         frame.drive = frame.drive or file.label
         frame.time = float(index) if frame.time is None else frame.time
     if not settings.city and (file.kind == "pickle" or (table and source)):
-        locating.mind_cities(file, frames, table)
-    conventions.straighten(frames, axes, file.kind != "lines", settings)
+        locating.separate_unknown_cities(file, frames, table)
+    conventions.to_vehicle_axes(frames, axes, scale, file.kind != "lines", settings)
     if not file.lines_before:
         conventions.check_detections(file.path, frames, axes)
         conventions.check_headings(file.path, frames)

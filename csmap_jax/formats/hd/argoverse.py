@@ -34,7 +34,7 @@ def from_log_map(document: Mapping[str, Any], file_name: str) -> VectorMap:
     drivable = document["drivable_areas"].values()
     road = layers.joined(layers.polygon(_xy(area["area_boundary"])) for area in drivable)
     walks = (document.get("pedestrian_crossings") or {}).values()
-    # A log's map is a crop: where a lane's link leaves it, the road's outline is a cut and not a kerb.
+    # A log's map is a crop: where a lane continues beyond it, the road's outline is not a kerb.
     known = shapely.union_all(lane_areas).buffer(_KNOWN_BESIDE_LANES, quad_segs=2)
     known -= shapely.MultiPoint(cut_ends).buffer(_DOUBT_AT_CROP, quad_segs=3)
     city = re.search(r"____([A-Z]+)_city", file_name)

@@ -46,7 +46,7 @@ def outlines(class_name: str, areas: Iterable[shapely.Geometry]) -> list[MapLine
     return [MapLine(class_name, shapely.get_coordinates(ring)) for ring in rings]
 
 
-def merged_lines(class_name: str, curves: Iterable[Float[np.ndarray, "n 2"]]) -> list[MapLine]:
+def merged_lines(class_name: str, curves: Iterable[Float[np.ndarray, "_n 2"]]) -> list[MapLine]:
     """Drops repeats, which neighbouring lanes both list, and joins pieces that meet end to end."""
     unique = {shapely.LineString(curve).normalize() for curve in curves if len(curve) > 1}
     merged = shapely.line_merge(shapely.MultiLineString(sorted(unique, key=lambda line: line.wkb)))

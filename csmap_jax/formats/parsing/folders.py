@@ -100,6 +100,8 @@ def _describe(path: Path, advise: Callable[[Path], str] | None) -> str:
     text = peek_text(path, HEAD_BYTES)
     if guess := guess_kind(read_bytes(path, HEAD_BYTES)) or guess_kind(text.encode()):
         return guess
+    if not text.startswith(("<", "{", "[")) and advise and (advice := advise(path)):
+        return advice
     if not text or "\0" in text:
         return "a binary file of an unknown format" if text else "empty"
     if text.startswith("<"):
@@ -109,7 +111,7 @@ def _describe(path: Path, advise: Callable[[Path], str] | None) -> str:
     if text.startswith(("{", "[")):
         keys = dict.fromkeys(re.findall(r'"([^"\n]{1,30})"\s*:', text))
         return f"JSON with the fields {some(list(keys), 8) or 'unnamed'}"
-    return (advise and advise(path)) or f"text that starts with {text.splitlines()[0][:80]!r}"
+    return f"text that starts with {text.splitlines()[0][:80]!r}"
 
 
 def walk(root: Path) -> Iterator[Path]:

@@ -1,4 +1,4 @@
-"""Loads a pickle of arrays and plain values. A pickle can name any function, so none of its own is called."""
+"""Loads a pickle of arrays and plain values, without calling any function that the pickle names."""
 
 import io
 import pickle

@@ -1,4 +1,4 @@
-"""A tally of what readers skip."""
+"""A tally of what readers skip or assume."""
 
 from collections import Counter
 
@@ -12,16 +12,23 @@ class Skipped:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
         self._first: dict[str, object] = {}
+        self._notes: dict[str, list[str]] = {}
 
     def add(self, what: str, where: object, count: int = 1) -> None:
         if count:
             self._counts[what] += int(count)
             self._first.setdefault(what, where)
 
+    def note(self, message: str, where: object) -> None:
+        """A warning that is given once, however many files it holds for."""
+        self._notes.setdefault(message, []).append(str(where))
+
     def __str__(self) -> str:
         parts = [f"{count} {what} (first: {self._first[what]})" for what, count in self._counts.most_common()]
         return f"skipped {some(parts, 12)}" if parts else ""
 
     def warn(self) -> None:
+        for message, places in self._notes.items():
+            warn(f"{some(places, 1)}: {message}")
         if self._counts:
             warn(str(self))

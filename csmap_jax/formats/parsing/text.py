@@ -1,4 +1,4 @@
-"""Bytes to text: compression, encodings and limits are dealt with here, for every reader."""
+"""Reads a file's bytes or text for every reader, handling gzip, encodings and size limits."""
 
 import codecs
 import gzip

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.values import show
 
-PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 _EPOCH_FLOOR = 1e8  # Seconds since 1970 reached this in 1973. Anything less counts from some start.
 COMPACT_DATE = re.compile(r"(20\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d(\.\d+)?)")
 
@@ -22,7 +22,7 @@ _EPOCH = datetime(1970, 1, 1)
 def from_numbers(
     numbers: Float[np.ndarray, "n"], unit: str = "auto", hint: str = ""
 ) -> Float[np.ndarray, "n"]:
-    """The size of an epoch time shows its unit. Smaller ones are in the unit `hint`ed at, or seconds."""
+    """Seconds. With `unit="auto"`, epoch times are scaled by their magnitude, and others by the `hint`."""
     if unit == "days":  # Spreadsheets count them from 30 December 1899.
         return (numbers - 25_569) * 86_400
     if unit != "auto":

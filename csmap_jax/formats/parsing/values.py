@@ -1,4 +1,4 @@
-"""Names and numbers as people write them."""
+"""Tolerant parsing of single names and numbers, and short forms of values for messages."""
 
 import functools
 import math
@@ -35,7 +35,7 @@ def class_name(text: str) -> str:
 
 
 def fields(value: Any, what: str) -> dict[str, Any]:
-    """A JSON object by `key`, without its nulls."""
+    """A JSON object with its names normalised by `key` and its nulls dropped. `what` names it in errors."""
     if not isinstance(value, dict):
         raise CsmapError(f"{what} must be an object, not {show(value)}")
     return {key(str(name)): item for name, item in value.items() if item is not None}
@@ -108,7 +108,7 @@ def points(value: Any, what: str) -> Float[np.ndarray, "n columns"]:
 
 
 def show(value: Any) -> str:
-    """Short enough for a message, however large the value."""
+    """A value's repr, shortened for a message."""
     return " ".join(reprlib.repr(value).split())[:80]
 
 

@@ -3,6 +3,7 @@
 import functools
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,6 +14,20 @@ from csmap_jax.geometry.poses import wrap
 _STAMPED = re.compile(r"(?:(.+)_)?(\d{1,20}(?:\.\d+)?)")  # Argoverse 2's <ns> and <log>_<ns>
 _SAME_TIME = 1e-6
 _ROUNDED_TIME = 1e-3
+
+
+class PoseRows(NamedTuple):
+    """The poses of one file, in any order. The fields are those of `PoseTable`, with a token for each row."""
+
+    drives: list[tuple[str, str | None]]
+    drive_of: np.ndarray
+    seconds: np.ndarray | None
+    poses: np.ndarray
+    tokens: list[str] | None
+    quaternions: np.ndarray | None = None
+    lidar: np.ndarray | None = None
+    geographic: bool = False
+    sigmas: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +44,10 @@ class PoseTable:
     timed: bool = True  # False where `seconds` only count the rows
     quaternions: Float[np.ndarray, "rows 4"] | None = None
     lidar: Float[np.ndarray, "rows 3"] | None = None  # the LiDAR's own pose, turned so that x is forward
+    sigmas: Float[np.ndarray, "rows"] | None = None  # position errors in metres; NaN where not stated
 
     @functools.cached_property
-    def _starts(self) -> Int[np.ndarray, "drives+1"]:
+    def _starts(self) -> Int[np.ndarray, "starts"]:
         return np.searchsorted(self.drive_of, np.arange(len(self.drives) + 1))
 
     @functools.cached_property
@@ -44,7 +60,7 @@ class PoseTable:
     def find(
         self, token: str | None, drive: str | None, time: float | None, max_gap: float
     ) -> tuple[int, Float[np.ndarray, "3"], float] | None:
-        """The nearest row, the pose and the time. None if no drive has the frame, or if several may."""
+        """A frame's nearest row, interpolated pose and time. None unless exactly one drive has the frame."""
         if token in self.tokens:
             row = self.tokens[token]
             return row, self.poses[row], self.seconds[row]

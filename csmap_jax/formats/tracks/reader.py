@@ -1,7 +1,6 @@
-"""Vehicle tracks from tables, GPX and the poses of drive files."""
+"""Vehicle tracks from tables, position logs and the poses of drive files."""
 
 import functools
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,22 +16,23 @@ from csmap_jax.formats.georeference import (
     Georeference,
     Origin,
     for_geographic_input,
+    for_projected_input,
     from_options,
     within_reach,
 )
-from csmap_jax.formats.parsing import table, values
-from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.folders import SIDE_FILE, InputFile, Inputs, find_files
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.parsing.text import peek_text
 from csmap_jax.formats.settings import file_settings, in_chosen_city, one_spelling
-from csmap_jax.formats.tracks.gpx import read_gpx
+from csmap_jax.formats.tables import reader as tables
+from csmap_jax.formats.tracks.side_files import is_side_file
 from csmap_jax.formats.tracks.tables import RawTrack, read_track_table
 from csmap_jax.records import Track
 
 __all__ = ["read_tracks", "read_tracks_by_city"]
 
-WANTED = "tracks (GPX, drives, or a table with columns x,y or lat,lon; see --columns)"
-SUFFIXES = (*table.SUFFIXES, ".gpx", ".jsonl")
+WANTED = "tracks (a table with columns x,y or lat,lon, GPX, NMEA, GeoJSON, SUMO or drives)"
+SUFFIXES = (*tables.SUFFIXES, ".jsonl")
 _SAME_PLACE = 2.0  # metres
 
 
@@ -46,9 +46,17 @@ class Reading:
 def read_tracks(
     inputs: Inputs, *, origin: Origin = None, crs: str | None = None, config: ConfigSource = None
 ) -> tuple[list[Track], Georeference | None]:
-    """Tracks in metres, and where those lie, if known. Its `geographic` says that input was in degrees.
+    """Reads the tracks of one city. Input from several is refused: see `read_tracks_by_city`.
 
-    Input from several cities is refused: `read_tracks_by_city` keeps them apart.
+    Args:
+        inputs: Files, or folders to search.
+        origin: The latitude and longitude of (0, 0), with x east and y north.
+        crs: The projected system of x and y, instead of an origin.
+        config: Its `files` section overrides what is recognised.
+
+    Returns:
+        The tracks in metres and seconds, and their georeference if one is known. That is `geographic` if
+        the input was in degrees.
     """
     cities, georeference = read_tracks_by_city(inputs, origin=origin, crs=crs, config=config)
     if len(cities) > 1:
@@ -70,40 +78,39 @@ def read_tracks_by_city(
 
 def find_track_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
     kind = functools.partial(recognise, settings=settings)
-    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True))
+    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True), tables.advise)
 
 
 def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
-    """ "table", "gpx", or "lines" for our drive format."""
+    """The kind of a file of tracks: "table", "lines" for a drive file, or `SIDE_FILE`."""
+    if is_side_file(path):
+        return SIDE_FILE
     if not named and path.name == "annotations.feather":  # Argoverse 2's boxes are in the moving ego frame.
         return None
-    roles = table.peek_columns(path, named, settings)
-    if roles and (named or {"time", "date", "frame", "id", "trip"} & set(roles)):
+    if drives.recognise(path, settings) == "lines":
+        return "lines"
+    roles = tables.peek_roles(path, named, settings)
+    if roles and (named or {"time", "date", "frame", "id", "trip", "drive"} & set(roles)):
         return "table"
-    text = peek_text(path, encoding=settings.encoding)
-    if text.startswith("<") and re.search(r"<(\w+:)?gpx[\s>]", text, re.IGNORECASE):
-        return "gpx"
-    return "lines" if drives.recognise(path, settings, named) == "lines" else None
+    return "lines" if named and drives.recognise(path, settings, named) == "lines" else None
 
 
 def read_files(files: list[InputFile], given: Georeference | None, settings: FileSettings) -> Reading:
+    """Reads what `find_track_files` found, into the `given` metres if there are any."""
     skipped = Skipped()
     found: list[RawTrack] = []
     facts = []
-    for file in files:
-        if file.kind == "table":
-            tracks, recognised = read_track_table(file, settings, skipped)
-        elif file.kind == "gpx":
-            tracks, recognised = read_gpx(file, settings, skipped), {"layout": "GPX"}
-        else:
-            continue
+    for file in (file for file in files if file.kind == "table"):
+        tracks, recognised = read_track_table(file, settings, skipped)
         _check_units(file.path, tracks)
         found += tracks
         facts.append({"path": str(file.path)} | recognised)
+    found, given = _true_to_scale(found, given)
     if driven := [file for file in files if file.kind == "lines"]:
         reading = drives.read_files(driven, None, given, settings)
         found += _routes(reading, driven[0].path)
         facts += reading.files
+        given = given and reading.georeference and replace(reading.georeference, geographic=False)
 
     chosen = [raw for raw in found if in_chosen_city(raw.city, settings)]
     if found and not chosen:
@@ -121,11 +128,28 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
     return Reading(dict(cities), georeference, facts)
 
 
+def _true_to_scale(
+    found: list[RawTrack], given: Georeference | None
+) -> tuple[list[RawTrack], Georeference | None]:
+    starts = np.array([raw.track.xy[0] for raw in found if not raw.geographic]).reshape(-1, 2)
+    given = for_projected_input(starts, given)
+    if given and given.input_crs:
+        found = [
+            raw
+            if raw.geographic
+            else replace(raw, track=replace(raw.track, xy=given.from_input(raw.track.xy)))
+            for raw in found
+        ]
+    return found, given
+
+
 def _routes(reading: drives.Reading, path: Path) -> Iterator[RawTrack]:
     located = reading.georeference if reading.georeference and reading.georeference.geographic else None
     for drive in reading.drives:
         xy = located.to_lonlat(drive.poses[:, :2]) if located else drive.poses[:, :2]
-        yield RawTrack(Track(drive.name, xy, drive.times), path, drive.city, located is not None)
+        yield RawTrack(
+            Track(drive.name, xy, drive.times, drive=drive.name), path, drive.city, located is not None
+        )
 
 
 def _check_units(path: Path, tracks: list[RawTrack]) -> None:
@@ -137,7 +161,7 @@ def _check_units(path: Path, tracks: list[RawTrack]) -> None:
 
 def _rows(track: Track, rows: np.ndarray) -> Track:
     times, observed = (None if column is None else column[rows] for column in (track.times, track.observed))
-    return Track(track.name, track.xy[rows], times, observed)
+    return replace(track, xy=track.xy[rows], times=times, observed=observed)
 
 
 def _in_metres(
@@ -165,7 +189,7 @@ def _in_metres(
 
 
 def _cleaned(raw: RawTrack, settings: FileSettings, skipped: Skipped) -> Iterator[Track]:
-    """Times rise strictly in what this gives. An id that falls silent for long starts a new track."""
+    """The track with strictly rising times, split wherever it has a long gap."""
     track = _one_row_a_time(raw, skipped)
     pieces = [track]
     if track.times is not None and len(steps := np.diff(track.times)):
@@ -190,4 +214,4 @@ def _one_row_a_time(raw: RawTrack, skipped: Skipped) -> Track:
         skipped.add(what, f"{values.some([track.name])} in {raw.path}")
         return replace(track, times=None)
     observed = None if track.observed is None else np.logical_or.reduceat(track.observed, starts)
-    return Track(track.name, xy, times, observed)
+    return replace(track, xy=xy, times=times, observed=observed)

@@ -1,18 +1,22 @@
-"""Tracks from tables: plain CSV and Parquet, INTERACTION-style recordings and Argoverse 2 scenarios."""
+"""Groups the rows of a table into tracks."""
 
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.parsing.table import Table, read_table
 from csmap_jax.formats.poses.sources import AV2_POSES, av2_city
+from csmap_jax.formats.tables.assumptions import report_assumptions
+from csmap_jax.formats.tables.reader import read_table
+from csmap_jax.formats.tables.table import Table
+from csmap_jax.formats.tracks.side_files import Recording, read_recording
 from csmap_jax.records import Track
 
 _NOT_IN_LANES = re.compile(
@@ -20,6 +24,9 @@ _NOT_IN_LANES = re.compile(
 )
 _TRUTH = {"true": True, "1": True, "10": True, "yes": True, "y": True, "wahr": True, "": True}
 _TRUTH |= dict.fromkeys(("false", "0", "00", "no", "n", "falsch"), False)
+_NAMING_ROLES = ("city", "case", "drive", "id", "trip", "part")
+
+Labels = dict[str, tuple[np.ndarray, list[str]]]  # `Table.labels` by role
 
 
 @dataclass(frozen=True)
@@ -35,60 +42,89 @@ class RawTrack:
 def read_track_table(
     file: InputFile, settings: FileSettings, skipped: Skipped
 ) -> tuple[list[RawTrack], dict[str, object]]:
+    """The tracks of the wanted road users, and the facts that `inspect` shows."""
     table = read_table(file.path, settings)
-    scenario = "focal" in table and "frame" in table
-    positions, seconds = table.positions(), table.seconds()
-    if scenario:
-        seconds = table.numbers("frame") / 10
-    counted = "frame" in table and table.is_numeric("frame")  # In ROS, frame_id names a coordinate frame.
-    frames = table.numbers("frame") if counted else np.zeros(len(table))
-    if seconds is None and not counted and len(table):
-        warn(f"{file.path}: no time or frame column, so rows are taken in their order (see --columns)")
-    # A plain `id` is the row's own number in many exports, so it names tracks only as a last resort.
-    identity = [role for role in ("id", "trip") if role in table] or ["row"] * ("row" in table)
-    labelled = {role: table.labels(role) for role in ("city", "case", *identity)}
-    if identity == ["row"] and len(labelled["row"][1]) == len(table):
-        identity = []
-    keys = [labelled[role][0] for role in ("city", "case", *identity)]
-    clock = frames if seconds is None else seconds
-    whole = np.isfinite(positions).all(axis=1) & np.isfinite(clock)
-    if identity and labelled[identity[0]][1][:1] == [""] and len(labelled[identity[0]][1]) > 1:
-        whole &= labelled[identity[0]][0] > 0
-    if not whole.all():
-        skipped.add(
-            "row(s) with a blank position, time or id", table.where(int(whole.argmin())), (~whole).sum()
+    layout, facts = table.schema.layout, report_assumptions(table, skipped)
+    recording = read_recording(file.path, settings) if layout.side_files else Recording()
+    if layout.side_files and recording.classes is None and "agent" not in table and "width" not in table:
+        skipped.note(
+            "no tracksMeta file gives the classes, so pedestrians and cycles count as cars", file.path
         )
-    order = np.lexsort((frames, clock, *keys[::-1]))
-    order = order[whole[order]]
-    starts = np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1
-    # In a scenario `observed` parts the past from the future to be forecast. Both were measured.
-    observed = None if scenario else _observed(table)
+    rate = recording.frame_rate or layout.frame_rate
+    positions, observed = table.positions(), _observed(table)
+    frames = table.numbers("frame") if table.is_numeric("frame") else None  # In ROS, frame_id is a name.
+    seconds = frames / rate if rate and frames is not None else table.seconds()
+    if seconds is None and frames is None and len(table) and "part" not in table:
+        skipped.note("no time or frame column, so rows are taken in their order (see --columns)", file.path)
+    labels = _identity(table)
     agent_of, agents = table.labels("agent")
     label = file.path.absolute().parent.name if file.path.name == AV2_POSES else file.label
-    log_city = av2_city(file.path)
+    # Sites are kept apart like cities, unless --city gives them all one name.
+    site = recording.site if settings.city.lower().startswith("location") or not settings.city else None
+    file_city = av2_city(file.path) or site
 
     found = []
-    for rows in np.split(order, starts) if len(order) else []:
-        city, *parts = (labelled[role][1][labelled[role][0][rows[0]]] for role in ("city", "case", *identity))
-        agent = values.key(agents[np.bincount(agent_of[rows]).argmax()])
-        if not _wanted(agent, scenario, settings):
+    for rows in _rows_by_track(table, labels, positions, seconds, frames, skipped):
+        named = {role: names[codes[rows[0]]] for role, (codes, names) in labels.items()}
+        agent = agents[np.bincount(agent_of[rows]).argmax()]
+        agent = (recording.classes or {}).get(named.get("id", ""), layout.agent_codes.get(agent, agent))
+        if not _is_wanted(values.key(agent), layout.not_in_lanes, settings):
             skipped.add("track(s) of other road users, which --agents can keep", f"{agent} in {file.path}")
             continue
-        name = "/".join([label, *(part for part in parts[scenario:] if part)])
-        track = Track(
-            name, positions[rows], *(None if part is None else part[rows] for part in (seconds, observed))
-        )
-        found.append(RawTrack(track, file.path, city or log_city, table.geographic))
-    if settings.time_unit == "auto" and not scenario and not ("time" in table and table.columns["time"].unit):
+        city = named.pop("city", None) or file_city
+        name = "/".join([label, *(part for part in named.values() if part and label != f"scenario_{part}")])
+        clock = None if seconds is None or np.isnan(seconds[rows[0]]) else seconds[rows]
+        drive = named.get("drive") or named.get("case") or None
+        track = Track(name, positions[rows], clock, None if observed is None else observed[rows], drive=drive)
+        found.append(RawTrack(track, file.path, city, table.geographic))
+    if settings.time_unit == "auto" and not rate and not ("time" in table and table.columns["time"].unit):
         found = _with_likely_unit(found)
-    layout = "Argoverse 2 scenario" if scenario else "table of tracks"
-    return found, {"layout": layout, "columns": {role: column.name for role, column in table.columns.items()}}
+    return found, facts | {"frame_rate": rate}
 
 
-def _wanted(agent: str, scenario: bool, settings: FileSettings) -> bool:
+def _identity(table: Table) -> Labels:
+    """The columns that together name a track."""
+    labels = {role: table.labels(role) for role in _NAMING_ROLES if role in table}
+    # In many exports a plain `id` numbers the rows, so it names tracks only as a last resort.
+    if "row" in table and not labels.keys() & {"id", "trip", "part"}:
+        with_id = labels | {"row": table.labels("row")}
+        if np.unique([codes for codes, _ in with_id.values()], axis=1).shape[1] < len(table):
+            return with_id
+    return labels
+
+
+def _rows_by_track(
+    table: Table,
+    labels: Labels,
+    positions: Float[np.ndarray, "rows 2"],
+    seconds: Float[np.ndarray, "rows"] | None,
+    frames: Float[np.ndarray, "rows"] | None,
+    skipped: Skipped,
+) -> list[np.ndarray]:
+    """The indices of each track's complete rows, in time order."""
+    frames = np.zeros(len(table)) if frames is None else frames
+    clock = frames if seconds is None else seconds
+    if "part" in labels:  # A segment or a line may be wholly without times, among others that have them.
+        parts = labels["part"][0]
+        clock = np.where(np.isin(parts, parts[np.isfinite(clock)]), clock, 0.0)
+    complete = np.isfinite(positions).all(axis=1) & np.isfinite(clock)
+    role = next((role for role in ("part", "id", "trip", "row", "drive") if role in labels), None)
+    if role and labels[role][1][:1] == [""] and len(labels[role][1]) > 1:
+        complete &= labels[role][0] > 0
+    if not complete.all():
+        where = table.where(int(complete.argmin()))
+        skipped.add("row(s) with a blank position, time or id", where, int((~complete).sum()))
+    keys = [np.zeros(len(table)), *(codes for codes, _ in labels.values())]
+    order = np.lexsort((frames, clock, *keys[::-1]))
+    order = order[complete[order]]
+    starts = np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1
+    return np.split(order, starts) if len(order) else []
+
+
+def _is_wanted(agent: str, not_in_lanes: tuple[str, ...], settings: FileSettings) -> bool:
     if settings.agents:
         return not agent or bool({agent, "all"} & {values.key(name) for name in settings.agents})
-    return not _NOT_IN_LANES.search(agent) and not (scenario and agent == "unknown")
+    return not _NOT_IN_LANES.search(agent) and agent not in not_in_lanes
 
 
 def _observed(table: Table) -> np.ndarray | None:
@@ -105,7 +141,7 @@ def _observed(table: Table) -> np.ndarray | None:
 
 
 def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
-    """Times that count from a start do not show their unit, but the speeds that they imply do."""
+    """Infers the unit of times that count from an arbitrary start, from the speeds that they imply."""
     speeds = []
     for raw in found:
         xy, clock = raw.track.xy * (1e5 if raw.geographic else 1.0), raw.track.times
@@ -130,8 +166,9 @@ def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
                 f"{found[0].path}: read times as with --time-unit {unit}, since seconds give {speed:.2g} m/s"
             )
             return [
-                replace(raw, track=replace(raw.track, times=times.from_numbers(raw.track.times, unit)))
+                raw
+                if raw.track.times is None
+                else replace(raw, track=replace(raw.track, times=times.from_numbers(raw.track.times, unit)))
                 for raw in found
-                if raw.track.times is not None
             ]
     return found

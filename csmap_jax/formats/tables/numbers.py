@@ -1,4 +1,4 @@
-"""Columns of text to numbers, with either decimal mark, and never by a guess between 1,234 and 1.234."""
+"""Parses columns of numbers with either decimal mark. An ambiguous 1,234 is refused, never guessed."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -25,7 +25,7 @@ _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """ "point" or "comma" if the cells show that mark alone, "mixed" if they show both, or else ""."""
+    """The decimal mark that the cells show: "point", "comma", "mixed", or empty if they show none."""
     patterns = {mark: re.compile(pattern) for mark, pattern in _PATTERNS.items()}
     shown = set()
     for cell in set(cells):

@@ -1,0 +1,151 @@
+"""Formats that list positions but are not delimited tables. Each is turned into rows of named values."""
+
+import functools
+import operator
+import re
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from csmap_jax.config.files import FileSettings
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.features import read_collection
+from csmap_jax.formats.georeference import WGS84
+from csmap_jax.formats.parsing import values
+from csmap_jax.formats.parsing.text import peek_text, read_utf8
+from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
+from csmap_jax.formats.tables.columns import find_schema
+from csmap_jax.records import CLASSES
+
+Row = dict[str, Any]
+_DAY = 86_400.0
+_SENTENCE = re.compile(r"\$(\w\w(RMC|GGA|GST),[^*$\r\n]*)(?:\*([0-9A-Fa-f]{2}))?")
+
+
+def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """Each segment is a part. Routes are only plans, so they count only in a file with no track."""
+    root = read_xml(path, settings.encoding)
+    runs = [children(part, "trkpt") for track in children(root, "trk") for part in children(track, "trkseg")]
+    if not any(runs):
+        runs = [children(route, "rtept") for route in children(root, "rte")]
+    for number, points in enumerate(filter(None, runs), 1):
+        stamps = ["".join(time.text or "" for time in children(point, "time")).strip() for point in points]
+        timed = np.mean([bool(stamp) for stamp in stamps]) >= 0.9
+        for point, stamp in zip(points, stamps, strict=True):
+            given = values.fields(point.attrib, "a point")
+            position = {"lat": given.get("lat"), "lon": given.get("lon")}
+            yield position | {"part_number": number, "time": stamp if timed else None}
+
+
+def _sumo(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """SUMO's floating car data. The comment at its top lists the options that it was written with."""
+    in_degrees = re.search(r'fcd-output\.geo\s+value="(true|1)"', peek_text(path))
+    names = {"id": "vehicle_id", "angle": "bearing", "type": "type"}
+    names |= {"x": "lon", "y": "lat"} if in_degrees else {"x": "x", "y": "y"}
+    for step in children(read_xml(path, settings.encoding), "timestep"):
+        time = values.fields(step.attrib, "a timestep").get("time")
+        for agent in (agent for agent in step if tag_name(agent) in ("vehicle", "person")):
+            given = values.fields(agent.attrib, "a vehicle")
+            row = {name: given.get(attribute) for attribute, name in names.items()} | {"time_s": time}
+            yield row | {"type": "person"} if tag_name(agent) == "person" else row
+
+
+def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """Sentences in a row with the same time of day make one fix. Only RMC has the date."""
+    fixes: list[Row] = []
+    damaged = 0
+    for body, kind, checksum in _SENTENCE.findall(read_utf8(path, settings.encoding or "latin-1").decode()):
+        try:
+            if checksum and int(checksum, 16) != functools.reduce(operator.xor, body.encode()):
+                raise ValueError(checksum)
+            fix = _sentence(kind, [cell.strip() for cell in body.split(",")])
+        except (ValueError, IndexError, KeyError):
+            damaged += 1
+            continue
+        if fix and fixes and fixes[-1]["time_s"] == fix["time_s"]:
+            fixes[-1] |= fix
+        elif fix:
+            fixes.append(fix)
+    if damaged:
+        warn(f"{path}: skipped {damaged} damaged NMEA sentence(s)")
+    midnight, previous = next((fix["midnight"] for fix in fixes if "midnight" in fix), 0.0), 0.0
+    for fix in (fix for fix in fixes if "lat" in fix):
+        midnight = fix.pop("midnight", midnight + _DAY * (fix["time_s"] < previous - _DAY / 2))
+        previous = fix["time_s"]
+        yield fix | {"time_s": midnight + previous}
+
+
+def _sentence(kind: str, cells: list[str]) -> Row:
+    """Empty if the receiver had no fix."""
+    if not cells[1] or (kind == "RMC" and cells[2] != "A") or (kind == "GGA" and cells[6] in ("", "0")):
+        return {}
+    fix: Row = {"time_s": 3600 * int(cells[1][:2]) + 60 * int(cells[1][2:4]) + float(cells[1][4:])}
+    if kind == "GST":
+        return fix | {"lat_std": cells[6], "lon_std": cells[7]}
+    start = 3 if kind == "RMC" else 2
+    for name, place in (("lat", start), ("lon", start + 2)):
+        degrees, minutes = divmod(float(cells[place]), 100)
+        fix[name] = (degrees + minutes / 60) * {"N": 1, "E": 1, "S": -1, "W": -1}[cells[place + 1]]
+    if kind == "RMC":
+        fix["course"] = cells[8]
+        fix["midnight"] = datetime.strptime(cells[9], "%d%m%y").replace(tzinfo=UTC).timestamp()
+    return fix
+
+
+def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """A point is a row, with its properties as columns. A line is a part, timed if it lists times."""
+
+    @functools.cache
+    def roles(name: str) -> set[str]:
+        return set(find_schema([name], settings).columns)
+
+    collection = read_collection(path, settings.encoding)
+    axes = ("lon", "lat") if collection.crs else ("x", "y")
+    parts = 0
+    for feature in collection.transformed(WGS84).features:
+        named = values.fields(feature.properties, "properties")
+        if values.class_name(str(named.get("class"))) in (*CLASSES, "centerline"):
+            raise CsmapError(f"{path} is a map, not tracks: give it as --truth or --base-map")
+        cells = {
+            name: value
+            for name, value in feature.properties.items()
+            if isinstance(value, str | int | float) and not roles(name) & {"x", "y", "lat", "lon"}
+        }
+        stamps = _vertex_times(named)
+        for shape in (shape for shape in feature.shapes if shape.geom_type != "Polygon"):
+            rows = [dict(zip(axes, point, strict=True)) for point in shapely.get_coordinates(shape).tolist()]
+            if shape.geom_type == "LineString":
+                parts += 1
+                cells = {name: value for name, value in cells.items() if not roles(name) & {"time", "date"}}
+                rows = [row | {"part_number": parts} | next(stamps, {}) for row in rows]
+            yield from (cells | row for row in rows)
+
+
+def _vertex_times(named: dict[str, Any]) -> Iterator[Row]:
+    """The times of a feature's vertices, which GPX and KML converters keep in a property."""
+    nested = named.get("coordinateproperties")
+    lists = (named | nested if isinstance(nested, dict) else named).items()
+    stamps = next(
+        (v for k, v in lists if k in ("coordtimes", "times", "timestamps") and isinstance(v, list)), []
+    )
+    return ({"timestamp": time} for item in stamps for time in (item if isinstance(item, list) else [item]))
+
+
+class LogFormat(NamedTuple):
+    title: str
+    signature: str  # a pattern to search the start of the file for
+    rows: Callable[[Path, FileSettings], Iterator[Row]]
+    roles: tuple[str, ...] = ()  # that it always has. Empty if only reading the file tells
+
+
+LOG_FORMATS = (
+    LogFormat("GPX", r"<(\w+:)?gpx[\s>]", _gpx, ("lat", "lon", "time")),
+    LogFormat("SUMO floating car data", r"<fcd-export[\s>]", _sumo, ("x", "y", "time", "bearing")),
+    LogFormat("GeoJSON", r'\A\{.*"(FeatureCollection|coordinates)"', _features),
+    LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features),
+    LogFormat("NMEA", r"\$\w\w(RMC|GGA),\d", _nmea, ("lat", "lon", "time", "bearing")),
+)

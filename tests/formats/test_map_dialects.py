@@ -1,0 +1,133 @@
+"""HD and SD maps as other tools write them."""
+
+import json
+
+import numpy as np
+import pytest
+import shapely
+
+from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.formats.geojson import write_map
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.hd_maps import read_hd_map, read_located_hd_map
+from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.geometry.polyline import length
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HERE = Georeference.from_origin(50, 8)
+LINE = np.array([[0.0, 0.0], [200.0, 0.0]])
+
+
+def tags(**pairs):
+    return "".join(f'<tag k="{key}" v="{value}"/>' for key, value in pairs.items())
+
+
+def way(number, points, **pairs):
+    """As Overpass writes a way, with the positions on its references."""
+    places = zip(points, HERE.to_lonlat(np.array(points, float)), strict=True)
+    nodes = "".join(f'<nd ref="{x}_{y}" lon="{lon}" lat="{lat}"/>' for (x, y), (lon, lat) in places)
+    return f'<way id="{number}">{nodes}{tags(**pairs)}</way>'
+
+
+def street(path, *subtypes):
+    """A two-way road with a bound in two pieces, and crossings as a closed way and as two side lines."""
+    elements = [
+        way(1, [(0, 0), (150, 0)], type="line_thin", Colour="White"),
+        way(2, [(0, -3.5), (70, -3.5)], type="curbstone"),
+        way(3, [(150, -3.5), (70, -3.5)], type="curbstone"),
+        way(4, [(0, 3.5), (150, 3.5)], type="curbstone"),
+        way(5, [(38, -3.5), (42, -3.5), (42, 3.5), (38, 3.5), (38, -3.5)], type="zebra"),
+        way(6, [(108, -3.5), (108, 3.5)], type="zebra_marking"),
+        way(7, [(112, 3.5), (112, -3.5)], type="zebra_marking"),
+    ]
+    for number, (subtype, right) in enumerate(zip(subtypes, ([2, 3], [4]), strict=True), 10):
+        roles = [("left", 1), *(("right", key) for key in right)]
+        members = "".join(f'<member type="way" role="{role}" ref="{key}"/>' for role, key in roles)
+        elements.append(
+            f'<relation id="{number}">{members}{tags(type="lanelet", subtype=subtype)}</relation>'
+        )
+    path.write_text(f"<osm>{''.join(elements)}</osm>")
+    return path
+
+
+def test_lanelet2_dialects(tmp_path):
+    found = read_hd_map(street(tmp_path / "m.osm", "main_road", "Road"), HERE)
+    ends = [line[[0, -1]] for line in found.curves("centerline")]
+    np.testing.assert_allclose(ends, [[(0, -1.75), (150, -1.75)], [(150, 1.75), (0, 1.75)]], atol=1e-6)
+    boxes = [shapely.LineString(ring).bounds for ring in found.curves("ped_crossing")]
+    np.testing.assert_allclose(boxes, [(38, -3.5, 42, 3.5), (108, -3.5, 112, 3.5)], atol=1e-6)
+    assert [len(found.curves(name)) for name in ("divider", "boundary")] == [1, 2]
+
+
+def test_unknown_lanelets_are_counted(tmp_path):
+    with pytest.warns(CsmapWarning, match=r"m\.osm: .*1 of subtype 'track'"):
+        assert len(read_hd_map(street(tmp_path / "m.osm", "road", "track")).curves("centerline")) == 1
+    with pytest.raises(CsmapError, match=r"2 of subtype 'track'.*subtype=road"):
+        read_hd_map(street(tmp_path / "m.osm", "track", "track"))
+
+
+def test_lanelet2_elements_keep_their_ids_and_tags(tmp_path):
+    found, georeference = read_located_hd_map(street(tmp_path / "m.osm", "road", "road"), by_element=True)
+    assert georeference.geographic
+    ids = [line.properties.get("osm_way") or line.properties["osm_relation"] for line in found.lines]
+    assert sorted(map(int, ids)) in ([1, 2, 3, 4, 5, side, 10, 11] for side in (6, 7))
+    assert found.lines[ids.index("1")].properties["osm_tags"] == {"type": "line_thin", "Colour": "White"}
+
+
+def geojson(path, *features, **members):
+    features = [
+        {"properties": properties, "geometry": {"type": "LineString", "coordinates": points.tolist()}}
+        for properties, points in features
+    ]
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features} | members))
+    return path
+
+
+@pytest.mark.parametrize("crs", [None, "OGC:CRS84", "EPSG:32632", "EPSG:3857"])
+def test_geojson_in_any_system_comes_in_ground_metres(tmp_path, crs):
+    points = Georeference(crs or "EPSG:4326").from_lonlat(HERE.to_lonlat(LINE))
+    named = {"crs": {"type": "name", "properties": {"name": crs}}} if crs else {}
+    path = geojson(tmp_path / "m.geojson", ({"class": "divider"}, points), **named)
+    assert length(read_hd_map(path).curves("divider")[0]) == pytest.approx(200, abs=0.1)
+    np.testing.assert_allclose(read_hd_map(path, HERE).curves("divider")[0], LINE, atol=1e-6)
+
+
+def test_metres_that_a_gis_labelled_as_wgs84_stay_metres(tmp_path):
+    path = geojson(tmp_path / "m.geojson", ({"class": "divider"}, LINE / 4), crs="OGC:CRS84")
+    np.testing.assert_array_equal(read_hd_map(path, HERE).curves("divider")[0], LINE / 4)
+
+
+def test_a_base_line_is_written_as_it_was_read(tmp_path):
+    properties = {"class": "divider", "source": "base", "confidence": 1.0, "drives": 0, "Colour": "yellow"}
+    geometry = {"type": "LineString", "coordinates": [[0.123456789, 1], [50, 1 / 3]]}
+    feature = {"type": "Feature", "id": 7, "properties": properties, "geometry": geometry}
+    (tmp_path / "a.geojson").write_text(json.dumps({"features": [feature]}))
+    write_map(tmp_path / "b.geojson", read_hd_map(tmp_path / "a.geojson"))
+    assert json.loads((tmp_path / "b.geojson").read_text())["features"] == [feature]
+
+
+def test_geopackage_layers_in_different_systems(tmp_path):
+    raw = pytest.importorskip("pyogrio.raw", reason="needs the gis extra")
+    for name, crs in (("divider", "EPSG:32632"), ("boundary", "EPSG:4326")):
+        line = shapely.to_wkb([shapely.LineString(Georeference(crs).from_lonlat(HERE.to_lonlat(LINE)))])
+        options = {"layer": name, "geometry_type": "LineString", "crs": crs}
+        raw.write(str(tmp_path / "m.gpkg"), line, [np.array([name], object)], ["class"], **options)
+    found = read_hd_map(tmp_path / "m.gpkg", HERE)
+    np.testing.assert_allclose([found.curves("divider"), found.curves("boundary")], [[LINE]] * 2, atol=1e-6)
+
+
+def test_an_sd_map_keeps_only_roads(tmp_path):
+    roads = [{}, {"name": "High St"}, {"highway": "primary", "railway": "tram"}, {"waterway": None}]
+    others = [
+        {"waterway": "river"},
+        {"tags": {"railway": "rail"}},
+        {"fclass": "footway"},
+        {"subtype": "rail"},
+    ]
+    lines = [LINE + row for row in range(8)]
+    path = geojson(tmp_path / "sd.geojson", *zip(roads + others, map(HERE.to_lonlat, lines), strict=True))
+    np.testing.assert_allclose(read_sd_map(path, HERE), lines[:4], atol=1e-6)
+    ways = way(1, LINE.tolist(), highway="residential") + way(2, lines[1].tolist(), waterway="river")
+    (tmp_path / "overpass.osm").write_text(f"<osm>{ways}</osm>")
+    np.testing.assert_allclose(read_sd_map(tmp_path / "overpass.osm", HERE), [LINE], atol=1e-6)
