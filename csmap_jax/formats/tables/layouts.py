@@ -17,6 +17,7 @@ class Layout:
     agent_codes: Mapping[str, str] = field(default_factory=dict)
     not_in_lanes: tuple[str, ...] = ()  # agent types to leave out, beyond the usual ones
     side_files: bool = False  # classes are in NN_tracksMeta.csv, and the frame rate in NN_recordingMeta.csv
+    mixed_traffic: bool = False  # it includes pedestrians and cycles
     tagged_rows: bool = False  # only lines that start like the header are rows
     providers: tuple[str, ...] = ()  # only rows from the first of these that occurs are used
 
@@ -31,7 +32,12 @@ LAYOUTS = (
         frame_rate=10.0,
         not_in_lanes=("unknown",),
     ),
-    Layout("inD, rounD, exiD or uniD", "recordingId trackId frame xCenter yCenter", side_files=True),
+    Layout(
+        "inD, rounD, exiD or uniD",
+        "recordingId trackId frame xCenter yCenter",
+        side_files=True,
+        mixed_traffic=True,
+    ),
     # x and y are the upper left corner of a box in the image, and y points down.
     Layout(
         "highD",

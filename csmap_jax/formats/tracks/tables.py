@@ -46,7 +46,7 @@ def read_track_table(
     table = read_table(file.path, settings)
     layout, facts = table.schema.layout, report_assumptions(table, skipped)
     recording = read_recording(file.path, settings) if layout.side_files else Recording()
-    if layout.side_files and recording.classes is None and "agent" not in table and "width" not in table:
+    if layout.mixed_traffic and recording.classes is None and "agent" not in table:
         skipped.note(
             "no tracksMeta file gives the classes, so pedestrians and cycles count as cars", file.path
         )
