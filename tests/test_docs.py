@@ -24,6 +24,7 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.records import CLASSES
+from experiments.benchmarks import browser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "csmap_jax/prior/shipped/MODEL_CARD.md"]
@@ -46,7 +47,7 @@ TINY_TRAINING = [
         "--config.data.validation_share=0",
     ),
 ]
-# What is added to a command that begins so, to make it take seconds.
+# Arguments added to the commands that start with these words, so that they take seconds.
 SHRUNK = {
     "csmap demo": [
         "--config.simulation.drives=2",
@@ -61,11 +62,19 @@ SHRUNK = {
     "python -m experiments.benchmarks.simulator": ["--frames=80", "--town=200"],
     "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val"],
 }
-# Commands that cannot be run here, and what does check them.
+# Commands that cannot run in a test, and what checks them instead.
 ELSEWHERE = {
     "python3 run.py": ".ci/run",
     "pip install git+https://github.com/google/trajax": "tests/topology/test_ilqr.py, once it is installed",
     "gcloud": "test_the_pod_launch_is_a_valid_command",
+}
+# Commands that need more than Python and the test extra: whether that is present, and what it is.
+OPTIONAL = {
+    "python -m experiments.benchmarks.lanes": (
+        importlib.util.find_spec("curvesimilarities"),
+        "needs the peers extra",
+    ),
+    "python -m experiments.benchmarks.report": (browser.AVAILABLE, browser.NEEDS),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
 
@@ -164,15 +173,19 @@ def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch
     shutil.copytree(template, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path / "home")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    skipped = []
     for language, block in blocks(page):
         if language == "python":
             exec(compile(block, page.name, "exec"), {})
             continue
         for words in commands(block):
-            if "benchmarks.lanes" in block and not importlib.util.find_spec("curvesimilarities"):
-                pytest.skip("its last command needs the peers extra")
-            if not " ".join(words).startswith(tuple(ELSEWHERE)):
+            line = " ".join(words)
+            if unmet := [why for start, (met, why) in OPTIONAL.items() if line.startswith(start) and not met]:
+                skipped.append(f"`{line}` {unmet[0]}")
+            elif not line.startswith(tuple(ELSEWHERE)):
                 run(shrunk(words), monkeypatch)
+    if skipped:
+        pytest.skip(f"the rest of the page ran, but {'; '.join(skipped)}")
 
 
 def test_the_pod_launch_is_a_valid_command():

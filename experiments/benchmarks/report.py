@@ -9,11 +9,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from tests.formats.test_report import Page, open_browser
 
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.report.page import write_report
+from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
 from experiments.benchmarks.figures import SHARED
 
 # Zooms in and out about a moving point, once a frame, and returns the frames' start times.
@@ -32,13 +32,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("area", type=Path, nargs="?", default=SHARED / "data/nuscenes/train/boston-west")
     area = parser.parse_args().area
+    if not AVAILABLE:
+        parser.error(f"this benchmark {NEEDS}")
     drives, truth = read_drives(area / "drives"), read_map(area / "truth.geojson")
     with tempfile.TemporaryDirectory() as folder, open_browser(Path(folder, "profile")) as browser:
         path = Path(folder, "report.html")
         write_report(path, truth, drives=drives, truth=truth)
         print(f"{sum(len(drive.scores) for drive in drives)} detections, {path.stat().st_size / 1e6:.1f} MB")
         start = time.perf_counter()
-        Page(browser, path).pixels()
+        OpenReport(browser, path).pixels()
         print(f"opened and drawn in {time.perf_counter() - start:.1f} s")
         median, slow = np.percentile(np.diff(browser.execute_async_script(GESTURE)), [50, 95])
         print(
