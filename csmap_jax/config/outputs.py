@@ -1,4 +1,4 @@
-"""Settings of which results are written."""
+"""Which optional result files are written."""
 
 from csmap_jax.config.schema import Section, setting
 
@@ -8,5 +8,5 @@ class OutputSettings(Section):
 
     report: bool = setting(True, "Write `report.html`.")
     raster: bool = setting(True, "Write `map.tif`.")
-    raster_cell: float = setting(0.3, "Its cell size, in metres.", within=(0.02, 100))
-    hrmapnet: str = setting("", "Path of an HRMapNet prior file to create, or to put this city's map into.")
+    raster_cell: float = setting(0.3, "The cell size of `map.tif`, in metres.", within=(0.02, 100))
+    hrmapnet: str = setting("", "Path of an HRMapNet prior file to create, or to add this city's map to.")

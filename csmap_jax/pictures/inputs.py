@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.pictures.maps import COLOURS
+from csmap_jax.pictures.style import COLOURS
 from csmap_jax.records import CLASSES, Drive, Track
 
 _MOST_CITIES = 8
-_MOST_CURVES = 10_000  # More would only darken the picture.
+_MOST_CURVES = 10_000  # More would hide each other.
 _MOST_OVERLAID = 400
 
 
@@ -49,6 +49,7 @@ def save_input_picture(
         axes.set_aspect("equal", adjustable="datalim")
         axes.autoscale()
         axes.ticklabel_format(useOffset=False, style="plain")
+        axes.locator_params(axis="x", nbins=5)
     if len(cities) > len(shown):
         figure.suptitle(f"The first {len(shown)} of {len(cities)} cities")
     keys = [Line2D([], [], color=COLOURS[name], label=name) for name in CLASSES if drives]

@@ -2,24 +2,28 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from csmap_jax.geometry.lanes import LaneGraph
+from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.records import CLASSES, Drive, VectorMap
+from csmap_jax.geometry.vectors import unit
+from csmap_jax.pictures.style import COLOURS, DASHED, frame_axes, support_weights
+from csmap_jax.records import CLASSES, Change, Drive, VectorMap
 
-COLOURS = {"ped_crossing": "#d62728", "divider": "#2a9d3a", "boundary": "#1f5fbf"}
-_MAX_DETECTIONS = 15_000  # more would only darken the picture
+_MAX_DETECTIONS = 15_000  # More would hide each other.
 _DISTRICT = 2_000.0  # metres: lines further apart than about this are not drawn in one view
 _PANEL_INCHES = 7.5
-_DASHED = (0, (2.5, 1.5))
+_SHORTEST_ARROWED_LANE = 8.0  # metres
+_ARROWHEAD = np.array([[2.4, 0.0], [-0.4, 0.9], [-0.4, -0.9]])  # metres ahead and to the left
 
 
 def save_map_picture(
@@ -29,51 +33,95 @@ def save_map_picture(
     drives: Sequence[Drive] = (),
     truth: VectorMap | None = None,
     all_detections: int = 0,
+    lanes: LaneGraph | None = None,
+    changes: Sequence[Change] = (),
 ) -> None:
-    """Draws the map, with generated lines dashed, and panels for the detections and truth if given."""
+    """Draws the map, with generated lines dashed, and a panel each for any detections, lanes and truth.
+
+    `all_detections` is their number in the whole input, if `drives` is a sample. An updated base map is
+    shown only where the drives went, with its `changes` over it.
+    """
     detections = _detections(drives)
-    anchors = [line.points for line in vector_map.lines] or [c for part in detections.values() for c in part]
+    seen = [curve for curves in detections.values() for curve in curves]
+    updated = any(line.source == "base" for line in vector_map.lines)
+    anchors = (seen if updated else []) or [line.points for line in vector_map.lines] or seen
     low, high, left_out = _view(anchors + [line.points for line in (truth.lines if truth else ())])
     width, height = high - low
-    panels = 1 + bool(drives) + (truth is not None)
+    panels = 1 + bool(drives) + (lanes is not None) + (truth is not None)
     inches = np.maximum(_PANEL_INCHES * np.array([width, height]) / max(width, height), 2.0)
     rows, columns = (panels, 1) if width > 1.5 * height else (1, panels)
-    figure = Figure(figsize=(max(columns * (inches[0] + 0.6), 6.0), rows * (inches[1] + 0.6) + 0.4))
+    if panels == 4 and max(width, height) <= 1.5 * min(width, height):
+        rows = columns = 2
+    across, up = max(columns * (inches[0] + 0.7), 7.0), rows * (inches[1] + 0.6) + 0.4
+    figure = Figure(figsize=(across, up))
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    figure.subplots_adjust(
+        0.65 / across, 0.65 / up, 1 - 0.15 / across, 1 - 0.35 / up, 0.7 / inches[0], 0.6 / inches[1]
+    )
     thickness = float(np.clip(350 / max(width, height), 0.45, 1.4))
 
     remaining = iter(grid)
+    keys = [Line2D([], [], color=COLOURS[name], label=name) for name in CLASSES]
     if drives:
         axes, sampled = next(remaining), sum(len(drive.classes) for drive in drives) < all_detections
-        axes.set_title(f"Detections of {len(drives)} drive{'s' * (len(drives) != 1)}{', a sample' * sampled}")
+        count = f"{len(drives)} drive{'s' * (len(drives) != 1)}"
+        axes.set_title(
+            f"Detections of {count}{', a sample' * sampled}", fontsize=min(12, 3.5 * inches[0] + 1)
+        )
         for name, curves in detections.items():
             axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=0.25))
     note = f" ({left_out} distant line{'s' * (left_out != 1)} not shown)" if left_out else ""
-    _draw(next(remaining), vector_map, "Map" + note, thickness)
+    _draw(axes := next(remaining), vector_map, "Map" + note, thickness)
+    if any(line.source == "generated" for line in vector_map.lines):
+        keys.append(Line2D([], [], color="grey", linestyle=DASHED, label="generated"))
+    for role, style in (("old", DASHED), ("new", "solid")) if changes else ():
+        curves = [points for change in changes if (points := getattr(change, role)) is not None]
+        axes.add_collection(LineCollection(curves, colors=COLOURS[role], lw=2 * thickness, ls=style))
+        keys.append(Line2D([], [], color=COLOURS[role], linestyle=style, label=f"{role} line"))
+    if lanes is not None:
+        _draw(axes := next(remaining), vector_map, "Lanes", thickness, opacity=0.35)
+        _draw_lanes(axes, lanes, thickness)
+        keys.append(Line2D([], [], color=COLOURS["centerline"], label="driven lane"))
+        keys.append(Line2D([], [], color=COLOURS["centerline"], linestyle=DASHED, label="inferred lane"))
     if truth is not None:
         _draw(next(remaining), truth, "Truth", thickness)
     for axes in grid:
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-        axes.ticklabel_format(useOffset=False, style="plain")
-        axes.xaxis.set_major_locator(MaxNLocator(5))
-        axes.tick_params(labelsize=7)
-
-    keys = [Line2D([], [], color=COLOURS[name], label=name) for name in CLASSES]
-    if any(line.source == "generated" for line in vector_map.lines):
-        keys.append(Line2D([], [], color="grey", linestyle=_DASHED, label="generated"))
-    figure.legend(handles=keys, loc="lower center", ncols=len(keys), frameon=False, fontsize=9)
-    across, up = figure.get_size_inches()
-    figure.subplots_adjust(0.6 / across, 0.65 / up, 1 - 0.15 / across, 1 - 0.35 / up, 0.1, 0.6 / inches[1])
+        frame_axes(axes, low, high)
+    size = min(9, 9 * across / (1.35 * len(keys)))
+    figure.legend(handles=keys, loc="lower center", ncols=len(keys), frameon=False, fontsize=size)
     figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 3})
 
 
-def _draw(axes: Axes, vector_map: VectorMap, title: str, thickness: float) -> None:
+def _draw(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:
     axes.set_title(title)
-    for source, style, alpha in (("generated", _DASHED, 0.6), ("observed", "solid", 1.0)):
-        lines = [line for line in vector_map.lines if line.source == source and line.class_name in COLOURS]
+    for source, style, alpha in (
+        ("base", "solid", 0.6),
+        ("generated", DASHED, 0.6),
+        ("observed", "solid", 1.0),
+    ):
+        lines = [line for line in vector_map.lines if line.source == source and line.class_name in CLASSES]
         if lines:
             curves, colours = [line.points for line in lines], [COLOURS[line.class_name] for line in lines]
-            axes.add_collection(LineCollection(curves, colors=colours, lw=thickness, ls=style, alpha=alpha))
+            axes.add_collection(
+                LineCollection(curves, colors=colours, lw=thickness, ls=style, alpha=alpha * opacity)
+            )
+
+
+def _draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
+    """Centerlines, wider with their support, and an arrowhead half way along each lane outside junctions."""
+    if not graph.lanes:
+        return
+    colour, curves = COLOURS["centerline"], [lane.centerline for lane in graph.lanes]
+    widths = 0.7 * thickness * support_weights([lane.support for lane in graph.lanes])
+    styles: list[Any] = [DASHED if lane.source == "inferred" else "solid" for lane in graph.lanes]
+    axes.add_collection(LineCollection(curves, colors=colour, lw=widths, linestyles=styles))
+    heads = []
+    for lane in graph.lanes:
+        if not lane.turn and (metres := length(lane.centerline)) > _SHORTEST_ARROWED_LANE:
+            tail, tip = interpolate(lane.centerline, metres / 2 + np.array([-1.0, 1.0]))
+            x, y = unit(tip - tail)
+            heads.append(tail + _ARROWHEAD @ np.array([[x, y], [-y, x]]))
+    axes.add_collection(PolyCollection(heads, facecolors=colour, edgecolors=colour, lw=0.5))
 
 
 def _detections(drives: Sequence[Drive]) -> dict[str, list[np.ndarray]]:

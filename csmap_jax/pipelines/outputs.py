@@ -1,10 +1,9 @@
-"""The one place that writes a result folder."""
+"""Writes result folders."""
 
 import json
-import os
-import shutil
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,115 +11,174 @@ import numpy as np
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
+from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.geotiff import write_geotiff
 from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
+from csmap_jax.formats.export.pose_corrections import holds_corrections, write_corrections
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
+from csmap_jax.geometry.polyline import length
 from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
-from csmap_jax.records import Drive, Track, VectorMap
+from csmap_jax.pipelines.result import Result
+from csmap_jax.records import PoseCorrections, Track, VectorMap
 from csmap_jax.report.page import write_report
 
-Shown = Callable[[str], tuple[Sequence[Drive], int]]  # by folder: drives to picture, and all detections
 SCORES_VERSION = 1
 _OTHER_STEM = {"map": "centerlines", "centerlines": "map"}
-_NEARBY = 200.0  # Metres between two results' bounding boxes, within which they show one place.
+_SHARED_FILES = ("lanelet2.osm", "map_projector_info.yaml", "report.html")
+_OPTIONAL_FILES = {
+    "map": ("map.wgs84.geojson", "map.tif", "lanes.geojson", "map.xodr", "changes.geojson", *_SHARED_FILES),
+    "centerlines": ("centerlines.wgs84.geojson", *_SHARED_FILES),
+}
+_NEARBY = 200.0  # metres between two results' bounding boxes, within which they show one place
 
 
-def write_results(
-    out: str | os.PathLike[str],
-    vector_map: VectorMap,
-    config: ConfigDict,
-    *,
-    stem: str = "map",
-    drives: Sequence[Drive] = (),
-    all_detections: int = 0,
-    tracks: Sequence[Track] = (),
-    truth: VectorMap | None = None,
-    georeference: Georeference | None = None,
-    geographic: bool = False,
-) -> None:
-    """Writes all of a command's files, or none. `stem` is "map" or "centerlines".
-
-    If the folder holds the other command's result for the same place, the report and `lanelet2.osm`
-    show both. With `geographic`, `<stem>.geojson` itself is in longitude and latitude.
-    `all_detections` is their number when `drives` is only a sample.
-    """
-    out, settings = Path(out), config.outputs
-    geographic = georeference is not None and (geographic or georeference.geographic)
-    both = _with_neighbour(vector_map, out / f"{_OTHER_STEM[stem]}.geojson", georeference)
-    with staged(out) as folder:
-        write_map(folder / f"{stem}.geojson", vector_map, georeference if geographic else None)
-        _write_config(folder, config)
-        if georeference is not None:
-            write_lanelet2(folder / "lanelet2.osm", both, georeference)
-            if not geographic:
-                write_map(folder / f"{stem}.wgs84.geojson", vector_map, georeference)
-        if stem == "map":
-            save_map_picture(
-                folder / "map.png", vector_map, drives=drives, truth=truth, all_detections=all_detections
-            )
-            if settings.raster:
-                write_geotiff(folder / "map.tif", vector_map, settings.raster_cell, georeference)
-        else:
-            save_lanes_picture(folder / "centerlines.png", vector_map, tracks)
-        if settings.report:
-            write_report(
-                folder / "report.html",
-                both,
-                drives=drives,
-                all_detections=all_detections,
-                tracks=tracks,
-                truth=truth,
-            )
-        optional = [f"{stem}.wgs84.geojson", f"{stem}.tif", "lanelet2.osm", "report.html"]
-        stale = [name for name in optional if (out / name).exists() and not (folder / name).exists()]
-    if stale:
-        warn(f"{out} still holds an earlier run's {', '.join(stale)}, which this run did not update")
-    if stem == "map" and settings.hrmapnet:
-        write_hrmapnet(settings.hrmapnet, vector_map)
-
-
-def write_maps(
+def write_run(
     out: Path,
-    maps: Mapping[str, VectorMap],
-    config: ConfigDict,
+    results: Mapping[str, Result],
+    settings: Settings,
     georeference: Georeference | None,
-    shown: Shown = lambda folder: ((), 0),
     progress: bool = False,
 ) -> None:
-    def write(folder: Path, name: str) -> None:
-        drives, total = shown(name)
-        write_results(
-            folder, maps[name], config, drives=drives, all_detections=total, georeference=georeference
-        )
-
-    if "" in maps:
-        write(out, "")
+    """Writes each result into the folder that its key names below `out`: all of them, or none."""
+    if "" in results:
+        write_results(out, results[""], settings, georeference=georeference)
         return
-    # One stage for all folders, so that a failure in the last leaves the first as it was.
     with staged(out) as stage:
-        for name in tqdm(maps, desc="writing", unit="map", disable=not progress, leave=False):
-            (stage / name).mkdir(parents=True, exist_ok=True)
-            # The report and the Lanelet2 file also show the lanes that the folder holds.
-            if (lanes := out / name / "centerlines.geojson").is_file():
-                shutil.copy2(lanes, stage / name)
-            write(stage / name, name)
+        for name in tqdm(results, desc="writing", unit="map", disable=not progress, leave=False):
+            write_results(stage / name, results[name], settings, georeference=georeference, home=out / name)
     if (out / "map.geojson").exists():
         warn(f"{out / 'map.geojson'} is from an earlier run: this run's maps are in the folders beside it")
 
 
-def shared_folder(out: str | os.PathLike[str] | None) -> str | os.PathLike[str]:
+def write_maps(out: Path, maps: Any, config: Any, georeference: Any, shown: Any, progress: bool) -> None:
+    results = {name: Result(one, shown(name)[0], detections=shown(name)[1]) for name, one in maps.items()}
+    write_run(out, results, Settings.of(config), georeference, progress)
+
+
+def write_results(
+    out: PathLike,
+    result: Result | VectorMap,
+    config: Settings | ConfigDict,
+    *,
+    stem: str = "map",
+    tracks: Sequence[Track] = (),
+    truth: VectorMap | None = None,
+    georeference: Georeference | None = None,
+    home: Path | None = None,
+) -> None:
+    """Writes all the files of one result, or none.
+
+    Args:
+        out: The folder to write into.
+        result: A run's result, or just its lines.
+        config: The run's settings, which are recorded in `config.json`.
+        stem: "map" or "centerlines", the command whose files these are. If the folder holds the other
+            command's result for the same place, the report and `lanelet2.osm` show both.
+        tracks: Tracks to draw, if `result` has none.
+        truth: A surveyed map to draw beside the result.
+        georeference: Places the metres on the Earth. If it is geographic, so are the files.
+        home: The folder in which the files will end up, if `out` is only a staging folder.
+    """
+    home, settings = home or Path(out), Settings.of(config)
+    result = result if isinstance(result, Result) else Result(result)
+    result = replace(result, tracks=result.tracks or tracks)
+    both = _with_neighbour(result.map, home / f"{_OTHER_STEM[stem]}.geojson", georeference)
+    degrees = georeference if georeference and georeference.geographic else None
+    changes = result.update.changes if result.update else ()
+    with staged(out) as folder:
+        _write_config(folder, settings)
+        write_map(folder / f"{stem}.geojson", result.map, degrees)
+        if georeference and not degrees:
+            write_map(folder / f"{stem}.wgs84.geojson", result.map, georeference)
+        if georeference:
+            write_lanelet2(folder / "lanelet2.osm", both, georeference)
+        if stem == "map":
+            _write_poses(folder, home, result.corrections, degrees)
+            save_map_picture(
+                folder / "map.png",
+                result.map,
+                drives=result.drives,
+                truth=truth,
+                all_detections=result.detections,
+                lanes=result.lanes,
+                changes=changes,
+            )
+            if settings.outputs.raster:
+                write_geotiff(folder / "map.tif", result.map, settings.outputs.raster_cell, georeference)
+        else:
+            save_lanes_picture(folder / "centerlines.png", result.map, result.tracks)
+        if settings.outputs.report:
+            write_report(
+                folder / "report.html",
+                both,
+                drives=result.drives,
+                given_drives=result.given_drives,
+                all_detections=result.detections,
+                paths=result.paths,
+                corrections=result.corrections,
+                tracks=result.tracks,
+                truth=truth,
+                lanes=result.lanes,
+                changes=changes,
+                summary=[*_overview(result), *result.summary],
+                warnings=result.warnings,
+                georeference=georeference,
+            )
+        optional = [*_OPTIONAL_FILES[stem], *([_poses_name(home)] if stem == "map" else [])]
+        stale = [name for name in optional if (home / name).exists() and not (folder / name).exists()]
+    if stale:
+        warn(f"{home} still holds an earlier run's {', '.join(stale)}, which this run did not update")
+    if stem == "map" and settings.outputs.hrmapnet:
+        write_hrmapnet(settings.outputs.hrmapnet, result.map)
+
+
+def _write_poses(
+    folder: Path, home: Path, corrections: Sequence[PoseCorrections], degrees: Georeference | None
+) -> None:
+    if corrections:
+        if (name := _poses_name(home)) != "poses.csv":
+            warn(f"{home / 'poses.csv'} was not written by csmap, so the corrected poses are in {name}")
+        write_corrections(folder / name, corrections, degrees)
+
+
+def _poses_name(home: Path) -> str:
+    """A user's table of poses is often called poses.csv too, and must not be replaced."""
+    taken = (home / "poses.csv").is_file() and not holds_corrections(home / "poses.csv")
+    return "poses.corrected.csv" if taken else "poses.csv"
+
+
+def _overview(result: Result) -> list[str]:
+    """The size of the input and of the result, for the report."""
+    inputs = {
+        "drive": result.drive_count,
+        "frame": result.frames,
+        "detection": result.detections,
+        "track": len(result.tracks),
+    }
+    metres: defaultdict[str, float] = defaultdict(float)
+    for line in result.map.lines:
+        metres[line.source] += length(line.points)
+    parts = {
+        "Input": [f"{count:,} {name}{'s' * (count != 1)}" for name, count in inputs.items() if count],
+        "Lines": [f"{total / 1000:.2f} km {source}" for source, total in metres.items()] or ["none"],
+    }
+    return [f"{title}: {', '.join(items)}" for title, items in parts.items() if items]
+
+
+def shared_folder(out: PathLike | None) -> PathLike:
     if out is None:
         raise CsmapError("a run on Beam needs a folder for its results, which its workers can write to")
     return out
 
 
 def by_city(cities: Sequence[str | None]) -> dict[str, str | None]:
-    """The cities by their folders. A single one needs none."""
+    """The cities by the names of their folders. A single city is written into the result folder itself."""
     return {"": cities[0]} if len(cities) == 1 else dict(sorted((city_folder(c), c) for c in cities))
 
 
@@ -128,20 +186,22 @@ def city_folder(city: str | None) -> str:
     return safe_name(city or "unnamed")
 
 
-def write_scores(out: str | os.PathLike[str], scores: dict[str, Any], config: ConfigDict) -> None:
-    """Writes `scores.json`. The settings go inside it too, as `config.json` may belong to the map scored."""
-    document = {"csmap_version": SCORES_VERSION, **scores, "evaluation": config.evaluation.to_dict()}
+def write_scores(out: PathLike, scores: dict[str, Any], config: Settings | ConfigDict) -> None:
+    """Writes `scores.json`. It holds its own settings, since `config.json` may belong to the map scored."""
+    settings = Settings.of(config)
+    document = {"csmap_version": SCORES_VERSION, **scores, "evaluation": asdict(settings.evaluation)}
     with staged(out) as folder:
         (folder / "scores.json").write_text(json.dumps(document, indent=2) + "\n", "utf-8")
         if not any(Path(out, f"{stem}.geojson").exists() for stem in _OTHER_STEM):
-            _write_config(folder, config)
+            _write_config(folder, settings)
 
 
-def _write_config(folder: Path, config: ConfigDict) -> None:
-    (folder / "config.json").write_text(config.to_json_best_effort(indent=2) + "\n", "utf-8")
+def _write_config(folder: Path, settings: Settings) -> None:
+    (folder / "config.json").write_text(settings.to_config().to_json_best_effort(indent=2) + "\n", "utf-8")
 
 
 def same_place(first: VectorMap, second: VectorMap) -> bool:
+    """Whether two maps are of one city, and lie close together."""
     if len({first.city, second.city} - {None}) > 1:
         return False
     if not first.lines or not second.lines:

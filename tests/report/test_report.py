@@ -1,27 +1,23 @@
 """The report in real Chromium, driven as a user would, and judged by its pixels and text."""
 
-import io
-import os
-import shutil
+from dataclasses import replace
 
 import numpy as np
+import pyproj
 import pytest
-from PIL import Image
-from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
-from selenium.webdriver.support.wait import WebDriverWait
 
-from csmap_jax.records import DEFAULT_RANGE, Drive, MapLine, Track, VectorMap
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.geometry.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records import DEFAULT_RANGE, Change, Drive, MapLine, Track, VectorMap
 from csmap_jax.report import page as report
+from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
 
 UTM = np.array([690_000.0, 5_335_000.0])
 AWKWARD = '</script><b id=bold>&amp; "Süd" /*data*/ <!--'
-FLAGS = (
-    "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-)
-CHROMIUM, DRIVER = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
 BLUE, GREEN = (31, 95, 191), (42, 157, 58)
+NEW, LANE = (255, 140, 38), (171, 71, 188)  # as they look on white
 
 
 def across(y):
@@ -42,46 +38,21 @@ def one_frame_drive(count=1):
     )
 
 
-def open_browser(profile):
-    """Headless, offline and silent on the network. The report's benchmark uses it too."""
-    options = webdriver.ChromeOptions()
-    options.binary_location = CHROMIUM
-    flags = [*FLAGS.split(), "disable-sync", "disable-dev-shm-usage", "window-size=1200,800"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND", f"user-data-dir={profile}"]
-    flags += ["no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    running = webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
-    running.set_network_conditions(offline=True, latency=0, throughput=0)
-    return running
-
-
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    if not (CHROMIUM and DRIVER):
-        pytest.skip("needs chromium and chromedriver on PATH (Debian: chromium, chromium-driver)")
+    if not AVAILABLE:
+        pytest.skip(NEEDS)
     with open_browser(tmp_path_factory.mktemp("profile")) as running:
         yield running
 
 
-class Page:
-    def __init__(self, browser, path):
-        self.browser = browser
-        browser.get(path.as_uri())
-
-    def __getitem__(self, name):
-        return self.browser.find_element("id", name)
-
-    def pixels(self):
-        WebDriverWait(self.browser, 60, 0.05).until(
-            lambda _: self["map"].get_attribute("aria-busy") == "false"
-        )
-        return np.asarray(Image.open(io.BytesIO(self.browser.get_screenshot_as_png())).convert("RGB"), int)
+class Page(OpenReport):
+    def between_panels(self):
+        return self.pixels()[:, 245:895]
 
     def extent(self, colour):
-        """Left, right and middle row of what is drawn in this colour beside the controls, or None."""
-        rows, columns = np.nonzero(np.abs(self.pixels()[:, 245:] - colour).max(axis=-1) < 40)
+        """Left, right and middle row of what is drawn in this colour between the panels, or None."""
+        rows, columns = np.nonzero(np.abs(self.between_panels() - colour).max(axis=-1) < 40)
         return np.array([columns.min() + 245, columns.max() + 245, rows.mean()]) if len(rows) else None
 
     def click(self, x, y):
@@ -106,7 +77,11 @@ def page(browser, tmp_path):
         VectorMap(lines, city=AWKWARD),
         drives=[one_frame_drive()],
         tracks=[Track(AWKWARD, across(25))],
+        paths=[Track("other", across(30))],
         truth=VectorMap((MapLine("divider", across(15)),)),
+        summary=["Aligned " + AWKWARD],
+        warnings=["Skipped " + AWKWARD],
+        georeference=Georeference.from_crs("EPSG:32632"),
     )
     yield Page(browser, tmp_path / "report.html")
     assert browser.get_log("browser") == []
@@ -140,13 +115,12 @@ def test_each_switch_removes_its_own_layer(page):
         "truth": 15,
         "generated": 20,
         "tracks": 25,
+        "paths": 30,
         "detections": 35,
         "centerlines": 40,
     }
     while heights:
-        ink = (page.pixels()[:, 245:] < 250).any(axis=(1, 2))
-        drawn = {y for y in range(10, 45, 5) if ink[round(row - y * scale) - 2 :][:5].any()}
-        assert drawn == set(heights.values())
+        assert inked_heights(page, row, scale) == set(heights.values())
         page[f"show-{heights.popitem()[0]}"].click()
     assert page.extent(BLUE) is None
 
@@ -167,16 +141,79 @@ def test_a_click_gives_details_and_names_stay_text(page):
     assert (
         details.items() >= {"class": "boundary", "confidence": "0.9", "drives": "7", AWKWARD: AWKWARD}.items()
     )
-    np.testing.assert_allclose(
-        [float(word) for word in page["position"].text.split()[1::3]], UTM + np.array([50, 0]), atol=0.3
-    )
+    words = page["position"].text.split()
+    x, y, lon, lat = (float(words[words.index(name) + 1]) for name in ("x", "y", "lon", "lat"))
+    np.testing.assert_allclose([x, y], UTM + np.array([50, 0]), atol=0.3)
+    np.testing.assert_allclose([lon, lat], pyproj.Proj("EPSG:32632")(x, y, inverse=True), atol=2e-6, rtol=0)
     for height in (25, 35):
         page.click(middle, row - height * scale)
         assert AWKWARD in page["details"].text
-    assert AWKWARD in page["title"].text
+    assert all(AWKWARD in page[name].text for name in ("title", "summary", "warnings"))
     assert page.browser.find_elements("id", "bold") == []
     page.click(middle, row - 5 * scale)
     assert not page["details"].is_displayed()
+
+
+def inked_heights(page, row, scale):
+    ink = (page.between_panels() < 250).any(axis=(1, 2))
+    return {y for y in range(10, 45, 5) if ink[round(row - y * scale) - 2 :][:5].any()}
+
+
+def test_classes_and_drives_have_switches(page):
+    row, scale = page.extent(BLUE)[2], page.pixels_per_metre()
+    page["drive-count"].click()
+    page["drive-0"].click()
+    assert inked_heights(page, row, scale) == {10, 15, 20, 25, 30, 40}
+    page["no-drives"].click()
+    page["class-divider"].click()
+    assert inked_heights(page, row, scale) == {20, 25, 40}
+    page["all-drives"].click()
+    assert inked_heights(page, row, scale) == {20, 25, 30, 35, 40}
+
+
+def test_detections_are_shown_before_and_after_alignment(browser, tmp_path):
+    drive = one_frame_drive()
+    given = replace(drive, poses=drive.poses - [0, 15, 0])
+    kerbs = VectorMap((MapLine("boundary", across(0)), MapLine("divider", across(40))))
+    report.write_report(tmp_path / "report.html", kerbs, drives=[drive], given_drives=[given])
+    page = Page(browser, tmp_path / "report.html")
+    row, scale = page.extent(BLUE)[2], page.pixels_per_metre()
+    assert inked_heights(page, row, scale) == {35, 40}
+    page["as-given"].click()
+    assert inked_heights(page, row, scale) == {20, 40}
+
+
+def test_lanes_are_wider_with_their_support_and_point_their_way(browser, tmp_path):
+    side = Bound(0, across(0), "boundary")
+    lanes = [Lane(across(y), side, side, source="driven", support=count) for y, count in ((0, 1), (30, 50))]
+    report.write_report(tmp_path / "report.html", VectorMap(), lanes=LaneGraph(tuple(lanes)))
+    page = Page(browser, tmp_path / "report.html")
+    ink = (255 - page.between_panels()[..., 1]) / (255 - LANE[1])
+    busy, quiet = (half.sum(axis=0) for half in np.array_split(ink, 2))
+    assert np.median(busy) > 2 * np.median(quiet) > 0
+    base = np.flatnonzero(busy > 2 * np.median(busy))[0]
+    assert busy[base + 4] > busy[base - 4] + 1  # The arrowhead tapers to the east.
+
+
+def test_changes_are_listed_by_confidence_and_a_click_shows_one(browser, tmp_path):
+    old, new = (UTM + np.array([[40.0, y], [60.0, y]]) for y in (30, 33))
+    changes = [
+        Change("added", "boundary", None, across(900), 0.6, ("b",), 0, 5),
+        Change("moved", "divider", old, new, 0.9, (AWKWARD,), 1.7e9, 1.7e9, withheld="it bounds a lanelet"),
+    ]
+    report.write_report(tmp_path / "report.html", VectorMap(), drives=[one_frame_drive()], changes=changes)
+    page = Page(browser, tmp_path / "report.html")
+    rows = page["change-list"].find_elements("tag name", "button")
+    assert [row.text.split()[0] for row in rows] == ["moved", "added"]
+    page["show-detections"].click()
+    rows[0].click()
+    assert all(text in page["details"].text for text in (AWKWARD, "it bounds a lanelet", "2023-11-14"))
+    page["map"].send_keys(Keys.ESCAPE)
+    (left, right, row), scale = page.extent(NEW), page.pixels_per_metre()
+    assert right - left == pytest.approx(20 * scale, abs=4)
+    assert right - left > 200
+    assert inked_heights(page, row + 33 * scale, scale) == {30, 35}
+    assert browser.get_log("browser") == []
 
 
 def test_a_stray_line_does_not_shrink_the_view(browser, tmp_path):

@@ -1,0 +1,44 @@
+"""`poses.csv`: every frame's corrected pose, and the correction that alignment made."""
+
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from csmap_jax.formats.georeference import Georeference
+from csmap_jax.geometry.poses import wrap
+from csmap_jax.records import PoseCorrections
+
+_LAST_COLUMNS = ("yaw", "dx", "dy", "dyaw", "used")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_corrections(
+    path: Path, corrections: Iterable[PoseCorrections], georeference: Georeference | None = None
+) -> None:
+    """A row for each frame. With a `georeference`, positions are in degrees and yaw is from true east."""
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        rows = csv.writer(file)
+        rows.writerow(["drive", "time", *(("lon", "lat") if georeference else ("x", "y")), *_LAST_COLUMNS])
+        for one in corrections:
+            poses = one.poses + one.shifts
+            if georeference and len(poses):
+                poses[:, :2] = georeference.to_lonlat(poses[:, :2])
+                poses[:, 2] -= georeference.east_angle(poses[:, :2])
+            columns = (
+                one.times,
+                *poses[:, :2].T.round(9 if georeference else 3),
+                wrap(poses[:, 2]).round(6),
+                *one.shifts[:, :2].T.round(3),
+                one.shifts[:, 2].round(6),
+                one.used.astype(int),
+            )
+            name = "'" * one.drive.startswith(_FORMULA_STARTS) + one.drive  # A spreadsheet would run it.
+            rows.writerows([name, *row] for row in zip(*map(np.ndarray.tolist, columns), strict=True))
+
+
+def holds_corrections(path: Path) -> bool:
+    """Whether `write_corrections` wrote this file, as opposed to a user's own table of the same name."""
+    with path.open("rb") as file:
+        return file.readline(200).rstrip().endswith(",".join(_LAST_COLUMNS).encode())
