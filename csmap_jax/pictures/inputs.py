@@ -1,31 +1,40 @@
 """A picture of input as it was read, to check axes, poses and classes by eye."""
 
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Rectangle
 
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.pictures.style import COLOURS
 from csmap_jax.records import CLASSES, Drive, Track
 
 _MOST_CITIES = 8
+_MOST_VIEWS = 4
 _MOST_CURVES = 10_000  # More would hide each other.
 _MOST_OVERLAID = 400
 
 
 def save_input_picture(
-    path: str | os.PathLike[str], drives: Sequence[Drive], tracks: Mapping[str | None, Sequence[Track]]
+    path: str | os.PathLike[str],
+    drives: Sequence[Drive],
+    tracks: Mapping[str | None, Sequence[Track]],
+    views: Mapping[str, tuple[shapely.Polygon, Sequence[Drive]]] | None = None,
 ) -> None:
-    """A panel for each city, with detections over the routes, and one as seen from the vehicle."""
+    """A panel for each city, with detections over the routes, and one for each kind of detector.
+
+    `views` maps the description of a view to its outline in the vehicle's axes, and its drives.
+    """
+    kinds = list((views or {}).items())[:_MOST_VIEWS]
     cities = sorted({drive.city for drive in drives} | set(tracks), key=lambda city: city or "")
     shown = cities[:_MOST_CITIES]
-    count = len(shown) + bool(drives)
+    count = len(shown) + len(kinds)
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = Figure(figsize=(7 * columns, 7 * rows), layout="constrained")
@@ -38,13 +47,12 @@ def save_input_picture(
         axes.plot(*np.array([route[0] for route in routes]).T, "k.", markersize=4)
         axes.set_title((city or "World")[:60], parse_math=False)
         axes.set(xlabel="x (m)", ylabel="y (m)")
-    if drives:
-        axes = panels[-1]
-        _detections(axes, drives, _MOST_OVERLAID, in_world=False)
-        xmin, xmax, ymin, ymax = drives[0].ranges[0]
-        axes.add_patch(Rectangle((xmin, ymin), xmax - xmin, ymax - ymin, fill=False, ls="--", color="grey"))
+    for (description, (outline, members)), axes in zip(kinds, panels[len(shown) :], strict=True):
+        _detections(axes, members, _MOST_OVERLAID, in_world=False)
+        axes.plot(*shapely.get_coordinates(outline).T, ls="--", color="grey")
         axes.arrow(0, 0, 3, 0, width=0.4, color="black", zorder=3)
-        axes.set(title="From the vehicle, with the range", xlabel="ahead (m)", ylabel="left (m)")
+        title = textwrap.fill(f"View of {len(members)} drive(s): {description}", 65)
+        axes.set(title=title, xlabel="ahead (m)", ylabel="left (m)")
     for axes in panels:
         axes.set_aspect("equal", adjustable="datalim")
         axes.autoscale()
