@@ -56,8 +56,8 @@ class _Network:
     def _add_slip_road(self, street: Street, side: int) -> None:
         """Adds a lane on one side of `street`, which peels off at its end: an exit (-1) or an entry (1)."""
         rng, profile = self.rng, street.profile
-        lanes = {"forward": profile.forward + (side < 0), "backward": profile.backward + (side > 0)}
-        street = with_profile(self.plan, street, replace(profile, **lanes), -side)
+        wider = replace(profile, forward=profile.forward + (side < 0), backward=profile.backward + (side > 0))
+        street = with_profile(self.plan, street, wider, -side)
         offset = side * (street.profile.half_width - profile.shoulder - profile.lane_width / 2)
         radius, turn = rng.uniform(30, 110), rng.uniform(0.8, 1.5)
         curvature = np.r_[np.full(25, 1 / 170), np.full(int(radius * turn), 1 / radius), np.zeros(30)]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -113,7 +112,7 @@ def _draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
         return
     colour, curves = COLOURS["centerline"], [lane.centerline for lane in graph.lanes]
     widths = 0.7 * thickness * support_weights([lane.support for lane in graph.lanes])
-    styles: list[Any] = [DASHED if lane.source == "inferred" else "solid" for lane in graph.lanes]
+    styles = [DASHED if lane.source == "inferred" else "solid" for lane in graph.lanes]
     axes.add_collection(LineCollection(curves, colors=colour, lw=widths, linestyles=styles))
     heads = []
     for lane in graph.lanes:

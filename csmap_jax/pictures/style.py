@@ -1,6 +1,7 @@
 """Colours, widths and axes that the pictures and the report share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,7 @@ COLOURS = {
     "old": "#444444",  # the two lines of a change
     "new": "#ff7f0e",
 }
-DASHED = (0, (2.5, 1.5))
+DASHED: Any = (0, (2.5, 1.5))
 _LABEL_POINTS = 7
 _WEIGHTS = (0.6, 2.2)  # of the least and the most supported line
 
@@ -36,7 +37,7 @@ def frame_axes(axes: Axes, low: Float[np.ndarray, "2"], high: Float[np.ndarray, 
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.tick_params(labelsize=_LABEL_POINTS)
-    width, height = axes.get_window_extent().size * 72 / axes.figure.dpi
+    width, height = np.array(axes.get_window_extent().size) * 72 / axes.figure.dpi
     points_per_metre = min(width / (high[0] - low[0]), height / (high[1] - low[1]))
     digits = max(len(f"{x:.0f}") for x in (low[0], high[0]))
     label_sizes = _LABEL_POINTS * np.array([0.7 * digits + 1.5, 2.5])

@@ -40,7 +40,9 @@ def from_opendrive(root: Element) -> VectorMap:
     """
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
-    lanes, walks, total = [], [], 0.0
+    lanes: list[Lane] = []
+    walks: list[shapely.Geometry] = []
+    total = 0.0
     for element in root.iterfind("road"):
         try:
             total += abs(number(element, "length"))
