@@ -118,7 +118,7 @@ def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm
         layers["tarmac"].append(lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
 
     if profile.median:
-        # A nose stops short of the junction; at an unbroken one the two halves overlap instead.
+        # The median's rounded end stops before a junction, unless the median continues through it.
         nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
         if stop - start > sum(nose) + 2:
             spine = street.line(start + nose[0], stop - nose[1], profile.inner_edge + profile.median / 2)
@@ -139,7 +139,7 @@ def _road(surfaces: list[shapely.Geometry], islands: list[shapely.Geometry]) -> 
 
 
 def _between_kerbs(crossing: shapely.Polygon, blocks: shapely.STRtree) -> shapely.Polygon:
-    """The crossing cut back to the outer kerbs. It carries on over a median."""
+    """The crossing, clipped to the outer kerbs but not to a median."""
     for block in blocks.geometries[blocks.query(crossing, "intersects")]:
         crossing = crossing.difference(block)
     parts = [part for part in shapely.get_parts(crossing) if part.area > 6]

@@ -91,7 +91,7 @@ def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.
     parts.append(shapely.MultiPolygon(mouths).convex_hull)
     if junction.roundabout_radius:
         parts.append(shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius))
-    # The kerb gives way wherever a turning lane would cut the corner.
+    # The surface is widened wherever a turning lane would come too close to the kerb.
     surface, clearance = shapely.union_all(parts), 2.0 if len(arms) == 2 else 1.3
     paths = np.array([shapely.LineString(lane) for lane in lanes], object)
     tight = shapely.dwithin(paths, surface.boundary, clearance)

@@ -92,7 +92,7 @@ class Junction:
     kerb_radius: float
     crossing_chance: float = 0.0
     roundabout_radius: float = 0.0  # Of the outer kerb; zero for an ordinary junction.
-    unbroken: bool = False  # The main road's paint and median carry on past the side street.
+    unbroken: bool = False  # The main road's dividers and median continue past the side street.
     ring_lanes: int = 1
     taper: float = 0.0  # If set, no streets meet here: the cross-section changes over twice this length.
     reach: float = 42.0  # Metres of each arm that are kept clear of side streets.

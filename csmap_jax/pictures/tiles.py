@@ -13,7 +13,7 @@ def tile_sheet(
     columns: int = 4,
     shade: Float[np.ndarray, "n H W"] | None = None,
 ) -> UInt8[np.ndarray, "rows columns 3"]:
-    """The tiles side by side with x to the right. `shade` is laid under them in grey."""
+    """An RGB image of tiles in a grid, with x to the right. `shade`, from 0 to 1, greys the background."""
     paper = np.full((*tiles.shape[:3], 3), 255.0) - (
         0 if shade is None else 90 * np.asarray(shade)[..., None]
     )

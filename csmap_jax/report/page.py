@@ -102,7 +102,7 @@ def write_report(
     anchors = [line.points[0] for line in vector_map.lines] or [one.xy[0] for one in (*paths, *tracks)]
     data = {
         "version": VERSION,
-        "unit": layers.RESOLUTION,
+        "resolution": layers.RESOLUTION,
         "colours": COLOURS,
         "city": vector_map.city,
         "drives": list(numbers),

@@ -10,7 +10,7 @@ function decode([name, confidence, steps, details, extras]) {
   const at = [0, 0];
   steps.forEach((step, i) => {
     const axis = i % 2;
-    xy[i] = (at[axis] += step) * data.unit;
+    xy[i] = (at[axis] += step) * data.resolution;
     box[axis] = Math.min(box[axis], xy[i]);
     box[axis + 2] = Math.max(box[axis + 2], xy[i]);
   });
