@@ -1,4 +1,4 @@
-"""No accelerator is needed to lower a program for one, or to see that a loop leaves the host alone."""
+"""Checks that need no accelerator: programs lower for one, and loops make no host transfers."""
 
 import importlib
 import pkgutil
@@ -10,14 +10,16 @@ import numpy as np
 import pytest
 
 import csmap_jax
-from csmap_jax.config import resolve_config
+from csmap_jax.config import load_settings
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.evaluation import prior_metrics
+from csmap_jax.generative import submap
 from csmap_jax.generative.graph_solver import solve_graph
 from csmap_jax.generative.mapping import generative_map
 from csmap_jax.generative.scene import observe_scene
+from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry import cdtw, gnc
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
@@ -67,7 +69,7 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
         jitted = jax.jit(getattr(landmarks, name), static_argnames=static)
         monkeypatch.setattr(landmarks, f"_{name}", spy(jitted, programs.setdefault(id(jitted), name)))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
-    generative_map([drive], prior, resolve_config({"generative": QUICK}))
+    generative_map([drive], prior, load_settings({"generative": QUICK}))
     csmap_jax.lanes(simulate_tracks(generate_junction(102, "tee"), 0, 20, fault_share=0))
     cdtw.cdtw(curve, curve)
     cdtw.align(curve, curve)
@@ -83,10 +85,8 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
     "changes", [{"optimiser": {"method": "guidance", "guidance_steps": 2}}, {"sampler.remat": True}]
 )
 def test_the_other_recipes_lower_too(changes, random_prior, drive):
-    from csmap_jax.generative import submap
-
-    prior, config = random_prior(), resolve_config({"generative": QUICK | changes})
-    solver = submap.Solver.create(prior, config.generative)
+    prior, config = random_prior(), load_settings({"generative": QUICK | changes})
+    solver = Solver.create(prior, config.generative)
     problem = observe_scene([drive], prior.spec, config).problem(np.zeros(3), 0, config.generative)
     problem = jax.tree.map(lambda leaf: leaf[None], problem)
     state = (solver, *jax.eval_shape(submap.begin, solver, problem), problem.observations)
@@ -104,7 +104,7 @@ def test_more_iterations_of_latent_optimisation_transfer_nothing_more(random_pri
 
         return call
 
-    configs = [resolve_config({"generative": QUICK | {"optimiser.iterations": count}}) for count in (1, 5)]
+    configs = [load_settings({"generative": QUICK | {"optimiser.iterations": count}}) for count in (1, 5)]
     scene, poses = observe_scene([drive], prior.spec, configs[0]), np.array([[0.0, 0, 0], [20, 0, 0]])
     problems = [scene.problem(pose, number, configs[0].generative) for number, pose in enumerate(poses)]
     for name in ("device_put", "device_get"):
@@ -113,8 +113,7 @@ def test_more_iterations_of_latent_optimisation_transfer_nothing_more(random_pri
         counts.append(Counter())
         with jax.transfer_guard("disallow"):
             solve_graph(prior, poses, problems, config.generative)
-    # The four further step sizes are sent once, not once for each submap.
-    assert counts[1] - counts[0] == Counter(device_put=4)
+    assert counts[0]["device_put"] > 0 and counts[1] == counts[0]
 
 
 def test_training_lowers_and_its_loop_makes_no_implicit_transfer(tmp_path, monkeypatch):

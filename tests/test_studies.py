@@ -12,6 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.pipelines.scoring import eval as evaluate
+from experiments.launch import define_flags, parse_flags
 from experiments.studies import lanes, methods
 from experiments.studies.__main__ import STUDIES, main
 
@@ -20,7 +21,7 @@ CONFIG = Path(__file__).parents[1] / "configs" / "studies.py"
 
 
 def launch(name, workdir, *flags):
-    main([f"--config={CONFIG}:{name},tiny", f"--workdir={workdir}", *flags])
+    main(["studies", f"--config={CONFIG}:{name},tiny", f"--workdir={workdir}", *flags])
     with (workdir / "table.csv").open() as file:
         return list(csv.DictReader(file))
 
@@ -54,3 +55,18 @@ def test_a_users_area_scores_as_the_command_does_and_other_settings_are_run_agai
     assert json.loads((tmp_path / "run" / "config.json").read_text())["methods"] == ["vector"]
     with pytest.raises(CsmapError, match=r"no area with truth\.geojson and tracks/"):
         launch("nms", tmp_path / "run", flags[0])
+
+
+def test_flags_override_the_config_file_and_mistakes_are_named(tmp_path):
+    argv = ["studies", f"--config={CONFIG}:nms,tiny", "--config.tiles=5", "--config.sweep.bases=(4,8)"]
+    argv += ["--config.areas=boston-east,tee", "--config.csmap.generative.conditioned=false"]
+    flags = define_flags(argv)
+    assert parse_flags(flags, argv, "") == []
+    config = flags.config
+    assert (config.study, config.tiles, config.sweep.bases) == ("nms", 5, (4, 8))
+    assert config.areas == ("boston-east", "tee") and not config.csmap.generative.conditioned
+    for mistake, named in (("--config.tile=5", "tile"), ("--config.tiles=many", "many")):
+        with pytest.raises(SystemExit, match=named):
+            launch("nms", tmp_path, mistake)
+    with pytest.raises(SystemExit, match="usage"):
+        main(["studies"])

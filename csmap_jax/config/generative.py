@@ -2,8 +2,6 @@
 
 from typing import Any, Literal
 
-from ml_collections import ConfigDict
-
 from csmap_jax.config.schema import BadSetting, Section, setting
 
 
@@ -12,7 +10,7 @@ class SubmapSettings(Section):
 
     spacing: float = setting(40.0, "Metres between submaps along a road.", within=(3, 1000))
     longest_link: float = setting(
-        130.0, "Frames further apart (m) are not taken to share a road.", within=(0, 1000)
+        130.0, "Metres between frames beyond which no road is assumed to join them.", within=(0, 1000)
     )
     overhang: float = setting(30.0, "Metres that submaps continue past the end of a drive.", within=(0, 1000))
     sd_reach: float = setting(
@@ -24,7 +22,7 @@ class LikelihoodSettings(Section):
     """The observation factor."""
 
     target: Literal["vector", "counts"] = setting(
-        "vector", "The vector map, or the paper's binarised counts under its reliability mask."
+        "vector", "The target raster: the vector map, or the paper's binarised counts and reliability mask."
     )
     empty_weight: float = setting(
         0.2, "Weight of seen cells where the vector map has no line.", within=(0, 1)
@@ -61,12 +59,14 @@ class OptimiserSettings(Section):
     basis_seed: int = setting(0, "Seed of the Gaussian basis.", within=(0, 2**63))
     unit_anchor: bool = setting(True, "Scale the starting latent to a Gaussian's norm.")
     iterations: int = setting(
-        0, "Steps for each submap in sequential propagation, before the joint ones.", within=(0, 1e6)
+        0, "Steps for each submap in sequential propagation. 0 skips propagation.", within=(0, 1e6)
     )
     step_size: float = setting(0.03, "RMS change of the latent in the first step.", within=(0, 10))
-    momentum: float = setting(0.5, "Momentum of the normalised gradient.", within=(0, 0.999))
-    l2_weight: float = setting(0.01, "Weight of the `l2` penalty.")
-    guidance_steps: int = setting(25, "Denoising steps of classifier guidance.")
+    momentum: float = setting(
+        0.5, "Momentum of the normalised gradient. The paper has none.", within=(0, 0.999)
+    )
+    l2_weight: float = setting(0.01, "Weight of the `l2` penalty.", within=(0, 1e6))
+    guidance_steps: int = setting(25, "Denoising steps of classifier guidance.", within=(1, 1e6))
     guidance_scale: float = setting(0.3, "RMS of the guidance, as a share of the remaining noise.")
 
 
@@ -90,7 +90,7 @@ class StartSettings(Section):
         0.6, "Starts below this share of the best likelihood are discarded.", within=(0, 1)
     )
     temperature: float = setting(
-        1.0, "Of the softmax that blends the starts. 0 keeps only the best.", within=(0, 1e6)
+        1.0, "Temperature of the softmax that blends the starts. 0 keeps only the best.", within=(0, 1e6)
     )
 
 
@@ -125,7 +125,7 @@ class TracingSettings(Section):
     furthest_guess: float = setting(
         40.0, "Furthest that generated lines lie from seen ground, in metres.", within=(0, 1e6)
     )
-    observed_only: bool = setting(False, "Leave generated lines out.")
+    observed_only: bool = setting(False, "Leave generated lines out of the map.")
 
     def check(self) -> None:
         for name in ("surveyed_threshold", "thin_threshold"):
@@ -155,6 +155,7 @@ class GenerativeSettings(Section):
 
 
 def paper() -> dict[str, Any]:
+    """The changes that `--config paper` makes. `docs/generative-mapping.md` gives the reason for each."""
     return {
         "generative": {
             "conditioned": False,
@@ -163,8 +164,9 @@ def paper() -> dict[str, Any]:
             "optimiser.unit_anchor": False,
             "optimiser.iterations": 60,
             "optimiser.step_size": 0.05,
-            "starts.selection": "posterior",
+            "optimiser.momentum": 0.0,
             "starts": {
+                "selection": "posterior",
                 "count": 1,
                 "perturbation": 0.3,
                 "mirrored": False,
@@ -179,7 +181,3 @@ def paper() -> dict[str, Any]:
             },
         }
     }
-
-
-def check(config: ConfigDict) -> None:
-    GenerativeSettings.of(config.generative, "generative.")

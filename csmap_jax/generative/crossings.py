@@ -1,4 +1,4 @@
-"""Generated crossings. They are always closed outlines: a few loose edges are no crossing."""
+"""Fits closed quadrilaterals to the pedestrian crossings in the prior's raster."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -13,20 +13,21 @@ from csmap_jax.geometry.vectors import unit
 
 Gain = Callable[[Float[np.ndarray, "*batch 2"]], Float[np.ndarray, "*batch"]]
 Unseen = Callable[[Float[np.ndarray, "*batch 2"]], Bool[np.ndarray, "*batch"]]
-_STEP = 0.5
+_STEP = 0.5  # metres, as are the lengths below unless they say otherwise
 _EXTENSIONS = np.arange(_STEP, 20.0, _STEP)
 _SHORTEST_EXTENSION = 1.5
 _AT_THE_EDGE = 2.5  # metres from a side to unseen ground, within which the view cut the crossing off
-_ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # about a seed
+_ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # search window
 _ANGLES = np.radians(np.arange(0, 180, 6))
 _WIDTHS = range(5, 11)  # in steps
 _SHORTEST, _LENGTHS = 12, 33  # in steps, and how many longer ones are tried
-_LEAST_GAIN = 1.5  # over an outline's steps
-_SAME_LINE = 0.9
+_LEAST_GAIN = 1.5  # summed over an outline's steps
+_SAME_LINE = 0.9  # ridges this near an existing crossing belong to it
+_MOST_OVERLAP = 0.2  # share of a new crossing that an existing one may cover
 
 
 def new_crossings(seeds: Points, observed: Sequence[Points], gain: Gain, unseen: Unseen) -> Iterator[Points]:
-    """The rest of each observed crossing that the view cut off, then whole ones about the `seeds`.
+    """Outlines that complete observed crossings cut off by the view, then new ones near the `seeds`.
 
     `gain` is the raster's strength less the threshold for drawing a line. Seeds come strongest first.
     """
@@ -34,7 +35,8 @@ def new_crossings(seeds: Points, observed: Sequence[Points], gain: Gain, unseen:
 
     def is_free(area: shapely.Polygon) -> bool:
         return (
-            shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0) < 0.2 * area.area
+            shapely.area(shapely.intersection(np.array(taken, object), area)).max(initial=0)
+            < _MOST_OVERLAP * area.area
         )
 
     for area in (area for ring in observed for area in _continuations(ring, gain, unseen)):
@@ -53,7 +55,7 @@ def new_crossings(seeds: Points, observed: Sequence[Points], gain: Gain, unseen:
 
 
 def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely.Polygon]:
-    """Pushes a quadrilateral's cut side outward, as far as gives its new outline the greatest gain."""
+    """Extends each side that borders unseen ground, by the distance that maximises the outline's gain."""
     for side in range(4) if len(ring) == 5 else ():
         before, *ends, after = np.roll(ring[:4], 1 - side, axis=0)
         outward = unit(ends[0] - before + ends[1] - after)
@@ -69,7 +71,7 @@ def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely
 
 
 def _best_rectangle(seed: np.ndarray, gain: Gain, drawn: shapely.Geometry) -> shapely.Polygon | None:
-    """The outline of greatest gain near `seed`. The starts place a crossing too loosely to leave a ridge."""
+    """The rectangle of greatest gain near `seed`. Blended crossings are too blurred for ridge tracing."""
     grid = rotate(np.stack(np.meshgrid(_ALONG, _ACROSS, indexing="ij"), -1), _ANGLES[:, None, None]) + seed
     gains = gain(grid)
     gains = np.where(shapely.contains_xy(drawn, grid[..., 0], grid[..., 1]), np.minimum(gains, 0), gains)

@@ -1,56 +1,98 @@
-"""Consistency between overlapping submaps, through differentiable warps."""
+"""The whole factor graph (Eq. 15) as a pure function of every submap's latents, pose and observations.
 
+All submaps are in memory at once. `graph_solver.solve_graph` takes the same steps a chunk at a time.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax.scipy.ndimage import map_coordinates
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from csmap_jax.generative.likelihood import Factor, Tile, masked_error
-from csmap_jax.geometry.raster import cell_centres
-
-
-class Neighbours(NamedTuple):
-    """The submaps that overlap one submap, padded to a fixed number with weight 0."""
-
-    tiles: Float[Array, "neighbours H W classes"]
-    poses: Float[Array, "neighbours 3"]  # of the submap, in each neighbour's frame
-    weights: Float[Array, "neighbours"]
+from csmap_jax.generative.consistency import edge_error, pose_in
+from csmap_jax.generative.likelihood import Factor, masked_error
+from csmap_jax.generative.multistart import blend, mirror
+from csmap_jax.generative.optimise import Generator, Search, apply_gradient, step_sizes
+from csmap_jax.prior.dit import Condition
 
 
-def warp(tile: Tile, pose: Float[Array, "3"], cell: float) -> Factor:
-    """`tile` as seen from a submap at `pose` in its frame, weighted 1 where the two overlap."""
-    height, width, _ = tile.shape
-    x, y = jnp.moveaxis(jnp.asarray(cell_centres((height, width), 1.0), jnp.float32), -1, 0)
-    cos, sin = jnp.cos(pose[2]), jnp.sin(pose[2])
-    rows = cos * x - sin * y + pose[0] / cell + (height - 1) / 2
-    columns = sin * x + cos * y + pose[1] / cell + (width - 1) / 2
-    inside = (rows > -0.01) & (rows < height - 0.99) & (columns > -0.01) & (columns < width - 0.99)
-    sample = jax.vmap(lambda layer: map_coordinates(layer, [rows, columns], order=1, mode="nearest"), -1, -1)
-    return Factor(sample(tile), jnp.broadcast_to(inside[..., None], tile.shape).astype(tile.dtype))
+class FactorGraph(NamedTuple):
+    """The data of the problem. Its unknowns are a `Search` with leading axes (submaps, starts)."""
+
+    poses: Float[Array, "submaps 3"]  # metres from a nearby origin, and radians
+    observations: Factor  # with a leading axis of submaps; weight 0 where nothing was observed
+    edges: Int[Array, "edges 2"]  # each overlapping pair, once
+    edge_weights: Float[Array, "edges"]  # 0 marks padding
+    start_weights: Float[Array, "submaps starts"]  # each row sums to 1
+    conditions: Condition = Condition()  # with leading axes (submaps, starts, 1)
+    mirrors: Int[Array, "starts"] | None = None  # indices into `multistart.MIRRORS`
 
 
-def invert_pose(pose: Float[Array, "3"]) -> Float[Array, "3"]:
-    cos, sin = jnp.cos(pose[2]), jnp.sin(pose[2])
-    return -jnp.stack([cos * pose[0] + sin * pose[1], cos * pose[1] - sin * pose[0], pose[2]])
+def consistency_cost(
+    tiles: Float[Array, "submaps H W classes"], graph: FactorGraph, cell: float
+) -> Float[Array, ""]:
+    """The weighted sum of r_cons over all edges, for rasters whose cells are `cell` metres wide."""
+    chex.assert_shape(graph.poses, (len(tiles), 3))
+    chex.assert_shape(graph.edges, (len(graph.edge_weights), 2))
+    first, second = graph.edges.T
+    tiles, poses = jnp.asarray(tiles), jnp.asarray(graph.poses)
+    relative = jax.vmap(pose_in)(poses[first], poses[second])
+    errors = jax.vmap(partial(edge_error, cell=cell))(tiles[first], tiles[second], relative)
+    return jnp.sum(graph.edge_weights * errors)
 
 
-def consistency_factor(neighbours: Neighbours, cell: float) -> Factor:
-    """The pull of fixed neighbours on a submap, as one factor."""
-    warped = jax.vmap(warp, (0, 0, None))(neighbours.tiles, neighbours.poses, cell)
-    weights = warped.weight * neighbours.weights[:, None, None, None]
-    total = weights.sum(axis=0)
-    return Factor((weights * warped.target).sum(axis=0) / jnp.where(total > 0, total, 1), total)
+def graph_loss(generator: Generator, searches: Search, graph: FactorGraph) -> Float[Array, ""]:
+    """The objective of Eq. 15: the observation factors of all submaps plus the consistency factors.
+
+    With several starts, a submap's observation factor is the weighted mean over its starts, and its edges
+    act on their weighted mean raster. The gradient in the poses holds the set of overlapping cells fixed.
+
+    Args:
+        generator: Turns one start's variables into a raster.
+        searches: Every start's variables, with leading axes (submaps, starts).
+        graph: The poses, observations, edges and weights.
+    """
+    weights, parameterisation = graph.start_weights, generator.parameterisation
+    chex.assert_shape(searches.variables, (*weights.shape, None))
+    mirrors = jnp.zeros(weights.shape[1], int) if graph.mirrors is None else graph.mirrors
+
+    def start(search: Search, condition: Condition, flip: Array, observed: Factor) -> tuple[Array, Array]:
+        variables = parameterisation.project(search.variables)
+        tile = mirror(generator(search._replace(variables=variables), condition), flip)
+        chex.assert_equal_shape([tile, *observed])
+        return tile, masked_error(tile, observed) + parameterisation.penalty(variables)
+
+    over_submaps = jax.vmap(jax.vmap(start, (0, 0, 0, None)), (0, 0, None, 0))
+    tiles, errors = over_submaps(searches, graph.conditions, mirrors, graph.observations)
+    consistency = consistency_cost(jax.vmap(blend)(weights, tiles), graph, generator.prior.spec.tile.cell)
+    return jnp.sum(weights * jnp.where(weights > 0, errors, 0)) + consistency
 
 
-def edge_error(tile: Tile, other: Tile, pose: Float[Array, "3"], cell: float) -> Float[Array, ""]:
-    """The paper's r_cons, averaged over both directions so that it does not depend on the order."""
-    there = masked_error(tile, warp(other, pose, cell))
-    return (there + masked_error(other, warp(tile, invert_pose(pose), cell))) / 2
+def optimise_graph(
+    generator: Generator,
+    searches: Search,
+    graph: FactorGraph,
+    *,
+    iterations: int,
+    step_size: Array | float = 0.1,
+    momentum: Array | float = 0.5,
+) -> tuple[Search, Float[Array, "iterations"]]:
+    """Joint refinement: projected gradient descent on `graph_loss`, differentiable in every float input.
 
+    The keywords are those of `optimise.optimise`, and each start's gradient is normalised separately.
 
-def consistency_error(tile: Tile, neighbours: Neighbours, cell: float) -> Float[Array, ""]:
-    """Every term of the graph's consistency cost that involves this submap."""
-    errors = jax.vmap(edge_error, (None, 0, 0, None))(tile, neighbours.tiles, neighbours.poses, cell)
-    return jnp.sum(neighbours.weights * errors)
+    Returns:
+        The searches after the last step, and the loss before each step.
+    """
+
+    def step(searches: Search, size: Array) -> tuple[Search, Array]:
+        loss, gradient = jax.value_and_grad(
+            lambda variables: graph_loss(generator, searches._replace(variables=variables), graph)
+        )(searches.variables)
+        update = partial(apply_gradient, generator.parameterisation, step_size=size, momentum=momentum)
+        return jax.vmap(jax.vmap(update))(searches, gradient), loss
+
+    sizes = step_size * jnp.asarray(step_sizes(1.0, iterations))
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), searches, sizes)

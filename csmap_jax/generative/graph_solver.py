@@ -1,192 +1,133 @@
-"""Solves all submaps of an area: sequential propagation, then joint refinement, a chunk at a time.
+"""Solves the factor graph of an area in chunks, so that device memory does not grow with the area.
 
-Between chunks the state lives on the host, so device memory does not depend on the area.
+A joint step equals one of `factor_graph.optimise_graph`. The chain rule splits it in two passes: the
+gradient of the consistency cost in each submap's raster, then each submap's backward pass on its own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
+from csmap_jax.config.generative import GenerativeSettings
 from csmap_jax.errors import warn
 from csmap_jax.generative import submap
-from csmap_jax.generative.factor_graph import Neighbours
-from csmap_jax.generative.optimise import Search, step_sizes
-from csmap_jax.generative.placement import Poses, overlapping_pairs
-from csmap_jax.generative.submap import Estimate, Problem, Solver
+from csmap_jax.generative.chunks import map_chunks, replicate, stack
+from csmap_jax.generative.consistency import Neighbours
+from csmap_jax.generative.factor_graph import FactorGraph
+from csmap_jax.generative.optimise import Generator, Search, step_sizes
+from csmap_jax.generative.placement import MOST_NEIGHBOURS, Poses, neighbour_lists, propagation_waves
+from csmap_jax.generative.solver import Estimate, Problem, Solver, State
 from csmap_jax.geometry.poses import relative_pose
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 
-_NEIGHBOURS = 6  # edges that a submap keeps, those of greatest overlap
-_JOINT_STEP_SHARE = 0.5  # refinement starts near a solution, so its steps are shorter
+JOINT_STEP_SHARE = 0.5  # of `optimiser.step_size`, since refinement starts near a solution
 
 
-@dataclass
-class Solution:
-    """One entry for each submap, as NumPy arrays."""
+class SolvedGraph(NamedTuple):
+    """The results by submap index, as NumPy arrays. Searches and conditions have an axis of starts."""
 
     poses: Poses
     estimates: dict[int, Estimate]
     searches: dict[int, Search]
     conditions: dict[int, Condition]
-    disagreement: list[float]  # the consistency cost after propagation and after each joint iteration
+    disagreement: list[float]  # the consistency cost before the joint steps, and after each
 
 
 def solve_graph(
-    prior: Prior, poses: Poses, problems: Sequence[Problem], settings: ConfigDict, *, progress: bool = False
-) -> Solution:
-    graph = _Graph(prior, poses, problems, settings)
-    joint_iterations = 0 if graph.solver.guided else settings.graph.joint_iterations
-    joint_sizes = graph.on_device(
-        step_sizes(settings.optimiser.step_size * _JOINT_STEP_SHARE, joint_iterations)
-    )
-    with tqdm(
-        total=len(poses) * (1 + len(joint_sizes)),
-        desc="submaps",
-        disable=None if progress else True,
-        leave=False,
-    ) as bar:
-        for wave in propagation_waves(graph.neighbours, [bool(problem.view.any()) for problem in problems]):
-            graph.run(graph.propagate, wave, bar)
-        graph.measure()
-        for size in joint_sizes:
-            graph.run(partial(graph.refine, size=size), range(len(poses)), bar)
-            graph.measure()
-    if failed := sum(not estimate.weights.any() for estimate in graph.solution.estimates.values()):
-        warn(f"{failed} of {len(poses)} submaps became non-finite in optimisation, and keep the vector map")
-    return graph.solution
+    prior: Prior,
+    poses: Poses,
+    problems: Sequence[Problem],
+    settings: GenerativeSettings | ConfigDict,
+    *,
+    progress: bool = False,
+) -> SolvedGraph:
+    """Initialises every submap, with sequential propagation if it is enabled, then refines all (Eq. 15).
 
-
-def propagation_waves(neighbours: Sequence[Sequence[int]], observed: Sequence[bool]) -> list[list[int]]:
-    """Groups that can be solved together, since no two members overlap.
-
-    A submap without observations waits for a neighbour, as it has nothing else to go on.
+    Args:
+        prior: The map prior.
+        poses: Each submap's x and y in metres, and yaw in radians.
+        problems: Each submap's observations, in its own frame.
+        settings: The `generative` section.
+        progress: Show a progress bar on a terminal.
     """
-    waves: list[list[int]] = []
-    done: set[int] = set()
-    waiting = list(range(len(observed)))
-    while waiting:
-        ready = [i for i in waiting if observed[i]] or [
-            i for i in waiting if done.intersection(neighbours[i])
-        ]
-        wave: set[int] = set()
-        for index in ready or waiting:
-            if wave.isdisjoint(neighbours[index]):
-                wave.add(index)
-        waves.append(sorted(wave))
-        done |= wave
-        waiting = [index for index in waiting if index not in wave]
-    return waves
+    settings = GenerativeSettings.of(settings, "generative.")
+    solver, everyone = replicate(Solver.create(prior, settings)), range(len(poses))
+    adjacent = neighbour_lists(poses, prior.spec.tile.size)
+    joint_iterations = 0 if solver.guided else settings.graph.joint_iterations
+    steps = len(poses) * (1 + joint_iterations)
 
-
-class _Graph:
-    def __init__(self, prior: Prior, poses: Poses, problems: Sequence[Problem], settings: ConfigDict):
-        mesh = Mesh(np.array(jax.local_devices()), "submaps")
-        self.solver = jax.device_put(Solver.create(prior, settings), NamedSharding(mesh, PartitionSpec()))
-        self.sharding = NamedSharding(mesh, PartitionSpec("submaps"))
-        self.chunk_size = settings.submaps_at_once * mesh.size
-        self.problems, self.settings = problems, settings
-        self.solution = Solution(poses, {}, {}, {}, [])
-        iterations = 0 if self.solver.guided else settings.optimiser.iterations
-        self.sizes = self.on_device(step_sizes(settings.optimiser.step_size, iterations))
-        self.slopes: dict[int, np.ndarray] = {}
-        self.neighbours: list[list[int]] = [[] for _ in poses]
-        for first, second in overlapping_pairs(poses, prior.spec.tile.size):
-            if max(len(self.neighbours[first]), len(self.neighbours[second])) < _NEIGHBOURS:
-                self.neighbours[first].append(second)
-                self.neighbours[second].append(first)
-
-    def run(
-        self,
-        stage: Callable[[list[int]], tuple[Estimate, Search, Condition]],
-        indices: Sequence[int],
-        bar: tqdm,
-    ) -> None:
-        solution = self.solution
-        for chunk in self._chunks(indices):
-            estimates, searches, conditions = stage(chunk)
-            solution.estimates.update(self._scatter(chunk, estimates))
-            solution.searches.update(self._scatter(chunk, searches))
-            solution.conditions.update(self._scatter(chunk, conditions))
-            bar.update(len(set(chunk)))
-
-    def propagate(self, chunk: list[int]) -> tuple[Estimate, Search, Condition]:
-        solver = self.solver
-        problem = self._gather(chunk, self.problems.__getitem__)
-        searches, condition = submap.begin(solver, problem)
-        factor = problem.observations
-        if self.sizes or solver.guided:
-            factor = submap.propagated_factor(solver, problem, self._gather(chunk, self._solved_neighbours))
-        if self.sizes:
-            level = self._gather(chunk, lambda index: np.zeros_like(self.problems[index].initial))
-            for size in self.sizes:
-                searches = submap.advance(solver, searches, condition, factor, level, size)
-        latents, tiles = submap.generate(solver, searches, condition, factor)
-        weights = submap.weigh(solver, problem, condition, latents, tiles)
-        copy = submap.autoencode(solver, problem)
-        return submap.summarise(solver, problem, tiles, weights, copy), searches, condition
-
-    def measure(self) -> None:
-        """The consistency cost, and its gradient in every submap's map."""
-        errors: dict[int, np.ndarray] = {}
-        for chunk in self._chunks(range(len(self.problems))):
-            tiles = self._gather(chunk, lambda index: self.solution.estimates[index].tile)
-            error, slope = submap.consistency_slope(
-                self.solver, tiles, self._gather(chunk, self._solved_neighbours)
-            )
-            errors.update(self._scatter(chunk, error))
-            self.slopes.update(self._scatter(chunk, slope))
-        self.solution.disagreement.append(float(sum(errors.values())) / 2)
-
-    def refine(self, chunk: list[int], size: jax.Array) -> tuple[Estimate, Search, Condition]:
-        """These submaps' part of one gradient step on the whole graph, taken at the last `measure`."""
-        solver, solution = self.solver, self.solution
-        problem = self._gather(chunk, self.problems.__getitem__)
-        searches, condition, slope = (
-            self._gather(chunk, store.__getitem__)
-            for store in (solution.searches, solution.conditions, self.slopes)
+    def run(program: Any, arguments_of: Callable, indices: Sequence[int] = everyone, **options: Any) -> dict:
+        return map_chunks(
+            partial(program, solver), arguments_of, indices, settings.submaps_at_once, **options
         )
-        searches = submap.advance(solver, searches, condition, problem.observations, slope, size)
-        _, tiles = submap.generate(solver, searches, condition, problem.observations)
-        weights = self._gather(chunk, lambda index: solution.estimates[index].weights)
-        copy = self._gather(chunk, lambda index: solution.estimates[index].copy)
-        return submap.summarise(solver, problem, tiles, weights, copy), searches, condition
 
-    def _solved_neighbours(self, index: int) -> Neighbours:
-        poses, estimates = self.solution.poses, self.solution.estimates
-        tiles = np.zeros((_NEIGHBOURS, *self.problems[index].initial.shape), np.float32)
-        relative, weights = np.zeros((_NEIGHBOURS, 3), np.float32), np.zeros(_NEIGHBOURS, np.float32)
-        for slot, other in enumerate(self.neighbours[index]):
-            if other in estimates and estimates[other].weights.any():
-                tiles[slot], relative[slot] = estimates[other].tile, relative_pose(poses[index], poses[other])
-                weights[slot] = self.settings.graph.consistency_weight
+    def neighbours(states: Mapping[int, State], index: int) -> Neighbours:
+        solved = [other for other in adjacent[index] if other in states and not states[other].failed]
+        used = [] if index in states and states[index].failed else solved
+        tiles = np.zeros((MOST_NEIGHBOURS, *problems[index].initial.shape), np.float32)
+        relative, weights = np.zeros((MOST_NEIGHBOURS, 3), np.float32), np.zeros(MOST_NEIGHBOURS, np.float32)
+        for slot, other in enumerate(used):
+            tiles[slot], weights[slot] = states[other].estimate.tile, settings.graph.consistency_weight
+            relative[slot] = relative_pose(poses[index], poses[other])
         return Neighbours(tiles, relative, weights)  # type: ignore[arg-type]
 
-    def _chunks(self, indices: Sequence[int]) -> Iterator[list[int]]:
-        """Padded by repeating a submap, so that one compiled shape serves all."""
-        for start in range(0, len(indices), self.chunk_size):
-            chunk = list(indices[start : start + self.chunk_size])
-            yield chunk + chunk[-1:] * (self.chunk_size - len(chunk))
+    def initialised(states: Mapping[int, State], wave: Sequence[int]) -> dict[int, State]:
+        def arguments(index: int) -> tuple:
+            return problems[index], neighbours(states, index) if solver.propagates else None
 
-    def _gather(self, chunk: list[int], value_of: Callable[[int], Any]) -> Any:
-        return jax.device_put(
-            jax.tree.map(lambda *leaves: np.stack(leaves), *map(value_of, chunk)), self.sharding
-        )
+        return run(submap.initialise, arguments, wave, on_done=bar.update)
 
-    def on_device(self, sizes: np.ndarray) -> list[jax.Array]:
-        """Each step size, for a whole chunk. They are sent once, so that an iteration transfers nothing."""
-        return [jax.device_put(np.full(self.chunk_size, size), self.sharding) for size in sizes]
+    def per_submap(program: Any, states: Mapping[int, State]) -> dict:
+        return run(program, lambda index: (states[index].estimate.tile, neighbours(states, index)))
 
-    @staticmethod
-    def _scatter(chunk: list[int], values: Any) -> dict[int, Any]:
-        on_host = jax.device_get(values)
-        return {
-            index: jax.tree.map(lambda leaf, row=row: leaf[row], on_host) for row, index in enumerate(chunk)
-        }  # type: ignore[misc]
+    def refined(states: Mapping[int, State], size: np.float32) -> tuple[dict[int, State], list[float]]:
+        found = per_submap(submap.consistency_slope, states)
+        moved = run(submap.refine, lambda i: (problems[i], states[i], found[i][1], size), on_done=bar.update)
+        return moved, [cost for cost, _ in found.values()]
+
+    states: dict[int, State] = {}
+    costs = []
+    observed = [bool(problem.view.any()) for problem in problems]
+    with tqdm(total=steps, desc="submaps", disable=None if progress else True, leave=False) as bar:
+        for wave in propagation_waves(adjacent, observed) if solver.propagates else [list(everyone)]:
+            states |= initialised(states, wave)
+        for size in step_sizes(settings.optimiser.step_size * JOINT_STEP_SHARE, joint_iterations):
+            states, before = refined(states, size)
+            costs.append(before)
+    costs.append(list(per_submap(submap.consistency, states).values()))
+    if failed := sum(state.failed for state in states.values()):
+        warn(f"{failed} of {len(poses)} submaps became non-finite in optimisation, and keep the vector map")
+    return SolvedGraph(
+        poses,
+        estimates={index: states[index].estimate for index in everyone},
+        searches={index: states[index].searches for index in everyone},
+        conditions={index: states[index].conditions for index in everyone},
+        disagreement=[float(sum(each)) / 2 for each in costs],  # Both ends count an edge.
+    )
+
+
+def as_factor_graph(
+    prior: Prior, solved: SolvedGraph, problems: Sequence[Problem], settings: GenerativeSettings | ConfigDict
+) -> tuple[Generator, Search, FactorGraph]:
+    """A result of `solve_graph` as the arguments of `graph_loss` and `optimise_graph`."""
+    settings = GenerativeSettings.of(settings, "generative.")
+    solver, adjacent = Solver.create(prior, settings), neighbour_lists(solved.poses, prior.spec.tile.size)
+    edges = np.array([(i, j) for i, others in enumerate(adjacent) for j in others if i < j], int).reshape(
+        -1, 2
+    )
+    weights = stack([estimate.weights for estimate in solved.estimates.values()])
+    graph = FactorGraph(
+        poses=relative_pose(solved.poses, solved.poses[0]).astype(np.float32),  # type: ignore[arg-type]
+        observations=stack([problem.observations for problem in problems]),
+        edges=edges,  # type: ignore[arg-type]
+        edge_weights=weights.any(axis=1)[edges].all(axis=1) * np.float32(settings.graph.consistency_weight),
+        start_weights=weights,
+        conditions=stack(list(solved.conditions.values())),
+        mirrors=solver.mirrors,  # type: ignore[arg-type]
+    )
+    return solver.generator, stack(list(solved.searches.values())), graph

@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array
 
 from csmap_jax.generative.optimise import Objective
-from csmap_jax.generative.parameterisations import Latent, unit
+from csmap_jax.generative.parameterisations import Latent, normalise
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
@@ -19,7 +19,15 @@ def guided_latent(
     objective: Objective,
     scale: Array | float,
 ) -> Latent:
-    """The guidance adapts: its RMS is `scale` times the noise that is left, whatever the gradient's size."""
+    """The clean latent x_0, sampled with a gradient step on `objective` at each denoising step.
+
+    Args:
+        prior, sampler: The map prior, and the sampler whose steps are guided.
+        noise: The latent x_T.
+        condition: What the denoiser is given, with a batch axis of one.
+        objective: The negative log-likelihood of a raster.
+        scale: The RMS of each correction, as a share of the remaining noise. Gradients are normalised.
+    """
     predict = prior.clean_predictor(condition)
 
     def steered(noisy: Array, timestep: Array) -> Array:
@@ -29,6 +37,6 @@ def guided_latent(
 
         gradient, clean = jax.grad(loss, has_aux=True)(noisy)
         _, spread = signal_and_spread(prior.spec.schedule, timestep, noisy)
-        return clean - scale * spread * unit(gradient) * gradient.size**0.5
+        return clean - scale * spread * normalise(gradient) * gradient.size**0.5
 
     return sampler(steered, noise[None])[0]

@@ -1,4 +1,4 @@
-"""The observation likelihood: a masked squared error against a target map."""
+"""The observation likelihood: a masked squared error against a target raster (Eq. 11)."""
 
 from typing import NamedTuple
 
@@ -9,19 +9,19 @@ Tile = Float[Array, "H W classes"]
 
 
 class Factor(NamedTuple):
-    """Pulls a map toward `target` wherever `weight` is above zero."""
+    """A target raster, and the weight of each cell's squared error (the paper's mask)."""
 
     target: Tile
     weight: Tile
 
 
 def masked_error(tile: Tile, factor: Factor) -> Float[Array, ""]:
-    """The paper's L_mask, divided by the number of cells."""
+    """L_mask (Eq. 11) of `tile` against the factor's target, as a mean over cells and classes."""
     return jnp.mean(factor.weight * (tile - factor.target) ** 2)
 
 
 def masked_iou(tile: Tile, factor: Factor) -> Float[Array, ""]:
-    """Of the binarised maps, under the weights. 1 where both are empty."""
+    """The weighted IoU of `tile` and the target, both thresholded at 0.5. It is 1 if both are empty."""
     found, wanted = tile > 0.5, factor.target > 0.5
     return (jnp.sum(factor.weight * (found & wanted)) + 1e-6) / (
         jnp.sum(factor.weight * (found | wanted)) + 1e-6
@@ -31,7 +31,13 @@ def masked_iou(tile: Tile, factor: Factor) -> Float[Array, ""]:
 def factor_from_counts(
     counts: Float[ArrayLike, "H W classes+1"], foreground: float, background_percentile: float
 ) -> Factor:
-    """The binarised target and reliability mask. The last channel counts the frames that saw each cell."""
+    """The paper's binarised target and reliability mask (Eq. 11).
+
+    Args:
+        counts: Each cell's detections by class, then the number of frames that saw it.
+        foreground: The share of those frames above which a class is present (tau_fg).
+        background_percentile: An empty cell is reliable if its frame count reaches this percentile (0-100).
+    """
     counts = jnp.asarray(counts)
     total = counts[..., -1:]
     target = counts[..., :-1] > foreground * jnp.maximum(total, 1e-6)
@@ -41,7 +47,7 @@ def factor_from_counts(
 
 
 def combine(first: Factor, second: Factor) -> Factor:
-    """The one factor whose error is the sum of theirs, up to a constant."""
+    """A factor whose error equals the sum of the two factors' errors, up to a constant."""
     weight = first.weight + second.weight
     pull = first.weight * first.target + second.weight * second.target
     return Factor(pull / jnp.where(weight > 0, weight, 1), weight)

@@ -1,4 +1,4 @@
-"""Drives in, map out: the vector map, repaired and completed under the prior."""
+"""Generative mapping from drives to lines: the vector map, corrected and completed by the prior."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from ml_collections import ConfigDict
 
-from csmap_jax.config.generative import check
+from csmap_jax.config import Settings
+from csmap_jax.config.generative import GenerativeSettings, TracingSettings
 from csmap_jax.errors import CsmapError
-from csmap_jax.generative.graph_solver import Solution, solve_graph
+from csmap_jax.generative.graph_solver import SolvedGraph, solve_graph
 from csmap_jax.generative.mosaic import blend_tiles
 from csmap_jax.generative.scene import Scene, observe_scene
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
@@ -18,14 +19,14 @@ from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import CLASSES, Drive, Region, VectorMap
 from csmap_jax.vector.sparse_grid import SparseGrid
 
-_SURVEYED = 5  # frames
+_SURVEYED = 5  # frames on a typical line, from which `surveyed_threshold` applies
 _COARSEST_CELL = 1.5  # metres; beyond it, neighbouring lanes' lines run together
 
 
 def generative_map(
     drives: Iterable[Drive],
     prior: Prior,
-    config: ConfigDict,
+    config: Settings | ConfigDict,
     *,
     sd_map: Sequence[Points] = (),
     region: Region | None = None,
@@ -33,15 +34,23 @@ def generative_map(
 ) -> VectorMap:
     """The map of one city's drives, or of one region of it.
 
-    `config` is the whole config, and `sd_map` the roads' middle lines.
+    Args:
+        drives: The detections and poses. They are iterated more than once.
+        prior: The map prior.
+        config: All settings. The sections `vector`, `grid` and `generative` are used.
+        sd_map: The roads' middle lines, in the drives' metres.
+        region: Map only this region and its halo.
+        progress: Show progress bars.
     """
-    check(config)
+    config = Settings.of(config)
     check_prior(prior.spec)
     scene = observe_scene(drives, prior.spec, config, sd_map=sd_map, region=region, progress=progress)
-    return trace_map(solve_submaps(scene, prior, config, progress=progress), scene, config)
+    solved = solve_submaps(scene, prior, config.generative, progress=progress)
+    return trace_map(solved, scene, config.generative.tracing)
 
 
 def check_prior(spec: PriorSpec) -> None:
+    """Refuses a prior whose rasters cannot be traced into the map's classes."""
     tile = spec.tile
     if sorted(tile.classes) != sorted(CLASSES) or tile.filled:
         filled = f" (filled: {', '.join(tile.filled)})" if tile.filled else ""
@@ -56,31 +65,33 @@ def check_prior(spec: PriorSpec) -> None:
         )
 
 
-def solve_submaps(scene: Scene, prior: Prior, config: ConfigDict, *, progress: bool = False) -> Solution:
+def solve_submaps(
+    scene: Scene, prior: Prior, settings: GenerativeSettings, *, progress: bool = False
+) -> SolvedGraph:
     """Places the submaps and optimises their latents."""
-    poses = scene.submap_poses(config.generative.submaps)
+    poses = scene.submap_poses(settings.submaps)
     if not len(poses):
-        return Solution(poses, {}, {}, {}, [])
-    problems = [scene.problem(pose, number, config.generative) for number, pose in enumerate(poses)]
-    return solve_graph(prior, poses, problems, config.generative, progress=progress)
+        return SolvedGraph(poses, {}, {}, {}, [])
+    problems = [scene.problem(pose, number, settings) for number, pose in enumerate(poses)]
+    return solve_graph(prior, poses, problems, settings, progress=progress)
 
 
-def trace_map(solution: Solution, scene: Scene, config: ConfigDict) -> VectorMap:
+def trace_map(solved: SolvedGraph, scene: Scene, settings: TracingSettings) -> VectorMap:
     """Blends the solved submaps and turns them into lines."""
-    settings, tile = config.generative.tracing, scene.spec.tile
-    observed, evidence = scene.observed, scene.evidence
-    if not solution.estimates:
+    tile, observed, evidence = scene.spec.tile, scene.observed, scene.evidence
+    if not solved.estimates:
         return observed
-    estimates = [solution.estimates[index] for index in range(len(solution.poses))]
-    stacked = [np.concatenate(estimate[:3], axis=-1) for estimate in estimates]
-    grids = blend_tiles(solution.poses - [*evidence.anchor, 0], stacked, tile.cell)
-    allowed = scene.guessable(settings.furthest_guess)
+    stacked = [np.concatenate(estimate[:3], axis=-1) for estimate in solved.estimates.values()]
+    grids = blend_tiles(solved.poses - [*evidence.anchor, 0], stacked, tile.cell)
+    allowed = scene.generation_area(settings.furthest_guess)
     lines = []
     for name, threshold in zip(CLASSES, _thresholds(scene, settings), strict=True):
         index = tile.classes.index(name)
         strength, agreement, copy = grids[index :: len(CLASSES)]
         strength, copy = (_smoothed(grid, settings.smoothing, tile.line_sigma) for grid in (strength, copy))
-        layer = Layer(name, strength, agreement, copy, evidence, allowed, threshold)
+        layer = Layer(
+            name, strength, agreement, copy, evidence.for_class(CLASSES.index(name)), allowed, threshold
+        )
         own = [line for line in observed.lines if line.class_name == name]
         lines += (
             trace_beside(layer, own, settings) if settings.keep_observed else trace_alone(layer, settings)
@@ -90,13 +101,13 @@ def trace_map(solution: Solution, scene: Scene, config: ConfigDict) -> VectorMap
 
 
 def _smoothed(grid: SparseGrid, sigma: float, line_sigma: float) -> SparseGrid:
-    """Blurred, and raised again so that a line keeps its height."""
+    """Blurred by `sigma` metres, and rescaled so that a line keeps its peak value."""
     grid = grid.blurred(sigma) if sigma else grid
     return replace(grid, blocks=grid.blocks * np.hypot(1, sigma / line_sigma))
 
 
-def _thresholds(scene: Scene, settings: ConfigDict) -> list[float]:
-    """A doubtful guess adds to a map that rests on single frames, and spoils one that is well surveyed."""
+def _thresholds(scene: Scene, settings: TracingSettings) -> list[float]:
+    """The threshold of each class. Low-confidence lines are kept only where coverage is sparse."""
     points = np.concatenate([resample(line.points, 2.0) for line in scene.observed.lines])
     frames = np.median(scene.evidence.times_seen(points))
     pairs = zip(settings.thin_threshold, settings.surveyed_threshold, strict=True)

@@ -1,7 +1,7 @@
-"""What is optimised in place of the noise latent: the Gaussian basis and the paper's four alternatives.
+"""Parameterisations of the noise latent: the Gaussian basis (Eq. 8) and the paper's four alternatives.
 
-Variables are scaled so that a unit change of them changes the latent by about one in RMS. One step
-size then suits all five.
+Variables are scaled so that a step of norm 1 changes the latent by about 1 in RMS, which lets all five
+share one step size.
 """
 
 from typing import Protocol
@@ -20,7 +20,7 @@ NAMES = ("basis", "sphere", "clean", "linear", "l2")
 
 
 class Parameterisation(Protocol):
-    """A pytree. `anchor` is the starting latent."""
+    """A pytree that maps optimisation variables to a latent. `anchor` is the initial latent."""
 
     @property
     def denoises(self) -> bool:
@@ -35,7 +35,8 @@ class Parameterisation(Protocol):
     def penalty(self, variables: Variables) -> Float[Array, ""]: ...
 
 
-def unit(vector: Array) -> Array:
+def normalise(vector: Array) -> Array:
+    """Divided by the norm of all its elements. Zeros stay zeros."""
     return vector * jax.lax.rsqrt(jnp.sum(vector * vector) + 1e-20)
 
 
@@ -63,18 +64,18 @@ class Sphere(_Free):
     """x_T, held at norm sqrt(d)."""
 
     def project(self, variables: Variables) -> Variables:
-        return unit(variables)
+        return normalise(variables)
 
 
 class GaussianBasis(Sphere):
-    """x_T as a unit combination of the anchor and K orthogonal Gaussian directions."""
+    """x_T as a unit combination of the anchor and K orthogonal Gaussian directions (Eq. 8)."""
 
     directions: Float[Array, "d K+1"]
-    unit_anchor: bool = flax.struct.field(pytree_node=False, default=True)  # scaled to an RMS of 1
+    unit_anchor: bool = flax.struct.field(pytree_node=False, default=True)  # scale the anchor to an RMS of 1
 
     @classmethod
     def draw(cls, size: int, bases: int, seed: int, unit_anchor: bool = True) -> "GaussianBasis":
-        """A thin QR. There is room for at most `size - 1` directions beside the anchor."""
+        """`bases` directions in a latent of `size` elements, by thin QR (Eq. 9); at most `size - 1`."""
         gaussian = np.random.default_rng(seed).standard_normal((size, min(bases + 1, size)))
         return cls(jax.device_put(np.linalg.qr(gaussian)[0].astype(np.float32)), unit_anchor)
 
@@ -84,14 +85,14 @@ class GaussianBasis(Sphere):
     def latent(self, variables: Variables, anchor: Latent) -> Latent:
         if not self.unit_anchor:
             variables = variables.at[0].multiply(jnp.sqrt(jnp.mean(anchor**2)))
-        # A reflection takes the first direction to the anchor, so the rest stay orthogonal to it.
-        mirror = unit(self.directions[:, 0] - unit(anchor.ravel()))
+        # A Householder reflection maps the first direction to the anchor and keeps the rest orthogonal.
+        mirror = normalise(self.directions[:, 0] - normalise(anchor.ravel()))
         mixed = jnp.matmul(self.directions, variables, precision="highest")
         return super().latent(mixed - 2 * mirror * jnp.sum(mirror * mixed), anchor)
 
 
 class Clean(_Free):
-    """x_0, which leaves the diffusion prior out."""
+    """x_0, optimised through the decoder alone."""
 
     @property
     def denoises(self) -> bool:
@@ -127,6 +128,16 @@ def make_parameterisation(
     l2_weight: float = 0.01,
     unit_anchor: bool = True,
 ) -> Parameterisation:
+    """One of the parameterisations that the paper compares.
+
+    Args:
+        name: `basis` (Eq. 8), `sphere` (x_T of fixed norm), `clean` (x_0), `linear` (a scale and bias for
+            each channel of x_T) or `l2` (x_T with an L2 penalty).
+        latent_shape: `prior.spec.latent_shape`.
+        bases, seed: The number K of basis vectors, and the seed that draws them.
+        l2_weight: The weight of the penalty on the latent's mean square.
+        unit_anchor: Scale the basis's anchor to an RMS of 1. The paper leaves it unscaled.
+    """
     if name not in NAMES:
         raise CsmapError(f"the parameterisation must be one of {', '.join(NAMES)}, not {name!r}")
     if name == "basis":

@@ -1,4 +1,4 @@
-"""Places submaps along the drives, turned with the road, and finds those that overlap."""
+"""Places submaps along the roads, finds those that overlap, and orders them for propagation."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,27 +7,29 @@ from itertools import product
 import numpy as np
 import shapely
 from jaxtyping import Float
-from ml_collections import ConfigDict
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial import KDTree
 
+from csmap_jax.config.generative import SubmapSettings
 from csmap_jax.geometry.polyline import arc_length, interpolate, length
 from csmap_jax.geometry.poses import footprints, to_local, to_world
 
-Poses = Float[np.ndarray, "n 3"]
-_STEP = 2.0
-_SAME_PLACE = 3.0
+Poses = Float[np.ndarray, "_n 3"]
+MOST_NEIGHBOURS = 6
+_STEP = 2.0  # metres between candidate poses
+_SAME_PLACE = 3.0  # metres
 _GAP = 55.0  # frames further apart leave unseen road between them, which gets a submap of its own
 _SAME_ROAD = 10.0  # sideways distance within which a submap serves a neighbouring lane too
-_LEAST_OVERLAP = 0.1
+_ALIGNED = 0.7  # least |cosine| between the headings of submaps on the same road
+_LEAST_OVERLAP = 0.1  # share of a submap's area
 
 
 def place_submaps(
-    paths: Sequence[Poses], sd_map: Sequence[np.ndarray], size: tuple[float, float], settings: ConfigDict
+    paths: Sequence[Poses], sd_map: Sequence[np.ndarray], size: tuple[float, float], settings: SubmapSettings
 ) -> Poses:
-    """Gaps between frames come first, then the driven road, then the SD map's roads near it.
+    """Submap poses, aligned with the road: in gaps between frames, along the drives, then along SD roads.
 
-    `paths` are the drives' poses.
+    `paths` are the drives' poses, and `size` is a submap's length and width in metres.
     """
     runs = [run for path in paths for run in _runs(path, settings.longest_link)]
     if not runs:
@@ -66,7 +68,7 @@ def outlines(poses: Poses, size: Sequence[float]) -> np.ndarray:
 
 
 def overlapping_pairs(poses: Poses, size: tuple[float, float]) -> list[tuple[int, int]]:
-    """The graph's edges, greatest overlap first."""
+    """The pairs of submaps that overlap, greatest overlap first."""
     boxes = outlines(poses, size)
     first, second = shapely.STRtree(boxes).query(boxes, "intersects")
     share = (shapely.area(shapely.intersection(boxes[first], boxes[second])) / np.prod(size)).round(4)
@@ -74,6 +76,38 @@ def overlapping_pairs(poses: Poses, size: tuple[float, float]) -> list[tuple[int
     return [
         (int(first[i]), int(second[i])) for i in order if first[i] < second[i] and share[i] >= _LEAST_OVERLAP
     ]
+
+
+def neighbour_lists(poses: Poses, size: tuple[float, float]) -> list[list[int]]:
+    """Each submap's neighbours in the graph: at most `MOST_NEIGHBOURS`, by greatest overlap."""
+    neighbours: list[list[int]] = [[] for _ in poses]
+    for first, second in overlapping_pairs(poses, size):
+        if max(len(neighbours[first]), len(neighbours[second])) < MOST_NEIGHBOURS:
+            neighbours[first].append(second)
+            neighbours[second].append(first)
+    return neighbours
+
+
+def propagation_waves(neighbours: Sequence[Sequence[int]], observed: Sequence[bool]) -> list[list[int]]:
+    """The order of sequential propagation, as groups in which no two submaps are neighbours.
+
+    Submaps with observations come first. One without waits until a neighbour has been solved.
+    """
+    waves: list[list[int]] = []
+    done: set[int] = set()
+    waiting = list(range(len(observed)))
+    while waiting:
+        ready = [i for i in waiting if observed[i]] or [
+            i for i in waiting if done.intersection(neighbours[i])
+        ]
+        wave: set[int] = set()
+        for index in ready or waiting:
+            if wave.isdisjoint(neighbours[index]):
+                wave.add(index)
+        waves.append(sorted(wave))
+        done |= wave
+        waiting = [index for index in waiting if index not in wave]
+    return waves
 
 
 class _Layout:
@@ -92,7 +126,7 @@ class _Layout:
         if near:
             others = np.array(near)
             along, aside = np.abs(to_local(pose[:2], others)).T
-            aligned = np.abs(np.cos(others[:, 2] - pose[2])) > 0.7
+            aligned = np.abs(np.cos(others[:, 2] - pose[2])) > _ALIGNED
             served = aligned & (along < spacing) & (aside < _SAME_ROAD)
             if served.any() or np.hypot(along, aside).min() < _SAME_PLACE:
                 return
@@ -145,6 +179,6 @@ def _candidates(path: np.ndarray, tile_length: float) -> Poses:
 
 
 def _along(path: np.ndarray, distances: np.ndarray, tile_length: float) -> Poses:
-    """Poses on the path, turned along a chord as the training tiles are."""
+    """Poses on the path, each aligned with a chord of it, as the training tiles are."""
     chord = interpolate(path, distances + tile_length / 4) - interpolate(path, distances - tile_length / 4)
     return np.c_[interpolate(path, distances), np.arctan2(chord[:, 1], chord[:, 0])]

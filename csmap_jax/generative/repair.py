@@ -1,4 +1,4 @@
-"""Moves observed lines toward where the prior puts them."""
+"""Shifts observed lines sideways toward the prior's ridges."""
 
 from dataclasses import replace
 
@@ -12,8 +12,8 @@ from csmap_jax.geometry.polyline import tangents
 from csmap_jax.records import MapLine
 from csmap_jax.vector.sparse_grid import SparseGrid
 
-_SPACING = 0.5
-_ASIDE = np.linspace(-1.25, 1.25, 11)
+_SPACING = 0.5  # metres along the line
+_ASIDE = np.linspace(-1.25, 1.25, 11)  # metres across the line at which the rasters are sampled
 _NEARNESS = np.exp(-0.5 * (_ASIDE / 0.9) ** 2)
 _SMOOTHING = 2.0  # metres along the line
 
@@ -23,15 +23,16 @@ def repaired(
 ) -> MapLine:
     """Moved by `share` of the way from the line's ridge in `copy` to its ridge in `strength`.
 
-    Both rasters have been through the decoder, whose own error is as large as a repair and so cancels.
+    `copy` is the initial raster after encoding and decoding. The decoder's own displacement is as large
+    as the correction, and taking the difference of two decoded rasters cancels it.
     """
     if not share:
         return line
     points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(line.points), _SPACING))
     normals = tangents(points)[:, ::-1] * [-1, 1]
     across = (points - anchor)[:, None] + _ASIDE[:, None] * normals[:, None]
-    ours, theirs = (grid.sample(across) ** 2 * _NEARNESS for grid in (strength, copy))
-    offsets = [mass @ _ASIDE / (mass.sum(axis=1) + 1e-3) for mass in (ours, theirs)]
+    masses = (grid.sample(across) ** 2 * _NEARNESS for grid in (strength, copy))
+    offsets = [mass @ _ASIDE / (mass.sum(axis=1) + 1e-3) for mass in masses]
     moves = (offsets[0] - offsets[1])[:, None] * normals
     points = points + share * ndimage.gaussian_filter1d(moves, _SMOOTHING / _SPACING, axis=0, mode="nearest")
     if chains.is_ring(line.points):

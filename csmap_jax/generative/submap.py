@@ -1,110 +1,43 @@
-"""The jitted programs for a chunk of submaps: `vmap` over submaps, and within each over starts."""
+"""The device programs for a chunk of submaps: `vmap` over submaps, and within each over starts."""
 
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any
 
-import flax.struct
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
-from ml_collections import ConfigDict
+from jaxtyping import Array, Float
 
 from csmap_jax.generative import multistart
-from csmap_jax.generative.factor_graph import Neighbours, consistency_error, consistency_factor
+from csmap_jax.generative.consistency import Neighbours, consistency_error, consistency_factor
 from csmap_jax.generative.guidance import guided_latent
 from csmap_jax.generative.likelihood import Factor, Tile, combine, masked_error, masked_iou
-from csmap_jax.generative.optimise import Generator, Search, descend
-from csmap_jax.generative.parameterisations import Latent, make_parameterisation
+from csmap_jax.generative.optimise import Objective, Search, optimise
+from csmap_jax.generative.parameterisations import Latent
+from csmap_jax.generative.solver import Estimate, Problem, Solver, State
 from csmap_jax.prior.dit import VIEW_SUBDIVISION, Condition
 from csmap_jax.prior.layers import fold
-from csmap_jax.prior.model import Prior
-from csmap_jax.prior.samplers import Sampler
-
-_static = partial(flax.struct.field, pytree_node=False)
 
 
-class Problem(NamedTuple):
-    """All that was observed of one submap, in its own frame."""
-
-    initial: Tile
-    observations: Factor
-    view: Float[Array, "2*h 2*w 2"]
-    sd_map: Float[Array, "H W"]
-    seed: UInt32[Array, "2"]
-
-
-class Estimate(NamedTuple):
-    tile: Tile  # the starts' maps, blended by `weights`
-    agreement: Tile  # the share of the starts that have a line within a cell or so
-    copy: Tile  # the initial map, after a pass through the autoencoder
-    weights: Float[Array, "starts"]
+def initialise(solver: Solver, problem: Problem, neighbours: Neighbours | None) -> State:
+    """The first estimates of a chunk. `neighbours` are needed only if the solver propagates."""
+    searches, conditions = begin(solver, problem)
+    factor = propagated_factor(solver, problem, neighbours) if solver.propagates else problem.observations
+    if solver.iterations:
+        searches = propagate(solver, searches, conditions, factor)
+    latents, tiles = generate(solver, searches, conditions, factor)
+    weights = weigh(solver, problem, conditions, latents, tiles)
+    return State(
+        summarise(solver, problem, tiles, weights, autoencode(solver, problem)), searches, conditions
+    )
 
 
-class Solver(flax.struct.PyTreeNode):
-    """Counts are static. The other settings are traced, so that changing them compiles nothing."""
-
-    generator: Generator
-    inverter: Sampler
-    conditioned: float
-    perturbation: float
-    redraw_unseen: float
-    momentum: float
-    guidance_scale: float
-    prior_weight: float
-    least_likelihood: float
-    temperature: float
-    starts: int = _static()
-    prior_timesteps: int = _static()  # 0 selects by likelihood alone
-    inverts: bool = _static()
-    mirrored: bool = _static()
-    guided: bool = _static()
-
-    @classmethod
-    def create(cls, prior: Prior, settings: ConfigDict) -> "Solver":
-        """From a config's `generative` section."""
-        sampler, optimiser, starts = settings.sampler, settings.optimiser, settings.starts
-        guided = optimiser.method == "guidance"
-        steps = optimiser.guidance_steps if guided else sampler.steps
-        parameterisation = make_parameterisation(
-            "sphere" if guided else optimiser.parameterisation,
-            prior.spec.latent_shape,
-            bases=optimiser.bases,
-            seed=optimiser.basis_seed,
-            l2_weight=optimiser.l2_weight,
-            unit_anchor=optimiser.unit_anchor,
-        )
-        posterior = starts.selection == "posterior" and starts.count > 1
-        return cls(
-            Generator(
-                prior,
-                Sampler(prior.spec.schedule, steps, sampler.solver, remat=sampler.remat),
-                parameterisation,
-            ),
-            Sampler(prior.spec.schedule, sampler.inversion_steps, sampler.solver),
-            conditioned=float(settings.conditioned),
-            perturbation=starts.perturbation,
-            redraw_unseen=float(starts.redraw_unseen),
-            momentum=optimiser.momentum,
-            guidance_scale=optimiser.guidance_scale,
-            prior_weight=starts.prior_weight * posterior,
-            least_likelihood=starts.least_likelihood,
-            temperature=starts.temperature,
-            starts=starts.count,
-            prior_timesteps=starts.prior_timesteps * posterior,
-            inverts=settings.initial_map != "random",
-            mirrored=starts.mirrored,
-            guided=guided,
-        )
-
-    @property
-    def mirrors(self) -> Int[np.ndarray, "starts"]:
-        return multistart.choose_mirrors(self.starts, self.mirrored)
-
-    @property
-    def cell(self) -> float:
-        return self.generator.prior.spec.tile.cell
+def refine(solver: Solver, problem: Problem, state: State, slope: Array, size: Array) -> State:
+    """A chunk's part of one joint step. The starts keep their weights."""
+    estimate, searches, conditions = state
+    searches = advance(solver, searches, conditions, problem.observations, slope, size)
+    _, tiles = generate(solver, searches, conditions, problem.observations)
+    return State(summarise(solver, problem, tiles, estimate.weights, estimate.copy), searches, conditions)
 
 
 def _over_submaps(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,7 +52,7 @@ def _over_submaps(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_over_submaps
 def begin(solver: Solver, problem: Problem) -> tuple[Search, Condition]:
-    """Encodes each start's conditions, inverts the initial map, and spreads the starts around it."""
+    """Encodes each start's conditions, inverts the initial raster, and perturbs the result."""
     prior, mirrors = solver.generator.prior, solver.mirrors
     initial, view, sd_map = (
         jnp.stack([jnp.flip(tile, axes) for axes in multistart.MIRRORS[: mirrors.max() + 1]])
@@ -134,7 +67,7 @@ def begin(solver: Solver, problem: Problem) -> tuple[Search, Condition]:
         redrawn = jnp.maximum(unseen * solver.redraw_unseen, unseen.min())
     else:
         inverted, redrawn = observed[0], jnp.ones_like(unseen)
-    # A latent cannot be mirrored, so the starts that are begin from noise.
+    # A latent cannot be mirrored, so mirrored starts begin from pure noise.
     redrawn = jnp.where(mirrors[:, None, None] > 0, 1, redrawn[None])
     noise = multistart.draw_starts(_key(problem, 0), inverted, solver.perturbation, redrawn, solver.starts)
     conditions = jax.tree.map(lambda image: image[mirrors, None], images)
@@ -143,38 +76,62 @@ def begin(solver: Solver, problem: Problem) -> tuple[Search, Condition]:
 
 @_over_submaps
 def propagated_factor(solver: Solver, problem: Problem, neighbours: Neighbours) -> Factor:
-    """The submap's own observations, and the neighbours that are already solved."""
+    """The submap's observations and its already solved neighbours, as one factor (Eqs. 13 and 14)."""
     return combine(problem.observations, consistency_factor(neighbours, solver.cell))
 
 
 @_over_submaps
-def consistency_slope(solver: Solver, tile: Tile, neighbours: Neighbours) -> tuple[Array, Tile]:
-    """The graph's consistency cost around a submap, and its gradient in the submap's map."""
+def consistency(solver: Solver, tile: Tile, neighbours: Neighbours) -> Float[Array, ""]:
+    """The consistency cost of a submap's edges."""
+    return consistency_error(tile, neighbours, solver.cell)
+
+
+@_over_submaps
+def consistency_slope(solver: Solver, tile: Tile, neighbours: Neighbours) -> tuple[Float[Array, ""], Tile]:
+    """The same cost, and its gradient in the submap's raster."""
     return jax.value_and_grad(consistency_error)(tile, neighbours, solver.cell)
+
+
+@_over_submaps
+def propagate(solver: Solver, searches: Search, conditions: Condition, factor: Factor) -> Search:
+    """Optimises every start against a fixed factor."""
+    objective = partial(masked_error, factor=factor)
+    return _optimise_starts(solver, searches, conditions, objective, solver.iterations, solver.step_size)
 
 
 @_over_submaps
 def advance(
     solver: Solver, searches: Search, conditions: Condition, factor: Factor, slope: Tile, size: Array
 ) -> Search:
-    """One step for every start, against `factor` plus a cost that is linear in the map.
+    """One step for every start, on `factor` plus the consistency cost linearised with gradient `slope`."""
 
-    Joint refinement passes its gradient in as that `slope`, so both stages share this one program.
-    """
+    def objective(tile: Tile) -> Array:
+        return masked_error(tile, factor) + jnp.sum(slope * tile)
 
-    def step(search: Search, condition: Condition, mirror: Array) -> Search:
-        def objective(tile: Tile) -> Array:
-            tile = multistart.mirror(tile, mirror)
-            return masked_error(tile, factor) + jnp.sum(slope * tile)
+    return _optimise_starts(solver, searches, conditions, objective, 1, size)
 
-        return descend(solver.generator, search, condition, objective, size, solver.momentum)[0]
 
-    return jax.vmap(step)(searches, conditions, jnp.asarray(solver.mirrors))
+def _optimise_starts(
+    solver: Solver,
+    searches: Search,
+    conditions: Condition,
+    objective: Objective,
+    iterations: int,
+    step_size: Array | float,
+) -> Search:
+    steps = partial(optimise, iterations=iterations, step_size=step_size, momentum=solver.momentum)
+
+    def start(search: Search, condition: Condition, mirror: Array) -> Search:
+        return steps(solver.generator, search, condition, lambda x: objective(multistart.mirror(x, mirror)))[
+            0
+        ]
+
+    return jax.vmap(start)(searches, conditions, jnp.asarray(solver.mirrors))
 
 
 @_over_submaps
 def generate(solver: Solver, searches: Search, conditions: Condition, factor: Factor) -> tuple[Array, Array]:
-    """Each start's clean latent, and its map the right way round."""
+    """Each start's clean latent, and its raster with the mirroring undone."""
     generator = solver.generator
 
     def clean(search: Search, condition: Condition, mirror: Array) -> Latent:
@@ -195,6 +152,7 @@ def generate(solver: Solver, searches: Search, conditions: Condition, factor: Fa
 def weigh(
     solver: Solver, problem: Problem, conditions: Condition, latents: Array, tiles: Array
 ) -> Float[Array, "starts"]:
+    """Each start's weight, from its likelihood and optionally its prior score."""
     likelihood = jax.vmap(masked_iou, (0, None))(tiles, problem.observations)
     plausibility = jnp.zeros_like(likelihood)
     if solver.prior_timesteps:
@@ -217,11 +175,11 @@ def autoencode(solver: Solver, problem: Problem) -> Tile:
 
 @_over_submaps
 def summarise(solver: Solver, problem: Problem, tiles: Array, weights: Array, copy: Tile) -> Estimate:
-    """Drops starts that are not finite. With none left, the initial map stands and the weights are 0."""
-    sound = jnp.isfinite(tiles).all(axis=(1, 2, 3))
-    weights = weights * sound / jnp.maximum(jnp.sum(weights * sound), 1e-20)
+    """Blends the finite starts. If there are none, the result is the initial raster with weights of 0."""
+    finite = jnp.isfinite(tiles).all(axis=(1, 2, 3))
+    weights = weights * finite / jnp.maximum(jnp.sum(weights * finite), 1e-20)
     near = jax.lax.reduce_window(tiles, -jnp.inf, jax.lax.max, (1, 3, 3, 1), (1, 1, 1, 1), "SAME")
-    votes = multistart.blend(sound / jnp.maximum(sound.sum(), 1), near)
+    votes = multistart.blend(finite / jnp.maximum(finite.sum(), 1), near)
     fallback = jnp.where(weights.sum() > 0, 0, problem.initial)
     copy = jnp.where(weights.sum() > 0, copy, problem.initial)
     return Estimate(multistart.blend(weights, tiles) + fallback, votes, copy, weights)

@@ -1,4 +1,4 @@
-"""Traces the prior's raster into polylines, and says of each whether it was observed or generated."""
+"""Traces the prior's raster into polylines, each labelled as observed or generated."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 from jaxtyping import Bool
-from ml_collections import ConfigDict
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
+from csmap_jax.config.generative import TracingSettings
 from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.generative.repair import repaired
 from csmap_jax.geometry import chains, ridges
@@ -18,16 +18,17 @@ from csmap_jax.records import CLASSES, MapLine
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
 
-_SPACING = 0.5
+_SPACING = 0.5  # metres between points
 _SMOOTHING = 0.6  # metres along a traced line
-_GAP = 3.0
-_SEPARATION = 1.3  # a traced line this close to an observed one is the same line
-_JOIN_REACH = 2.2
-_LONE_AGREEMENT = 0.45
+_GAP = 3.0  # longest break in a ridge that is bridged, in metres
+_SEPARATION = 1.3  # metres within which a traced line duplicates an observed one
+_JOIN_REACH = 2.2  # metres within which a traced end is joined to an observed end
+_LONE_AGREEMENT = 0.45  # least agreement of a generated line that joins no observed one
+_LENGTH_FACTORS = (3, 1, 0)  # times `shortest`, for a generated line with 0, 1 and 2 joined ends
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
-_PEAK_SPACING = 8.0
-_SIMPLIFY = 0.02
+_PEAK_SPACING = 8.0  # metres
+_SIMPLIFY = 0.02  # metres
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,9 @@ class Layer:
     name: str
     strength: SparseGrid  # 1 along a line that all starts put in one place
     agreement: SparseGrid
-    copy: SparseGrid  # the initial map, after a pass through the autoencoder
+    copy: SparseGrid  # the initial raster after encoding and decoding
     evidence: Evidence
-    allowed: shapely.Geometry  # where guesses may lie
+    allowed: shapely.Geometry  # where generated lines may lie
     threshold: float  # the least strength of a line
 
     def ridges(self) -> list[Points]:
@@ -52,7 +53,7 @@ class Layer:
         return [_smooth(line * grid.cell) + self.evidence.anchor for line in traced]
 
     def peaks(self) -> Points:
-        """The strongest place in every few metres that is strong enough, the strongest first."""
+        """The strongest cell above the threshold in each square of `_PEAK_SPACING`, strongest first."""
         grid = self.strength
         block, *inside = np.nonzero(grid.blocks > self.threshold)
         cells = (grid.first_cells[block] + np.stack(inside, axis=1))[np.argsort(-grid.blocks[block, *inside])]
@@ -75,8 +76,8 @@ class Layer:
         return MapLine(self.name, simple, source, self.agreement_along(points), max(drives, observed))  # type: ignore[arg-type]
 
 
-def trace_alone(layer: Layer, settings: ConfigDict) -> list[MapLine]:
-    """The raster is the whole map, as in the paper. Lines are cut where their source changes."""
+def trace_alone(layer: Layer, settings: TracingSettings) -> list[MapLine]:
+    """Traces the whole map from the raster, as in the paper. Lines are split where their source changes."""
     lines = []
     for points in layer.ridges():
         if length(points) < settings.shortest:
@@ -91,8 +92,8 @@ def trace_alone(layer: Layer, settings: ConfigDict) -> list[MapLine]:
     return lines
 
 
-def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict) -> list[MapLine]:
-    """Keeps the observed lines, and adds the raster's wherever they leave room."""
+def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSettings) -> list[MapLine]:
+    """Keeps the observed lines, and adds the parts of the raster's lines that do not duplicate them."""
     if layer.name == "ped_crossing":
 
         def gain(points: np.ndarray) -> np.ndarray:
@@ -116,7 +117,7 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: ConfigDict
 
 
 def _new_lines(
-    layer: Layer, traced: Sequence[Points], observed: Sequence[MapLine], settings: ConfigDict
+    layer: Layer, traced: Sequence[Points], observed: Sequence[MapLine], settings: TracingSettings
 ) -> Iterator[Points]:
     taken = KDTree(
         np.concatenate([np.zeros((0, 2)), *(resample(line.points, _SPACING) for line in observed)])
@@ -133,9 +134,9 @@ def _new_lines(
             joins = distance < _JOIN_REACH
             if len(part) < 2 or (joins.all() and nearest[0] == nearest[1]):
                 continue
-            # A guess that hangs on no observed line has to be longer, and surer, to be believed.
+            # An isolated line is more often false, so it needs more length and more agreement.
             doubtful = not joins.any() and layer.agreement_along(part) < _LONE_AGREEMENT
-            if doubtful or length(part) < settings.shortest * (3, 1, 0)[joins.sum()]:
+            if doubtful or length(part) < settings.shortest * _LENGTH_FACTORS[joins.sum()]:
                 continue
             part = _straightened(part, settings.guess_smoothing)
             for end in np.flatnonzero(joins):
@@ -148,7 +149,7 @@ def _new_lines(
 
 
 def _straightened(points: Points, span: float) -> Points:
-    """Local parabolas take out the raster's wobble and keep the road's bends."""
+    """A quadratic Savitzky-Golay filter over `span` metres, which removes jitter and keeps bends."""
     window = (min(int(span / _SPACING), len(points)) - 1) // 2 * 2 + 1
     return points if window < 5 or chains.is_ring(points) else signal.savgol_filter(points, window, 2, axis=0)
 

@@ -2,28 +2,31 @@
 
     python -m experiments.benchmarks [PART ...] [--config.a.b=value ...]
 
+PART is one of vector, generative, growth, training and latent; the default is all of them.
 The settings are those of `csmap train`, for the part `training`. `latent` needs the `peers` extra.
 Run nothing else meanwhile.
 """
 
-import argparse
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from csmap_jax.cli.main import keep_freed_memory, split_overrides
+from absl import flags
+
+from csmap_jax.cli.main import keep_freed_memory
 from csmap_jax.config.training import resolve_training_config
 from experiments.benchmarks import growth, mapping
 from experiments.benchmarks.figures import HEADER, SHARED
 from experiments.benchmarks.processes import command_cost
+from experiments.launch import define_flags, parse_flags
 
-# Whole processes come first, while this one is still small.
+# Parts that time subprocesses come first, since a child's peak memory starts from its parent's.
 PARTS = ("vector", "generative", "growth", "training", "latent")
 
 
 def warm_up(work, parts):
-    """Fills an empty compile cache, and says what that cost."""
+    """Fills an empty compile cache, and prints the time that it took."""
     shutil.rmtree(work / "cache", ignore_errors=True)
     demo = ["demo", "--out", work / "demo"]
     if "generative" in parts:
@@ -36,9 +39,9 @@ def warm_up(work, parts):
     )
 
 
-def figures(part, args, work, overrides):
+def figures(part, args, work):
     if part in mapping.TARGETS:
-        return mapping.measure(part, args.split, work)
+        return mapping.measure(part, Path(args.split), work)
     if part == "growth":
         return growth.measure(work, args.frames)
     from experiments.benchmarks import latent_step, training
@@ -46,32 +49,26 @@ def figures(part, args, work, overrides):
     keep_freed_memory()
     if part == "latent":
         return latent_step.measure()
-    return training.measure(resolve_training_config(args.config, overrides))
+    return training.measure(resolve_training_config(args.config))
 
 
-def main():
-    words, overrides = split_overrides(sys.argv[1:])
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)} (default: all)")
-    parser.add_argument(
-        "--split", type=Path, default=SHARED / "data/nuscenes/val", help="holds <area>/drives"
-    )
-    parser.add_argument("--frames", type=int, default=100_000, help="in the large simulated cases")
-    parser.add_argument("--workdir", type=Path, help="keeps the simulated drives and the maps")
-    parser.add_argument("--config", default=str(Path(__file__).parents[2] / "configs/prior_shipped.py"))
-    args = parser.parse_args(words)
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"unknown part {min(unknown)}")
-    parts = [part for part in PARTS if part in (args.parts or PARTS)]
+def main(argv):
+    args = define_flags(argv, str(Path(__file__).parents[2] / "configs/prior_shipped.py"))
+    flags.DEFINE_string("split", str(SHARED / "data/nuscenes/val"), "Holds <area>/drives.", args)
+    flags.DEFINE_integer("frames", 100_000, "Frames in the large simulated cases.", flag_values=args)
+    chosen = parse_flags(args, argv, __doc__)
+    if unknown := set(chosen) - set(PARTS):
+        sys.exit(f"error: unknown part {min(unknown)}: choose from {', '.join(PARTS)}")
+    parts = [part for part in PARTS if part in (chosen or PARTS)]
     with tempfile.TemporaryDirectory() as scratch:
-        work = args.workdir or Path(scratch)
+        work = Path(args.workdir or scratch)
         if parts[0] in PARTS[:3]:
             warm_up(work, parts)
         print(HEADER, flush=True)
         for part in parts:
-            for figure in figures(part, args, work, overrides):
+            for figure in figures(part, args, work):
                 print(figure, flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv)

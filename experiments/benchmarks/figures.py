@@ -26,7 +26,7 @@ HEADER = "| Work | Beside | Ratio | Must | Aim | Measured |\n|---|---|---|---|--
 
 
 def best_seconds(*calls, rounds):
-    """Each call's least disturbed time. They take turns, so that a busy spell hits all alike."""
+    """Each call's shortest time. The calls are interleaved, so that background load affects all alike."""
     times = [[] for _ in calls]
     for _ in range(rounds):
         for call, own in zip(calls, times, strict=True):

@@ -3,18 +3,16 @@
 python -m experiments.studies --config=configs/studies.py:NAME --workdir=DIR [--config.a.b=value ...]
 """
 
-import argparse
 import sys
 from pathlib import Path
 
-from csmap_jax.cli.main import keep_freed_memory, split_overrides
-from csmap_jax.config.resolve import resolve
+from csmap_jax.cli.main import keep_freed_memory
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.staging import staged
 from csmap_jax.runtime import enable_compile_cache
+from experiments.launch import define_flags, parse_flags
 from experiments.studies import bases, confidence, global_map, lanes, maps, optimisation, training
 from experiments.studies.runs import Run
-from experiments.studies.settings import default_config
 
 STUDIES = {
     study.__name__: study
@@ -27,20 +25,18 @@ STUDIES = {
 }
 
 
-def main(words):
-    words, overrides = split_overrides(words)
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--config", required=True)
-    parser.add_argument("--workdir", required=True, type=Path)
-    args = parser.parse_args(words)
-    config = resolve(args.config, overrides, {"default": default_config})
+def main(argv):
+    flags = define_flags(argv)
+    if parse_flags(flags, argv, __doc__) or flags.config is None or not flags.workdir:
+        sys.exit(f"usage: {__doc__.strip().splitlines()[-1]}")
+    config, workdir = flags.config, Path(flags.workdir)
     if config.study not in STUDIES:
         raise CsmapError(f"unknown study {config.study!r}: choose from {', '.join(STUDIES)}")
     enable_compile_cache()
-    run = Run(config, args.workdir)
+    run = Run(config, workdir)
     rows, figure = STUDIES[config.study](run)
     run.write_table(rows)
-    with staged(args.workdir) as folder:
+    with staged(workdir) as folder:
         figure.savefig(folder / "figure.png", dpi=110)
         (folder / "config.json").write_text(config.to_json_best_effort(indent=2))
 
@@ -48,6 +44,6 @@ def main(words):
 if __name__ == "__main__":
     keep_freed_memory()
     try:
-        main(sys.argv[1:])
+        main(sys.argv)
     except (CsmapError, OSError) as error:
         sys.exit(f"error: {error}")

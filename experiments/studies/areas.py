@@ -83,7 +83,7 @@ def thinned(drives):
 
 
 def sd_map(kind, truth):
-    """The truth's skeleton knows too much, so even the good SD map is coarsened by 2 m and moved by 1.4 m."""
+    """An SD map from the truth. To limit leakage, even `good` is coarsened by 2 m and moved by 1.4 m."""
     if kind == "none":
         return []
     roads = [shapely.get_coordinates(shapely.LineString(road).simplify(2.0)) for road in road_skeleton(truth)]

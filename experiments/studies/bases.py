@@ -7,7 +7,8 @@ import numpy as np
 from csmap_jax.generative import submap
 from csmap_jax.generative.likelihood import masked_error
 from csmap_jax.generative.optimise import step_sizes
-from csmap_jax.generative.parameterisations import unit
+from csmap_jax.generative.parameterisations import normalise
+from csmap_jax.generative.solver import Solver
 from experiments.studies.figures import panels, plot
 from experiments.studies.methods import REGIONS
 from experiments.studies.tiles import Bench
@@ -30,9 +31,9 @@ def bases(run):
 
 
 def _follow(bench, changes):
-    """Optimises the bench's first submap again, and keeps each step."""
+    """Optimises the bench's first submap again, and records each step."""
     config = bench.settings(changes)
-    solver, optimiser = submap.Solver.create(bench.run.prior, config.generative), config.generative.optimiser
+    solver, optimiser = Solver.create(bench.run.prior, config.generative), config.generative.optimiser
     problem = jax.tree.map(lambda leaf: leaf[None], bench.problems(config)[0])
     searches, condition = submap.begin(solver, problem)
     path = [searches.variables[0, 0]]
@@ -43,7 +44,7 @@ def _follow(bench, changes):
         path.append(searches.variables[0, 0])
 
     def loss_at(variables):
-        moved = searches._replace(variables=unit(variables)[None, None])
+        moved = searches._replace(variables=normalise(variables)[None, None])
         tiles = submap.generate(solver, moved, condition, problem.observations)[1]
         return masked_error(tiles[0, 0], jax.tree.map(lambda leaf: leaf[0], problem.observations))
 

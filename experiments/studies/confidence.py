@@ -1,4 +1,4 @@
-"""Whether surer lines are more often right."""
+"""The precision of lines as a function of their confidence."""
 
 from itertools import pairwise
 

@@ -26,10 +26,10 @@ def global_map(run):
         steps = {"optimiser.iterations": max(run.config.iterations // 6, 1), "graph.joint_iterations": joint}
         config = run.settings({"generative": ALONE | steps})
         scene = observe_scene(fleet, run.prior.spec, config)
-        solution = solve_submaps(scene, run.prior, config)
-        found = trace_map(solution, scene, config)
+        solved = solve_submaps(scene, run.prior, config.generative)
+        found = trace_map(solved, scene, config.generative.tracing)
         scores = score_maps([Case(found, area.truth, fleet)], config, chamfer=False)["regions"]
-        row = {"submaps": len(solution.poses), "disagreement": solution.disagreement[-1]}
+        row = {"submaps": len(solved.poses), "disagreement": solved.disagreement[-1]}
         return row | {region: scores[region]["miou"] for region in REGIONS} | {"lines": _drawn(found)}
 
     rows = [run.row({"joint iterations": count}, measure, count) for count in run.sweep.joint_iterations]
@@ -40,7 +40,7 @@ def global_map(run):
 
 
 def _figure(shown):
-    """Each map whole, and below it where the first has most that was generated."""
+    """Each whole map, above a close-up of the place where the first has the most generated lines."""
     truth, first, *_ = shown.values()
     everything = np.concatenate([points for *_, points in truth])
     guesses = [resample(np.array(points), 2.0) for _, source, points in first if source == "generated"]

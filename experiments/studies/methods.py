@@ -2,14 +2,13 @@
 
 import jax
 
+import csmap_jax
 from csmap_jax.config import generative
 from csmap_jax.config import vector as vector_settings
 from csmap_jax.evaluation.extension import extend_straight
 from csmap_jax.evaluation.map_scores import Case
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.prior.model import untrained_prior, weights_of, with_weights
-from csmap_jax.scale.recipe import Recipe
-from csmap_jax.scale.streaming import map_drives
 from csmap_jax.vector.survey import gather_evidence
 from experiments.studies import areas
 
@@ -32,7 +31,7 @@ REGIONS = ("visible", "hidden", "full")
 
 
 def cases_of(run, places, label):
-    """The maps stay in the workdir, a folder for each area, as independent scorers want them."""
+    """The maps stay in the workdir, a folder for each area, the layout that independent scorers expect."""
     cases, label = [], {name: value for name, value in label.items() if value != "none"}
     for area in places:
         path, fleet = run.folder("maps", label) / area.name / "map.geojson", area.drives[label["protocol"]]
@@ -48,9 +47,10 @@ def _map(run, name, fleet, roads):
     config, prior = run.settings(changes), run.prior if method == "generative" else None
     if name == "paper_recipe":
         config.generative.optimiser.iterations = run.config.iterations
+        config.generative.optimiser.momentum = run.config.momentum
         config.generative.graph.joint_iterations = run.sweep.joint_iterations[-1]
     if name == "untrained":
         fresh = weights_of(jax.jit(lambda: untrained_prior(prior.spec))())
         prior = with_weights(prior, {key: w for key, w in fresh.items() if key.startswith("denoiser/")})
-    found = map_drives(fleet, Recipe(method, config, sd_map=roads, loaded_prior=prior))
+    found = csmap_jax.map(fleet, method=method, config=config, sd_map=roads or None, prior=prior)
     return extend_straight(found, gather_evidence(fleet, config)) if name == "extension" else found

@@ -8,6 +8,7 @@ import numpy as np
 from csmap_jax.generative import submap
 from csmap_jax.generative.multistart import blend
 from csmap_jax.generative.parameterisations import NAMES
+from csmap_jax.generative.solver import Solver
 from experiments.benchmarks.figures import best_seconds
 from experiments.studies.figures import chart
 from experiments.studies.methods import REGIONS
@@ -72,11 +73,11 @@ def starts(run):
     return rows, chart(rows, "starts", REGIONS, "selection")
 
 
-def _selected(prior, config, problems, solution):
-    """The solution's tiles, with its starts weighed again as `config` says."""
-    solver, tiles = submap.Solver.create(prior, config.generative), []
+def _selected(prior, config, problems, solved):
+    """The solved submaps' rasters, with their starts weighted again under `config`."""
+    solver, tiles = Solver.create(prior, config.generative), []
     for index, own in enumerate(problems):
-        state = own, solution.searches[index], solution.conditions[index]
+        state = own, solved.searches[index], solved.conditions[index]
         problem, searches, conditions = jax.tree.map(lambda leaf: leaf[None], state)
         latents, maps = submap.generate(solver, searches, conditions, problem.observations)
         tiles.append(blend(submap.weigh(solver, problem, conditions, latents, maps)[0], maps[0]))
@@ -84,18 +85,18 @@ def _selected(prior, config, problems, solution):
 
 
 def batch(run):
-    """One step's time for each submap, and the memory that XLA sets aside for it."""
+    """One step's time for each submap, and the memory that XLA allocates for it."""
     bench = Bench(run)
 
     def cost(size):
         config = bench.settings({})
-        solver, problems = submap.Solver.create(run.prior, config.generative), bench.problems(config)
+        solver, problems = Solver.create(run.prior, config.generative), bench.problems(config)
         problem = jax.tree.map(
             lambda *leaves: np.stack(leaves), *(problems[i % len(problems)] for i in range(size))
         )
         searches, condition = submap.begin(solver, problem)
-        level, sizes = np.zeros_like(problem.initial), np.full(size, 0.05, np.float32)
-        arguments = jax.device_put((solver, searches, condition, problem.observations, level, sizes))
+        slope, sizes = np.zeros_like(problem.initial), np.full(size, 0.05, np.float32)
+        arguments = jax.device_put((solver, searches, condition, problem.observations, slope, sizes))
         step = submap.advance.lower(*arguments).compile()
         memory = step.memory_analysis()
         megabytes = (

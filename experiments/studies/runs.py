@@ -20,7 +20,7 @@ from experiments.studies.settings import UNTRAINED
 class Run:
     def __init__(self, config, workdir):
         self.config, self.sweep, self.workdir = config, config.sweep, workdir
-        # Leaving out what only chooses the rows lets a sweep grow without starting again.
+        # Settings that only select rows stay out of the cache key, so that a sweep can be extended.
         settings = config.to_dict()
         self._settings = {
             name: settings[name] for name in settings.keys() - {"study", "sweep", "methods", "protocols"}
@@ -49,14 +49,14 @@ class Run:
         return [name for name in methods if name in (self.config.methods or methods)]
 
     def folder(self, kind, labels):
-        """Where the work for these labels is kept. Other settings lead elsewhere."""
+        """The folder of the work for these labels. Its name includes a hash of the settings."""
         key = json.dumps([self._settings, labels], sort_keys=True).encode()
         return (
             self.workdir / kind / "-".join([*map(str, labels.values()), hashlib.sha256(key).hexdigest()[:8]])
         )
 
     def row(self, labels, measure, *arguments):
-        """The labels, and what `measure(*arguments)` finds, unless an earlier launch has found it."""
+        """The labels and the result of `measure(*arguments)`, which is cached in the workdir."""
         path = self.folder(f"rows/{self.config.study}", labels) / "row.json"
         if not path.exists():
             write_file(
@@ -77,7 +77,7 @@ class Run:
 
 
 def _columns(row):
-    """Lists are for figures."""
+    """The scalar entries of a row. Lists are used only by figures."""
     return {name: value for name, value in row.items() if not isinstance(value, list)}
 
 

@@ -26,6 +26,7 @@ def default_config():
             "protocols": ("crowd", "sparse"),
             "tiles": 16,  # submaps that the studies of optimisation score
             "iterations": 60,  # of their optimisation
+            "momentum": 0.0,  # of that optimisation, and of the method `paper_recipe`
             "target": "counts",  # of their likelihood: the paper's, or csmap's "vector"
             "vehicles": 200,  # at each simulated junction
             "sweep": {
@@ -51,7 +52,7 @@ def default_config():
 
 
 def tiny_config():
-    """Goes through every step of a study, on too little to show anything."""
+    """A smoke test: every step of a study, on too little data to give results."""
     config = default_config()
     generative = {
         "starts.count": 2,

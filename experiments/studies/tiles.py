@@ -14,11 +14,11 @@ from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
 from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 
-_APART = 1e4
+_APART = 1e4  # metres between the submaps, so that no edge joins them
 
 
-def tiles_of(solution):
-    return np.stack([solution.estimates[index].tile for index in range(len(solution.poses))])
+def tiles_of(solved):
+    return np.stack([estimate.tile for estimate in solved.estimates.values()])
 
 
 class Bench:
@@ -33,7 +33,7 @@ class Bench:
     def settings(self, changes):
         """The paper's recipe with these changes under `generative`, and no graph."""
         own = {"optimiser.iterations": self.run.config.iterations, "graph.joint_iterations": 0}
-        own["likelihood.target"] = self.run.config.target
+        own |= {"likelihood.target": self.run.config.target, "optimiser.momentum": self.run.config.momentum}
         return self.run.settings(generative.paper(), {"generative": own}, {"generative": changes})
 
     def problems(self, config):

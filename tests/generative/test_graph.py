@@ -1,16 +1,13 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import shapely
 
-from csmap_jax.config import default_config
+from csmap_jax.config.generative import SubmapSettings
+from csmap_jax.generative.consistency import warp
 from csmap_jax.generative.crossings import new_crossings
-from csmap_jax.generative.factor_graph import Neighbours, consistency_error, warp
-from csmap_jax.generative.graph_solver import propagation_waves
 from csmap_jax.generative.mosaic import blend_tiles
 from csmap_jax.generative.multistart import MIRRORS, choose_mirrors, mirror
-from csmap_jax.generative.placement import overlapping_pairs, place_submaps
+from csmap_jax.generative.placement import overlapping_pairs, place_submaps, propagation_waves
 from csmap_jax.generative.repair import repaired
 from csmap_jax.geometry.poses import relative_pose, to_world
 from csmap_jax.geometry.raster import cell_centres
@@ -38,19 +35,6 @@ def test_a_warp_shows_the_same_ground_from_another_pose():
     assert np.abs((warped.target - tile_at(POSES[1])) * warped.weight).max() < 5e-3
 
 
-def test_a_submaps_gradient_is_the_whole_graphs():
-    """An edge's cost is the same from both ends, so each submap can take its own gradient."""
-    tiles = jnp.asarray(np.random.default_rng(0).random((2, 48, 32, 1), np.float32))
-
-    def cost(tiles, own):
-        pose = relative_pose(POSES[own], POSES[1 - own])[None].astype(np.float32)
-        return consistency_error(tiles[own], Neighbours(tiles[1 - own][None], pose, jnp.ones(1)), 0.5)
-
-    first, second = (jax.jit(jax.grad(cost), static_argnums=1)(tiles, own) for own in (0, 1))
-    assert np.abs(first).max() > 1e-4
-    np.testing.assert_allclose(first, second, atol=1e-7)
-
-
 def test_the_mosaic_has_no_seam():
     (grid,) = blend_tiles(POSES, [tile_at(pose) for pose in POSES], 0.5)
     across_both = np.linspace(POSES[0, :2] - 4, POSES[1, :2] + [6, 0], 100)
@@ -59,7 +43,7 @@ def test_the_mosaic_has_no_seam():
 
 def place(*paths, sd_map=()):
     paths = [np.array(path, float) for path in paths]
-    return place_submaps(paths, sd_map, SIZE, default_config().generative.submaps)
+    return place_submaps(paths, sd_map, SIZE, SubmapSettings())
 
 
 def test_more_drives_on_a_road_add_no_submaps():
@@ -95,9 +79,9 @@ def test_a_crossing_that_the_view_cut_off_is_continued_to_the_rasters_end():
         return np.exp(-2 * shapely.distance(shapely.points(points), whole) ** 2) - 0.3
 
     seen_part = shapely.get_coordinates(shapely.box(0, 0, 3, 15))
-    (rest,) = new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 15)
+    (rest,) = new_crossings(np.zeros((0, 2)), [seen_part], gain, lambda points: points[..., 1] > 15)
     assert shapely.Polygon(rest).equals(shapely.box(0, 15, 3, 21))
-    assert not list(new_crossings([], [seen_part], gain, lambda points: points[..., 1] > 99))
+    assert not list(new_crossings(np.zeros((0, 2)), [seen_part], gain, lambda points: points[..., 1] > 99))
 
 
 def test_a_blurred_crossing_is_drawn_as_its_rectangle_and_only_once():
@@ -124,7 +108,7 @@ def test_a_repair_is_the_priors_shift_less_the_decoders():
     )
 
 
-def test_starts_take_turns_at_the_mirror_images():
+def test_starts_cycle_through_the_mirror_images():
     assert choose_mirrors(8, True).tolist() == [0, 1, 2, 3] * 2
     assert not choose_mirrors(8, False).any() and not choose_mirrors(1, True).any()
     for index, axes in enumerate(MIRRORS):

@@ -15,14 +15,15 @@ from scipy import stats
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.config import resolve_config
+from csmap_jax.config import load_settings, resolve_config
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.generative.graph_solver import solve_graph
+from csmap_jax.generative.likelihood import masked_error
 from csmap_jax.generative.mapping import generative_map, solve_submaps
 from csmap_jax.generative.scene import observe_scene
-from csmap_jax.generative.submap import Solver
+from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.prior.store import load_prior, save_prior
 
@@ -33,7 +34,7 @@ STREET = [
 
 @pytest.fixture(scope="module")
 def prior():
-    return load_prior(mixed=resolve_config().generative.mixed_precision)
+    return load_prior(mixed=load_settings().generative.mixed_precision)
 
 
 @pytest.fixture(scope="module")
@@ -101,20 +102,40 @@ def test_an_sd_map_leads_the_road_on_where_nobody_drove(gap, completed, tmp_path
     assert furthest[1] > furthest[0] + 10
 
 
-def test_joint_refinement_closes_a_loop_better_and_latents_stay_gaussian(prior, drive_of, frames_along):
+def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
     def circle(radius):
         angles = np.linspace(0, 2 * np.pi, 200)
         return radius * np.c_[np.cos(angles), np.sin(angles)]
 
     ring = [("boundary", circle(47)), ("divider", circle(43.2)), ("boundary", circle(39.4))]
     drives = [drive_of(frames_along(circle(45), ring)[::24])]
-    config = resolve_config({"generative.graph": {"joint_iterations": 3, "consistency_weight": 1.0}})
-    solution = solve_submaps(observe_scene(drives, prior.spec, config), prior, config)
-    assert solution.disagreement[-1] < 0.9 * solution.disagreement[0]
-    basis = Solver.create(prior, config.generative).generator.parameterisation
-    latents = np.ravel([jax.vmap(basis.latent)(s.variables, s.anchor) for s in solution.searches.values()])
-    assert [latents.mean(), latents.var(), stats.skew(latents)] == pytest.approx([0, 1, 0], abs=0.1)
-    assert abs(stats.kurtosis(latents)) < 0.3
+    config = load_settings({"generative.graph": {"joint_iterations": 3, "consistency_weight": 1.0}})
+    solved = solve_submaps(observe_scene(drives, prior.spec, config), prior, config.generative)
+    assert solved.disagreement[-1] < 0.9 * solved.disagreement[0]
+
+
+def test_latents_that_optimisation_has_moved_far_are_still_gaussian(prior, gap):
+    """The target is moved sideways from what the denoiser is shown, so only gradient steps can fit it."""
+    config = load_settings({"generative": {"optimiser.step_size": 1.0, "graph.joint_iterations": 6}})
+    poses, (problem, _) = submaps(prior, gap, config)
+    moved = jax.tree.map(lambda tile: np.roll(tile, 1, axis=1), problem.observations)
+    before, after = (
+        solve_graph(prior, poses[:1], [problem._replace(observations=moved)], settings)
+        for settings in (
+            load_settings({"generative.graph.joint_iterations": 0}).generative,
+            config.generative,
+        )
+    )
+    assert masked_error(after.estimates[0].tile, moved) < 0.9 * masked_error(before.estimates[0].tile, moved)
+    search, basis = after.searches[0], Solver.create(prior, config.generative).generator.parameterisation
+    latents = np.reshape(jax.vmap(basis.latent)(search.variables, search.anchor), (len(search.anchor), -1))
+    assert (
+        max(np.corrcoef(x, anchor.ravel())[0, 1] for x, anchor in zip(latents, search.anchor, strict=True))
+        < 0.8
+    )
+    values = np.ravel(latents)
+    assert [values.mean(), values.var(), stats.skew(values)] == pytest.approx([0, 1, 0], abs=0.1)
+    assert abs(stats.kurtosis(values)) < 0.3
 
 
 def submaps(prior, drive, config):
@@ -133,7 +154,7 @@ QUICK = {
 
 
 def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_prior, gap):
-    prior, config = random_prior(), resolve_config({"generative": QUICK | {"submaps_at_once": 2}})
+    prior, config = random_prior(), load_settings({"generative": QUICK | {"submaps_at_once": 2}})
     poses, problems = submaps(prior, gap, config)
     sound = solve_graph(prior, poses, problems, config.generative).estimates
     problems[0].sd_map[0, 0] = np.inf
@@ -145,7 +166,7 @@ def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_pr
 
 def test_eight_devices_match_one(random_prior, gap, tmp_path):
     save_prior(tmp_path, random_prior())
-    prior, config = load_prior(tmp_path), resolve_config({"generative": QUICK | {"submaps_at_once": 2}})
+    prior, config = load_prior(tmp_path), load_settings({"generative": QUICK | {"submaps_at_once": 2}})
     poses, problems = submaps(prior, gap, config)
     (tmp_path / "job").write_bytes(pickle.dumps((poses, problems, config.generative)))
     program = (
@@ -172,7 +193,7 @@ def test_the_papers_recipe_and_its_baseline_fit_the_counts(random_prior, gap, ch
     prior, errors = random_prior(), []
     for strength in (0.0, 0.1):
         steps = {"iterations": 4, "guidance_steps": 4, "step_size": strength, "guidance_scale": strength}
-        config = resolve_config(
+        config = load_settings(
             "paper", {"generative": changes | {"optimiser": steps, "graph.joint_iterations": 0}}
         )
         poses, problems = submaps(prior, gap, config)
@@ -199,3 +220,20 @@ def test_a_prior_that_does_not_fit_is_refused(random_prior, gap, tmp_path, chang
 def test_drives_that_saw_nothing_generate_nothing(drive_of):
     with pytest.warns(CsmapWarning, match="the map is empty"):
         assert csmap_jax.map(drive_of([((0, 0, 0), [])])).lines == ()
+
+
+def test_ground_that_a_forward_camera_never_saw_is_not_observed_to_be_empty(prior, drive_of, frames_along):
+    def in_front(pose, detections):
+        wedge = shapely.Polygon([(3, -2), (22, -15), (30, -15), (30, 15), (22, 15), (3, 2)])
+        parts = ((kind, shapely.LineString(points) & wedge) for kind, points in detections)
+        return pose, [(kind, shapely.get_coordinates(part)) for kind, part in parts if part.length]
+
+    frames = frames_along([(0, 0), (150, 0)], STREET, noise=0.05)
+    settings, behind = load_settings(), slice(50, 86)  # rows from 23 m to 5 m behind the first frame
+    for given, is_seen in ((frames, True), ([in_front(*frame) for frame in frames], False)):
+        scene = observe_scene([drive_of(given)], prior.spec, settings)
+        problem = scene.problem(np.zeros(3), 0, settings.generative)
+        assert problem.observations.weight[behind].any() == is_seen
+        assert problem.view[:20].any() == is_seen
+        assert scene.generation_area(0.1).contains(shapely.Point(-15, 0)) == is_seen
+        assert problem.observations.weight[-20:].any() and problem.view[-5:].any()

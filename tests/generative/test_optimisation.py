@@ -8,7 +8,7 @@ from scipy import stats
 from csmap_jax.generative import multistart
 from csmap_jax.generative.likelihood import Factor, combine, factor_from_counts, masked_error, masked_iou
 from csmap_jax.generative.optimise import Generator, optimise
-from csmap_jax.generative.parameterisations import NAMES, GaussianBasis, make_parameterisation, unit
+from csmap_jax.generative.parameterisations import NAMES, GaussianBasis, make_parameterisation, normalise
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.schedule import signal_and_spread
@@ -42,8 +42,8 @@ def test_the_basis_is_orthogonal_around_any_anchor_and_keeps_gaussian_moments():
     basis, anchor = GaussianBasis.draw(4096, 64, seed=0), 0.6 * normal(16, 16, 16)
     vectors = np.asarray(jax.vmap(basis.latent, (0, None))(jnp.eye(65), anchor)).reshape(65, -1)
     np.testing.assert_allclose(vectors @ vectors.T / 4096, np.eye(65), atol=1e-4)
-    np.testing.assert_allclose(vectors[0], 64 * unit(anchor.ravel()), atol=1e-4)
-    assert stats.kstest(np.ravel(basis.latent(unit(normal(65)), anchor)), "norm").pvalue > 0.01
+    np.testing.assert_allclose(vectors[0], 64 * normalise(anchor.ravel()), atol=1e-4)
+    assert stats.kstest(np.ravel(basis.latent(normalise(normal(65)), anchor)), "norm").pvalue > 0.01
 
 
 def test_the_papers_basis_keeps_the_anchor_as_it_is():
@@ -71,7 +71,7 @@ def test_projected_gradient_reaches_the_closed_form_and_is_differentiable():
         return optimise(Identity(basis), start, Condition(), objective, iterations=iterations)[0].variables
 
     span = jax.vmap(basis.latent, (0, None))(jnp.eye(8), anchor).reshape(8, -1)
-    np.testing.assert_allclose(solve(target, 200), unit(span @ target.ravel()), atol=5e-3)
+    np.testing.assert_allclose(solve(target, 200), normalise(span @ target.ravel()), atol=5e-3)
     second, direction = jax.jit(lambda target: solve(target, 4)[1]), normal(4, 4, 3)
     difference = (second(target + 0.01 * direction) - second(target - 0.01 * direction)) / 0.02
     assert jnp.sum(jax.grad(second)(target) * direction) == pytest.approx(float(difference), rel=0.02)
