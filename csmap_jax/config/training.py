@@ -17,7 +17,7 @@ class DataSettings(Section):
     """The HD maps that tiles are cut from."""
 
     sources: tuple[str, ...] = setting(
-        (), "Files, folders or URLs of HD maps, or `towns:N` for N procedural towns."
+        (), "Files, folders or URLs of HD maps, or `towns:N` or `varied-towns:N` for N procedural towns."
     )
     weights: tuple[float, ...] = setting((), "How often each source is drawn. Empty: equally.")
     spacing: float = setting(10.0, "Metres of lane for each stored tile.", within=(0.1, 1e5))

@@ -11,7 +11,7 @@ from csmap_jax.prior.layers import Conv, Dense, attend, fold, rms_norm, unfold
 from csmap_jax.prior.spec import AutoencoderSpec
 
 Features = Float[Array, "batch h w c"]
-_EMPTY_LOGIT = -4.0  # Most cells are empty, so an untrained decoder starts by saying so.
+_EMPTY_LOGIT = -4.0  # Most cells are empty, so the output starts with a low probability.
 
 
 def _group_norm(width: int, rngs: nnx.Rngs) -> nnx.GroupNorm:

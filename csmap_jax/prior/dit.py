@@ -41,7 +41,7 @@ def rotate_pairs(
 
 
 class Locality(nnx.Module):
-    """Lowers attention with distance. Heads start with different reaches, longest along the road."""
+    """An attention bias that falls linearly with distance, at a learnt slope for each head and axis."""
 
     def __init__(self, heads: int):
         along, across = np.geomspace(1.0, 0.05, heads), np.geomspace([1.0, 3.0], [0.3, 1.5], heads)
@@ -151,6 +151,6 @@ class DiT(nnx.Module):
             features.append(jnp.zeros_like(noisy) if condition.observed is None else condition.observed)
             features.append(unseen if condition.view is None else fold(condition.view, VIEW_SUBDIVISION))
         folded = fold(jnp.concatenate(features, axis=-1), self.spec.patch)
-        # Rotary positions are relative, but a tile's road runs through its middle.
+        # Rotary positions are relative. Absolute ones help, since tiles are centred on a lane.
         place = np.stack(np.meshgrid(*(np.linspace(-1, 1, n) for n in folded.shape[1:3]), indexing="ij"), -1)
         return jnp.concatenate([folded, jnp.broadcast_to(place, (batch, *place.shape))], axis=-1)

@@ -27,7 +27,7 @@ class Dense(nnx.Module):
 
 
 class Conv(Dense):
-    """A 3x3 convolution whose kernel is stored as a matrix, as Muon wants it."""
+    """A 3x3 convolution whose kernel is stored as a matrix, which Muon needs."""
 
     def __init__(self, inputs: int, outputs: int, *, mixed: bool, rngs: nnx.Rngs, stride: int = 1):
         super().__init__(9 * inputs, outputs, mixed=mixed, rngs=rngs)
@@ -60,12 +60,13 @@ def attend(
     value: Float[Array, "batch tokens heads size"],
     bias: Float[Array, "heads tokens tokens"] | None = None,
 ) -> Float[Array, "batch tokens heads size"]:
+    """Softmax attention, with an optional bias on the logits."""
     batch, tokens, heads, size = query.shape
     query, key, value = (part.swapaxes(1, 2).reshape(-1, tokens, size) for part in (query, key, value))
     logits = (query * size**-0.5) @ key.mT
     if bias is not None:
         logits += jnp.tile(bias, (batch, 1, 1))
-    # Dividing after the product spares the gradient a sum over every row of weights.
+    # Normalising after the product makes the gradient cheaper.
     weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
     mixture = weights @ value / weights.sum(axis=-1, keepdims=True)
     return mixture.reshape(batch, heads, tokens, size).swapaxes(1, 2)

@@ -20,7 +20,11 @@ PredictClean = Callable[[Latents, Int[Array, "batch"]], Latents]
 
 
 class Sampler(nnx.Module):
-    """The deterministic map between noise at the last timestep and a clean latent."""
+    """The paper's g: the deterministic map from noise x_T to a clean latent x_0.
+
+    `steps` is the number of denoiser calls, and `solver` is "dpm" or "ddim". With `remat`, the backward pass
+    recomputes each step to save memory.
+    """
 
     def __init__(self, schedule: ScheduleSpec, steps: int, solver: str = "dpm", *, remat: bool = False):
         if solver not in SOLVERS:
@@ -33,18 +37,18 @@ class Sampler(nnx.Module):
         return np.linspace(self.schedule.steps - 1, 0, self.steps + 1).round().astype(np.int32)
 
     def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
-        """The last step lands on the predicted clean latent itself, with no noise left."""
+        """x_0 from `noise`. `predict_clean` comes from `Prior.clean_predictor`, and sets the condition."""
         timesteps = self.timesteps()
         weights = step_weights(self.schedule, timesteps, self.solver)
-        weights[-1] = 0.0, 1.0, 0.0
+        weights[-1] = 0.0, 1.0, 0.0  # The last step returns the predicted clean latent itself.
         return self._integrate(predict_clean, noise, timesteps, weights)
 
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
-        """The noise that leads back to `clean`, more exactly as the steps grow."""
+        """The inverse of g: the noise that this sampler turns into `clean`. Its error falls with `steps`."""
         return self.follow(predict_clean, clean, self.timesteps()[::-1])
 
     def follow(self, predict_clean: PredictClean, start: Latents, timesteps: Int[np.ndarray, "n"]) -> Latents:
-        """Carries a noisy latent from the first of these timesteps to the last, in either direction."""
+        """Integrates a noisy latent from the first of these timesteps to the last, in either direction."""
         weights = step_weights(self.schedule, timesteps, self.solver)
         return self._integrate(predict_clean, start, timesteps, weights)
 

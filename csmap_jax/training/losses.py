@@ -27,7 +27,10 @@ def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noi
 
 
 def denoiser_loss(prior: Prior, batch: Batch, *, noise_skew: float) -> Metrics:
-    """The mean squared error of the schedule's kind of prediction."""
+    """The paper's diffusion objective: the mean squared error of the predicted noise, sample or v.
+
+    `batch` holds examples from `tiles.examples.denoiser_example`. Timesteps have density t^(noise_skew - 1).
+    """
     spec = prior.spec.schedule
     clean, condition = jax.lax.stop_gradient((prior.encode(batch["tile"]), condition_of(prior, batch)))
     noise_keys, time_keys = jax.vmap(jax.random.split, out_axes=1)(_keys(batch))

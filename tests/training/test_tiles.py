@@ -8,6 +8,7 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.geometry.poses import to_world
+from csmap_jax.geometry.view import View
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.training.tiles.builder import prepare_tiles
@@ -78,10 +79,18 @@ def test_splits_are_apart_on_the_ground():
 def test_the_observed_copy_stays_within_the_view():
     _, spec = config_with()
     tile = next(tile for pose, _, tile in tiles_of(street(), spec) if 50 < pose[1] < 250)
-    seen = corrupted(
-        tile, spec.tile, np.zeros((1, 3)), np.array([[-10.0, 10, -15, 15]]), np.random.default_rng(0)
-    )
+    pose, ranges, rng = np.zeros((1, 3)), np.array([[-10.0, 10, -15, 15]]), np.random.default_rng(0)
+    seen = corrupted(tile, spec.tile, pose, View.of_ranges(ranges), rng, 0.8)
     assert 8 < np.abs(seen.points[:, 0]).max() < 12
+    assert np.abs(seen.points[:, None] - tile.points).max(axis=-1).min(axis=1).mean() > 0.05
+
+    x, y = tile.points.T
+    in_wedge = (tile.layer >= 0) & (x >= 3) & (x <= 10) & (np.abs(y) <= x)
+    exact = corrupted(tile, spec.tile, pose, View.wedge(ranges, 90, 3), rng, 0.0)
+    np.testing.assert_allclose(exact.points, tile.points[in_wedge], atol=1e-6)
+
+    no_dividers = View.of_ranges(ranges, classes=[True, False, True])
+    assert set(corrupted(tile, spec.tile, pose, no_dividers, rng, 0.0).layer) == {2}
 
 
 def test_the_sd_map_is_dropped_as_often_as_asked():

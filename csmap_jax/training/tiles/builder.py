@@ -24,7 +24,7 @@ from csmap_jax.training.tiles.cutting import cut_tiles
 from csmap_jax.training.tiles.splits import known_area, refuse_overlap, split_areas
 
 SPLITS = ("train", "validation")
-_TOWNS = "towns:"
+_TOWNS = ("towns:", "varied-towns:")
 
 # TFDS would otherwise ask Google Cloud Storage whether it has this data set.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
@@ -34,7 +34,7 @@ logging.getLogger("absl").addFilter(lambda record: "custom data configuration" n
 
 @dataclass(eq=False, kw_only=True)
 class MapTilesConfig(tfds.core.BuilderConfig):
-    source: str  # a file or folder of HD maps, or "towns:N" for N procedural towns
+    source: str  # a file or folder of HD maps, or "towns:N" or "varied-towns:N"
     tile: TileSpec
     spacing: float
     held_out: Sequence[str]
@@ -128,11 +128,12 @@ def _build(
 def _hd_maps(source: str) -> Iterator[tuple[str, VectorMap]]:
     if not source.startswith(_TOWNS):
         return ((str(path), read_hd_map(path)) for path in find_hd_maps(source))
-    count = source.removeprefix(_TOWNS)
+    kind, _, count = source.partition(":")
     if not count.isdecimal():
-        raise CsmapError(f"{source}: expected towns:N, with N a number of procedural towns")
+        raise CsmapError(f"{source}: expected {kind}:N, with N a number of procedural towns")
     # Far from the small seeds that demos and tests use, so that those towns are new to the prior.
-    return ((f"town {seed}", generate_town(seed)) for seed in range(10_000, 10_000 + int(count)))
+    seeds = range(10_000, 10_000 + int(count))
+    return ((f"town {seed}", generate_town(seed, varied=kind != "towns")) for seed in seeds)
 
 
 def _after(first: Any, rest: Iterator[Any]) -> Iterator[Any]:

@@ -8,9 +8,8 @@ from csmap_jax.geometry.poses import rotate
 from csmap_jax.geometry.raster import draw_lines, fill_rings
 from csmap_jax.prior.spec import PriorSpec, TileSpec
 from csmap_jax.prior.view import view_of
-from csmap_jax.records import DEFAULT_RANGE
 from csmap_jax.training.tiles.cutting import KNOWN, SD_MAP, VectorTile
-from csmap_jax.training.tiles.observations import corrupted, random_frames
+from csmap_jax.training.tiles.observations import corrupted, random_frames, random_views
 
 Example = dict[str, np.ndarray]
 
@@ -36,7 +35,7 @@ def known_cells(tile: VectorTile, spec: PriorSpec, shape: tuple[int, int]) -> Fl
 
 
 def augment(tile: VectorTile, size: tuple[float, float], rng: np.random.Generator) -> VectorTile:
-    """Mirrors, stretches, bends and shifts the road, so that a small city does not repeat itself."""
+    """Mirrors, stretches, bends and shifts the road, so that a small data set gives varied examples."""
     x, y = (tile.points * rng.choice([-1, 1], 2) * np.exp(rng.uniform(-1, 1, 2) * [0.18, 0.1])).T
     if rng.random() < 0.35:
         bend = rng.normal(0, 0.0025)
@@ -76,17 +75,15 @@ def denoiser_example(
         example["sd_map"] = _draw_sd_map(tile, spec.tile, rng)
     if spec.denoiser.observations:
         poses = random_frames(tile, rng, observation_dropout)
-        ranges = np.tile(
-            np.array(DEFAULT_RANGE) * (1.0 if rng.random() < 0.85 else rng.uniform(0.6, 1.7)), (len(poses), 1)
-        )
+        views = random_views(len(poses), rng)
         known = np.kron(ndimage.maximum_filter(example["known"], 2), np.ones((2, 2), np.float32))
-        example["view"] = view_of(spec, poses, ranges) * known[..., None]
-        example["observed"] = draw_tile(corrupted(tile, spec.tile, poses, ranges, rng), spec.tile)
+        example["view"] = view_of(spec, poses, views) * known[..., None]
+        example["observed"] = draw_tile(corrupted(tile, spec.tile, poses, views, rng), spec.tile)
     return example
 
 
 def _draw_sd_map(tile: VectorTile, spec: TileSpec, rng: np.random.Generator) -> Float[np.ndarray, "H W"]:
-    """A skeleton derived from the HD map knows too much, so it is shifted and loses roads. Some are wrong."""
+    """The skeleton, made as inexact as real SD maps: shifted, missing some roads, and sometimes wrong."""
     kept = rng.random(tile.line[-1] + 1)[tile.line] > 0.1
     segments = VectorTile(*(column[kept] for column in tile)).segments(SD_MAP)
     angle, shift = (0.01, 1.5) if rng.random() < 0.92 else (0.7, 10.0)

@@ -1,7 +1,8 @@
 """Makes a partial, noisy copy of an HD tile, like the vector map that a few drives would give.
 
-This is the denoiser's extra condition. No real detections are involved. The rates follow what vector maps
-of real drives get wrong: they miss half of what runs across the road or lies far aside, and little else.
+This is the denoiser's observation condition. No real detections are involved. Copies range from exact to
+bad. Their errors follow those of real vector maps, which round corners, and miss about half of the lines
+that run across the road or lie far to the side.
 """
 
 import numpy as np
@@ -10,16 +11,21 @@ from scipy import ndimage, special
 
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import to_local
+from csmap_jax.geometry.view import View
 from csmap_jax.prior.spec import TileSpec
+from csmap_jax.records import CLASSES, DEFAULT_RANGE
 from csmap_jax.training.tiles.cutting import OTHER_ROUTE, ROUTE, VectorTile
 
 _SPARSE = 0.578  # share of the observed examples; the rest are driven without gaps
+_EXACT = 0.15  # share of the copies that have no error
+_FORWARD = 0.15  # share of the fleets that have one forward camera
+_ROUNDING = 2.0  # metres over which a copy of severity 1 rounds its corners
 
 
 def random_frames(
     tile: VectorTile, rng: np.random.Generator, unobserved: float
 ) -> Float[np.ndarray, "frames 3"]:
-    """None, by the chance `unobserved`, or else far-apart frames or driving along the tile's routes."""
+    """Poses along the tile's routes: far apart, or a few metres apart. Empty, with chance `unobserved`."""
     kind, poses = rng.random(), [np.zeros((0, 3))]
     if kind < unobserved:
         return poses[0]
@@ -43,33 +49,53 @@ def random_frames(
     return np.concatenate(poses)
 
 
+def random_views(frames: int, rng: np.random.Generator) -> View:
+    """One detector's view for each frame. Most see all round, over the usual range."""
+    scale = 1.0 if rng.random() < 0.85 else rng.uniform(0.6, 1.7)
+    ranges = np.tile(np.array(DEFAULT_RANGE) * scale, (frames, 1))
+    if rng.random() >= _FORWARD:
+        return View.of_ranges(ranges)
+    ranges[:, 1] *= rng.choice([1.0, rng.uniform(1, 3)])
+    wedge = View.wedge(ranges, rng.uniform(50, 120), rng.uniform(0, 5))
+    reported = (np.array(CLASSES) != "ped_crossing") | (rng.random() < 0.7)
+    return View(wedge.ranges, wedge.cuts, wedge.classes & reported)
+
+
 def corrupted(
     tile: VectorTile,
     spec: TileSpec,
     poses: Float[np.ndarray, "frames 3"],
-    ranges: Float[np.ndarray, "frames 4"],
+    views: View,
     rng: np.random.Generator,
+    severity: float | None = None,
 ) -> VectorTile:
-    """The tile's classes as those frames might report them: displaced, broken, and with false pieces."""
-    tile = VectorTile(*(column[tile.layer >= 0] for column in tile))
+    """The tile's classes as those frames might report them: displaced, broken, and with false pieces.
+
+    `severity` scales all errors: 0 is exact, and about 0.8 is a real detector. By default it is random.
+    """
+    blind = [name for name, reported in zip(CLASSES, views.classes.any(axis=0), strict=True) if not reported]
+    layers = [index for index, name in enumerate(spec.classes) if name not in blind]
+    tile = VectorTile(*(column[np.isin(tile.layer, layers)] for column in tile))
     if not len(poses) or not len(tile.points):
         return VectorTile(*(column[:0] for column in tile))
-    severity = rng.uniform(0.1, 1.5)
+    if severity is None:
+        severity = rng.uniform(0, 1.4) * (rng.random() >= _EXACT)
     tile = _with_false_pieces(tile, rng.poisson(1.2 * severity), rng)
-    seen, across, aside, far = _sight(tile, poses, ranges)
+    seen, across, aside, far = _sight(tile, poses, views)
     area = np.isin(tile.layer, [spec.classes.index(name) for name in spec.filled])
     outline = area | (np.array(spec.classes)[tile.layer] == "ped_crossing")
     across = across * ~outline
 
-    along_lines = np.stack([_drift(tile, 22, rng) + 0.4 * _drift(tile, 7, rng) for _ in range(2)], axis=-1)
+    along_lines = np.stack([_drift(tile, 26, rng) + 0.25 * _drift(tile, 9, rng) for _ in range(2)], axis=-1)
     shared = np.sin(tile.points @ rng.normal(0, 0.03, (2, 2)) + rng.uniform(0, 2 * np.pi, 2))
     spread = ndimage.gaussian_filter1d(0.2 + 0.25 * np.maximum(across, aside) + 0.12 * far, 2.0)
     error = severity * spread[:, None] * (along_lines * ~area[:, None] + shared)
+    error += (_smoothed(tile, _ROUNDING * severity * rng.uniform(0.3, 1.5)) - tile.points) * ~outline[:, None]
 
-    # A side street tends to be missed as a whole, so luck depends on the place as well as on the line.
+    # A side street tends to be missed as a whole, so misses are correlated by place as well as by line.
     waves = np.sin(tile.points @ rng.normal(0, 0.1, (2, 4)) + rng.uniform(0, 2 * np.pi, 4)).sum(axis=1)
     luck = special.ndtr(0.5 * waves + 0.7 * _drift(tile, 14, rng))
-    missed = severity * (0.025 + 0.33 * across + 0.22 * aside + far * (0.05 + 0.2 * across + 0.25 * outline))
+    missed = severity * (0.015 + 0.33 * across + 0.22 * aside + far * (0.05 + 0.2 * across + 0.25 * outline))
     kept = seen & (luck > missed) & ~_worn_ends(tile, 2.2 * severity, rng)
     # An outline is found or missed whole, and is closed along the rim of the view. An area is not cut at all.
     found = rng.random(tile.line[-1] + 1) * np.bincount(tile.line, seen) > np.bincount(
@@ -77,19 +103,16 @@ def corrupted(
     )
     kept = np.where(outline, found[tile.line] & (seen | area), kept)
     tile = tile._replace(points=tile.points + error)
-    return _joined([_bridged(tile, kept & ~outline, seen, rng), _closed(tile, kept & outline)])
+    return _joined([_bridged(tile, kept & ~outline, seen, not severity, rng), _closed(tile, kept & outline)])
 
 
-def _sight(
-    tile: VectorTile, poses: Float[np.ndarray, "frames 3"], ranges: Float[np.ndarray, "frames 4"]
-) -> tuple[np.ndarray, ...]:
+def _sight(tile: VectorTile, poses: Float[np.ndarray, "frames 3"], views: View) -> tuple[np.ndarray, ...]:
     """Whether each point was covered and, from 0 to 1, how crosswise, sideways and far its best view was."""
-    x, y = np.moveaxis(to_local(tile.points[None], poses[:, None]), -1, 0)
-    xmin, xmax, ymin, ymax = ranges.T[..., None]
-    covered = (x >= xmin) & (x <= xmax) & (y >= ymin) & (y <= ymax)
+    local = to_local(tile.points[None], poses[:, None])
+    x, y, covered = local[..., 0], local[..., 1], views.depth(local) >= 0
     frame = np.where(covered, x * x + 2 * y * y, np.inf).argmin(axis=0)
     best = frame, np.arange(len(frame))
-    x, y, (xmax, ymax) = x[best], y[best], ranges[frame, 1::2].T
+    x, y, (xmax, ymax) = x[best], y[best], views.ranges[frame, 1::2].T
     step = np.diff(tile.points, axis=0, append=tile.points[-1:])
     last = np.diff(tile.line, append=-1) != 0
     step[last] = step[np.flatnonzero(last) - 1]
@@ -98,8 +121,18 @@ def _sight(
     return covered.any(axis=0), across, aside, far
 
 
+def _smoothed(tile: VectorTile, sigma: float) -> Float[np.ndarray, "n 2"]:
+    """Each line under a Gaussian of `sigma` points. The window narrows at its ends, which stay in place."""
+    index, offsets = np.arange(len(tile.line)), np.arange(-int(2 * sigma), int(2 * sigma) + 1)
+    first, after = (np.searchsorted(tile.line, tile.line, side) for side in ("left", "right"))
+    room = np.minimum(index - first, after - 1 - index)[:, None]
+    weights = np.exp(-0.5 * (offsets / max(sigma, 1e-6)) ** 2) * (np.abs(offsets) <= room)
+    neighbours = tile.points[np.clip(index[:, None] + offsets, 0, len(index) - 1)]
+    return (weights[:, None] @ neighbours)[:, 0] / weights.sum(axis=1, keepdims=True)
+
+
 def _worn_ends(tile: VectorTile, mean_points: float, rng: np.random.Generator) -> Bool[np.ndarray, "n"]:
-    """Lines fall short of their ends, which short ones may not survive."""
+    """The points that lines lose at their ends. A short line may lose all."""
     index = np.arange(len(tile.line))
     first, after = (np.searchsorted(tile.line, tile.line, side) for side in ("left", "right"))
     worn = rng.exponential(2 * mean_points, (2, tile.line[-1] + 1)) * rng.integers(
@@ -109,13 +142,17 @@ def _worn_ends(tile: VectorTile, mean_points: float, rng: np.random.Generator) -
 
 
 def _bridged(
-    tile: VectorTile, kept: Bool[np.ndarray, "n"], seen: Bool[np.ndarray, "n"], rng: np.random.Generator
+    tile: VectorTile,
+    kept: Bool[np.ndarray, "n"],
+    seen: Bool[np.ndarray, "n"],
+    exact: bool,
+    rng: np.random.Generator,
 ) -> VectorTile:
-    """The kept points. Some short gaps are drawn over, as a kerb is over a driveway that was missed."""
+    """The kept points. Some short gaps are bridged, as when a detector draws a kerb across a driveway."""
     rows = np.flatnonzero(kept)
     points, unseen = tile.points[rows], np.cumsum(~seen)[rows]
     wide = np.hypot(*np.diff(points, axis=0).T) > rng.uniform(0, 14, max(len(rows) - 1, 0))
-    hidden = (np.diff(unseen) > 0) & (rng.random(len(wide)) < 0.7)
+    hidden = (np.diff(unseen) > 0) & (rng.random(len(wide)) < 0.7 + exact)
     broken = (np.diff(rows) > 1) & (wide | hidden)
     return VectorTile(
         points, tile.line[rows] + np.cumsum(np.r_[False, broken])[: len(rows)], tile.layer[rows]

@@ -16,7 +16,7 @@ _KNOWN_BESIDE_LINES = 5.0
 
 
 def known_area(hd_map: VectorMap) -> shapely.Geometry:
-    """The `known` polygons. A map that has none asserts only the ground close to its lines."""
+    """The `known` polygons. In a map that has none, only the ground close to its lines is known."""
     if hd_map.areas.get("known"):
         return shapely.union_all(shapely.make_valid(np.array(hd_map.areas["known"], object)))
     lines = [shapely.LineString(line.points) for line in hd_map.lines]
