@@ -8,13 +8,15 @@ from typing import Any
 
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 
-HELP = "say what csmap recognises in detections or tracks, and draw them"
+HELP = "say what csmap recognises in detections or tracks and draw them, or list what a state holds"
 _PER_FILE = ("path", "frames", "below_min_score")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, or a folder of files")
-    parser.add_argument("--picture", metavar="FILE", help="draw the detections over the route, as a .png")
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, a folder of files, or a state")
+    parser.add_argument(
+        "--picture", metavar="FILE", help="draw the detections, the routes and each detector's view"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON, for programs")
     add_place_arguments(parser)
     add_reader_arguments(parser)
@@ -32,6 +34,11 @@ def run(args: argparse.Namespace) -> None:
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
     from csmap_jax.formats.parsing.values import some
+    from csmap_jax.scale.listing import state_lines
+
+    if "state" in found:
+        yield from state_lines(found["state"])
+        return
 
     def rows(facts: dict[str, Any]) -> Iterator[str]:
         for name, value in facts.items():
@@ -54,5 +61,9 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         extent = "x {0} to {2}, y {1} to {3}".format(*city["extent"])
         count = {"drives": f"{len(city['drives'])} ({some(city['drives'], 3)})"} if "drives" in city else {}
         yield from rows(city | count | {"city": None, "extent": extent, "crs": found["crs"]})
+    if found["views"]:
+        yield "Views, learnt from the detections"
+    for view in found["views"]:
+        yield f"  {view['view']}: {len(view['drives'])} drive(s) ({some(view['drives'], 3)})"
     yield "Problems" if found["problems"] else "No problems found"
     yield from (f"  {problem}" for problem in found["problems"])

@@ -1,19 +1,19 @@
-"""`csmap inspect`: what the readers make of some input."""
+"""`csmap inspect`: describes detections, tracks or a state, without mapping them."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
-from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.drives import reader as drive_files
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
-from csmap_jax.formats.parsing.folders import Inputs, find_files
+from csmap_jax.formats.parsing.folders import Inputs, as_paths, find_files
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.staging import staged
@@ -21,6 +21,15 @@ from csmap_jax.formats.tables.reader import advise
 from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
 from csmap_jax.records import CLASSES, Drive, Track
+from csmap_jax.scale.listing import describe_state, is_state
+from csmap_jax.vector.views import learn_views
+
+
+class _Detector(NamedTuple):
+    """Drives whose learnt views are alike."""
+
+    outline: shapely.Polygon  # of the first one's view, in the vehicle's axes
+    drives: list[Drive]
 
 
 def inspect(
@@ -32,21 +41,35 @@ def inspect(
     picture: PathLike | None = None,
     config: ConfigSource = None,
 ) -> dict[str, Any]:
-    """Reads detections or tracks, and says in plain values what was recognised.
+    """Reads detections or tracks, and reports what was recognised, in values that JSON can hold.
 
-    The result has `files`, `cities`, `crs`, and `problems`: the warnings that `map` or `lanes` would give.
-    A `picture` shows the detections over the route.
+    Args:
+        inputs: Files or folders, or one state folder.
+        poses: A file or folder of poses. Detector results can be inspected without.
+        origin: The latitude and longitude of (0, 0).
+        crs: The projected system of x and y, instead of an origin.
+        picture: Where to draw the detections over the routes, and within each detector's view.
+        config: Its `files` section overrides what is recognised.
+
+    Returns:
+        `files`, `cities`, `views`, `crs`, and `problems`, which are the readers' warnings.
+        For a state, only `state`, as `scale.listing.describe_state` gives it.
     """
+    paths = as_paths(inputs)
+    if any(map(is_state, paths)):
+        if len(paths) > 1 or picture is not None:
+            raise CsmapError("a state is inspected on its own, and has no picture")
+        return {"state": describe_state(paths[0])}
     if picture is not None and Path(picture).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise CsmapError(f"the picture {picture} must end in .png, .svg, .pdf or .jpg")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CsmapWarning)
-        driven, tracked = _read(inputs, poses, from_options(origin, crs), file_settings(config))
+    with collected_warnings() as problems:
+        driven, tracked = _read(paths, poses, from_options(origin, crs), file_settings(config))
+        detectors = _detectors(driven.drives)
     if picture is not None:
         from csmap_jax.pictures.inputs import save_input_picture
 
         with staged(Path(picture).parent) as stage:
-            save_input_picture(stage / Path(picture).name, driven.drives, tracked.cities)
+            save_input_picture(stage / Path(picture).name, driven.drives, tracked.cities, detectors)
     cities = sorted(
         {drive.city for drive in driven.drives} | set(tracked.cities), key=lambda city: city or ""
     )
@@ -59,9 +82,28 @@ def inspect(
             )
             for city in cities
         ],
+        "views": [
+            {
+                "view": description,
+                "outline": shapely.get_coordinates(detector.outline).round(1).tolist(),
+                "drives": [drive.name for drive in detector.drives],
+            }
+            for description, detector in detectors.items()
+        ],
         "crs": georeference.crs if georeference else None,
-        "problems": [str(item.message) for item in caught if issubclass(item.category, CsmapWarning)],
+        "problems": problems,
     }
+
+
+def _detectors(drives: Sequence[Drive]) -> dict[str, _Detector]:
+    """Groups drives by the description of their view, with the commonest first."""
+    detectors: dict[str, _Detector] = {}
+    for city in dict.fromkeys(drive.city for drive in drives):
+        here = [drive for drive in drives if drive.city == city]
+        for drive, view in zip(here, learn_views(here), strict=True):
+            new = _Detector(view[:1].polygons()[0], [])
+            detectors.setdefault(view[0].describe(), new).drives.append(drive)
+    return dict(sorted(detectors.items(), key=lambda item: -len(item[1].drives)))
 
 
 def _read(
@@ -102,6 +144,9 @@ def _summary(city: str | None, drives: Sequence[Drive], tracks: Sequence[Track])
         summary["drives"] = [drive.name for drive in drives]
         summary["frames"] = sum(len(drive.times) for drive in drives)
         summary["detections"] = dict(zip(CLASSES, counts.tolist(), strict=True))
+        sigmas = np.concatenate([[], *(drive.sigmas for drive in drives if drive.sigmas is not None)])
+        if len(stated := sigmas[np.isfinite(sigmas)]):
+            summary["pose_sigma"] = {"frames": len(stated), "median": round(float(np.median(stated)), 3)}
     if tracks:
         summary["tracks"] = len(tracks)
         summary["positions"] = sum(len(track.xy) for track in tracks)

@@ -1,8 +1,12 @@
+import contextlib
 import json
+import sqlite3
+from pathlib import Path
 
 import matplotlib.image
 import numpy as np
 import pytest
+import shapely
 
 import csmap_jax
 from csmap_jax.cli.main import main
@@ -73,3 +77,33 @@ def test_a_failed_convert_gives_one_line_and_keeps_the_earlier_file(scene, capsy
     (message,) = capsys.readouterr().err.splitlines()
     assert "scene-0001.jsonl, line 5: not valid JSON" in message
     assert out.read_text() == "earlier"
+
+
+def test_inspect_describes_a_long_forward_view_with_no_stated_range(scene, capsys):
+    ahead = np.linspace(5, 100, 20)
+    lines = [{"class": "divider", "points": [[x, y] for x in ahead if abs(y) < 0.5 * x]} for y in (-2, 2, 9)]
+    poses = ({"x": 5 * index, "y": 0, "yaw": 0, "sigma": 2} for index in range(60))
+    path = scene.drive_file([{"pose": pose, "detections": lines} for pose in poses])
+    found = csmap_jax.inspect(path)
+    (view,) = found["views"]
+    assert (found["problems"], found["cities"][0]["pose_sigma"]) == ([], {"frames": 60, "median": 2})
+    outline = shapely.Polygon(view["outline"])
+    assert shapely.contains_xy(outline, [90, -10, 8], [2, 2, 9]).tolist() == [True, False, False]
+    assert run("inspect", path) == 0
+    assert view["view"] in capsys.readouterr().out
+    assert read_drives(path, config={"files.range": "0,100,-10,10"})[0].ranges[0].tolist() == [
+        0,
+        100,
+        -10,
+        10,
+    ]
+
+
+def test_inspect_lists_a_state(tmp_path, capsys):
+    with contextlib.closing(sqlite3.connect(tmp_path / "state.sqlite")) as database:
+        database.executescript((Path(__file__).parents[1] / "scale" / "state-1.sql").read_text())
+        names = [name for (name,) in database.execute("SELECT drive FROM drives")]
+    (city,) = csmap_jax.inspect(tmp_path)["state"]["cities"]
+    assert [drive["name"] for drive in city["drives"]] == names != []
+    assert run("inspect", tmp_path) == 0
+    assert f"  {names[0]}: " in capsys.readouterr().out

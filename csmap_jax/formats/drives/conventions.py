@@ -1,6 +1,7 @@
 """Converts a file's detections to metres with x forward and y left, and warns if they look wrong."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,11 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives.frames import Frame
 from csmap_jax.formats.poses import headings
+from csmap_jax.geometry.view import covering_range
 from csmap_jax.records import CLASSES, DEFAULT_RANGE
 
 _LONG_RANGE = (-50.0, 50.0, -25.0, 25.0)
+_FURTHEST_UNSTATED = 300.0  # metres. Points beyond it suggest other units, or world coordinates.
 _SAMPLE_FRAMES = 300
 _NOISE_STEP = 1.0  # metres. Closer points may zigzag from ordinary jitter.
 # Rows are where the file's x and y axes point, with x forward and y left.
@@ -84,17 +87,31 @@ def to_vehicle_axes(
             frame.curves[index] = flat
 
 
-def check_detections(path: Path, frames: list[Frame], axes: str) -> None:
+def widen_ranges(frames: list[Frame]) -> None:
+    """For frames that state no range: extends each drive's to where its detections end."""
+    drives = defaultdict(list)
+    for frame in frames:
+        drives[frame.drive].append(frame)
+    for members in drives.values():
+        edges = covering_range(_sample(members), members[0].range)
+        if max(map(abs, edges)) <= _FURTHEST_UNSTATED:
+            for frame in members:
+                frame.range = edges
+
+
+def check_detections(path: Path, frames: list[Frame], axes: str, range_stated: bool) -> None:
     """Warns of detections that look scaled, turned, out of range, mislabelled or random."""
     points = _sample(frames)
     if len(points) < 4:
         return
     edges = np.array([frame.range for frame in frames])
     widest = (edges[:, 0].min(), edges[:, 1].max(), edges[:, 2].min(), edges[:, 3].max())
-    outside, raw = _outside(points, widest), points @ _AXES[axes].T
+    # Forward cameras see well beyond the usual range, so only a stated one limits the distance ahead.
+    allowed = widest if range_stated else (widest[0], _FURTHEST_UNSTATED, *widest[2:])
+    outside, raw = _outside(points, allowed), points @ _AXES[axes].T
     if raw.min() >= -0.05 and raw.max() <= 1.05:
         warn(f"{path}: every point lies between 0 and 1, so they look scaled, not metres: try --normalized")
-    elif outside > 0.05 and _outside(points[:, ::-1], widest) < outside / 4:
+    elif outside > 0.05 and _outside(points[:, ::-1], allowed) < outside / 4:
         likely = "x-right (or x-left)" if axes in ("x-forward", "x-backward", "y-right") else "x-forward"
         warn(f"{path}: the detections look turned by 90 degrees: try --axes {likely}")
     elif outside > 0.1:

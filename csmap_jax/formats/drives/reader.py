@@ -184,10 +184,12 @@ def _read_file(
         frame.time = float(index) if frame.time is None else frame.time
     if not settings.city and (file.kind == "pickle" or (table and source)):
         locating.separate_unknown_cities(file, frames, table)
+    unranged = [] if settings.range else [frame for frame in frames if not frame.range]
     conventions.to_vehicle_axes(frames, axes, scale, file.kind != "lines", settings)
     if not file.lines_before:
-        conventions.check_detections(file.path, frames, axes)
+        conventions.check_detections(file.path, frames, axes, range_stated=not unranged)
         conventions.check_headings(file.path, frames)
+    conventions.widen_ranges(unranged)
     if collector.low_scores and not any(frame.curves for frame in frames):
         warn(f"{file.path}: no detection scores {collector.min_score:g} or more: see --min-score")
     return frames, {
