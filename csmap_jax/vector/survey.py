@@ -29,6 +29,7 @@ from csmap_jax.vector.views import learn_views
 
 _PLACE = np.array([8.0, 8.0, np.pi / 2])  # the bins of x, y and yaw over which frames are sampled evenly
 _LEAST_FOR_A_PLACE = 4
+_DAY = 86_400.0  # seconds; passes of one day are equally new
 
 
 class Survey(NamedTuple):
@@ -112,9 +113,10 @@ def _even_sample(
     poses = np.nan_to_num(np.concatenate([path.poses for path in paths]) - [*anchor, 0], posinf=0, neginf=0)
     poses[:, 2] %= 2 * np.pi
     _, place, sizes = np.unique(poses.round(6) // _PLACE, axis=0, return_inverse=True, return_counts=True)
-    # Whole passes are kept, in an order that depends on the drives' names alone.
+    # Whole passes are kept, newest first, so that a line that only recent drives saw is in the sample.
+    age = np.repeat([-np.nan_to_num(path.times).max(initial=0.0) for path in paths], counts)
     priority = np.repeat([zlib.crc32(path.name.encode(errors="replace")) for path in paths], counts)
     rank = np.empty(len(poses), int)
-    rank[np.lexsort((priority, place.ravel()))] = ragged_range(sizes)[1]
+    rank[np.lexsort((priority, age // _DAY, place.ravel()))] = ragged_range(sizes)[1]
     quota = max(int(np.searchsorted(np.cumsum(np.bincount(rank)), most, "right")), _LEAST_FOR_A_PLACE)
     return np.split(rank < quota, np.cumsum(counts)[:-1])
