@@ -25,6 +25,7 @@ from csmap_jax.training.tiles.splits import known_area, refuse_overlap, split_ar
 
 SPLITS = ("train", "validation")
 _TOWNS = ("towns:", "varied-towns:")
+_VARIED_THINNING = 8  # A new town is cheap, and adds more variety than overlapping tiles of an old one.
 
 # TFDS would otherwise ask Google Cloud Storage whether it has this data set.
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
@@ -75,12 +76,13 @@ class MapTiles(tfds.core.GeneratorBasedBuilder):
     def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, Any]]]:
         config, count = self.builder_config, 0
         evaluation = {str(path): read_hd_map(path) for path in config.evaluation_maps if split == "train"}
+        spacing = config.spacing * (_VARIED_THINNING if config.source.startswith("varied-towns:") else 1)
         for index, (name, hd_map) in enumerate(_hd_maps(config.source)):
             known = split_areas(hd_map, config.held_out, config.validation_share)[split]
             forbidden = {
                 path: known_area(area) for path, area in evaluation.items() if area.city == hd_map.city
             }
-            for pose, region, tile in cut_tiles(hd_map, known, config.tile, config.spacing, seed=index):
+            for pose, region, tile in cut_tiles(hd_map, known, config.tile, spacing, seed=index):
                 refuse_overlap(region, pose, name, forbidden)
                 yield count, {**tile._asdict(), "pose": pose, "city": hd_map.city or ""}
                 count += 1
