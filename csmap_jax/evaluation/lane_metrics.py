@@ -14,12 +14,13 @@ from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.topology.cleaning import clean_tracks
 from csmap_jax.topology.flow import manoeuvre
+from csmap_jax.topology.junctions import find_junctions
 from csmap_jax.topology.lane_paths import whole_paths
-from csmap_jax.topology.zones import cut_to_zone, find_junctions, inside_parts, voronoi_cells
+from csmap_jax.topology.zones import cut_to_zone, inside_parts, junction_cores, power_cells
 
 THRESHOLDS = (1, 2, 3)
 MANOEUVRES = ("straight", "left", "right", "u_turn")
-_APPROACH = 10.0  # Metres of each arm that a junction's zone takes in.
+_MARGIN = 10.0  # Metres around a truth that has no junction.
 _MAX_ROUTES = 2000
 _SAMPLES = 40
 
@@ -77,10 +78,10 @@ def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
 def _junction_zones(lanes: list[Points]) -> list[shapely.Polygon]:
     junctions = find_junctions(lanes)
     if not junctions:
-        return [shapely.multipoints(np.concatenate(lanes)).convex_hull.buffer(_APPROACH, quad_segs=2)]
-    cells = voronoi_cells(np.array([(places.min(0) + places.max(0)) / 2 for places in junctions]), 1000.0)
-    hulls = [shapely.multipoints(places).convex_hull.buffer(_APPROACH, quad_segs=3) for places in junctions]
-    return [hull.intersection(cell).convex_hull for hull, cell in zip(hulls, cells, strict=True)]
+        return [shapely.multipoints(np.concatenate(lanes)).convex_hull.buffer(_MARGIN, quad_segs=2)]
+    cores, centres, radii = junction_cores(junctions)
+    areas = shapely.intersection(cores, power_cells(centres, radii, 2 * float(radii.max())))
+    return [area.convex_hull for area in areas if area.area > 0]
 
 
 def _routes(lanes: list[Points], zone: shapely.Polygon) -> list[Points]:

@@ -25,7 +25,8 @@ from csmap_jax.pipelines.outputs import city_folder, shared_folder, write_result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.scale.state import State, open_state
-from csmap_jax.topology.centerlines import Roi, as_polygon, find_centerlines
+from csmap_jax.topology.centerlines import find_centerlines
+from csmap_jax.topology.roi import Roi, as_polygon
 from csmap_jax.topology.trajax_backend import load_trajax
 
 Tracks = tuple[dict[str | None, list[Track]], Georeference | None]

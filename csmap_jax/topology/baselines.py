@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans2
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import interpolate, length, resample
-from csmap_jax.topology.cleaning import Stretch
+from csmap_jax.topology.cleaning import Passage
 from csmap_jax.topology.flow import end_poses
 from csmap_jax.topology.gates import group_poses
 from csmap_jax.topology.medoids import suppress
@@ -18,7 +18,7 @@ from csmap_jax.topology.routes import Route
 _NMS_DISTANCE = 3.0  # The paper's.
 
 
-def kmeans_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
+def kmeans_routes(passages: Sequence[Passage], settings: LaneSettings) -> list[Route]:
     """k-means on evenly resampled coordinates, then NMS of the means."""
     curves = _whole_curves(passages, settings.clustering.samples)
     if not len(curves):
@@ -34,23 +34,18 @@ def kmeans_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSetting
     return [routes[index] for index in kept]
 
 
-def flowmap_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
+def flowmap_routes(passages: Sequence[Passage], settings: LaneSettings) -> list[Route]:
     """After FlowMap: one route for each pair of an entry and an exit that enough tracks use."""
     curves = _whole_curves(passages, settings.clustering.samples)
     if not len(curves):
         return []
     poses = end_poses(list(curves))
-    entries, exits = (_dense_groups(poses[:, end], settings.selection.lane_gap) for end in (0, 1))
+    entries, exits = (group_poses(poses[:, end], settings.selection.lane_gap) for end in (0, 1))
     routes = _means(curves, entries * len(curves) + exits)
     return [route for route in routes if route.support >= settings.selection.min_support]
 
 
-def _dense_groups(poses: np.ndarray, gap: float) -> np.ndarray:
-    _, cell, counts = np.unique(np.round(poses), axis=0, return_inverse=True, return_counts=True)
-    return group_poses(poses, counts[cell.ravel()], gap)
-
-
-def _whole_curves(passages: Sequence[tuple[Stretch, int]], samples: int) -> np.ndarray:
+def _whole_curves(passages: Sequence[Passage], samples: int) -> np.ndarray:
     whole = [stretch.xy for stretch, _ in passages if not any(stretch.broken)]
     return np.array([interpolate(xy, np.linspace(0, length(xy), samples)) for xy in whole])
 

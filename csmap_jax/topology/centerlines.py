@@ -1,6 +1,5 @@
-"""From raw tracks to smooth, connected centerlines."""
+"""From raw tracks to smooth, connected centerlines (Section VI)."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,23 +14,27 @@ from csmap_jax.config import Settings
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import MapLine, Memo, Track, VectorMap
+from csmap_jax.records import MapLine, Memo, Track, VectorMap, earliest
 from csmap_jax.topology.baselines import flowmap_routes, kmeans_routes
-from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch, clean_tracks
-from csmap_jax.topology.flow import manoeuvre
+from csmap_jax.topology.cleaning import MIN_LENGTH, Passage, Stretch, clean_tracks
+from csmap_jax.topology.connections import Line, Network, successors
+from csmap_jax.topology.flow import Flow, manoeuvre
 from csmap_jax.topology.gates import find_gates
+from csmap_jax.topology.laps import count_passes, cut_into_laps
+from csmap_jax.topology.noise import onto_carriageways, shows_lanes
 from csmap_jax.topology.refinement import max_curvature, refine_routes
+from csmap_jax.topology.roi import Roi, as_polygon
 from csmap_jax.topology.routes import Route, cluster_routes
+from csmap_jax.topology.strays import without_strays
 from csmap_jax.topology.track_ends import settle_ends
-from csmap_jax.topology.zones import cut_to_zone, inside_parts, split_district
+from csmap_jax.topology.zones import Zone, cut_to_core, cut_to_zone, find_zones
 
-# "X0,Y0,X1,Y1", those four numbers, or a convex polygon.
-Roi: TypeAlias = str | Sequence[float] | shapely.Polygon | None
-Passages: TypeAlias = Sequence[tuple[Stretch, int]]  # through a region, with their ends on its border
+Passages: TypeAlias = Sequence[Passage]
 
 _METHODS = {"medoids": cluster_routes, "kmeans": kmeans_routes, "flowmap": flowmap_routes}
 _MIN_TRACKS = 3
+_SPARSE_SHARE = 0.1  # Of the steps between fixes. If more are gaps, the user is warned.
+_CARRIAGEWAY_CONFIDENCE = 0.5  # A factor on the confidence of lines from tracks too noisy to show lanes.
 
 
 def find_centerlines(
@@ -42,101 +45,86 @@ def find_centerlines(
     memo: Memo | None = None,
     cluster_all: Callable[[Sequence[Passages], LaneSettings], list[list[Route]]] | None = None,
 ) -> VectorMap:
-    """One centerline for each route through `roi` or, without one, through each junction's region.
+    """One centerline for each route through `roi` or, without one, through each junction's zone.
 
-    With a `memo`, a region whose tracks are as they were is not done again. `cluster_all` runs
-    `zone_routes` on every region elsewhere.
+    Args:
+        tracks: Vehicle positions in metres.
+        config: The lane settings, or all settings.
+        roi: The area to map, in the same metres.
+        memo: A cache. A zone whose tracks are unchanged is not clustered or refined again.
+        cluster_all: Runs `zone_routes` on every zone elsewhere, such as on Beam.
     """
     settings = config if isinstance(config, LaneSettings) else LaneSettings.of(config.lanes, "lanes.")
-    region = as_polygon(roi)
-    stretches = settle_ends(_usable_stretches(tracks, settings), trim=region is None)
+    area, anchor = as_polygon(roi), _anchor(tracks)
+    stretches = _usable_stretches(tracks, settings)
+    if not (resolved := shows_lanes(stretches)):
+        stretches, spread = onto_carriageways(stretches, anchor)
+        warn(
+            f"the tracks are too noisy to show lanes: they scatter sideways by about {spread:.1f} m. Each "
+            "centerline is the middle of all traffic in one direction, and has `lane_level: false`"
+        )
+    if settings.selection.min_support > 1:
+        stretches = without_strays(stretches)
+    stretches = settle_ends(stretches, trim=area is None)
+
     curves = [stretch.xy for stretch in stretches]
-    index = shapely.STRtree([shapely.LineString(curve) for curve in curves])
-    regions = [
-        [
-            passage
-            for i in np.sort(index.query(cell, "intersects"))
-            for passage in cut_to_zone(stretches[i], cell)
-        ]
-        for cell in _regions(curves, region, settings.region_radius, _anchor(tracks))
-    ]
-    passing = {stretch.track for passages in regions for stretch, _ in passages}
-    if region is not None and len(passing) < _MIN_TRACKS:
-        span = ",".join(f"{value:.0f}" for value in shapely.total_bounds(index.geometries))
-        count = f"too few tracks ({len(passing)}) cross" if passing else "no track crosses"
-        raise CsmapError(f"{count} the region of interest: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
+    zones = find_zones(curves, area, settings.region_radius, anchor)
+    passages = _passages(stretches, zones, area)
+    central = [cut_to_core(own, zone) for own, zone in zip(passages, zones, strict=True)]
     if cluster_all is None:
-        waiting = tqdm(regions, "Regions", leave=False, disable=None, delay=1)
-        routes = [zone_routes(passages, settings, memo) for passages in waiting]
+        waiting = tqdm(central, "Zones", leave=False, disable=None, delay=1)
+        routes = [zone_routes(own, settings, memo) for own in waiting]
     else:
-        routes = cluster_all(regions, settings)
+        routes = cluster_all(central, settings)
     if not any(routes):
+        passing = len({stretch.track for own in passages for stretch, _ in own})
         raise CsmapError(
-            f"too few usable tracks: none of the {len(passing)} shows a whole route that others confirm; "
+            f"too few usable tracks: none of the {passing} shows a whole route that others confirm; "
             "add tracks, or give a smaller --roi"
         )
-    return VectorMap(_centerlines(routes, settings, memo))
+
+    network = Network(*_refined_lines(routes, settings, memo), zones, Flow(curves))
+    network.extend_arms()
+    if settings.method == "medoids" and settings.selection.by_lanes:
+        network.add_missing_lanes(passages)
+        network.continue_dead_ends()
+    return VectorMap(_map_lines(network.lines, settings, resolved))
 
 
 def zone_routes(passages: Passages, settings: LaneSettings, memo: Memo | None = None) -> list[Route]:
-    """`settings` is the config's `lanes` group."""
+    """The routes through one zone, by the method that `settings` names."""
     find = partial(_METHODS[settings.method], passages, settings)
     if memo is None:
         return find()
-    # A track's number only tells it from the others here, and changes as tracks are added elsewhere.
+    # Track numbers shift when tracks are added elsewhere, so the cache key uses local ones.
     numbers: dict[int, int] = {}
     own = [(replace(s, track=numbers.setdefault(s.track, len(numbers))), ends) for s, ends in passages]
     return [Route(**fields) for fields in memo("routes", [own, settings], find)]
 
 
-region_routes = zone_routes
-
-
-def as_polygon(roi: Roi) -> shapely.Polygon | None:
-    if roi is None:
-        return None
-    if isinstance(roi, shapely.Polygon):
-        if not roi.area > 0.999 * roi.convex_hull.area:
-            raise CsmapError("a region of interest must be convex and not empty")
-        return roi.convex_hull
-    try:
-        x0, y0, x1, y1 = (float(part) for part in (roi.split(",") if isinstance(roi, str) else roi))
-    except (TypeError, ValueError):
-        raise CsmapError(f"region of interest {roi} is not four numbers X0,Y0,X1,Y1") from None
-    if not np.isfinite([x0, y0, x1, y1]).all() or x0 == x1 or y0 == y1:
-        raise CsmapError(f"region of interest {roi} must be two opposite corners of a finite rectangle")
-    return shapely.box(min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1))
-
-
 def _anchor(tracks: Sequence[Track]) -> np.ndarray:
-    """Where the earliest track begins, which stays put when later ones are added."""
+    """The origin of all grids: where the earliest track begins, so that later tracks do not move them."""
     starts = [(0.0 if t.times is None else t.times[0], *t.xy[0]) for t in tracks if len(t.xy)]
-    return np.array(min((start for start in starts if (np.abs(start) < 1e12).all()), default=(0, 0, 0))[1:])
+    finite = [(float(t), "", float(x), float(y)) for t, x, y in starts if (np.abs([t, x, y]) < 1e12).all()]
+    return np.array(earliest(finite)[2:])
 
 
-def _regions(
-    curves: list[Points], roi: shapely.Polygon | None, radius: float, anchor: np.ndarray
-) -> list[shapely.Polygon]:
-    """A region of interest that is too large for one junction is split up like a district."""
-    if roi is None:
-        return split_district(curves, radius, anchor)
-    if np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= 3 * radius:
-        return [roi]
-    inside = [part for curve in curves for part, _, _ in inside_parts(curve, roi) if len(part) > 1]
-    cells = shapely.intersection(split_district(inside, radius, anchor), roi) if inside else []
-    return [cell for cell in cells if cell.area > 0]
+def _too_few(stretches: Sequence[Stretch]) -> bool:
+    """A track that passes one place several times counts once for each pass."""
+    tracks = len({stretch.track for stretch in stretches})
+    return tracks < _MIN_TRACKS and all(count_passes(s.xy) + tracks - 1 < _MIN_TRACKS for s in stretches)
 
 
 def _usable_stretches(tracks: Sequence[Track], settings: LaneSettings) -> list[Stretch]:
     stretches = clean_tracks(tracks, settings.max_gap, settings.max_jump)
     usable = len({stretch.track for stretch in stretches})
     need = f"{MIN_LENGTH:g} m forwards with fixes under {settings.max_gap:g} m apart"
-    if usable < _MIN_TRACKS:
+    if _too_few(stretches):
         raise CsmapError(f"too few usable tracks: {usable} of {len(tracks)} move {need}; {_MIN_TRACKS} must")
     if usable < len(tracks):
         warn(f"skipped {len(tracks) - usable} of {len(tracks)} tracks that never move {need}")
     steps = np.concatenate([np.hypot(*np.diff(track.xy, axis=0).T) for track in tracks])
-    if (sparse := np.mean(steps > settings.max_gap)) > 0.1:
+    if (sparse := np.mean(steps > settings.max_gap)) > _SPARSE_SHARE:
         warn(
             f"{sparse:.0%} of the steps between fixes are over {settings.max_gap:g} m (lanes.max_gap), which "
             "is too sparse to show a lane: those parts of the tracks are left out"
@@ -144,43 +132,60 @@ def _usable_stretches(tracks: Sequence[Track], settings: LaneSettings) -> list[S
     return stretches
 
 
-def _refined(
-    routes: list[Route], gates: np.ndarray, settings: LaneSettings, memo: Memo | None
-) -> list[tuple[Points, str]]:
-    if settings.method != "medoids" or settings.refinement.backend == "none":
-        return [(route.medoid, "unrefined") for route in routes]
-    refine = partial(refine_routes, routes, gates, settings.refinement)
-    return refine() if memo is None else memo("centerlines", [routes, gates, settings], refine)
+def _passages(stretches: list[Stretch], zones: list[Zone], roi: shapely.Polygon | None) -> list[Passages]:
+    """The parts of the tracks in each zone."""
+    index = shapely.STRtree([shapely.LineString(stretch.xy) for stretch in stretches])
+    passages: list[Passages] = []
+    for zone in zones:
+        crossing = np.sort(index.query(zone.cell, "intersects"))
+        passages.append(
+            cut_into_laps([part for i in crossing for part in cut_to_zone(stretches[i], zone.cell)])
+        )
+    if roi is not None and (most := max(map(len, passages), default=0)) < _MIN_TRACKS:
+        span = ",".join(f"{value:.0f}" for value in shapely.total_bounds(index.geometries))
+        count = f"too few tracks ({most}) cross" if most else "no track crosses"
+        raise CsmapError(f"{count} the region of interest: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
+    return passages
 
 
-def _centerlines(
-    by_region: list[list[Route]], settings: LaneSettings, memo: Memo | None
-) -> tuple[MapLine, ...]:
-    routes = [route for some in by_region for route in some]
-    region_of, _ = ragged_range(np.array([len(some) for some in by_region]))
-    gates, gates_of = find_gates(routes)
-    refined = [
-        line
-        for number, some in enumerate(by_region)
-        for line in _refined(some, gates[gates_of[region_of == number]], settings, memo)
-    ]
-    starting_at = defaultdict(list)
-    for number, (entry, _) in enumerate(gates_of):
-        starting_at[entry].append(number)
+def _refined_lines(
+    by_zone: list[list[Route]], settings: LaneSettings, memo: Memo | None
+) -> tuple[list[Line], np.ndarray]:
+    """Each route's line, and the gates."""
+    gates, gates_of = find_gates([route for routes in by_zone for route in routes])
+    lines: list[Line] = []
+    for zone, routes in enumerate(by_zone):
+        own = gates_of[len(lines) : len(lines) + len(routes)]
+        refined: list[tuple[Points, str]] = [(route.medoid, "unrefined") for route in routes]
+        if settings.method == "medoids" and settings.refinement.backend != "none":
+            refine = partial(refine_routes, routes, gates[own], settings.refinement)
+            refined = (
+                refine() if memo is None else memo("centerlines", [routes, gates[own], settings], refine)
+            )
+        for route, (entry, exit), (points, status) in zip(routes, own.tolist(), refined, strict=True):
+            lines.append(
+                Line(zone, points, (entry, exit), route.support, float(route.confidences.mean()), status)
+            )
+    return lines, gates
+
+
+def _map_lines(lines: list[Line], settings: LaneSettings, lane_level: bool) -> tuple[MapLine, ...]:
     limit = np.tan(settings.refinement.max_steering) / settings.refinement.wheelbase
-    lines = []
-    for number, (route, (points, status)) in enumerate(zip(routes, refined, strict=True)):
-        curvature = max_curvature(points)
+    result = []
+    for number, (line, following) in enumerate(zip(lines, successors(lines), strict=True)):
+        curvature = max_curvature(line.points)
         properties = {
             "id": number,
-            "region": int(region_of[number]),
-            "manoeuvre": manoeuvre(points),
-            "support": route.support,
-            "successors": list(starting_at[gates_of[number, 1]]),
+            "region": line.zone,
+            "manoeuvre": manoeuvre(line.points),
+            "support": line.support,
+            "successors": following,
             "max_curvature": round(curvature, 4),
             "feasible": bool(curvature <= limit),
-            "status": status,
+            "status": line.status,
+            "lane_level": lane_level,
         }
-        confidence = float(route.confidences.mean()) * route.support / (route.support + 1)
-        lines.append(MapLine("centerline", points, "observed", confidence, route.support, properties))
-    return tuple(lines)
+        confidence = line.quality * line.support / (line.support + 1)
+        confidence *= 1 if lane_level else _CARRIAGEWAY_CONFIDENCE
+        result.append(MapLine("centerline", line.points, "observed", confidence, line.support, properties))
+    return tuple(result)

@@ -37,6 +37,11 @@ class Stretch:
         return replace(self, xy=self.xy[::-1], broken=self.broken[::-1])
 
 
+Passage = tuple[
+    Stretch, int
+]  # The part of a stretch in one zone, and how many of its ends are on the border.
+
+
 def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> list[Stretch]:
     """The usable stretches, sorted by position so that the order of the tracks has no effect.
 

@@ -1,9 +1,9 @@
-"""Where traffic goes and which way: look-ups over directed points of curves."""
+"""The flow of traffic: spatial queries on the positions and headings of curves. A pose is x, y, cos, sin."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, arc_length, tangents
@@ -11,16 +11,30 @@ from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross, unit
 
 IN_LANE = 1.7  # Metres sideways: half a lane.
-# In a look-up, 15 degrees of heading count as much as a metre.
-_HEADING_METRES = 4.0
-_END_POINTS = 4
-_REACH = 40.0
-_SAME_WAY = np.cos(np.radians(45))
+HEADING_METRES = 4.0  # The scale of headings in queries: 15 degrees count as much as a metre.
+SAME_WAY = np.cos(np.radians(45))
+BUSY = 10  # Passes. Beside this many, a single pass is not evidence of a road.
+REVISIT = 20  # Metres along a track after which a return to the same place is another pass.
+_END_POINTS = 4  # The heading at a curve's end is measured over this many points.
+_REACH = 40.0  # Metres beyond which two poses are unrelated.
+_SECTORS = 16
+_PROBES, _NEARLY_ALL = 20, 0.95  # `runs_along` tests this many points of a curve, and needs this share.
 
 
-def directed(points: Points) -> Float[np.ndarray, "n 4"]:
+def directed(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 4"]:
     """Positions with scaled headings: the space in which `Flow.tree` measures distance."""
-    return np.hstack([points, _HEADING_METRES * tangents(points)])
+    return np.hstack([points, HEADING_METRES * tangents(points)])
+
+
+def flow_cells(
+    points: Float[np.ndarray, "n 2"], headings: Float[np.ndarray, "n 2"], size: float, anchor: np.ndarray
+) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "cells 4"]]:
+    """Bins directed points by position and heading. Returns each point's cell, and each cell's mean pose."""
+    sector = np.round(np.arctan2(headings[:, 1], headings[:, 0]) * _SECTORS / (2 * np.pi)) % _SECTORS
+    x, y = ((points - anchor) // size).T
+    cell_of = np.unique(x + 1j * (y * _SECTORS + sector), return_inverse=True)[1]
+    sums = np.stack([np.bincount(cell_of, column) for column in (*points.T, *headings.T)], axis=-1)
+    return cell_of, np.hstack([sums[:, :2] / np.bincount(cell_of)[:, None], unit(sums[:, 2:])])
 
 
 def end_poses(curves: Sequence[Points]) -> Float[np.ndarray, "curves 2 4"]:
@@ -33,9 +47,9 @@ def end_poses(curves: Sequence[Points]) -> Float[np.ndarray, "curves 2 4"]:
 def side_gap(
     a: Float[np.ndarray, "*#batch 4"], b: Float[np.ndarray, "*#batch 4"]
 ) -> Float[np.ndarray, "*batch"]:
-    """How far pose b is to the left of pose a. Infinite unless they are within reach and face one way."""
+    """How far pose b is to the left of pose a, in metres. Infinite unless they are near and aligned."""
     offset = b[..., :2] - a[..., :2]
-    alike = ((a[..., 2:] * b[..., 2:]).sum(-1) > _SAME_WAY) & (np.linalg.norm(offset, axis=-1) < _REACH)
+    alike = ((a[..., 2:] * b[..., 2:]).sum(-1) > SAME_WAY) & (np.linalg.norm(offset, axis=-1) < _REACH)
     return np.where(alike, cross(unit(a[..., 2:] + b[..., 2:]), offset), np.inf)
 
 
@@ -64,10 +78,10 @@ def runs_along(curves: Sequence[Points], routes: Sequence[Points]) -> Bool[np.nd
     result = np.zeros((len(curves), len(routes)), bool)
     if not len(curves):
         return result
-    probes = [directed(curve)[evenly(len(curve), 20)] for curve in curves]
+    probes = [directed(curve)[evenly(len(curve), _PROBES)] for curve in curves]
     owner = np.repeat(np.arange(len(curves)), [len(probe) for probe in probes])
     points, counts = np.concatenate(probes), np.bincount(owner)
     for column, route in enumerate(routes):
         distances = KDTree(directed(route)).query(points, distance_upper_bound=IN_LANE)[0]
-        result[:, column] = np.bincount(owner, np.isfinite(distances)) >= 0.95 * counts
+        result[:, column] = np.bincount(owner, np.isfinite(distances)) >= _NEARLY_ALL * counts
     return result

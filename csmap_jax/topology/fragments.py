@@ -9,14 +9,17 @@ from csmap_jax.geometry.polyline import resample
 from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.flow import Flow, directed
 
-_HOPS = 8
+_HOPS = 8  # The most donors that one end is continued with.
 _OVERLAP = (4, 30)  # The fewest and the most points, a metre apart, that are compared before a join.
-_MAX_MISMATCH = 1.2
+_MAX_MISMATCH = 1.2  # Metres, as the mean over those points.
+_NEIGHBOURS, _RADIUS = 48, 1.5  # The points of donors examined around an end, and within how many metres.
+_MIN_GAIN = (0.5, 3.0)  # Metres that a donor must add, if its own end is whole and if it is broken.
+_BROKEN_DONOR = 0.3  # The penalty on a donor whose own end is broken, in metres of mismatch.
 _BLEND = 10.0  # Metres over which the step at a join fades.
 
 
 def complete(fragments: Sequence[Stretch], donors: Sequence[Stretch]) -> list[Stretch]:
-    """Those of the fragments that could be continued at both ends, continued."""
+    """Continues each fragment along donor tracks. Returns those that reach an unbroken end on both sides."""
     for _ in ("forwards", "backwards"):
         if fragments:
             flow = Flow([donor.xy for donor in donors])
@@ -30,18 +33,20 @@ def _continue(fragment: Stretch, donors: Sequence[Stretch], flow: Flow) -> Stret
     for _ in range(_HOPS):
         if not fragment.broken[1]:
             break
-        distances, near = flow.tree.query(directed(fragment.xy)[-2], 48, distance_upper_bound=1.5)
+        distances, near = flow.tree.query(
+            directed(fragment.xy)[-2], _NEIGHBOURS, distance_upper_bound=_RADIUS
+        )
         offers = []
         for point in near[np.isfinite(distances)]:
             donor, index = donors[flow.curve[point]], flow.index[point]
             overlap = min(index + 1, len(fragment.xy) - 1, _OVERLAP[1])
-            if overlap < _OVERLAP[0] or flow.ahead[point] < (3.0 if donor.broken[1] else 0.5):
+            if overlap < _OVERLAP[0] or flow.ahead[point] < _MIN_GAIN[donor.broken[1]]:
                 continue
             offsets = fragment.xy[-1 - overlap : -1] - donor.xy[index + 1 - overlap : index + 1]
             mismatch = np.hypot(*offsets.T).mean()
             if mismatch < _MAX_MISMATCH:
-                # A long shared past and a donor that finishes the job are each worth some mismatch.
-                offers.append((mismatch - overlap / _OVERLAP[1] + 0.3 * donor.broken[1], point))
+                # A donor with a long overlap is likely to be on the same route.
+                offers.append((mismatch - overlap / _OVERLAP[1] + _BROKEN_DONOR * donor.broken[1], point))
         if not offers:
             break
         point = min(offers)[1]

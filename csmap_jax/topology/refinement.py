@@ -87,7 +87,7 @@ def pose_problem(
     return path, Cluster(members, weights / weights.sum(), ends, interval, vehicle)
 
 
-def pinned(points: Points, gates: Float[np.ndarray, "2 4"]) -> Points:
+def pinned(points: Points, gates: Float[np.ndarray, "2 _pose"]) -> Points:
     """The line with its ends moved onto the gates, and the shift spread over its whole length."""
     along = arc_length(points)[:, None]
     share = along / along[-1]

@@ -9,15 +9,20 @@ from jaxtyping import Float
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import evenly
-from csmap_jax.topology.cleaning import Stretch
+from csmap_jax.topology.cleaning import Passage, Stretch
 from csmap_jax.topology.confidence import track_confidences
-from csmap_jax.topology.flow import end_poses, runs_along
+from csmap_jax.topology.flow import BUSY, IN_LANE, end_poses, manoeuvre, runs_along
 from csmap_jax.topology.fragments import complete
 from csmap_jax.topology.medoids import covering_medoids, suppress
 from csmap_jax.topology.selection import Candidates, end_gaps, real_routes, same_lanes, shared_distances
 
-_MAX_JOINED = 400
-_FRAGMENT_WEIGHT = 0.5
+_EXAMPLES = 150  # Whole tracks that each fragment is compared with.
+_MAX_JOINED = 400  # Fragments that are completed in one zone.
+_FRAGMENT_WEIGHT = 0.5  # The evidence of a fragment, in whole tracks.
+_MAX_END_GAP = 10.0  # Metres. The cap on the lateral offset at each end, in the cost of joining a cluster.
+# A lane that merges is shaped by the tracks between these quantiles of the distance to the lane that it
+# joins, if those distances spread by this many metres between their 15th and 85th percentiles.
+_LATE_MERGERS, _MERGE_SPREAD = (0.7, 0.95), 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +35,15 @@ class Route:
     support: int  # Its members, and the fragments that lie along it.
 
 
-def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettings) -> list[Route]:
-    """`passages` are the zone's stretches, each with the number of its ends on the border."""
+def cluster_routes(passages: Sequence[Passage], settings: LaneSettings) -> list[Route]:
+    """The routes through one zone: weighted k-medoids (Eq. 16), then NMS and selection."""
     whole = [stretch for stretch, _ in passages if not any(stretch.broken)]
     border_ends = [ends for stretch, ends in passages if not any(stretch.broken)]
     fragments = [stretch for stretch, _ in passages if any(stretch.broken)]
     weights = np.ones(len(whole))
     if settings.join_fragments and fragments:
         joined, fragments = _join_unexplained(whole, fragments)
-        # Where a joined track ends is its donors' doing, so it is given the benefit of the doubt.
+        # A completed fragment ends where its donors do, so it is not penalised for stopping short.
         border_ends += [max(ends for _, ends in passages)] * len(joined)
         whole, weights = whole + joined, np.r_[weights, np.full(len(joined), _FRAGMENT_WEIGHT)]
     if not whole:
@@ -68,18 +73,37 @@ def cluster_routes(passages: Sequence[tuple[Stretch, int]], settings: LaneSettin
     # A fragment that fits several routes is counted once, for the busiest.
     fits = along[:, kept] * (1 + evidence[kept])
     extra = np.bincount(fits[fits.any(axis=1)].argmax(axis=1), minlength=len(kept))
-    routes = []
+    routes, merges = [], _merges(shapes, kept) if settings.selection.by_lanes else {}
     for cluster, count in zip(kept, extra, strict=True):
         members = np.flatnonzero(labels == cluster)
         support = len(members) + int(count)
         members = members[reach[members] >= reach[medoids[cluster]]]
-        routes.append(Route(shapes[cluster], [curves[i] for i in members], confidences[members], support))
+        medoid = medoids[cluster]
+        # Drivers leave a lane that ends at different places. The last to leave show its full length.
+        for other in merges.get(cluster, ()):
+            low, high = np.quantile(table[other, members], [0.15, 0.85])
+            if high - low > _MERGE_SPREAD and len(members) >= BUSY:
+                members = members[np.argsort(table[other, members], kind="stable")]
+                members = members[slice(*(np.array(_LATE_MERGERS) * len(members)).astype(int))]
+                medoid = members[len(members) // 2]
+        routes.append(Route(curves[medoid], [curves[i] for i in members], confidences[members], support))
     return routes
 
 
+def _merges(shapes: list[Points], kept: list[int]) -> dict[int, list[int]]:
+    """For each straight route that alone uses its entry or its exit lane, the route that shares its other."""
+    shares = np.abs(end_gaps(*[[shapes[cluster] for cluster in kept]] * 2)) < IN_LANE
+    straight = np.array([manoeuvre(shapes[cluster]) == "straight" for cluster in kept])
+    merges = {}
+    for row, end in np.argwhere((shares.sum(axis=1) == 1) & straight[:, None]):
+        others = np.flatnonzero(shares[row, :, 1 - end] & ~shares[row, :, end] & straight)
+        merges[kept[row]] = [kept[other] for other in others[:1]]
+    return merges
+
+
 def _join_unexplained(whole: list[Stretch], fragments: list[Stretch]) -> tuple[list[Stretch], list[Stretch]]:
-    """Completes fragments that show a way no whole track takes. Returns them, and the other fragments."""
-    examples = [whole[index].xy for index in evenly(len(whole), 150)]
+    """Completes the fragments that follow no whole track. Returns them, and the other fragments."""
+    examples = [whole[index].xy for index in evenly(len(whole), _EXAMPLES)]
     explained = runs_along([fragment.xy for fragment in fragments], examples).any(axis=1)
     unexplained = np.flatnonzero(~explained)
     chosen = unexplained[evenly(len(unexplained), _MAX_JOINED)]
@@ -99,13 +123,13 @@ def _peaks(
     """The medoids that NMS leaves, and which of those each curve belongs to."""
     if settings.selection.by_lanes:
         shapes = [curves[index] for index in medoids]
-        # Nearness alone waits until the clusters are judged, or an early lane change could hide a real lane.
+        # NMS by distance is left to `real_routes`. Here it could let a lane change suppress a real lane.
         alike = same_lanes(shapes, shared_distances(shapes, table[:, medoids]), settings.selection.lane_gap)
-        # A busy lane is split among many medoids, so the size of one's cluster says little. Density does.
+        # Medoids are ranked by density, not cluster size, because a busy lane is split among many.
         density = np.exp(-2 * (table / settings.clustering.radius) ** 2) @ confidences
-        # A track that stops short never stands for one that crosses the zone.
+        # A medoid that stops short always ranks below one that crosses the zone.
         peaks = suppress(alike, density + len(curves) * border_ends[medoids])
-        gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), 10.0)
+        gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), _MAX_END_GAP)
         costs = table[peaks] + gaps.sum(-1) / 2
     else:
         alike = table[:, medoids] < settings.selection.nms_distance

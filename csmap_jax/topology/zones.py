@@ -1,88 +1,132 @@
-"""Splits a district into convex zones, one for each junction, and cuts tracks to them."""
+"""Splits the mapped area into convex zones, one for each junction, and cuts tracks to them."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import Points, length, resample, tangents
+from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.geometry.vectors import cross, unit
-from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch
+from csmap_jax.topology.cleaning import MIN_LENGTH, Passage, Stretch
 from csmap_jax.topology.flow import end_poses
+from csmap_jax.topology.junctions import find_junctions
 
-_CELL = 1.5
-_CONFLICT = np.cos(np.radians(35))  # Flows that meet at a wider angle, and not head on, cross or fork.
-_LINK = 25.0  # Conflicts closer than this belong to one junction.
-_ROAD_CELL = 5.0
-_SHORT_OF_BORDER = 4.0  # A track that stops this close to the border is carried on to it.
-
-
-def find_junctions(curves: Sequence[Points], anchor: np.ndarray | None = None) -> list[Points]:
-    """For each junction, the places where flows cross, fork or merge. `anchor` fixes the grid used."""
-    points, headings = np.concatenate(curves), np.concatenate([tangents(curve) for curve in curves])
-    anchor = points.min(0) if anchor is None else anchor
-    sector = np.round(np.arctan2(headings[:, 1], headings[:, 0]) * 8 / np.pi) % 16
-    keys = np.column_stack([(points - anchor) // _CELL, sector])
-    first = np.unique(keys, axis=0, return_index=True)[1]
-    points, headings = points[first], headings[first]
-    a, b = KDTree(points).query_pairs(2.5, output_type="ndarray").T
-    conflicts = points[np.unique(a[np.abs((headings[a] * headings[b]).sum(-1)) < _CONFLICT])]
-    if not len(conflicts):
-        return []
-    conflicts = _one_per_cell(conflicts, 2 * _CELL, anchor)
-    tree = KDTree(conflicts)
-    count, labels = connected_components(tree.sparse_distance_matrix(tree, _LINK), directed=False)
-    return [conflicts[labels == label] for label in range(count)]
+_APPROACH = 10.0  # Metres of each arm that a junction's core includes.
+_ONE_ZONE = 3.0  # Radii. A site up to this wide is not split, unless it has several junctions.
+_ROAD_CELL = 5.0  # Metres. Roads are thinned to one point in each such square.
+_ROAD_WIDTH = 15.0  # Metres around a point of road that are averaged to find the road's middle.
+_SHORT_OF_BORDER = 4.0  # Metres. A track that stops this close to the border is extended to it.
 
 
-def split_district(curves: Sequence[Points], radius: float, anchor: np.ndarray) -> list[shapely.Polygon]:
-    """The Voronoi cells of the junctions, and of further centres wherever a road is far from them all."""
-    centres = [(places.min(0) + places.max(0)) / 2 for places in find_junctions(curves, anchor)]
-    road = _one_per_cell(np.concatenate(curves), _ROAD_CELL, anchor)
-    if not centres:
-        centres = [road[np.argmin(np.hypot(*(road - road.mean(0)).T))]]
+class Zone(NamedTuple):
+    """Routes are told apart inside the `core`, if there is one, so lane changes on the arms add none."""
+
+    cell: shapely.Polygon
+    core: shapely.Polygon | None = None
+
+
+def find_zones(
+    curves: Sequence[Points], roi: shapely.Polygon | None, radius: float, anchor: np.ndarray
+) -> list[Zone]:
+    """Zones that cover the curves, or their parts inside `roi`. A small `roi` is one zone as it is.
+
+    Each junction gets a zone, and further zones are added along roads over `radius` metres from them all.
+    """
+    if roi is None:
+        return _split(curves, radius, anchor)
+    if np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= _ONE_ZONE * radius:
+        return [Zone(roi)]
+    inside = [part for curve in curves for part, _, _ in inside_parts(curve, roi) if length(part) > 1]
+    zones = _split(inside, radius, anchor) if inside else []
+    return [_zone(zone.cell & roi, zone.core) for zone in zones if (zone.cell & roi).area > 0]
+
+
+def junction_cores(junctions: Sequence[Points]) -> tuple[list[shapely.Polygon], Points, np.ndarray]:
+    """Each junction with the start of its arms, and the centre and radius of the circle around that."""
+    cores = [shapely.multipoints(places).convex_hull.buffer(_APPROACH, quad_segs=3) for places in junctions]
+    centres = shapely.get_coordinates(shapely.centroid(shapely.minimum_bounding_circle(cores)))
+    return cores, centres, shapely.minimum_bounding_radius(cores)
+
+
+def power_cells(
+    centres: Float[np.ndarray, "n 2"], radii: Float[np.ndarray, "n"], reach: float
+) -> list[shapely.Polygon]:
+    """The power diagram of circles, with each cell cut to a square that extends `reach` from its centre.
+
+    Unlike a Voronoi diagram's, its borders do not cut through a large circle that is next to a small one.
+    """
+    cells = []
+    for index, near in enumerate(KDTree(centres).query_ball_point(centres, 3 * reach, return_sorted=True)):
+        centre, cell = centres[index], shapely.box(*(centres[index] - reach), *(centres[index] + reach))
+        for other in near:
+            if (distance := np.hypot(*(centres[other] - centre))) > 0:
+                axis = (centres[other] - centre) / distance
+                border = centre + axis * (distance + (radii[index] ** 2 - radii[other] ** 2) / distance) / 2
+                side, depth = 2 * reach * np.array([-axis[1], axis[0]]), 6 * reach * axis
+                cell &= shapely.Polygon(border + np.array([side, -side, -side - depth, side - depth]))
+        # Rounded to the millimetre, so that a distant centre does not change a cell's last digits.
+        cells.append(shapely.transform(cell, lambda corners: corners.round(3)).convex_hull)
+    return cells
+
+
+def _split(curves: Sequence[Points], radius: float, anchor: np.ndarray) -> list[Zone]:
+    junctions = find_junctions(curves, anchor, _ONE_ZONE * radius / 2)
+    cores, centres, radii = junction_cores(junctions) if junctions else ([], np.zeros((0, 2)), np.zeros(0))
+    points = np.concatenate(curves)
+    if len(cores) <= 1 and np.ptp(points, axis=0).max() <= _ONE_ZONE * radius:
+        return [Zone(shapely.box(*(points.min(0) - radius), *(points.max(0) + radius)), *cores)]
+    road = points[np.unique((points - anchor) // _ROAD_CELL @ [1, 1j], return_index=True)[1]]
+    if not cores:
+        centres = road[None, np.argmin(np.hypot(*(road - road.mean(0)).T))]
     tree, distances = KDTree(road), KDTree(centres).query(road)[0]
     while distances.max() > radius:
-        # The nearest road beyond the radius, so that centres march along it at even steps.
+        # The nearest road beyond the radius, so that centres are evenly spaced along it.
         place = road[np.argmin(np.where(distances > radius, distances, np.inf))]
-        centres.append(road[tree.query_ball_point(place, min(15.0, radius / 2))].mean(0))
-        distances = np.minimum(distances, np.hypot(*(road - centres[-1]).T))
-    return voronoi_cells(np.array(centres), 2 * radius)
+        middle = road[tree.query_ball_point(place, min(_ROAD_WIDTH, radius / 2))].mean(0)
+        centres, distances = np.vstack([centres, middle]), np.minimum(distances, np.hypot(*(road - middle).T))
+    cells = power_cells(centres, np.pad(radii, (0, len(centres) - len(radii))), 2 * radius)
+    zones = (_zone(cell, core) for cell, core in itertools.zip_longest(cells, cores) if cell.area > 0)
+    return list(zones)
 
 
-def voronoi_cells(centres: Points, reach: float) -> list[shapely.Polygon]:
-    """Each centre's cell, cut to a square that extends `reach` from it."""
-    squares = shapely.box(*(centres - reach).T, *(centres + reach).T)
-    if len(centres) == 1:
-        return list(squares)
-    frame = shapely.box(*shapely.total_bounds(squares))
-    cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=frame, ordered=True)
-    cells = shapely.intersection(shapely.get_parts(cells), squares)
-    # To the millimetre, so that a distant centre does not change a cell's last digits.
-    return list(shapely.convex_hull(shapely.transform(cells, lambda corners: corners.round(3))))
+def _zone(cell: shapely.Polygon, core: shapely.Polygon | None) -> Zone:
+    return Zone(cell, (core & cell).convex_hull if core is not None and (core & cell).area > 0 else None)
 
 
-def cut_to_zone(stretch: Stretch, zone: shapely.Polygon) -> Iterator[tuple[Stretch, int]]:
-    """Each passage through a convex zone, and how many of its two ends are on the border."""
+def cut_to_core(passages: Sequence[Passage], zone: Zone) -> list[Passage]:
+    """The passages cut to the zone's core. Those that bypass it are kept whole."""
+    if zone.core is None:
+        return list(passages)
+    parts: list[Passage] = []
+    for stretch, ends in passages:
+        enters = shapely.intersects_xy(zone.core, stretch.xy).any()
+        parts += cut_to_zone(stretch, zone.core) if enters else [(stretch, ends)]
+    return parts
+
+
+def cut_to_zone(stretch: Stretch, area: shapely.Polygon) -> Iterator[Passage]:
+    """Each passage through a convex area, and how many of its two ends are on the border."""
     start, end = end_poses([stretch.xy])[0]
     before, after = start[:2] - _SHORT_OF_BORDER * start[2:], end[:2] + _SHORT_OF_BORDER * end[2:]
-    for inside, entered, left in inside_parts(np.vstack([before, stretch.xy, after]), zone):
+    for inside, entered, left in inside_parts(np.vstack([before, stretch.xy, after]), area):
         xy = inside[int(not entered) : len(inside) - int(not left)]
         if len(xy) > 1 and length(xy) >= MIN_LENGTH:
             broken = (stretch.broken[0] and not entered, stretch.broken[1] and not left)
             yield replace(stretch, xy=resample(xy, 1.0), broken=broken), entered + left
 
 
-def inside_parts(xy: Points, zone: shapely.Polygon) -> Iterator[tuple[Points, bool, bool]]:
-    """The runs of a dense line in a convex zone, and whether each starts and ends on its border.
+def inside_parts(xy: Points, area: shapely.Polygon) -> Iterator[tuple[Points, bool, bool]]:
+    """The runs of a dense line in a convex area, and whether each starts and ends on its border.
 
-    Shapely's own clipping would also cut a line where it crosses itself, and may turn it round.
+    Shapely's own clipping would also cut a line where it crosses itself, and may reverse it.
     """
-    corners = shapely.get_coordinates(zone)
-    corners = corners if shapely.is_ccw(zone.exterior) else corners[::-1]
+    corners = shapely.get_coordinates(area)
+    corners = corners if shapely.is_ccw(area.exterior) else corners[::-1]
     depths = cross(unit(np.diff(corners, axis=0)), xy[:, None] - corners[:-1])
 
     def crossing(inner: int, outer: int) -> np.ndarray:
