@@ -11,4 +11,4 @@ def unit(vectors: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"
 def cross(
     a: Float[np.ndarray, "*#batch 2"], b: Float[np.ndarray, "*#batch 2"]
 ) -> Float[np.ndarray, "*batch"]:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])

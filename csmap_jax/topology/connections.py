@@ -85,8 +85,9 @@ class Network:
         Such a lane ends or begins in the zone, as a ramp or a dropped lane does. `passages` are by zone.
         """
         for zone, own in enumerate(passages):
-            for end in (0, 1) if self.by_zone[zone] else ():
-                poses = end_poses([stretch.xy for stretch, _ in own if not stretch.broken[end]])[:, end]
+            whole = [stretch.xy for stretch, _ in own if not any(stretch.broken)]
+            for end in (0, 1) if self.by_zone[zone] and whole else ():
+                poses = end_poses(whole)[:, end]
                 labels = group_poses(poses, IN_LANE)
                 counts = np.bincount(labels)
                 for label in np.flatnonzero(counts >= max(_LANE_TRACKS, _LANE_SHARE * len(own))):

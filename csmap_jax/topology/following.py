@@ -10,6 +10,7 @@ from csmap_jax.geometry.vectors import cross, unit
 from csmap_jax.topology.flow import HEADING_METRES, IN_LANE, Flow
 from csmap_jax.topology.zones import inside_parts
 
+_SEARCH = (IN_LANE, 2 * IN_LANE)  # Radii in `Flow.tree`. The second admits the headings of a sharp corner.
 _GAIN = 0.4  # The share of the offset to the traffic's median that each step of 1 m corrects.
 _MAX_CORRECTION = 0.12  # Metres a step, so that a lane that ends tapers into its neighbour.
 _THINNED = 0.2  # The trace is cut back to where its traffic was last this share of its maximum.
@@ -25,9 +26,15 @@ def follow_lane(flow: Flow, pose: Float[np.ndarray, "4"], sign: int, area: shape
     points, counts = [position], [0]
     while len(points) < area.length and (len(points) < 3 or shapely.intersects_xy(area, *position)):
         position = position + sign * heading
-        near = flow.tree.data[flow.tree.query_ball_point(np.r_[position, HEADING_METRES * heading], IN_LANE)]
-        near = near[sign * (near[:, :2] - position) @ heading > -0.5]
-        if not len(near):
+        for radius in _SEARCH:
+            near = flow.tree.data[
+                flow.tree.query_ball_point(np.r_[position, HEADING_METRES * heading], radius)
+            ]
+            offsets = near[:, :2] - position
+            near = near[(sign * offsets @ heading > -0.5) & (np.hypot(*offsets.T) < IN_LANE)]
+            if len(near):
+                break
+        else:
             break
         left = np.array([-heading[1], heading[0]])
         offset, turn = np.median([cross(heading, near[:, :2] - position), near[:, 2:] @ left], axis=1)

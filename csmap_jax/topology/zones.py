@@ -139,7 +139,3 @@ def inside_parts(xy: Points, area: shapely.Polygon) -> Iterator[tuple[Points, bo
         head = [crossing(first, first - 1)] if first > 0 else []
         tail = [crossing(stop - 1, stop)] if stop < len(xy) else []
         yield np.vstack([*head, xy[first:stop], *tail]), bool(head), bool(tail)
-
-
-def _one_per_cell(points: Points, cell: float, anchor: np.ndarray) -> Points:
-    return points[np.unique((points - anchor) // cell, axis=0, return_index=True)[1]]

@@ -214,6 +214,11 @@ def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
     assert scores["1m"] >= 72 and scores["2m"] >= 85 and scores["3m"] >= 85
 
+    csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
+    command[-1] = tmp_path / "whole"
+    whole = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
+    assert min(whole.values()) >= 80
+
     lanelet2 = pytest.importorskip("lanelet2")
     projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(49.0, 8.4))
     loaded = lanelet2.io.load(str(out / "lanelet2.osm"), projector)
