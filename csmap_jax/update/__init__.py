@@ -1,0 +1,1 @@
+"""Updates a base map from the evidence of drives."""
