@@ -4,14 +4,18 @@ import argparse
 
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 
-HELP = "write any detector's results as csmap drives"
+HELP = "write a detector's results as csmap drives, or an HD map as GeoJSON, Lanelet2 or OpenDRIVE"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="INPUT", help="a file of detections, or a folder of them"
+        "inputs", nargs="+", metavar="INPUT", help="files or folders of detections, or one HD map"
     )
-    parser.add_argument("--out", required=True, help="a .jsonl file, or a folder for one file a drive")
+    parser.add_argument(
+        "--out",
+        required=True,
+        help="for drives, a .jsonl file or a folder; for a map, a .geojson, .osm or .xodr file",
+    )
     add_place_arguments(parser)
     add_reader_arguments(parser, tracks=False)
 
@@ -20,7 +24,10 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.pipelines.conversion import convert
 
     config = reader_config(args)
-    drives = convert(args.inputs, args.out, poses=args.poses, origin=args.origin, crs=args.crs, config=config)
-    print(
-        f"Wrote {sum(len(drive.times) for drive in drives)} frame(s) of {len(drives)} drive(s) to {args.out}"
-    )
+    found = convert(args.inputs, args.out, poses=args.poses, origin=args.origin, crs=args.crs, config=config)
+    if isinstance(found, list):
+        print(
+            f"Wrote {sum(len(drive.times) for drive in found)} frame(s) of {len(found)} drive(s) to {args.out}"
+        )
+    else:
+        print(f"Wrote a map of {len(found.lines)} line(s) to {args.out}")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.polyline import Points, length
 
 BoundKind = Literal["divider", "boundary", "virtual"]
 LaneSource = Literal["driven", "inferred", "surveyed"]
@@ -45,3 +45,11 @@ class LaneGraph:
 
     lanes: tuple[Lane, ...] = ()
     city: str | None = None
+
+    def summary(self) -> str:
+        """One line for a log or a report."""
+        links = sum(lane.turn is not None for lane in self.lanes)
+        total = sum(length(lane.centerline) for lane in self.lanes)
+        driven = sum(length(lane.centerline) for lane in self.lanes if lane.source == "driven")
+        counts = f"{len(self.lanes) - links} lanes and {links} junction links"
+        return f"{counts}, {total / 1000:.2f} km, {driven / max(total, 1e-9):.0%} driven"

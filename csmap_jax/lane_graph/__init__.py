@@ -1,0 +1,1 @@
+"""Mapped lines and traffic to lanes with bounds, neighbours and successors."""

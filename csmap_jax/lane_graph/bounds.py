@@ -1,0 +1,120 @@
+"""Gives connected centerlines their bounds, which neighbours share and successors continue."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+
+from csmap_jax.geometry.lanes import Bound, Lane, LaneGraph
+from csmap_jax.geometry.polyline import Points, arc_length, length, resample, tangents
+from csmap_jax.geometry.vectors import cross
+from csmap_jax.lane_graph.curves import components, normals
+from csmap_jax.lane_graph.neighbours import KINDS, Sides, cut_abreast, look_sideways
+from csmap_jax.lane_graph.network import Edge, successors
+from csmap_jax.records import VectorMap
+
+_HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
+_REAL_SHARE = 0.6  # Of a bound that must follow a mapped line for it to take that line's class.
+_EASING = 8.0  # Metres over which a bound moves onto the corner that it shares.
+_MAX_SKEW = 3.5  # Metres between the corners of two neighbours that can still be made one.
+
+
+def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
+    """The lane graph of connected centerlines, bounded by the map's dividers and boundaries."""
+    if not edges:
+        return LaneGraph(city=vector_map.city)
+    edges = [replace(edge, points=resample(edge.points, 1.0)) for edge in edges]
+    edges = cut_abreast(edges, look_sideways(edges, vector_map))
+    sides, following = look_sideways(edges, vector_map), successors(edges)
+    # Bound 2i is the left of edge i, and 2i + 1 its right.
+    curves = [_beside(e.points, s, side) for e, s in zip(edges, sides, strict=True) for side in (0, 1)]
+    kinds = [_kind(s.kind[:, side]) for s in sides for side in (0, 1)]
+    partners = _partners(sides, curves)
+    trust = [100.0 if kind else 0.01 if edges[n // 2].turn else 1.0 for n, kind in enumerate(kinds)]
+    corners = _corners(curves, np.array(trust), following, partners)
+
+    def bound(number: int) -> Bound:
+        other = partners.get(number, number)
+        owner = max(number, other, key=lambda n: (kinds[n], -n))
+        points = _between(curves[owner], corners[owner])
+        backward = owner != number and owner % 2 == number % 2
+        return Bound(owner, points[::-1] if backward else points, KINDS[kinds[owner]])  # type: ignore[arg-type]
+
+    def neighbour(number: int) -> int | None:
+        return partners[number] // 2 if partners.get(number, number) % 2 != number % 2 else None
+
+    lanes = tuple(
+        Lane(
+            edge.points,
+            *(bound(2 * n), bound(2 * n + 1), tuple(following[n]), neighbour(2 * n), neighbour(2 * n + 1)),
+            *(edge.turn, edge.source, edge.confidence, edge.support, edge.routes),
+        )
+        for n, edge in enumerate(edges)
+    )
+    return LaneGraph(lanes, vector_map.city)
+
+
+def _kind(kinds: np.ndarray) -> int:
+    return int(np.bincount(kinds[kinds > 0]).argmax()) if np.mean(kinds > 0) >= _REAL_SHARE else 0
+
+
+def _beside(points: Points, sides: Sides, side: int) -> Points:
+    """The bound that a lane would have on its own: the line, or else halfway to the neighbour."""
+    seen, sign, headings = np.isfinite(sides.line[:, side]), 1 - 2 * side, tangents(points)
+    if _kind(sides.kind[:, side]):
+        offsets = np.interp(np.arange(len(points)), np.flatnonzero(seen), sides.line[seen, side])
+        offsets = gaussian_filter1d(offsets, 0.7, mode="nearest")
+    else:
+        offsets = np.where(np.isfinite(sides.spacing[:, side]), sides.spacing[:, side] / 2, _HALF_WIDTH)
+        offsets = gaussian_filter1d(offsets, 3.0, mode="nearest")
+    # On the inside of a tight bend, a larger offset would fold the bound over itself.
+    bend = sign * cross(headings, np.gradient(headings, axis=0)) * (len(points) - 1) / length(points)
+    offsets = np.minimum(offsets, minimum_filter1d(0.7 / np.maximum(bend, 1e-3), 3))
+    return points + sign * offsets[:, None] * normals(headings)
+
+
+def _partners(sides: Sequence[Sides], curves: Sequence[Points]) -> dict[int, int]:
+    """The pairs of bounds that are one line, both ways round. Two lefts or two rights run opposite ways."""
+    facing = {}
+    for number, table in enumerate(sides):
+        for side in (0, 1):
+            bounds = 2 * table.neighbour[:, side] + (side ^ table.same_way[:, side])
+            values, counts = np.unique(bounds, return_counts=True)
+            if values[counts.argmax()] >= 0 and counts.max() >= len(bounds) / 2:
+                facing[2 * number + side] = int(values[counts.argmax()])
+
+    def abreast(one: int, other: int) -> bool:
+        ends = curves[other][[-1, 0] if one % 2 == other % 2 else [0, -1]]
+        skew = np.hypot(*(curves[one][[0, -1]] - ends).T)
+        return skew.max() < _MAX_SKEW and skew.sum() < min(length(curves[one]), length(curves[other]))
+
+    return {a: b for a, b in facing.items() if facing.get(b) == a and a // 2 != b // 2 and abreast(a, b)}
+
+
+def _corners(
+    curves: Sequence[Points], trust: np.ndarray, following: Sequence[Sequence[int]], partners: dict[int, int]
+) -> Float[np.ndarray, "bounds 2 2"]:
+    """Each bound's two ends, averaged over all the bounds that must meet there."""
+    pairs = [
+        (2 * (2 * edge + side) + 1, 2 * (2 * after + side))
+        for edge, others in enumerate(following)
+        for after in others
+        for side in (0, 1)
+    ]
+    pairs += [(2 * a + end, 2 * b + (end ^ (a % 2 == b % 2))) for a, b in partners.items() for end in (0, 1)]
+    labels, weights = components(2 * len(curves), pairs), np.repeat(trust, 2)
+    ends = np.concatenate([curve[[0, -1]] for curve in curves])
+    means = np.column_stack(
+        [np.bincount(labels, weights * axis) / np.bincount(labels, weights) for axis in ends.T]
+    )
+    return means[labels].reshape(-1, 2, 2)
+
+
+def _between(curve: Points, corners: Float[np.ndarray, "2 2"]) -> Points:
+    along = arc_length(curve)[:, None]
+    easing = np.clip(along[-1], 1e-9, _EASING)
+    moved = curve + np.maximum(1 - along / easing, 0) * (corners[0] - curve[0])
+    moved += np.maximum(1 - (along[-1] - along) / easing, 0) * (corners[1] - curve[-1])
+    return np.vstack([corners[0], moved[1:-1], corners[1]])

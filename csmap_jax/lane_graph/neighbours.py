@@ -1,0 +1,86 @@
+"""Finds what lies beside each lane, and cuts the lanes so that neighbours begin and end abreast."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.ndimage import median_filter
+
+from csmap_jax.geometry.polyline import Points, length, resample, tangents
+from csmap_jax.lane_graph.curves import Curves
+from csmap_jax.lane_graph.network import MAX_SPACING, Edge
+from csmap_jax.records import VectorMap
+
+KINDS = ("virtual", "divider", "boundary")
+_MIN_SPACING = 2.0  # Metres between the middles of neighbouring lanes. Closer ones are forking or merging.
+_NEAREST_LINE, _FURTHEST_LINE = 0.9, 3.4  # Metres from a lane's middle to a line that bounds it.
+_STEADY = 9  # Points in the window that removes brief changes.
+_ABREAST = 3  # Points within which an existing cut serves for a new one.
+
+
+class Sides(NamedTuple):
+    """What is to the left (column 0) and right (column 1) of each point of a lane."""
+
+    kind: Int[np.ndarray, "n 2"]  # Indices into KINDS.
+    line: Float[np.ndarray, "n 2"]  # The distance to that line, or infinity.
+    spacing: Float[np.ndarray, "n 2"]  # The distance to the neighbouring lane's middle, or infinity.
+    neighbour: Int[np.ndarray, "n 2"]  # Its edge, or -1.
+    index: Int[np.ndarray, "n 2"]  # Its point abreast of this one.
+    same_way: Bool[np.ndarray, "n 2"]
+
+
+def line_curves(vector_map: VectorMap, class_name: str) -> list[Points]:
+    """The lines of one class, with a point at least every metre."""
+    return [resample(curve, 1.0) for curve in vector_map.curves(class_name) if length(curve) > 0]
+
+
+def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
+    """Junction links have no neighbours, and lanes on two sides of a road boundary are not neighbours."""
+    xy, headings = (np.concatenate([f(edge.points) for edge in edges]) for f in (np.asarray, tangents))
+    sizes = [len(edge.points) for edge in edges]
+    on_road = np.array([edge.turn is None for edge in edges])
+    roads = np.flatnonzero(on_road)
+    lane = Curves([edges[number].points for number in roads]).beside(xy, headings, MAX_SPACING, 0.95)
+    divider, kerb = (
+        Curves(line_curves(vector_map, name)).beside(xy, headings, MAX_SPACING, 0.9).distance
+        for name in KINDS[1:]
+    )
+    adjacent = (lane.distance > _MIN_SPACING) & (lane.distance < kerb) & np.repeat(on_road, sizes)[:, None]
+    spacing = np.where(adjacent, lane.distance, np.inf)
+    line = np.minimum(np.where(divider > _NEAREST_LINE, divider, np.inf), kerb)
+    line[(line < _NEAREST_LINE) | (line > np.minimum(spacing - _NEAREST_LINE, _FURTHEST_LINE))] = np.inf
+    kind = np.where(np.isinf(line), 0, np.where(line == kerb, 2, 1))
+    neighbour = np.where(adjacent, np.append(roads, -1)[lane.curve], -1)
+    tables = kind, line, spacing, neighbour, lane.index, lane.cosine > 0
+    return [
+        Sides(*parts) for parts in zip(*(np.split(t, np.cumsum(sizes)[:-1]) for t in tables), strict=True)
+    ]
+
+
+def cut_abreast(edges: Sequence[Edge], sides: Sequence[Sides]) -> list[Edge]:
+    """Cuts where a neighbour or a line begins or ends, and carries every cut across the whole road."""
+    cuts = [{0, len(edge.points) - 1} for edge in edges]
+
+    def spread(waiting: deque[tuple[int, int]]) -> None:
+        while waiting:
+            number, place = waiting.popleft()
+            for other, index in zip(sides[number].neighbour[place], sides[number].index[place], strict=True):
+                if other >= 0 and add(other, index, _ABREAST):
+                    waiting.append((other, index))
+
+    def add(number: int, place: int, room: int) -> bool:
+        if free := all(abs(place - cut) >= room for cut in cuts[number]):
+            cuts[number].add(place)
+        return free
+
+    spread(deque((number, place) for number, places in enumerate(cuts) for place in sorted(places)))
+    for number, (edge, side) in enumerate(zip(edges, sides, strict=True)):
+        states = median_filter(np.hstack([side.neighbour >= 0, side.kind]), (_STEADY, 1), mode="mirror")
+        changes = 1 + np.flatnonzero(np.diff(states, axis=0).any(axis=1) & (edge.turn is None))
+        # A ring needs two pieces, since a lanelet cannot follow itself.
+        for place in [len(edge.points) // 2] * (edge.start == edge.end) + changes.tolist():
+            if add(number, place, _STEADY // 2 + 1):
+                spread(deque([(number, place)]))
+    return [part for edge, places in zip(edges, cuts, strict=True) for part in edge.cut(places)]

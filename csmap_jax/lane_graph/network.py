@@ -1,0 +1,90 @@
+"""Directed centerlines before they have bounds. One follows another if it starts exactly at its end."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csmap_jax.geometry.lanes import LaneSource, Turn
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.lane_graph.curves import Curves, connect, pose_at
+
+Node = tuple[float, float]
+
+MAX_SPACING = 5.8  # Metres between the middles of neighbouring lanes.
+_TAPER = 14  # Metres over which a lane merges into its neighbour.
+_GOES_ON = 10  # Metres that the neighbour must run beyond that.
+_MIN_TAPERED = 15  # Metres. A shorter lane is too uncertain to connect.
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """A centerline with a point about every metre. The other fields are as in `Lane`."""
+
+    points: Points
+    turn: Turn | None = None
+    source: LaneSource = "inferred"
+    confidence: float = 1.0
+    support: int = 0
+    routes: tuple[int, ...] = ()
+
+    @property
+    def start(self) -> Node:
+        return self.points[0, 0], self.points[0, 1]
+
+    @property
+    def end(self) -> Node:
+        return self.points[-1, 0], self.points[-1, 1]
+
+    def part(self, first: int, last: int) -> "Edge":
+        return replace(self, points=self.points[first : last + 1])
+
+    def cut(self, places: Iterable[int]) -> list["Edge"]:
+        return [self.part(*ends) for ends in itertools.pairwise(sorted({0, *places, len(self.points) - 1}))]
+
+    def reversed(self) -> "Edge":
+        return replace(self, points=self.points[::-1])
+
+
+def successors(edges: Sequence[Edge]) -> list[list[int]]:
+    starting = defaultdict(list)
+    for number, edge in enumerate(edges):
+        starting[edge.start].append(number)
+    return [starting.get(edge.end, []) for edge in edges]
+
+
+def predecessors(edges: Sequence[Edge]) -> list[list[int]]:
+    return successors([edge.reversed() for edge in edges])
+
+
+def with_tapers(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
+    """Merges each lane that ends beside a continuing one into it, and forks each that begins beside one."""
+    for _ in ("ends", "starts"):
+        edges = [edge.reversed() for edge in _merged_ends(edges, kerbs)]
+    return list(edges)
+
+
+def _merged_ends(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
+    following = successors(edges)
+    loose = [
+        e for e, after in zip(edges, following, strict=True) if not after and len(e.points) > _MIN_TAPERED
+    ]
+    tips = np.reshape([pose_at(edge.points, -1, baseline=4) for edge in loose], (-1, 4))
+    hits = Curves([edge.points for edge in edges]).beside(tips[:, :2], tips[:, 2:], MAX_SPACING, 0.9)
+    cuts, tapers = defaultdict(list), []
+    for edge, tip, distances, others, indices, cosines in zip(loose, tips, *hits, strict=True):
+        for side in np.argsort(distances):
+            if cosines[side] <= 0 or edges[others[side]].turn:
+                continue
+            points, place = edges[others[side]].points, indices[side] + _TAPER
+            if following[others[side]] and _TAPER / 2 < len(points) - indices[side] <= _TAPER + 3:
+                place = len(points) - 1
+            elif place + (0 if following[others[side]] else _GOES_ON) >= len(points):
+                continue
+            if kerbs.free_length(curve := connect(tip, pose_at(points, place))) == np.inf:
+                cuts[others[side]].append(place)
+                tapers.append(Edge(curve, confidence=edge.confidence / 2))
+                break
+    return [part for number, edge in enumerate(edges) for part in edge.cut(cuts[number])] + tapers
