@@ -43,7 +43,7 @@ class Scene(NamedTuple):
 
 
 def labelled_sections(scene: Scene) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The profiles, whether a true lane runs forward or backward through each bin, and where that is known."""
+    """The profiles, whether a true lane runs forward or backward through each bin, and where it is known."""
     samples = gather_samples(scene.lines, moving_traffic(scene.tracks, LaneSettings()), scene.tracks)
     seeds = place_sections(samples)
     seeds = seeds.take(np.random.default_rng(0).permutation(len(seeds.xy))[:4000])

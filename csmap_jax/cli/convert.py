@@ -26,8 +26,7 @@ def run(args: argparse.Namespace) -> None:
     config = reader_config(args)
     found = convert(args.inputs, args.out, poses=args.poses, origin=args.origin, crs=args.crs, config=config)
     if isinstance(found, list):
-        print(
-            f"Wrote {sum(len(drive.times) for drive in found)} frame(s) of {len(found)} drive(s) to {args.out}"
-        )
+        frames = sum(len(drive.times) for drive in found)
+        print(f"Wrote {frames} frame(s) of {len(found)} drive(s) to {args.out}")
     else:
         print(f"Wrote a map of {len(found.lines)} line(s) to {args.out}")
