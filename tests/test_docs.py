@@ -66,6 +66,7 @@ SHRUNK = {
 ELSEWHERE = {
     "python3 run.py": ".ci/run",
     "pip install git+https://github.com/google/trajax": "tests/topology/test_ilqr.py, once it is installed",
+    "pip wheel": ".ci/run",
     "gcloud": "test_the_pod_launch_is_a_valid_command",
 }
 # Commands that need more than Python and the test extra: whether that is present, and what it is.
@@ -189,10 +190,11 @@ def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch
 
 
 def test_the_pod_launch_is_a_valid_command():
-    (launch,) = (
+    *_, launch = (
         w for _, block in blocks(ROOT / "docs/training.md") for w in commands(block) if w[0] == "gcloud"
     )
-    arguments = parse(shlex.split(launch[-1])[1:])
+    words = shlex.split(launch[-1])
+    arguments = parse(words[words.index("train") :])
     assert resolve_training_config(arguments.config, arguments.overrides).hosts.automatic
 
 

@@ -22,6 +22,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="generative (the default) completes the vector map with the prior; grid is the voting baseline",
     )
     parser.add_argument(
+        "--pose-error",
+        metavar="auto|METRES",
+        help="the poses' error: auto (the default) estimates it, and 0 turns alignment off",
+    )
+    parser.add_argument("--base-map", metavar="FILE", help="update this HD map, and write changes.geojson")
+    parser.add_argument(
+        "--lanes",
+        action="store_true",
+        help="also write the lane graph: lanes.geojson, lanelet2.osm and map.xodr",
+    )
+    parser.add_argument(
+        "--tracks",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="INPUT",
+        help="other vehicles' tracks, for --lanes",
+    )
+    parser.add_argument(
         "--sd-map", metavar="FILE", help="roads as GeoJSON lines, or an OpenStreetMap extract"
     )
     parser.add_argument("--prior", metavar="DIR", help="a trained prior, in place of the shipped one")
@@ -41,14 +60,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DRIVE",
         help="remove these drives from the state",
     )
-    add_reader_arguments(parser, tracks=False)
+    add_reader_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from csmap_jax.geometry import polyline
     from csmap_jax.pipelines import mapping
 
-    result = mapping.map(
+    results = mapping.run_mapping(
         args.inputs,
         args.out,
         method=args.method,
@@ -57,6 +76,10 @@ def run(args: argparse.Namespace) -> None:
         sd_map=args.sd_map,
         prior=args.prior,
         observed_only=args.observed_only,
+        pose_error=args.pose_error,
+        base_map=args.base_map,
+        lanes=args.lanes,
+        tracks=args.tracks,
         origin=args.origin,
         crs=args.crs,
         state=args.state,
@@ -65,7 +88,10 @@ def run(args: argparse.Namespace) -> None:
         config=reader_config(args),
         progress=sys.stderr.isatty() if args.progress is None else args.progress,
     )
-    for name, found in (result if isinstance(result, dict) else {"": result}).items():
+    for name, result in results.items():
+        found = result.map
+        for line in result.summary:
+            print(f"{name}: {line}" if name else line)
         kilometres = sum(polyline.length(line.points) for line in found.lines) / 1000
         guessed = sum(polyline.length(line.points) for line in found.lines if line.source == "generated")
         note = f", of which {guessed / 1000:.2f} km generated" if guessed else ""

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from csmap_jax.config import Settings
 from csmap_jax.config.schema import Entry, Section
+from csmap_jax.config.training import TrainingSettings
 from csmap_jax.errors import CsmapError
 
-_ROOTS: dict[str, Section] = {"Every command but `train`": Settings()}
+_ROOTS: dict[str, Section] = {"Every command but `train`": Settings(), "`train`": TrainingSettings()}
 _INTRODUCTION = """# Settings
 
 Change a setting with `--config.NAME=VALUE`, or in a [config file](command-line.md#settings).

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,9 +18,11 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.poses.sources import read_poses
 from csmap_jax.formats.tracks import reader as track_reader
 from csmap_jax.records import Drive, Track
-from csmap_jax.scale.city import City, Outcome, Stage, in_process
+from csmap_jax.scale.city import City, in_process
 from csmap_jax.scale.lattice import Square
+from csmap_jax.scale.revisions import store_tracks
 from csmap_jax.scale.serialisation import pack_frames
+from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import State
 from csmap_jax.vector import screening
 
@@ -46,8 +48,9 @@ class Backend:
         """An input file or folder, as a local path."""
         return nullcontext(path)
 
-    def local_copies(self, paths: list[PathLike]) -> AbstractContextManager[list[PathLike]]:
-        return nullcontext(paths)
+    def local_input(self, path: PathLike) -> PathLike:
+        """The same, kept until the run ends."""
+        return path
 
     def local_results(self, out: PathLike) -> AbstractContextManager[Path]:
         """A local folder whose files end up in `out`."""
@@ -78,11 +81,21 @@ class Backend:
         paths, tracks = split_inputs(inputs, Track)
         cities: Mapping[str | None, list[Track]] = {None: tracks}
         if paths:
-            with self.local_copies(paths) as local:
-                found = track_reader.find_track_files(local, files)
-                reading = track_reader.read_files(found, state.place.for_reading, files)
+            found = track_reader.find_track_files([self.local_input(path) for path in paths], files)
+            reading = track_reader.read_files(found, state.place.for_reading, files)
             cities, state.place = reading.cities, state.place.after(reading.georeference)
-        _LOG.info("added %d new tracks", sum(state.add_tracks(*entry) for entry in cities.items()))
+        store_tracks(state, cities)
+
+
+def backend_for(out: PathLike | None, beam: Sequence[str] | None) -> AbstractContextManager[Backend]:
+    """This process, or Beam with these options. Its workers exchange their files within `out`."""
+    if beam is None:
+        return nullcontext(Backend())
+    from csmap_jax.pipelines.beam import beam_backend
+
+    if out is None:
+        raise CsmapError("a run on Beam needs a folder for its results, which its workers can write to")
+    return beam_backend(out, beam)
 
 
 def _read_drives(

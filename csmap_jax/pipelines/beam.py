@@ -1,12 +1,11 @@
 """`--beam`: workers read the files and run the stages. The launcher keeps only the poses, and writes."""
 
 import functools
-import mimetypes
 import posixpath
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -30,12 +29,13 @@ from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.poses.lookup import PoseTable
-from csmap_jax.formats.poses.sources import read_poses
+from csmap_jax.formats.poses.sources import is_pose_file, read_poses
 from csmap_jax.pipelines.backend import Backend, DriveInputs, split_inputs
 from csmap_jax.records import Drive
-from csmap_jax.scale.city import City, Outcome, Stage
+from csmap_jax.scale.city import City
 from csmap_jax.scale.lattice import Square
 from csmap_jax.scale.serialisation import PackedFrame, pack_frames
+from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import State, city_key
 from csmap_jax.topology.centerlines import Passages, zone_routes
 from csmap_jax.topology.routes import Route
@@ -53,20 +53,22 @@ Source = list[InputFile] | RemoteFile  # a batch of files that every worker moun
 @contextmanager
 def beam_backend(out: PathLike, options: Sequence[str]) -> Iterator[Backend]:
     beam_files.configure(options)
-    with beam_files.exchange(out) as folder:
-        yield _BeamBackend(folder, options)
+    with beam_files.exchange(out) as folder, ExitStack() as downloads:
+        yield _BeamBackend(folder, options, downloads)
 
 
 class _BeamBackend(Backend):
     local_copy = staticmethod(beam_files.local_copy)
-    local_copies = staticmethod(beam_files.local_copies)
-    local_results = staticmethod(beam_files.local_results)
 
-    def __init__(self, folder: str, options: Sequence[str]):
-        self._folder, self._options = folder, options
-        self._batches: defaultdict[str, set[str]] = defaultdict(
-            set
-        )  # by city, the files that hold its frames
+    def __init__(self, folder: str, options: Sequence[str], downloads: ExitStack):
+        self._folder, self._options, self._downloads = folder, options, downloads
+        self._batches: defaultdict[str, set[str]] = defaultdict(set)  # the files with each city's frames
+
+    def local_input(self, path: PathLike) -> PathLike:
+        return self._downloads.enter_context(self.local_copy(path))
+
+    def local_results(self, out: PathLike) -> AbstractContextManager[Path]:
+        return beam_files.local_results(out, existing=["poses.csv"])  # It may be the user's own.
 
     def add_drives(
         self, state: State, inputs: DriveInputs, poses: PathLike | None, files: FileSettings
@@ -80,7 +82,7 @@ class _BeamBackend(Backend):
         reader = replace(reader, georeference=state.place.for_reading)
         job = beam_runs.run_tasks(reader.store, list(enumerate(sources)), self._folder, self._options)
         for number in range(len(sources)):
-            (georeference, drives), messages = job.outcome(number)
+            (georeference, drives), messages, _ = job.outcome(number)
             for message in messages:
                 warn(message)
             if drives:
@@ -149,7 +151,7 @@ class _Reader:
         if self.poses is None:
             return None
         skipped = Skipped()
-        with beam_files.local_copy(self.poses) as path:
+        with beam_files.local_copy(self.poses, is_pose_file) as path:
             table = read_poses(path, self.files, skipped)
         skipped.warn()
         return table
@@ -164,9 +166,7 @@ def _sources(inputs: DriveInputs, files: FileSettings) -> list[Source]:
     local = [Path(path).absolute() for path in paths if not beam_files.is_url(path)]
     mounted = find_drive_files(local, files) if local or not paths else []
     found = {url for path in filter(beam_files.is_url, paths) for url in beam_files.files_below(str(path))}
-    urls = sorted(
-        url for url in found if not (mimetypes.guess_type(url)[0] or "").startswith(("image", "video"))
-    )
+    urls = sorted(filter(beam_files.is_data, found))
     if not mounted and not urls:
         raise CsmapError(f"{paths[0]}: found only images and videos, and no drives")
     # As for local files, the label is the stem if that is unique, or else the path below the common folder.

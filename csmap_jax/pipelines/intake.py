@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from csmap_jax.alignment.result import move_tracks
 from csmap_jax.errors import CsmapError, collected_warnings
+from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.formats.georeference import Georeference, from_options
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.formats.staging import safe_name
@@ -13,6 +15,8 @@ from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines.backend import Backend
 from csmap_jax.pipelines.outputs import by_city, city_folder
 from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.updating import open_base_map
+from csmap_jax.records import MapLine, Track
 from csmap_jax.scale.city import City
 from csmap_jax.scale.revisions import forget_drives, reconcile
 from csmap_jax.scale.state import State
@@ -23,7 +27,12 @@ class Intake:
     cities: Mapping[str, City]  # by result folder; "" is the output folder itself
     georeference: Georeference | None
     sd_map: Sequence[Points]
+    base: BaseMap | None
     warnings: Sequence[str]
+
+    @property
+    def base_lines(self) -> Sequence[MapLine]:
+        return self.base.map.lines if self.base else ()
 
 
 def take_in(request: Request, backend: Backend, state: State) -> Intake:
@@ -31,20 +40,43 @@ def take_in(request: Request, backend: Backend, state: State) -> Intake:
     with collected_warnings(pass_on=True) as messages:
         _update_state(request, backend, state)
         names, georeference = state.cities("drives") or [None], state.place.georeference
-        roads = request.sd_map
+        if len(names) > 1 and (request.has_sd_map or request.base_map is not None):
+            kind = "an SD map" if request.has_sd_map else "a base map"
+            raise CsmapError(f"{kind} belongs to one city, and the input has several: choose one with --city")
+        cities, roads, base = _cities(request, backend, state, names), request.sd_map, None
         if isinstance(roads, str | os.PathLike):
-            with backend.local_copy(roads) as path:
-                roads = read_sd_map(path, georeference)
-    if request.has_sd_map and len(names) > 1:
-        raise CsmapError("an SD map belongs to one city, and the input has several: choose one with --city")
+            roads = read_sd_map(backend.local_input(roads), georeference)
+        if request.base_map is not None:
+            base = open_base_map(backend.local_input(request.base_map), cities[""], georeference)
+            georeference = georeference or base.georeference
+    return Intake(cities, georeference, () if roads is None else roads, base, messages)
+
+
+def tracks_of(city: City) -> list[Track]:
+    """The state's tracks for this city, moved with the drives that recorded them.
+
+    Tracks and drives need not both name their city. With several, such a track goes with its drive.
+    """
+    state, drives = city.state, {entry.name for entry in city.entries}
+    several = len(state.cities("drives")) > 1
+    if city.name is None:
+        others = state.cities("tracks") if not several and len(state.cities("tracks")) == 1 else [None]
+        tracks = state.tracks(others[0])
+    else:
+        tracks = state.tracks(city.name) + [t for t in state.tracks(None) if not several or t.drive in drives]
+    return move_tracks(
+        [t for t in tracks if city.only is None or t.drive in (None, city.only)], city.corrections
+    )
+
+
+def _cities(request: Request, backend: Backend, state: State, names: Sequence[str | None]) -> dict[str, City]:
     parts = (
         _by_drive(state, names) if request.per_drive else {k: (c, None) for k, c in by_city(names).items()}
     )
-    cities = {
+    return {
         folder: City(state, name, request.settings, drive, backend.run_regions, request.progress)
         for folder, (name, drive) in parts.items()
     }
-    return Intake(cities, georeference, () if roads is None else roads, messages)
 
 
 def _update_state(request: Request, backend: Backend, state: State) -> None:
@@ -57,6 +89,8 @@ def _update_state(request: Request, backend: Backend, state: State) -> None:
         if request.inputs or not (request.forget or state.cities("drives")):
             backend.add_drives(state, request.inputs, request.poses, request.settings.files)
             reconcile(state)
+        if request.tracks:
+            backend.add_tracks(state, request.tracks, request.settings.files)
 
 
 def _by_drive(state: State, cities: Sequence[str | None]) -> Mapping[str, tuple[str | None, str | None]]:

@@ -1,7 +1,7 @@
 """`csmap map`. `run_mapping` shows a run from reading to writing."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
@@ -12,13 +12,17 @@ from csmap_jax.errors import collected_warnings
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines.backend import Backend, DriveInputs
-from csmap_jax.pipelines.intake import take_in
-from csmap_jax.pipelines.outputs import shared_folder, write_maps
+from csmap_jax.pipelines.aligning import align_city
+from csmap_jax.pipelines.backend import DriveInputs, TrackInputs, backend_for
+from csmap_jax.pipelines.intake import take_in, tracks_of
+from csmap_jax.pipelines.lane_mapping import map_lanes
+from csmap_jax.pipelines.outputs import write_run
 from csmap_jax.pipelines.region_mapping import Mapper, map_regions
 from csmap_jax.pipelines.request import Request
-from csmap_jax.pipelines.result import Result, collect_result
+from csmap_jax.pipelines.result import Result, described
+from csmap_jax.pipelines.updating import update_city
 from csmap_jax.records import VectorMap
+from csmap_jax.scale.city import City
 from csmap_jax.scale.state import open_state
 
 if TYPE_CHECKING:
@@ -28,29 +32,30 @@ if TYPE_CHECKING:
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
     """Takes the arguments of `map`, and returns all that the run produced, by folder within `out`."""
     request, results = Request(inputs, out, **options), {}
+    settings = request.settings
     runtime.enable_compile_cache()
-    with _backend(request) as backend, open_state(request.state) as state:
+    with backend_for(out, request.beam) as backend, open_state(request.state) as state:
         mapper = Mapper.for_request(request, backend)
         intake = take_in(request, backend, state)
-        for folder in tqdm(
-            intake.cities, "maps", disable=not request.progress or "" in intake.cities, leave=False
-        ):
-            city = intake.cities[folder]
+        for folder, given in _with_progress(intake.cities, request.progress):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
-                found = map_regions(city, mapper, intake.sd_map)
-            results[folder] = collect_result(city, len(intake.cities), found, [*intake.warnings, *messages])
+                aligned = align_city(given, intake.base_lines, settings.alignment)
+                city = given.corrected(aligned.corrections)
+                result = Result(map_regions(city, mapper, intake.sd_map), paths=city.driven_paths())
+                if intake.base is not None:
+                    update = update_city(city, intake.base, result.map, settings)
+                    result = replace(result, map=update.map, update=update)
+                if request.lanes:
+                    tracks = tracks_of(city)
+                    graph = map_lanes(city, result.map, result.paths, tracks, settings)
+                    result = replace(result, lanes=graph, tracks=tracks)
+            results[folder] = described(
+                result, city, aligned, [*intake.warnings, *messages], len(intake.cities)
+            )
         state.forget_unused()
         if out is not None:
             with backend.local_results(out) as local:
-                maps = {name: result.map for name, result in results.items()}
-                write_maps(
-                    local,
-                    maps,
-                    request.settings.to_config(),
-                    intake.georeference,
-                    lambda name: (results[name].drives, results[name].detections),
-                    request.progress,
-                )
+                write_run(local, results, settings, intake.georeference, request.progress)
     return results
 
 
@@ -64,6 +69,10 @@ def map(
     sd_map: PathLike | Sequence[Points] | None = None,
     prior: "PathLike | Prior | None" = None,
     observed_only: bool = False,
+    pose_error: str | float | None = None,
+    base_map: PathLike | None = None,
+    lanes: bool = False,
+    tracks: TrackInputs = (),
     origin: Origin = None,
     crs: str | None = None,
     state: PathLike | None = None,
@@ -84,6 +93,11 @@ def map(
         sd_map: Road centerlines that guide the prior, as a file or as polylines in the drives' metres.
         prior: A prior's name or folder, or a loaded `Prior`.
         observed_only: Leaves out the lines that the prior generated.
+        pose_error: The poses' error in metres, "auto" to estimate it, or 0 to take them as given. The
+            default is the setting `alignment.pose_error`, which is "auto".
+        base_map: An HD map or an earlier result to update. The whole updated map is returned.
+        lanes: Also makes the lane graph, which `run_mapping` returns.
+        tracks: Other vehicles' tracks for the lane graph, as files, folders or `Track`s.
         origin: The latitude and longitude of (0, 0), with x east and y north.
         crs: The projected system of the metres, such as "EPSG:32632".
         state: A folder that keeps the drives between runs. The map is of all that it holds.
@@ -99,9 +113,5 @@ def map(
     return results[""].map if "" in results else {folder: result.map for folder, result in results.items()}
 
 
-def _backend(request: Request) -> AbstractContextManager[Backend]:
-    if request.beam is None:
-        return nullcontext(Backend())
-    from csmap_jax.pipelines.beam import beam_backend
-
-    return beam_backend(shared_folder(request.out), request.beam)
+def _with_progress(cities: Mapping[str, City], progress: bool) -> Iterable[tuple[str, City]]:
+    return tqdm(cities.items(), "maps", disable=not progress or "" in cities, leave=False)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
+from scipy.spatial import KDTree
 from tqdm import tqdm
 
 from csmap_jax.config import Settings
@@ -22,9 +23,12 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.geometry.polyline import length
+from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.pictures.lanes import save_lanes_picture
 from csmap_jax.pictures.maps import save_map_picture
+from csmap_jax.pipelines.lane_mapping import write_lane_maps
 from csmap_jax.pipelines.result import Result
+from csmap_jax.pipelines.updating import write_update
 from csmap_jax.records import PoseCorrections, Track, VectorMap
 from csmap_jax.report.page import write_report
 
@@ -32,10 +36,18 @@ SCORES_VERSION = 1
 _OTHER_STEM = {"map": "centerlines", "centerlines": "map"}
 _SHARED_FILES = ("lanelet2.osm", "map_projector_info.yaml", "report.html")
 _OPTIONAL_FILES = {
-    "map": ("map.wgs84.geojson", "map.tif", "lanes.geojson", "map.xodr", "changes.geojson", *_SHARED_FILES),
+    "map": (
+        "map.wgs84.geojson",
+        "map.tif",
+        "lanes.geojson",
+        "lanes.osm",
+        "map.xodr",
+        "changes.geojson",
+        *_SHARED_FILES,
+    ),
     "centerlines": ("centerlines.wgs84.geojson", *_SHARED_FILES),
 }
-_NEARBY = 200.0  # metres between two results' bounding boxes, within which they show one place
+_NEARBY = 200.0  # metres within which two results, or a line and a path, belong to one place
 
 
 def write_run(
@@ -54,11 +66,6 @@ def write_run(
             write_results(stage / name, results[name], settings, georeference=georeference, home=out / name)
     if (out / "map.geojson").exists():
         warn(f"{out / 'map.geojson'} is from an earlier run: this run's maps are in the folders beside it")
-
-
-def write_maps(out: Path, maps: Any, config: Any, georeference: Any, shown: Any, progress: bool) -> None:
-    results = {name: Result(one, shown(name)[0], detections=shown(name)[1]) for name, one in maps.items()}
-    write_run(out, results, Settings.of(config), georeference, progress)
 
 
 def write_results(
@@ -90,52 +97,91 @@ def write_results(
     result = replace(result, tracks=result.tracks or tracks)
     both = _with_neighbour(result.map, home / f"{_OTHER_STEM[stem]}.geojson", georeference)
     degrees = georeference if georeference and georeference.geographic else None
-    changes = result.update.changes if result.update else ()
     with staged(out) as folder:
         _write_config(folder, settings)
-        write_map(folder / f"{stem}.geojson", result.map, degrees)
-        if georeference and not degrees:
-            write_map(folder / f"{stem}.wgs84.geojson", result.map, georeference)
-        if georeference:
-            write_lanelet2(folder / "lanelet2.osm", both, georeference)
+        _write_lines(folder, stem, result, both, georeference)
         if stem == "map":
             _write_poses(folder, home, result.corrections, degrees)
-            save_map_picture(
-                folder / "map.png",
-                result.map,
-                drives=result.drives,
-                truth=truth,
-                all_detections=result.detections,
-                lanes=result.lanes,
-                changes=changes,
-            )
             if settings.outputs.raster:
                 write_geotiff(folder / "map.tif", result.map, settings.outputs.raster_cell, georeference)
-        else:
-            save_lanes_picture(folder / "centerlines.png", result.map, result.tracks)
-        if settings.outputs.report:
-            write_report(
-                folder / "report.html",
-                both,
-                drives=result.drives,
-                given_drives=result.given_drives,
-                all_detections=result.detections,
-                paths=result.paths,
-                corrections=result.corrections,
-                tracks=result.tracks,
-                truth=truth,
-                lanes=result.lanes,
-                changes=changes,
-                summary=[*_overview(result), *result.summary],
-                warnings=result.warnings,
-                georeference=georeference,
-            )
+        _write_views(folder, stem, result, both, truth, georeference, report=settings.outputs.report)
         optional = [*_OPTIONAL_FILES[stem], *([_poses_name(home)] if stem == "map" else [])]
         stale = [name for name in optional if (home / name).exists() and not (folder / name).exists()]
     if stale:
         warn(f"{home} still holds an earlier run's {', '.join(stale)}, which this run did not update")
     if stem == "map" and settings.outputs.hrmapnet:
         write_hrmapnet(settings.outputs.hrmapnet, result.map)
+
+
+def _write_lines(
+    folder: Path, stem: str, result: Result, both: VectorMap, georeference: Georeference | None
+) -> None:
+    """The files of lines and lanes. An updated base map is written in the format that it came in."""
+    update, geographic = result.update, bool(georeference and georeference.geographic)
+    patched_osm = update is not None and update.base.kind == "lanelet2"
+    if update is None or update.base.kind != "geojson":
+        write_map(folder / f"{stem}.geojson", result.map, georeference if geographic else None)
+    if georeference and not geographic:
+        write_map(folder / f"{stem}.wgs84.geojson", result.map, georeference)
+    if result.lanes is not None:
+        write_lane_maps(folder, result.lanes, result.map, georeference)
+        if patched_osm:
+            (folder / "lanelet2.osm").rename(folder / "lanes.osm")
+            (folder / "map_projector_info.yaml").unlink(missing_ok=True)  # It need not fit the base map.
+    elif georeference and not patched_osm:
+        write_lanelet2(folder / "lanelet2.osm", both, georeference, from_centerlines(both))
+    if update is not None:
+        write_update(folder, update, georeference)
+
+
+def _write_views(
+    folder: Path,
+    stem: str,
+    result: Result,
+    both: VectorMap,
+    truth: VectorMap | None,
+    georeference: Georeference | None,
+    *,
+    report: bool,
+) -> None:
+    """The picture and the report. Of a base map, which may be a whole city's, they show the driven part."""
+    shown: dict[str, Any] = {
+        "drives": result.drives,
+        "truth": truth,
+        "all_detections": result.detections,
+        "lanes": result.lanes,
+        "changes": result.update.changes if result.update else (),
+    }
+    if stem == "map":
+        save_map_picture(folder / "map.png", _near_paths(result.map, result.paths), **shown)
+    else:
+        save_lanes_picture(folder / "centerlines.png", result.map, result.tracks)
+    if report:
+        write_report(
+            folder / "report.html",
+            _near_paths(both, result.paths),
+            given_drives=result.given_drives,
+            paths=result.paths,
+            corrections=result.corrections if result.given_drives else (),
+            tracks=result.tracks,
+            summary=[*_overview(result), *result.summary],
+            warnings=result.warnings,
+            georeference=georeference,
+            **shown,
+        )
+
+
+def _near_paths(vector_map: VectorMap, paths: Sequence[Track]) -> VectorMap:
+    """Leaves out the base map's lines that lie far from every path."""
+    base = [index for index, line in enumerate(vector_map.lines) if line.source == "base"]
+    if not base or not paths:
+        return vector_map
+    tree = KDTree(np.concatenate([path.xy for path in paths]))
+    curves = [vector_map.lines[index].points for index in base]
+    distances = tree.query(np.concatenate(curves), distance_upper_bound=_NEARBY)[0]
+    nearest = np.minimum.reduceat(distances, np.cumsum([0, *map(len, curves[:-1])]))
+    far = set(np.compress(np.isinf(nearest), base).tolist())
+    return replace(vector_map, lines=tuple(line for i, line in enumerate(vector_map.lines) if i not in far))
 
 
 def _write_poses(

@@ -22,7 +22,7 @@ from csmap_jax.pipelines.request import Request
 from csmap_jax.records import Drive, MapLine, Region, VectorMap
 from csmap_jax.scale.city import City
 from csmap_jax.scale.lattice import Square
-from csmap_jax.scale.seams import OVERLAP, stitch
+from csmap_jax.scale.seams import OVERLAP, join_regions
 from csmap_jax.vector.mapping import grid_map, vector_map
 
 if TYPE_CHECKING:  # Only the generative method pays for importing Flax.
@@ -57,7 +57,7 @@ class Mapper:
         source = request.prior
         if isinstance(source, str | os.PathLike) and Path(source).exists():
             source = Path(source).absolute()  # Workers have their own current folder.
-        mapper = cls(request.method, request.settings, source, backend.local_copy, request.progress)
+        mapper = cls(request.mapping_method, request.settings, source, backend.local_copy, request.progress)
         _ = mapper.prior
         return mapper
 
@@ -69,19 +69,14 @@ class Mapper:
             from csmap_jax.generative.mapping import generative_map
 
             found = generative_map(
-                drives,
-                self.prior,
-                settings.to_config(),
-                sd_map=inputs.roads,
-                region=region,
-                progress=self.progress,
+                drives, self.prior, settings, sd_map=inputs.roads, region=region, progress=self.progress
             )
         elif not any(core.intersects(shapely.polygons(footprints(d.poses, d.ranges))).any() for d in drives):
             found = VectorMap()
         elif self.name == "vector":
-            found = vector_map(drives, settings.to_config(), region=region, progress=self.progress)
+            found = vector_map(drives, settings, region=region, progress=self.progress)
         else:
-            found = grid_map(drives, settings.to_config(), region=region)
+            found = grid_map(drives, settings, region=region)
         return [line for line in found.lines if core.intersects(shapely.LineString(line.points))]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -129,7 +124,7 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return RegionInputs(city.anchor, [shapely.get_coordinates(part) for part in parts if part.length])
 
-    lines = stitch(city.each_region(mapper, inputs), lattice)
+    lines = join_regions(city.each_region(mapper, inputs, "mapped"), lattice)
     if not lines:
         detections = sum(entry.detections for entry in city.entries)
         weak = f"no line has enough support among {detections} detection(s)"

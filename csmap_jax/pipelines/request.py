@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from csmap_jax.config import ConfigSource, Settings, load_settings
+from csmap_jax.config.alignment import pose_error_setting
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines.backend import DriveInputs
+from csmap_jax.pipelines.backend import DriveInputs, TrackInputs
 
 if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
@@ -31,6 +32,10 @@ class Request:
     sd_map: PathLike | Sequence[Points] | None = None
     prior: "PathLike | Prior | None" = None
     observed_only: bool = False
+    pose_error: str | float | None = None
+    base_map: PathLike | None = None
+    lanes: bool = False
+    tracks: TrackInputs = ()
     origin: Origin = None
     crs: str | None = None
     state: PathLike | None = None
@@ -44,7 +49,14 @@ class Request:
         overrides: dict[str, object] = (
             {"generative.tracing.observed_only": True} if self.observed_only else {}
         )
+        if self.pose_error is not None:
+            overrides["alignment.pose_error"] = pose_error_setting(self.pose_error)
         return load_settings(self.config, overrides)
+
+    @property
+    def mapping_method(self) -> str:
+        """An update acts only on observed lines, so it has no use for the prior."""
+        return "vector" if self.method == "generative" and self.base_map is not None else self.method
 
     @property
     def has_sd_map(self) -> bool:
@@ -58,6 +70,11 @@ class Request:
                 method != "generative" and (self.has_sd_map or self.prior is not None),
                 f"--sd-map and --prior go with --method generative, not {method}",
             ),
+            (
+                self.base_map is not None and (self.has_sd_map or self.prior is not None or self.per_drive),
+                "--base-map cannot go with --sd-map, --prior or --per-drive",
+            ),
+            (self.tracks and not self.lanes, "--tracks are for the lane graph, so they need --lanes"),
             (
                 self.settings.outputs.hrmapnet and self.per_drive,
                 "HRMapNet's file holds one map for each city, so it cannot go with --per-drive",

@@ -1,12 +1,14 @@
 """What a mapping run produces for one result folder."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from csmap_jax.geometry.lanes import LaneGraph
+from csmap_jax.pipelines.aligning import Aligned
+from csmap_jax.pipelines.updating import Update
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.scale.city import City
+from csmap_jax.scale.corrections import corrected_drive
 
 _SAMPLE_FRAMES = 2000  # drawn for one map
 _ALL_SAMPLE_FRAMES = 100_000  # held for all the maps of a run
@@ -23,25 +25,32 @@ class Result:
     corrections: Sequence[PoseCorrections] = ()  # of every frame; empty if alignment was off
     paths: Sequence[Track] = ()  # of every drive, corrected
     tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
-    update: Any = None
+    update: Update | None = None
     lanes: LaneGraph | None = None
     summary: Sequence[str] = ()  # a line for each stage
     warnings: Sequence[str] = ()
 
 
-def sample_drives(city: City, maps: int) -> list[Drive]:
-    """Evenly chosen drives to draw. `maps` is the number of maps that the run makes."""
-    most = min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps)
-    stride = 1 + sum(entry.frames for entry in city.entries) // most
-    return [city.state.drive(city.name, entry.name, most) for entry in city.entries[::stride]]
-
-
-def collect_result(city: City, maps: int, found: VectorMap, warnings: Sequence[str]) -> Result:
-    return Result(
-        found,
-        drives=sample_drives(city, maps),
+def described(result: Result, city: City, aligned: Aligned, warnings: Sequence[str], maps: int) -> Result:
+    """Adds what the pictures and the report show of the run. `maps` is the number of maps that it makes."""
+    frames, most = (
+        sum(entry.frames for entry in city.entries),
+        min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps),
+    )
+    given = [city.state.drive(city.name, entry.name, most) for entry in city.entries[:: 1 + frames // most]]
+    stages = {
+        "Alignment": aligned.summary,
+        "Base map": result.update and result.update.summary,
+        "Lanes": result.lanes and result.lanes.summary(),
+    }
+    return replace(
+        result,
+        drives=[corrected_drive(drive, city.tables.get(drive.name)) for drive in given],
+        given_drives=given if city.tables else (),
         detections=sum(entry.detections for entry in city.entries),
-        frames=sum(entry.frames for entry in city.entries),
+        frames=frames,
         drive_count=len(city.entries),
+        corrections=city.corrections,
+        summary=[f"{stage}: {text}" for stage, text in stages.items() if text],
         warnings=warnings,
     )

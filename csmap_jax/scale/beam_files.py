@@ -1,5 +1,6 @@
 """Files for a run on Beam: paths that every worker mounts, or URLs that Beam's file systems open."""
 
+import mimetypes
 import os
 import posixpath
 import shutil
@@ -47,34 +48,31 @@ def files_below(url: str) -> list[str]:
     raise CsmapError(f"{url}: no such file or folder")
 
 
+def is_data(name: str) -> bool:
+    """Whether a file is neither an image nor a video, which are most of a data set's bytes."""
+    return not (mimetypes.guess_type(name)[0] or "").startswith(("image", "video"))
+
+
 @contextmanager
-def local_copies(
-    paths: Sequence[Any], wanted: Callable[[str], bool] = lambda name: True
-) -> Iterator[list[Any]]:
-    """Downloads each URL for the length of the block, and passes anything else through.
+def local_copy(path: Any, wanted: Callable[[str], bool] = is_data) -> Iterator[Any]:
+    """Downloads a URL for the length of the block, and passes anything else through.
 
     Of a folder, only the files whose relative paths are `wanted` are fetched.
     """
+    if not is_url(path):
+        yield path
+        return
     with tempfile.TemporaryDirectory() as scratch:
 
         def local(url: str) -> Path:
             return Path(scratch, *(part for part in url.replace("://", "/").split("/") if part != ".."))
 
-        def fetch(url: str) -> Path:
-            files = files_below(url)
-            for file in files:
-                if file == url or wanted(posixpath.relpath(file, url)):
-                    download(file, local(file))
-            local(files[0]).parent.mkdir(parents=True, exist_ok=True)
-            return local(url)
-
-        yield [fetch(path) if is_url(path) else path for path in paths]
-
-
-@contextmanager
-def local_copy(path: Any, wanted: Callable[[str], bool] = lambda name: True) -> Iterator[Any]:
-    with local_copies([path], wanted) as (copy,):
-        yield copy
+        files = files_below(path)
+        local(files[0]).parent.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            if file == path or wanted(posixpath.relpath(file, path)):
+                download(file, local(file))
+        yield local(path)
 
 
 def download(url: str, target: Path) -> None:
@@ -84,12 +82,18 @@ def download(url: str, target: Path) -> None:
 
 
 @contextmanager
-def local_results(out: PathLike) -> Iterator[Path]:
-    """A folder to write into. If `out` is a URL, its files are uploaded once the block has succeeded."""
+def local_results(out: PathLike, existing: Sequence[str] = ()) -> Iterator[Path]:
+    """A folder to write into. If `out` is a URL, its files are uploaded once the block has succeeded.
+
+    The folder starts with those of the `existing` files that `out` holds.
+    """
     if not is_url(out):
         yield Path(out)
         return
     with tempfile.TemporaryDirectory() as scratch:
+        for name in existing:
+            if name in names(os.fspath(out).rstrip("/"), name):
+                download(posixpath.join(os.fspath(out), name), Path(scratch, name))
         yield Path(scratch)
         for path in filter(Path.is_file, sorted(Path(scratch).rglob("*"))):
             url = posixpath.join(os.fspath(out), *path.relative_to(scratch).parts)

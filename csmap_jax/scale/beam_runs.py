@@ -12,7 +12,7 @@ from apache_beam.runners.runner import PipelineState
 from csmap_jax import runtime
 from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.scale import beam_files
-from csmap_jax.scale.city import Outcome
+from csmap_jax.scale.stage import Outcome
 
 # Beam's default runner and its DirectRunner both download a program, Prism. This one is in the package.
 _LOCAL_RUNNER = "FnApiRunner"

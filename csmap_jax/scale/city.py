@@ -3,9 +3,9 @@
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,62 +13,34 @@ from tqdm import tqdm
 
 from csmap_jax.config import Settings
 from csmap_jax.errors import collected_warnings, warn
-from csmap_jax.records import Drive, Region, earliest
+from csmap_jax.records import Drive, PoseCorrections, Track, earliest
+from csmap_jax.scale.corrections import CorrectedInputs, CorrectedStage, Table, TablesByCell, table_of
 from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.serialisation import pack_typed, unpack_typed
+from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import DriveEntry, State
 
 _LOG = logging.getLogger("csmap")
 
 
-class Stage(Protocol):
-    """Work on one region. It is a pure function, so its result can be cached or computed elsewhere."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def halo(self) -> float: ...
-
-    @property
-    def fingerprint(self) -> Any:
-        """Everything besides the call's arguments that the result depends on."""
-
-    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Any) -> Any:
-        """`drives` hold the frames that see into `region.window`, and can be iterated more than once."""
-
-
-class Outcome(NamedTuple):
-    result: Any
-    warnings: Sequence[str]
-
-
-def run_stage(stage: Stage, drives: Iterable[Drive], region: Region, inputs: Any) -> Outcome:
-    with collected_warnings() as messages:
-        return Outcome(stage(drives, region, inputs), messages)
-
-
 def in_process(city: "City", stage: Stage, inputs: Mapping[Square, Any]) -> dict[Square, Outcome]:
     """Runs the regions one after another, except those whose results the state already holds."""
-    lattice, computed = city.lattice(stage.halo), []
+    lattice, computed = city.lattice(stage.halo), set()
     nearby = city.cells_by_square(stage.halo)
 
     def compute(square: Square) -> bytes:
-        computed.append(square)
+        computed.add(square)
         region = lattice.region(square)
         drives = city.state.drives_seeing(city.name, region.window, nearby[square], city.only)
-        return pack_typed(run_stage(stage, drives, region, inputs[square]))
+        with collected_warnings() as messages:
+            return pack_typed(Outcome(stage(drives, region, inputs[square]), messages))
 
     outcomes = {}
     for square in tqdm(inputs, desc=stage.name, unit="region", disable=not city.progress, leave=False):
         region = lattice.region(square)
         key = city.state.persistent and [city.name, stage.fingerprint, region, nearby[square], inputs[square]]
         data = city.state.recall(stage.name, pack_typed(key), partial(compute, square), region.window)
-        outcomes[square] = unpack_typed(data)
-    verb = "aligned" if stage.name == "alignment" else "mapped"
-    _LOG.info(
-        "%s%s %d of %d regions", f"{city.name}: " if city.name else "", verb, len(computed), len(inputs)
-    )
+        outcomes[square] = unpack_typed(data)._replace(cached=square not in computed)
     return outcomes
 
 
@@ -82,6 +54,16 @@ class City:
     only: str | None = None
     run_regions: Callable[["City", Stage, Mapping[Square, Any]], dict[Square, Outcome]] = in_process
     progress: bool = False
+    corrections: Sequence[PoseCorrections] = ()  # of every drive, or of none
+
+    def corrected(self, corrections: Sequence[PoseCorrections]) -> "City":
+        """The same city, in which stages get corrected poses and none of the frames that were left out."""
+        return replace(self, corrections=corrections)
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """The corrections of the drives that have any."""
+        return {one.drive: table for one in self.corrections if len(table := table_of(one))}
 
     @cached_property
     def entries(self) -> list[DriveEntry]:
@@ -106,13 +88,37 @@ class City:
         return {square: self.cells[own] for square, own in rows.items()}
 
     def paths(self) -> Iterator[Drive]:
-        """Each drive that has frames, without its detections."""
+        """Each drive that has frames, with its poses as given and without its detections."""
         return (self.state.drive(self.name, e.name, detections=False) for e in self.entries if e.frames)
 
-    def each_region(self, stage: Stage, inputs: Callable[[Square], Any]) -> dict[Square, Any]:
-        """The stage's result for each square that frames can see. `inputs` gives its further argument."""
-        given = {square: inputs(square) for square in self.cells_by_square(stage.halo)}
+    def driven_paths(self) -> list[Track]:
+        """Where each vehicle drove, by its corrected poses."""
+        if not self.corrections:
+            return [
+                Track(drive.name, drive.poses[:, :2], drive.times, drive=drive.name) for drive in self.paths()
+            ]
+        return [
+            Track(one.drive, (one.poses + one.shifts)[one.used, :2], one.times[one.used], drive=one.drive)
+            for one in self.corrections
+            if one.used.any()
+        ]
+
+    def each_region(self, stage: Stage, inputs: Callable[[Square], Any], verb: str = "") -> dict[Square, Any]:
+        """The stage's result for each square that frames can see.
+
+        `inputs` gives the stage's last argument for a square. `verb` names the work in the log.
+        """
+        if self.tables:
+            stage, by_cell = CorrectedStage.around(stage, self.tables.values()), TablesByCell(self.tables)
+        given = {
+            square: CorrectedInputs(by_cell.within(cells[:, :2]), inputs(square))
+            if self.tables
+            else inputs(square)
+            for square, cells in self.cells_by_square(stage.halo).items()
+        }
         outcomes = self.run_regions(self, stage, given)
+        work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")
+        _LOG.info("%s %d of %d regions", work, sum(not one.cached for one in outcomes.values()), len(given))
         _warn_once({square: outcome.warnings for square, outcome in outcomes.items()}, self.lattice())
         return {square: outcome.result for square, outcome in outcomes.items()}
 

@@ -2,10 +2,11 @@
 
 import difflib
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.parsing.values import some
+from csmap_jax.records import Track
 from csmap_jax.scale.state import State
 
 _LOG = logging.getLogger("csmap")
@@ -68,6 +69,28 @@ def _copies(state: State, drive: tuple[str, str]) -> list[str]:
     return [name for (name,) in rows if name is not None]
 
 
+def store_tracks(state: State, cities: Mapping[str | None, Sequence[Track]]) -> None:
+    """Adds tracks by city. One that comes again from its drive with corrected positions replaces the old."""
+    added = 0
+    for city, tracks in cities.items():
+        sent = {(_identity(track), track.xy.tobytes()) for track in tracks}
+        known = {identity for identity, _ in sent if identity}
+        stored = state.tracks(city) if known else []
+        if old := [t for t in stored if _identity(t) in known and (_identity(t), t.xy.tobytes()) not in sent]:
+            state.remove_tracks(city, old)
+            drives = some(sorted({str(track.drive) for track in old}))
+            warn(f"replaced {len(old)} stored track(s) of {drives}, which came again with other positions")
+        added += state.add_tracks(city, tracks)
+    _LOG.info("added %d new tracks", added)
+
+
+def _identity(track: Track) -> tuple[str, str, bytes] | None:
+    """Its drive, its name without the file's, and its times. None if it lacks a drive or times."""
+    if track.drive is None or track.times is None:
+        return None
+    return track.drive, track.name.rpartition("/")[2], track.times.tobytes()
+
+
 def forget_drives(state: State, names: Sequence[str]) -> None:
     """Removes these drives from every city, with their tracks and the results computed from them.
 
@@ -82,12 +105,8 @@ def forget_drives(state: State, names: Sequence[str]) -> None:
     frames = tracks = 0
     own = "city IN (SELECT city FROM cities) AND drive = ?"
     with state.transaction():
+        state.sql("DELETE FROM results WHERE x0 IS NULL")  # These may come from tracks.
         for name in names:
-            state.sql(
-                f"DELETE FROM results WHERE x0 IS NULL OR EXISTS (SELECT 1 FROM frames WHERE {own}"
-                " AND x + reach >= x0 AND y + reach >= y0 AND x - reach <= x1 AND y - reach <= y1)",
-                (name,),
-            )
             frames += state.remove_frames(own, name)
             tracks += state.sql("DELETE FROM tracks WHERE drive = ?", (name,)).rowcount
             state.sql("DELETE FROM drives WHERE drive = ?", (name,))

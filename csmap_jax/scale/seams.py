@@ -34,7 +34,7 @@ class _Piece(NamedTuple):
     cut: tuple[bool, bool]  # whether its start, and its end, were made by the seam
 
 
-def stitch(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice) -> tuple[MapLine, ...]:
+def join_regions(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice) -> tuple[MapLine, ...]:
     """One set of lines from each square's, sorted by class."""
     whole: list[MapLine] = []
     pieces: defaultdict[tuple[Square, str], list[_Piece]] = defaultdict(list)

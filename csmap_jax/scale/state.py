@@ -8,7 +8,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +50,10 @@ class LazyDrives:
 
 def city_key(city: str | None) -> str:
     return (city or "").casefold()
+
+
+def _track_digest(city: str, track: Track) -> bytes:
+    return hashlib.sha256(pack([city, track.xy, track.times])).digest()[:16]
 
 
 @contextmanager
@@ -118,7 +122,16 @@ class State:
         return added
 
     def remove_frames(self, condition: str, *arguments: object) -> int:
-        """Removes the frames that meet an SQL condition, and returns their number."""
+        """Removes the frames that meet an SQL condition, and returns their number.
+
+        The cached results that they may have influenced go too, whichever method they belong to.
+        """
+        self.sql(
+            f"WITH gone AS MATERIALIZED (SELECT x, y, reach FROM frames WHERE {condition})"
+            " DELETE FROM results WHERE EXISTS (SELECT 1 FROM gone WHERE x0 IS NULL"
+            " OR x + reach >= x0 AND y + reach >= y0 AND x - reach <= x1 AND y - reach <= y1)",
+            arguments,
+        )
         self.sql(
             f"INSERT OR IGNORE INTO changed SELECT city, drive, i, j FROM frames WHERE {condition}", arguments
         )
@@ -165,9 +178,7 @@ class State:
     def add_tracks(self, city: str | None, tracks: Iterable[Track]) -> int:
         """Returns how many were new. A track is identified by its positions and times, not by its name."""
         key = self._add_city(city)
-        rows = (
-            (hashlib.sha256(pack([key, t.xy, t.times])).digest()[:16], key, t.drive, pack(t)) for t in tracks
-        )
+        rows = ((_track_digest(key, track), key, track.drive, pack(track)) for track in tracks)
         return self._connection.executemany(
             "INSERT INTO tracks VALUES (?,?,?,?) ON CONFLICT (digest) DO UPDATE"
             " SET drive = excluded.drive, data = excluded.data"
@@ -178,6 +189,10 @@ class State:
     def tracks(self, city: str | None) -> list[Track]:
         rows = self.sql("SELECT data FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
         return [Track(**unpack(data)) for (data,) in rows]
+
+    def remove_tracks(self, city: str | None, tracks: Iterable[Track]) -> None:
+        digests = [(_track_digest(city_key(city), track),) for track in tracks]
+        self._connection.executemany("DELETE FROM tracks WHERE digest = ?", digests)
 
     def recall(self, kind: str, inputs: Any, compute: Callable[[], Any], window: Bounds | None = None) -> Any:
         """A `Memo`: the result of `compute`, cached by `inputs` and by csmap's source code.
@@ -228,7 +243,16 @@ class State:
             rows = self.sql("SELECT reach, data FROM old_frames WHERE city = ? AND drive = ?", (city, drive))
             frames = (codec.frame_from_data(drive, reach, old[:at] + sigma + old[at:]) for reach, old in rows)
             self.add_frames(self._value("SELECT spelling FROM cities WHERE city = ?", city), drive, frames)
-        self.sql("INSERT INTO tracks SELECT digest, city, NULL, data FROM old_tracks ORDER BY rowid")
+        drives = {name for (name,) in self.sql("SELECT drive FROM drives")}
+        for digest, city, data in self.sql("SELECT digest, city, data FROM old_tracks ORDER BY rowid"):
+            track = Track(**unpack(data))  # named as its drive, or as file/drive/id
+            owner = next(
+                (name for name in (track.name, *track.name.split("/")[1:-1]) if name in drives), None
+            )
+            self.sql(
+                "INSERT INTO tracks VALUES (?,?,?,?)",
+                (digest, city, owner, pack(replace(track, drive=owner))),
+            )
         for statement in ("DROP TABLE old_frames", "DROP TABLE old_tracks", "DELETE FROM sent"):
             self.sql(statement)
 

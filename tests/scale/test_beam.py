@@ -101,6 +101,25 @@ def test_unnamed_drives_with_one_file_name_stay_apart(bucket, streets, tmp_path)
     assert {line.drives for line in remote[""].map.lines} == {2}
 
 
+def test_only_the_pose_tables_are_downloaded_and_a_users_poses_csv_is_kept(bucket, streets, tmp_path):
+    drive = streets[0]
+    write_drives(path := tmp_path / "in" / "log.jsonl", [drive])
+    frames = [json.loads(line) for line in path.read_text().splitlines()]
+    path.write_text("\n".join(json.dumps({k: v for k, v in f.items() if k != "pose"}) for f in frames))
+    bucket.upload(tmp_path / "in")
+    rows = [
+        f"{drive.name},{t},{x},{y},{yaw}" for t, (x, y, yaw) in zip(drive.times, drive.poses, strict=True)
+    ]
+    table = "\n".join(["drive,time,x,y,yaw", *rows]).encode()
+    for name in ("poses.csv", "samples/0.jpg", "samples/0.pcd.bin", "v1.0/sample_annotation.json"):
+        bucket.add_file(FakeFile("b", f"set/{name}", table))
+    with pytest.warns(csmap_jax.CsmapWarning, match="poses.corrected.csv"):
+        found = csmap_jax.map("s3://b/in", "s3://b/set", poses="s3://b/set", beam=[REGION], **OPTIONS)
+    assert sorted(round(line.points[0, 1]) for line in found.lines) == [-2, 2]
+    assert {name for name in bucket.downloaded if ".csmap" not in name} == {"in/log.jsonl", "set/poses.csv"}
+    assert bucket.get_file("b", "set/poses.csv").contents == table
+
+
 def test_a_missing_storage_client_names_the_extra(bucket, monkeypatch):
     monkeypatch.setattr(s3io, "BOTO3_INSTALLED", False)
     with pytest.raises(CsmapError, match=r"needs csmap's aws extra"):

@@ -18,7 +18,7 @@ from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.records import CLASSES, MapLine
 from csmap_jax.scale.lattice import Lattice
-from csmap_jax.scale.seams import stitch
+from csmap_jax.scale.seams import join_regions
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.survey import survey
 
@@ -61,7 +61,9 @@ SHAPES = {
 def test_a_line_comes_out_once_and_unbroken(shape, source, noise):
     points = SHAPES[shape]
     for seed in range(5):
-        (found,) = stitch(drawn_by_each_region(MapLine("boundary", points, source), noise, seed), LATTICE)
+        (found,) = join_regions(
+            drawn_by_each_region(MapLine("boundary", points, source), noise, seed), LATTICE
+        )
         assert is_ring(found.points) == is_ring(points)
         assert length(found.points) == pytest.approx(length(points), abs=0.5 + 8 * noise)
         assert shapely.LineString(found.points).hausdorff_distance(shapely.LineString(points)) < 5 * noise
@@ -69,7 +71,7 @@ def test_a_line_comes_out_once_and_unbroken(shape, source, noise):
 
 def test_a_crossing_on_a_corner_is_kept_once_and_whole():
     ring = shapely.get_coordinates(shapely.box(-8, -2, 8, 2))
-    (found,) = stitch(drawn_by_each_region(MapLine("ped_crossing", ring), 0.1, 0), LATTICE)
+    (found,) = join_regions(drawn_by_each_region(MapLine("ped_crossing", ring), 0.1, 0), LATTICE)
     assert shapely.Polygon(found.points).area == pytest.approx(64)
 
 

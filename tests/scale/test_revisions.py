@@ -12,6 +12,7 @@ from csmap_jax.cli.main import main
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.scale.database import FILE_NAME
 from csmap_jax.scale.listing import describe_state, is_state, state_lines
+from csmap_jax.scale.revisions import store_tracks
 from csmap_jax.scale.state import open_state
 
 OPTIONS = {"method": "grid", "config": {"regions.size": 100}}
@@ -67,6 +68,17 @@ def test_frames_that_count_twice_get_a_warning(streets, tmp_path):
         csmap_jax.map(replace(streets[1], name="copy"), state=tmp_path, **OPTIONS)
     with pytest.warns(CsmapWarning, match="drive-0: frames occur twice with different poses"):
         csmap_jax.map([streets[0], moved(streets[0], 0.2)], **OPTIONS)
+
+
+def test_a_track_sent_again_with_other_positions_replaces_the_old_one(tmp_path):
+    old = Track("monday/a/7", np.array([[0.0, 0], [9, 0]]), np.arange(2.0), drive="a")
+    others = [replace(old, name="monday/a/8", xy=old.xy + 4), replace(old, drive="b", xy=old.xy + 8)]
+    with open_state(tmp_path) as state, state.transaction():
+        store_tracks(state, {None: [old, *others]})
+        store_tracks(state, {None: [old]})
+        with pytest.warns(CsmapWarning, match=r"replaced 1 stored track\(s\) of a,"):
+            store_tracks(state, {None: [replace(old, name="corrected/a/7", xy=old.xy + 1)]})
+        assert [track.xy[0, 0] for track in state.tracks(None)] == [4, 8, 1]
 
 
 @pytest.mark.parametrize("gone", [0, 3], ids=["the earliest", "alone on its street"])
