@@ -1,4 +1,4 @@
-"""Reads the features of a GeoJSON or GeoPackage file, and works out their coordinate system."""
+"""Reads the features of GeoJSON, a GeoPackage or a shapefile, and works out their coordinate system."""
 
 import json
 import warnings
@@ -23,6 +23,7 @@ class Feature(NamedTuple):
     properties: dict[str, Any]  # as written
     shapes: list[shapely.Geometry]  # points, lines and polygons, with multi-part geometries split
     id: Any = None
+    layer: str = ""  # in a GeoPackage or shapefile
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,16 @@ class Collection:
         return self.transformed(given.crs).features, given
 
 
-def is_geopackage(path: PathLike) -> bool:
+def needs_gdal(path: PathLike) -> bool:
+    """Whether a file is a GeoPackage or a shapefile. A shapefile's index starts like the file itself."""
     head = read_bytes(path, 72)
-    return head.startswith(b"SQLite format 3\0") and head[68:70] == b"GP"
+    is_shapefile = head.startswith(b"\0\0\x27\x0a") and Path(path).suffix.lower() == ".shp"
+    return is_shapefile or (head.startswith(b"SQLite format 3\0") and head[68:70] == b"GP")
 
 
 def read_collection(path: PathLike, encoding: str = "") -> Collection:
-    """A GeoJSON FeatureCollection, Feature or geometry, or all layers of a GeoPackage."""
-    document = _geopackage_as_geojson(path) if is_geopackage(path) else read_json(path, encoding)
+    """A GeoJSON FeatureCollection, Feature or geometry, a shapefile, or all layers of a GeoPackage."""
+    document = _through_gdal(path) if needs_gdal(path) else read_json(path, encoding)
     where, features = str(path), []
     try:
         top = values.fields(document, "GeoJSON")
@@ -84,9 +87,8 @@ def read_collection(path: PathLike, encoding: str = "") -> Collection:
             feature = values.fields(item, "a feature")
             properties = feature.get("properties", {})
             values.fields(properties, "properties")
-            features.append(
-                Feature(properties, list(_shapes(feature.get("geometry", item))), feature.get("id"))
-            )
+            shapes = list(_shapes(feature.get("geometry", item)))
+            features.append(Feature(properties, shapes, feature.get("id"), str(feature.get("layer", ""))))
         where = str(path)
         return Collection(top, features, _coordinate_system(top, features))
     except CsmapError as error:
@@ -122,6 +124,8 @@ def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | No
     units = values.key(str(top.get("units")))
     if units in ("metres", "meters", "degrees"):
         return WGS84 if units == "degrees" else None
+    if units in ("feet", "ft", "cm", "mm", "km") and "crs" not in top:
+        raise CsmapError(f"its units are {units}: convert the coordinates to metres")
     name = top.get("crs", WGS84)
     if isinstance(name, dict):  # as GeoJSON of 2008 has it, and GDAL still writes
         name = values.fields(values.fields(name, "crs").get("properties", {}), "crs").get("name", WGS84)
@@ -139,26 +143,31 @@ def _look_like_degrees(features: list[Feature]) -> bool:
     """Whether coordinates are within range, and the shapes would be implausibly small in metres."""
     shapes = [shape for feature in features for shape in feature.shapes]
     points = shapely.get_coordinates(shapes)
-    if not len(points) or (np.abs(points) > [180, 90]).any():
+    if not len(points) or (np.abs(points) > 180).any():
         return False
     bounds = shapely.bounds(shapes)
     largest = (bounds[:, 2:] - bounds[:, :2]).max() or np.ptp(points, axis=0).max()
     steps = np.hypot(*np.diff(points, axis=0).T)
-    return bool(largest < 1 or np.median(steps[steps > 0]) < 0.01)
+    tiny = bool(largest < 1 or np.median(steps[steps > 0]) < 0.01)
+    if tiny and (np.abs(points[:, 1]) > 90).any():
+        raise CsmapError(
+            'its coordinates look like latitude, longitude: swap them, or state "units": "metres"'
+        )
+    return tiny
 
 
-def _geopackage_as_geojson(path: PathLike) -> dict[str, Any]:
-    """All layers, in the coordinate system of the first."""
+def _through_gdal(path: PathLike) -> dict[str, Any]:
+    """All layers as one GeoJSON document, in the coordinate system of the first."""
     try:
         import pyogrio.raw
     except ModuleNotFoundError:
-        raise CsmapError(f"{path}: reading a GeoPackage needs `pip install 'csmap-jax[gis]'`") from None
+        raise CsmapError(f"{path}: a GeoPackage or shapefile needs `pip install 'csmap-jax[gis]'`") from None
     features, crs, file = [], None, str(Path(path).absolute())
     try:
         with warnings.catch_warnings(action="ignore"):
             names = [name for name, geometry_type in pyogrio.list_layers(file) if geometry_type]
             layers = [pyogrio.raw.read(file, name, force_2d=True, datetime_as_string=True) for name in names]
-        for meta, _, wkb, columns in layers:
+        for layer, (meta, _, wkb, columns) in zip(names, layers, strict=True):
             shapes, crs = shapely.from_wkb(wkb), crs or meta["crs"]
             if meta["crs"] not in (crs, None):
                 shapes = shapely.transform(shapes, lambda xy, a=meta["crs"], b=crs: reproject(xy, a, b))
@@ -166,7 +175,9 @@ def _geopackage_as_geojson(path: PathLike) -> dict[str, Any]:
             for geometry, *row in rows:
                 cells = zip(meta["fields"], row, strict=True)
                 properties = {name: cell for name, cell in cells if cell == cell}  # A null number is NaN.
-                features.append({"properties": properties, "geometry": json.loads(geometry or "{}")})
+                features.append(
+                    {"layer": layer, "properties": properties, "geometry": json.loads(geometry or "{}")}
+                )
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise CsmapError(f"{path}: unreadable GeoPackage: {str(error)[:200]}") from error
+        raise CsmapError(f"{path}: unreadable GeoPackage or shapefile: {str(error)[:200]}") from error
     return {"features": features, "crs": crs}

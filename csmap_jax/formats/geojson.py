@@ -16,7 +16,7 @@ from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.staging import write_file
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records import CLASSES, MapLine, VectorMap
 
 VERSION = 1
 FEATURE_ID = "@feature_id"  # the key in `MapLine.properties` of a feature's top-level `id`
@@ -88,10 +88,11 @@ def from_collection(
         for number, feature in enumerate(features, 1):
             where = f"{path}, feature {number}"
             named = values.fields(feature.properties, "properties")
-            shapes = [shape for shape in feature.shapes if "class" in named and shape.geom_type != "Point"]
+            kind = named.get("class") or _class_elsewhere(named, feature.layer)
+            shapes = [shape for shape in feature.shapes if kind and shape.geom_type != "Point"]
             skipped += not shapes
             for shape in shapes:
-                name = values.class_name(values.label(named["class"], "class"))
+                name = values.class_name(values.label(kind, "class"))
                 if isinstance(shape, shapely.Polygon):
                     areas[name].append(shape)
                 else:
@@ -99,10 +100,17 @@ def from_collection(
     except CsmapError as error:
         raise CsmapError(f"{where}: {error}") from None
     if skipped and not lines and not areas:
-        raise CsmapError(f"{path}: no line or polygon has the property `class`")
+        raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {', '.join(CLASSES)}")
     if skipped:
         warn(f"{path}: skipped {skipped} feature(s) that have no class, or no line or polygon")
     return VectorMap(tuple(lines), {name: tuple(found) for name, found in areas.items()}, city), georeference
+
+
+def _class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
+    """The class of a feature without the property `class`, if its type or its layer's name is one."""
+    texts = (*(str(named.get(name)) for name in ("type", "classname", "category", "layer")), layer)
+    names = (values.class_name(text) for text in texts)
+    return next((name for name in names if name in (*CLASSES, "centerline")), None)
 
 
 def _line(name: str, points: np.ndarray, named: dict[str, Any], feature: Feature) -> MapLine:

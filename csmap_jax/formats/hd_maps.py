@@ -9,7 +9,7 @@ from typing import Any
 import shapely
 
 from csmap_jax.errors import CsmapError, collected_warnings, warn
-from csmap_jax.formats.features import is_geopackage, read_collection
+from csmap_jax.formats.features import needs_gdal, read_collection
 from csmap_jax.formats.geojson import from_collection
 from csmap_jax.formats.georeference import Georeference, reproject
 from csmap_jax.formats.hd.argoverse import from_log_map
@@ -36,8 +36,8 @@ _DAMAGE = (AttributeError, IndexError, TypeError, ValueError, ArithmeticError, s
 
 
 def hd_map_kind(path: PathLike) -> str | None:
-    """The format of an HD map: "geopackage" or a key of `_SIGNATURES`. None for any other file."""
-    if is_geopackage(path):
+    """The format of an HD map: "geopackage" (shapefiles too) or a key of `_SIGNATURES`, else None."""
+    if needs_gdal(path):
         return "geopackage"
     start = peek_text(path).lower()
     return next((kind for kind, pattern in _SIGNATURES.items() if re.search(pattern, start)), None)

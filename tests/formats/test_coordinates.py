@@ -91,8 +91,19 @@ def test_random_points_are_not_line_like_but_dense_jitter_is(scene):
         return read_drives(scene.drive_file([r | {"detections": detections} for r in scene.records()]))
 
     read(lambda: np.linspace([-10, 2], [10, 2], 400) + rng.normal(0, 0.2, (400, 2)))
-    with pytest.warns(CsmapWarning, match=r"not line-like: the median turn at a point is 1[2-5]\d"):
+    with pytest.warns(CsmapWarning, match=r"not line-like .* the median turn at a point is 1[2-5]\d"):
         read(lambda: rng.uniform([-30, -15], [30, 15], (20, 2)))
+    for noise in (lambda: rng.normal(5, 0.3, (20, 2)), lambda: rng.normal(0, 1.5, (20, 2)).cumsum(axis=0)):
+        with pytest.warns(CsmapWarning, match="not line-like"):
+            read(noise)
+
+
+def test_one_drive_of_noise_among_good_ones_is_named(scene):
+    points = np.random.default_rng(0).uniform(-15, 15, (3, 20, 2)).tolist()
+    noise = {"drive": "bad", "detections": [{"class": "boundary", "points": curve} for curve in points]}
+    good = [record | {"drive": name} for name in "abc" for record in scene.records()]
+    with pytest.warns(CsmapWarning, match=r"not line-like in drive\(s\) bad:"):
+        read_drives(scene.drive_file(good + [record | noise for record in scene.records()]))
 
 
 @pytest.mark.parametrize(

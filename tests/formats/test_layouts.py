@@ -122,3 +122,83 @@ def test_naming_latitude_and_longitude_overrides_x_and_y(write):
 def test_ids_count_within_their_drive(write):
     tracks, _ = read(write("scene,track_id,t,x,y / a,1,0,0,0 / a,1,1,5,0 / b,1,0,0,9 / b,1,1,5,9"))
     assert [(track.name, track.drive) for track in tracks] == [("t/a/1", "a"), ("t/b/1", "b")]
+
+
+@pytest.mark.parametrize("extra", [7, 13])
+def test_ngsim_text_files_have_no_header(write, extra):
+    rows = [
+        f"   2  {f} 9 {1118846980200 + 100 * f}  10.0 {5 * f} 6e6 2e6 14 5 2{' 0' * extra} " for f in range(9)
+    ]
+    (track,), said = read(write("\n".join(rows), "trajectories-0750am-0805am.txt"))
+    np.testing.assert_allclose(track.xy[-1], [3.048, 12.192])
+    assert np.ptp(track.times) == pytest.approx(0.8)
+    assert "--columns x=5,y=6,time=4" in said
+
+
+def test_ngsim_as_the_open_data_portal_exports_it(write):
+    rows = [
+        f'2,"1,118,846,980,{f}00",10.5,"1,00{f}.5",{site}' for f in (1, 2, 2) for site in ("i-80", "us-101")
+    ]
+    (track,), _ = read(
+        write("\n".join(["vehicle_id,global_time,local_x,local_y,location", *rows])), city="i-80"
+    )
+    np.testing.assert_allclose(track.xy / 0.3048, [[10.5, 1001.5], [10.5, 1002.5]])
+
+
+@pytest.mark.parametrize(
+    ("text", "end", "seconds"),
+    [
+        ("id,frame,x,y,width,height,laneId / 1,0,0,0,4,2,2 / 1,25,30,0,4,2,2", [32, -1], 1),
+        ("frameNum,carId,carCenterXft,carCenterYft / 0,1,0,0 / 60,1,100,10", [30.48, -3.048], 2),
+        ("timestep_time;vehicle_id;vehicle_x;vehicle_y / 0.00;a;0;0 / 2.00;a;9.5;1", [9.5, 1], 2),
+        ("#timestamp, p_RS_R_x [m], p_RS_R_y [m] / 0,0,0 / 5000000,1,2", [1, 2], 0.005),
+        ("%time,field.header.stamp,field.point.x,field.point.y / 1,0,0,0 / 2,2000000000,1,2", [1, 2], 2),
+        ("Vehicle_ID,Frame_ID,Local_X,Local_Y / 1,0,0,0 / 1,5,0,10", [0, 3.048], 0.5),
+        ("id,t,x,y / 1,s,m,m / 7,0,0,0 / 7,3,1,2", [1, 2], 3),
+    ],
+)  # fmt: skip
+def test_other_layouts(write, text, end, seconds):
+    (track,), _ = read(write(text))
+    np.testing.assert_allclose([*track.xy[-1], np.ptp(track.times)], [*end, seconds])
+
+
+def test_pneuma_has_one_line_for_each_track(write):
+    fixes = "".join(f" {50 + i / 1e4}; 8.0; 40; 0.1; 0.0; {i}.0;" for i in range(3))
+    header = "track_id; type; traveled_d; avg_speed; lat; lon; speed; lon_acc; lat_acc; time"
+    (track,), _ = read(write(f"{header}\n1; Taxi; 22.2; 40;{fixes} \n2; Motorcycle; 22.2; 40;{fixes} \n"))
+    np.testing.assert_allclose([track.xy[:, 1], track.times], [[0, 11.12, 22.25], [0, 1, 2]], atol=0.01)
+
+
+def test_side_files_serve_any_table_however_they_are_spelt(write, tmp_path):
+    write("id,class / 1,Car / 2,Pedestrian", "a_tracks_meta.csv")
+    write("id,frameRate / 1,10", "a_RecordingMeta.csv")
+    write("id,frame,x,y / 1,0,0,0 / 1,5,5,0 / 2,0,0,3 / 2,5,1,3", "a_tracks.csv")
+    (track,), said = read(tmp_path)
+    assert (track.times.tolist(), track.xy[-1].tolist(), "unrelated" in said) == ([0, 0.5], [5, 0], False)
+
+
+def test_a_chosen_column_keeps_the_unit_in_its_name(write):
+    (track,), _ = read(write("t,Ost [ft],nord_cm / 0,0,0 / 1,10,50"), columns="x=Ost [ft],y=nord_cm")
+    np.testing.assert_allclose(track.xy[1], [3.048, 0.5])
+
+
+def test_the_only_latitude_and_longitude_are_taken_whatever_their_prefix(write):
+    (track,), said = read(write("t,bus_latitude,bus_longitude / 0,50,8 / 9,50.001,8"))
+    assert (track.xy[1, 1], said) == (pytest.approx(111.2, abs=0.1), "")
+
+
+@pytest.mark.parametrize(
+    ("names", "values", "warning"),
+    [
+        ("lat,lon", lambda x, y: (50 - y / 111_230, 8 + x / 71_700), "mirror image"),
+        ("x_m,y_m", lambda x, y: (x / 4, y / 4), "cover 0.25 times the distance"),
+        ("inferred_x,inferred_y", lambda x, y: (x, y + 2), "about 2 m away"),
+        ("z,w", lambda x, y: (3 * x, 0), "try --columns y=z"),
+        ("z,w", lambda x, y: (6.37e6, 0), "ECEF"),
+        ("z,w", lambda x, y: (x / 5, 0), ""),
+    ],
+)
+def test_other_columns_can_show_that_x_and_y_are_not_ground_metres(write, names, values, warning):
+    rows = ["{},{},{},{},{}".format(i, 20 * i, i**2 / 2, *values(20 * i, i**2 / 2)) for i in range(9)]
+    said = read(write(" / ".join([f"t,x,y,{names}", *rows])))[1]
+    assert warning in said if warning else not said

@@ -14,7 +14,7 @@ from csmap_jax.formats.drives.reader import read_located_drives
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.tracks.reader import read_tracks
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*read as")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*read as", "ignore:.*has no headings")
 
 ORIGIN = (-33.9, -70.6)
 START = datetime(2024, 2, 28, 23, 59, 57, tzinfo=UTC).timestamp()  # The trip runs past midnight.
@@ -30,13 +30,17 @@ def lines(head, row, tail=""):
     return head + "".join(row(*fix) + "\n" for fix in FIXES) + tail
 
 
+def date(seconds, form="%Y-%m-%dT%H:%M:%SZ"):
+    return datetime.fromtimestamp(seconds, UTC).strftime(form)
+
+
 def sentences(t, x, y, lon, lat):
-    clock, date = datetime.fromtimestamp(t, UTC).strftime("%H%M%S.00 %d%m%y").split()
+    clock, day = date(t, "%H%M%S.00 %d%m%y").split()
     place = f"{-lat // 1:02.0f}{-lat % 1 * 60:09.6f},S,{-lon // 1:03.0f}{-lon % 1 * 60:09.6f},W"
     bodies = [
         f"GNGGA,{clock},{place},1,9,0.8,500,M,30,M,,",
         "GPGSV,1,1,01,07,40,083,46",
-        f"GNRMC,{clock},A,{place},12,{BEARING},{date},,,A",
+        f"GNRMC,{clock},A,{place},12,{BEARING},{day},,,A",
         f"GNGST,{clock},1,3,3,0,3,3,5",
     ]
     return "\n".join(f"${body}*{functools.reduce(operator.xor, body.encode()):02X}" for body in bodies)
@@ -72,11 +76,37 @@ POSE_LOGS = {
         ),
         "</fcd-export>",
     ),
+    "trip.gpx": lines(
+        '<gpx xmlns="g"><trk><trkseg>',
+        lambda t, x, y, lon, lat: f'<trkpt lat="{lat}" lon="{lon}"><time>{date(t)}</time></trkpt>',
+        "</trkseg></trk></gpx>",
+    ),
+    "trip.kml": lines(
+        '<kml xmlns="k" xmlns:gx="g"><Placemark><gx:Track>',
+        lambda t, x, y, lon, lat: f"<when>{date(t)}</when><gx:coord>{lon} {lat} 500</gx:coord>",
+        "</gx:Track></Placemark></kml>",
+    ),
+    "trip.tcx": lines(
+        "<TrainingCenterDatabase><Track>",
+        lambda t, x, y, lon, lat: (
+            f"<Trackpoint><Time>{date(t)}</Time><Position><LatitudeDegrees>{lat}</LatitudeDegrees>"
+            f"<LongitudeDegrees>{lon}</LongitudeDegrees></Position></Trackpoint>"
+        ),
+        "</Track></TrainingCenterDatabase>",
+    ),
+    "rtklib.pos": lines(
+        "% program : RTKLIB\n%\n%  UTC   latitude(deg) longitude(deg)  height(m)   Q  ns  sdn(m)  sde(m)\n",
+        lambda t, x, y, lon, lat: f"{date(t, '%Y/%m/%d %H:%M:%S.000')}  {lat}  {lon}  500.1  5  9  3.0  3.0",
+    ),
+    "fixes.jsonl": lines(
+        "", lambda t, x, y, lon, lat: json.dumps({"t": t, "gps": {"lat": lat, "lon": lon}, "accuracy": 3})
+    ),
     "points.geojson": collection(
         *(({"time": t, "course": BEARING, "accuracy": 3}, "Point", [lon, lat]) for t, _, _, lon, lat in FIXES)
     ),
 }
 TRACK_LOGS = POSE_LOGS | {
+    "fixes.json": json.dumps([{"timestamp": date(t), "x": x, "y": y} for t, x, y, *_ in FIXES]),
     "xyt.txt": lines("", lambda t, x, y, *_: f"{x} {y} {t}"),
     "txy.txt": lines("", lambda t, x, y, *_: f"{t};{x};{y}".replace(".", ",")),
     "line.geojson": collection(({"coordTimes": SECONDS.tolist(), "time": 5}, "LineString", LONLAT.tolist())),
@@ -98,7 +128,8 @@ def test_as_poses(tmp_path, scene, name):
     frames = scene.drive_file([{"time": time, "detections": []} for time in SECONDS])
     (drive,), _ = read_located_drives(frames, poses=tmp_path / name, origin=ORIGIN)
     np.testing.assert_allclose(drive.poses, np.column_stack([XY, np.full(8, YAW)]), atol=0.005)
-    assert drive.sigmas is None if name in ("tum.txt", "fcd.xml") else np.allclose(drive.sigmas, 3)
+    has_accuracy = not name.endswith(("tum.txt", "xml", "gpx", "kml", "tcx"))
+    assert np.allclose(drive.sigmas, 3) if has_accuracy else drive.sigmas is None
 
 
 def test_kitti_poses_lie_in_the_cameras_x_and_z(tmp_path):
@@ -121,6 +152,25 @@ def test_columns_with_no_header_are_not_guessed_when_two_could_be_the_clock(tmp_
         read_tracks(tmp_path / "t.txt")
     (track,), _ = read_tracks(tmp_path / "t.txt", config={"files.columns": "x=1,y=2,time=3"})
     assert (track.xy[-1].tolist(), track.times[-1]) == ([40, 3], 8)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+def test_uneven_times_are_told_from_a_rising_x_by_their_decimals(tmp_path, order):
+    seconds = 49_039 + np.array([0, 3, 3, 9, 11, 12, 20, 23, 24, 30])
+    rows = np.column_stack([483_389.3 + 8.1 * seconds, 4_207_889.6 + 2.7 * seconds, seconds])
+    np.savetxt(tmp_path / "trip_1.txt", rows[:, order], "%.1f")
+    (tmp_path / "trip_2.txt").write_text("1 2 3\n")
+    with pytest.warns(CsmapWarning, match=r"passed over 1 .*trip_2"):
+        (track,), _ = read_tracks(tmp_path)
+    np.testing.assert_allclose([*track.xy[-1], track.times[-1]], rows[-1])
+
+
+def test_a_kml_line_has_no_times(tmp_path):
+    text = " ".join(f"{lon}, {lat},0" for lon, lat in LONLAT)
+    (tmp_path / "a.kml").write_text(f"<kml><LineString><coordinates>{text}</coordinates></LineString></kml>")
+    (track,), _ = read_tracks(tmp_path / "a.kml", origin=ORIGIN)
+    assert track.times is None
+    np.testing.assert_allclose(track.xy, XY, atol=1e-6)
 
 
 def test_maps_are_not_taken_for_tracks(tmp_path):

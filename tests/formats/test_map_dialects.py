@@ -131,3 +131,73 @@ def test_an_sd_map_keeps_only_roads(tmp_path):
     ways = way(1, LINE.tolist(), highway="residential") + way(2, lines[1].tolist(), waterway="river")
     (tmp_path / "overpass.osm").write_text(f"<osm>{ways}</osm>")
     np.testing.assert_allclose(read_sd_map(tmp_path / "overpass.osm", HERE), [LINE], atol=1e-6)
+
+
+def test_sd_maps_as_osm_tools_export_them(tmp_path):
+    roads = [{"highway": ["residential", "footway"]}, {"highway": "['primary_link', 'service']"}]
+    others = [
+        {"highway": None, "name": "Nidda"},
+        {"other_tags": '"railway"=>"rail"'},
+        {"fclass": "track_grade2"},
+    ]
+    lines = [LINE + row for row in range(5)]
+    path = geojson(tmp_path / "sd.geojson", *zip(roads + others, map(HERE.to_lonlat, lines), strict=True))
+    np.testing.assert_allclose(read_sd_map(path, HERE), lines[:2], atol=1e-6)
+
+    points = [{"lon": lon, "lat": lat} for lon, lat in HERE.to_lonlat(LINE)]
+    elements = [{"type": "node", "id": index, **point} for index, point in enumerate(points)]
+    for kind, shape in (("highway", {"nodes": [0, 1]}), ("highway", {"geometry": points}), ("railway", {})):
+        elements.append({"type": "way", "tags": {kind: "service"}, **shape})
+    (tmp_path / "overpass.json").write_text(json.dumps({"elements": elements}))
+    np.testing.assert_allclose(read_sd_map(tmp_path / "overpass.json", HERE), [LINE] * 2, atol=1e-6)
+
+
+def test_layer_names_stand_in_for_classes(tmp_path):
+    raw = pytest.importorskip("pyogrio.raw", reason="needs the gis extra")
+
+    def write(name, layer, y):
+        line = shapely.to_wkb([shapely.LineString(HERE.to_lonlat(np.add(LINE, [0, y])))])
+        raw.write(
+            str(tmp_path / name), line, [], [], layer=layer, geometry_type="LineString", crs="EPSG:4326"
+        )
+        return tmp_path / name
+
+    write("sd.gpkg", "rivers", 9)
+    np.testing.assert_allclose(read_sd_map(write("sd.gpkg", "roads", 0), HERE), [LINE], atol=1e-6)
+    for name in ("hd.gpkg", "Lane_Dividers.shp"):
+        found = read_hd_map(write(name, "Lane_Dividers", 0), HERE)
+        np.testing.assert_allclose(found.curves("divider"), [LINE], atol=1e-6)
+
+
+def test_coordinates_that_cannot_be_metres_are_refused(tmp_path):
+    swapped = Georeference.from_origin(35.7, 139.7).to_lonlat(LINE)[:, ::-1]
+    with pytest.raises(CsmapError, match="look like latitude, longitude"):
+        read_hd_map(geojson(tmp_path / "m.geojson", ({"class": "divider"}, swapped)))
+    with pytest.raises(CsmapError, match="units are feet"):
+        read_hd_map(geojson(tmp_path / "m.geojson", ({"class": "divider"}, LINE), units="feet"))
+
+
+def test_a_broken_lanelet_is_named_and_an_open_polygon_is_closed(tmp_path):
+    path = street(tmp_path / "m.osm", "road", "Main Road")
+    polygon = way(8, [(8, -3.5), (12, -3.5), (12, 3.5), (8, 3.5)], type="crosswalk_polygon", area="yes")
+    broken = f'<relation id="99"><member type="way" role="left" ref="1"/>{tags(type="lanelet")}</relation>'
+    path.write_text(path.read_text().replace("</osm>", f"{polygon}{broken}</osm>"))
+    with pytest.warns(CsmapWarning, match="1 lanelet.* lack a bound: 99"):
+        found = read_hd_map(path, HERE)
+    assert [shapely.Polygon(ring).area for ring in found.curves("ped_crossing")] == pytest.approx([28] * 3)
+    assert len(found.curves("centerline")) == 2
+
+
+def test_a_lanelet2_map_at_zero_is_in_the_metres_of_its_tracks(tmp_path):
+    """As the INTERACTION data set's tools project it: UTM, less the position of latitude 0, longitude 0."""
+    utm = Georeference("EPSG:32631")
+    corners = np.array([[1000, 1004], [1100, 1004], [1000, 1000], [1100, 1000]])
+    places = utm.to_lonlat(corners + utm.from_lonlat(np.zeros(2)))
+    nodes = [f'<nd ref="{index}" lon="{lon}" lat="{lat}"/>' for index, (lon, lat) in enumerate(places)]
+    ways = f'<way id="1">{nodes[0]}{nodes[1]}</way><way id="2">{nodes[2]}{nodes[3]}</way>'
+    members = '<member type="way" role="left" ref="1"/><member type="way" role="right" ref="2"/>'
+    (tmp_path / "m.osm").write_text(
+        f'<osm>{ways}<relation id="3">{members}{tags(type="lanelet")}</relation></osm>'
+    )
+    (lane,) = read_hd_map(tmp_path / "m.osm").curves("centerline")
+    np.testing.assert_allclose(lane[[0, -1]], [[1000, 1002], [1100, 1002]], atol=1e-3)

@@ -5,12 +5,13 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives.frames import Frame
+from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.poses import headings
 from csmap_jax.geometry.view import covering_range
 from csmap_jax.records import CLASSES, DEFAULT_RANGE
@@ -18,7 +19,9 @@ from csmap_jax.records import CLASSES, DEFAULT_RANGE
 _LONG_RANGE = (-50.0, 50.0, -25.0, 25.0)
 _FURTHEST_UNSTATED = 300.0  # metres. Points beyond it suggest other units, or world coordinates.
 _SAMPLE_FRAMES = 300
-_NOISE_STEP = 1.0  # metres. Closer points may zigzag from ordinary jitter.
+# Detections are noise if this share of a drive's polylines turn this sharply, with points this far apart.
+_NOISE_SHARE, _NOISE_TURN, _NOISE_STEP = 0.3, 65.0, 1.0  # degrees, metres
+_NOISE_FRAMES = 8  # sampled from each drive
 # Rows are where the file's x and y axes point, with x forward and y left.
 _AXES = {
     "x-forward": np.array([[1.0, 0.0], [0.0, 1.0]]),
@@ -89,10 +92,7 @@ def to_vehicle_axes(
 
 def widen_ranges(frames: list[Frame]) -> None:
     """For frames that state no range: extends each drive's to where its detections end."""
-    drives = defaultdict(list)
-    for frame in frames:
-        drives[frame.drive].append(frame)
-    for members in drives.values():
+    for members in _by_drive(frames).values():
         edges = covering_range(_sample(members), members[0].range)
         if max(map(abs, edges)) <= _FURTHEST_UNSTATED:
             for frame in members:
@@ -132,24 +132,36 @@ def check_detections(path: Path, frames: list[Frame], axes: str, range_stated: b
 
 
 def _check_line_like(path: Path, frames: list[Frame]) -> None:
-    """Road lines turn gently. A polyline through random points typically turns by 135 degrees at each."""
-    turns, spacings, lengths = [], [], []
-    for frame in _some(frames):
-        for index, curve in zip(frame.classes, frame.curves, strict=True):
-            steps = np.diff(curve[:, 0] + 1j * curve[:, 1])
-            if CLASSES[index] != "ped_crossing" and len(steps := steps[steps != 0]) > 1:
-                turns.append(np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)))
-                spacings.append(np.abs(steps))
-                lengths.append(spacings[-1].sum())
-    if len(turns) < 5:
-        return
-    turn = np.median(np.concatenate(turns))
-    if turn > 100 and np.median(np.concatenate(spacings)) > _NOISE_STEP:
+    """Warns of drives in which many polylines zigzag, as those through random points do."""
+    turns, lengths, noisy = [], [], []
+    for name, members in _by_drive(frames).items():
+        curves = [c[:, 0] + 1j * c[:, 1] for frame in _some(members, _NOISE_FRAMES) for c in frame.curves]
+        found = [zigzag for curve in curves if (zigzag := _zigzag(curve))]
+        if len(found) >= max(5, _NOISE_SHARE * len(curves)):
+            noisy.append(str(name))
+            turns += [turn for turn, _ in found]
+            lengths += [metres for _, metres in found]
+    if noisy:
         warn(
-            f"{path}: the detections are not line-like: the median turn at a point is {turn:.0f} degrees, "
-            f"and the median polyline is {np.median(lengths):.0f} m long. Check that the detector's weights "
-            "were loaded, and that its points are in order"
+            f"{path}: the detections are not line-like in drive(s) {some(noisy)}: the median turn at a point "
+            f"is {np.median(turns):.0f} degrees, and the median polyline is {np.median(lengths):.0f} m long. "
+            "Check that the detector's weights were loaded, and that its points are in order"
         )
+
+
+def _zigzag(curve: Complex[np.ndarray, "n"]) -> tuple[float, float] | None:
+    """A polyline's median turn in degrees and its length, unless it could be a road line or an outline."""
+    steps = np.diff(curve)
+    steps = steps[steps != 0]
+    if len(steps) < 3:
+        return None
+    turn = np.median(np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)))
+    # The corners of an outline are sharp too, but few. Dense points zigzag from ordinary jitter.
+    if turn < (_NOISE_TURN if len(steps) > 8 else 125) or (len(steps) < 5 and curve[0] == curve[-1]):
+        return None
+    sizes = np.abs(steps)
+    is_coarse = np.median(sizes) > min(_NOISE_STEP, np.abs(curve - curve.mean()).max() / 2)
+    return (float(turn), float(sizes.sum())) if is_coarse else None
 
 
 def check_headings(path: Path, frames: list[Frame]) -> None:
@@ -165,9 +177,16 @@ def check_headings(path: Path, frames: list[Frame]) -> None:
         warn(f"{path}: the poses do not point the way the vehicle moves: {likely}")
 
 
-def _some(frames: list[Frame]) -> list[Frame]:
+def _by_drive(frames: list[Frame]) -> dict[str | None, list[Frame]]:
+    drives = defaultdict(list)
+    for frame in frames:
+        drives[frame.drive].append(frame)
+    return drives
+
+
+def _some(frames: list[Frame], count: int = _SAMPLE_FRAMES) -> list[Frame]:
     filled = [frame for frame in frames if frame.curves]
-    return filled[:: 1 + len(filled) // _SAMPLE_FRAMES]
+    return filled[:: 1 + len(filled) // count]
 
 
 def _sample(frames: list[Frame]) -> Float[np.ndarray, "n 2"]:

@@ -1,6 +1,5 @@
 """Our own drive format: JSON Lines, one frame a line."""
 
-import io
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,7 +15,7 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.text import PathLike, read_utf8
-from csmap_jax.formats.parsing.text_json import check_frame_size, json_entries, parse_json
+from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.poses import headings
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import CLASSES, Drive
@@ -27,7 +26,8 @@ VERSION = 1
 def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -> list[Frame]:
     """The file's frames. Poses are in right-handed metres, and detections still as written."""
     frames, stamps = [], []
-    for where, record in _records(file, settings):
+    data = read_utf8(file.path, settings.encoding, *(file.span[:2] if file.span else ()))
+    for where, record in json_records(data, file.path, "frame", file.lines_before):
         frame = Frame(where)
         try:
             stamps.append(_fill(frame, values.fields(record, "a frame"), collector, settings))
@@ -51,20 +51,6 @@ def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -
         for frame, time in zip(frames, seconds.tolist(), strict=True):
             frame.time = time
     return frames
-
-
-def _records(file: InputFile, settings: FileSettings) -> Iterator[tuple[str, Any]]:
-    data = read_utf8(file.path, settings.encoding, *(file.span[:2] if file.span else ()))
-    if re.match(rb"\s*\[\s*\{", data):  # The same frames as one JSON list.
-        for index, record in json_entries(data, file.path):
-            yield f"{file.path}, frame {index}", record
-        return
-    lines = io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
-    for number, line in enumerate(lines, file.lines_before + 1):
-        if not line.isspace():
-            where = f"{file.path}, line {number}"
-            check_frame_size(len(line), where)
-            yield where, parse_json(line.rstrip(), file.path, number)
 
 
 def _fill(

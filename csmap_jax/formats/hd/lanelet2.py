@@ -12,25 +12,28 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.georeference import Georeference, for_geographic_input
 from csmap_jax.formats.hd import layers
+from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile, Relation, Tagged
-from csmap_jax.formats.parsing.values import some
 from csmap_jax.records import MapLine, VectorMap
 
 _SUBTYPES = {  # of lanelets
-    "road": "road highway main_road lane bus_lane play_street",
-    "crossing": "crosswalk crossing zebra",
-    "other": "bicycle_lane walkway shared_walkway sidewalk stairs exit emergency_lane road_shoulder "
-    "pedestrian_lane parking rail keepout traffic_island vegetation",
+    "road": "road highway main_road side_road lane bus_lane play_street street urban driving intersection "
+    "junction motorway ramp",
+    "crossing": "crosswalk crossing zebra pedestrian_crossing",
+    "other": "bicycle_lane bike_lane shoulder walkway shared_walkway sidewalk stairs exit "
+    "emergency_lane road_shoulder pedestrian_lane parking rail keepout traffic_island vegetation",
 }
-_USE_OF = {subtype: use for use, subtypes in _SUBTYPES.items() for subtype in subtypes.split()}
+_USE_OF = {values.key(subtype): use for use, subtypes in _SUBTYPES.items() for subtype in subtypes.split()}
 # Types of ways.
-_KERBS = ("curbstone", "road_border", "guard_rail")
-_PAINT = ("line_thin", "line_thick")
+_KERBS = ("curbstone", "road_border", "guard_rail", "curb", "kerb", "road_edge")
+_PAINT = ("line_thin", "line_thick", "line", "lane_marking")
 _CROSSING_MARKS = ("zebra", "zebra_marking", "pedestrian_marking", "crosswalk", "crosswalk_polygon")
 # Metres.
 _KNOWN_BESIDE_LANES = 5.0
 _DOUBT_AT_DEAD_END = 8.0
 _CROSSING_WIDTHS = (1.0, 8.0)
+_NEAR_ZERO = 0.5  # degrees
+_UTM_FROM_ZERO = Georeference("+proj=tmerc +lon_0=3 +k=0.9996 +x_0=333978.5569 +datum=WGS84 +type=crs")
 
 Curves = dict[str, Float[np.ndarray, "_ 2"]]  # by the way's id
 
@@ -41,7 +44,8 @@ def node_positions(
     """Each node in metres, and where those lie.
 
     Autoware's `local_x` and `local_y` are used if every node has them, unless there are both a
-    `georeference` and real latitudes and longitudes.
+    `georeference` and real latitudes and longitudes. A map at latitude 0 and longitude 0, such as
+    INTERACTION's, is taken as metres that Lanelet2's UTM projector wrote from that origin.
     """
     lonlat = np.array(list(osm.lonlat.values()))
     located = len(lonlat) and np.ptp(lonlat, axis=0).any() and osm.local.keys() <= osm.lonlat.keys()
@@ -49,7 +53,10 @@ def node_positions(
         return osm.local, georeference
     if georeference is None and osm.metric_crs:
         georeference = Georeference.from_crs(osm.metric_crs)
-    georeference = for_geographic_input(lonlat, georeference)
+    if georeference is None and (np.abs(lonlat) < _NEAR_ZERO).all():
+        georeference = _UTM_FROM_ZERO
+    else:
+        georeference = for_geographic_input(lonlat, georeference)
     return dict(zip(osm.lonlat, georeference.from_lonlat(lonlat), strict=True)), georeference
 
 
@@ -58,11 +65,14 @@ def from_lanelets(
 ) -> tuple[VectorMap, Georeference | None]:
     """The map in the metres of `node_positions`. See `hd_maps.read_located_hd_map` for `by_element`."""
     places, georeference = node_positions(osm, georeference)
-    ways = {key: np.array([places[node] for node in w.nodes]) for key, w in osm.ways.items() if w.nodes[1:]}
+    whole = (way for way in osm.ways.values() if way.nodes[1:] and all(n in places for n in way.nodes))
+    ways = {way.id: np.array([places[node] for node in way.nodes]) for way in whole}
+    if cut := [way.id for way in osm.ways.values() if way.nodes[1:] and way.id not in ways]:
+        warn(f"skipped {len(cut)} way(s) whose nodes are missing: {values.some(cut)}")
     lanes, centerlines = [], []
     crossings: list[tuple[shapely.Geometry, dict[str, Any]]] = []
     uses: Counter[str] = Counter()
-    for lanelet, use in _lanelets(osm):
+    for lanelet, use in _lanelets(osm, ways):
         left, right = _oriented(_bound(lanelet, "left", ways), _bound(lanelet, "right", ways))
         area = layers.polygon(np.concatenate([left, right[::-1]]))
         if use == "crossing":
@@ -87,7 +97,11 @@ def from_lanelets(
         k: xy for k, xy in typed(_PAINT).items() if uses[k] > 1 or inside.contains(shapely.LineString(xy))
     }
     mapped = shapely.union_all([area for area, _ in crossings]).buffer(0.5)
-    marks = {k: xy for k, xy in typed(_CROSSING_MARKS).items() if not _mostly_within(xy, mapped)}
+    marks = {
+        k: np.vstack([xy, xy[:1]]) if osm.ways[k].tag("area") == "yes" else xy  # A polygon is left open.
+        for k, xy in typed(_CROSSING_MARKS).items()
+        if not _mostly_within(xy, mapped)
+    }
     for area, key, *partner in _marked_crossings(marks, road):
         crossings.append((area, _identity("way", osm.ways[key]) | {"osm_ways": [key, *partner]}))
     if by_element:
@@ -106,22 +120,34 @@ def _identity(kind: str, element: Tagged) -> dict[str, Any]:
     return {f"osm_{kind}": element.id, "osm_tags": element.tags}
 
 
-def _lanelets(osm: OsmFile) -> list[tuple[Relation, str]]:
-    """The lanelets of roads and of crossings, each with which it is."""
-    found, unknown = [], Counter[str]()
+def _lanelets(osm: OsmFile, ways: Curves) -> list[tuple[Relation, str]]:
+    """Each usable lanelet, and whether it is a "road" or a "crossing"."""
+    found, broken, unknown = [], [], Counter[str]()
     for lanelet in (relation for relation in osm.relations if relation.tag("type") == "lanelet"):
         subtype = lanelet.tag("subtype") or "road"
-        use = _USE_OF.get(subtype, "road" if lanelet.tag("participant:vehicle") == "yes" else None)
+        use = _USE_OF.get(
+            values.key(subtype), "road" if lanelet.tag("participant:vehicle") == "yes" else None
+        )
         if use is None:
             unknown[subtype] += 1
         elif use != "other":
-            found.append((lanelet, use))
-    counts = some([f"{count} of subtype {subtype!r}" for subtype, count in unknown.most_common()])
-    skipped = f"skipped unknown lanelets ({counts}): if they are lanes, tag them subtype=road"
+            bounds = (lanelet.ways.get(side, [""]) for side in ("left", "right"))
+            if all(way in ways for bound in bounds for way in bound):
+                found.append((lanelet, use))
+            else:
+                broken.append(lanelet.id)
+    counts = values.some([f"{count} of subtype {subtype!r}" for subtype, count in unknown.most_common()])
+    problems = [f"skipped unknown lanelets ({counts}): if they are lanes, tag them subtype=road"] * bool(
+        unknown
+    )
+    problems += [f"skipped {len(broken)} lanelet(s) that lack a bound: {values.some(broken)}"] * bool(broken)
     if not any(use == "road" for _, use in found):
-        raise CsmapError(skipped if unknown else "has no road lanelets, so it is not a Lanelet2 map")
-    if unknown:
-        warn(skipped)
+        advice = (
+            "has no road lanelets, so it is not a Lanelet2 map. An OpenStreetMap extract goes to --sd-map"
+        )
+        raise CsmapError("; ".join(problems) or advice)
+    for problem in problems:
+        warn(problem)
     return found
 
 

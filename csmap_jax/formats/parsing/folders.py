@@ -52,8 +52,9 @@ def find_files(
     """The files that `recognise` gives a kind, in an order that does not depend on that of `inputs`.
 
     A file that is named directly must be recognised, by the more lenient `if_named` if there is one.
-    Other files in folders are passed over, with a warning if their suffix is one of `suffixes`.
-    `wanted` names the expected formats in errors, and `advise` can say how to make a text file readable.
+    Other files in folders are passed over, with a warning if their suffix is one of `suffixes` or that of a
+    recognised file. `wanted` names the expected formats in errors, and `advise` can say how to make a text
+    file readable.
     """
     given = as_paths(inputs)
     found: dict[Path, tuple[Path, str]] = {}
@@ -69,7 +70,8 @@ def find_files(
                 others.append(path)
             elif kind != SIDE_FILE:
                 found[path.resolve()] = (path, kind)
-    passed_over = [path for path in others if suffix(path) in suffixes]
+    likely = {*suffixes, *(suffix(path) for path, _ in found.values())}
+    passed_over = [path for path in others if suffix(path) in likely]
     if not found:
         message = (
             f"{some([str(item) for item in given]) or 'no input'}: found no {wanted.removeprefix('an ')}"

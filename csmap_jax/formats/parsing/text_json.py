@@ -1,6 +1,7 @@
 """JSON, within limits on nesting and size, and a large file one entry at a time."""
 
 import contextlib
+import io
 import json
 import re
 from collections.abc import Iterator
@@ -59,6 +60,20 @@ def parse_json(data: bytes, path: PathLike, line: int | None = None) -> Any:
 
 def read_json(path: PathLike, encoding: str = "") -> Any:
     return parse_json(read_utf8(path, encoding), path)
+
+
+def json_records(data: bytes, path: PathLike, noun: str, lines_before: int = 0) -> Iterator[tuple[str, Any]]:
+    """The objects of a JSON Lines file or of one JSON list, each with its place for messages."""
+    if re.match(rb"\s*\[\s*\{", data):
+        for index, record in json_entries(data, path):
+            yield f"{path}, {noun} {index}", record
+        return
+    lines = io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    for number, line in enumerate(lines, lines_before + 1):
+        if not line.isspace():
+            where = f"{path}, line {number}"
+            check_frame_size(len(line), where)
+            yield where, parse_json(line.rstrip(), path, number)
 
 
 def json_entries(data: bytes, path: PathLike, member: str = "") -> Iterator[tuple[int | str, Any]]:

@@ -16,11 +16,11 @@ from csmap_jax.errors import CsmapError
 _CLASS_NAMES = {
     "ped_crossing": ("pedcrossing", "pedestriancrossing", "crosswalk", "crossing", "ped"),
     "divider": ("divider", "lanedivider", "roaddivider"),
-    "boundary": ("boundary", "roadboundary", "roadedge", "contour", "contours", "curb", "kerb"),
+    "boundary": ("boundary", "roadboundary", "roadedge", "boundaries", "contour", "curb", "kerb"),
     "centerline": ("centerline", "centreline"),
 }
 _INVISIBLE = str.maketrans("\u00a0\u202f\u3000", "   ", "\u200b\u200e\u200f")
-_CLASS_OF = {spelling: name for name, spellings in _CLASS_NAMES.items() for spelling in spellings}
+_CLASS_OF = {word + s: name for name, words in _CLASS_NAMES.items() for word in words for s in ("", "s")}
 
 
 @functools.lru_cache(maxsize=4096)

@@ -63,6 +63,15 @@ def travel(
     return direction
 
 
+def filled(direction: Float[np.ndarray, "n"], drive: np.ndarray) -> Float[np.ndarray, "n"]:
+    """Interpolates the gaps of `travel` within each drive. A drive that never moves stays NaN."""
+    result = direction.copy()
+    for rows in np.split(np.arange(len(drive)), np.flatnonzero(np.diff(drive)) + 1):
+        if len(known := rows[np.isfinite(direction[rows])]):
+            result[rows] = wrap(np.interp(rows, known, np.unwrap(direction[known])))
+    return result
+
+
 def fitting(heading: Float[np.ndarray, "n"], direction: Float[np.ndarray, "n"]) -> list[str] | None:
     """The conventions under which the vehicle moves forwards, best first. None if it hardly moves."""
     moving = np.isfinite(direction) & np.isfinite(heading)

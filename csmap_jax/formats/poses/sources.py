@@ -22,6 +22,7 @@ from csmap_jax.formats.tables.table import Table
 AV2_POSES = "city_SE3_egovehicle.feather"
 _QUATERNION = ("qw", "qx", "qy", "qz")
 _HEADINGS = ("yaw", "heading", "bearing")
+_LOG_SUFFIXES = (".gpx", ".kml", ".tcx", ".pos")
 _WANTED = "poses (nuScenes tables, Argoverse 2 logs, or a table with x,y or lat,lon, a heading and times)"
 
 
@@ -51,7 +52,7 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
 
     def recognise(file: Path, named: bool = False) -> str | None:
         roles = set(tables.peek_roles(file, named, settings))
-        usable = roles & {"token", "time"} and roles & {"qw", *_HEADINGS}
+        usable = roles & {"token", "time"} and (roles & {"qw", *_HEADINGS} or suffix(file) in _LOG_SUFFIXES)
         return "poses" if usable or (named and roles) else None
 
     files = find_files(root, recognise, _WANTED, tables.SUFFIXES, lambda f: recognise(f, True), tables.advise)
@@ -128,7 +129,11 @@ def _tabular(path: Path, label: str, settings: FileSettings, skipped: Skipped) -
         order = np.lexsort((clock, drive_of))
         direction = headings.travel(positions[order], clock[order], drive_of[order], rows.geographic)
         yaw = np.empty(len(rows))
-        yaw[order] = mirror * _yaw(rows, order, mirror * direction)
+        if rows.schema.layout.positions_only and not any(map(rows.is_numeric, _HEADINGS)):
+            skipped.note("has no headings, so poses face the direction of travel", path)
+            yaw[order] = headings.filled(direction, drive_of[order])
+        else:
+            yaw[order] = mirror * _yaw(rows, order, mirror * direction)
     poses = np.column_stack([positions, yaw])
     whole = np.isfinite(poses).all(axis=1) & np.isfinite(0.0 if seconds is None else seconds)
     if not whole.all():
@@ -150,7 +155,7 @@ def _sigmas(rows: Table) -> Float[np.ndarray, "rows"]:
     """Position errors in metres, from one accuracy column or from the errors or variances of two axes."""
 
     def metres(role: str) -> np.ndarray:
-        unit = rows.columns[role].unit or ("m" if rows.geographic else rows.unit("x"))
+        unit = rows.columns[role].unit or ("m" if rows.geographic else rows.unit_of("x"))
         numbers = np.where(rows.numbers(role) >= 0, rows.numbers(role), np.nan)
         return (np.sqrt(numbers) if role.startswith("var") else numbers) * METRES_PER_UNIT[unit]
 

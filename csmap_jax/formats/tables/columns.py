@@ -12,15 +12,16 @@ from csmap_jax.formats.tables.layouts import Layout, layout_of
 # Each role's names, written as `values.key` gives them, best first.
 _NAMES = {
     "x": "x positionx posx xposition xpos xcenter centerx easting east utmx utmeasting worldx mapx tx "
-    "translationx posex posepositionx xcoord xcoordinate locationx locx",
+    "translationx posex posepositionx xcoord xcoordinate locationx locx pointx fieldx centereasting",
     "y": "y positiony posy yposition ypos ycenter centery northing north utmy utmnorthing worldy mapy ty "
-    "translationy posey posepositiony ycoord ycoordinate locationy locy",
+    "translationy posey posepositiony ycoord ycoordinate locationy locy pointy fieldy centernorthing",
+    "z": "z positionz posz tz translationz posez locationz",  # only to check that x and y span the ground
     "lat": "lat latitude gpslat gpslatitude positionlat",
     "lon": "lon longitude lng long gpslon gpslng gpslongitude positionlon",
     "time": "timestamp time datetime ts t stamp unixtime epoch epochtime utctime gpstime globaltime "
-    "recordedattime recordedat utc seconds",
+    "recordedattime recordedat utc seconds simtime",
     "date": "date",
-    "frame": "frameid frame timestep frameindex framenumber step",
+    "frame": "frameid frame timestep frameindex framenumber framenum frameno step",
     "id": "trackid track trajectoryid trajid trajectory vehicleid vehicle vehid agentid objectid carid "
     "taxiid deviceid actorid",
     "trip": "tripid trip journeyid rideid runid",
@@ -28,19 +29,22 @@ _NAMES = {
     "drive": "drive driveid scene scenename scenetoken logid",
     "case": "caseid scenarioid recordingid sceneid",
     "row": "id",
-    "agent": "agenttype objecttype vehicletype vehicleclass class category type label",
+    "agent": "agenttype objecttype vehicletype vehicleclass objectclass classname class category type label",
     "observed": "observed isobserved visible measured",
     "filled": "interpolated isinterpolated predicted extrapolated",
     "city": "city cityname maplocation location",
     "token": "token sampletoken frametoken",
-    "yaw": "yaw psi theta",
+    "yaw": "yaw psi theta rotationyaw",
     "heading": "heading",
-    "bearing": "bearing course azimuth",
+    "bearing": "bearing course azimuth cog courseoverground",
     **{f"q{axis}": f"q{axis} rotation{axis} orientation{axis} poseorientation{axis}" for axis in "wxyz"},
     "sigma": "sigma horizontalaccuracy accuracy hacc haccuracy eph hrms positionaccuracy gpsaccuracy "
-    "positionsigma possigma positionstd posstd sigmaxy stdxy horizontalerror",
-    "sigmax": "sigmax xsigma stdx xstd sde stdeast eaststd lonstd stdlon lonsigma longitudestd",
-    "sigmay": "sigmay ysigma stdy ystd sdn stdnorth northstd latstd stdlat latsigma latitudestd",
+    "positionsigma possigma positionstd posstd sigmaxy stdxy horizontalerror horizaccuracy posaccuracy "
+    "gnssaccuracy locationaccuracy locationhorizontalaccuracy horizontalstd positionerror uncertainty",
+    "sigmax": "sigmax xsigma stdx xstd sde stdeast eaststd lonstd stdlon lonsigma longitudestd "
+    "sigmalon sigmaeast lonstdev eastingstd",
+    "sigmay": "sigmay ysigma stdy ystd sdn stdnorth northstd latstd stdlat latsigma latitudestd "
+    "sigmalat sigmanorth latstdev northingstd",
     "varx": "varx xvar covxx posecovariance0 positioncovariance0",
     "vary": "vary yvar covyy posecovariance7 positioncovariance4",
     "provider": "provider",
@@ -50,7 +54,7 @@ _NAMES = {
     "height": "",
 }
 # Roles that may be the end of a message's field path, as in field.pose.pose.position.x.
-_NESTED = ("x", "y", "lat", "lon", "qw", "qx", "qy", "qz", "varx", "vary")
+_NESTED = ("x", "y", "z", "lat", "lon", "qw", "qx", "qy", "qz", "varx", "vary")
 _LENGTH = {
     "m": "m meters metres meter metre",
     "cm": "cm centimeters centimetres",
@@ -59,7 +63,7 @@ _LENGTH = {
     "ft": "ft feet foot",
     "us-ft": "usft ftus ussurveyfoot",
 }
-_ANGLE = {"deg": "deg degrees degree degreesnorth degreeseast", "rad": "rad radians radian"}
+_ANGLE = {"deg": "deg degrees degree degreesnorth degreeseast degn dege dd", "rad": "rad radians radian"}
 _TIME = {
     "s": "s sec secs seconds second",
     "ms": "ms msec millis milliseconds inms",
@@ -72,14 +76,16 @@ _TIME = {
 _UNITS = {
     role: {word: unit for unit, words in units.items() for word in words.split()}
     for roles, units in (
-        (("x", "y", "sigma", "sigmax", "sigmay"), _LENGTH),
+        (("x", "y", "z", "sigma", "sigmax", "sigmay"), _LENGTH),
         (("lat", "lon", "yaw", "heading", "bearing"), _ANGLE),
         (("time",), _TIME),
     )
     for role in roles
 }
 _AXIS_WORDS = "latitude:longitude lat:lon lat:lng lat:long easting:northing east:north x:y"
-_NOT_A_POSITION = re.compile(r"vel|acc|speed|std|sigma|err|orient|rot|linear|angular|gyr|^[vaq].$")
+_NOT_A_POSITION = re.compile(
+    r"(vel|acc|err|rot)[xy]?$|veloc|accel|error|rotat|speed|std|sigma|orient|linear|angular|gyr|^[vaq].$"
+)
 
 
 class Column(NamedTuple):
@@ -129,6 +135,12 @@ def unit_of(role: str, text: str) -> str | None:
     return _UNITS.get(role, {}).get(key(text.replace("\u00b0", "deg")))
 
 
+def _last_word_as_unit(role: str, name: str) -> str:
+    """The unit at the end of a name such as `Ost [ft]` or `ego_x_cm`."""
+    words = re.findall(r"[^\W_]+", name)
+    return (unit_of(role, words[-1]) or "") if len(words) > 1 else ""
+
+
 def find_schema(names: Sequence[str], settings: FileSettings) -> Schema:
     """Assigns roles to columns: first by `--columns`, then by the table's layout, then by name."""
     places = {key(name): place for place, name in reversed(list(enumerate(names)))}
@@ -140,11 +152,15 @@ def find_schema(names: Sequence[str], settings: FileSettings) -> Schema:
         asked = {"x": "", "y": ""} | asked
     columns, chosen = {}, set()
     for role, name in (*asked.items(), *layout.columns.items()):
-        if role not in chosen and (not key(name) or key(name) in places):
+        if isinstance(name, int):
+            columns.setdefault(role, Column(name, names[name]))
+            chosen.add(role)
+        elif role not in chosen and (not key(name) or key(name) in places):
             chosen.add(role)
             if key(name):
                 place = places.pop(key(name))
-                columns[role] = Column(place, names[place], _SPELLINGS[role].get(key(name), ""))
+                unit = _SPELLINGS[role].get(key(name)) or _last_word_as_unit(role, names[place])
+                columns[role] = Column(place, names[place], unit)
     tails = {
         key("".join(parts[-count:])): place
         for place in places.values()
@@ -155,6 +171,10 @@ def find_schema(names: Sequence[str], settings: FileSettings) -> Schema:
         known = tails | places if tails and role in _NESTED else places
         if role not in chosen and (name := next((name for name in spellings if name in known), "")):
             columns[role] = Column(known[name], names[known[name]], spellings[name])
+    if not has_position(columns) and not chosen & {"x", "lat"}:  # such as vehicle_latitude
+        pairs = [pair for pair in position_pairs(names) if "latitude" in key(pair.first.name)]
+        if len(pairs) == 1:
+            columns |= {"lat": pairs[0].first, "lon": pairs[0].second}
     # nuScenes calls its cities locations. Beside latitude and longitude, a location is some address.
     if "x" not in columns and "city" in columns and key(columns["city"].name) == "location":
         del columns["city"]
@@ -176,7 +196,7 @@ def position_pairs(names: Sequence[str]) -> list[Pair]:
                     other := places.get(name[: match.start()] + counterpart + name[match.end() :])
                 ) is not None:
                     role = "lat" if word.startswith("lat") else "x"
-                    unit = unit_of(role, name[match.end() :]) or ""
+                    unit = unit_of(role, name[match.end() :]) or _last_word_as_unit(role, names[place])
                     first, second = (Column(at, names[at], unit) for at in (place, other))
                     pairs.setdefault(place, Pair(first, second, role == "lat"))
     return list(pairs.values())

@@ -53,6 +53,7 @@ def _rows(data: bytes, header: Header, path: Path) -> Iterator[tuple[int, list[s
     width = max(place for place, name in enumerate(names, 1) if name.strip())
     position = [columns[role].place for role in ("x", "y", "lat", "lon") if role in columns] or [0]
     tag = key(names[0]) if header.schema.layout.tagged_rows else None
+    repeated = header.schema.layout.repeated
     short, notes, end = [], [], header.line
     try:
         for row in reader:
@@ -63,6 +64,13 @@ def _rows(data: bytes, header: Header, path: Path) -> Iterator[tuple[int, list[s
             if not "".join(row).strip() or row in (names, header.units) or _is_comment(row):
                 continue
             if tag and (row[0].startswith("#") or key(row[0]) != tag):
+                continue
+            if repeated and len(row) > width:
+                head, starts = (
+                    row[: width - repeated],
+                    range(width - repeated, len(row) - repeated + 1, repeated),
+                )
+                yield from ((line, head + row[start : start + repeated]) for start in starts)
                 continue
             if len(row) != width:
                 if (

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats import limits
 from csmap_jax.formats.parsing.values import show, some
 from csmap_jax.formats.tables.columns import Schema, find_schema, has_position, position_pairs, unit_of
 from csmap_jax.formats.tables.layouts import HEADERLESS, Headerless
@@ -62,7 +63,7 @@ def _with_units(header: Header, below: list[str], settings: FileSettings) -> Hea
     columns = header.schema.columns
     given = {role: cells[column.place] for role, column in columns.items() if column.place < len(cells)}
     units = {role: unit for role, text in given.items() if (unit := unit_of(role, text))}
-    if not units or any(map(_NUMBER.fullmatch, cells)):
+    if not units or any(_NUMBER.fullmatch(given.get(role, "")) for role in ("x", "y", "lat", "lon")):
         return header
     for role in ("x", "y") if settings.units == "auto" else ():
         if role not in units and re.search(r"\w", given.get(role, "")):
@@ -108,18 +109,42 @@ def _fits(layout: Headerless, sample: Float[np.ndarray, "rows columns"]) -> bool
     if sample.shape[1] != len(layout.names.split()):
         return False
     with np.errstate(all="ignore"):
-        if layout.clock is None:
-            return bool(np.allclose(np.linalg.norm(sample[:, layout.unit_vector], axis=1), 1, atol=0.01))
-        steps = np.diff(sample, axis=0)
-        unevenness = np.abs(steps / np.median(steps, axis=0) - 1).mean(axis=0) + 1e-4
-    unevenness = np.where((steps > 0).all(axis=0), unevenness, np.inf)
-    return bool(2 * unevenness[layout.clock] < np.delete(unevenness, layout.clock).min())
+        if layout.clock is not None:
+            return _clock_column(sample) == layout.clock
+        if layout.epoch_ms is not None:
+            return bool((np.floor(np.log10(sample[:, layout.epoch_ms])) == 12).all())
+        return bool(np.allclose(np.linalg.norm(sample[:, layout.unit_vector], axis=1), 1, atol=0.01))
+
+
+def _clock_column(sample: Float[np.ndarray, "rows 3"]) -> int | None:
+    """Whether the time is in column 0 or 2. None if the numbers do not show it.
+
+    A time rises. If both columns do, it is the one with epoch times, with much more even steps, or with
+    another number of decimals than the middle column, which is a coordinate in either order.
+    """
+    steps = np.diff(sample, axis=0)
+    rising = (steps >= 0).all(axis=0) & ((steps > 0).mean(axis=0) >= 0.8)
+    unevenness = np.abs(steps / np.median(steps, axis=0) - 1).mean(axis=0) + 1e-4
+    decimals = sum((sample.round(count) != sample).any(axis=0) for count in range(9))
+    for clue in (
+        rising,
+        sample[0] > limits.WORLD_METRES,
+        2 * unevenness < unevenness[::-1],
+        (decimals != np.take(decimals, 1)) & steps[:, 1].any(),
+    ):
+        if clue[0] != clue[2] and rising[place := 0 if clue[0] else 2]:
+            return place
+    return None
 
 
 def describe_columns(names: list[str]) -> str:
     """For a refusal: the columns that a table has, and the flag that would make it readable."""
     if sum(bool(_NUMBER.fullmatch(name)) for name in names) > 1:
-        return f"{len(names)} columns with no header: number them, as in --columns x=1,y=2,time=3"
+        return (
+            f"{len(names)} columns with no header: number them, as in --columns x=1,y=2,time=3 or lat=1,lon=2"
+        )
+    if {"geometry", "wkt", "geom"} & {name.strip().lower() for name in names}:
+        return "a table with a geometry column: save it as GeoJSON or a GeoPackage, or add columns x and y"
     flag = next((pair.flag for pair in position_pairs(names)), "--columns x=NAME,y=NAME,time=NAME,id=NAME")
     return f"a table with the columns {some([name[:40] for name in names], 12)}: try {flag}"
 

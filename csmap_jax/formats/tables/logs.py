@@ -3,10 +3,11 @@
 import functools
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import shapely
@@ -17,6 +18,7 @@ from csmap_jax.formats.features import read_collection
 from csmap_jax.formats.georeference import WGS84
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import peek_text, read_utf8
+from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
 from csmap_jax.formats.tables.columns import find_schema
 from csmap_jax.records import CLASSES
@@ -32,13 +34,57 @@ def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
     runs = [children(part, "trkpt") for track in children(root, "trk") for part in children(track, "trkseg")]
     if not any(runs):
         runs = [children(route, "rtept") for route in children(root, "rte")]
-    for number, points in enumerate(filter(None, runs), 1):
-        stamps = ["".join(time.text or "" for time in children(point, "time")).strip() for point in points]
-        timed = np.mean([bool(stamp) for stamp in stamps]) >= 0.9
-        for point, stamp in zip(points, stamps, strict=True):
-            given = values.fields(point.attrib, "a point")
-            position = {"lat": given.get("lat"), "lon": given.get("lon")}
-            yield position | {"part_number": number, "time": stamp if timed else None}
+    return _parts(
+        [values.fields(point.attrib, "a point") | _texts(point, "time", "course") for point in points]
+        for points in runs
+    )
+
+
+def _tcx(path: Path, settings: FileSettings) -> Iterator[Row]:
+    tracks = read_xml(path, settings.encoding).iterfind(".//{*}Track")
+    names = ("time", "latitudedegrees", "longitudedegrees")
+    return _parts([_texts(point, *names) for point in children(track, "trackpoint")] for track in tracks)
+
+
+def _kml(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """Timed tracks if there are any, or else plain lines. Exports often hold a trip as both."""
+
+    def position(text: str | None) -> Row:
+        return dict(zip(("lon", "lat"), (text or "").replace(",", " ").split(), strict=False))
+
+    root = read_xml(path, settings.encoding)
+    timed = (
+        zip(children(x, "coord"), children(x, "when"), strict=False) for x in root.iterfind(".//{*}Track")
+    )
+    runs = [[position(place.text) | {"time": when.text} for place, when in pairs] for pairs in timed]
+    lines = (line.text or "" for line in root.iterfind(".//{*}LineString/{*}coordinates"))
+    return _parts(runs or ([*map(position, re.sub(r"\s*,\s*", ",", line).split())] for line in lines))
+
+
+def _texts(element: Element, *names: str) -> Row:
+    return {name: (part.text or "").strip() for part in element.iter() if (name := tag_name(part)) in names}
+
+
+def _parts(runs: Iterable[list[Row]]) -> Iterator[Row]:
+    """Numbers the runs of points. A run that lacks over a tenth of its times is taken in its order."""
+    for number, rows in enumerate(filter(None, runs), 1):
+        timed = np.mean([bool(row.get("time")) for row in rows]) >= 0.9
+        yield from (row | {"part_number": number} | ({} if timed else {"time": None}) for row in rows)
+
+
+def _records(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """A JSON list of objects, or one object a line. Nested fields are named by their path, as in pose.x."""
+
+    def flat(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+        for name, value in record.items():
+            if isinstance(value, dict):
+                yield from flat(value, f"{prefix}{name}.")
+            elif not isinstance(value, list):
+                yield prefix + name, value
+
+    for where, record in json_records(read_utf8(path, settings.encoding), path, "record"):
+        values.fields(record, where)
+        yield dict(flat(record, ""))
 
 
 def _sumo(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -108,7 +154,7 @@ def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
     parts = 0
     for feature in collection.transformed(WGS84).features:
         named = values.fields(feature.properties, "properties")
-        if values.class_name(str(named.get("class"))) in (*CLASSES, "centerline"):
+        if values.class_name(str(named.get("class", feature.layer))) in (*CLASSES, "centerline"):
             raise CsmapError(f"{path} is a map, not tracks: give it as --truth or --base-map")
         cells = {
             name: value
@@ -144,8 +190,12 @@ class LogFormat(NamedTuple):
 
 LOG_FORMATS = (
     LogFormat("GPX", r"<(\w+:)?gpx[\s>]", _gpx, ("lat", "lon", "time")),
+    LogFormat("TCX", r"<TrainingCenterDatabase[\s>]", _tcx, ("lat", "lon", "time")),
+    LogFormat("KML", r"<kml[\s>]", _kml),
     LogFormat("SUMO floating car data", r"<fcd-export[\s>]", _sumo, ("x", "y", "time", "bearing")),
     LogFormat("GeoJSON", r'\A\{.*"(FeatureCollection|coordinates)"', _features),
     LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features),
+    LogFormat("shapefile", r"\A\0\0\x27\n", _features),
+    LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records),
     LogFormat("NMEA", r"\$\w\w(RMC|GGA),\d", _nmea, ("lat", "lon", "time", "bearing")),
 )

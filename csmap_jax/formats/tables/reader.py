@@ -21,10 +21,24 @@ from csmap_jax.formats.tables.logs import LOG_FORMATS, LogFormat
 from csmap_jax.formats.tables.rivals import rival_pairs
 from csmap_jax.formats.tables.table import Table, arrow_errors
 
-SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".gpx", ".nmea", ".gpkg")  # meant as tables
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".tum", ".log", "")  # searched for a header
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".parquet",
+    ".feather",
+    ".gpx",
+    ".nmea",
+    ".gpkg",
+    ".kml",
+    ".tcx",
+)  # meant as tables
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".tum", ".pos", ".log", "")  # searched for a header
 _PARQUET, _FEATHER = b"PAR1", b"ARRO"
 _HEAD_BYTES = 2**18
+
+
+class NoHeader(CsmapError):
+    """A table lacks the columns that are needed."""
 
 
 def peek_roles(path: Path, named: bool, settings: FileSettings) -> Collection[str]:
@@ -60,14 +74,14 @@ def read_table(path: Path, settings: FileSettings, needs: Needs = has_position) 
     """Reads the columns that have a role. `needs` tells the header from a title."""
     if _is_binary(path):
         with arrow_errors(path):
-            table = _read_binary(path, settings)
+            table = _read_binary(path, settings, needs)
     else:
         text = peek_text(path, _HEAD_BYTES, settings.encoding)
         log = None if _header(path, text, settings, needs) else _log_format(text)
         table = _read_log(path, log, settings) if log else _read_text(path, settings, needs)
     keys = [values.key(name) for name in table.schema.names]
-    for column in table.columns.values():
-        if keys.count(values.key(column.name)) > 1:
+    for role, column in table.columns.items():
+        if role != "z" and keys.count(values.key(column.name)) > 1:
             raise CsmapError(f"{path}: two columns are called {column.name}")
     for pair in settings.columns:
         if values.key(pair.partition("=")[2]) not in (*keys, ""):
@@ -86,7 +100,7 @@ def _wanted_places(schema: Schema) -> list[int]:
 
 def _header(path: Path, text: str, settings: FileSettings, needs: Needs = has_position) -> Header | None:
     try:
-        return None if text.startswith(("{", "<", "SQLite")) else find_header(text, settings, needs)
+        return None if re.match(r"[{<]|\[\s*\{|SQLite", text) else find_header(text, settings, needs)
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
 
@@ -95,7 +109,7 @@ def _read_text(path: Path, settings: FileSettings, needs: Needs) -> Table:
     data = read_utf8(path, settings.encoding)
     header = _header(path, data[:_HEAD_BYTES].decode(errors="replace"), settings, needs)
     if header is None:
-        raise CsmapError(f"{path}: no line names the columns that are needed (see --columns)")
+        raise NoHeader(f"{path}: no line names the columns that are needed (see --columns)")
     cells, lines, mark = delimited.read_cells(data, header, _wanted_places(header.schema), path)
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
     decimal = mark or ("" if header.delimiter == ";" else "likely-point")
@@ -111,14 +125,15 @@ def _read_log(path: Path, log: LogFormat, settings: FileSettings) -> Table:
     names = list(dict.fromkeys(name for row in rows for name in row)) or ["x", "y"]
     schema = find_schema(names, settings)
     if not has_position(schema.columns):
-        raise CsmapError(f"{path}: --columns leaves it without a position")
+        raise NoHeader(f"{path}: has no position. It is {log.title}, read as {describe_columns(names)}")
     cells = {
         place: pa.array(
             [values.label(_or_blank(row.get(names[place])), "a value") for row in rows], pa.string()
         )
         for place in _wanted_places(schema)
     }
-    return Table(path, settings, schema._replace(layout=replace(schema.layout, title=log.title)), cells)
+    layout = replace(schema.layout, title=log.title, positions_only=True)
+    return Table(path, settings, schema._replace(layout=layout), cells)
 
 
 def _or_blank(value: object) -> object:
@@ -138,11 +153,11 @@ def _open_binary(path: Path) -> tuple[pa.parquet.ParquetFile | pa.ipc.RecordBatc
     return file, file.schema.names
 
 
-def _read_binary(path: Path, settings: FileSettings) -> Table:
+def _read_binary(path: Path, settings: FileSettings, needs: Needs) -> Table:
     file, names = _open_binary(path)
     schema = find_schema(names, settings)
-    if not has_position(schema.columns):
-        raise CsmapError(f"{path}: has no position. It is {describe_columns(names)}")
+    if not needs(schema.columns):
+        raise NoHeader(f"{path}: has no position. It is {describe_columns(names)}")
     wanted = {place: names[place] for place in _wanted_places(schema)}
     if isinstance(file, pa.parquet.ParquetFile):
         batches = file.iter_batches(columns=list(wanted.values()), use_threads=False)

@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import roughly_metres
 from csmap_jax.formats.tables.columns import Pair, Schema, has_position, position_pairs
 from csmap_jax.formats.tables.table import Table
 
-_SAMPLE_ROWS = 2_000
 _SAME_PLACE = 0.05  # metres
-_SAME_SIZE = 0.1  # relative, between the extents of x, y and of latitude, longitude
+_LEAST_SIZE = 5.0  # metres; a smaller spread may be a velocity or an error
+_SAME_SIZE = 0.1  # relative, between the extents of two pairs
 
 
 def _taken(schema: Schema) -> Pair:
@@ -34,7 +34,7 @@ def describe_rivals(table: Table) -> list[str]:
     if not pairs or len(table) < 2:
         return []
     taken = _taken(table.schema)
-    sample = table.filter(np.arange(len(table)) % (1 + len(table) // _SAMPLE_ROWS) == 0)
+    sample = table.sample()
     messages = []
     for pair in pairs:
         try:
@@ -59,17 +59,31 @@ def _positions(table: Table, pair: Pair) -> Float[np.ndarray, "rows 2"]:
 
 def _difference(both: Float[np.ndarray, "rows 4"], taken_in_degrees: bool, rival_in_degrees: bool) -> str:
     """How the rival in the last two columns differs. Empty if it agrees, or is not a position at all."""
-
-    def spread(points: np.ndarray) -> float:
-        return float(np.median(np.hypot(*(points - np.median(points, axis=0)).T)))
-
     latitude = np.median(both[:, 1 if taken_in_degrees else 3])
-    taken = roughly_metres(both[:, :2], latitude) if taken_in_degrees else both[:, :2]
-    rival = roughly_metres(both[:, 2:], latitude) if rival_in_degrees else both[:, 2:]
-    if taken_in_degrees != rival_in_degrees:
-        sizes = [np.hypot(*points.std(axis=0)) for points in (taken, rival)]
-        differs = rival_in_degrees and sizes[1] > 5 and abs(sizes[0] / sizes[1] - 1) > _SAME_SIZE
-        return f"cover {sizes[1] / max(sizes[0], 1e-9):.3g} times the distance" if differs else ""
-    distance = np.quantile(np.hypot(*(rival - taken).T), 0.9)
-    moves_alike = spread(rival - taken) < spread(taken) / 2
-    return f"give others, about {distance:.3g} m away" if moves_alike and distance > _SAME_PLACE else ""
+    taken, rival = (
+        (roughly_metres(points, latitude) if in_degrees else points) @ [1, 1j]
+        for points, in_degrees in ((both[:, :2], taken_in_degrees), (both[:, 2:], rival_in_degrees))
+    )
+    size, rival_size = taken.std(), rival.std()
+    if not size or (taken_in_degrees and not rival_in_degrees):
+        return ""
+    direct, mirrored = _misfit(taken, rival), _misfit(taken.conj(), rival)
+    is_position = rival_size > _LEAST_SIZE and (rival_in_degrees or min(direct, mirrored) < rival_size / 10)
+    if is_position and abs(size / rival_size - 1) > _SAME_SIZE:
+        return f"cover {rival_size / size:.3g} times the distance"
+    if is_position and direct > max(3 * mirrored, rival_size / 100):
+        return "are their mirror image (see --handedness)"
+    gap = rival - taken
+    distance = np.quantile(np.abs(gap), 0.9)
+    moves_alike = np.median(np.abs(gap - np.median(gap.real) - 1j * np.median(gap.imag))) < size / 2 or (
+        is_position and not rival_in_degrees
+    )
+    if taken_in_degrees == rival_in_degrees and moves_alike and distance > _SAME_PLACE:
+        return f"give others, about {distance:.3g} m away"
+    return ""
+
+
+def _misfit(source: Complex[np.ndarray, "rows"], target: Complex[np.ndarray, "rows"]) -> float:
+    """The RMS distance to `target` that remains once `source` is best shifted, turned and scaled."""
+    source, target = source - source.mean(), target - target.mean()
+    return float((target - source * np.vdot(source, target) / np.vdot(source, source)).std())

@@ -18,6 +18,8 @@ from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.tables.columns import Column, Schema
 from csmap_jax.formats.tables.numbers import is_blank, is_number, parse_numbers
 
+_SAMPLE_ROWS = 2_000
+
 
 @dataclass(frozen=True)
 class Table:
@@ -48,10 +50,15 @@ class Table:
         told = self.settings.handedness
         return not self.geographic and (self.schema.layout.left_handed if told == "auto" else told == "left")
 
-    def unit(self, role: str) -> str:
+    def unit_of(self, role: str) -> str:
         """The unit of x or y: from `--units`, else the file, else its layout."""
         told = self.settings.units
         return self.columns[role].unit or self.schema.layout.unit if told == "auto" else told
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of numeric times, from the file or its layout. Empty if neither gives one."""
+        return (self.columns["time"].unit or self.schema.layout.time_unit) if "time" in self else ""
 
     def where(self, row: int) -> str:
         return f"{self.path}, row {row + 1}" if self.lines is None else f"{self.path}, line {self.lines[row]}"
@@ -59,6 +66,10 @@ class Table:
     def filter(self, kept: Bool[np.ndarray, "rows"]) -> "Table":
         cells = {place: column.filter(kept) for place, column in self.cells.items()}
         return replace(self, cells=cells, lines=None if self.lines is None else self.lines[kept])
+
+    def sample(self) -> "Table":
+        """Evenly spaced rows, enough for a plausibility check."""
+        return self.filter(np.arange(len(self)) % (1 + len(self) // _SAMPLE_ROWS) == 0)
 
     def _text(self, role: str) -> pa.Array:
         place, name, _ = self.columns[role]
@@ -106,13 +117,14 @@ class Table:
             scales = [180 / np.pi if self.columns[role].unit == "rad" else 1.0 for role in roles]
         else:
             roles, bounds = ("x", "y"), (limits.WORLD_METRES,) * 2
-            scales = [METRES_PER_UNIT[self.unit(role)] for role in roles]
+            scales = [METRES_PER_UNIT[self.unit_of(role)] for role in roles]
         numbers = np.stack([self.numbers(role) for role in roles], axis=-1)
         if "width" in self and "height" in self:
             numbers += np.stack([self.numbers("width"), self.numbers("height")], axis=-1) / 2
         for row, axis in np.argwhere(np.abs(numbers) > np.divide(bounds, scales))[:1]:
             cause = f"{roles[axis]} {numbers[row, axis]:g} is beyond the limit of {bounds[axis]:g}"
-            raise CsmapError(f"{self.where(row)}: {cause}")
+            hint = ". Degrees must be decimal; --columns can swap lat and lon, or name x and y"
+            raise CsmapError(f"{self.where(row)}: {cause}{hint * self.geographic}")
         return numbers * scales * [1, -1 if self.left_handed else 1]
 
     def seconds(self) -> Float[np.ndarray, "rows"] | None:
@@ -130,7 +142,7 @@ class Table:
         sample = text.take(filled[:100])
         compact = all(times.COMPACT_DATE.fullmatch(cell) for cell in sample.to_pylist())
         if self.is_numeric(role) and not compact:
-            return times.from_numbers(self.numbers(role), self.settings.time_unit, self.columns[role].unit)
+            return times.from_numbers(self.numbers(role), self.settings.time_unit, self.time_unit)
         if role == "time" and "date" in self and ":" in sample[0].as_py()[:3]:
             text = pc.binary_join_element_wise(self._text("date"), text, pa.scalar(" ", text.type))
         encoded = text.take(filled).dictionary_encode()

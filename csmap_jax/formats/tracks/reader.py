@@ -31,7 +31,7 @@ from csmap_jax.records import Track
 
 __all__ = ["read_tracks", "read_tracks_by_city"]
 
-WANTED = "tracks (a table with columns x,y or lat,lon, GPX, NMEA, GeoJSON, SUMO or drives)"
+WANTED = "tracks (a table with columns x,y or lat,lon, GPX, KML, NMEA, GeoJSON, SUMO or drives)"
 SUFFIXES = (*tables.SUFFIXES, ".jsonl")
 _SAME_PLACE = 2.0  # metres
 

@@ -16,7 +16,7 @@ from csmap_jax.formats.poses.sources import AV2_POSES, av2_city
 from csmap_jax.formats.tables.assumptions import report_assumptions
 from csmap_jax.formats.tables.reader import read_table
 from csmap_jax.formats.tables.table import Table
-from csmap_jax.formats.tracks.side_files import Recording, read_recording
+from csmap_jax.formats.tracks.side_files import read_recording
 from csmap_jax.records import Track
 
 _NOT_IN_LANES = re.compile(
@@ -45,15 +45,16 @@ def read_track_table(
     """The tracks of the wanted road users, and the facts that `inspect` shows."""
     table = read_table(file.path, settings)
     layout, facts = table.schema.layout, report_assumptions(table, skipped)
-    recording = read_recording(file.path, settings) if layout.side_files else Recording()
+    recording = read_recording(file.path, settings)
     if layout.mixed_traffic and recording.classes is None and "agent" not in table:
         skipped.note(
             "no tracksMeta file gives the classes, so pedestrians and cycles count as cars", file.path
         )
-    rate = recording.frame_rate or layout.frame_rate
     positions, observed = table.positions(), _observed(table)
     frames = table.numbers("frame") if table.is_numeric("frame") else None  # In ROS, frame_id is a name.
-    seconds = frames / rate if rate and frames is not None else table.seconds()
+    seconds, rate = table.seconds(), None
+    if seconds is None and frames is not None and (rate := recording.frame_rate or layout.frame_rate):
+        seconds = frames / rate
     if seconds is None and frames is None and len(table) and "part" not in table:
         skipped.note("no time or frame column, so rows are taken in their order (see --columns)", file.path)
     labels = _identity(table)
@@ -67,7 +68,8 @@ def read_track_table(
     for rows in _rows_by_track(table, labels, positions, seconds, frames, skipped):
         named = {role: names[codes[rows[0]]] for role, (codes, names) in labels.items()}
         agent = agents[np.bincount(agent_of[rows]).argmax()]
-        agent = (recording.classes or {}).get(named.get("id", ""), layout.agent_codes.get(agent, agent))
+        agent = (recording.classes or {}).get(named.get("id", named.get("row", "")), agent)
+        agent = layout.agent_codes.get(agent, agent)
         if not _is_wanted(values.key(agent), layout.not_in_lanes, settings):
             skipped.add("track(s) of other road users, which --agents can keep", f"{agent} in {file.path}")
             continue
@@ -77,7 +79,7 @@ def read_track_table(
         drive = named.get("drive") or named.get("case") or None
         track = Track(name, positions[rows], clock, None if observed is None else observed[rows], drive=drive)
         found.append(RawTrack(track, file.path, city, table.geographic))
-    if settings.time_unit == "auto" and not rate and not ("time" in table and table.columns["time"].unit):
+    if settings.time_unit == "auto" and not rate and not table.time_unit:
         found = _with_likely_unit(found)
     return found, facts | {"frame_rate": rate}
 
