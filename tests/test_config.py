@@ -1,9 +1,10 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 
-from csmap_jax.cli.main import split_overrides
+from csmap_jax.cli.main import main, split_overrides
 from csmap_jax.config import default_config, resolve_config
 from csmap_jax.config.training import check, resolve_training_config
 from csmap_jax.errors import CsmapError
@@ -38,6 +39,34 @@ def test_overrides_take_the_type_of_their_setting():
 def test_a_wrong_setting_is_named(overrides, cause):
     with pytest.raises(CsmapError, match=cause):
         resolve_config(None, overrides)
+
+
+def test_the_reference_page_is_up_to_date(capsys):
+    assert main(["settings", "--markdown"]) == 0
+    page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text("utf-8")
+    assert page == capsys.readouterr().out, "run: csmap settings --markdown > docs/settings.md"
+
+
+@pytest.mark.parametrize("resolve", [resolve_config, resolve_training_config])
+def test_every_setting_is_listed_with_a_default_that_its_flag_accepts(resolve, capsys):
+    def names(group, prefix=""):
+        for name, value in group.items():
+            yield from names(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
+
+    assert main(["settings"]) == 0
+    sections = capsys.readouterr().out.split("\n`train`:\n")
+    listed = re.findall(r"^(\S+) = (.*?)(?:  \(.*\))?\n    \S", sections[resolve is not resolve_config], re.M)
+    assert sorted(name for name, _ in listed) == sorted(names(resolve(None).to_dict()))
+    assert resolve(None, {name: text.strip('"') for name, text in listed}) == resolve(None)
+
+
+def test_settings_are_listed_by_prefix(capsys):
+    assert main(["settings", "regions.s"]) == 0
+    assert re.findall(r"^\S+ = .*", capsys.readouterr().out, re.M) == [
+        "regions.size = 400.0  (from 50 to 1e+09)"
+    ]
+    assert main(["settings", "regoins.size"]) == 1
+    assert "did you mean regions.size" in capsys.readouterr().err
 
 
 def test_a_written_config_reads_back_and_the_source_is_not_changed(tmp_path):
