@@ -20,6 +20,7 @@ from csmap_jax.records import CLASSES, Change, Drive, VectorMap
 
 _MAX_DETECTIONS = 15_000  # More would hide each other.
 _DISTRICT = 2_000.0  # metres: lines further apart than about this are not drawn in one view
+_CLOSE_UP = 160.0  # metres across; directions cannot be seen in a view of a whole district
 _PANEL_INCHES = 7.5
 _SHORTEST_ARROWED_LANE = 8.0  # metres
 _ARROWHEAD = np.array([[2.4, 0.0], [-0.4, 0.9], [-0.4, -0.9]])  # metres ahead and to the left
@@ -46,10 +47,11 @@ def save_map_picture(
     anchors = (seen if updated else []) or [line.points for line in vector_map.lines] or seen
     low, high, left_out = _view(anchors + [line.points for line in (truth.lines if truth else ())])
     width, height = high - low
-    panels = 1 + bool(drives) + (lanes is not None) + (truth is not None)
+    close_up = bool(lanes and lanes.lanes and max(width, height) > 2.5 * _CLOSE_UP)
+    panels = 1 + bool(drives) + (lanes is not None) + close_up + (truth is not None)
     inches = np.maximum(_PANEL_INCHES * np.array([width, height]) / max(width, height), 2.0)
     rows, columns = (panels, 1) if width > 1.5 * height else (1, panels)
-    if panels == 4 and max(width, height) <= 1.5 * min(width, height):
+    if panels == 4 and max(width, height) <= 3 * min(width, height):
         rows = columns = 2
     across, up = max(columns * (inches[0] + 0.7), 7.0), rows * (inches[1] + 0.6) + 0.4
     figure = Figure(figsize=(across, up))
@@ -86,6 +88,11 @@ def save_map_picture(
         _draw(next(remaining), truth, "Truth", thickness)
     for axes in grid:
         frame_axes(axes, low, high)
+    if lanes and close_up:
+        _draw(axes := next(remaining), vector_map, "Lanes, close up", 1.4, opacity=0.5)
+        _draw_lanes(axes, lanes, 1.4)
+        middle, half = _busiest(lanes), (high - low) * _CLOSE_UP / 2 / max(width, height)
+        frame_axes(axes, middle - half, middle + half)
     size = min(9, 9 * across / (1.35 * len(keys)))
     figure.legend(handles=keys, loc="lower center", ncols=len(keys), frameon=False, fontsize=size)
     figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 3})
@@ -121,6 +128,12 @@ def _draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
             x, y = unit(tip - tail)
             heads.append(tail + _ARROWHEAD @ np.array([[x, y], [-y, x]]))
     axes.add_collection(PolyCollection(heads, facecolors=colour, edgecolors=colour, lw=0.5))
+
+
+def _busiest(graph: LaneGraph) -> np.ndarray:
+    """The place with the most lanes around it, which is usually the largest junction."""
+    middles = np.array([lane.centerline.mean(axis=0) for lane in graph.lanes])
+    return middles[KDTree(middles).query_ball_point(middles, _CLOSE_UP / 5, return_length=True).argmax()]
 
 
 def _detections(drives: Sequence[Drive]) -> dict[str, list[np.ndarray]]:

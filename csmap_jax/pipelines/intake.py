@@ -3,12 +3,13 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from csmap_jax.alignment.result import move_tracks
-from csmap_jax.errors import CsmapError, collected_warnings
+from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.formats.georeference import Georeference, from_options
+from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.geometry.polyline import Points
@@ -48,7 +49,8 @@ def take_in(request: Request, backend: Backend, state: State) -> Intake:
             roads = read_sd_map(backend.local_input(roads), georeference)
         if request.base_map is not None:
             base = open_base_map(backend.local_input(request.base_map), cities[""], georeference)
-            georeference = georeference or base.georeference
+            if georeference is None and base.georeference:  # The results stay in the drives' metres.
+                georeference = replace(base.georeference, geographic=False)
     return Intake(cities, georeference, () if roads is None else roads, base, messages)
 
 
@@ -58,15 +60,16 @@ def tracks_of(city: City) -> list[Track]:
     Tracks and drives need not both name their city. With several, such a track goes with its drive.
     """
     state, drives = city.state, {entry.name for entry in city.entries}
-    several = len(state.cities("drives")) > 1
+    held, alone = state.cities("tracks"), len(state.cities("drives")) == 1
     if city.name is None:
-        others = state.cities("tracks") if not several and len(state.cities("tracks")) == 1 else [None]
-        tracks = state.tracks(others[0])
+        tracks = state.tracks(held[0] if alone and len(held) == 1 else None)
     else:
-        tracks = state.tracks(city.name) + [t for t in state.tracks(None) if not several or t.drive in drives]
-    return move_tracks(
-        [t for t in tracks if city.only is None or t.drive in (None, city.only)], city.corrections
-    )
+        tracks = state.tracks(city.name) + [t for t in state.tracks(None) if alone or t.drive in drives]
+    if held and not tracks:
+        cities = some([name or "no city" for name in held])
+        warn(f"no track is used: they belong to {cities}, and the drives to {city.name or 'no city'}")
+    own = [track for track in tracks if city.only is None or track.drive in (None, city.only)]
+    return move_tracks(own, city.corrections)
 
 
 def _cities(request: Request, backend: Backend, state: State, names: Sequence[str | None]) -> dict[str, City]:

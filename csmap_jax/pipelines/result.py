@@ -38,11 +38,11 @@ def described(result: Result, city: City, aligned: Aligned, warnings: Sequence[s
         min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps),
     )
     given = [city.state.drive(city.name, entry.name, most) for entry in city.entries[:: 1 + frames // most]]
-    stages = {
-        "Alignment": aligned.summary,
-        "Base map": result.update and result.update.summary,
-        "Lanes": result.lanes and result.lanes.summary(),
-    }
+    summary = [
+        aligned.summary,
+        result.update and result.update.summary,
+        result.lanes and result.lanes.summary(),
+    ]
     return replace(
         result,
         drives=[corrected_drive(drive, city.tables.get(drive.name)) for drive in given],
@@ -51,6 +51,6 @@ def described(result: Result, city: City, aligned: Aligned, warnings: Sequence[s
         frames=frames,
         drive_count=len(city.entries),
         corrections=city.corrections,
-        summary=[f"{stage}: {text}" for stage, text in stages.items() if text],
+        summary=[line[0].upper() + line[1:] for line in summary if line],
         warnings=warnings,
     )

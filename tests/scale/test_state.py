@@ -56,7 +56,9 @@ def test_only_the_regions_that_a_drive_touches_are_redone(streets, expected, ass
     assert_same(csmap_jax.map(streets[2], state=tmp_path, **OPTIONS), expected)
     assert 0 < 2 * redone()[0] <= redone()[1]
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
-        assert database.execute("SELECT count(*) FROM results").fetchone() == (redone()[1],)
+        assert database.execute("SELECT count(*) FROM results WHERE kind = 'vector'").fetchone() == (
+            redone()[1],
+        )
 
 
 def test_a_drive_sent_twice_or_in_parts_counts_once(streets, expected, assert_same, redone, tmp_path):

@@ -1,6 +1,6 @@
 // Drawing the layers.
 
-const COLOURS = { ...data.colours, track: "#e08a00", path: "#111", bound: "#999" };
+const COLOURS = { ...data.colours, track: "#00a3a3", path: "#111", bound: "#999" };
 const DASHED = [6, 5];
 const STYLES = {
   detections: { width: 1, alpha: 0.12 },
