@@ -154,6 +154,9 @@ def test_ngsim_as_the_open_data_portal_exports_it(write):
         ("#timestamp, p_RS_R_x [m], p_RS_R_y [m] / 0,0,0 / 5000000,1,2", [1, 2], 0.005),
         ("%time,field.header.stamp,field.point.x,field.point.y / 1,0,0,0 / 2,2000000000,1,2", [1, 2], 2),
         ("Vehicle_ID,Frame_ID,Local_X,Local_Y / 1,0,0,0 / 1,5,0,10", [0, 3.048], 0.5),
+        ("t,x,y / h,km,km / 0,0,0 / 0.5,1,2", [1000, 2000], 1800),
+        ("t,type_id,location.x,location.y,rotation.yaw / 0,vehicle.a,0,0,0 / 1,vehicle.a,9,2,0", [9, -2], 1),
+        ("# Fix,Provider,x,y,t / Fix,gps,0,0,0,extra / Raw,\"1 / Fix,gps,1,2,3 / Fix,gps,5", [1, 2], 3),
         ("id,t,x,y / 1,s,m,m / 7,0,0,0 / 7,3,1,2", [1, 2], 3),
     ],
 )  # fmt: skip
@@ -202,3 +205,15 @@ def test_other_columns_can_show_that_x_and_y_are_not_ground_metres(write, names,
     rows = ["{},{},{},{},{}".format(i, 20 * i, i**2 / 2, *values(20 * i, i**2 / 2)) for i in range(9)]
     said = read(write(" / ".join([f"t,x,y,{names}", *rows])))[1]
     assert warning in said if warning else not said
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("t,x,y / 0,0,0 / 1,1500,0", "1500 m/s: check --units"),
+        ("id,t,x,y,type / 1,0,0,0,1 / 1,1,9,0,1 / 2,0,0,5,2 / 2,1,1,5,2", "numbers (1, 2)"),
+        ("id,t,x,y / 1,0,8,50 / 1,1,8.0001,50 / 2,0,9,50 / 2,1,9.0001,50", "--columns lon=x,lat=y"),
+    ],
+)
+def test_doubtful_tracks_get_a_warning(write, text, warning):
+    assert warning in read(write(text))[1]

@@ -53,7 +53,7 @@ def collection(*features):
 
 POSE_FIELDS = [f"position.{a}" for a in "xy"] + [f"orientation.{a}" for a in "xyzw"]
 POSE_LOGS = {
-    "tum.txt": lines("", lambda t, x, y, *_: f"{t} {x} {y} 1.5 0 0 {QZ} {QW}"),
+    "tum.txt": lines("", lambda t, x, y, *_: f"{t}\t{x} {y} 1.5  0 0 {QZ} {QW}"),
     "trip.nmea": lines("$GPRMC,235950.00,V,,,,,,,280224,,,N\n", sentences),
     "odom.csv": lines(
         "%time,field.header.stamp,field.twist.twist.linear.x,field.pose.covariance0,field.pose.covariance7,"
@@ -107,6 +107,11 @@ POSE_LOGS = {
 }
 TRACK_LOGS = POSE_LOGS | {
     "fixes.json": json.dumps([{"timestamp": date(t), "x": x, "y": y} for t, x, y, *_ in FIXES]),
+    "trip.plt": lines(
+        "Geolife trajectory\n" + "0\n" * 5,
+        lambda t, x, y, lon, lat: f"{lat},{lon},0,492,0,{date(t, '%Y-%m-%d,%H:%M:%S')}",
+    ),
+    "hemispheres.csv": lines("t,lat,N/S,lon,E/W\n", lambda t, x, y, lon, lat: f"{t},{-lat},S,{-lon},W"),
     "xyt.txt": lines("", lambda t, x, y, *_: f"{x} {y} {t}"),
     "txy.txt": lines("", lambda t, x, y, *_: f"{t};{x};{y}".replace(".", ",")),
     "line.geojson": collection(({"coordTimes": SECONDS.tolist(), "time": 5}, "LineString", LONLAT.tolist())),
@@ -144,6 +149,14 @@ def test_nmea_without_dates_passes_midnight_and_drops_bad_checksums(tmp_path):
     with pytest.warns(CsmapWarning, match="1 damaged NMEA"):
         (track,), _ = read_tracks(tmp_path, origin=ORIGIN)
     assert track.times.tolist() == list(range(86_398, 86_405))
+
+
+def test_nmea_from_a_receiver_that_sends_only_gll(tmp_path):
+    (tmp_path / "a.nmea").write_text(
+        "$GPGLL,5000.00,N,00800.0,E,120000,A\n$GPGLL,5000.06,N,00800.0,E,120009,A"
+    )
+    (track,), _ = read_tracks(tmp_path)
+    np.testing.assert_allclose([*track.xy[1], *track.times], [0, 111.23, 43_200, 43_209], atol=0.01)
 
 
 def test_columns_with_no_header_are_not_guessed_when_two_could_be_the_clock(tmp_path):

@@ -55,5 +55,6 @@ def guess_kind(head: bytes) -> str:
 
 
 def with_guess(message: str, head: bytes) -> str:
-    """A parser's error, followed by what the file seems to be instead."""
-    return f"{message}. It seems to be {guess}" if (guess := guess_kind(head)) else message
+    """A JSON parser's error, followed by what the file seems to be, unless that is damaged JSON."""
+    guess = "" if re.search(rb'\{\s*"', head[:200]) else guess_kind(head)
+    return f"{message}. It seems to be {guess}" if guess else message

@@ -23,14 +23,14 @@ def report_assumptions(table: Table, skipped: Skipped) -> dict[str, object]:
     if "width" in table and "height" in table:
         assumed.append("x and y are a box's corner, so its centre is used (or pass --columns width=)")
     if table.left_handed and settings.handedness == "auto":
-        assumed.append("y points down, so it is negated (or pass --handedness)")
+        assumed.append("its axes are left-handed, so y is negated (or pass --handedness)")
     if assumed:
         skipped.note(f"read as {layout.title}: {'; '.join(assumed)}", table.path)
     for message in filter(None, (*describe_rivals(table), _off_the_ground(table))):
         skipped.note(message, table.path)
     return {
         "layout": layout.title,
-        "columns": {role: column.name for role, column in columns.items() if role != "z"},
+        "columns": {role: column.name for role, column in columns.items() if role not in ("z", "ns", "ew")},
         "units": "degrees" if table.geographic else table.unit_of("x"),
         "handedness": "left" if table.left_handed else "right",
     }

@@ -29,7 +29,7 @@ _NAMES = {
     "drive": "drive driveid scene scenename scenetoken logid",
     "case": "caseid scenarioid recordingid sceneid",
     "row": "id",
-    "agent": "agenttype objecttype vehicletype vehicleclass objectclass classname class category type label",
+    "agent": "agenttype objecttype vehicletype vehicleclass objectclass classname class category type label typeid",
     "observed": "observed isobserved visible measured",
     "filled": "interpolated isinterpolated predicted extrapolated",
     "city": "city cityname maplocation location",
@@ -47,6 +47,8 @@ _NAMES = {
     "sigmalat sigmanorth latstdev northingstd",
     "varx": "varx xvar covxx posecovariance0 positioncovariance0",
     "vary": "vary yvar covyy posecovariance7 positioncovariance4",
+    "ns": "ns northsouth",  # the hemisphere, where latitudes have no sign
+    "ew": "ew eastwest",
     "provider": "provider",
     "rate": "framerate",
     "site": "locationid",
@@ -63,7 +65,10 @@ _LENGTH = {
     "ft": "ft feet foot",
     "us-ft": "usft ftus ussurveyfoot",
 }
-_ANGLE = {"deg": "deg degrees degree degreesnorth degreeseast degn dege dd", "rad": "rad radians radian"}
+_ANGLE = {
+    "deg": "deg degrees degree degreesnorth degreeseast degn dege dd decimaldegrees",
+    "rad": "rad radians radian",
+}
 _TIME = {
     "s": "s sec secs seconds second",
     "ms": "ms msec millis milliseconds inms",
@@ -132,7 +137,8 @@ _SPELLINGS = {role: _spellings(role) for role in _NAMES}
 
 def unit_of(role: str, text: str) -> str | None:
     """The unit that a cell such as `[ft]` gives to a column of this role. None if it is not one."""
-    return _UNITS.get(role, {}).get(key(text.replace("\u00b0", "deg")))
+    word = key(text.replace("\u00b0", "deg"))
+    return _UNITS.get(role, {}).get("hr" if word == "h" else word)  # As a name's ending, h would claim `th`.
 
 
 def _last_word_as_unit(role: str, name: str) -> str:
@@ -175,6 +181,8 @@ def find_schema(names: Sequence[str], settings: FileSettings) -> Schema:
         pairs = [pair for pair in position_pairs(names) if "latitude" in key(pair.first.name)]
         if len(pairs) == 1:
             columns |= {"lat": pairs[0].first, "lon": pairs[0].second}
+    for role in layout.other_units.keys() & columns.keys():
+        columns[role] = columns[role]._replace(unit=columns[role].unit or layout.other_units[role])
     # nuScenes calls its cities locations. Beside latitude and longitude, a location is some address.
     if "x" not in columns and "city" in columns and key(columns["city"].name) == "location":
         del columns["city"]

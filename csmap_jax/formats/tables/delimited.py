@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.parsing.values import key
 from csmap_jax.formats.tables.header import DATA_LINE, Header
 from csmap_jax.formats.tables.numbers import decimal_mark
 
@@ -45,15 +44,17 @@ def _batches(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[list[int],
 
 
 def _rows(data: bytes, header: Header, path: Path) -> Iterator[tuple[int, list[str]]]:
+    data = data.replace(b"\t", b" ") if header.delimiter == " " else data
     stream = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
     for _ in range(header.line):
         stream.readline()
-    reader = csv.reader(stream, delimiter=header.delimiter, skipinitialspace=True)
-    names, columns = header.schema.names, header.schema.columns
+    names, columns, layout = header.schema.names, header.schema.columns, header.schema.layout
+    tag = re.compile(rf'[" ]*{re.escape(names[0])}\b' if layout.tagged_rows else "", re.IGNORECASE)
+    wanted = (line if tag.match(line) else "\n" for line in stream) if layout.tagged_rows else stream
+    reader = csv.reader(wanted, delimiter=header.delimiter, skipinitialspace=True)
     width = max(place for place, name in enumerate(names, 1) if name.strip())
     position = [columns[role].place for role in ("x", "y", "lat", "lon") if role in columns] or [0]
-    tag = key(names[0]) if header.schema.layout.tagged_rows else None
-    repeated = header.schema.layout.repeated
+    repeated = layout.repeated
     short, notes, end = [], [], header.line
     try:
         for row in reader:
@@ -63,8 +64,8 @@ def _rows(data: bytes, header: Header, path: Path) -> Iterator[tuple[int, list[s
             # Blank rows, comments, units, and the header again where files were joined.
             if not "".join(row).strip() or row in (names, header.units) or _is_comment(row):
                 continue
-            if tag and (row[0].startswith("#") or key(row[0]) != tag):
-                continue
+            if layout.tagged_rows:  # Loggers add columns that they do not name, and stop in mid-line.
+                row = (row + [""] * width)[:width]
             if repeated and len(row) > width:
                 head, starts = (
                     row[: width - repeated],

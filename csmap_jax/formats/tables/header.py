@@ -49,6 +49,7 @@ def find_header(text: str, settings: FileSettings, needs: Needs = has_position) 
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.replace("\t", " ") if delimiter == " " else line
     return next(csv.reader([line.lstrip("# ")[:65536]], delimiter=delimiter, skipinitialspace=True), [])
 
 
@@ -68,7 +69,7 @@ def _with_units(header: Header, below: list[str], settings: FileSettings) -> Hea
     for role in ("x", "y") if settings.units == "auto" else ():
         if role not in units and re.search(r"\w", given.get(role, "")):
             raise CsmapError(
-                f"the unit {show(given[role])} of column {columns[role].name} is not a length: give one with "
+                f"the unit {show(given[role])} of column {columns[role].name} is not one that csmap knows: give another with "
                 "--units, or pass --columns lon=x,lat=y if these are degrees"
             )
     columns = {role: column._replace(unit=units.get(role, column.unit)) for role, column in columns.items()}

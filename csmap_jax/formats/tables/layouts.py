@@ -12,7 +12,7 @@ class Layout:
     signature: str = ""  # column names that must all be present; a|b stands for either
     columns: Mapping[str, str | int] = field(default_factory=dict)  # name or place by role; "" omits a role
     unit: str = "m"  # of x and y
-    time_unit: str = ""  # if the column's name does not give it
+    other_units: Mapping[str, str] = field(default_factory=dict)  # by role, unless a column's name has one
     left_handed: bool = False
     frame_rate: float | None = None  # per second, for a table with frame numbers and no times
     agent_codes: Mapping[str, str] = field(default_factory=dict)
@@ -50,7 +50,6 @@ LAYOUTS = (
         "Vehicle_ID Frame_ID|Global_Time Local_X Local_Y",
         {"x": "Local_X", "y": "Local_Y", "agent": "v_Class"},
         unit="ft",
-        time_unit="ms",
         frame_rate=10.0,
         agent_codes={"1": "motorcycle", "2": "car", "3": "truck"},
     ),
@@ -70,12 +69,16 @@ LAYOUTS = (
         {"x": "vehicle_x", "y": "vehicle_y", "time": "timestep_time", "bearing": "vehicle_angle"},
     ),
     # %time is when a message was recorded, and the header's stamp when it was measured.
-    Layout("rostopic", "%time field.header.stamp", {"time": "field.header.stamp"}, time_unit="ns"),
+    Layout(
+        "rostopic", "%time field.header.stamp", {"time": "field.header.stamp"}, other_units={"time": "ns"}
+    ),
+    # The field names of CARLA's transforms.
+    Layout("CARLA", "location.x location.y rotation.yaw", left_handed=True, other_units={"yaw": "deg"}),
     Layout(
         "EuRoC",
         "p_RS_R_x[m] p_RS_R_y[m]",
         {"x": "p_RS_R_x[m]", "y": "p_RS_R_y[m]"} | {f"q{axis}": f"q_RS_{axis}" for axis in "wxyz"},
-        time_unit="ns",
+        other_units={"time": "ns"},
     ),
     Layout("Android GnssLogger", "Fix Provider", tagged_rows=True, providers=("gps", "flp", "fused")),
     _RTKLIB,

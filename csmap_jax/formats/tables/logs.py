@@ -25,7 +25,7 @@ from csmap_jax.records import CLASSES
 
 Row = dict[str, Any]
 _DAY = 86_400.0
-_SENTENCE = re.compile(r"\$(\w\w(RMC|GGA|GST),[^*$\r\n]*)(?:\*([0-9A-Fa-f]{2}))?")
+_SENTENCE = re.compile(r"\$(\w\w(RMC|GGA|GLL|GST),[^*$\r\n]*)(?:\*([0-9A-Fa-f]{2}))?")
 
 
 def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -127,6 +127,8 @@ def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
 
 def _sentence(kind: str, cells: list[str]) -> Row:
     """Empty if the receiver had no fix."""
+    if kind == "GLL":  # the same fields as RMC's first, in another order
+        kind, cells = "RMC", [cells[0], *cells[5:7], *cells[1:5], "", "", ""]
     if not cells[1] or (kind == "RMC" and cells[2] != "A") or (kind == "GGA" and cells[6] in ("", "0")):
         return {}
     fix: Row = {"time_s": 3600 * int(cells[1][:2]) + 60 * int(cells[1][2:4]) + float(cells[1][4:])}
@@ -136,10 +138,17 @@ def _sentence(kind: str, cells: list[str]) -> Row:
     for name, place in (("lat", start), ("lon", start + 2)):
         degrees, minutes = divmod(float(cells[place]), 100)
         fix[name] = (degrees + minutes / 60) * {"N": 1, "E": 1, "S": -1, "W": -1}[cells[place + 1]]
-    if kind == "RMC":
+    if kind == "RMC" and cells[8]:
         fix["course"] = cells[8]
+    if kind == "RMC" and cells[9]:
         fix["midnight"] = datetime.strptime(cells[9], "%d%m%y").replace(tzinfo=UTC).timestamp()
     return fix
+
+
+def _geolife(path: Path, settings: FileSettings) -> Iterator[Row]:
+    for line in read_utf8(path, settings.encoding).decode().splitlines()[6:]:
+        if len(cells := line.split(",")) == 7:
+            yield {"lat": cells[0], "lon": cells[1], "time": " ".join(cells[5:])}
 
 
 def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -197,5 +206,6 @@ LOG_FORMATS = (
     LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features),
     LogFormat("shapefile", r"\A\0\0\x27\n", _features),
     LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records),
-    LogFormat("NMEA", r"\$\w\w(RMC|GGA),\d", _nmea, ("lat", "lon", "time", "bearing")),
+    LogFormat("GeoLife", r"\AGeolife trajectory", _geolife, ("lat", "lon", "time")),
+    LogFormat("NMEA", r"\$\w\w(RMC|GGA|GLL),\d", _nmea, ("lat", "lon", "time", "bearing")),
 )

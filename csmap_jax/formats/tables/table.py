@@ -55,11 +55,6 @@ class Table:
         told = self.settings.units
         return self.columns[role].unit or self.schema.layout.unit if told == "auto" else told
 
-    @property
-    def time_unit(self) -> str:
-        """The unit of numeric times, from the file or its layout. Empty if neither gives one."""
-        return (self.columns["time"].unit or self.schema.layout.time_unit) if "time" in self else ""
-
     def where(self, row: int) -> str:
         return f"{self.path}, row {row + 1}" if self.lines is None else f"{self.path}, line {self.lines[row]}"
 
@@ -119,6 +114,10 @@ class Table:
             roles, bounds = ("x", "y"), (limits.WORLD_METRES,) * 2
             scales = [METRES_PER_UNIT[self.unit_of(role)] for role in roles]
         numbers = np.stack([self.numbers(role) for role in roles], axis=-1)
+        for axis, (role, negative) in enumerate((("ew", "W"), ("ns", "S")) if self.geographic else ()):
+            codes, letters = self.labels(role)
+            flipped = np.array([letter.upper().startswith(negative) for letter in letters], bool)[codes]
+            numbers[flipped, axis] = -np.abs(numbers[flipped, axis])
         if "width" in self and "height" in self:
             numbers += np.stack([self.numbers("width"), self.numbers("height")], axis=-1) / 2
         for row, axis in np.argwhere(np.abs(numbers) > np.divide(bounds, scales))[:1]:
@@ -142,7 +141,7 @@ class Table:
         sample = text.take(filled[:100])
         compact = all(times.COMPACT_DATE.fullmatch(cell) for cell in sample.to_pylist())
         if self.is_numeric(role) and not compact:
-            return times.from_numbers(self.numbers(role), self.settings.time_unit, self.time_unit)
+            return times.from_numbers(self.numbers(role), self.settings.time_unit, self.columns[role].unit)
         if role == "time" and "date" in self and ":" in sample[0].as_py()[:3]:
             text = pc.binary_join_element_wise(self._text("date"), text, pa.scalar(" ", text.type))
         encoded = text.take(filled).dictionary_encode()

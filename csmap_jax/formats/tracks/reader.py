@@ -154,8 +154,8 @@ def _routes(reading: drives.Reading, path: Path) -> Iterator[RawTrack]:
 
 def _check_units(path: Path, tracks: list[RawTrack]) -> None:
     if tracks and not tracks[0].geographic:
-        xy = np.concatenate([raw.track.xy for raw in tracks])
-        if np.abs(xy).max() <= 180 and 0 < np.ptp(xy, axis=0).max() < 0.5:
+        furthest = max(np.abs(raw.track.xy).max() for raw in tracks)
+        if furthest <= 180 and 0 < max(np.ptp(raw.track.xy, axis=0).max() for raw in tracks) < 0.5:
             warn(f"{path}: x and y span under 0.5 m. If they are degrees, pass --columns lon=x,lat=y")
 
 

@@ -24,6 +24,7 @@ _NOT_IN_LANES = re.compile(
 )
 _TRUTH = {"true": True, "1": True, "10": True, "yes": True, "y": True, "wahr": True, "": True}
 _TRUTH |= dict.fromkeys(("false", "0", "00", "no", "n", "falsch"), False)
+_FASTEST = 70.0  # m/s, as the median over the tracks
 _NAMING_ROLES = ("city", "case", "drive", "id", "trip", "part")
 
 Labels = dict[str, tuple[np.ndarray, list[str]]]  # `Table.labels` by role
@@ -79,8 +80,14 @@ def read_track_table(
         drive = named.get("drive") or named.get("case") or None
         track = Track(name, positions[rows], clock, None if observed is None else observed[rows], drive=drive)
         found.append(RawTrack(track, file.path, city, table.geographic))
-    if settings.time_unit == "auto" and not rate and not table.time_unit:
+    if settings.time_unit == "auto" and not rate and not ("time" in table and table.columns["time"].unit):
         found = _with_likely_unit(found)
+    if not table.geographic and (speed := _typical_speed(found)) > _FASTEST:
+        warn(f"{file.path}: the tracks move at {speed:.0f} m/s: check --units and --time-unit")
+    codes = [agent for agent in agents if agent.isdecimal() and agent not in layout.agent_codes]
+    if len(codes) > 1 and not settings.agents:
+        advice = f"so all count as cars: keep the vehicles' codes, as in --agents {codes[0]}"
+        skipped.note(f"the types of road user are numbers ({values.some(codes)}), {advice}", file.path)
     return found, facts | {"frame_rate": rate}
 
 
@@ -142,10 +149,10 @@ def _observed(table: Table) -> np.ndarray | None:
     return np.array(measured, bool)[codes]
 
 
-def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
-    """Infers the unit of times that count from an arbitrary start, from the speeds that they imply."""
+def _typical_speed(found: list[RawTrack]) -> float:
+    """The median speed of the tracks that move, in m/s. 0 if none does."""
     speeds = []
-    for raw in found:
+    for raw in found[:: 1 + len(found) // 200]:
         xy, clock = raw.track.xy * (1e5 if raw.geographic else 1.0), raw.track.times
         if clock is not None and np.ptp(xy, axis=0).max() > 20:
             steps, ticks = np.hypot(*np.diff(xy, axis=0).T), np.diff(clock)
@@ -156,9 +163,13 @@ def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
                         steps[moving] / ticks[moving], 0.5, weights=steps[moving], method="inverted_cdf"
                     )
                 )
-    if not speeds:
+    return float(np.median(speeds)) if speeds else 0.0
+
+
+def _with_likely_unit(found: list[RawTrack]) -> list[RawTrack]:
+    """Infers the unit of times that count from an arbitrary start, from the speeds that they imply."""
+    if not (speed := _typical_speed(found)):
         return found
-    speed = np.median(speeds)
     start = min(raw.track.times[0] for raw in found if raw.track.times is not None)
     # Dates and epoch times have shown their unit already. A spreadsheet's day 45,000 is in 2023.
     candidates = {} if start > 1e9 else {unit: times.PER_SECOND[unit] for unit in ("ms", "us", "ns")}
