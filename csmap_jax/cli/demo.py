@@ -6,7 +6,7 @@ from pathlib import Path
 
 from csmap_jax.config import resolve_config
 
-HELP = "Map a simulated town and score the result. Needs no data."
+HELP = "make the lane-level map of a simulated town, and score it (needs no data)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
         config=resolve_config(args.config or "demo", seed | args.overrides),
         progress=sys.stderr.isatty(),
     )
-    print(score_tables(scores))
+    print(*scores["summary"], "", score_tables(scores), sep="\n")
     pictures = [
         path
         for name in ("report.html", "map.png", "centerlines.png")
