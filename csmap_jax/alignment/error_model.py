@@ -1,22 +1,28 @@
-"""Estimates the size of the fleet's pose error from the shifts between matched segments."""
+"""Estimates the size of the fleet's pose error from the shifts between matched segments.
+
+The estimate is the most probable value on a grid. A shift is the difference of two pose errors plus the
+detector's own error, or else a false match. The prior favours exact poses, so weak evidence moves nothing.
+"""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from csmap_jax.alignment.matching import Matches
 from csmap_jax.alignment.segments import Segments
 from csmap_jax.config.alignment import AUTO, AlignmentSettings
 
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
-# The variance, in m^2, of the shift between two segments with exact poses: along the road, and across it.
-_DETECTOR_VARIANCE = np.array([1.5, 0.15]) ** 2
-_MEASURED = np.array([1.0, 10.0])  # the least information, per m^2, with which a direction counts
-_MIN_PAIRS = 3  # that an estimate along the road, or for one drive, needs
-_OUTLYING = 3.5  # times the fleet's error, above which a drive gets an error of its own
+_ERRORS = np.r_[0.0, np.geomspace(0.1, 20, 47)]  # the grid, in metres
+_TYPICAL_ERROR, _LOG_SPREAD = 1.5, 1.2  # of the log-normal prior on an error that is not 0
+_LOG_ODDS_OF_EXACT = 1.5
+_UNEVEN = 1.5  # the most that the prior charges for different errors along the road and across it, in nats
+_MARGIN = np.array([1.0, 0.15]) ** 2  # variance added along the road and across it, for worse detectors
+_MEASURED = 0.3  # the least information, per m^2, with which a direction counts
+_FALSE_SPREAD = 3.5  # standard deviation of a false match's error, in metres: about a lane
+_OUTLYING = 3.0  # times the fleet's error, above which a drive gets an error of its own
 
 
 def estimate_errors(
-    segments: Segments, pairs: Int[np.ndarray, "pairs 2"], matches: Matches, settings: AlignmentSettings
+    segments: Segments, matches: Matches, settings: AlignmentSettings
 ) -> tuple[float, Float[np.ndarray, "segments"]]:
     """The fleet's position error, and each segment's, as standard deviations on each axis in metres.
 
@@ -25,29 +31,49 @@ def estimate_errors(
     unknown = np.isnan(segments.sigma)
     if settings.pose_error != AUTO:
         return settings.pose_error, np.where(unknown, settings.pose_error, segments.sigma)
-    stated = np.nan_to_num(segments.sigma)
+    stated, pairs = np.nan_to_num(segments.sigma), matches.pairs
     shares = unknown[pairs].sum(1)
     if not shares.any():
         return float(np.sqrt(np.mean(stated[segments.drive >= 0] ** 2))), stated
-    values, vectors = np.linalg.eigh(matches.information[:, :2, :2])
-    squares = np.einsum("pi,pij->pj", matches.mean[:, :2], vectors) ** 2 / _MEDIAN_SQUARE
-    excess = squares - _DETECTOR_VARIANCE - np.square(stated[pairs]).sum(1, keepdims=True)
-    measured = (values > _MEASURED) & (shares > 0)[:, None]
-    fleet = _error(excess / np.maximum(shares, 1)[:, None], measured, 1)
+    # Two drives' matches repeat one difference of errors, so together they count as little more than one.
+    drives = segments.drive[pairs]
+    _, couple, sizes = np.unique(drives, axis=0, return_inverse=True, return_counts=True)
+    weights = (sizes**-0.7)[couple.ravel(), None, None]
+    known = np.square(stated[pairs]).sum(1)
+    fleet = _most_probable((weights * _log_likelihoods(matches, known, shares)).sum(0))
     sigma = np.where(unknown, fleet * (fleet >= settings.negligible_error), stated)
 
-    drives = segments.drive[pairs].ravel()
-    order = np.argsort(drives, kind="stable")
-    names, firsts = np.unique(drives[order], return_index=True)
-    for drive, rows in zip(names, np.split(order // 2, firsts[1:]), strict=True):
-        own = _error(_MEDIAN_SQUARE * excess[rows], measured[rows], _MIN_PAIRS)
-        if own > _OUTLYING * max(fleet, settings.negligible_error):
-            sigma[unknown & (segments.drive == drive)] = own
-    return fleet, sigma
+    # A drive may be much worse than the fleet. Its partners are then taken to have the fleet's error.
+    alone = weights * _log_likelihoods(matches, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))
+    totals = np.zeros((len(segments.names) + 1, *alone.shape[1:]))
+    np.add.at(totals, drives, alone[:, None])
+    own = np.array([_most_probable(total) for total in totals])[segments.drive]
+    return fleet, np.where(unknown & (own > _OUTLYING * max(fleet, settings.negligible_error)), own, sigma)
 
 
-def _error(variances: Float[np.ndarray, "n 2"], measured: np.ndarray, least: int) -> float:
-    """The root of the median variance across the road, or along it if that is larger."""
-    along, across = (column[counted] for column, counted in zip(variances.T, measured.T, strict=True))
-    medians = [np.median(own) for own, count in ((along, _MIN_PAIRS), (across, least)) if len(own) >= count]
-    return float(np.sqrt(max([0.0, *medians])))
+def _log_likelihoods(
+    matches: Matches, known: Float[np.ndarray, "pairs"], shares: np.ndarray
+) -> Float[np.ndarray, "pairs 2 errors"]:
+    """Of each shift along the road and across it, if its variance is `known` + `shares` * error^2."""
+    information, axes = np.linalg.eigh(matches.information[:, :2, :2])
+    squares = np.einsum("pi,pij->pj", matches.mean[:, :2], axes)[..., None] ** 2
+    noise = 1 / information.clip(_MEASURED) + _MARGIN + known[:, None]
+    variance = noise[..., None] + shares[:, None, None] * _ERRORS**2
+    false = (0.005 + 2 * (1 - matches.agreement) ** 2)[:, None, None].clip(0, 0.9)
+
+    def density(variance: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * squares / variance) / np.sqrt(variance)
+
+    mixture = (1 - false) * density(variance) + false * density(variance + _FALSE_SPREAD**2)
+    return np.log(mixture + 1e-300) * (information > _MEASURED)[..., None]
+
+
+def _most_probable(log_likelihood: Float[np.ndarray, "2 errors"]) -> float:
+    """The errors along the road and across it are usually one, but a late clock shows only along it."""
+    log_prior = -0.5 * (np.log(_ERRORS.clip(1e-3) / _TYPICAL_ERROR) / _LOG_SPREAD) ** 2
+    log_prior[0] = _LOG_ODDS_OF_EXACT
+    along, across = log_likelihood
+    even = along + across + log_prior
+    # Either direction may have the larger error, and the other any smaller one.
+    uneven = np.maximum(along + np.maximum.accumulate(across), across + np.maximum.accumulate(along))
+    return float(_ERRORS[np.maximum(even, uneven + log_prior - _UNEVEN).argmax()])

@@ -3,40 +3,49 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import sparse
+from jaxtyping import Bool, Float, Int
 
 from csmap_jax.alignment.segments import Segments, tree_points
 from csmap_jax.geometry.ragged import ragged_range
 
-# Standard deviations of a pair's measurement that no length of line averages out, in metres and radians.
-BIAS_ALONG, BIAS_ACROSS, _BIAS_YAW = 0.6, 0.1, 0.005
+# Standard deviations of a pair's measurement that no length of line averages out: metres, radians and m/s.
+_BIAS_ALONG, _BIAS_ACROSS, _BIAS_YAW, _BIAS_RATE = 0.6, 0.1, 0.005, 0.02
+_USUAL_DISAGREEMENT, _LEAST_DISAGREEMENT = 0.15, 0.05  # the errors across the road grow with their sum
 _REACH = 1.6  # metres to the nearest landmark that may be a match
 _PARALLEL = 0.9  # cosine between two normals that may match
 _INLIER = 0.7  # the scale of the Geman-McClure loss, in metres
 _LINE_VARIANCE = 1.2  # m^3: a line's variance of 0.35^2 m^2, times the 10 m over which its error persists
-_DAMPING = np.diag(1 / np.array([2.0, 2.0, 0.02, 0.02]) ** 2)
+_DAMPING = np.diag(1 / np.repeat([2.0, 0.02, 0.1, 0.1], 2) ** 2)
 _NORMAL_NOISE = 0.012  # the information along a straight road, relative to across, that noisy normals give
-_PAIRS_AT_ONCE = 256
+_MIN_MATCHED, _MIN_AGREEMENT = 4.0, 0.3  # of a reliable match: weighted metres, and their share
+_PAIRS_AT_ONCE = 128
 
 
 class Matches(NamedTuple):
-    """For each pair (a, b), a measurement of (shift of a less shift of b in x and y, yaw of a, yaw of b)."""
+    """For each pair (a, b), a measurement of the vector that `solver.measured` defines. Rates are in m/s."""
 
-    mean: Float[np.ndarray, "pairs 4"]
-    information: Float[np.ndarray, "pairs 4 4"]
+    pairs: Int[np.ndarray, "pairs 2"]
+    mean: Float[np.ndarray, "pairs 8"]
+    information: Float[np.ndarray, "pairs 8 8"]
     matched: Float[np.ndarray, "pairs"]  # weighted metres of a's lines that lie on b's
     shared: Float[np.ndarray, "pairs"]  # weighted metres of a's lines that b had in view
     apart_given: Float[np.ndarray, "pairs"]  # mean distance between matched lines, by the given poses
     apart_start: Float[np.ndarray, "pairs"]  # the same, at the start of the registration
 
     @property
-    def agreement(self) -> Float[np.ndarray, "pairs"]:
+    def agreement(self) -> Float[np.ndarray, "_pairs"]:
         return self.matched / np.maximum(self.shared, 1e-9)
+
+    @property
+    def reliable(self) -> Bool[np.ndarray, "_pairs"]:
+        return (self.matched > _MIN_MATCHED) & (self.agreement > _MIN_AGREEMENT)
+
+    def where(self, chosen: np.ndarray) -> "Matches":
+        return Matches(*(column[chosen] for column in self))
 
 
 def match_pairs(
-    segments: Segments, pairs: Int[np.ndarray, "pairs 2"], start: Float[np.ndarray, "pairs 4"]
+    segments: Segments, pairs: Int[np.ndarray, "pairs 2"], start: Float[np.ndarray, "pairs 8"]
 ) -> Matches:
     """Registers each pair from `start`, which must be within about a metre of the answer."""
     batches = (slice(first, first + _PAIRS_AT_ONCE) for first in range(0, len(pairs), _PAIRS_AT_ONCE))
@@ -48,58 +57,70 @@ def _match(segments: Segments, pairs: np.ndarray, start: np.ndarray) -> Matches:
     points, count = segments.landmarks, len(pairs)
     pair, rank = ragged_range(np.diff(segments.bounds)[pairs[:, 0]])
     own, partner = segments.bounds[pairs[pair, 0]] + rank, pairs[pair, 1]
-    turn = start[pair, 2] - start[pair, 3]
-    moved = points.position[own] + (start[:, :2] @ [1, 1j])[pair] + 1j * turn * points.lever[own]
-    distance, other = segments.tree.query(
-        tree_points(moved, partner, points.classes[own]), distance_upper_bound=_REACH
-    )
+    turn = start[:, 2] - start[:, 3]
+    moved = points.position[own] + (start[:, :2] @ [1, 1j])[pair] + 1j * turn[pair] * points.lever[own]
     in_view = points.weight[own] * segments.visibility(partner, moved)
     shared = np.bincount(pair, in_view, count)
 
+    pair, own, partner, moved, in_view = (c[in_view > 0] for c in (pair, own, partner, moved, in_view))
+    distance, other = segments.tree.query(
+        tree_points(moved, partner, points.classes[own]), distance_upper_bound=_REACH
+    )
     pair, own, other, in_view = (column[np.isfinite(distance)] for column in (pair, own, other, in_view))
     cosine = (points.normal[own] * points.normal[other].conj()).real
     parallel = np.abs(cosine) > _PARALLEL
     pair, own, other, in_view, cosine = (column[parallel] for column in (pair, own, other, in_view, cosine))
     normal = points.normal[own] + np.sign(cosine) * points.normal[other]
     across = normal.conj() / np.abs(normal)
-    gap = ((points.position[own] - points.position[other]) * across).real
-    jacobian = np.stack(
-        [across.real, -across.imag, -(points.lever[own] * across).imag, (points.lever[other] * across).imag],
-        axis=1,
+    axes = np.stack([across.real, -across.imag], axis=1)
+
+    # Each pair's correspondences are padded to one length, so that its sums are matrix products.
+    slot = np.arange(len(pair)) - np.searchsorted(pair, pair)
+    table = np.zeros((count, slot.max(initial=0) + 1, 11))
+    table[pair, slot] = np.column_stack(
+        [
+            axes,
+            -(points.lever[own] * across).imag,
+            (points.lever[other] * across).imag,
+            axes * points.age[own, None],
+            -axes * points.age[other, None],
+            ((points.position[own] - points.position[other]) * across).real,
+            np.sqrt(points.weight[own] * points.weight[other]),
+            in_view,
+        ]
     )
-    outer = (jacobian[:, :, None] * jacobian[:, None, :]).reshape(-1, 16)
-    weight, bounds = (
-        np.sqrt(points.weight[own] * points.weight[other]),
-        np.searchsorted(pair, np.arange(count + 1)),
-    )
+    jacobian, (gap, weight, in_view) = table[..., :8], np.moveaxis(table[..., 8:], -1, 0)
 
     def residuals(state: np.ndarray) -> np.ndarray:
-        return gap + np.einsum("ij,ij->i", jacobian, state[pair])
+        return gap + (jacobian @ state[..., None])[..., 0]
 
     mean = start
-    for _ in range(3):
+    for damping in (1.0, 1.0, 0.03):  # The last step goes nearly all the way, so the mean holds no prior.
         residual = residuals(mean)
-        inlier = 1 / (1 + (residual / _INLIER) ** 2) ** 2
-        sums = sparse.csr_array(
-            (weight * inlier / _LINE_VARIANCE, np.arange(len(pair)), bounds), (count, len(pair))
-        )
-        information = (sums @ outer).reshape(count, 4, 4)
-        gradient = sums @ (jacobian * residual[:, None])
-        mean = mean - np.linalg.solve(information + _DAMPING, gradient[..., None])[..., 0]
-    matched = np.bincount(pair, in_view * (np.abs(residuals(mean)) < _INLIER), count)
-    total = np.maximum(np.bincount(pair, weight, count), 1e-9)
-    apart = (np.bincount(pair, weight * np.abs(r), count) / total for r in (gap, residuals(start)))
-    return Matches(mean, _calibrated(information), matched, shared, *apart)
+        weighted = jacobian.mT * (weight / _LINE_VARIANCE / (1 + (residual / _INLIER) ** 2) ** 2)[:, None]
+        information = weighted @ jacobian
+        mean = mean - np.linalg.solve(information + damping * _DAMPING, weighted @ residual[..., None])[..., 0]
+    matched = (in_view * (np.abs(residuals(mean)) < _INLIER)).sum(1)
+    apart = ((weight * np.abs(r)).sum(1) / np.maximum(weight.sum(1), 1e-9) for r in (gap, residuals(start)))
+    found = Matches(pairs, mean, information, matched, shared, *apart)
+    return found._replace(information=_calibrated(information, found.agreement))
 
 
-def _calibrated(information: Float[np.ndarray, "pairs 4 4"]) -> Float[np.ndarray, "pairs 4 4"]:
-    """Removes the information along the road that noisy normals give, and adds the detector's own bias."""
+def _calibrated(
+    information: Float[np.ndarray, "pairs 8 8"], agreement: Float[np.ndarray, "pairs"]
+) -> Float[np.ndarray, "pairs 8 8"]:
+    """Removes the information along the road that noisy normals give, and adds the detector's own bias.
+
+    On real detections, a match's error grows in proportion to the share of the lines that it leaves out.
+    """
+    doubt = (1 - agreement + _LEAST_DISAGREEMENT) / (_USUAL_DISAGREEMENT + _LEAST_DISAGREEMENT)
+    doubt = doubt[:, None, None] ** 2
     values, vectors = np.linalg.eigh(information[:, :2, :2])
     kept = np.sqrt(np.clip(1 - _NORMAL_NOISE * values[:, 1] / np.maximum(values[:, 0], 1e-12), 0, 1))
-    shrink, bias = np.tile(np.eye(4), (len(information), 1, 1)), np.zeros_like(information)
-    shrink[:, :2, :2] -= (1 - kept)[:, None, None] * vectors[:, :, None, 0] * vectors[:, None, :, 0]
-    information = shrink @ information @ shrink
-    bias[:, :2, :2] = vectors * np.square([BIAS_ALONG, BIAS_ACROSS]) @ vectors.swapaxes(1, 2)
-    bias[:, 2:, 2:] = _BIAS_YAW**2 * np.eye(2)
-    information = np.linalg.solve(np.eye(4) + information @ bias, information)
-    return (information + information.swapaxes(1, 2)) / 2
+    along = vectors[:, :, None, 0] * vectors[:, None, :, 0]
+    shrink = np.eye(8) - (1 - kept)[:, None, None] * np.kron(np.diag([1, 0, 1, 1]), along)
+    information = shrink @ information @ shrink / doubt
+    bias = np.diag(np.repeat([_BIAS_ACROSS, _BIAS_YAW, _BIAS_RATE, _BIAS_RATE], 2) ** 2)
+    bias = doubt * bias + _BIAS_ALONG**2 * np.kron(np.diag([1, 0, 0, 0]), along)
+    information = np.linalg.solve(np.eye(8) + information @ bias, information)
+    return (information + information.mT) / 2

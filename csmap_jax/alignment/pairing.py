@@ -8,8 +8,9 @@ from csmap_jax.alignment.segments import Segments
 from csmap_jax.config.alignment import AlignmentSettings
 
 _CELL = 25.0  # metres
-_REACH = 40.0  # metres between the centres of two local maps that may overlap
-_CANDIDATES = 24
+_REACH = 60.0  # metres between the centres of two local maps that may overlap
+_REFERENCES = 4  # segments of a cell
+_CANDIDATES = 32
 _SAME_PASS = 100.0  # metres of travel within which a drive's segments are not matched to each other
 
 
@@ -34,7 +35,7 @@ def choose_pairs(segments: Segments, settings: AlignmentSettings) -> Int[np.ndar
     repeat = _rank(cell * count + segments.drive[mapped])
     sigma = np.nan_to_num(segments.sigma[mapped], nan=1.0).clip(0.1).round(1)
     order = np.lexsort((segments.priority[mapped], sigma, repeat))
-    references = mapped[order][_rank(cell[order]) <= settings.partners]
+    references = mapped[order][_rank(cell[order]) < _REFERENCES]
 
     distance, found = KDTree(centres[references]).query(
         centres[mapped], _CANDIDATES, distance_upper_bound=_REACH
@@ -44,15 +45,25 @@ def choose_pairs(segments: Segments, settings: AlignmentSettings) -> Int[np.ndar
     own, other = (side[~_same_pass(segments, own, other)] for side in (own, other))
     # The nearest segment of each drive comes before the second nearest of any.
     order = np.argsort(_rank(own * count + segments.drive[other]), kind="stable")
-    pairs = np.stack([own, other], axis=1)[order][_rank(own[order]) < settings.partners]
+    pairs = np.stack([own, other], axis=1)[order]
+    wanted = np.where(np.isin(pairs[:, 0], references), settings.partners, np.ceil(settings.partners / 3))
+    pairs = pairs[_rank(pairs[:, 0]) < wanted]
     with_base = [
         np.stack([mapped, np.full(len(mapped), base)], axis=1) for base in np.flatnonzero(segments.drive < 0)
     ]
     return np.unique(np.concatenate([np.sort(pairs, axis=1), *with_base]), axis=0)
 
 
+def consecutive_pairs(segments: Segments, settings: AlignmentSettings) -> Int[np.ndarray, "pairs 2"]:
+    """Each segment with the next of its drive. Their match measures the drift between them."""
+    first = np.flatnonzero(
+        (np.diff(segments.drive) == 0) & (np.diff(segments.time) < 2 * settings.segment_time)
+    )
+    return np.stack([first, first + 1], axis=1)
+
+
 def _same_pass(segments: Segments, a: Int[np.ndarray, "n"], b: Int[np.ndarray, "n"]) -> Bool[np.ndarray, "n"]:
-    """Neighbours in time differ by the detector's near and far errors more than by their pose errors."""
+    """Neighbours in time share their pose error, so they say nothing of its size."""
     close = np.abs(segments.travelled[a] - segments.travelled[b]) < _SAME_PASS
     return (segments.drive[a] == segments.drive[b]) & close & (np.abs(a - b) <= 4)
 

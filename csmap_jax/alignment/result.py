@@ -6,24 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.interpolate import CubicHermiteSpline
 
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Bounds, Drive, PoseCorrections, Track
 
 EVERYWHERE: Bounds = (-np.inf, -np.inf, np.inf, np.inf)
 BLEND = 30.0  # metres on either side of a region's border over which two results are cross-faded
+_EXTRAPOLATED = 10.0  # seconds
 
 
 class Correction(NamedTuple):
-    """One drive's correction, as a piecewise linear function of time."""
+    """One drive's correction, as a cubic spline in time."""
 
     times: Float[np.ndarray, "knots"]
     offsets: Float[np.ndarray, "knots 3"]  # added to x, y (metres, in the world) and yaw (radians)
-    sigma: float  # the position error that the drive was taken to have, in metres
+    rates: Float[np.ndarray, "knots 3"]  # of the offsets, per second
     left_out: bool = False  # it disagrees with the other drives wherever it is put
 
     def at(self, times: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:
-        return _interpolate(times, self.times, self.offsets)
+        """The offsets at these times. They go on straight for a few seconds beyond the outer knots."""
+        inside = times.clip(self.times[0], self.times[-1])
+        beyond = (times - inside).clip(-_EXTRAPOLATED, _EXTRAPOLATED)[:, None]
+        straight = beyond * np.where(beyond < 0, self.rates[0], self.rates[-1])
+        if len(self.times) == 1:
+            return self.offsets + straight
+        return CubicHermiteSpline(self.times, self.offsets, self.rates)(inside) + straight
 
 
 @dataclass(frozen=True, eq=False)

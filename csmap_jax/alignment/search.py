@@ -39,7 +39,7 @@ def search_shifts(
     coarse = (nodes[:, None] + 1j * nodes)[..., None]
 
     points, bounds, shifts = segments.landmarks, segments.bounds, expected.copy()
-    for index, (a, b) in enumerate(pairs):
+    for index, (a, b) in enumerate(pairs.tolist()):
         own, other, shift = (
             np.arange(*bounds[a : a + 2]),
             np.arange(*bounds[b : b + 2]),

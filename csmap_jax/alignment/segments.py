@@ -24,7 +24,7 @@ SPACING = 1.5  # metres between a local map's landmarks
 _CELL = 1.0  # metres: the spacing of samples, and the cells in which they are first averaged
 _LINE_WIDTH = 0.5  # standard deviation of detections about their line, in metres
 _HALF_WEIGHT_RANGE = (15.0, 10.0)
-_EXTRA_EXPOSURE = 0.1  # as a share of the segment's frames; lowers the weight of what was seen only from afar
+_EXTRA_EXPOSURE = 0.05  # as a share of the segment's frames; lowers the weight of what was seen only from afar
 _MIN_WEIGHT = 0.12
 _MAX_FRAMES = 12  # of a segment; more add time and little accuracy
 _COVERAGE_CELL, _COVERAGE_CELLS = 3.0, 20  # metres, and cells to each side of the middle
@@ -39,6 +39,7 @@ class Landmarks(NamedTuple):
     position: np.ndarray  # by the given poses, relative to the origin
     normal: np.ndarray  # of unit length; its sign means nothing
     lever: np.ndarray  # from the vehicle to the point, averaged over the frames that detected it
+    age: Float[np.ndarray, "n"]  # the mean time of those frames less the segment's, in seconds
     weight: Float[np.ndarray, "n"]  # metres of line, times the share of the frames that detected it
 
     def tree_points(self) -> Float[np.ndarray, "n 3"]:
@@ -54,7 +55,6 @@ class Segments:
     """
 
     names: list[str]  # of the drives
-    spans: Float[np.ndarray, "drives 2"]  # each drive's first and last time
     landmarks: Landmarks
     drive: Int[np.ndarray, "segments"]
     time: Float[np.ndarray, "segments"]
@@ -64,7 +64,7 @@ class Segments:
     middle: np.ndarray  # the vehicle's position half way along, as a complex number
     coverage: Float[np.ndarray, "segments cells cells"]  # how well it saw the ground around that, from 0 to 1
 
-    def visibility(self, segment: Int[np.ndarray, "..."], position: np.ndarray) -> Float[np.ndarray, "..."]:
+    def visibility(self, segment: Int[np.ndarray, "..."] | int, position: np.ndarray) -> Float[np.ndarray, "..."]:
         """How well each segment saw each position, from 0 to 1. A base map covers everything."""
         cell = (position - self.middle[segment]) / _COVERAGE_CELL + _COVERAGE_CELLS * (1 + 1j)
         x, y = (np.clip(axis, 0, 2 * _COVERAGE_CELLS - 1e-6) for axis in (cell.real, cell.imag))
@@ -116,7 +116,7 @@ def cut_segments(
         drive=np.concatenate([np.where(part.drive < 0, -1, number) for number, part in enumerate(parts)]),
         **{
             name: joined(name)
-            for name in ("spans", "time", "travelled", "sigma", "priority", "middle", "coverage")
+            for name in ("time", "travelled", "sigma", "priority", "middle", "coverage")
         },
     )
 
@@ -136,12 +136,12 @@ def _of_drive(drive: Drive, origin: Float[np.ndarray, "2"], settings: AlignmentS
     stated = np.isfinite(sigmas) & (sigmas >= 0)
     with np.errstate(invalid="ignore"):
         sigma = np.bincount(segment, np.where(stated, sigmas, 0)) / np.bincount(segment, stated)
+    time = times[0] + np.bincount(segment, times - times[0]) / counts
     return Segments(
         names=[drive.name],
-        spans=times[None, [0, -1]],
-        landmarks=_fuse(drive, poses, view, segment, frames),
+        landmarks=_fuse(drive, poses, times - time[segment], view, segment, frames),
         drive=np.zeros(len(counts), int),
-        time=times[0] + np.bincount(segment, times - times[0]) / counts,
+        time=time,
         travelled=travelled[key_frames[:, 2]],
         sigma=sigma,
         priority=np.full(len(counts), zlib.crc32(drive.name.encode(errors="replace"))),
@@ -169,11 +169,10 @@ def _of_base(lines: Sequence[MapLine], origin: Float[np.ndarray, "2"]) -> Segmen
     steps = np.concatenate([np.diff(curve) for curve in curves])
     classes = np.repeat([CLASSES.index(line.class_name) for line in lines], [len(c) - 1 for c in curves])
     normal, zero = 1j * np.exp(1j * np.angle(steps)), np.zeros(1)
-    landmarks = Landmarks(0 * classes, classes, position, normal, 0 * position, 0.7 * np.abs(steps))
+    landmarks = Landmarks(0 * classes, classes, position, normal, 0 * position, 0.0 * classes, 0.7 * np.abs(steps))
     coverage = np.ones((1, 2 * _COVERAGE_CELLS + 1, 2 * _COVERAGE_CELLS + 1), np.float32)
     return Segments(
         [],
-        np.zeros((0, 2)),
         landmarks,
         np.full(1, -1),
         zero,
@@ -198,6 +197,7 @@ def _coverage(poses: Float[np.ndarray, "frames 3"], view: View) -> Float[np.ndar
 def _fuse(
     drive: Drive,
     poses: Float[np.ndarray, "frames 3"],
+    ages: Float[np.ndarray, "frames"],
     view: View,
     segment: Int[np.ndarray, "frames"],
     frames: Int[np.ndarray, "chosen"],
@@ -209,7 +209,7 @@ def _fuse(
     lever, steps = (rotate(vectors, own[:, 2]) @ [1, 1j] for vectors in (found.local, found.steps))
     weight = found.weights * np.abs(steps) * range_weight(*found.local.T, _HALF_WEIGHT_RANGE)
     position, normal = own[:, :2] @ [1, 1j] + lever, 1j * np.exp(1j * np.angle(steps))
-    samples = Landmarks(segment[found.frames], found.classes, position, normal, lever, weight)
+    samples = Landmarks(segment[found.frames], found.classes, position, normal, lever, ages[found.frames], weight)
     corner = poses[0, :2] @ [1, 1j] + 0.37 + 0.37j  # The cells move with the drive.
     fused = _averaged(_onto_ridges(_averaged(samples, _CELL, corner)), SPACING, corner)
 
@@ -239,8 +239,9 @@ def _averaged(points: Landmarks, cell: float, corner: complex) -> Landmarks:
     doubled = mean(points.normal**2)  # Doubling the angle removes the normals' signs.
     segment, classes = np.divmod(keys >> 32, len(CLASSES))
     normal = np.exp(0.5j * np.angle(doubled))
+    age = np.bincount(group, points.weight * points.age, len(keys)) / weight
     return Landmarks(
-        segment, classes, mean(points.position), normal, mean(points.lever), weight * np.abs(doubled)
+        segment, classes, mean(points.position), normal, mean(points.lever), age, weight * np.abs(doubled)
     )
 
 

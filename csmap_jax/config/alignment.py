@@ -17,20 +17,25 @@ class AlignmentSettings(Section):
         within=(AUTO, _LARGEST_ERROR),
     )
     negligible_error: float = setting(
-        0.3, "An estimated error below this (m) leaves the poses as given.", within=(0, _LARGEST_ERROR)
+        0.4, "An estimated error below this (m) leaves the poses as given.", within=(0, _LARGEST_ERROR)
     )
     heading_error: float = setting(
         0.005, "Standard deviation of yaw, in radians for each metre of position error.", within=(1e-5, 0.1)
     )
     correlation_time: float = setting(
-        120.0, "Time constant of the Gauss-Markov model of pose error, in seconds.", within=(1, 1e4)
+        60.0, "Time constant of the second-order Gauss-Markov model of pose error, in seconds.", within=(1, 1e4)
     )
     segment_time: float = setting(6.0, "Longest time that one segment covers, in seconds.", within=(0.5, 600))
     segment_length: float = setting(40.0, "Longest path that one segment covers, in metres.", within=(5, 200))
-    partners: int = setting(5, "Segments of other passes that each segment is matched to.", within=(1, 16))
+    partners: int = setting(
+        8,
+        "Segments of other passes that each segment is matched to. On busy roads, most get a third as many.",
+        within=(1, 16),
+    )
     search_radius: float = setting(
         18.0,
-        "Largest shift between two segments that is tried, in metres. A stated error can raise it.",
+        "Largest shift between two segments that is tried while their error is unknown, in metres. "
+        "A large error can raise it threefold.",
         within=(2, 100),
     )
     min_agreement: float = setting(
