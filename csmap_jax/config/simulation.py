@@ -48,4 +48,8 @@ class SimulationSettings(Section):
         0.08, "Standard deviation of the poses' slow drift, in metres.", within=(0, 100)
     )
     heading_error: float = setting(0.002, "The same for headings, in radians.", within=(0, math.pi))
+    pose_error_time: float = setting(60.0, "Seconds over which that drift changes.", within=(0.001, 1e6))
+    exact_share: float = setting(
+        0.0, "Share of the drives whose poses are exact, and state a small sigma.", within=(0, 1)
+    )
     detector: DetectorSettings = DetectorSettings()

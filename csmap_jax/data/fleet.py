@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from ml_collections import ConfigDict
 from scipy import ndimage
 
-from csmap_jax.config import ConfigSource, resolve_config
-from csmap_jax.config.limits import check_ranges
+from csmap_jax.config import ConfigSource, load_settings
+from csmap_jax.config.simulation import SimulationSettings
 from csmap_jax.data.fleet_detector import detect, sample_map
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
@@ -18,15 +17,15 @@ from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Drive, VectorMap
 
 _WEAVE = 0.2  # Metres that a vehicle strays from its lane's centre.
+_EXACT_SIGMA = 0.02  # Metres, as an RTK receiver would state.
 
 
 def simulate_fleet(
     town: VectorMap, seed: int = 0, *, drives: int | None = None, config: ConfigSource = None
 ) -> list[Drive]:
     """Drives along the `centerline`s of any HD map. A larger fleet begins with a smaller one's drives."""
-    settings = resolve_config(config, {} if drives is None else {"simulation.drives": drives}).simulation
-    _check(settings, seed)
-    rng = np.random.default_rng(seed)
+    settings = load_settings(config, {} if drives is None else {"simulation.drives": drives}).simulation
+    rng = _generator(seed)
     sampled = sample_map(rng, town, settings.detector)
     network = lane_network(rng, town, settings.closed_share)
     fleet = []
@@ -34,7 +33,7 @@ def simulate_fleet(
         poses = _drive(own, network, settings)
         times = np.arange(len(poses)) * settings.frame_interval
         drive = detect(own, sampled, f"drive-{number:05d}", times, poses, settings.detector)
-        fleet.append(_with_pose_error(own, drive, settings))
+        fleet.append(_with_pose_error(own, drive, number, settings))
     return fleet
 
 
@@ -42,26 +41,27 @@ def redetect(
     town: VectorMap, drives: Sequence[Drive], seed: int = 0, *, config: ConfigSource = None
 ) -> list[Drive]:
     """What the simulated detector would have recorded on these drives' routes."""
-    settings = resolve_config(config).simulation
-    _check(settings, seed)
-    rng = np.random.default_rng(seed)
+    settings = load_settings(config).simulation
+    rng = _generator(seed)
     sampled = sample_map(rng, town, settings.detector)
     detected = (
         detect(rng, sampled, drive.name, drive.times, drive.poses, settings.detector) for drive in drives
     )
-    return [_with_pose_error(rng, drive, settings) for drive in detected]
+    return [_with_pose_error(rng, drive, number, settings) for number, drive in enumerate(detected)]
 
 
-def _with_pose_error(rng: np.random.Generator, drive: Drive, settings: ConfigDict) -> Drive:
-    poses = drive.poses
-    drift = _wander(rng, (len(poses), 3), 10 / settings.frame_interval)
-    return replace(
-        drive, poses=poses + drift * [settings.pose_error, settings.pose_error, settings.heading_error]
-    )
+def _with_pose_error(rng: np.random.Generator, drive: Drive, number: int, settings: SimulationSettings) -> Drive:
+    """Adds a smooth drift. Exact drives are spread evenly over the fleet, from the first on."""
+    drift = _wander(rng, (len(drive.poses), 3), settings.pose_error_time / settings.frame_interval)
+    before, after = np.ceil(np.round(settings.exact_share * np.array([number, number + 1]), 9))
+    if after > before:
+        return replace(drive, sigmas=np.full(len(drive.poses), _EXACT_SIGMA))
+    scale = [settings.pose_error, settings.pose_error, settings.heading_error]
+    return replace(drive, poses=drive.poses + drift * scale)
 
 
 def _drive(
-    rng: np.random.Generator, network: LaneNetwork, settings: ConfigDict
+    rng: np.random.Generator, network: LaneNetwork, settings: SimulationSettings
 ) -> Float[np.ndarray, "frames 3"]:
     pace, weave = _wander(rng, (settings.frames, 2), 4 / settings.frame_interval).T
     steps = settings.speed * settings.frame_interval * np.maximum(0, 1 + 0.5 * pace)
@@ -85,25 +85,7 @@ def _wander(
     return smooth * np.sqrt(np.sqrt(np.pi) * memory)
 
 
-def _check(settings: ConfigDict, seed: int) -> None:
-    limits = {
-        "drives": (1, 1e7),
-        "frames": (1, 1e6),
-        "frame_interval": (0.001, 1000),
-        "speed": (0, 100),
-        "closed_share": (0, 1),
-        "pose_error": (0, 100),
-        "heading_error": (0, np.pi),
-        "detector.points": (4, 1000),
-        "detector.error": (0, 100),
-        "detector.error_doubling_range": (1, np.inf),
-        "detector.error_spread": (0, 5),
-        "detector.error_length": (0, 1000),
-        "detector.place_share": (0, 1),
-        "detector.drive_share": (0, 1 - settings.detector.place_share + 1e-9),
-        "detector.miss_rate": (0, 1),
-        "detector.false_rate": (0, 1),
-    }
-    check_ranges(settings, limits, "simulation.")
+def _generator(seed: int) -> np.random.Generator:
     if seed < 0:
         raise CsmapError(f"a fleet's seed cannot be negative, and {seed} is")
+    return np.random.default_rng(seed)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from ml_collections import ConfigDict
 from scipy import ndimage, special
 from scipy.spatial import KDTree
 
+from csmap_jax.config.simulation import DetectorSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.geometry.poses import rotate, to_local
@@ -38,7 +38,7 @@ class SampledMap:
     city: str | None
 
 
-def sample_map(rng: np.random.Generator, town: VectorMap, settings: ConfigDict) -> SampledMap:
+def sample_map(rng: np.random.Generator, town: VectorMap, settings: DetectorSettings) -> SampledMap:
     lines = [line for line in town.lines if line.class_name in CLASSES and length(line.points) > 0]
     if not lines:
         raise CsmapError("the map has no crossings, dividers or boundaries to detect")
@@ -68,7 +68,7 @@ def detect(
     name: str,
     times: Float[np.ndarray, "frames"],
     poses: Float[np.ndarray, "frames 3"],
-    settings: ConfigDict,
+    settings: DetectorSettings,
 ) -> Drive:
     """The drive that the detector records from these true poses."""
     frame, first, last = _stretches_in_view(sampled, poses)
