@@ -52,8 +52,14 @@ class RecencySettings(Section):
         3, "Newer drives that must agree before older ones are set aside. 0 turns it off.", within=(0, 100)
     )
     min_gap: float = setting(
-        21_600.0, "Seconds that must separate the older drives from the newer.", within=(0, 1e12)
+        21_600.0, "Seconds by which the newer drives must be newer, on average.", within=(0, 1e12)
     )
+    cost: float = setting(
+        1.0,
+        "Log-likelihood that a change must gain, besides the log of the number of drives.",
+        within=(0, 1e3),
+    )
+    min_length: float = setting(6.0, "Shortest stretch of line that can change, in metres.", within=(0, 1e3))
 
 
 class UpdateSettings(Section):
@@ -65,6 +71,9 @@ class UpdateSettings(Section):
     max_shift: float = setting(4.0, "Furthest that a line is taken to have moved, in metres.", within=(0, 10))
     min_agreement: float = setting(
         0.4, "The base map is refused if the drives confirm less of what they saw of it.", within=(0, 1)
+    )
+    min_lane_width: float = setting(
+        2.2, "A change that would narrow a Lanelet2 lane below this (m) is left out.", within=(0, 10)
     )
     likelihood: LikelihoodSettings = LikelihoodSettings()
     costs: CostSettings = CostSettings()

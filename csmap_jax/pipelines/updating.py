@@ -14,8 +14,10 @@ from csmap_jax.errors import warn
 from csmap_jax.formats.base_map import BaseMap, Piece, Span, read_base_map
 from csmap_jax.formats.changes import write_changes
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.patching.geojson import write_patched_geojson
+from csmap_jax.formats.patching.lanelet2 import patch_lanelet2
+from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry import chains, polyline
 from csmap_jax.records import CLASSES, Change, Drive, MapLine, Region, VectorMap
 from csmap_jax.scale.city import City
@@ -24,9 +26,11 @@ from csmap_jax.update.applying import apply_changes
 from csmap_jax.update.changes import find_changes
 from csmap_jax.update.checks import check_agreement, check_overlap
 from csmap_jax.update.evidence import FleetEvidence, LineEvidence
+from csmap_jax.update.recency import current_drives
 from csmap_jax.update.stations import Stations, strands_of
 from csmap_jax.update.tally import Tally, tally_region
 
+_PROJECTOR = "map_projector_info.yaml"
 _CELL = 32.0  # metres: the resolution at which the driven ground is looked up in the base map
 
 
@@ -39,6 +43,7 @@ class Update:
     changes: tuple[Change, ...]  # the most confident first
     metres: dict[str, float]  # of line: confirmed, unseen, undecided, removed, moved and added
     pieces: Sequence[Piece]  # the lines of `map`, each with its place in the base map
+    osm: bytes | None = None  # a Lanelet2 base map's file, with the changes applied
 
     @property
     def summary(self) -> str:
@@ -63,7 +68,8 @@ class Tallier:
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[list[MapLine]]) -> Tally:
         base, fresh = inputs
-        return tally_region(base, fresh, drives, self.settings, region)
+        current = current_drives(drives, self.settings.update.recency)
+        return tally_region(base, fresh, current, self.settings, region)
 
 
 def open_base_map(path: PathLike, city: City, georeference: Georeference | None) -> BaseMap:
@@ -118,6 +124,9 @@ def update_base_map(
         c if c.line is None else replace(c, line=near[c.line], base_id=base.id_of(near[c.line]))
         for c in find_changes(lines, old, new, fleet, settings)
     ]
+    osm = None
+    if base.kind == "lanelet2":
+        osm, changes = patch_lanelet2(base, changes, settings.min_lane_width)
     if withheld := sum(change.withheld is not None for change in changes):
         warn(f"{withheld} change(s) cannot be applied safely and were left out: changes.geojson says why")
 
@@ -125,7 +134,7 @@ def update_base_map(
     pieces = apply_changes(base.map.lines, changes, confirmed)
     updated = replace(base.map, lines=tuple(piece.line for piece in pieces), city=base.map.city or fresh.city)
     metres = _metres(base, old, near, changes)
-    return Update(base, updated, tuple(changes), metres, pieces)
+    return Update(base, updated, tuple(changes), metres, pieces, osm)
 
 
 def write_update(folder: Path, update: Update, georeference: Georeference | None = None) -> None:
@@ -137,6 +146,12 @@ def write_update(folder: Path, update: Update, georeference: Georeference | None
     write_changes(folder / "changes.geojson", update.changes, update.metres, geographic, update.map.city)
     if update.base.kind == "geojson":
         write_patched_geojson(folder / "map.geojson", update.base, update.pieces, update.map.city)
+    if update.osm is not None:
+        write_file(folder / "lanelet2.osm", [update.osm])
+        # The patched map is in the base map's projection, not in the one that csmap's own export uses.
+        (folder / _PROJECTOR).unlink(missing_ok=True)
+        if (projector := update.base.path.with_name(_PROJECTOR)).is_file():
+            write_file(folder / _PROJECTOR, [read_bytes(projector)])
 
 
 def _spans(old: LineEvidence, chosen: np.ndarray) -> dict[int, list[Span]]:

@@ -14,6 +14,7 @@ from csmap_jax.records import CLASSES, Drive
 from csmap_jax.update.likelihood import CONFIDENT, DISTANCE_EDGES, MISS, RANGE_EDGES, RANGE_UNIT
 from csmap_jax.vector import sampling, screening
 
+_USUAL = VectorSettings()
 _SAMPLE_SPACING = 0.5  # metres along a detection
 _RIM = 0.5  # metres inside the view's edge, within which a miss means nothing
 _REACH = 2.0  # of the search, in which a score of 0 counts as a metre of distance
@@ -31,7 +32,11 @@ class Sightings(NamedTuple):
 
 
 def sightings(
-    drive: Drive, view: View, stations: KDTree, classes: Int[np.ndarray, "stations"], settings: VectorSettings
+    drive: Drive,
+    view: View,
+    stations: KDTree,
+    classes: Int[np.ndarray, "stations"],
+    settings: VectorSettings = _USUAL,
 ) -> Sightings:
     """`stations` holds their positions in the world. A frame gives no row for what lies outside its view."""
     usable = screening.usable_frames(drive)
