@@ -65,18 +65,12 @@ def changed_places(
         return nothing
     anchor = sampling.first_position(passes)
     xy, classes = _places(passes, anchor)
-
-    def changes(views: Iterable[View]) -> Float[np.ndarray, "_places"]:
-        tree = KDTree(xy)
-        rows = [_votes(part, view, tree, classes) for part, view in zip(passes, views, strict=True)]
-        places, times, votes = map(np.concatenate, zip(*rows, strict=True))
-        since = last_changes(places, times, votes, len(xy), settings)
-        return np.where(
-            _long_enough(keyed(xy, classes), since > -np.inf, settings.min_length), since, -np.inf
-        )
-
-    since = changes(learn_views(passes, anchor=anchor))
-    return xy[since > -np.inf], since[since > -np.inf]
+    tree, views = KDTree(xy), learn_views(passes, anchor=anchor)
+    rows = [_votes(part, view, tree, classes) for part, view in zip(passes, views, strict=True)]
+    places, times, votes = map(np.concatenate, zip(*rows, strict=True))
+    since = last_changes(places, times, votes, len(xy), settings)
+    changed = _long_enough(keyed(xy, classes), since > -np.inf, settings.min_length)
+    return xy[changed], since[changed]
 
 
 def _passes(drive: Drive, gap: float) -> Iterator[Drive]:
