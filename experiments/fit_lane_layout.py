@@ -1,138 +1,129 @@
-"""Fits the weights of the cross-section model to surveyed lanes, and writes `layout.json`.
+"""Fits the lane graph's cross-section model, and writes `open.safetensors` and `nuscenes.safetensors`.
 
-    python -m experiments.fit_lane_layout NUSCENES_AREA AV2_FORECASTING_DIR csmap_jax/lane_graph/layout.json
+    python -m experiments.fit_lane_layout DATA csmap_jax/lane_graph/shipped
 
-The area holds `drives/`, `tracks.csv` and the survey's `lanes.geojson`. Traffic keeps right in both sets.
+DATA is the folder of real data (docs/contributing.md). `nuscenes/val` is never read.
 """
 
-import json
 import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-import shapely
-from scipy.spatial import KDTree
+import safetensors.numpy
 
-import csmap_jax
 from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.formats.drives.reader import read_drives
+from csmap_jax.data.town import generate_town
 from csmap_jax.formats.hd_maps import read_hd_map
-from csmap_jax.formats.tracks.reader import read_tracks
-from csmap_jax.geometry.polyline import resample, tangents
-from csmap_jax.lane_graph import layout
-from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic
-from csmap_jax.lane_graph.sections import BIN, CHANNELS, OFFSETS, place_sections, profiles
-from csmap_jax.records import Track, VectorMap
+from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic, parked_vehicles
+from csmap_jax.lane_graph.layout import DILATIONS, VERSION, Weights, lane_logits
+from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, half_turned
+from experiments.lane_examples import Examples, episodes, joined, labelled
+from experiments.lane_scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
 
-STEPS, BATCH = 500, 96
-HIT = 0.625  # Metres. A lane's middle counts as found within this of a bin.
-TRUSTED = 8.0  # Metres from a section's middle within which it is scored.
-
-
-class Scene(NamedTuple):
-    lines: VectorMap
-    tracks: Sequence[Track]
-    centerlines: Sequence[np.ndarray]
-    known: shapely.Geometry
+WIDTH, BATCH = 32, 60
+STEPS = {"open": 5000, "nuscenes": 6000}
+TERMS = {
+    "open": "Apache-2.0. Fitted to simulated towns and to maps by CARLA (MIT), the University of Tartu (MIT), "
+    "FZI (BSD-3-Clause) and Autoware (Apache-2.0).",
+    "nuscenes": "CC BY-NC-SA 4.0. Also fitted to nuScenes (Motional) and Argoverse 2 (Argo AI).",
+}
 
 
-def labelled_sections(scene: Scene) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The profiles, whether a true lane runs forward or backward through each bin, and where it is known."""
-    samples = gather_samples(scene.lines, moving_traffic(scene.tracks, LaneSettings()), scene.tracks)
-    seeds = place_sections(samples)
-    seeds = seeds.take(np.random.default_rng(0).permutation(len(seeds.xy))[:4000])
-    places = seeds.xy[:, None] + OFFSETS[:, None] * (seeds.headings[:, ::-1] * [-1, 1])[:, None]
-    curves = [resample(curve, 0.25) for curve in scene.centerlines]
-    metres_per_radian = 1.5
-    tree = KDTree(np.concatenate([np.hstack([c, metres_per_radian * tangents(c)]) for c in curves]))
-    headings = metres_per_radian * np.broadcast_to(seeds.headings[:, None], places.shape)
-    poses = np.stack([np.concatenate([places, sign * headings], -1) for sign in (1, -1)], axis=2)
-    labels = np.isfinite(tree.query(poses, distance_upper_bound=HIT)[0])
-    shapely.prepare(scene.known)
-    known = shapely.contains_xy(scene.known, places[..., 0], places[..., 1]) & (np.abs(OFFSETS) < TRUSTED)
-    return profiles(seeds, samples), labels, known
+def open_examples(rng: np.random.Generator, data: Path) -> Examples:
+    """From data that allows commercial use."""
+    surveys = [(generate_town(100 + seed, varied=seed % 4 > 0), 10) for seed in range(16)]
+    surveys += [(read_hd_map(path), 10) for path in sorted(data.glob("open/Town*.xodr.gz"))]
+    counts = {"tartu_demo_l": 50, "roosi": 25, "karlsruhe": 15, "kashiwanoha": 3}
+    surveys += [(read_hd_map(data / f"lanelet2/{name}.osm"), count) for name, count in counts.items()]
+    return joined([part for survey, count in surveys for part in episodes(rng, survey, count)])
 
 
-def first_weights() -> layout.Weights:
-    """A plausible start, which also tells the unlabelled states apart."""
-
-    def row(constant: float = 0.0, **named: float) -> list[float]:
-        return [*(named.get(name, 0.0) for name in CHANNELS), constant]
-
-    moving = {"forward": -1.0, "backward": -1.0}
-    gaps = [row(0.3, divider=-2, **moving), row(-0.3, parked=1, **moving), row(0, **moving)]
-    lane = [row(divider=-2, boundary=-4, boundary_oblique=-2, backward=-1), row(forward=3, parked=-1)]
-    kerb, paint = {"boundary": 3.0, "boundary_far": 1.0}, {"divider": 3.0, "divider_far": 1.0}
-    borders = [row(-4, **kerb), row(-3, **kerb), row(-4, **kerb), row(-2, **paint), row(-3, **paint)]
-    borders += [row(-3, **kerb), row(-2, **paint), row(-1, **paint), row(-6, **paint)]
-    widths = -(((layout.WIDTHS * BIN - 3.5) / 1.0) ** 2) / 2 - 1
-    return layout.Weights(*(jnp.array(part, jnp.float32) for part in (gaps, lane, borders, widths)))
+def restricted_examples(rng: np.random.Generator, data: Path) -> list[Examples]:
+    """From nuScenes' maps, from Argoverse 2's, and from the real tracks and detections on both."""
+    scenarios = split_scenarios(data)[0]
+    argoverse = [next(folder.glob("log_map*.json")) for folder in scenarios]
+    argoverse += sorted(data.glob("av2/sensor/*/map/log_map*.json"))
+    groups = [
+        joined([part for path in paths for part in episodes(rng, read_hd_map(path), count)])
+        for paths, count in ((sorted(data.glob("nuscenes/prior/*.geojson")), 90), (argoverse, 20))
+    ]
+    real = [_observed(rng, nuscenes_scene(data / "nuscenes/train/boston-west"), 5000)]
+    real += [_observed(rng, argoverse_scene(f, paint), 200) for f in scenarios for paint in (False, True)]
+    return [*groups, joined(real)]
 
 
-def fit(groups: Sequence[Sequence[Scene]]) -> layout.Weights:
-    """Minimises the cross-entropy of the lanes' marginals. Each group of scenes counts the same."""
-    sets = [[np.concatenate(c) for c in zip(*map(labelled_sections, g), strict=True)] for g in groups]
-    start, window = first_weights(), (np.abs(OFFSETS[:, None] - OFFSETS) < HIT).astype(np.float32)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.08, STEPS))
+def _observed(rng: np.random.Generator, scene: Scene, count: int) -> Examples:
+    """A scene with all its tracks, and with only a third of its drives."""
+    lanes, parts = [lane.centerline for lane in scene.truth.lanes], []
+    for paths, tracks in ((scene.paths, scene.tracks), (scene.paths[::3], [])):
+        traffic = [stretch.xy for stretch in moving_traffic([*paths, *tracks], LaneSettings())]
+        samples = gather_samples(scene.lines, traffic, parked_vehicles(tracks))
+        parts.append(labelled(rng, samples, lanes, scene.region, count))
+    return joined(parts)
 
-    def loss(weights: layout.Weights, evidence: jax.Array, labels: jax.Array, known: jax.Array) -> jax.Array:
-        near = 1e-3 + 0.997 * jnp.einsum("ab,sbd->sad", window, layout.infer_lanes(weights, evidence)[1])
-        entropy = -jnp.log(jnp.where(labels, near, 1 - near)) * known[..., None]
-        drift = sum(jnp.sum((now - first) ** 2) for now, first in zip(weights, start, strict=True))
-        return entropy.sum() / known.sum() + 3e-5 * drift
+
+def first_weights(rng: np.random.Generator) -> Weights:
+    inputs, layers = len(WINDOWS) * len(CHANNELS), len(DILATIONS)
+    parts = (
+        rng.normal(0, 0.2, (inputs, WIDTH)),
+        rng.normal(0, 0.5 / np.sqrt(3 * WIDTH), (layers, 3 * WIDTH, WIDTH)),
+        np.zeros((layers, WIDTH)),
+        np.zeros((WIDTH, 4)),
+    )
+    return Weights(*(part.astype(np.float32) for part in parts))
+
+
+def _batch(rng: np.random.Generator, groups: Sequence[Examples]) -> Examples:
+    """Equal parts of each group. Half are turned round, and half have ahead and behind exchanged."""
+    rows = [rng.integers(len(group.known), size=BATCH // len(groups)) for group in groups]
+    chosen = [Examples(*(column[some] for column in group)) for group, some in zip(groups, rows, strict=True)]
+    evidence, targets, known = joined(chosen)
+    evidence, (turned, exchanged) = evidence / np.float32(255), rng.random((2, len(known))) < 0.5
+    evidence[turned], targets[turned] = half_turned(evidence[turned]), targets[turned, ::-1, ::-1]
+    evidence[exchanged], known[turned] = evidence[exchanged, :, ::-1], known[turned, ::-1]
+    return Examples(evidence, targets / np.float32(255), known)
+
+
+def fit(rng: np.random.Generator, weights: Weights, groups: Sequence[Examples], steps: int) -> Weights:
+    """Minimises the cross-entropy of the lanes' middles with AdamW."""
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 6e-3, steps // 30, steps)
+    optimiser = optax.chain(optax.clip_by_global_norm(0.3), optax.adamw(schedule, weight_decay=0.05))
+
+    def loss(weights: Weights, batch: Examples) -> jax.Array:
+        entropy = optax.sigmoid_binary_cross_entropy(lane_logits(weights, batch.evidence), batch.targets)
+        return (entropy * batch.known[..., None]).mean()
 
     @jax.jit
-    def step(weights: layout.Weights, state: optax.OptState, batch: list[np.ndarray]) -> tuple:
-        value, gradient = jax.value_and_grad(loss)(weights, *batch)
-        change, state = optimiser.update(gradient, state)
+    def step(weights: Weights, state: optax.OptState, batch: Examples) -> tuple:
+        value, gradient = jax.value_and_grad(loss)(weights, batch)
+        change, state = optimiser.update(gradient, state, weights)
         return optax.apply_updates(weights, change), state, value
 
-    weights, state, rng, values = start, optimiser.init(start), np.random.default_rng(0), []
-    for _ in range(STEPS):
-        rows = [rng.integers(len(columns[0]), size=BATCH // len(sets)) for columns in sets]
-        batch = [np.concatenate([s[k][r] for s, r in zip(sets, rows, strict=True)]) for k in range(3)]
-        weights, state, value = step(weights, state, batch)
+    state, values = optimiser.init(weights), []
+    for _ in range(steps):
+        weights, state, value = step(weights, state, _batch(rng, groups))
         values.append(float(value))
-    print("loss by tenth of the run:", np.reshape(values, (10, -1)).mean(axis=1).round(4))
+    print("loss by tenth of the run:", np.reshape(values, (10, -1)).mean(axis=1).round(4), flush=True)
     return weights
 
 
-def write_weights(path: Path, weights: layout.Weights) -> None:
-    tables = {name: np.asarray(part, float).round(2).tolist() for name, part in weights._asdict().items()}
-    stored = {"version": layout.VERSION, "features": [*CHANNELS, "constant"], **tables}
-    path.write_text(json.dumps(stored).replace("], ", "],\n ").replace("[[", "[\n [") + "\n", "utf-8")
+def write_weights(folder: Path, name: str, weights: Weights) -> None:
+    tables = {key: np.asarray(part, np.float16) for key, part in weights._asdict().items()}
+    metadata = {"csmap_version": str(VERSION), "terms": TERMS[name]}
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.safetensors").write_bytes(safetensors.numpy.save(tables, metadata))
 
 
-def with_less_evidence(scenes: Sequence[Scene]) -> Iterator[Scene]:
-    """Each scene, and a copy with a tenth of its tracks. Every third also comes without its paint."""
-    for number, scene in enumerate(scenes):
-        yield scene
-        yield scene._replace(tracks=scene.tracks[::10])
-        if number % 3 == 2:
-            unpainted = tuple(line for line in scene.lines.lines if line.class_name != "divider")
-            yield scene._replace(lines=replace(scene.lines, lines=unpainted))
-
-
-def _scene(lines: VectorMap, tracks: Sequence[Track], survey: VectorMap) -> Scene:
-    return Scene(lines, tracks, survey.curves("centerline"), shapely.union_all(survey.areas["known"]))
-
-
-def main(area: Path, forecasting: Path, out: Path) -> None:
-    drives, exact = read_drives(area / "drives"), []
-    tracks = [Track(d.name, d.poses[:, :2], d.times) for d in drives] + read_tracks(area / "tracks.csv")[0]
-    mapped = csmap_jax.map(drives, method="vector")
-    assert isinstance(mapped, VectorMap)
-    for path in sorted(forecasting.glob("*/log_map_archive_*.json")):
-        survey = read_hd_map(path)
-        exact.append(_scene(survey, read_tracks(next(path.parent.glob("*.parquet")))[0], survey))
-    groups = [[_scene(mapped, tracks, read_hd_map(area / "lanes.geojson"))], exact]
-    write_weights(out, fit([list(with_less_evidence(group)) for group in groups]))
+def main(data: Path, out: Path) -> None:
+    rng = np.random.default_rng(0)
+    free = open_examples(rng, data)
+    weights = fit(rng, first_weights(rng), [free], STEPS["open"])
+    write_weights(out, "open", weights)
+    weights = fit(rng, weights, [free, *restricted_examples(rng, data)], STEPS["nuscenes"])
+    write_weights(out, "nuscenes", weights)
 
 
 if __name__ == "__main__":

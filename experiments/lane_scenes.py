@@ -43,6 +43,12 @@ def nuscenes_scene(area: Path) -> Scene:
     return _mapped(read_drives(area / "drives"), tracks, survey, read_lanes(area / "lanes.geojson"))
 
 
+def split_scenarios(data: Path) -> tuple[list[Path], list[Path]]:
+    """The Argoverse 2 scenarios that the model is fitted to, and every third one, which is held out."""
+    folders = sorted(path.parent for path in data.glob("av2/motion_forecasting/*/*.parquet"))
+    return [folder for folder in folders if folder not in folders[::3]], folders[::3]
+
+
 def argoverse_scene(folder: Path, painted_only: bool = False) -> Scene:
     """A motion forecasting scenario. Each moving vehicle is a drive that detects the map's lines exactly.
 
@@ -66,7 +72,7 @@ def simulated_scene(seed: int, drives: int = 16) -> Scene:
 
 
 def _mapped(drives: list[Drive], tracks: Sequence[Track], survey: VectorMap, truth: LaneGraph) -> Scene:
-    lines = csmap_jax.map(drives, method="vector", config={"alignment": {"pose_error": 0}})
+    lines = csmap_jax.map(drives, method="vector", pose_error=0)
     seen = shapely.union_all([shapely.polygons(f) for d in drives for f in footprints(d.poses, d.ranges)])
     paths = [Track(drive.name, drive.poses[:, :2], drive.times) for drive in drives]
     true_lines = survey.curves("divider") + survey.curves("boundary")

@@ -8,6 +8,9 @@ from csmap_jax.config.schema import BadSetting, Section, setting
 class LaneGraphSettings(Section):
     """The lane graph of `csmap map --lanes`. Junction links also use the vehicle in `lanes.refinement`."""
 
+    model: Literal["nuscenes", "open"] = setting(
+        "nuscenes", "The weights of the cross-section model. Only `open` allows commercial use."
+    )
     driving_side: Literal["auto", "right", "left"] = setting(
         "auto", "The side that traffic keeps to. `auto` takes the one that explains the traffic better."
     )

@@ -2,29 +2,24 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import convolve1d, maximum_filter1d
+from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.ragged import evenly
 from csmap_jax.lane_graph.curves import normals
-from csmap_jax.lane_graph.evidence import Kind, Samples
-from csmap_jax.lane_graph.layout import infer_lanes, shipped_weights
-from csmap_jax.lane_graph.sections import BIN, OFFSETS, REACH, place_sections, profiles
+from csmap_jax.lane_graph.driving_side import Side
+from csmap_jax.lane_graph.evidence import Samples
+from csmap_jax.lane_graph.layout import OFFSETS, STEP, TRUSTED, Weights, lane_probabilities
+from csmap_jax.lane_graph.sections import REACH, place_sections, profiles
 from csmap_jax.records import Memo
 
-Side = Literal["right", "left"]
-
-TRUSTED = 8.0  # Metres from a section's middle. Further out, it sees too little of a lane's surroundings.
-_KEPT = np.abs(OFFSETS) < TRUSTED
-_BATCH = 256  # Sections in one call, so that there is one compilation.
 _SQUARE = 120.0  # Metres. Sections are computed and cached one square at a time.
-_SHIFTS = np.arange(-4, 5)  # Bins to either side in which `probe` looks for the lane's middle.
-_ALONG, _ACROSS, _TURN = 2.0, 5.0, 0.25  # Standard deviations of a section's weight: metres, metres, radians.
-_PRIOR_WEIGHT = 0.15  # The weight of "no lane", which decides where no section is near.
+_SHIFTS = np.arange(-4, 5)  # Steps to either side in which `probe` looks for the lane's middle.
+_ALONG, _ACROSS, _TURN = 2.5, 5.0, 0.25  # Standard deviations of a section's weight: metres, metres, radians.
+_PRIOR_WEIGHT = 0.1  # The weight of "no lane", which decides where no section is near.
 
 
 class Probe(NamedTuple):
@@ -37,14 +32,14 @@ class Probe(NamedTuple):
 class LaneField:
     """The lane probabilities of all cross-sections of a map."""
 
-    def __init__(self, samples: Samples, side: Side, memo: Memo | None = None) -> None:
+    def __init__(self, samples: Samples, side: Side, weights: Weights, memo: Memo | None = None) -> None:
         """`memo` caches each square's probabilities, by the evidence within reach of it."""
         seeds = place_sections(samples)
         self.xy, self.headings, self._tree = seeds.xy, seeds.headings, KDTree(seeds.xy)
-        self._lanes = np.zeros((len(seeds.xy), _KEPT.sum(), 2), np.float32)
+        self._lanes = np.zeros((len(seeds.xy), len(OFFSETS), 2), np.float32)
         for members, near in _squares(seeds, samples):
-            compute = partial(_lane_probabilities, seeds.take(members), near, side)
-            inputs = [list(seeds.take(members)), list(near), side, list(shipped_weights())]
+            compute = partial(_lane_probabilities, seeds.take(members), near, side, weights)
+            inputs = [list(seeds.take(members)), list(near), side, list(weights)]
             self._lanes[members] = compute() if memo is None else memo("lane_sections", inputs, compute)
 
     def peaks(self, least: float) -> tuple[Float[np.ndarray, "n 2"], Float[np.ndarray, "n 2"]]:
@@ -52,7 +47,7 @@ class LaneField:
         total = self._lanes.sum(axis=-1)
         section, place = np.nonzero((total >= least) & (total == maximum_filter1d(total, 9, axis=1)))
         order = np.argsort(-total[section, place], kind="stable")
-        section, offsets = section[order], OFFSETS[_KEPT][place[order], None]
+        section, offsets = section[order], OFFSETS[place[order], None]
         return self.xy[section] + offsets * normals(self.headings[section]), self.headings[section]
 
     def probe(self, xy: Float[np.ndarray, "2"], heading: Float[np.ndarray, "2"]) -> Probe:
@@ -63,7 +58,7 @@ class LaneField:
         signs = np.where(cos < 0, -1, 1)
         ahead, aside = (axes * steps).sum(axis=1), axes[:, 0] * steps[:, 1] - axes[:, 1] * steps[:, 0]
         weights = np.exp(-((ahead / _ALONG) ** 2 + (aside / _ACROSS) ** 2 + (1 - cos**2) / _TURN**2) / 2)
-        bins = ((aside + TRUSTED) / BIN).astype(int)[:, None] + signs[:, None] * _SHIFTS
+        bins = ((aside + TRUSTED) / STEP).astype(int)[:, None] + signs[:, None] * _SHIFTS
         lanes = self._lanes[near[:, None], bins]
         either = lanes[..., 0] + lanes[..., 1]
         pooled = weights @ either / (weights.sum() + _PRIOR_WEIGHT)
@@ -74,18 +69,8 @@ class LaneField:
             return Probe(xy, heading, 0.0, 0.5)
         mean = (votes * signs) @ axes
         forward = weights @ np.where(signs > 0, lanes[:, best, 0], lanes[:, best, 1]) / votes.sum()
-        moved = xy + BIN * _SHIFTS[best] * np.array([-heading[1], heading[0]])
+        moved = xy + STEP * _SHIFTS[best] * np.array([-heading[1], heading[0]])
         return Probe(moved, mean / np.hypot(*mean), float(pooled[best]), float(forward))
-
-
-def driving_side(samples: Samples) -> Side:
-    """The side under which cross-sections through the traffic are more likely. Right, if there is none."""
-    traffic = np.flatnonzero(samples.kinds == Kind.TRAFFIC)
-    if not len(traffic):
-        return "right"
-    evidence = profiles(samples.take(traffic[evenly(len(traffic), _BATCH // 2)]), samples)
-    right, left = _infer(np.concatenate([evidence, evidence[:, ::-1]]))[0].reshape(2, -1)
-    return "left" if np.tanh((left - right) / 2).mean() > 0.02 else "right"
 
 
 def _squares(seeds: Samples, samples: Samples) -> Iterator[tuple[np.ndarray, Samples]]:
@@ -99,14 +84,10 @@ def _squares(seeds: Samples, samples: Samples) -> Iterator[tuple[np.ndarray, Sam
         yield members, samples.take(np.array(near))
 
 
-def _lane_probabilities(seeds: Samples, samples: Samples, side: Side) -> Float[np.ndarray, "sections kept 2"]:
-    """The probability of a lane's middle within two bins of each bin."""
-    mirror = slice(None, None, -1 if side == "left" else 1)
-    lanes = _infer(profiles(seeds, samples)[:, mirror])[1][:, mirror]
-    return convolve1d(lanes, [0.2, 0.8, 1, 1, 1, 0.8, 0.2], axis=1)[:, _KEPT]
-
-
-def _infer(evidence: Float[np.ndarray, "sections bins channels"]) -> list[np.ndarray]:
-    padded = np.pad(evidence, ((0, -len(evidence) % _BATCH), (0, 0), (0, 0)))
-    batches = [infer_lanes(shipped_weights(), batch) for batch in np.split(padded, len(padded) // _BATCH)]
-    return [np.concatenate(parts)[: len(evidence)] for parts in zip(*batches, strict=True)]
+def _lane_probabilities(
+    seeds: Samples, samples: Samples, side: Side, weights: Weights
+) -> Float[np.ndarray, "sections offsets 2"]:
+    if side == "right":
+        return lane_probabilities(weights, profiles(seeds, samples))
+    axes = seeds._replace(xy=seeds.xy * [1, -1], headings=seeds.headings * [1, -1])
+    return lane_probabilities(weights, profiles(axes, samples.mirrored()))[:, ::-1]

@@ -10,9 +10,11 @@ from csmap_jax.config import Settings
 from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.lane_graph.bounds import assemble
 from csmap_jax.lane_graph.curves import Curves, turn_angle, turn_of
-from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic
-from csmap_jax.lane_graph.field import LaneField, driving_side
+from csmap_jax.lane_graph.driving_side import driving_side
+from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic, parked_vehicles
+from csmap_jax.lane_graph.field import LaneField
 from csmap_jax.lane_graph.junctions import Junction, find_junctions
+from csmap_jax.lane_graph.layout import shipped_weights
 from csmap_jax.lane_graph.links import shape_links
 from csmap_jax.lane_graph.movements import find_movements
 from csmap_jax.lane_graph.neighbours import line_curves
@@ -45,10 +47,11 @@ def build_lane_graph(
     """
     own, vehicles = settings.lane_graph, [*ego_paths, *tracks]
     traffic = moving_traffic(vehicles, settings.lanes)
-    samples = gather_samples(vector_map, traffic, tracks)
-    side = driving_side(samples) if own.driving_side == "auto" else own.driving_side
+    samples = gather_samples(vector_map, [stretch.xy for stretch in traffic], parked_vehicles(tracks))
+    weights = shipped_weights(own.model)
+    side = driving_side(samples, weights) if own.driving_side == "auto" else own.driving_side
     kerbs = Curves(line_curves(vector_map, "boundary"))
-    traced = trace_lanes(LaneField(samples, side, memo), kerbs, own)
+    traced = trace_lanes(LaneField(samples, side, weights, memo), kerbs, own)
     lanes, junctions = find_junctions(traced, kerbs, own)
     edges = with_tapers([*lanes, *_links(junctions, traffic, kerbs, settings)], kerbs)
     return _with_support(assemble(edges, vector_map), traffic)

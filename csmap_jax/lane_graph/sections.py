@@ -1,46 +1,34 @@
 """Cross-sections of the road: where they are taken, and the evidence in each lateral bin."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.vectors import cross
 from csmap_jax.lane_graph.evidence import Kind, Samples
 
-BIN = 0.25  # Metres.
-BINS = 112
-OFFSETS = (np.arange(BINS) - (BINS - 1) / 2) * BIN  # Of each bin's middle, to the left of the section's.
-REACH = 18.0  # Metres from a section's middle within which samples count.
-_SEED_CELL = 3.0  # Metres. Each cell gets one section for each direction that its samples run in.
+BIN, BINS = 0.5, 56  # Metres, and their number. Bins run from right to left.
+WINDOWS = np.array([-16.0, -6.0, 0.0, 6.0, 16.0])  # Metres ahead of a section at which evidence is pooled.
+REACH = 26.0  # Metres from a section's middle within which samples count.
+# Each kind of sample, by its heading relative to the section's.
+CHANNELS = (
+    (Kind.DIVIDER, "parallel"),
+    (Kind.DIVIDER, "oblique"),
+    (Kind.BOUNDARY, "forward"),
+    (Kind.BOUNDARY, "backward"),
+    (Kind.BOUNDARY, "oblique"),
+    (Kind.TRAFFIC, "forward"),
+    (Kind.TRAFFIC, "backward"),
+    (Kind.TRAFFIC, "oblique"),
+    (Kind.CROSSING, "parallel"),
+    (Kind.CROSSING, "oblique"),
+    (Kind.PARKED, "any"),
+)
+Profiles = Float[np.ndarray, "sections bins windows channels"]
+
+_SEED_CELL = 4.0  # Metres. Each cell gets one section for each direction that its samples run in.
 _SEED_DIRECTIONS = 8
-
-
-class Channel(NamedTuple):
-    """One kind of sample, pooled along the road."""
-
-    kind: Kind
-    along: float  # The standard deviation of the pooling window, in metres.
-    across: float  # That of the lateral blur.
-    direction: str  # parallel, forward, backward, oblique or any, with respect to the section's heading.
-    full: float  # The pooled weight that counts as strong evidence.
-
-
-CHANNELS = {
-    "divider": Channel(Kind.DIVIDER, 2.0, 0.3, "parallel", 3.0),
-    "divider_far": Channel(Kind.DIVIDER, 8.0, 0.3, "parallel", 10.0),
-    "boundary": Channel(Kind.BOUNDARY, 2.0, 0.3, "parallel", 3.0),
-    "boundary_far": Channel(Kind.BOUNDARY, 8.0, 0.4, "parallel", 10.0),
-    "boundary_oblique": Channel(Kind.BOUNDARY, 3.0, 0.5, "oblique", 2.0),
-    "divider_oblique": Channel(Kind.DIVIDER, 3.0, 1.5, "oblique", 3.0),
-    "traffic_oblique": Channel(Kind.TRAFFIC, 3.0, 1.5, "oblique", 6.0),
-    "crossing": Channel(Kind.CROSSING, 4.0, 0.4, "parallel", 1.5),
-    "parked": Channel(Kind.PARKED, 8.0, 0.6, "any", 1.5),
-    "forward": Channel(Kind.TRAFFIC, 8.0, 0.5, "forward", 15.0),
-    "backward": Channel(Kind.TRAFFIC, 8.0, 0.5, "backward", 15.0),
-}
+_KNOTS = np.r_[-REACH, WINDOWS, REACH]
+_SPANS = (_KNOTS[2:] - _KNOTS[:-2]) / 2  # The metres of a parallel line that each window sums.
 
 
 def place_sections(samples: Samples) -> Samples:
@@ -53,21 +41,20 @@ def place_sections(samples: Samples) -> Samples:
     return samples.take(usable[np.unique(keys, axis=0, return_index=True)[1]])
 
 
-def profiles(seeds: Samples, samples: Samples) -> Float[np.ndarray, "sections bins channels"]:
-    """The evidence in each bin and channel, from 0 to 1. Bins run from right to left."""
-    result = np.zeros((len(seeds.xy), BINS, len(CHANNELS)), np.float32)
-    tree = KDTree(seeds.xy)
+def profiles(seeds: Samples, samples: Samples) -> Profiles:
+    """The evidence around each section, from 0 to 1. A sample is shared among the four nearest cells."""
+    result = np.zeros((len(seeds.xy), BINS, len(WINDOWS), len(CHANNELS)), np.float32)
+    padded, tree = (len(seeds.xy), BINS + 2, len(_KNOTS)), KDTree(seeds.xy)
     for kind in Kind:
         some = samples.take(samples.kinds == kind)
-        pairs = tree.sparse_distance_matrix(KDTree(some.xy), REACH, output_type="ndarray")
+        pairs = tree.sparse_distance_matrix(KDTree(some.xy), REACH - 1e-3, output_type="ndarray")
         section, sample = pairs["i"], pairs["j"]
-        axis, heading, step = (
-            seeds.headings[section],
-            some.headings[sample],
-            some.xy[sample] - seeds.xy[section],
-        )
-        ahead, aside = np.einsum("ij,ij->i", step, axis), cross(axis, step)
-        cos, sin = np.einsum("ij,ij->i", heading, axis), cross(axis, heading)
+        inverse = _complex(seeds.headings).conj()[section]
+        place = (_complex(some.xy)[sample] - _complex(seeds.xy)[section]) * inverse
+        near = np.abs(place.imag) < BIN * BINS / 2
+        section, sample, place = section[near], sample[near], place[near]
+        heading = _complex(some.headings)[sample] * inverse[near]
+        ahead, aside, cos, sin = place.real, place.imag, heading.real, heading.imag
         half_turn = np.sign(cos) * sin / (1 + np.abs(cos))  # The tangent of half the angle between the two.
         # On a bend, headings may differ more the further along the road a sample lies.
         parallel = np.exp(-((half_turn / (0.12 + 0.012 * np.abs(ahead))) ** 2))
@@ -75,18 +62,40 @@ def profiles(seeds: Samples, samples: Samples) -> Float[np.ndarray, "sections bi
             "parallel": parallel,
             "forward": parallel * (cos > 0),
             "backward": parallel * (cos < 0),
-            "oblique": sin**2,
-            "any": 1.0,
+            "oblique": 1 - parallel,
+            "any": np.full(len(ahead), 4.0),  # A vehicle counts as its length of line.
         }
-        for number, channel in enumerate(CHANNELS.values()):
-            if channel.kind == kind:
+        window = np.interp(ahead, _KNOTS, np.arange(len(_KNOTS)))
+        for number, (own, direction) in enumerate(CHANNELS):
+            if own == kind:
+                used = np.flatnonzero(shares[direction] > 0.05)
                 # A parallel sample is carried to the section along a circular arc.
-                offset = aside if channel.direction in ("oblique", "any") else aside - ahead * half_turn
-                bins = np.floor(offset / BIN + BINS / 2).astype(int)
-                weight = some.weights[sample] * shares[channel.direction]
-                weight *= np.exp(-((ahead / channel.along) ** 2) / 2) * ((bins >= 0) & (bins < BINS))
-                sums = np.bincount(section * BINS + bins % BINS, weight, result[..., 0].size)
-                spread = channel.across / BIN
-                blurred = gaussian_filter1d(sums.reshape(-1, BINS).astype(float), spread, mode="constant")
-                result[..., number] = np.tanh(blurred * spread * np.sqrt(2 * np.pi) / channel.full)
-    return result
+                bend = 0.0 if direction in ("oblique", "any") else ahead[used] * half_turn[used]
+                column = np.clip((aside[used] - bend) / BIN + (BINS + 1) / 2, 0, BINS + 0.999)
+                weights = some.weights[sample[used]] * shares[direction][used]
+                sums = _splat(padded, section[used], column, window[used], weights)
+                result[..., number] = sums[:, 1:-1, 1:-1] / _SPANS
+    return result / (1 + result)
+
+
+def half_turned(evidence: Profiles) -> Profiles:
+    """The profiles of the same sections, facing the other way."""
+    opposite = {"forward": "backward", "backward": "forward"}
+    order = [CHANNELS.index((kind, opposite.get(direction, direction))) for kind, direction in CHANNELS]
+    return evidence[:, ::-1, ::-1][..., order]
+
+
+def _complex(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, 0] + 1j * vectors[:, 1]
+
+
+def _splat(
+    shape: tuple[int, int, int], section: np.ndarray, u: np.ndarray, v: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Bilinear sums on each section's grid."""
+    row, column = u.astype(int), v.astype(int)
+    first, u, v = (section * shape[1] + row) * shape[2] + column, u - row, v - column
+    cells = np.concatenate([first, first + 1, first + shape[2], first + shape[2] + 1])
+    lower, upper = weights * (1 - u), weights * u
+    parts = np.concatenate([lower * (1 - v), lower * v, upper * (1 - v), upper * v])
+    return np.bincount(cells, parts, np.prod(shape)).reshape(shape)
