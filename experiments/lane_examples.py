@@ -50,7 +50,12 @@ def labelled(
     pairs = KDTree(seeds.xy).sparse_distance_matrix(KDTree(xy), TRUSTED + 2, output_type="ndarray")
     axes, steps = seeds.headings[pairs["i"]], xy[pairs["j"]] - seeds.xy[pairs["i"]]
     abreast = np.abs((axes * steps).sum(axis=1)) < 0.26
-    section, axes, steps, own = pairs["i"][abreast], axes[abreast], steps[abreast], headings[pairs["j"][abreast]]
+    section, axes, steps, own = (
+        pairs["i"][abreast],
+        axes[abreast],
+        steps[abreast],
+        headings[pairs["j"][abreast]],
+    )
     ridges = np.exp(-(((cross(axes, steps)[:, None] - OFFSETS) / _SPREAD) ** 2) / 2)
     ridges *= np.exp(-((cross(axes, own) / _TURN) ** 4))[:, None]
     targets = np.zeros((len(seeds.xy), 2, len(OFFSETS)))
@@ -94,7 +99,9 @@ def _keeping_right(survey: VectorMap) -> VectorMap:
         return survey
     flip = np.array([1.0, -1.0])
     known = tuple(shapely.transform(area, lambda xy: xy * flip) for area in survey.areas.get("known", ()))
-    return VectorMap(tuple(replace(line, points=line.points * flip) for line in survey.lines), {"known": known})
+    return VectorMap(
+        tuple(replace(line, points=line.points * flip) for line in survey.lines), {"known": known}
+    )
 
 
 def _wave(rng: np.random.Generator, count: int, metres: float) -> np.ndarray:

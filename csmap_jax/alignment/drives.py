@@ -61,7 +61,9 @@ def align_drives(
 
     left_out = _misfits(segments, matches, settings.min_agreement)
     weights = matches.matched * matches.reliable + 1e-12
-    before, after = (float(np.average(a, weights=weights)) for a in (matches.apart_given, matches.apart_start))
+    before, after = (
+        float(np.average(a, weights=weights)) for a in (matches.apart_given, matches.apart_start)
+    )
     bounds = np.searchsorted(segments.drive[segments.drive >= 0], np.arange(len(segments.names) + 1))
     found = {
         name: Correction(segments.time[own], states[own, 0], states[own, 1], bool(misfit))
@@ -148,6 +150,4 @@ def _misfits(segments: Segments, matches: Matches, min_agreement: float) -> Bool
     totals = np.stack([np.bincount(own, row, count) for row in sums])
     elsewhere = np.stack([np.bincount(own, row, count) for row in totals[:, other] - sums])
     ours, theirs = (matched / np.maximum(shared, _WELL_SHARED) for matched, shared in (totals, elsewhere))
-    return (
-        (np.bincount(own, minlength=count) >= 2) & (theirs > _AGREEING) & (ours < min_agreement * theirs)
-    )
+    return (np.bincount(own, minlength=count) >= 2) & (theirs > _AGREEING) & (ours < min_agreement * theirs)

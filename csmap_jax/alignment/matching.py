@@ -99,7 +99,9 @@ def _match(segments: Segments, pairs: np.ndarray, start: np.ndarray) -> Matches:
         residual = residuals(mean)
         weighted = jacobian.mT * (weight / _LINE_VARIANCE / (1 + (residual / _INLIER) ** 2) ** 2)[:, None]
         information = weighted @ jacobian
-        mean = mean - np.linalg.solve(information + damping * _DAMPING, weighted @ residual[..., None])[..., 0]
+        mean = (
+            mean - np.linalg.solve(information + damping * _DAMPING, weighted @ residual[..., None])[..., 0]
+        )
     matched = (in_view * (np.abs(residuals(mean)) < _INLIER)).sum(1)
     apart = ((weight * np.abs(r)).sum(1) / np.maximum(weight.sum(1), 1e-9) for r in (gap, residuals(start)))
     found = Matches(pairs, mean, information, matched, shared, *apart)

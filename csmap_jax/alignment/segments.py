@@ -24,7 +24,9 @@ SPACING = 1.5  # metres between a local map's landmarks
 _CELL = 1.0  # metres: the spacing of samples, and the cells in which they are first averaged
 _LINE_WIDTH = 0.5  # standard deviation of detections about their line, in metres
 _HALF_WEIGHT_RANGE = (15.0, 10.0)
-_EXTRA_EXPOSURE = 0.05  # as a share of the segment's frames; lowers the weight of what was seen only from afar
+_EXTRA_EXPOSURE = (
+    0.05  # as a share of the segment's frames; lowers the weight of what was seen only from afar
+)
 _MIN_WEIGHT = 0.12
 _MAX_FRAMES = 12  # of a segment; more add time and little accuracy
 _COVERAGE_CELL, _COVERAGE_CELLS = 3.0, 20  # metres, and cells to each side of the middle
@@ -64,7 +66,9 @@ class Segments:
     middle: np.ndarray  # the vehicle's position half way along, as a complex number
     coverage: Float[np.ndarray, "segments cells cells"]  # how well it saw the ground around that, from 0 to 1
 
-    def visibility(self, segment: Int[np.ndarray, "..."] | int, position: np.ndarray) -> Float[np.ndarray, "..."]:
+    def visibility(
+        self, segment: Int[np.ndarray, "..."] | int, position: np.ndarray
+    ) -> Float[np.ndarray, "..."]:
         """How well each segment saw each position, from 0 to 1. A base map covers everything."""
         cell = (position - self.middle[segment]) / _COVERAGE_CELL + _COVERAGE_CELLS * (1 + 1j)
         x, y = (np.clip(axis, 0, 2 * _COVERAGE_CELLS - 1e-6) for axis in (cell.real, cell.imag))
@@ -114,10 +118,7 @@ def cut_segments(
         names=[name for part in parts for name in part.names],
         landmarks=Landmarks(*(np.concatenate(column) for column in zip(*landmarks, strict=True))),
         drive=np.concatenate([np.where(part.drive < 0, -1, number) for number, part in enumerate(parts)]),
-        **{
-            name: joined(name)
-            for name in ("time", "travelled", "sigma", "priority", "middle", "coverage")
-        },
+        **{name: joined(name) for name in ("time", "travelled", "sigma", "priority", "middle", "coverage")},
     )
 
 
@@ -169,7 +170,9 @@ def _of_base(lines: Sequence[MapLine], origin: Float[np.ndarray, "2"]) -> Segmen
     steps = np.concatenate([np.diff(curve) for curve in curves])
     classes = np.repeat([CLASSES.index(line.class_name) for line in lines], [len(c) - 1 for c in curves])
     normal, zero = 1j * np.exp(1j * np.angle(steps)), np.zeros(1)
-    landmarks = Landmarks(0 * classes, classes, position, normal, 0 * position, 0.0 * classes, 0.7 * np.abs(steps))
+    landmarks = Landmarks(
+        0 * classes, classes, position, normal, 0 * position, 0.0 * classes, 0.7 * np.abs(steps)
+    )
     coverage = np.ones((1, 2 * _COVERAGE_CELLS + 1, 2 * _COVERAGE_CELLS + 1), np.float32)
     return Segments(
         [],
@@ -209,7 +212,9 @@ def _fuse(
     lever, steps = (rotate(vectors, own[:, 2]) @ [1, 1j] for vectors in (found.local, found.steps))
     weight = found.weights * np.abs(steps) * range_weight(*found.local.T, _HALF_WEIGHT_RANGE)
     position, normal = own[:, :2] @ [1, 1j] + lever, 1j * np.exp(1j * np.angle(steps))
-    samples = Landmarks(segment[found.frames], found.classes, position, normal, lever, ages[found.frames], weight)
+    samples = Landmarks(
+        segment[found.frames], found.classes, position, normal, lever, ages[found.frames], weight
+    )
     corner = poses[0, :2] @ [1, 1j] + 0.37 + 0.37j  # The cells move with the drive.
     fused = _averaged(_onto_ridges(_averaged(samples, _CELL, corner)), SPACING, corner)
 

@@ -97,7 +97,9 @@ def _least_squares(graph: PoseGraph, weights: Array, start: Array, max_iteration
     planar = planar.at[b].add(jnp.stack([information[:, :2, :2], information[:, 6:, 6:]], 1))
     planar *= sigma[..., :2, None] * sigma[..., None, :2]
     planar = _inverse(planar + stiffness[..., None] * jnp.eye(2, dtype=sigma.dtype)[None, None])
-    yaw = jnp.zeros_like(stiffness).at[a, 0, 0].add(information[:, 2, 2]).at[b, 0, 0].add(information[:, 3, 3])
+    yaw = (
+        jnp.zeros_like(stiffness).at[a, 0, 0].add(information[:, 2, 2]).at[b, 0, 0].add(information[:, 3, 3])
+    )
     planar, yaw = jax.lax.stop_gradient((planar, 1 / (stiffness + sigma[..., 2:] ** 2 * yaw)))
     return jax.scipy.sparse.linalg.cg(
         normal_matrix,

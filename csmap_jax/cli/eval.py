@@ -5,7 +5,7 @@ import json
 
 from csmap_jax.cli.reader_flags import add_reader_arguments, reader_config
 
-HELP = "Score a map or centerlines against the truth."
+HELP = "score a map, centerlines or a lane graph against the truth"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

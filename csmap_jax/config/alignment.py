@@ -23,7 +23,9 @@ class AlignmentSettings(Section):
         0.005, "Standard deviation of yaw, in radians for each metre of position error.", within=(1e-5, 0.1)
     )
     correlation_time: float = setting(
-        60.0, "Time constant of the second-order Gauss-Markov model of pose error, in seconds.", within=(1, 1e4)
+        60.0,
+        "Time constant of the second-order Gauss-Markov model of pose error, in seconds.",
+        within=(1, 1e4),
     )
     segment_time: float = setting(6.0, "Longest time that one segment covers, in seconds.", within=(0.5, 600))
     segment_length: float = setting(40.0, "Longest path that one segment covers, in metres.", within=(5, 200))

@@ -50,7 +50,9 @@ def redetect(
     return [_with_pose_error(rng, drive, number, settings) for number, drive in enumerate(detected)]
 
 
-def _with_pose_error(rng: np.random.Generator, drive: Drive, number: int, settings: SimulationSettings) -> Drive:
+def _with_pose_error(
+    rng: np.random.Generator, drive: Drive, number: int, settings: SimulationSettings
+) -> Drive:
     """Adds a smooth drift. Exact drives are spread evenly over the fleet, from the first on."""
     drift = _wander(rng, (len(drive.poses), 3), settings.pose_error_time / settings.frame_interval)
     before, after = np.ceil(np.round(settings.exact_share * np.array([number, number + 1]), 9))

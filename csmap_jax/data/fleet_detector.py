@@ -29,11 +29,11 @@ class SampledMap:
 
     samples: Float[np.ndarray, "samples 2"]
     line_of: Int[np.ndarray, "samples"]
-    firsts: Int[np.ndarray, "lines+1"]
+    firsts: Int[np.ndarray, "_firsts"]  # of each line, and then the number of samples
     classes: Int[np.ndarray, "lines"]
     closed: Bool[np.ndarray, "lines"]
     groups: KDTree
-    group_starts: Int[np.ndarray, "groups+1"]
+    group_starts: Int[np.ndarray, "_starts"]
     noise: Float[np.ndarray, "size 4"]  # Smooth, periodic, of unit variance; indexed like `samples`.
     city: str | None
 

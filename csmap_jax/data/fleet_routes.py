@@ -32,7 +32,9 @@ def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float)
     lengths = np.array([length(lane) for lane in lanes])
     successors = KDTree([lane[0] for lane in lanes]).query_ball_point([lane[-1] for lane in lanes], _JOIN)
     # A street's lanes have their middles close together, so closing by block closes them all.
-    middles = np.array([interpolate(lane, total / 2) for lane, total in zip(lanes, lengths, strict=True)])
+    middles = np.array(
+        [interpolate(lane, np.array(total / 2)) for lane, total in zip(lanes, lengths, strict=True)]
+    )
     _, block = np.unique(middles // _BLOCK, axis=0, return_inverse=True)
     is_open = (rng.random(block.max() + 1)[block] >= closed_share) | (lengths < _STREET_LENGTH)
     if not is_open.any():

@@ -8,7 +8,12 @@ from csmap_jax.records import CLASSES
 
 def score_tables(scores: Mapping[str, Any]) -> str:
     """What `csmap eval` and `csmap demo` print."""
-    tables = {"map": _map_table, "keyframes": _keyframe_table, "centerlines": _lane_table}
+    tables = {
+        "map": _map_table,
+        "keyframes": _keyframe_table,
+        "centerlines": _lane_table,
+        "lane_graph": _lane_graph_table,
+    }
     return "\n\n".join(table(scores[part]) for part, table in tables.items() if part in scores)
 
 
@@ -43,6 +48,16 @@ def _keyframe_table(methods: Mapping[str, Any]) -> str:
         miou, ap = scores["regions"]["visible"]["miou"], scores["chamfer_ap"]["mean"]
         rows.append(f"{name:26}{_figure(miou)}{_figure(ap):>12}")
     return "\n".join(rows)
+
+
+def _lane_graph_table(scores: Mapping[str, float]) -> str:
+    rows = [f"{'Lane graph':16}{'F1':>6}{'prec.':>6}{'rec.':>6}"]
+    for name in ("lanes", "routes"):
+        rows.append(
+            f"{name:16}" + "".join(_figure(scores[f"{name}_{k}"]) for k in ("f1", "precision", "recall"))
+        )
+    real, true = scores["real_bounds"], scores["true_bounds"]
+    return "\n".join([*rows, f"Bounds: {real:.0f}% are mapped lines, and {true:.0f}% of those are true"])
 
 
 def _lane_table(scores: Mapping[str, Any]) -> str:

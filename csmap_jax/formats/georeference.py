@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyproj
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 
 from csmap_jax.errors import CsmapError, warn
 
@@ -48,15 +48,15 @@ class Georeference:
             raise CsmapError(f"unknown CRS {text!r}: give a code such as EPSG:32632") from error
         return cls(crs.srs)
 
-    def to_lonlat(self, xy: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
+    def to_lonlat(self, xy: Real[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         """Metres to WGS84 longitude and latitude, in degrees."""
         return reproject(xy, self.crs, WGS84)
 
-    def from_lonlat(self, lonlat: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
+    def from_lonlat(self, lonlat: Real[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         """WGS84 longitude and latitude, in degrees, to metres."""
         return reproject(lonlat, WGS84, self.crs)
 
-    def from_input(self, xy: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
+    def from_input(self, xy: Real[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         """The input's x and y in these metres. They are the same unless there is an `input_crs`."""
         return reproject(xy, self.input_crs, self.crs) if self.input_crs else xy
 
@@ -125,7 +125,7 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
 
 
 def reproject(
-    points: Float[np.ndarray, "*batch 2"], source: str, target: str
+    points: Real[np.ndarray, "*batch 2"], source: str, target: str
 ) -> Float[np.ndarray, "*batch 2"]:
     """Points from one coordinate system to another, with the easting or longitude first in both."""
     points = np.asarray(points, np.float64)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from csmap_jax.geometry.ragged import ragged_range
 
-Segments = Float[np.ndarray, "segments 2 2"]
+Segments = Float[np.ndarray, "_segments 2 2"]
 _PIECE_CELLS = 2.0
 _REACH_SIGMAS = 2.75
 
@@ -17,7 +17,7 @@ def cell_centres(shape: tuple[int, int], cell: float) -> Float[np.ndarray, "h w 
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
-def segments_of(curves: Sequence[Float[np.ndarray, "n 2"]]) -> Segments:
+def segments_of(curves: Sequence[Float[np.ndarray, "_n 2"]]) -> Segments:
     return np.concatenate([np.zeros((0, 2, 2)), *(np.stack([c[:-1], c[1:]], axis=1) for c in curves)])
 
 

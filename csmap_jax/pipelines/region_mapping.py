@@ -23,6 +23,7 @@ from csmap_jax.records import Drive, MapLine, Region, VectorMap
 from csmap_jax.scale.city import City
 from csmap_jax.scale.lattice import Square
 from csmap_jax.scale.seams import OVERLAP, join_regions
+from csmap_jax.update.recency import current_drives
 from csmap_jax.vector.mapping import grid_map, vector_map
 
 if TYPE_CHECKING:  # Only the generative method pays for importing Flax.
@@ -64,7 +65,7 @@ class Mapper:
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: RegionInputs) -> list[MapLine]:
         """The lines that touch the region's core."""
         settings = replace(self.settings, vector=replace(self.settings.vector, anchor=inputs.anchor))
-        core = shapely.box(*region.grown(OVERLAP))
+        core, drives = shapely.box(*region.grown(OVERLAP)), current_drives(drives, settings.update.recency)
         if self.prior is not None:
             from csmap_jax.generative.mapping import generative_map
 
@@ -103,7 +104,7 @@ class Mapper:
 
     @cached_property
     def fingerprint(self) -> list[Any]:
-        sections = [getattr(self.settings, name) for name in _SECTIONS[self.name]]
+        sections = [self.settings.update.recency, *(getattr(self.settings, n) for n in _SECTIONS[self.name])]
         if self.prior is None:
             return sections
         from csmap_jax.prior.model import weights_of

@@ -1,17 +1,22 @@
-"""`csmap eval`: scores maps and centerlines against the truth."""
+"""`csmap eval`: scores maps, centerlines and lane graphs against the truth."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import shapely
 from ml_collections import ConfigDict
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.evaluation.lane_graph_metrics import Counts, lane_graph_counts, lane_graph_scores
 from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
+from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives.reader import read_located_drives
+from csmap_jax.formats.export.lanes_geojson import stored_lanes
 from csmap_jax.formats.geojson import stored_georeference
 from csmap_jax.formats.georeference import Georeference, Origin, from_options
 from csmap_jax.formats.hd_maps import read_located_hd_map
@@ -20,6 +25,8 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.tracks.reader import read_tracks
+from csmap_jax.geometry.poses import footprints
+from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.pipelines.outputs import same_place, write_scores
 from csmap_jax.records import CLASSES, Drive, Track, VectorMap
 from csmap_jax.runtime import enable_compile_cache
@@ -50,15 +57,16 @@ def eval(
     out: PathLike | None = None,
     config: ConfigSource = None,
 ) -> dict[str, Any]:
-    """The scores of a GeoJSON file or a result folder, under the keys "map" and "centerlines".
+    """The scores of a GeoJSON file or a result folder, under "map", "centerlines" and "lane_graph".
 
     `truth` is an HD map in any format that csmap reads, an area (a folder with `truth.geojson`, and `drives/`
     or `tracks/`), or a folder of areas, whose counts are pooled. Then `result` has a folder for each area,
-    and `drives` and `tracks` name paths inside each area.
+    and `drives` and `tracks` name paths inside each area. A result's `lanes.geojson` is scored against the
+    area's `lanes.geojson` if there is one, and otherwise against the truth's centerlines.
     """
     config, given = resolve_config(config), from_options(origin, crs)
     enable_compile_cache()
-    cases, lane_scores = [], []
+    cases, lane_scores, graph_counts = [], [], []
     for area in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
         files = _result_files(area.result)
         place = given or next(filter(None, map(stored_georeference, [*files, area.truth])), None)
@@ -72,6 +80,11 @@ def eval(
         maps = [one for path, one in found.items() if _is_semantic(path, one)]
         lanes = [one for one in found.values() if one.curves("centerline") or one not in maps]
         area_drives = _in_one_city(area_drives, [true, *found.values()])
+        counts = _lane_graph_counts(area, true, area_drives, place)
+        if counts is not None:
+            graph_counts.append(counts)
+            if area.result.is_file() or not any(true.curves(name) for name in CLASSES):
+                continue
         area_cases = list(_per_drive(area.result, true, area_drives, place)) if protocol == "single" else []
         area_cases = area_cases or [Case(one, true, area_drives) for one in maps]
         if not area_cases and not lanes:
@@ -95,6 +108,8 @@ def eval(
         )
     if lane_scores:
         scores["centerlines"] = pooled(lane_scores)
+    if graph_counts:
+        scores["lane_graph"] = lane_graph_scores(np.sum(graph_counts, axis=0))
     if out is not None:
         write_scores(out, scores, config)
     return scores
@@ -143,6 +158,32 @@ def _read(path: Path, place: Georeference | None) -> VectorMap:
     if place is None and located is not None and located.geographic:
         raise CsmapError(f"{path} is in longitude and latitude: give --origin or --crs")
     return found
+
+
+def _lane_graph_counts(
+    area: _Area, true: VectorMap, drives: list[Drive], place: Georeference | None
+) -> Counts | None:
+    """None unless the result has a lane graph and the truth has lanes. Only seen, known ground counts."""
+    path = area.result / "lanes.geojson" if area.result.is_dir() else area.result
+    if not path.is_file() or not (found := _read(path, place)).curves("bound"):
+        return None
+    source = area.truth.with_name("lanes.geojson")
+    if area.truth.name != "truth.geojson" or not source.is_file() or source.samefile(path):
+        source = area.truth
+    survey = true if source == area.truth else _read(source, place)
+    if not (lanes := [line for line in survey.lines if line.class_name == "centerline"]):
+        return None
+    linked = all({"id", "successors"} <= set(line.properties) for line in lanes)
+    limits = [] if (known := known_extent(survey)) is None else [known]
+    if drives:
+        views = np.concatenate([footprints(drive.poses, drive.ranges) for drive in drives])
+        limits.append(shapely.union_all(shapely.polygons(views)))
+    return lane_graph_counts(
+        stored_lanes(found, path),
+        stored_lanes(survey, source) if linked else from_centerlines(survey),
+        shapely.intersection_all(limits) if limits else None,
+        true.curves("divider") + true.curves("boundary"),
+    )
 
 
 def _read_tracks(paths: list[Path], place: Georeference | None, config: ConfigDict) -> list[Track]:

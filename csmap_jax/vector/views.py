@@ -30,6 +30,7 @@ _DETECTION_COST = 6.0  # so the recall beyond a cut is under a sixth of the mean
 _AREA_COST = 0.02  # of cuts that explain the same misses, the smallest wins
 _FIRST_GAIN, _LATER_GAIN = 0.12, 0.004  # the first cut must show that the view is limited at all
 _CLEARANCE = 2.0  # metres between a cut and the missed lines, where the detections leave room
+_ONE_LINE = 1.5  # metres: misses on one side that are no wider show a missing line, and not a blind side
 
 
 class _KnownLines(NamedTuple):
@@ -137,13 +138,18 @@ def _fit_cuts(
         if gain < (_LATER_GAIN if cuts else _FIRST_GAIN):
             break
         # Views are usually symmetric, and the other side may have had no lines to miss.
-        for side in np.unique([normal, normal * [1, -1]], axis=0):
-            along, own = points @ side, bool((side == normal).all())
-            if len(cuts) < CUTS and (own or not (along[kind == 1] > limit + _OFFSET_STEP).any()):
-                furthest = along[(kind == 1) & (along <= limit)].max(initial=-np.inf)
-                offset = max(float(furthest), limit - _CLEARANCE)
-                cuts.append((float(side[0]), float(side[1]), offset))
-                points, kind, mass = (column[along <= offset] for column in (points, kind, mass))
+        mirrored, along = normal * [1, -1], points @ normal
+        symmetric = not (points[kind == 1] @ mirrored > limit + _OFFSET_STEP).any()
+        missed = (kind == 0) & (along > limit)
+        if not symmetric and np.ptp(np.quantile(along[missed], [0.1, 0.9])) < _ONE_LINE:
+            points, kind, mass = (column[~missed] for column in (points, kind, mass))
+            continue
+        for side in np.unique([normal, mirrored if symmetric else normal], axis=0)[: CUTS - len(cuts)]:
+            along = points @ side
+            furthest = along[(kind == 1) & (along <= limit)].max(initial=-np.inf)
+            offset = max(float(furthest), limit - _CLEARANCE)
+            cuts.append((float(side[0]), float(side[1]), offset))
+            points, kind, mass = (column[along <= offset] for column in (points, kind, mass))
     return cuts
 
 

@@ -18,7 +18,7 @@ def drive_at(*poses):
     ranges = np.tile(DEFAULT_RANGE, (len(poses), 1))
     return Drive(
         "a",
-        np.arange(len(poses)),
+        np.arange(len(poses), dtype=float),
         np.array(poses, float),
         ranges,
         none,

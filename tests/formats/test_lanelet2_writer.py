@@ -9,6 +9,7 @@ from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.polyline import length
+from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records import MapLine, VectorMap
 
 lanelet2 = pytest.importorskip("lanelet2", reason="lanelet2 has wheels for x86-64 Linux only")
@@ -16,7 +17,8 @@ ORIGIN = (49.0, 8.4)
 
 
 def load(tmp_path, vector_map):
-    write_lanelet2(tmp_path / "lanelet2.osm", vector_map, Georeference.from_origin(*ORIGIN))
+    place, lanes = Georeference.from_origin(*ORIGIN), from_centerlines(vector_map)
+    write_lanelet2(tmp_path / "lanelet2.osm", vector_map, place, lanes)
     projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(*ORIGIN))
     loaded, errors = lanelet2.io.loadRobust(str(tmp_path / "lanelet2.osm"), projector)
     assert not errors

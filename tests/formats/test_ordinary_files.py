@@ -149,7 +149,9 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(read):
     numbers = "id;t;x;y\n1;0;1,234;5\n1;1;9,234;5"
     with pytest.raises(CsmapError, match=r"line 2: x '1,234' is ambiguous.*--decimal"):
         read(numbers)
-    assert [read(numbers, decimal=mark)[1][0][0] for mark in ("comma", "point")] == [1.234, 1234]
+    assert read(numbers, decimal="comma")[1][0][0] == 1.234
+    with pytest.warns(CsmapWarning, match="8000 m/s"):
+        assert read(numbers, decimal="point")[1][0][0] == 1234
     dates = "id,t,x,y\n1,03/04/2024 13:00:00,0,0\n1,03/04/2024 13:00:01,5,0"
     with pytest.raises(CsmapError, match=r"line 2: date .* is ambiguous.*--date-order"):
         read(dates)

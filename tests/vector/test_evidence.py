@@ -57,5 +57,5 @@ def test_plain_counts_are_one_vote_a_frame(drive_of):
 
 def test_a_near_view_outweighs_a_far_one(drive_of):
     frames = [((0, 0, 0), [("divider", [(-5, 0), (5, 0)])]), ((-24, 0, 0), [])]
-    share = gather_evidence([drive_of(frames)], default_config()).share(np.zeros(2))
+    share = gather_evidence([drive_of(frames)], default_config()).share(np.zeros((1, 2)))[0]
     assert share == pytest.approx([0, 1 / (1 + 1 / (1 + (24 / 12) ** 2)), 0], abs=0.03)

@@ -45,10 +45,6 @@ def write_lanelet2(
         georeference: Where the metres lie. Without one, the map is for Autoware's `Local` projector.
         lanes: The lanelets. `lane_graph.centerlines.from_centerlines` makes them from a map's centerlines.
     """
-    if lanes is None and georeference and vector_map.curves("centerline"):  # TEMPORARY
-        from csmap_jax.formats.export import lanelet2_ribbons
-
-        return lanelet2_ribbons.write_lanelet2(path, vector_map, georeference)
     document, all_lanes = Document(), lanes.lanes if lanes else ()
     real = {b.id: b.points for lane in all_lanes for b in (lane.left, lane.right) if b.kind != "virtual"}
     covered = shapely.STRtree(
