@@ -5,7 +5,9 @@ import functools
 import hashlib
 import importlib.util
 import io
+import json
 import os
+import sys
 from pathlib import Path
 
 import shapely
@@ -15,11 +17,14 @@ SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2]
 
 @functools.cache
 def tool(name):
+    if name != "score_map":
+        _map_scorer()
     path = SHARED / "tools" / f"{name}.py"
     if not path.is_file():
         raise SystemExit(f"{path} is missing: put the real data in ../shared, or set CSMAP_SHARED")
     spec = importlib.util.spec_from_file_location(name, path)
     module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module  # The other tools import `score_map`.
     spec.loader.exec_module(module)
     return module
 
@@ -40,6 +45,13 @@ def score_maps(mode, split, out):
     ]
     with contextlib.redirect_stdout(io.StringIO()):
         return scorer.report(tables)
+
+
+def printed_scores(function, *arguments):
+    """The JSON on the last line that a tool's function prints."""
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        function(*arguments)
+    return json.loads(text.getvalue().splitlines()[-1])
 
 
 @functools.cache

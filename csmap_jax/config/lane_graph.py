@@ -15,7 +15,7 @@ class LaneGraphSettings(Section):
         "auto", "The side that traffic keeps to. `auto` takes the one that explains the traffic better."
     )
     start_probability: float = setting(
-        0.5, "Probability of a lane that tracing needs to start it.", within=(0.01, 1)
+        0.55, "Probability of a lane that tracing needs to start it.", within=(0.01, 1)
     )
     keep_probability: float = setting(
         0.25, "Probability of a lane below which tracing ends it.", within=(0.01, 1)
@@ -27,7 +27,9 @@ class LaneGraphSettings(Section):
         20.0, "How far beyond its end a lane may meet a crossing lane, in metres.", within=(0, 100)
     )
     junction_margin: float = setting(
-        7.0, "A junction begins this far before the first crossing lane, in metres.", within=(2, 30)
+        7.0,
+        "Metres before the first crossing lane at which a junction begins, unless a lane's lines go on.",
+        within=(2, 30),
     )
     clearance: float = setting(
         1.0, "Distance that a junction link keeps from road boundaries, in metres.", within=(0, 3)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d
 
 from csmap_jax.geometry.lanes import Bound, Lane, LaneGraph
 from csmap_jax.geometry.polyline import Points, arc_length, length, resample, tangents
@@ -16,9 +16,10 @@ from csmap_jax.lane_graph.network import Edge, successors
 from csmap_jax.records import VectorMap
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
-_REAL_SHARE = 0.6  # Of a bound that must follow a mapped line for it to take that line's class.
+_REAL_SHARE = 0.5  # Of a bound that must follow a mapped line for it to take that line's class.
 _EASING = 8.0  # Metres over which a bound moves onto the corner that it shares.
 _MAX_SKEW = 3.5  # Metres between the corners of two neighbours that can still be made one.
+_MAX_CURVATURE = 0.45  # Per metre. Lanelet2's validator warns from 0.5.
 
 
 def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
@@ -62,10 +63,11 @@ def _kind(kinds: np.ndarray) -> int:
 
 def _beside(points: Points, sides: Sides, side: int) -> Points:
     """The bound that a lane would have on its own: the line, or else halfway to the neighbour."""
-    seen, sign, headings = np.isfinite(sides.line[:, side]), 1 - 2 * side, tangents(points)
-    if _kind(sides.kind[:, side]):
+    sign, headings = 1 - 2 * side, tangents(points)
+    if kind := _kind(sides.kind[:, side]):
+        seen = sides.kind[:, side] == kind
         offsets = np.interp(np.arange(len(points)), np.flatnonzero(seen), sides.line[seen, side])
-        offsets = gaussian_filter1d(offsets, 0.7, mode="nearest")
+        offsets = gaussian_filter1d(median_filter(offsets, 7, mode="mirror"), 0.7, mode="nearest")
     else:
         offsets = np.where(np.isfinite(sides.spacing[:, side]), sides.spacing[:, side] / 2, _HALF_WIDTH)
         offsets = gaussian_filter1d(offsets, 3.0, mode="nearest")
@@ -117,4 +119,16 @@ def _between(curve: Points, corners: Float[np.ndarray, "2 2"]) -> Points:
     easing = np.clip(along[-1], 1e-9, _EASING)
     moved = curve + np.maximum(1 - along / easing, 0) * (corners[0] - curve[0])
     moved += np.maximum(1 - (along[-1] - along) / easing, 0) * (corners[1] - curve[-1])
-    return np.vstack([corners[0], moved[1:-1], corners[1]])
+    return _rounded(np.vstack([corners[0], moved[1:-1], corners[1]]))
+
+
+def _rounded(points: Points) -> Points:
+    """Relaxes the vertices at which a bound bends more than `_MAX_CURVATURE`. Its ends stay."""
+    for _ in range(len(points) + 50):
+        before, after = points[1:-1] - points[:-2], points[2:] - points[1:-1]
+        sides = np.prod([np.hypot(*side.T) for side in (before, after, before + after)], axis=0)
+        sharp = (2 * np.abs(cross(before, after)) > _MAX_CURVATURE * sides) | ((before * after).sum(1) < 0)
+        if not sharp.any():
+            break
+        points[1:-1][sharp] += (after - before)[sharp] / 3
+    return points

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from jaxtyping import Bool
+from scipy.ndimage import binary_propagation
 from scipy.spatial import KDTree
 
 from csmap_jax.config.lane_graph import LaneGraphSettings
@@ -15,6 +17,8 @@ from csmap_jax.lane_graph.network import Edge
 
 _STUB = 3  # Metres that are kept of an arm which was seen no further than the junction's margin.
 _CORE = 3.0  # Metres around the crossing points in which no lane may begin or end.
+_NEAREST_STOP = 4.0  # Metres from the crossing points up to which a lane follows its lines into the margin.
+_BESIDE = 3.0  # Metres from a lane's middle to its lines.
 
 
 class Port(NamedTuple):
@@ -31,13 +35,13 @@ class Junction(NamedTuple):
 
 
 def find_junctions(
-    edges: Sequence[Edge], kerbs: Curves, settings: LaneGraphSettings
+    edges: Sequence[Edge], dividers: Curves, kerbs: Curves, settings: LaneGraphSettings
 ) -> tuple[list[Edge], list[Junction]]:
     """The parts of the lanes that lie outside junctions, and the junctions with the lane ends at each."""
     cores = _cores(_crossing_points(edges, kerbs, settings.junction_reach), settings.junction_margin)
     junctions = [Junction(core.buffer(settings.junction_margin), [], []) for core in cores]
     tree = shapely.STRtree([junction.area for junction in junctions])
-    lanes = [part for edge in edges for part in _outside(edge, tree, cores)]
+    lanes = [part for edge in edges for part in _outside(edge, _lined(edge, dividers, kerbs), tree, cores)]
     for lane in lanes:
         for arriving in (True, False):
             tip = pose_at(lane.points, -1 if arriving else 0, baseline=5)
@@ -77,11 +81,24 @@ def _cores(points: Points, margin: float) -> np.ndarray:
     return cores
 
 
-def _outside(edge: Edge, areas: shapely.STRtree, cores: np.ndarray) -> list[Edge]:
+def _lined(edge: Edge, dividers: Curves, kerbs: Curves) -> Bool[np.ndarray, "n"]:
+    """Where a divider runs beside the lane, or a boundary on both sides."""
+    paint, kerb = (
+        c.beside(edge.points, tangents(edge.points), _BESIDE, 0.95).curve >= 0 for c in (dividers, kerbs)
+    )
+    return paint.any(axis=1) | kerb.all(axis=1)
+
+
+def _outside(
+    edge: Edge, lined: Bool[np.ndarray, "n"], areas: shapely.STRtree, cores: np.ndarray
+) -> list[Edge]:
     places = shapely.points(edge.points)
     point, junction = areas.query(places, "intersects")
     free = np.ones(len(places), bool)
     free[point] = False
+    allowed = free | lined
+    allowed[point[shapely.distance(places[point], cores[junction]) < _NEAREST_STOP]] = False
+    free = binary_propagation(free, mask=allowed)
     for end, inward in (
         (np.arange(len(places))[: _STUB + 1], 1),
         (np.arange(len(places))[: -_STUB - 2 : -1], -1),

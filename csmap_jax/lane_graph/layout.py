@@ -33,7 +33,7 @@ class Weights(NamedTuple):
 
 @functools.cache
 def shipped_weights(name: str) -> Weights:
-    """The weights that `experiments/fit_lane_layout.py` fitted: "nuscenes" or "open"."""
+    """The weights that `experiments/lane_model` fitted: "nuscenes" or "open"."""
     data = resources.files(__package__).joinpath("shipped", f"{name}.safetensors").read_bytes()
     return Weights(**{key: part.astype(np.float32) for key, part in safetensors.numpy.load(data).items()})
 

@@ -50,9 +50,9 @@ def build_lane_graph(
     samples = gather_samples(vector_map, [stretch.xy for stretch in traffic], parked_vehicles(tracks))
     weights = shipped_weights(own.model)
     side = driving_side(samples, weights) if own.driving_side == "auto" else own.driving_side
-    kerbs = Curves(line_curves(vector_map, "boundary"))
+    dividers, kerbs = (Curves(line_curves(vector_map, name)) for name in ("divider", "boundary"))
     traced = trace_lanes(LaneField(samples, side, weights, memo), kerbs, own)
-    lanes, junctions = find_junctions(traced, kerbs, own)
+    lanes, junctions = find_junctions(traced, dividers, kerbs, own)
     edges = with_tapers([*lanes, *_links(junctions, traffic, kerbs, settings)], kerbs)
     return _with_support(assemble(edges, vector_map), traffic)
 
@@ -61,16 +61,10 @@ def _links(
     junctions: Sequence[Junction], traffic: Sequence[Stretch], kerbs: Curves, settings: Settings
 ) -> list[Edge]:
     tree = shapely.STRtree([shapely.LineString(stretch.xy) for stretch in traffic])
-    movements = [
-        movement
-        for junction in junctions
-        for movement in find_movements(
-            junction,
-            [traffic[n] for n in np.sort(tree.query(junction.area, "intersects"))],
-            kerbs,
-            settings.lanes,
-        )
-    ]
+    movements = []
+    for junction in junctions:
+        near = [traffic[n] for n in np.sort(tree.query(junction.area, "intersects"))]
+        movements += find_movements(junction, near, kerbs)
     curves = shape_links(movements, kerbs, settings.lane_graph.clearance, settings.lanes.refinement)
     return [
         Edge(
@@ -79,6 +73,7 @@ def _links(
             confidence=_INFERRED_LINK * min(entry.confidence, exit.confidence),
         )
         for curve, (entry, exit, _) in zip(curves, movements, strict=True)
+        if curve is not None
     ]
 
 

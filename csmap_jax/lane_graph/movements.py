@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.geometry.polyline import Points, tangents
+from csmap_jax.geometry.polyline import Points, interpolate, length, tangents
+from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross, unit
 from csmap_jax.lane_graph.curves import Curves, Pose, components, connect, turn_angle, turn_of
 from csmap_jax.lane_graph.junctions import Junction, Port
@@ -20,6 +20,8 @@ _SAME_ARM = 6.0  # Metres sideways between neighbouring lanes.
 _MAX_SHIFT = 4.0  # Metres that a lane may move sideways when it goes straight on.
 _TIGHTNESS = (1.0, 0.7, 0.45)  # The arcs that are tried, until one stays on the road.
 _IN_LANE = 1.9  # Metres from a port within which a track passes it.
+_MOST_COMPARED = 64  # Passages of one link.
+_SAME_ROUTE = 3.0  # Mean metres from their medoid within which passages shape the link.
 
 
 class Movement(NamedTuple):
@@ -28,9 +30,7 @@ class Movement(NamedTuple):
     route: Route  # With a support of 0, its only member is a first guess.
 
 
-def find_movements(
-    junction: Junction, traffic: Sequence[Stretch], kerbs: Curves, settings: LaneSettings
-) -> list[Movement]:
+def find_movements(junction: Junction, traffic: Sequence[Stretch], kerbs: Curves) -> list[Movement]:
     """The junction's links. `traffic` is the stretches that touch it."""
     entries, exits = ([port.pose for port in ports] for ports in (junction.entries, junction.exits))
     routes = _driven(entries, exits, traffic)
@@ -52,10 +52,20 @@ def _driven(
         first, last = _passed(entries, stretch.xy), _passed(exits, stretch.xy)
         if first and last and last[1] > first[1] + 3:
             passages.setdefault((first[0], last[0]), []).append(stretch.xy[first[1] : last[1] + 1])
-    return {
-        pair: Route(connect(entries[pair[0]], exits[pair[1]]), members, np.ones(len(members)), len(members))
-        for pair, members in passages.items()
-    }
+    return {pair: _cluster(members) for pair, members in passages.items()}
+
+
+def _cluster(passages: Sequence[Points]) -> Route:
+    """The medoid of passages between two ports, and those near it.
+
+    They begin and end together, so points at equal shares of their lengths correspond without CDTW.
+    """
+    some = [passages[n] for n in evenly(len(passages), _MOST_COMPARED)]
+    curves = np.array([interpolate(xy, np.linspace(0, length(xy), 16)) for xy in some])
+    distances = np.linalg.norm(curves[:, None] - curves[None], axis=-1).mean(axis=-1)
+    medoid = distances.sum(axis=1).argmin()
+    members = [xy for xy, distance in zip(some, distances[medoid], strict=True) if distance < _SAME_ROUTE]
+    return Route(some[medoid], members, np.ones(len(members)), len(passages))
 
 
 def _passed(ports: list[Pose], xy: Points) -> tuple[int, int] | None:

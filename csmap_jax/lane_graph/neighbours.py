@@ -15,7 +15,7 @@ from csmap_jax.records import VectorMap
 
 KINDS = ("virtual", "divider", "boundary")
 _MIN_SPACING = 2.0  # Metres between the middles of neighbouring lanes. Closer ones are forking or merging.
-_NEAREST_LINE, _FURTHEST_LINE = 0.9, 3.4  # Metres from a lane's middle to a line that bounds it.
+_NEAREST_LINE, _FURTHEST_LINE = 0.8, 3.8  # Metres from a lane's middle to a line that bounds it.
 _STEADY = 9  # Points in the window that removes brief changes.
 _ABREAST = 3  # Points within which an existing cut serves for a new one.
 
@@ -44,7 +44,7 @@ def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     roads = np.flatnonzero(on_road)
     lane = Curves([edges[number].points for number in roads]).beside(xy, headings, MAX_SPACING, 0.95)
     divider, kerb = (
-        Curves(line_curves(vector_map, name)).beside(xy, headings, MAX_SPACING, 0.9).distance
+        Curves(line_curves(vector_map, name)).beside(xy, headings, MAX_SPACING, 0.85).distance
         for name in KINDS[1:]
     )
     adjacent = (lane.distance > _MIN_SPACING) & (lane.distance < kerb) & np.repeat(on_road, sizes)[:, None]

@@ -17,9 +17,10 @@ from absl import flags
 from csmap_jax.cli.main import keep_freed_memory
 from csmap_jax.config.training import resolve_training_config
 from experiments.benchmarks import growth, mapping
-from experiments.benchmarks.figures import HEADER, SHARED
+from experiments.benchmarks.figures import HEADER
 from experiments.benchmarks.processes import command_cost
 from experiments.launch import define_flags, parse_flags
+from experiments.shared_tools import SHARED
 
 # Parts that time subprocesses come first, since a child's peak memory starts from its parent's.
 PARTS = ("vector", "generative", "growth", "training", "latent")

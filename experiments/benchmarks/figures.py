@@ -1,11 +1,7 @@
 """A benchmark's figure, with its targets."""
 
-import os
 import time
-from pathlib import Path
 from typing import NamedTuple
-
-SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 
 
 class Figure(NamedTuple):

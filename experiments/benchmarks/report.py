@@ -14,7 +14,7 @@ from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.report.page import write_report
 from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
-from experiments.benchmarks.figures import SHARED
+from experiments.shared_tools import SHARED
 
 # Zooms in and out about a moving point, once a frame, and returns the frames' start times.
 GESTURE = """

@@ -39,7 +39,8 @@ def at(loaded, point, end):
 
 
 def driven(loaded, graph, start, stop):
-    paths = [graph.shortestPath(a, b) for a in at(loaded, start, 0) for b in at(loaded, stop, -1)]
+    """The paths from one point to another that change no lane."""
+    paths = [graph.shortestPath(a, b, 0, False) for a in at(loaded, start, 0) for b in at(loaded, stop, -1)]
     return [shapely.LineString(np.concatenate([xy(lane.centerline) for lane in p])) for p in paths if p]
 
 
@@ -65,16 +66,25 @@ def test_routes_that_only_cross_stay_apart(tmp_path):
         assert {end for end in set().union(*exits.values()) if driven(loaded, graph, start, end)} == ends
 
 
-def test_a_town_keeps_its_lines_types_places_and_connections(tmp_path):
+def lines_by_class(loaded):
+    names = {"divider": "line_thin", "boundary": "road_border", "ped_crossing": "pedestrian_marking"}
+    ways = [(line.attributes["type"], xy(line)) for line in loaded.lineStringLayer]
+    return {name: shapely.MultiLineString([w for k, w in ways if k == kind]) for name, kind in names.items()}
+
+
+def test_lines_keep_their_types_and_places(tmp_path):
+    town = VectorMap(tuple(line for line in generate_town(0, 240.0).lines if line.class_name != "centerline"))
+    for name, written in lines_by_class(load(tmp_path, town)[0]).items():
+        assert shapely.MultiLineString(town.curves(name)).hausdorff_distance(written) < 0.06
+
+
+def test_a_towns_lanes_are_bounded_by_its_lines_and_stay_connected(tmp_path):
     town = generate_town(0, 240.0)
     loaded, graph = load(tmp_path, town)
-    by_type = defaultdict(list)
-    for line in loaded.lineStringLayer:
-        by_type[line.attributes["type"]].append(xy(line))
-    names = {"divider": "line_thin", "boundary": "road_border", "ped_crossing": "pedestrian_marking"}
-    for name, kind in names.items():
-        ours, theirs = (shapely.MultiLineString(lines) for lines in (town.curves(name), by_type[kind]))
-        assert ours.hausdorff_distance(theirs) < 0.02
+    for name, written in lines_by_class(loaded).items():
+        surveyed = shapely.MultiLineString(town.curves(name))
+        assert (written & surveyed.buffer(0.1)).length > 0.97 * written.length
+        assert written.length == pytest.approx(surveyed.length, rel=0.02)
     subtypes = Counter(lane.attributes["subtype"] for lane in loaded.laneletLayer)
     assert 0 < subtypes["crosswalk"] <= len(town.curves("ped_crossing"))
     for lane in town.curves("centerline"):

@@ -50,6 +50,7 @@ def write_lanelet2(
     covered = shapely.STRtree(
         [shapely.LineString(b).buffer(_SAME_LINE, cap_style="flat") for b in real.values()]
     )
+    _add_lanes(document, all_lanes)
     for line in vector_map.lines:
         if (
             line.class_name in _LINE_TAGS
@@ -62,7 +63,6 @@ def write_lanelet2(
                 document.way(_simplified(points), {**_LINE_TAGS[line.class_name], **support})
             if crossing and len(line.points) > 3 and np.array_equal(line.points[0], line.points[-1]):
                 _add_crosswalk(document, line.points, support)
-    _add_lanes(document, all_lanes)
     with staged(Path(path).parent) as stage:
         for name, content in zip(
             (Path(path).name, PROJECTOR_FILE), document.serialise(georeference), strict=True

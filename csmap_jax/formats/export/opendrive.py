@@ -179,6 +179,7 @@ def _add_crosswalks(elements: Sequence[Element], roads: Sequence[Road], crossing
         corners = _add(
             _add(_add(objects[number], "object", id=identity, type="crosswalk", **place), "outlines"),
             "outline",
+            id=0,
             closed="true",
         )
         for u, v in zip(ahead, aside - aside.mean(), strict=True):

@@ -1,6 +1,8 @@
 """The XML of a Lanelet2 map, and the projector that gives Autoware its metres."""
 
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 from xml.etree import ElementTree
 
@@ -11,26 +13,45 @@ from csmap_jax.geometry.polyline import Points
 
 VERSION = 1
 Tags = Mapping[str, object]
+Place = tuple[float, float]
+_SAME_NODE = 0.051  # Metres.
 
 
 class Document:
     """Nodes, ways and lanelets, with ids that are unique across all three.
 
-    Points within the same millimetre are one node. That is how Lanelet2 knows that two lanelets connect.
+    Points within 5 cm are one node. Shared nodes tell Lanelet2 that two lanelets connect, and its validator
+    warns of separate nodes that are closer.
     """
 
     def __init__(self) -> None:
         self._ids = itertools.count(1)
-        self._nodes: dict[tuple[float, ...], int] = {}
+        self._nodes: dict[Place, int] = {}
+        self._node_at: dict[Place, int] = {}  # so that a point gets the same node each time
+        self._cells: defaultdict[Place, list[Place]] = defaultdict(list)
         self._elements: dict[str, list[ElementTree.Element]] = {"way": [], "relation": []}
 
     def way(self, points: Points, tags: Tags) -> int:
-        nodes = []
-        for place in map(tuple, points.round(3).tolist()):
-            if place not in self._nodes:
-                self._nodes[place] = next(self._ids)
-            nodes.append(self._nodes[place])
+        places = [(x, y) for x, y in points.round(3).tolist()]
+        nodes = [node for node, _ in itertools.groupby(map(self._node, places))]
+        if len(nodes) == 1:  # A way needs two nodes, however short it is.
+            nodes.append(self._nodes.setdefault((places[-1][0] + 1e-4, places[-1][1]), next(self._ids)))
         return self._add("way", [("nd", {"ref": str(node)}) for node in nodes], tags)
+
+    def _node(self, place: Place) -> int:
+        if place not in self._node_at:
+            self._node_at[place] = self._nearby_node(place)
+        return self._node_at[place]
+
+    def _nearby_node(self, place: Place) -> int:
+        for cell in itertools.product(
+            *({(axis - _SAME_NODE) // 1, (axis + _SAME_NODE) // 1} for axis in place)
+        ):
+            for other in self._cells.get(cell, ()):
+                if math.dist(place, other) < _SAME_NODE:
+                    return self._nodes[other]
+        self._cells[place[0] // 1, place[1] // 1].append(place)
+        return self._nodes.setdefault(place, next(self._ids))
 
     def lanelet(self, ways: Mapping[str, int], tags: Tags) -> int:
         members = [("member", {"type": "way", "role": role, "ref": str(way)}) for role, way in ways.items()]

@@ -1,8 +1,8 @@
 """Fits the lane graph's cross-section model, and writes `open.safetensors` and `nuscenes.safetensors`.
 
-    python -m experiments.fit_lane_layout DATA csmap_jax/lane_graph/shipped
+    python -m experiments.lane_model --workdir=csmap_jax/lane_graph/shipped
 
-DATA is the folder of real data (docs/contributing.md). `nuscenes/val` is never read.
+It needs the real data, and never reads `nuscenes/val`.
 """
 
 import sys
@@ -20,8 +20,10 @@ from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic, parked_vehicles
 from csmap_jax.lane_graph.layout import DILATIONS, VERSION, Weights, lane_logits
 from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, half_turned
-from experiments.lane_examples import Examples, episodes, joined, labelled
-from experiments.lane_scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
+from experiments.lane_model.examples import Examples, episodes, joined, labelled
+from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
+from experiments.launch import define_flags, parse_flags
+from experiments.shared_tools import SHARED
 
 WIDTH, BATCH = 32, 60
 STEPS = {"open": 5000, "nuscenes": 6000}
@@ -117,8 +119,10 @@ def write_weights(folder: Path, name: str, weights: Weights) -> None:
     (folder / f"{name}.safetensors").write_bytes(safetensors.numpy.save(tables, metadata))
 
 
-def main(data: Path, out: Path) -> None:
-    rng = np.random.default_rng(0)
+def main(argv: list[str]) -> None:
+    args = define_flags(argv)
+    parse_flags(args, argv, __doc__)
+    rng, data, out = np.random.default_rng(0), SHARED / "data", Path(args.workdir or "lane-model")
     free = open_examples(rng, data)
     weights = fit(rng, first_weights(rng), [free], STEPS["open"])
     write_weights(out, "open", weights)
@@ -127,4 +131,4 @@ def main(data: Path, out: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main(sys.argv)
