@@ -9,7 +9,7 @@ from csmap_jax.alignment.segments import Segments, tree_points
 from csmap_jax.geometry.ragged import ragged_range
 
 # Standard deviations of a pair's measurement that no length of line averages out: metres, radians and m/s.
-_BIAS_ALONG, _BIAS_ACROSS, _BIAS_YAW, _BIAS_RATE = 0.6, 0.1, 0.005, 0.02
+_BIAS_ALONG, _BIAS_ACROSS, _BIAS_YAW, _BIAS_RATE = 0.4, 0.1, 0.005, 0.02
 _USUAL_DISAGREEMENT, _LEAST_DISAGREEMENT = 0.15, 0.05  # the errors across the road grow with their sum
 _REACH = 1.6  # metres to the nearest landmark that may be a match
 _PARALLEL = 0.9  # cosine between two normals that may match

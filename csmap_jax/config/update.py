@@ -25,11 +25,11 @@ class CostSettings(Section):
     """The prior against a change, as negative log-odds. Higher costs give fewer, surer changes."""
 
     removal: tuple[float, ...] = setting(
-        (0.5, 2.0, 1.5),
+        (1.0, 2.5, 2.0),
         "Cost of removing one correlation length of crossing, divider and boundary.",
         within=(0, 1e3),
     )
-    addition: tuple[float, ...] = setting((0.5, 2.0, 1.0), "The same for adding it.", within=(0, 1e3))
+    addition: tuple[float, ...] = setting((2.0, 2.0, 1.0), "The same for adding it.", within=(0, 1e3))
     move: tuple[float, ...] = setting((0.5, 1.0, 1.0), "The same for moving it.", within=(0, 1e3))
     cut: float = setting(8.0, "Cost of each end of a change that lies inside a line.", within=(0, 1e3))
     end: float = setting(1.0, "The same for one that lies at the end of a base line.", within=(0, 1e3))

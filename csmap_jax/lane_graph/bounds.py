@@ -17,6 +17,7 @@ from csmap_jax.records import VectorMap
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
 _REAL_SHARE = 0.5  # Of a bound that must follow a mapped line for it to take that line's class.
+_OTHER_LINE = 0.7  # Metres.
 _EASING = 8.0  # Metres over which a bound moves onto the corner that it shares.
 _MAX_SKEW = 3.5  # Metres between the corners of two neighbours that can still be made one.
 _MAX_CURVATURE = 0.45  # Per metre. Lanelet2's validator warns from 0.5.
@@ -67,7 +68,8 @@ def _beside(points: Points, sides: Sides, side: int) -> Points:
     if kind := _kind(sides.kind[:, side]):
         seen = sides.kind[:, side] == kind
         offsets = np.interp(np.arange(len(points)), np.flatnonzero(seen), sides.line[seen, side])
-        offsets = gaussian_filter1d(median_filter(offsets, 7, mode="mirror"), 0.7, mode="nearest")
+        usual = median_filter(offsets, 7, mode="nearest")  # A ray may briefly meet another line.
+        offsets = np.where(np.abs(offsets - usual) < _OTHER_LINE, offsets, usual)
     else:
         offsets = np.where(np.isfinite(sides.spacing[:, side]), sides.spacing[:, side] / 2, _HALF_WIDTH)
         offsets = gaussian_filter1d(offsets, 3.0, mode="nearest")

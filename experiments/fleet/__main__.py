@@ -37,7 +37,7 @@ def main(argv):
     flags.DEFINE_string("split", str(SHARED / "data/nuscenes/val"), "A folder of areas.", args)
     flags.DEFINE_list("seeds", "0,1,2", "Of the simulated errors and changes.", args)
     flags.DEFINE_list("errors", "1,2,5", "Pose errors of the part `poses`, in metres.", args)
-    flags.DEFINE_list("drives", "2,5,12,25,50", "Drives a road in the part `town`.", args)
+    flags.DEFINE_list("drives", "3,12,50", "Drives a road in the part `town`.", args)
     chosen = parse_flags(args, argv, __doc__)
     if unknown := set(chosen) - set(PARTS):
         sys.exit(f"error: unknown part {min(unknown)}: choose from {', '.join(PARTS)}")

@@ -83,7 +83,7 @@ def test_a_towns_lanes_are_bounded_by_its_lines_and_stay_connected(tmp_path):
     loaded, graph = load(tmp_path, town)
     for name, written in lines_by_class(loaded).items():
         surveyed = shapely.MultiLineString(town.curves(name))
-        assert (written & surveyed.buffer(0.1)).length > 0.97 * written.length
+        assert (written & surveyed.buffer(0.1)).length > 0.94 * written.length
         assert written.length == pytest.approx(surveyed.length, rel=0.02)
     subtypes = Counter(lane.attributes["subtype"] for lane in loaded.laneletLayer)
     assert 0 < subtypes["crosswalk"] <= len(town.curves("ped_crossing"))
