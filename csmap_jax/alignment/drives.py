@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from csmap_jax.alignment.error_model import estimate_errors
+from csmap_jax.alignment.error_model import common_shift, estimate_errors
 from csmap_jax.alignment.matching import Matches, match_pairs
 from csmap_jax.alignment.pairing import choose_pairs, consecutive_pairs
 from csmap_jax.alignment.result import Alignment, Correction
@@ -43,6 +43,10 @@ def align_drives(
     if not matches.reliable.any():
         return Alignment()
     error, sigma = estimate_errors(segments, matches.where(matches.reliable), settings)
+    if (common := common_shift(segments, matches, sigma, settings.negligible_error)).any():
+        segments = segments.with_base_moved(-common)
+        matches = _register(segments, pairs, states, _radii(stated[pairs], settings))
+        error, sigma = estimate_errors(segments, matches.where(matches.reliable), settings)
     if sigma.any():
         # Now that the error is known, it is a better guide for the pairs that match in several ways.
         if (doubtful := (matches.agreement < _CERTAIN) & (stated[pairs] < 0).any(1)).any():
@@ -59,6 +63,7 @@ def align_drives(
             states = _optimise(segments, sigma, matches, settings)
         matches = matches.where(np.arange(len(pairs)))
 
+    states[:, 0, :2] += common
     left_out = _misfits(segments, matches, settings.min_agreement)
     weights = matches.matched * matches.reliable + 1e-12
     before, after = (

@@ -19,6 +19,9 @@ _MARGIN = np.array([1.0, 0.15]) ** 2  # variance added along the road and across
 _MEASURED = 0.3  # the least information, per m^2, with which a direction counts
 _FALSE_SPREAD = 3.5  # standard deviation of a false match's error, in metres: about a lane
 _OUTLYING = 3.0  # times the fleet's error, above which a drive gets an error of its own
+_REPEATED = 0.7  # n matches of the same two drives weigh n^(1 - this)
+_COMMON_ERROR, _BASE_SCATTER = 3.0, 0.3  # standard deviations in metres: of the common shift, and about it
+_CLEAR = 9.0  # the squared Mahalanobis distance from 0 that a common shift needs
 
 
 def estimate_errors(
@@ -26,7 +29,8 @@ def estimate_errors(
 ) -> tuple[float, Float[np.ndarray, "segments"]]:
     """The fleet's position error, and each segment's, as standard deviations on each axis in metres.
 
-    A stated sigma is kept. An estimated error below `negligible_error` gives a segment an error of 0.
+    A stated sigma is kept. An estimated error below `negligible_error` gives a segment an error of 0,
+    unless there is a base map, against which even small errors can be removed.
     """
     unknown = np.isnan(segments.sigma)
     if settings.pose_error != AUTO:
@@ -38,10 +42,11 @@ def estimate_errors(
     # Two drives' matches repeat one difference of errors, so together they count as little more than one.
     drives = segments.drive[pairs]
     _, couple, sizes = np.unique(drives, axis=0, return_inverse=True, return_counts=True)
-    weights = (sizes**-0.7)[couple.ravel(), None, None]
+    weights = (sizes**-_REPEATED)[couple.ravel(), None, None]
     known = np.square(stated[pairs]).sum(1)
     fleet = _most_probable((weights * _log_likelihoods(matches, known, shares)).sum(0))
-    sigma = np.where(unknown, fleet * (fleet >= settings.negligible_error), stated)
+    least = settings.negligible_error if (segments.drive < 0).any() else 0.0
+    sigma = np.where(unknown, fleet if fleet >= settings.negligible_error else least, stated)
 
     # A drive may be much worse than the fleet. Its partners are then taken to have the fleet's error.
     alone = weights * _log_likelihoods(matches, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))
@@ -49,6 +54,28 @@ def estimate_errors(
     np.add.at(totals, drives, alone[:, None])
     own = np.array([_most_probable(total) for total in totals])[segments.drive]
     return fleet, np.where(unknown & (own > _OUTLYING * max(fleet, settings.negligible_error)), own, sigma)
+
+
+def common_shift(
+    segments: Segments, matches: Matches, sigma: Float[np.ndarray, "segments"], negligible: float
+) -> Float[np.ndarray, "2"]:
+    """The shift from the whole fleet onto a base map, as between two datums. It is 0 unless it is clear.
+
+    Drives that share an error agree with each other, so their `sigma` does not cover it. This is the robust
+    mean of the matches with the base map, in which each drive counts about once.
+    """
+    own = matches.where(matches.reliable & (segments.drive[matches.pairs[:, 1]] < 0))
+    drive, information = segments.drive[own.pairs[:, 0]], own.information[:, :2, :2]
+    spread = sigma[own.pairs[:, 0], None, None] ** 2 + _BASE_SCATTER**2
+    information = np.linalg.solve(np.eye(2) + spread * information, information)
+    shift, share = np.zeros(2), np.bincount(drive)[drive] ** -_REPEATED
+    for _ in range(10):
+        residual = own.mean[:, :2] - shift
+        cost = np.einsum("pi,pij,pj->p", residual, information, residual)
+        weighted = information * (share / (1 + cost / 4))[:, None, None]
+        total = weighted.sum(0) + np.eye(2) / _COMMON_ERROR**2
+        shift = np.linalg.solve(total, np.einsum("pij,pj->i", weighted, own.mean[:, :2]))
+    return shift * (shift @ total @ shift > _CLEAR and np.hypot(*shift) > negligible)
 
 
 def _log_likelihoods(

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -76,6 +76,10 @@ class Segments:
         at = (segment * width + i) * width + j
         low, high = (flat[k] + (y - j) * (flat[k + 1] - flat[k]) for k in (at, at + width))
         return low + (x - i) * (high - low)
+
+    def with_base_moved(self, shift: Float[np.ndarray, "2"]) -> "Segments":
+        moved = self.landmarks.position + complex(*shift) * (self.drive[self.landmarks.segment] < 0)
+        return replace(self, landmarks=self.landmarks._replace(position=moved))
 
     @cached_property
     def bounds(self) -> Int[np.ndarray, "_bounds"]:

@@ -20,7 +20,7 @@ UNRELATED = 50.0  # a gap over which the pose error is forgotten
 _ROUGHNESS = 0.02  # variance of an added random walk for each unit of gap; it also bounds the stiffness
 _INLIER_COST = 12.0  # the scale of rho: about the 98th percentile of a chi-square with 4 degrees of freedom
 _FIRST_MU = 100.0  # the factor on that scale at which graduation starts; it ends at 1
-_TOLERANCE = 1e-5  # of conjugate gradients, relative to the right-hand side
+_DIGITS = 0.72  # the share of the dtype's digits to which conjugate gradients solve: 5 in float32
 
 
 class PoseGraph(NamedTuple):
@@ -105,7 +105,7 @@ def _least_squares(graph: PoseGraph, weights: Array, start: Array, max_iteration
         normal_matrix,
         sigma * scatter(_times(information, graph.mean))[0],
         jax.lax.stop_gradient(start),
-        tol=_TOLERANCE,
+        tol=float(jnp.finfo(start.dtype).eps) ** _DIGITS,
         maxiter=max_iterations,
         M=lambda y: jnp.concatenate([_times(planar, y[..., :2]), yaw * y[..., 2:]], axis=-1),
     )[0]

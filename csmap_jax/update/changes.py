@@ -13,10 +13,11 @@ from csmap_jax.update.additions import find_additions
 from csmap_jax.update.applying import apply_changes
 from csmap_jax.update.evidence import FleetEvidence, LineEvidence
 from csmap_jax.update.moves import Move, find_moves
-from csmap_jax.update.stations import Stations, section, simplified, strands_of, subdivided
+from csmap_jax.update.stations import Stations, Strand, section, simplified, strands_of, subdivided
 from csmap_jax.update.stretches import NEVER, Stretch, end_costs, stretches
 
 _TAPER = 3.0  # metres over which a moved stretch returns to the rest of its line
+_BLUR = 2.5  # metres
 _TEMPERATURE = 5.0  # divides the log-odds for a confidence, as the detector repeats errors over whole lines
 
 
@@ -43,7 +44,9 @@ def find_changes(
             changes.append(Change("moved", base[index].class_name, points, shifted, *support, index, span))
     for stretch in _removals(old, moved, settings):
         support = (_confidence(stretch), *fleet.witnesses(old.row[stretch.run]))
-        for index, span, points, _ in _parts(base, old.stations, stretch):
+        strand, start, stop = old.stations.extent(stretch.run)
+        for index, span in strand.spans(*_to_joints(strand, start, stop)):
+            points = section(base[index].points, *span)
             changes.append(Change("removed", base[index].class_name, points, None, *support, index, span))
     kept = strands_of([piece.line for piece in apply_changes(base, changes)])
     for stretch, points in find_additions(new, kept, settings):
@@ -63,6 +66,14 @@ def _removals(old: LineEvidence, moved: Bool[np.ndarray, "n"], settings: UpdateS
     gain = -old.ratio - np.array(settings.costs.removal)[stations.classes]
     gain *= stations.steps / settings.likelihood.correlation_length
     return stretches(stations, np.where(old.seen & ~moved, gain, -NEVER), end_costs(stations, settings.costs))
+
+
+def _to_joints(strand: Strand, start: float, stop: float) -> tuple[float, float]:
+    """Moves each end of a removal to the end of a base line close by, since detections blur where it is."""
+    joints = np.ravel(list(strand.members.values()))
+    first, last = (float(joints[np.abs(joints - at).argmin()]) for at in (start, stop))
+    first, last = (joint if abs(joint - at) <= _BLUR else at for joint, at in ((first, start), (last, stop)))
+    return (first, last) if first < last else (start, stop)
 
 
 def _parts(

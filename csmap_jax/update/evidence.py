@@ -1,7 +1,7 @@
 """Turns the regions' tallies into a log-likelihood ratio at any station."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from csmap_jax.update.stations import SPACING, Stations, keyed
 from csmap_jax.update.tally import BASE, DECOY, NEW, Tally
 
 _LEAST_CAPACITY = 4096
+_STILL_THERE = 2.0  # the prior log-odds that a station of the base map is still on a line
 
 
 def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -24,10 +25,14 @@ def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
 
 @jax.jit
 def _log_ratios(counts: jax.Array, classes: jax.Array, roles: jax.Array, prior_weight: float) -> jax.Array:
-    on, off = (
-        likelihood.outcome_rates(counts * (roles == role)[:, None, None], classes, prior, prior_weight)
-        for role, prior in ((BASE, likelihood.ON_A_LINE), (DECOY, likelihood.OFF_A_LINE))
-    )
+    """One step of EM, so that base lines which are gone do not count as the detector's misses."""
+
+    def rates(weights: jax.Array, prior: Any) -> jax.Array:
+        return likelihood.outcome_rates(counts, weights, classes, prior, prior_weight)
+
+    off = rates(1.0 * (roles == DECOY), likelihood.OFF_A_LINE)
+    first = likelihood.log_ratio(counts, classes, rates(1.0 * (roles == BASE), likelihood.ON_A_LINE), off)
+    on = rates((roles == BASE) * jax.nn.sigmoid(first + _STILL_THERE), likelihood.ON_A_LINE)
     return likelihood.log_ratio(counts, classes, on, off)
 
 

@@ -33,16 +33,17 @@ OFF_A_LINE = _rates([0.12, 0.15, 0.18, 0.20, 0.25], [0.10, 0.12, 0.18, 0.60], 0.
 
 def outcome_rates(
     counts: Float[Array, "n ranges outcomes"],
+    weights: Float[Array, "n"],
     classes: Int[Array, "n"],
     prior: Float[Array, "ranges outcomes"],
     prior_weight: float,
 ) -> Float[Array, "classes ranges outcomes"]:
     """The probability of each outcome by class and range: a Dirichlet posterior mean.
 
-    `counts` are in independent frames, and rows of zeros are padding. A station weighs at most 1, so that a
-    busy street does not speak for the city. `prior` weighs as much as `prior_weight` stations.
+    `counts` are in independent frames, and rows of zeros are padding. A station counts at most its
+    `weights` entry, so that a busy street does not dominate. `prior` weighs as much as `prior_weight` stations.
     """
-    shares = counts / jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
+    shares = weights[:, None, None] * counts / jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
     totals = jax.ops.segment_sum(shares, classes, len(CLASSES)) + prior[None] * prior_weight / len(prior)
     return totals / totals.sum(-1, keepdims=True)
 

@@ -13,7 +13,7 @@ from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import CLASSES
 
 _SIZE = 200.0  # metres a side
-_DRIVES_FOR_ONE_PASS = 4  # about as many drives of 110 m as cover the town's streets once
+_DRIVES_FOR_ONE_PASS = 6  # about as many drives of 110 m as cover the town's streets once
 _ERRORS = {"simulation.pose_error": 2.0, "simulation.heading_error": 0.01}
 _FLEETS = {
     "exact poses": ({"simulation.pose_error": 0.0, "simulation.heading_error": 0.0}, 0),
