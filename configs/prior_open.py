@@ -26,4 +26,8 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     config.data.validation_share = 0.03
     config.autoencoder.steps, config.autoencoder.decay_share = 7000, 0.6
     config.autoencoder.sharpening_steps = 1000
+    config.prior.denoiser.update(width=256, activation="relu2", raster_head=True)
+    config.denoiser.update(steps=16_000, batch_size=64, accumulation=8, decay_share=0.15)
+    config.denoiser.update(sd_dropout=0.75, observation_dropout=0.2, pure_noise_share=0.25)
+    config.checkpoint_every = 50
     return config

@@ -70,6 +70,8 @@ class DenoiserTraining(StageSettings):
     noise_skew: float = setting(
         1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
     )
+    pure_noise_share: float = setting(0.0, "Share of examples at the last timestep.", within=(0, 0.99))
+    raster_weight: float = setting(20.0, "Weight of the raster head's cross-entropy.", within=(0, 1e6))
 
 
 class HostSettings(Section):

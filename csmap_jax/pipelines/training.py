@@ -96,14 +96,13 @@ def _starting_prior(settings: TrainingSettings) -> tuple[Prior, list[Any]]:
 def _refuse_another_run(settings: TrainingSettings, workdir: Workdir) -> None:
     """Raises, before any work, if the checkpoints cannot be continued with these settings."""
     path, done = workdir.local / "config.json", {stage: workdir.checkpoint_steps(stage) for stage in STAGES}
-    if (
-        any(done.values())
-        and path.exists()
-        and PriorSpec.from_dict(read_json(path).get("prior", {})) != settings.prior
-    ):
-        raise CsmapError(
-            f"{workdir} holds a run with other `prior` settings: restore them, or use a new --workdir"
-        )
+    if any(done.values()) and path.exists():
+        earlier = PriorSpec.from_dict(read_json(path).get("prior", {}))
+        parts = ("tile", "autoencoder", *(("denoiser", "schedule") if done["denoiser"] else ()))
+        if any(getattr(earlier, part) != getattr(settings.prior, part) for part in parts):
+            raise CsmapError(
+                f"{workdir} holds a run with other `prior` settings: restore them, or use a new --workdir"
+            )
     wanted, taken = settings.autoencoder.steps, max(done["autoencoder"], default=0)
     if not settings.autoencoder.decoder_only and (wanted > taken or (taken and not wanted)):
         if done["denoiser"]:

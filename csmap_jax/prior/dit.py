@@ -15,10 +15,11 @@ Tokens = Float[Array, "batch tokens width"]
 VIEW_CHANNELS = 2
 VIEW_SUBDIVISION = 2
 _TIME_FREQUENCIES = 32
+_EMPTY_LOGIT = -3.5  # Most cells are empty, so the raster head starts with a low probability.
 
 
 class Condition(NamedTuple):
-    """What steers the denoiser, on the latent grid. `None` means the same as zeros: not given."""
+    """The denoiser's conditioning inputs, on the latent grid. `None` means the same as zeros: not given."""
 
     sd_map: Float[Array, "batch h w channels"] | None = None
     observed: Float[Array, "batch h w channels"] | None = None  # the latent of a partial, noisy map
@@ -58,7 +59,7 @@ class Locality(nnx.Module):
 class Block(nnx.Module):
     def __init__(self, spec: DenoiserSpec, sd_width: int, *, skip: bool, mixed: bool, rngs: nnx.Rngs):
         width = spec.width
-        self.heads = spec.heads
+        self.heads, self.squares = spec.heads, spec.activation == "relu2"
         self.locality = Locality(spec.heads) if spec.locality else None
         self.skip = Dense(width, width, mixed=mixed, rngs=rngs, zero=True) if skip else None
         self.sd_map = Dense(sd_width, width, mixed=mixed, rngs=rngs, zero=True)
@@ -85,7 +86,8 @@ class Block(nnx.Module):
         query, key = (rotate_pairs(part, rotary_angles(*grid, part.shape[-1])) for part in (query, key))
         bias = None if self.locality is None else self.locality(*grid)
         x = x + self.gather(attend(query, key, value, bias).reshape(x.shape))
-        return x + self.project(nnx.silu(self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)))
+        hidden = self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)
+        return x + self.project(jnp.square(nnx.relu(hidden)) if self.squares else nnx.silu(hidden))
 
 
 # Blocks of one kind are then traced, and differentiated, only once.
@@ -93,7 +95,9 @@ _apply_block = jax.jit(Block.__call__, static_argnums=5)
 
 
 class DiT(nnx.Module):
-    def __init__(self, spec: DenoiserSpec, channels: int, *, mixed: bool, rngs: nnx.Rngs):
+    """`channels` are those of a latent cell, and `values` the number of raster values that it stands for."""
+
+    def __init__(self, spec: DenoiserSpec, channels: int, *, mixed: bool, rngs: nnx.Rngs, values: int = 0):
         cells, token = spec.patch**2, channels * spec.patch**2
         inputs = 2 * token + cells * VIEW_CHANNELS * VIEW_SUBDIVISION**2 if spec.observations else token
         self.spec = spec
@@ -111,10 +115,19 @@ class DiT(nnx.Module):
         )
         self.modulation = Dense(spec.time_width, 2 * spec.width, mixed=False, rngs=rngs, zero=True)
         self.head = Dense(spec.width, token, mixed=False, rngs=rngs, zero=True)
+        self.raster_head = (
+            Dense(spec.width, cells * values, mixed=mixed, rngs=rngs, zero=True) if spec.raster_head else None
+        )
 
     def __call__(
         self, noisy: Float[Array, "batch h w channels"], timestep: Float[Array, "batch"], condition: Condition
     ) -> Float[Array, "batch h w channels"]:
+        return self.outputs(noisy, timestep, condition)[0]
+
+    def outputs(
+        self, noisy: Float[Array, "batch h w channels"], timestep: Float[Array, "batch"], condition: Condition
+    ) -> tuple[Float[Array, "batch h w channels"], Float[Array, "batch h w values"] | None]:
+        """The prediction of the schedule's target and, with a raster head, the tile's logits by latent cell."""
         spec = self.spec
         grid = self.embed(self._inputs(noisy, condition))
         batch, rows, columns, _ = grid.shape
@@ -139,9 +152,11 @@ class DiT(nnx.Module):
                 block, x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns)
             )
         scale, shift = jnp.split(self.modulation(time), 2, axis=-1)
-        return unfold(
-            self.head(rms_norm(x) * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch
-        )
+        x = rms_norm(x)
+        output = unfold(self.head(x * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch)
+        if self.raster_head is None:
+            return output, None
+        return output, unfold(self.raster_head(x).reshape(batch, rows, columns, -1), spec.patch) + _EMPTY_LOGIT
 
     def _inputs(self, noisy: Array, condition: Condition) -> Array:
         batch, height, width, _ = noisy.shape

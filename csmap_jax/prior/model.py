@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
+from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.autoencoder import Autoencoder
 from csmap_jax.prior.dit import Condition, DiT
+from csmap_jax.prior.layers import unfold
 from csmap_jax.prior.samplers import PredictClean
 from csmap_jax.prior.spec import PriorSpec
 
@@ -29,7 +31,8 @@ class Prior(nnx.Module):
         # Older JAX, such as Colab's, cannot run every bfloat16 product on a CPU.
         mixed = mixed and (jax.__version_info__ >= (0, 10) or jax.default_backend() != "cpu")
         self.autoencoder = Autoencoder(spec.autoencoder, len(spec.tile.classes), mixed=mixed, rngs=rngs)
-        self.denoiser = DiT(spec.denoiser, spec.autoencoder.channels, mixed=mixed, rngs=rngs)
+        values = len(spec.tile.classes) * spec.autoencoder.stride**2
+        self.denoiser = DiT(spec.denoiser, spec.autoencoder.channels, mixed=mixed, rngs=rngs, values=values)
         # Measured after the autoencoder is trained, so that the denoiser sees unit variance.
         self.latent_scale = nnx.Variable(jnp.ones(()))
 
@@ -54,6 +57,16 @@ class Prior(nnx.Module):
     def encode_observed(self, tiles: Tiles, view: Float[Array, "batch 2*h 2*w 2"]) -> Latents:
         """`Condition.observed` from a raster of the observed map. An empty `view` gives zeros."""
         return self.encode(tiles) * (view.max(axis=(1, 2, 3)) > 0)[:, None, None, None]
+
+    def expected_tile(self, noisy: Latents, timestep: Int[Array, "batch"], condition: Condition) -> Tiles:
+        """Each cell's probability of each class, given a noisy latent and the condition.
+
+        At the last timestep it estimates the mean of all maps that fit the condition. It needs a raster head.
+        """
+        logits = self.denoiser.outputs(noisy, timestep.astype(jnp.float32), condition)[1]
+        if logits is None:
+            raise CsmapError("this prior was trained without prior.denoiser.raster_head")
+        return jax.nn.sigmoid(unfold(logits, self.spec.autoencoder.stride))
 
     def clean_predictor(
         self, condition: Condition | None = None, sd_guidance: Float[Array, ""] | float = 1.0

@@ -20,9 +20,10 @@ from csmap_jax.formats.staging import staged
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
 _FORMAT = "csmap-prior"
+_NEW_IN_VERSION_2 = {"activation": "silu", "raster_head": False}  # as version 1 has them
 
 
 def save_prior(folder: PathLike, prior: Prior, history: list[Mapping[str, Any]] | None = None) -> None:
@@ -68,22 +69,24 @@ def _read_description(path: Path) -> dict[str, Any]:
         raise CsmapError(f"{path} is damaged: {error}") from error
     if not isinstance(description, dict) or description.get("format") != _FORMAT:
         raise CsmapError(f"{path} does not describe a csmap prior")
-    if (version := description.get("format_version")) != FORMAT_VERSION:
+    if (version := description.get("format_version")) not in (1, FORMAT_VERSION):
         raise CsmapError(
-            f"{path} has format version {version}, and this csmap reads {FORMAT_VERSION}: upgrade it"
+            f"{path} has format version {version}, and this csmap reads up to {FORMAT_VERSION}: upgrade it"
         )
     return description
 
 
-def _read_spec(values: Mapping[str, Mapping[str, Any]]) -> PriorSpec:
+def _read_spec(description: Mapping[str, Any]) -> PriorSpec:
     """A stored prior must state every field, since defaults may change."""
-    fields = dataclasses.asdict(PriorSpec())
+    fields, values = dataclasses.asdict(PriorSpec()), dict(description["prior"])
+    if description["format_version"] == 1:
+        values["denoiser"] = {**values["denoiser"], **_NEW_IN_VERSION_2}
     return PriorSpec.from_dict({part: {name: values[part][name] for name in fields[part]} for part in fields})
 
 
 def _read_weights(path: Path, description: Mapping[str, Any], mixed: bool) -> Prior:
     try:
-        prior = empty_prior(_read_spec(description["prior"]), mixed=mixed)
+        prior = empty_prior(_read_spec(description), mixed=mixed)
     except (AttributeError, CsmapError, KeyError, TypeError, ValueError) as error:
         raise CsmapError(
             f"{path.with_name('prior.json')} is damaged: {type(error).__name__}: {error}"

@@ -26,25 +26,33 @@ def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noi
     return {"loss": reconstruction + kl_weight * kl, "reconstruction": reconstruction, "kl": kl}
 
 
-def denoiser_loss(prior: Prior, batch: Batch, *, noise_skew: float) -> Metrics:
+def denoiser_loss(
+    prior: Prior, batch: Batch, *, noise_skew: float, raster_weight: float = 0.0, pure_noise_share: float = 0.0
+) -> Metrics:
     """The paper's diffusion objective: the mean squared error of the predicted noise, sample or v.
 
-    `batch` holds examples from `tiles.examples.denoiser_example`. Timesteps have density t^(noise_skew - 1).
+    Args:
+        prior: The prior. Only its denoiser has a gradient.
+        batch: Examples from `tiles.examples.denoiser_example`.
+        noise_skew: Timesteps have density t^(noise_skew - 1).
+        raster_weight: The weight of the cross-entropy of the raster head's tile, if there is such a head.
+        pure_noise_share: The share of examples at the last timestep, where only the condition helps.
     """
     spec = prior.spec.schedule
     clean, condition = jax.lax.stop_gradient((prior.encode(batch["tile"]), condition_of(prior, batch)))
     noise_keys, time_keys = jax.vmap(jax.random.split, out_axes=1)(_keys(batch))
     noise = jax.vmap(lambda key: jax.random.normal(key, clean.shape[1:]))(noise_keys)
-    share = jax.vmap(jax.random.uniform)(time_keys) ** (1 / noise_skew)
-    timestep = jnp.minimum((share * spec.steps).astype(jnp.int32), spec.steps - 1)
-    output = prior.denoiser(
+    share = (jax.vmap(jax.random.uniform)(time_keys) / (1 - pure_noise_share)) ** (1 / noise_skew)
+    timestep = jnp.minimum(share * spec.steps, spec.steps - 1).astype(jnp.int32)
+    output, logits = prior.denoiser.outputs(
         schedule.add_noise(spec, clean, noise, timestep), timestep.astype(jnp.float32), condition
     )
-    return {
-        "loss": _over_known(
-            ((output - schedule.target(spec, clean, noise, timestep)) ** 2).mean(axis=-1), batch
-        )
-    }
+    error = _over_known(((output - schedule.target(spec, clean, noise, timestep)) ** 2).mean(axis=-1), batch)
+    if logits is None:
+        return {"loss": error}
+    tile = fold(batch["tile"], prior.spec.autoencoder.stride)
+    entropy = _over_known((jax.nn.softplus(logits) - logits * tile).mean(axis=-1), batch)
+    return {"loss": error + raster_weight * entropy, "diffusion": error, "raster": entropy}
 
 
 def condition_of(prior: Prior, batch: Batch) -> Condition:

@@ -59,14 +59,13 @@ def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
         sd_dropout=settings.sd_dropout,
         observation_dropout=settings.observation_dropout,
     )
-    return Stage(
-        "denoiser",
-        "denoiser/",
-        settings,
-        make,
-        partial(denoiser_loss, noise_skew=settings.noise_skew),
-        _sample,
+    loss = partial(
+        denoiser_loss,
+        noise_skew=settings.noise_skew,
+        raster_weight=settings.raster_weight,
+        pure_noise_share=settings.pure_noise_share,
     )
+    return Stage("denoiser", "denoiser/", settings, make, loss, _sample)
 
 
 def _reconstruct(prior: Prior, batch: Batch) -> Tiles:

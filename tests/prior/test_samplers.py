@@ -10,7 +10,7 @@ import pytest
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.prior.spec import PREDICTIONS, ScheduleSpec
+from csmap_jax.prior.spec import ScheduleSpec
 
 SPEC = ScheduleSpec(beta_end=1.2e-2)
 MEAN, STD = 0.7, 1.6
@@ -49,7 +49,7 @@ def test_inversion_finds_the_exact_noise_and_comes_back(solver):
     np.testing.assert_allclose(sampler(ideal, noise), clean, atol=0.05)
 
 
-@pytest.mark.parametrize("prediction", PREDICTIONS)
+@pytest.mark.parametrize("prediction", ScheduleSpec.choices("prediction"))
 def test_every_prediction_gives_back_the_clean_latent_at_both_ends(prediction):
     spec, timestep = dataclasses.replace(SPEC, prediction=prediction), jnp.array([0, 999])
     clean = NOISE[::-1] + 1
@@ -77,7 +77,7 @@ def test_bad_settings_are_named(steps, solver, cause):
         Sampler(SPEC, steps, solver)
 
 
-@pytest.mark.parametrize("prediction", PREDICTIONS)
+@pytest.mark.parametrize("prediction", ScheduleSpec.choices("prediction"))
 @pytest.mark.parametrize(
     ("solver", "inverse"), [("dpm", False), ("ddim", False), ("dpm", True), ("ddim", True)]
 )
