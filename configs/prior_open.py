@@ -2,7 +2,8 @@
 
     csmap train --config=configs/prior_open.py:FOLDER --workdir=runs/open
 
-FOLDER holds the public maps that the prior's model card lists.
+FOLDER holds Berlin-Neukoelln (OpenStreetMap contributors and Geoportal Berlin, ODbL) and CARLA's towns (MIT)
+in `open/`, and Lanelet2 maps (MIT, BSD-3-Clause and Apache-2.0) in `lanelet2/`.
 """
 
 from ml_collections import ConfigDict
@@ -27,7 +28,7 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     config.autoencoder.steps, config.autoencoder.decay_share = 7000, 0.6
     config.autoencoder.sharpening_steps = 1000
     config.prior.denoiser.update(width=256, activation="relu2", raster_head=True)
-    config.denoiser.update(steps=16_000, batch_size=64, accumulation=8, decay_share=0.15)
+    config.denoiser.update(steps=16_000, batch_size=64, accumulation=16, decay_share=0.15)
     config.denoiser.update(sd_dropout=0.75, observation_dropout=0.2, pure_noise_share=0.25)
     config.checkpoint_every = 50
     return config

@@ -1,4 +1,4 @@
-"""The shipped prior's data and settings. Its model card lists the runs that made it.
+"""The shipped prior's data and settings. See its model card.
 
     csmap train --config=configs/prior_shipped.py --workdir=runs/shipped
 

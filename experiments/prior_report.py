@@ -1,19 +1,18 @@
 """Reports on a prior: reconstruction, unselected samples, and how far they are from training tiles.
 
-python -m experiments.prior_report OUT TRUTH... [--prior DIR] [--config TRAINING_CONFIG]
+python -m experiments.prior_report OUT TRUTH... [--prior=DIR] [--config=TRAINING_CONFIG.py]
 
 TRUTH are HD maps that the prior has not seen. OUT gets samples.png and nearest.png.
 """
 
-import argparse
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
+from absl import flags
 from matplotlib.image import imsave
 
-from csmap_jax.cli.main import split_overrides
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, sample, truth_tiles
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
@@ -26,6 +25,7 @@ from csmap_jax.training.tiles.cutting import SD_MAP, cut_tiles
 from csmap_jax.training.tiles.examples import draw_tile
 from csmap_jax.training.tiles.splits import known_area
 from csmap_jax.training.tiles.stream import TileSources
+from experiments.launch import define_flags, parse_flags
 
 SAMPLES, STEPS, SD_GUIDANCE = 16, 25, 2.0
 
@@ -45,16 +45,14 @@ def training_tiles(config, spec, folder):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--config", default="configs/prior_shipped.py")
-    parser.add_argument("out", type=Path)
-    parser.add_argument("truth", nargs="+")
-    parser.add_argument("--prior")
-    words, overrides = split_overrides(sys.argv[1:])
-    args = parser.parse_args(words)
-    args.out.mkdir(parents=True, exist_ok=True)
+    args = define_flags(sys.argv, "configs/prior_shipped.py")
+    flags.DEFINE_string("prior", None, "The prior's folder. The default is the shipped one.", args)
+    if len(given := parse_flags(args, sys.argv, __doc__)) < 2:
+        sys.exit(__doc__)
+    out, truth = Path(given[0]), given[1:]
+    out.mkdir(parents=True, exist_ok=True)
     prior, rng = load_prior(args.prior), np.random.default_rng(0)
-    spec, maps = prior.spec, [read_hd_map(path) for path in find_hd_maps(args.truth)]
+    spec, maps = prior.spec, [read_hd_map(path) for path in find_hd_maps(truth)]
 
     tiles, known = truth_tiles(prior, maps)
     iou = class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known)
@@ -64,16 +62,16 @@ def main():
     noise = jax.random.normal(jax.random.key(0), (2, SAMPLES, *spec.latent_shape))
     free = np.asarray(sample(prior, sampler, noise[0], Condition()))
     steered = np.asarray(sample(prior, sampler, noise[1], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
-    imsave(args.out / "samples.png", tile_sheet(np.r_[free, steered], shade=np.r_[0 * roads, roads]))
+    imsave(out / "samples.png", tile_sheet(np.r_[free, steered], shade=np.r_[0 * roads, roads]))
 
     whole = tiles[np.argsort(-known.mean(axis=(1, 2)))[: 4 * SAMPLES : 4]]
-    library = training_tiles(resolve_training_config(args.config, overrides), spec.tile, args.out / "tiles")
+    library = training_tiles(resolve_training_config(args.config), spec.tile, out / "tiles")
     distances, nearest = nearest_distances(np.r_[free, whole], library)
     made, real = map(np.median, np.split(distances, [SAMPLES]))
     print("1 - IoU to the nearest training tile, for each free sample:", distances[:SAMPLES].round(2))
     print(f"  median {made:.2f}; for unseen real tiles {real:.2f}")
     imsave(
-        args.out / "nearest.png",
+        out / "nearest.png",
         tile_sheet(np.stack([free, nearest[:SAMPLES]], 1).reshape(-1, *free.shape[1:])),
     )
 

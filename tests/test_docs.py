@@ -66,6 +66,8 @@ SHRUNK = {
 ELSEWHERE = {
     "python3 run.py": ".ci/run",
     "pip install git+https://github.com/google/trajax": "tests/topology/test_ilqr.py, once it is installed",
+    "python -m experiments.fleet": "tests/test_fleet_experiments.py",
+    "python -m experiments.lane_model": "tests/test_fleet_experiments.py",
     "pip wheel": ".ci/run",
     "gcloud": "test_the_pod_launch_is_a_valid_command",
 }
@@ -155,6 +157,7 @@ def shrunk(words):
         words += [
             f"--config.{name}.steps={min(config[name].steps, 1)}" for name in ("autoencoder", "denoiser")
         ]
+        words.append("--config.autoencoder.sharpening_steps=0")
     return [re.sub(r"(studies\.py:\w+)$", r"\1,tiny", word) for word in words]
 
 

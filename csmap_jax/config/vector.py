@@ -138,7 +138,8 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
 def with_plain_votes(settings: VectorSettings, grid: GridSettings) -> VectorSettings:
     """The settings under which the baseline counts its evidence."""
     changes = plain_votes(grid.cell, grid.min_score)
-    return replace(settings, **changes | {"evidence": EvidenceSettings(**changes["evidence"])})
+    changes["evidence"] = EvidenceSettings(**changes["evidence"])
+    return replace(settings, **changes)
 
 
 def paper() -> dict[str, Any]:

@@ -64,7 +64,7 @@ def lane_graph_counts(
 def lane_graph_scores(counts: Counts) -> dict[str, float]:
     """Precision, recall and F1 of lanes and of routes, and the shares of real and true bounds, in percent."""
     shares = (100 * counts[:, 0] / np.maximum(counts[:, 1], 1e-9)).tolist()
-    scores = {}
+    scores: dict[str, float] = {}
     for name, (precision, recall) in {"lanes": shares[:2], "routes": shares[2:4]}.items():
         f1 = 2 * precision * recall / max(precision + recall, 1e-9)
         scores |= {f"{name}_precision": precision, f"{name}_recall": recall, f"{name}_f1": f1}

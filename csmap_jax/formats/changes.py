@@ -101,8 +101,10 @@ def read_changes(path: PathLike) -> list[Change]:
             first, last = np.array([given.first_seen, given.last_seen], float).tolist()
             kind: Any = given.kind
             support = (given.confidence, given.drive_names, first, last)
-            origin = (None, given.span or (0.0, 0.0), given.base_id, given.reason)
-            changes.append(Change(kind, given.class_name, *kinds[kind], *support, *origin))
+            (old, new), span = kinds[kind], given.span or (0.0, 0.0)
+            changes.append(
+                Change(kind, given.class_name, old, new, *support, None, span, given.base_id, given.reason)
+            )
     except (CsmapError, msgspec.ValidationError) as error:
         raise CsmapError(f"{path}: not a readable list of changes: {error}") from None
     return changes

@@ -75,7 +75,8 @@ def read_located_hd_map(
         raise unrecognised(path, _WANTED)
     if kind in ("geojson", "geopackage"):
         return from_collection(read_collection(path), path, georeference)
-    document: Any = {"lanelet2": read_osm, "opendrive": read_xml}.get(kind, read_json)(path)
+    parsers: dict[str, Any] = {"lanelet2": read_osm, "opendrive": read_xml}
+    document = parsers.get(kind, read_json)(path)
     try:
         with collected_warnings() as messages:
             if kind == "lanelet2":

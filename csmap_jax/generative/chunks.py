@@ -41,7 +41,7 @@ def map_chunks(
         arguments = jax.device_put(stack(rows + rows[-1:] * (size - len(rows))), _sharding("submaps"))
         leaves, structure = jax.tree.flatten(jax.device_get(program(*arguments)))
         for row, index in enumerate(chunk):
-            results[index] = structure.unflatten([leaf[row] for leaf in leaves])
+            results[index] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
         on_done(len(chunk))
     return results
 

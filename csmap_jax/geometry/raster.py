@@ -12,7 +12,7 @@ _PIECE_CELLS = 2.0
 _REACH_SIGMAS = 2.75
 
 
-def cell_centres(shape: tuple[int, int], cell: float) -> Float[np.ndarray, "h w 2"]:
+def cell_centres(shape: tuple[int, ...], cell: float) -> Float[np.ndarray, "h w 2"]:
     axes = [(np.arange(size) + 0.5 - size / 2) * cell for size in shape]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
@@ -22,7 +22,7 @@ def segments_of(curves: Sequence[Float[np.ndarray, "_n 2"]]) -> Segments:
 
 
 def draw_lines(
-    segments: Segments, shape: tuple[int, int], cell: float, sigma: float
+    segments: Segments, shape: tuple[int, ...], cell: float, sigma: float
 ) -> Float[np.ndarray, "h w"]:
     """exp(-d^2 / 2 sigma^2) of the distance d to the nearest segment, which keeps sub-cell positions."""
     reach = _REACH_SIGMAS * sigma / cell
@@ -44,7 +44,7 @@ def draw_lines(
     return image[1:-1, 1:-1]
 
 
-def fill_rings(segments: Segments, shape: tuple[int, int], cell: float) -> Bool[np.ndarray, "h w"]:
+def fill_rings(segments: Segments, shape: tuple[int, ...], cell: float) -> Bool[np.ndarray, "h w"]:
     """The cells whose centres lie inside closed rings, by the even-odd rule."""
     ends = _in_cells(segments, shape, cell)
     first, last = np.clip(np.ceil(np.sort(ends[..., 0], axis=1)), 0, shape[0]).astype(np.intp).T
@@ -57,11 +57,11 @@ def fill_rings(segments: Segments, shape: tuple[int, int], cell: float) -> Bool[
     return np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
 
 
-def _in_cells(segments: Segments, shape: tuple[int, int], cell: float) -> Segments:
+def _in_cells(segments: Segments, shape: tuple[int, ...], cell: float) -> Segments:
     return segments / cell + (np.array(shape) - 1) / 2
 
 
-def _touches(ends: Segments, shape: tuple[int, int], reach: float) -> Bool[np.ndarray, "segments"]:
+def _touches(ends: Segments, shape: tuple[int, ...], reach: float) -> Bool[np.ndarray, "segments"]:
     low, high = np.minimum(ends[:, 0], ends[:, 1]), np.maximum(ends[:, 0], ends[:, 1])
     near = (high > -reach) & (low < np.array(shape) + reach)
     return near[:, 0] & near[:, 1]

@@ -71,7 +71,7 @@ class Hits(NamedTuple):
 
     distance: Float[np.ndarray, "n 2"]  # Infinite where it meets nothing.
     curve: Int[np.ndarray, "n 2"]  # -1 there.
-    index: Int[np.ndarray, "n 2"]  # The curve's nearest point.
+    point: Int[np.ndarray, "n 2"]  # The curve's nearest point.
     cosine: Float[np.ndarray, "n 2"]  # Between the point's heading and the curve's.
 
 

@@ -36,7 +36,7 @@ def driving_side(samples: Samples, weights: Weights) -> Side:
 
 
 def oncoming_on_left(probes: Samples, traffic: Samples) -> np.ndarray:
-    """For each probe, 1 if oncoming traffic passes mostly on its left, -1 on its right, and 0 if none does."""
+    """For each probe, 1 if oncoming traffic passes mostly on its left, -1 on its right, or else 0."""
     pairs = KDTree(probes.xy).sparse_distance_matrix(KDTree(traffic.xy), _ONCOMING[1], output_type="ndarray")
     probe, other = pairs["i"], pairs["j"]
     aside = cross(probes.headings[probe], traffic.xy[other] - probes.xy[probe])

@@ -113,7 +113,7 @@ def _boundaries(lines: Sequence[MapLine], on_road: Samples) -> list[Samples]:
     hits = Curves([part.xy for part in parts]).beside(on_road.xy, on_road.headings, _ROAD_REACH, 0.7)
     firsts, met = np.cumsum([0, *(len(part.xy) for part in parts)]), hits.curve >= 0
     on_left = ((hits.cosine > 0) == np.array([False, True]))[met]
-    places = firsts[hits.curve[met]] + hits.index[met]
+    places = firsts[hits.curve[met]] + hits.point[met]
     votes = np.column_stack([np.bincount(places[side], minlength=firsts[-1]) for side in (on_left, ~on_left)])
     both = []
     for part, first in zip(parts, firsts, strict=False):

@@ -86,7 +86,7 @@ def _lined(edge: Edge, dividers: Curves, kerbs: Curves) -> Bool[np.ndarray, "n"]
     paint, kerb = (
         c.beside(edge.points, tangents(edge.points), _BESIDE, 0.95).curve >= 0 for c in (dividers, kerbs)
     )
-    return paint.any(axis=1) | kerb.all(axis=1)
+    return paint.max(axis=1) | kerb.min(axis=1)
 
 
 def _outside(

@@ -27,7 +27,7 @@ class Sides(NamedTuple):
     line: Float[np.ndarray, "n 2"]  # The distance to that line, or infinity.
     spacing: Float[np.ndarray, "n 2"]  # The distance to the neighbouring lane's middle, or infinity.
     neighbour: Int[np.ndarray, "n 2"]  # Its edge, or -1.
-    index: Int[np.ndarray, "n 2"]  # Its point abreast of this one.
+    point: Int[np.ndarray, "n 2"]  # Its point abreast of this one.
     same_way: Bool[np.ndarray, "n 2"]
 
 
@@ -42,7 +42,7 @@ def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     sizes = [len(edge.points) for edge in edges]
     on_road = np.array([edge.turn is None for edge in edges])
     roads = np.flatnonzero(on_road)
-    lane = Curves([edges[number].points for number in roads]).beside(xy, headings, MAX_SPACING, 0.95)
+    lane = Curves([edges[number].points for number in roads.tolist()]).beside(xy, headings, MAX_SPACING, 0.95)
     divider, kerb = (
         Curves(line_curves(vector_map, name)).beside(xy, headings, MAX_SPACING, 0.85).distance
         for name in KINDS[1:]
@@ -53,7 +53,7 @@ def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     line[(line < _NEAREST_LINE) | (line > np.minimum(spacing - _NEAREST_LINE, _FURTHEST_LINE))] = np.inf
     kind = np.where(np.isinf(line), 0, np.where(line == kerb, 2, 1))
     neighbour = np.where(adjacent, np.append(roads, -1)[lane.curve], -1)
-    tables = kind, line, spacing, neighbour, lane.index, lane.cosine > 0
+    tables = kind, line, spacing, neighbour, lane.point, lane.cosine > 0
     return [
         Sides(*parts) for parts in zip(*(np.split(t, np.cumsum(sizes)[:-1]) for t in tables), strict=True)
     ]
@@ -66,7 +66,7 @@ def cut_abreast(edges: Sequence[Edge], sides: Sequence[Sides]) -> list[Edge]:
     def spread(waiting: deque[tuple[int, int]]) -> None:
         while waiting:
             number, place = waiting.popleft()
-            for other, index in zip(sides[number].neighbour[place], sides[number].index[place], strict=True):
+            for other, index in zip(sides[number].neighbour[place], sides[number].point[place], strict=True):
                 if other >= 0 and add(other, index, _ABREAST):
                     waiting.append((other, index))
 

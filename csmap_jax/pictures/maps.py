@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -75,7 +76,8 @@ def save_map_picture(
     _draw(axes := next(remaining), vector_map, "Map" + note, thickness)
     if any(line.source == "generated" for line in vector_map.lines):
         keys.append(Line2D([], [], color="grey", linestyle=DASHED, label="generated"))
-    for role, style in (("old", DASHED), ("new", "solid")) if changes else ():
+    styles: dict[str, Any] = {"old": DASHED, "new": "solid"} if changes else {}
+    for role, style in styles.items():
         curves = [points for change in changes if (points := getattr(change, role)) is not None]
         axes.add_collection(LineCollection(curves, colors=COLOURS[role], lw=2 * thickness, ls=style))
         keys.append(Line2D([], [], color=COLOURS[role], linestyle=style, label=f"{role} line"))

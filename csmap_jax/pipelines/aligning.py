@@ -35,8 +35,8 @@ class Aligner:
     def halo(self) -> float:
         return self.fingerprint.halo
 
-    def __call__(self, drives: Iterable[Drive], region: Region, base: Sequence[MapLine]) -> Alignment:
-        return align_drives(drives, self.fingerprint, base=base)
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[MapLine]) -> Alignment:
+        return align_drives(drives, self.fingerprint, base=inputs)
 
 
 def align_city(city: City, base: Sequence[MapLine], settings: AlignmentSettings) -> Aligned:

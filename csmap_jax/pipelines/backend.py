@@ -34,7 +34,7 @@ _LOG = logging.getLogger("csmap")
 
 def split_inputs(inputs: Any, kind: type[Record]) -> tuple[list[PathLike], list[Record]]:
     """The paths among the inputs, and the records. Only one of the two may be given."""
-    items = [inputs] if isinstance(inputs, (str, os.PathLike, kind)) else list(inputs)
+    items: list[Any] = [inputs] if isinstance(inputs, (str, os.PathLike, kind)) else list(inputs)
     records = [item for item in items if isinstance(item, kind)]
     if records and len(records) < len(items):
         raise CsmapError(f"{kind.__name__} objects cannot be mixed with files")

@@ -134,14 +134,15 @@ class _Reader:
         skipped = Skipped()
         with tempfile.TemporaryDirectory() as scratch:
             if isinstance(source, RemoteFile):
-                beam_files.download(source.url, Path(scratch, posixpath.basename(source.url)))
+                url = source.url
+                beam_files.download(url, Path(scratch, posixpath.basename(url)))
                 try:
                     source = [
                         replace(file, label=source.label) for file in find_drive_files(scratch, self.files)
                     ]
                 except CsmapError:
-                    warn(f"passed over an unrelated file: {source.url}")
-                    raise NothingToRead(f"{source.url}: found no drives") from None
+                    warn(f"passed over an unrelated file: {url}")
+                    raise NothingToRead(f"{url}: found no drives") from None
             reading = read_batch(source, self._pose_table, self.georeference, self.files, skipped)
         skipped.warn()
         return reading

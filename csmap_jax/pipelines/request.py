@@ -63,7 +63,7 @@ class Request:
         return bool(len(self.sd_map) if isinstance(self.sd_map, list | tuple) else self.sd_map is not None)
 
     def __post_init__(self) -> None:
-        out, method = self.out and Path(self.out), self.method
+        out, method = Path(self.out) if self.out else None, self.method
         for refused, message in (
             (method not in METHODS, f"unknown method {method!r}: choose from {', '.join(METHODS)}"),
             (

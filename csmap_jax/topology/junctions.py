@@ -64,14 +64,14 @@ def _on_ring(
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, labels, poses[:, :2])
     np.maximum.at(high, labels, poses[:, :2])
-    return ((high - low > _SMALLEST_RING) & (high - low < max_size)).all(axis=1)[labels]
+    return ((high - low > _SMALLEST_RING) & (high - low < max_size))[labels].min(axis=1)
 
 
 def _linked(places: Points, link: float, max_size: float) -> list[Points]:
     """Single-linkage clusters. One that is too wide is clustered again with a shorter link."""
     tree = KDTree(places)
     count, labels = connected_components(tree.sparse_distance_matrix(tree, link), directed=False)
-    junctions = []
+    junctions: list[np.ndarray] = []
     for group in (places[labels == label] for label in range(count)):
         too_wide = np.ptp(group, axis=0).max() > max_size and link > 2 * _CELL
         junctions += _linked(group, 0.7 * link, max_size) if too_wide else [group]

@@ -41,4 +41,4 @@ def keep_latent_space(prior: Prior, progress: Progress, workdir: str) -> tuple[P
         raise CsmapError(CHANGED_ENCODER.format(workdir=workdir))
     scale = progress.latent_scale or float(weights["latent_scale"])
     recorded = replace(progress, latent_scale=scale, encoder_signature=signature.tolist())
-    return with_weights(prior, {"latent_scale": np.float32(scale)}), recorded
+    return with_weights(prior, {"latent_scale": jax.numpy.float32(scale)}), recorded

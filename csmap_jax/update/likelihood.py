@@ -40,8 +40,8 @@ def outcome_rates(
 ) -> Float[Array, "classes ranges outcomes"]:
     """The probability of each outcome by class and range: a Dirichlet posterior mean.
 
-    `counts` are in independent frames, and rows of zeros are padding. A station counts at most its
-    `weights` entry, so that a busy street does not dominate. `prior` weighs as much as `prior_weight` stations.
+    `counts` are in independent frames, and rows of zeros are padding. A station counts at most its entry in
+    `weights`, so that a busy street does not dominate. `prior` weighs as much as `prior_weight` stations.
     """
     shares = weights[:, None, None] * counts / jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
     totals = jax.ops.segment_sum(shares, classes, len(CLASSES)) + prior[None] * prior_weight / len(prior)

@@ -74,7 +74,7 @@ def tally_region(
     """
     xy, classes, roles, novel = _stations(base, fresh, region)
     tree, counts = KDTree(xy), np.zeros((len(xy), RANGES, OUTCOMES), np.float32)
-    names, dissent, times = [], [np.zeros((0, 2), int)], [np.zeros((0, 2))]
+    names, dissent, times = list[str](), [np.zeros((0, 2), int)], [np.zeros((0, 2))]
     for drive, view in zip(drives, learn_views(drives, base), strict=True):
         if not len(drive.classes):  # Its detector was off, which says nothing about the road.
             continue

@@ -41,7 +41,7 @@ def sample_drive(drive: Drive, frames: Bool[np.ndarray, "frames"], spacing: floa
 def first_position(drives: Iterable[Drive]) -> Float[np.ndarray, "2"]:
     """The position of the earliest usable frame, at which grids are anchored."""
     usable = ((drive, screening.usable_frames(drive)) for drive in drives)
-    starts = [(d.times[ok][0], d.name, *d.poses[ok][0, :2]) for d, ok in usable if ok.any()]
+    starts = [(d.times[ok][0], d.name, d.poses[ok][0, 0], d.poses[ok][0, 1]) for d, ok in usable if ok.any()]
     return np.array(earliest(starts)[2:], float)
 
 

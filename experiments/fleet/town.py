@@ -1,4 +1,4 @@
-"""A simulated town with 2 m of pose error: absolute accuracy as the fleet grows, and with a few exact drives."""
+"""A simulated town with 2 m of pose error: absolute accuracy by fleet size, and with some exact drives."""
 
 import numpy as np
 import shapely

@@ -28,8 +28,8 @@ from experiments.shared_tools import SHARED
 WIDTH, BATCH = 32, 60
 STEPS = {"open": 5000, "nuscenes": 6000}
 TERMS = {
-    "open": "Apache-2.0. Fitted to simulated towns and to maps by CARLA (MIT), the University of Tartu (MIT), "
-    "FZI (BSD-3-Clause) and Autoware (Apache-2.0).",
+    "open": "Apache-2.0. Fitted to simulated towns and to maps by CARLA (MIT), the University of Tartu "
+    "(MIT), FZI (BSD-3-Clause) and Autoware (Apache-2.0).",
     "nuscenes": "CC BY-NC-SA 4.0. Also fitted to nuScenes (Motional) and Argoverse 2 (Argo AI).",
 }
 

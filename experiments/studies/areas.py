@@ -23,6 +23,7 @@ from csmap_jax.training.tiles.skeleton import road_skeleton
 
 SPARSE_SPACING = 80.0
 JUNCTIONS = {"crossroads": 100, "second-crossroads": 101, "tee": 102, "roundabout": 103}
+SITES = JUNCTIONS | {"two-lane-roundabout": 104, "merge": 105, "lane-drop": 106}
 SD_MAPS = ("none", "good", "shifted", "wrong")
 
 
@@ -33,6 +34,7 @@ class Area(NamedTuple):
 
 
 class Junction(NamedTuple):
+    name: str
     truth: VectorMap
     tracks: list
 
@@ -53,20 +55,20 @@ def map_areas(config):
     return areas
 
 
-def junctions(config):
+def junctions(config, usual=JUNCTIONS):
     if config.data:
         return [
             Junction(
-                read_map(folder / "truth.geojson"), read_tracks(folder / "tracks", config=config.csmap)[0]
+                folder.name, read_map(folder / "truth.geojson"), read_tracks(folder / "tracks", config=config.csmap)[0]
             )
             for folder in _folders(config, "tracks")
         ]
-    seeds = {name: seed for name, seed in JUNCTIONS.items() if name in (config.areas or JUNCTIONS)}
-    made = {seed: generate_junction(seed, name.removeprefix("second-")) for name, seed in seeds.items()}
+    seeds = {name: seed for name, seed in SITES.items() if name in (config.areas or usual)}
+    made = {name: generate_junction(seed, name.removeprefix("second-")) for name, seed in seeds.items()}
     faults = {"turn_spread": 1.5, "lane_change_share": 0.2}
     return [
-        Junction(truth, simulate_tracks(truth, seed, config.vehicles, **faults))
-        for seed, truth in made.items()
+        Junction(name, truth, simulate_tracks(truth, seeds[name], config.vehicles, **faults))
+        for name, truth in made.items()
     ]
 
 

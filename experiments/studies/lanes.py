@@ -1,4 +1,4 @@
-"""The studies of centerlines: the benchmark by manoeuvre, the NMS threshold, and more tracks."""
+"""The studies of centerlines: the benchmark by manoeuvre, the NMS threshold, more tracks, and regions."""
 
 import math
 
@@ -67,10 +67,24 @@ def tracks(run):
     return rows, chart(rows, "share of tracks", F1, "method")
 
 
-def _scores(junctions, config):
+def regions(run):
+    """Each site with its region given, and with the zones that csmap finds."""
+
+    def measure(junction, given):
+        return _row(_scores([junction], run.settings({}), given))
+
+    rows = [
+        run.row({"site": junction.name, "region": "given" if given else "found"}, measure, junction, given)
+        for junction in areas.junctions(run.config, areas.SITES)
+        for given in (True, False)
+    ]
+    return rows, chart(rows, "site", F1, "region")
+
+
+def _scores(junctions, config, with_roi=True):
     scores = []
-    for truth, driven in junctions:
-        regions = truth.areas.get("roi", ())
+    for _, truth, driven in junctions:
+        regions = truth.areas.get("roi", ()) if with_roi else ()
         try:
             found = find_centerlines(driven, config, regions[0].convex_hull if len(regions) == 1 else None)
         except CsmapError as error:

@@ -18,7 +18,7 @@ _HALF_WIDTH = 1.6  # Metres, for a survey that gives no bounds.
 
 def write_lanes(path: PathLike, graph: LaneGraph, georeference: Georeference | None = None) -> None:
     """Writes the graph in metres, or in WGS84 if given a `georeference`. A shared bound is written once."""
-    lines, bounds = [], {}
+    lines, bounds = [], dict[int, Bound]()
     for number, lane in enumerate(graph.lanes):
         properties: dict[str, Any] = {"id": number, "successors": list(lane.successors), "turn": lane.turn}
         properties |= {"left_neighbour": lane.left_neighbour, "right_neighbour": lane.right_neighbour}

@@ -44,10 +44,10 @@ class Document:
         return self._node_at[place]
 
     def _nearby_node(self, place: Place) -> int:
-        for cell in itertools.product(
+        for x, y in itertools.product(
             *({(axis - _SAME_NODE) // 1, (axis + _SAME_NODE) // 1} for axis in place)
         ):
-            for other in self._cells.get(cell, ()):
+            for other in self._cells.get((x, y), ()):
                 if math.dist(place, other) < _SAME_NODE:
                     return self._nodes[other]
         self._cells[place[0] // 1, place[1] // 1].append(place)

@@ -52,9 +52,9 @@ class Safety:
                     return f"way {key[1]} is a low kerb, which pedestrians and cyclists are routed over"
         if change.kind == "removed" and elements[0][0] == "relation":
             ours = self._ends(editor.relations[elements[0][1]])
-            for other in self._relations_at({node for end in ours for node in end}):
-                if other.id != elements[0][1] and any(end in ours for end in self._ends(other)):
-                    return f"pedestrians are routed over the crosswalk from lanelet {other.id}"
+            for near in self._relations_at({node for end in ours for node in end}):
+                if near.id != elements[0][1] and any(end in ours for end in self._ends(near)):
+                    return f"pedestrians are routed over the crosswalk from lanelet {near.id}"
         return None
 
     def objection_to_adding(self, change: Change, plan: Plan) -> str | None:

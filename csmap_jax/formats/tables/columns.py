@@ -29,7 +29,8 @@ _NAMES = {
     "drive": "drive driveid scene scenename scenetoken logid",
     "case": "caseid scenarioid recordingid sceneid",
     "row": "id",
-    "agent": "agenttype objecttype vehicletype vehicleclass objectclass classname class category type label typeid",
+    "agent": "agenttype objecttype vehicletype vehicleclass objectclass classname class category type label "
+    "typeid",
     "observed": "observed isobserved visible measured",
     "filled": "interpolated isinterpolated predicted extrapolated",
     "city": "city cityname maplocation location",
@@ -156,7 +157,7 @@ def find_schema(names: Sequence[str], settings: FileSettings) -> Schema:
         raise CsmapError(f"--columns: {role} is not one of {', '.join(_NAMES)}")
     if key(asked.get("lat", "")) in places.keys() - {""}:
         asked = {"x": "", "y": ""} | asked
-    columns, chosen = {}, set()
+    columns, chosen = dict[str, Column](), set()
     for role, name in (*asked.items(), *layout.columns.items()):
         if isinstance(name, int):
             columns.setdefault(role, Column(name, names[name]))

@@ -69,8 +69,8 @@ def _with_units(header: Header, below: list[str], settings: FileSettings) -> Hea
     for role in ("x", "y") if settings.units == "auto" else ():
         if role not in units and re.search(r"\w", given.get(role, "")):
             raise CsmapError(
-                f"the unit {show(given[role])} of column {columns[role].name} is not one that csmap knows: give another with "
-                "--units, or pass --columns lon=x,lat=y if these are degrees"
+                f"the unit {show(given[role])} of column {columns[role].name} is not one that csmap "
+                "knows: give another with --units, or pass --columns lon=x,lat=y if these are degrees"
             )
     columns = {role: column._replace(unit=units.get(role, column.unit)) for role, column in columns.items()}
     return header._replace(schema=header.schema._replace(columns=columns), units=cells)

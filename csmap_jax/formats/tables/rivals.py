@@ -18,7 +18,8 @@ _SAME_SIZE = 0.1  # relative, between the extents of two pairs
 def _taken(schema: Schema) -> Pair:
     columns = schema.columns
     geographic = not ("x" in columns and "y" in columns)
-    return Pair(*(columns[role] for role in (("lat", "lon") if geographic else ("x", "y"))), geographic)
+    first, second = ("lat", "lon") if geographic else ("x", "y")
+    return Pair(columns[first], columns[second], geographic)
 
 
 def rival_pairs(schema: Schema) -> list[Pair]:

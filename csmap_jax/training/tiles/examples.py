@@ -15,7 +15,7 @@ Example = dict[str, np.ndarray]
 
 
 def draw_tile(
-    tile: VectorTile, spec: TileSpec, shape: tuple[int, int] | None = None
+    tile: VectorTile, spec: TileSpec, shape: tuple[int, ...] | None = None
 ) -> Float[np.ndarray, "H W c"]:
     shape = shape or spec.shape
     layers = [
@@ -27,7 +27,7 @@ def draw_tile(
     return np.stack(layers, axis=-1, dtype=np.float32)
 
 
-def known_cells(tile: VectorTile, spec: PriorSpec, shape: tuple[int, int]) -> Float[np.ndarray, "h w"]:
+def known_cells(tile: VectorTile, spec: PriorSpec, shape: tuple[int, ...]) -> Float[np.ndarray, "h w"]:
     """1 for the latent cells that lie wholly on known ground."""
     inside = fill_rings(tile.segments(KNOWN), shape, spec.tile.cell)
     stride = spec.autoencoder.stride
@@ -45,7 +45,7 @@ def augment(tile: VectorTile, size: tuple[float, float], rng: np.random.Generato
 
 
 def autoencoder_example(
-    tile: VectorTile, rng: np.random.Generator, spec: PriorSpec, crop: tuple[int, int]
+    tile: VectorTile, rng: np.random.Generator, spec: PriorSpec, crop: tuple[int, ...]
 ) -> Example:
     tile = augment(tile, spec.tile.size, rng)
     if crop != spec.tile.shape:

@@ -73,7 +73,7 @@ def corrupted(
 
     `severity` scales all errors: 0 is exact, and about 0.8 is a real detector. By default it is random.
     """
-    blind = [name for name, reported in zip(CLASSES, views.classes.any(axis=0), strict=True) if not reported]
+    blind = [name for index, name in enumerate(CLASSES) if not views.classes[:, index].any()]
     layers = [index for index, name in enumerate(spec.classes) if name not in blind]
     tile = VectorTile(*(column[np.isin(tile.layer, layers)] for column in tile))
     if not len(poses) or not len(tile.points):
@@ -118,7 +118,7 @@ def _sight(tile: VectorTile, poses: Float[np.ndarray, "frames 3"], views: View) 
     step[last] = step[np.flatnonzero(last) - 1]
     across = np.sin(np.arctan2(step[:, 1], step[:, 0]) - poses[frame, 2]) ** 2
     aside, far = np.clip(2 * np.abs(y) / ymax - 0.8, 0, 1), np.clip(1.5 * np.abs(x) / xmax - 0.5, 0, 1)
-    return covered.any(axis=0), across, aside, far
+    return covered.sum(axis=0) > 0, across, aside, far
 
 
 def _smoothed(tile: VectorTile, sigma: float) -> Float[np.ndarray, "n 2"]:
