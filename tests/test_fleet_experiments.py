@@ -20,7 +20,9 @@ def rows(capsys, *arguments):
 
 
 def test_alignment_lowers_the_absolute_error_in_a_simulated_town(tmp_path, capsys):
-    errors = {row["fleet"]: row["error"] for row in rows(capsys, "town", "--drives=3", f"--workdir={tmp_path}")}
+    errors = {
+        row["fleet"]: row["error"] for row in rows(capsys, "town", "--drives=3", f"--workdir={tmp_path}")
+    }
     assert errors["2 m, aligned, a tenth exact"] < errors["2 m, aligned"] < 0.7 * errors["2 m, as given"]
     assert (tmp_path / "alignment.png").exists()
 

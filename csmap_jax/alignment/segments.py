@@ -214,7 +214,9 @@ def _fuse(
     found = sample_drive(drive, chosen, _CELL)
     own = poses[found.frames]
     lever, steps = (rotate(vectors, own[:, 2]) @ [1, 1j] for vectors in (found.local, found.steps))
-    weight = found.weights * np.abs(steps) * range_weight(found.local[:, 0], found.local[:, 1], _HALF_WEIGHT_RANGE)
+    weight = (
+        found.weights * np.abs(steps) * range_weight(found.local[:, 0], found.local[:, 1], _HALF_WEIGHT_RANGE)
+    )
     position, normal = own[:, :2] @ [1, 1j] + lever, 1j * np.exp(1j * np.angle(steps))
     samples = Landmarks(
         segment[found.frames], found.classes, position, normal, lever, ages[found.frames], weight
@@ -226,7 +228,9 @@ def _fuse(
     row, rank = ragged_range(np.diff(bounds)[fused.segment])
     frame = frames[bounds[fused.segment[row]] + rank]
     local = to_local(np.stack([fused.position.real, fused.position.imag], axis=1)[row], poses[frame])
-    seen = range_weight(local[:, 0], local[:, 1], _HALF_WEIGHT_RANGE) * (view.depth_from(frame, local) > -_CELL)
+    seen = range_weight(local[:, 0], local[:, 1], _HALF_WEIGHT_RANGE) * (
+        view.depth_from(frame, local) > -_CELL
+    )
     weight = np.minimum(fused.weight / np.bincount(row, seen + _EXTRA_EXPOSURE, len(fused.weight)), SPACING)
     return Landmarks(*(column[weight > _MIN_WEIGHT] for column in fused._replace(weight=weight)))
 

@@ -67,7 +67,9 @@ class DenoiserSpec(Section):
     observations: bool = setting(True, "Take a partial, noisy map and its view as a condition.")
     locality: bool = setting(True, "Add a learnt attention bias toward nearby tokens.")
     bev_channels: int = setting(0, "Channels of a BEV feature condition. 0 for none.", within=(0, 1e6))
-    activation: Literal["silu", "relu2"] = setting("silu", "Of the MLPs. The squared ReLU is faster on a CPU.")
+    activation: Literal["silu", "relu2"] = setting(
+        "silu", "Of the MLPs. The squared ReLU is faster on a CPU."
+    )
     raster_head: bool = setting(False, "Also predict each cell's probability of each class.")
 
     def check(self) -> None:

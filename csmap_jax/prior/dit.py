@@ -127,7 +127,7 @@ class DiT(nnx.Module):
     def outputs(
         self, noisy: Float[Array, "batch h w channels"], timestep: Float[Array, "batch"], condition: Condition
     ) -> tuple[Float[Array, "batch h w channels"], Float[Array, "batch h w values"] | None]:
-        """The prediction of the schedule's target and, with a raster head, the tile's logits by latent cell."""
+        """The predicted target and, with a raster head, the tile's logits by latent cell."""
         spec = self.spec
         grid = self.embed(self._inputs(noisy, condition))
         batch, rows, columns, _ = grid.shape
@@ -156,7 +156,9 @@ class DiT(nnx.Module):
         output = unfold(self.head(x * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch)
         if self.raster_head is None:
             return output, None
-        return output, unfold(self.raster_head(x).reshape(batch, rows, columns, -1), spec.patch) + _EMPTY_LOGIT
+        return output, unfold(
+            self.raster_head(x).reshape(batch, rows, columns, -1), spec.patch
+        ) + _EMPTY_LOGIT
 
     def _inputs(self, noisy: Array, condition: Condition) -> Array:
         batch, height, width, _ = noisy.shape

@@ -27,7 +27,12 @@ def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noi
 
 
 def denoiser_loss(
-    prior: Prior, batch: Batch, *, noise_skew: float, raster_weight: float = 0.0, pure_noise_share: float = 0.0
+    prior: Prior,
+    batch: Batch,
+    *,
+    noise_skew: float,
+    raster_weight: float = 0.0,
+    pure_noise_share: float = 0.0,
 ) -> Metrics:
     """The paper's diffusion objective: the mean squared error of the predicted noise, sample or v.
 

@@ -20,7 +20,7 @@ STUDIES = {
         *(maps.single, maps.crowd, confidence.confidence, maps.sd_maps, maps.drives),
         *(optimisation.initial_map, optimisation.parameterisation, bases.bases, optimisation.sampler),
         *(optimisation.iterations, optimisation.starts, optimisation.batch, global_map.global_map),
-        *(lanes.centerlines, lanes.nms, lanes.tracks, training.training),
+        *(lanes.centerlines, lanes.nms, lanes.tracks, lanes.regions, training.training),
     )
 }
 

@@ -59,7 +59,9 @@ def junctions(config, usual=JUNCTIONS):
     if config.data:
         return [
             Junction(
-                folder.name, read_map(folder / "truth.geojson"), read_tracks(folder / "tracks", config=config.csmap)[0]
+                folder.name,
+                read_map(folder / "truth.geojson"),
+                read_tracks(folder / "tracks", config=config.csmap)[0],
             )
             for folder in _folders(config, "tracks")
         ]
