@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 
 CLASSES = ("ped_crossing", "divider", "boundary")
 DEFAULT_RANGE = (-30.0, 30.0, -15.0, 15.0)
@@ -72,6 +72,25 @@ class Drive:
             points=self.points[np.repeat(kept, sizes)],
             sigmas=None if self.sigmas is None else self.sigmas[chosen],
         )
+
+
+class Photo(NamedTuple):
+    """One camera's image. Its axes point right, down and forward, and pixel (0, 0) is a corner."""
+
+    image: UInt8[np.ndarray, "height width 3"]
+    intrinsics: Float[np.ndarray, "3 3"]
+    extrinsics: Float[np.ndarray, "3 4"]  # from the vehicle's axes: x forward, y left, z up from the ground
+
+
+@dataclass(frozen=True, eq=False)
+class CameraFrame:
+    """A vehicle's cameras at one moment. The images are read, or rendered, only when `photos` is called."""
+
+    drive: str
+    time: float
+    pose: Float[np.ndarray, "3"]
+    photos: Callable[[], list[Photo]]
+    city: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

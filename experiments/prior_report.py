@@ -24,7 +24,7 @@ from csmap_jax.prior.store import load_prior
 from csmap_jax.training.tiles.cutting import SD_MAP, cut_tiles
 from csmap_jax.training.tiles.examples import draw_tile
 from csmap_jax.training.tiles.splits import known_area
-from csmap_jax.training.tiles.stream import TileSources
+from csmap_jax.training.tiles.stream import TileSources, stored_tile
 from experiments.launch import define_flags, parse_flags
 
 SAMPLES, STEPS, SD_GUIDANCE = 16, 25, 2.0
@@ -39,7 +39,8 @@ def sd_maps(spec, maps, rng):
 
 
 def training_tiles(config, spec, folder):
-    for tiles, _ in TileSources(config.data, spec, config.data.folder or folder).splits["train"]:
+    for records, _ in TileSources(config.data, spec, config.data.folder or folder).splits["train"]:
+        tiles = records.map(stored_tile)
         for start in range(0, len(tiles), 128):
             yield np.stack([draw_tile(tiles[i], spec) for i in range(start, min(start + 128, len(tiles)))])
 

@@ -12,7 +12,7 @@ LAYERS = [
     {"records", "errors", "config", "runtime"},
     {"geometry"},
     {"formats"},
-    {"alignment", "vector", "prior", "generative", "topology", "lane_graph", "update"},
+    {"alignment", "vector", "prior", "camera", "generative", "topology", "lane_graph", "update"},
     {"scale", "data", "training", "evaluation", "pictures", "report"},
     {"pipelines"},
     {"cli", "__main__", "__init__"},

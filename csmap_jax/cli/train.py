@@ -2,7 +2,10 @@
 
 import argparse
 
-HELP = "Train or fine-tune a map prior on HD maps. Presets: finetune, paper, paper_large, tiny."
+HELP = (
+    "Train or fine-tune a map prior on HD maps. "
+    "Presets: finetune, paper, paper_large, tiny, camera, camera_paper, camera_tiny."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -77,6 +77,34 @@ class DenoiserSpec(Section):
             raise BadSetting("width", "a multiple of 4 x heads, for rotary positions")
 
 
+class CameraSpec(Section):
+    """The Lift-Splat-Shoot encoder, which gives the denoiser its BEV condition."""
+
+    backbone: Literal["none", "small", "resnet18"] = setting("none", "The image backbone, if there is one.")
+    image: tuple[int, ...] = setting(
+        (128, 384), "Height and width. Images are scaled to the width, and cropped at the top.", within=_COUNT
+    )
+    count: int = setting(6, "The most cameras in a training example.", within=(1, 64))
+    width: int = setting(
+        32, "Channels of the image features, and of the U-Net's finest level.", within=_COUNT
+    )
+    channels: int = setting(12, "Channels that are lifted into the tile.", within=_COUNT)
+    depths: int = setting(12, "Depth bins, spaced geometrically from 1 to 80 m.", within=(2, 1e3))
+    heights: tuple[float, ...] = setting(
+        (0.0,), "The points of each cell's pillar, in metres above the ground.", within=(-100, 100)
+    )
+    views: int = setting(1, "The most cameras that are averaged at one point.", within=(1, 64))
+
+    def __bool__(self) -> bool:
+        return self.backbone != "none"
+
+    def check(self) -> None:
+        if len(self.image) != 2 or any(side % 8 for side in self.image):
+            raise BadSetting("image", f"two multiples of 8, not {self.image}")
+        if not self.heights:
+            raise BadSetting("heights", "at least one number")
+
+
 class ScheduleSpec(Section):
     """The scaled-linear noise schedule."""
 
@@ -93,6 +121,7 @@ class PriorSpec(Section):
     autoencoder: AutoencoderSpec = AutoencoderSpec()
     denoiser: DenoiserSpec = DenoiserSpec()
     schedule: ScheduleSpec = ScheduleSpec()
+    camera: CameraSpec = CameraSpec()
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "PriorSpec":
@@ -108,3 +137,7 @@ class PriorSpec(Section):
         token = self.autoencoder.stride * self.denoiser.patch
         if any(side % token for side in self.tile.shape):
             raise BadSetting("tile.shape", f"a multiple of a token's {token} cells, not {self.tile.shape}")
+        if self.camera and not self.denoiser.bev_channels:
+            raise BadSetting("denoiser.bev_channels", "at least 1 for a model with a camera backbone")
+        if self.camera and (self.autoencoder.stride == 1 or self.autoencoder.stride.bit_count() > 1):
+            raise BadSetting("autoencoder.patch", "a power of 2 for a model with a camera backbone")

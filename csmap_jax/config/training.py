@@ -20,6 +20,9 @@ class DataSettings(Section):
         (), "Files, folders or URLs of HD maps, or `towns:N` or `varied-towns:N` for N procedural towns."
     )
     weights: tuple[float, ...] = setting((), "How often each source is drawn. Empty: equally.")
+    cameras: str = setting(
+        "", "A camera model's images: a nuScenes folder whose scenes lie in the maps, or `simulated`."
+    )
     spacing: float = setting(10.0, "Metres of lane for each stored tile.", within=(0.1, 1e5))
     held_out: tuple[str, ...] = setting((), "Validation boxes, as `city:x0,y0,x1,y1`.")
     validation_share: float = setting(
@@ -67,11 +70,12 @@ class DenoiserTraining(StageSettings):
 
     sd_dropout: float = setting(0.5, "Share of examples with no SD map.", within=(0, 1))
     observation_dropout: float = setting(0.17, "Share of examples with no observations.", within=(0, 1))
+    image_dropout: float = setting(0.1, "Share of a camera model's examples with no images.", within=(0, 1))
     noise_skew: float = setting(
         1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
     )
     pure_noise_share: float = setting(0.0, "Share of examples at the last timestep.", within=(0, 0.99))
-    raster_weight: float = setting(20.0, "Weight of the raster head's cross-entropy.", within=(0, 1e6))
+    raster_weight: float = setting(20.0, "Weight of the cross-entropies of predicted tiles.", within=(0, 1e6))
 
 
 class HostSettings(Section):
@@ -94,7 +98,12 @@ class TrainingSettings(Section):
     start_from: str = setting(
         "", "A prior to continue: a folder, a URL or `shipped`. Its architecture replaces `prior`."
     )
-    autoencoder_from: str = setting("", "The same, for its tile and autoencoder alone. The denoiser is new.")
+    autoencoder_from: str = setting(
+        "", "The same, for its tile and autoencoder alone. A camera model keeps its tile's shape."
+    )
+    backbone_from: str = setting(
+        "", "ImageNet weights for `resnet18`: a safetensors file, or a Hugging Face model's name."
+    )
     data: DataSettings = DataSettings()
     autoencoder: AutoencoderTraining = AutoencoderTraining()
     denoiser: DenoiserTraining = DenoiserTraining(steps=20_000, batch_size=48, learning_rate=2e-3)
@@ -186,7 +195,49 @@ def tiny_config() -> ConfigDict:
     )
 
 
+def camera_config() -> ConfigDict:
+    """A camera model that one CPU core can train, on simulated images unless `data.cameras` is changed."""
+    denoiser = {"width": 128, "depth": 4, "mlp_width": 256, "bev_channels": 16}
+    return _changed(
+        default_config(),
+        {
+            "autoencoder_from": "shipped",
+            "prior": {"tile.shape": (128, 64), "denoiser": denoiser, "camera.backbone": "small"},
+            "data": {"sources": ("towns:12",), "cameras": "simulated", "spacing": 30.0},
+            "autoencoder.steps": 0,
+            "denoiser": {"steps": 4000, "batch_size": 8, "learning_rate": 3e-3, "decay_share": 0.6},
+            "denoiser.sd_dropout": 0.8,
+            "denoiser.pure_noise_share": 0.25,
+            "validation_examples": 64,
+        },
+    )
+
+
+def camera_paper_config() -> ConfigDict:
+    """The paper's large model with its cameras. The paper does not describe the camera encoder."""
+    camera = {"backbone": "resnet18", "image": (256, 704), "width": 64, "channels": 64, "depths": 48}
+    return _changed(
+        paper_large_config(),
+        {
+            "prior.camera": {**camera, "heights": (-2.0, -1.0, 0.0, 1.0, 2.0), "views": 2},
+            "prior.denoiser.bev_channels": 256,
+            "backbone_from": "timm/resnet18.a1_in1k",
+        },
+    )
+
+
+def camera_tiny_config() -> ConfigDict:
+    """A camera model that trains in seconds, for tests."""
+    camera = {"backbone": "small", "image": (32, 64), "width": 8, "channels": 4, "depths": 4}
+    return _changed(
+        tiny_config(), {"prior.camera": camera, "prior.denoiser.bev_channels": 4, "data.cameras": "simulated"}
+    )
+
+
 PRESETS = {
+    "camera": camera_config,
+    "camera_paper": camera_paper_config,
+    "camera_tiny": camera_tiny_config,
     "default": default_config,
     "finetune": finetune_config,
     "paper": paper_config,

@@ -29,7 +29,7 @@ def masked_iou(tile: Tile, factor: Factor) -> Float[Array, ""]:
 
 
 def factor_from_counts(
-    counts: Float[ArrayLike, "H W classes+1"], foreground: float, background_percentile: float
+    counts: Float[ArrayLike, "H W counts"], foreground: float, background_percentile: float
 ) -> Factor:
     """The paper's binarised target and reliability mask (Eq. 11).
 

@@ -19,6 +19,7 @@ from csmap_jax.prior.model import Prior, untrained_prior, weights_of, with_weigh
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 
 try:
+    from csmap_jax.training.backbone import with_imagenet_backbone
     from csmap_jax.training.hosts import choose_compile_cache, join_hosts
     from csmap_jax.training.latents import CHANGED_ENCODER, with_unit_latents
     from csmap_jax.training.loop import run_stage
@@ -53,7 +54,7 @@ def _run_stages(prior: Prior, history: list[Any], settings: TrainingSettings, wo
     if first_host:
         _refuse_another_run(settings, workdir)
         _record_config(settings, workdir)
-    sources = TileSources(settings.data, spec.tile, _tile_folder(settings, workdir))
+    sources = TileSources(settings.data, spec.tile, _tile_folder(settings, workdir), spec.camera)
     stages = [
         s for s in (autoencoder, sharpening_stage(spec, settings.autoencoder), denoiser) if s.settings.steps
     ]
@@ -61,12 +62,12 @@ def _run_stages(prior: Prior, history: list[Any], settings: TrainingSettings, wo
         # Replaying a finished stage must not replace the prior of a later one.
         superseded = any(workdir.checkpoint_steps(later.name) for later in stages[stages.index(stage) + 1 :])
         for trained, summary in run_stage(stage, prior, sources, settings, workdir):
-            if stage.trains == "autoencoder/":
-                examples = sources.stream("train", denoiser.make_example, settings.seed)
+            if stage.trains == ("autoencoder/",):
+                examples = denoiser.examples(sources, "train", settings.seed)
                 trained = with_unit_latents(
                     trained, examples, min(_SCALE_EXAMPLES, settings.validation_examples)
                 )
-            runs = [*history, {"network": stage.trains.partition("/")[0], **summary}]
+            runs = [*history, {"network": stage.trains[0].partition("/")[0], **summary}]
             if first_host and not superseded:
                 save_prior(f"{workdir}/prior", trained, runs)
         prior, history = trained, runs
@@ -77,6 +78,7 @@ def _starting_prior(settings: TrainingSettings) -> tuple[Prior, list[Any]]:
     """The prior to train, and the runs that made it."""
     source, mixed = settings.start_from or settings.autoencoder_from, settings.mixed_precision
     spec, kept, history = settings.prior, {}, []
+    new: tuple[str, ...]
     if source:
         stored, history = load_prior(source, mixed=mixed), describe_prior(source).get("history", [])
         if settings.start_from:
@@ -86,11 +88,21 @@ def _starting_prior(settings: TrainingSettings) -> tuple[Prior, list[Any]]:
                 warn(
                     "the autoencoder is retrained but not the denoiser, which will no longer fit its latents"
                 )
-            return stored, history
-        spec = replace(spec, tile=stored.spec.tile, autoencoder=stored.spec.autoencoder)
-        kept = {name: w for name, w in weights_of(stored).items() if not name.startswith("denoiser/")}
-        history = [run for run in history if run["network"] == "autoencoder"]
-    return with_weights(jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=mixed))(), kept), history
+            if stored.spec.camera or not spec.camera:
+                return stored, history
+            # The layer that takes the new BEV features starts at zero, so the prior is at first unchanged.
+            denoiser = replace(stored.spec.denoiser, bev_channels=spec.denoiser.bev_channels)
+            spec, new = replace(stored.spec, denoiser=denoiser, camera=spec.camera), ("denoiser/bev/",)
+        else:
+            tile = replace(stored.spec.tile, shape=spec.tile.shape) if spec.camera else stored.spec.tile
+            spec, new = (
+                replace(spec, tile=tile, autoencoder=stored.spec.autoencoder),
+                ("denoiser/", "camera/"),
+            )
+            history = [run for run in history if run["network"] == "autoencoder"]
+        kept = {name: w for name, w in weights_of(stored).items() if not name.startswith(new)}
+    prior = with_weights(jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=mixed))(), kept)
+    return with_imagenet_backbone(prior, settings.backbone_from) if settings.backbone_from else prior, history
 
 
 def _refuse_another_run(settings: TrainingSettings, workdir: Workdir) -> None:
@@ -98,7 +110,7 @@ def _refuse_another_run(settings: TrainingSettings, workdir: Workdir) -> None:
     path, done = workdir.local / "config.json", {stage: workdir.checkpoint_steps(stage) for stage in STAGES}
     if any(done.values()) and path.exists():
         earlier = PriorSpec.from_dict(read_json(path).get("prior", {}))
-        parts = ("tile", "autoencoder", *(("denoiser", "schedule") if done["denoiser"] else ()))
+        parts = ("tile", "autoencoder", *(("denoiser", "schedule", "camera") if done["denoiser"] else ()))
         if any(getattr(earlier, part) != getattr(settings.prior, part) for part in parts):
             raise CsmapError(
                 f"{workdir} holds a run with other `prior` settings: restore them, or use a new --workdir"

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
+from csmap_jax.camera.encoder import CameraEncoder
+from csmap_jax.camera.splat import Cameras
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.autoencoder import Autoencoder
-from csmap_jax.prior.dit import Condition, DiT
+from csmap_jax.prior.dit import VIEW_CHANNELS, VIEW_SUBDIVISION, Condition, DiT
 from csmap_jax.prior.layers import unfold
 from csmap_jax.prior.samplers import PredictClean
 from csmap_jax.prior.spec import PriorSpec
@@ -24,7 +26,7 @@ M = TypeVar("M", bound=nnx.Module)
 
 
 class Prior(nnx.Module):
-    """The autoencoder and the denoiser. With `mixed`, matrix products take bfloat16 inputs."""
+    """The autoencoder, the denoiser and any camera encoder. With `mixed`, products take bfloat16 inputs."""
 
     def __init__(self, spec: PriorSpec, *, rngs: nnx.Rngs, mixed: bool = False):
         self.spec = spec
@@ -33,6 +35,7 @@ class Prior(nnx.Module):
         self.autoencoder = Autoencoder(spec.autoencoder, len(spec.tile.classes), mixed=mixed, rngs=rngs)
         values = len(spec.tile.classes) * spec.autoencoder.stride**2
         self.denoiser = DiT(spec.denoiser, spec.autoencoder.channels, mixed=mixed, rngs=rngs, values=values)
+        self.camera = CameraEncoder(spec, mixed=mixed, rngs=rngs) if spec.camera else None
         # Measured after the autoencoder is trained, so that the denoiser sees unit variance.
         self.latent_scale = nnx.Variable(jnp.ones(()))
 
@@ -57,6 +60,25 @@ class Prior(nnx.Module):
     def encode_observed(self, tiles: Tiles, view: Float[Array, "batch 2*h 2*w 2"]) -> Latents:
         """`Condition.observed` from a raster of the observed map. An empty `view` gives zeros."""
         return self.encode(tiles) * (view.max(axis=(1, 2, 3)) > 0)[:, None, None, None]
+
+    def with_cameras(self, condition: Condition, cameras: Cameras) -> tuple[Condition, Tiles]:
+        """`condition` with the images' BEV features added, and the camera encoder's own logits of the tile.
+
+        A denoiser that takes an observed map is also given that tile as one, wherever a camera is present.
+        """
+        if self.camera is None:
+            raise CsmapError("this prior has no camera encoder: it was trained without prior.camera.backbone")
+        bev, logits = self.camera(cameras)
+        if not self.spec.denoiser.observations:
+            return condition._replace(bev=bev), logits
+        batch, height, width, _ = bev.shape
+        everywhere = jnp.ones((batch, VIEW_SUBDIVISION * height, VIEW_SUBDIVISION * width, VIEW_CHANNELS))
+        seen = jax.lax.stop_gradient(self.encode(jax.nn.sigmoid(logits))), everywhere
+        observed, view = (
+            jnp.where(jnp.any(cameras.present, axis=1)[:, None, None, None], new, 0 if old is None else old)
+            for new, old in zip(seen, (condition.observed, condition.view), strict=True)
+        )
+        return Condition(condition.sd_map, observed, view, bev), logits
 
     def expected_tile(self, noisy: Latents, timestep: Int[Array, "batch"], condition: Condition) -> Tiles:
         """Each cell's probability of each class, given a noisy latent and the condition.

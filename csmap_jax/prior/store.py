@@ -81,6 +81,7 @@ def _read_spec(description: Mapping[str, Any]) -> PriorSpec:
     fields, values = dataclasses.asdict(PriorSpec()), dict(description["prior"])
     if description["format_version"] == 1:
         values["denoiser"] = {**values["denoiser"], **_NEW_IN_VERSION_2}
+    values.setdefault("camera", fields["camera"])
     return PriorSpec.from_dict({part: {name: values[part][name] for name in fields[part]} for part in fields})
 
 

@@ -50,7 +50,7 @@ def run_stage(
         """The same examples at every validation, so that its losses can be compared."""
         part = settings.batch_size // settings.accumulation
         parts = max(1, job.validation_examples // part)
-        stream = sources.stream(split, stage.make_example, job.seed + 1)
+        stream = stage.examples(sources, split, job.seed + 1)
         return shard(next(batches(stream, 0, parts * part, *hosts, threads=0)), parts)
 
     advance = jax.jit(
@@ -79,7 +79,7 @@ def run_stage(
             summary = {"steps": step, "tiles": progress.position, "hours": round(progress.seconds / 3600, 3)}
             return jax.tree.map(np.array, jax.device_get(averaged)), summary | losses
 
-        stream = sources.stream("train", stage.make_example, job.seed)
+        stream = stage.examples(sources, "train", job.seed)
         examples = batches(stream, progress.position, settings.batch_size, *hosts, threads=job.data.threads)
         recent, clock = [], time.monotonic()
         while step < settings.steps:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from csmap_jax.camera.splat import Cameras
 from csmap_jax.prior import schedule
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.layers import fold
@@ -37,14 +38,23 @@ def denoiser_loss(
     """The paper's diffusion objective: the mean squared error of the predicted noise, sample or v.
 
     Args:
-        prior: The prior. Only its denoiser has a gradient.
+        prior: The prior. Only its denoiser and its camera encoder have a gradient.
         batch: Examples from `tiles.examples.denoiser_example`.
         noise_skew: Timesteps have density t^(noise_skew - 1).
-        raster_weight: The weight of the cross-entropy of the raster head's tile, if there is such a head.
+        raster_weight: The weight of the cross-entropy of the raster head and of the camera encoder.
         pure_noise_share: The share of examples at the last timestep, where only the condition helps.
     """
     spec = prior.spec.schedule
     clean, condition = jax.lax.stop_gradient((prior.encode(batch["tile"]), condition_of(prior, batch)))
+    tile, entropies = fold(batch["tile"], prior.spec.autoencoder.stride), {}
+
+    def entropy(logits: Array, weights: Array | float = 1.0) -> Array:
+        return _over_known(weights * (jax.nn.softplus(logits) - logits * tile).mean(axis=-1), batch)
+
+    if prior.spec.camera:
+        condition, seen = prior.with_cameras(condition, cameras_of(batch))
+        has_images = batch["present"].any(axis=1)[:, None, None]
+        entropies["camera"] = entropy(fold(seen, prior.spec.autoencoder.stride), has_images)
     noise_keys, time_keys = jax.vmap(jax.random.split, out_axes=1)(_keys(batch))
     noise = jax.vmap(lambda key: jax.random.normal(key, clean.shape[1:]))(noise_keys)
     share = (jax.vmap(jax.random.uniform)(time_keys) / (1 - pure_noise_share)) ** (1 / noise_skew)
@@ -53,16 +63,20 @@ def denoiser_loss(
         schedule.add_noise(spec, clean, noise, timestep), timestep.astype(jnp.float32), condition
     )
     error = _over_known(((output - schedule.target(spec, clean, noise, timestep)) ** 2).mean(axis=-1), batch)
-    if logits is None:
+    if logits is not None:
+        entropies["raster"] = entropy(logits)
+    if not entropies:
         return {"loss": error}
-    tile = fold(batch["tile"], prior.spec.autoencoder.stride)
-    entropy = _over_known((jax.nn.softplus(logits) - logits * tile).mean(axis=-1), batch)
-    return {"loss": error + raster_weight * entropy, "diffusion": error, "raster": entropy}
+    return {"loss": error + raster_weight * sum(entropies.values()), "diffusion": error, **entropies}
 
 
 def condition_of(prior: Prior, batch: Batch) -> Condition:
     observed = prior.encode_observed(batch["observed"], batch["view"]) if "observed" in batch else None
     return Condition(prior.encode_sd_map(batch["sd_map"]), observed, batch.get("view"), batch.get("bev"))
+
+
+def cameras_of(batch: Batch) -> Cameras:
+    return Cameras(*(batch[name] for name in Cameras._fields))
 
 
 def _keys(batch: Batch) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import grain
 import jax
 
 from csmap_jax.config.training import AutoencoderTraining, DenoiserTraining, StageSettings
@@ -11,10 +12,10 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Tiles
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.prior.spec import PriorSpec
-from csmap_jax.training.losses import Batch, autoencoder_loss, condition_of, denoiser_loss
+from csmap_jax.training.losses import Batch, autoencoder_loss, cameras_of, condition_of, denoiser_loss
 from csmap_jax.training.step import Loss
-from csmap_jax.training.tiles.examples import autoencoder_example, denoiser_example
-from csmap_jax.training.tiles.stream import MakeExample
+from csmap_jax.training.tiles.examples import autoencoder_example, camera_example, denoiser_example
+from csmap_jax.training.tiles.stream import MakeExample, TileSources
 
 _PREVIEW_STEPS = 10
 
@@ -22,11 +23,15 @@ _PREVIEW_STEPS = 10
 @dataclass(frozen=True)
 class Stage:
     name: str  # of its checkpoints' folder and its logs
-    trains: str  # the prefix of the trained weights' names
+    trains: tuple[str, ...]  # the prefixes of the trained weights' names
     settings: StageSettings
     make_example: MakeExample
     loss: Loss
     preview: Callable[[Prior, Batch], Tiles]
+    photos: bool = False  # whether `make_example` takes them
+
+    def examples(self, sources: TileSources, split: str, seed: int) -> grain.MapDataset:
+        return sources.stream(split, self.make_example, seed, photos=self.photos)
 
 
 def autoencoder_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
@@ -36,7 +41,7 @@ def autoencoder_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
     make = partial(autoencoder_example, spec=spec, crop=crop)
     loss = partial(autoencoder_loss, kl_weight=settings.kl_weight, latent_noise=settings.latent_noise)
     trains = "autoencoder/decoder/" if settings.decoder_only else "autoencoder/"
-    return Stage("autoencoder", trains, settings, make, loss, _reconstruct)
+    return Stage("autoencoder", (trains,), settings, make, loss, _reconstruct)
 
 
 def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
@@ -54,7 +59,7 @@ def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
 
 def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     make = partial(
-        denoiser_example,
+        partial(camera_example, image_dropout=settings.image_dropout) if spec.camera else denoiser_example,
         spec=spec,
         sd_dropout=settings.sd_dropout,
         observation_dropout=settings.observation_dropout,
@@ -65,7 +70,7 @@ def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
         raster_weight=settings.raster_weight,
         pure_noise_share=settings.pure_noise_share,
     )
-    return Stage("denoiser", "denoiser/", settings, make, loss, _sample)
+    return Stage("denoiser", ("denoiser/", "camera/"), settings, make, loss, _sample, bool(spec.camera))
 
 
 def _reconstruct(prior: Prior, batch: Batch) -> Tiles:
@@ -75,4 +80,7 @@ def _reconstruct(prior: Prior, batch: Batch) -> Tiles:
 def _sample(prior: Prior, batch: Batch) -> Tiles:
     noise = jax.random.normal(jax.random.key(0), (len(batch["tile"]), *prior.spec.latent_shape))
     sampler = Sampler(prior.spec.schedule, _PREVIEW_STEPS)
-    return prior.decode(sampler(prior.clean_predictor(condition_of(prior, batch)), noise))
+    condition = condition_of(prior, batch)
+    if prior.spec.camera:
+        condition = prior.with_cameras(condition, cameras_of(batch))[0]
+    return prior.decode(sampler(prior.clean_predictor(condition), noise))

@@ -65,7 +65,10 @@ def train_step(
         return jax.tree.map(lambda t, g: t + g / stage.accumulation, total, gradient), metrics
 
     zeros = jax.tree.map(jnp.zeros_like, state.weights)
-    gradient, metrics = jax.lax.scan(accumulate, zeros, parts, unroll=stage.accumulation == 1)
+    if stage.accumulation == 1:  # On a CPU, XLA's convolution gradients are many times slower inside a loop.
+        gradient, metrics = accumulate(zeros, {name: part[0] for name, part in parts.items()})
+    else:
+        gradient, metrics = jax.lax.scan(accumulate, zeros, parts)
     metrics = jax.tree.map(jnp.mean, metrics) | {"gradient_norm": optax.tree.norm(gradient)}
     updates, optimiser = make_optimiser(stage).update(gradient, state.optimiser, state.weights)
     weights = optax.apply_updates(state.weights, updates)

@@ -23,7 +23,7 @@ def drive_at(*poses):
         ranges,
         none,
         none,
-        none,
+        np.zeros(0),
         np.zeros(1, int),
         np.zeros((0, 2)),
     )

@@ -1,10 +1,12 @@
 """Poses from the nuScenes tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
@@ -18,56 +20,75 @@ from csmap_jax.geometry.poses import wrap
 TABLES = ("sensor", "sample", "scene", "log", "calibrated_sensor", "sample_data", "ego_pose")
 
 
-def read_nuscenes(folder: Path) -> PoseRows:
-    """Each sample's pose, which is that of its LIDAR_TOP key frame. The cameras' poses differ."""
+def table_entries(folder: Path, name: str) -> Iterator[Any]:
+    packed = folder / f"{name}.json.gz"
+    path = packed if packed.exists() else folder / f"{name}.json"
+    return (entry for _, entry in json_entries(read_utf8(path), path))
 
-    def entries(name: str) -> Iterator[Any]:
-        packed = folder / f"{name}.json.gz"
-        path = packed if packed.exists() else folder / f"{name}.json"
-        return (entry for _, entry in json_entries(read_utf8(path), path))
 
-    def by_token(name: str) -> dict[str, Any]:
-        return {entry["token"]: entry for entry in entries(name)}
+def by_token(folder: Path, name: str) -> dict[str, Any]:
+    return {entry["token"]: entry for entry in table_entries(folder, name)}
 
-    def transforms(records: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        rotations = np.array([record["rotation"] for record in records], float).reshape(len(records), 4)
-        shifts = np.array([record["translation"] for record in records], float).reshape(len(records), 3)
-        if not (np.abs(shifts) <= limits.WORLD_METRES).all():
-            raise ValueError("a translation is not a position")
-        return headings.rotation_matrices(rotations), shifts
 
+def key_frames(folder: Path, mounts: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
+    """The key frames of these calibrated sensors, and the ego pose of each."""
+    sweeps = [
+        sweep
+        for sweep in table_entries(folder, "sample_data")
+        if sweep["calibrated_sensor_token"] in mounts and str(sweep["is_key_frame"]).lower() in ("true", "1")
+    ]
+    needed = {sweep["ego_pose_token"] for sweep in sweeps}
+    egos = {ego["token"]: ego for ego in table_entries(folder, "ego_pose") if ego["token"] in needed}
+    return sweeps, [egos[sweep["ego_pose_token"]] for sweep in sweeps]
+
+
+def transforms(records: list[Any]) -> tuple[Float[np.ndarray, "n 3 3"], Float[np.ndarray, "n 3"]]:
+    rotations = np.array([record["rotation"] for record in records], float).reshape(len(records), 4)
+    shifts = np.array([record["translation"] for record in records], float).reshape(len(records), 3)
+    if not (np.abs(shifts) <= limits.WORLD_METRES).all():
+        raise ValueError("a translation is not a position")
+    matrices = headings.rotation_matrices(rotations)
+    if not np.isfinite(matrices).all():
+        raise ValueError("a rotation is not a quaternion")
+    return matrices, shifts
+
+
+def visits(folder: Path, tokens: list[str]) -> tuple[list[tuple[str, str]], Float[np.ndarray, "n"]]:
+    """For each of these samples: its scene's name and city, and its time in seconds."""
+    samples, scenes, logs = (by_token(folder, name) for name in ("sample", "scene", "log"))
+    times = [values.number(samples[token]["timestamp"], f"{folder}: timestamp") for token in tokens]
+    own = [scenes[samples[token]["scene_token"]] for token in tokens]
+    return [(str(one["name"]), logs[one["log_token"]]["location"].strip()) for one in own], np.array(
+        times
+    ) / 1e6
+
+
+@contextmanager
+def named_faults(folder: Path) -> Iterator[None]:
+    """Turns what malformed tables raise into an error that names them."""
     try:
-        sensors, samples, scenes, logs = (by_token(name) for name in ("sensor", "sample", "scene", "log"))
-        mounts = {
-            token: mount
-            for token, mount in by_token("calibrated_sensor").items()
-            if sensors[mount["sensor_token"]]["channel"] == "LIDAR_TOP"
-        }
-        sweeps = [
-            sweep
-            for sweep in entries("sample_data")
-            if sweep["calibrated_sensor_token"] in mounts
-            and str(sweep["is_key_frame"]).lower() in ("true", "1")
-        ]
-        needed = {sweep["ego_pose_token"] for sweep in sweeps}
-        egos = {ego["token"]: ego for ego in entries("ego_pose") if ego["token"] in needed}
-        rotation, position = transforms([egos[sweep["ego_pose_token"]] for sweep in sweeps])
-        turn, lever = transforms([mounts[sweep["calibrated_sensor_token"]] for sweep in sweeps])
-        frames = [samples[sweep["sample_token"]] for sweep in sweeps]
-        seconds = (
-            np.array([values.number(frame["timestamp"], f"{folder}: timestamp") for frame in frames]) / 1e6
-        )
-        visits = [scenes[frame["scene_token"]] for frame in frames]
-        drives = [(str(scene["name"]), logs[scene["log_token"]]["location"].strip()) for scene in visits]
+        yield
     except KeyError as error:
         raise CsmapError(f"{folder}: the nuScenes tables lack the field or token {error}") from error
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise CsmapError(f"{folder}: malformed nuScenes tables: {error}") from error
+
+
+def read_nuscenes(folder: Path) -> PoseRows:
+    """Each sample's pose, which is that of its LIDAR_TOP key frame. The cameras' poses differ."""
+    with named_faults(folder):
+        sensors = by_token(folder, "sensor")
+        mounts = {
+            token: mount
+            for token, mount in by_token(folder, "calibrated_sensor").items()
+            if sensors[mount["sensor_token"]]["channel"] == "LIDAR_TOP"
+        }
+        sweeps, egos = key_frames(folder, mounts)
+        rotation, position = transforms(egos)
+        turn, lever = transforms([mounts[sweep["calibrated_sensor_token"]] for sweep in sweeps])
+        tokens = [sweep["sample_token"] for sweep in sweeps]
+        drives, seconds = visits(folder, tokens)
     ego = np.column_stack([position[:, :2], headings.yaw_of(rotation)])
     lidar_position = position + np.einsum("nij,nj->ni", rotation, lever)
     lidar = np.column_stack([lidar_position[:, :2], wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)])
-    if not np.isfinite(lidar).all():
-        raise CsmapError(f"{folder}: malformed nuScenes tables: a rotation is not a quaternion")
-    return PoseRows(
-        drives, np.arange(len(drives)), seconds, ego, [str(frame["token"]) for frame in frames], lidar=lidar
-    )
+    return PoseRows(drives, np.arange(len(drives)), seconds, ego, list(map(str, tokens)), lidar=lidar)

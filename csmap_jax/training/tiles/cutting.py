@@ -65,9 +65,17 @@ class Routes:
 
 
 def cut_tiles(
-    hd_map: VectorMap, known: shapely.Geometry, tile: TileSpec, spacing: float, seed: int = 0
+    hd_map: VectorMap,
+    known: shapely.Geometry,
+    tile: TileSpec,
+    spacing: float,
+    seed: int = 0,
+    poses: Float[np.ndarray, "poses 3"] | None = None,
 ) -> Iterator[tuple[Float[np.ndarray, "3"], shapely.Geometry, VectorTile]]:
-    """A tile for about every `spacing` metres of lane, after its pose and its known part in the world."""
+    """A tile for about every `spacing` metres of lane, after its pose and its known part in the world.
+
+    With `poses`, tiles are cut there instead. Those with little known ground are left out either way.
+    """
     rng, routes = np.random.default_rng(seed), Routes(hd_map)
     if not routes.lanes:
         return
@@ -81,10 +89,15 @@ def cut_tiles(
     nearby, reach = KDTree(positions), tile.size[0] / 2 + _ROUTE_OVERHANG
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * np.array(tile.size) / 2 * _MARGIN
     candidates = np.flatnonzero(shapely.contains_xy(known, *positions.T))
-    for place in rng.choice(candidates, int(np.ceil(len(candidates) / spacing))):
+    count = int(np.ceil(len(candidates) / spacing))
+    for number, place in enumerate(
+        rng.choice(candidates, count) if poses is None else nearby.query(poses[:, :2])[1]
+    ):
         back, ahead = routes.through(places[place], reach, rng)
         chord = np.subtract(*(interpolate(way, np.array([tile.size[0] / 4]))[0] for way in (ahead, back)))
-        pose = np.array([*positions[place], np.arctan2(chord[1], chord[0])])
+        pose = (
+            np.array([*positions[place], np.arctan2(chord[1], chord[0])]) if poses is None else poses[number]
+        )
         window = shapely.Polygon(to_world(corners, pose))
         region = window & known
         if region.area < _LEAST_KNOWN * window.area:

@@ -1,17 +1,22 @@
 """Augments a vector tile and draws it as a training example."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from csmap_jax.camera.photos import stacked
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.geometry.raster import draw_lines, fill_rings
 from csmap_jax.prior.spec import PriorSpec, TileSpec
 from csmap_jax.prior.view import view_of
+from csmap_jax.records import Photo
 from csmap_jax.training.tiles.cutting import KNOWN, SD_MAP, VectorTile
 from csmap_jax.training.tiles.observations import corrupted, random_frames, random_views
 
 Example = dict[str, np.ndarray]
+_CAMERA_DROPOUT = 0.02  # share of single images that are withheld
 
 
 def draw_tile(
@@ -64,7 +69,43 @@ def autoencoder_example(
 def denoiser_example(
     tile: VectorTile, rng: np.random.Generator, spec: PriorSpec, sd_dropout: float, observation_dropout: float
 ) -> Example:
-    tile = augment(tile, spec.tile.size, rng)
+    return _conditioned(augment(tile, spec.tile.size, rng), rng, spec, sd_dropout, observation_dropout)
+
+
+def camera_example(
+    tile: VectorTile,
+    rng: np.random.Generator,
+    photos: Sequence[Photo],
+    spec: PriorSpec,
+    sd_dropout: float,
+    observation_dropout: float,
+    image_dropout: float,
+) -> Example:
+    """Mirrors, stretches, turns and shifts the tile and the extrinsics together, so the images still fit.
+
+    An example without images is a prior's ordinary one, which lets the same model serve generative mapping.
+    """
+    scale = rng.choice([-1, 1], 2) * np.exp(rng.uniform(-0.05, 0.05, 2))
+    change = np.eye(4)
+    change[:2, :2], change[:2, 3] = rotate(np.diag(scale), rng.normal(0, 0.04)).T, rng.uniform(-1.5, 1.5, 2)
+    tile = tile._replace(points=tile.points @ change[:2, :2].T + change[:2, 3])
+    photos = [
+        photo._replace(extrinsics=photo.extrinsics @ np.linalg.inv(change))
+        for photo in (photos if rng.random() >= image_dropout else ())
+        if rng.random() >= _CAMERA_DROPOUT
+    ]
+    example = _conditioned(tile, rng, spec, sd_dropout, None if photos else observation_dropout)
+    return example | stacked(photos, spec.camera.count, spec.camera.image)._asdict()
+
+
+def _conditioned(
+    tile: VectorTile,
+    rng: np.random.Generator,
+    spec: PriorSpec,
+    sd_dropout: float,
+    observation_dropout: float | None,
+) -> Example:
+    """With no `observation_dropout`, the observations are left empty."""
     example = {
         "tile": draw_tile(tile, spec.tile),
         "known": known_cells(tile, spec, spec.tile.shape),
@@ -73,7 +114,10 @@ def denoiser_example(
     }
     if rng.random() >= sd_dropout:
         example["sd_map"] = _draw_sd_map(tile, spec.tile, rng)
-    if spec.denoiser.observations:
+    if spec.denoiser.observations and observation_dropout is None:
+        example["view"] = view_of(spec, np.zeros((0, 3)), np.zeros((0, 4)))
+        example["observed"] = np.zeros_like(example["tile"])
+    elif spec.denoiser.observations and observation_dropout is not None:
         poses = random_frames(tile, rng, observation_dropout)
         views = random_views(len(poses), rng)
         known = np.kron(ndimage.maximum_filter(example["known"], 2), np.ones((2, 2), np.float32))
