@@ -14,6 +14,7 @@ _HOME_OF = {
     "default_config": "config",
     "convert": "pipelines.conversion",
     "demo": "pipelines.demo",
+    "detect": "pipelines.detection",
     "eval": "pipelines.scoring",
     "inspect": "pipelines.inspection",
     "lanes": "pipelines.lanes",

@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 
 import csmap_jax
+from csmap_jax.camera.detection import detect_drive
 from csmap_jax.config import load_settings
 from csmap_jax.config.training import resolve_training_config
+from csmap_jax.data.cameras import simulate_cameras
+from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.evaluation import prior_metrics
@@ -71,6 +74,9 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     generative_map([drive], prior, load_settings({"generative": QUICK}))
     csmap_jax.lanes(simulate_tracks(generate_junction(102, "tee"), 0, 20, fault_share=0))
+    camera_model = random_prior(camera__backbone="small", camera__width=8, denoiser__bev_channels=4)
+    frames = simulate_cameras(generate_town(0, 200.0), np.zeros((1, 3)), (16, 32))
+    detect_drive(camera_model, frames, load_settings().detection)
     cdtw.cdtw(curve, curve)
     cdtw.align(curve, curve)
     gnc.fit_curve(np.linspace(-1, 1, 8), curve, np.ones(8), 1.0, max_order=2)

@@ -90,7 +90,9 @@ def splat(
 ) -> Float[Array, "H W channels"]:
     """Sums features, weighted by their depth distributions, over the `pillars` that `sight` projects."""
     bins = depths.shape[-1]
-    values, chances = jnp.split(sample(jnp.concatenate([features, depths], axis=-1), sight), [features.shape[-1]], axis=-1)
+    values, chances = jnp.split(
+        sample(jnp.concatenate([features, depths], axis=-1), sight), [features.shape[-1]], axis=-1
+    )
     place = (
         jnp.log(jnp.clip(sight.depth, NEAREST, FARTHEST) / NEAREST) * (bins - 1) / np.log(FARTHEST / NEAREST)
     )

@@ -18,7 +18,7 @@ from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 
-COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "train", "settings")
+COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "detect", "train", "settings")
 _OVERRIDE = "--config."
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 

@@ -4,6 +4,7 @@ from ml_collections import ConfigDict
 
 from csmap_jax.config import generative, lanes, vector
 from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.config.detection import DetectionSettings
 from csmap_jax.config.evaluation import EvaluationSettings
 from csmap_jax.config.files import FileSettings
 from csmap_jax.config.generative import GenerativeSettings
@@ -22,6 +23,7 @@ class Settings(Section):
     """The settings of every command but `train`. A stage is given only its own section."""
 
     files: FileSettings = FileSettings()
+    detection: DetectionSettings = DetectionSettings()
     alignment: AlignmentSettings = AlignmentSettings()
     vector: VectorSettings = VectorSettings()
     grid: GridSettings = GridSettings()

@@ -203,9 +203,9 @@ def camera_config() -> ConfigDict:
         {
             "autoencoder_from": "shipped",
             "prior": {"tile.shape": (128, 64), "denoiser": denoiser, "camera.backbone": "small"},
-            "data": {"sources": ("towns:12",), "cameras": "simulated", "spacing": 30.0},
+            "data": {"sources": ("towns:10",), "cameras": "simulated", "spacing": 40.0},
             "autoencoder.steps": 0,
-            "denoiser": {"steps": 4000, "batch_size": 8, "learning_rate": 3e-3, "decay_share": 0.6},
+            "denoiser": {"steps": 3500, "batch_size": 8, "learning_rate": 3e-3, "decay_share": 0.6},
             "denoiser.sd_dropout": 0.8,
             "denoiser.pure_noise_share": 0.25,
             "validation_examples": 64,
