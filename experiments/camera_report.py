@@ -72,7 +72,8 @@ def simulated(prior, towns, drives, settings, cells):
         totals["single frames"] += sum(counts(drive, town, cells) for drive in fleet)
         totals["fused"] += sum(counts(drive, town, cells, fused) for drive in fleet)
         totals["shuffled images"] += counts(detect_drive(prior, others[::4], settings.detection), town, cells)
-        shown += [(frames[end - 1], drive, -1, town) for drive, end in zip(fleet[:2], ends, strict=False)]
+        middle = len(routes[0].poses) // 2
+        shown.append((frames[middle], fleet[0], middle, town))
     return totals, shown
 
 

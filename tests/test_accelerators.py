@@ -44,7 +44,7 @@ def drive(drive_of, frames_along):
     return drive_of(frames_along([(0, 0), (20, 0)], [("divider", [(-10, 2), (30, 2)])]))
 
 
-def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, drive, monkeypatch):
+def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, drive, monkeypatch, tmp_path):
     """Each is lowered with the arguments that a real run first gives it."""
     programs, lowered = {}, set()
 
@@ -77,6 +77,8 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
     camera_model = random_prior(camera__backbone="small", camera__width=8, denoiser__bev_channels=4)
     frames = simulate_cameras(generate_town(0, 200.0), np.zeros((1, 3)), (16, 32))
     detect_drive(camera_model, frames, load_settings().detection)
+    csmap_jax.map([drive], tmp_path, method="vector")
+    csmap_jax.map([drive], base_map=tmp_path / "map.geojson", lanes=True)
     cdtw.cdtw(curve, curve)
     cdtw.align(curve, curve)
     gnc.fit_curve(np.linspace(-1, 1, 8), curve, np.ones(8), 1.0, max_order=2)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
 
 from csmap_jax.geometry.ragged import ragged_range
 
@@ -17,7 +17,7 @@ def cell_centres(shape: tuple[int, ...], cell: float) -> Float[np.ndarray, "h w 
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
-def segments_of(curves: Sequence[Float[np.ndarray, "_n 2"]]) -> Segments:
+def segments_of(curves: Sequence[Real[np.ndarray, "_n 2"]]) -> Segments:
     return np.concatenate([np.zeros((0, 2, 2)), *(np.stack([c[:-1], c[1:]], axis=1) for c in curves)])
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from csmap_jax.prior.layers import Conv, Dense, attend, fold, rms_norm, unfold
 from csmap_jax.prior.spec import AutoencoderSpec
 
-Features = Float[Array, "batch h w c"]
+Features = Float[Array, "batch _h _w _channels"]
 _EMPTY_LOGIT = -4.0  # Most cells are empty, so the output starts with a low probability.
 
 

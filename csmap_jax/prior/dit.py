@@ -27,7 +27,7 @@ class Condition(NamedTuple):
     bev: Float[Array, "batch h w bev_channels"] | None = None
 
 
-def rotary_angles(rows: int, columns: int, size: int) -> Float[np.ndarray, "tokens size/2"]:
+def rotary_angles(rows: int, columns: int, size: int) -> Float[np.ndarray, "tokens pairs"]:
     """Half of a head's pairs turn with the row and half with the column."""
     frequencies = np.geomspace(np.pi / 2, np.pi / (4 * max(rows, columns)), size // 4)
     return (np.indices((rows, columns)).reshape(2, -1).T[..., None] * frequencies).reshape(rows * columns, -1)

@@ -57,7 +57,7 @@ class Prior(nnx.Module):
         latents = self.encode(jnp.repeat(skeleton[..., None], len(self.spec.tile.classes), axis=-1))
         return latents * (skeleton.max(axis=(1, 2)) > 0)[:, None, None, None]
 
-    def encode_observed(self, tiles: Tiles, view: Float[Array, "batch 2*h 2*w 2"]) -> Latents:
+    def encode_observed(self, tiles: Tiles, view: Float[Array, "batch rows columns 2"]) -> Latents:
         """`Condition.observed` from a raster of the observed map. An empty `view` gives zeros."""
         return self.encode(tiles) * (view.max(axis=(1, 2, 3)) > 0)[:, None, None, None]
 

@@ -33,7 +33,7 @@ class Sampler(nnx.Module):
             raise CsmapError(f"a sampler takes 1 to {schedule.steps - 1} steps, not {steps}")
         self.schedule, self.steps, self.solver, self.remat = schedule, steps, solver, remat
 
-    def timesteps(self) -> Int[np.ndarray, "steps+1"]:
+    def timesteps(self) -> Int[np.ndarray, "timesteps"]:
         return np.linspace(self.schedule.steps - 1, 0, self.steps + 1).round().astype(np.int32)
 
     def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
@@ -66,8 +66,8 @@ class Sampler(nnx.Module):
 
 
 def step_weights(
-    schedule: ScheduleSpec, timesteps: Int[np.ndarray, "steps+1"], solver: str
-) -> Float[np.ndarray, "steps 3"]:
+    schedule: ScheduleSpec, timesteps: Int[np.ndarray, "timesteps"], solver: str
+) -> Float[np.ndarray, "timesteps-1 3"]:
     """Each step's weights on the latent, this prediction and the one before, in float64."""
     alphas = cumulative_alphas(schedule)[timesteps]
     signal, spread = np.sqrt(alphas), np.sqrt(1 - alphas)

@@ -197,12 +197,13 @@ def _optimum_tangent(model: Model, primals: tuple[Any, ...], tangents: tuple[Any
     points = jnp.concatenate([states, controls], axis=1)
     held = _each_step(model.constraints, states, controls, parameters)
     jacobians = _jacobians(model.dynamics, states, controls, parameters)
+    stiffness = max(_MAX_PENALTY, float(jnp.finfo(states.dtype).eps) ** -0.5)
 
     def hamiltonian(point: Array, step: Array, costate: Array, parameters: Any) -> Array:
         stage = (point[:size], point[size:], step, parameters)
         moved = model.constraints(*stage) - held[step]
         # A large quadratic penalty holds the active constraints as equalities.
-        binding = multipliers[step] @ moved + _MAX_PENALTY / 2 * (multipliers[step] > 0) @ moved**2
+        binding = multipliers[step] @ moved + stiffness / 2 * (multipliers[step] > 0) @ moved**2
         return jnp.sum(model.residuals(*stage) ** 2) / 2 + binding + costate @ model.dynamics(*stage)
 
     def back(costate: Array, step: Array) -> tuple[Array, Array]:

@@ -116,7 +116,7 @@ def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
 
 def test_latents_that_optimisation_has_moved_far_are_still_gaussian(prior, gap):
     """The target is moved sideways from what the denoiser is shown, so only gradient steps can fit it."""
-    config = load_settings({"generative": {"optimiser.step_size": 1.0, "graph.joint_iterations": 6}})
+    config = load_settings({"generative": {"optimiser.step_size": 1.0, "graph.joint_iterations": 10}})
     poses, (problem, _) = submaps(prior, gap, config)
     moved = jax.tree.map(lambda tile: np.roll(tile, 1, axis=1), problem.observations)
     before, after = (

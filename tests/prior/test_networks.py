@@ -158,7 +158,7 @@ def test_an_impossible_model_is_refused(name, value, cause):
 
 
 def test_viewing_distance_is_to_the_nearest_frame_that_covers():
-    poses, ranges = np.array([[0, 0, 0], [20, 0, np.pi / 2]]), np.tile([-30, 30, -5, 5], (2, 1))
+    poses, ranges = np.array([[0, 0, 0], [20, 0, np.pi / 2]]), np.tile([-30.0, 30, -5, 5], (2, 1))
     points = np.array([[12.0, 0], [19, 0], [20, 25], [0, 10]])
     np.testing.assert_allclose(viewing_distance(points, poses, View.of_ranges(ranges)), [12, 1, 25, np.inf])
     ahead = View.wedge(ranges, 90, 4)
