@@ -14,7 +14,8 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.poses import headings, nuscenes
 from csmap_jax.records import CameraFrame, Photo
 
-_MOST_OFF_CENTRE = 0.2  # of a principal point, as a share of the image's side
+# Of a principal point, as shares of the image's width and height. The sky is often cropped.
+_MOST_OFF_CENTRE = (0.2, 0.5)
 
 
 class _Shot(NamedTuple):

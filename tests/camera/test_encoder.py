@@ -111,7 +111,10 @@ def test_the_paper_sized_model_lowers_for_tpu_and_cuda_with_its_gradient():
         "tpu",
         "cuda",
     )
-    assert [x.shape for x in jax.eval_shape(encoder, cameras)] == [(1, 17, 10, 256), (1, 272, 160, 6)]
+    assert [x.shape for x in jax.eval_shape(type(encoder).__call__, encoder, cameras)] == [
+        (1, 17, 10, 256),
+        (1, 272, 160, 6),
+    ]
 
 
 def paint_by_offset(frames, truth, offsets):

@@ -97,7 +97,7 @@ def test_the_sd_map_is_dropped_as_often_as_asked():
     _, spec = config_with()
     tile, rng = tiles_of(street(), spec)[0][2], np.random.default_rng(0)
     shares = [
-        np.mean([denoiser_example(tile, rng, spec, p, 0.2)["sd_map"].any() for _ in range(1000)])
+        np.mean([denoiser_example(tile, rng, spec, p, 1.0)["sd_map"].any() for _ in range(1000)])
         for p in (0, 0.2)
     ]
     assert shares[1] / shares[0] == pytest.approx(0.8, abs=0.08)
