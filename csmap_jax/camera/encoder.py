@@ -11,7 +11,7 @@ from csmap_jax.camera.splat import Cameras, pillars, project, sample, splat
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.prior.layers import Conv, Dense, fold, rms_norm, unfold
 
-_MEAN, _SPREAD = np.float32([[123.7, 116.3, 103.5], [58.4, 57.1, 57.4]])  # of ImageNet's colours
+_MEAN, _SPREAD = np.array([[123.7, 116.3, 103.5], [58.4, 57.1, 57.4]], np.float32)  # ImageNet's
 _EMPTY_LOGIT = -3.0
 _COLOUR_SUBDIVISION = 2  # Paint is narrower than a cell.
 

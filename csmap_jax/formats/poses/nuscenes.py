@@ -53,7 +53,7 @@ def transforms(records: list[Any]) -> tuple[Float[np.ndarray, "n 3 3"], Float[np
     return matrices, shifts
 
 
-def visits(folder: Path, tokens: list[str]) -> tuple[list[tuple[str, str]], Float[np.ndarray, "n"]]:
+def visits(folder: Path, tokens: list[str]) -> tuple[list[tuple[str, str | None]], Float[np.ndarray, "n"]]:
     """For each of these samples: its scene's name and city, and its time in seconds."""
     samples, scenes, logs = (by_token(folder, name) for name in ("sample", "scene", "log"))
     times = [values.number(samples[token]["timestamp"], f"{folder}: timestamp") for token in tokens]
