@@ -25,6 +25,7 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.records import CLASSES
 from experiments.benchmarks import browser
+from tests.camera.download import write_download
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "csmap_jax/prior/shipped/MODEL_CARD.md"]
@@ -68,6 +69,8 @@ ELSEWHERE = {
     "pip install git+https://github.com/google/trajax": "tests/topology/test_ilqr.py, once it is installed",
     "python -m experiments.fleet": "tests/test_fleet_experiments.py",
     "python -m experiments.lane_model": "tests/test_fleet_experiments.py",
+    "csmap train --config=camera ": "the same preset's other run on that page",
+    "python -m experiments.camera_report": "tests/camera/test_detection.py",
     "pip wheel": ".ci/run",
     "gcloud": "test_the_pod_launch_is_a_valid_command",
 }
@@ -114,6 +117,7 @@ def template(tmp_path_factory):
     shutil.copy(home / "tracks" / "all.csv", home / "tracks.csv")
     write_sd_map(home / "roads.geojson", fleet[0])
     write_detector_results(home, fleet[0])
+    write_download(home / "nuscenes", town, fleet[0].poses[:2])
     for name in ("configs", "experiments"):
         (home / name).symlink_to(ROOT / name)
     return root

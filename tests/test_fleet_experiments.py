@@ -30,8 +30,8 @@ def test_alignment_lowers_the_absolute_error_in_a_simulated_town(tmp_path, capsy
 def test_real_drives_with_pose_error_update_an_outdated_map(shared, tmp_path, capsys):
     (tmp_path / "area").symlink_to(shared / "data/nuscenes/train/queenstown-south")
     found = rows(capsys, "poses", "updates", "--errors=2", f"--split={tmp_path}")
-    *_, given, aligned = (row["shape"]["visible"] for row in found if row["part"] == "poses")
-    assert aligned > given + 3
+    true, _, given, aligned = (row["shape"]["visible"] for row in found if row["part"] == "poses")
+    assert true - given > 2 and true - aligned < 0.25 * (true - given)
     old, exact, inexact, _ = (row for row in found if row["part"] == "updates")
     assert min(exact["changed"], inexact["changed"]) > old["changed"] + 3
 

@@ -2,8 +2,8 @@
 
     python -m experiments.fleet [PART ...] [--split=FOLDER] [--seeds=0,1,2] [--workdir=FOLDER]
 
-PART is one of poses, cameras, updates, lanes, exact_lanes, town and cost; the default is all of them. All
-but `town` need the real data. Pose errors, forward cameras and changes are simulated.
+PART is one of poses, cameras, updates, lanes, exact_lanes, town, cost and commands; the default is all of
+them. All but `town` need the real data. Pose errors, forward cameras and changes are simulated.
 """
 
 import json
@@ -29,6 +29,7 @@ PARTS = {
     "exact_lanes": lanes.exact_lines,
     "town": town.measure,
     "cost": cost.measure,
+    "commands": cost.commands,
 }
 
 

@@ -1,5 +1,8 @@
-"""The CPU time of each further stage, beside that of vector mapping. Reading and writing are left out."""
+"""The CPU time of each further stage, beside that of vector mapping: alone, and as whole commands."""
 
+import os
+import subprocess
+import sys
 import time
 from functools import partial
 
@@ -18,6 +21,25 @@ def _seconds(call):
     start = time.process_time()
     call()
     return time.process_time() - start
+
+
+def commands(setup):
+    """Whole processes, with start-up, reading and writing. The variants are interleaved."""
+    totals = {}
+    for number, area in enumerate(areas_of(setup.split)):
+        variants = {
+            "vector": ["--pose-error=0"],
+            "aligned, exact poses": [],
+            "updated": [f"--base-map={area / 'truth.geojson'}"],
+            "with lanes": ["--pose-error=0", "--lanes", "--tracks", area / "tracks.csv"],
+        }
+        for name, extra in variants.items():
+            words = [sys.executable, "-m", "csmap_jax", "map", area / "drives", "--method=vector", *extra]
+            for _ in range(1 if number else 2):  # The very first run compiles.
+                before = sum(os.times()[2:4])
+                subprocess.run([*words, f"--out={setup.work / name}"], check=True, capture_output=True)
+            totals[name] = totals.get(name, 0) + sum(os.times()[2:4]) - before
+    yield {name: round(seconds, 1) for name, seconds in totals.items()}
 
 
 def measure(setup):
