@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.topology.cleaning import MIN_LENGTH, Passage
-from csmap_jax.topology.flow import IN_LANE, Flow, directed, end_poses
+from csmap_jax.topology.flow import IN_LANE, Flow, directed, end_poses, side_gap
 from csmap_jax.topology.following import follow_lane
 from csmap_jax.topology.gates import group_poses, in_same_lane
 from csmap_jax.topology.refinement import pinned
@@ -23,6 +23,7 @@ _SIGNS = (-1, 1)  # The direction in which a line's entry and its exit are conti
 _JOINED = 1.0  # Metres from a line at which a trace has merged with it.
 _SHARED = 0.4  # Metres. Lines that are this much further from the merge than the nearest are in its lane too.
 _ROUNDING = 6  # Metres to each side of a joint that are smoothed.
+_STEEPEST = 0.15  # Metres sideways for each metre of an arm that is bent onto a gate.
 _TAPER = 12  # Metres over which the remaining offset fades.
 # A lane that no route uses is added if it has this many tracks, this share of its zone's, and this length.
 _LANE_TRACKS, _LANE_SHARE, _LANE_LENGTH = 5, 0.02, 20
@@ -64,10 +65,11 @@ class Network:
         """Continues the routes through each junction's core along its arms, to the border of its zone."""
         traces = {}
         for end, sign in enumerate(_SIGNS):
-            for gate, line in self._open_gates(end).items():
+            for gate, line in (waiting := self._open_gates(end)).items():
                 if (zone := self.zones[line.zone]).core is not None:
                     trace = follow_lane(self.flow, self.gates[gate], sign, zone.cell)
-                    if length(trace) >= MIN_LENGTH / 2:
+                    others = self.gates[[other for other in waiting if other != gate]]
+                    if length(trace) >= MIN_LENGTH / 2 and not _swerves(trace, sign, others):
                         traces[end, gate] = trace
         self.gates[[gate for _, gate in traces]] = np.nan  # They are now inside their lines.
         for (end, gate), trace in traces.items():
@@ -166,6 +168,12 @@ def _joined(first: Points, second: Points) -> Points:
     share = np.clip(1 - np.abs(np.arange(len(points)) - seam) / max(reach, 1), 0, 1)[:, None] * (reach > 1)
     smooth = gaussian_filter1d(points, max(reach, 1) / 4, axis=0, mode="nearest")
     return points + share * (smooth - points)
+
+
+def _swerves(trace: Points, sign: int, gates: Float[np.ndarray, "gates 4"]) -> bool:
+    """Whether a trace is too short to be bent smoothly onto one of these gates that is in its lane."""
+    pose = end_poses([trace])[0, 1] * [1, 1, sign, sign]
+    return bool((np.abs(side_gap(pose, gates[in_same_lane(pose, gates)])) > _STEEPEST * length(trace)).any())
 
 
 def successors(lines: Sequence[Line]) -> list[list[int]]:

@@ -214,7 +214,8 @@ def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
     assert scores["1m"] >= 72 and scores["2m"] >= 85 and scores["3m"] >= 85
 
-    csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
+    found = csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
+    assert all(line.properties["feasible"] for line in found.lines)
     command[-1] = tmp_path / "whole"
     whole = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
     assert min(whole.values()) >= 80
