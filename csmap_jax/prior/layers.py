@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from csmap_jax.prior.mixed_precision import mixed_matmul
 
 _SMALL_MAP = 64 * 64
+# Older JAX, such as Colab's, cannot `vmap` a convolution's gradient, which latent optimisation needs.
+_HAS_CONVOLUTIONS = jax.__version_info__ >= (0, 10)
 
 
 class Dense(nnx.Module):
@@ -37,7 +39,7 @@ class Conv(Dense):
         _, height, width, inputs = x.shape
         step = self.stride
         # CPUs have a fast bfloat16 product, but no such convolution. On large maps the copies cost more.
-        if self.mixed and height * width <= _SMALL_MAP:
+        if not _HAS_CONVOLUTIONS or (self.mixed and height * width <= _SMALL_MAP):
             padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
             taps = [
                 padded[:, i : i + height : step, j : j + width : step] for i in range(3) for j in range(3)
