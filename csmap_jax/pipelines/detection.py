@@ -38,9 +38,9 @@ def detect(
         sd_map: Road centre lines in the poses' metres, as a condition. The scenes must be of one city.
         config: Settings, of which `detection` is used.
     """
-    settings, frames = load_settings(config).detection, read_camera_frames(folder)
     if out is not None and Path(out).suffix.lower() != ".jsonl":
         raise CsmapError(f"--out must name a .jsonl file, not {out}")
+    settings, frames = load_settings(config).detection, read_camera_frames(folder)
     chosen = {name: list(group) for name, group in groupby(frames, lambda frame: frame.drive)}
     scenes = [scenes] if isinstance(scenes, str) else scenes
     if unknown := [name for name in scenes if name not in chosen]:

@@ -122,7 +122,7 @@ class Network:
 
     def _gate_at(self, trace: Points, sign: int) -> int:
         """The gate in the lane where a trace ends. It is added if there is none."""
-        pose = end_poses([trace])[0, 1] * [1, 1, sign, sign]
+        pose = _far_pose(trace, sign)
         near = np.flatnonzero(in_same_lane(pose, self.gates))
         if len(near):
             return int(near[np.hypot(*(self.gates[near, :2] - pose[:2]).T).argmin()])
@@ -170,9 +170,14 @@ def _joined(first: Points, second: Points) -> Points:
     return points + share * (smooth - points)
 
 
+def _far_pose(trace: Points, sign: int) -> Float[np.ndarray, "4"]:
+    """Where a trace ends, facing the way of the traffic. A `sign` of -1 means that it was traced upstream."""
+    return end_poses([trace])[0, 1] * [1, 1, sign, sign]
+
+
 def _swerves(trace: Points, sign: int, gates: Float[np.ndarray, "gates 4"]) -> bool:
     """Whether a trace is too short to be bent smoothly onto one of these gates that is in its lane."""
-    pose = end_poses([trace])[0, 1] * [1, 1, sign, sign]
+    pose = _far_pose(trace, sign)
     return bool((np.abs(side_gap(pose, gates[in_same_lane(pose, gates)])) > _STEEPEST * length(trace)).any())
 
 

@@ -58,9 +58,8 @@ def visits(folder: Path, tokens: list[str]) -> tuple[list[tuple[str, str | None]
     samples, scenes, logs = (by_token(folder, name) for name in ("sample", "scene", "log"))
     times = [values.number(samples[token]["timestamp"], f"{folder}: timestamp") for token in tokens]
     own = [scenes[samples[token]["scene_token"]] for token in tokens]
-    return [(str(one["name"]), logs[one["log_token"]]["location"].strip()) for one in own], np.array(
-        times
-    ) / 1e6
+    seconds = np.array(times) / 1e6
+    return [(str(one["name"]), logs[one["log_token"]]["location"].strip()) for one in own], seconds
 
 
 @contextmanager

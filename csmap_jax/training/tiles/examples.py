@@ -114,10 +114,12 @@ def _conditioned(
     }
     if rng.random() >= sd_dropout:
         example["sd_map"] = _draw_sd_map(tile, spec.tile, rng)
-    if spec.denoiser.observations and observation_dropout is None:
+    if not spec.denoiser.observations:
+        return example
+    if observation_dropout is None:
         example["view"] = view_of(spec, np.zeros((0, 3)), np.zeros((0, 4)))
         example["observed"] = np.zeros_like(example["tile"])
-    elif spec.denoiser.observations and observation_dropout is not None:
+    else:
         poses = random_frames(tile, rng, observation_dropout)
         views = random_views(len(poses), rng)
         known = np.kron(ndimage.maximum_filter(example["known"], 2), np.ones((2, 2), np.float32))
