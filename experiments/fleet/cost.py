@@ -61,7 +61,7 @@ def measure(setup):
     yield {name: round(seconds, 1) for name, seconds in totals.items()}
 
     settings = load_settings(setup.config, {"simulation.pose_error": 2.0, "simulation.heading_error": 0.01})
-    fleet = simulate_fleet(generate_town(0, 200.0), drives=2000, config=settings)
-    for count in (200, 2000):
+    fleet = simulate_fleet(generate_town(0, 200.0), drives=3000, config=settings)
+    for count in (200, 2000, 3000):
         seconds = _seconds(partial(align_drives, fleet[:count], settings.alignment))
         yield {"drives in one town of 200 m": count, "alignment": round(seconds, 1)}
