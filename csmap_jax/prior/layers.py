@@ -38,8 +38,9 @@ class Conv(Dense):
     def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch h2 w2 outputs"]:
         _, height, width, inputs = x.shape
         step = self.stride
-        # CPUs have a fast bfloat16 product, but no such convolution. On large maps the copies cost more.
-        if not _HAS_CONVOLUTIONS or (self.mixed and height * width <= _SMALL_MAP):
+        # On a CPU, XLA has no bfloat16 convolution, and its float32 gradients are slow inside a loop.
+        # A product has neither fault, but on large maps its copies cost more.
+        if not _HAS_CONVOLUTIONS or height * width <= _SMALL_MAP:
             padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
             taps = [
                 padded[:, i : i + height : step, j : j + width : step] for i in range(3) for j in range(3)
