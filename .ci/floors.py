@@ -1,5 +1,6 @@
 """Prints pip constraints that hold the dependencies and the `train` extra at their declared floors."""
 
+import re
 import tomllib
 from pathlib import Path
 
@@ -8,4 +9,4 @@ for requirement in [*project["dependencies"], *project["optional-dependencies"][
     name, separator, floor = requirement.partition(">=")
     if not separator:
         raise SystemExit(f"{requirement} has no floor in pyproject.toml")
-    print(name.partition("[")[0], floor, sep="==")
+    print(name.partition("[")[0], re.split("[,;]", floor)[0], sep="==")

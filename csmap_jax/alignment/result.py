@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.interpolate import CubicHermiteSpline
 
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Bounds, Drive, PoseCorrections, Track
@@ -31,7 +31,7 @@ class Correction(NamedTuple):
         straight = beyond * np.where(beyond < 0, self.rates[0], self.rates[-1])
         if len(self.times) == 1:
             return self.offsets + straight
-        return CubicHermiteSpline(self.times, self.offsets, self.rates)(inside) + straight
+        return scipy.interpolate.CubicHermiteSpline(self.times, self.offsets, self.rates)(inside) + straight
 
 
 @dataclass(frozen=True, eq=False)

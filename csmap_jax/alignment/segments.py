@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.poses import rotate, to_local
+from csmap_jax.geometry.poses import to_local, to_local_from
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.view import View
 from csmap_jax.records import CLASSES, Drive, MapLine
@@ -212,12 +212,12 @@ def _fuse(
     """Averages the samples in cells, moves each mean onto the ridge of its line, and averages again."""
     chosen: Bool[np.ndarray, "frames"] = np.isin(np.arange(len(poses)), frames)
     found = sample_drive(drive, chosen, _CELL)
-    own = poses[found.frames]
-    lever, steps = (rotate(vectors, own[:, 2]) @ [1, 1j] for vectors in (found.local, found.steps))
+    turn = np.exp(1j * poses[:, 2])[found.frames]
+    lever, steps = (turn * (vectors[:, 0] + 1j * vectors[:, 1]) for vectors in (found.local, found.steps))
     weight = (
         found.weights * np.abs(steps) * range_weight(found.local[:, 0], found.local[:, 1], _HALF_WEIGHT_RANGE)
     )
-    position, normal = own[:, :2] @ [1, 1j] + lever, 1j * np.exp(1j * np.angle(steps))
+    position, normal = (poses[:, :2] @ [1, 1j])[found.frames] + lever, 1j * np.sign(steps)
     samples = Landmarks(
         segment[found.frames], found.classes, position, normal, lever, ages[found.frames], weight
     )
@@ -227,7 +227,7 @@ def _fuse(
     bounds = np.searchsorted(segment[frames], np.arange(segment[-1] + 2))
     row, rank = ragged_range(np.diff(bounds)[fused.segment])
     frame = frames[bounds[fused.segment[row]] + rank]
-    local = to_local(np.stack([fused.position.real, fused.position.imag], axis=1)[row], poses[frame])
+    local = to_local_from(fused.position[row].view(float).reshape(-1, 2), poses, frame)
     seen = range_weight(local[:, 0], local[:, 1], _HALF_WEIGHT_RANGE) * (
         view.depth_from(frame, local) > -_CELL
     )
@@ -266,7 +266,8 @@ def _onto_ridges(points: Landmarks) -> Landmarks:
     own = np.arange(len(points.weight))
     this, other = np.r_[first, second, own], np.r_[second, first, own]
     across = ((points.position[other] - points.position[this]) * points.normal[this].conj()).real
-    pull = points.weight[other] * (points.normal[other] * points.normal[this].conj()).real ** 8
+    parallel = np.square((points.normal[other] * points.normal[this].conj()).real)
+    pull = points.weight[other] * np.square(np.square(parallel))
     shift = np.zeros(len(own))
     for _ in range(2):
         kernel = pull * np.exp(-0.5 * ((across - shift[this]) / _LINE_WIDTH) ** 2) + 1e-15

@@ -5,22 +5,21 @@ A command's module has `HELP`, `add_arguments(parser)` and `run(args)`. `args.co
 """
 
 import argparse
-import ctypes
+import gc
 import importlib
 import importlib.metadata
 import logging
 import os
-import platform
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
 
 COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "detect", "train", "settings")
 _OVERRIDE = "--config."
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -84,19 +83,23 @@ def _printed_log(wanted: bool) -> Iterator[None]:
         log.setLevel(level)
 
 
-def keep_freed_memory() -> None:
-    """Stops glibc from unmapping XLA's scratch memory after each call, only to fault it in again."""
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_ARENA_MAX, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status. With no `argv`, it takes the process for its own."""
+    if argv is not None:
+        return _run(argv, own_process=False)
+    collect_garbage_rarely()
+    status = _run(sys.argv[1:], own_process=True)
+    gc.freeze()  # Nothing needs collecting at exit.
+    return status
+
+
+def _run(words: Sequence[str], *, own_process: bool) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", CsmapWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"csmap: warning: {message}", file=sys.stderr)
         try:
-            args = parse(sys.argv[1:] if argv is None else argv)
+            args = parse(words)
+            args.own_process = own_process
             if args.command in ("demo", "map", "train"):
                 keep_freed_memory()
             with _printed_log(getattr(args, "state", None) is not None):

@@ -4,8 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
+from csmap_jax import workers
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 from csmap_jax.cli.scale_flags import add_scale_arguments
+from csmap_jax.config import load_settings
 
 HELP = "make one vector map from many drives' detections"
 
@@ -64,6 +66,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    config = reader_config(args)
+    if args.own_process and args.beam is None:  # Workers import csmap while this process does.
+        workers.start(load_settings(config).regions.processes)
+
     from csmap_jax.geometry import polyline
     from csmap_jax.pipelines import mapping
 
@@ -85,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
         state=args.state,
         forget=args.forget,
         beam=args.beam,
-        config=reader_config(args),
+        config=config,
         progress=sys.stderr.isatty() if args.progress is None else args.progress,
     )
     for name, result in results.items():

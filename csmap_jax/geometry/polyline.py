@@ -1,5 +1,7 @@
 """Polylines on the host."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float, Real
 
@@ -11,7 +13,9 @@ _EASING = 6.0  # metres
 
 def arc_length(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n"]:
     """The distance along the line to each of its points."""
-    return np.concatenate([[0.0], np.cumsum(np.hypot(*np.diff(points, axis=0).T))])
+    steps, along = points[1:] - points[:-1], np.zeros(max(len(points), 1))
+    along[1:] = np.hypot(steps[:, 0], steps[:, 1]).cumsum()
+    return along
 
 
 def length(points: Points) -> float:
@@ -20,14 +24,19 @@ def length(points: Points) -> float:
 
 def interpolate(points: Points, distances: Real[np.ndarray, "*m"]) -> Float[np.ndarray, "*m 2"]:
     """The points at these distances along the line, clamped to its ends."""
-    along = arc_length(points)
-    return np.stack([np.interp(distances, along, axis) for axis in points.T], axis=-1)
+    return _at(points, arc_length(points), distances)
 
 
 def resample(points: Points, spacing: float) -> Float[np.ndarray, "m 2"]:
     """Evenly spaced points from end to end, at most `spacing` apart."""
-    total = length(points)
-    return interpolate(points, np.linspace(0.0, total, max(2, int(np.ceil(total / spacing)) + 1)))
+    along = arc_length(points)
+    return _at(points, along, np.linspace(0.0, along[-1], max(2, math.ceil(along[-1] / spacing) + 1)))
+
+
+def _at(points: Points, along: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    found = np.empty((*np.shape(distances), 2))
+    found[..., 0], found[..., 1] = np.interp(distances, along, points[:, 0]), np.interp(distances, along, points[:, 1])
+    return found
 
 
 def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
@@ -42,4 +51,5 @@ def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
 
 def tangents(points: Points) -> Points:
     """The unit direction of travel at each point."""
-    return unit(np.gradient(points, axis=0))
+    padded = np.concatenate([points[:1], points, points[-1:]])
+    return unit(padded[2:] - padded[:-2])

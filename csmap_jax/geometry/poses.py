@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Angle = TypeVar("Angle", float, np.ndarray)
 
@@ -13,6 +13,22 @@ def rotate(points: Float[np.ndarray, "*#batch 2"], angle: np.ndarray | float) ->
     cos, sin = np.cos(angle), np.sin(angle)
     x, y = points[..., 0], points[..., 1]
     return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+
+
+def to_world_from(
+    points: Float[np.ndarray, "n 2"], poses: Float[np.ndarray, "frames 3"], frames: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "n 2"]:
+    """`to_world(points, poses[frames])`, with one sine for each frame and not for each point."""
+    origin, turn = poses[:, 0] + 1j * poses[:, 1], np.exp(1j * poses[:, 2])
+    return ((points[:, 0] + 1j * points[:, 1]) * turn[frames] + origin[frames]).view(float).reshape(-1, 2)
+
+
+def to_local_from(
+    points: Float[np.ndarray, "n 2"], poses: Float[np.ndarray, "frames 3"], frames: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "n 2"]:
+    """`to_local(points, poses[frames])`, in the same way."""
+    origin, turn = poses[:, 0] + 1j * poses[:, 1], np.exp(-1j * poses[:, 2])
+    return ((points[:, 0] + 1j * points[:, 1] - origin[frames]) * turn[frames]).view(float).reshape(-1, 2)
 
 
 def to_world(

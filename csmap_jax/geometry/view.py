@@ -82,7 +82,8 @@ class View:
     def depth_from(self, frames: Int[np.ndarray, "n"], points: Float[np.ndarray, "n 2"]) -> np.ndarray:
         """The `depth` of each point in the view of its own frame, which `frames` gives."""
         used = self.cuts[..., :2].any((0, 2))
-        return View(self.ranges[frames], self.cuts[:, used][frames], self.classes[frames]).depth(points)
+        columns = (self.ranges, self.cuts[:, used], self.classes)
+        return View(*(column.take(frames, 0) for column in columns)).depth(points)
 
     def polygons(self, poses: Float[np.ndarray, "frames 3"] | None = None) -> np.ndarray:
         """Each frame's view as a Shapely polygon: in the world with `poses`, or else in its own axes."""

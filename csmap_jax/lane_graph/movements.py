@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from csmap_jax.geometry.polyline import Points, interpolate, length, tangents
 from csmap_jax.geometry.ragged import evenly
@@ -113,7 +113,7 @@ def _by_rule(
         turn = turn_of(turn_angle(entries[arriving[0]], exits[leaving[0]]))
         if turn == "straight":
             shifts = np.array([[_shift(entries[a], exits[b]) for b in leaving] for a in arriving])
-            matched = zip(*linear_sum_assignment(shifts**2), strict=True)
+            matched = zip(*scipy.optimize.linear_sum_assignment(shifts**2), strict=True)
             chosen |= {(arriving[a], leaving[b]) for a, b in matched if shifts[a, b] < _MAX_SHIFT}
         else:
             side = -1 if turn == "left" else 0

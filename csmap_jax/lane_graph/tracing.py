@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy.signal import savgol_filter
 from scipy.spatial import KDTree
 
 from csmap_jax.config.lane_graph import LaneGraphSettings
@@ -88,7 +88,7 @@ def _follow(field: LaneField, probe: Probe, taken: _Occupancy, least: float, ski
 def _strand(probes: Sequence[Probe]) -> Strand:
     xy = np.array([probe.xy for probe in probes])
     window = min(_SMOOTHING, len(xy) - 1 + len(xy) % 2)
-    xy = savgol_filter(xy, window, 2 if window > 5 else 1, axis=0)
+    xy = scipy.signal.savgol_filter(xy, window, 2 if window > 5 else 1, axis=0)
     forward = np.clip([probe.forward for probe in probes], 0.002, 0.998)
     probability = np.array([probe.probability for probe in probes])
     even = resample(xy, 1.0)

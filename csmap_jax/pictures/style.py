@@ -1,12 +1,13 @@
 """Colours, widths and axes that the pictures and the report share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+
+if TYPE_CHECKING:  # The report does not pay for importing Matplotlib.
+    from matplotlib.axes import Axes
 
 COLOURS = {
     "ped_crossing": "#d62728",
@@ -29,7 +30,7 @@ def support_weights(supports: Sequence[int]) -> Float[np.ndarray, "lines"]:
     return np.interp(np.sqrt(counts / counts.max()), (0, 1), _WEIGHTS)
 
 
-def frame_axes(axes: Axes, low: Float[np.ndarray, "2"], high: Float[np.ndarray, "2"]) -> None:
+def frame_axes(axes: "Axes", low: Float[np.ndarray, "2"], high: Float[np.ndarray, "2"]) -> None:
     """Shows the box from `low` to `high` to scale, with as many whole coordinates as fit along each side.
 
     Call it once the axes have their place in the figure.
@@ -44,6 +45,6 @@ def frame_axes(axes: Axes, low: Float[np.ndarray, "2"], high: Float[np.ndarray, 
     for axis, room in zip(
         (axes.xaxis, axes.yaxis), (high - low) * points_per_metre / label_sizes, strict=True
     ):
-        axis.set_major_locator(MaxNLocator(int(np.clip(room, 1, 6)), integer=True, min_n_ticks=1))
+        axis.get_major_locator().set_params(nbins=int(np.clip(room, 1, 6)), integer=True, min_n_ticks=1)
         if room < 1:
             axis.set_ticks([round(float(np.mean(axis.get_view_interval())))])

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from ml_collections import ConfigDict
 from scipy.spatial import KDTree
 from tqdm import tqdm
 
+from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.geotiff import write_geotiff
@@ -24,8 +26,6 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.geometry.polyline import length
 from csmap_jax.lane_graph.centerlines import from_centerlines
-from csmap_jax.pictures.lanes import save_lanes_picture
-from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.pipelines.lane_mapping import write_lane_maps
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.updating import write_update
@@ -98,13 +98,15 @@ def write_results(
     both = _with_neighbour(result.map, home / f"{_OTHER_STEM[stem]}.geojson", georeference)
     degrees = georeference if georeference and georeference.geographic else None
     with staged(out) as folder:
-        _write_config(folder, settings)
-        _write_lines(folder, stem, result, both, georeference)
-        if stem == "map":
-            _write_poses(folder, home, result.corrections, degrees)
-            if settings.outputs.raster:
+        with _drawing(folder, stem, result, truth):
+            _write_config(folder, settings)
+            _write_lines(folder, stem, result, both, georeference)
+            if stem == "map":
+                _write_poses(folder, home, result.corrections, degrees)
+            if stem == "map" and settings.outputs.raster:
                 write_geotiff(folder / "map.tif", result.map, settings.outputs.raster_cell, georeference)
-        _write_views(folder, stem, result, both, truth, georeference, report=settings.outputs.report)
+            if settings.outputs.report:
+                _write_report(folder, result, both, truth, georeference)
         optional = [*_OPTIONAL_FILES[stem], *([_poses_name(home)] if stem == "map" else [])]
         stale = [name for name in optional if (home / name).exists() and not (folder / name).exists()]
     if stale:
@@ -134,45 +136,45 @@ def _write_lines(
         write_update(folder, update, georeference)
 
 
-def _write_views(
-    folder: Path,
-    stem: str,
-    result: Result,
-    both: VectorMap,
-    truth: VectorMap | None,
-    georeference: Georeference | None,
-    *,
-    report: bool,
-) -> None:
-    """The picture and the report. Of a base map, which may be a whole city's, they show the driven part."""
-    shown: dict[str, Any] = {
+def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
+    """What both the picture and the report show beside the lines."""
+    return {
         "drives": result.drives,
         "truth": truth,
         "all_detections": result.detections,
         "lanes": result.lanes,
         "changes": result.update.changes if result.update else (),
     }
-    if stem == "map":
-        save_map_picture(folder / "map.png", _near_paths(result.map, result.paths), **shown)
-    else:
-        save_lanes_picture(folder / "centerlines.png", result.map, result.tracks)
-    if report:
-        write_report(
-            folder / "report.html",
-            _near_paths(both, result.paths),
-            given_drives=result.given_drives,
-            paths=result.paths,
-            corrections=result.corrections if result.given_drives else (),
-            tracks=result.tracks,
-            summary=[*_overview(result), *result.summary],
-            warnings=result.warnings,
-            georeference=georeference,
-            **shown,
-        )
+
+
+def _drawing(folder: Path, stem: str, result: Result, truth: VectorMap | None) -> AbstractContextManager[None]:
+    """Draws the picture while the block runs."""
+    path = folder / f"{stem}.png"
+    if stem == "centerlines":
+        return workers.meanwhile("csmap_jax.pictures.lanes", "save_lanes_picture", path, result.map, result.tracks)
+    lines = _near_paths(result.map, result.paths)
+    return workers.meanwhile("csmap_jax.pictures.maps", "save_map_picture", path, lines, **_shown(result, truth))
+
+
+def _write_report(
+    folder: Path, result: Result, both: VectorMap, truth: VectorMap | None, georeference: Georeference | None
+) -> None:
+    write_report(
+        folder / "report.html",
+        _near_paths(both, result.paths),
+        given_drives=result.given_drives,
+        paths=result.paths,
+        corrections=result.corrections if result.given_drives else (),
+        tracks=result.tracks,
+        summary=[*_overview(result), *result.summary],
+        warnings=result.warnings,
+        georeference=georeference,
+        **_shown(result, truth),
+    )
 
 
 def _near_paths(vector_map: VectorMap, paths: Sequence[Track]) -> VectorMap:
-    """Leaves out the base map's lines that lie far from every path."""
+    """Leaves out the lines of a base map, which may be a whole city's, that lie far from every path."""
     base = [index for index, line in enumerate(vector_map.lines) if line.source == "base"]
     if not base or not paths:
         return vector_map

@@ -4,44 +4,54 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from tqdm import tqdm
 
+from csmap_jax import workers
 from csmap_jax.config import Settings
-from csmap_jax.errors import collected_warnings, warn
+from csmap_jax.errors import warn
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
 from csmap_jax.scale.corrections import CorrectedInputs, CorrectedStage, Table, TablesByCell, table_of
 from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.serialisation import pack_typed, unpack_typed
 from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import DriveEntry, State
+from csmap_jax.scale.worker_regions import packed_outcome
 
 _LOG = logging.getLogger("csmap")
+_LARGE_CITY = 256  # occupied cells, which is about 8 km of road
+_WORTH_WORKERS = 2000  # frames; fewer are mapped by the time that a worker has started
 
 
 def in_process(city: "City", stage: Stage, inputs: Mapping[Square, Any]) -> dict[Square, Outcome]:
-    """Runs the regions one after another, except those whose results the state already holds."""
-    lattice, computed = city.lattice(stage.halo), set()
-    nearby = city.cells_by_square(stage.halo)
+    """Runs the regions on this machine's cores, except those whose results the state already holds."""
+    lattice, nearby, computed = city.lattice(stage.halo), city.cells_by_square(stage.halo), set()
+    # Workers compute on the CPU, so they would only slow an accelerator down.
+    processes = city.settings.regions.processes if jax.default_backend() == "cpu" else 1
+    if sum(entry.frames for entry in city.entries) > _WORTH_WORKERS:
+        workers.start(processes)
 
-    def compute(square: Square) -> bytes:
-        computed.add(square)
-        region = lattice.region(square)
-        drives = city.state.drives_seeing(city.name, region.window, nearby[square], city.only)
-        with collected_warnings() as messages:
-            return pack_typed(Outcome(stage(drives, region, inputs[square]), messages))
+    def outcome(square: Square, worker: workers.Worker | None) -> Outcome:
+        def compute() -> bytes:
+            computed.add(square)
+            drives = city.state.drives_seeing(city.name, region.window, nearby[square], city.only)
+            return packed_outcome(stage, drives, region, inputs[square], worker)
 
-    outcomes = {}
-    for square in tqdm(inputs, desc=stage.name, unit="region", disable=not city.progress, leave=False):
         region = lattice.region(square)
         key = city.state.persistent and [city.name, stage.fingerprint, region, nearby[square], inputs[square]]
-        data = city.state.recall(stage.name, pack_typed(key), partial(compute, square), region.window)
-        outcomes[square] = unpack_typed(data)._replace(cached=square not in computed)
-    return outcomes
+        data = city.state.recall(stage.name, pack_typed(key), compute, region.window)
+        bar.update()
+        return unpack_typed(data)._replace(cached=square not in computed)
+
+    largest_first = sorted(inputs, key=lambda square: -len(nearby[square]))
+    with tqdm(desc=stage.name, total=len(inputs), unit="region", disable=not city.progress, leave=False) as bar:
+        outcomes = dict(zip(largest_first, workers.shared_out(outcome, largest_first, processes), strict=True))
+    return {square: outcomes[square] for square in inputs}
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +85,13 @@ class City:
 
     @cached_property
     def anchor(self) -> tuple[float, float]:
-        """The origin of both the regions and the evidence grid."""
-        x, y = self.settings.vector.anchor or earliest((e.time, e.name, e.x, e.y) for e in self.entries)[2:]
+        """The origin of both the regions and the evidence grid.
+
+        A small area's is its earliest frame, so that its map does not depend on where (0, 0) lies. A large
+        city's is (0, 0), so that no new drive can move the regions, however old it is.
+        """
+        first = earliest((e.time, e.name, e.x, e.y) for e in self.entries)[2:]
+        x, y = self.settings.vector.anchor or (first if len(self.cells) < _LARGE_CITY else (0, 0))
         return float(x), float(y)
 
     def lattice(self, halo: float = 0.0) -> Lattice:

@@ -5,6 +5,7 @@ A run without `--state` uses a temporary one in the same way.
 
 import hashlib
 import sqlite3
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -69,8 +70,11 @@ def open_state(folder: PathLike | None = None) -> Iterator["State"]:
 
 
 class State:
+    """Several threads may use `drives_seeing` and `recall` at once. All else belongs to one thread."""
+
     def __init__(self, connection: sqlite3.Connection, path: Path | None):
         self._connection, self.sql, self.persistent = connection, connection.execute, path is not None
+        self._lock = threading.Lock()
         self._used: defaultdict[str, set[bytes]] = defaultdict(set)
         self.sql("PRAGMA locking_mode = EXCLUSIVE")
         self.sql(f"PRAGMA secure_delete = {int(self.persistent)}")
@@ -156,11 +160,11 @@ class State:
         """The frames in these `cells` that can see into `window`, of all drives or `only` one."""
         frames = defaultdict(list)
         for cell in (cells[:, :2] // CELL).tolist():
-            for drive, *row in self.sql(
+            for drive, *row in self._rows(
                 "SELECT drive, time, x, y, id FROM frames INDEXED BY frames_by_cell"
                 " WHERE city = ? AND i = ? AND j = ? AND drive = coalesce(?, drive)"
                 " AND x + reach >= ? AND y + reach >= ? AND x - reach <= ? AND y - reach <= ?",
-                (city_key(city), *cell, only, *window),
+                *(city_key(city), *cell, only, *window),
             ):
                 frames[drive].append(row)
         ids = {drive: np.array([row[-1] for row in sorted(frames[drive])]) for drive in sorted(frames)}
@@ -206,9 +210,7 @@ class State:
         data = self._value("SELECT data FROM results WHERE kind = ? AND digest = ?", kind, digest)
         if data is None:
             data = pack(compute())
-            self.sql(
-                "INSERT INTO results VALUES (?,?,?,?,?,?,?)", (kind, digest, *(window or [None] * 4), data)
-            )
+            self._rows("REPLACE INTO results VALUES (?,?,?,?,?,?,?)", kind, digest, *(window or [None] * 4), data)
         return unpack(data)
 
     def forget_unused(self) -> None:
@@ -257,8 +259,8 @@ class State:
             self.sql(statement)
 
     def _drive(self, city: str | None, name: str, ids: Sequence[int]) -> Drive:
-        frames = (self._value("SELECT data FROM frames WHERE id = ?", number) for number in ids)
-        return codec.unpack_drive(name, city, frames)
+        query = "SELECT data FROM json_each(?) AS wanted CROSS JOIN frames ON frames.id = wanted.value"
+        return codec.unpack_drive(name, city, (data for (data,) in self._rows(query, str(list(ids)))))
 
     def _add_city(self, city: str | None) -> str:
         self.sql(
@@ -269,5 +271,9 @@ class State:
         return city_key(city)
 
     def _value(self, query: str, *arguments: object) -> Any:
-        row = self.sql(query, arguments).fetchone()
-        return None if row is None else row[0]
+        rows = self._rows(query, *arguments)
+        return rows[0][0] if rows else None
+
+    def _rows(self, query: str, *arguments: object) -> list[Any]:
+        with self._lock:
+            return self.sql(query, arguments).fetchall()

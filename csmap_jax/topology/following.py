@@ -1,9 +1,9 @@
 """Traces a lane from a pose, by following the densest traffic around it."""
 
 import numpy as np
+import scipy
 import shapely
 from jaxtyping import Float
-from scipy.signal import savgol_filter
 
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.vectors import cross, unit
@@ -45,6 +45,6 @@ def follow_lane(flow: Flow, pose: Float[np.ndarray, "4"], sign: int, area: shape
     last = np.flatnonzero(np.array(counts) >= _THINNED * max(counts))[-1]
     trace = np.array(points[: last + 1])
     if len(trace) > _SMOOTHING:
-        trace = savgol_filter(trace, _SMOOTHING, 2, axis=0)
+        trace = scipy.signal.savgol_filter(trace, _SMOOTHING, 2, axis=0)
     inside = max((part for part, _, _ in inside_parts(trace, area)), key=len, default=trace[:1])
     return resample(inside, 1.0)

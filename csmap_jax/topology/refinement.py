@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import chex
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.interpolate import CubicSpline
-from scipy.signal import savgol_filter
 
 from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
@@ -76,7 +75,7 @@ def pose_problem(
 
     medoid = pinned(route.medoid, gates)
     window = int(np.clip(10 * settings.steps / length(medoid), 5, settings.steps - 1)) | 1
-    path = savgol_filter(even(medoid), window, 2, axis=0)
+    path = scipy.signal.savgol_filter(even(medoid), window, 2, axis=0)
     chosen = evenly(len(route.members), settings.members)
     weights = np.pad(route.confidences[chosen], (0, settings.members - len(chosen)))
     members = np.array([even(route.members[index]) for index in np.resize(chosen, settings.members)])
@@ -103,5 +102,5 @@ def max_curvature(points: Points) -> float:
 
 
 def _spline(points: Points) -> Points:
-    smooth = CubicSpline(np.linspace(0, 1, len(points)), points)(np.linspace(0, 1, 16 * len(points)))
+    smooth = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(points)), points)(np.linspace(0, 1, 16 * len(points)))
     return resample(smooth, 1.0)

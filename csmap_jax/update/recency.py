@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.config.update import RecencySettings
-from csmap_jax.geometry.poses import to_world
+from csmap_jax.geometry.poses import to_world_from
 from csmap_jax.geometry.view import View
 from csmap_jax.records import CLASSES, Drive
 from csmap_jax.update.change_points import last_changes
@@ -98,7 +98,7 @@ def _places(
     proposals = []
     for part in passes:
         found = sampling.sample_drive(part, np.ones(len(part.times), bool), _CELL)
-        xy = to_world(found.local, (part.poses - [*anchor, 0.0])[found.frames].round(6))
+        xy = to_world_from(found.local, (part.poses - [*anchor, 0.0]).round(6), found.frames)
         keys = cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64)) * len(CLASSES) + found.classes
         proposals.append(merged(keys, xy, found.weights, _CONFIRMING))
     keys, xy, weights = map(np.concatenate, zip(*proposals, strict=True))

@@ -31,11 +31,12 @@ def sample_drive(drive: Drive, frames: Bool[np.ndarray, "frames"], spacing: floa
     chosen = np.flatnonzero(screening.usable_detections(drive, frames[drive.frame_of], Counter()))
     points, owner, _ = sample_evenly(drive, chosen, spacing)
     start = np.flatnonzero(owner[1:] == owner[:-1])
-    local, detection = (points[start] + points[start + 1]) / 2, chosen[owner[start]]
+    first, second = points.take(start, 0), points.take(start + 1, 0)  # Indexing rows is several times slower.
+    local, detection = (first + second) / 2, chosen[owner[start]]
     weights = relative_scores(drive.scores[chosen])[owner[start]] ** 2
-    frame_of, steps = drive.frame_of[detection], points[start + 1] - points[start]
+    frame_of, steps = drive.frame_of[detection], second - first
     kept = (View.of_ranges(drive.ranges).depth_from(frame_of, local) > -RANGE_MARGIN) & (weights > 0)
-    return Samples(*(column[kept] for column in (local, steps, frame_of, drive.classes[detection], weights)))
+    return Samples(*(column.compress(kept, 0) for column in (local, steps, frame_of, drive.classes[detection], weights)))
 
 
 def first_position(drives: Iterable[Drive]) -> Float[np.ndarray, "2"]:
@@ -66,13 +67,13 @@ def sample_evenly(
         return np.zeros((0, 2)), np.zeros(0, int), np.zeros(0)
     first, last = drive.offsets[chosen], drive.offsets[chosen + 1] - 1
     owner, rank = ragged_range(last - first + 1)
-    forward, backward = drive.points[first[owner] + rank], drive.points[last[owner] - rank]
+    forward, backward = first[owner] + rank, last[owner] - rank
     starts = np.flatnonzero(rank == 0)
     # Each curve is read in the direction that sorts first, so that its given direction has no effect.
-    difference = (forward - backward).ravel()
+    difference = (drive.points.take(forward, 0) - drive.points.take(backward, 0)).ravel()
     differs = np.where(difference != 0, np.arange(len(difference)), len(difference) - 1)
     flip = difference[np.minimum.reduceat(differs, 2 * starts)] > 0
-    points = np.where(flip[owner, None], backward, forward)
+    points = drive.points.take(np.where(flip[owner], backward, forward), 0)
 
     along = np.cumsum(np.where(rank == 0, 1.0, np.hypot(*np.diff(points, axis=0, prepend=points[:1]).T)))
     lengths = along[starts + last - first] - along[starts]

@@ -60,8 +60,9 @@ def usable_detections(
     """Those of the `wanted` detections whose numbers are plausible and whose length is not zero."""
     count = len(drive.classes)
     owner = np.repeat(np.arange(count), np.diff(drive.offsets))
-    plausible = (np.abs(drive.points) <= RANGE_METRES).all(1)
-    steps = np.hypot(*np.diff(np.where(plausible[:, None], drive.points, 0.0), axis=0).T)
+    x, y = drive.points.T
+    plausible = (np.abs(x) <= RANGE_METRES) & (np.abs(y) <= RANGE_METRES)
+    steps = np.sqrt(sum(np.diff(np.where(plausible, axis, 0.0)) ** 2 for axis in (x, y)))
     lengths = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), count)
     sound = (np.bincount(owner, ~plausible, count) == 0) & np.isfinite(drive.scores)
     sound &= lengths <= CURVE_METRES

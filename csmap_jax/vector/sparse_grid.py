@@ -34,7 +34,7 @@ class SparseGrid:
     @classmethod
     def from_cells(cls, cell: float, cells: Int[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """The sum of the values that fall in each cell."""
-        block, inside = np.divmod(cells, BLOCK)
+        block, inside = cells // BLOCK, cells & (BLOCK - 1)
         # A line stays in one block for many cells, so only the first of each run needs sorting.
         own = cell_keys(block)
         starts = np.flatnonzero(np.diff(own, prepend=own[:1] - 1))
@@ -70,8 +70,8 @@ class SparseGrid:
     def at(self, cells: Int[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         if not len(self.keys):
             return np.zeros(cells.shape[:-1], np.float32)
-        block, inside = np.divmod(cells, self.size)
-        slot, present = self._find(cell_keys(block))
+        block = cells // self.size
+        inside, (slot, present) = cells - block * self.size, self._find(cell_keys(block))
         return self.blocks[slot, inside[..., 0], inside[..., 1]] * present
 
     def nearest(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:

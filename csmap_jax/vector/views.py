@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.poses import to_local, to_world
+from csmap_jax.geometry.poses import to_local_from, to_world_from
 from csmap_jax.geometry.ragged import evenly, ragged_range
 from csmap_jax.geometry.view import CUTS, View
 from csmap_jax.records import CLASSES, Drive, MapLine
@@ -24,6 +24,7 @@ _MIN_FRAMES = 8  # with detections, below which a drive keeps its whole range
 _MAX_FRAMES = 32  # of a drive, that its view is fitted to
 _DIRECTIONS = np.radians(np.arange(0, 360, 5))
 _NORMALS = np.stack([np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)], axis=1).round(12)
+_ROUGH = 6  # Every sixth direction is enough to tell that a view is not limited, as most are not.
 _OFFSET_STEP = 0.25
 # A cut's gain is the share of known points beyond it, less these multiples of two other shares.
 _DETECTION_COST = 6.0  # so the recall beyond a cut is under a sixth of the mean
@@ -80,7 +81,7 @@ def _from_map(lines: Sequence[MapLine], anchor: Float[np.ndarray, "2"]) -> _Know
 
 def _confirmed(drive: Drive, anchor: Float[np.ndarray, "2"]) -> _KnownLines:
     found = sampling.sample_drive(drive, screening.usable_frames(drive), _CELL)
-    xy = to_world(found.local, (drive.poses - [*anchor, 0.0])[found.frames].round(6))
+    xy = to_world_from(found.local, (drive.poses - [*anchor, 0.0]).round(6), found.frames)
     cells = _merged(_keys(xy, found.classes), xy, found.weights)
     return _KnownLines(*(column[cells.weights >= _CONFIRMING_WEIGHT] for column in cells))
 
@@ -98,14 +99,14 @@ def _fit_view(
         ragged_range(np.array([len(cells) for cells in nearby]))[0],
         np.concatenate(nearby).astype(int),
     )
-    local = to_local(known.xy[cell], poses[row])
+    local = to_local_from(known.xy.take(cell, 0), poses, row)
     in_range = whole.depth_from(frames[row], local) > 0
     expected = in_range & ((known.weights[cell] >= 2) | np.isin(known.keys[cell], own))
     low, high = drive.ranges[frames, ::2].min(0), drive.ranges[frames, 1::2].max(0)
     area = np.stack(np.meshgrid(*np.linspace(low, high, 16).T), axis=-1).reshape(-1, 2)
     cuts = _fit_cuts(local[expected], found.local, found.weights, area)
 
-    in_view = View.of_ranges(drive.ranges, cuts).depth_from(frames[row], local) > 0
+    in_view = View.of_ranges(drive.ranges, cuts).depth_from(frames[row], local) > 0 if cuts else in_range
     classes = known.keys[cell] % len(CLASSES)
     chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(len(CLASSES))])
     reported = np.isin(np.arange(len(CLASSES)), drive.classes) | (chances < _MIN_FRAMES // 2)
@@ -134,7 +135,9 @@ def _fit_cuts(
     cuts: list[tuple[float, float, float]] = []
     while len(cuts) < CUTS and (totals := np.bincount(kind, mass, 3)).all():
         value = mass * (np.array([1, -_DETECTION_COST, -_AREA_COST]) / totals)[kind]
-        gain, normal, limit = _best_half_plane(points, value)
+        if not cuts and _best_half_plane(points, value, _NORMALS[::_ROUGH])[0] < _FIRST_GAIN / 2:
+            break
+        gain, normal, limit = _best_half_plane(points, value, _NORMALS)
         if gain < (_LATER_GAIN if cuts else _FIRST_GAIN):
             break
         # Views are usually symmetric, and the other side may have had no lines to miss.
@@ -154,13 +157,13 @@ def _fit_cuts(
 
 
 def _best_half_plane(
-    points: Float[np.ndarray, "n 2"], values: Float[np.ndarray, "n"]
+    points: Float[np.ndarray, "n 2"], values: Float[np.ndarray, "n"], normals: Float[np.ndarray, "k 2"]
 ) -> tuple[float, Float[np.ndarray, "2"], float]:
     """The greatest sum of `values` over a half-plane n . p > d, with its n and d."""
-    steps = np.floor(_NORMALS @ (points.T / _OFFSET_STEP)).astype(int)
+    steps = np.floor(normals @ (points.T / _OFFSET_STEP)).astype(int)
     first, count = steps.min(), np.ptp(steps) + 1
-    bins = steps - first + count * np.arange(len(_NORMALS))[:, None]
-    sums = np.bincount(bins.ravel(), np.tile(values, len(_NORMALS)), count * len(_NORMALS))
+    bins = steps - first + count * np.arange(len(normals))[:, None]
+    sums = np.bincount(bins.ravel(), np.tile(values, len(normals)), count * len(normals))
     beyond = sums.reshape(-1, count)[:, ::-1].cumsum(1)  # The outermost offset comes first, and wins ties.
     direction, step = np.unravel_index(beyond.argmax(), beyond.shape)
-    return float(beyond.max()), _NORMALS[direction], float((first + count - 1 - step) * _OFFSET_STEP)
+    return float(beyond.max()), normals[direction], float((first + count - 1 - step) * _OFFSET_STEP)

@@ -6,7 +6,7 @@ python -m experiments.studies --config=configs/studies.py:NAME --workdir=DIR [--
 import sys
 from pathlib import Path
 
-from csmap_jax.cli.main import keep_freed_memory
+from csmap_jax.process import keep_freed_memory
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.staging import staged
 from csmap_jax.runtime import enable_compile_cache
