@@ -25,8 +25,8 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     }
     config.data.sources, config.data.weights = tuple(shares), tuple(map(float, shares.values()))
     config.data.validation_share = 0.03
-    config.autoencoder.steps, config.autoencoder.decay_share = 7000, 0.6
-    config.autoencoder.sharpening_steps = 1000
+    config.autoencoder.steps, config.autoencoder.decay_share = 4000, 0.6
+    config.autoencoder.sharpening_steps = 500
     config.prior.denoiser.update(width=256, activation="relu2", raster_head=True)
     config.denoiser.update(steps=16_000, batch_size=64, accumulation=16, decay_share=0.15)
     config.denoiser.update(sd_dropout=0.75, observation_dropout=0.2, pure_noise_share=0.25)

@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from csmap_jax.config.schema import BadSetting, Section, setting
 
+_OF_LATENTS = ("seed", "initial_map", "conditioned", "likelihood", "sampler", "optimiser", "starts", "graph")
+
 
 class SubmapSettings(Section):
     """Where submaps are placed."""
@@ -108,7 +110,9 @@ class TracingSettings(Section):
         True, "Keep the vector map's lines, and add the prior's only where it has none."
     )
     repair: float = setting(
-        0.5, "Share of the way that observed lines move toward the prior's.", within=(0, 1)
+        0.5,
+        "Share of the way that an observed line moves toward the prior's, if its detections scatter widely.",
+        within=(0, 1),
     )
     smoothing: float = setting(0.4, "Sigma of the raster's blur, in metres.", within=(0, 3))
     thin_threshold: tuple[float, ...] = setting(
@@ -117,6 +121,9 @@ class TracingSettings(Section):
     )
     surveyed_threshold: tuple[float, ...] = setting(
         (0.15, 0.35, 0.35), "The same, where lines were seen by five frames or more."
+    )
+    seen_threshold: float = setting(
+        0.5, "Least strength of a generated line on ground where frames saw none.", within=(0, 10)
     )
     guess_smoothing: float = setting(
         12.0, "Smoothing window along generated lines, in metres.", within=(0, 100)
@@ -136,6 +143,11 @@ class TracingSettings(Section):
 class GenerativeSettings(Section):
     """Generative mapping."""
 
+    estimator: Literal["auto", "mean", "latents"] = setting(
+        "auto",
+        "The raster head's mean of all maps that fit, or optimised latents. `auto` takes the mean if the prior "
+        "has that head and no setting of latent optimisation is changed.",
+    )
     seed: int = setting(0, "Seed of the starts' noise.")
     initial_map: Literal["vector", "grid", "random"] = setting(
         "vector", "What is inverted to start the latents."
@@ -152,6 +164,12 @@ class GenerativeSettings(Section):
     starts: StartSettings = StartSettings()
     graph: GraphSettings = GraphSettings()
     tracing: TracingSettings = TracingSettings()
+
+    @property
+    def asks_for_latents(self) -> bool:
+        if self.estimator != "auto":
+            return self.estimator == "latents"
+        return any(getattr(self, name) != getattr(GenerativeSettings(), name) for name in _OF_LATENTS)
 
 
 def paper() -> dict[str, Any]:

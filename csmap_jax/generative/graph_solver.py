@@ -13,14 +13,13 @@ from ml_collections import ConfigDict
 from tqdm.auto import tqdm
 
 from csmap_jax.config.generative import GenerativeSettings
-from csmap_jax.errors import warn
 from csmap_jax.generative import submap
 from csmap_jax.generative.chunks import map_chunks, replicate, stack
 from csmap_jax.generative.consistency import Neighbours
 from csmap_jax.generative.factor_graph import FactorGraph
 from csmap_jax.generative.optimise import Generator, Search, step_sizes
 from csmap_jax.generative.placement import MOST_NEIGHBOURS, Poses, neighbour_lists, propagation_waves
-from csmap_jax.generative.solver import Estimate, Problem, Solver, State
+from csmap_jax.generative.solver import Estimate, Problem, Solver, State, warn_of_failures
 from csmap_jax.geometry.poses import relative_pose
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
@@ -100,8 +99,7 @@ def solve_graph(
             states, before = refined(states, size)
             costs.append(before)
     costs.append(list(per_submap(submap.consistency, states).values()))
-    if failed := sum(state.failed for state in states.values()):
-        warn(f"{failed} of {len(poses)} submaps became non-finite in optimisation, and keep the vector map")
+    warn_of_failures([state.estimate for state in states.values()])
     return SolvedGraph(
         poses,
         estimates={index: states[index].estimate for index in everyone},

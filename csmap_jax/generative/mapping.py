@@ -2,24 +2,32 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import shapely
 from ml_collections import ConfigDict
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from csmap_jax.config import Settings
 from csmap_jax.config.generative import GenerativeSettings, TracingSettings
 from csmap_jax.errors import CsmapError
+from csmap_jax.generative.expectation import expect_submaps
 from csmap_jax.generative.graph_solver import SolvedGraph, solve_graph
 from csmap_jax.generative.mosaic import blend_tiles
+from csmap_jax.generative.placement import Poses
 from csmap_jax.generative.scene import Scene, observe_scene
+from csmap_jax.generative.solver import Problem
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.spec import PriorSpec
-from csmap_jax.records import CLASSES, Drive, Region, VectorMap
+from csmap_jax.records import CLASSES, Drive, MapLine, Region, VectorMap
 from csmap_jax.vector.sparse_grid import SparseGrid
 
 _SURVEYED = 5  # frames on a typical line, from which `surveyed_threshold` applies
+_SAME_ROAD = 5.0  # metres between two lines of one road: a wide lane
 _COARSEST_CELL = 1.5  # metres; beyond it, neighbouring lanes' lines run together
 
 
@@ -45,7 +53,7 @@ def generative_map(
     config = Settings.of(config)
     check_prior(prior.spec)
     scene = observe_scene(drives, prior.spec, config, sd_map=sd_map, region=region, progress=progress)
-    solved = solve_submaps(scene, prior, config.generative, progress=progress)
+    solved = estimate_submaps(scene, prior, config.generative, progress=progress)
     return trace_map(solved, scene, config.generative.tracing)
 
 
@@ -65,15 +73,29 @@ def check_prior(spec: PriorSpec) -> None:
         )
 
 
+def estimate_submaps(
+    scene: Scene, prior: Prior, settings: GenerativeSettings, *, progress: bool = False
+) -> SolvedGraph:
+    """Places the submaps, and finds their rasters by the estimator that `settings` choose."""
+    if settings.asks_for_latents or (settings.estimator == "auto" and not prior.spec.denoiser.raster_head):
+        return solve_submaps(scene, prior, settings, progress=progress)
+    poses, problems = _placed(scene, settings)
+    return SolvedGraph(poses, expect_submaps(prior, problems, settings, progress=progress), {}, {}, [])
+
+
 def solve_submaps(
     scene: Scene, prior: Prior, settings: GenerativeSettings, *, progress: bool = False
 ) -> SolvedGraph:
     """Places the submaps and optimises their latents."""
-    poses = scene.submap_poses(settings.submaps)
-    if not len(poses):
+    poses, problems = _placed(scene, settings)
+    if not problems:
         return SolvedGraph(poses, {}, {}, {}, [])
-    problems = [scene.problem(pose, number, settings) for number, pose in enumerate(poses)]
     return solve_graph(prior, poses, problems, settings, progress=progress)
+
+
+def _placed(scene: Scene, settings: GenerativeSettings) -> tuple[Poses, list[Problem]]:
+    poses = scene.submap_poses(settings.submaps)
+    return poses, [scene.problem(pose, number, settings) for number, pose in enumerate(poses)]
 
 
 def trace_map(solved: SolvedGraph, scene: Scene, settings: TracingSettings) -> VectorMap:
@@ -89,15 +111,26 @@ def trace_map(solved: SolvedGraph, scene: Scene, settings: TracingSettings) -> V
         index = tile.classes.index(name)
         strength, agreement, copy = grids[index :: len(CLASSES)]
         strength, copy = (_smoothed(grid, settings.smoothing, tile.line_sigma) for grid in (strength, copy))
-        layer = Layer(
-            name, strength, agreement, copy, evidence.for_class(CLASSES.index(name)), allowed, threshold
-        )
+        seen = evidence.for_class(CLASSES.index(name))
+        on_seen = max(threshold, settings.seen_threshold * settings.keep_observed)
+        layer = Layer(name, strength, agreement, copy, seen, allowed, (threshold, on_seen))
         own = [line for line in observed.lines if line.class_name == name]
         lines += (
             trace_beside(layer, own, settings) if settings.keep_observed else trace_alone(layer, settings)
         )
-    kept = (line for line in lines if line.source == "observed" or not settings.observed_only)
-    return replace(observed, lines=tuple(kept))
+    if settings.observed_only:
+        return replace(observed, lines=tuple(line for line in lines if line.source == "observed"))
+    return replace(observed, lines=_on_roads(lines, scene.sd_map))
+
+
+def _on_roads(lines: Sequence[MapLine], roads: Sequence[Points]) -> tuple[MapLine, ...]:
+    """Drops the guesses that no chain of nearby lines links to an observed line or to an SD road."""
+    shapes = [shapely.LineString(points) for points in (*(line.points for line in lines), *roads)]
+    pairs = shapely.STRtree(shapes).query(np.array(shapes, object), "dwithin", _SAME_ROAD)
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(shapes),) * 2)
+    group = connected_components(links, directed=False)[1]
+    known = [line.source == "observed" for line in lines] + [True] * len(roads)
+    return tuple(compress(lines, np.isin(group, group[np.array(known, bool)])))
 
 
 def _smoothed(grid: SparseGrid, sigma: float, line_sigma: float) -> SparseGrid:

@@ -8,14 +8,26 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from csmap_jax.geometry import chains
-from csmap_jax.geometry.polyline import tangents
-from csmap_jax.records import MapLine
+from csmap_jax.geometry.polyline import resample, tangents
+from csmap_jax.records import CLASSES, MapLine
+from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
 
 _SPACING = 0.5  # metres along the line
 _ASIDE = np.linspace(-1.25, 1.25, 11)  # metres across the line at which the rasters are sampled
 _NEARNESS = np.exp(-0.5 * (_ASIDE / 0.9) ** 2)
 _SMOOTHING = 2.0  # metres along the line
+_PRIOR_ERROR = 0.2  # metres by which the prior misplaces a line that it is shown exactly
+
+
+def doubt(line: MapLine, evidence: Evidence) -> float:
+    """From 0 for a line whose detections coincide, or that was detected once, to 1 if they scatter widely."""
+    points = resample(line.points, 4 * _SPACING) - evidence.anchor
+    across = points[:, None] + _ASIDE[:, None] * (tangents(points)[:, ::-1] * [-1, 1])[:, None]
+    mass = evidence.hits[CLASSES.index(line.class_name)].sample(across) + 1e-9
+    mean, square = (mass @ _ASIDE**power / mass.sum(axis=1) for power in (1, 2))
+    scatter = max(float(np.median(square - mean**2)) - evidence.blur**2, 0.0)
+    return scatter / (scatter + _PRIOR_ERROR**2)
 
 
 def repaired(

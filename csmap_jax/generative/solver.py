@@ -1,5 +1,6 @@
 """The inputs and results of one submap, and the settings in the form that device programs take."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from csmap_jax.config.generative import GenerativeSettings
+from csmap_jax.errors import warn
 from csmap_jax.generative import multistart
 from csmap_jax.generative.likelihood import Factor, Tile
 from csmap_jax.generative.optimise import Generator, Search
@@ -36,6 +38,11 @@ class Estimate(NamedTuple):
     agreement: Tile  # the share of the starts that have a line in the cell or next to it
     copy: Tile  # the initial raster after encoding and decoding
     weights: Float[Array, "starts"]
+
+
+def warn_of_failures(estimates: Collection[Estimate]) -> None:
+    if failed := sum(not estimate.weights.any() for estimate in estimates):
+        warn(f"{failed} of {len(estimates)} submaps became non-finite, and keep the vector map")
 
 
 class State(NamedTuple):

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import shapely
-from jaxtyping import Bool
-from scipy import ndimage, signal
+from jaxtyping import Bool, Float
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from csmap_jax.config.generative import TracingSettings
 from csmap_jax.generative.crossings import new_crossings
-from csmap_jax.generative.repair import repaired
+from csmap_jax.generative.repair import doubt, repaired
 from csmap_jax.geometry import chains, ridges
-from csmap_jax.geometry.polyline import Points, eased_onto, length, resample
+from csmap_jax.geometry.polyline import Points, eased_onto, length, quadratic_fit, resample
 from csmap_jax.records import CLASSES, MapLine
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.sparse_grid import SparseGrid
@@ -27,6 +28,7 @@ _LONE_AGREEMENT = 0.45  # least agreement of a generated line that joins no obse
 _LENGTH_FACTORS = (3, 1, 0)  # times `shortest`, for a generated line with 0, 1 and 2 joined ends
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
+_RIM = 2.5  # metres over which the threshold rises from the edge of the view
 _PEAK_SPACING = 8.0  # metres
 _SIMPLIFY = 0.02  # metres
 
@@ -41,22 +43,32 @@ class Layer:
     copy: SparseGrid  # the initial raster after encoding and decoding
     evidence: Evidence
     allowed: shapely.Geometry  # where generated lines may lie
-    threshold: float  # the least strength of a line
+    thresholds: tuple[float, float]  # the least strength of a line on unseen ground, and on seen ground
+
+    def threshold(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        """Higher where frames looked, except at the rim of their views, where detections often stop short."""
+        return np.interp(self._depth_of_view.nearest(points - self.evidence.anchor), (0.7, 1), self.thresholds)
+
+    @cached_property
+    def _depth_of_view(self) -> SparseGrid:
+        frames = self.evidence.frames
+        return replace(frames, blocks=np.clip(frames.blocks, 0, 1)).blurred(_RIM)
 
     def ridges(self) -> list[Points]:
         grid = self.strength
-        crests = ridges.find_crests(grid.with_halo(1), self.threshold)
+        crests = ridges.find_crests(grid.with_halo(1), min(self.thresholds))
         cells = crests.position - 1 + grid.first_cells[crests.image]
         points = cells * grid.cell + self.evidence.anchor
-        kept = shapely.contains_xy(self.allowed, *points.T)
+        kept = shapely.contains_xy(self.allowed, *points.T) & (crests.height > self.threshold(points))
         traced = ridges.link_crests(cells[kept], crests.tangent[kept], _GAP / grid.cell)
         return [_smooth(line * grid.cell) + self.evidence.anchor for line in traced]
 
     def peaks(self) -> Points:
         """The strongest cell above the threshold in each square of `_PEAK_SPACING`, strongest first."""
         grid = self.strength
-        block, *inside = np.nonzero(grid.blocks > self.threshold)
+        block, *inside = np.nonzero(grid.blocks > min(self.thresholds))
         cells = (grid.first_cells[block] + np.stack(inside, axis=1))[np.argsort(-grid.blocks[block, *inside])]
+        cells = cells[grid.at(cells) > self.threshold(cells * grid.cell + self.evidence.anchor)]
         first = np.unique(cells * grid.cell // _PEAK_SPACING, axis=0, return_index=True)[1]
         points = cells[np.sort(first)] * grid.cell + self.evidence.anchor
         return points[shapely.contains_xy(self.allowed, *points.T)]
@@ -97,7 +109,7 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSet
     if layer.name == "ped_crossing":
 
         def gain(points: np.ndarray) -> np.ndarray:
-            return layer.strength.sample(points - layer.evidence.anchor) - layer.threshold
+            return layer.strength.sample(points - layer.evidence.anchor) - layer.threshold(points)
 
         rings = [line.points for line in observed]
         added = list(
@@ -105,7 +117,9 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSet
         )
     else:
         observed = [
-            repaired(line, layer.strength, layer.copy, layer.evidence.anchor, settings.repair)
+            repaired(
+                line, layer.strength, layer.copy, layer.evidence.anchor, settings.repair * doubt(line, layer.evidence)
+            )
             for line in observed
         ]
         added = list(_new_lines(layer, layer.ridges(), observed, settings))
@@ -151,7 +165,7 @@ def _new_lines(
 def _straightened(points: Points, span: float) -> Points:
     """A quadratic Savitzky-Golay filter over `span` metres, which removes jitter and keeps bends."""
     window = (min(int(span / _SPACING), len(points)) - 1) // 2 * 2 + 1
-    return points if window < 5 or chains.is_ring(points) else signal.savgol_filter(points, window, 2, axis=0)
+    return points if window < 5 or chains.is_ring(points) else quadratic_fit(points, window)
 
 
 def _smooth(points: Points) -> Points:

@@ -49,6 +49,15 @@ def eased_onto(points: Points, tip: Float[np.ndarray, "2"]) -> Points:
     return np.concatenate([tip[None], points + (fade * fade * (3 - 2 * fade))[:, None] * offset])
 
 
+def quadratic_fit(points: Float[np.ndarray, "n 2"], window: int) -> Float[np.ndarray, "n 2"]:
+    """SciPy's `savgol_filter` of order 2 with an odd `window`, whose module takes half a second to import."""
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, window), 3))[0]
+    index = np.arange(len(points))
+    first = np.clip(index - window // 2, 0, len(points) - window)
+    around = points[first[:, None] + np.arange(window)] - points[:, None]
+    return points + np.einsum("nw,nwi->ni", (basis @ basis.T)[index - first], around)
+
+
 def tangents(points: Points) -> Points:
     """The unit direction of travel at each point."""
     padded = np.concatenate([points[:1], points, points[-1:]])

@@ -34,6 +34,7 @@ class Evidence:
     prior: float
     # By class: the parts of `exposure` and `frames` that come from detectors that do not report it.
     unreported: tuple[tuple[SparseGrid, SparseGrid], ...] = ()
+    blur: float = 0.0  # metres: the standard deviation across one exact line, as `hits` are sampled
 
     def __add__(self, other: "Evidence") -> "Evidence":
         """The sum of two sets of evidence that have the same anchor and different drives."""
@@ -102,7 +103,8 @@ def accumulate(observations: Observations, settings: EvidenceSettings | ConfigDi
     unreported = tuple(
         _coverage(observations, np.flatnonzero(~own))[:2] for own in observations.view.classes.T
     )
-    return Evidence(observations.anchor, hits, *coverage, settings.prior, unreported)
+    blur = float(np.sqrt(settings.smoothing**2 + settings.cell**2 / 3))
+    return Evidence(observations.anchor, hits, *coverage, settings.prior, unreported, blur)
 
 
 def count_hits(observations: Observations, chosen: np.ndarray, settings: EvidenceSettings) -> SparseGrid:

@@ -3,6 +3,7 @@
 An area is a folder with `truth.geojson`, and `drives/` or `tracks/`. It may also have `sparse.jsonl`.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,11 +18,12 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.tracks.reader import read_tracks
-from csmap_jax.geometry.poses import rotate
-from csmap_jax.records import VectorMap
+from csmap_jax.geometry.chains import is_ring
+from csmap_jax.geometry.poses import rotate, to_local
+from csmap_jax.records import CLASSES, VectorMap
 from csmap_jax.training.tiles.skeleton import road_skeleton
 
-SPARSE_SPACING = 80.0
+SPARSE_SPACING, EXACT_SPACING = 80.0, 90.0
 JUNCTIONS = {"crossroads": 100, "second-crossroads": 101, "tee": 102, "roundabout": 103}
 SITES = JUNCTIONS | {"two-lane-roundabout": 104, "merge": 105, "lane-drop": 106}
 SD_MAPS = ("none", "good", "shifted", "wrong")
@@ -44,15 +46,17 @@ def map_areas(config):
         settings = config.csmap.simulation
         town = generate_town(settings.seed, settings.town_size)
         fleet = simulate_fleet(town, settings.seed, config=config.csmap)
-        return [Area("town", town, {"crowd": fleet, "sparse": thinned(fleet)})]
+        return [_area("town", town, fleet, thinned(fleet))]
     areas = []
     for folder in _folders(config, "drives"):
         crowd, given = read_drives(folder / "drives", config=config.csmap), folder / "sparse.jsonl"
         sparse = read_drives(given, config=config.csmap) if given.exists() else thinned(crowd)
-        areas.append(
-            Area(folder.name, read_map(folder / "truth.geojson"), {"crowd": crowd, "sparse": sparse})
-        )
+        areas.append(_area(folder.name, read_map(folder / "truth.geojson"), crowd, sparse))
     return areas
+
+
+def _area(name, truth, crowd, sparse):
+    return Area(name, truth, {"crowd": crowd, "sparse": sparse, "exact": surveyed(crowd, truth)})
 
 
 def junctions(config, usual=JUNCTIONS):
@@ -74,16 +78,52 @@ def junctions(config, usual=JUNCTIONS):
     ]
 
 
-def thinned(drives):
-    """Frames that are all `SPARSE_SPACING` apart, which leaves gaps between their views."""
+def thinned(drives, spacing=SPARSE_SPACING):
+    """Frames that are all `spacing` metres apart, which leaves gaps between their views."""
     taken, sparse = np.zeros((0, 2)), []
     for drive in drives:
         chosen = np.zeros(len(drive.times), bool)
         for index, position in enumerate(drive.poses[:, :2]):
-            if (np.hypot(*(taken - position).T) >= SPARSE_SPACING).all():
+            if (np.hypot(*(taken - position).T) >= spacing).all():
                 taken, chosen[index] = np.vstack([taken, position]), True
         sparse += [drive.of_frames(chosen)] * bool(chosen.any())
     return sparse
+
+
+def surveyed(drives, truth):
+    """Exact detections, the truth cut to each frame's range, from frames whose views leave gaps of 30 m."""
+    lines = [line for line in truth.lines if line.class_name in CLASSES]
+    exact = []
+    for drive in thinned(drives, EXACT_SPACING):
+        found = [
+            (frame, CLASSES.index(line.class_name), points)
+            for frame, (pose, edges) in enumerate(zip(drive.poses, drive.ranges, strict=True))
+            for line in lines
+            for points in _within(line, pose, shapely.box(*edges[[0, 2, 1, 3]]))
+        ]
+        frames, classes, curves = zip(*found, strict=True) if found else ((), (), ())
+        exact.append(
+            replace(
+                drive,
+                frame_of=np.array(frames, int),
+                classes=np.array(classes, int),
+                scores=np.ones(len(found)),
+                offsets=np.cumsum([0, *map(len, curves)]),
+                points=np.concatenate([np.zeros((0, 2)), *curves]),
+            )
+        )
+    return exact
+
+
+def _within(line, pose, view):
+    """As detectors do, a crossing is closed along the edge of the view."""
+    local = to_local(line.points, pose)
+    if line.class_name == "ped_crossing" and is_ring(local):
+        areas = shapely.get_parts(shapely.Polygon(local).buffer(0) & view)
+        parts = [area.exterior for area in areas if area.area > 0]
+    else:
+        parts = shapely.get_parts(shapely.line_merge(shapely.LineString(local) & view))
+    return [shapely.get_coordinates(part) for part in parts if part.length > 0]
 
 
 def sd_map(kind, truth):
