@@ -2,7 +2,7 @@
 """Runs csmap from a checkout, on a machine that has only Python. It sets up .venv on first use.
 
 python3 run.py demo [OPTIONS]   the demo; `map`, `lanes` and csmap's other commands work the same way
-python3 run.py test [OPTIONS]   the tests, with pytest's options
+python3 run.py test [OPTIONS]   the tests, with pytest's options; --slow adds the end-to-end ones
 python3 run.py lint             ruff and mypy
 """
 
@@ -55,6 +55,9 @@ def main(arguments):
     command, *options = arguments
     set_up(EXTRAS.get(command, ""))
     if command == "test":
+        os.environ.pop(
+            "PYTHONDONTWRITEBYTECODE", None
+        )  # Otherwise each subprocess compiles JAX's source anew.
         call(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *options, cwd=ROOT)
     elif command == "lint":
         for tool in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):

@@ -1,7 +1,8 @@
 """csmap's errors and warnings. The command line prints both without a traceback."""
 
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -23,6 +24,20 @@ _HANDLER: ContextVar[Callable[[str], None]] = ContextVar("handler", default=_iss
 
 def warn(message: str) -> None:
     _HANDLER.get()(message)
+
+
+def warn_by_kind(notes: Iterable[tuple[str, Sequence[float] | None]]) -> None:
+    """Merges messages that differ only in their numbers. Each may come with the middle of its region."""
+    kinds: dict[str, list[tuple[str, Sequence[float] | None]]] = {}
+    for note in notes:
+        kinds.setdefault(re.sub(r"\d+|s\b", "", note[0]), []).append(note)
+    for (message, place), *others in kinds.values():
+        more = f", and likewise in {len(others)} more" if others else ""
+        warn(
+            message
+            if place is None
+            else f"{message} (in the region around {place[0]:.0f}, {place[1]:.0f}{more})"
+        )
 
 
 @contextmanager

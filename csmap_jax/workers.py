@@ -1,10 +1,11 @@
-"""Worker processes that take a share of a run's work. This process works too, and never waits for one to start.
+"""Worker processes that share a run's work. This process works too, and never waits for one to start.
 
 The work is mostly Python and small NumPy calls, so threads would only take turns. It must be pure: whatever
 fails in a worker is done again here, which also raises any error as a run without workers would.
 """
 
 import atexit
+import gc
 import importlib
 import logging
 import signal
@@ -21,7 +22,7 @@ Item, Result = TypeVar("Item"), TypeVar("Result")
 _MOST_PROCESSES = 8  # by default, since each holds a region and a copy of JAX
 _IDLE_SECONDS = 120  # after which a worker ends, even if this process was killed
 _POLL_SECONDS = 0.02
-_ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
+_ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _MAPPING_MODULES = ("csmap_jax.pipelines.aligning", "csmap_jax.vector.mapping", "csmap_jax.pictures.maps")
 _LOG = logging.getLogger("csmap")
 
@@ -106,7 +107,7 @@ def shared_out(
 
 @contextmanager
 def meanwhile(module: str, function: str, *arguments: Any, **keywords: Any) -> Iterator[None]:
-    """Calls a module's function by the end of the block. If a worker is ready, it alone imports the module."""
+    """Calls a module's function by the end of the block. If a worker is ready, only it imports the module."""
     call = partial(_call, module, function, *arguments, **keywords)
     running = next((worker.submit(call) for worker in _WORKERS if worker.ready), None)
     try:
@@ -127,3 +128,4 @@ def _prepare(modules: Sequence[str]) -> None:
     collect_garbage_rarely()
     for module in modules:
         importlib.import_module(module)
+    gc.freeze()  # loky collects garbage between tasks.

@@ -16,6 +16,16 @@ from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive  # noqa: E402
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the slow end-to-end tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in () if config.getoption("slow") else items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.skip(reason="slow: add --slow"))
+
+
 @pytest.fixture(autouse=True)
 def true_shape_annotations():
     yield

@@ -29,6 +29,10 @@ from tests.camera.download import write_download
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "csmap_jax/prior/shipped/MODEL_CARD.md"]
+WALK_THROUGHS = (
+    "from-nuscenes",
+    "from-a-fleet",
+)  # tests/test_walk_throughs.py runs them and checks the results.
 TINY_TRAINING = [
     *(
         f"--config.{stage}.{setting}"
@@ -61,7 +65,7 @@ SHRUNK = {
     "python -m experiments.benchmarks.reading": ["--frames=60"],
     "python -m experiments.benchmarks.report": ["../shared/data/nuscenes/val/town"],
     "python -m experiments.benchmarks.simulator": ["--frames=80", "--town=200"],
-    "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val"],
+    "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val", "--baseline="],
 }
 # Commands that cannot run in a test, and what checks them instead.
 ELSEWHERE = {
@@ -174,7 +178,11 @@ def run(words, monkeypatch):
         runpy.run_module(words[2], run_name="__main__", alter_sys=True)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page) and page.stem not in WALK_THROUGHS],
+    ids=lambda page: page.stem,
+)
 def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch, request):
     if "csmap train" in str(blocks(page)):
         request.getfixturevalue("quick_compiles")
@@ -194,6 +202,14 @@ def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch
                 run(shrunk(words), monkeypatch)
     if skipped:
         pytest.skip(f"the rest of the page ran, but {'; '.join(skipped)}")
+
+
+def test_the_generated_pages_are_current_and_the_badges_follow_the_address():
+    script = runpy.run_path(str(ROOT / "docs/generate.py"))
+    stale = [path.name for path, text in script["generated"]().items() if path.read_text() != text]
+    assert not stale, "run `python docs/generate.py`"
+    moved = script["with_address"](ROOT / "colabs/prior.ipynb", "https://github.com/a/b")
+    assert "github/a/b/blob/main/colabs/prior.ipynb" in moved and "git+https://github.com/a/b" in moved
 
 
 def test_the_pod_launch_is_a_valid_command():

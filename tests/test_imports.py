@@ -9,7 +9,7 @@ import csmap_jax
 
 PACKAGE = Path(csmap_jax.__file__).parent
 LAYERS = [
-    {"records", "errors", "config", "runtime"},
+    {"records", "errors", "config", "runtime", "process", "workers"},
     {"geometry"},
     {"formats"},
     {"alignment", "vector", "prior", "camera", "generative", "topology", "lane_graph", "update"},

@@ -1,5 +1,6 @@
 import importlib.util
 import json
+import re
 import subprocess
 from importlib.metadata import version
 from pathlib import Path
@@ -39,7 +40,7 @@ def test_a_notebook_is_stored_clean_and_runs_to_its_pictures(path, tmp_path, mon
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_first_cell_installs_csmap_and_holds_numpy_and_jax(path, tmp_path, monkeypatch):
     """As on Colab, where all but csmap is installed. pip is a stand-in that records its arguments."""
-    first_cell, calls = "".join(code_cells(path)[0]["source"]), []
+    first_cell, calls = re.sub('SOURCE = ".*?"', 'SOURCE = ".."', "".join(code_cells(path)[0]["source"])), []
 
     def pip(command, **options):
         calls.append(command)

@@ -16,6 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="for drives, a .jsonl file or a folder; for a map, a .geojson, .osm or .xodr file",
     )
+    parser.add_argument(
+        "--near",
+        nargs="+",
+        default=(),
+        metavar="INPUT",
+        help="cut the map to the way of these drives, as their truth",
+    )
     add_place_arguments(parser)
     add_reader_arguments(parser, tracks=False)
 
@@ -24,7 +31,15 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.pipelines.conversion import convert
 
     config = reader_config(args)
-    found = convert(args.inputs, args.out, poses=args.poses, origin=args.origin, crs=args.crs, config=config)
+    found = convert(
+        args.inputs,
+        args.out,
+        poses=args.poses,
+        near=args.near,
+        origin=args.origin,
+        crs=args.crs,
+        config=config,
+    )
     if isinstance(found, list):
         frames = sum(len(drive.times) for drive in found)
         print(f"Wrote {frames} frame(s) of {len(found)} drive(s) to {args.out}")

@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> None:
         state=args.state,
         beam=args.beam,
         config=config,
+        progress=args.progress,
     )
     maps = result.values() if isinstance(result, dict) else [result]
     lines = [line for vector_map in maps for line in vector_map.lines]

@@ -1,7 +1,6 @@
 """`csmap map`."""
 
 import argparse
-import sys
 from pathlib import Path
 
 from csmap_jax import workers
@@ -48,11 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--prior", metavar="DIR", help="a trained prior, in place of the shipped one")
     parser.add_argument("--observed-only", action="store_true", help="leave out the lines that are guesses")
     parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
-    parser.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show progress bars (default: only on a terminal)",
-    )
     add_place_arguments(parser)
     add_scale_arguments(parser, "drives").add_argument(
         "--forget",
@@ -92,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
         forget=args.forget,
         beam=args.beam,
         config=config,
-        progress=sys.stderr.isatty() if args.progress is None else args.progress,
+        progress=args.progress,
     )
     for name, result in results.items():
         found = result.map

@@ -1,6 +1,7 @@
 """The flags for large inputs, which `map` and `lanes` share."""
 
 import argparse
+import sys
 
 
 def add_scale_arguments(parser: argparse.ArgumentParser, inputs: str) -> argparse._ArgumentGroup:
@@ -15,5 +16,11 @@ def add_scale_arguments(parser: argparse.ArgumentParser, inputs: str) -> argpars
         action="store_const",
         const=(),
         help="run on Apache Beam, which gets every flag that is not csmap's, such as --runner=NAME",
+    )
+    group.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=sys.stderr.isatty(),
+        help="show progress bars (default: only on a terminal)",
     )
     return group

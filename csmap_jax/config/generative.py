@@ -145,8 +145,8 @@ class GenerativeSettings(Section):
 
     estimator: Literal["auto", "mean", "latents"] = setting(
         "auto",
-        "The raster head's mean of all maps that fit, or optimised latents. `auto` takes the mean if the prior "
-        "has that head and no setting of latent optimisation is changed.",
+        "The raster head's mean of all maps that fit, or optimised latents. `auto` takes the mean if the "
+        "prior has that head and no setting of latent optimisation is changed.",
     )
     seed: int = setting(0, "Seed of the starts' noise.")
     initial_map: Literal["vector", "grid", "random"] = setting(

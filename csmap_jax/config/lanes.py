@@ -108,6 +108,14 @@ class LaneSettings(Section):
     max_jump: float = setting(
         1.5, "A fix this far from its predicted position is an outlier, in metres.", within=_POSITIVE
     )
+    most_passes: int = setting(
+        100,
+        "Where over twice as many tracks pass, a weighted sample of about this many is used. 0 uses all.",
+        within=(0, 1e9),
+    )
+    square_size: float = setting(
+        1500.0, "A wider area is read in squares of this side, in metres.", within=(100, 1e9)
+    )
     region_radius: float = setting(
         90.0,
         "Radius of the zones into which a district is split for clustering, in metres.",

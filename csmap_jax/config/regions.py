@@ -17,5 +17,7 @@ class RegionSettings(Section):
         within=(10, 1000),
     )
     processes: int = setting(
-        0, "Processes that share the squares, this one included. 0: one for each core, up to 8.", within=(0, 256)
+        0,
+        "Processes that share the squares, this one included. 0: one for each core, up to 8.",
+        within=(0, 256),
     )

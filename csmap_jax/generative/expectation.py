@@ -26,7 +26,11 @@ def expect_submaps(
     program = partial(_expect_chunk, replicate(prior), any(problem.sd_map.any() for problem in problems))
     with tqdm(desc="submaps", total=len(problems), disable=not progress, leave=False) as bar:
         estimates = map_chunks(
-            program, lambda index: (problems[index],), range(len(problems)), settings.submaps_at_once, bar.update
+            program,
+            lambda index: (problems[index],),
+            range(len(problems)),
+            settings.submaps_at_once,
+            bar.update,
         )
     warn_of_failures(estimates.values())
     return estimates

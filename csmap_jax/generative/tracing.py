@@ -47,7 +47,9 @@ class Layer:
 
     def threshold(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """Higher where frames looked, except at the rim of their views, where detections often stop short."""
-        return np.interp(self._depth_of_view.nearest(points - self.evidence.anchor), (0.7, 1), self.thresholds)
+        return np.interp(
+            self._depth_of_view.nearest(points - self.evidence.anchor), (0.7, 1), self.thresholds
+        )
 
     @cached_property
     def _depth_of_view(self) -> SparseGrid:
@@ -118,7 +120,11 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSet
     else:
         observed = [
             repaired(
-                line, layer.strength, layer.copy, layer.evidence.anchor, settings.repair * doubt(line, layer.evidence)
+                line,
+                layer.strength,
+                layer.copy,
+                layer.evidence.anchor,
+                settings.repair * doubt(line, layer.evidence),
             )
             for line in observed
         ]

@@ -35,7 +35,10 @@ def resample(points: Points, spacing: float) -> Float[np.ndarray, "m 2"]:
 
 def _at(points: Points, along: np.ndarray, distances: np.ndarray) -> np.ndarray:
     found = np.empty((*np.shape(distances), 2))
-    found[..., 0], found[..., 1] = np.interp(distances, along, points[:, 0]), np.interp(distances, along, points[:, 1])
+    found[..., 0], found[..., 1] = (
+        np.interp(distances, along, points[:, 0]),
+        np.interp(distances, along, points[:, 1]),
+    )
     return found
 
 

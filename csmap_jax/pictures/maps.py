@@ -70,10 +70,9 @@ def save_map_picture(
         axes.set_title(
             f"Detections of {count}{', a sample' * sampled}", fontsize=min(12, 3.5 * inches[0] + 1)
         )
-        for name, curves in detections.items():
-            axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=0.25))
+        _draw_curves(axes, detections, thickness)
     note = f" ({left_out} distant line{'s' * (left_out != 1)} not shown)" if left_out else ""
-    _draw(axes := next(remaining), vector_map, "Map" + note, thickness)
+    draw_map(axes := next(remaining), vector_map, "Map" + note, thickness)
     if any(line.source == "generated" for line in vector_map.lines):
         keys.append(Line2D([], [], color="grey", linestyle=DASHED, label="generated"))
     styles: dict[str, Any] = {"old": DASHED, "new": "solid"} if changes else {}
@@ -82,17 +81,17 @@ def save_map_picture(
         axes.add_collection(LineCollection(curves, colors=COLOURS[role], lw=2 * thickness, ls=style))
         keys.append(Line2D([], [], color=COLOURS[role], linestyle=style, label=f"{role} line"))
     if lanes is not None:
-        _draw(axes := next(remaining), vector_map, "Lanes", thickness, opacity=0.35)
-        _draw_lanes(axes, lanes, thickness)
+        draw_map(axes := next(remaining), vector_map, "Lanes", thickness, opacity=0.35)
+        draw_lanes(axes, lanes, thickness)
         keys.append(Line2D([], [], color=COLOURS["centerline"], label="driven lane"))
         keys.append(Line2D([], [], color=COLOURS["centerline"], linestyle=DASHED, label="inferred lane"))
     if truth is not None:
-        _draw(next(remaining), truth, "Truth", thickness)
+        draw_map(next(remaining), truth, "Truth", thickness)
     for axes in grid:
         frame_axes(axes, low, high)
     if lanes and close_up:
-        _draw(axes := next(remaining), vector_map, "Lanes, close up", 1.4, opacity=0.5)
-        _draw_lanes(axes, lanes, 1.4)
+        draw_map(axes := next(remaining), vector_map, "Lanes, close up", 1.4, opacity=0.5)
+        draw_lanes(axes, lanes, 1.4)
         middle, half = _busiest(lanes), (high - low) * _CLOSE_UP / 2 / max(width, height)
         frame_axes(axes, middle - half, middle + half)
     size = min(9, 9 * across / (1.35 * len(keys)))
@@ -100,7 +99,16 @@ def save_map_picture(
     figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 3})
 
 
-def _draw(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:
+def draw_detections(axes: Axes, drives: Sequence[Drive], thickness: float) -> None:
+    _draw_curves(axes, _detections(drives), thickness)
+
+
+def _draw_curves(axes: Axes, by_class: dict[str, list[np.ndarray]], thickness: float) -> None:
+    for name, curves in by_class.items():
+        axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=0.25))
+
+
+def draw_map(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:
     axes.set_title(title)
     for source, style, alpha in (
         ("base", "solid", 0.6),
@@ -115,7 +123,7 @@ def _draw(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opaci
             )
 
 
-def _draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
+def draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
     """Centerlines, wider with their support, and an arrowhead half way along each lane outside junctions."""
     if not graph.lanes:
         return

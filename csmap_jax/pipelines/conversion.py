@@ -1,15 +1,19 @@
 """`csmap convert`: a detector's results as drive files, or an HD map in another format."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.errors import CsmapError
+from csmap_jax.evaluation.corridor import cut_to_corridor
 from csmap_jax.formats.drives.reader import read_located_drives, write_drives
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.export.lanes_geojson import stored_lanes
 from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
-from csmap_jax.formats.georeference import Origin, from_options
+from csmap_jax.formats.georeference import Georeference, Origin, from_options
 from csmap_jax.formats.hd_maps import find_hd_maps, read_located_hd_map
 from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
@@ -25,6 +29,7 @@ def convert(
     out: PathLike,
     *,
     poses: PathLike | None = None,
+    near: Inputs = (),
     origin: Origin = None,
     crs: str | None = None,
     config: ConfigSource = None,
@@ -36,6 +41,7 @@ def convert(
         out: For a map, a .geojson, .osm (Lanelet2) or .xodr (OpenDRIVE) file. For detections, a .jsonl file,
             or else a folder that gets a file for each drive.
         poses: The vehicle's poses, for detections that have none.
+        near: Drives. Only the part of the map along their way is written, as the truth to score them by.
         origin: Latitude and longitude of the metres' (0, 0).
         crs: The projected system of the metres. Without this or `origin`, input in latitude and longitude
             stays so in .jsonl and .geojson files.
@@ -43,9 +49,12 @@ def convert(
     """
     resolved, out = resolve_config(config), Path(out)
     if out.suffix.lower() in _MAP_SUFFIXES:
-        if poses is not None:
+        if poses is not None and not near:
             raise CsmapError(f"--poses goes with detections, but {out.name} is a map: write a .jsonl file")
-        return _convert_map(inputs, out, origin, crs)
+        along = partial(read_located_drives, near, poses=poses, config=resolved) if near else None
+        return _convert_map(inputs, out, from_options(origin, crs), along)
+    if near:
+        raise CsmapError(f"--near cuts a map, but {out.name} is not one: write a .geojson file")
     drives, georeference = read_located_drives(inputs, poses=poses, origin=origin, crs=crs, config=resolved)
     degrees = georeference if origin is None and crs is None else None
     if out.suffix.lower() == ".jsonl":
@@ -63,7 +72,9 @@ def convert(
     return drives
 
 
-def _convert_map(inputs: Inputs, out: Path, origin: Origin, crs: str | None) -> VectorMap:
+def _convert_map(
+    inputs: Inputs, out: Path, given: Georeference | None, read_drives: Callable[..., Any] | None
+) -> VectorMap:
     path, *others = find_hd_maps(inputs)
     if others:
         raise CsmapError(f"{out.name} can hold one map, but the input has {1 + len(others)}: name one file")
@@ -71,8 +82,9 @@ def _convert_map(inputs: Inputs, out: Path, origin: Origin, crs: str | None) -> 
         raise CsmapError(
             f"{out} is the input: choose another name, since converting does not keep everything"
         )
-    given = from_options(origin, crs)
     found, georeference = read_located_hd_map(path, given)
+    if read_drives is not None:
+        found = cut_to_corridor(found, read_drives(crs=georeference.crs if georeference else None)[0])
     if out.suffix.lower() == ".geojson":
         write_map(
             out, found, georeference if given is None and georeference and georeference.geographic else None

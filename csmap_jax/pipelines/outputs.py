@@ -147,13 +147,19 @@ def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
     }
 
 
-def _drawing(folder: Path, stem: str, result: Result, truth: VectorMap | None) -> AbstractContextManager[None]:
+def _drawing(
+    folder: Path, stem: str, result: Result, truth: VectorMap | None
+) -> AbstractContextManager[None]:
     """Draws the picture while the block runs."""
     path = folder / f"{stem}.png"
     if stem == "centerlines":
-        return workers.meanwhile("csmap_jax.pictures.lanes", "save_lanes_picture", path, result.map, result.tracks)
+        return workers.meanwhile(
+            "csmap_jax.pictures.lanes", "save_lanes_picture", path, result.map, result.tracks
+        )
     lines = _near_paths(result.map, result.paths)
-    return workers.meanwhile("csmap_jax.pictures.maps", "save_map_picture", path, lines, **_shown(result, truth))
+    return workers.meanwhile(
+        "csmap_jax.pictures.maps", "save_map_picture", path, lines, **_shown(result, truth)
+    )
 
 
 def _write_report(

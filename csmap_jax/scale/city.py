@@ -1,8 +1,7 @@
 """The frames that one map is made from, and how a stage is run over their regions."""
 
 import logging
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from tqdm import tqdm
 
 from csmap_jax import workers
 from csmap_jax.config import Settings
-from csmap_jax.errors import warn
+from csmap_jax.errors import warn_by_kind
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
 from csmap_jax.scale.corrections import CorrectedInputs, CorrectedStage, Table, TablesByCell, table_of
 from csmap_jax.scale.lattice import Lattice, Square
@@ -49,8 +48,12 @@ def in_process(city: "City", stage: Stage, inputs: Mapping[Square, Any]) -> dict
         return unpack_typed(data)._replace(cached=square not in computed)
 
     largest_first = sorted(inputs, key=lambda square: -len(nearby[square]))
-    with tqdm(desc=stage.name, total=len(inputs), unit="region", disable=not city.progress, leave=False) as bar:
-        outcomes = dict(zip(largest_first, workers.shared_out(outcome, largest_first, processes), strict=True))
+    with tqdm(
+        desc=stage.name, total=len(inputs), unit="region", disable=not city.progress, leave=False
+    ) as bar:
+        outcomes = dict(
+            zip(largest_first, workers.shared_out(outcome, largest_first, processes), strict=True)
+        )
     return {square: outcomes[square] for square in inputs}
 
 
@@ -134,17 +137,9 @@ class City:
         outcomes = self.run_regions(self, stage, given)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")
         _LOG.info("%s %d of %d regions", work, sum(not one.cached for one in outcomes.values()), len(given))
-        _warn_once({square: outcome.warnings for square, outcome in outcomes.items()}, self.lattice())
+        warn_by_kind(
+            (message, self.lattice().middle(square) if len(outcomes) > 1 else None)
+            for square in sorted(outcomes)
+            for message in outcomes[square].warnings
+        )
         return {square: outcome.result for square, outcome in outcomes.items()}
-
-
-def _warn_once(messages: Mapping[Square, Iterable[str]], lattice: Lattice) -> None:
-    """Merges the warnings that differ only in their numbers, and says where the first arose."""
-    kinds: dict[str, list[tuple[Square, str]]] = {}
-    for square in sorted(messages):
-        for message in messages[square]:
-            kinds.setdefault(re.sub(r"\d+|s\b", "", message), []).append((square, message))
-    for (square, message), *others in kinds.values():
-        x, y = np.reshape(lattice.region(square).core, (2, 2)).mean(axis=0)
-        more = f", and likewise in {len(others)} more" if others else ""
-        warn(f"{message} (in the region around {x:.0f}, {y:.0f}{more})" if len(messages) > 1 else message)

@@ -23,6 +23,9 @@ class Lattice:
         x0, y0, x1, y1 = (np.add(square, [[-0.5], [0.5]]) * self.size + self.anchor).ravel().tolist()
         return Region((x0, y0, x1, y1), self.halo)
 
+    def middle(self, square: Square) -> list[float]:
+        return (np.multiply(square, self.size) + self.anchor).tolist()
+
     def seen_from(
         self, xy: Float[np.ndarray, "n 2"], reach: Float[np.ndarray, "n"]
     ) -> dict[Square, Int[np.ndarray, "_rows"]]:

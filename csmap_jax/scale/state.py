@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import Place
@@ -47,6 +47,24 @@ class LazyDrives:
 
     def __iter__(self) -> Iterator[Drive]:
         return self.load()
+
+
+@dataclass(frozen=True, eq=False)
+class LazyTracks(Sequence[Track]):
+    """Tracks that are loaded as they are asked for."""
+
+    rows: Int[np.ndarray, "tracks"]
+    load: Callable[[int], Track]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (
+            replace(self, rows=self.rows[index])
+            if isinstance(index, slice)
+            else self.load(int(self.rows[index]))
+        )
 
 
 def city_key(city: str | None) -> str:
@@ -191,8 +209,14 @@ class State:
         ).rowcount
 
     def tracks(self, city: str | None) -> list[Track]:
-        rows = self.sql("SELECT data FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
-        return [Track(**unpack(data)) for (data,) in rows]
+        return list(self.lazy_tracks(city))
+
+    def lazy_tracks(self, city: str | None) -> "LazyTracks":
+        rows = self.sql("SELECT rowid FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
+        return LazyTracks(
+            np.fromiter((row for (row,) in rows), int),
+            lambda row: Track(**unpack(self._value("SELECT data FROM tracks WHERE rowid = ?", row))),
+        )
 
     def remove_tracks(self, city: str | None, tracks: Iterable[Track]) -> None:
         digests = [(_track_digest(city_key(city), track),) for track in tracks]
@@ -210,7 +234,9 @@ class State:
         data = self._value("SELECT data FROM results WHERE kind = ? AND digest = ?", kind, digest)
         if data is None:
             data = pack(compute())
-            self._rows("REPLACE INTO results VALUES (?,?,?,?,?,?,?)", kind, digest, *(window or [None] * 4), data)
+            self._rows(
+                "REPLACE INTO results VALUES (?,?,?,?,?,?,?)", kind, digest, *(window or [None] * 4), data
+            )
         return unpack(data)
 
     def forget_unused(self) -> None:

@@ -16,7 +16,11 @@ from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import LazyDrives
 from csmap_jax.workers import Worker
 
-_SHARED_OPTIONS = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+_SHARED_OPTIONS = (
+    "jax_enable_x64",
+    "jax_compilation_cache_dir",
+    "jax_persistent_cache_min_compile_time_secs",
+)
 
 
 def packed_outcome(

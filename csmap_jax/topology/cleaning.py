@@ -32,6 +32,7 @@ class Stretch:
     observed: float = 1.0  # The share of fixes that were measured rather than interpolated.
     # For its start and its end: True if the recording stops there although the vehicle drove on.
     broken: tuple[bool, bool] = (False, False)
+    weight: float = 1.0  # How many tracks it stands for, where a busy road was sampled.
 
     def reversed(self) -> "Stretch":
         return replace(self, xy=self.xy[::-1], broken=self.broken[::-1])

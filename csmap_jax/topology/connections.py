@@ -1,8 +1,10 @@
 """Connects routes: extends them along a junction's arms, and adds the lanes that they do not reach."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -17,6 +19,7 @@ from csmap_jax.topology.flow import IN_LANE, Flow, directed, end_poses, side_gap
 from csmap_jax.topology.following import follow_lane
 from csmap_jax.topology.gates import group_poses, in_same_lane
 from csmap_jax.topology.refinement import pinned
+from csmap_jax.topology.squares import Square
 from csmap_jax.topology.zones import Zone
 
 _SIGNS = (-1, 1)  # The direction in which a line's entry and its exit are continued.
@@ -46,13 +49,38 @@ class Line:
         return replace(self, points=outwards[:: _SIGNS[end]], gates=gates)
 
 
+class Borders(NamedTuple):
+    """Where the whole tracks of a zone enter and leave it."""
+
+    poses: Float[np.ndarray, "whole 2 4"]
+    weights: Float[np.ndarray, "whole"]
+    passages: int  # Broken ones included.
+
+    @classmethod
+    def of(cls, passages: Sequence[Passage]) -> "Borders":
+        whole = [stretch for stretch, _ in passages if not any(stretch.broken)]
+        return cls(
+            end_poses([stretch.xy for stretch in whole]),
+            np.array([stretch.weight for stretch in whole], float),
+            round(sum(stretch.weight for stretch, _ in passages)),
+        )
+
+
 class Network:
-    """The lines of all zones, and the gates at which they meet."""
+    """The lines of all zones, and the gates at which they meet.
+
+    `homes` has each zone's square, and `flow_in` loads a square's traffic.
+    """
 
     def __init__(
-        self, lines: Sequence[Line], gates: Float[np.ndarray, "gates 4"], zones: Sequence[Zone], flow: Flow
+        self,
+        lines: Sequence[Line],
+        gates: Float[np.ndarray, "gates 4"],
+        zones: Sequence[Zone],
+        homes: Sequence[Square],
+        flow_in: Callable[[Square], Flow],
     ) -> None:
-        self.gates, self.zones, self.flow = gates.copy(), zones, flow
+        self.gates, self.zones, self.homes, self.flow_in = gates.copy(), zones, homes, flow_in
         self.by_zone: list[list[Line]] = [[] for _ in zones]
         for line in lines:
             self.by_zone[line.zone].append(line)
@@ -67,32 +95,35 @@ class Network:
         for end, sign in enumerate(_SIGNS):
             for gate, line in (waiting := self._open_gates(end)).items():
                 if (zone := self.zones[line.zone]).core is not None:
-                    trace = follow_lane(self.flow, self.gates[gate], sign, zone.cell)
+                    trace = follow_lane(
+                        self.flow_in(self.homes[line.zone]), self.gates[gate], sign, zone.cell
+                    )
                     others = self.gates[[other for other in waiting if other != gate]]
                     if length(trace) >= MIN_LENGTH / 2 and not _swerves(trace, sign, others):
                         traces[end, gate] = trace
         self.gates[[gate for _, gate in traces]] = np.nan  # They are now inside their lines.
+        using = defaultdict(list)
+        for lines in self.by_zone:
+            for (number, line), end in product(enumerate(lines), (0, 1)):
+                using[end, line.gates[end]].append((lines, number))
         for (end, gate), trace in traces.items():
             outer = self._gate_at(trace, _SIGNS[end])
-            for lines in self.by_zone:
-                for number, line in enumerate(lines):
-                    if line.gates[end] == gate:
-                        outwards = line.points[:: _SIGNS[end]]
-                        arm = pinned(trace, np.stack([outwards[-1], self.gates[outer, :2]]))
-                        lines[number] = line.with_end(end, _joined(outwards, arm), outer)
+            for lines, number in using[end, gate]:
+                outwards = lines[number].points[:: _SIGNS[end]]
+                arm = pinned(trace, np.stack([outwards[-1], self.gates[outer, :2]]))
+                lines[number] = lines[number].with_end(end, _joined(outwards, arm), outer)
 
-    def add_missing_lanes(self, passages: Sequence[Sequence[Passage]]) -> None:
+    def add_missing_lanes(self, borders: Sequence[Borders]) -> None:
         """Adds a line for each well-used lane that crosses a zone's border but that no line there uses.
 
-        Such a lane ends or begins in the zone, as a ramp or a dropped lane does. `passages` are by zone.
+        Such a lane ends or begins in the zone, as a ramp or a dropped lane does. `borders` are by zone.
         """
-        for zone, own in enumerate(passages):
-            whole = [stretch.xy for stretch, _ in own if not any(stretch.broken)]
-            for end in (0, 1) if self.by_zone[zone] and whole else ():
-                poses = end_poses(whole)[:, end]
+        for zone, own in enumerate(borders):
+            for end in (0, 1) if self.by_zone[zone] and len(own.poses) else ():
+                poses = own.poses[:, end]
                 labels = group_poses(poses, IN_LANE)
-                counts = np.bincount(labels)
-                for label in np.flatnonzero(counts >= max(_LANE_TRACKS, _LANE_SHARE * len(own))):
+                counts = np.bincount(labels, own.weights)
+                for label in np.flatnonzero(counts >= max(_LANE_TRACKS, _LANE_SHARE * own.passages)):
                     pose = np.median(poses[labels == label], axis=0)
                     pose[2:] = unit(pose[2:])
                     used = self.gates[[line.gates[end] for line in self.by_zone[zone]]]
@@ -116,7 +147,7 @@ class Network:
 
     def _open_gates(self, end: int) -> dict[int, Line]:
         """The gates at which lines have this end and none has the other, each with its busiest line."""
-        lines = sorted(self.lines, key=lambda line: line.support)
+        lines = sorted(self.lines, key=lambda line: (self.homes[line.zone], line.support))
         connected = {line.gates[1 - end] for line in lines}
         return {line.gates[end]: line for line in lines if line.gates[end] not in connected}
 
@@ -134,7 +165,7 @@ class Network:
     ) -> None:
         """Adds lines that follow the lane from `pose` towards their `end`, and then the lines it joins."""
         sign, lines = _SIGNS[end], sorted(self.by_zone[zone], key=lambda line: -line.support)
-        trace = follow_lane(self.flow, pose, sign, self.zones[zone].cell)
+        trace = follow_lane(self.flow_in(self.homes[zone]), pose, sign, self.zones[zone].cell)
         if length(trace) < max(shortest, MIN_LENGTH):
             return
         probes = directed(trace[::sign])[::sign]

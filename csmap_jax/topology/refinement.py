@@ -102,5 +102,7 @@ def max_curvature(points: Points) -> float:
 
 
 def _spline(points: Points) -> Points:
-    smooth = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(points)), points)(np.linspace(0, 1, 16 * len(points)))
+    smooth = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(points)), points)(
+        np.linspace(0, 1, 16 * len(points))
+    )
     return resample(smooth, 1.0)

@@ -52,15 +52,16 @@ def cluster_routes(passages: Sequence[Passage], settings: LaneSettings) -> list[
     confidences = weights * track_confidences(whole, settings.confidence)
     medoids, table = covering_medoids(curves, confidences, settings.clustering)
     reach = np.array(border_ends)
-    peaks, labels = _peaks(curves, confidences, reach, medoids, table, settings)
+    counts, piece_counts = (np.array([stretch.weight for stretch in some]) for some in (whole, fragments))
+    peaks, labels = _peaks(curves, confidences * counts, reach, medoids, table, settings)
     medoids, table = medoids[peaks], table[peaks]
     shapes = [curves[index] for index in medoids]
 
     along = runs_along(pieces, shapes)
-    evidence = np.bincount(labels, weights, len(medoids))
+    evidence = np.bincount(labels, weights * counts, len(medoids))
     kept = list(range(len(medoids)))
     if settings.selection.by_lanes:
-        evidence = evidence + _FRAGMENT_WEIGHT * along[along.sum(axis=1) == 1].sum(axis=0)
+        evidence = evidence + _FRAGMENT_WEIGHT * (piece_counts * (along.sum(axis=1) == 1)) @ along
         own = (confidences / weights)[medoids], reach[medoids]
         poses = end_poses(curves)
         member_ends = [poses[labels == cluster] for cluster in kept]
@@ -72,11 +73,11 @@ def cluster_routes(passages: Sequence[Passage], settings: LaneSettings) -> list[
         return []
     # A fragment that fits several routes is counted once, for the busiest.
     fits = along[:, kept] * (1 + evidence[kept])
-    extra = np.bincount(fits[fits.any(axis=1)].argmax(axis=1), minlength=len(kept))
+    extra = np.bincount(fits.argmax(axis=1), piece_counts * fits.any(axis=1), len(kept))
     routes, merges = [], _merges(shapes, kept) if settings.selection.by_lanes else {}
     for cluster, count in zip(kept, extra, strict=True):
         members = np.flatnonzero(labels == cluster)
-        support = len(members) + int(count)
+        support = round(counts[members].sum() + count)
         members = members[reach[members] >= reach[medoids[cluster]]]
         medoid = medoids[cluster]
         # Drivers leave a lane that ends at different places. The last to leave show its full length.
@@ -128,7 +129,7 @@ def _peaks(
         # Medoids are ranked by density, not cluster size, because a busy lane is split among many.
         density = np.exp(-2 * (table / settings.clustering.radius) ** 2) @ confidences
         # A medoid that stops short always ranks below one that crosses the zone.
-        peaks = suppress(alike, density + len(curves) * border_ends[medoids])
+        peaks = suppress(alike, density + (1 + confidences.sum()) * border_ends[medoids])
         gaps = np.minimum(np.abs(end_gaps([shapes[peak] for peak in peaks], curves)), _MAX_END_GAP)
         costs = table[peaks] + gaps.sum(-1) / 2
     else:

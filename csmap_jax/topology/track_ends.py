@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.topology.cleaning import MIN_LENGTH, Stretch
-from csmap_jax.topology.flow import Flow, directed
+from csmap_jax.topology.flow import Flow
 
 _NEIGHBOURS, _RADIUS = 24, 2.0  # The points of traffic examined around an end, and within how many metres.
 _RAGGED = 8.0  # Metres over which tracks begin or end at the edge of a sensor's view.
@@ -37,11 +37,10 @@ def _settle(stretches: Sequence[Stretch], trim: bool) -> Iterator[Stretch]:
     busy = found >= _NEIGHBOURS / 2
     passed = continuing > np.where(busy & trim, _MAJORITY, _CONTINUING)
     passed |= [stretch.broken[1] for stretch in stretches]
-    edge_of_view = KDTree(ends[busy & ~passed])
-    for stretch, is_passed in zip(stretches, passed, strict=True):
+    to_edge = KDTree(ends[busy & ~passed]).query(flow.tree.data, k=[2], distance_upper_bound=_RADIUS)[0][:, 0]
+    lasts = np.maximum.reduceat(flow.index * np.isfinite(to_edge), np.flatnonzero(flow.index == 0))
+    for stretch, is_passed, last in zip(stretches, passed, lasts, strict=True):
         xy, broken = stretch.xy, bool(is_passed)
-        at_edge = np.isfinite(edge_of_view.query(directed(xy), k=[2], distance_upper_bound=_RADIUS)[0][:, 0])
-        last = np.flatnonzero(at_edge).max(initial=0)
         if last > max(len(xy) - _LONGEST_TAIL, 2 * MIN_LENGTH):
             xy, broken = xy[: last + 1], False
         yield replace(stretch, xy=xy, broken=(stretch.broken[0], broken))

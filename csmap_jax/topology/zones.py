@@ -1,13 +1,14 @@
 """Splits the mapped area into convex zones, one for each junction, and cuts tracks to them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import Points, length, resample
@@ -29,21 +30,65 @@ class Zone(NamedTuple):
     cell: shapely.Polygon
     core: shapely.Polygon | None = None
 
+    @property
+    def centre(self) -> Float[np.ndarray, "2"]:
+        return np.reshape(self.cell.bounds, (2, 2)).mean(axis=0)
 
-def find_zones(
+
+class Roads(NamedTuple):
+    """All that dividing an area into zones needs of its traffic."""
+
+    junctions: Sequence[Points]  # As `find_junctions` gives them.
+    points: Points  # Thinned, and only those inside the region of interest.
+    bounds: Float[np.ndarray, "4"]  # Of all the traffic.
+
+    @classmethod
+    def joined(cls, parts: Sequence["Roads"]) -> "Roads":
+        corners = np.reshape([part.bounds for part in parts], (-1, 2))
+        return cls(
+            [junction for part in parts for junction in part.junctions],
+            np.concatenate([part.points for part in parts]),
+            np.r_[corners.min(axis=0), corners.max(axis=0)],
+        )
+
+    def where(self, owned: Callable[[Points], np.ndarray]) -> "Roads":
+        junctions = [places for places in self.junctions if owned(places.mean(axis=0)[None])[0]]
+        return Roads(junctions, self.points[owned(self.points)], self.bounds)
+
+
+def find_roads(
     curves: Sequence[Points], roi: shapely.Polygon | None, radius: float, anchor: np.ndarray
-) -> list[Zone]:
-    """Zones that cover the curves, or their parts inside `roi`. A small `roi` is one zone as it is.
+) -> Roads:
+    points = np.concatenate(curves)
+    bounds = np.r_[points.min(axis=0), points.max(axis=0)]
+    if roi is not None:
+        parts = (
+            ()
+            if _is_one_zone(roi.bounds, radius)
+            else (p for c in curves for p, _, _ in inside_parts(c, roi))
+        )
+        if not (curves := [part for part in parts if length(part) > 1]):
+            return Roads([], np.zeros((0, 2)), bounds)
+        points = np.concatenate(curves)
+    thinned = points[np.unique((points - anchor) // _ROAD_CELL @ [1, 1j], return_index=True)[1]]
+    return Roads(find_junctions(curves, anchor, _ONE_ZONE * radius / 2), thinned, bounds)
+
+
+def find_zones(roads: Roads, roi: shapely.Polygon | None, radius: float) -> list[Zone]:
+    """Zones that cover the roads, or their parts inside `roi`. A small `roi` is one zone as it is.
 
     Each junction gets a zone, and further zones are added along roads over `radius` metres from them all.
     """
-    if roi is None:
-        return _split(curves, radius, anchor)
-    if np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= _ONE_ZONE * radius:
+    if roi is not None and _is_one_zone(roi.bounds, radius):
         return [Zone(roi)]
-    inside = [part for curve in curves for part, _, _ in inside_parts(curve, roi) if length(part) > 1]
-    zones = _split(inside, radius, anchor) if inside else []
+    zones = _split(roads.junctions, roads.points, radius) if len(roads.points) else []
+    if roi is None:
+        return zones
     return [_zone(zone.cell & roi, zone.core) for zone in zones if (zone.cell & roi).area > 0]
+
+
+def _is_one_zone(corners: ArrayLike, radius: float) -> bool:
+    return bool(np.ptp(np.reshape(corners, (-1, 2)), axis=0).max() <= _ONE_ZONE * radius)
 
 
 def junction_cores(junctions: Sequence[Points]) -> tuple[list[shapely.Polygon], Points, np.ndarray]:
@@ -74,13 +119,10 @@ def power_cells(
     return cells
 
 
-def _split(curves: Sequence[Points], radius: float, anchor: np.ndarray) -> list[Zone]:
-    junctions = find_junctions(curves, anchor, _ONE_ZONE * radius / 2)
+def _split(junctions: Sequence[Points], road: Points, radius: float) -> list[Zone]:
     cores, centres, radii = junction_cores(junctions) if junctions else ([], np.zeros((0, 2)), np.zeros(0))
-    points = np.concatenate(curves)
-    if len(cores) <= 1 and np.ptp(points, axis=0).max() <= _ONE_ZONE * radius:
-        return [Zone(shapely.box(*(points.min(0) - radius), *(points.max(0) + radius)), *cores)]
-    road = points[np.unique((points - anchor) // _ROAD_CELL @ [1, 1j], return_index=True)[1]]
+    if len(cores) <= 1 and _is_one_zone(road, radius):
+        return [Zone(shapely.box(*(road.min(0) - radius), *(road.max(0) + radius)), *cores)]
     if not cores:
         centres = road[None, np.argmin(np.hypot(*(road - road.mean(0)).T))]
     tree, distances = KDTree(road), KDTree(centres).query(road)[0]

@@ -36,7 +36,9 @@ def sample_drive(drive: Drive, frames: Bool[np.ndarray, "frames"], spacing: floa
     weights = relative_scores(drive.scores[chosen])[owner[start]] ** 2
     frame_of, steps = drive.frame_of[detection], second - first
     kept = (View.of_ranges(drive.ranges).depth_from(frame_of, local) > -RANGE_MARGIN) & (weights > 0)
-    return Samples(*(column.compress(kept, 0) for column in (local, steps, frame_of, drive.classes[detection], weights)))
+    return Samples(
+        *(column.compress(kept, 0) for column in (local, steps, frame_of, drive.classes[detection], weights))
+    )
 
 
 def first_position(drives: Iterable[Drive]) -> Float[np.ndarray, "2"]:

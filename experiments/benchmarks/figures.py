@@ -15,7 +15,9 @@ class Figure(NamedTuple):
     def __str__(self):
         met = self.ratio >= self.must if self.aim > self.must else self.ratio <= self.must
         ratio = f"{self.ratio:.3g}x" + ("" if met else " (missed)")
-        return f"| {self.work} | {self.beside} | {ratio} | {self.must:g}x | {self.aim:g}x | {self.detail} |"
+        return (
+            f"| {self.work} | {self.beside} | {ratio} | {self.must:.3g}x | {self.aim:.3g}x | {self.detail} |"
+        )
 
 
 HEADER = "| Work | Beside | Ratio | Must | Aim | Measured |\n|---|---|---|---|---|---|"

@@ -29,7 +29,7 @@ def simulate(folder, frames):
             for d in fleet[:count]
         )
         write_drives(folder / "towns" / f"{copy}.jsonl", moved)
-    write_drives(folder / "new.jsonl", [replace(last, times=last.times + 86_400)])
+    write_drives(folder / "new.jsonl", [replace(last, times=last.times - 86_400)])
     counts = [sum(len(drive.times) for drive in some) for some in (fleet[:count], fleet)]
     (folder / "frames.txt").write_text(" ".join(map(str, counts)))
 
@@ -53,22 +53,28 @@ def measure(work, frames):
         flags = ["--method=vector", "--state", work / "state", "--out", work / "city"]
         return command_cost(["map", *(folder / name for name in inputs), *flags], work / "cache")
 
+    cost("new.jsonl")  # Compiles.
     base, city = cost("town"), cost("town", "towns")
     added = cost("new.jsonl", fresh=False)
     crowd = cost("town", "fleets")
     for work_done, count, large in (("10x the area", 10 * few, city), ("10x the drives", many, crowd)):
         beside, detail = f"{few:,} frames: {base}", f"{count:,} frames: {large}"
         yield Figure(f"{work_done}, time", beside, large.seconds / base.seconds, 12, 10, detail)
-        yield Figure(f"{work_done}, memory", beside, large.gigabytes / base.gigabytes, 2, 1.2, detail)
+        yield Figure(f"{work_done}, memory", beside, large.gigabytes / base.gigabytes, 1.5, 1.2, detail)
     driven = 10 * few * SECONDS_A_FRAME
     yield Figure(
         "Vector mapping, simulated city",
         f"{driven:.0f} s of driving",
         driven / city.seconds,
-        20,
+        50,
         100,
         str(city),
     )
     yield Figure(
-        "Adding one drive, speed", f"The whole city: {city}", city.seconds / added.seconds, 10, 50, str(added)
+        "Adding one older drive, speed",
+        f"The whole city: {city}",
+        city.seconds / added.seconds,
+        30,
+        100,
+        str(added),
     )

@@ -1,22 +1,18 @@
-"""Speed of the CDTW matrix beside its peers, and of `csmap lanes` as tracks grow. Needs the `peers` extra.
+"""Speed of the CDTW matrix beside its peers. Needs the `peers` extra.
 
 python -m experiments.benchmarks.lanes
 """
 
 import argparse
-import resource
-import sys
 import time
 import warnings
 
 import numpy as np
 
-from csmap_jax.config import default_config
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import interpolate, length
-from csmap_jax.topology.centerlines import find_centerlines
 from csmap_jax.topology.cleaning import clean_tracks
 from csmap_jax.topology.zones import cut_to_zone
 
@@ -29,18 +25,6 @@ def timed(function, *arguments, **options):
     start = np.array([time.perf_counter(), time.process_time()])
     result = function(*arguments, **options)
     return result, np.array([time.perf_counter(), time.process_time()]) - start
-
-
-def growth(junction, tracks, many):
-    config, roi = default_config(), junction.areas["roi"][0]
-    _, first = timed(find_centerlines, tracks[:50], config, roi)
-    print(f"First run, 50 tracks, mostly compiling: {first[0]:.1f} s")
-    small, large = (timed(find_centerlines, tracks[:count], config, roi)[1] for count in (many // 10, many))
-    ratio = large / small
-    print(f"{many // 10:,} tracks {small[0]:.1f} s, {many:,} tracks {large[0]:.1f} s")
-    print(f"  {ratio[0]:.1f} times as long, {ratio[1]:.1f} times the CPU (target: at most 15)")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"  peak memory {peak / 1e9:.2f} GB (target: under 2)")
 
 
 def matrix(junction, tracks):
@@ -89,12 +73,11 @@ def matrix(junction, tracks):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tracks", type=int, default=10_000)
+    parser.add_argument("--tracks", type=int, default=1000)
     many = parser.parse_args().tracks
     warnings.simplefilter("ignore")
     junction = generate_junction(0)
     tracks = simulate_tracks(junction, 0, many * 9 // 10)  # Some break in two.
-    growth(junction, tracks, many)
     matrix(junction, tracks)
 
 

@@ -68,5 +68,10 @@ def measure(overrides=None):
         seconds = best_seconds(lambda ours=ours: jax.block_until_ready(ours()), theirs, rounds=10)
         detail = f"{seconds[0]:.2f} s against {seconds[1]:.2f} s; compiling {compiling:.0f} s"
         yield Figure(
-            f"Latent step, paper's model, {name}", "PyTorch's speed", seconds[1] / seconds[0], 1, 1.5, detail
+            f"Latent step, paper's model, {name}",
+            "PyTorch's speed",
+            seconds[1] / seconds[0],
+            1.1,
+            1.5,
+            detail,
         )

@@ -1,27 +1,41 @@
 """Times whole csmap processes."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 
 class Cost(NamedTuple):
     seconds: float
-    gigabytes: float  # of memory, at the peak
+    gigabytes: float  # of memory, at the peak of the largest process
 
     def __str__(self):
         return f"{self.seconds:.1f} s in {self.gigabytes:.2f} GB"
 
 
-def command_cost(arguments, cache):
-    """With the compile cache in the folder `cache`."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+def checked_out(commit, folder):
+    """`folder`, with the package as it was at this commit."""
+    command = ["git", "-C", Path(__file__).parents[2], "archive", commit, "csmap_jax"]
+    if (done := subprocess.run(command, capture_output=True)).returncode:
+        raise SystemExit(f"cannot check out {commit}: {done.stderr.decode().strip()}. Give --baseline=")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+def command_cost(arguments, cache, code=None):
+    """With the compile cache in the folder `cache`, and csmap from the folder `code` if that is given."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache)} | ({"PYTHONPATH": str(code)} if code else {})
+    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(name, None)
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "csmap_jax", *arguments], env=environment, stdout=subprocess.DEVNULL
+        [sys.executable, "-P", "-m", "csmap_jax", *arguments], env=environment, stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)

@@ -6,9 +6,9 @@ python -m experiments.studies --config=configs/studies.py:NAME --workdir=DIR [--
 import sys
 from pathlib import Path
 
-from csmap_jax.process import keep_freed_memory
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.staging import staged
+from csmap_jax.process import keep_freed_memory
 from csmap_jax.runtime import enable_compile_cache
 from experiments.launch import define_flags, parse_flags
 from experiments.studies import bases, confidence, global_map, lanes, maps, optimisation, training

@@ -61,6 +61,21 @@ def test_only_the_regions_that_a_drive_touches_are_redone(streets, expected, ass
         )
 
 
+def test_an_older_drive_leaves_the_rest_of_a_large_city_alone(
+    streets, assert_same, redone, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("csmap_jax.scale.city._LARGE_CITY", 8)
+    far = [
+        dataclasses.replace(one, poses=one.poses + np.array([691_234.5, 5_334_321.8, 0])) for one in streets
+    ]
+    csmap_jax.map(far[1:], state=tmp_path, **OPTIONS)
+    found = csmap_jax.map(far[0], state=tmp_path, **OPTIONS)
+    assert 0 < 2 * redone()[0] <= redone()[1] + 1
+    assert_same(found, csmap_jax.map(far, **OPTIONS))
+    for line in found.curves("divider"):
+        assert np.abs((line[:, 1] - 5_334_321.8 + 500) % 1000 - 502).max() < 0.4
+
+
 def test_a_drive_sent_twice_or_in_parts_counts_once(streets, expected, assert_same, redone, tmp_path):
     frame = np.arange(len(streets[1].times))
     csmap_jax.map([streets[0], streets[1].of_frames(frame > 20), *streets[2:]], state=tmp_path, **OPTIONS)

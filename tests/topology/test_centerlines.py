@@ -19,6 +19,7 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.records import MapLine, Track, VectorMap
 from csmap_jax.topology.centerlines import find_centerlines
+from csmap_jax.topology.thinning import sample_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.errors.CsmapWarning")
 ROI = (-30, -30, 30, 30)
@@ -117,6 +118,31 @@ def test_a_region_of_interest_far_larger_than_a_junction_is_split_and_joined():
         *([n.properties["id"]] for n in lines[1:]),
         [],
     ]
+
+
+def test_a_road_through_several_squares_stays_connected(tmp_path, monkeypatch, capsys):
+    tracks = drive([(-500, 30), (500, 30)], 4) + drive([(500, 36), (-500, 36)], 5)
+    for track in range(len(tracks)):
+        rows = (f"{track},{0.1 * n:.1f},{x},{y}" for n, (x, y) in enumerate(tracks[track].xy))
+        (tmp_path / f"{track}.csv").write_text("\n".join(["id,time,x,y", *rows]))
+    monkeypatch.setattr("csmap_jax.formats.drives.batches.BATCH_BYTES", 100_000)
+    result = csmap_jax.lanes(tmp_path, tmp_path / "out", config={"lanes.square_size": 300}, progress=True)
+    assert "square" in capsys.readouterr().err
+    for support, y in ((4, 30), (5, 36)):
+        lines = [line for line in result.lines if abs(line.points[:, 1] - y).max() < 0.5]
+        assert {line.drives for line in lines} == {support}
+        assert sum(shapely.LineString(line.points).length for line in lines) == pytest.approx(1000, abs=5)
+        assert sorted(len(line.properties["successors"]) for line in lines) == [0] + [1] * (len(lines) - 1)
+
+
+def test_a_busy_route_is_sampled_and_a_rare_one_beside_it_is_kept():
+    tracks = drive(STRAIGHT, 1500) + drive(RIGHT, 40, seed=1)
+    weights = sample_weights(tracks, np.array([0.0, 3.0]), 100)
+    assert (weights[1500:] == 1).all()
+    assert 70 < np.count_nonzero(weights[:1500]) < 140
+    (turn, rare), (ahead, busy) = summary(find(tracks))
+    assert (turn, rare, ahead) == ("right", 40, "straight")
+    assert busy == pytest.approx(1500, rel=0.25)
 
 
 def test_order_and_utm_coordinates_change_nothing():

@@ -12,6 +12,7 @@ from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import reader as drives
+from csmap_jax.formats.drives.frames import NothingToRead
 from csmap_jax.formats.georeference import (
     Georeference,
     Origin,
@@ -115,7 +116,9 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
     chosen = [raw for raw in found if in_chosen_city(raw.city, settings)]
     if found and not chosen:
         known = sorted({str(raw.city) for raw in found})
-        raise CsmapError(f"no track is in the city {settings.city}: the input has {values.some(known, 10)}")
+        raise NothingToRead(
+            f"no track is in the city {settings.city}: the input has {values.some(known, 10)}"
+        )
     chosen, georeference = _in_metres(chosen, given, skipped)
     cities, spelling = defaultdict(list), one_spelling(raw.city for raw in chosen)
     for raw in sorted(chosen, key=lambda raw: (spelling[raw.city] or "", raw.track.name)):
@@ -123,7 +126,7 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
             cities[settings.city or spelling[raw.city]].append(track)
     if not cities:
         names = values.some([str(file.path) for file in files])
-        raise CsmapError(f"{names}: no usable tracks, which need two positions or more. {skipped}".strip())
+        raise NothingToRead(f"{names}: no usable tracks, which need two positions or more. {skipped}".strip())
     skipped.warn()
     return Reading(dict(cities), georeference, facts)
 

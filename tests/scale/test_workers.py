@@ -1,0 +1,65 @@
+"""Worker processes give the results of one process, whatever happens to them."""
+
+import os
+import time
+
+import pytest
+
+import csmap_jax
+from csmap_jax import workers
+from csmap_jax.errors import CsmapError
+from csmap_jax.scale import city
+
+
+@pytest.fixture
+def worker():
+    workers.stop()
+    workers.start(2, ())
+    (only,) = workers._WORKERS
+    only.started.result()
+    yield only
+    workers.stop()
+
+
+def pid_of(function):
+    """This process's part lasts long enough for the worker to take some of the items."""
+
+    def work(item, worker):
+        if worker is None:
+            time.sleep(0.2)
+            return item, os.getpid()
+        return item, worker.submit(function).result()
+
+    return work
+
+
+def test_items_are_shared_and_come_back_in_order(worker):
+    items, pids = zip(*workers.shared_out(pid_of(os.getpid), range(8)), strict=True)
+    assert items == tuple(range(8))
+    assert set(pids) - {os.getpid()}
+    assert {pid for _, pid in workers.shared_out(pid_of(os.getpid), range(2), processes=1)} == {os.getpid()}
+
+
+def test_the_work_of_a_worker_that_dies_is_done_here(worker, tmp_path):
+    assert workers.shared_out(pid_of(lambda: os._exit(1)), range(3)) == [(n, os.getpid()) for n in range(3)]
+    with workers.meanwhile("os", "mkdir", tmp_path / "made"):
+        pass
+    assert (tmp_path / "made").is_dir()
+
+
+def test_an_error_is_raised_here_and_ends_the_workers(worker):
+    def work(item, worker):
+        raise CsmapError("no good")
+
+    with pytest.raises(CsmapError, match="no good"):
+        workers.shared_out(work, range(5))
+    assert not workers._WORKERS
+
+
+def test_a_worker_makes_the_same_map_and_picture(worker, streets, assert_same, tmp_path, monkeypatch):
+    options = {"method": "vector", "config": {"regions.size": 100, "regions.processes": 1}}
+    expected = csmap_jax.map(streets, **options)
+    run, sent = city.packed_outcome, []
+    monkeypatch.setattr(city, "packed_outcome", lambda *given: sent.append(1) or run(*given[:4], worker))
+    assert_same(csmap_jax.map(streets, tmp_path, **options), expected)
+    assert len(sent) > 2 and (tmp_path / "map.png").stat().st_size > 10_000
