@@ -137,7 +137,9 @@ def test_logs_and_an_old_map_give_the_change(follow, frames_along, capsys):
         ["drive,time,lat,lon,bearing,accuracy"],
     )
     lanes = [("centerline", [(100, y), (300, y)]) for y in (48, 52)]
-    write_map("old.geojson", VectorMap(tuple(MapLine(kind, np.array(xy, float)) for kind, xy in LINES + lanes)))
+    write_map(
+        "old.geojson", VectorMap(tuple(MapLine(kind, np.array(xy, float)) for kind, xy in LINES + lanes))
+    )
     csmap_jax.convert("old.geojson", "old.osm", origin=(50, 8))
     added = np.add(LINES[3][1], [30, 0])
     for car in range(1, 6):

@@ -44,7 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sd-map", metavar="FILE", help="roads as GeoJSON lines, or an OpenStreetMap extract"
     )
-    parser.add_argument("--prior", metavar="DIR", help="a trained prior, in place of the shipped one")
+    parser.add_argument(
+        "--prior",
+        metavar="NAME|DIR",
+        help="nuscenes (the default), open (which allows commercial use), or a folder",
+    )
     parser.add_argument("--observed-only", action="store_true", help="leave out the lines that are guesses")
     parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
     add_place_arguments(parser)

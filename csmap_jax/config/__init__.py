@@ -51,9 +51,8 @@ def paper_config() -> ConfigDict:
 
 
 def demo_config() -> ConfigDict:
-    """A fleet of mostly consumer-grade poses, and fewer starts, so that a first run is short."""
+    """A fleet of mostly consumer-grade poses."""
     config = default_config()
-    config.generative.starts.count = 4
     merge(config.simulation, {"pose_error": 1.0, "heading_error": 0.005, "exact_share": 0.25})
     return config
 

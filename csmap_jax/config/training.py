@@ -96,7 +96,8 @@ class TrainingSettings(Section):
 
     prior: PriorSpec = PriorSpec()
     start_from: str = setting(
-        "", "A prior to continue: a folder, a URL or `shipped`. Its architecture replaces `prior`."
+        "",
+        "A prior to continue: a folder, a URL or a name, such as `open`. Its architecture replaces `prior`.",
     )
     autoencoder_from: str = setting(
         "", "The same, for its tile and autoencoder alone. A camera model keeps its tile's shape."

@@ -22,6 +22,9 @@ from csmap_jax.prior.spec import PriorSpec
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
+# The folder of each prior in the package. `shipped` is that of version 0.1.0, which older runs started from.
+NAMED = {"nuscenes": SHIPPED / "nuscenes", "open": SHIPPED / "open", "shipped": SHIPPED}
+DEFAULT = "shipped"
 _FORMAT = "csmap-prior"
 _NEW_IN_VERSION_2 = {"activation": "silu", "raster_head": False}  # as version 1 has them
 
@@ -53,7 +56,10 @@ def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
 
 
 def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
-    """The prior in a folder or at a URL, or else the shipped one. `mixed` turns on bfloat16 products."""
+    """The prior in a folder or at a URL, or one of the package's: "nuscenes" (the default) or "open".
+
+    A folder wins over a name. `mixed` turns on bfloat16 products.
+    """
     with remote.local_copy(_locate(folder)) as local:
         return _read_weights(local / "weights.safetensors", _read_description(local / "prior.json"), mixed)
 
@@ -61,7 +67,7 @@ def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
 def _read_description(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise CsmapError(
-            f"{path.parent} is not a prior: it has no prior.json (training writes WORKDIR/prior)"
+            f"{path.parent} is not a prior: it has no prior.json. Give nuscenes, open, or a WORKDIR/prior"
         )
     try:
         description = json.loads(path.read_bytes())
@@ -110,4 +116,7 @@ def _read_weights(path: Path, description: Mapping[str, Any], mixed: bool) -> Pr
 
 
 def _locate(folder: PathLike | None) -> PathLike:
-    return SHIPPED if folder is None or folder == "shipped" else folder
+    if folder is None:
+        return NAMED[DEFAULT]
+    is_name = folder in NAMED and (folder == "shipped" or not Path(folder).is_dir())
+    return NAMED[str(folder)] if is_name else folder

@@ -18,7 +18,7 @@ from csmap_jax.vector.spans import POINTS, Spans
 # A spanning tree holds the spine and this many spans, so its quadratic cost stays bounded.
 _PER_TREE = 11
 _TREES_PER_PIECE = (1, 3, 12)  # the compiled shapes; beyond the last, the lightest spans are left out
-_TREES_PER_CALL = 96
+_TREES_PER_CALL = 36  # few, since each region pads one call of each shape
 _SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
 _ORDER_SAMPLES = 32
 
@@ -55,7 +55,7 @@ def fit_landmarks(
     bucket = np.searchsorted(_TREES_PER_PIECE, trees)
 
     coefficients = np.zeros((len(spines), settings.max_order + 1, 2))
-    agrees = np.ones(len(spans.piece), bool)
+    agrees, running = np.ones(len(spans.piece), bool), []
     for index, capacity in enumerate(_TREES_PER_PIECE):
         members, batch = np.flatnonzero(bucket == index), _TREES_PER_CALL // capacity
         for begin in range(0, len(members), batch):
@@ -69,10 +69,14 @@ def fit_landmarks(
             weights = np.zeros(curves.shape[:-1], np.float32)
             weights[:, :, 0] = (_SPINE_WEIGHT * lengths[padded] / (POINTS * capacity))[:, None, None]
             weights[slot] = spans.weights[chosen]
-            series, inliers = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
-            coefficients[pieces] = series[: len(pieces)]
-            agrees[chosen] = inliers.reshape(weights.shape)[slot].mean(1) >= 0.5
-            advance(len(pieces))
+            fit = _fit_batch(curves.astype(np.float32), weights, orders[padded], settings)
+            running.append((pieces, chosen, slot, weights.shape, fit))
+    # Results are fetched last, so that the device works while the next batch is made.
+    for pieces, chosen, slot, shape, fit in running:
+        series, inliers = jax.device_get(fit)
+        coefficients[pieces] = series[: len(pieces)]
+        agrees[chosen] = inliers.reshape(shape)[slot].mean(1) >= 0.5
+        advance(len(pieces))
     return [
         origin
         + chebvander(2 * polyline.arc_length(spine) / max(length, 1e-9) - 1, settings.max_order) @ series
@@ -89,11 +93,11 @@ def _fit_batch(
     weights: Float[np.ndarray, "pieces trees curves points"],
     orders: Int[np.ndarray, "pieces"],
     settings: LandmarkSettings,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Array, Array]:
     by_tree = (_TREES_PER_CALL, 1 + _PER_TREE, POINTS)
     t = _propagate(curves.reshape(*by_tree, 2), weights.reshape(by_tree).any(-1), settings.chamfer_truncation)
     schedule = (settings.truncation, settings.growth, settings.max_iterations)
-    return jax.device_get(_fit_curves(t, curves, weights, orders, *schedule, max_order=settings.max_order))
+    return _fit_curves(t, curves, weights, orders, *schedule, max_order=settings.max_order)
 
 
 def fit_curves(
