@@ -30,6 +30,7 @@ def launch(name, workdir, *flags):
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_writes_its_table_and_figure_and_resumes(name, tmp_path):
     flags = ["--config.areas=tee"] if STUDIES[name].__module__ == lanes.__name__ else []
+    flags += ["--config.methods=vector,no_steps", "--config.protocols=exact"] * (name == "overlap")
     rows = launch(name, tmp_path, *flags)
     assert rows and "nan" not in {cell for row in rows for cell in row.values()}
     assert (tmp_path / "table.md").read_text().count("\n") == len(rows) + 2

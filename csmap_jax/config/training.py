@@ -75,6 +75,9 @@ class DenoiserTraining(StageSettings):
         1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
     )
     pure_noise_share: float = setting(0.0, "Share of examples at the last timestep.", within=(0, 0.99))
+    augment: bool = setting(
+        True, "Mirror, stretch and bend the tiles. Without that, a prior can memorise places."
+    )
     raster_weight: float = setting(20.0, "Weight of the cross-entropies of predicted tiles.", within=(0, 1e6))
 
 

@@ -59,7 +59,9 @@ def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
 
 def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     make = partial(
-        partial(camera_example, image_dropout=settings.image_dropout) if spec.camera else denoiser_example,
+        partial(camera_example, image_dropout=settings.image_dropout)
+        if spec.camera
+        else partial(denoiser_example, reshaped=settings.augment),
         spec=spec,
         sd_dropout=settings.sd_dropout,
         observation_dropout=settings.observation_dropout,

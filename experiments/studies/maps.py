@@ -46,7 +46,7 @@ def single(run):
 def crowd(run):
     places = areas.map_areas(run.config)
     labels = [{"protocol": p, "method": m} for p in run.config.protocols for m in run.chosen(METHODS)]
-    rows = [run.row(label, _scores, run, places, label) for label in labels]
+    rows = [run.row(label, scores_of, run, places, label) for label in labels]
     return rows, chart(rows, "method", REGIONS, "protocol")
 
 
@@ -57,7 +57,7 @@ def sd_maps(run):
         for p in run.config.protocols
         for k in areas.SD_MAPS
     ]
-    rows = [run.row(label, _scores, run, places, label) for label in labels]
+    rows = [run.row(label, scores_of, run, places, label) for label in labels]
     return rows, chart(rows, "sd_map", REGIONS, "protocol")
 
 
@@ -72,11 +72,11 @@ def drives(run):
             some.append(area._replace(drives={"crowd": [fleet[index] for index in order]}))
         for method in run.chosen(["grid", "vector", "generative"]):
             label = {"protocol": "crowd", "method": method, "share of drives": share}
-            rows.append(run.row(label, _scores, run, some, label))
+            rows.append(run.row(label, scores_of, run, some, label))
     return rows, chart(rows, "share of drives", REGIONS, "method")
 
 
-def _scores(run, places, label):
+def scores_of(run, places, label):
     scores = score_maps(cases_of(run, places, label), run.settings(), chamfer=False)
     by_region = {region: scores["regions"][region]["miou"] for region in REGIONS}
     return (

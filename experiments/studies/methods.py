@@ -22,8 +22,10 @@ METHODS = {
     "extension": ("vector", {}),
     "untrained": ("generative", {}),
     "paper_recipe": ("generative", generative.paper()),
+    "paper_no_steps": ("generative", generative.paper()),
     "guidance": ("generative", GUIDANCE),
     "no_steps": ("generative", NO_STEPS),
+    "latents": ("generative", {"generative.estimator": "latents"}),
     "generative": ("generative", {}),
     "generative_sd": ("generative", {}),
 }
@@ -49,6 +51,8 @@ def _map(run, name, fleet, roads):
         config.generative.optimiser.iterations = run.config.iterations
         config.generative.optimiser.momentum = run.config.momentum
         config.generative.graph.joint_iterations = run.sweep.joint_iterations[-1]
+    if name == "paper_no_steps":
+        config = run.settings(changes, NO_STEPS)
     if name == "untrained":
         fresh = weights_of(jax.jit(lambda: untrained_prior(prior.spec))())
         prior = with_weights(prior, {key: w for key, w in fresh.items() if key.startswith("denoiser/")})

@@ -23,7 +23,7 @@ def default_config():
             "prior": "shipped",  # or a folder, or "untrained": random weights shaped as `training.prior`
             "csmap": csmap_jax.default_config(),  # `simulation` in it sets the simulated town and fleet
             "methods": (),  # of a benchmark's methods, those to run; empty: all
-            "protocols": ("crowd", "sparse"),
+            "protocols": ("crowd", "sparse"),  # or "exact": the truth as detections, with gaps
             "tiles": 16,  # submaps that the studies of optimisation score
             "iterations": 60,  # of their optimisation
             "momentum": 0.0,  # of that optimisation, and of the method `paper_recipe`
@@ -41,6 +41,7 @@ def default_config():
                 "nms_distances": (1.0, 2.0, 3.0),
                 "batch_sizes": (1, 2, 4, 8, 16),
                 "joint_iterations": (0, 3, 10),
+                "overlap_steps": (0, 1500, 4500),
                 # Each of these three is varied with the other two at their middle values.
                 "widths": (64, 128, 192),
                 "tile_spacings": (2000.0, 200.0, 20.0),
@@ -62,7 +63,7 @@ def tiny_config():
     sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (3,)}
     sweep |= {"iterations": (0, 2), "starts": (2,), "drive_shares": (0.5, 1.0), "track_shares": (0.5, 1.0)}
     sweep |= {"nms_distances": (1.0, 3.0), "batch_sizes": (1, 2), "joint_iterations": (0, 1)}
-    sweep |= {"widths": (16,), "tile_spacings": (150.0,), "training_steps": (2,)}
+    sweep |= {"widths": (16,), "tile_spacings": (150.0,), "training_steps": (2,), "overlap_steps": (2,)}
     simulation = {"town_size": 200, "drives": 2, "frames": 8}
     merge(config, {"prior": UNTRAINED, "tiles": 2, "iterations": 2, "vehicles": 30, "sweep": sweep})
     merge(config.csmap, {"generative": generative, "simulation": simulation})

@@ -14,6 +14,7 @@ from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
 from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 
+_GROUPS = 8
 _APART = 1e4  # metres between the submaps, so that no edge joins them
 
 
@@ -51,12 +52,17 @@ class Bench:
         return self.scores_of(tiles_of(self.solve(self.settings(changes))))
 
     def scores_of(self, tiles, threshold=0.5):
-        """mIoU of the rasters, pooled over the tiles."""
+        """mIoU of the rasters, pooled over the tiles, with its standard error by the jackknife."""
         truth, known, seen = self.truth
         regions = {"visible": known & seen, "hidden": known & ~seen, "full": known}
-        return {
-            name: float(class_iou(tiles, truth, where, threshold).mean()) for name, where in regions.items()
-        }
+        groups, scores = np.arange(len(tiles))[:, None, None] % _GROUPS, {}
+        for name, where in regions.items():
+            scores[name], *without = (
+                float(class_iou(tiles, truth, where & (groups != group), threshold).mean())
+                for group in (-1, *np.unique(groups))
+            )
+            scores[f"{name} error"] = float(np.std(without) * np.sqrt(len(without) - 1))
+        return scores
 
     @cached_property
     def truth(self):
