@@ -18,7 +18,8 @@ from typing import Any, TypeVar
 
 from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _MOST_PROCESSES = 8  # by default, since each holds a region and a copy of JAX
 _IDLE_SECONDS = 120  # after which a worker ends, even if this process was killed
 _POLL_SECONDS = 0.02

@@ -35,6 +35,8 @@ def frame_axes(axes: "Axes", low: Float[np.ndarray, "2"], high: Float[np.ndarray
 
     Call it once the axes have their place in the figure.
     """
+    from matplotlib.ticker import MaxNLocator
+
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.tick_params(labelsize=_LABEL_POINTS)
@@ -45,6 +47,6 @@ def frame_axes(axes: "Axes", low: Float[np.ndarray, "2"], high: Float[np.ndarray
     for axis, room in zip(
         (axes.xaxis, axes.yaxis), (high - low) * points_per_metre / label_sizes, strict=True
     ):
-        axis.get_major_locator().set_params(nbins=int(np.clip(room, 1, 6)), integer=True, min_n_ticks=1)
+        axis.set_major_locator(MaxNLocator(int(np.clip(room, 1, 6)), integer=True, min_n_ticks=1))
         if room < 1:
             axis.set_ticks([round(float(np.mean(axis.get_view_interval())))])

@@ -79,7 +79,8 @@ def in_squares(tracks: Iterable[Track], size: float, halo: float) -> Iterator[Sq
         if len(points := _finite(track.xy)):
             low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))
             time = 0.0 if track.times is None else float(track.times[0])
-            start = min(start, (time if np.isfinite(time) else np.inf, "", *points[0].tolist()))
+            x, y = points[0].tolist()
+            start = min(start, (time if np.isfinite(time) else np.inf, "", x, y))
     if (high - low).max() <= size:
         squares = Squares(np.inf, np.array(start[2:]), Shelf(None), Shelf(None))
         for number, track in enumerate(tracks):

@@ -24,7 +24,7 @@ def sample_weights(tracks: Sequence[Track], anchor: np.ndarray, most: int) -> Fl
     passes = _passes(tracks, anchor)
     weights = np.where(passes > 2 * most, passes / most, 1.0)
     # A track's own positions seed its draw, so neither the order nor other places matter.
-    draws = np.array([zlib.crc32(np.ascontiguousarray(track.xy)) for track in tracks]) / 2**32
+    draws = np.array([zlib.crc32(track.xy.tobytes()) for track in tracks]) / 2**32
     return weights * (draws * weights < 1)
 
 
