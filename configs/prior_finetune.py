@@ -1,4 +1,4 @@
-"""Fine-tunes the shipped prior's denoiser on your own HD maps.
+"""Fine-tunes the default prior's denoiser on your own HD maps.
 
 csmap train MAPS --config=configs/prior_finetune.py --workdir=runs/finetune
 """

@@ -1,4 +1,4 @@
-"""The shipped prior's data and settings. See its model card.
+"""The data and settings of `shipped`, the prior of version 0.1.0. See the model card.
 
     csmap train --config=configs/prior_shipped.py --workdir=runs/shipped
 

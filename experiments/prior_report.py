@@ -2,7 +2,7 @@
 
 python -m experiments.prior_report OUT TRUTH... [--prior=DIR] [--config=TRAINING_CONFIG.py]
 
-TRUTH are HD maps that the prior has not seen. OUT gets samples.png and nearest.png.
+TRUTH are HD maps that the prior has not seen. OUT gets samples.png, steered.png and nearest.png.
 """
 
 import sys
@@ -27,7 +27,7 @@ from csmap_jax.training.tiles.splits import known_area
 from csmap_jax.training.tiles.stream import TileSources, stored_tile
 from experiments.launch import define_flags, parse_flags
 
-SAMPLES, STEPS, SD_GUIDANCE = 16, 25, 2.0
+FREE_SAMPLES, SAMPLES, STEPS, SD_GUIDANCE = 64, 16, 25, 2.0
 
 
 def sd_maps(spec, maps, rng):
@@ -46,8 +46,8 @@ def training_tiles(config, spec, folder):
 
 
 def main():
-    args = define_flags(sys.argv, "configs/prior_shipped.py")
-    flags.DEFINE_string("prior", None, "The prior's folder. The default is the shipped one.", args)
+    args = define_flags(sys.argv, "configs/prior_nuscenes.py")
+    flags.DEFINE_string("prior", None, "The prior's name or folder. The default is nuscenes.", args)
     if len(given := parse_flags(args, sys.argv, __doc__)) < 2:
         sys.exit(__doc__)
     out, truth = Path(given[0]), given[1:]
@@ -60,10 +60,12 @@ def main():
     print(f"reconstruction of {len(tiles)} tiles: mIoU {iou.mean():.1f}, by class {iou.round(1)}")
 
     roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, STEPS)
-    noise = jax.random.normal(jax.random.key(0), (2, SAMPLES, *spec.latent_shape))
-    free = np.asarray(sample(prior, sampler, noise[0], Condition()))
-    steered = np.asarray(sample(prior, sampler, noise[1], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
-    imsave(out / "samples.png", tile_sheet(np.r_[free, steered], shade=np.r_[0 * roads, roads]))
+    noise = jax.random.normal(jax.random.key(0), (FREE_SAMPLES // SAMPLES + 1, SAMPLES, *spec.latent_shape))
+    free = np.concatenate([sample(prior, sampler, part, Condition()) for part in noise[1:]])
+    steered = np.asarray(sample(prior, sampler, noise[0], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
+    imsave(out / "samples.png", tile_sheet(free, 8))
+    imsave(out / "steered.png", tile_sheet(steered, shade=roads))
+    free = free[:SAMPLES]
 
     whole = tiles[np.argsort(-known.mean(axis=(1, 2)))[: 4 * SAMPLES : 4]]
     library = training_tiles(resolve_training_config(args.config), spec.tile, out / "tiles")

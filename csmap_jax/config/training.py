@@ -131,9 +131,11 @@ def _changed(config: ConfigDict, changes: dict[str, object]) -> ConfigDict:
 
 
 def finetune_config() -> ConfigDict:
-    """Adapts the shipped denoiser to other maps, and keeps its autoencoder."""
-    stages = {"autoencoder.steps": 0, "denoiser.steps": 1000, "denoiser.learning_rate": 4e-4}
-    return _changed(default_config(), {"start_from": "shipped", **stages})
+    """Adapts the default prior's denoiser to other maps, and keeps its autoencoder."""
+    denoiser = {"steps": 1000, "learning_rate": 4e-4, "pure_noise_share": 0.25}
+    return _changed(
+        default_config(), {"start_from": "nuscenes", "autoencoder.steps": 0, "denoiser": denoiser}
+    )
 
 
 def paper_config() -> ConfigDict:

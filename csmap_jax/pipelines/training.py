@@ -41,6 +41,7 @@ def train(workdir: PathLike, *, config: ConfigSource = None) -> Prior:
     join_hosts(settings.hosts)
     with open_workdir(workdir) as opened:
         choose_compile_cache(opened)
+        settings = _as_begun(settings, opened)
         prior, history = _starting_prior(settings)
         return _run_stages(prior, history, replace(settings, prior=prior.spec), opened)
 
@@ -72,6 +73,15 @@ def _run_stages(prior: Prior, history: list[Any], settings: TrainingSettings, wo
                 save_prior(f"{workdir}/prior", trained, runs)
         prior, history = trained, runs
     return prior
+
+
+def _as_begun(settings: TrainingSettings, workdir: Workdir) -> TrainingSettings:
+    """In version 0.1.0 the preset `finetune` started from `shipped`. Its runs resume from that prior."""
+    path = workdir.local / "config.json"
+    resumes = settings.start_from == "nuscenes" and workdir.checkpoint_steps("denoiser") and path.exists()
+    if resumes and read_json(path).get("start_from") == "shipped":
+        return replace(settings, start_from="shipped")
+    return settings
 
 
 def _starting_prior(settings: TrainingSettings) -> tuple[Prior, list[Any]]:

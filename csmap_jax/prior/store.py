@@ -24,7 +24,7 @@ FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
 # The folder of each prior in the package. `shipped` is that of version 0.1.0, which older runs started from.
 NAMED = {"nuscenes": SHIPPED / "nuscenes", "open": SHIPPED / "open", "shipped": SHIPPED}
-DEFAULT = "shipped"
+DEFAULT = "nuscenes"
 _FORMAT = "csmap-prior"
 _NEW_IN_VERSION_2 = {"activation": "silu", "raster_head": False}  # as version 1 has them
 

@@ -43,7 +43,7 @@ def figures(part, args, work, baseline):
 
 
 def main(argv):
-    args = define_flags(argv, str(Path(__file__).parents[2] / "configs/prior_shipped.py"))
+    args = define_flags(argv, str(Path(__file__).parents[2] / "configs/prior_open.py"))
     flags.DEFINE_string("split", str(SHARED / "data/nuscenes/val"), "Holds <area>/drives.", args)
     flags.DEFINE_string("baseline", "791dcd9", "The commit that runs alternate with: version 0.1.0.", args)
     flags.DEFINE_integer("frames", 100_000, "Frames in the large simulated cases.", flag_values=args)

@@ -20,7 +20,7 @@ def default_config():
             "study": "crowd",
             "data": "",  # an area's folder, or a folder of areas; empty: the simulator
             "areas": (),  # the names of those to use; empty: all
-            "prior": "shipped",  # or a folder, or "untrained": random weights shaped as `training.prior`
+            "prior": "nuscenes",  # or open, a folder, or untrained: random weights shaped as `training.prior`
             "csmap": csmap_jax.default_config(),  # `simulation` in it sets the simulated town and fleet
             "methods": (),  # of a benchmark's methods, those to run; empty: all
             "protocols": ("crowd", "sparse"),  # or "exact": the truth as detections, with gaps

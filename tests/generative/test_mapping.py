@@ -1,4 +1,4 @@
-"""The whole method with the shipped prior, on roads whose answer is known."""
+"""The whole method with the packaged priors, on roads whose answer is known."""
 
 import dataclasses
 import json
@@ -49,7 +49,9 @@ def completed(gap):
     return csmap_jax.map(gap)
 
 
-def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(completed):
+@pytest.mark.parametrize("name", ["nuscenes", "open", "shipped"])
+def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(gap, name):
+    completed = csmap_jax.map(gap, prior=name)
     for kind, ((_, y), _) in STREET:
         lines = [line for line in completed.lines if line.class_name == kind]
         crossing = [x for x in lines if shapely.LineString(x.points).distance(shapely.Point(40, y)) < 0.5]

@@ -1,15 +1,16 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from csmap_jax.config.training import default_config
+from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, truth_tiles
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.prior.model import weights_of
 from csmap_jax.prior.spec import PriorSpec
-from csmap_jax.prior.store import SHIPPED, load_prior, save_prior
+from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
 
 
 @pytest.fixture
@@ -53,14 +54,33 @@ def test_a_cut_or_missing_file_is_refused(stored, name):
         load_prior(stored)
 
 
-def test_the_shipped_prior_is_small_and_is_the_default_model():
-    assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 25e6
-    assert (SHIPPED / "MODEL_CARD.md").is_file()
-    assert load_prior().spec == PriorSpec.from_dict(default_config().prior)
+@pytest.mark.parametrize(("name", "config"), [("open", "open"), ("nuscenes", "open"), ("shipped", "shipped")])
+def test_a_packaged_prior_is_small_and_has_its_configs_architecture(name, config):
+    assert (NAMED[name] / "weights.safetensors").stat().st_size < 25e6
+    recipe = resolve_training_config(Path(__file__).parents[2] / f"configs/prior_{config}.py")
+    assert load_prior(name).spec == PriorSpec.from_dict(recipe.prior)
 
 
-def test_the_shipped_autoencoder_reconstructs_unseen_maps(shared):
-    prior = load_prior()
+def test_the_default_prior_is_fine_tuned_from_the_open_one():
+    tuned, base = describe_prior()["history"], describe_prior("open")["history"]
+    assert tuned[:-1] == base and tuned[-1]["network"] == "denoiser"
+    tuned, base = weights_of(load_prior()), weights_of(load_prior("open"))
+    changed = {name.partition("/")[0] for name in base if not np.array_equal(tuned[name], base[name])}
+    assert changed == {"denoiser"}
+
+
+@pytest.mark.parametrize("name", ["open", "nuscenes"])
+def test_a_folder_wins_over_a_priors_name(name, random_prior, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    packaged, default = load_prior(name).spec, load_prior().spec
+    save_prior(name, random_prior())
+    assert load_prior(name).spec == random_prior().spec != packaged
+    assert load_prior().spec == default
+
+
+@pytest.mark.parametrize("name", ["nuscenes", "shipped"])
+def test_a_packaged_autoencoder_reconstructs_unseen_maps(shared, name):
+    prior = load_prior(name)
     tiles, known = truth_tiles(prior, map(read_map, sorted(shared.glob("data/nuscenes/val/*/truth.geojson"))))
     assert class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known).mean() >= 88
 

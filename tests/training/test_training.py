@@ -22,7 +22,7 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.prior.model import weights_of
-from csmap_jax.prior.store import describe_prior, load_prior, save_prior
+from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
 from csmap_jax.training.losses import autoencoder_loss
 
 
@@ -120,6 +120,19 @@ def test_two_hosts_with_accumulation_match_one_whatever_the_second_starts_with(l
 
 def tiny(tiles, **overrides):
     return resolve_training_config("tiny", {"data.folder": str(tiles)} | overrides)
+
+
+def test_a_fine_tuning_that_began_from_the_older_prior_resumes_from_it(
+    random_prior, tiles, tmp_path, monkeypatch, quick_compiles
+):
+    for name, width in (("shipped", 16), ("nuscenes", 32)):
+        save_prior(tmp_path / name, random_prior(denoiser__width=width))
+        monkeypatch.setitem(NAMED, name, tmp_path / name)
+    for steps, name in enumerate(("shipped", "nuscenes"), 1):
+        start = {"start_from": name, "autoencoder.steps": 0, "denoiser.steps": steps}
+        tuned = csmap_jax.train(tmp_path / "run", config=tiny(tiles, **start))
+    assert tuned.spec.denoiser.width == 16
+    assert describe_prior(tmp_path / "run/prior")["history"][-1]["steps"] == 2
 
 
 def test_fine_tuning_keeps_the_autoencoder_and_a_blow_up_keeps_the_checkpoint(reference, tiles, tmp_path):
