@@ -11,6 +11,7 @@ from csmap_jax.geometry.poses import to_world
 from csmap_jax.geometry.view import View
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.training.tiles import builder as tile_builder
 from csmap_jax.training.tiles.builder import prepare_tiles
 from csmap_jax.training.tiles.cutting import cut_tiles
 from csmap_jax.training.tiles.examples import denoiser_example, draw_tile, known_cells
@@ -113,6 +114,21 @@ def test_a_tile_on_an_evaluation_area_of_the_same_city_is_refused(tmp_path):
     write_map(tmp_path / "test.geojson", street(known_until=40))
     with pytest.raises(CsmapError, match=r"touches the evaluation area .*test\.geojson"):
         prepare_tiles(str(tmp_path / "train.geojson"), spec.tile, config.data, tmp_path / "tiles")
+
+
+def test_a_run_takes_the_tiles_that_another_finished_while_it_was_cutting_them(tmp_path, monkeypatch):
+    write_map(tmp_path / "map.geojson", street())
+    (config, spec), others = config_with(), []
+    arguments = (str(tmp_path / "map.geojson"), spec.tile, config.data, tmp_path / "tiles")
+
+    def overtaken(path):
+        monkeypatch.undo()
+        others.append(prepare_tiles(*arguments))
+        return tile_builder.read_hd_map(path)
+
+    monkeypatch.setattr(tile_builder, "read_hd_map", overtaken)
+    tiles = prepare_tiles(*arguments).as_data_source("train")
+    assert len(tiles) == others[0].info.splits["train"].num_examples >= 15
 
 
 def test_hosts_share_each_batch_and_a_position_resumes(tmp_path):

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -161,8 +162,15 @@ def _build(
         cameras=data.cameras,
         **settings,
     )
-    builder = MapTiles(data_dir=os.fspath(folder), config=config, file_format="array_record")
-    builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+    new_builder = partial(MapTiles, data_dir=os.fspath(folder), config=config, file_format="array_record")
+    builder = new_builder()
+    try:
+        builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+    except OSError:
+        # Another run that shares the folder may have finished the same tiles first.
+        builder = new_builder()
+        if not builder.is_prepared():
+            raise
     return builder
 
 
