@@ -44,6 +44,7 @@ def drive(drive_of, frames_along):
     return drive_of(frames_along([(0, 0), (20, 0)], [("divider", [(-10, 2), (30, 2)])]))
 
 
+@pytest.mark.slow
 def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, drive, monkeypatch, tmp_path):
     """Each is lowered with the arguments that a real run first gives it."""
     programs, lowered = {}, set()
@@ -73,6 +74,7 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
         monkeypatch.setattr(landmarks, f"_{name}", spy(jitted, programs.setdefault(id(jitted), name)))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     generative_map([drive], prior, load_settings({"generative": QUICK}))
+    generative_map([drive], random_prior(denoiser__raster_head=True), load_settings())
     csmap_jax.lanes(simulate_tracks(generate_junction(102, "tee"), 0, 20, fault_share=0))
     camera_model = random_prior(camera__backbone="small", camera__width=8, denoiser__bev_channels=4)
     frames = simulate_cameras(generate_town(0, 200.0), np.zeros((1, 3)), (16, 32))

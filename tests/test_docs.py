@@ -183,6 +183,7 @@ def run(words, monkeypatch):
     [page for page in PAGES if blocks(page) and page.stem not in WALK_THROUGHS],
     ids=lambda page: page.stem,
 )
+@pytest.mark.slow
 def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch, request):
     if "csmap train" in str(blocks(page)):
         request.getfixturevalue("quick_compiles")

@@ -19,6 +19,7 @@ def rows(capsys, *arguments):
     return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
 
 
+@pytest.mark.slow
 def test_alignment_lowers_the_absolute_error_in_a_simulated_town(tmp_path, capsys):
     errors = {
         row["fleet"]: row["error"] for row in rows(capsys, "town", "--drives=3", f"--workdir={tmp_path}")
@@ -27,6 +28,7 @@ def test_alignment_lowers_the_absolute_error_in_a_simulated_town(tmp_path, capsy
     assert (tmp_path / "alignment.png").exists()
 
 
+@pytest.mark.slow
 def test_real_drives_with_pose_error_update_an_outdated_map(shared, tmp_path, capsys):
     (tmp_path / "area").symlink_to(shared / "data/nuscenes/train/queenstown-south")
     found = rows(capsys, "poses", "updates", "--errors=2", f"--split={tmp_path}")

@@ -22,6 +22,7 @@ def code_cells(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_is_stored_clean_and_runs_to_its_pictures(path, tmp_path, monkeypatch):
     cells = code_cells(path)
     assert not any(cell["outputs"] for cell in cells)

@@ -28,6 +28,7 @@ def launch(name, workdir, *flags):
 
 @pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_study_writes_its_table_and_figure_and_resumes(name, tmp_path):
     flags = ["--config.areas=tee"] if STUDIES[name].__module__ == lanes.__name__ else []
     flags += ["--config.methods=vector,no_steps", "--config.protocols=exact"] * (name == "overlap")

@@ -58,7 +58,7 @@ def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
 def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
     """The prior in a folder or at a URL, or one of the package's: "nuscenes" (the default) or "open".
 
-    A folder wins over a name. `mixed` turns on bfloat16 products.
+    A prior's folder wins over a name. `mixed` turns on bfloat16 products.
     """
     with remote.local_copy(_locate(folder)) as local:
         return _read_weights(local / "weights.safetensors", _read_description(local / "prior.json"), mixed)
@@ -118,5 +118,8 @@ def _read_weights(path: Path, description: Mapping[str, Any], mixed: bool) -> Pr
 def _locate(folder: PathLike | None) -> PathLike:
     if folder is None:
         return NAMED[DEFAULT]
-    is_name = folder in NAMED and (folder == "shipped" or not Path(folder).is_dir())
-    return NAMED[str(folder)] if is_name else folder
+    if folder not in NAMED:
+        return folder
+    # A folder named `nuscenes` is more often the data set than a prior.
+    stored = any(Path(folder, name).exists() for name in ("prior.json", "weights.safetensors"))
+    return folder if stored and folder != "shipped" else NAMED[str(folder)]

@@ -91,6 +91,7 @@ def test_the_score_is_the_share_of_samples_that_have_the_line():
 
 
 @pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
+@pytest.mark.slow
 def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download, tmp_path, capsys):
     write_map(tmp_path / "town.geojson", TOWN)
     data = {"sources": (str(tmp_path / "town.geojson"),), "cameras": str(download), "validation_share": 0.0}

@@ -18,7 +18,10 @@ def column(heading, index):
 
 
 def test_the_table_of_stages_gives_the_real_defaults():
-    stated, default = dict(re.findall(r"`([\w.]+)=(\d+)`", column("## The method", 3))), values("default")
+    stated, default = (
+        dict(re.findall(r"`([\w.]+)=(\d+)`", column("## Latent optimisation", 3))),
+        values("default"),
+    )
     assert {"optimiser.iterations", "graph.joint_iterations"} <= set(stated)
     assert stated == {name: str(default[name]) for name in stated}
 

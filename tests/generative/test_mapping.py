@@ -104,6 +104,7 @@ def test_an_sd_map_leads_the_road_on_where_nobody_drove(gap, completed, tmp_path
     assert furthest[1] > furthest[0] + 10
 
 
+@pytest.mark.slow
 def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
     def circle(radius):
         angles = np.linspace(0, 2 * np.pi, 200)
@@ -166,6 +167,7 @@ def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_pr
     np.testing.assert_array_equal(harmed[1].tile, sound[1].tile)
 
 
+@pytest.mark.slow
 def test_eight_devices_match_one(random_prior, gap, tmp_path):
     save_prior(tmp_path, random_prior())
     prior, config = load_prior(tmp_path), load_settings({"generative": QUICK | {"submaps_at_once": 2}})

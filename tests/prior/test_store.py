@@ -73,6 +73,8 @@ def test_the_default_prior_is_fine_tuned_from_the_open_one():
 def test_a_folder_wins_over_a_priors_name(name, random_prior, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     packaged, default = load_prior(name).spec, load_prior().spec
+    Path(name, "maps").mkdir(parents=True)
+    assert load_prior(name).spec == packaged
     save_prior(name, random_prior())
     assert load_prior(name).spec == random_prior().spec != packaged
     assert load_prior().spec == default

@@ -66,6 +66,7 @@ def folder(streets, tmp_path):
     return tmp_path / "in"
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_map_of_one(folder, assert_same, tmp_path):
     flags = ["--method=grid", "--config.regions.size=100", "--beam", *WORKERS]
     subprocess.run(

@@ -73,6 +73,7 @@ def test_a_run_leaves_logs_and_a_prior(reference):
         assert mark in events
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_saving_ends_with_the_same_weights(launch, reference, tmp_path):
     for stage in ("autoencoder", "denoiser"):
         process = launch(tmp_path)
@@ -86,6 +87,7 @@ def test_a_run_killed_while_saving_ends_with_the_same_weights(launch, reference,
     assert (tmp_path / weights).read_bytes() == (reference[0] / weights).read_bytes()
 
 
+@pytest.mark.slow
 def test_eight_devices_match_one(launch, reference, tmp_path):
     np.testing.assert_allclose(losses(launch(tmp_path, devices=8)), reference[1], rtol=1e-3)
 
@@ -101,6 +103,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 def test_two_hosts_with_accumulation_match_one_whatever_the_second_starts_with(launch, reference, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -189,6 +192,7 @@ class Bucket(MemoryFileSystem):
         return super()._strip_protocol(path.removeprefix("bucket://"))
 
 
+@pytest.mark.slow
 def test_a_run_at_a_url_learns_and_resumes_from_its_last_whole_checkpoint(
     tiles, tmp_path, monkeypatch, capsys
 ):
