@@ -26,6 +26,17 @@ def enable_compile_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def jax_options() -> dict[str, Any]:
+    """The options that a worker process must share with this one."""
+    names = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+    return {name: jax.config.values[name] for name in names}
+
+
+def use_jax_options(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        jax.config.update(name, value)
+
+
 @functools.cache
 def source_digest() -> str:
     """A hash of the package's source, which keeps results of other versions from being reused."""
@@ -44,9 +55,9 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def program(shapes: tuple[Any, ...], **static: Hashable) -> Callable[..., Any]:
-        jitted, folder = jax.jit(functools.partial(function, **static)), _cache_folder()
+        bound, folder = functools.partial(function, **static), _cache_folder()
         if folder is None or not Path(folder).is_dir():
-            return jitted
+            return jax.jit(bound, compiler_options=_quick_compilation())
         context = (
             source_digest(),
             jax.__version__,
@@ -57,9 +68,9 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
         path = Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
         data = _read_checked(path)
         if data is None:
-            data = bytes(jax.export.export(jitted)(*shapes).serialize())
+            data = bytes(jax.export.export(jax.jit(bound))(*shapes).serialize())
             _write_checked(path, data)
-        return jax.jit(jax.export.deserialize(bytearray(data)).call)
+        return jax.jit(jax.export.deserialize(bytearray(data)).call, compiler_options=_quick_compilation())
 
     @functools.wraps(function)
     def call(*arrays: Any, **static: Hashable) -> Any:
@@ -67,6 +78,19 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
         return program(shapes, **static)(*arrays)
 
     return call
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, Any] | None:
+    """XLA's older code generator for CPUs compiles many small loops in half the time. JAX 0.12 lacks it."""
+    if jax.default_backend() != "cpu":
+        return None
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _cache_folder() -> str | None:

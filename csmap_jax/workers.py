@@ -119,6 +119,23 @@ def meanwhile(module: str, function: str, *arguments: Any, **keywords: Any) -> I
         call()
 
 
+@contextmanager
+def aside(call: Callable[[], Result], processes: int = 0) -> Iterator[Callable[[], Result]]:
+    """Starts a long call in a process of its own, if `processes` allows two. Yields what waits for it."""
+    import loky
+
+    worker = None
+    if (processes or loky.cpu_count()) > 1:
+        with suppress(OSError, AssertionError):
+            worker = Worker(())
+    running = worker.submit(call) if worker else None
+    try:
+        yield lambda: call() if running is None or running.exception() else running.result()
+    finally:
+        if worker:
+            worker.stop()
+
+
 def _call(module: str, function: str, /, *arguments: Any, **keywords: Any) -> None:
     getattr(importlib.import_module(module), function)(*arguments, **keywords)
 

@@ -26,7 +26,9 @@ from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry import cdtw, gnc
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
+from csmap_jax.topology import refinement
 from csmap_jax.training import loop
+from csmap_jax.vector import landmarks
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 Jitted = type(jax.jit(abs))
@@ -67,11 +69,13 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
                     module, name, spy(value, programs.setdefault(id(value), f"{found.name}.{name}"))
                 )
 
-    from csmap_jax.vector import landmarks
-
-    for name, static in (("propagate", ()), ("fit_curves", "max_order")):
-        jitted = jax.jit(getattr(landmarks, name), static_argnames=static)
-        monkeypatch.setattr(landmarks, f"_{name}", spy(jitted, programs.setdefault(id(jitted), name)))
+    for module, name, static in (
+        (landmarks, "_propagate", ()),
+        (landmarks, "_fit_curves", "max_order"),
+        (refinement, "_solve_batch", ("structure", "backend")),
+    ):
+        jitted = jax.jit(getattr(module, name).__wrapped__, static_argnames=static)
+        monkeypatch.setattr(module, name, spy(jitted, programs.setdefault(id(jitted), name)))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     generative_map([drive], prior, load_settings({"generative": QUICK}))
     generative_map([drive], random_prior(denoiser__raster_head=True), load_settings())

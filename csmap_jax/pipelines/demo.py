@@ -1,13 +1,16 @@
 """`csmap demo`: the whole product on a simulated town."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from csmap_jax.config import ConfigSource, load_settings
+from csmap_jax import workers
+from csmap_jax.config import ConfigSource, Settings, load_settings
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
+from csmap_jax.errors import collected_warnings, warn
 from csmap_jax.evaluation.lane_graph_metrics import score_lane_graph
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.evaluation.map_scores import Case, score_detector, score_maps
@@ -19,7 +22,8 @@ from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.pipelines.outputs import write_results, write_scores
-from csmap_jax.runtime import enable_compile_cache
+from csmap_jax.records import Drive, Track, VectorMap
+from csmap_jax.runtime import enable_compile_cache, jax_options, use_jax_options
 from csmap_jax.topology.centerlines import find_centerlines
 
 
@@ -40,27 +44,25 @@ def demo(
     drives = simulate_fleet(town, seed, config=settings)
     tracks = simulate_tracks(town, seed, simulation.tracks)
 
-    # A first run spends most of its time compiling, which the two threads do in parallel.
-    with ThreadPoolExecutor(1) as pool:
-        routing = pool.submit(find_centerlines, tracks, settings.lanes) if tracks else None
-        result = run_mapping(drives, lanes=True, tracks=tracks, config=settings, progress=progress)[""]
-    routes = routing.result() if routing else None
-
     # Keyframes are scored at the true poses, so that pose error does not count against the detector.
     exact = replace(settings, simulation=replace(simulation, pose_error=0.0, heading_error=0.0))
     keyframes = simulate_fleet(town, seed, config=exact)
+
+    side_work = partial(_without_the_map, town, keyframes, tracks, settings, jax_options())
+    with workers.aside(side_work, settings.regions.processes) as finished:
+        result = run_mapping(drives, lanes=True, tracks=tracks, config=settings, progress=progress)[""]
+        of_map = score_maps([Case(result.map, town, drives)], settings.evaluation, chamfer=False)
+        in_keyframes = score_maps([Case(result.map, town, keyframes)], settings.evaluation, protocol="single")
+        routes, of_routes, of_detector, messages = finished()
+    for message in messages:
+        warn(message)
     scores: dict[str, Any] = {
         "summary": list(result.summary),
-        "map": score_maps([Case(result.map, town, drives)], settings.evaluation, chamfer=False),
-        "keyframes": {
-            "the detector alone": score_detector(keyframes, town, settings.evaluation),
-            "the fleet's map": score_maps(
-                [Case(result.map, town, keyframes)], settings.evaluation, protocol="single"
-            ),
-        },
+        "map": of_map,
+        "keyframes": {"the detector alone": of_detector, "the fleet's map": in_keyframes},
     }
     if routes is not None:
-        scores["centerlines"] = lane_metrics(routes, town, tracks)
+        scores["centerlines"] = of_routes
     true_lines = [*town.curves("divider"), *town.curves("boundary")]
     scores["lane_graph"] = score_lane_graph(
         result.lanes or LaneGraph(), from_centerlines(town), None, true_lines
@@ -75,3 +77,18 @@ def demo(
             write_results(folder, result, settings, truth=town)
             write_scores(folder, scores, settings)
     return scores
+
+
+def _without_the_map(
+    town: VectorMap,
+    keyframes: Sequence[Drive],
+    tracks: Sequence[Track],
+    settings: Settings,
+    options: dict[str, Any],
+) -> tuple[VectorMap | None, Any, Any, list[str]]:
+    """The centerlines, their scores, the detector's scores, and the warnings."""
+    use_jax_options(options)
+    with collected_warnings() as messages:
+        routes = find_centerlines(tracks, settings.lanes) if tracks else None
+        of_routes = None if routes is None else lane_metrics(routes, town, tracks)
+        return routes, of_routes, score_detector(keyframes, town, settings.evaluation), messages

@@ -7,20 +7,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from csmap_jax.errors import collected_warnings
 from csmap_jax.records import Drive, Region
+from csmap_jax.runtime import jax_options, use_jax_options
 from csmap_jax.scale.serialisation import pack_typed
 from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import LazyDrives
 from csmap_jax.workers import Worker
-
-_SHARED_OPTIONS = (
-    "jax_enable_x64",
-    "jax_compilation_cache_dir",
-    "jax_persistent_cache_min_compile_time_secs",
-)
 
 
 def packed_outcome(
@@ -33,8 +26,7 @@ def packed_outcome(
     with tempfile.TemporaryDirectory(prefix="csmap-") as folder:
         with (path := Path(folder, "drives")).open("wb") as file:
             file.writelines(map(pickle.dumps, drives))
-        options = {name: jax.config.values[name] for name in _SHARED_OPTIONS}
-        return worker.submit(_in_worker, pickle.dumps(stage), path, region, inputs, options).result()
+        return worker.submit(_in_worker, pickle.dumps(stage), path, region, inputs, jax_options()).result()
 
 
 def _in_worker(stage: bytes, path: Path, region: Region, inputs: Any, options: dict[str, Any]) -> bytes:
@@ -43,8 +35,7 @@ def _in_worker(stage: bytes, path: Path, region: Region, inputs: Any, options: d
             while file.peek(1):
                 yield pickle.load(file)
 
-    for name, value in options.items():
-        jax.config.update(name, value)
+    use_jax_options(options)
     return packed_outcome(_stage(stage), LazyDrives(load), region, inputs)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import chex
 import jax
@@ -13,6 +14,7 @@ from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross
+from csmap_jax.runtime import traced_once
 from csmap_jax.topology import ilqr, trajax_backend
 from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
 from csmap_jax.topology.routes import Route
@@ -43,6 +45,12 @@ def solve_clusters(
     return jax.vmap(solve)(paths, clusters)
 
 
+@traced_once
+def _solve_batch(*leaves: Array, structure: Any, backend: str) -> tuple[Array, Array]:
+    solution = solve_clusters(*jax.tree.unflatten(structure, leaves), backend)
+    return solution.states, solution.status
+
+
 def refine_routes(
     routes: Sequence[Route], gates: Float[np.ndarray, "routes 2 4"], settings: RefinementSettings
 ) -> list[tuple[Points, str]]:
@@ -54,11 +62,9 @@ def refine_routes(
     results = []
     for start in range(0, len(routes), _BATCH):
         batch = [problems[min(index, len(routes) - 1)] for index in range(start, start + _BATCH)]
-        stacked = jax.tree.map(lambda *leaves: np.array(leaves, np.float32), *batch)
-        solution = jax.device_get(solve_clusters(*stacked, settings.backend))
-        for ends, (guess, _), states, code in zip(
-            gates[start:], batch, solution.states, solution.status, strict=False
-        ):
+        leaves, structure = jax.tree.flatten(jax.tree.map(lambda *rows: np.array(rows, np.float32), *batch))
+        solved = jax.device_get(_solve_batch(*leaves, structure=structure, backend=settings.backend))
+        for ends, (guess, _), states, code in zip(gates[start:], batch, *solved, strict=False):
             path = guess if code == ilqr.Status.FAILED else states[:, :2].astype(float)
             results.append((_spline(pinned(path + ends[0, :2], ends)), ilqr.Status(code).name.lower()))
     return results

@@ -47,6 +47,14 @@ def test_the_work_of_a_worker_that_dies_is_done_here(worker, tmp_path):
     assert (tmp_path / "made").is_dir()
 
 
+def test_a_call_aside_runs_elsewhere_unless_that_is_forbidden_or_fails():
+    here = os.getpid()
+    with workers.aside(os.getpid, 2) as elsewhere, workers.aside(os.getpid, 1) as alone:
+        assert elsewhere() != here == alone()
+    with workers.aside(lambda: here if os.getpid() == here else os._exit(1), 2) as finished:
+        assert finished() == here
+
+
 def test_an_error_is_raised_here_and_ends_the_workers(worker):
     def work(item, worker):
         raise CsmapError("no good")
