@@ -69,12 +69,12 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
                     module, name, spy(value, programs.setdefault(id(value), f"{found.name}.{name}"))
                 )
 
-    for module, name, static in (
-        (landmarks, "_propagate", ()),
-        (landmarks, "_fit_curves", "max_order"),
-        (refinement, "_solve_batch", ("structure", "backend")),
+    for module, name, function, static in (
+        (landmarks, "_propagate", landmarks.propagate, ()),
+        (landmarks, "_fit_curves", landmarks.fit_curves, "max_order"),
+        (refinement, "_solve_batch", refinement._solve_batch.__wrapped__, ("structure", "backend")),
     ):
-        jitted = jax.jit(getattr(module, name).__wrapped__, static_argnames=static)
+        jitted = jax.jit(function, static_argnames=static)
         monkeypatch.setattr(module, name, spy(jitted, programs.setdefault(id(jitted), name)))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     generative_map([drive], prior, load_settings({"generative": QUICK}))
