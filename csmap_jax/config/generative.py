@@ -116,14 +116,14 @@ class TracingSettings(Section):
     )
     smoothing: float = setting(0.4, "Sigma of the raster's blur, in metres.", within=(0, 3))
     thin_threshold: tuple[float, ...] = setting(
-        (0.07, 0.25, 0.25),
+        (0.15, 0.17, 0.17),
         "Least strength of a generated crossing, divider and boundary where lines were seen once.",
     )
     surveyed_threshold: tuple[float, ...] = setting(
-        (0.15, 0.35, 0.35), "The same, where lines were seen by five frames or more."
+        (0.22, 0.27, 0.27), "The same, where lines were seen by five frames or more."
     )
     seen_threshold: float = setting(
-        0.5, "Least strength of a generated line on ground where frames saw none.", within=(0, 10)
+        0.9, "Least strength of a generated line on ground where frames saw none.", within=(0, 10)
     )
     guess_smoothing: float = setting(
         12.0, "Smoothing window along generated lines, in metres.", within=(0, 100)

@@ -27,6 +27,8 @@ def doubt(line: MapLine, evidence: Evidence) -> float:
     mass = evidence.hits[CLASSES.index(line.class_name)].sample(across) + 1e-9
     mean, square = (mass @ _ASIDE**power / mass.sum(axis=1) for power in (1, 2))
     scatter = max(float(np.median(square - mean**2)) - evidence.blur**2, 0.0)
+    # Within one frame, detections beside each other are different lines and not errors.
+    scatter *= 1 - 1 / max(float(np.median(evidence.times_seen(points + evidence.anchor))), 1.0)
     return scatter / (scatter + _PRIOR_ERROR**2)
 
 

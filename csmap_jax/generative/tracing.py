@@ -28,7 +28,7 @@ _LONE_AGREEMENT = 0.45  # least agreement of a generated line that joins no obse
 _LENGTH_FACTORS = (3, 1, 0)  # times `shortest`, for a generated line with 0, 1 and 2 joined ends
 _SUPPORT = 0.08  # share of the frames that must have detected a line for it to count as observed
 _SHORTEST_RUN = 7  # points; shorter changes of source do not split a line
-_RIM = 2.5  # metres over which the threshold rises from the edge of the view
+_RIM = 0.7  # metres over which the threshold rises from the edge of the view
 _PEAK_SPACING = 8.0  # metres
 _SIMPLIFY = 0.02  # metres
 
