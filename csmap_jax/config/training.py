@@ -74,7 +74,9 @@ class DenoiserTraining(StageSettings):
     noise_skew: float = setting(
         1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
     )
-    pure_noise_share: float = setting(0.0, "Share of examples at the last timestep.", within=(0, 0.99))
+    pure_noise_share: float = setting(
+        0.0, "Share of the observed examples that are at the last timestep.", within=(0, 0.99)
+    )
     augment: bool = setting(
         True, "Mirror, stretch and bend the tiles. Without that, a prior can memorise places."
     )

@@ -43,6 +43,7 @@ def denoiser_loss(
         noise_skew: Timesteps have density t^(noise_skew - 1).
         raster_weight: The weight of the cross-entropy of the raster head and of the camera encoder.
         pure_noise_share: The share of examples at the last timestep, where only the condition helps.
+            Examples whose view is empty are exempt, since they would teach nothing there.
     """
     spec = prior.spec.schedule
     clean, condition = jax.lax.stop_gradient((prior.encode(batch["tile"]), condition_of(prior, batch)))
@@ -57,7 +58,8 @@ def denoiser_loss(
         entropies["camera"] = entropy(fold(seen, prior.spec.autoencoder.stride), has_images)
     noise_keys, time_keys = jax.vmap(jax.random.split, out_axes=1)(_keys(batch))
     noise = jax.vmap(lambda key: jax.random.normal(key, clean.shape[1:]))(noise_keys)
-    share = (jax.vmap(jax.random.uniform)(time_keys) / (1 - pure_noise_share)) ** (1 / noise_skew)
+    pure = pure_noise_share * (1 if condition.view is None else condition.view.max(axis=(1, 2, 3)) > 0)
+    share = (jax.vmap(jax.random.uniform)(time_keys) / (1 - pure)) ** (1 / noise_skew)
     timestep = jnp.minimum(share * spec.steps, spec.steps - 1).astype(jnp.int32)
     output, logits = prior.denoiser.outputs(
         schedule.add_noise(spec, clean, noise, timestep), timestep.astype(jnp.float32), condition
