@@ -3,6 +3,8 @@
 import ctypes
 import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 _YOUNG_OBJECTS = 200_000  # new objects between garbage collections
@@ -18,3 +20,14 @@ def keep_freed_memory() -> None:
 def collect_garbage_rarely() -> None:
     """Searching the libraries' objects for cycles would take a tenth of a short run."""
     gc.set_threshold(_YOUNG_OBJECTS)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keeps what the block makes out of all garbage collections, since modules live as long as the process."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

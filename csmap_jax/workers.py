@@ -5,7 +5,6 @@ fails in a worker is done again here, which also raises any error as a run witho
 """
 
 import atexit
-import gc
 import importlib
 import logging
 import signal
@@ -16,7 +15,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
+from csmap_jax.process import collect_garbage_rarely, importing, keep_freed_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -144,6 +143,6 @@ def _prepare(modules: Sequence[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
     keep_freed_memory()
     collect_garbage_rarely()
-    for module in modules:
-        importlib.import_module(module)
-    gc.freeze()  # loky collects garbage between tasks.
+    with importing():  # loky collects garbage between tasks.
+        for module in modules:
+            importlib.import_module(module)

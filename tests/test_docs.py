@@ -224,7 +224,7 @@ def test_the_pod_launch_is_a_valid_command():
 
 def test_no_command_hides_outside_a_block_and_links_lead_somewhere():
     for page in PAGES:
-        prose = re.sub(r"^```(sh|python|json|text)\n.*?^```", "", page.read_text(), flags=re.S | re.M)
+        prose = re.sub(r"^```(sh|python|json|text|bibtex)\n.*?^```", "", page.read_text(), flags=re.S | re.M)
         assert not re.search(r"```|^    (csmap|python|pip) |python -m", prose, re.M), page
         for target, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
             linked = page.parent / target if target else page

@@ -1,12 +1,14 @@
 """`csmap map`."""
 
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
 
 from csmap_jax import workers
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 from csmap_jax.cli.scale_flags import add_scale_arguments
 from csmap_jax.config import load_settings
+from csmap_jax.process import importing
 
 HELP = "make one vector map from many drives' detections"
 
@@ -68,8 +70,9 @@ def run(args: argparse.Namespace) -> None:
     if args.own_process and args.beam is None:  # Workers import csmap while this process does.
         workers.start(load_settings(config).regions.processes)
 
-    from csmap_jax.geometry import polyline
-    from csmap_jax.pipelines import mapping
+    with importing() if args.own_process else nullcontext():
+        from csmap_jax.geometry import polyline
+        from csmap_jax.pipelines import mapping
 
     results = mapping.run_mapping(
         args.inputs,

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
 from csmap_jax.generative.placement import Poses
 from csmap_jax.geometry.poses import to_local
@@ -28,15 +27,26 @@ def blend_tiles(
             )
         )
     keys = np.unique(np.concatenate(covered))
-    totals = np.zeros((tiles[0].shape[-1] + 1, len(keys), BLOCK, BLOCK), np.float32)
-    within = np.indices((BLOCK, BLOCK)).transpose(1, 2, 0)
+    totals = np.zeros((len(keys) * BLOCK**2, tiles[0].shape[-1] + 1), np.float32)
+    within = np.indices((BLOCK, BLOCK)).reshape(2, -1).T
     for pose, tile, own in zip(poses, tiles, covered, strict=True):
-        local = to_local((key_cells(own)[:, None, None] * BLOCK + within) * cell, pose)
-        weight = np.clip(1 - (local / half) ** 2, 0, None).prod(axis=-1) ** 2
-        indices, slots = np.moveaxis((local + half) / cell - 0.5, -1, 0), np.searchsorted(keys, own)
-        for layer in range(tile.shape[-1]):
-            totals[layer, slots] += weight * ndimage.map_coordinates(
-                tile[..., layer], indices, order=1, mode="nearest"
-            )
-        totals[-1, slots] += weight
-    return [SparseGrid(cell, keys, total / np.maximum(totals[-1], 1e-12)) for total in totals[:-1]]
+        local = to_local((key_cells(own)[:, None] * BLOCK + within) * cell, pose)
+        block, inside = np.nonzero((np.abs(local[..., 0]) < half[0]) & (np.abs(local[..., 1]) < half[1]))
+        local = local[block, inside]
+        weight = np.square((1 - (local[:, :1] / half[0]) ** 2) * (1 - (local[:, 1:] / half[1]) ** 2))
+        values = _bilinear(np.asarray(tile), (local + half) / cell - 0.5)
+        totals[np.searchsorted(keys, own)[block] * BLOCK**2 + inside] += np.c_[weight * values, weight]
+    *sums, weights = totals.T.reshape(-1, len(keys), BLOCK, BLOCK)
+    return [SparseGrid(cell, keys, total / np.maximum(weights, 1e-12)) for total in sums]
+
+
+def _bilinear(
+    tile: Float[np.ndarray, "H W layers"], indices: Float[np.ndarray, "n 2"]
+) -> Float[np.ndarray, "n layers"]:
+    """All layers at once, which SciPy cannot do. Beyond the outer cells' centres, their values hold."""
+    height, width, layers = tile.shape
+    low = np.clip(indices.astype(int), 0, [height - 2, width - 2])
+    x, y = np.clip(indices - low, 0, 1).astype(np.float32).T[..., None]
+    first, rows = low[:, 0] * width + low[:, 1], tile.reshape(-1, layers)
+    near, far = (rows.take(at, 0) * (1 - y) + rows.take(at + 1, 0) * y for at in (first, first + width))
+    return near * (1 - x) + far * x

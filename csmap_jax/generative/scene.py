@@ -67,7 +67,8 @@ class Scene:
         view = view_of(self.spec, relative_pose(frames[near], pose), views[near])
         cells = to_world(cell_centres(tile.shape, tile.cell), pose)
         # A frame is no evidence about a class that its detector does not report.
-        seen = np.stack([own.times_seen(cells) for own in self._class_evidence], axis=-1, dtype=np.float32)
+        times_seen = {own: own.times_seen(cells) for own in set(self._class_evidence)}
+        seen = np.stack([times_seen[own] for own in self._class_evidence], axis=-1, dtype=np.float32)
         if likelihood.target == "counts":
             order = [CLASSES.index(name) for name in tile.classes]
             total = seen.max(axis=-1, keepdims=True)

@@ -12,11 +12,9 @@ from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.batches import in_batches
 from csmap_jax.formats.drives.frames import NothingToRead
-from csmap_jax.formats.drives.reader import find_drive_files, read_batch
+from csmap_jax.formats.drives.reader import find_drive_files, pose_table, read_batch
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.poses.sources import read_poses
-from csmap_jax.formats.tracks import reader as track_reader
 from csmap_jax.records import Drive, Track
 from csmap_jax.scale.city import City, in_process
 from csmap_jax.scale.lattice import Square
@@ -81,6 +79,8 @@ class Backend:
         paths, tracks = split_inputs(inputs, Track)
         cities: Mapping[str | None, list[Track]] = {None: tracks}
         if paths:
+            from csmap_jax.formats.tracks import reader as track_reader  # It imports Arrow.
+
             found = track_reader.find_track_files([self.local_input(path) for path in paths], files)
             reading = track_reader.read_files(found, state.place.for_reading, files)
             cities, state.place = reading.cities, state.place.after(reading.georeference)
@@ -102,7 +102,7 @@ def _read_drives(
     state: State, paths: list[PathLike], poses: PathLike | None, files: FileSettings
 ) -> Iterator[Drive]:
     found, skipped = find_drive_files(paths, files), Skipped()
-    table = None if poses is None else read_poses(poses, files, skipped)
+    table = pose_table(poses, files, skipped)
     empty, any_read = None, False
     for batch in in_batches(found, files):
         try:

@@ -21,7 +21,7 @@ CROSSING = CLASSES.index("ped_crossing")
 _MIN_AREA = 2.0  # square metres
 _MIN_WIDTH = 0.7
 _MAX_SHARED = 0.3  # of the smaller of two crossings; with more overlap the weaker is dropped
-_MAX_VOTERS = 64
+_MAX_VOTERS = 32
 _CELL = 0.25
 _MAX_CELLS = 200  # along a side of the vote
 

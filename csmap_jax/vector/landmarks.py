@@ -17,7 +17,7 @@ from csmap_jax.vector.spans import POINTS, Spans
 
 # A spanning tree holds the spine and this many spans, so its quadratic cost stays bounded.
 _PER_TREE = 11
-_TREES_PER_PIECE = (1, 3, 12)  # the compiled shapes; beyond the last, the lightest spans are left out
+_TREES_PER_PIECE = (1, 3, 6)  # the compiled shapes; beyond the last, the lightest spans are left out
 _TREES_PER_CALL = 36  # few, since each region pads one call of each shape
 _SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
 _ORDER_SAMPLES = 32

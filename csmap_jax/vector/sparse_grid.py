@@ -68,18 +68,19 @@ class SparseGrid:
         return key_cells(self.keys) * self.size
 
     def at(self, cells: Int[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
-        if not len(self.keys):
-            return np.zeros(cells.shape[:-1], np.float32)
-        block = cells // self.size
-        inside, (slot, present) = cells - block * self.size, self._find(cell_keys(block))
-        return self.blocks[slot, inside[..., 0], inside[..., 1]] * present
+        return self._at(cells[..., 0], cells[..., 1])
 
     def nearest(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         return self.at(np.rint(points / self.cell).astype(np.int64))
 
     def sample(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """Bilinear interpolation."""
-        return np.sum([self.at(cells) * share for cells, share in _corners(points / self.cell)], axis=0)
+        x, y = points[..., 0] / self.cell, points[..., 1] / self.cell
+        i, j = np.floor(x), np.floor(y)
+        x, y, i, j = x - i, y - j, i.astype(np.int64), j.astype(np.int64)
+        corners = self._at(np.stack([i, i + 1])[:, None], np.stack([j, j + 1])[None])
+        low, high = corners[:, 0] * (1 - y) + corners[:, 1] * y
+        return np.asarray(low * (1 - x) + high * x)
 
     def with_halo(self, halo: int, keys: np.ndarray | None = None) -> Float[np.ndarray, "blocks wide wide"]:
         """Each block, or those with these keys, with `halo` cells of its neighbours all round."""
@@ -106,6 +107,16 @@ class SparseGrid:
         ]
         keys = np.unique(np.concatenate(reached))
         return replace(self, keys=keys, blocks=kernel @ self.with_halo(halo, keys) @ kernel.T)
+
+    def _at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The cells in rows `i` and columns `j`, which broadcast."""
+        if not len(self.keys):
+            return np.zeros(np.broadcast_shapes(np.shape(i), np.shape(j)), np.float32)
+        size = self.size
+        row, column = i // size, j // size
+        slot, present = self._find((row.astype(np.int64) << 32) + (column.astype(np.int64) + _HALF))
+        inside = (i - row * size) * size + (j - column * size)
+        return self.blocks.reshape(-1).take(slot * size**2 + inside) * present
 
     def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slot = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)

@@ -20,9 +20,7 @@ from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files, suf
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.poses.lookup import PoseTable
-from csmap_jax.formats.poses.sources import read_poses
 from csmap_jax.formats.settings import file_settings
-from csmap_jax.formats.tables.reader import peek_roles
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive
 
@@ -73,6 +71,8 @@ def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
 
 
 def _advise(path: Path) -> str:
+    from csmap_jax.formats.tables.reader import peek_roles
+
     is_table = peek_roles(path, True, FileSettings())
     return "a table of positions: give poses with --poses, and tracks to `csmap lanes`" if is_table else ""
 
@@ -94,6 +94,14 @@ def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | 
     return "lines" if is_json and "detections" in keys and (named or "points" in keys) else None
 
 
+def pose_table(poses: PathLike | None, settings: FileSettings, skipped: Skipped) -> PoseTable | None:
+    if poses is None:
+        return None
+    from csmap_jax.formats.poses.sources import read_poses  # Only tables pay for importing Arrow.
+
+    return read_poses(poses, settings, skipped)
+
+
 def read_files(
     files: list[InputFile],
     poses: PathLike | None,
@@ -104,7 +112,7 @@ def read_files(
 ) -> Reading:
     """Reads all the files at once. Unless `need_poses`, a file with no poses is read with zero poses."""
     skipped = Skipped()
-    table = None if poses is None else read_poses(poses, settings, skipped)
+    table = pose_table(poses, settings, skipped)
     reading = read_batch(files, table, given, settings, skipped, need_poses=need_poses)
     skipped.warn()
     return reading
