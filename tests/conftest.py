@@ -1,9 +1,14 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 import shapely
+
+# Tests spend most of their time compiling, which XLA's older code generator halves. Later versions lack it.
+if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 from tests import shape_checks
 
