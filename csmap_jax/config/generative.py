@@ -12,9 +12,9 @@ class SubmapSettings(Section):
 
     spacing: float = setting(40.0, "Metres between submaps along a road.", within=(3, 1000))
     longest_link: float = setting(
-        130.0, "Metres between frames beyond which no road is assumed to join them.", within=(0, 1000)
+        200.0, "Metres between frames beyond which no road is assumed to join them.", within=(0, 1000)
     )
-    overhang: float = setting(30.0, "Metres that submaps continue past the end of a drive.", within=(0, 1000))
+    overhang: float = setting(60.0, "Metres that submaps continue past the end of a drive.", within=(0, 1000))
     sd_reach: float = setting(
         60.0, "Metres that submaps follow an SD map's roads away from any drive.", within=(0, 1e6)
     )
@@ -130,7 +130,7 @@ class TracingSettings(Section):
     )
     shortest: float = setting(3.0, "Shortest generated line, in metres.", within=(0, 1000))
     furthest_guess: float = setting(
-        40.0, "Furthest that generated lines lie from seen ground, in metres.", within=(0, 1e6)
+        70.0, "Furthest that generated lines lie from seen ground, in metres.", within=(0, 1e6)
     )
     observed_only: bool = setting(False, "Leave generated lines out of the map.")
 

@@ -68,7 +68,9 @@ def test_a_gap_between_two_drives_gets_a_submap_in_its_middle(yaw):
 
 def test_a_jump_is_not_a_road_and_an_sd_road_is_followed_only_so_far():
     poses = place([(0, 0, 0), (1e6, 0, 0)], sd_map=[np.array([[0.0, 0], [0, 500]])])
-    assert len(poses) < 10
+    assert (
+        np.minimum(np.abs(poses[:, 0]), np.abs(poses[:, 0] - 1e6)).max() <= SubmapSettings().overhang + 1e-6
+    )
     assert 30 < poses[:, 1].max() <= 60
 
 
