@@ -24,7 +24,7 @@ def collect_garbage_rarely() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Keeps what the block makes out of all garbage collections, since modules live as long as the process."""
+    """Exempts what the block makes from garbage collection, since modules live as long as the process."""
     gc.disable()
     try:
         yield

@@ -130,6 +130,7 @@ def test_more_iterations_of_latent_optimisation_transfer_nothing_more(random_pri
     assert counts[0]["device_put"] > 0 and counts[1] == counts[0]
 
 
+@pytest.mark.slow
 def test_training_lowers_and_its_loop_makes_no_implicit_transfer(tmp_path, monkeypatch):
     steps, lowered = 4, []
 

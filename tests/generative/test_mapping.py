@@ -117,6 +117,7 @@ def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
     assert solved.disagreement[-1] < 0.9 * solved.disagreement[0]
 
 
+@pytest.mark.slow
 def test_latents_that_optimisation_has_moved_far_are_still_gaussian(prior, gap):
     """The target is moved sideways from what the denoiser is shown, so only gradient steps can fit it."""
     config = load_settings({"generative": {"optimiser.step_size": 1.0, "graph.joint_iterations": 10}})
@@ -156,6 +157,7 @@ QUICK = {
 }
 
 
+@pytest.mark.slow
 def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_prior, gap):
     prior, config = random_prior(), load_settings({"generative": QUICK | {"submaps_at_once": 2}})
     poses, problems = submaps(prior, gap, config)

@@ -6,6 +6,7 @@ import csmap_jax
 from csmap_jax.cli.main import main
 
 
+@pytest.mark.slow
 def test_the_demo_beats_its_detector_and_its_files_give_its_scores(tmp_path, capsys):
     small = [
         "--config.simulation.drives=6",

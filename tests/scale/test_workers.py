@@ -69,5 +69,6 @@ def test_a_worker_makes_the_same_map_and_picture(worker, streets, assert_same, t
     expected = csmap_jax.map(streets, **options)
     run, sent = city.packed_outcome, []
     monkeypatch.setattr(city, "packed_outcome", lambda *given: sent.append(1) or run(*given[:4], worker))
-    assert_same(csmap_jax.map(streets, tmp_path, **options), expected)
+    # This process may hold programs that were compiled in another way, whose float32 rounding differs.
+    assert_same(csmap_jax.map(streets, tmp_path, **options), expected, within=1e-4)
     assert len(sent) > 2 and (tmp_path / "map.png").stat().st_size > 10_000

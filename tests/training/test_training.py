@@ -138,6 +138,7 @@ def test_a_fine_tuning_that_began_from_the_older_prior_resumes_from_it(
     assert describe_prior(tmp_path / "run/prior")["history"][-1]["steps"] == 2
 
 
+@pytest.mark.slow
 def test_fine_tuning_keeps_the_autoencoder_and_a_blow_up_keeps_the_checkpoint(reference, tiles, tmp_path):
     start = {"start_from": str(reference[0] / "prior"), "autoencoder.steps": 0, "denoiser.steps": 2}
     before, after = (
