@@ -123,7 +123,9 @@ class TracingSettings(Section):
         (0.22, 0.27, 0.27), "The same, where lines were seen by five frames or more."
     )
     seen_threshold: float = setting(
-        0.9, "Least strength of a generated line on ground where frames saw none.", within=(0, 10)
+        0.9,
+        "Least strength of a generated line on ground where frames saw none. It falls as detections scatter.",
+        within=(0, 10),
     )
     guess_smoothing: float = setting(
         12.0, "Smoothing window along generated lines, in metres.", within=(0, 100)

@@ -17,10 +17,11 @@ from csmap_jax.generative.expectation import expect_submaps
 from csmap_jax.generative.graph_solver import SolvedGraph, solve_graph
 from csmap_jax.generative.mosaic import blend_tiles
 from csmap_jax.generative.placement import Poses
+from csmap_jax.generative.repair import doubt
 from csmap_jax.generative.scene import Scene, observe_scene
 from csmap_jax.generative.solver import Problem
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
-from csmap_jax.geometry.polyline import Points, resample
+from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import CLASSES, Drive, MapLine, Region, VectorMap
@@ -112,12 +113,16 @@ def trace_map(solved: SolvedGraph, scene: Scene, settings: TracingSettings) -> V
         strength, agreement, copy = grids[index :: len(CLASSES)]
         strength, copy = (_smoothed(grid, settings.smoothing, tile.line_sigma) for grid in (strength, copy))
         seen = evidence.for_class(CLASSES.index(name))
-        on_seen = max(threshold, settings.seen_threshold * settings.keep_observed)
-        layer = Layer(name, strength, agreement, copy, seen, allowed, (threshold, on_seen))
         own = [line for line in observed.lines if line.class_name == name]
-        lines += (
-            trace_beside(layer, own, settings) if settings.keep_observed else trace_alone(layer, settings)
-        )
+        doubts = [doubt(line, seen) for line in own]
+        # Detections that scatter also miss lines, so their silence counts for less.
+        trust = 1 - np.average(doubts, weights=[length(line.points) + 1e-9 for line in own]) if own else 1
+        on_seen = max(threshold, float(trust) * settings.seen_threshold * settings.keep_observed)
+        layer = Layer(name, strength, agreement, copy, seen, allowed, (threshold, on_seen))
+        if settings.keep_observed:
+            lines += trace_beside(layer, own, doubts, settings)
+        else:
+            lines += trace_alone(layer, settings)
     if settings.observed_only:
         return replace(observed, lines=tuple(line for line in lines if line.source == "observed"))
     return replace(observed, lines=_on_roads(lines, scene.sd_map))

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config.generative import TracingSettings
 from csmap_jax.generative.crossings import new_crossings
-from csmap_jax.generative.repair import doubt, repaired
+from csmap_jax.generative.repair import repaired
 from csmap_jax.geometry import chains, ridges
 from csmap_jax.geometry.polyline import Points, eased_onto, length, quadratic_fit, resample
 from csmap_jax.records import CLASSES, MapLine
@@ -106,8 +106,13 @@ def trace_alone(layer: Layer, settings: TracingSettings) -> list[MapLine]:
     return lines
 
 
-def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSettings) -> list[MapLine]:
-    """Keeps the observed lines, and adds the parts of the raster's lines that do not duplicate them."""
+def trace_beside(
+    layer: Layer, observed: Sequence[MapLine], doubts: Sequence[float], settings: TracingSettings
+) -> list[MapLine]:
+    """Keeps the observed lines, and adds the parts of the raster's lines that do not duplicate them.
+
+    Each observed line moves toward the raster in proportion to its `repair.doubt`.
+    """
     if layer.name == "ped_crossing":
 
         def gain(points: np.ndarray) -> np.ndarray:
@@ -119,14 +124,8 @@ def trace_beside(layer: Layer, observed: Sequence[MapLine], settings: TracingSet
         )
     else:
         observed = [
-            repaired(
-                line,
-                layer.strength,
-                layer.copy,
-                layer.evidence.anchor,
-                settings.repair * doubt(line, layer.evidence),
-            )
-            for line in observed
+            repaired(line, layer.strength, layer.copy, layer.evidence.anchor, settings.repair * doubt)
+            for line, doubt in zip(observed, doubts, strict=True)
         ]
         added = list(_new_lines(layer, layer.ridges(), observed, settings))
     rated = [
