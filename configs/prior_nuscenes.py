@@ -19,8 +19,8 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     config.data.evaluation_areas = tuple(f"{data}/nuscenes/{area}" for area in areas)
     config.autoencoder.steps = 0
     config.denoiser.update(
-        steps=1300, batch_size=64, accumulation=16, warmup_steps=20, decay_share=0.7, ema=0.98
+        steps=2500, batch_size=64, accumulation=16, warmup_steps=20, decay_share=0.7, ema=0.98
     )
-    config.denoiser.update(sd_dropout=0.75, observation_dropout=0.2, pure_noise_share=0.25)
+    config.denoiser.update(sd_dropout=0.8, observation_dropout=0.25, pure_noise_share=0.5)
     config.checkpoint_every = 50
     return config
