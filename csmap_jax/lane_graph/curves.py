@@ -17,6 +17,7 @@ from csmap_jax.geometry.vectors import cross, unit
 Pose = Float[np.ndarray, "4"]  # x, y and a unit heading.
 
 _STRAIGHT = np.radians(35)  # A smaller change of heading is no turn.
+_RAYS_AT_ONCE = 4096  # Each is tested against dozens of segments, so a whole city's would fill the memory.
 CROSSING = np.cos(_STRAIGHT)  # Lanes that meet at a smaller |cosine| cross.
 
 
@@ -88,6 +89,13 @@ class Curves:
 
     def beside(self, points: Points, headings: Points, reach: float, min_cosine: float = 0.0) -> Hits:
         """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`."""
+        parts = [
+            self._beside(points[i : i + _RAYS_AT_ONCE], headings[i : i + _RAYS_AT_ONCE], reach, min_cosine)
+            for i in range(0, len(points) or 1, _RAYS_AT_ONCE)
+        ]
+        return Hits(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _beside(self, points: Points, headings: Points, reach: float, min_cosine: float) -> Hits:
         pairs = KDTree(points).sparse_distance_matrix(self._tree, reach + 0.6, output_type="ndarray")
         point, segment = pairs["i"], pairs["j"]
         heading, step, start = headings[point], self._steps[segment], self._starts[segment] - points[point]

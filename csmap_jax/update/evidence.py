@@ -20,7 +20,7 @@ _STILL_THERE = 2.0  # the prior log-odds that a station of the base map is still
 def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
     """Lengthened to a power of two, so that maps of like size share a compiled program."""
     capacity = max(_LEAST_CAPACITY, 1 << len(values).bit_length())
-    return np.concatenate([values, np.full((capacity - len(values), *values.shape[1:]), fill, values.dtype)])
+    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
 
 
 @jax.jit
@@ -61,10 +61,13 @@ class FleetEvidence:
 
     def __init__(self, tallies: Sequence[Tally], settings: LikelihoodSettings):
         self.tally = tally = Tally.joined(tallies)
-        total = tally.counts.sum((1, 2), keepdims=True)
-        counts = tally.counts * likelihood.independent_share(total, settings.drive_correlation)
-        columns = map(padded, (counts.astype(np.float32), tally.classes, tally.roles))
-        self.ratio = np.asarray(_log_ratios(*columns, settings.prior_length / SPACING), float)[: len(counts)]
+        counts, classes, roles = map(
+            padded, (np.asarray(tally.counts, np.float32), tally.classes, tally.roles)
+        )
+        # In place, since this is the largest array of an update.
+        counts *= likelihood.independent_share(counts.sum((1, 2), keepdims=True), settings.drive_correlation)
+        ratio = _log_ratios(counts, classes, roles, settings.prior_length / SPACING)
+        self.ratio = np.asarray(ratio, float)[: len(tally.counts)]
 
     def on_base(self, stations: Stations) -> LineEvidence:
         return self._at(stations, BASE)

@@ -15,6 +15,14 @@ VERSION = 1
 Tags = Mapping[str, object]
 Place = tuple[float, float]
 _SAME_NODE = 0.051  # Metres.
+# Nodes hold only numbers, so they need no escaping, and as text they take a tenth of the memory.
+_NODE = b"""\
+  <node id="%d" lat="%.10f" lon="%.10f" version="1">
+    <tag k="ele" v="0" />
+    <tag k="local_x" v="%.3f" />
+    <tag k="local_y" v="%.3f" />
+  </node>
+"""
 
 
 class Document:
@@ -77,16 +85,15 @@ class Document:
             projector = "projector_type: LocalCartesian\nvertical_datum: WGS84\nmap_origin:\n"
             projector += f"  latitude: {latitude:.10f}\n  longitude: {longitude:.10f}\n  altitude: 0.0\n"
             local = Georeference.from_origin(latitude, longitude).from_lonlat(lonlat)
-        for number, (lon, lat), (x, y) in zip(
-            self._nodes.values(), lonlat.tolist(), local.tolist(), strict=True
-        ):
-            place = {"id": str(number), "lat": f"{lat:.10f}", "lon": f"{lon:.10f}", "version": "1"}
-            node = ElementTree.SubElement(root, "node", place)
-            for key, value in {"ele": "0", "local_x": f"{x:.3f}", "local_y": f"{y:.3f}"}.items():
-                ElementTree.SubElement(node, "tag", k=key, v=value)
         root.extend(self._elements["way"] + self._elements["relation"])
         ElementTree.indent(root)
-        return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n", projector.encode()
+        text = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
+        after_meta = text.index(b"\n", text.index(b"<MetaInfo")) + 1
+        nodes = (
+            _NODE % (number, lat, lon, x, y)
+            for number, (lon, lat), (x, y) in zip(self._nodes.values(), lonlat, local, strict=True)
+        )
+        return b"".join([text[:after_meta], *nodes, text[after_meta:]]), projector.encode()
 
     def _add(self, kind: str, children: list[tuple[str, dict[str, str]]], tags: Tags) -> int:
         number = next(self._ids)
