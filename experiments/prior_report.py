@@ -54,6 +54,7 @@ def main():
     out.mkdir(parents=True, exist_ok=True)
     prior, rng = load_prior(args.prior), np.random.default_rng(0)
     spec, maps = prior.spec, [read_hd_map(path) for path in find_hd_maps(truth)]
+    maps = [hd_map for hd_map in maps if hd_map.curves("boundary")]  # A lane graph alone gives empty tiles.
 
     tiles, known = truth_tiles(prior, maps)
     iou = class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known)

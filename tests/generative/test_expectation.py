@@ -7,7 +7,10 @@ from csmap_jax.config import load_settings
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.generative import mapping
 from csmap_jax.generative.expectation import expect_submaps
+from csmap_jax.generative.graph_solver import SolvedGraph
 from csmap_jax.generative.scene import observe_scene
+from csmap_jax.generative.solver import Estimate
+from csmap_jax.geometry.raster import cell_centres
 
 SETTINGS = load_settings()
 
@@ -61,3 +64,18 @@ def test_the_mean_needs_a_raster_head(random_prior, scene):
         mapping.estimate_submaps(
             scene, random_prior(), load_settings({"generative.estimator": "mean"}).generative
         )
+
+
+@pytest.mark.parametrize(("noise", "drawn"), [(0.0, False), (0.3, True)])
+def test_a_faint_line_on_seen_ground_is_drawn_only_if_the_detections_scatter(
+    prior, drive_of, frames_along, noise, drawn
+):
+    drive = drive_of(frames_along([(0, 0), (30, 0)], [("divider", [(-40, 2), (70, 2)])], noise=noise))
+    scene, tile = observe_scene([drive], prior.spec, SETTINGS), prior.spec.tile
+    aside = cell_centres(tile.shape, tile.cell)[..., 1:]
+    raster = (0.7 * np.exp(-0.5 * ((aside + 1.5) / tile.line_sigma) ** 2) * [0, 1, 0]).astype(np.float32)
+    solved = SolvedGraph(
+        np.array([[15.0, 0, 0]]), {0: Estimate(raster, raster, raster, np.ones(1))}, {}, {}, []
+    )
+    found = mapping.trace_map(solved, scene, SETTINGS.generative.tracing)
+    assert any(line.source == "generated" for line in found.lines) == drawn
