@@ -7,7 +7,10 @@ fails in a worker is done again here, which also raises any error as a run witho
 import atexit
 import importlib
 import logging
+import os
 import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -20,7 +23,8 @@ from csmap_jax.process import collect_garbage_rarely, importing, keep_freed_memo
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _MOST_PROCESSES = 8  # by default, since each holds a region and a copy of JAX
-_IDLE_SECONDS = 120  # after which a worker ends, even if this process was killed
+_IDLE_SECONDS = 120  # after which a worker ends
+_ORPHAN_SECONDS = 0.5  # within which a worker notices that this process was killed
 _POLL_SECONDS = 0.02
 _ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _MAPPING_MODULES = ("csmap_jax.pipelines.aligning", "csmap_jax.vector.mapping", "csmap_jax.pictures.maps")
@@ -34,7 +38,7 @@ class Worker:
         import loky
 
         self._pool = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ENVIRONMENT)
-        self.started: Future[None] = self._pool.submit(_prepare, modules)
+        self.started: Future[None] = self._pool.submit(_prepare, modules, os.getpid())
 
     @property
     def ready(self) -> bool:
@@ -139,7 +143,15 @@ def _call(module: str, function: str, /, *arguments: Any, **keywords: Any) -> No
     getattr(importlib.import_module(module), function)(*arguments, **keywords)
 
 
-def _prepare(modules: Sequence[str]) -> None:
+def _end_with(parent: int) -> None:
+    """An orphan would keep its memory, and the run's output pipes open. Windows shows no change of parent."""
+    while os.name != "posix" or os.getppid() == parent:
+        time.sleep(_ORPHAN_SECONDS)
+    os._exit(1)
+
+
+def _prepare(modules: Sequence[str], parent: int) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
     keep_freed_memory()
     collect_garbage_rarely()

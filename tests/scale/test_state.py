@@ -124,6 +124,7 @@ def run_apart(tmp_path, prelude="", **options):
 
 
 KILL = """
+sys.argv.append("--config.regions.processes=1")  # so that this process counts every region
 from {module} import {owner} as owner
 def dying(*arguments, calls=[], method=owner.{method}, **options):
     calls.append(method(*arguments, **options))

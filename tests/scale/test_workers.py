@@ -1,6 +1,8 @@
 """Worker processes give the results of one process, whatever happens to them."""
 
 import os
+import subprocess
+import sys
 import time
 
 import pytest
@@ -45,6 +47,16 @@ def test_the_work_of_a_worker_that_dies_is_done_here(worker, tmp_path):
     with workers.meanwhile("os", "mkdir", tmp_path / "made"):
         pass
     assert (tmp_path / "made").is_dir()
+
+
+def test_a_worker_does_not_outlive_a_killed_run():
+    program = (
+        "import os; from csmap_jax import workers; workers.start(2, ());"
+        "print(workers._WORKERS[0].submit(os.getpid).result(), flush=True); os.kill(os.getpid(), 9)"
+    )
+    # The pipe closes only once the worker has ended. Its idle time is twice this limit.
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert done.returncode == -9 and int(done.stdout) > 0
 
 
 def test_a_call_aside_runs_elsewhere_unless_that_is_forbidden_or_fails():
