@@ -30,6 +30,9 @@ def product_flops(jaxpr):
         if equation.primitive.name == "dot_general":
             summed = np.prod([inputs[0].shape[axis] for axis in params["dimension_numbers"][0][0]])
             total += 2.0 * equation.outvars[0].aval.size * summed
+        elif equation.primitive.name == "mixed_product":
+            sizes = dict(zip("".join(params["axes"][:2]), inputs[0].shape + inputs[1].shape, strict=True))
+            total += 2.0 * np.prod(list(sizes.values()))
         elif equation.primitive.name == "conv_general_dilated":
             outputs = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
             total += 2.0 * equation.outvars[0].aval.size * inputs[1].size / outputs
