@@ -104,8 +104,9 @@ def draw_detections(axes: Axes, drives: Sequence[Drive], thickness: float) -> No
 
 
 def _draw_curves(axes: Axes, by_class: dict[str, list[np.ndarray]], thickness: float) -> None:
+    alpha = np.interp(sum(map(len, by_class.values())), (200, 2000), (0.9, 0.25))  # Few do not add up.
     for name, curves in by_class.items():
-        axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=0.25))
+        axes.add_collection(LineCollection(curves, colors=COLOURS[name], lw=thickness / 2, alpha=alpha))
 
 
 def draw_map(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:

@@ -63,7 +63,7 @@ def test_a_packaged_prior_is_small_and_has_its_configs_architecture(name, config
 
 def test_the_default_prior_is_fine_tuned_from_the_open_one():
     tuned, base = describe_prior()["history"], describe_prior("open")["history"]
-    assert tuned[:-1] == base and tuned[-1]["network"] == "denoiser"
+    assert tuned[: len(base)] == base and {run["network"] for run in tuned[len(base) :]} == {"denoiser"}
     tuned, base = weights_of(load_prior()), weights_of(load_prior("open"))
     changed = {name.partition("/")[0] for name in base if not np.array_equal(tuned[name], base[name])}
     assert changed == {"denoiser"}
