@@ -2,7 +2,8 @@
 
 python -m experiments.prior_report OUT TRUTH... [--prior=DIR] [--config=TRAINING_CONFIG.py]
 
-TRUTH are HD maps that the prior has not seen. OUT gets samples.png, steered.png and nearest.png.
+TRUTH are HD maps that the prior has not seen. OUT gets samples.png, steered.png, nearest.png, and
+unguided.png, which has samples of the deterministic sampler with no guidance.
 """
 
 import sys
@@ -14,7 +15,14 @@ from absl import flags
 from matplotlib.image import imsave
 
 from csmap_jax.config.training import resolve_training_config
-from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, sample, truth_tiles
+from csmap_jax.evaluation.prior_metrics import (
+    class_iou,
+    draw_samples,
+    nearest_distances,
+    reconstruct,
+    sample,
+    truth_tiles,
+)
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
 from csmap_jax.geometry.raster import draw_lines
 from csmap_jax.pictures.tiles import tile_sheet
@@ -61,10 +69,13 @@ def main():
     print(f"reconstruction of {len(tiles)} tiles: mIoU {iou.mean():.1f}, by class {iou.round(1)}")
 
     roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, STEPS)
+    keys = jax.random.split(jax.random.key(0), FREE_SAMPLES // SAMPLES)
+    free = np.concatenate([draw_samples(prior, key, SAMPLES) for key in keys])
     noise = jax.random.normal(jax.random.key(0), (FREE_SAMPLES // SAMPLES + 1, SAMPLES, *spec.latent_shape))
-    free = np.concatenate([sample(prior, sampler, part, Condition()) for part in noise[1:]])
+    plain = np.concatenate([sample(prior, sampler, part, Condition()) for part in noise[1:]])
     steered = np.asarray(sample(prior, sampler, noise[0], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
     imsave(out / "samples.png", tile_sheet(free, 8))
+    imsave(out / "unguided.png", tile_sheet(plain, 8))
     imsave(out / "steered.png", tile_sheet(steered, shade=roads))
     free = free[:SAMPLES]
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from csmap_jax.geometry.raster import fill_rings
 from csmap_jax.prior.dit import Condition
@@ -49,6 +49,17 @@ def sample(
     prior: Prior, sampler: Sampler, noise: Array, condition: Condition, sd_guidance: float = 1.0
 ) -> Array:
     return prior.decode(sampler(prior.clean_predictor(condition, sd_guidance), noise))
+
+
+@partial(jax.jit, static_argnames=("count", "steps", "attention_guidance"))
+def draw_samples(
+    prior: Prior, key: PRNGKeyArray, count: int, steps: int = 40, attention_guidance: float = 3.0
+) -> Float[Array, "count H W classes"]:
+    """Tiles with no condition, by ancestral sampling with perturbed-attention guidance."""
+    first, later = jax.random.split(key)
+    noise = jax.random.normal(first, (count, *prior.spec.latent_shape))
+    predict = prior.clean_predictor(attention_guidance=attention_guidance)
+    return prior.decode(Sampler(prior.spec.schedule, steps).stochastic(predict, noise, later))
 
 
 def nearest_distances(queries: Rasters, library: Iterable[Rasters]) -> tuple[Float[np.ndarray, "n"], Rasters]:

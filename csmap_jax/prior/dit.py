@@ -72,26 +72,34 @@ class Block(nnx.Module):
         self.project = Dense(spec.mlp_width, width, mixed=mixed, rngs=rngs, zero=True)
 
     def __call__(
-        self, x: Tokens, skipped: Tokens | None, time: Array, sd_map: Array, grid: tuple[int, int]
+        self,
+        x: Tokens,
+        skipped: Tokens | None,
+        time: Array,
+        sd_map: Array,
+        grid: tuple[int, int],
+        perturbed: bool = False,
     ) -> Tokens:
         x = x + self.sd_map(sd_map)
         if self.skip is not None and skipped is not None:
             x = x + self.skip(skipped)
         scale, shift, mlp_scale, mlp_shift = jnp.split(self.modulation(time), 4, axis=-1)
         normed = rms_norm(x) * (1 + scale) + shift
-        query, key, value = (
-            layer(normed).reshape(*x.shape[:2], self.heads, -1)
-            for layer in (self.query, self.key, self.value)
-        )
-        query, key = (rotate_pairs(part, rotary_angles(*grid, part.shape[-1])) for part in (query, key))
-        bias = None if self.locality is None else self.locality(*grid)
-        x = x + self.gather(attend(query, key, value, bias).reshape(x.shape))
+        x = x + self.gather(self.value(normed) if perturbed else self._attention(normed, grid))
         hidden = self.expand(rms_norm(x) * (1 + mlp_scale) + mlp_shift)
         return x + self.project(jnp.square(nnx.relu(hidden)) if self.squares else nnx.silu(hidden))
 
+    def _attention(self, x: Tokens, grid: tuple[int, int]) -> Tokens:
+        query, key, value = (
+            layer(x).reshape(*x.shape[:2], self.heads, -1) for layer in (self.query, self.key, self.value)
+        )
+        query, key = (rotate_pairs(part, rotary_angles(*grid, part.shape[-1])) for part in (query, key))
+        bias = None if self.locality is None else self.locality(*grid)
+        return attend(query, key, value, bias).reshape(x.shape)
+
 
 # Blocks of one kind are then traced, and differentiated, only once.
-_apply_block = jax.jit(Block.__call__, static_argnums=5)
+_apply_block = jax.jit(Block.__call__, static_argnums=(5, 6))
 
 
 class DiT(nnx.Module):
@@ -125,9 +133,16 @@ class DiT(nnx.Module):
         return self.outputs(noisy, timestep, condition)[0]
 
     def outputs(
-        self, noisy: Float[Array, "batch h w channels"], timestep: Float[Array, "batch"], condition: Condition
+        self,
+        noisy: Float[Array, "batch h w channels"],
+        timestep: Float[Array, "batch"],
+        condition: Condition,
+        perturbed: bool = False,
     ) -> tuple[Float[Array, "batch h w channels"], Float[Array, "batch h w values"] | None]:
-        """The predicted target and, with a raster head, the tile's logits by latent cell."""
+        """The predicted target and, with a raster head, the tile's logits by latent cell.
+
+        With `perturbed`, each token attends only to itself from the middle block on.
+        """
         spec = self.spec
         grid = self.embed(self._inputs(noisy, condition))
         batch, rows, columns, _ = grid.shape
@@ -148,9 +163,8 @@ class DiT(nnx.Module):
         for index, block in enumerate(self.blocks):
             if index < spec.depth // 2:
                 skips.append(x)
-            x = _apply_block(
-                block, x, None if block.skip is None else skips.pop(), time, sd_map, (rows, columns)
-            )
+            skipped, alone = None if block.skip is None else skips.pop(), index >= (spec.depth - 1) // 2
+            x = _apply_block(block, x, skipped, time, sd_map, (rows, columns), perturbed and alone)
         scale, shift = jnp.split(self.modulation(time), 2, axis=-1)
         x = rms_norm(x)
         output = unfold(self.head(x * (1 + scale) + shift).reshape(batch, rows, columns, -1), spec.patch)

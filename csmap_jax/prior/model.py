@@ -91,20 +91,28 @@ class Prior(nnx.Module):
         return jax.nn.sigmoid(unfold(logits, self.spec.autoencoder.stride))
 
     def clean_predictor(
-        self, condition: Condition | None = None, sd_guidance: Float[Array, ""] | float = 1.0
+        self,
+        condition: Condition | None = None,
+        sd_guidance: Float[Array, ""] | float = 1.0,
+        attention_guidance: float = 0.0,
     ) -> PredictClean:
         """The function that a `Sampler` integrates.
 
         `sd_guidance` is the weight of classifier-free guidance by the SD map: above 1, samples follow the map
-        more closely. It may be traced. Anything but a plain 1 doubles the cost.
+        more closely. It may be traced. `attention_guidance` is the weight of perturbed-attention guidance
+        (Ahn et al., 2024), which joins strokes into whole roads. Each costs one more denoiser call if given.
         """
         given = condition or Condition()
 
         def predict(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
-            output = self.denoiser(noisy, timestep.astype(jnp.float32), given)
+            time = timestep.astype(jnp.float32)
+            output = unguided = self.denoiser(noisy, time, given)
             if isinstance(sd_guidance, jax.Array) or sd_guidance != 1:
-                plain = self.denoiser(noisy, timestep.astype(jnp.float32), given._replace(sd_map=None))
+                plain = self.denoiser(noisy, time, given._replace(sd_map=None))
                 output = plain + sd_guidance * (output - plain)
+            if attention_guidance:
+                perturbed = self.denoiser.outputs(noisy, time, given, perturbed=True)[0]
+                output += attention_guidance * (unguided - perturbed)
             return schedule.to_clean(self.spec.schedule, output, noisy, timestep)
 
         return predict

@@ -1,6 +1,7 @@
 """DDIM and DPM-Solver++ (2M), forwards and inverted, each one differentiable `scan`.
 
 Both integrate the same ODE from predictions of the clean latent. DDIM is the first-order case.
+`Sampler.stochastic` integrates the SDE instead.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.schedule import Latents, cumulative_alphas
@@ -43,6 +44,29 @@ class Sampler(nnx.Module):
         weights[-1] = 0.0, 1.0, 0.0  # The last step returns the predicted clean latent itself.
         return self._integrate(predict_clean, noise, timesteps, weights)
 
+    def stochastic(self, predict_clean: PredictClean, noise: Latents, key: PRNGKeyArray) -> Latents:
+        """x_0 by ancestral sampling, whatever the `solver`. Fresh noise corrects the errors of earlier steps.
+
+        It has no inverse, so it is for drawing samples and not for optimising latents.
+        """
+        timesteps = self.timesteps()
+        weights = _ancestral_weights(self.schedule, timesteps)
+        weights[-1] = 0.0, 1.0, 0.0
+
+        def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            timestep, weight, key = row
+            clean = predict_clean(x, jnp.full(x.shape[0], timestep))
+            return weight[0] * x + weight[1] * clean + weight[2] * jax.random.normal(
+                key, x.shape, x.dtype
+            ), None
+
+        rows = (
+            jnp.asarray(timesteps[:-1]),
+            jnp.asarray(weights, noise.dtype),
+            jax.random.split(key, self.steps),
+        )
+        return jax.lax.scan(step, noise, rows)[0]
+
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
         """The inverse of g: the noise that this sampler turns into `clean`. Its error falls with `steps`."""
         return self.follow(predict_clean, clean, self.timesteps()[::-1])
@@ -75,3 +99,16 @@ def step_weights(
     pull = -signal[1:] * np.expm1(-strides)
     slope = np.r_[0.0, 0.5 * strides[1:] / strides[:-1]] * (solver == "dpm")
     return np.stack([spread[1:] / spread[:-1], pull * (1 + slope), -pull * slope], axis=-1)
+
+
+def _ancestral_weights(
+    schedule: ScheduleSpec, timesteps: Int[np.ndarray, "timesteps"]
+) -> Float[np.ndarray, "timesteps-1 3"]:
+    """Each step's weights on the latent, the prediction and fresh noise: DDPM's posterior."""
+    alphas = cumulative_alphas(schedule)[timesteps]
+    signal, spread = np.sqrt(alphas), np.sqrt(1 - alphas)
+    kept = np.exp(-np.diff(np.log(signal / spread)))
+    renewed = 1 - kept**2
+    return np.stack(
+        [spread[1:] / spread[:-1] * kept, signal[1:] * renewed, spread[1:] * np.sqrt(renewed)], axis=-1
+    )

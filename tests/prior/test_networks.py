@@ -118,6 +118,21 @@ def test_guidance_goes_on_past_the_sd_maps_effect(random_prior):
     np.testing.assert_allclose(slope(1.0), plain - without, atol=1e-4)
 
 
+def test_attention_guidance_moves_away_from_a_denoiser_whose_later_blocks_attend_to_one_token(random_prior):
+    prior, noisy = random_prior(denoiser__depth=3, denoiser__locality=True), normal(1, 6, 4, 4)
+    steep = {
+        name: jnp.full_like(slopes, 10.0)
+        for name, slopes in weights_of(prior).items()
+        if "locality" in name and "blocks/0/" not in name
+    }
+    plain, guided, weak = (
+        model.clean_predictor(attention_guidance=weight)(noisy, jnp.array([500]))
+        for model, weight in ((prior, 0.0), (prior, 2.0), (with_weights(prior, steep), 0.0))
+    )
+    assert np.abs(plain - weak).max() > 0.01
+    np.testing.assert_allclose(guided - plain, 2 * (plain - weak), atol=1e-3)
+
+
 def test_the_sd_map_starts_with_no_effect():
     prior = jax.jit(lambda: untrained_prior(spec_of("tiny")))()
     prior = with_weights(prior, {"denoiser/head/kernel": normal(16, 16)})

@@ -49,6 +49,13 @@ def test_inversion_finds_the_exact_noise_and_comes_back(solver):
     np.testing.assert_allclose(sampler(ideal, noise), clean, atol=0.05)
 
 
+def test_ancestral_samples_have_the_datas_moments_and_forget_their_start():
+    noise = jax.random.normal(jax.random.key(0), (200, 10, 10, 1))
+    first, second = (Sampler(SPEC, 500).stochastic(ideal, noise, jax.random.key(seed)) for seed in (1, 2))
+    assert (first.mean(), first.std()) == pytest.approx((MEAN, STD), abs=0.04)
+    assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.05
+
+
 @pytest.mark.parametrize("prediction", ScheduleSpec.choices("prediction"))
 def test_every_prediction_gives_back_the_clean_latent_at_both_ends(prediction):
     spec, timestep = dataclasses.replace(SPEC, prediction=prediction), jnp.array([0, 999])
