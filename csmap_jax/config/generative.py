@@ -79,7 +79,9 @@ class StartSettings(Section):
     perturbation: float = setting(
         0.95, "RMS share of the inverted latent that noise replaces.", within=(0, 1)
     )
-    mirrored: bool = setting(True, "Spread the starts over the tile's four mirror images.")
+    mirrored: bool = setting(
+        True, "Spread the starts over the tile's four mirror images. The `mean` estimator averages them."
+    )
     redraw_unseen: bool = setting(
         True, "Start unseen cells from fresh noise. Inversion would keep them empty."
     )

@@ -23,7 +23,8 @@ def expect_submaps(
     prior: Prior, problems: Sequence[Problem], settings: GenerativeSettings, *, progress: bool = False
 ) -> dict[int, Estimate]:
     """Each submap's estimate. They do not depend on each other."""
-    program = partial(_expect_chunk, replicate(prior), any(problem.sd_map.any() for problem in problems))
+    has_sd_map = any(problem.sd_map.any() for problem in problems)
+    program = partial(_expect_chunk, replicate(prior), has_sd_map, settings.starts.mirrored)
     with tqdm(desc="submaps", total=len(problems), disable=not progress, leave=False) as bar:
         estimates = map_chunks(
             program,
@@ -36,27 +37,28 @@ def expect_submaps(
     return estimates
 
 
-def expect(prior: Prior, problem: Problem, has_sd_map: bool = True) -> Estimate:
+def expect(prior: Prior, problem: Problem, has_sd_map: bool = True, mirrored: bool = True) -> Estimate:
     """The mean over the tile's mirror images. If it is not finite, the initial raster with a weight of 0."""
+    mirrors = MIRRORS if mirrored else MIRRORS[:1]
     initial, view, sd_map = (
-        jnp.stack([jnp.flip(tile, axes) for axes in MIRRORS])
+        jnp.stack([jnp.flip(tile, axes) for axes in mirrors])
         for tile in (problem.initial, problem.view, problem.sd_map)
     )
     condition = Condition(
         prior.encode_sd_map(sd_map) if has_sd_map else None, prior.encode_observed(initial, view), view
     )
     # At the last timestep the latent is pure noise and tells nothing, so its mean stands in for it.
-    last = jnp.full(len(MIRRORS), prior.spec.schedule.steps - 1)
-    tiles = prior.expected_tile(jnp.zeros((len(MIRRORS), *prior.spec.latent_shape)), last, condition)
-    mean = jnp.stack([jnp.flip(tile, axes) for tile, axes in zip(tiles, MIRRORS, strict=True)]).mean(axis=0)
+    last = jnp.full(len(mirrors), prior.spec.schedule.steps - 1)
+    tiles = prior.expected_tile(jnp.zeros((len(mirrors), *prior.spec.latent_shape)), last, condition)
+    mean = jnp.stack([jnp.flip(tile, axes) for tile, axes in zip(tiles, mirrors, strict=True)]).mean(axis=0)
     finite = jnp.isfinite(mean).all()
     mean = jnp.where(finite, mean, problem.initial)
     return Estimate(mean, _chance_nearby(mean, prior), problem.initial, finite[None].astype(mean.dtype))
 
 
-@partial(jax.jit, static_argnums=1)
-def _expect_chunk(prior: Prior, has_sd_map: bool, problems: Problem) -> Estimate:
-    return jax.vmap(lambda problem: expect(prior, problem, has_sd_map))(problems)
+@partial(jax.jit, static_argnums=(1, 2))
+def _expect_chunk(prior: Prior, has_sd_map: bool, mirrored: bool, problems: Problem) -> Estimate:
+    return jax.vmap(lambda problem: expect(prior, problem, has_sd_map, mirrored))(problems)
 
 
 def _chance_nearby(mean: Tile, prior: Prior) -> Tile:

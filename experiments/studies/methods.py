@@ -26,6 +26,7 @@ METHODS = {
     "guidance": ("generative", GUIDANCE),
     "no_steps": ("generative", NO_STEPS),
     "latents": ("generative", {"generative.estimator": "latents"}),
+    "mean": ("generative", {"generative.estimator": "mean"}),
     "generative": ("generative", {}),
     "generative_sd": ("generative", {}),
 }

@@ -1,9 +1,12 @@
 """The estimator that takes the raster head's mean, and the choice between it and latent optimisation."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 from csmap_jax.config import load_settings
+from csmap_jax.config.generative import StartSettings
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.generative import mapping
 from csmap_jax.generative.expectation import expect_submaps
@@ -35,6 +38,21 @@ def test_a_mirrored_submap_gives_the_mirrored_mean_and_a_broken_one_keeps_its_ma
     assert np.abs(found[0].tile - found[0].tile[::-1]).max() > 0.01
     np.testing.assert_allclose(found[1].tile[::-1], found[0].tile, atol=1e-5)
     np.testing.assert_array_equal(found[2].tile, problem.initial)
+
+
+def test_the_mean_is_that_of_the_four_mirror_images_taken_alone(prior, scene):
+    problem = scene.problem(np.array([12.0, 1, 0.2]), 0, SETTINGS.generative)
+    alone = dataclasses.replace(SETTINGS.generative, starts=StartSettings(mirrored=False))
+    mirrors = [(), (0,), (1,), (0, 1)]
+    images = [
+        problem._replace(initial=np.flip(problem.initial, axes), view=np.flip(problem.view, axes))
+        for axes in mirrors
+    ]
+    found = expect_submaps(prior, images, alone)
+    tiles = [np.flip(found[index].tile, axes) for index, axes in enumerate(mirrors)]
+    mean = expect_submaps(prior, [problem], SETTINGS.generative)[0].tile
+    assert np.abs(tiles[0] - mean).max() > 0.01
+    np.testing.assert_allclose(np.mean(tiles, axis=0), mean, atol=1e-5)
 
 
 @pytest.mark.parametrize(
