@@ -12,7 +12,7 @@ from csmap_jax.generative.solver import Solver
 from experiments.benchmarks.figures import best_seconds
 from experiments.studies.figures import chart
 from experiments.studies.methods import REGIONS
-from experiments.studies.tiles import Bench
+from experiments.studies.tiles import Bench, tiles_of
 
 
 def _sweep(run, x, variants, series=None):
@@ -49,7 +49,10 @@ def iterations(run):
 
 
 def starts(run):
-    """The best start by each score, and csmap's blend of them all. At a sixth of the iterations."""
+    """The best start by each score, and csmap's blend of them all, against one start.
+
+    It takes a sixth of the iterations.
+    """
     ways = {
         "posterior": {"selection": "posterior"},
         "likelihood": {"selection": "likelihood"},
@@ -57,13 +60,14 @@ def starts(run):
     }
     bench, short = Bench(run), {"optimiser.iterations": max(run.config.iterations // 6, 1)}
 
-    @functools.lru_cache(maxsize=1)
+    @functools.lru_cache(maxsize=2)
     def optimised(count):
         return bench.solve(bench.settings(short | {"starts.count": count}))
 
     def measure(count, way):
         config = bench.settings({"starts": way | {"count": count}})
-        return bench.scores_of(_selected(run.prior, config, bench.problems(config), optimised(count)))
+        tiles = _selected(run.prior, config, bench.problems(config), optimised(count))
+        return bench.scores_of(tiles, baseline=tiles_of(optimised(1)))
 
     rows = [
         run.row({"selection": name, "starts": count}, measure, count, way)

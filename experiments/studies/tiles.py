@@ -49,20 +49,33 @@ class Bench:
         return solve_graph(prior or self.run.prior, apart, problems, config.generative)
 
     def scores(self, changes):
-        return self.scores_of(tiles_of(self.solve(self.settings(changes))))
+        return self.scores_of(tiles_of(self.solve(self.settings(changes))), baseline=self._recipe)
 
-    def scores_of(self, tiles, threshold=0.5):
-        """mIoU of the rasters, pooled over the tiles, with its standard error by the jackknife."""
+    def scores_of(self, tiles, threshold=0.5, baseline=None):
+        """mIoU of the rasters, pooled over the tiles, with its standard error by the jackknife.
+
+        `gain` is in full mIoU over the `baseline` rasters. Its error is paired by tile.
+        """
         truth, known, seen = self.truth
+        groups = np.arange(len(tiles))[:, None, None] % _GROUPS
+
+        def replicates(rasters, where):
+            """The score of all tiles, then that without each group."""
+            masks = (where & (groups != group) for group in (-1, *np.unique(groups)))
+            return np.array([class_iou(rasters, truth, mask, threshold).mean() for mask in masks])
+
         regions = {"visible": known & seen, "hidden": known & ~seen, "full": known}
-        groups, scores = np.arange(len(tiles))[:, None, None] % _GROUPS, {}
-        for name, where in regions.items():
-            scores[name], *without = (
-                float(class_iou(tiles, truth, where & (groups != group), threshold).mean())
-                for group in (-1, *np.unique(groups))
-            )
+        found, scores = {name: replicates(tiles, where) for name, where in regions.items()}, {}
+        if baseline is not None:
+            found["gain"] = found["full"] - replicates(baseline, known)
+        for name, (whole, *without) in found.items():
+            scores[name] = float(whole)
             scores[f"{name} error"] = float(np.std(without) * np.sqrt(len(without) - 1))
         return scores
+
+    @cached_property
+    def _recipe(self):
+        return tiles_of(self.solve(self.settings({})))
 
     @cached_property
     def truth(self):
