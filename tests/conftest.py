@@ -72,8 +72,17 @@ def random_prior():
     return make
 
 
+@pytest.fixture(scope="module")
+def programs_dropped_afterwards():
+    """Unoptimised programs round differently, and JAX would reuse them in the files that follow."""
+    import jax
+
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
-def quick_compiles():
+def quick_compiles(programs_dropped_afterwards):
     """For tests of tiny models, which spend all their time compiling."""
     import jax
 

@@ -92,6 +92,7 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
     prior_metrics.reconstruct(
         prior, prior_metrics.sample(prior, Sampler(prior.spec.schedule, 2), noise, Condition())
     )
+    prior_metrics.draw_samples(prior, jax.random.key(0), 1, steps=2)
     assert set(programs.values()) == lowered
 
 
