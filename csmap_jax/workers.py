@@ -151,6 +151,9 @@ def _end_with(parent: int) -> None:
 
 
 def _prepare(modules: Sequence[str], parent: int) -> None:
+    from tqdm import tqdm
+
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a stopped worker would leak.
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
     keep_freed_memory()

@@ -81,6 +81,16 @@ def test_a_worker_makes_the_same_map_and_picture(worker, streets, assert_same, t
     expected = csmap_jax.map(streets, **options)
     run, sent = city.packed_outcome, []
     monkeypatch.setattr(city, "packed_outcome", lambda *given: sent.append(1) or run(*given[:4], worker))
-    # This process may hold programs that were compiled in another way, whose float32 rounding differs.
-    assert_same(csmap_jax.map(streets, tmp_path, **options), expected, within=1e-4)
+    assert_same(csmap_jax.map(streets, tmp_path, **options), expected)
     assert len(sent) > 2 and (tmp_path / "map.png").stat().st_size > 10_000
+
+
+def test_a_worker_that_showed_progress_ends_without_a_warning():
+    program = """
+from tqdm import tqdm
+from csmap_jax import workers
+with workers.aside(lambda: len(list(tqdm(range(3), disable=True))), processes=2) as result:
+    print(result())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == ("3\n", "")
