@@ -61,6 +61,12 @@ SHRUNK = {
     ],
     "csmap train": TINY_TRAINING,
     "python -m experiments.prior_report": TINY_TRAINING,
+    "python -m experiments.studies --config=configs/studies.py:overlap": [
+        "--config.areas=town",
+        "--config.methods=paper_no_steps",
+        "--config.protocols=sparse",
+        "--config.sweep.overlap_steps=(0,)",
+    ],
     "python -m experiments.benchmarks.lanes": ["--tracks=100"],
     "python -m experiments.benchmarks.reading": ["--frames=60"],
     "python -m experiments.benchmarks.report": ["../shared/data/nuscenes/val/town"],
