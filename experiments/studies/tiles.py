@@ -49,7 +49,9 @@ class Bench:
         return solve_graph(prior or self.run.prior, apart, problems, config.generative)
 
     def scores(self, changes):
-        return self.scores_of(tiles_of(self.solve(self.settings(changes))), baseline=self._recipe)
+        config = self.settings(changes)
+        tiles = self._recipe if config == self.settings({}) else tiles_of(self.solve(config))
+        return self.scores_of(tiles, baseline=self._recipe)
 
     def scores_of(self, tiles, threshold=0.5, baseline=None):
         """mIoU of the rasters, pooled over the tiles, with its standard error by the jackknife.
