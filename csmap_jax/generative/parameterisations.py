@@ -43,6 +43,12 @@ def normalise(vector: Array) -> Array:
 class _Free(flax.struct.PyTreeNode):
     """The latent itself, with no constraint."""
 
+    # JAX takes two dataclasses with the same fields as equal, so `jit` could run one's program for the other.
+    kind: str = flax.struct.field(pytree_node=False, default="", kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", type(self).__qualname__)
+
     @property
     def denoises(self) -> bool:
         return True

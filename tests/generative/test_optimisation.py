@@ -53,6 +53,15 @@ def test_the_papers_basis_keeps_the_anchor_as_it_is():
     np.testing.assert_allclose(vectors[1:] @ vectors.T / 256, np.eye(9)[1:], atol=1e-4)
 
 
+def test_jit_cannot_take_one_parameterisation_for_another():
+    # Its cache compares tree structures, whenever their hashes happen to collide.
+    structures = [jax.tree.structure(make_parameterisation(name, (4, 4, 2), bases=3)) for name in NAMES]
+    again = [jax.tree.structure(make_parameterisation(name, (4, 4, 2), bases=3)) for name in NAMES]
+    np.testing.assert_array_equal(
+        [[a == b for a in structures] for b in again], np.eye(len(NAMES), dtype=bool)
+    )
+
+
 class Identity(flax.struct.PyTreeNode):
     """A generator whose map is its latent."""
 
