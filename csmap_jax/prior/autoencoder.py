@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from csmap_jax.prior.layers import Conv, Dense, attend, fold, rms_norm, unfold
+from csmap_jax.prior.layers import Conv, Dense, Upsample, attend, fold, rms_norm, unfold
 from csmap_jax.prior.spec import AutoencoderSpec
 
 Features = Float[Array, "batch _h _w _channels"]
@@ -58,11 +58,6 @@ class AttentionBlock(nnx.Module):
     def __call__(self, x: Features) -> Features:
         qkv = self.qkv(self.norm(x)).reshape(x.shape[0], -1, 3, x.shape[-1])
         return x + self.project(attend(*jnp.split(qkv, 3, axis=2))).reshape(x.shape)
-
-
-class Upsample(Conv):
-    def __call__(self, x: Features) -> Features:
-        return super().__call__(x.repeat(2, axis=1).repeat(2, axis=2))
 
 
 class Head(nnx.Module):

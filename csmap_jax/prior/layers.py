@@ -5,12 +5,15 @@ Weights and activations are float32. With `mixed`, products take bfloat16 inputs
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
 from csmap_jax.prior.mixed_precision import mixed_matmul
 
 _SMALL_MAP = 64 * 64
+# For an even output and an odd one: which of the three taps read the first cell, and which the second.
+_SUMMED_TAPS = np.array([[[1, 0, 0], [0, 1, 1]], [[1, 1, 0], [0, 0, 1]]], np.float32)
 # Older JAX, such as Colab's, cannot `vmap` a convolution's gradient, which latent optimisation needs.
 _HAS_CONVOLUTIONS = jax.__version_info__ >= (0, 10)
 
@@ -36,20 +39,46 @@ class Conv(Dense):
         self.stride = stride
 
     def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch h2 w2 outputs"]:
+        kernel = self.kernel[...].reshape(3, 3, x.shape[-1], -1)
+        return _convolve(x, kernel, self.stride, self.mixed) + self.bias[...][None, None, None]
+
+
+class Upsample(Conv):
+    """Repeats each cell twice along both axes, then convolves.
+
+    Each of a cell's four outputs reads only 2x2 cells, so summing the kernel first leaves 4/9 of the work.
+    """
+
+    def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch h2 w2 outputs"]:
         _, height, width, inputs = x.shape
-        step = self.stride
-        # On a CPU, XLA has no bfloat16 convolution, and its float32 gradients are slow inside a loop.
-        # A product has neither fault, but on large maps its copies cost more.
-        if not _HAS_CONVOLUTIONS or height * width <= _SMALL_MAP:
-            padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
-            taps = [
-                padded[:, i : i + height : step, j : j + width : step] for i in range(3) for j in range(3)
-            ]
-            return super().__call__(jnp.concatenate(taps, axis=-1))
         kernel = self.kernel[...].reshape(3, 3, inputs, -1)
+        summed = jnp.einsum("pai,qbj,ijco->abcpqo", _SUMMED_TAPS, _SUMMED_TAPS, kernel, precision="highest")
+        y = _convolve(x, summed.reshape(2, 2, inputs, -1), 1, self.mixed)
+        y = y.reshape(*y.shape[:3], 2, 2, -1)
+        phases = [y[:, p : p + height, q : q + width, p, q] for p in range(2) for q in range(2)]
+        return unfold(jnp.concatenate(phases, axis=-1), 2) + self.bias[...][None, None, None]
+
+
+def _convolve(
+    x: Float[Array, "batch h w inputs"],
+    kernel: Float[Array, "side side inputs outputs"],
+    step: int,
+    mixed: bool,
+) -> Float[Array, "batch h2 w2 outputs"]:
+    """With one cell of zeros all round."""
+    (_, height, width, _), side = x.shape, len(kernel)
+    # On a CPU, XLA has no bfloat16 convolution, and its float32 gradients are slow inside a loop.
+    # A product has neither fault, but on large maps its copies cost more.
+    if _HAS_CONVOLUTIONS and height * width > _SMALL_MAP:
         layout = ("NHWC", "HWIO", "NHWC")
-        y = jax.lax.conv_general_dilated(x, kernel, (step, step), [(1, 1)] * 2, dimension_numbers=layout)
-        return y + self.bias[...][None, None, None]
+        return jax.lax.conv_general_dilated(x, kernel, (step, step), [(1, 1)] * 2, dimension_numbers=layout)
+    padded, rows, columns = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), height + 3 - side, width + 3 - side
+    taps = jnp.concatenate(
+        [padded[:, i : i + rows : step, j : j + columns : step] for i in range(side) for j in range(side)], -1
+    )
+    product = mixed_matmul if mixed else jnp.matmul
+    y = product(taps.reshape(-1, taps.shape[-1]), kernel.reshape(taps.shape[-1], -1))
+    return y.reshape(*taps.shape[:-1], -1)
 
 
 def rms_norm(x: Float[Array, "*batch channels"]) -> Float[Array, "*batch channels"]:

@@ -10,7 +10,7 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.view import View
 from csmap_jax.prior.dit import Condition, rotary_angles, rotate_pairs
-from csmap_jax.prior.layers import Conv, attend, fold, unfold
+from csmap_jax.prior.layers import Conv, Upsample, attend, fold, unfold
 from csmap_jax.prior.model import empty_prior, untrained_prior, weights_of, with_weights
 from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.view import viewing_distance
@@ -38,6 +38,14 @@ def test_convolution_matches_scipy(mixed, tolerance, stride):
     kernel = np.reshape(layer.kernel[...], (3, 3, 3))
     expected = sum(signal.correlate2d(x[0, ..., c], kernel[..., c], mode="same") for c in range(3))
     np.testing.assert_allclose(layer(x)[0, ..., 0], expected[::stride, ::stride], atol=tolerance)
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (66, 64)])  # as a product, and as a convolution
+def test_upsampling_matches_scipy_on_repeated_cells(shape):
+    layer, x = Upsample(3, 2, mixed=False, rngs=nnx.Rngs(0)), normal(1, *shape, 3)
+    kernel, large = np.reshape(layer.kernel[...], (3, 3, 3, 2)), np.kron(x[0], np.ones((2, 2, 1)))
+    expected = sum(signal.correlate2d(large[..., c], kernel[..., c, 1], mode="same") for c in range(3))
+    np.testing.assert_allclose(layer(x)[0, ..., 1], expected, atol=1e-5)
 
 
 def test_mixed_precision_gradients_follow_float32():
