@@ -13,7 +13,7 @@ from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.training.tiles import builder as tile_builder
 from csmap_jax.training.tiles.builder import prepare_tiles
-from csmap_jax.training.tiles.cutting import cut_tiles
+from csmap_jax.training.tiles.cutting import ROUTE, cut_tiles
 from csmap_jax.training.tiles.examples import denoiser_example, draw_tile, known_cells
 from csmap_jax.training.tiles.observations import corrupted
 from csmap_jax.training.tiles.skeleton import road_skeleton
@@ -53,6 +53,16 @@ def test_tiles_turn_with_the_road_and_fill_area_classes():
     assert pose[2] == pytest.approx(np.pi / 2)
     np.testing.assert_allclose(image[..., 0], np.tile(np.exp(-(across**2) / 2), (48, 1)), atol=0.025)
     np.testing.assert_array_equal(image[..., 1], np.tile(np.abs(across) < 4, (48, 1)))
+
+
+def test_a_tile_is_cut_at_a_given_pose_far_from_any_lane():
+    _, spec = config_with()
+    pose = np.array([EAST + 45.0, 150.0, 0.5])
+    ((found, _, tile),) = cut_tiles(
+        street(), shapely.box(EAST - 99, 0, EAST + 99, 300), spec.tile, 10.0, 0, pose[None]
+    )
+    np.testing.assert_array_equal(found, pose)
+    assert np.abs(to_world(tile.points[tile.layer == ROUTE], pose)[:, 0] - EAST).max() < 4
 
 
 def test_ground_outside_known_is_neither_drawn_nor_taught():

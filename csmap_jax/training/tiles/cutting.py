@@ -102,7 +102,8 @@ def cut_tiles(
         region = window & known
         if region.area < _LEAST_KNOWN * window.area:
             continue
-        other = routes.through(places[rng.choice(nearby.query_ball_point(pose[:2], reach / 2))], reach, rng)
+        around = nearby.query_ball_point(positions[place], reach / 2)  # A pose may lie far from any lane.
+        other = routes.through(places[rng.choice(around)], reach, rng)
         curves = [(ROUTE, np.r_[back[:0:-1], ahead]), (OTHER_ROUTE, np.r_[other[0][:0:-1], other[1]])]
         for layer, tree in trees.items():
             curves += [(layer, curve) for curve in _clipped(tree, region)]
