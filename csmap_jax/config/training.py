@@ -78,7 +78,7 @@ class DenoiserTraining(StageSettings):
         0.0, "Share of the observed examples that are at the last timestep.", within=(0, 0.99)
     )
     augment: bool = setting(
-        True, "Mirror, stretch and bend the tiles. Without that, a prior can memorise places."
+        True, "Mirror, stretch, bend and shift the tiles. Without that, a prior can memorise them."
     )
     raster_weight: float = setting(20.0, "Weight of the cross-entropies of predicted tiles.", within=(0, 1e6))
 

@@ -61,7 +61,7 @@ def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     make = partial(
         partial(camera_example, image_dropout=settings.image_dropout)
         if spec.camera
-        else partial(denoiser_example, reshaped=settings.augment),
+        else partial(denoiser_example, augmented=settings.augment),
         spec=spec,
         sd_dropout=settings.sd_dropout,
         observation_dropout=settings.observation_dropout,

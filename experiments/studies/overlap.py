@@ -1,43 +1,68 @@
-"""The paper's split: its prior is trained on maps that include the test area. Never ship such a prior."""
+"""The paper's split at its most favourable: a prior trained on the test tiles. Never ship such a prior."""
 
 import copy
 from dataclasses import replace
 
-import csmap_jax
-from csmap_jax.config.training import resolve_training_config
-from csmap_jax.formats.geojson import write_map
+import grain
+
+from csmap_jax.config.training import load_training_settings
+from csmap_jax.generative.scene import observe_scene
+from csmap_jax.prior.store import save_prior
 from csmap_jax.records import MapLine
+from csmap_jax.training.loop import run_stage
+from csmap_jax.training.stages import denoiser_stage
+from csmap_jax.training.tiles.cutting import cut_tiles
+from csmap_jax.training.tiles.splits import known_area
+from csmap_jax.training.tiles.stream import TileSources
+from csmap_jax.training.workdir import Workdir
 from experiments.studies import areas
 from experiments.studies.figures import chart
 from experiments.studies.maps import scores_of
 from experiments.studies.methods import REGIONS
 from experiments.studies.runs import Run
-from experiments.studies.settings import UNTRAINED
 
 _METHODS = ("vector", "paper_no_steps", "paper_recipe", "no_steps", "latents", "mean")
 
 
+class _TestTiles(TileSources):
+    """The truth, cut at the very poses where the areas' submaps lie."""
+
+    def __init__(self, run, places):
+        config, spec, tiles = run.settings(), run.prior.spec, []
+        for area in places:
+            for protocol in run.config.protocols:
+                poses = observe_scene(area.drives[protocol], spec, config).submap_poses(
+                    config.generative.submaps
+                )
+                cut = cut_tiles(_with_driven_lanes(area), known_area(area.truth), spec.tile, 1.0, poses=poses)
+                tiles += [tile._asdict() for _, _, tile in cut]
+        print(f"training on {len(tiles)} tiles", flush=True)
+        self.splits = {"train": [(grain.MapDataset.source(tiles), 1.0)]}
+
+
 def overlap(run):
-    """Fine-tunes the prior on the areas' truth, in stages. It knows them when `hidden` nears `visible`."""
-    places, rows = areas.map_areas(run.config), []
-    for area in places:
-        write_map(run.workdir / "truth" / f"{area.name}.geojson", _along_the_drives(area))
-    config, done = copy.deepcopy(run.config), 0
-    config.csmap.generative.starts.mirrored = False  # It does not know the areas' mirror images.
+    """Fine-tunes the prior on the test tiles, in stages. It knows them when `hidden` nears `visible`.
+
+    Each shift then moves the submaps along the roads, away from the tiles that the prior was trained on.
+    """
+    places, rows, config, done = areas.map_areas(run.config), [], copy.deepcopy(run.config), 0
+    config.csmap.generative.starts.mirrored = False  # It does not know the tiles' mirror images.
     for steps in run.sweep.overlap_steps:
         if steps > done:
-            config.prior, done = str(_fine_tuned(run, config.prior, done, steps)), steps
-        own = Run(copy.deepcopy(config), run.workdir)
-        for protocol in config.protocols:
-            for method in run.chosen(_METHODS):
-                label = {"protocol": protocol, "method": method}
-                shown = {"training steps": steps, "maps": f"{method}, {protocol}"}
-                rows.append(own.row(shown, scores_of, own, places, label))
+            config.prior, done = str(_fine_tuned(Run(config, run.workdir), places, done, steps)), steps
+        for shift in run.sweep.overlap_shifts if steps else (0.0,):
+            own = Run(copy.deepcopy(config), run.workdir)
+            own.config.csmap.generative.submaps.overhang += shift
+            for protocol in config.protocols if not shift else {"crowd"} & set(config.protocols):
+                for method in run.chosen(_METHODS):
+                    label = {"protocol": protocol, "method": method}
+                    shown = {"training steps": steps, "maps": f"{method}, {protocol}, {shift:g} m"}
+                    rows.append(own.row(shown, scores_of, own, places, label))
     return rows, chart(rows, "training steps", REGIONS, "maps")
 
 
-def _along_the_drives(area):
-    """The truth with the driven paths as its lanes, so that tiles are cut where submaps will lie."""
+def _with_driven_lanes(area):
+    """The truth with the driven paths as its lanes, along which training simulates observations."""
     paths = (
         MapLine("centerline", drive.poses[:, :2]) for drive in area.drives["crowd"] if len(drive.poses) > 1
     )
@@ -45,15 +70,13 @@ def _along_the_drives(area):
     return replace(area.truth, lines=(*kept, *paths))
 
 
-def _fine_tuned(run, prior, first, last):
-    data = {"sources": (str(run.workdir / "truth"),), "weights": (), "validation_share": 0.0, "spacing": 4.0}
-    denoiser = {"steps": last - first, "augment": False, "sd_dropout": 1.0, "pure_noise_share": 0.25}
-    changes = {
-        "start_from": "" if prior == UNTRAINED else prior,
-        "seed": first,
-        "data": data | {"folder": str(run.workdir / "tiles")},
-        "denoiser": denoiser | {"observation_dropout": 0.5},  # The paper's recipe uses no condition.
-    }
-    folder = run.folder("priors", {"from": first, "to": last})
-    csmap_jax.train(folder, config=resolve_training_config(run.config.training, changes))
+def _fine_tuned(run, places, first, last):
+    folder = run.folder("priors", {"on": "+".join(run.config.protocols), "from": first, "to": last})
+    if not (folder / "prior").exists():
+        denoiser = {"steps": last - first, "augment": False, "sd_dropout": 1.0, "pure_noise_share": 0.25}
+        denoiser["observation_dropout"] = 0.5  # The paper's recipe uses no condition.
+        job = load_training_settings(run.config.training, {"seed": first, "denoiser": denoiser})
+        stage = denoiser_stage(run.prior.spec, job.denoiser)
+        *_, (prior, summary) = run_stage(stage, run.prior, _TestTiles(run, places), job, Workdir(folder))
+        save_prior(folder / "prior", prior, [{"network": "denoiser", **summary}])
     return folder / "prior"

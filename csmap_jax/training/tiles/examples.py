@@ -45,11 +45,7 @@ def augment(tile: VectorTile, size: tuple[float, float], rng: np.random.Generato
     if rng.random() < 0.35:
         bend = rng.normal(0, 0.0025)
         x, y = x - bend * x * y, y + bend * x * x / 2
-    return _jittered(tile._replace(points=np.stack([x, y], axis=-1)), size, rng)
-
-
-def _jittered(tile: VectorTile, size: tuple[float, float], rng: np.random.Generator) -> VectorTile:
-    points = rotate(tile.points, rng.normal(0, 0.04))
+    points = rotate(np.stack([x, y], axis=-1), rng.normal(0, 0.04))
     return tile._replace(points=points + rng.uniform(-1, 1, 2) * np.array(size) * [0.05, 0.06])
 
 
@@ -76,9 +72,9 @@ def denoiser_example(
     spec: PriorSpec,
     sd_dropout: float,
     observation_dropout: float,
-    reshaped: bool = True,
+    augmented: bool = True,
 ) -> Example:
-    tile = augment(tile, spec.tile.size, rng) if reshaped else _jittered(tile, spec.tile.size, rng)
+    tile = augment(tile, spec.tile.size, rng) if augmented else tile
     return _conditioned(tile, rng, spec, sd_dropout, observation_dropout)
 
 
