@@ -31,8 +31,10 @@ def launch(name, workdir, *flags):
 @pytest.mark.slow
 def test_a_study_writes_its_table_and_figure_and_resumes(name, tmp_path):
     flags = ["--config.areas=tee"] if STUDIES[name].__module__ == lanes.__name__ else []
-    flags += ["--config.methods=vector,no_steps", "--config.protocols=exact"] * (name == "overlap")
+    flags += ["--config.methods=vector,no_steps", "--config.protocols=crowd"] * (name == "overlap")
     rows = launch(name, tmp_path, *flags)
+    if name == "overlap":  # A shifted row must not reuse the map of an unshifted one.
+        assert len(list((tmp_path / "maps").iterdir())) == len(rows) == 4
     assert rows and "nan" not in {cell for row in rows for cell in row.values()}
     assert (tmp_path / "table.md").read_text().count("\n") == len(rows) + 2
     assert (tmp_path / "figure.png").stat().st_size > 5000

@@ -51,8 +51,9 @@ def overlap(run):
         if steps > done:
             config.prior, done = str(_fine_tuned(Run(config, run.workdir), places, done, steps)), steps
         for shift in run.sweep.overlap_shifts if steps else (0.0,):
-            own = Run(copy.deepcopy(config), run.workdir)
-            own.config.csmap.generative.submaps.overhang += shift
+            shifted = copy.deepcopy(config)
+            shifted.csmap.generative.submaps.overhang += shift
+            own = Run(shifted, run.workdir)
             for protocol in config.protocols if not shift else {"crowd"} & set(config.protocols):
                 for method in run.chosen(_METHODS):
                     label = {"protocol": protocol, "method": method}
