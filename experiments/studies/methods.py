@@ -13,22 +13,25 @@ from csmap_jax.vector.survey import gather_evidence
 from experiments.studies import areas
 
 NO_STEPS = {"generative": {"optimiser.iterations": 0, "graph.joint_iterations": 0}}
+RESCALED = {"generative": {"optimiser.unit_anchor": True}}
 GUIDANCE = {"generative": {"optimiser.method": "guidance", "starts.count": 1}}
-# csmap's method, and the changes to its settings.
+# csmap's method, and each change to its settings in turn.
 METHODS = {
-    "grid": ("grid", {}),
+    "grid": ("grid",),
     "vector_paper": ("vector", vector_settings.paper()),
-    "vector": ("vector", {}),
-    "extension": ("vector", {}),
-    "untrained": ("generative", {}),
+    "vector": ("vector",),
+    "extension": ("vector",),
+    "untrained": ("generative",),
     "paper_recipe": ("generative", generative.paper()),
-    "paper_no_steps": ("generative", generative.paper()),
+    "paper_no_steps": ("generative", generative.paper(), NO_STEPS),
+    "rescaled": ("generative", generative.paper(), RESCALED),
+    "rescaled_no_steps": ("generative", generative.paper(), RESCALED, NO_STEPS),
     "guidance": ("generative", GUIDANCE),
     "no_steps": ("generative", NO_STEPS),
     "latents": ("generative", {"generative.estimator": "latents"}),
     "mean": ("generative", {"generative.estimator": "mean"}),
-    "generative": ("generative", {}),
-    "generative_sd": ("generative", {}),
+    "generative": ("generative",),
+    "generative_sd": ("generative",),
 }
 REGIONS = ("visible", "hidden", "full")
 
@@ -46,14 +49,12 @@ def cases_of(run, places, label):
 
 
 def _map(run, name, fleet, roads):
-    method, changes = METHODS[name]
-    config, prior = run.settings(changes), run.prior if method == "generative" else None
-    if name == "paper_recipe":
+    method, *changes = METHODS[name]
+    config, prior = run.settings(*changes), run.prior if method == "generative" else None
+    if name in ("paper_recipe", "rescaled"):
         config.generative.optimiser.iterations = run.config.iterations
         config.generative.optimiser.momentum = run.config.momentum
         config.generative.graph.joint_iterations = run.sweep.joint_iterations[-1]
-    if name == "paper_no_steps":
-        config = run.settings(changes, NO_STEPS)
     if name == "untrained":
         fresh = weights_of(jax.jit(lambda: untrained_prior(prior.spec))())
         prior = with_weights(prior, {key: w for key, w in fresh.items() if key.startswith("denoiser/")})

@@ -21,7 +21,8 @@ from experiments.studies.maps import scores_of
 from experiments.studies.methods import REGIONS
 from experiments.studies.runs import Run
 
-_METHODS = ("vector", "paper_no_steps", "paper_recipe", "no_steps", "latents", "mean")
+_PAPER = ("paper_no_steps", "paper_recipe", "rescaled_no_steps", "rescaled")
+_METHODS = ("vector", *_PAPER, "no_steps", "latents", "mean")
 
 
 class _TestTiles(TileSources):
@@ -41,7 +42,7 @@ class _TestTiles(TileSources):
 
 
 def overlap(run):
-    """Fine-tunes the prior on the test tiles, in stages. It knows them when `hidden` nears `visible`.
+    """Fine-tunes the prior on the test tiles, in stages, and maps with it after each.
 
     Each shift then moves the submaps along the roads, away from the tiles that the prior was trained on.
     """

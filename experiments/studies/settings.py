@@ -41,7 +41,7 @@ def default_config():
                 "nms_distances": (1.0, 2.0, 3.0),
                 "batch_sizes": (1, 2, 4, 8, 16),
                 "joint_iterations": (0, 3, 10),
-                "overlap_steps": (0, 1000),
+                "overlap_steps": (0, 500, 2000),
                 "overlap_shifts": (0.0, 6.0),  # metres; only the crowd's submaps can be shifted
                 # Each of these three is varied with the other two at their middle values.
                 "widths": (64, 128, 192),
