@@ -1,6 +1,6 @@
 """Reports on a prior: reconstruction, unselected samples, and how far they are from training tiles.
 
-python -m experiments.prior_report OUT TRUTH... [--prior=DIR] [--config=TRAINING_CONFIG.py]
+python -m experiments.prior_report OUT TRUTH... [--prior=DIR] [--steps=N] [--config=TRAINING_CONFIG.py]
 
 TRUTH are HD maps that the prior has not seen. OUT gets samples.png, steered.png, nearest.png, and
 unguided.png, which has samples of the deterministic sampler with no guidance.
@@ -35,7 +35,7 @@ from csmap_jax.training.tiles.splits import known_area
 from csmap_jax.training.tiles.stream import TileSources, stored_tile
 from experiments.launch import define_flags, parse_flags
 
-FREE_SAMPLES, SAMPLES, STEPS, SD_GUIDANCE = 64, 16, 25, 2.0
+FREE_SAMPLES, SAMPLES, STEPS, GUIDED_STEPS, SD_GUIDANCE = 64, 16, 25, 40, 2.0
 
 
 def sd_maps(spec, maps, rng):
@@ -56,6 +56,7 @@ def training_tiles(config, spec, folder):
 def main():
     args = define_flags(sys.argv, "configs/prior_nuscenes.py")
     flags.DEFINE_string("prior", None, "The prior's name or folder. The default is nuscenes.", args)
+    flags.DEFINE_integer("steps", None, "Steps of every sampler, for a quick look.", 2, flag_values=args)
     if len(given := parse_flags(args, sys.argv, __doc__)) < 2:
         sys.exit(__doc__)
     out, truth = Path(given[0]), given[1:]
@@ -68,9 +69,9 @@ def main():
     iou = class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known)
     print(f"reconstruction of {len(tiles)} tiles: mIoU {iou.mean():.1f}, by class {iou.round(1)}")
 
-    roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, STEPS)
+    roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, args.steps or STEPS)
     keys = jax.random.split(jax.random.key(0), FREE_SAMPLES // SAMPLES)
-    free = np.concatenate([draw_samples(prior, key, SAMPLES) for key in keys])
+    free = np.concatenate([draw_samples(prior, key, SAMPLES, args.steps or GUIDED_STEPS) for key in keys])
     noise = jax.random.normal(jax.random.key(0), (FREE_SAMPLES // SAMPLES + 1, SAMPLES, *spec.latent_shape))
     plain = np.concatenate([sample(prior, sampler, part, Condition()) for part in noise[1:]])
     steered = np.asarray(sample(prior, sampler, noise[0], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))

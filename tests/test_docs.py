@@ -60,7 +60,7 @@ SHRUNK = {
         "--config.simulation.town_size=200",
     ],
     "csmap train": TINY_TRAINING,
-    "python -m experiments.prior_report": TINY_TRAINING,
+    "python -m experiments.prior_report": [*TINY_TRAINING, "--steps=2"],
     "python -m experiments.benchmarks.lanes": ["--tracks=100"],
     "python -m experiments.benchmarks.reading": ["--frames=60"],
     "python -m experiments.benchmarks.report": ["../shared/data/nuscenes/val/town"],

@@ -45,7 +45,8 @@ def single(run):
 
 def crowd(run):
     places = areas.map_areas(run.config)
-    methods = run.chosen([name for name in METHODS if name != "mean"])  # `generative` is that, if it can be.
+    overlap_only = ("mean", "rescaled", "rescaled_no_steps")  # `generative` is the mean, if it can be.
+    methods = run.chosen([name for name in METHODS if name not in overlap_only])
     labels = [{"protocol": p, "method": m} for p in run.config.protocols for m in methods]
     rows = [run.row(label, scores_of, run, places, label) for label in labels]
     return rows, chart(rows, "method", REGIONS, "protocol")
