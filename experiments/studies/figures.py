@@ -14,6 +14,10 @@ def chart(rows, x, scores, series=None):
     figure, grid = panels(1, len(scores))
     for axes, score in zip(grid[0], scores, strict=True):
         plot(axes, rows, x, score, series)
+    if series:  # The panels share their series, and a long legend would cover them.
+        for axes in grid[0]:
+            axes.get_legend().remove()
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", fontsize=8)
     return figure
 
 
@@ -28,7 +32,8 @@ def plot(axes, rows, x, score, series=None):
             at = np.array([places.index(row[x]) for row in own]) + (number + 0.5) * width - 0.4
             axes.barh(at, values, width, xerr=errors, label=group)
         else:
-            axes.errorbar([places.index(row[x]) for row in own], values, errors, marker="o", label=group)
+            style = "o-" if number < 10 else "s--"  # Matplotlib's colours repeat after ten.
+            axes.errorbar([places.index(row[x]) for row in own], values, errors, fmt=style, label=group)
     if isinstance(places[0], str):
         axes.set_yticks(range(len(places)), places)
         axes.set(xlabel=score, ylim=(len(places) - 0.5, -0.5))
