@@ -35,7 +35,7 @@ from csmap_jax.training.tiles.splits import known_area
 from csmap_jax.training.tiles.stream import TileSources, stored_tile
 from experiments.launch import define_flags, parse_flags
 
-FREE_SAMPLES, SAMPLES, STEPS, GUIDED_STEPS, SD_GUIDANCE = 64, 16, 25, 40, 2.0
+FREE_SAMPLES, SAMPLES, STEPS, SD_GUIDANCE = 64, 16, 25, 2.0
 
 
 def sd_maps(spec, maps, rng):
@@ -71,7 +71,8 @@ def main():
 
     roads, sampler = sd_maps(spec.tile, maps, rng), Sampler(spec.schedule, args.steps or STEPS)
     keys = jax.random.split(jax.random.key(0), FREE_SAMPLES // SAMPLES)
-    free = np.concatenate([draw_samples(prior, key, SAMPLES, args.steps or GUIDED_STEPS) for key in keys])
+    steps = {"steps": args.steps} if args.steps else {}
+    free = np.concatenate([draw_samples(prior, key, SAMPLES, **steps) for key in keys])
     noise = jax.random.normal(jax.random.key(0), (FREE_SAMPLES // SAMPLES + 1, SAMPLES, *spec.latent_shape))
     plain = np.concatenate([sample(prior, sampler, part, Condition()) for part in noise[1:]])
     steered = np.asarray(sample(prior, sampler, noise[0], Condition(prior.encode_sd_map(roads)), SD_GUIDANCE))
