@@ -53,9 +53,9 @@ def random_prior():
     """Makes a tiny prior whose every weight is random, so that no zero-initialised layer hides a fault."""
     import jax.numpy as jnp
 
+    from csmap_jax.config.prior import PriorSpec
     from csmap_jax.config.training import resolve_training_config
     from csmap_jax.prior.model import empty_prior, weights_of, with_weights
-    from csmap_jax.prior.spec import PriorSpec
 
     def make(mixed=False, **changes):
         overrides = {"prior." + name.replace("__", "."): value for name, value in changes.items()}

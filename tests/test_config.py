@@ -6,9 +6,9 @@ import pytest
 
 from csmap_jax.cli.main import main, split_overrides
 from csmap_jax.config import default_config, resolve_config
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import check, resolve_training_config
 from csmap_jax.errors import CsmapError
-from csmap_jax.prior.spec import PriorSpec
 
 
 def test_overrides_take_the_type_of_their_setting():

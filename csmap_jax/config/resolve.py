@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import functools
 import json
 import math
 import os
@@ -13,7 +14,7 @@ from typing import Any, TypeAlias
 from ml_collections import ConfigDict
 
 from csmap_jax.config.schema import Section
-from csmap_jax.errors import CsmapError
+from csmap_jax.errors import CsmapError, warn
 
 ConfigSource: TypeAlias = Section | ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -40,6 +41,8 @@ def merge(config: ConfigDict, changes: Mapping[str, Any] | ConfigDict, prefix: s
     for path, value in changes.items():
         name, _, rest = path.partition(".")
         if name not in config:
+            if _is_retired(prefix + path, value):
+                continue
             close = difflib.get_close_matches(name, list(config), n=1)
             hint = f"did you mean {prefix}{close[0]}?" if close else f"choose from {', '.join(config)}"
             raise CsmapError(f"unknown setting {prefix}{path}: {hint}")
@@ -51,6 +54,22 @@ def merge(config: ConfigDict, changes: Mapping[str, Any] | ConfigDict, prefix: s
             merge(config[name], {rest: value} if rest else value, f"{prefix}{name}.")
         else:
             raise CsmapError(f"{prefix}{name} is a group: set one of {', '.join(config[name])}")
+
+
+@functools.cache
+def _retired_defaults() -> dict[str, Any]:
+    return json.loads(Path(__file__).with_name("retired.json").read_bytes())
+
+
+def _is_retired(path: str, value: Any) -> bool:
+    """Whether only earlier releases had this setting or group. Warns of a value that was not its default."""
+    if isinstance(value, Mapping | ConfigDict):
+        return bool(value) and all(_is_retired(f"{path}.{name}", item) for name, item in value.items())
+    if path not in _retired_defaults():
+        return False
+    if (list(value) if isinstance(value, tuple) else value) != _retired_defaults()[path]:
+        warn(f"setting {path} no longer exists, so its value is ignored: see CHANGELOG.md")
+    return True
 
 
 def _like(current: Any, value: Any, path: str) -> Any:

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.geometry.vectors import unit
+from csmap_jax.records.lanes import LaneGraph
 
 # Hits and totals for lane precision, lane recall, route precision, route recall, real and true bounds.
 Counts = Float[np.ndarray, "6 2"]

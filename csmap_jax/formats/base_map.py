@@ -11,11 +11,11 @@ import shapely
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
 from csmap_jax.formats.geojson import FEATURE_ID, from_collection
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd_maps import hd_map_kind, read_located_hd_map
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.records import CLASSES, Bounds, MapLine, VectorMap
+from csmap_jax.records.georeference import Georeference
 
 CONFIRMED = "csmap_confirmed"  # the property that lists the stretches of a line that the drives confirmed
 _ID_KEYS = (FEATURE_ID, "osm_relation", "osm_way", "id", "base_id")

@@ -9,11 +9,11 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import read_collection
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import Change
+from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 

@@ -13,10 +13,11 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
-from csmap_jax.formats.georeference import WGS84, Georeference, for_geographic_input, reproject
+from csmap_jax.formats.georeference import for_geographic_input
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.records.georeference import WGS84, Georeference, reproject
 
 
 class Feature(NamedTuple):

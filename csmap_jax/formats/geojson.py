@@ -10,13 +10,13 @@ import shapely
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.features import Collection, Feature, read_collection
-from csmap_jax.formats.georeference import WGS84, Georeference
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import CLASSES, MapLine, VectorMap
+from csmap_jax.records.georeference import WGS84, Georeference
 
 VERSION = 1
 FEATURE_ID = "@feature_id"  # the key in `MapLine.properties` of a feature's top-level `id`

@@ -11,7 +11,6 @@ import shapely
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.features import needs_gdal, read_collection
 from csmap_jax.formats.geojson import from_collection
-from csmap_jax.formats.georeference import Georeference, reproject
 from csmap_jax.formats.hd.argoverse import from_log_map
 from csmap_jax.formats.hd.lanelet2 import from_lanelets
 from csmap_jax.formats.hd.nuscenes import from_expansion
@@ -22,6 +21,7 @@ from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.parsing.text_xml import read_xml
 from csmap_jax.records import VectorMap
+from csmap_jax.records.georeference import Georeference, reproject
 
 _WANTED = "an HD map (GeoJSON, GeoPackage, Lanelet2, OpenDRIVE, nuScenes or Argoverse 2)"
 _SUFFIXES = (".geojson", ".json", ".gpkg", ".osm", ".xodr")

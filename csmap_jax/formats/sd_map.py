@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Collection, Feature, read_collection
-from csmap_jax.formats.georeference import WGS84, Georeference
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.records import CLASSES
+from csmap_jax.records.georeference import WGS84, Georeference
 
 Roads = list[Float[np.ndarray, "_n 2"]]
 

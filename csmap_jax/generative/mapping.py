@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from csmap_jax.config import Settings
 from csmap_jax.config.generative import GenerativeSettings, TracingSettings
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.generative.expectation import expect_submaps
 from csmap_jax.generative.graph_solver import SolvedGraph, solve_graph
@@ -23,7 +24,6 @@ from csmap_jax.generative.solver import Problem
 from csmap_jax.generative.tracing import Layer, trace_alone, trace_beside
 from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.prior.model import Prior
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import CLASSES, Drive, MapLine, Region, VectorMap
 from csmap_jax.vector.sparse_grid import SparseGrid
 

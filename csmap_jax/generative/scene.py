@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config import Settings
 from csmap_jax.config.generative import GenerativeSettings, SubmapSettings
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.generative.likelihood import Factor, factor_from_counts
 from csmap_jax.generative.placement import Poses, outlines, place_submaps
 from csmap_jax.generative.solver import Problem
@@ -19,7 +20,6 @@ from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import relative_pose, to_local, to_world
 from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
 from csmap_jax.geometry.view import View
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.view import view_of
 from csmap_jax.records import CLASSES, Drive, Region, VectorMap
 from csmap_jax.vector.evidence import Evidence

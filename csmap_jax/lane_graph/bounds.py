@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d
 
-from csmap_jax.geometry.lanes import Bound, Lane, LaneGraph
 from csmap_jax.geometry.polyline import Points, arc_length, length, resample, tangents
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.lane_graph.curves import components, normals
 from csmap_jax.lane_graph.neighbours import KINDS, Sides, cut_abreast, look_sideways
 from csmap_jax.lane_graph.network import Edge, successors
 from csmap_jax.records import VectorMap
+from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
 _REAL_SHARE = 0.5  # Of a bound that must follow a mapped line for it to take that line's class.

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.lanes import LaneGraph, LaneSource
 from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
 from csmap_jax.lane_graph.bounds import assemble
 from csmap_jax.lane_graph.curves import CROSSING, Curves, components, pose_at, turn_angle, turn_of
@@ -16,6 +15,7 @@ from csmap_jax.lane_graph.merging import RouteMerger
 from csmap_jax.lane_graph.neighbours import line_curves
 from csmap_jax.lane_graph.network import Edge, predecessors, successors, with_tapers
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records.lanes import LaneGraph, LaneSource
 
 _SNAP = 0.3  # Metres between the end of a surveyed lane and the start of its successor.
 _OVERLAP = 20.0  # Metres. Centerlines that begin together and are still together here are whole routes.

@@ -10,9 +10,9 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.lanes import Turn
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.records.lanes import Turn
 
 Pose = Float[np.ndarray, "4"]  # x, y and a unit heading.
 

@@ -7,7 +7,6 @@ import numpy as np
 import shapely
 
 from csmap_jax.config import Settings
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.lane_graph.bounds import assemble
 from csmap_jax.lane_graph.curves import Curves, turn_angle, turn_of
 from csmap_jax.lane_graph.driving_side import driving_side
@@ -21,6 +20,7 @@ from csmap_jax.lane_graph.neighbours import line_curves
 from csmap_jax.lane_graph.network import Edge, with_tapers
 from csmap_jax.lane_graph.tracing import trace_lanes
 from csmap_jax.records import Memo, Track, VectorMap
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.flow import IN_LANE, Flow, directed
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csmap_jax.geometry.lanes import LaneSource, Turn
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.lane_graph.curves import Curves, connect, pose_at
+from csmap_jax.records.lanes import LaneSource, Turn
 
 Node = tuple[float, float]
 

@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.pictures.style import COLOURS, DASHED, frame_axes, support_weights
 from csmap_jax.records import CLASSES, Change, Drive, VectorMap
+from csmap_jax.records.lanes import LaneGraph
 
 _MAX_DETECTIONS = 15_000  # More would hide each other.
 _DISTRICT = 2_000.0  # metres: lines further apart than about this are not drawn in one view

@@ -24,7 +24,6 @@ from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.formats.drives.batches import in_batches
 from csmap_jax.formats.drives.frames import NothingToRead
 from csmap_jax.formats.drives.reader import Reading, find_drive_files, read_batch
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
@@ -32,6 +31,7 @@ from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.poses.sources import is_pose_file, read_poses
 from csmap_jax.pipelines.backend import Backend, DriveInputs, split_inputs
 from csmap_jax.records import Drive
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 from csmap_jax.scale.lattice import Square
 from csmap_jax.scale.serialisation import PackedFrame, pack_frames

@@ -13,13 +13,14 @@ from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.export.lanes_geojson import stored_lanes
 from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.hd_maps import find_hd_maps, read_located_hd_map
 from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records import Drive, VectorMap
+from csmap_jax.records.georeference import Georeference
 
 _MAP_SUFFIXES = (".geojson", ".osm", ".xodr")
 

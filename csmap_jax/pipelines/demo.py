@@ -18,11 +18,11 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.pipelines.outputs import write_results, write_scores
 from csmap_jax.records import Drive, Track, VectorMap
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.runtime import enable_compile_cache, jax_options, use_jax_options
 from csmap_jax.topology.centerlines import find_centerlines
 

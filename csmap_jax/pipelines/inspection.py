@@ -12,7 +12,7 @@ from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.drives import reader as drive_files
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing.folders import Inputs, as_paths, find_files
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
@@ -21,6 +21,7 @@ from csmap_jax.formats.tables.reader import advise
 from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
 from csmap_jax.records import CLASSES, Drive, Track
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.listing import describe_state, is_state
 from csmap_jax.vector.views import learn_views
 

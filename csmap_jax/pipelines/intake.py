@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from csmap_jax.alignment.result import move_tracks
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.base_map import BaseMap
-from csmap_jax.formats.georeference import Georeference, from_options
+from csmap_jax.formats.georeference import from_options
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.formats.staging import safe_name
@@ -18,6 +18,7 @@ from csmap_jax.pipelines.outputs import by_city, city_folder
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.updating import open_base_map
 from csmap_jax.records import MapLine, Track
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 from csmap_jax.scale.revisions import forget_drives, reconcile
 from csmap_jax.scale.state import State

@@ -10,9 +10,9 @@ from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.export.lanes_geojson import write_lanes
-from csmap_jax.formats.georeference import Georeference
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.records import Track, VectorMap
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.scale.city import City
 
 

@@ -18,13 +18,14 @@ from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives.batches import in_batches
 from csmap_jax.formats.drives.frames import NothingToRead
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.tracks.reader import find_track_files, read_files
 from csmap_jax.pipelines.outputs import city_folder, shared_folder, write_results
 from csmap_jax.records import Track, VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.scale.state import State, open_state
 from csmap_jax.topology.centerlines import find_centerlines

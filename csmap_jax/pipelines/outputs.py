@@ -21,7 +21,6 @@ from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.export.pose_corrections import holds_corrections, write_corrections
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name, staged
 from csmap_jax.geometry.polyline import length
@@ -30,6 +29,7 @@ from csmap_jax.pipelines.lane_mapping import write_lane_maps
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.updating import write_update
 from csmap_jax.records import PoseCorrections, Track, VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.report.page import write_report
 
 SCORES_VERSION = 1

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.pipelines.aligning import Aligned
 from csmap_jax.pipelines.updating import Update
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.scale.city import City
 from csmap_jax.scale.corrections import corrected_drive
 

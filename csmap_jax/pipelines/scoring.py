@@ -18,7 +18,7 @@ from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives.reader import read_located_drives
 from csmap_jax.formats.export.lanes_geojson import stored_lanes
 from csmap_jax.formats.geojson import stored_georeference
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.hd_maps import read_located_hd_map
 from csmap_jax.formats.parsing.folders import Inputs, as_paths
 from csmap_jax.formats.parsing.text import PathLike
@@ -29,6 +29,7 @@ from csmap_jax.geometry.poses import footprints
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.pipelines.outputs import same_place, write_scores
 from csmap_jax.records import CLASSES, Drive, Track, VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.runtime import enable_compile_cache
 
 

@@ -13,13 +13,13 @@ from csmap_jax.config.update import UpdateSettings
 from csmap_jax.errors import warn
 from csmap_jax.formats.base_map import BaseMap, Piece, Span, read_base_map
 from csmap_jax.formats.changes import write_changes
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.patching.geojson import write_patched_geojson
 from csmap_jax.formats.patching.lanelet2 import patch_lanelet2
 from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry import chains, polyline
 from csmap_jax.records import CLASSES, Change, Drive, MapLine, Region, VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 from csmap_jax.scale.lattice import Square
 from csmap_jax.update.applying import apply_changes

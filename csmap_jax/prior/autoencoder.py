@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from csmap_jax.config.prior import AutoencoderSpec
 from csmap_jax.prior.layers import Conv, Dense, Upsample, attend, fold, rms_norm, unfold
-from csmap_jax.prior.spec import AutoencoderSpec
 
 Features = Float[Array, "batch _h _w _channels"]
 _EMPTY_LOGIT = -4.0  # Most cells are empty, so the output starts with a low probability.

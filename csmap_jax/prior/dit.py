@@ -8,8 +8,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
+from csmap_jax.config.prior import DenoiserSpec
 from csmap_jax.prior.layers import Conv, Dense, attend, fold, rms_norm, unfold
-from csmap_jax.prior.spec import DenoiserSpec
 
 Tokens = Float[Array, "batch tokens width"]
 VIEW_CHANNELS = 2

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from csmap_jax.camera.encoder import CameraEncoder
 from csmap_jax.camera.splat import Cameras
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.autoencoder import Autoencoder
 from csmap_jax.prior.dit import VIEW_CHANNELS, VIEW_SUBDIVISION, Condition, DiT
 from csmap_jax.prior.layers import unfold
 from csmap_jax.prior.samplers import PredictClean
-from csmap_jax.prior.spec import PriorSpec
 
 Tiles = Float[Array, "batch H W classes"]
 Latents = Float[Array, "batch h w channels"]

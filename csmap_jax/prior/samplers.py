@@ -12,9 +12,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from csmap_jax.config.prior import ScheduleSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.schedule import Latents, cumulative_alphas
-from csmap_jax.prior.spec import ScheduleSpec
 
 SOLVERS = ("dpm", "ddim")
 PredictClean = Callable[[Latents, Int[Array, "batch"]], Latents]

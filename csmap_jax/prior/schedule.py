@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from csmap_jax.prior.spec import ScheduleSpec
+from csmap_jax.config.prior import ScheduleSpec
 
 Latents = Float[Array, "batch *latent"]
 

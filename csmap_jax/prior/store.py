@@ -13,12 +13,12 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
-from csmap_jax.prior.spec import PriorSpec
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.raster import cell_centres
 from csmap_jax.geometry.view import View
 from csmap_jax.prior.dit import VIEW_SUBDIVISION
-from csmap_jax.prior.spec import PriorSpec
 
 FAR = 40.0  # metres at which nearness has fallen to zero
 _FRAMES_AT_ONCE = 256

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import Points, length
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.pictures.style import support_weights
 from csmap_jax.records import CLASSES, Change, Drive, MapLine
+from csmap_jax.records.lanes import LaneGraph
 
 # A class, a confidence or None, the points, the details shown on a click, and hints for drawing.
 Item = list[Any]

@@ -10,11 +10,11 @@ import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.georeference import Georeference
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.pictures.style import COLOURS
 from csmap_jax.records import CLASSES, Change, Drive, PoseCorrections, Track, VectorMap
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.report import layers
 from csmap_jax.report.layers import Item, item
 

@@ -7,11 +7,11 @@ from functools import partial
 import grain
 import jax
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import AutoencoderTraining, DenoiserTraining, StageSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Tiles
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.training.losses import Batch, autoencoder_loss, cameras_of, condition_of, denoiser_loss
 from csmap_jax.training.step import Loss
 from csmap_jax.training.tiles.examples import autoencoder_example, camera_example, denoiser_example

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.generative.optimise import Generator, descend
 from csmap_jax.generative.parameterisations import make_parameterisation
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import empty_prior, weights_of, with_weights
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.prior.spec import PriorSpec
 from experiments.benchmarks.figures import Figure, best_seconds
 
 SAMPLER_STEPS = 3  # the paper's

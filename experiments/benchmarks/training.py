@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.data.town import generate_town
 from csmap_jax.prior.model import untrained_prior, weights_of
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
 from csmap_jax.training.step import initial_state, train_step
 from csmap_jax.training.tiles.cutting import cut_tiles

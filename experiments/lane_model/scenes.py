@@ -17,11 +17,11 @@ from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.export.lanes_geojson import read_lanes
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.tracks.reader import read_tracks
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import resample, tangents
 from csmap_jax.geometry.poses import footprints
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive, MapLine, Track, VectorMap
+from csmap_jax.records.lanes import LaneGraph
 
 _MOVING = 15.0  # Metres that a vehicle must cover to become a drive.
 

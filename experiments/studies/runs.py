@@ -9,10 +9,10 @@ from functools import cached_property
 import jax
 
 from csmap_jax.config import resolve_config
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.staging import write_file
 from csmap_jax.prior.model import untrained_prior
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import describe_prior, load_prior
 from experiments.studies.settings import UNTRAINED
 

@@ -6,13 +6,13 @@ import pytest
 from flax import nnx
 from scipy import signal
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.view import View
 from csmap_jax.prior.dit import Condition, rotary_angles, rotate_pairs
 from csmap_jax.prior.layers import Conv, Upsample, attend, fold, unfold
 from csmap_jax.prior.model import empty_prior, untrained_prior, weights_of, with_weights
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.view import viewing_distance
 
 RNG = np.random.default_rng(0)

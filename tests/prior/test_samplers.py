@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from csmap_jax.config.prior import ScheduleSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.prior.spec import ScheduleSpec
 
 SPEC = ScheduleSpec(beta_end=1.2e-2)
 MEAN, STD = 0.7, 1.6

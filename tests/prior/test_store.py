@@ -4,12 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, truth_tiles
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.prior.model import weights_of
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
 
 

@@ -12,14 +12,12 @@ ROOT = Path(__file__).parents[2]
 
 
 def documented_names():
-    """Those of the API page and the architecture page's table, and what notebooks and configs import."""
+    """Those of the API page, and what notebooks and configs import."""
     import csmap_jax
 
     names = {f":{name}" for name in dir(csmap_jax)}
     for module, row in re.findall(r"^\| `(\w+\.[\w.]+)` \| (.*?) \|", _page("python.md"), re.M):
         names |= {f"{module}:{name}" for name in re.findall(r"`(\w+)`", row)}
-    table = _page("architecture.md").partition("## From the paper to the code")[2]
-    names |= {":".join(pair) for pair in re.findall(r"`(\w+\.\w+)\.(\w+)`", table)}
     for path in [*ROOT.glob("colabs/*.ipynb"), *ROOT.glob("configs/*.py")]:
         for module, row in re.findall(r"from csmap_jax\.([\w.]+) import ([\w, ]+)", path.read_text()):
             names |= {f"{module}:{name.strip()}" for name in row.split(",")}

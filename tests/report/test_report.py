@@ -9,8 +9,8 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.geometry.lanes import Bound, Lane, LaneGraph
 from csmap_jax.records import DEFAULT_RANGE, Change, Drive, MapLine, Track, VectorMap
+from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 from csmap_jax.report import page as report
 from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
 

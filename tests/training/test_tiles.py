@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import shapely
 
+from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.geometry.view import View
-from csmap_jax.prior.spec import PriorSpec
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.training.tiles import builder as tile_builder
 from csmap_jax.training.tiles.builder import prepare_tiles

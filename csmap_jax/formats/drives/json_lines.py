@@ -11,7 +11,6 @@ from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives.frames import Collector, Frame
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.text import PathLike, read_utf8
@@ -19,6 +18,7 @@ from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.poses import headings
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import CLASSES, Drive
+from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 

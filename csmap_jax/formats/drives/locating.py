@@ -7,18 +7,14 @@ import numpy as np
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives.frames import Frame, NothingToRead
-from csmap_jax.formats.georeference import (
-    Georeference,
-    for_geographic_input,
-    for_projected_input,
-    within_reach,
-)
+from csmap_jax.formats.georeference import for_geographic_input, for_projected_input, within_reach
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.poses import headings
 from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.settings import in_chosen_city, one_spelling
+from csmap_jax.records.georeference import Georeference
 
 
 def join_poses(

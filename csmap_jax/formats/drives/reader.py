@@ -14,7 +14,7 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import conventions, detectors, json_lines, locating
 from csmap_jax.formats.drives.frames import Collector, Frame, NothingToRead, gather
 from csmap_jax.formats.drives.json_lines import write_drives
-from csmap_jax.formats.georeference import Georeference, Origin, from_options
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files, suffix
 from csmap_jax.formats.parsing.skipped import Skipped
@@ -23,6 +23,7 @@ from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.settings import file_settings
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive
+from csmap_jax.records.georeference import Georeference
 
 __all__ = ["read_drives", "read_located_drives", "write_drives"]
 

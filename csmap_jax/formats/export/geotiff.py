@@ -11,8 +11,8 @@ import tifffile
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.records import CLASSES, VectorMap
+from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.

@@ -7,12 +7,12 @@ import numpy as np
 import shapely
 
 from csmap_jax.formats.export.osm_document import Document, Tags
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
-from csmap_jax.geometry.lanes import Lane, LaneGraph
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import Lane, LaneGraph
 
 PROJECTOR_FILE = "map_projector_info.yaml"
 # Detectors do not tell solid from dashed, or a kerb from a wall, so these are the most restrictive types.

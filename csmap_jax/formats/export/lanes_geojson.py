@@ -6,11 +6,11 @@ import numpy as np
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import read_map, write_map
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.geometry.lanes import Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
 from csmap_jax.geometry.polyline import tangents
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
 
 _SIDES = ("left", "right")
 _HALF_WIDTH = 1.6  # Metres, for a survey that gives no bounds.

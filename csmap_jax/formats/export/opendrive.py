@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.export.opendrive_roads import Connection, Road, road_network
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import write_file
-from csmap_jax.geometry.lanes import LaneGraph
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.records import Bounds
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import LaneGraph
 
 VERSION = 1
 _MARKS = {"divider": "solid", "boundary": "curb", "virtual": "none"}

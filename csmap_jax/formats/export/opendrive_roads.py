@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from csmap_jax.geometry.lanes import BoundKind, Lane, LaneGraph
 from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.records.lanes import BoundKind, Lane, LaneGraph
 
 Row = tuple[int, ...]  # Lanes side by side, from left to right.
 

@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 Tags = Mapping[str, object]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.poses import wrap
 from csmap_jax.records import PoseCorrections
+from csmap_jax.records.georeference import Georeference
 
 _LAST_COLUMNS = ("yaw", "dx", "dy", "dyaw", "used")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

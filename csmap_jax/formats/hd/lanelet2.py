@@ -10,11 +10,12 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.georeference import Georeference, for_geographic_input
+from csmap_jax.formats.georeference import for_geographic_input
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile, Relation, Tagged
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records.georeference import Georeference
 
 _SUBTYPES = {  # of lanelets
     "road": "road highway main_road side_road lane bus_lane play_street street urban driving intersection "

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.opendrive_curves import number
 from csmap_jax.formats.hd.opendrive_roads import Lane, crosswalks_of, lanes_of
 from csmap_jax.geometry.polyline import Points, length, tangents
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records.georeference import Georeference
 
 MOST_ROAD_METRES = 5e6
 _TOLERANCE = 0.01  # metres that a simplified line may move

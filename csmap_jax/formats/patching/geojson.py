@@ -10,12 +10,12 @@ from jaxtyping import Float
 from csmap_jax.formats.base_map import CONFIRMED, BaseMap, Piece
 from csmap_jax.formats.changes import write_collection
 from csmap_jax.formats.geojson import FEATURE_ID, VERSION
-from csmap_jax.formats.georeference import WGS84, reproject
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.geometry import polyline
 from csmap_jax.records import MapLine
+from csmap_jax.records.georeference import WGS84, reproject
 
 _REPLACED = ("type", "features", "bbox", "csmapversion", "units", "metriccrs")  # members of the collection
 _SUPPORT = ("source", "confidence", "drives")

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd.lanelet2 import node_positions
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.records.georeference import Georeference
 
 Key = tuple[str, str]  # "node", "way" or "relation", and an id
 Position = Float[np.ndarray, "2"]

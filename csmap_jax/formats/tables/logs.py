@@ -15,13 +15,13 @@ import shapely
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.features import read_collection
-from csmap_jax.formats.georeference import WGS84
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import peek_text, read_utf8
 from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
 from csmap_jax.formats.tables.columns import find_schema
 from csmap_jax.records import CLASSES
+from csmap_jax.records.georeference import WGS84
 
 Row = dict[str, Any]
 _DAY = 86_400.0

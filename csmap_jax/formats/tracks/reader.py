@@ -14,7 +14,6 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import reader as drives
 from csmap_jax.formats.drives.frames import NothingToRead
 from csmap_jax.formats.georeference import (
-    Georeference,
     Origin,
     for_geographic_input,
     for_projected_input,
@@ -29,6 +28,7 @@ from csmap_jax.formats.tables import reader as tables
 from csmap_jax.formats.tracks.side_files import is_side_file
 from csmap_jax.formats.tracks.tables import RawTrack, read_track_table
 from csmap_jax.records import Track
+from csmap_jax.records.georeference import Georeference
 
 __all__ = ["read_tracks", "read_tracks_by_city"]
 

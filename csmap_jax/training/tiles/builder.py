@@ -15,14 +15,13 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from csmap_jax.config.prior import CameraSpec
+from csmap_jax.config.prior import CameraSpec, TileSpec
 from csmap_jax.config.training import DataSettings
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.cameras import find_tables, read_camera_frames
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
 from csmap_jax.formats.remote import local_copy
-from csmap_jax.prior.spec import TileSpec
 from csmap_jax.records import CameraFrame, VectorMap
 from csmap_jax.training.tiles.cutting import cut_tiles
 from csmap_jax.training.tiles.photos import SIMULATED, photo_columns, recorded_frames, simulated_frames

@@ -8,10 +8,10 @@ import shapely
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from csmap_jax.config.prior import TileSpec
 from csmap_jax.geometry.polyline import interpolate, length, resample
 from csmap_jax.geometry.poses import to_local, to_world
 from csmap_jax.geometry.raster import Segments
-from csmap_jax.prior.spec import TileSpec
 from csmap_jax.records import VectorMap
 from csmap_jax.training.tiles.skeleton import road_skeleton
 

@@ -7,9 +7,9 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from csmap_jax.camera.photos import stacked
+from csmap_jax.config.prior import PriorSpec, TileSpec
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.geometry.raster import draw_lines, fill_rings
-from csmap_jax.prior.spec import PriorSpec, TileSpec
 from csmap_jax.prior.view import view_of
 from csmap_jax.records import Photo
 from csmap_jax.training.tiles.cutting import KNOWN, SD_MAP, VectorTile

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
+from csmap_jax.config.prior import TileSpec
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.view import View
-from csmap_jax.prior.spec import TileSpec
 from csmap_jax.records import CLASSES, DEFAULT_RANGE
 from csmap_jax.training.tiles.cutting import OTHER_ROUTE, ROUTE, VectorTile
 

@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 import grain
 import numpy as np
 
-from csmap_jax.config.prior import CameraSpec
+from csmap_jax.config.prior import CameraSpec, TileSpec
 from csmap_jax.config.training import DataSettings
 from csmap_jax.errors import CsmapError
-from csmap_jax.prior.spec import TileSpec
 from csmap_jax.training.tiles.builder import SPLITS, prepare_tiles
 from csmap_jax.training.tiles.cutting import VectorTile
 from csmap_jax.training.tiles.examples import Example

@@ -1,9 +1,11 @@
 """The lane graph as the stages and the writers exchange it. Metres, in float64."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
-from csmap_jax.geometry.polyline import Points, length
+import numpy as np
+from jaxtyping import Float
 
 BoundKind = Literal["divider", "boundary", "virtual"]
 LaneSource = Literal["driven", "inferred", "surveyed"]
@@ -15,8 +17,12 @@ class Bound:
     """One side of a lane, in the lane's direction. Lanes that share a bound give it the same `id`."""
 
     id: int
-    points: Points
+    points: Float[np.ndarray, "n 2"]
     kind: BoundKind  # The class of the mapped line that it follows, or virtual if there is none.
+    heights: Float[np.ndarray, "n"] | None = None
+    marking: str | None = None  # One of MARKINGS, left to right along `points`.
+    colour: str | None = None
+    properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +32,7 @@ class Lane:
     A successor's centerline and bounds start exactly where this lane's end.
     """
 
-    centerline: Points
+    centerline: Float[np.ndarray, "n 2"]
     left: Bound
     right: Bound
     successors: tuple[int, ...] = ()
@@ -37,6 +43,17 @@ class Lane:
     confidence: float = 1.0
     support: int = 0  # Vehicles that drove it.
     routes: tuple[int, ...] = ()  # The ids of the `csmap lanes` routes that use it.
+    id: str | None = None
+    heights: Float[np.ndarray, "n"] | None = None  # Of the centerline's points.
+    routable: bool = True  # False for a guess, which exports open to cars only on request.
+    use: str = "road"  # Lanelet2's subtype, such as highway, bus_lane or bicycle_lane.
+    two_way: bool = False
+    speed_limit: float | None = None  # In metres a second.
+    properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
+
+    @property
+    def length(self) -> float:
+        return float(np.hypot(*np.diff(self.centerline, axis=0).T).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +62,12 @@ class LaneGraph:
 
     lanes: tuple[Lane, ...] = ()
     city: str | None = None
+    left_hand_traffic: bool | None = None  # None if it is not known.
 
     def summary(self) -> str:
         """One line for a log or a report."""
         links = sum(lane.turn is not None for lane in self.lanes)
-        total = sum(length(lane.centerline) for lane in self.lanes)
-        driven = sum(length(lane.centerline) for lane in self.lanes if lane.source == "driven")
+        total = sum(lane.length for lane in self.lanes)
+        driven = sum(lane.length for lane in self.lanes if lane.source == "driven")
         counts = f"{len(self.lanes) - links} lanes and {links} junction links"
         return f"{counts}, {total / 1000:.2f} km, {driven / max(total, 1e-9):.0%} driven"

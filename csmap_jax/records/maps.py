@@ -1,0 +1,61 @@
+"""The one map model, which every reader fills and every writer empties."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import LaneGraph
+from csmap_jax.records.schema import DEFAULT_SCHEMA, Schema
+
+
+@dataclass(frozen=True, eq=False)
+class MapLine:
+    """A line in the world, with what supports it. A ring repeats its first point."""
+
+    class_name: str
+    points: Float[np.ndarray, "n 2"]
+    source: Literal["observed", "generated", "base"] = "observed"
+    confidence: float = 1.0
+    drives: int = 0
+    properties: Mapping[str, Any] = field(default_factory=dict)  # further GeoJSON properties
+    heights: Float[np.ndarray, "n"] | None = None  # each point's z
+    marking: str | None = None  # one of MARKINGS, left to right along `points`
+    colour: str | None = None
+    id: str | None = None
+    seen_by: tuple[str, ...] = ()  # the names of those drives, which no published file holds
+
+    def __post_init__(self) -> None:
+        if self.heights is not None and len(self.heights) != len(self.points):
+            raise ValueError(f"a line of {len(self.points)} points has {len(self.heights)} heights")
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A traffic rule, such as a light or a right of way, as Lanelet2's regulatory elements state them."""
+
+    kind: str
+    lanes: tuple[int, ...] = ()  # those that must obey it, by index in the map's `lanes`
+    members: tuple[tuple[str, str], ...] = ()  # the role and the id of each line or lane that it names
+    id: str | None = None
+    properties: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class VectorMap:
+    """Lines, polygons by class, lanes and rules. Outside its `known` polygons an HD map asserts nothing."""
+
+    lines: tuple[MapLine, ...] = ()
+    areas: Mapping[str, tuple[shapely.Polygon, ...]] = field(default_factory=dict)
+    city: str | None = None
+    schema: Schema = DEFAULT_SCHEMA
+    lanes: LaneGraph | None = None
+    rules: tuple[Rule, ...] = ()
+    georeference: Georeference | None = None
+
+    def curves(self, class_name: str) -> list[Float[np.ndarray, "n 2"]]:
+        return [line.points for line in self.lines if line.class_name == class_name]
