@@ -1,10 +1,23 @@
 """The result of comparing drives with a base map."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+# The map holds the changes that are "applied", which the evidence settles, and those that a person
+# "accepted". An "unsafe" change would damage the map, so it cannot be accepted.
+Status = Literal["applied", "proposed", "accepted", "rejected", "unsafe"]
+
+
+class Votes(NamedTuple):
+    """How many of the frames and drives that had a line's place in view detected it, and how many did not."""
+
+    frames_saw: int
+    frames_missed: int
+    drives_saw: int
+    drives_missed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,11 +28,32 @@ class Change:
     class_name: str
     old: Float[np.ndarray, "n 2"] | None  # the stretch of the base map; None if added
     new: Float[np.ndarray, "m 2"] | None  # None if removed
-    confidence: float
+    confidence: float  # the probability that the road has changed
     drives: tuple[str, ...]  # the names of those that support it
     first_seen: float
     last_seen: float
     line: int | None = None  # index of the base map's line that `old` is part of
     span: tuple[float, float] = (0.0, 0.0)  # where `old` starts and ends, in metres along that line
     base_id: str | None = None  # that line's id in the base map's file
-    withheld: str | None = None  # why the change was reported but not applied
+    withheld: str | None = None  # why the change is not in the map
+    id: str = ""
+    status: Status = "applied"
+    old_votes: Votes | None = None  # for a line at `old`
+    new_votes: Votes | None = None  # for a line at `new`
+    distance: float = 0.0  # metres by which it moved
+    effect: str | None = None  # what applying it does to the lanes or rules, such as "splits lanelet 12"
+    heights: Float[np.ndarray, "m"] | None = None  # of `new`
+    marking: str | None = None  # of an added line
+    colour: str | None = None
+
+    @property
+    def applied(self) -> bool:
+        """Whether the updated map holds it."""
+        return self.status in ("applied", "accepted")
+
+    @property
+    def points(self) -> Float[np.ndarray, "_k 2"]:
+        """The new line, or the old one if it was removed."""
+        points = self.old if self.new is None else self.new
+        assert points is not None
+        return points
