@@ -17,7 +17,6 @@ from absl import flags
 from matplotlib.figure import Figure
 
 import csmap_jax
-from csmap_jax.camera.detection import detect_drive
 from csmap_jax.config import load_settings
 from csmap_jax.data.cameras import simulate_cameras
 from csmap_jax.data.fleet import simulate_fleet
@@ -27,6 +26,7 @@ from csmap_jax.evaluation.map_iou import frame_counts, summarise
 from csmap_jax.formats.cameras import read_camera_frames
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.geometry.poses import to_local
+from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.store import load_prior
 from csmap_jax.records import CLASSES
 from experiments.launch import define_flags, parse_flags

@@ -1,1 +1,1 @@
-"""The camera model: surround-view images to a condition of the denoiser, and to detections."""
+"""Calibrated images, and their projection into a tile. The networks that use them are in `prior`."""

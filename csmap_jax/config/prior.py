@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from csmap_jax.config.schema import BadSetting, Section, setting
-from csmap_jax.records import CLASSES
+from csmap_jax.records.schema import DEFAULT_SCHEMA, Kind, Schema
 
 _COUNT = (1, 1e6)
 _LENGTH = (1e-3, 1e3)
@@ -15,7 +15,7 @@ class TileSpec(Section):
 
     shape: tuple[int, ...] = setting((192, 96), "Cells along and across the road.", within=_COUNT)
     cell: float = setting(0.5, "Side of a cell, in metres.", within=_LENGTH)
-    classes: tuple[str, ...] = setting(CLASSES, "The map classes, one channel each.")
+    classes: tuple[str, ...] = setting(DEFAULT_SCHEMA.names, "The map classes, one channel each.")
     filled: tuple[str, ...] = setting((), "The classes that are drawn as areas, not lines.")
     line_sigma: float = setting(0.5, "Sigma of a line's Gaussian profile, in metres.", within=_LENGTH)
 
@@ -24,11 +24,28 @@ class TileSpec(Section):
         """Length and width in metres."""
         return self.shape[0] * self.cell, self.shape[1] * self.cell
 
+    @property
+    def schema(self) -> Schema:
+        """The classes as they are drawn: a ring that is not `filled` is an outline."""
+
+        def kind(name: str) -> Kind:
+            return (
+                "area"
+                if name in self.filled
+                else "line"
+                if DEFAULT_SCHEMA.kind(name) == "line"
+                else "outline"
+            )
+
+        return Schema(self.classes, tuple(map(kind, self.classes)))
+
     def check(self) -> None:
         if len(self.shape) != 2:
             raise BadSetting("shape", f"two numbers, not {self.shape}")
         if not self.classes:
             raise BadSetting("classes", "at least one name")
+        if len(set(self.classes)) < len(self.classes):
+            raise BadSetting("classes", f"distinct names, not {self.classes}")
         if not set(self.filled) <= set(self.classes):
             raise BadSetting("filled", f"among the classes {self.classes}, not {self.filled}")
 

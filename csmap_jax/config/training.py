@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.resolve import ConfigSource, merge, resolve
 from csmap_jax.config.schema import BadSetting, Section, setting
-from csmap_jax.records import CLASSES
+from csmap_jax.records.schema import DEFAULT_SCHEMA
 
 _COUNT = (1, 1e12)
 _STEPS = (0, 2**31 - 1)
@@ -135,9 +135,7 @@ def _changed(config: ConfigDict, changes: dict[str, object]) -> ConfigDict:
 def finetune_config() -> ConfigDict:
     """Adapts the default prior's denoiser to other maps, and keeps its autoencoder."""
     denoiser = {"steps": 1000, "learning_rate": 4e-4, "pure_noise_share": 0.25}
-    return _changed(
-        default_config(), {"start_from": "nuscenes", "autoencoder.steps": 0, "denoiser": denoiser}
-    )
+    return _changed(default_config(), {"start_from": "open", "autoencoder.steps": 0, "denoiser": denoiser})
 
 
 def paper_config() -> ConfigDict:
@@ -173,7 +171,12 @@ def paper_large_config() -> ConfigDict:
     return _changed(
         paper_config(),
         {
-            "prior.tile": {"shape": (272, 160), "cell": 0.6, "classes": CLASSES + filled, "filled": filled},
+            "prior.tile": {
+                "shape": (272, 160),
+                "cell": 0.6,
+                "classes": DEFAULT_SCHEMA.names + filled,
+                "filled": filled,
+            },
             "prior.tile.line_sigma": 0.6,
             "prior.denoiser": {"width": 512, "depth": 24, "heads": 8, "mlp_width": 2048, "time_width": 512},
             "prior.schedule.prediction": "sample",
@@ -209,7 +212,7 @@ def camera_config() -> ConfigDict:
     return _changed(
         default_config(),
         {
-            "autoencoder_from": "shipped",
+            "autoencoder_from": "open",
             "prior": {"tile.shape": (128, 64), "denoiser": denoiser, "camera.backbone": "small"},
             "data": {"sources": ("towns:10",), "cameras": "simulated", "spacing": 40.0},
             "autoencoder.steps": 0,

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from csmap_jax.camera.detection import detect_drive
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.cameras import read_camera_frames
@@ -14,6 +13,7 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.sd_map import read_sd_map
+from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.store import load_prior
 from csmap_jax.records import Drive

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from csmap_jax.camera.encoder import CameraEncoder
 from csmap_jax.camera.splat import Cameras
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior import schedule
 from csmap_jax.prior.autoencoder import Autoencoder
+from csmap_jax.prior.camera_encoder import CameraEncoder
 from csmap_jax.prior.dit import VIEW_CHANNELS, VIEW_SUBDIVISION, Condition, DiT
 from csmap_jax.prior.layers import unfold
 from csmap_jax.prior.samplers import PredictClean

@@ -24,7 +24,7 @@ FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
 # The folder of each prior in the package. `shipped` is that of version 0.1.0, which older runs started from.
 NAMED = {"nuscenes": SHIPPED / "nuscenes", "open": SHIPPED / "open", "shipped": SHIPPED}
-DEFAULT = "nuscenes"
+DEFAULT = "open"
 _FORMAT = "csmap-prior"
 _NEW_IN_VERSION_2 = {"activation": "silu", "raster_head": False}  # as version 1 has them
 
@@ -56,7 +56,7 @@ def describe_prior(folder: PathLike | None = None) -> dict[str, Any]:
 
 
 def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
-    """The prior in a folder or at a URL, or one of the package's: "nuscenes" (the default) or "open".
+    """The prior in a folder or at a URL, or one of the package's: "open" (the default) or "nuscenes".
 
     A prior's folder wins over a name. `mixed` turns on bfloat16 products.
     """
@@ -67,7 +67,7 @@ def load_prior(folder: PathLike | None = None, *, mixed: bool = False) -> Prior:
 def _read_description(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise CsmapError(
-            f"{path.parent} is not a prior: it has no prior.json. Give nuscenes, open, or a WORKDIR/prior"
+            f"{path.parent} is not a prior: it has no prior.json. Give open, nuscenes, or a WORKDIR/prior"
         )
     try:
         description = json.loads(path.read_bytes())

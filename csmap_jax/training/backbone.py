@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import safetensors
 import safetensors.numpy
 
-from csmap_jax.camera.backbones import resnet18_weights
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
+from csmap_jax.prior.backbones import resnet18_weights
 from csmap_jax.prior.model import Prior, weights_of, with_weights
 
 

@@ -8,7 +8,6 @@ import shapely
 from PIL import Image
 
 import csmap_jax
-from csmap_jax.camera.detection import trace_samples
 from csmap_jax.cli.main import main
 from csmap_jax.config.detection import DetectionSettings
 from csmap_jax.config.prior import TileSpec
@@ -22,6 +21,7 @@ from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.geometry.raster import draw_lines
 from csmap_jax.pipelines.training import _starting_prior
+from csmap_jax.prior.detection import trace_samples
 from csmap_jax.prior.store import describe_prior, save_prior
 from experiments import camera_report
 from tests.camera.download import write_download

@@ -8,7 +8,6 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from csmap_jax.camera import splat
-from csmap_jax.camera.encoder import normalised
 from csmap_jax.camera.photos import fitted, stacked
 from csmap_jax.config.training import load_training_settings
 from csmap_jax.data.cameras import simulate_cameras
@@ -20,6 +19,7 @@ from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.raster import cell_centres
+from csmap_jax.prior.camera_encoder import normalised
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import empty_prior
 from csmap_jax.records import Photo

@@ -61,10 +61,10 @@ def test_a_packaged_prior_is_small_and_has_its_configs_architecture(name, config
     assert load_prior(name).spec == PriorSpec.from_dict(recipe.prior)
 
 
-def test_the_default_prior_is_fine_tuned_from_the_open_one():
-    tuned, base = describe_prior()["history"], describe_prior("open")["history"]
+def test_nuscenes_is_fine_tuned_from_the_default_prior():
+    tuned, base = describe_prior("nuscenes")["history"], describe_prior()["history"]
     assert tuned[: len(base)] == base and {run["network"] for run in tuned[len(base) :]} == {"denoiser"}
-    tuned, base = weights_of(load_prior()), weights_of(load_prior("open"))
+    tuned, base = weights_of(load_prior("nuscenes")), weights_of(load_prior())
     changed = {name.partition("/")[0] for name in base if not np.array_equal(tuned[name], base[name])}
     assert changed == {"denoiser"}
 

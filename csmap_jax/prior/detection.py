@@ -22,7 +22,7 @@ from csmap_jax.geometry.ridges import trace_ridges
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.records import CLASSES, CameraFrame, Drive
+from csmap_jax.records import DEFAULT_SCHEMA, CameraFrame, Drive
 
 _SIMPLIFY = 0.03  # metres
 
@@ -51,8 +51,7 @@ def trace_samples(
     """The class, score and points of each line. The score is the samples' mean height within a cell of it."""
     agreement = ndimage.maximum_filter(samples, (1, 3, 3, 1)).mean(axis=0)
     middle = (np.array(tile.shape) - 1) / 2
-    for label, name in enumerate(CLASSES):
-        channel = tile.classes.index(name)
+    for channel in (index for index, name in enumerate(tile.classes) if name not in tile.filled):
         for ridge in trace_ridges(samples[..., channel].mean(axis=0), settings.threshold, min_length=0):
             line = shapely.LineString((ridge - middle) * tile.cell).simplify(_SIMPLIFY)
             for part in shapely.get_parts(shapely.line_merge(shapely.clip_by_rect(line, *window.bounds))):
@@ -62,7 +61,7 @@ def trace_samples(
                     heights = ndimage.map_coordinates(
                         agreement[..., channel], cells.T, order=1, mode="nearest"
                     )
-                    yield label, round(float(heights.mean()), 3), points.round(3)
+                    yield channel, round(float(heights.mean()), 3), points.round(3)
 
 
 def detect_drive(
@@ -72,8 +71,6 @@ def detect_drive(
     spec, tile = prior.spec, prior.spec.tile
     if not spec.camera:
         raise CsmapError("this prior has no camera encoder: train one with a preset such as --config=camera")
-    if missing := [name for name in CLASSES if name not in tile.classes or name in tile.filled]:
-        raise CsmapError(f"this model does not draw the lines of {missing[0]}, which detections need")
     reach = np.repeat(tile.size, 2) / 2
     limits = np.clip(settings.range, -reach, reach)
     window, segments = shapely.box(*limits[::2], *limits[1::2]), segments_of(roads)
@@ -102,4 +99,5 @@ def detect_drive(
         np.cumsum([0, *map(np.size, curves)]) // 2,
         np.concatenate([np.zeros((0, 2)), *curves]),
         frames[0].city,
-    )
+        schema=tile.schema,
+    ).in_schema(DEFAULT_SCHEMA.joined(tile.schema))

@@ -6,9 +6,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from csmap_jax.camera.backbones import Residual, ResNet18, Small
 from csmap_jax.camera.splat import Cameras, pillars, project, sample, splat
 from csmap_jax.config.prior import PriorSpec
+from csmap_jax.prior.backbones import Residual, ResNet18, Small
 from csmap_jax.prior.layers import Conv, Dense, fold, rms_norm, unfold
 
 _MEAN, _SPREAD = np.array([[123.7, 116.3, 103.5], [58.4, 57.1, 57.4]], np.float32)  # ImageNet's
