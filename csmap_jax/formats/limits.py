@@ -5,6 +5,7 @@ EXPANSION = 100  # times its compressed size, for data that unpacks to more than
 EXPANSION_FLOOR = 128 * 2**20
 FRAME_BYTES = 16 * 2**20  # of JSON, which takes up to 30 times its size once parsed
 NESTING = 100
+CLASSES = 32
 CURVE_POINTS = 10_000
 CURVE_METRES = 10_000.0  # the length of one detection
 RANGE_METRES = 1_000.0  # from the vehicle, for a detector's range and its points

@@ -68,7 +68,7 @@ def test_degenerate_input_is_skipped_and_counted_in_one_warning(scene):
     records[1]["detections"] += [
         {"class": "divider", "points": points}
         for points in ([], [[1, 1]], [[2, 2]] * 3, [[0, 0], [np.nan, 1]])
-    ] + [{"class": "stop_line", "points": [[0, 0], [0, 3]]}]
+    ] + [{"class": "centerline", "points": [[0, 0], [0, 3]]}]
     stray = records[2] | {"time": records[2]["time"] + 0.1, "pose": {"x": 1e6, "y": 0, "yaw": 0}}
     empty = records[4] | {"time": records[4]["time"] + 1, "detections": []}
     with pytest.warns(CsmapWarning) as caught:
@@ -82,7 +82,7 @@ def test_degenerate_input_is_skipped_and_counted_in_one_warning(scene):
         "1 curve(s) of zero",
         "1 stray",
         "finite",
-        "stop_line",
+        "centerline",
     ):
         assert part in message
 

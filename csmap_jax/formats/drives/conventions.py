@@ -14,7 +14,7 @@ from csmap_jax.formats.drives.frames import Frame
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.poses import headings
 from csmap_jax.geometry.view import covering_range
-from csmap_jax.records import CLASSES, DEFAULT_RANGE
+from csmap_jax.records import DEFAULT_RANGE
 
 _LONG_RANGE = (-50.0, 50.0, -25.0, 25.0)
 _FURTHEST_UNSTATED = 300.0  # metres. Points beyond it suggest other units, or world coordinates.
@@ -62,7 +62,7 @@ def choose_axes(layout: str, source: str | None, frames: list[Frame], settings: 
 def to_vehicle_axes(
     frames: list[Frame], axes: str, scale: float, guess_range: bool, settings: FileSettings
 ) -> None:
-    """Makes every curve 2-D metres with x forward, and gives every frame a range.
+    """Makes every curve metres with x forward, and gives every frame a range.
 
     `scale` is metres per unit of the file.
     """
@@ -85,8 +85,10 @@ def to_vehicle_axes(
                 flat = low + flat * (high - low)
             if axes != "x-forward":
                 flat = flat @ turn
-            if frame.tilt is not None and curve.shape[1] == 3:
-                flat = np.column_stack([flat, curve[:, 2]]) @ frame.tilt[:2].T
+            if curve.shape[1] == 3 and not settings.normalized:  # The range gives no scale for z.
+                flat = np.column_stack([flat, scale * curve[:, 2]])
+                if frame.tilt is not None and np.isfinite(flat).all():
+                    flat = flat @ frame.tilt.T
             frame.curves[index] = flat
 
 
@@ -119,12 +121,11 @@ def check_detections(path: Path, frames: list[Frame], axes: str, range_stated: b
             f"{path}: {outside:.0%} of the points lie outside the range {np.array(widest).tolist()}: "
             "points must be metres from the vehicle, and --range says how far the detector sees"
         )
-    rings: dict[str, list[bool]] = {name: [] for name in CLASSES}
+    rings: dict[str, list[bool]] = defaultdict(list)
     for frame in _some(frames):
-        for index, curve in zip(frame.classes, frame.curves, strict=True):
-            rings[CLASSES[index]].append(
-                np.hypot(*(curve[0] - curve[-1])) < 0.2 * np.ptp(curve, axis=0).max()
-            )
+        for label, curve in zip(frame.labels, frame.curves, strict=True):
+            flat = curve[:, :2]
+            rings[label.name].append(np.hypot(*(flat[0] - flat[-1])) < 0.2 * np.ptp(flat, axis=0).max())
     dividers, crossings = rings["divider"], rings["ped_crossing"]
     if min(len(dividers), len(crossings)) >= 10 and np.mean(dividers) > 0.5 and np.mean(crossings) < 0.1:
         warn(f"{path}: dividers are rings and crossings are not, so the two look swapped: see --classes")

@@ -92,7 +92,7 @@ def _vectors(frame: Frame, vectors: Any, collector: Collector) -> None:
     for item in values.items(vectors, "vectors"):
         vector = values.fields(item, "a vector")
         kind = vector.get("clsname", vector.get("type"))
-        collector.add(frame, kind, vector.get("confidencelevel"), vector.get("pts"))
+        collector.add(frame, kind, vector.get("confidencelevel"), vector.get("pts"), vector)
 
 
 def _parallel_lists(frame: Frame, record: dict[str, Any], collector: Collector) -> None:

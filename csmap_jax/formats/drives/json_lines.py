@@ -13,14 +13,16 @@ from csmap_jax.formats import limits
 from csmap_jax.formats.drives.frames import Collector, Frame
 from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.parsing.folders import InputFile
+from csmap_jax.formats.parsing.paint import OPENLANE
 from csmap_jax.formats.parsing.text import PathLike, read_utf8
 from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.poses import headings
 from csmap_jax.formats.staging import write_file
-from csmap_jax.records import CLASSES, Drive
+from csmap_jax.records import COLOURS, DEFAULT_SCHEMA, MARKINGS, Drive
 from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
+_HEIGHTS = ("z", "alt", "altitude", "ele", "elevation", "height")
 
 
 def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -> list[Frame]:
@@ -73,9 +75,8 @@ def _fill(
     for index, item in enumerate(values.items(record.get("detections"), "detections"), 1):
         try:
             found = values.fields(item, "it")
-            collector.add(
-                frame, found.get("class"), found.get("score", found.get("confidence")), found.get("points")
-            )
+            score = found.get("score", found.get("confidence"))
+            collector.add(frame, _class_of(found), score, found.get("points"), found)
         except CsmapError as error:
             raise CsmapError(f"detection {index}: {error}") from None
     stamp = record.get("time", record.get("timestamp"))
@@ -84,6 +85,15 @@ def _fill(
     if isinstance(stamp, str) and not re.fullmatch(r"[-+\u2212]?\d*([.,]\d*)?([eE][-+]?\d+)?", stamp.strip()):
         return stamp.strip()
     return None if stamp is None else values.number(stamp, "time")
+
+
+def _class_of(detection: dict[str, Any]) -> Any:
+    """The class as written. One of OpenLane's categories can stand for it."""
+    if "class" in detection or "category" not in detection:
+        return detection.get("class")
+    category = values.label(detection["category"], "category")
+    name = OPENLANE.get(category, category)
+    return "divider" if name == "unknown" else name
 
 
 def _fill_pose(frame: Frame, pose: dict[str, Any], settings: FileSettings) -> None:
@@ -101,6 +111,10 @@ def _fill_pose(frame: Frame, pose: dict[str, Any], settings: FileSettings) -> No
             raise CsmapError(f"pose {name} {position[-1]:g} is beyond the limit of {bound:g}")
     yaw = headings.to_yaw(np.array(values.number(pose.get("yaw"), "pose yaw")), settings.yaw)
     frame.pose, frame.geographic = (position[0], mirror * position[1], mirror * float(yaw)), geographic
+    height = next((pose[name] for name in _HEIGHTS if name in pose), np.nan)
+    frame.height = values.number(height, "pose z", finite=False) * scale
+    if abs(frame.height) > limits.WORLD_METRES:
+        raise CsmapError(f"pose z {frame.height:g} is beyond the limit of {limits.WORLD_METRES:g}")
     frame.sigma = values.number(pose.get("sigma", np.nan), "pose sigma", finite=False) * scale
     if frame.sigma < 0 or frame.sigma > limits.WORLD_METRES:
         raise CsmapError(f"pose sigma must be a distance of 0 or more, not {frame.sigma:g}")
@@ -120,16 +134,24 @@ def _lines(drive: Drive, georeference: Georeference | None) -> Iterator[bytes]:
     head = {"csmap_version": VERSION, "drive": drive.name} | ({"city": drive.city} if drive.city else {})
     starts = np.searchsorted(drive.frame_of, np.arange(len(drive.times) + 1))
     for index, time in enumerate(drive.times.tolist()):
-        detections = [
-            {
-                "class": CLASSES[drive.classes[i]],
-                "score": float(drive.scores[i]),
-                "points": drive.curve(i).tolist(),
-            }
-            for i in range(starts[index], starts[index + 1])
-        ]
+        detections = [_detection(drive, i) for i in range(starts[index], starts[index + 1])]
         pose = dict(zip(names, poses[index].tolist(), strict=True))
-        if drive.sigmas is not None and np.isfinite(drive.sigmas[index]):
-            pose["sigma"] = float(drive.sigmas[index])
+        for name, column in (("z", drive.heights), ("sigma", drive.sigmas)):
+            if column is not None and np.isfinite(column[index]):
+                pose[name] = float(column[index])
         frame = {"time": time, "pose": pose, "range": drive.ranges[index].tolist(), "detections": detections}
         yield msgspec.json.encode(head | frame) + b"\n"
+
+
+def _detection(drive: Drive, index: int) -> dict[str, Any]:
+    name, points = drive.schema.names[drive.classes[index]], drive.curve(index)
+    record: dict[str, Any] = {"class": name, "score": float(drive.scores[index])}
+    if drive.schema.kind(name) != DEFAULT_SCHEMA.kind(name):
+        record["kind"] = drive.schema.kind(name)
+    for field, names, column in (("marking", MARKINGS, drive.markings), ("colour", COLOURS, drive.colours)):
+        if column is not None and column[index]:
+            record[field] = names[column[index]]
+    if drive.point_heights is not None:
+        rises = drive.point_heights[drive.offsets[index] : drive.offsets[index + 1]]
+        points = points if np.isnan(rises).all() else np.column_stack([points, rises])
+    return record | {"points": points.tolist()}

@@ -208,7 +208,7 @@ def _read_file(
         "axes": axes,
         "origin": origin,
         "range": list(frames[0].range) if frames else None,
-        "class_ids": collector.order[:3] or None,
+        "class_ids": [meaning.name for meaning in collector.classes.order[:3]] or None,
         "min_score": collector.min_score,
         "below_min_score": collector.low_scores,
         "poses": "in the file" if not lacking else table.source if table else "missing",

@@ -14,13 +14,17 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError
 
 _CLASS_NAMES = {
-    "ped_crossing": ("pedcrossing", "pedestriancrossing", "crosswalk", "crossing", "ped"),
-    "divider": ("divider", "lanedivider", "roaddivider"),
-    "boundary": ("boundary", "roadboundary", "roadedge", "boundaries", "contour", "curb", "kerb"),
-    "centerline": ("centerline", "centreline"),
+    "ped_crossing": "pedcrossing pedestriancrossing crosswalk crossing ped",
+    "divider": "divider lanedivider roaddivider laneline lanemarking",
+    "boundary": "boundary roadboundary roadedge boundaries contour curb kerb curbside leftcurbside "
+    "rightcurbside",
+    "stop_line": "stopline stopbar",
+    "centerline": "centerline centreline",
 }
 _INVISIBLE = str.maketrans("\u00a0\u202f\u3000", "   ", "\u200b\u200e\u200f")
-_CLASS_OF = {word + s: name for name, words in _CLASS_NAMES.items() for word in words for s in ("", "s")}
+CLASS_OF = {
+    word + s: name for name, words in _CLASS_NAMES.items() for word in words.split() for s in ("", "s")
+}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -31,7 +35,7 @@ def key(name: str) -> str:
 
 def class_name(text: str) -> str:
     """Our spelling of a class, or else the text in lower case with underscores."""
-    return _CLASS_OF.get(key(text)) or "_".join(text.lower().split())
+    return CLASS_OF.get(key(text)) or "_".join(text.lower().split())
 
 
 def fields(value: Any, what: str) -> dict[str, Any]:
