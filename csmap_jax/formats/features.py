@@ -40,8 +40,7 @@ class Collection:
             return self
 
         def convert(feature: Feature) -> Feature:
-            shapes = shapely.transform(feature.shapes, lambda points: reproject(points, source, crs))
-            return feature._replace(shapes=list(shapes))
+            return feature._replace(shapes=list(reprojected(feature.shapes, source, crs)))
 
         return Collection(self.members, [convert(feature) for feature in self.features], crs)
 
@@ -64,9 +63,18 @@ class Collection:
         if pyproj.CRS(self.crs).is_geographic:
             given = for_geographic_input(lonlat, given)
         elif given is None:
-            own = Georeference(self.crs)
+            own = Georeference.named(self.crs)
             given = own if own.is_true_to_scale(lonlat) else for_geographic_input(lonlat, None)
         return self.transformed(given.crs).features, given
+
+
+def reprojected(shapes: Any, source: str, target: str) -> np.ndarray:
+    """Shapely geometries in another coordinate system, with their heights unchanged."""
+
+    def move(points: np.ndarray) -> np.ndarray:
+        return np.column_stack([reproject(points[:, :2], source, target), points[:, 2:]])
+
+    return shapely.transform(np.array(shapes, object), move, include_z=None)
 
 
 def needs_gdal(path: PathLike) -> bool:
@@ -98,10 +106,11 @@ def read_collection(path: PathLike, encoding: str = "") -> Collection:
 
 def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
     def points(coordinates: Any) -> np.ndarray:
-        xy = values.points(coordinates, "coordinates")[:, :2]
-        if not (np.abs(xy) <= limits.WORLD_METRES).all():
+        found = values.points(coordinates, "coordinates")
+        found = found if np.isfinite(found[:, 2:]).all() else found[:, :2]
+        if not (np.abs(found) <= limits.WORLD_METRES).all():
             raise CsmapError(f"coordinates must be finite and within the limit of {limits.WORLD_METRES:g}")
-        return xy
+        return found
 
     parts = values.fields(geometry or {}, "geometry")
     kind = values.key(str(parts.get("type")))
@@ -115,6 +124,7 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
                 yield from shapely.points(points([part]))
             elif kind.endswith("polygon"):
                 rings = [points(ring) for ring in values.items(part, "coordinates")]
+                rings = [ring[:, : min(other.shape[1] for other in rings)] for ring in rings]
                 if rings and len(rings[0]) >= 3:
                     yield shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
             elif len(line := points(part)) >= 2:
@@ -123,8 +133,8 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
 
 def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | None:
     units = values.key(str(top.get("units")))
-    if units in ("metres", "meters", "degrees"):
-        return WGS84 if units == "degrees" else None
+    if units == "degrees":
+        return WGS84
     if units in ("feet", "ft", "cm", "mm", "km") and "crs" not in top:
         raise CsmapError(f"its units are {units}: convert the coordinates to metres")
     name = top.get("crs", WGS84)
@@ -135,7 +145,7 @@ def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | No
     except pyproj.exceptions.CRSError:
         raise CsmapError(f"unknown CRS {values.show(name)}") from None
     # GIS tools label any GeoJSON as WGS84, even a map in metres, so the coordinates must bear that out.
-    if crs.is_projected or (crs.is_geographic and _look_like_degrees(features)):
+    if crs.is_projected or (crs.is_geographic and units[:3] != "met" and _look_like_degrees(features)):
         return crs.to_string()
     return None
 
@@ -167,11 +177,11 @@ def _through_gdal(path: PathLike) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):
             names = [name for name, geometry_type in pyogrio.list_layers(file) if geometry_type]
-            layers = [pyogrio.raw.read(file, name, force_2d=True, datetime_as_string=True) for name in names]
+            layers = [pyogrio.raw.read(file, name, datetime_as_string=True) for name in names]
         for layer, (meta, _, wkb, columns) in zip(names, layers, strict=True):
             shapes, crs = shapely.from_wkb(wkb), crs or meta["crs"]
             if meta["crs"] not in (crs, None):
-                shapes = shapely.transform(shapes, lambda xy, a=meta["crs"], b=crs: reproject(xy, a, b))
+                shapes = reprojected(shapes, meta["crs"], crs)
             rows = zip(shapely.to_geojson(shapes), *(column.tolist() for column in columns), strict=True)
             for geometry, *row in rows:
                 cells = zip(meta["fields"], row, strict=True)

@@ -1,60 +1,121 @@
 """Maps as GeoJSON: lines and polygons with a `class`, in metres or in WGS84."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import numpy as np
+import pyproj
 import shapely
 
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
+from csmap_jax.formats.lane_features import LANE_CLASSES, lane_lines, rule_records
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.paint import read_paint
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.staging import write_file
-from csmap_jax.records import CLASSES, MapLine, VectorMap
+from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import WGS84, Georeference
+from csmap_jax.records.schema import Kind
 
-VERSION = 1
+VERSION = 2
 FEATURE_ID = "@feature_id"  # the key in `MapLine.properties` of a feature's top-level `id`
 _OWN_PROPERTIES = ("class", "source", "confidence", "drives")
+_ATTRIBUTES = {"id": "id", "marking": "marking", "colour": "colour", "color": "colour"}
 
 
 def write_map(path: PathLike, vector_map: VectorMap, georeference: Georeference | None = None) -> None:
     """Writes a map in metres, or in WGS84 longitude and latitude if given a `georeference`.
 
+    Its lanes and rules are written too. A file in metres names the map's own `georeference` as its `crs`.
     Coordinates are rounded to 0.1 mm, except on lines carried over from a base map.
     """
-
-    def place(points: np.ndarray, exact: bool = False) -> list[Any]:
-        points = np.asarray(points, np.float64)
-        if not np.isfinite(points).all():
-            raise CsmapError(f"{path}: a line has coordinates that are not finite")
-        if georeference:  # 12 decimals undo the rounding error of projecting there and back.
-            return georeference.to_lonlat(points).round(12 if exact else 9).tolist()
-        return (points if exact else points.round(4)).tolist()
-
-    features = []
-    for line in vector_map.lines:
-        support = (line.class_name, line.source, round(float(line.confidence), 4), int(line.drives))
-        properties = dict(zip(_OWN_PROPERTIES, support, strict=True)) | dict(line.properties)
-        features.append(_feature(properties, "LineString", place(line.points, line.source == "base")))
-    for name, polygons in vector_map.areas.items():
-        for polygon in shapely.get_parts(shapely.orient_polygons(list(polygons))):
-            rings = [place(shapely.get_coordinates(ring)) for ring in shapely.get_rings(polygon)]
-            features.append(_feature({"class": name}, "Polygon", rings))
     head: dict[str, Any] = {"type": "FeatureCollection", "csmap_version": VERSION}
-    head |= {"units": "degrees", "metric_crs": georeference.crs} if georeference else {"units": "metres"}
-    if vector_map.city is not None:
-        head["city"] = vector_map.city
-    write_file(path, [msgspec.json.encode(head)[:-1], b',"features":[\n', b",\n".join(features), b"\n]}\n"])
+    head |= place_members(georeference or vector_map.georeference, degrees=georeference is not None)
+    head["schema"] = dict(zip(vector_map.schema.names, vector_map.schema.kinds, strict=True))
+    graph = vector_map.lanes
+    optional = {
+        "city": vector_map.city,
+        "left_hand_traffic": graph and graph.left_hand_traffic,
+        "rules": rule_records(vector_map) or None,
+    }
+    head |= {name: value for name, value in optional.items() if value is not None}
+    try:
+        features = b",\n".join(_features(vector_map, georeference))
+    except CsmapError as error:
+        raise CsmapError(f"{path}: {error}") from None
+    write_file(path, [msgspec.json.encode(head)[:-1], b',"features":[\n', features, b"\n]}\n"])
 
 
-def _feature(properties: dict[str, Any], kind: str, coordinates: list[Any]) -> bytes:
-    geometry = {"type": kind, "coordinates": coordinates}
+def place_members(georeference: Georeference | None, *, degrees: bool) -> dict[str, Any]:
+    """The members of a FeatureCollection that state its units and coordinate system, as GDAL reads them."""
+    if georeference is None:
+        return {"units": "metres"}
+    if degrees:
+        return {"units": "degrees", "metric_crs": georeference.crs}
+    code = None if georeference.crs.startswith("+") else pyproj.CRS(georeference.crs).to_epsg(100)
+    name = f"urn:ogc:def:crs:EPSG::{code}" if code else georeference.crs
+    return {"units": "metres", "crs": {"type": "name", "properties": {"name": name}}}
+
+
+def line_geometry(line: MapLine, degrees: Georeference | None) -> dict[str, Any]:
+    """A line's GeoJSON geometry. Unknown heights between known ones are interpolated."""
+    points, known = line.points, np.flatnonzero(np.isfinite([] if line.heights is None else line.heights))
+    if line.heights is not None and len(known):
+        points = np.c_[points, np.interp(np.arange(len(points)), known, line.heights[known])]
+    placed = _placed(points, degrees, exact=line.source == "base")
+    return _geometry(
+        "LineString", [part.tolist() for part in (antimeridian.cut_line(placed) if degrees else [placed])]
+    )
+
+
+def _placed(points: np.ndarray, degrees: Georeference | None, exact: bool = False) -> np.ndarray:
+    points = np.asarray(points, np.float64)
+    if not np.isfinite(points).all():
+        raise CsmapError("a line has coordinates that are not finite")
+    metres = points if exact else points.round(4)
+    if degrees:  # 12 decimals undo the rounding error of projecting there and back.
+        return np.c_[degrees.to_lonlat(points[:, :2]).round(12 if exact else 9), metres[:, 2:]]
+    return metres
+
+
+def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
+    several = len(parts) != 1
+    return {"type": "Multi" * several + kind, "coordinates": parts if several else parts[0]}
+
+
+def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[bytes]:
+    lanes = lane_lines(vector_map.lanes) if vector_map.lanes else []
+    written = {(line.class_name, line.id) for line in lanes if line.id}
+    for line in (*(line for line in vector_map.lines if (line.class_name, line.id) not in written), *lanes):
+        yield _feature(_properties(line), line_geometry(line, degrees))
+    for name, polygons in vector_map.areas.items():
+        for polygon in shapely.get_parts(list(polygons)):
+            placed = shapely.transform(polygon, lambda points: _placed(points, degrees), include_z=None)
+            parts = shapely.orient_polygons(antimeridian.cut_polygon(placed) if degrees else [placed])
+            rings = [[np.array(ring.coords).tolist() for ring in shapely.get_rings(part)] for part in parts]
+            yield _feature({"class": name}, _geometry("Polygon", rings))
+
+
+def _properties(line: MapLine) -> dict[str, Any]:
+    """The line's own fields, then its further properties. Another tool's spelling of a field is kept."""
+    support = (line.class_name, line.source, round(float(line.confidence), 4), int(line.drives))
+    stated = _attributes(line.properties)
+    fields = {name: getattr(line, name) for name in ("id", "marking", "colour")}
+    changed = {name: value for name, value in fields.items() if value not in (None, stated.get(name))}
+    others = {
+        k: value for k, value in line.properties.items() if _ATTRIBUTES.get(values.key(k)) not in changed
+    }
+    return dict(zip(_OWN_PROPERTIES, support, strict=True)) | changed | others
+
+
+def _feature(properties: dict[str, Any], geometry: dict[str, Any]) -> bytes:
     identity = {"id": properties.pop(FEATURE_ID)} if FEATURE_ID in properties else {}
     feature = {"type": "Feature", **identity, "properties": properties, "geometry": geometry}
     return msgspec.json.encode(feature, enc_hook=lambda array: array.tolist())
@@ -67,7 +128,7 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
     metres centred on it. With a `georeference`, a file that states neither `"units": "metres"` nor a
     coordinate system is taken as WGS84, and the result is in the georeference's metres.
     """
-    collection = read_collection(path)
+    collection = antimeridian.rejoined(read_collection(path))
     if georeference and collection.crs is None and "units" not in collection.members:
         collection = replace(collection, crs=WGS84)
     return from_collection(collection, path, georeference)[0]
@@ -96,35 +157,60 @@ def from_collection(
                 if isinstance(shape, shapely.Polygon):
                     areas[name].append(shape)
                 else:
-                    lines.append(_line(name, shapely.get_coordinates(shape), named, feature))
+                    lines.append(_line(name, shape, named, feature))
     except CsmapError as error:
         raise CsmapError(f"{where}: {error}") from None
     if skipped and not lines and not areas:
-        raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {', '.join(CLASSES)}")
+        usual = ", ".join(DEFAULT_SCHEMA.names)
+        raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {usual}")
     if skipped:
         warn(f"{path}: skipped {skipped} feature(s) that have no class, or no line or polygon")
-    return VectorMap(tuple(lines), {name: tuple(found) for name, found in areas.items()}, city), georeference
+    polygons = {name: tuple(found) for name, found in areas.items()}
+    schema = _schema(collection.members.get("schema"), lines)
+    return VectorMap(tuple(lines), polygons, city, schema, georeference=georeference), georeference
+
+
+def _schema(stated: Any, lines: list[MapLine]) -> Schema:
+    """The file's schema, or else the usual one, with any other classes that its lines have."""
+    is_ours = isinstance(stated, dict) and all(kind in get_args(Kind) for kind in stated.values())
+    schema = Schema(tuple(stated), tuple(stated.values())) if is_ours else DEFAULT_SCHEMA
+    return schema.joined(Schema.of({line.class_name for line in lines}.difference(LANE_CLASSES)))
 
 
 def _class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
     """The class of a feature without the property `class`, if its type or its layer's name is one."""
     texts = (*(str(named.get(name)) for name in ("type", "classname", "category", "layer")), layer)
     names = (values.class_name(text) for text in texts)
-    return next((name for name in names if name in (*CLASSES, "centerline")), None)
+    return next((name for name in names if name in (*DEFAULT_SCHEMA.names, "stop_line", "centerline")), None)
 
 
-def _line(name: str, points: np.ndarray, named: dict[str, Any], feature: Feature) -> MapLine:
+def _attributes(properties: Any) -> dict[str, Any]:
+    """The id, marking and colour that some properties state."""
+    found = {"id": properties.get(FEATURE_ID)}
+    for key, value in properties.items():
+        if (name := _ATTRIBUTES.get(values.key(key))) == "id":
+            found[name] = found[name] if value is None else value
+        elif name:
+            found[name] = getattr(read_paint(str(value)), name, None)
+    return found | {"id": None if found["id"] is None else str(found["id"])}
+
+
+def _line(name: str, shape: shapely.LineString, named: dict[str, Any], feature: Feature) -> MapLine:
     source: Any = values.key(str(named.get("source")))
     others = {k: value for k, value in feature.properties.items() if values.key(k) not in _OWN_PROPERTIES}
+    others |= {} if feature.id is None else {FEATURE_ID: feature.id}
     if source not in ("observed", "generated", "base") and "source" in named:
         others["original_source"] = named["source"]  # another tool's attribute of the same name
+    attributes = _attributes(others)
     return MapLine(
         name,
-        points,
+        shapely.get_coordinates(shape),
         source if source in ("generated", "base") else "observed",
         values.number(named.get("confidence", 1.0), "confidence"),
         int(values.number(named.get("drives", 0), "drives")),
-        others if feature.id is None else others | {FEATURE_ID: feature.id},
+        {key: value for key, value in others.items() if key not in attributes or attributes[key] != value},
+        shapely.get_coordinates(shape, include_z=True)[:, 2] if shape.has_z else None,
+        **attributes,
     )
 
 

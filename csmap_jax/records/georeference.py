@@ -1,17 +1,32 @@
-"""Ties the metres that csmap works in to WGS84 longitude and latitude."""
+"""Ties the metres that csmap works in to WGS84 longitude and latitude.
+
+pyproj is imported on first use, since training and runs in plain metres do without it.
+"""
 
 import functools
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pyproj
 from jaxtyping import Float, Real
 
 from csmap_jax.errors import CsmapError
 
 WGS84 = "EPSG:4326"
 _SCALE_TOLERANCE = 0.01
-GEOD = pyproj.Geod(ellps="WGS84")
+
+
+class _Ellipsoid:
+    """WGS84, with the methods of `pyproj.Geod`."""
+
+    def __getattr__(self, name: str) -> Any:
+        import pyproj
+
+        return getattr(pyproj.Geod(ellps="WGS84"), name)
+
+
+GEOD = _Ellipsoid()
 
 
 @dataclass(frozen=True)
@@ -34,6 +49,8 @@ class Georeference:
     @classmethod
     def from_crs(cls, text: str) -> "Georeference":
         """A projected system in metres, such as "EPSG:32632". x is the easting, whatever its axis order."""
+        import pyproj
+
         try:
             crs = pyproj.CRS.from_user_input(text)
             if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
@@ -41,7 +58,16 @@ class Georeference:
             _transformer(crs.srs, WGS84)
         except (pyproj.exceptions.ProjError, ValueError) as error:
             raise CsmapError(f"unknown CRS {text!r}: give a code such as EPSG:32632") from error
-        return cls(crs.srs)
+        return cls.named(crs.srs)
+
+    @classmethod
+    def named(cls, crs: str) -> "Georeference":
+        """The system that a file names, with its `origin` if `from_origin` made it."""
+        import pyproj
+
+        found = re.match(r"\+proj=tmerc \+lat_0=([-\d.e]+) \+lon_0=([-\d.e]+) ", crs)
+        centred = found and cls.from_origin(float(found[1]), float(found[2]))
+        return centred if centred and pyproj.CRS(centred.crs).equals(crs) else cls(crs)
 
     def to_lonlat(self, xy: Real[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         """Metres to WGS84 longitude and latitude, in degrees."""
@@ -72,7 +98,9 @@ class Georeference:
 
 
 @functools.lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> pyproj.Transformer:
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
@@ -80,6 +108,8 @@ def reproject(
     points: Real[np.ndarray, "*batch 2"], source: str, target: str
 ) -> Float[np.ndarray, "*batch 2"]:
     """Points from one coordinate system to another, with the easting or longitude first in both."""
+    import pyproj
+
     points = np.asarray(points, np.float64)
     # pyproj treats an array of one value as a scalar, so a single point goes in as lists.
     x, y = points.reshape(-1, 2).T.tolist() if points.size == 2 else points.reshape(-1, 2).T

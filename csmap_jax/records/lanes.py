@@ -1,15 +1,18 @@
 """The lane graph as the stages and the writers exchange it. Metres, in float64."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.records.schema import reversed_marking
+
 BoundKind = Literal["divider", "boundary", "virtual"]
 LaneSource = Literal["driven", "inferred", "surveyed"]
 Turn = Literal["left", "right", "straight"]
+VEHICLE_USES = ("road", "highway", "play_street", "bus_lane")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,13 @@ class Bound:
     marking: str | None = None  # One of MARKINGS, left to right along `points`.
     colour: str | None = None
     properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
+
+    def reversed(self) -> "Bound":
+        """The same line in the opposite direction."""
+        heights = None if self.heights is None else self.heights[::-1]
+        return replace(
+            self, points=self.points[::-1], heights=heights, marking=reversed_marking(self.marking)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +57,7 @@ class Lane:
     heights: Float[np.ndarray, "n"] | None = None  # Of the centerline's points.
     routable: bool = True  # False for a guess, which exports open to cars only on request.
     use: str = "road"  # Lanelet2's subtype, such as highway, bus_lane or bicycle_lane.
-    two_way: bool = False
+    two_way: bool = False  # For vehicles, each direction is a lane, and the two have the same bounds.
     speed_limit: float | None = None  # In metres a second.
     properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import shapely
 from jaxtyping import Float
 
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.records.schema import DEFAULT_SCHEMA, Schema
+
+if TYPE_CHECKING:  # Training imports the records where only the JAX stack is installed.
+    import shapely
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +38,11 @@ class MapLine:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A traffic rule, such as a light or a right of way, as Lanelet2's regulatory elements state them."""
+    """A traffic rule, such as a light or a right of way, or another relation among a survey's parts."""
 
     kind: str
     lanes: tuple[int, ...] = ()  # those that must obey it, by index in the map's `lanes`
-    members: tuple[tuple[str, str], ...] = ()  # the role and the id of each line or lane that it names
+    members: tuple[tuple[str, str, str], ...] = ()  # role, "way" (a line) or "relation" (a lane or rule), id
     id: str | None = None
     properties: Mapping[str, Any] = field(default_factory=dict)
 
@@ -50,7 +52,7 @@ class VectorMap:
     """Lines, polygons by class, lanes and rules. Outside its `known` polygons an HD map asserts nothing."""
 
     lines: tuple[MapLine, ...] = ()
-    areas: Mapping[str, tuple[shapely.Polygon, ...]] = field(default_factory=dict)
+    areas: Mapping[str, tuple["shapely.Polygon", ...]] = field(default_factory=dict)
     city: str | None = None
     schema: Schema = DEFAULT_SCHEMA
     lanes: LaneGraph | None = None

@@ -12,7 +12,7 @@ import shapely
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference, from_options
-from csmap_jax.records import CLASSES, MapLine, VectorMap
+from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 
 TARTU = (58.38, 26.72)
 
@@ -23,7 +23,14 @@ def test_round_trip(tmp_path, seed, georeference):
     rng = np.random.default_rng(seed)
     extra = {"next": np.arange(2), "Name": '</script>"\u00e9'}
     lines = tuple(
-        MapLine(CLASSES[i % 3], rng.uniform(-5e3, 5e3, (rng.integers(2, 9), 2)), source, 0.25, i, extra)
+        MapLine(
+            DEFAULT_SCHEMA.names[i % 3],
+            rng.uniform(-5e3, 5e3, (rng.integers(2, 9), 2)),
+            source,
+            0.25,
+            i,
+            extra,
+        )
         for i, source in enumerate(rng.choice(["observed", "generated"], seed).tolist())
     )
     known = shapely.box(0, 0, 90, 90).difference(shapely.box(10, 10, 20, 20))
@@ -104,3 +111,49 @@ def test_other_tools_geometry(tmp_path):
     with pytest.warns(CsmapWarning, match="skipped 2"):
         curves = read_map(tmp_path / "m.json").curves("ped_crossing")
     assert [curve.tolist() for curve in curves] == [[[0, 0], [1, 1]], [[2, 2], [3.5, 3]]]
+
+
+@pytest.mark.parametrize("degrees", [None, Georeference.from_origin(*TARTU)])
+def test_heights_paint_ids_and_the_schema_come_back_and_drive_names_do_not(tmp_path, degrees):
+    schema = Schema(("divider", "island"), ("line", "area"))
+    points, heights = np.array([[0.0, 0], [5, 0], [10, 0]]), np.array([1, np.nan, 3])
+    line = MapLine(
+        "divider",
+        points,
+        heights=heights,
+        marking="solid_dashed",
+        colour="yellow",
+        id="a7",
+        seen_by=("VIN1",),
+    )
+    write_map(tmp_path / "m.geojson", VectorMap((line,), schema=schema), degrees)
+    back = read_map(tmp_path / "m.geojson")
+    (read,) = back.lines
+    assert (back.schema, back.georeference and back.georeference.crs) == (schema, degrees and degrees.crs)
+    assert (read.marking, read.colour, read.id, read.properties) == ("solid_dashed", "yellow", "a7", {})
+    assert read.heights.tolist() == [1, 2, 3]
+    assert "VIN1" not in (tmp_path / "m.geojson").read_text()
+
+
+@pytest.mark.parametrize("options", [{"origin": TARTU}, {"crs": "EPSG:3301"}])
+def test_a_map_in_metres_names_its_system(tmp_path, options):
+    place = from_options(**options)
+    points = place.from_lonlat(np.array([TARTU[::-1], [26.73, 58.39]]))
+    write_map(tmp_path / "m.geojson", VectorMap((MapLine("divider", points),), georeference=place))
+    assert read_map(tmp_path / "m.geojson").georeference == place
+    if shutil.which("ogr2ogr"):
+        command = ["ogr2ogr", "-t_srs", "EPSG:4326", "-f", "GeoJSON", "/vsistdout/", tmp_path / "m.geojson"]
+        (feature,) = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["features"]
+        np.testing.assert_allclose(feature["geometry"]["coordinates"][0], TARTU[::-1], rtol=0, atol=1e-7)
+
+
+def test_shapes_are_cut_at_the_antimeridian(tmp_path):
+    line = MapLine("divider", np.array([[-50.0, 0], [50, 10], [-50, 20]]), heights=np.array([0.0, 2, 4]))
+    found = VectorMap((line,), {"road": (shapely.box(-50, 0, 50, 20),)})
+    write_map(tmp_path / "m.geojson", found, Georeference.from_origin(-16.8, 180))
+    for feature in json.loads((tmp_path / "m.geojson").read_text())["features"]:
+        bounds = shapely.bounds(shapely.get_parts(shapely.geometry.shape(feature["geometry"])))
+        assert len(bounds) > 1 and (bounds[:, 2] - bounds[:, 0] < 0.001).all()
+    back = read_map(tmp_path / "m.geojson")
+    np.testing.assert_allclose(back.lines[0].points, line.points, atol=1e-3)
+    assert sum(part.area for part in back.areas["road"]) == pytest.approx(2000, abs=0.1)
