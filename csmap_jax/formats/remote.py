@@ -1,5 +1,6 @@
 """Folders at URLs such as gs://bucket/run, read and written through local copies with fsspec."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -8,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.parsing.text import PathLike
 
+PathLike = str | os.PathLike[str]
 _URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
 _CUT_URL = re.compile(r"(gs|gcs|s3|az|abfs|https?):[/\\]")  # what pathlib makes of one
 _EXTRAS = {"gs": "gcp", "gcs": "gcp", "s3": "aws"}

@@ -7,12 +7,13 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.remote import PathLike
 
+STAGE_PREFIX = ".csmap-"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _WRITE_FAULTS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO, errno.EROFS, None)
 
@@ -26,28 +27,45 @@ class WriteError(CsmapError, OSError):
 
 @contextmanager
 def staged(out: PathLike) -> Iterator[Path]:
-    """A temporary folder whose files replace their namesakes in `out` only if the block succeeds."""
+    """A temporary folder whose files replace their namesakes in `out` only if the block succeeds.
+
+    It replaces whatever is there. Commands write through `formats.destination`, which does not.
+    """
     target = Path(out)
-    if target.exists() and not target.is_dir():
-        raise CsmapError(f"{target} is a file, and the results need a folder")
-    # Staging on the target's own file system makes each move atomic.
-    home = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
+    with created(target):
+        try:  # Inside the target, so that each move is atomic and a later run finds what a killed one left.
+            temporary = tempfile.TemporaryDirectory(prefix=STAGE_PREFIX, dir=target)
+        except OSError as error:
+            raise WriteError(error.errno, error.strerror, str(target)) from error
+        with temporary as name, _naming_failures(stage := Path(name).absolute(), target):
+            yield stage
+            moves = {path: target / path.relative_to(stage) for path in sorted(stage.rglob("*"))}
+            for source, destination in moves.items():
+                if destination.exists() and destination.is_dir() != source.is_dir():
+                    raise CsmapError(f"{destination} is in the way of a result with the same name")
+            for source, destination in moves.items():
+                if source.is_dir():
+                    destination.mkdir(exist_ok=True)
+                else:
+                    source.replace(destination)
+
+
+@contextmanager
+def created(folder: Path) -> Iterator[None]:
+    """Makes the folder and its parents, and removes the new ones again if the block leaves them empty."""
+    if folder.exists() and not folder.is_dir():
+        raise CsmapError(f"{folder} is a file, and a folder is needed there")
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        temporary = tempfile.TemporaryDirectory(prefix=".csmap-", dir=home)
+        folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise WriteError(error.errno, error.strerror, str(target)) from error
-    with temporary as name, _naming_failures(stage := Path(name).absolute(), target):
-        yield stage
-        moves = {path: target / path.relative_to(stage) for path in sorted(stage.rglob("*"))}
-        for source, destination in moves.items():
-            if destination.exists() and destination.is_dir() != source.is_dir():
-                raise CsmapError(f"{destination} is in the way of a result with the same name")
-        target.mkdir(parents=True, exist_ok=True)
-        for source, destination in moves.items():
-            if source.is_dir():
-                destination.mkdir(exist_ok=True)
-            else:
-                source.replace(destination)
+        raise WriteError(error.errno, error.strerror, str(folder)) from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for path in new:
+                path.rmdir()
 
 
 @contextmanager

@@ -15,9 +15,9 @@ from csmap_jax.formats.drives.frames import NothingToRead
 from csmap_jax.formats.drives.reader import find_drive_files, pose_table, read_batch
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.geometry.lattice import Square
 from csmap_jax.records import Drive, Track
 from csmap_jax.scale.city import City, in_process
-from csmap_jax.scale.lattice import Square
 from csmap_jax.scale.revisions import store_tracks
 from csmap_jax.scale.serialisation import pack_frames
 from csmap_jax.scale.stage import Outcome, Stage

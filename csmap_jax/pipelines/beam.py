@@ -29,11 +29,11 @@ from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.poses.sources import is_pose_file, read_poses
+from csmap_jax.geometry.lattice import Square
 from csmap_jax.pipelines.backend import Backend, DriveInputs, split_inputs
 from csmap_jax.records import Drive
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
-from csmap_jax.scale.lattice import Square
 from csmap_jax.scale.serialisation import PackedFrame, pack_frames
 from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import State, city_key

@@ -3,41 +3,23 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from csmap_jax.alignment.result import move_tracks
-from csmap_jax.errors import CsmapError, collected_warnings, warn
-from csmap_jax.formats.base_map import BaseMap
+from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.georeference import from_options
-from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.formats.staging import safe_name
-from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines.backend import Backend
 from csmap_jax.pipelines.outputs import by_city, city_folder
 from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.run import Run
 from csmap_jax.pipelines.updating import open_base_map
-from csmap_jax.records import MapLine, Track
-from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 from csmap_jax.scale.revisions import forget_drives, reconcile
 from csmap_jax.scale.state import State
 
 
-@dataclass(frozen=True, eq=False)
-class Intake:
-    cities: Mapping[str, City]  # by result folder; "" is the output folder itself
-    georeference: Georeference | None
-    sd_map: Sequence[Points]
-    base: BaseMap | None
-    warnings: Sequence[str]
-
-    @property
-    def base_lines(self) -> Sequence[MapLine]:
-        return self.base.map.lines if self.base else ()
-
-
-def take_in(request: Request, backend: Backend, state: State) -> Intake:
+def take_in(request: Request, backend: Backend, state: State) -> tuple[Run, dict[str, City], list[str]]:
     """Brings the state up to date, then reads the maps that go with it, in the drives' metres."""
     with collected_warnings(pass_on=True) as messages:
         _update_state(request, backend, state)
@@ -52,25 +34,7 @@ def take_in(request: Request, backend: Backend, state: State) -> Intake:
             base = open_base_map(backend.local_input(request.base_map), cities[""], georeference)
             if georeference is None and base.georeference:  # The results stay in the drives' metres.
                 georeference = replace(base.georeference, geographic=False)
-    return Intake(cities, georeference, () if roads is None else roads, base, messages)
-
-
-def tracks_of(city: City) -> list[Track]:
-    """The state's tracks for this city, moved with the drives that recorded them.
-
-    Tracks and drives need not both name their city. With several, such a track goes with its drive.
-    """
-    state, drives = city.state, {entry.name for entry in city.entries}
-    held, alone = state.cities("tracks"), len(state.cities("drives")) == 1
-    if city.name is None:
-        tracks = state.tracks(held[0] if alone and len(held) == 1 else None)
-    else:
-        tracks = state.tracks(city.name) + [t for t in state.tracks(None) if alone or t.drive in drives]
-    if held and not tracks:
-        cities = some([name or "no city" for name in held])
-        warn(f"no track is used: they belong to {cities}, and the drives to {city.name or 'no city'}")
-    own = [track for track in tracks if city.only is None or track.drive in (None, city.only)]
-    return move_tracks(own, city.corrections)
+    return Run(request, georeference, () if roads is None else roads, base), cities, messages
 
 
 def _cities(request: Request, backend: Backend, state: State, names: Sequence[str | None]) -> dict[str, City]:

@@ -12,15 +12,13 @@ from csmap_jax.errors import collected_warnings
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines.aligning import align_city
-from csmap_jax.pipelines.backend import DriveInputs, TrackInputs, backend_for
-from csmap_jax.pipelines.intake import take_in, tracks_of
-from csmap_jax.pipelines.lane_mapping import map_lanes
+from csmap_jax.pipelines import aligning, lane_mapping, region_mapping, updating
+from csmap_jax.pipelines.backend import Backend, DriveInputs, TrackInputs, backend_for
+from csmap_jax.pipelines.intake import take_in
 from csmap_jax.pipelines.outputs import write_run
-from csmap_jax.pipelines.region_mapping import Mapper, map_regions
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.result import Result, described
-from csmap_jax.pipelines.updating import update_city
+from csmap_jax.pipelines.run import Run, RunStage
 from csmap_jax.records import VectorMap
 from csmap_jax.scale.city import City
 from csmap_jax.scale.state import open_state
@@ -29,33 +27,60 @@ if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
 
 
+def stages_of(request: Request, backend: Backend) -> list[RunStage]:
+    """The stages in order. The prior is loaded here, so that a wrong one is refused before any reading."""
+
+    def align(run: Run, city: City, result: Result) -> Result:
+        aligned = aligning.align_city(city, run.base_lines, run.settings.alignment)
+        return result.adding(aligned.summary, corrections=aligned.corrections)
+
+    def mapping_stage(request: Request) -> RunStage:
+        mapper = region_mapping.Mapper.for_request(request, backend)
+        return lambda run, city, result: replace(
+            result, map=region_mapping.map_regions(city, mapper, run.sd_map)
+        )
+
+    def update(run: Run, city: City, result: Result) -> Result:
+        assert run.base is not None
+        found = updating.update_city(city, run.base, result.map, run.settings)
+        return result.adding(found.summary, map=found.map, update=found)
+
+    def add_lanes(run: Run, city: City, result: Result) -> Result:
+        graph = lane_mapping.map_lanes(city, result.map, result.paths, tracks := city.tracks(), run.settings)
+        return result.adding(graph.summary(), lanes=graph, tracks=tracks)
+
+    stages = [
+        getattr(aligning, "align", align),
+        getattr(region_mapping, "mapping_stage", mapping_stage)(request),
+    ]
+    if request.base_map is not None:
+        stages.append(getattr(updating, "update", update))
+    if request.lanes:
+        stages.append(getattr(lane_mapping, "add_lanes", add_lanes))
+    return stages
+
+
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
     """Takes the arguments of `map`, and returns all that the run produced, by folder within `out`."""
     request, results = Request(inputs, out, **options), {}
     settings = request.settings
     runtime.enable_compile_cache()
     with backend_for(out, request.beam) as backend, open_state(request.state) as state:
-        mapper = Mapper.for_request(request, backend)
-        intake = take_in(request, backend, state)
-        for folder, given in _with_progress(intake.cities, request.progress):
+        stages = stages_of(request, backend)
+        run, cities, at_intake = take_in(request, backend, state)
+        for folder, city in _with_progress(cities, request.progress):
+            result = Result()
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
-                aligned = align_city(given, intake.base_lines, settings.alignment)
-                city = given.corrected(aligned.corrections)
-                result = Result(map_regions(city, mapper, intake.sd_map), paths=city.driven_paths())
-                if intake.base is not None:
-                    update = update_city(city, intake.base, result.map, settings)
-                    result = replace(result, map=update.map, update=update)
-                if request.lanes:
-                    tracks = tracks_of(city)
-                    graph = map_lanes(city, result.map, result.paths, tracks, settings)
-                    result = replace(result, lanes=graph, tracks=tracks)
-            results[folder] = described(
-                result, city, aligned, [*intake.warnings, *messages], len(intake.cities)
-            )
+                for stage in stages:
+                    result = stage(run, city, result)
+                    if result.corrections is not city.corrections:
+                        city = city.corrected(result.corrections)
+                    result = replace(result, paths=result.paths or city.driven_paths())
+            results[folder] = described(result, city, [*at_intake, *messages], len(cities))
         state.forget_unused()
         if out is not None:
             with backend.local_results(out) as local:
-                write_run(local, results, settings, intake.georeference, request.progress)
+                write_run(local, results, settings, run.georeference, request.progress)
     return results
 
 

@@ -1,14 +1,16 @@
 """What a mapping run produces for one result folder."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
-from csmap_jax.pipelines.aligning import Aligned
-from csmap_jax.pipelines.updating import Update
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.scale.city import City
 from csmap_jax.scale.corrections import corrected_drive
+
+if TYPE_CHECKING:
+    from csmap_jax.pipelines.updating import Update
 
 _SAMPLE_FRAMES = 2000  # drawn for one map
 _ALL_SAMPLE_FRAMES = 100_000  # held for all the maps of a run
@@ -16,7 +18,7 @@ _ALL_SAMPLE_FRAMES = 100_000  # held for all the maps of a run
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    map: VectorMap
+    map: VectorMap = field(default_factory=VectorMap)
     drives: Sequence[Drive] = ()  # a sample to draw, with corrected poses
     given_drives: Sequence[Drive] = ()  # the same sample with its poses as given; empty if none changed
     detections: int = 0  # in the whole input, as are `frames` and `drive_count`
@@ -25,24 +27,24 @@ class Result:
     corrections: Sequence[PoseCorrections] = ()  # of every frame; empty if alignment was off
     paths: Sequence[Track] = ()  # of every drive, corrected
     tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
-    update: Update | None = None
+    update: "Update | None" = None
     lanes: LaneGraph | None = None
     summary: Sequence[str] = ()  # a line for each stage
+    record: Mapping[str, Any] = field(default_factory=dict)  # what ran, as values that JSON can hold
     warnings: Sequence[str] = ()
 
+    def adding(self, line: str, **fields: Any) -> "Result":
+        """This result with a stage's line of summary, and the fields that the stage sets."""
+        return replace(self, summary=[*self.summary, line[:1].upper() + line[1:]], **fields)
 
-def described(result: Result, city: City, aligned: Aligned, warnings: Sequence[str], maps: int) -> Result:
+
+def described(result: Result, city: City, warnings: Sequence[str], maps: int) -> Result:
     """Adds what the pictures and the report show of the run. `maps` is the number of maps that it makes."""
     frames, most = (
         sum(entry.frames for entry in city.entries),
         min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps),
     )
     given = [city.state.drive(city.name, entry.name, most) for entry in city.entries[:: 1 + frames // most]]
-    summary = [
-        aligned.summary,
-        result.update and result.update.summary,
-        result.lanes and result.lanes.summary(),
-    ]
     return replace(
         result,
         drives=[corrected_drive(drive, city.tables.get(drive.name)) for drive in given],
@@ -50,7 +52,5 @@ def described(result: Result, city: City, aligned: Aligned, warnings: Sequence[s
         detections=sum(entry.detections for entry in city.entries),
         frames=frames,
         drive_count=len(city.entries),
-        corrections=city.corrections,
-        summary=[line[0].upper() + line[1:] for line in summary if line],
         warnings=warnings,
     )

@@ -6,11 +6,11 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
+from csmap_jax.geometry.lattice import Lattice, Square
 from csmap_jax.records import Region
 from csmap_jax.scale import beam_files
 from csmap_jax.scale.beam_runs import Job
 from csmap_jax.scale.city import City
-from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.serialisation import PackedFrame
 from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import city_key, open_state

@@ -12,11 +12,13 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from csmap_jax import workers
+from csmap_jax.alignment.result import move_tracks
 from csmap_jax.config import Settings
-from csmap_jax.errors import warn_by_kind
+from csmap_jax.errors import warn, warn_by_kind
+from csmap_jax.formats.parsing.values import some
+from csmap_jax.geometry.lattice import Lattice, Square
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
 from csmap_jax.scale.corrections import CorrectedInputs, CorrectedStage, Table, TablesByCell, table_of
-from csmap_jax.scale.lattice import Lattice, Square
 from csmap_jax.scale.serialisation import pack_typed, unpack_typed
 from csmap_jax.scale.stage import Outcome, Stage
 from csmap_jax.scale.state import DriveEntry, State
@@ -120,6 +122,23 @@ class City:
             for one in self.corrections
             if one.used.any()
         ]
+
+    def tracks(self) -> list[Track]:
+        """The state's tracks for this city, moved with the drives that recorded them.
+
+        Tracks and drives need not both name their city. With several, such a track goes with its drive.
+        """
+        state, drives = self.state, {entry.name for entry in self.entries}
+        held, alone = state.cities("tracks"), len(state.cities("drives")) == 1
+        if self.name is None:
+            tracks = state.tracks(held[0] if alone and len(held) == 1 else None)
+        else:
+            tracks = state.tracks(self.name) + [t for t in state.tracks(None) if alone or t.drive in drives]
+        if held and not tracks:
+            cities = some([name or "no city" for name in held])
+            warn(f"no track is used: they belong to {cities}, and the drives to {self.name or 'no city'}")
+        own = [track for track in tracks if self.only is None or track.drive in (None, self.only)]
+        return move_tracks(own, self.corrections)
 
     def each_region(self, stage: Stage, inputs: Callable[[Square], Any], verb: str = "") -> dict[Square, Any]:
         """The stage's result for each square that frames can see.

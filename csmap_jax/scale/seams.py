@@ -16,9 +16,9 @@ from jaxtyping import Bool
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, polyline
+from csmap_jax.geometry.lattice import Lattice, Square
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import CLASSES, Bounds, MapLine
-from csmap_jax.scale.lattice import Lattice, Square
 
 OVERLAP = 2.0  # metres past its border to which a region's lines are kept
 _STEP = 0.5  # metres between the points at which a line may be cut

@@ -14,7 +14,6 @@ from csmap_jax.cli.main import main
 from csmap_jax.config import Settings
 from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import read_map, write_map
-from csmap_jax.pipelines.intake import tracks_of
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.scale.city import City
 from csmap_jax.scale.database import FILE_NAME
@@ -134,13 +133,13 @@ def test_each_city_gets_its_own_tracks(fleet):
             state.add_frames("Ulm", "north", [])
             state.add_tracks("Bonn", [replace(south, name="of Bonn", xy=south.xy + 1)])
         with pytest.warns(csmap_jax.CsmapWarning, match="belong to Bonn, and the drives to Ulm"):
-            assert not tracks_of(City(state, "Ulm", Settings()))
+            assert not City(state, "Ulm", Settings()).tracks()
         with state.transaction():
             state.add_tracks(None, [north, south])
-        assert len(tracks_of(City(state, "Ulm", Settings()))) == 2
+        assert len(City(state, "Ulm", Settings()).tracks()) == 2
         with state.transaction():
             state.add_frames("Bonn", "south", [])
-        names = [[t.name for t in tracks_of(City(state, city, Settings()))] for city in ("Ulm", "Bonn")]
+        names = [[t.name for t in City(state, city, Settings()).tracks()] for city in ("Ulm", "Bonn")]
     assert names == [["north/car"], ["of Bonn", "south/car"]]
 
 

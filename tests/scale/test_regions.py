@@ -15,9 +15,9 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives import batches
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.geometry.chains import is_ring
+from csmap_jax.geometry.lattice import Lattice
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.records import CLASSES, MapLine
-from csmap_jax.scale.lattice import Lattice
 from csmap_jax.scale.seams import join_regions
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.survey import survey

@@ -1,0 +1,48 @@
+"""Cuts the plane into squares with halos, for every stage that works on one piece at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.records import Region
+
+Square = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Squares of `size` metres. Square (0, 0) is centred on the anchor."""
+
+    anchor: tuple[float, float]
+    size: float
+    halo: float = 0.0
+
+    def region(self, square: Square) -> Region:
+        x0, y0, x1, y1 = (np.add(square, [[-0.5], [0.5]]) * self.size + self.anchor).ravel().tolist()
+        return Region((x0, y0, x1, y1), self.halo)
+
+    def middle(self, square: Square) -> list[float]:
+        return (np.multiply(square, self.size) + self.anchor).tolist()
+
+    def square_of(self, xy: Float[np.ndarray, "*batch 2"]) -> Int[np.ndarray, "*batch 2"]:
+        """The one square that owns each point."""
+        return np.floor((xy - self.anchor) / self.size + 0.5).astype(int)
+
+    def seen_from(
+        self, xy: Float[np.ndarray, "n 2"], reach: Float[np.ndarray, "n"] | float = 0.0
+    ) -> dict[Square, Int[np.ndarray, "_rows"]]:
+        """For each square in sorted order, the points that lie within their `reach` of it or of its halo."""
+        margin = np.reshape(reach, (-1, 1)) + self.halo
+        low, high = self.square_of(xy - margin), self.square_of(xy + margin)
+        spans = high - low + 1
+        row, rank = ragged_range(spans.prod(axis=1))
+        squares, group, counts = np.unique(
+            low[row] + np.stack(np.divmod(rank, spans[row, 1]), axis=1),
+            axis=0,
+            return_inverse=True,
+            return_counts=True,
+        )
+        rows = np.split(row[np.argsort(group.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+        return {(i, j): own for (i, j), own in zip(squares.tolist(), rows, strict=False)}
