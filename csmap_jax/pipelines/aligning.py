@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,17 +10,14 @@ from csmap_jax.alignment.drives import align_drives
 from csmap_jax.alignment.result import BLEND, Alignment, blend, summarise
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.errors import warn
-from csmap_jax.records import CLASSES, Drive, MapLine, PoseCorrections, Region
+from csmap_jax.geometry.lattice import Lattice, Square
+from csmap_jax.pipelines.result import Result
+from csmap_jax.pipelines.run import Run
+from csmap_jax.records import Drive, MapLine, PoseCorrections, Region
 from csmap_jax.scale.city import City
-from csmap_jax.scale.lattice import Lattice, Square
 
 _BASE_MARGIN = 100.0  # metres; frames that see into a window also see this far beyond it
 _NAMED = 10  # drives in a warning
-
-
-class Aligned(NamedTuple):
-    corrections: Sequence[PoseCorrections]  # for each of `city.paths()`; empty if alignment is off
-    summary: str
 
 
 @dataclass(frozen=True)
@@ -39,12 +35,13 @@ class Aligner:
         return align_drives(drives, self.fingerprint, base=inputs)
 
 
-def align_city(city: City, base: Sequence[MapLine], settings: AlignmentSettings) -> Aligned:
-    """Corrects the poses of a city's drives against each other and against `base`, which may be empty."""
+def align(run: Run, city: City, result: Result) -> Result:
+    """Corrects the poses of a city's drives against each other, and against the base map if there is one."""
+    settings = run.settings.alignment
     if not settings.pose_error:
-        return Aligned((), "poses taken as given")
+        return result.adding("poses taken as given")
     stage, lattice = Aligner(settings), city.lattice(settings.halo)
-    lines = [line for line in base if line.class_name in CLASSES and len(line.points) > 1]
+    lines = [line for line in run.base_lines if len(line.points) > 1]
     tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
 
     def base_near(square: Square) -> list[MapLine]:
@@ -66,7 +63,7 @@ def align_city(city: City, base: Sequence[MapLine], settings: AlignmentSettings)
             f"left out {len(left_out)} drive(s) where they fit no other drive: {names}. Check their poses, "
             "or keep them with --config.alignment.min_agreement=0"
         )
-    return Aligned(corrections, str(summarise(found.values())))
+    return result.adding(str(summarise(found.values())), corrections=corrections)
 
 
 def _blended(path: Drive, found: Mapping[Square, Alignment], lattice: Lattice) -> PoseCorrections:
