@@ -7,7 +7,6 @@ A command's module has `HELP`, `add_arguments(parser)` and `run(args)`. `args.co
 import argparse
 import gc
 import importlib
-import importlib.metadata
 import logging
 import os
 import sys
@@ -17,6 +16,7 @@ from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
+from csmap_jax.version import __version__
 
 COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "detect", "train", "settings")
 _OVERRIDE = "--config."
@@ -24,7 +24,7 @@ _OVERRIDE = "--config."
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="csmap", description="Crowdsourced HD mapping in JAX.")
-    parser.add_argument("--version", action="version", version=importlib.metadata.version("csmap-jax"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = importlib.import_module(f"csmap_jax.cli.{name}")

@@ -20,9 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
     parser.add_argument(
         "--method",
-        choices=("generative", "vector", "grid"),
+        choices=("generative", "latent", "vector", "grid"),
         default="generative",
-        help="generative (the default) completes the vector map with the prior; grid is the voting baseline",
+        help="generative (the default) completes the vector map with the prior; latent is the paper's "
+        "optimisation; vector uses no prior; grid is the voting baseline",
     )
     parser.add_argument(
         "--pose-error",
@@ -31,9 +32,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--base-map", metavar="FILE", help="update this HD map, and write changes.geojson")
     parser.add_argument(
+        "--decisions",
+        metavar="FILE|all",
+        help="the changes that a reviewer accepted or rejected, or all safe ones",
+    )
+    parser.add_argument(
         "--lanes",
         action="store_true",
         help="also write the lane graph: lanes.geojson, lanelet2.osm and map.xodr",
+    )
+    parser.add_argument(
+        "--with-guesses", action="store_true", help="make guessed lanes routable too, for simulation"
     )
     parser.add_argument(
         "--tracks",
@@ -49,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prior",
         metavar="NAME|DIR",
-        help="nuscenes (the default), open (which allows commercial use), or a folder",
+        help="open (the default), nuscenes (non-commercial), or a folder",
     )
     parser.add_argument("--observed-only", action="store_true", help="leave out the lines that are guesses")
     parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
@@ -85,7 +94,9 @@ def run(args: argparse.Namespace) -> None:
         observed_only=args.observed_only,
         pose_error=args.pose_error,
         base_map=args.base_map,
+        decisions=args.decisions,
         lanes=args.lanes,
+        with_guesses=args.with_guesses,
         tracks=args.tracks,
         origin=args.origin,
         crs=args.crs,

@@ -1,6 +1,6 @@
 """`csmap map`. `run_mapping` shows a run from reading to writing."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -88,7 +88,7 @@ def map(
     inputs: DriveInputs = (),
     out: PathLike | None = None,
     *,
-    method: str = "generative",
+    method: str | Callable[..., Any] = "generative",
     per_drive: bool = False,
     poses: PathLike | None = None,
     sd_map: PathLike | Sequence[Points] | None = None,
@@ -96,7 +96,9 @@ def map(
     observed_only: bool = False,
     pose_error: str | float | None = None,
     base_map: PathLike | None = None,
+    decisions: PathLike | None = None,
     lanes: bool = False,
+    with_guesses: bool = False,
     tracks: TrackInputs = (),
     origin: Origin = None,
     crs: str | None = None,
@@ -111,8 +113,9 @@ def map(
     Args:
         inputs: Files, folders or `Drive`s.
         out: The folder for the results. With None, nothing is written.
-        method: "generative" completes the vector map with the prior, "vector" does not, and "grid" is
-            the voting baseline.
+        method: "generative" completes the vector map with the prior, "latent" is the paper's
+            optimisation, "vector" uses no prior, and "grid" is the voting baseline. Or an estimator of your
+            own: a function of (prior, tile, key), such as a `LatentOptimiser`.
         per_drive: Maps each drive separately, into `out/<drive>/`.
         poses: The poses of detector results that have none.
         sd_map: Road centerlines that guide the prior, as a file or as polylines in the drives' metres.
@@ -121,7 +124,9 @@ def map(
         pose_error: The poses' error in metres, "auto" to estimate it, or 0 to take them as given. The
             default is the setting `alignment.pose_error`, which is "auto".
         base_map: An HD map or an earlier result to update. The whole updated map is returned.
+        decisions: A file of accepted and rejected changes, or "all" to accept every safe one.
         lanes: Also makes the lane graph, which `run_mapping` returns.
+        with_guesses: Puts guessed lanes and generated lines into the Lanelet2 and OpenDRIVE files too.
         tracks: Other vehicles' tracks for the lane graph, as files, folders or `Track`s.
         origin: The latitude and longitude of (0, 0), with x east and y north.
         crs: The projected system of the metres, such as "EPSG:32632".

@@ -1,10 +1,10 @@
 """The arguments of a mapping run, and the combinations that are refused."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from csmap_jax.config import ConfigSource, Settings, load_settings
 from csmap_jax.config.alignment import pose_error_setting
@@ -17,7 +17,7 @@ from csmap_jax.pipelines.backend import DriveInputs, TrackInputs
 if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
 
-METHODS = ("generative", "vector", "grid")
+METHODS = ("generative", "latent", "vector", "grid")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Request:
 
     inputs: DriveInputs = ()
     out: PathLike | None = None
-    method: str = "generative"
+    method: str | Callable[..., Any] = "generative"
     per_drive: bool = False
     poses: PathLike | None = None
     sd_map: PathLike | Sequence[Points] | None = None
@@ -34,7 +34,9 @@ class Request:
     observed_only: bool = False
     pose_error: str | float | None = None
     base_map: PathLike | None = None
+    decisions: PathLike | None = None
     lanes: bool = False
+    with_guesses: bool = False
     tracks: TrackInputs = ()
     origin: Origin = None
     crs: str | None = None
@@ -56,7 +58,7 @@ class Request:
         return load_settings(self.config, overrides)
 
     @property
-    def mapping_method(self) -> str:
+    def mapping_method(self) -> str | Callable[..., Any]:
         """An update acts only on observed lines, so it has no use for the prior."""
         return "vector" if self.method == "generative" and self.base_map is not None else self.method
 
@@ -67,10 +69,13 @@ class Request:
     def __post_init__(self) -> None:
         out, method = Path(self.out) if self.out else None, self.method
         for refused, message in (
-            (method not in METHODS, f"unknown method {method!r}: choose from {', '.join(METHODS)}"),
             (
-                method != "generative" and (self.has_sd_map or self.prior is not None),
-                f"--sd-map and --prior go with --method generative, not {method}",
+                not callable(method) and method not in METHODS,
+                f"unknown method {method!r}: choose from {', '.join(METHODS)}",
+            ),
+            (
+                method in ("vector", "grid") and (self.has_sd_map or self.prior is not None),
+                f"--sd-map and --prior go with --method generative or latent, not {method}",
             ),
             (
                 self.base_map is not None and (self.has_sd_map or self.prior is not None or self.per_drive),
