@@ -12,7 +12,7 @@ from csmap_jax.config import Settings
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.errors import warn
 from csmap_jax.formats.base_map import BaseMap, Piece, Span, read_base_map
-from csmap_jax.formats.changes import write_changes
+from csmap_jax.formats.changes import changes_document, write_collection
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.patching.geojson import write_patched_geojson
 from csmap_jax.formats.patching.lanelet2 import patch_lanelet2
@@ -127,6 +127,10 @@ def update_base_map(
     osm = None
     if base.kind == "lanelet2":
         osm, changes = patch_lanelet2(base, changes, settings.min_lane_width)
+    changes = [
+        replace(change, id=str(number), status="unsafe" if change.withheld else "applied")
+        for number, change in enumerate(changes, 1)
+    ]
     if withheld := sum(change.withheld is not None for change in changes):
         warn(f"{withheld} change(s) cannot be applied safely and were left out: changes.geojson says why")
 
@@ -142,8 +146,8 @@ def write_update(folder: Path, update: Update, georeference: Georeference | None
 
     The changes are in longitude and latitude if `georeference` is geographic.
     """
-    geographic = georeference if georeference and georeference.geographic else None
-    write_changes(folder / "changes.geojson", update.changes, update.metres, geographic, update.map.city)
+    document = changes_document(update.changes, georeference, metres=update.metres, city=update.map.city)
+    write_collection(folder / "changes.geojson", document)
     if update.base.kind == "geojson":
         write_patched_geojson(folder / "map.geojson", update.base, update.pieces, update.map.city)
     if update.osm is not None:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+ChangeKind = Literal["added", "removed", "moved"]
 # The map holds the changes that are "applied", which the evidence settles, and those that a person
 # "accepted". An "unsafe" change would damage the map, so it cannot be accepted.
 Status = Literal["applied", "proposed", "accepted", "rejected", "unsafe"]
@@ -24,7 +25,7 @@ class Votes(NamedTuple):
 class Change:
     """A difference between a base map and what the drives saw."""
 
-    kind: Literal["added", "removed", "moved"]
+    kind: ChangeKind
     class_name: str
     old: Float[np.ndarray, "n 2"] | None  # the stretch of the base map; None if added
     new: Float[np.ndarray, "m 2"] | None  # None if removed
@@ -42,7 +43,7 @@ class Change:
     new_votes: Votes | None = None  # for a line at `new`
     distance: float = 0.0  # metres by which it moved
     effect: str | None = None  # what applying it does to the lanes or rules, such as "splits lanelet 12"
-    heights: Float[np.ndarray, "m"] | None = None  # of `new`
+    heights: Float[np.ndarray, "m"] | None = None  # of `points`
     marking: str | None = None  # of an added line
     colour: str | None = None
 

@@ -47,7 +47,7 @@ def write_patched_geojson(path: PathLike, base: BaseMap, pieces: Sequence[Piece]
     for piece in own[None]:
         geometry = {"type": "LineString", "coordinates": _in_file(piece.line.points, base).tolist()}
         features.append(_like({"type": "Feature"}, piece.line) | {"geometry": geometry})
-    write_collection(path, _head(document, base, city), features)
+    write_collection(path, _head(document, base, city) | {"features": features})
 
 
 def _head(document: dict[str, Any], base: BaseMap, city: str | None) -> dict[str, Any]:
