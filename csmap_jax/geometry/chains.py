@@ -1,15 +1,14 @@
 """Links points into chains, and chains into longer ones, by matching their free ends."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.vectors import unit
-
-Chain = Float[np.ndarray, "_n _columns"]  # x, y, then any attributes of each point
 
 
 def is_ring(chain: Chain) -> bool:
@@ -17,8 +16,13 @@ def is_ring(chain: Chain) -> bool:
     return len(chain) > 3 and bool((chain[0, :2] == chain[-1, :2]).all())
 
 
-def link_points(points: Chain, tangents: Float[np.ndarray, "n 2"], reach: float) -> list[Chain]:
-    """Joins each point to its best neighbour ahead and behind. A ring repeats its first point."""
+def link_points(
+    points: Chain,
+    tangents: Float[np.ndarray, "n 2"],
+    reach: float,
+    may_join: Callable[..., np.ndarray] | None = None,
+) -> list[Chain]:
+    """Joins each point to its best neighbour ahead and behind, among the pairs of indices that `may_join`."""
     a, b = KDTree(points[:, :2]).query_pairs(reach, output_type="ndarray").T
     step = points[b, :2] - points[a, :2]
     agreement = np.einsum("ij,ij->i", tangents[a], tangents[b])
@@ -27,7 +31,7 @@ def link_points(points: Chain, tangents: Float[np.ndarray, "n 2"], reach: float)
     ahead = np.einsum("ij,ij->i", step, along)
     aside = np.abs(step[:, 0] * along[:, 1] - step[:, 1] * along[:, 0])
     pairs = np.stack([2 * a + (ahead > 0), 2 * b + ((ahead > 0) == (agreement < 0))], axis=1)
-    usable = (np.abs(agreement) > 0.5) & (aside < 0.4 * reach)
+    usable = (np.abs(agreement) > 0.5) & (aside < 0.4 * reach) & (may_join(a, b) if may_join else True)
     cost = np.abs(ahead) + 2 * aside + reach * (1 - np.abs(agreement))
     partner = match_ends(pairs[usable], cost[usable], 2 * len(points))
     return [
@@ -42,7 +46,7 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     chains = [chain for chain in chains if not is_ring(chain)]
     if not chains:
         return rings
-    lengths = np.array([polyline.length(chain[:, :2]) for chain in chains])
+    lengths = np.array([polyline.length(chain) for chain in chains])
     tips, outward = np.concatenate([ends(chain[:, :2], 1.5 * corner) for chain in chains], axis=1)
     a, b = KDTree(tips).query_pairs(max(gap, corner), output_type="ndarray").T
     step = tips[b] - tips[a]

@@ -1,7 +1,8 @@
-"""Truncated least squares by graduated non-convexity (Yang et al., 2020), for Chebyshev curves."""
+"""Graduated non-convexity (Yang et al., 2020) for any least-squares problem, and for Chebyshev curves."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from csmap_jax.geometry import chebyshev
 
 _SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
+Estimate = TypeVar("Estimate")
 
 
 class RobustFit(NamedTuple):
@@ -25,6 +27,44 @@ def tls_weights(
 ) -> Float[Array, "n"]:
     """The closed-form GNC weights for control parameter `mu` (the paper's appendix). 1 is an inlier."""
     return jnp.clip(threshold * jnp.sqrt(mu * (mu + 1) / jnp.maximum(squared_residuals, 1e-20)) - mu, 0, 1)
+
+
+def graduate(
+    refit: Callable[[Estimate, Array], tuple[Estimate, Array]],
+    start: Estimate,
+    valid: Bool[Array, "n"],
+    threshold: Float[ArrayLike, ""],
+    growth: Float[ArrayLike, ""] = 1.4,
+    max_iterations: Int[ArrayLike, ""] = 50,
+    truncated: bool = True,
+) -> tuple[Estimate, Float[Array, "n"], Int[Array, ""], Bool[Array, ""]]:
+    """Reweights a problem from least squares to the `truncated` loss, or else to Geman-McClure's.
+
+    `refit(estimate, weights)` gives the weighted solution and its squared residuals. Returns the estimate,
+    the weights, the number of iterations and whether they converged. For a gradient, stop it in `refit` and
+    solve once more with the final weights.
+    """
+
+    def step(state: tuple) -> tuple:
+        estimate, weights, mu, iteration, _ = state
+        estimate, squared = refit(estimate, weights)
+        relative = jnp.where(valid, squared, 0.0) / threshold**2
+        mu = jnp.where(iteration == 0, 1 / (2 * relative.max() + 1), growth * mu)
+        if truncated:
+            updated = tls_weights(relative, mu, 1.0) * valid
+            unfinished = updated * (1 - updated)
+        else:
+            updated, unfinished = valid / (1 + relative * jnp.minimum(mu, 1)) ** 2, 1 - mu
+        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
+        settled = jnp.maximum(jnp.abs(updated - weights), unfinished).max() < _SETTLED
+        return estimate, updated, mu, iteration + 1, settled
+
+    dtype = jnp.result_type(*jax.tree.leaves(start))
+    first = (start, valid.astype(dtype), jnp.ones((), dtype), jnp.array(0), jnp.array(False))
+    estimate, weights, _, iterations, converged = jax.lax.while_loop(
+        lambda state: (state[3] < max_iterations) & ~state[4], step, first
+    )
+    return estimate, weights, iterations, converged
 
 
 @partial(jax.jit, static_argnames="max_order")
@@ -60,33 +100,14 @@ def fit_curve(
     points = jnp.where(valid[:, None], points, 0.0)
     centre = jax.lax.stop_gradient(points.sum(0) / jnp.maximum(valid.sum(), 1))
     points = points - centre[None]
-    fixed = jax.lax.stop_gradient((design, points, weights, jnp.asarray(threshold), jnp.asarray(growth)))
-    inliers, iterations, converged = _graduate(*fixed, max_iterations)
+
+    def refit(_: Array, inliers: Array) -> tuple[Array, Array]:
+        series = chebyshev.least_squares(design, points, weights * inliers)
+        residuals = points - jnp.matmul(design, series, precision="highest")
+        return jax.lax.stop_gradient((series, jnp.square(residuals).sum(-1)))
+
+    start = jnp.zeros((max_order + 1, 2), points.dtype)
+    threshold, growth = jax.lax.stop_gradient((threshold, growth))
+    _, inliers, iterations, converged = graduate(refit, start, valid, threshold, growth, max_iterations)
     coefficients = chebyshev.least_squares(design, points, weights * inliers)
     return RobustFit(coefficients.at[0].add(centre), inliers, iterations, converged)
-
-
-def _graduate(
-    design: Array, points: Array, weights: Array, threshold: Array, growth: Array, max_iterations: ArrayLike
-) -> tuple[Array, Array, Array]:
-    valid = weights > 0
-
-    def squared_residuals(inliers: Array) -> Array:
-        coefficients = chebyshev.least_squares(design, points, weights * inliers)
-        fitted = jnp.matmul(design, coefficients, precision="highest")
-        return jnp.where(valid, jnp.square(points - fitted).sum(-1), 0.0)
-
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        inliers, mu, iteration, _ = state
-        squared = squared_residuals(inliers)
-        mu = jnp.where(iteration == 0, threshold**2 / (2 * squared.max() + threshold**2), growth * mu)
-        updated = tls_weights(squared, mu, threshold) * valid
-        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
-        undecided = jnp.maximum(jnp.abs(updated - inliers), updated * (1 - updated))
-        return updated, mu, iteration + 1, undecided.max() < _SETTLED
-
-    start = (valid.astype(points.dtype), jnp.ones((), points.dtype), jnp.array(0), jnp.array(False))
-    inliers, _, iterations, converged = jax.lax.while_loop(
-        lambda state: (state[2] < max_iterations) & ~state[3], step, start
-    )
-    return inliers, iterations, converged

@@ -1,44 +1,70 @@
-"""Polylines on the host."""
+"""Polylines on the host. Lengths are in plan, and resampling interpolates any further columns."""
 
 import math
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float, Int, Real
 
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import unit
 
 Points = Float[np.ndarray, "_n 2"]  # Any number of them, in metres.
+Chain = Float[np.ndarray, "_n _columns"]  # x, y, then any values that go with each point, such as z
 _EASING = 6.0  # metres
 
 
-def arc_length(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n"]:
+def arc_length(points: Chain) -> Float[np.ndarray, "_n"]:
     """The distance along the line to each of its points."""
     steps, along = points[1:] - points[:-1], np.zeros(max(len(points), 1))
     along[1:] = np.hypot(steps[:, 0], steps[:, 1]).cumsum()
     return along
 
 
-def length(points: Points) -> float:
+def length(points: Chain) -> float:
     return float(arc_length(points)[-1])
 
 
-def interpolate(points: Points, distances: Real[np.ndarray, "*m"]) -> Float[np.ndarray, "*m 2"]:
+def interpolate(points: Chain, distances: Real[np.ndarray, "*m"]) -> Float[np.ndarray, "*m _columns"]:
     """The points at these distances along the line, clamped to its ends."""
     return _at(points, arc_length(points), distances)
 
 
-def resample(points: Points, spacing: float) -> Float[np.ndarray, "m 2"]:
+def resample(points: Chain, spacing: float) -> Chain:
     """Evenly spaced points from end to end, at most `spacing` apart."""
     along = arc_length(points)
     return _at(points, along, np.linspace(0.0, along[-1], max(2, math.ceil(along[-1] / spacing) + 1)))
 
 
-def _at(points: Points, along: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    found = np.empty((*np.shape(distances), 2))
-    found[..., 0], found[..., 1] = (
-        np.interp(distances, along, points[:, 0]),
-        np.interp(distances, along, points[:, 1]),
-    )
+def spread(points: Chain, count: int) -> Chain:
+    """`count` evenly spaced points from end to end."""
+    return interpolate(points, np.linspace(0, length(points), count))
+
+
+def densify(points: Chain, spacing: float) -> Chain:
+    """The line's own points, with more between those that are over `spacing` apart."""
+    parts = np.maximum(np.ceil(np.diff(arc_length(points)) / spacing).astype(int), 1)
+    segment, rank = ragged_range(parts)
+    return _at(points, np.arange(len(points)), np.append(segment + rank / parts[segment], len(parts)))
+
+
+def resample_each(
+    points: Chain, offsets: Int[np.ndarray, "bounds"], spacing: float
+) -> tuple[Chain, Int[np.ndarray, "bounds"]]:
+    """`resample` for the lines points[offsets[i]:offsets[i + 1]]. Returns the new points and offsets."""
+    steps = np.hypot(*np.diff(points[:, :2], axis=0, prepend=points[:1, :2]).T)
+    steps[offsets[:-1]] = 1.0
+    along = np.cumsum(steps)
+    starts, stops = along[offsets[:-1]], along[offsets[1:] - 1]
+    parts = np.maximum(np.ceil((stops - starts) / spacing - 1e-6).astype(int), 1)
+    line, rank = ragged_range(parts + 1)
+    at = np.minimum(starts[line] + rank * ((stops - starts) / parts)[line], stops[line])
+    return _at(points, along, at) if len(at) else points, np.r_[0, np.cumsum(parts + 1)]
+
+
+def _at(points: Chain, along: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    found = np.empty((*np.shape(distances), points.shape[1]))
+    for axis, column in enumerate(points.T):
+        found[..., axis] = np.interp(distances, along, column)
     return found
 
 
@@ -61,7 +87,7 @@ def quadratic_fit(points: Float[np.ndarray, "n 2"], window: int) -> Float[np.nda
     return points + np.einsum("nw,nwi->ni", (basis @ basis.T)[index - first], around)
 
 
-def tangents(points: Points) -> Points:
-    """The unit direction of travel at each point."""
-    padded = np.concatenate([points[:1], points, points[-1:]])
+def tangents(points: Chain) -> Points:
+    """The unit direction of travel at each point, in plan."""
+    padded = np.concatenate([points[:1], points, points[-1:]])[:, :2]
     return unit(padded[2:] - padded[:-2])

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from csmap_jax.geometry import chains, polyline
+from csmap_jax.geometry.polyline import Chain
 
 _LINK_REACH = 2.3  # cells: the eight neighbours, and a step over one missing crest
 _CORNER_REACH = 4.0  # cells: how far apart a blurred corner can leave its two arms
@@ -70,9 +71,7 @@ def find_crests(images: Float[np.ndarray, "images rows columns"], threshold: flo
     return Crests(image[keep], position, tangent, height[keep] + slope[kept, axis] * shift / 2)
 
 
-def link_crests(
-    positions: Float[np.ndarray, "n 2"], tangents: Float[np.ndarray, "n 2"], max_gap: float
-) -> list[Float[np.ndarray, "_m 2"]]:
+def link_crests(positions: Chain, tangents: Float[np.ndarray, "n 2"], max_gap: float) -> list[Chain]:
     """Polylines through neighbouring crests, in cells. At a fork the straighter branch carries on."""
     linked = chains.link_points(positions, tangents, _LINK_REACH)
     return chains.bridge_gaps([chain for chain in linked if len(chain) > 3], _CORNER_REACH, max_gap)

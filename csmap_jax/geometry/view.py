@@ -9,7 +9,7 @@ import shapely
 from jaxtyping import Bool, Float, Int
 
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.records import CLASSES
+from csmap_jax.records import DEFAULT_SCHEMA, Schema
 
 CUTS = 8
 NO_CUT = (0.0, 0.0, 1e6)
@@ -26,7 +26,7 @@ class View:
 
     ranges: Float[np.ndarray, "*frames 4"]  # xmin, xmax, ymin, ymax
     cuts: Float[np.ndarray, "*frames cuts 3"]  # a unit normal n and an offset d: the view has n . p <= d
-    classes: Bool[np.ndarray, "*frames classes"]  # which of CLASSES the detector reports
+    classes: Bool[np.ndarray, "*frames classes"]  # which of its drive's classes the detector reports
 
     @classmethod
     def of_ranges(
@@ -37,7 +37,7 @@ class View:
         return cls(
             ranges,
             np.broadcast_to(padded, (*frames, CUTS, 3)),
-            np.broadcast_to(classes, (*frames, len(CLASSES))),
+            np.broadcast_to(classes, (*frames, *(np.shape(classes)[-1:] or [len(DEFAULT_SCHEMA)]))),
         )
 
     @classmethod
@@ -48,7 +48,7 @@ class View:
 
     @classmethod
     def concatenate(cls, views: Sequence["View"]) -> "View":
-        parts = [vars(view).values() for view in (cls.of_ranges(np.zeros((0, 4))), *views)]
+        parts = [vars(view).values() for view in views or [cls.of_ranges(np.zeros((0, 4)))]]
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def __len__(self) -> int:
@@ -95,7 +95,7 @@ class View:
         corners, frame = shapely.get_coordinates(shapes, return_index=True)
         return shapely.set_coordinates(shapes, to_world(corners, poses[frame]))
 
-    def describe(self) -> str:
+    def describe(self, schema: Schema = DEFAULT_SCHEMA) -> str:
         """One frame's view in words. Figures are rounded, so that detectors of one kind read alike."""
         shape = self._polygon()
         if shape.is_empty:
@@ -109,7 +109,7 @@ class View:
         if shape.bounds[0] > 0 and shape.area < 0.98 * shape.envelope.area:
             bearings = np.degrees(np.angle(shapely.get_coordinates(shape) @ [1, 1j]))
             text += f", in a wedge of about {10 * round(np.ptp(bearings) / 10)} degrees"
-        missing = [name for name, reported in zip(CLASSES, self.classes, strict=True) if not reported]
+        missing = [name for name, reported in zip(schema.names, self.classes, strict=True) if not reported]
         return text + (f"; reports no {' or '.join(missing)}" if missing else "")
 
     def _polygon(self) -> shapely.Polygon:

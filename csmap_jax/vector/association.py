@@ -5,22 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from jaxtyping import Bool, Int
-from ml_collections import ConfigDict
+from jaxtyping import Int
 
 from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.vector import crossings
+from csmap_jax.vector import rings
 from csmap_jax.vector.doubles import Sightings
 from csmap_jax.vector.evidence import Evidence, count_hits
-from csmap_jax.vector.observations import SPACING, Observations
+from csmap_jax.vector.observations import Observations
 from csmap_jax.vector.pieces import Piece, cut
+from csmap_jax.vector.sampling import SPACING
 from csmap_jax.vector.spans import Spans, clip_to_pieces
-from csmap_jax.vector.sparse_grid import SparseGrid
 from csmap_jax.vector.spines import find_spines, share_for
 
-_BESIDE_RING = 2.0  # metres within which an open crossing line is a side of a ring
+_BESIDE_RING = 2.0  # metres within which an open line is a side of a ring
 
 
 class Instance(NamedTuple):
@@ -34,35 +33,33 @@ class Instance(NamedTuple):
 
 
 def associate(
-    observations: Observations, evidence: Evidence, class_index: int, settings: VectorSettings | ConfigDict
+    observations: Observations, evidence: Evidence, class_index: int, settings: VectorSettings
 ) -> list[Instance]:
-    """The instances of one class: the paper's connected foreground voxels, split at forks.
-
-    `class_index` indexes `CLASSES`. `settings` is the `vector` group of the configuration.
-    """
-    settings, evidence = VectorSettings.of(settings, "vector."), evidence.for_class(class_index)
-    of_class = observations.classes == class_index
-    if class_index != crossings.CROSSING:
-        hits = evidence.hits[class_index]
-        spines, samples = _foreground(observations, of_class, hits, evidence, settings)
-        return _along_spines(observations, samples, spines, class_index, settings)
-
-    outlines = crossings.find_outlines(observations)
-    rings = crossings.find_rings(observations, outlines, evidence, settings.crossings)
-    instances = [_around_ring(observations, ring, settings) for ring in rings]
-    # Some detectors draw a crossing as open lines. Those are mapped as lines, where no ring explains them.
-    of_class &= crossings.is_open(observations)
-    hits = count_hits(
-        observations, of_class[observations.detection_of] & ~observations.at_edge, settings.evidence
-    )
-    areas = shapely.STRtree([shapely.Polygon(ring.outline) for ring in rings])
-    spines, samples = _foreground(observations, of_class, hits, evidence, settings)
+    """The instances of one class of the schema: the paper's connected foreground voxels, split at forks."""
+    evidence, hits, rules = evidence.for_class(class_index), evidence.hits[class_index], settings.association
+    chosen, reach = observations.classes == class_index, rules.reach
+    found = []
+    if observations.schema.kinds[class_index] != "line":
+        is_open = rings.is_open(observations)
+        outlines = rings.find_outlines(observations, chosen & ~is_open)
+        found = rings.find_rings(observations, outlines, evidence, settings)
+        # Some detectors draw an outline as open lines. Those stay lines, where no ring explains them.
+        chosen &= is_open
+        hits = count_hits(
+            observations, chosen[observations.detection_of] & ~observations.at_edge, settings.evidence
+        )
+    samples = np.flatnonzero(chosen[observations.detection_of] & (observations.weights > 0))
+    xy = observations.xy.take(samples, 0)
+    samples = samples[foreground := evidence.support(hits.nearest(xy), xy) > share_for(rules.alpha)]
+    sightings = Sightings(xy[foreground], observations.frame_of[observations.detection_of[samples]], reach)
+    areas = shapely.STRtree([shapely.Polygon(ring.outline) for ring in found])
     spines = [
         spine
-        for spine in spines
+        for spine in find_spines(hits, evidence, sightings, settings)
         if not len(areas.query(shapely.Point(spine[len(spine) // 2]), "dwithin", _BESIDE_RING))
     ]
-    return instances + _along_spines(observations, samples, spines, class_index, settings)
+    instances = [_around_ring(observations, ring, class_index, reach) for ring in found]
+    return instances + (_along_spines(observations, samples, spines, class_index, reach) if spines else [])
 
 
 def join_spans(instances: Sequence[Instance]) -> tuple[Spans, Int[np.ndarray, "_bounds"]]:
@@ -75,36 +72,17 @@ def join_spans(instances: Sequence[Instance]) -> tuple[Spans, Int[np.ndarray, "_
     return Spans(*(np.concatenate(column) for column in zip(*parts, strict=True))), first_piece
 
 
-def _foreground(
-    observations: Observations,
-    chosen: Bool[np.ndarray, "detections"],
-    hits: SparseGrid,
-    evidence: Evidence,
-    settings: VectorSettings,
-) -> tuple[list[Points], Int[np.ndarray, "_samples"]]:
-    """The spines of the foreground cells, and the chosen detections' samples that lie in those cells."""
-    samples = np.flatnonzero(chosen[observations.detection_of] & (observations.weights > 0))
-    xy = observations.xy[samples]
-    seen = evidence.exposure.nearest(xy) + evidence.prior
-    seen *= evidence.strictness(xy, settings.association.lone_frame)
-    samples = samples[hits.nearest(xy) > share_for(settings.association.alpha) * seen]
-    sightings = Sightings(observations.xy[samples], observations.frame_of[observations.detection_of[samples]])
-    return find_spines(hits, evidence, sightings, settings), samples
-
-
 def _along_spines(
     observations: Observations,
     samples: Int[np.ndarray, "samples"],
     spines: Sequence[Points],
     class_index: int,
-    settings: VectorSettings,
+    reach: float,
 ) -> list[Instance]:
-    if not spines:
-        return []
-    spines, pieces = zip(*(cut(spine, settings.landmarks.piece_length) for spine in spines), strict=True)
+    spines, pieces = zip(*map(cut, spines), strict=True)
     first_row = np.cumsum([0] + [len(spine) for spine in spines])
     rows = [first + piece.rows for first, parts in zip(first_row, pieces, strict=False) for piece in parts]
-    spans = clip_to_pieces(observations, samples, spines, rows, settings.association.reach)
+    spans = clip_to_pieces(observations, samples, spines, rows, reach)
     first_piece = np.cumsum([0] + [len(parts) for parts in pieces])
     bounds = np.searchsorted(spans.piece, first_piece)
     instances = []
@@ -115,14 +93,14 @@ def _along_spines(
     return instances
 
 
-def _around_ring(observations: Observations, ring: crossings.Ring, settings: VectorSettings) -> Instance:
+def _around_ring(observations: Observations, ring: rings.Ring, class_index: int, reach: float) -> Instance:
     samples = np.concatenate([np.arange(*observations.offsets[d : d + 2]) for d in np.sort(ring.detections)])
     samples = samples[~observations.at_edge[samples] & (observations.weights[samples] > 0)]
     if not ring.quadrilateral:
         spine = polyline.resample(ring.outline, SPACING)
-        return _along_spines(observations, samples, [spine], crossings.CROSSING, settings)[0]
+        return _along_spines(observations, samples, [spine], class_index, reach)[0]
     sides = [polyline.resample(ring.outline[side : side + 2], SPACING) for side in range(4)]
     rows = np.split(np.arange(sum(map(len, sides))), np.cumsum([len(side) for side in sides[:-1]]))
-    spans = clip_to_pieces(observations, samples, sides, rows, settings.association.reach)
+    spans = clip_to_pieces(observations, samples, sides, rows, reach)
     pieces = [Piece(side, np.ones(len(side))) for side in rows]
-    return Instance(crossings.CROSSING, np.concatenate(sides), pieces, spans, straight_sided=True)
+    return Instance(class_index, np.concatenate(sides), pieces, spans, straight_sided=True)

@@ -8,13 +8,13 @@ from jaxtyping import Float, Int
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from csmap_jax.config.vector import AssociationSettings
 from csmap_jax.geometry import chains
 from csmap_jax.geometry.polyline import Points, tangents
-from csmap_jax.vector.observations import SPACING
+from csmap_jax.vector.sampling import SPACING
 
 _PARALLEL = 0.85  # cosine
 _SEEN_TOGETHER = 0.15  # two real lines are detected together in at least this share of frames
+_GHOST = 2.2  # times the least separation, for lines that are not
 _ROOM = 4  # points removed beyond a duplicate, so that the rest can be bridged smoothly to the kept line
 
 
@@ -23,19 +23,19 @@ class Sightings(NamedTuple):
 
     xy: Float[np.ndarray, "n 2"]
     frames: Int[np.ndarray, "n"]
+    reach: float  # metres from a spine within which they are of it
 
 
 def drop_doubles(
-    spines: list[Points], support: Sequence[float], sightings: Sightings, settings: AssociationSettings
+    spines: list[Points], support: Sequence[float], sightings: Sightings, separation: float
 ) -> list[Points]:
-    """Removes stretches beside a better supported line, if very close or rarely detected with it."""
-    widest = max(settings.min_separation, settings.ghost_separation)
-    if not spines or widest <= 0:
+    """Removes stretches beside a better supported line, if within `separation` or rarely detected with it."""
+    if not spines or separation <= 0:
         return spines
     points, directions = np.concatenate(spines), np.concatenate([tangents(spine) for spine in spines])
     owner = np.repeat(np.arange(len(spines)), [len(spine) for spine in spines])
     tree = KDTree(points)
-    pairs = tree.query_pairs(widest, output_type="ndarray")
+    pairs = tree.query_pairs(_GHOST * separation, output_type="ndarray")
     strength = np.array(support)[owner[pairs]]
     weak, strong = np.where(strength[:, :1] < strength[:, 1:], pairs, pairs[:, ::-1]).T
     step = points[strong] - points[weak]
@@ -44,12 +44,14 @@ def drop_doubles(
     beside &= np.abs(np.einsum("ij,ij->i", step, directions[weak])) < 0.6 * SPACING
     weak, strong, apart = weak[beside], strong[beside], np.linalg.norm(step[beside], axis=1)
 
-    seen = _seen_by(tree, sightings, settings.reach)
+    distance, nearest = tree.query(sightings.xy, distance_upper_bound=sightings.reach)
+    point, frame = nearest[np.isfinite(distance)], sightings.frames[np.isfinite(distance)]
+    seen = sparse.csr_array((np.ones(len(point), bool), (point, frame)), (tree.n, frame.max(initial=0) + 1))
     couple = np.unique(owner[weak] * len(spines) + owner[strong], return_inverse=True)[1]
     both, either = (np.bincount(couple, views.sum(1)) for views in (seen[weak] * seen[strong], seen[weak]))
-    ghost = (both < _SEEN_TOGETHER * either)[couple] & (apart < settings.ghost_separation)
+    ghost = (both < _SEEN_TOGETHER * either)[couple]
     doubled = np.zeros(len(points), bool)
-    doubled[weak[ghost | (apart < settings.min_separation)]] = True
+    doubled[weak[ghost | (apart < separation)]] = True
     room = np.zeros(len(points), bool)
     room[weak[ghost]] = True
 
@@ -61,11 +63,3 @@ def drop_doubles(
             mask |= ndimage.binary_dilation(ndimage.binary_opening(widen, np.ones(3)), np.ones(2 * _ROOM + 1))
         kept += [spine[run] for run in chains.runs(~mask) if run.stop - run.start > 2]
     return kept
-
-
-def _seen_by(tree: KDTree, sightings: Sightings, reach: float) -> sparse.csr_array:
-    """Which frames saw each of the tree's points."""
-    distance, nearest = tree.query(sightings.xy, distance_upper_bound=reach)
-    near = np.isfinite(distance)
-    shape = (tree.n, sightings.frames.max(initial=0) + 1)
-    return sparse.csr_array((np.ones(near.sum(), bool), (nearest[near], sightings.frames[near])), shape)

@@ -4,19 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
-from ml_collections import ConfigDict
 
-from csmap_jax.config.vector import EvidenceSettings
+from csmap_jax.config.vector import EvidenceSettings, VectorSettings
 from csmap_jax.geometry.poses import footprints, to_local
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import CLASSES
-from csmap_jax.vector.observations import SPACING, Observations
-from csmap_jax.vector.sampling import RANGE_MARGIN, range_weight
+from csmap_jax.records import Schema
+from csmap_jax.vector.detector import Detector
+from csmap_jax.vector.observations import Observations
+from csmap_jax.vector.sampling import RANGE_MARGIN, SPACING
 from csmap_jax.vector.sparse_grid import SparseGrid, cell_keys, key_cells
 
 # Coverage varies slowly, so it is kept on coarser cells than the classes.
 _COVERAGE_CELL = 1.0
 _COVERAGE_BLOCK = 16
+_PRIOR = 0.02  # frames of background in every cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +28,14 @@ class Evidence:
     """
 
     anchor: Float[np.ndarray, "2"]
+    schema: Schema
     hits: tuple[SparseGrid, ...]  # by class; a detection adds its weight along its ridge
     exposure: SparseGrid  # the weights of the frames that covered each place
     frames: SparseGrid
     drives: SparseGrid
-    prior: float
-    # By class: the parts of `exposure` and `frames` that come from detectors that do not report it.
-    unreported: tuple[tuple[SparseGrid, SparseGrid], ...] = ()
-    blur: float = 0.0  # metres: the standard deviation across one exact line, as `hits` are sampled
+    # By class: `exposure` and `frames` without the detectors that do not report it.
+    reporting: tuple[tuple[SparseGrid, SparseGrid], ...]
+    blur: float  # metres: the standard deviation across one exact line, as `hits` are sampled
 
     def __add__(self, other: "Evidence") -> "Evidence":
         """The sum of two sets of evidence that have the same anchor and different drives."""
@@ -44,39 +45,25 @@ class Evidence:
             exposure=self.exposure + other.exposure,
             frames=self.frames + other.frames,
             drives=self.drives + other.drives,
-            unreported=tuple(
+            reporting=tuple(
                 (ours[0] + theirs[0], ours[1] + theirs[1])
-                for ours, theirs in zip(self.unreported, other.unreported, strict=True)
+                for ours, theirs in zip(self.reporting, other.reporting, strict=True)
             ),
         )
 
     def for_class(self, class_index: int) -> "Evidence":
         """The evidence without the coverage of frames whose detector does not report this class."""
-        if not self.unreported or not len(self.unreported[class_index][0].keys):
-            return self
-        exposure, frames = (replace(grid, blocks=-grid.blocks) for grid in self.unreported[class_index])
-        return replace(self, exposure=self.exposure + exposure, frames=self.frames + frames, unreported=())
-
-    def exposure_for(
-        self, class_index: int, local: Float[np.ndarray, "*batch 2"]
-    ) -> Float[np.ndarray, "*batch"]:
-        """The weight of the covering frames that report this class, at points relative to the anchor."""
-        unreported = self.unreported[class_index][0].sample(local) if self.unreported else 0.0
-        return np.maximum(self.exposure.sample(local) - unreported, 0)
-
-    def counts(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch _counts"]:
-        """The count of each class and, last, of the background."""
-        local = points - self.anchor
-        hits = np.stack([grid.sample(local) for grid in self.hits], axis=-1)
-        background = np.maximum(self.exposure.sample(local) - hits.sum(-1), 0)
-        return np.concatenate([hits, background[..., None]], axis=-1)
+        exposure, frames = self.reporting[class_index]
+        return self if frames is self.frames else replace(self, exposure=exposure, frames=frames)
 
     def share(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch classes"]:
         """The weighted share of the covering frames that detected each class at each point, from 0 to 1."""
         local = points - self.anchor
-        hits = np.stack([grid.sample(local) for grid in self.hits], axis=-1)
-        seen = np.stack([self.exposure_for(index, local) for index in range(len(self.hits))], axis=-1)
-        return np.minimum(hits / np.maximum(seen + self.prior, 1e-6), 1.0)
+        shares = [self.for_class(n).share_of(hits.sample(local), local) for n, hits in enumerate(self.hits)]
+        return np.minimum(np.stack(shares, axis=-1), 1.0)
+
+    def counts(self, points: np.ndarray) -> np.ndarray:
+        return np.stack([grid.sample(points - self.anchor) for grid in (*self.hits, self.exposure)])
 
     def times_seen(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """How many frames covered each point. The count fades over about a metre at the edge of a view."""
@@ -86,25 +73,27 @@ class Evidence:
         """How many drives covered each point."""
         return self.drives.nearest(points - self.anchor).astype(int)
 
-    def strictness(self, local: Float[np.ndarray, "*batch 2"], alone: float) -> Float[np.ndarray, "*batch"]:
-        """A factor on thresholds: `alone` where one frame covered the point, rising to 1 for three."""
-        return np.interp(self.frames.nearest(local), (1, 3), (alone, 1.0))
-
     def share_of(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """`hits` as a share of the exposure at these points, which are relative to the anchor."""
-        return hits / np.maximum(self.exposure.sample(local) + self.prior, 1e-6)
+        return hits / (self.exposure.sample(local) + _PRIOR)
+
+    def support(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
+        """`share_of`, but up to twice as much where fewer than three frames looked, for thresholds."""
+        return self.share_of(hits, local) / np.interp(self.frames.nearest(local), (1, 3), (0.5, 1.0))
 
 
-def accumulate(observations: Observations, settings: EvidenceSettings | ConfigDict) -> Evidence:
+def accumulate(observations: Observations, settings: VectorSettings) -> Evidence:
     """Counts the observations into grids: the paper's class and background counts for each voxel."""
-    settings, classes = EvidenceSettings.of(settings), observations.classes[observations.detection_of]
-    hits = tuple(count_hits(observations, classes == index, settings) for index in range(len(CLASSES)))
-    coverage = _coverage(observations, np.arange(len(observations.poses)))
-    unreported = tuple(
-        _coverage(observations, np.flatnonzero(~own))[:2] for own in observations.view.classes.T
+    schema, grid, detector = observations.schema, settings.evidence, Detector.of(settings)
+    classes = observations.classes[observations.detection_of]
+    hits = tuple(count_hits(observations, classes == index, grid) for index in range(len(schema)))
+    coverage = _coverage(observations, np.arange(len(observations.poses)), detector)
+    reporting = tuple(
+        (coverage if own.all() else _coverage(observations, np.flatnonzero(own), detector))[:2]
+        for own in observations.view.classes.T
     )
-    blur = float(np.sqrt(settings.smoothing**2 + settings.cell**2 / 3))
-    return Evidence(observations.anchor, hits, *coverage, settings.prior, unreported, blur)
+    blur = float(np.sqrt(grid.smoothing**2 + grid.cell**2 / 3))
+    return Evidence(observations.anchor, schema, hits, *coverage, reporting, blur)
 
 
 def count_hits(observations: Observations, chosen: np.ndarray, settings: EvidenceSettings) -> SparseGrid:
@@ -127,10 +116,8 @@ def _votes(
     joined = np.flatnonzero(detection[1:] == detection[:-1])
     fractions = np.linspace(0, 1, int(np.ceil(3 * SPACING / cell)) + 1)[:, None, None]
     between = xy[joined] + fractions * (xy[joined + 1] - xy[joined])
-    keys, source = (
-        cell_keys(np.rint(between / cell).astype(np.int64)).ravel(),
-        np.tile(joined, len(fractions)),
-    )
+    keys = cell_keys(np.rint(between / cell).astype(np.int64)).ravel()
+    source = np.tile(joined, len(fractions))
     order = np.lexsort((-weights[source], frame[source], keys))
     keys, source = keys[order], source[order]
     first = np.ones(len(keys), bool)
@@ -139,7 +126,7 @@ def _votes(
 
 
 def _coverage(
-    observations: Observations, chosen: Int[np.ndarray, "n"]
+    observations: Observations, chosen: Int[np.ndarray, "n"], detector: Detector
 ) -> tuple[SparseGrid, SparseGrid, SparseGrid]:
     """For each cell, of the chosen frames that covered it: their weight, number and number of drives."""
     poses, view = observations.poses[chosen], observations.view[chosen]
@@ -168,7 +155,7 @@ def _coverage(
         y = origins[rows, 1, None, None] + (cos * cells - sin * cells[:, None])
         depth = view[number].depth(np.stack([x, y], axis=-1)) / _COVERAGE_CELL
         # Exposure extends a cell past the view, or interpolation would halve it for a line on the edge.
-        weight = range_weight(x, y, observations.half_weight_range) * np.clip(depth + 1, 0, 1)
+        weight = detector.precision(x, y) * np.clip(depth + 1, 0, 1)
         exposure[slots] += np.float32(observations.frame_weights[index]) * weight
         frames[slots] += depth > 0
         drives[slots] += (depth > 0) & (last_drive[slots] != observations.drive_of[index])

@@ -13,12 +13,12 @@ from csmap_jax.geometry import chains
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.quadrilaterals import meeting_points
 from csmap_jax.geometry.vectors import unit
-from csmap_jax.vector.observations import SPACING
+from csmap_jax.vector.sampling import SPACING
 
 _CORNER_ANGLE = np.radians(50)  # between the chords of _ARM points on either side
 _ARM = 2
 _OVERLAP = 5  # points on either side of a smooth cut, over which two pieces are blended
-_TURN_PER_PIECE = np.radians(150)
+_PIECE_LENGTH, _TURN_PER_PIECE = 24.0, np.radians(150)
 
 
 class Piece(NamedTuple):
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
     blend: Float[np.ndarray, "n"]
 
 
-def cut(spine: Points, piece_length: float) -> tuple[Points, list[Piece]]:
+def cut(spine: Points) -> tuple[Points, list[Piece]]:
     """The spine with its corners made sharp, and its pieces. They meet at corners and overlap elsewhere."""
     ring = chains.is_ring(spine)
     count = len(spine) - ring
@@ -41,7 +41,7 @@ def cut(spine: Points, piece_length: float) -> tuple[Points, list[Piece]]:
     pieces = []
     for start, stop in pairwise(stops):
         turns = np.abs(_turns(spine[np.arange(start, stop + 1) % count], ring=False)) / _ARM
-        budget = np.cumsum(SPACING / piece_length + turns / _TURN_PER_PIECE)
+        budget = np.cumsum(SPACING / _PIECE_LENGTH + turns / _TURN_PER_PIECE)
         parts = max(min(int(np.ceil(budget[-1])), (stop - start) // 3), 3 if seamless else 1)
         cuts = [start, *(start + np.searchsorted(budget, budget[-1] * np.arange(1, parts) / parts)), stop]
         overlap = max(min(_OVERLAP, int(np.diff(cuts).min()) // 2), 1)

@@ -1,19 +1,86 @@
-"""Samples a drive's detections at even spacing, and weights them by score and range."""
+"""Screens detections and resamples them evenly, once, for every stage that reads them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from csmap_jax.geometry import polyline
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.view import View
-from csmap_jax.records import Drive, earliest
+from csmap_jax.records import DEFAULT_SCHEMA, MARKINGS, Drive, earliest
+from csmap_jax.records.schema import reversed_marking
 from csmap_jax.vector import screening
+from csmap_jax.vector.detector import Detector, relative_scores
 
+SPACING = 0.5  # metres between a detection's samples, at most
 RANGE_MARGIN = 1.0  # metres by which detectors overshoot their range
-_LOWEST_TOP_SCORE = 0.5
+_MOST_HELD = 3000  # frames
+_REVERSED = np.array([MARKINGS.index(reversed_marking(marking)) for marking in MARKINGS])
+
+
+@dataclass(frozen=True, eq=False)
+class SampledDrive(Drive):
+    """A screened drive whose detections' points are evenly spaced, at most `SPACING` apart."""
+
+
+class SampledDrives:
+    """Drives as `SampledDrive`s in one `schema`. Few are held; many are loaded again in each iteration."""
+
+    def __init__(self, drives: Iterable[Drive]):
+        if isinstance(drives, Iterator):
+            raise TypeError("the drives are iterated more than once, so they cannot be a generator")
+        self._source, held, frames, rejected = drives, list[Drive](), 0, screening.Rejected()
+        self.paths: list[Drive] = []  # without their detections
+        for given in drives:
+            drive = given if isinstance(given, SampledDrive) else screening.screen(given, rejected)
+            self.paths.append(drive.of_detections(np.zeros(len(drive.classes), bool)))
+            frames += len(drive.times)
+            held = [*held, _sampled(drive)] if frames <= _MOST_HELD else []
+        screening.report(rejected)
+        first, *others = sorted({path.schema for path in self.paths} or [DEFAULT_SCHEMA], key=repr)
+        self.schema, self._source = first.joined(*others), held or drives
+
+    def __iter__(self) -> Iterator[Drive]:
+        for given in self._source:
+            drive = given if isinstance(given, SampledDrive) else screening.screen(given, Counter())
+            yield _sampled(drive).in_schema(self.schema)
+
+    def first_position(self) -> Float[np.ndarray, "2"]:
+        """The position of the earliest frame, at which grids are anchored."""
+        starts = [(path.times[0], path.name, *path.poses[0, :2]) for path in self.paths if len(path.times)]
+        return np.array(earliest(starts)[2:], float)
+
+
+def sampled(drives: Iterable[Drive]) -> SampledDrives:
+    """The one way in for detections. It does no work twice, and warns of what it leaves out."""
+    return drives if isinstance(drives, SampledDrives) else SampledDrives(drives)
+
+
+def _sampled(drive: Drive) -> Drive:
+    if isinstance(drive, SampledDrive):
+        return drive
+    owner, rank = ragged_range(np.diff(drive.offsets))
+    forward, backward = np.arange(len(owner)), drive.offsets[1:][owner] - 1 - rank
+    # Each curve is read in the direction that sorts first, so that its given direction has no effect.
+    difference = (drive.points - drive.points.take(backward, 0)).ravel()
+    differs = np.where(difference != 0, np.arange(len(difference)), len(difference) - 1)
+    flip = difference[np.minimum.reduceat(differs, 2 * drive.offsets[:-1])] > 0
+    table = drive.points if drive.point_heights is None else np.c_[drive.points, drive.point_heights]
+    table = table.take(np.where(flip[owner], backward, forward), 0)
+    table, offsets = polyline.resample_each(table, drive.offsets, SPACING)
+    return replace(
+        SampledDrive(**vars(drive)),
+        offsets=offsets,
+        points=table[:, :2],
+        point_heights=None if drive.point_heights is None else table[:, 2],
+        markings=None
+        if drive.markings is None
+        else np.where(flip, _REVERSED[drive.markings], drive.markings),
+    )
 
 
 class Samples(NamedTuple):
@@ -24,63 +91,41 @@ class Samples(NamedTuple):
     frames: Int[np.ndarray, "n"]
     classes: Int[np.ndarray, "n"]
     weights: Float[np.ndarray, "n"]  # the detection's relative score, squared
+    detections: Int[np.ndarray, "n"]
+    heights: Float[np.ndarray, "n"]  # above the pose; NaN where not stated
 
 
+def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] | None = None) -> Samples:
+    """A sampled drive's detections, of all frames or of some, in steps of about `spacing` metres."""
+    chosen = np.arange(len(drive.classes)) if frames is None else np.flatnonzero(frames[drive.frame_of])
+    fine = np.diff(drive.offsets)[chosen] - 1
+    coarse = np.ceil(fine * min(SPACING / spacing, 1) - 1e-6).astype(int)
+    owner, rank = ragged_range(coarse)
+    first, last = (drive.offsets[chosen][owner] + n * fine[owner] // coarse[owner] for n in (rank, rank + 1))
+    start, end = drive.points.take(first, 0), drive.points.take(last, 0)  # Indexing rows is much slower.
+    local, detection, z = (start + end) / 2, chosen[owner], drive.point_heights
+    frame, weights = drive.frame_of[detection], relative_scores(drive.scores[chosen])[owner] ** 2
+    heights = np.full(len(first), np.nan) if z is None else (z[first] + z[last]) / 2
+    kept = (View.of_ranges(drive.ranges).depth_from(frame, local) > -RANGE_MARGIN) & (weights > 0)
+    columns = (local, end - start, frame, drive.classes[detection], weights, detection, heights)
+    return Samples(*(column.compress(kept, 0) for column in columns))
+
+
+# The rest goes once its callers have moved.
 def sample_drive(drive: Drive, frames: Bool[np.ndarray, "frames"], spacing: float) -> Samples:
-    """The midpoints of steps of at most `spacing` metres along the usable detections of these frames."""
-    chosen = np.flatnonzero(screening.usable_detections(drive, frames[drive.frame_of], Counter()))
-    points, owner, _ = sample_evenly(drive, chosen, spacing)
-    start = np.flatnonzero(owner[1:] == owner[:-1])
-    first, second = points.take(start, 0), points.take(start + 1, 0)  # Indexing rows is several times slower.
-    local, detection = (first + second) / 2, chosen[owner[start]]
-    weights = relative_scores(drive.scores[chosen])[owner[start]] ** 2
-    frame_of, steps = drive.frame_of[detection], second - first
-    kept = (View.of_ranges(drive.ranges).depth_from(frame_of, local) > -RANGE_MARGIN) & (weights > 0)
-    return Samples(
-        *(column.compress(kept, 0) for column in (local, steps, frame_of, drive.classes[detection], weights))
-    )
+    usable = screening.usable_detections(drive, frames[drive.frame_of], Counter())
+    return midpoints(_sampled(drive.of_detections(usable)), spacing)
 
 
 def first_position(drives: Iterable[Drive]) -> Float[np.ndarray, "2"]:
-    """The position of the earliest usable frame, at which grids are anchored."""
-    usable = ((drive, screening.usable_frames(drive)) for drive in drives)
-    starts = [(d.times[ok][0], d.name, d.poses[ok][0, 0], d.poses[ok][0, 1]) for d, ok in usable if ok.any()]
-    return np.array(earliest(starts)[2:], float)
-
-
-def relative_scores(scores: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
-    """Scores relative to their 95th percentile, since detectors differ in how high their scores go."""
-    top = max(float(np.quantile(scores, 0.95)), _LOWEST_TOP_SCORE) if len(scores) else 1.0
-    return np.clip(scores / top, 0, 1)
+    return sampled(drives).first_position()
 
 
 def range_weight(x: np.ndarray, y: np.ndarray, half_weight_range: tuple[float, ...]) -> np.ndarray:
-    """The relative inverse variance of a detection at (x, y) metres, whose error grows with range."""
-    if not half_weight_range:
-        return np.ones_like(x)
-    return 1 / (1 + (x / half_weight_range[0]) ** 2 + (y / half_weight_range[1]) ** 2)
+    return Detector(half_weight_range).precision(x, y)
 
 
-def sample_evenly(
-    drive: Drive, chosen: Int[np.ndarray, "n"], spacing: float
-) -> tuple[Float[np.ndarray, "samples 2"], Int[np.ndarray, "samples"], Float[np.ndarray, "n"]]:
-    """Points from end to end of each chosen detection, their indices into `chosen`, and each spacing."""
-    if not len(chosen):
-        return np.zeros((0, 2)), np.zeros(0, int), np.zeros(0)
-    first, last = drive.offsets[chosen], drive.offsets[chosen + 1] - 1
-    owner, rank = ragged_range(last - first + 1)
-    forward, backward = first[owner] + rank, last[owner] - rank
-    starts = np.flatnonzero(rank == 0)
-    # Each curve is read in the direction that sorts first, so that its given direction has no effect.
-    difference = (drive.points.take(forward, 0) - drive.points.take(backward, 0)).ravel()
-    differs = np.where(difference != 0, np.arange(len(difference)), len(difference) - 1)
-    flip = difference[np.minimum.reduceat(differs, 2 * starts)] > 0
-    points = drive.points.take(np.where(flip[owner], backward, forward), 0)
-
-    along = np.cumsum(np.where(rank == 0, 1.0, np.hypot(*np.diff(points, axis=0, prepend=points[:1]).T)))
-    lengths = along[starts + last - first] - along[starts]
-    intervals = np.maximum(np.ceil(lengths / spacing - 1e-6).astype(int), 1)
-    steps = lengths / intervals
-    owner, rank = ragged_range(intervals + 1)
-    at = along[starts][owner] + rank * steps[owner]
-    return np.stack([np.interp(at, along, axis) for axis in points.T], axis=1), owner, steps
+def sample_evenly(drive: Drive, chosen: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray, None]:
+    drive = drive.of_detections(np.isin(np.arange(len(drive.classes)), chosen))
+    points, offsets = polyline.resample_each(drive.points, drive.offsets, spacing)
+    return points, ragged_range(np.diff(offsets))[0], None

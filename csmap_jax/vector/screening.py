@@ -4,16 +4,22 @@ from collections import Counter
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
 from csmap_jax.formats.limits import CURVE_METRES, RANGE_METRES, WORLD_METRES
 from csmap_jax.records import Drive
+from csmap_jax.vector.detector import Detector
 
 _MIN_CURVE_LENGTH = 0.01
-_FRAMES_PER_STOP = 48
 
 Rejected = Counter[tuple[str, str]]  # counts by (what was skipped, why)
+
+
+def screen(drive: Drive, rejected: Rejected) -> Drive:
+    """The drive without the frames and detections that cannot be used, which are counted in `rejected`."""
+    frames = usable_frames(drive, rejected)
+    detections = usable_detections(drive, frames[drive.frame_of], rejected)
+    return drive if frames.all() and detections.all() else drive.of_detections(detections).of_frames(frames)
 
 
 def usable_frames(drive: Drive, rejected: Rejected | None = None) -> Bool[np.ndarray, "frames"]:
@@ -32,26 +38,7 @@ def usable_frames(drive: Drive, rejected: Rejected | None = None) -> Bool[np.nda
 def frame_weights(
     poses: Float[np.ndarray, "frames 3"], stop_radius: float, rejected: Rejected
 ) -> Float[np.ndarray, "frames"]:
-    """Each frame's weight. Frames within `stop_radius` metres of each other share a total weight of 1.
-
-    A stationary vehicle repeats its detection errors. Long stops are subsampled.
-    """
-    weights = np.ones(len(poses))
-    if stop_radius <= 0:
-        return weights
-    # Turning on the spot moves the view too: a tenth of a radian counts as a metre.
-    places = np.column_stack([poses[:, :2], 10 * np.cos(poses[:, 2]), 10 * np.sin(poses[:, 2])])
-    tree = KDTree(places)
-    free = np.ones(len(poses), bool)
-    for frame in range(len(poses)):
-        if free[frame]:
-            near = np.array(tree.query_ball_point(places[frame], stop_radius, return_sorted=True))
-            stop = near[free[near]]
-            kept = stop[np.linspace(0, len(stop) - 1, min(len(stop), _FRAMES_PER_STOP)).round().astype(int)]
-            free[stop], weights[stop] = False, 0.0
-            weights[kept] = 1 / len(kept)
-    rejected["frame", "of a standing vehicle"] += int((weights == 0).sum())
-    return weights
+    return Detector(stop_radius=stop_radius).frame_weights(poses)
 
 
 def usable_detections(

@@ -1,10 +1,14 @@
 """An unbounded raster that stores only the square blocks in use, found by their hashed coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from csmap_jax.geometry import ridges
+from csmap_jax.geometry.polyline import Points
 
 BLOCK = 32
 _HALF = 1 << 31
@@ -18,9 +22,6 @@ def cell_keys(indices: Int[np.ndarray, "*batch 2"]) -> Int[np.ndarray, "*batch"]
 def key_cells(keys: Int[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch 2"]:
     """The inverse of `cell_keys`."""
     return np.stack([keys >> 32, (keys & (2 * _HALF - 1)) - _HALF], axis=-1)
-
-
-pack, unpack = cell_keys, key_cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,11 @@ class SparseGrid:
     @classmethod
     def from_points(cls, cell: float, points: Float[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """Splats each value bilinearly on its four nearest cells, which preserves its centroid."""
-        grid = cls.from_cells(cell, np.zeros((0, 2), int), np.zeros(0))
-        for cells, share in _corners(points / cell):
-            grid += cls.from_cells(cell, cells, values * share)
-        return grid
+        low = np.floor(points / cell).astype(np.int64)
+        x, y = (points / cell - low).T
+        cells = np.concatenate([low + corner for corner in np.ndindex(2, 2)])
+        shares = [values * across * up for across in (1 - x, x) for up in (1 - y, y)]
+        return cls.from_cells(cell, cells, np.concatenate(shares))
 
     def __add__(self, other: "SparseGrid") -> "SparseGrid":
         keys = np.union1d(self.keys, other.keys)
@@ -108,6 +110,16 @@ class SparseGrid:
         keys = np.unique(np.concatenate(reached))
         return replace(self, keys=keys, blocks=kernel @ self.with_halo(halo, keys) @ kernel.T)
 
+    def ridges(
+        self, floor: float, keep: Callable[[Points, np.ndarray], np.ndarray], max_gap: float = 0.0
+    ) -> list[Points]:
+        """Lines through the crests above `floor` that `keep(points, heights)` accepts, all in metres."""
+        crests = ridges.find_crests(self.with_halo(1), floor)
+        cells = crests.position - 1 + self.first_cells[crests.image]
+        kept = keep(cells * self.cell, crests.height)
+        lines = ridges.link_crests(cells[kept], crests.tangent[kept], max_gap / self.cell)
+        return [line * self.cell for line in lines]
+
     def _at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The cells in rows `i` and columns `j`, which broadcast."""
         if not len(self.keys):
@@ -121,13 +133,3 @@ class SparseGrid:
     def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slot = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return slot, self.keys[slot] == keys
-
-
-def _corners(positions: Float[np.ndarray, "*batch 2"]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The four cells around each position, with their bilinear shares."""
-    low = np.floor(positions)
-    x, y = np.moveaxis(positions - low, -1, 0)
-    cells = low.astype(np.int64)
-    return [
-        (cells + np.array([i, j]), (x if i else 1 - x) * (y if j else 1 - y)) for i in (0, 1) for j in (0, 1)
-    ]

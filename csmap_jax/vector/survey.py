@@ -4,12 +4,7 @@ Every frame counts in the evidence. If there are too many to hold, lines are fit
 """
 
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import reduce
-from itertools import islice
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +19,8 @@ from csmap_jax.geometry.view import View
 from csmap_jax.records import Bounds, Drive
 from csmap_jax.vector import screening
 from csmap_jax.vector.evidence import Evidence, accumulate
-from csmap_jax.vector.observations import Observations, choose_anchor, observe
+from csmap_jax.vector.observations import Observations, observe
+from csmap_jax.vector.sampling import sampled
 from csmap_jax.vector.views import learn_views
 
 _PLACE = np.array([8.0, 8.0, np.pi / 2])  # the bins of x, y and yaw over which frames are sampled evenly
@@ -46,61 +42,40 @@ class Survey(NamedTuple):
         return self.paths[0].city if self.paths else None
 
 
-def survey(
-    drives: Iterable[Drive], settings: VectorSettings | ConfigDict, window: Bounds | None = None
-) -> Survey:
-    """Learns the views, and counts the evidence within `window`.
-
-    `drives` is iterated several times, and may load each drive lazily.
-    """
-    settings = VectorSettings.of(settings, "vector.")
-    if isinstance(drives, Iterator):
-        raise TypeError("the drives are iterated more than once, so they cannot be a generator")
-    paths = [_without_detections(drive) for drive in drives]
-    if len(cities := {path.city for path in paths}) > 1:
+def survey(drives: Iterable[Drive], settings: VectorSettings, window: Bounds | None = None) -> Survey:
+    """Learns the views of one or more drives, and counts their evidence within `window`."""
+    drives, rejected = sampled(drives), screening.Rejected()
+    if len(cities := {path.city for path in drives.paths}) > 1:
         raise CsmapError(f"cannot put several cities in one map: {', '.join(sorted(map(str, cities)))}")
-    anchor = choose_anchor(paths, settings)
-    rejected: screening.Rejected = Counter()
-    if sum(len(path.times) for path in paths) <= settings.most_frames:
-        drives = list(drives)
-        views = learn_views(drives, anchor=anchor)
-        observations = observe(drives, settings, anchor, window, rejected, views)
-        screening.report(rejected)
-        evidence = accumulate(observations, settings.evidence)
-        return Survey(observations, evidence, evidence, paths, views)
-
-    views, masks = learn_views(drives, anchor=anchor), _even_sample(paths, anchor, settings.most_frames)
-    remaining_views, chosen, sample = iter(views), iter(masks), list[Drive]()
-
-    def evidence_of(chunk: list[Drive]) -> Evidence:
-        sample.extend(drive.of_frames(mask) for drive, mask in zip(chunk, chosen, strict=False) if mask.any())
-        own_views = list(islice(remaining_views, len(chunk)))
-        return accumulate(observe(chunk, settings, anchor, window, rejected, own_views), settings.evidence)
-
-    evidence = reduce(add, map(evidence_of, _chunks(drives, settings.most_frames // 2)))
+    anchor = np.array(settings.anchor, float) if settings.anchor else drives.first_position()
+    views = learn_views(drives, anchor=anchor)
+    pairs, sample, evidence = zip(drives, views, strict=True), list[tuple[Drive, View]](), None
+    if sum(len(path.times) for path in drives.paths) <= settings.most_frames:
+        sample = list(pairs)
+    else:
+        masks = iter(_even_sample(drives.paths, anchor, settings.most_frames))
+        for chunk in _chunks(pairs, settings.most_frames // 2):
+            sample += [(drive.of_frames(mask := next(masks)), view[mask]) for drive, view in chunk]
+            counted = accumulate(observe(chunk, settings, anchor, window, rejected), settings)
+            evidence = evidence + counted if evidence else counted
+    observations = observe(sample, settings, anchor, window, screening.Rejected() if evidence else rejected)
     screening.report(rejected)
-    sample_views = [view[mask] for view, mask in zip(views, masks, strict=True) if mask.any()]
-    observations = observe(sample, settings, anchor, window, Counter(), sample_views)
-    return Survey(observations, accumulate(observations, settings.evidence), evidence, paths, views)
+    of_sample = accumulate(observations, settings)
+    return Survey(observations, of_sample, evidence or of_sample, drives.paths, views)
 
 
 def gather_evidence(drives: Iterable[Drive], config: Settings | ConfigDict) -> Evidence:
     """The evidence grids of these drives. `config` is the whole configuration."""
-    return survey(drives, config.vector).evidence
+    return survey(drives, Settings.of(config).vector).evidence
 
 
-def _without_detections(drive: Drive) -> Drive:
-    none, start, points = np.zeros(0, int), np.zeros(1, int), np.zeros((0, 2))
-    return replace(drive, frame_of=none, classes=none, scores=np.zeros(0), offsets=start, points=points)
-
-
-def _chunks(drives: Iterable[Drive], frames: int) -> Iterator[list[Drive]]:
-    chunk, count = [], 0
-    for drive in drives:
-        chunk.append(drive)
-        if (count := count + len(drive.times)) >= frames:
+def _chunks(drives: Iterable[tuple[Drive, View]], frames: int) -> Iterator[list[tuple[Drive, View]]]:
+    chunk = []
+    for pair in drives:
+        chunk.append(pair)
+        if sum(len(view) for _, view in chunk) >= frames:
             yield chunk
-            chunk, count = [], 0
+            chunk = []
     if chunk:
         yield chunk
 
@@ -110,7 +85,7 @@ def _even_sample(
 ) -> list[Bool[np.ndarray, "_frames"]]:
     """Masks of about `most` frames. Each bin of pose has one quota, so quiet streets keep every frame."""
     counts = [len(path.times) for path in paths]
-    poses = np.nan_to_num(np.concatenate([path.poses for path in paths]) - [*anchor, 0], posinf=0, neginf=0)
+    poses = np.concatenate([path.poses for path in paths]) - [*anchor, 0]
     poses[:, 2] %= 2 * np.pi
     _, place, sizes = np.unique(poses.round(6) // _PLACE, axis=0, return_inverse=True, return_counts=True)
     # Whole passes are kept, newest first, so that a line that only recent drives saw is in the sample.

@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.poses import to_local_from, to_world_from
-from csmap_jax.geometry.ragged import evenly, ragged_range
+from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.view import CUTS, View
-from csmap_jax.records import CLASSES, Drive, MapLine
-from csmap_jax.vector import sampling, screening
+from csmap_jax.records import Drive, MapLine
+from csmap_jax.vector.sampling import midpoints, sampled
 from csmap_jax.vector.sparse_grid import cell_keys
 
 _CELL = 2.0  # metres: the resolution of the known lines
@@ -37,7 +37,7 @@ _ONE_LINE = 1.5  # metres: misses on one side that are no wider show a missing l
 class _KnownLines(NamedTuple):
     """One point for each cell and class in which a line was confirmed, relative to the anchor."""
 
-    keys: Int[np.ndarray, "n"]  # sorted
+    keys: Int[np.ndarray, "n"]  # sorted; the cell's key times the number of classes, plus the class
     xy: Float[np.ndarray, "n 2"]
     weights: Float[np.ndarray, "n"]
 
@@ -45,24 +45,32 @@ class _KnownLines(NamedTuple):
 def learn_views(
     drives: Iterable[Drive], known_lines: Sequence[MapLine] = (), anchor: Float[np.ndarray, "2"] | None = None
 ) -> list[View]:
-    """The view of each drive's frames, in the order given. `drives` is iterated more than once.
+    """The view of each drive's frames, as `sampled` gives them.
 
     Lines count as known if the drive itself detected them from other positions, if two other drives did, or
     if they are among `known_lines`, such as a base map's. `anchor` places the grid of cells.
     """
-    anchor = sampling.first_position(drives) if anchor is None else anchor
-    known, own_keys = _from_map(known_lines, anchor), []
+    drives = sampled(drives)
+    anchor, schema = drives.first_position() if anchor is None else anchor, drives.schema
+
+    def in_cells(xy: np.ndarray, classes: np.ndarray, weights: np.ndarray) -> _KnownLines:
+        cells = cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64))
+        return _merged(cells * len(schema) + classes, xy, weights)
+
+    lines = [line for line in known_lines if line.class_name in schema.names]
+    curves = [polyline.resample(line.points - anchor, _CELL) for line in lines]
+    classes = np.repeat([schema.index(line.class_name) for line in lines], [len(c) for c in curves])
+    xy = np.concatenate([np.zeros((0, 2)), *curves])
+    known, own_keys = in_cells(xy, classes.astype(int), np.full(len(xy), 2.0)), []
     for drive in drives:
-        own = _confirmed(drive, anchor)
-        own_keys.append(own.keys)
-        pairs = zip(known, own._replace(weights=np.ones(len(own.keys))), strict=True)
-        known = _merged(*(np.concatenate(pair) for pair in pairs))
+        found = midpoints(drive, _CELL)
+        xy = to_world_from(found.local, (drive.poses - [*anchor, 0.0]).round(6), found.frames)
+        keys, xy, weights = in_cells(xy, found.classes, found.weights)
+        own_keys.append(keys[confirmed := weights >= _CONFIRMING_WEIGHT])
+        own = (keys[confirmed], xy[confirmed], np.ones(confirmed.sum()))
+        known = _merged(*(np.concatenate(pair) for pair in zip(known, own, strict=True)))
     tree = KDTree(known.xy)
     return [_fit_view(drive, own, known, tree, anchor) for drive, own in zip(drives, own_keys, strict=True)]
-
-
-def _keys(xy: Float[np.ndarray, "n 2"], classes: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
-    return cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64)) * len(CLASSES) + classes
 
 
 def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray) -> _KnownLines:
@@ -71,34 +79,18 @@ def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray) -> _KnownLine
     return _KnownLines(keys, np.stack([x, y], axis=1) / np.maximum(total, 1e-9)[:, None], total.astype(float))
 
 
-def _from_map(lines: Sequence[MapLine], anchor: Float[np.ndarray, "2"]) -> _KnownLines:
-    lines = [line for line in lines if line.class_name in CLASSES]
-    curves = [polyline.resample(line.points - anchor, _CELL) for line in lines]
-    xy = np.concatenate([np.zeros((0, 2)), *curves])
-    classes = np.repeat([CLASSES.index(line.class_name) for line in lines], [len(c) for c in curves])
-    return _merged(_keys(xy, classes.astype(int)), xy, np.full(len(xy), 2.0))
-
-
-def _confirmed(drive: Drive, anchor: Float[np.ndarray, "2"]) -> _KnownLines:
-    found = sampling.sample_drive(drive, screening.usable_frames(drive), _CELL)
-    xy = to_world_from(found.local, (drive.poses - [*anchor, 0.0]).round(6), found.frames)
-    cells = _merged(_keys(xy, found.classes), xy, found.weights)
-    return _KnownLines(*(column[cells.weights >= _CONFIRMING_WEIGHT] for column in cells))
-
-
 def _fit_view(
     drive: Drive, own: Int[np.ndarray, "n"], known: _KnownLines, tree: KDTree, anchor: Float[np.ndarray, "2"]
 ) -> View:
-    whole, chosen = View.of_ranges(drive.ranges), _spread_frames(drive)
+    count, chosen = len(drive.schema), _spread_frames(drive)
+    whole = View.of_ranges(drive.ranges, classes=np.ones(count, bool))
     if chosen.sum() < _MIN_FRAMES:
         return whole
-    found, frames = sampling.sample_drive(drive, chosen, _CELL), np.flatnonzero(chosen)
+    found, frames = midpoints(drive, _CELL, chosen), np.flatnonzero(chosen)
     poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
     nearby = tree.query_ball_point(poses[:, :2], np.sqrt(2) * np.abs(drive.ranges[frames]).max(1))
-    row, cell = (
-        ragged_range(np.array([len(cells) for cells in nearby]))[0],
-        np.concatenate(nearby).astype(int),
-    )
+    row = np.repeat(np.arange(len(frames)), [len(cells) for cells in nearby])
+    cell = np.concatenate(nearby).astype(int)
     local = to_local_from(known.xy.take(cell, 0), poses, row)
     in_range = whole.depth_from(frames[row], local) > 0
     expected = in_range & ((known.weights[cell] >= 2) | np.isin(known.keys[cell], own))
@@ -107,15 +99,15 @@ def _fit_view(
     cuts = _fit_cuts(local[expected], found.local, found.weights, area)
 
     in_view = View.of_ranges(drive.ranges, cuts).depth_from(frames[row], local) > 0 if cuts else in_range
-    classes = known.keys[cell] % len(CLASSES)
-    chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(len(CLASSES))])
-    reported = np.isin(np.arange(len(CLASSES)), drive.classes) | (chances < _MIN_FRAMES // 2)
+    classes = known.keys[cell] % count
+    chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(count)])
+    reported = np.isin(np.arange(count), drive.classes) | (chances < _MIN_FRAMES // 2)
     return View.of_ranges(drive.ranges, cuts, reported)
 
 
 def _spread_frames(drive: Drive) -> Bool[np.ndarray, "frames"]:
     """Up to `_MAX_FRAMES` frames with detections, at different places if the drive moves enough."""
-    frames = np.intersect1d(np.flatnonzero(screening.usable_frames(drive)), drive.frame_of)
+    frames = np.unique(drive.frame_of)
     places = ((drive.poses[frames, :2] - drive.poses[frames[:1], :2]).round(6) / _CELL).round().astype(int)
     moving = np.sort(frames[np.unique(cell_keys(places), return_index=True)[1]])
     frames = moving if len(moving) >= _MIN_FRAMES else frames

@@ -128,7 +128,7 @@ def test_cities_are_never_merged(drive_of, frames):
     [
         ("vector.evidence.cell", 0),
         ("vector.evidence.smoothing", 0.01),
-        ("vector.landmarks.max_order", 99),
+        ("vector.landmarks.truncation", 0),
         ("vector.half_weight_range", (5,)),
         ("vector.anchor", ("a", "b")),
         ("grid.alpha", -1),

@@ -49,10 +49,10 @@ def test_plain_counts_are_one_vote_a_frame(drive_of):
     line = ("divider", [(-10, 2), (10, 2)])
     views = ([line, line], [line], [("boundary", line[1])], [], [])
     frames = [((100 + step, 50, 0), seen) for step, seen in enumerate(views)]
-    counts = gather_evidence([drive_of(frames)], paper_config()).counts(
+    shares = gather_evidence([drive_of(frames)], paper_config()).share(
         np.array([[103.0, 52], [103, 58], [0, 0]])
     )
-    np.testing.assert_allclose(counts, [[0, 2, 1, 2], [0, 0, 0, 5], [0, 0, 0, 0]], atol=1e-5)
+    np.testing.assert_allclose(shares, [[0, 2 / 5, 1 / 5], [0, 0, 0], [0, 0, 0]], atol=0.002)
 
 
 def test_a_near_view_outweighs_a_far_one(drive_of):

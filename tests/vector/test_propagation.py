@@ -3,7 +3,6 @@ import numpy as np
 import shapely
 from scipy.sparse import csgraph
 
-from csmap_jax.config import default_config
 from csmap_jax.geometry import polyline
 from csmap_jax.vector import propagation
 from csmap_jax.vector.landmarks import choose_orders
@@ -51,6 +50,6 @@ def test_order_is_kept_round_a_hairpin_where_nearest_points_mislead():
 def test_the_order_rises_with_the_shape():
     x = np.linspace(-1, 1, 41)
     spines = [np.stack([10 * x, y], axis=1) for y in (3 * x, x**2, 4 * x**3 - 3 * x)]
-    straight, bowed, winding = choose_orders(spines, default_config().vector.landmarks)
+    straight, bowed, winding = choose_orders(spines, 0.08)
     assert (straight, bowed) == (1, 2)
     assert winding >= 3

@@ -1,4 +1,4 @@
-"""Finds crossings as rings. Neighbouring outlines touch, so they are grouped by the areas they enclose."""
+"""Fuses outlines and areas into rings. Neighbours touch, so they are grouped by the areas they enclose."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,19 @@ import shapely
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from csmap_jax.config.vector import CrossingSettings
-from csmap_jax.geometry import polyline
+from csmap_jax.config.vector import VectorSettings
+from csmap_jax.geometry import polyline, raster
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate, to_local
 from csmap_jax.geometry.quadrilaterals import fit_quadrilateral
-from csmap_jax.records import CLASSES
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.observations import Observations
 
-CROSSING = CLASSES.index("ped_crossing")
 _MIN_AREA = 2.0  # square metres
 _MIN_WIDTH = 0.7
-_MAX_SHARED = 0.3  # of the smaller of two crossings; with more overlap the weaker is dropped
+_SAME = 0.33  # IoU above which two outlines are of one ring
+_MAX_SHARED = 0.3  # of the smaller of two rings; with more overlap the weaker is dropped
+_QUADRILATERAL = 0.75  # IoU above which an outline becomes one
 _MAX_VOTERS = 32
 _CELL = 0.25
 _MAX_CELLS = 200  # along a side of the vote
@@ -33,7 +33,7 @@ class Ring(NamedTuple):
 
 
 class Outlines(NamedTuple):
-    """The crossing detections that enclose an area."""
+    """The detections that enclose an area."""
 
     detections: Int[np.ndarray, "n"]
     polygons: np.ndarray
@@ -48,11 +48,11 @@ def is_open(observations: Observations) -> Bool[np.ndarray, "detections"]:
     return gaps > np.where(cut_off, 0.75, 0.4) * observations.steps * (last - first)
 
 
-def find_outlines(observations: Observations) -> Outlines:
-    """The closed crossing detections, as valid polygons."""
+def find_outlines(observations: Observations, chosen: Bool[np.ndarray, "detections"]) -> Outlines:
+    """The chosen detections, as valid polygons."""
     offsets = observations.offsets
     found = []
-    for index in np.flatnonzero((observations.classes == CROSSING) & ~is_open(observations)):
+    for index in np.flatnonzero(chosen):
         rows = slice(offsets[index], offsets[index + 1])
         points, weight = observations.xy[rows], observations.weights[rows].mean()
         if len(points) < 4 or weight <= 0:
@@ -68,7 +68,7 @@ def find_outlines(observations: Observations) -> Outlines:
 
 
 def find_rings(
-    observations: Observations, outlines: Outlines, evidence: Evidence, settings: CrossingSettings
+    observations: Observations, outlines: Outlines, evidence: Evidence, settings: VectorSettings
 ) -> list[Ring]:
     """Groups overlapping outlines, heaviest first, and fuses each group by a vote on its area."""
     frames = observations.frame_of[outlines.detections]
@@ -81,7 +81,7 @@ def find_rings(
         near = near[free[near]]
         shared = shapely.area(shapely.intersection(outlines.polygons[near], shape))
         in_view = shapely.area(shapely.intersection(views[near], shape))
-        return near[shared > settings.min_overlap * (areas[near] + np.maximum(in_view, shared) - shared)]
+        return near[shared > _SAME * (areas[near] + np.maximum(in_view, shared) - shared)]
 
     candidates = []
     for seed in np.argsort(-outlines.weights, kind="stable"):
@@ -95,7 +95,7 @@ def find_rings(
         free[group] = free[seed] = False
         rim = polyline.resample(shapely.get_coordinates(shape.exterior), 1.0)
         share = float(evidence.share_of(np.array(1.0), rim).mean() * outlines.weights[group].sum())
-        if share > settings.min_share:
+        if share > settings.crossings.min_share:
             candidates.append((share, shape, outlines.detections[group]))
 
     candidates.sort(key=lambda candidate: -candidate[0])
@@ -106,7 +106,7 @@ def find_rings(
         shared = shapely.area(shapely.intersection(rivals, shape))
         kept[index] = (shared < _MAX_SHARED * np.minimum(shape.area, shapely.area(rivals))).all()
     return [
-        Ring(*_regular(shape, settings.min_quadrilateral_fit), detections)
+        Ring(*_regular(shape, _QUADRILATERAL if settings.regularise else 1.0), detections)
         for (_, shape, detections), keep in zip(candidates, kept, strict=True)
         if keep
     ]
@@ -119,46 +119,27 @@ def _is_area(shape: shapely.Geometry) -> bool:
 def _vote(observations: Observations, outlines: Outlines, group: np.ndarray) -> shapely.Polygon | None:
     """The largest area that half of the group's weight encloses, among the frames that could see it."""
     group = group[np.argsort(-outlines.weights[group], kind="stable")[:_MAX_VOTERS]]
-    edge = np.diff(
-        shapely.get_coordinates(shapely.oriented_envelope(outlines.polygons[group[0]]))[:2], axis=0
-    )[0]
-    heading = np.arctan2(edge[1], edge[0])
+    corners = shapely.get_coordinates(shapely.oriented_envelope(outlines.polygons[group[0]]))
+    heading = np.arctan2(*(corners[1] - corners[0])[::-1])
     extent = rotate(shapely.get_coordinates(outlines.polygons[group]), -heading)
     cell = max(_CELL, np.ptp(extent, axis=0).max() / _MAX_CELLS)
-    u, v = (
-        np.arange(low - 3 * cell, high + 4 * cell, cell)
-        for low, high in zip(extent.min(0), extent.max(0), strict=True)
-    )
-    centres = rotate(np.stack(np.meshgrid(u, v), axis=-1), heading)
-    inside, seen = np.zeros((2, len(v), len(u)))
+    low, shape = extent.min(0) - 3 * cell, tuple(np.ceil(np.ptp(extent, axis=0) / cell + 7).astype(int))
+    middle = low + cell * (np.array(shape) - 1) / 2
+    centres = rotate(raster.cell_centres(shape, cell) + middle, heading)
+    inside, seen = np.zeros((2, *shape))
     for member in group:
         frame = observations.frame_of[outlines.detections[member]]
         local = to_local(centres, observations.poses[frame])
-        covered = _encloses(outlines.polygons[member], heading, u, v)
+        rim = rotate(shapely.get_coordinates(outlines.polygons[member].exterior), -heading) - middle
+        covered = raster.fill_rings(raster.segments_of([rim]), shape, cell)
         inside += outlines.weights[member] * covered
         visible = observations.view[frame].depth(local) > 0.5
         seen += outlines.weights[member] * (visible | covered)
     share = ndimage.gaussian_filter(inside / (seen + 0.1 * seen.max()) * 1.1, 1.0, mode="constant")
-    contours = contourpy.contour_generator(u, v, share).lines(0.5)
-    shapes = [
-        shapely.Polygon(rotate(np.asarray(contour), heading)) for contour in contours if len(contour) > 3
-    ]
+    contours = contourpy.contour_generator(centres[..., 0], centres[..., 1], share).lines(0.5)
+    shapes = [shapely.Polygon(contour) for contour in contours if len(contour) > 3]
     shapes = [shape for shape in shapely.simplify(shapes, 0.05) if shape.is_valid and _is_area(shape)]
     return max(shapes, key=shapely.area, default=None)
-
-
-def _encloses(
-    polygon: shapely.Polygon, heading: float, u: np.ndarray, v: np.ndarray
-) -> Bool[np.ndarray, "v u"]:
-    """Even-odd filling by scan lines, on a grid turned by `heading`."""
-    ring = rotate(shapely.get_coordinates(polygon.exterior), -heading)
-    start, end = ring[:-1], ring[1:]
-    row, edge = np.nonzero((start[:, 1] <= v[:, None]) != (end[:, 1] <= v[:, None]))
-    step = end[edge] - start[edge]
-    column = np.searchsorted(u, start[edge, 0] + (v[row] - start[edge, 1]) * step[:, 0] / step[:, 1])
-    return (
-        np.bincount(row * len(u) + column, minlength=len(v) * len(u)).reshape(len(v), -1).cumsum(1) % 2 == 1
-    )
 
 
 def _regular(shape: shapely.Polygon, min_fit: float) -> tuple[Points, bool]:
