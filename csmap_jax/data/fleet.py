@@ -10,13 +10,14 @@ from scipy import ndimage
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.config.simulation import SimulationSettings
 from csmap_jax.data.fleet_detector import detect, sample_map
-from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
+from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_lanes
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import interpolate, length
+from csmap_jax.geometry.polyline import arc_length, interpolate, length
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Drive, VectorMap
 
 _WEAVE = 0.2  # Metres that a vehicle strays from its lane's centre.
+_HEIGHT_ERROR = 2.0  # Metres by which a whole drive's GNSS height is off.
 _EXACT_SIGMA = 0.02  # Metres, as an RTK receiver would state.
 
 
@@ -30,9 +31,9 @@ def simulate_fleet(
     network = lane_network(rng, town, settings.closed_share)
     fleet = []
     for number, own in enumerate(rng.spawn(settings.drives)):
-        poses = _drive(own, network, settings)
+        poses, heights = _drive(own, network, settings)
         times = np.arange(len(poses)) * settings.frame_interval
-        drive = detect(own, sampled, f"drive-{number:05d}", times, poses, settings.detector)
+        drive = detect(own, sampled, f"drive-{number:05d}", times, poses, settings.detector, heights)
         fleet.append(_with_pose_error(own, drive, number, settings))
     return fleet
 
@@ -45,7 +46,8 @@ def redetect(
     rng = _generator(seed)
     sampled = sample_map(rng, town, settings.detector)
     detected = (
-        detect(rng, sampled, drive.name, drive.times, drive.poses, settings.detector) for drive in drives
+        detect(rng, sampled, drive.name, drive.times, drive.poses, settings.detector, drive.heights)
+        for drive in drives
     )
     return [_with_pose_error(rng, drive, number, settings) for number, drive in enumerate(detected)]
 
@@ -59,21 +61,27 @@ def _with_pose_error(
     if after > before:
         return replace(drive, sigmas=np.full(len(drive.poses), _EXACT_SIGMA))
     scale = [settings.pose_error, settings.pose_error, settings.heading_error]
-    return replace(drive, poses=drive.poses + drift * scale)
+    heights = None if drive.heights is None else drive.heights + rng.normal(0, _HEIGHT_ERROR)
+    return replace(drive, poses=drive.poses + drift * scale, heights=heights)
 
 
 def _drive(
     rng: np.random.Generator, network: LaneNetwork, settings: SimulationSettings
-) -> Float[np.ndarray, "frames 3"]:
+) -> tuple[Float[np.ndarray, "frames 3"], Float[np.ndarray, "frames"] | None]:
+    """The true poses, and their heights unless the map is flat."""
     pace, weave = _wander(rng, (settings.frames, 2), 4 / settings.frame_interval).T
     steps = settings.speed * settings.frame_interval * np.maximum(0, 1 + 0.5 * pace)
-    path, start = random_route(rng, network, steps.sum())
+    route, start = random_lanes(rng, network, steps.sum())
+    path, z = (
+        np.concatenate([column[lane] for lane in route]) for column in (network.lanes, network.heights)
+    )
     stations = start + np.cumsum(steps) - steps[0]
     stations = stations[stations <= length(path)]
     ahead = interpolate(path, stations + 1.5) - interpolate(path, stations - 1.5)
     yaw = np.arctan2(ahead[:, 1], ahead[:, 0])
     sideways = rotate(np.outer(_WEAVE * weave[: len(yaw)], [0, 1]), yaw)
-    return np.column_stack([interpolate(path, stations) + sideways, yaw])
+    heights = None if np.isnan(z).all() else np.interp(stations, arc_length(path), z)
+    return np.column_stack([interpolate(path, stations) + sideways, yaw]), heights
 
 
 def _wander(

@@ -1,7 +1,7 @@
 """A simulated online map detector: the true lines in view, with a real detector's kinds of fault."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,16 +9,19 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from csmap_jax.config.simulation import DetectorSettings
+from csmap_jax.data.fleet_routes import heights_of
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import length, resample
+from csmap_jax.geometry.polyline import arc_length, length, resample
 from csmap_jax.geometry.poses import rotate, to_local
-from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive, VectorMap
+from csmap_jax.records import COLOURS, DEFAULT_RANGE, MARKINGS, Drive, MapLine, Schema, VectorMap
+from csmap_jax.records.schema import reversed_marking
 
 _SPACING = 0.5
 _GROUP = 16  # Samples that are looked up together.
 _MEMORY = 2  # Frames over which a passing error fades.
 _SHORTEST = 2.0
 _MIN_SCORE = 0.3
+_OTHER_LEVEL = 3.5  # Metres above or below the vehicle, from which a line is out of sight.
 _NOISE_SIZE = 2**18
 _LOW, _HIGH = np.array(DEFAULT_RANGE[::2]), np.array(DEFAULT_RANGE[1::2])
 
@@ -28,6 +31,9 @@ class SampledMap:
     """A map's lines, sampled evenly and laid end to end."""
 
     samples: Float[np.ndarray, "samples 2"]
+    heights: Float[np.ndarray, "samples"]  # NaN on a flat map
+    lines: list[MapLine]
+    schema: Schema
     line_of: Int[np.ndarray, "samples"]
     firsts: Int[np.ndarray, "_firsts"]  # of each line, and then the number of samples
     classes: Int[np.ndarray, "lines"]
@@ -39,7 +45,8 @@ class SampledMap:
 
 
 def sample_map(rng: np.random.Generator, town: VectorMap, settings: DetectorSettings) -> SampledMap:
-    lines = [line for line in town.lines if line.class_name in CLASSES and length(line.points) > 0]
+    seen = set(town.schema.names) - {"centerline"}
+    lines = [line for line in town.lines if line.class_name in seen and length(line.points) > 0]
     if not lines:
         raise CsmapError("the map has no crossings, dividers or boundaries to detect")
     curves = [resample(line.points, _SPACING) for line in lines]
@@ -49,11 +56,18 @@ def sample_map(rng: np.random.Generator, town: VectorMap, settings: DetectorSett
     white = np.fft.rfft(rng.standard_normal((_NOISE_SIZE, 4)), axis=0)
     blur = (settings.error_length / 2 / _SPACING, 0)
     noise = np.fft.irfft(ndimage.fourier_gaussian(white, blur, n=_NOISE_SIZE, axis=0), axis=0)
+    heights = [
+        np.interp(np.linspace(0, length(line.points), count), arc_length(line.points), heights_of(line))
+        for line, count in zip(lines, counts, strict=True)
+    ]
     return SampledMap(
         samples=samples,
+        heights=np.concatenate(heights),
+        lines=lines,
+        schema=town.schema,
         line_of=np.repeat(np.arange(len(lines)), counts),
         firsts=firsts,
-        classes=np.array([CLASSES.index(line.class_name) for line in lines]),
+        classes=np.array([town.schema.index(line.class_name) for line in lines]),
         closed=np.array([np.array_equal(line.points[0], line.points[-1]) for line in lines]),
         groups=KDTree(samples[starts]),
         group_starts=np.append(starts, len(samples)),
@@ -69,9 +83,10 @@ def detect(
     times: Float[np.ndarray, "frames"],
     poses: Float[np.ndarray, "frames 3"],
     settings: DetectorSettings,
+    heights: Float[np.ndarray, "frames"] | None = None,
 ) -> Drive:
     """The drive that the detector records from these true poses."""
-    frame, first, last = _stretches_in_view(sampled, poses)
+    frame, first, last = _stretches_in_view(sampled, poses, heights)
     drive_shift, ghost_shift = rng.integers(_NOISE_SIZE, size=2)
     moment_shifts = rng.integers(_NOISE_SIZE, size=len(times) // _MEMORY + 2)
 
@@ -117,7 +132,7 @@ def detect(
     keep = np.flatnonzero(~missed & (np.ptp(local, axis=1).max(axis=1) > _SHORTEST / 2))
     keep = keep[np.argsort(frame[keep], kind="stable")]
     backwards = rng.random(len(keep)) < 0.5
-    return Drive(
+    drive = Drive(
         name=name,
         times=times,
         poses=poses,
@@ -128,11 +143,43 @@ def detect(
         offsets=np.arange(len(keep) + 1) * settings.points,
         points=np.where(backwards[:, None, None], local[keep, ::-1], local[keep]).reshape(-1, 2),
         city=sampled.city,
+        schema=sampled.schema,
+        heights=heights,
     )
+    if heights is not None:
+        rises = sampled.heights[sample] - heights[frame, None] + settings.error / 2 * scale * errors[..., 3]
+        rises = np.where(backwards[:, None], rises[keep, ::-1], rises[keep])
+        drive = replace(drive, point_heights=rises.ravel())
+    return _with_paint(rng, drive, sampled.lines, line[keep], backwards, settings.false_rate / 2)
+
+
+def _with_paint(
+    rng: np.random.Generator,
+    drive: Drive,
+    lines: list[MapLine],
+    line_of: Int[np.ndarray, "detections"],
+    backwards: Bool[np.ndarray, "detections"],
+    misread: float,
+) -> Drive:
+    """Adds markings and colours. A share `misread` is wrong for the whole drive, and as many for a frame."""
+    markings = [
+        MARKINGS.index(reversed_marking(lines[line].marking) if flipped else lines[line].marking)
+        for line, flipped in zip(line_of, backwards, strict=True)
+    ]
+    colours = [COLOURS.index(lines[line].colour) for line in line_of]
+
+    def reported(true: list[int]) -> np.ndarray | None:
+        if not any(true):
+            return None
+        wrong = (rng.random(len(lines)) < misread)[line_of] | (rng.random(len(true)) < misread)
+        # The first two of each, solid and dashed or white and yellow, are taken for one another.
+        return np.where(wrong & np.greater(true, 0), 1 + np.equal(true, 1), true)
+
+    return replace(drive, markings=reported(markings), colours=reported(colours))
 
 
 def _stretches_in_view(
-    sampled: SampledMap, poses: Float[np.ndarray, "frames 3"]
+    sampled: SampledMap, poses: Float[np.ndarray, "frames 3"], heights: Float[np.ndarray, "frames"] | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frame, first sample and last sample of each. On a ring, the last may run on past the seam."""
     nearby = sampled.groups.query_ball_point(
@@ -143,6 +190,8 @@ def _stretches_in_view(
     sample = sampled.group_starts[group, None] + np.arange(_GROUP)
     real = sample < sampled.group_starts[group + 1, None]
     local = to_local(sampled.samples[np.where(real, sample, 0)], poses[frame, None])
+    if heights is not None:
+        real &= ~(np.abs(sampled.heights[np.where(real, sample, 0)] - heights[frame, None]) > _OTHER_LEVEL)
     rows, columns = np.nonzero(real & np.all((local > _LOW) & (local < _HIGH), axis=-1))
     frame, sample = frame[rows], sample[rows, columns]
     if not len(frame):
@@ -160,7 +209,7 @@ def _stretches_in_view(
     keep = (last - first) * _SPACING >= _SHORTEST
     keep[head[seam]] = False
     # Detectors close a crossing along the edge of their range, so it is taken whole and clamped later.
-    whole = sampled.closed[line] & (sampled.classes[line] == CLASSES.index("ped_crossing"))
+    whole = sampled.closed[line] & (np.array(sampled.schema.kinds)[sampled.classes[line]] != "line")
     first, last = np.where(whole, line_first, first), np.where(whole, line_last, last)
     _, once = np.unique((frame * len(sampled.samples) + first)[keep], return_index=True)
     return frame[keep][once], first[keep][once], last[keep][once]

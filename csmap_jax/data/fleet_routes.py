@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points, interpolate, length
-from csmap_jax.records import VectorMap
+from csmap_jax.records import MapLine, VectorMap
 
 _JOIN = 0.25  # A lane follows another that ends this close to its start.
 _LOOKAHEAD = 8  # Lanes.
@@ -19,14 +19,22 @@ _BLOCK = 50.0
 @dataclass(frozen=True, eq=False)
 class LaneNetwork:
     lanes: list[Points]
+    heights: list[Float[np.ndarray, "_n"]]  # NaN on a flat map
     lengths: Float[np.ndarray, "lanes"]
     successors: list[list[int]]
     appeal: Float[np.ndarray, "lanes"]  # Zero on closed streets, and low towards dead ends.
     start_odds: Float[np.ndarray, "lanes"]  # Cumulative.
 
 
+def heights_of(line: MapLine) -> Float[np.ndarray, "n"]:
+    return np.full(len(line.points), np.nan) if line.heights is None else line.heights
+
+
 def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float) -> LaneNetwork:
-    lanes = [lane for lane in town.curves("centerline") if length(lane) > 2 * _JOIN]
+    lines = [
+        line for line in town.lines if line.class_name == "centerline" and length(line.points) > 2 * _JOIN
+    ]
+    lanes, heights = [line.points for line in lines], [heights_of(line) for line in lines]
     if not lanes:
         raise CsmapError("the map has no centerlines for a fleet to drive along")
     lengths = np.array([length(lane) for lane in lanes])
@@ -43,11 +51,17 @@ def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float)
     for _ in range(_LOOKAHEAD):
         ahead = is_open * (lengths + [max(ahead[following], default=0.0) for following in successors])
     appeal = np.minimum(ahead, 80.0) ** 3
-    return LaneNetwork(lanes, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
+    return LaneNetwork(lanes, heights, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
 
 
 def random_route(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[Points, float]:
     """A path, and a start along it that leaves `distance` to go unless the road ends first."""
+    route, start = random_lanes(rng, network, distance)
+    return np.concatenate([network.lanes[lane] for lane in route]), start
+
+
+def random_lanes(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[list[int], float]:
+    """As `random_route`, with the path as the numbers of its lanes."""
     lane = int(np.searchsorted(network.start_odds, rng.random() * network.start_odds[-1], side="right"))
     start = rng.uniform(0, 0.7) * network.lengths[lane]
     route, total = [lane], network.lengths[lane]
@@ -58,4 +72,4 @@ def random_route(rng: np.random.Generator, network: LaneNetwork, distance: float
             break
         route.append(rng.choice(following, p=appeal / appeal.sum()))
         total += network.lengths[route[-1]]
-    return np.concatenate([network.lanes[lane] for lane in route]), start
+    return route, start

@@ -2,10 +2,13 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import shapely
 
+from csmap_jax.data.town_flyover import Flyover
 from csmap_jax.data.town_frontage import add_side_streets, driveway_aprons, lay_by
 from csmap_jax.data.town_junctions import Arm, connectors, island, lay_arms, slip_roads, tarmac
 from csmap_jax.data.town_lattice import plan_lattice
@@ -15,16 +18,19 @@ from csmap_jax.data.town_tapers import draw_taper
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 
 MIN_SIZE = 200.0
 _TOLERANCE = 0.02
 _SIDE_STREET_REACH = 16.0
+_SOLID_APPROACH = 15.0  # metres before a stop line
 
 Layers = defaultdict[str, list[shapely.Geometry]]
 
 
-def generate_town(seed: int = 0, size: float = 500.0, *, varied: bool = False) -> VectorMap:
+def generate_town(
+    seed: int = 0, size: float = 500.0, *, varied: bool = False, markings: bool = False, flyover: bool = False
+) -> VectorMap:
     """The HD map of a square town, `size` metres a side, about the origin.
 
     It has the three classes, directed `centerline`s that meet end to start, and `road` and `known`
@@ -33,15 +39,21 @@ def generate_town(seed: int = 0, size: float = 500.0, *, varied: bool = False) -
     A plain town is a bent lattice with one roundabout. A `varied` one, for training a prior, is an
     irregular network that may have a motorway with slip roads, roundabouts of any size, skewed and
     many-armed junctions, turn pockets, lane drops, traffic islands and driveways.
+
+    `markings` adds stop lines, and gives each divider a marking and a colour. `flyover` gives a plain
+    town heights, and a street whose ramps take it over the avenue.
     """
     if seed < 0:
         raise CsmapError(f"a town's seed cannot be negative, and {seed} is")
     if not MIN_SIZE <= size < np.inf:
         raise CsmapError(f"a town's size must be finite and at least {MIN_SIZE:g} m, not {size:g}")
+    if varied and flyover:
+        raise CsmapError("only a plain town can have a flyover")
     rng = np.random.default_rng(seed)
-    plan = plan_network(rng, size) if varied else plan_lattice(rng, size)
+    plan = plan_network(rng, size) if varied else plan_lattice(rng, size, flyover)
     add_side_streets(rng, plan, _SIDE_STREET_REACH if varied else Junction.reach)
-    layers = _draw(rng, plan)
+    bridge = Flyover.of(plan) if flyover else None
+    layers = _draw(rng, plan, bridge)
     for street in plan.streets if varied else ():
         if not street.profile.motorway and rng.random() < (0.1 if street.profile.median else 0.25):
             layers["tarmac"] += driveway_aprons(rng, street)
@@ -55,22 +67,45 @@ def generate_town(seed: int = 0, size: float = 500.0, *, varied: bool = False) -
         "boundary": shapely.get_rings(shapely.get_parts(road)),
         "centerline": layers["centerline"],
     }
+    classes |= {"stop_line": layers["stop_line"]} if markings else {}
+    if bridge:  # The ramps' ends are open, since the deck carries on from them.
+        ends = [bridge.surface(at - 0.1, at + 0.1, 0.5) for at in (bridge.start, bridge.stop)]
+        classes["boundary"] = _joined(shapely.difference(classes["boundary"], shapely.union_all(ends)))
     mirror, angle = np.array([rng.choice([-1.0, 1.0]), 1.0]), rng.uniform(-0.3, 0.3)
 
     def place(geometry: shapely.Geometry) -> shapely.Geometry:
         return shapely.transform(geometry, lambda points: rotate(points * mirror, angle))
 
-    lines = [
-        MapLine(name, shapely.get_coordinates(place(part.simplify(_TOLERANCE))))
-        for name, geometries in classes.items()
-        for geometry in geometries
-        for part in _inside(geometry, known)
-    ]
+    lines = []
+    for name, geometries in classes.items():
+        for geometry, on_top in [(one, False) for one in geometries] + [
+            (one, True) for one in layers[f"top {name}"]
+        ]:
+            painted = _painted(geometry, layers) if markings and name == "divider" else [(geometry, None)]
+            for stretch, marking in painted:
+                for part in _inside(stretch, known):
+                    shape = part.simplify(_TOLERANCE).segmentize(4.0 if bridge else np.inf)
+                    line = MapLine(name, shapely.get_coordinates(place(shape)), marking=marking)
+                    heights = bridge and bridge.heights(shapely.get_coordinates(shape), on_top=on_top)
+                    colour = marking and ("yellow" if marking == "double_solid" else "white")
+                    lines.append(replace(line, heights=heights, colour=colour))
+    road = road | bridge.surface(bridge.start - 1, bridge.stop + 1) if bridge else road
     roads = shapely.get_parts(place(road.intersection(known).simplify(_TOLERANCE)))
-    return VectorMap(tuple(lines), {"known": (place(known),), "road": tuple(roads)})
+    schema = DEFAULT_SCHEMA.joined(Schema.of(["stop_line"] * markings))
+    return VectorMap(tuple(lines), {"known": (place(known),), "road": tuple(roads)}, schema=schema)
 
 
-def _draw(rng: np.random.Generator, plan: Plan) -> Layers:
+def _painted(divider: shapely.LineString, layers: Layers) -> Iterator[tuple[shapely.LineString, str]]:
+    """A divider's stretches, each with its marking. It is dashed outside the zones of the solid ones."""
+    for marking in ("double_solid", "solid"):
+        zones = np.array(layers[marking], object)
+        zone = shapely.union_all(zones[shapely.intersects(divider, zones)])
+        yield from ((part, marking) for part in _joined([divider & zone]) if part.length > 1)
+        divider -= zone
+    yield from ((part, "dashed") for part in _joined([divider]) if part.length > 1)
+
+
+def _draw(rng: np.random.Generator, plan: Plan, bridge: Flyover | None) -> Layers:
     layers: Layers = defaultdict(list, tarmac=list(plan.car_parks))
     leaving = defaultdict(list)
     for number, street in enumerate(plan.streets):
@@ -87,14 +122,43 @@ def _draw(rng: np.random.Generator, plan: Plan) -> Layers:
             layers["tarmac"].append(tarmac(junction, arms, lanes))
             layers["island"].append(island(junction, arms))
             layers["crossing"] += [arm.crossing for arm in arms if arm.crossing is not None]
+            minor = [arm for arm in arms if arm.street.end in plan.side_streets]
+            for arm in minor or (arms if len(arms) > 2 and not junction.roundabout_radius else ()):
+                _draw_stop_line(layers, arm)
             if junction.ring_lanes > 1:
                 centre = shapely.Point(streets[0].axis[0, :2])
                 layers["divider"].append(centre.buffer((junction.ring(0) + junction.ring(1)) / 2).exterior)
             for slip in map(shapely.LineString, slip_roads(rng, junction, arms)):
                 layers["tarmac"].append(slip.buffer(2.3, cap_style="flat"))
     for number, street in enumerate(plan.streets):
-        _draw_street(rng, layers, arm_of[number, street.start], arm_of[number, street.end])
+        first, last = arm_of[number, street.start], arm_of[number, street.end]
+        if bridge and street is bridge.street:
+            _draw_flyover(rng, layers, first, last, bridge)
+        else:
+            _draw_street(rng, layers, first, last)
     return layers
+
+
+def _draw_stop_line(layers: Layers, arm: Arm) -> None:
+    """Across the lanes that arrive, where they end. The lines between those lanes turn solid before it."""
+    street, profile = arm.street, arm.street.profile
+    if arm.paint_setback and profile.painted and profile.backward:
+        edges = np.array([profile.inner_edge + profile.median, profile.half_width - profile.shoulder])
+        layers["stop_line"].append(shapely.LineString(street.poses(np.full(2, arm.setback), edges)[:, :2]))
+        layers["solid"].append(street.band(0, arm.setback + _SOLID_APPROACH, edges[0] - 0.5, edges[1]))
+
+
+def _draw_flyover(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm, bridge: Flyover) -> None:
+    """The ramps join the town's tarmac. The deck's kerbs, the paint and the lanes are kept on top."""
+    own: Layers = defaultdict(list)
+    _draw_street(rng, own, first, last)
+    street, half_width = bridge.street, bridge.street.profile.half_width
+    layers["tarmac"] += [bridge.surface(0, bridge.start), bridge.surface(bridge.stop, street.length)]
+    layers["top divider"], layers["top centerline"] = own["divider"], own["centerline"]
+    layers["top boundary"] = [
+        shapely.LineString(street.line(bridge.start - 0.1, bridge.stop + 0.1, side * half_width))
+        for side in (-1, 1)
+    ]
 
 
 def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm) -> None:
@@ -117,6 +181,10 @@ def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm
     elif stop - start > 60 and rng.random() < 0.25:
         layers["tarmac"].append(lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
 
+    if profile.backward and profile.forward + profile.backward > 2 and not profile.median:
+        layers["double_solid"].append(
+            street.band(start, stop, profile.inner_edge - 1, profile.inner_edge + 1)
+        )
     if profile.median:
         # The median's rounded end stops before a junction, unless the median continues through it.
         nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
@@ -148,7 +216,9 @@ def _between_kerbs(crossing: shapely.Polygon, blocks: shapely.STRtree) -> shapel
 
 def _joined(lines: list[shapely.LineString]) -> list[shapely.LineString]:
     """Joins lines that meet end to end, once rounding has made their ends equal."""
-    rounded: list[Points] = [np.round(shapely.get_coordinates(line), 4) for line in lines]
+    rounded: list[Points] = [
+        np.round(shapely.get_coordinates(line), 4) for line in shapely.get_parts(lines) if line.length
+    ]
     return list(shapely.get_parts(shapely.line_merge(shapely.MultiLineString(rounded))))
 
 

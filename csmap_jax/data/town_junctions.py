@@ -112,7 +112,7 @@ def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) ->
         turn = wrap(second.axis[0, 2] - first.axis[0, 2] - np.pi)
         fits = min(first.length, second.length) > 60 and first.profile.backward and second.profile.forward
         wanted = first.profile.median and not junction.roundabout_radius and rng.random() < 0.3
-        if fits and wanted and abs(turn + np.pi / 2) < 0.35:
+        if fits and wanted and not second.profile.elevated and abs(turn + np.pi / 2) < 0.35:
             reach = rng.uniform(28, 34)
             start = first.poses(np.array([reach + second.profile.half_width]), first.profile.half_width - 2.3)
             stop = second.poses(np.array([reach + first.profile.half_width]), 2.3 - second.profile.half_width)

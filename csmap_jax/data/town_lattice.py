@@ -1,6 +1,7 @@
 """The plain town's street plan: a lattice, bent and with some streets removed."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +17,7 @@ def _street_positions(rng: np.random.Generator, size: float) -> Float[np.ndarray
     return np.concatenate([[-OVERSHOOT], inside, [size + OVERSHOOT]]) - size / 2
 
 
-def plan_lattice(rng: np.random.Generator, size: float) -> Plan:
+def plan_lattice(rng: np.random.Generator, size: float, flyover: bool) -> Plan:
     """A plan that fills the square of side `size` metres about the origin."""
     xs, ys = _street_positions(rng, size), _street_positions(rng, size)
     bendiness = rng.choice([0.0, 0.5, 1.0, 1.0])
@@ -39,14 +40,19 @@ def plan_lattice(rng: np.random.Generator, size: float) -> Plan:
     second = rng.integers(len(ys) - 2)
     kinds[[avenue, first, len(xs) - 2 + second]] = "avenue", "street", "street"
     roundabout = index[first + 1, second + 1]
+    # With a flyover, the second street passes over the avenue instead of meeting it.
+    bridged = index[avenue + 1, second + 1] if flyover else -1
 
     degree, positions = np.ones(index.size, int), nodes.reshape(-1, 2)
     degree[index[1:-1, 1:-1]] = 4
     plan = Plan()
-    for row, kind in zip(rows, kinds, strict=True):
-        profile = random_profile(rng, kind)
+    for whole, kind in zip(rows, kinds, strict=True):
+        usual, row = random_profile(rng, kind), whole[whole != bridged]
         for start, end in itertools.pairwise(row if rng.random() < 0.5 else row[::-1]):
-            spare = all(
+            profile = usual
+            if kind == "street" and bridged in whole and min(start, end) < bridged < max(start, end):
+                profile = replace(usual, painted=True, motorway=True, elevated=True)
+            spare = not profile.elevated and all(
                 degree[node] in (1, 4) or rng.random() < 0.2 * (degree[node] == 3) for node in (start, end)
             )
             if kind == "street" and spare and roundabout not in (start, end) and rng.random() < 0.45:

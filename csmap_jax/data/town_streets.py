@@ -24,6 +24,7 @@ class Profile:
     shoulder: float = 0.2
     painted: bool = True
     motorway: bool = False  # or its slip road: no crossings, side streets or driveways
+    elevated: bool = False  # it passes over the street that it crosses
 
     @property
     def half_width(self) -> float:

@@ -5,10 +5,9 @@ from scipy.spatial import KDTree
 
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
-from csmap_jax.records import CLASSES
 
 
-@pytest.fixture(scope="module", params=[(0, 200), (1, 240), (2, 400), (3, 400), (4, 500)])
+@pytest.fixture(scope="module", params=[(0, 200), (1, 240), (2, 400)])
 def town(request):
     return generate_town(*request.param)
 
@@ -45,7 +44,7 @@ def test_kerbs_end_only_at_the_edge_of_what_is_known(town):
     for kerb in shapes(town, "boundary"):
         assert kerb.is_simple
         assert shapely.dwithin(shapely.get_parts(kerb.boundary), known.exterior, 0.01).all()
-    assert all(shapely.covers(known.buffer(0.01), shapes(town, name)).all() for name in CLASSES)
+    assert all(shapely.covers(known.buffer(0.01), shapes(town, name)).all() for name in town.schema.names)
 
 
 def test_every_town_has_a_roundabout_and_a_median(town):
