@@ -15,3 +15,5 @@ class PoseCorrections:
     poses: Float[np.ndarray, "frames 3"]  # as given
     shifts: Float[np.ndarray, "frames 3"]  # added to x, y and yaw
     used: Bool[np.ndarray, "frames"]  # False where the drive fits nothing, and is left out of the map
+    lifts: Float[np.ndarray, "frames"] | None = None  # added to the poses' heights
+    time_offsets: Float[np.ndarray, "frames"] | None = None  # seconds by which the fixes were late
