@@ -28,7 +28,7 @@ from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.store import load_prior
-from csmap_jax.records import CLASSES
+from csmap_jax.records import DEFAULT_SCHEMA
 from experiments.launch import define_flags, parse_flags
 
 _TOWN_SIZE = 300.0
@@ -37,9 +37,11 @@ _COLOURS = ("tab:blue", "tab:orange", "tab:green")
 
 def counts(drive, truth, cells, found=None):
     """For each cell size and class, in each frame's range: of its detections, or of the map `found`."""
-    total, known = np.zeros((len(cells), len(CLASSES), 3)), known_extent(truth)
+    total, known = np.zeros((len(cells), len(DEFAULT_SCHEMA.names), 3)), known_extent(truth)
     ours, theirs = (
-        map_views([class_lines(one, name) for name in CLASSES], drive) if one else detector_views(drive, 0.0)
+        map_views([class_lines(one, name) for name in DEFAULT_SCHEMA.names], drive)
+        if one
+        else detector_views(drive, 0.0)
         for one in (found, truth)
     )
     for pose, limits, *views in zip(drive.poses, drive.ranges, ours, theirs, strict=True):
@@ -96,7 +98,7 @@ def picture(shown):
         row[0].imshow(frame.photos()[0].image)
         for detection in np.flatnonzero(drive.frame_of == index % len(drive.times)):
             row[1].plot(*drive.curve(detection).T, color=_COLOURS[drive.classes[detection]])
-        for name, colour in zip(CLASSES, _COLOURS, strict=True):
+        for name, colour in zip(DEFAULT_SCHEMA.names, _COLOURS, strict=True):
             for curve in truth.curves(name):
                 row[2].plot(*to_local(curve, frame.pose).T, color=colour)
         for axes in row[1:]:
@@ -126,7 +128,7 @@ def main(argv):
         totals, shown = simulated(prior, map(int, args.towns), args.drives, settings, cells)
     for case, total in totals.items():
         for cell, scores in zip(cells, map(summarise, total), strict=True):
-            by_class = {name: round(scores[name]["iou"] or 0, 1) for name in CLASSES}
+            by_class = {name: round(scores[name]["iou"] or 0, 1) for name in DEFAULT_SCHEMA.names}
             print(
                 json.dumps(
                     {"case": case, "cell": round(cell, 2), "miou": round(scores["miou"], 1)} | by_class

@@ -14,10 +14,12 @@ from tests import shape_checks
 
 shape_checks.install("csmap_jax")
 
+from csmap_jax import runtime  # noqa: E402
 from csmap_jax.geometry import polyline  # noqa: E402
 from csmap_jax.geometry.poses import to_local  # noqa: E402
-from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive  # noqa: E402
+from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive  # noqa: E402
 
+runtime.enable_compile_cache()
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
@@ -102,7 +104,7 @@ def _drive_of(frames, name="a", city=None):
         poses=np.array([pose for pose, _ in frames], float).reshape(-1, 3),
         ranges=np.tile(DEFAULT_RANGE, (len(frames), 1)),
         frame_of=np.array([index for index, _, _ in found], int),
-        classes=np.array([CLASSES.index(kind) for _, kind, _ in found], int),
+        classes=np.array([DEFAULT_SCHEMA.index(kind) for _, kind, _ in found], int),
         scores=np.ones(len(found)),
         offsets=np.cumsum([0, *map(len, curves)]),
         points=np.concatenate([np.zeros((0, 2)), *curves]),

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import csmap_jax
-from csmap_jax.camera.detection import detect_drive
 from csmap_jax.config import load_settings
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.cameras import simulate_cameras
@@ -24,6 +23,7 @@ from csmap_jax.generative.mapping import generative_map
 from csmap_jax.generative.scene import observe_scene
 from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry import cdtw, gnc
+from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.topology import refinement
@@ -169,4 +169,4 @@ def test_training_lowers_and_its_loop_makes_no_implicit_transfer(tmp_path, monke
     csmap_jax.train(
         tmp_path, config=resolve_training_config("tiny", rarely | stages | {"mixed_precision": True})
     )
-    assert len(lowered) == 6  # for each network: the first state, the step and validation
+    assert len(lowered) == 7  # each network's first state, step and validation, and the free samples

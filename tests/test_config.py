@@ -6,8 +6,7 @@ import pytest
 
 from csmap_jax.cli.main import main, split_overrides
 from csmap_jax.config import default_config, resolve_config
-from csmap_jax.config.prior import PriorSpec
-from csmap_jax.config.training import check, resolve_training_config
+from csmap_jax.config.training import load_training_settings, resolve_training_config
 from csmap_jax.errors import CsmapError
 
 
@@ -81,6 +80,4 @@ def test_a_written_config_reads_back_and_the_source_is_not_changed(tmp_path):
     "path", sorted((Path(__file__).parents[1] / "configs").glob("prior_*.py")), ids=lambda p: p.stem
 )
 def test_every_training_job_describes_a_model(path):
-    config = resolve_training_config(path)
-    check(config)
-    assert min(PriorSpec.from_dict(config.prior).latent_shape) >= 4
+    assert min(load_training_settings(path).prior.latent_shape) >= 4

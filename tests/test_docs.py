@@ -23,7 +23,7 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
-from csmap_jax.records import CLASSES
+from csmap_jax.records import DEFAULT_SCHEMA
 from experiments.benchmarks import browser
 from tests.camera.download import write_download
 
@@ -138,7 +138,11 @@ def write_sd_map(path, drive):
 def write_detector_results(home, drive):
     def vector(index):
         points = drive.curve(index)[:, ::-1] * [-1, 1]
-        return {"pts": points.tolist(), "cls_name": CLASSES[drive.classes[index]], "confidence_level": 0.9}
+        return {
+            "pts": points.tolist(),
+            "cls_name": DEFAULT_SCHEMA.names[drive.classes[index]],
+            "confidence_level": 0.9,
+        }
 
     tokens = [f"{frame:032x}" for frame in range(len(drive.times))]
     results = [

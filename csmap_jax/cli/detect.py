@@ -18,12 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from csmap_jax.config import resolve_config
+    from csmap_jax.config import load_settings
     from csmap_jax.pipelines.detection import detect
-    from csmap_jax.runtime import enable_compile_cache
 
-    enable_compile_cache()
-    config = resolve_config(args.config, args.overrides)
+    config = load_settings(args.config, args.overrides)
     drives = detect(
         args.folder, args.out, model=args.model, scenes=args.scenes, sd_map=args.sd_map, config=config
     )

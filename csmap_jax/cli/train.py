@@ -1,6 +1,7 @@
 """`csmap train`."""
 
 import argparse
+import os
 
 HELP = (
     "Train or fine-tune a map prior on HD maps. "
@@ -15,11 +16,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--workdir", required=True, metavar="DIR", help="a folder or URL for checkpoints, logs and the prior"
     )
+    parser.add_argument(
+        "--minutes",
+        type=float,
+        metavar="N",
+        help="stop at a checkpoint after N minutes; with 0, only prepare the tiles, as DIR/tiles.npz",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    from csmap_jax.config.training import resolve_training_config
+    import jax
+
+    from csmap_jax.config.training import load_training_settings
     from csmap_jax.pipelines.training import train
 
     sources = {"data.sources": args.maps, "data.weights": ()} if args.maps else {}
-    train(args.workdir, config=resolve_training_config(args.config, sources | args.overrides))
+    settings = load_training_settings(args.config, sources | args.overrides)
+    # Only the first host writes JAX's compile cache, which must be in a mounted folder or at gs://.
+    shareable = args.workdir.startswith("gs://") or "://" not in args.workdir
+    several_hosts = settings.hosts.automatic or settings.hosts.count > 1
+    if several_hosts and shareable and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", f"{args.workdir}/compile-cache")
+    train(args.workdir, config=settings, minutes=args.minutes)

@@ -17,6 +17,7 @@ from csmap_jax.config.schema import Section
 from csmap_jax.errors import CsmapError, warn
 
 ConfigSource: TypeAlias = Section | ConfigDict | Mapping[str, Any] | str | os.PathLike[str] | None
+_RECORDS = ("csmap_version", "run")  # what a result's config.json holds beside the settings
 
 
 def resolve(
@@ -122,4 +123,4 @@ def _read(source: str, presets: list[str]) -> Mapping[str, Any]:
         raise CsmapError(f"config {path}: {type(error).__name__}: {error}") from error
     if not isinstance(values, Mapping | ConfigDict):
         raise CsmapError(f"config {path} gives a {type(values).__name__}, not a group of settings")
-    return values
+    return {name: value for name, value in values.items() if name not in _RECORDS}

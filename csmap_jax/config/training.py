@@ -17,7 +17,7 @@ class DataSettings(Section):
     """The HD maps that tiles are cut from."""
 
     sources: tuple[str, ...] = setting(
-        (), "Files, folders or URLs of HD maps, or `towns:N` or `varied-towns:N` for N procedural towns."
+        (), "Files, folders or URLs of HD maps, `towns:N`, `varied-towns:N`, or one file of prepared tiles."
     )
     weights: tuple[float, ...] = setting((), "How often each source is drawn. Empty: equally.")
     cameras: str = setting(
@@ -30,7 +30,7 @@ class DataSettings(Section):
     )
     evaluation_areas: tuple[str, ...] = setting((), "Maps that no training tile may touch.")
     folder: str = setting("", "The local folder in which TFDS keeps the tiles. Empty: WORKDIR/tiles.")
-    threads: int = setting(1, "Threads that draw examples.", within=(0, 1024))
+    threads: int = setting(1, "Threads that decode a camera model's images.", within=(0, 1024))
 
 
 class StageSettings(Section):
@@ -90,6 +90,9 @@ class HostSettings(Section):
     coordinator: str = setting("", "The first host's address:port.")
     count: int = setting(1, "Number of processes.", within=_COUNT)
     index: int = setting(0, "This process's number, from 0.")
+    local_device_ids: tuple[int, ...] = setting(
+        (), "This process's GPUs, if several processes share a machine. Empty: all.", within=(0, 1e6)
+    )
 
     def check(self) -> None:
         if not 0 <= self.index < self.count:
@@ -159,7 +162,7 @@ def paper_config() -> ConfigDict:
             "prior.denoiser.locality": False,
             "prior.schedule.beta_end": 1.2e-2,
             "prior.schedule.prediction": "noise",
-            "autoencoder": {**stage, "crop": (), "kl_weight": 1e-8},
+            "autoencoder": {**stage, "crop": (), "kl_weight": 1e-8, "accumulation": 2},
             "denoiser": {**stage, "sd_dropout": 0.2, "noise_skew": 1.0},
         },
     )
@@ -269,7 +272,3 @@ def load_training_settings(
 ) -> TrainingSettings:
     """The same as `resolve_training_config`, checked and frozen."""
     return TrainingSettings.of(resolve_training_config(source, overrides))
-
-
-def check(config: ConfigDict) -> None:
-    TrainingSettings.of(config)

@@ -12,8 +12,8 @@ from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.records import VectorMap
-from csmap_jax.training.tiles.cutting import KNOWN, cut_tiles
-from csmap_jax.training.tiles.examples import draw_tile
+from csmap_jax.training.tiles.cutting import cut_tiles, draw_tile
+from csmap_jax.training.tiles.packing import KNOWN
 from csmap_jax.training.tiles.splits import known_area
 
 Rasters = Float[np.ndarray, "n H W classes"]

@@ -9,9 +9,10 @@ from tqdm import tqdm
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.cameras import read_camera_frames
+from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import write_drives
-from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.values import some
+from csmap_jax.formats.remote import PathLike
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.model import Prior
@@ -40,6 +41,7 @@ def detect(
     """
     if out is not None and Path(out).suffix.lower() != ".jsonl":
         raise CsmapError(f"--out must name a .jsonl file, not {out}")
+    destination = None if out is None else Destination(Path(out).parent, [Path(out).name], inputs=[sd_map])
     settings, frames = load_settings(config).detection, read_camera_frames(folder)
     chosen = {name: list(group) for name, group in groupby(frames, lambda frame: frame.drive)}
     scenes = [scenes] if isinstance(scenes, str) else scenes
@@ -58,6 +60,7 @@ def detect(
         raise CsmapError(
             f"{folder}: no image could be used. Its samples/ must lie beside the folder of tables"
         )
-    if out is not None:
-        write_drives(out, drives)
+    if out is not None and destination is not None:
+        with destination.writing() as stage:
+            write_drives(stage / Path(out).name, drives)
     return drives

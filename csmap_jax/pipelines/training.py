@@ -1,9 +1,10 @@
 """`csmap train`: HD maps in, a prior out."""
 
 import json
+import math
+import time
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -12,114 +13,102 @@ from csmap_jax.config.resolve import ConfigSource
 from csmap_jax.config.training import TrainingSettings, load_training_settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import remote
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.formats.staging import write_file
-from csmap_jax.prior.model import Prior, untrained_prior, weights_of, with_weights
-from csmap_jax.prior.store import describe_prior, load_prior, save_prior
-
-try:
-    from csmap_jax.training.backbone import with_imagenet_backbone
-    from csmap_jax.training.hosts import choose_compile_cache, join_hosts
-    from csmap_jax.training.latents import CHANGED_ENCODER, with_unit_latents
-    from csmap_jax.training.loop import run_stage
-    from csmap_jax.training.stages import autoencoder_stage, denoiser_stage, sharpening_stage
-    from csmap_jax.training.tiles.stream import TileSources
-    from csmap_jax.training.workdir import STAGES, Workdir, open_workdir
-except ModuleNotFoundError as error:
-    raise CsmapError(f"training needs {error.name}: install csmap-jax with its `train` extra") from error
+from csmap_jax.formats.remote import PathLike
+from csmap_jax.prior.model import Prior
+from csmap_jax.prior.store import save_prior
+from csmap_jax.training.hosts import join_hosts
+from csmap_jax.training.latents import CHANGED_ENCODER, with_unit_latents
+from csmap_jax.training.loop import run_stage
+from csmap_jax.training.stages import autoencoder_stage, denoiser_stage, sharpening_stage
+from csmap_jax.training.starting import History, resumed_prior
+from csmap_jax.training.tiles.packing import tiles_as_bytes
+from csmap_jax.training.tiles.stream import TileSources
+from csmap_jax.training.workdir import STAGES, Workdir, open_workdir
 
 _SCALE_EXAMPLES = 64
 
 
-def train(workdir: PathLike, *, config: ConfigSource = None) -> Prior:
+def train(workdir: PathLike, *, config: ConfigSource = None, minutes: float | None = None) -> Prior:
     """Trains the autoencoder, then the denoiser, and writes `workdir/prior`. Running it again resumes.
 
-    `workdir` is a folder or a URL. `config` is a preset's name, a file, a mapping or `TrainingSettings`.
+    Args:
+        workdir: A folder or a URL.
+        config: A preset's name, a file, a mapping or `TrainingSettings`.
+        minutes: Stops at a checkpoint once this time has passed. With 0 it only writes `workdir/tiles.npz`,
+            which can be the source of a run on another machine.
     """
+    if minutes is not None and not minutes >= 0:
+        raise CsmapError(f"--minutes must be 0 or more, not {minutes}")
+    deadline = math.inf if minutes is None else time.monotonic() + 60 * minutes
     settings = load_training_settings(config)
     join_hosts(settings.hosts)
     with open_workdir(workdir) as opened:
-        choose_compile_cache(opened)
-        settings = _as_begun(settings, opened)
-        prior, history = _starting_prior(settings)
-        return _run_stages(prior, history, replace(settings, prior=prior.spec), opened)
+        settings, prior, history = resumed_prior(settings, opened)
+        settings = replace(settings, prior=prior.spec)
+        if jax.process_index() == 0:
+            _refuse_other_files(settings, opened)
+            _refuse_another_run(settings, opened)
+        opened.write("config.json", (json.dumps(asdict(settings), indent=1) + "\n").encode())
+        sources = TileSources.of_settings(settings.data, prior.spec, _tile_folder(settings, opened))
+        if missing := sources.missing_classes(prior.spec.tile):
+            warn(f"no training tile has a {' or '.join(missing)}, so the prior learns never to draw one")
+        if minutes == 0:
+            opened.write("tiles.npz", tiles_as_bytes(sources.splits, prior.spec.tile))
+            return prior
+        return _run_stages(prior, history, sources, settings, opened, deadline)
 
 
-def _run_stages(prior: Prior, history: list[Any], settings: TrainingSettings, workdir: Workdir) -> Prior:
-    spec, first_host = prior.spec, jax.process_index() == 0
-    autoencoder, denoiser = (
-        autoencoder_stage(spec, settings.autoencoder),
-        denoiser_stage(spec, settings.denoiser),
-    )
-    if first_host:
-        _refuse_another_run(settings, workdir)
-        _record_config(settings, workdir)
-    sources = TileSources(settings.data, spec.tile, _tile_folder(settings, workdir), spec.camera)
+def _run_stages(
+    prior: Prior,
+    history: History,
+    sources: TileSources,
+    settings: TrainingSettings,
+    workdir: Workdir,
+    deadline: float,
+) -> Prior:
+    spec, denoiser = prior.spec, denoiser_stage(prior.spec, settings.denoiser)
     stages = [
-        s for s in (autoencoder, sharpening_stage(spec, settings.autoencoder), denoiser) if s.settings.steps
+        autoencoder_stage(spec, settings.autoencoder),
+        sharpening_stage(spec, settings.autoencoder),
+        denoiser,
     ]
+    stages = [stage for stage in stages if stage.settings.steps]
+    whole = autoencoder_stage(spec, replace(settings.autoencoder, crop=()))
+    records = sources.records(
+        "train", settings.seed, range(min(_SCALE_EXAMPLES, settings.validation_examples))
+    )
     for stage in stages:
         # Replaying a finished stage must not replace the prior of a later one.
         superseded = any(workdir.checkpoint_steps(later.name) for later in stages[stages.index(stage) + 1 :])
-        for trained, summary in run_stage(stage, prior, sources, settings, workdir):
+        for trained, summary in run_stage(stage, prior, sources, settings, workdir, deadline):
             if stage.trains == ("autoencoder/",):
-                examples = denoiser.examples(sources, "train", settings.seed)
-                trained = with_unit_latents(
-                    trained, examples, min(_SCALE_EXAMPLES, settings.validation_examples)
-                )
+                trained = with_unit_latents(trained, whole, records)
             runs = [*history, {"network": stage.trains[0].partition("/")[0], **summary}]
-            if first_host and not superseded:
+            if jax.process_index() == 0 and not superseded:
                 save_prior(f"{workdir}/prior", trained, runs)
         prior, history = trained, runs
+        if summary["steps"] < stage.settings.steps:
+            stopped = f"step {summary['steps']} of the {stage.name}'s {stage.settings.steps}"
+            warn(f"the time ran out at {stopped}: the same command goes on from there")
+            break
     return prior
 
 
-def _as_begun(settings: TrainingSettings, workdir: Workdir) -> TrainingSettings:
-    """In version 0.1.0 the preset `finetune` started from `shipped`. Its runs resume from that prior."""
-    path = workdir.local / "config.json"
-    resumes = settings.start_from == "nuscenes" and workdir.checkpoint_steps("denoiser") and path.exists()
-    if resumes and read_json(path).get("start_from") == "shipped":
-        return replace(settings, start_from="shipped")
-    return settings
-
-
-def _starting_prior(settings: TrainingSettings) -> tuple[Prior, list[Any]]:
-    """The prior to train, and the runs that made it."""
-    source, mixed = settings.start_from or settings.autoencoder_from, settings.mixed_precision
-    spec, kept, history = settings.prior, {}, []
-    new: tuple[str, ...]
-    if source:
-        stored, history = load_prior(source, mixed=mixed), describe_prior(source).get("history", [])
-        if settings.start_from:
-            if settings.autoencoder.steps and not (
-                settings.denoiser.steps or settings.autoencoder.decoder_only
-            ):
-                warn(
-                    "the autoencoder is retrained but not the denoiser, which will no longer fit its latents"
-                )
-            if stored.spec.camera or not spec.camera:
-                return stored, history
-            # The layer that takes the new BEV features starts at zero, so the prior is at first unchanged.
-            denoiser = replace(stored.spec.denoiser, bev_channels=spec.denoiser.bev_channels)
-            spec, new = replace(stored.spec, denoiser=denoiser, camera=spec.camera), ("denoiser/bev/",)
-        else:
-            tile = replace(stored.spec.tile, shape=spec.tile.shape) if spec.camera else stored.spec.tile
-            spec, new = (
-                replace(spec, tile=tile, autoencoder=stored.spec.autoencoder),
-                ("denoiser/", "camera/"),
-            )
-            history = [run for run in history if run["network"] == "autoencoder"]
-        kept = {name: w for name, w in weights_of(stored).items() if not name.startswith(new)}
-    prior = with_weights(jax.jit(lambda: untrained_prior(spec, settings.seed, mixed=mixed))(), kept)
-    return with_imagenet_backbone(prior, settings.backbone_from) if settings.backbone_from else prior, history
+def _refuse_other_files(settings: TrainingSettings, workdir: Workdir) -> None:
+    """Raises, before any work, if the run would replace its input or what is not a training run's."""
+    for source in filter(None, (settings.start_from, settings.autoencoder_from)):
+        if Path(source).resolve() == Path(f"{workdir}/prior").resolve():
+            raise CsmapError(f"the run would replace {source}, which it starts from: use a new --workdir")
+    for name in () if (workdir.local / "config.json").exists() else ("prior", *STAGES):
+        if any((workdir.local / name).glob("*")):
+            raise CsmapError(f"{workdir}/{name} was not written by csmap in this run: use a new --workdir")
 
 
 def _refuse_another_run(settings: TrainingSettings, workdir: Workdir) -> None:
     """Raises, before any work, if the checkpoints cannot be continued with these settings."""
     path, done = workdir.local / "config.json", {stage: workdir.checkpoint_steps(stage) for stage in STAGES}
     if any(done.values()) and path.exists():
-        earlier = PriorSpec.from_dict(read_json(path).get("prior", {}))
+        earlier = PriorSpec.from_dict(json.loads(path.read_bytes()).get("prior", {}))
         parts = ("tile", "autoencoder", *(("denoiser", "schedule", "camera") if done["denoiser"] else ()))
         if any(getattr(earlier, part) != getattr(settings.prior, part) for part in parts):
             raise CsmapError(
@@ -135,13 +124,6 @@ def _refuse_another_run(settings: TrainingSettings, workdir: Workdir) -> None:
             raise CsmapError(
                 f"autoencoder.steps is {wanted}, not {taken}: delete {workdir}/decoder to sharpen it anew"
             )
-
-
-def _record_config(settings: TrainingSettings, workdir: Workdir) -> None:
-    text = json.dumps(asdict(settings), indent=1) + "\n"
-    write_file(workdir.local / "config.json", [text.encode()])
-    if workdir.url:
-        remote.upload(workdir.local / "config.json", f"{workdir.url}/config.json")
 
 
 def _tile_folder(settings: TrainingSettings, workdir: Workdir) -> Path:

@@ -14,6 +14,7 @@ from csmap_jax.prior.layers import Conv, Dense, attend, fold, rms_norm, unfold
 Tokens = Float[Array, "batch tokens width"]
 VIEW_CHANNELS = 2
 VIEW_SUBDIVISION = 2
+VIEW_FAR = 40.0  # metres at which a view's nearness has fallen to zero
 _TIME_FREQUENCIES = 32
 _EMPTY_LOGIT = -3.5  # Most cells are empty, so the raster head starts with a low probability.
 

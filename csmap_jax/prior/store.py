@@ -16,14 +16,13 @@ import safetensors.numpy
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.remote import PathLike
 from csmap_jax.formats.staging import staged
 from csmap_jax.prior.model import Prior, empty_prior, weights_of, with_weights
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
-# The folder of each prior in the package. `shipped` is that of version 0.1.0, which older runs started from.
-NAMED = {"nuscenes": SHIPPED / "nuscenes", "open": SHIPPED / "open", "shipped": SHIPPED}
+NAMED = {name: SHIPPED / name for name in ("open", "nuscenes")}
 DEFAULT = "open"
 _FORMAT = "csmap-prior"
 _NEW_IN_VERSION_2 = {"activation": "silu", "raster_head": False}  # as version 1 has them
@@ -122,4 +121,4 @@ def _locate(folder: PathLike | None) -> PathLike:
         return folder
     # A folder named `nuscenes` is more often the data set than a prior.
     stored = any(Path(folder, name).exists() for name in ("prior.json", "weights.safetensors"))
-    return folder if stored and folder != "shipped" else NAMED[str(folder)]
+    return folder if stored else NAMED[str(folder)]

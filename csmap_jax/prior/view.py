@@ -7,9 +7,8 @@ from csmap_jax.config.prior import PriorSpec
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.raster import cell_centres
 from csmap_jax.geometry.view import View
-from csmap_jax.prior.dit import VIEW_SUBDIVISION
+from csmap_jax.prior.dit import VIEW_FAR, VIEW_SUBDIVISION
 
-FAR = 40.0  # metres at which nearness has fallen to zero
 _FRAMES_AT_ONCE = 256
 
 
@@ -38,4 +37,6 @@ def view_of(
     centres = cell_centres(shape, spec.tile.size[0] / shape[0]).reshape(-1, 2)
     views = views if isinstance(views, View) else View.of_ranges(views)
     distance = viewing_distance(centres, poses, views).reshape(shape)
-    return np.stack([np.isfinite(distance), np.clip(1 - distance / FAR, 0, 1)], axis=-1, dtype=np.float32)
+    return np.stack(
+        [np.isfinite(distance), np.clip(1 - distance / VIEW_FAR, 0, 1)], axis=-1, dtype=np.float32
+    )

@@ -8,8 +8,6 @@ from jax.experimental import multihost_utils
 
 from csmap_jax.config.training import HostSettings
 from csmap_jax.errors import CsmapError
-from csmap_jax.runtime import enable_compile_cache
-from csmap_jax.training.workdir import Workdir
 
 Tree = TypeVar("Tree")
 
@@ -25,15 +23,10 @@ def join_hosts(hosts: HostSettings) -> None:
                 "with hosts.count above 1, set hosts.coordinator to the first host's address:port"
             )
         address = hosts.coordinator
-        jax.distributed.initialize(address, hosts.count, hosts.index, coordinator_bind_address=address)
-
-
-def choose_compile_cache(workdir: Workdir) -> None:
-    """Only the first host writes JAX's compile cache, so a multi-host job keeps it in the shared workdir."""
-    if jax.process_count() == 1:
-        enable_compile_cache()
-    elif jax.config.values["jax_compilation_cache_dir"] is None and workdir.url[:5] in ("", "gs://"):
-        jax.config.update("jax_compilation_cache_dir", f"{workdir}/compile-cache")
+        devices = list(hosts.local_device_ids) or None
+        jax.distributed.initialize(
+            address, hosts.count, hosts.index, devices, coordinator_bind_address=address
+        )
 
 
 def from_first_host(tree: Tree) -> Tree:

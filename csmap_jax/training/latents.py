@@ -1,14 +1,17 @@
 """The latent space that a denoiser is trained in: its scale, and the check that it has not changed."""
 
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
 
-import grain
 import jax
 import numpy as np
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, weights_of, with_weights
 from csmap_jax.training.checkpoints import Progress
+from csmap_jax.training.stages import Stage
+from csmap_jax.training.tiles.stream import Records
 
 _SIGNATURE_LENGTH = 8
 CHANGED_ENCODER = (
@@ -18,11 +21,17 @@ CHANGED_ENCODER = (
 )
 
 
-def with_unit_latents(prior: Prior, examples: grain.MapDataset, count: int) -> Prior:
-    """Sets `latent_scale` to the RMS of the first `count` examples' latents."""
-    encode = jax.jit(lambda prior, tile: prior.autoencoder.encode(tile[None])[0])
-    power = np.mean([np.square(encode(prior, examples[index]["tile"])) for index in range(count)])
-    return with_weights(prior, {"latent_scale": np.sqrt(power)})
+def with_unit_latents(prior: Prior, stage: Stage, records: Records) -> Prior:
+    """Sets `latent_scale` to the RMS of the latents of the tiles that the stage draws of these records."""
+    powers = [
+        _power(prior, stage, jax.tree.map(itemgetter(row), records)) for row in range(len(records["seed"]))
+    ]
+    return with_weights(prior, {"latent_scale": np.sqrt(np.mean(jax.device_get(powers)))})
+
+
+@partial(jax.jit, static_argnums=1)
+def _power(prior: Prior, stage: Stage, record: dict[str, jax.Array]) -> jax.Array:
+    return jax.numpy.square(prior.autoencoder.encode(stage.make_example(record)["tile"][None])[0]).mean()
 
 
 def keep_latent_space(prior: Prior, progress: Progress, workdir: str) -> tuple[Prior, Progress]:

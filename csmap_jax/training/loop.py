@@ -1,5 +1,6 @@
 """Trains one network of the prior, data-parallel over all devices and hosts, and resumes where it stopped."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -14,24 +15,34 @@ from csmap_jax.config.training import TrainingSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.pictures.tiles import tile_sheet
 from csmap_jax.prior.model import Prior, weights_of, with_weights
+from csmap_jax.prior.samplers import Sampler
 from csmap_jax.training.checkpoints import Checkpoints, Progress
 from csmap_jax.training.hosts import from_first_host
 from csmap_jax.training.latents import keep_latent_space
 from csmap_jax.training.logs import Log
 from csmap_jax.training.losses import Batch, Metrics
+from csmap_jax.training.sample_scores import sample_scores
 from csmap_jax.training.stages import Stage
 from csmap_jax.training.step import TrainState, initial_state, train_step
-from csmap_jax.training.tiles.examples import Example
-from csmap_jax.training.tiles.stream import TileSources, batches
+from csmap_jax.training.tiles.stream import Records, TileSources, batches
 from csmap_jax.training.workdir import Workdir
 
 _PREVIEWS = 8
+_SAMPLES, _SAMPLE_STEPS = 64, 3
 
 
 def run_stage(
-    stage: Stage, prior: Prior, sources: TileSources, job: TrainingSettings, workdir: Workdir
+    stage: Stage,
+    prior: Prior,
+    sources: TileSources,
+    job: TrainingSettings,
+    workdir: Workdir,
+    deadline: float = math.inf,
 ) -> Iterator[tuple[Prior, dict[str, Any]]]:
-    """Yields the averaged prior and a summary of the run, at each validation and at the end."""
+    """Yields the averaged prior and a summary of the run, at each validation and at the end.
+
+    Once `time.monotonic` has passed `deadline`, it saves a checkpoint and ends.
+    """
     settings, hosts = stage.settings, (jax.process_index(), jax.process_count())
     if settings.batch_size % (settings.accumulation * jax.device_count()):
         raise CsmapError(
@@ -42,7 +53,7 @@ def run_stage(
     everywhere = NamedSharding(mesh, PartitionSpec())
     by_example = NamedSharding(mesh, PartitionSpec(None, "data"))
 
-    def shard(batch: Example, parts: int) -> Batch:
+    def shard(batch: Records, parts: int) -> Batch:
         cut = {name: value.reshape(parts, -1, *value.shape[1:]) for name, value in batch.items()}
         return jax.make_array_from_process_local_data(by_example, cut)
 
@@ -50,13 +61,17 @@ def run_stage(
         """The same examples at every validation, so that its losses can be compared."""
         part = settings.batch_size // settings.accumulation
         parts = max(1, job.validation_examples // part)
-        stream = stage.examples(sources, split, job.seed + 1)
-        return shard(next(batches(stream, 0, parts * part, *hosts, threads=0)), parts)
+        return shard(sources.records(split, job.seed + 1, range(hosts[0], parts * part, hosts[1])), parts)
 
     advance = jax.jit(
-        partial(train_step, loss=stage.loss, stage=settings), donate_argnums=0, out_shardings=everywhere
+        partial(train_step, loss=stage.loss_of_records, stage=settings),
+        donate_argnums=0,
+        out_shardings=everywhere,
     )
     evaluate = jax.jit(partial(_evaluate, stage), out_shardings=everywhere)
+    sample = jax.jit(
+        partial(_free_samples, count=min(_SAMPLES, job.validation_examples)), out_shardings=everywhere
+    )
     fixed = {split: fixed_examples(split) for split, tiles in sources.splits.items() if tiles}
 
     with ExitStack() as stack:
@@ -74,20 +89,30 @@ def run_stage(
                 metrics, tiles = jax.device_get(evaluate(averaged, parts))
                 losses[f"{split}_loss"] = float(metrics["loss"])
                 log.picture(f"{stage.name}/{split}", step, tile_sheet(tiles, len(tiles) // 2))
-            log.scalars(stage.name, step, losses)
+            scores = {}
+            if stage.name == "denoiser":
+                tiles = jax.device_get(sample(averaged))
+                scores = sample_scores(tiles, prior.spec.tile)
+                log.picture("denoiser/samples", step, tile_sheet(tiles[: 2 * _PREVIEWS]))
+            log.scalars(stage.name, step, losses | scores)
             workdir.publish("logs")
             summary = {"steps": step, "tiles": progress.position, "hours": round(progress.seconds / 3600, 3)}
             return jax.tree.map(np.array, jax.device_get(averaged)), summary | losses
 
-        stream = stage.examples(sources, "train", job.seed)
-        examples = batches(stream, progress.position, settings.batch_size, *hosts, threads=job.data.threads)
-        recent, clock = [], time.monotonic()
-        while step < settings.steps:
+        examples = batches(
+            sources, job.seed, progress.position, settings.batch_size, *hosts, job.data.threads
+        )
+        recent, clock, last = [], time.monotonic(), settings.steps
+        while step < last:
             state, metrics = advance(state, prior, shard(next(examples), settings.accumulation))
             recent.append(metrics)
             step, progress.position = step + 1, progress.position + settings.batch_size
-            saving = step % job.checkpoint_every == 0 or step == settings.steps
-            validating = step % job.validate_every == 0 and step < settings.steps
+            # Hosts must agree on the last step, and asking the first one takes a round trip.
+            may_stop = deadline < math.inf and (hosts[1] == 1 or step % job.log_every == 0)
+            if may_stop and from_first_host(time.monotonic() > deadline):
+                last = step
+            saving = step % job.checkpoint_every == 0 or step == last
+            validating = step % job.validate_every == 0 and step < last
             if saving or validating or step % job.log_every == 0:
                 _require_finite(state, stage.name, step, saved)
                 elapsed, rows = time.monotonic() - clock, jax.device_get(recent)
@@ -126,9 +151,20 @@ def _resume(
 
 def _evaluate(stage: Stage, prior: Prior, parts: Batch) -> tuple[Metrics, jax.Array]:
     """The mean metrics, and a few true tiles followed by the stage's previews of them."""
-    metrics = jax.tree.map(lambda values: values.mean(), jax.lax.map(partial(stage.loss, prior), parts))
-    few = {name: value[0, :_PREVIEWS] for name, value in parts.items()}
+    metrics = jax.tree.map(
+        lambda values: values.mean(), jax.lax.map(partial(stage.loss_of_records, prior), parts)
+    )
+    few = stage.examples({name: value[0, :_PREVIEWS] for name, value in parts.items()})
     return metrics, jax.numpy.concatenate([few["tile"], stage.preview(prior, few)])
+
+
+def _free_samples(prior: Prior, count: int) -> jax.Array:
+    """With no condition and as few steps as latent optimisation takes."""
+    sampler, noise = (
+        Sampler(prior.spec.schedule, _SAMPLE_STEPS),
+        jax.random.normal(jax.random.key(0), (count, 1, *prior.spec.latent_shape)),
+    )
+    return jax.lax.map(lambda one: prior.decode(sampler(prior.clean_predictor(), one))[0], noise)
 
 
 def _require_finite(state: TrainState, name: str, step: int, saved: int) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import grain
 import jax
 
 from csmap_jax.config.prior import PriorSpec
@@ -12,10 +11,16 @@ from csmap_jax.config.training import AutoencoderTraining, DenoiserTraining, Sta
 from csmap_jax.errors import CsmapError
 from csmap_jax.prior.model import Prior, Tiles
 from csmap_jax.prior.samplers import Sampler
-from csmap_jax.training.losses import Batch, autoencoder_loss, cameras_of, condition_of, denoiser_loss
+from csmap_jax.training.losses import (
+    Batch,
+    Metrics,
+    autoencoder_loss,
+    cameras_of,
+    condition_of,
+    denoiser_loss,
+)
 from csmap_jax.training.step import Loss
-from csmap_jax.training.tiles.examples import autoencoder_example, camera_example, denoiser_example
-from csmap_jax.training.tiles.stream import MakeExample, TileSources
+from csmap_jax.training.tiles.examples import Example, autoencoder_example, denoiser_example
 
 _PREVIEW_STEPS = 10
 
@@ -25,13 +30,15 @@ class Stage:
     name: str  # of its checkpoints' folder and its logs
     trains: tuple[str, ...]  # the prefixes of the trained weights' names
     settings: StageSettings
-    make_example: MakeExample
+    make_example: Callable[[Example], Example]  # from one example's record
     loss: Loss
     preview: Callable[[Prior, Batch], Tiles]
-    photos: bool = False  # whether `make_example` takes them
 
-    def examples(self, sources: TileSources, split: str, seed: int) -> grain.MapDataset:
-        return sources.stream(split, self.make_example, seed, photos=self.photos)
+    def examples(self, records: Batch) -> Batch:
+        return jax.vmap(self.make_example)(records)
+
+    def loss_of_records(self, prior: Prior, records: Batch) -> Metrics:
+        return self.loss(prior, self.examples(records))
 
 
 def autoencoder_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
@@ -58,21 +65,14 @@ def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
 
 
 def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
-    make = partial(
-        partial(camera_example, image_dropout=settings.image_dropout)
-        if spec.camera
-        else partial(denoiser_example, augmented=settings.augment),
-        spec=spec,
-        sd_dropout=settings.sd_dropout,
-        observation_dropout=settings.observation_dropout,
-    )
+    make = partial(denoiser_example, spec=spec, settings=settings)
     loss = partial(
         denoiser_loss,
         noise_skew=settings.noise_skew,
         raster_weight=settings.raster_weight,
         pure_noise_share=settings.pure_noise_share,
     )
-    return Stage("denoiser", ("denoiser/", "camera/"), settings, make, loss, _sample, bool(spec.camera))
+    return Stage("denoiser", ("denoiser/", "camera/"), settings, make, loss, _sample)
 
 
 def _reconstruct(prior: Prior, batch: Batch) -> Tiles:

@@ -69,7 +69,10 @@ def train_step(
         gradient, metrics = accumulate(zeros, {name: part[0] for name, part in parts.items()})
     else:
         gradient, metrics = jax.lax.scan(accumulate, zeros, parts)
-    metrics = jax.tree.map(jnp.mean, metrics) | {"gradient_norm": optax.tree.norm(gradient)}
+    metrics = jax.tree.map(jnp.mean, metrics) | {
+        "gradient_norm": optax.tree.norm(gradient),
+        "learning_rate": learning_rate(stage)(state.step),
+    }
     updates, optimiser = make_optimiser(stage).update(gradient, state.optimiser, state.weights)
     weights = optax.apply_updates(state.weights, updates)
     # The decay starts low, so that the initial weights leave the average quickly.

@@ -10,7 +10,8 @@ from pathlib import Path
 import jax
 
 from csmap_jax.formats import remote
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.destination import Destination
+from csmap_jax.formats.remote import PathLike
 
 STAGES = ("autoencoder", "decoder", "denoiser")
 _UPLOADED = "uploaded"  # the file that marks a checkpoint at a URL as complete
@@ -28,6 +29,14 @@ class Workdir:
 
     def checkpoint_steps(self, stage: str) -> list[int]:
         return sorted(int(path.name) for path in (self.local / stage).glob("*") if path.name.isdecimal())
+
+    def write(self, name: str, content: bytes) -> None:
+        """Replaces a file at the top, unless it is not csmap's or has been edited."""
+        if jax.process_index() == 0:
+            with Destination(self.local).writing() as stage:
+                (stage / name).write_bytes(content)
+            if self.url:
+                remote.upload(self.local / name, f"{self.url}/{name}")
 
     def publish(self, folder: str, *, last: str = "") -> None:
         """Copies a sub-folder to the URL, if there is one."""

@@ -16,6 +16,7 @@ from csmap_jax.training.stages import autoencoder_stage, denoiser_stage
 from csmap_jax.training.step import initial_state, train_step
 from csmap_jax.training.tiles.cutting import cut_tiles
 from csmap_jax.training.tiles.splits import known_area
+from csmap_jax.training.tiles.stream import TileSources
 from experiments.benchmarks.figures import Figure, best_seconds
 
 SIDE = 2048
@@ -47,16 +48,16 @@ def matmul(dtype):
     return lambda: product(matrix, matrix).block_until_ready()
 
 
-def step_figures(stage, prior, tiles):
-    settings, rng = stage.settings, np.random.default_rng(0)
-    examples = [stage.make_example(tiles[i % len(tiles)], rng) for i in range(settings.batch_size)]
+def step_figures(stage, prior, sources):
+    settings = stage.settings
+    records = sources.records("train", 0, range(settings.batch_size))
     parts = jax.tree.map(
-        lambda *rows: jnp.stack(rows).reshape(settings.accumulation, -1, *rows[0].shape), *examples
+        lambda rows: jnp.reshape(rows, (settings.accumulation, -1, *rows.shape[1:])), records
     )
     trained = {name: w for name, w in weights_of(prior).items() if name.startswith(stage.trains)}
     state = jax.jit(partial(initial_state, stage=settings))(trained)
     start = time.perf_counter()
-    traced = jax.jit(partial(train_step, loss=stage.loss, stage=settings), donate_argnums=0).trace(
+    traced = jax.jit(partial(train_step, loss=stage.loss_of_records, stage=settings), donate_argnums=0).trace(
         state, prior, parts
     )
     step = traced.lower().compile()
@@ -82,6 +83,9 @@ def measure(config):
     spec, town = PriorSpec.from_dict(config.prior), generate_town(0, 240.0)
     prior = jax.jit(lambda: untrained_prior(spec, mixed=config.mixed_precision))()
     tiles = [tile for *_, tile in cut_tiles(town, known_area(town), spec.tile, 100.0)]
+    sources = TileSources.of_tiles(tiles, spec.tile)
+    (seconds,) = best_seconds(lambda: sources.records("train", 0, range(500)), rounds=5)
+    yield Figure("The host's share of an example", "0.2 ms", 0.1 / seconds, 1, 2, f"{2 * seconds:.2g} ms")
     for stage in (autoencoder_stage(spec, config.autoencoder), denoiser_stage(spec, config.denoiser)):
         if stage.settings.steps:
-            yield from step_figures(stage, prior, tiles)
+            yield from step_figures(stage, prior, sources)

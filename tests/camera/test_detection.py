@@ -20,9 +20,9 @@ from csmap_jax.formats.cameras import read_camera_frames
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.geometry.raster import draw_lines
-from csmap_jax.pipelines.training import _starting_prior
 from csmap_jax.prior.detection import trace_samples
 from csmap_jax.prior.store import describe_prior, save_prior
+from csmap_jax.training.starting import starting_prior
 from experiments import camera_report
 from tests.camera.download import write_download
 
@@ -124,7 +124,7 @@ def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download
 def test_cameras_are_added_to_a_trained_prior_without_changing_it(random_prior, tmp_path):
     save_prior(tmp_path, random_prior())
     plain, extended = (
-        _starting_prior(load_training_settings(name, {"start_from": str(tmp_path)}))[0]
+        starting_prior(load_training_settings(name, {"start_from": str(tmp_path)}))[0]
         for name in ("tiny", "camera_tiny")
     )
     noisy = np.random.default_rng(0).standard_normal((1, *plain.spec.latent_shape), np.float32)

@@ -24,8 +24,9 @@ from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import empty_prior
 from csmap_jax.records import Photo
 from csmap_jax.training import backbone
-from csmap_jax.training.tiles.cutting import KNOWN, VectorTile
-from csmap_jax.training.tiles.examples import camera_example
+from csmap_jax.training.tiles.examples import denoiser_example
+from csmap_jax.training.tiles.packing import VectorTile
+from csmap_jax.training.tiles.stream import TileSources
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 SHAPE, CELL = (48, 32), 1.0
@@ -68,17 +69,15 @@ def test_a_marked_ground_point_lands_in_its_own_cell_from_any_camera(seed):
 
 
 def test_augmentation_moves_the_extrinsics_with_the_tile():
-    spec, rng = (
-        load_training_settings("camera_tiny", {"prior.camera.image": (200, 320)}).prior,
-        np.random.default_rng(0),
-    )
-    mark = np.array([9.0, -5.0])
-    ring = 60 * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1], [1, 1]])
-    tile = VectorTile(
-        np.r_[[mark, mark + 0.01], ring], np.repeat([0, 1], [2, 5]), np.repeat([1, KNOWN], [2, 5])
-    )
-    for _ in range(6):
-        example = camera_example(tile, rng, [photo_of_mark(rng, mark)[0]] * 2, spec, 1.0, 1.0, 0.0)
+    changes = {"camera.image": (200, 320), "denoiser.observations": False}
+    settings = load_training_settings("camera_tiny", {"prior": changes, "denoiser.image_dropout": 0})
+    spec, mark, rng = settings.prior, np.array([9.0, -5.0]), np.random.default_rng(0)
+    tile = VectorTile(np.array([mark, mark + 0.05]), np.zeros(2, int), np.ones(2, int))
+    sources = TileSources.of_tiles([tile], spec.tile)
+    sources.photos = {"train": [lambda _: stacked([photo_of_mark(rng, mark)[0]], 1, (200, 320))._asdict()]}
+    draw = jax.jit(jax.vmap(lambda record: denoiser_example(record, spec, settings.denoiser)))
+    examples = jax.device_get(draw(sources.records("train", 0, range(6))))
+    for example in ({name: rows[row] for name, rows in examples.items()} for row in range(6)):
         weights = example["tile"][..., 1]
         drawn = np.tensordot(weights, cell_centres(SHAPE, CELL), 2) / weights.sum()
         pixel = example["intrinsics"][0] @ example["extrinsics"][0] @ np.r_[drawn, 0, 1]

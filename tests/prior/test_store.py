@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,8 +11,10 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, truth_tiles
 from csmap_jax.formats.geojson import read_map
-from csmap_jax.prior.model import weights_of
+from csmap_jax.prior.model import empty_prior, weights_of
 from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
+
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 @pytest.fixture
@@ -54,11 +58,27 @@ def test_a_cut_or_missing_file_is_refused(stored, name):
         load_prior(stored)
 
 
-@pytest.mark.parametrize(("name", "config"), [("open", "open"), ("nuscenes", "open"), ("shipped", "shipped")])
-def test_a_packaged_prior_is_small_and_has_its_configs_architecture(name, config):
+def test_a_prior_of_format_1_gives_what_its_release_gave():
+    prior = load_prior(Path(__file__).with_name("prior-1"))
+    noisy = jnp.linspace(-1, 1, 96).reshape(1, 6, 4, 4)
+    tile = jax.jit(lambda p: p.decode(p.clean_predictor()(noisy, jnp.array([500]))))(prior)
+    assert tile.mean() == pytest.approx(0.04328636, rel=1e-4)
+    np.testing.assert_allclose(tile[0, 5, 7], [0.06484675, 0.01380843, 0.01558331], rtol=1e-3)
+
+
+def architecture(config):
+    return PriorSpec.from_dict(resolve_training_config(CONFIGS / f"prior_{config}.py").prior)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_a_packaged_prior_is_small_and_has_its_configs_architecture(name):
     assert (NAMED[name] / "weights.safetensors").stat().st_size < 25e6
-    recipe = resolve_training_config(Path(__file__).parents[2] / f"configs/prior_{config}.py")
-    assert load_prior(name).spec == PriorSpec.from_dict(recipe.prior)
+    assert load_prior(name).spec == architecture("open")
+
+
+def test_the_large_open_prior_would_be_small_enough_to_package():
+    weights = weights_of(empty_prior(architecture("open_large")))
+    assert 22e6 < 2 * sum(weight.size for weight in weights.values()) < 24.9e6
 
 
 def test_nuscenes_is_fine_tuned_from_the_default_prior():
@@ -80,9 +100,8 @@ def test_a_folder_wins_over_a_priors_name(name, random_prior, tmp_path, monkeypa
     assert load_prior().spec == default
 
 
-@pytest.mark.parametrize("name", ["nuscenes", "shipped"])
-def test_a_packaged_autoencoder_reconstructs_unseen_maps(shared, name):
-    prior = load_prior(name)
+def test_the_packaged_autoencoder_reconstructs_unseen_maps(shared):
+    prior = load_prior()
     tiles, known = truth_tiles(prior, map(read_map, sorted(shared.glob("data/nuscenes/val/*/truth.geojson"))))
     assert class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known).mean() >= 88
 

@@ -9,13 +9,11 @@ from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.geometry.view import View
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.training.tiles import builder as tile_builder
 from csmap_jax.training.tiles.builder import prepare_tiles
-from csmap_jax.training.tiles.cutting import ROUTE, cut_tiles
-from csmap_jax.training.tiles.examples import denoiser_example, draw_tile, known_cells
-from csmap_jax.training.tiles.observations import corrupted
+from csmap_jax.training.tiles.cutting import cut_tiles, draw_tile
+from csmap_jax.training.tiles.packing import KNOWN, ROUTE, PackedTiles, VectorTile, load_tiles, tiles_as_bytes
 from csmap_jax.training.tiles.skeleton import road_skeleton
 from csmap_jax.training.tiles.splits import split_areas
 from csmap_jax.training.tiles.stream import TileSources, batches
@@ -65,14 +63,13 @@ def test_a_tile_is_cut_at_a_given_pose_far_from_any_lane():
     assert np.abs(to_world(tile.points[tile.layer == ROUTE], pose)[:, 0] - EAST).max() < 4
 
 
-def test_ground_outside_known_is_neither_drawn_nor_taught():
+def test_a_tile_ends_with_the_known_ground():
     _, spec = config_with()
     cuts = [cut for cut in tiles_of(street(known_until=100), spec) if cut[0][1] > 80]
     assert cuts
     for pose, _, tile in cuts:
         assert to_world(tile.points[tile.layer >= 0], pose)[:, 1].max() == pytest.approx(100, abs=1e-3)
-        last_cell = pose[1] - 24 + 8 * np.arange(1, 7) - 0.5
-        np.testing.assert_array_equal(known_cells(tile, spec, spec.tile.shape)[:, 1], last_cell < 100)
+        assert to_world(tile.points[tile.layer == KNOWN], pose)[:, 1].max() == pytest.approx(100, abs=1e-3)
 
 
 def test_the_skeleton_is_one_line_down_the_middle():
@@ -85,33 +82,6 @@ def test_splits_are_apart_on_the_ground():
     areas = split_areas(street(), [f"here:{EAST - 99},200,{EAST + 99},400", "elsewhere:0,0,1e7,100"], 0.0)
     assert areas["train"].bounds[1::2] == (0, 190)
     assert areas["validation"].bounds[1::2] == (200, 300)
-
-
-def test_the_observed_copy_stays_within_the_view():
-    _, spec = config_with()
-    tile = next(tile for pose, _, tile in tiles_of(street(), spec) if 50 < pose[1] < 250)
-    pose, ranges, rng = np.zeros((1, 3)), np.array([[-10.0, 10, -15, 15]]), np.random.default_rng(0)
-    seen = corrupted(tile, spec.tile, pose, View.of_ranges(ranges), rng, 0.8)
-    assert 8 < np.abs(seen.points[:, 0]).max() < 12
-    assert np.abs(seen.points[:, None] - tile.points).max(axis=-1).min(axis=1).mean() > 0.05
-
-    x, y = tile.points.T
-    in_wedge = (tile.layer >= 0) & (x >= 3) & (x <= 10) & (np.abs(y) <= x)
-    exact = corrupted(tile, spec.tile, pose, View.wedge(ranges, 90, 3), rng, 0.0)
-    np.testing.assert_allclose(exact.points, tile.points[in_wedge], atol=1e-6)
-
-    no_dividers = View.of_ranges(ranges, classes=[True, False, True])
-    assert set(corrupted(tile, spec.tile, pose, no_dividers, rng, 0.0).layer) == {2}
-
-
-def test_the_sd_map_is_dropped_as_often_as_asked():
-    _, spec = config_with()
-    tile, rng = tiles_of(street(), spec)[0][2], np.random.default_rng(0)
-    shares = [
-        np.mean([denoiser_example(tile, rng, spec, p, 1.0)["sd_map"].any() for _ in range(1000)])
-        for p in (0, 0.2)
-    ]
-    assert shares[1] / shares[0] == pytest.approx(0.8, abs=0.08)
 
 
 def test_a_tile_on_an_evaluation_area_of_the_same_city_is_refused(tmp_path):
@@ -141,13 +111,39 @@ def test_a_run_takes_the_tiles_that_another_finished_while_it_was_cutting_them(t
     assert len(tiles) == others[0].info.splits["train"].num_examples >= 15
 
 
-def test_hosts_share_each_batch_and_a_position_resumes(tmp_path):
-    write_map(tmp_path / "map.geojson", street())
-    config, spec = config_with(**{"data.sources": (str(tmp_path / "map.geojson"),)})
-    stream = TileSources(config.data, spec.tile, tmp_path / "tiles").stream(
-        "train", lambda _, rng: {"x": rng.random()}, 0
-    )
-    alone = batches(stream, 0, 4, 0, 1, threads=1)
-    first, second = next(alone)["x"], next(alone)["x"]
-    halves = [next(batches(stream, 4, 4, host, 2, threads=0))["x"] for host in (0, 1)]
-    assert sorted(np.concatenate(halves)) == sorted(second) != sorted(first)
+def test_hosts_share_each_batch_and_a_position_resumes():
+    _, spec = config_with()
+    sources = TileSources.of_tiles([tile for _, _, tile in tiles_of(street(), spec)], spec.tile)
+    alone = batches(sources, 0, 0, 4, 0, 1)
+    first, second = next(alone), next(alone)
+    assert not np.isin(first["seed"], second["seed"]).any()
+    for host in (0, 1):
+        for name, half in next(batches(sources, 0, 4, 4, host, 2)).items():
+            np.testing.assert_array_equal(half, second[name][host::2])
+
+
+def test_sources_are_drawn_by_their_weights():
+    _, spec = config_with()
+    marks = [VectorTile(np.full((2, 2), float(x)), np.zeros(2, int), np.ones(2, int)) for x in (0, 1)]
+    parts = [PackedTiles.of([mark], spec.tile) for mark in marks]
+    sources = TileSources({"train": list(zip(parts, (3.0, 1.0), strict=True)), "validation": []})
+    first_xs = sources.records("train", 0, range(2000))["map"][:, 0, 0]
+    assert (first_xs == 0).mean() == pytest.approx(0.75, abs=0.03)
+
+
+def test_a_class_that_no_tile_has_is_named():
+    _, spec = config_with()
+    sources = TileSources.of_tiles([tile for _, _, tile in tiles_of(street(), spec)], spec.tile)
+    assert sources.missing_classes(spec.tile) == ["ped_crossing"]
+
+
+def test_prepared_tiles_come_back_whole_or_are_refused(tmp_path):
+    (_, spec), path = config_with(), tmp_path / "tiles.npz"
+    sources = TileSources.of_tiles([tile for _, _, tile in tiles_of(street(), spec)], spec.tile)
+    path.write_bytes(tiles_as_bytes(sources.splits, spec.tile))
+    np.testing.assert_equal(load_tiles(path, spec.tile), sources.splits)
+    with pytest.raises(CsmapError, match=r"another prior\.tile"):
+        load_tiles(path, config_with(**{"prior.tile.cell": 0.5})[1].tile)
+    path.write_bytes(path.read_bytes()[:-99])
+    with pytest.raises(CsmapError, match="not a file of prepared tiles"):
+        load_tiles(path, spec.tile)

@@ -22,7 +22,7 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.prior.model import weights_of
-from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
+from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.training.losses import autoencoder_loss
 
 
@@ -69,7 +69,8 @@ def test_a_run_leaves_logs_and_a_prior(reference):
     assert len(curve) == 12
     assert np.abs(weights_of(load_prior(workdir / "prior"))["denoiser/head/kernel"]).max() > 0
     events = b"".join(path.read_bytes() for path in (workdir / "logs").glob("events.out.tfevents.*"))
-    for mark in (b"autoencoder/loss", b"denoiser/validation_loss", b"denoiser/train_loss", b"\x89PNG"):
+    scalars = ("validation_loss", "train_loss", "learning_rate", "boundary_metres", "boundary_loose_ends")
+    for mark in (b"autoencoder/loss", *(f"denoiser/{name}".encode() for name in scalars), b"\x89PNG"):
         assert mark in events
 
 
@@ -96,9 +97,12 @@ OTHER_INITIAL_WEIGHTS = """
 import sys
 from csmap_jax.cli.main import main
 from csmap_jax.pipelines import training
-initial, scaled = training.untrained_prior, training.with_unit_latents
-training.untrained_prior = lambda spec, seed, mixed: initial(spec, seed + 1, mixed=mixed)
-training.with_unit_latents = lambda prior, examples, count: scaled(prior, examples, 1)
+from csmap_jax.training import starting
+initial, scaled = starting.untrained_prior, training.with_unit_latents
+starting.untrained_prior = lambda spec, seed, mixed: initial(spec, seed + 1, mixed=mixed)
+training.with_unit_latents = lambda prior, stage, records: scaled(
+    prior, stage, {name: rows[:1] for name, rows in records.items()}
+)
 sys.exit(main())
 """
 
@@ -125,17 +129,37 @@ def tiny(tiles, **overrides):
     return resolve_training_config("tiny", {"data.folder": str(tiles)} | overrides)
 
 
-def test_a_fine_tuning_that_began_from_the_older_prior_resumes_from_it(
-    random_prior, tiles, tmp_path, monkeypatch, quick_compiles
-):
-    for name, width in (("shipped", 16), ("nuscenes", 32)):
-        save_prior(tmp_path / name, random_prior(denoiser__width=width))
-        monkeypatch.setitem(NAMED, name, tmp_path / name)
-    for steps, name in enumerate(("shipped", "nuscenes"), 1):
-        start = {"start_from": name, "autoencoder.steps": 0, "denoiser.steps": steps}
-        tuned = csmap_jax.train(tmp_path / "run", config=tiny(tiles, **start))
-    assert tuned.spec.denoiser.width == 16
-    assert describe_prior(tmp_path / "run/prior")["history"][-1]["steps"] == 2
+LEAN_INSTALL = """
+import sys
+for name in "shapely pyproj pyarrow matplotlib PIL tensorflow_datasets grain tensorboardX loky".split():
+    sys.modules[name] = None
+from csmap_jax.cli.main import main
+sys.exit(main([*sys.argv[1:], "--minutes=1e-6"]))
+"""
+
+
+@pytest.mark.slow
+def test_prepared_tiles_need_only_the_jax_stack_and_a_timed_run_resumes(launch, reference, tiles, tmp_path):
+    csmap_jax.train(tmp_path / "tiles", config=tiny(tiles), minutes=0)
+    source = f"data.sources={tmp_path}/tiles/tiles.npz"
+    assert losses(launch(tmp_path / "run", source, program=("-c", LEAN_INSTALL))) == reference[1][:1]
+    assert describe_prior(tmp_path / "run/prior")["history"][-1]["steps"] == 1
+    assert losses(launch(tmp_path / "run", source)) == reference[1][1:]
+
+
+def test_fine_tuning_refuses_other_classes(tiles, tmp_path):
+    other = {"start_from": "open", "prior.tile.classes": ("divider", "stop_line")}
+    with pytest.raises(CsmapError, match=r"prior\.tile\.classes is .*stop_line.*the prior open has"):
+        csmap_jax.train(tmp_path, config=tiny(tiles, **other))
+
+
+@pytest.mark.parametrize("name", ["config.json", "prior/prior.json", "tiles.npz"])
+def test_a_users_file_in_the_workdir_is_kept(name, tiles, tmp_path):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(CsmapError, match="was not written by csmap"):
+        csmap_jax.train(tmp_path, config=tiny(tiles), minutes=0 if name == "tiles.npz" else None)
+    assert (tmp_path / name).read_text() == "{}"
 
 
 @pytest.mark.slow

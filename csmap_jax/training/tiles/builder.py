@@ -24,10 +24,10 @@ from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
 from csmap_jax.formats.remote import local_copy
 from csmap_jax.records import CameraFrame, VectorMap
 from csmap_jax.training.tiles.cutting import cut_tiles
+from csmap_jax.training.tiles.packing import SPLITS
 from csmap_jax.training.tiles.photos import SIMULATED, photo_columns, recorded_frames, simulated_frames
 from csmap_jax.training.tiles.splits import known_area, refuse_overlap, split_areas
 
-SPLITS = ("train", "validation")
 _TOWNS = ("towns:", "varied-towns:")
 _NO_CAMERA = CameraSpec()
 _VARIED_THINNING = 8  # A new town is cheap, and adds more variety than overlapping tiles of an old one.

@@ -1,7 +1,6 @@
 """Cuts an HD map into vector tiles turned along its lanes. They are drawn only after augmentation."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,27 +10,25 @@ from scipy.spatial import KDTree
 from csmap_jax.config.prior import TileSpec
 from csmap_jax.geometry.polyline import interpolate, length, resample
 from csmap_jax.geometry.poses import to_local, to_world
-from csmap_jax.geometry.raster import Segments
+from csmap_jax.geometry.raster import draw_lines, fill_rings
 from csmap_jax.records import VectorMap
+from csmap_jax.training.tiles.packing import KNOWN, OTHER_ROUTE, ROUTE, SD_MAP, VectorTile
 from csmap_jax.training.tiles.skeleton import road_skeleton
 
-# A class's layer is its index in the tile's classes. These are the others.
-KNOWN, SD_MAP, ROUTE, OTHER_ROUTE = -1, -2, -3, -4
 _MARGIN = 1.35  # room for augmentation to shift, turn and shrink into
 _LEAST_KNOWN = 0.2
 _ROUTE_OVERHANG = 40.0  # frames beyond a tile's end still see into it
 
 
-class VectorTile(NamedTuple):
-    """Lines in the tile's frame, with points a metre or less apart. Areas are closed rings."""
-
-    points: Float[np.ndarray, "n 2"]
-    line: Int[np.ndarray, "n"]
-    layer: Int[np.ndarray, "n"]
-
-    def segments(self, layer: int) -> Segments:
-        starts = np.flatnonzero((self.layer[1:] == layer) & (self.line[1:] == self.line[:-1]))
-        return self.points[starts[:, None] + np.arange(2)]
+def draw_tile(tile: VectorTile, spec: TileSpec) -> Float[np.ndarray, "H W classes"]:
+    """On the host, with no augmentation."""
+    layers = [
+        fill_rings(tile.segments(index), spec.shape, spec.cell)
+        if name in spec.filled
+        else draw_lines(tile.segments(index), spec.shape, spec.cell, spec.line_sigma)
+        for index, name in enumerate(spec.classes)
+    ]
+    return np.stack(layers, axis=-1, dtype=np.float32)
 
 
 class Routes:

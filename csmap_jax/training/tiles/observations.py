@@ -5,188 +5,146 @@ bad. Their errors follow those of real vector maps, which round corners, and mis
 that run across the road or lie far to the side.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import ndimage, special
+from jaxtyping import Array, Bool, Float
 
 from csmap_jax.config.prior import TileSpec
-from csmap_jax.geometry.polyline import interpolate, length
-from csmap_jax.geometry.poses import to_local
-from csmap_jax.geometry.view import View
-from csmap_jax.records import CLASSES, DEFAULT_RANGE
-from csmap_jax.training.tiles.cutting import OTHER_ROUTE, ROUTE, VectorTile
+from csmap_jax.training.tiles.chance import Chance
+from csmap_jax.training.tiles.curves import Curves, following, previous, turned
+from csmap_jax.training.tiles.frames import Frames
 
-_SPARSE = 0.578  # share of the observed examples; the rest are driven without gaps
 _EXACT = 0.15  # share of the copies that have no error
-_FORWARD = 0.15  # share of the fleets that have one forward camera
 _ROUNDING = 2.0  # metres over which a copy of severity 1 rounds its corners
+_FALSE_PIECES, _PIECE_POINTS = 5, 24  # at most
+_UNSEEN = 1e6  # square metres, beyond any detector's range
+_DRAWS = 256  # for the lines of a tile, which share them if there are more
 
 
-def random_frames(
-    tile: VectorTile, rng: np.random.Generator, unobserved: float
-) -> Float[np.ndarray, "frames 3"]:
-    """Poses along the tile's routes: far apart, or a few metres apart. Empty, with chance `unobserved`."""
-    kind, poses = rng.random(), [np.zeros((0, 3))]
-    if kind < unobserved:
-        return poses[0]
-    sparse = kind < unobserved + (1 - unobserved) * _SPARSE
-    for layer in (ROUTE, OTHER_ROUTE)[: 1 + (rng.random() < (0.1 if sparse else 0.4))]:
-        route = tile.points[tile.layer == layer]
-        total = length(route)
-        if sparse:
-            # Submaps are centred on gaps as often as not.
-            gap = rng.uniform(72, 95) if rng.random() < 0.7 else rng.uniform(95, 150)
-            phase = rng.normal(gap / 2, 8) if rng.random() < 0.6 else rng.uniform(0, gap)
-            along = total / 2 + phase + gap * np.arange(-2, 2)
-        else:
-            along = np.arange(rng.uniform(0, 8), total, 8.0)
-            if rng.random() < 0.6:
-                along = along[along < rng.uniform(0.35, 0.7) * total]
-        along = along[(along >= 0) & (along <= total)]
-        heading = interpolate(route, along + 1.5) - interpolate(route, along - 1.5)
-        yaw = np.arctan2(heading[:, 1], heading[:, 0]) + rng.normal(0, 0.015, len(along))
-        poses.append(np.c_[interpolate(route, along) + rng.normal(0, 0.25, 2), yaw])
-    return np.concatenate(poses)
-
-
-def random_views(frames: int, rng: np.random.Generator) -> View:
-    """One detector's view for each frame. Most see all round, over the usual range."""
-    scale = 1.0 if rng.random() < 0.85 else rng.uniform(0.6, 1.7)
-    ranges = np.tile(np.array(DEFAULT_RANGE) * scale, (frames, 1))
-    if rng.random() >= _FORWARD:
-        return View.of_ranges(ranges)
-    ranges[:, 1] *= rng.choice([1.0, rng.uniform(1, 3)])
-    wedge = View.wedge(ranges, rng.uniform(50, 120), rng.uniform(0, 5))
-    reported = (np.array(CLASSES) != "ped_crossing") | (rng.random() < 0.7)
-    return View(wedge.ranges, wedge.cuts, wedge.classes & reported)
+def random_severity(chance: Chance) -> Float[Array, ""]:
+    """The scale of all errors: 0 is exact, and about 0.8 is a real detector."""
+    return chance.either(_EXACT, 0.0, chance.uniform(0, 1.4))
 
 
 def corrupted(
-    tile: VectorTile,
-    spec: TileSpec,
-    poses: Float[np.ndarray, "frames 3"],
-    views: View,
-    rng: np.random.Generator,
-    severity: float | None = None,
-) -> VectorTile:
-    """The tile's classes as those frames might report them: displaced, broken, and with false pieces.
+    tile: Curves, spec: TileSpec, frames: Frames, severity: Array | float, chance: Chance
+) -> Curves:
+    """The tile's classes as those frames might report them: displaced, broken, and with false pieces."""
+    kinds = np.array(spec.schema.kinds)
+    tile = _with_false_pieces(tile, jnp.asarray(kinds == "line"), severity, chance)
+    area, ring = (jnp.asarray(which)[tile.layer] for which in (kinds == "area", kinds != "line"))
+    index, line, (first, last) = jnp.arange(len(ring)), jnp.cumsum(~tile.joined), tile.ends()
+    seen, across, aside, far = _sight(tile, frames)
+    seen, across = seen & (tile.layer >= 0) & (frames.outlines | ~ring), across * ~ring
 
-    `severity` scales all errors: 0 is exact, and about 0.8 is a real detector. By default it is random.
-    """
-    blind = [name for index, name in enumerate(CLASSES) if not views.classes[:, index].any()]
-    layers = [index for index, name in enumerate(spec.classes) if name not in blind]
-    tile = VectorTile(*(column[np.isin(tile.layer, layers)] for column in tile))
-    if not len(poses) or not len(tile.points):
-        return VectorTile(*(column[:0] for column in tile))
-    if severity is None:
-        severity = rng.uniform(0, 1.4) * (rng.random() >= _EXACT)
-    tile = _with_false_pieces(tile, rng.poisson(1.2 * severity), rng)
-    seen, across, aside, far = _sight(tile, poses, views)
-    area = np.isin(tile.layer, [spec.classes.index(name) for name in spec.filled])
-    outline = area | (np.array(spec.classes)[tile.layer] == "ped_crossing")
-    across = across * ~outline
+    def drift(span: float) -> Array:
+        """Smooth noise of about unit variance that persists for `span` points, independent between lines."""
+        knot, share = jnp.divmod(index / span + 2 * line + chance.uniform(), 1.0)
+        knots = 1.15 * chance.normal(_DRAWS)
+        left, right = (knots[(knot.astype(int) + step) % _DRAWS] for step in (0, 1))
+        return left + (right - left) * share * share * (3 - 2 * share)
 
-    along_lines = np.stack([_drift(tile, 26, rng) + 0.25 * _drift(tile, 9, rng) for _ in range(2)], axis=-1)
-    shared = np.sin(tile.points @ rng.normal(0, 0.03, (2, 2)) + rng.uniform(0, 2 * np.pi, 2))
-    spread = ndimage.gaussian_filter1d(0.2 + 0.25 * np.maximum(across, aside) + 0.12 * far, 2.0)
-    error = severity * spread[:, None] * (along_lines * ~area[:, None] + shared)
-    error += (_smoothed(tile, _ROUNDING * severity * rng.uniform(0.3, 1.5)) - tile.points) * ~outline[:, None]
+    def waves(scale: float, count: int) -> Array:
+        (x, y), (kx, ky) = tile.points.T[..., None], scale * chance.normal(2, 1, count)
+        return jnp.sin(x * kx + y * ky + chance.uniform(0, 2 * np.pi, (1, count)))
+
+    def by_line(draws: Array) -> Array:
+        return draws[line % _DRAWS]
+
+    def line_total(values: Array) -> Array:
+        sums = values.cumsum()
+        return sums[last] - sums[first] + values[first]
+
+    room = jnp.minimum(index - first, last - index)
+    along_lines = jnp.stack([drift(26) + 0.25 * drift(9) for _ in range(2)], axis=-1) * ~area[:, None]
+    spread = _smoothed((0.2 + 0.25 * jnp.maximum(across, aside) + 0.12 * far)[:, None], room, 2.0)
+    rounded = _smoothed(tile.points, room * ~ring, _ROUNDING * severity * chance.uniform(0.3, 1.5))
+    # A ring's two ends are one point, so they share one error.
+    points = (rounded + severity * spread * (along_lines + waves(0.03, 2)))[
+        jnp.where(ring & (index == last) & (tile.points == tile.points[first]).all(1), first, index)
+    ]
 
     # A side street tends to be missed as a whole, so misses are correlated by place as well as by line.
-    waves = np.sin(tile.points @ rng.normal(0, 0.1, (2, 4)) + rng.uniform(0, 2 * np.pi, 4)).sum(axis=1)
-    luck = special.ndtr(0.5 * waves + 0.7 * _drift(tile, 14, rng))
-    missed = severity * (0.015 + 0.33 * across + 0.22 * aside + far * (0.05 + 0.2 * across + 0.25 * outline))
-    kept = seen & (luck > missed) & ~_worn_ends(tile, 2.2 * severity, rng)
-    # An outline is found or missed whole, and is closed along the rim of the view. An area is not cut at all.
-    found = rng.random(tile.line[-1] + 1) * np.bincount(tile.line, seen) > np.bincount(
-        tile.line, seen * missed
+    luck = jax.scipy.special.ndtr(0.5 * waves(0.1, 4).sum(axis=1) + 0.7 * drift(14))
+    missed = severity * (0.015 + 0.33 * across + 0.22 * aside + far * (0.05 + 0.2 * across + 0.25 * ring))
+    worn = 4.4 * severity * jnp.maximum(-jnp.log(chance.uniform(1e-6, 2, (2, _DRAWS))), 0)
+    kept = seen & (luck > missed) & (index - first >= by_line(worn[0])) & (last - index >= by_line(worn[1]))
+    # A ring is found or missed whole, and is closed along the rim of the view. An area is not cut at all.
+    seen_points = line_total(seen.astype(int))
+    found = (seen_points > 0) & (
+        by_line(chance.uniform(shape=(_DRAWS,))) * seen_points > line_total(seen * missed)
     )
-    kept = np.where(outline, found[tile.line] & (seen | area), kept)
-    tile = tile._replace(points=tile.points + error)
-    return _joined([_bridged(tile, kept & ~outline, seen, not severity, rng), _closed(tile, kept & outline)])
+    kept = jnp.where(ring, found & (seen | area), kept)
+    return _bridged(tile._replace(points=points), kept, seen, ring, severity > 0, chance)
 
 
-def _sight(tile: VectorTile, poses: Float[np.ndarray, "frames 3"], views: View) -> tuple[np.ndarray, ...]:
+def _sight(tile: Curves, frames: Frames) -> tuple[Array, Array, Array, Array]:
     """Whether each point was covered and, from 0 to 1, how crosswise, sideways and far its best view was."""
-    local = to_local(tile.points[None], poses[:, None])
-    x, y, covered = local[..., 0], local[..., 1], views.depth(local) >= 0
-    frame = np.where(covered, x * x + 2 * y * y, np.inf).argmin(axis=0)
-    best = frame, np.arange(len(frame))
-    x, y, (xmax, ymax) = x[best], y[best], views.ranges[frame, 1::2].T
-    step = np.diff(tile.points, axis=0, append=tile.points[-1:])
-    last = np.diff(tile.line, append=-1) != 0
-    step[last] = step[np.flatnonzero(last) - 1]
-    across = np.sin(np.arctan2(step[:, 1], step[:, 0]) - poses[frame, 2]) ** 2
-    aside, far = np.clip(2 * np.abs(y) / ymax - 0.8, 0, 1), np.clip(1.5 * np.abs(x) / xmax - 0.5, 0, 1)
-    return covered.sum(axis=0) > 0, across, aside, far
-
-
-def _smoothed(tile: VectorTile, sigma: float) -> Float[np.ndarray, "n 2"]:
-    """Each line under a Gaussian of `sigma` points. The window narrows at its ends, which stay in place."""
-    index, offsets = np.arange(len(tile.line)), np.arange(-int(2 * sigma), int(2 * sigma) + 1)
-    first, after = (np.searchsorted(tile.line, tile.line, side) for side in ("left", "right"))
-    room = np.minimum(index - first, after - 1 - index)[:, None]
-    weights = np.exp(-0.5 * (offsets / max(sigma, 1e-6)) ** 2) * (np.abs(offsets) <= room)
-    neighbours = tile.points[np.clip(index[:, None] + offsets, 0, len(index) - 1)]
-    return (weights[:, None] @ neighbours)[:, 0] / weights.sum(axis=1, keepdims=True)
-
-
-def _worn_ends(tile: VectorTile, mean_points: float, rng: np.random.Generator) -> Bool[np.ndarray, "n"]:
-    """The points that lines lose at their ends. A short line may lose all."""
-    index = np.arange(len(tile.line))
-    first, after = (np.searchsorted(tile.line, tile.line, side) for side in ("left", "right"))
-    worn = rng.exponential(2 * mean_points, (2, tile.line[-1] + 1)) * rng.integers(
-        2, size=(2, tile.line[-1] + 1)
+    local, covered = frames.sight(tile.points)
+    count, cost = len(covered), jnp.where(covered, local[..., 0] ** 2 + 2 * local[..., 1] ** 2, _UNSEEN)
+    # On a CPU, argmin takes ten times as long as the minimum of integers that end in the frame's number.
+    cost, best = jnp.divmod((cost.astype(int) * count + np.arange(count)[:, None]).min(axis=0), count)
+    pose = frames.poses[best]
+    x, y = jnp.abs(turned(tile.points - pose[:, :2], -pose[:, 2])).T
+    step = tile.points - jnp.roll(tile.points, 1, 0)
+    step = jnp.where(tile.joined[:, None], step, jnp.roll(step, -1, 0))
+    across = jnp.sin(jnp.arctan2(step[:, 1], step[:, 0]) - pose[:, 2]) ** 2
+    aside, far = (
+        jnp.clip(2 * y / frames.range[3] - 0.8, 0, 1),
+        jnp.clip(1.5 * x / frames.range[1] - 0.5, 0, 1),
     )
-    return (index - first < worn[0, tile.line]) | (after - 1 - index < worn[1, tile.line])
+    return cost < _UNSEEN, across, aside, far
+
+
+def _smoothed(values: Float[Array, "n k"], room: Array, sigma: Array | float) -> Float[Array, "n k"]:
+    """Under a Gaussian of `sigma` points, whose window narrows to the `room` that is left on the line."""
+    padded, reach = jnp.pad(values, ((8, 8), (0, 0))), jnp.minimum(room, 2 * sigma)[:, None]
+    profile = jnp.exp(-0.5 * (np.arange(9) / jnp.maximum(sigma, 1e-6)) ** 2)
+    total, weights = values, jnp.ones((len(values), 1))
+    for offset in range(1, 9):
+        weight = profile[offset] * (offset <= reach)
+        total += weight * (padded[8 - offset :][: len(values)] + padded[8 + offset :][: len(values)])
+        weights += 2 * weight
+    return total / weights
 
 
 def _bridged(
-    tile: VectorTile,
-    kept: Bool[np.ndarray, "n"],
-    seen: Bool[np.ndarray, "n"],
-    exact: bool,
-    rng: np.random.Generator,
-) -> VectorTile:
-    """The kept points. Some short gaps are bridged, as when a detector draws a kerb across a driveway."""
-    rows = np.flatnonzero(kept)
-    points, unseen = tile.points[rows], np.cumsum(~seen)[rows]
-    wide = np.hypot(*np.diff(points, axis=0).T) > rng.uniform(0, 14, max(len(rows) - 1, 0))
-    hidden = (np.diff(unseen) > 0) & (rng.random(len(wide)) < 0.7 + exact)
-    broken = (np.diff(rows) > 1) & (wide | hidden)
-    return VectorTile(
-        points, tile.line[rows] + np.cumsum(np.r_[False, broken])[: len(rows)], tile.layer[rows]
+    tile: Curves,
+    kept: Bool[Array, "n"],
+    seen: Bool[Array, "n"],
+    ring: Bool[Array, "n"],
+    noisy: Array | bool,
+    chance: Chance,
+) -> Curves:
+    """The kept points. Chords close a ring's gaps and some of a line's, as a kerb drawn across a driveway."""
+    index, (first, last) = jnp.arange(len(kept)), tile.ends()
+    before, after = previous(kept), following(kept)
+    wraps_back, wraps_on, size = before < first, after > last, last - first + 1
+    behind = jnp.where(wraps_back, index - before[last] + size, index - before)
+    ahead = jnp.where(wraps_on, after[first] + size - index, after - index)
+    start = tile.points[jnp.where(wraps_back, before[last], before)]
+    chord = tile.points[jnp.where(wraps_on, after[first], after)] - start
+    unseen = jnp.cumsum(~seen)
+    wide = jnp.linalg.norm(chord, axis=-1) > chance.uniform(0, 14, (_DRAWS,))[before % _DRAWS]
+    hidden = (unseen[after] > unseen[before]) & chance.happens(1 - 0.3 * noisy, _DRAWS)[before % _DRAWS]
+    bridged = jnp.where(ring, ~(wraps_back & wraps_on), ~(wraps_back | wraps_on | wide | hidden))
+    points = start + chord * (behind / jnp.maximum(behind + ahead, 1))[:, None]
+    return tile._replace(points=points).only(kept | bridged)
+
+
+def _with_false_pieces(
+    tile: Curves, is_line: Bool[Array, "classes"], severity: Array | float, chance: Chance
+) -> Curves:
+    """Adds displaced copies of pieces of lines, sometimes in another line's class."""
+    shape, rank = (_FALSE_PIECES, 1), np.arange(_PIECE_POINTS)[None]
+    start, other = (chance.uniform(0, (tile.layer >= 0).sum(), shape).astype(int) for _ in range(2))
+    size = jnp.minimum(chance.uniform(5, _PIECE_POINTS, shape), tile.ends()[1][start] - start + 1)
+    layer = tile.layer[jnp.where(chance.happens(0.7, *shape), start, other)]
+    used = (
+        chance.happens(1.2 * severity / _FALSE_PIECES, *shape) & is_line[layer] & (layer >= 0) & (rank < size)
     )
-
-
-def _closed(tile: VectorTile, kept: Bool[np.ndarray, "n"]) -> VectorTile:
-    rows = np.flatnonzero(kept)
-    rows = np.r_[rows, rows[np.unique(tile.line[rows], return_index=True)[1]]]
-    rows = rows[np.argsort(tile.line[rows], kind="stable")]
-    return VectorTile(*(column[rows] for column in tile))
-
-
-def _joined(parts: list[VectorTile]) -> VectorTile:
-    """One tile of them all, with their lines numbered apart."""
-    firsts = np.cumsum([0] + [part.line.max(initial=-1) + 1 for part in parts])
-    numbered = [part._replace(line=part.line + first) for part, first in zip(parts, firsts, strict=False)]
-    return VectorTile(*(np.concatenate(columns) for columns in zip(*numbered, strict=True)))
-
-
-def _drift(tile: VectorTile, span: int, rng: np.random.Generator) -> Float[np.ndarray, "n"]:
-    """Smooth noise of about unit variance that persists for `span` points, independent between lines."""
-    place = np.arange(len(tile.line)) / span + 2 * tile.line + rng.random()
-    knots, index, share = rng.normal(0, 1.15, int(place[-1]) + 2), place.astype(int), place % 1
-    return knots[index] + (knots[index + 1] - knots[index]) * share * share * (3 - 2 * share)
-
-
-def _with_false_pieces(tile: VectorTile, count: int, rng: np.random.Generator) -> VectorTile:
-    """Adds displaced copies of true pieces, sometimes in another line's class."""
-    parts = [tile]
-    for start in rng.integers(len(tile.line), size=count):
-        piece = start + np.flatnonzero(tile.line[start : start + rng.integers(5, 25)] == tile.line[start])
-        layer = tile.layer[start if rng.random() < 0.7 else rng.integers(len(tile.line))]
-        shift = rng.normal(0, [2.0, 3.0]) + np.linspace(0, 1, len(piece))[:, None] * rng.normal(0, 0.7, 2)
-        same = np.ones(len(piece), int)
-        parts.append(VectorTile(tile.points[piece] + shift, same * 0, same * layer))
-    return _joined(parts)
+    shift = np.array([[[2.0, 3.0]]], np.float32) * chance.normal(*shape, 2)
+    points = tile.points[start + rank] + shift + 0.7 * (rank / size)[..., None] * chance.normal(*shape, 2)
+    pieces = points.reshape(-1, 2), jnp.where(used, layer, -1).ravel(), (used & (rank > 0)).ravel()
+    return Curves(*(jnp.concatenate(pair) for pair in zip(tile, pieces, strict=True)))
