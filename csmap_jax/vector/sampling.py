@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.levels import grades
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.view import View
 from csmap_jax.records import DEFAULT_SCHEMA, MARKINGS, Drive, earliest
@@ -19,12 +20,16 @@ from csmap_jax.vector.detector import Detector, relative_scores
 SPACING = 0.5  # metres between a detection's samples, at most
 RANGE_MARGIN = 1.0  # metres by which detectors overshoot their range
 _MOST_HELD = 3000  # frames
-_REVERSED = np.array([MARKINGS.index(reversed_marking(marking)) for marking in MARKINGS])
+_NEAR = 12.0  # metres within which a detector's heights are at their best
+REVERSED = np.array([MARKINGS.index(reversed_marking(marking)) for marking in MARKINGS])
 
 
 @dataclass(frozen=True, eq=False)
 class SampledDrive(Drive):
-    """A screened drive whose detections' points are evenly spaced, at most `SPACING` apart."""
+    """A screened drive whose detections' points are evenly spaced, at most `SPACING` apart.
+
+    Its `heights` are those of the road under the poses.
+    """
 
 
 class SampledDrives:
@@ -37,9 +42,9 @@ class SampledDrives:
         self.paths: list[Drive] = []  # without their detections
         for given in drives:
             drive = given if isinstance(given, SampledDrive) else screening.screen(given, rejected)
+            drive, frames = _sampled(drive), frames + len(drive.times)
             self.paths.append(drive.of_detections(np.zeros(len(drive.classes), bool)))
-            frames += len(drive.times)
-            held = [*held, _sampled(drive)] if frames <= _MOST_HELD else []
+            held = [*held, drive] if frames <= _MOST_HELD else []
         screening.report(rejected)
         first, *others = sorted({path.schema for path in self.paths} or [DEFAULT_SCHEMA], key=repr)
         self.schema, self._source = first.joined(*others), held or drives
@@ -72,15 +77,23 @@ def _sampled(drive: Drive) -> Drive:
     table = drive.points if drive.point_heights is None else np.c_[drive.points, drive.point_heights]
     table = table.take(np.where(flip[owner], backward, forward), 0)
     table, offsets = polyline.resample_each(table, drive.offsets, SPACING)
-    return replace(
-        SampledDrive(**vars(drive)),
-        offsets=offsets,
-        points=table[:, :2],
-        point_heights=None if drive.point_heights is None else table[:, 2],
-        markings=None
-        if drive.markings is None
-        else np.where(flip, _REVERSED[drive.markings], drive.markings),
-    )
+    heights = None if drive.point_heights is None else table[:, 2]
+    drive = replace(drive, offsets=offsets, points=table[:, :2], point_heights=heights)
+    if drive.markings is not None:
+        drive = replace(drive, markings=np.where(flip, REVERSED[drive.markings], drive.markings))
+    return SampledDrive(**vars(_on_the_road(drive)))
+
+
+def _on_the_road(drive: Drive) -> Drive:
+    """Lowers the poses from the sensor to the road, so that vehicles of any height compare."""
+    if drive.heights is None or drive.point_heights is None:
+        return drive
+    grade = grades(np.c_[drive.poses[:, :2], drive.heights])[
+        np.repeat(drive.frame_of, np.diff(drive.offsets))
+    ]
+    above = (drive.point_heights - grade * drive.points[:, 0])[np.hypot(*drive.points.T) < _NEAR]
+    mount = np.nanmedian(above) if np.isfinite(above).any() else 0.0
+    return replace(drive, heights=drive.heights + mount, point_heights=drive.point_heights - mount)
 
 
 class Samples(NamedTuple):

@@ -1,0 +1,169 @@
+"""Solves for the error of each drive's GNSS height, without joining roads on different levels.
+
+Passes that meet in plan are merged into groups, surest first. Two groups are on one level if their difference
+in height is likelier to be GNSS error than a deck, given their spread and whether they saw the same lines.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
+from scipy.special import betaln
+
+from csmap_jax.geometry import levels, polyline
+from csmap_jax.geometry.poses import to_world_from
+from csmap_jax.records import Drive
+from csmap_jax.vector.sampling import midpoints, sampled
+
+_PASS_LENGTH = 1000.0  # metres of a drive that share one offset
+_STRIDE = 4.0  # metres between the positions that are compared
+_LANES, _MEETING = (
+    (-6.0, 0.0, 6.0),
+    3.5,
+)  # metres to the side at which other passes are sought, and within which
+_PARTNERS = 5  # of each position in each of those, which keeps the work linear in the drives
+_USUAL_ERROR, _USUAL_COUNT = 1.5, 4  # the prior on the fleet's height error, in metres and in passes
+_ONE_LEVEL, _SAME_LINES = 1.5, 4.0  # prior log-odds that passes are on one level, and more if lines agree
+_AGREEMENT = (0.55, 0.8)  # shares of lines in common that show two roads, and one
+_AROUND = 14.0  # metres from a meeting within which lines are compared
+_HIGHEST_TWIN = 15.0  # metres; the same lines any further apart are in another vertical datum
+_SHIFTS = np.mgrid[-4:4.1:1.0, -4:4.1:1.0, 0:1].reshape(3, -1).T  # that the poses may be off by in plan
+
+
+class _Pass(NamedTuple):
+    path: Float[np.ndarray, "n 3"]  # the road's surface
+    slopes: Float[np.ndarray, "n 2"]  # its gradient along the path
+    lines: Float[np.ndarray, "m 3"]  # detected points, with a third axis that keeps the classes apart
+
+
+class _Meeting(NamedTuple):
+    first: int
+    second: int
+    rise: float  # of the first pass over the second
+    places: Float[np.ndarray, "n 2"]
+
+
+def height_offsets(drives: Iterable[Drive]) -> list[Float[np.ndarray, "_frames"]]:
+    """What to add to the heights of each drive, for the frames that `sampled` gives. 0 where it has none.
+
+    The offsets of passes that are tied together average to 0, since nothing else says which is right.
+    """
+    drives, passes, numbers = sampled(drives), list[_Pass](), []
+    if all(path.heights is None for path in drives.paths):
+        return [np.zeros(len(path.times)) for path in drives.paths]
+    for drive in drives:
+        numbers.append(np.full(len(drive.times), -1))
+        for frames, one in _passes(drive):
+            numbers[-1][frames] = len(passes)
+            passes.append(one)
+    offsets = np.append(_solve(passes, _meetings(passes)) if passes else [], 0.0)
+    return [offsets[own] for own in numbers]
+
+
+def _passes(drive: Drive) -> Iterable[tuple[Int[np.ndarray, "_n"], _Pass]]:
+    """The drive's frames with heights, split at gaps and into equal lengths of at most `_PASS_LENGTH`."""
+    if drive.heights is None or not len(known := np.flatnonzero(np.isfinite(drive.heights))):
+        return
+    path, found = np.c_[drive.poses[:, :2], drive.heights], midpoints(drive, 2.0)
+    lines = np.c_[to_world_from(found.local, drive.poses, found.frames), 100.0 * found.classes]
+    gaps = np.flatnonzero(np.diff(polyline.arc_length(path[known])) > levels.LONGEST_STEP) + 1
+    for run in np.split(known, gaps):
+        for frames in np.array_split(run, 1 + int(polyline.length(path[run]) // _PASS_LENGTH)):
+            even = polyline.resample(path[frames], _STRIDE)
+            own = lines[np.isin(found.frames, frames) & (found.weights > 0.25)]
+            own = own[np.unique(own.round(), axis=0, return_index=True)[1]]
+            yield frames, _Pass(even, levels.grades(even)[:, None] * polyline.tangents(even), own)
+
+
+def _meetings(passes: Sequence[_Pass]) -> list[_Meeting]:
+    """Each difference in height that two passes keep over some stretch, the longest and smallest first."""
+    points, slopes = (np.concatenate(column) for column in list(zip(*passes, strict=True))[:2])
+    owner = np.repeat(np.arange(len(passes)), [len(one.path) for one in passes])
+    left = np.concatenate([polyline.tangents(one.path) for one in passes])[:, ::-1] * [-1, 1]
+    sought = points[:, None, :2] + left[:, None] * np.array(_LANES)[:, None]
+    distance, near = KDTree(points[:, :2]).query(sought, _PARTNERS, distance_upper_bound=_MEETING)
+    a, b = np.nonzero(np.isfinite(distance))[0], near[np.isfinite(distance)]
+    a, b = np.unique(np.sort([a, b], axis=0)[:, owner[a] != owner[b]], axis=1)
+    # Two passes along one street measure the same slope, and two that cross measure one axis each.
+    mean, alike = slopes[a] + slopes[b], (slopes[a] * slopes[b]).sum(1)
+    gradient = mean * (1 - 2 * alike / (np.square(mean).sum(1) + 1e-9))[:, None].clip(0.5, 1)
+    rise = points[a, 2] - points[b, 2] - (gradient * (points[a, :2] - points[b, :2])).sum(1)
+    order = np.lexsort((rise, owner[b], owner[a]))
+    a, b, rise = a[order], b[order], rise[order]
+    cuts = np.flatnonzero((np.diff(owner[a]) != 0) | (np.diff(owner[b]) != 0) | (np.diff(rise) > 0.25)) + 1
+    found = [
+        _Meeting(owner[a[rows[0]]], owner[b[rows[0]]], rise[rows[len(rows) // 2]], points[a[rows], :2])
+        for rows in np.split(np.arange(len(a)), cuts)
+        if len(rows)
+    ]
+    return sorted(found, key=lambda one: abs(one.rise) - np.log(len(one.places)))
+
+
+def _solve(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> Float[np.ndarray, "passes"]:
+    group, offsets, asked = np.arange(len(passes)), np.zeros(len(passes)), set[tuple[float, ...]]()
+    # Passes that saw the same lines are merged first, so that doubtful meetings are judged between groups.
+    for least_alike, meeting in product((0.5, 0.0), meetings):
+        pair = group[meeting.first], group[meeting.second]
+        if pair[0] == pair[1]:
+            continue
+        ours, theirs = group == pair[0], group == pair[1]
+        gap = meeting.rise + offsets[meeting.first] - offsets[meeting.second]
+        question = (least_alike, *sorted(pair), (ours | theirs).sum(), round(abs(gap)))
+        if question in asked or (least_alike and levels.apart(np.array(gap))):
+            continue
+        asked.add(question)
+        alike = 1.0 if abs(gap) < 1 else _alike(passes[meeting.first], passes[meeting.second], meeting.places)
+        if alike < least_alike or not _one_level(gap, offsets[ours], offsets[theirs], alike):
+            continue
+        offsets[theirs] += gap
+        offsets[ours | theirs] -= offsets[ours | theirs].mean()
+        group[theirs] = group[meeting.first]
+    offsets = _refined(offsets, [one for one in meetings if group[one.first] == group[one.second]])
+    for members in group == np.unique(group)[:, None]:
+        own = offsets[members]
+        offsets[members] -= own[np.abs(own - np.sort(own)[len(own) // 2]) < _HIGHEST_TWIN].mean()
+    return offsets
+
+
+def _one_level(gap: float, ours: np.ndarray, theirs: np.ndarray, alike: float) -> bool:
+    """Student's test of two groups' heights, against the odds that their lines give."""
+    if not levels.apart(np.array(gap)):
+        return True
+    if abs(gap) > _HIGHEST_TWIN:
+        return bool(alike > 0.5)
+    n, m = len(ours), len(theirs)
+    spread = ours @ ours + theirs @ theirs + _USUAL_COUNT * _USUAL_ERROR**2
+    against = (n + m + _USUAL_COUNT) / 2 * np.log1p(gap**2 * n * m / (n + m) / spread)
+    # Passes of one road were sorted into these groups by height, which alone would set the groups apart.
+    return bool(against < _ONE_LEVEL + alike * (_SAME_LINES - betaln(n + 1, m + 1)))
+
+
+def _alike(first: _Pass, second: _Pass, places: Float[np.ndarray, "n 2"]) -> float:
+    """From 0 to 1, whether each pass saw the other's lines near the places, at the best shift in plan."""
+    around, shares = KDTree(places), []
+    for own, other, sign in ((first.lines, second.lines, 1), (second.lines, first.lines, -1)):
+        own = own[around.query(own[:, :2])[0] < _AROUND]
+        if not len(own) or not len(other):
+            return 0.5
+        moved = own[:: 1 + len(own) // 100] + sign * _SHIFTS[:, None]
+        shares.append(np.isfinite(KDTree(other).query(moved, distance_upper_bound=1.1)[0]).mean(1))
+    return float(np.interp(np.minimum(*shares).max(), _AGREEMENT, (0, 1)))
+
+
+def _refined(offsets: np.ndarray, meetings: Sequence[_Meeting]) -> Float[np.ndarray, "passes"]:
+    """Robust least squares over all meetings, of which the merging used only one for each pass."""
+    if not meetings:
+        return offsets
+    first, second, rise, size = np.array([(*one[:3], len(one.places)) for one in meetings]).T
+    identity = sparse.eye_array(len(offsets), format="csr")
+    design = identity[first.astype(int)] - identity[second.astype(int)]
+    for scale in (1.0, 0.5, 0.3):
+        residual = design @ offsets + rise
+        weighted = design.T * (size / (1 + (residual / scale) ** 2) ** 2)
+        offsets = offsets - spsolve((weighted @ design + 1e-3 * identity).tocsc(), weighted @ residual)
+    return offsets
