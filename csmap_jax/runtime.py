@@ -4,37 +4,46 @@ import contextlib
 import functools
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.export
+from csmap_jax.process import set_jax_options
+
+_CACHE_BYTES = 2**30
 
 
 def enable_compile_cache() -> None:
-    """Keeps compiled programs between runs, unless the user has chosen a JAX cache already."""
-    if _cache_folder() is not None:
+    """Keeps up to 1 GB of compiled programs between runs, unless the user has chosen a JAX cache already.
+
+    This changes JAX's settings, so only a program that owns its process calls it.
+    """
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") or ("jax" in sys.modules and _cache_folder()):
         return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csmap" / "xla"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # With a read-only home, each run compiles again.
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    with contextlib.suppress(OSError, RuntimeError):  # With no home to write in, each run compiles again.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "csmap" / "xla"
+        (folder / "traced").mkdir(parents=True, exist_ok=True)
+        set_jax_options(
+            {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+        )
+        _drop_least_used([*os.scandir(folder), *os.scandir(folder / "traced")])
+
+
+def _drop_least_used(entries: list[os.DirEntry[str]]) -> None:
+    room = _CACHE_BYTES
+    for entry in sorted(entries, key=lambda one: -max(one.stat().st_atime, one.stat().st_mtime)):
+        room -= entry.stat().st_size
+        if room < 0 and entry.is_file():
+            Path(entry).unlink()
 
 
 def jax_options() -> dict[str, Any]:
-    """The options that a worker process must share with this one."""
-    names = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
-    return {name: jax.config.values[name] for name in names}
+    return {}
 
 
-def use_jax_options(options: dict[str, Any]) -> None:
-    for name, value in options.items():
-        jax.config.update(name, value)
+use_jax_options = set_jax_options
 
 
 @functools.cache
@@ -52,6 +61,7 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     JAX's cache saves compilation but not tracing, which takes longer than mapping a small area. So the
     traced program is exported to the same folder.
     """
+    import jax.export
 
     @functools.cache
     def program(shapes: tuple[Any, ...], **static: Hashable) -> Callable[..., Any]:
@@ -83,6 +93,8 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _quick_compilation() -> dict[str, Any] | None:
     """XLA's older code generator for CPUs compiles many small loops in half the time. JAX 0.12 lacks it."""
+    import jax
+
     if jax.default_backend() != "cpu":
         return None
     options = {"xla_cpu_use_fusion_emitters": False}
@@ -94,7 +106,7 @@ def _quick_compilation() -> dict[str, Any] | None:
 
 
 def _cache_folder() -> str | None:
-    return jax.config.values["jax_compilation_cache_dir"]
+    return sys.modules["jax"].config.values["jax_compilation_cache_dir"]
 
 
 def _read_checked(path: Path) -> bytes | None:

@@ -16,6 +16,7 @@ from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
+from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.version import __version__
 
 COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "detect", "train", "settings")
@@ -88,7 +89,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is not None:
         return _run(argv, own_process=False)
     collect_garbage_rarely()
+    enable_compile_cache()
     status = _run(sys.argv[1:], own_process=True)
+    if workers := sys.modules.get("csmap_jax.workers"):  # Python would wait for one that is still starting.
+        workers.stop()
     gc.freeze()  # Nothing needs collecting at exit.
     return status
 
@@ -100,7 +104,7 @@ def _run(words: Sequence[str], *, own_process: bool) -> int:
         try:
             args = parse(words)
             args.own_process = own_process
-            if args.command in ("demo", "map", "train"):
+            if own_process and args.command in ("demo", "map", "train"):
                 keep_freed_memory()
             with _printed_log(getattr(args, "state", None) is not None):
                 args.run(args)

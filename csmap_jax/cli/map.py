@@ -1,10 +1,10 @@
 """`csmap map`."""
 
 import argparse
+import dataclasses
+import posixpath
 from contextlib import nullcontext
-from pathlib import Path
 
-from csmap_jax import workers
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 from csmap_jax.cli.scale_flags import add_scale_arguments
 from csmap_jax.config import load_settings
@@ -75,6 +75,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from csmap_jax import workers
+
     config = reader_config(args)
     if args.own_process and args.beam is None:  # Workers import csmap while this process does.
         workers.start(load_settings(config).regions.processes)
@@ -83,29 +85,8 @@ def run(args: argparse.Namespace) -> None:
         from csmap_jax.geometry import polyline
         from csmap_jax.pipelines import mapping
 
-    results = mapping.run_mapping(
-        args.inputs,
-        args.out,
-        method=args.method,
-        per_drive=args.per_drive,
-        poses=args.poses,
-        sd_map=args.sd_map,
-        prior=args.prior,
-        observed_only=args.observed_only,
-        pose_error=args.pose_error,
-        base_map=args.base_map,
-        decisions=args.decisions,
-        lanes=args.lanes,
-        with_guesses=args.with_guesses,
-        tracks=args.tracks,
-        origin=args.origin,
-        crs=args.crs,
-        state=args.state,
-        forget=args.forget,
-        beam=args.beam,
-        config=config,
-        progress=args.progress,
-    )
+    flags = {field.name: vars(args)[field.name] for field in dataclasses.fields(mapping.Request)}
+    results = mapping.run_mapping(**flags | {"config": config})
     for name, result in results.items():
         found = result.map
         for line in result.summary:
@@ -113,4 +94,5 @@ def run(args: argparse.Namespace) -> None:
         kilometres = sum(polyline.length(line.points) for line in found.lines) / 1000
         guessed = sum(polyline.length(line.points) for line in found.lines if line.source == "generated")
         note = f", of which {guessed / 1000:.2f} km generated" if guessed else ""
-        print(f"{Path(args.out, name, 'map.geojson')}: {len(found.lines)} lines, {kilometres:.2f} km{note}")
+        path = posixpath.join(args.out, name, "map.geojson")  # `out` may be a URL.
+        print(f"{path}: {len(found.lines)} lines, {kilometres:.2f} km{note}")

@@ -1,54 +1,97 @@
-"""Folders at URLs such as gs://bucket/run, read and written through local copies with fsspec."""
+"""Files at URLs such as gs://bucket/run, read and written with fsspec. Local paths work too."""
 
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from csmap_jax.errors import CsmapError
 
 PathLike = str | os.PathLike[str]
+Wanted = Callable[[str], bool]  # takes a file's path below its folder
 _URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
 _CUT_URL = re.compile(r"(gs|gcs|s3|az|abfs|https?):[/\\]")  # what pathlib makes of one
 _EXTRAS = {"gs": "gcp", "gcs": "gcp", "s3": "aws"}
+_S3_CLIENT: ContextVar[Mapping[str, Any] | None] = ContextVar("s3_client", default=None)
 
 
-def is_url(location: PathLike) -> bool:
-    if not _URL.match(str(location)) and _CUT_URL.match(str(location)):
+def is_url(location: object) -> bool:
+    text = os.fspath(location) if isinstance(location, str | os.PathLike) else ""
+    if not _URL.match(text) and _CUT_URL.match(text):
         raise CsmapError(f"{location} looks like a URL that pathlib has shortened: pass it as text, with ://")
-    return bool(_URL.match(str(location)))
+    return bool(_URL.match(text))
+
+
+def absolute(location: PathLike) -> str:
+    """A name that does not depend on a worker's current folder."""
+    return str(location).rstrip("/") if is_url(location) else str(Path(location).absolute())
 
 
 @contextmanager
-def local_copy(location: PathLike) -> Iterator[Path]:
+def s3_client(arguments: Mapping[str, Any]) -> Iterator[None]:
+    """Within the block, s3:// is opened with these arguments of boto3's client, such as `region_name`."""
+    token = _S3_CLIENT.set(arguments)
+    try:
+        yield
+    finally:
+        _S3_CLIENT.reset(token)
+
+
+@contextmanager
+def local_copy(location: PathLike, wanted: Wanted = bool) -> Iterator[Path]:
     """A local path as it is, or a temporary download of the file or folder at a URL."""
     if not is_url(location):
         yield Path(location)
         return
     with tempfile.TemporaryDirectory(prefix="csmap-") as scratch:
-        copy = Path(scratch, str(location).rstrip("/").rpartition("/")[2])
-        if not download(str(location), copy):
+        copy = Path(scratch, absolute(location).rpartition("/")[2])
+        if not download(str(location), copy, wanted):
             raise CsmapError(f"{location}: no such file or folder")
         try:
             yield copy
         except CsmapError as error:
-            raise CsmapError(str(error).replace(str(copy), str(location).rstrip("/"))) from error
+            raise CsmapError(str(error).replace(str(copy), absolute(location))) from error
 
 
-def download(url: str, target: Path) -> bool:
+@contextmanager
+def mirrored(location: PathLike, wanted: Wanted) -> Iterator[Path]:
+    """A local folder as it is, or a copy of a URL's wanted files, whose changes go back after the block."""
+    if not is_url(location):
+        yield Path(location)
+        return
+    with tempfile.TemporaryDirectory(prefix="csmap-") as scratch:
+        download(url := absolute(location), copy := Path(scratch), wanted)
+        before = {path: path.stat().st_ino for path in copy.rglob("*") if path.is_file()}
+        try:
+            yield copy
+        except CsmapError as error:
+            raise CsmapError(str(error).replace(scratch, url)) from error
+        for path in sorted({*before, *filter(Path.is_file, copy.rglob("*"))}):
+            if not path.exists():
+                remove(f"{url}/{path.relative_to(copy).as_posix()}")
+            elif path.stat().st_ino != before.get(path):  # Results are replaced, never written in place.
+                upload(path, f"{url}/{path.relative_to(copy).as_posix()}")
+
+
+def files_below(url: str) -> list[str]:
+    """The paths of the files below a folder, or "" if `url` is itself a file."""
+    with _opened(url) as (files, root):  # Some consoles store a folder as an empty object.
+        return sorted(name[len(root) :].lstrip("/") for name in files.find(root) if not name.endswith("/"))
+
+
+def download(url: str, target: Path, wanted: Wanted = bool) -> bool:
     """Copies the file or folder at `url` to `target`. Returns whether there was one."""
+    names = files_below(url)
     with _opened(url) as (files, root):
-        names = files.find(root)
-        for name in names:
-            path = target / name[len(root) :].lstrip("/")
-            if not path.resolve().is_relative_to(target.resolve()):
+        for name in (name for name in names if not name or wanted(name)):
+            if not (target / name).resolve().is_relative_to(target.resolve()):
                 raise CsmapError(f"{url} holds {name}, which leads outside it")
-            if not name.endswith("/"):  # Some consoles store a folder as an empty object.
-                path.parent.mkdir(parents=True, exist_ok=True)
-                files.get_file(name, str(path))
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            files.get_file(f"{root}/{name}".rstrip("/"), str(target / name))
     return bool(names)
 
 
@@ -62,8 +105,26 @@ def upload(source: Path, url: str, *, last: str = "") -> None:
             files.put_file(str(path), name)
 
 
+def read_bytes(url: str) -> bytes:
+    with _opened(url) as (files, name):
+        return files.cat_file(name)
+
+
+def write_bytes(url: str, data: bytes) -> None:
+    with _opened(url) as (files, name):
+        files.makedirs(name.rpartition("/")[0], exist_ok=True)
+        files.pipe_file(name, data)
+
+
+def exists(url: str) -> bool:
+    with _opened(url) as (files, name):
+        return files.exists(name)
+
+
 def remove(url: str) -> None:
-    with _opened(url) as (files, root):
+    with _opened(url) as (files, root):  # `rm` would take brackets in a name for a pattern.
+        for name in files.find(root):
+            files.rm_file(name)
         if files.exists(root):
             files.rm(root, recursive=True)
 
@@ -73,8 +134,9 @@ def _opened(url: str) -> Iterator[tuple[Any, str]]:
     import fsspec
 
     scheme = url.partition(":")[0]
+    options = {"client_kwargs": _S3_CLIENT.get()} if scheme == "s3" and _S3_CLIENT.get() else {}
     try:
-        files, root = fsspec.url_to_fs(url)
+        files, root = fsspec.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
         hint = f"install csmap-jax with its `{_EXTRAS[scheme]}` extra" if scheme in _EXTRAS else error
         raise CsmapError(f"{url}: cannot open {scheme}:// here: {hint}") from error

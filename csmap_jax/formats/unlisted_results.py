@@ -12,7 +12,9 @@ MAP_SUFFIXES = (".geojson", ".osm", ".xodr")
 BASE_MAP, LANELET2_BASE_MAP, CONVERTED = "a base map", "a base map in Lanelet2", "a converted map"
 _XML = rb"<\?xml version='1.0' encoding='utf-8'\?>\n"
 _MARKS = {
-    "config.json": rb'\{\n  "(alignment|evaluation|files)": \{\n(?=.*\n  "outputs": \{\n).*\n  \}\n\}\n\Z',
+    "config.json": rb'\{\n  "(alignment|evaluation|files|csmap_version)": (?=.*\n  "outputs": \{\n)'
+    rb".*\n  \}\n\}\n\Z"
+    rb'|\{\n +"(autoencoder|prior)": \{\n.*"checkpoint_every"',  # a training run's
     "scores.json": rb'\{\n  "csmap_version": ',
     ".geojson": rb'\{"type":"FeatureCollection","csmap_version":[^\n]*\[\n(\{"[^\n]*\},?\n)*+\n?\]\}\n\Z',
     ".jsonl": rb'\{"csmap_version":\d+,"drive":',

@@ -34,8 +34,14 @@ class Lattice:
         self, xy: Float[np.ndarray, "n 2"], reach: Float[np.ndarray, "n"] | float = 0.0
     ) -> dict[Square, Int[np.ndarray, "_rows"]]:
         """For each square in sorted order, the points that lie within their `reach` of it or of its halo."""
-        margin = np.reshape(reach, (-1, 1)) + self.halo
-        low, high = self.square_of(xy - margin), self.square_of(xy + margin)
+        margin = np.reshape(reach, (-1, 1))
+        return self.touching(xy - margin, xy + margin)
+
+    def touching(
+        self, lows: Float[np.ndarray, "n 2"], highs: Float[np.ndarray, "n 2"]
+    ) -> dict[Square, Int[np.ndarray, "_rows"]]:
+        """For each square in sorted order, the rectangles between these corners that touch its window."""
+        low, high = self.square_of(lows - self.halo), self.square_of(highs + self.halo)
         spans = high - low + 1
         row, rank = ragged_range(spans.prod(axis=1))
         squares, group, counts = np.unique(

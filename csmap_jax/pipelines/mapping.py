@@ -1,41 +1,41 @@
 """`csmap map`. `run_mapping` shows a run from reading to writing."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from csmap_jax import runtime
 from csmap_jax.config import ConfigSource
 from csmap_jax.errors import collected_warnings
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.remote import is_url
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines import aligning, lane_mapping, region_mapping, updating
-from csmap_jax.pipelines.backend import Backend, DriveInputs, TrackInputs, backend_for
-from csmap_jax.pipelines.intake import take_in
-from csmap_jax.pipelines.outputs import write_run
+from csmap_jax.pipelines.backend import Backend
+from csmap_jax.pipelines.intake import executor_for, take_in
+from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
+from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.result import Result, described
 from csmap_jax.pipelines.run import Run, RunStage
 from csmap_jax.records import VectorMap
 from csmap_jax.scale.city import City
+from csmap_jax.scale.revisions import forgetting
 from csmap_jax.scale.state import open_state
 
 if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
 
 
-def stages_of(request: Request, backend: Backend) -> list[RunStage]:
+def stages_of(request: Request) -> list[RunStage]:
     """The stages in order. The prior is loaded here, so that a wrong one is refused before any reading."""
 
-    def align(run: Run, city: City, result: Result) -> Result:
-        aligned = aligning.align_city(city, run.base_lines, run.settings.alignment)
-        return result.adding(aligned.summary, corrections=aligned.corrections)
-
     def mapping_stage(request: Request) -> RunStage:
-        mapper = region_mapping.Mapper.for_request(request, backend)
+        mapper = region_mapping.Mapper.for_request(request, Backend())
         return lambda run, city, result: replace(
             result, map=region_mapping.map_regions(city, mapper, run.sd_map)
         )
@@ -50,7 +50,7 @@ def stages_of(request: Request, backend: Backend) -> list[RunStage]:
         return result.adding(graph.summary(), lanes=graph, tracks=tracks)
 
     stages = [
-        getattr(aligning, "align", align),
+        aligning.align,
         getattr(region_mapping, "mapping_stage", mapping_stage)(request),
     ]
     if request.base_map is not None:
@@ -63,25 +63,46 @@ def stages_of(request: Request, backend: Backend) -> list[RunStage]:
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
     """Takes the arguments of `map`, and returns all that the run produced, by folder within `out`."""
     request, results = Request(inputs, out, **options), {}
-    settings = request.settings
-    runtime.enable_compile_cache()
-    with backend_for(out, request.beam) as backend, open_state(request.state) as state:
-        stages = stages_of(request, backend)
-        run, cities, at_intake = take_in(request, backend, state)
-        for folder, city in _with_progress(cities, request.progress):
-            result = Result()
+    with ExitStack() as stack:
+        executor = stack.enter_context(executor_for(out, request.beam, request.settings.regions.processes))
+        state = stack.enter_context(open_state(request.state))
+        if request.forget:
+            stack.enter_context(forgetting(state, request.forget))
+        stages = stages_of(request)
+        with collected_warnings(pass_on=True) as at_intake:
+            run, cities = take_in(request, executor, state, stack)
+        writer = None if out is None else _writer(run, stack.enter_context(local_results(out)), cities)
+        for folder in tqdm(cities, "maps", disable=not request.progress or "" in cities, leave=False):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
-                for stage in stages:
-                    result = stage(run, city, result)
-                    if result.corrections is not city.corrections:
-                        city = city.corrected(result.corrections)
-                    result = replace(result, paths=result.paths or city.driven_paths())
+                result, city = _through(stages, run, cities[folder])
             results[folder] = described(result, city, [*at_intake, *messages], len(cities))
-        state.forget_unused()
-        if out is not None:
-            with backend.local_results(out) as local:
-                write_run(local, results, settings, run.georeference, request.progress)
+        if writer is not None:
+            earlier = [city_folder(name) for name in state.cities("cities")]
+            ready = None if is_url(out) else state.commit  # An upload comes later, and may still fail.
+            writer.write(results, earlier=earlier, ready=ready, progress=request.progress)
     return results
+
+
+def _through(stages: Sequence[RunStage], run: Run, city: City) -> tuple[Result, City]:
+    result = Result()
+    for stage in stages:
+        result = stage(run, city, result)
+        if result.corrections is not city.corrections:
+            city = city.corrected(result.corrections)
+        result = replace(result, paths=result.paths or city.driven_paths())
+    return result, city
+
+
+def _writer(run: Run, out: Path, folders: Iterable[str]) -> Writer:
+    return Writer(
+        out,
+        run.settings,
+        folders=folders,
+        georeference=run.georeference,
+        inputs=run.request.paths,
+        lanes=run.request.lanes,
+        base_kind=run.base and run.base.kind,
+    )
 
 
 def map(
@@ -141,7 +162,3 @@ def map(
     """
     results = run_mapping(**locals())
     return results[""].map if "" in results else {folder: result.map for folder, result in results.items()}
-
-
-def _with_progress(cities: Mapping[str, City], progress: bool) -> Iterable[tuple[str, City]]:
-    return tqdm(cities.items(), "maps", disable=not progress or "" in cities, leave=False)

@@ -12,7 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines.backend import DriveInputs, TrackInputs
+from csmap_jax.pipelines.reading import DriveInputs, TrackInputs, as_list
 
 if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
@@ -51,8 +51,6 @@ class Request:
         overrides: dict[str, object] = (
             {"generative.tracing.observed_only": True} if self.observed_only else {}
         )
-        if self.prior == "open" and not Path("open").is_dir():  # So that no weights are non-commercial.
-            overrides["lane_graph.model"] = "open"
         if self.pose_error is not None:
             overrides["alignment.pose_error"] = pose_error_setting(self.pose_error)
         return load_settings(self.config, overrides)
@@ -66,7 +64,15 @@ class Request:
     def has_sd_map(self) -> bool:
         return bool(len(self.sd_map) if isinstance(self.sd_map, list | tuple) else self.sd_map is not None)
 
+    @property
+    def paths(self) -> list[object]:
+        """Every argument that may name a file or folder to read."""
+        others = (self.poses, self.sd_map, self.prior, self.base_map, self.decisions, self.state, self.config)
+        return [*as_list(self.inputs), *as_list(self.tracks), *others]
+
     def __post_init__(self) -> None:
+        for name in ("inputs", "tracks", "forget"):  # A generator can be read only once.
+            object.__setattr__(self, name, as_list(getattr(self, name)))
         out, method = Path(self.out) if self.out else None, self.method
         for refused, message in (
             (

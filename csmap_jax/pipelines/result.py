@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.scale.city import City
-from csmap_jax.scale.corrections import corrected_drive
+from csmap_jax.scale.frames import Drives
 
 if TYPE_CHECKING:
     from csmap_jax.pipelines.updating import Update
@@ -40,17 +42,18 @@ class Result:
 
 def described(result: Result, city: City, warnings: Sequence[str], maps: int) -> Result:
     """Adds what the pictures and the report show of the run. `maps` is the number of maps that it makes."""
-    frames, most = (
-        sum(entry.frames for entry in city.entries),
-        min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps),
-    )
-    given = [city.state.drive(city.name, entry.name, most) for entry in city.entries[:: 1 + frames // most]]
+    most = min(_SAMPLE_FRAMES, 1 + _ALL_SAMPLE_FRAMES // maps)
+    drives = list(city.given.by_drive())[:: 1 + len(city.given) // most]
+    ids = np.concatenate([city.given.ids[:0], *(city.given.ids[rows][:most] for _, rows in drives)])
+    load = None if city.executor.remote else city.state.detections
+    given, used = (frames[np.isin(frames.ids, ids)] for frames in (city.given, city.frames))
+    moved = any(one.shifts.any() or not one.used.all() for one in city.corrections)
     return replace(
         result,
-        drives=[corrected_drive(drive, city.tables.get(drive.name)) for drive in given],
-        given_drives=given if city.tables else (),
-        detections=sum(entry.detections for entry in city.entries),
-        frames=frames,
+        drives=list(Drives(used, load)),
+        given_drives=list(Drives(given, load)) if moved else (),
+        detections=int(city.given.counts.sum()),
+        frames=len(city.given),
         drive_count=len(city.entries),
         warnings=warnings,
     )

@@ -10,25 +10,22 @@ from pathlib import Path
 
 from csmap_jax.errors import CsmapError
 
-VERSION = 2
+VERSION = 3
 FILE_NAME = "state.sqlite"
 _APPLICATION = int.from_bytes(b"csmp")
 _LOCK_TIMEOUT = 3.0  # seconds
-# `city` is the case-folded name, or empty. `drives` and `cells` summarise `frames`.
-# A result's bounds are those of the frames that it was computed from, or NULL if they are not known.
+# `city` is the case-folded name, or empty. `scale.frames` describes a frame's header and detections.
 _SCHEMA = (
-    "TABLE facts (name TEXT PRIMARY KEY, value BLOB)",
-    "TABLE cities (city TEXT PRIMARY KEY, spelling TEXT)",
-    "TABLE drives (city TEXT, drive TEXT, frames INT, detections INT, time REAL, x REAL, y REAL,"
-    " PRIMARY KEY (city, drive))",
-    "TABLE cells (city TEXT, i INT, j INT, checksum INT, reach REAL, PRIMARY KEY (city, i, j))",
-    "TABLE frames (id INTEGER PRIMARY KEY, digest BLOB UNIQUE, checksum INT, city TEXT, i INT, j INT,"
-    " drive TEXT, time REAL, x REAL, y REAL, reach REAL, detections INT, content BLOB, data BLOB)",
+    "TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value BLOB)",
+    "TABLE IF NOT EXISTS cities (city TEXT PRIMARY KEY, spelling TEXT)",
+    "TABLE drives (city TEXT, drive TEXT, schema BLOB, PRIMARY KEY (city, drive))",
+    "TABLE frames (id INTEGER PRIMARY KEY, city TEXT, drive TEXT, time REAL, x REAL, y REAL, header BLOB,"
+    " content INT, detections INT, UNIQUE (city, drive, time, x, y, header, content, detections))",
+    "INDEX frames_by_content ON frames (content, time)",
+    "TABLE detections (id INTEGER PRIMARY KEY, data BLOB)",
+    "TRIGGER with_frame AFTER DELETE ON frames BEGIN DELETE FROM detections WHERE id = old.id; END",
     "TABLE tracks (digest BLOB PRIMARY KEY, city TEXT, drive TEXT, data BLOB)",
-    "TABLE results (kind TEXT, digest BLOB, x0 REAL, y0 REAL, x1 REAL, y1 REAL, data BLOB,"
-    " PRIMARY KEY (kind, digest))",
-    "INDEX frames_by_cell ON frames (city, i, j, x, y, reach, time, drive, checksum)",
-    "INDEX frames_by_drive ON frames (city, drive, time)",
+    "TABLE results (kind TEXT, digest TEXT, data BLOB, PRIMARY KEY (kind, digest))",
 )
 
 
@@ -58,9 +55,8 @@ def stored_version(database: sqlite3.Connection, path: Path | None) -> int:
 
 
 def create_tables(database: sqlite3.Connection) -> None:
-    for statement in _SCHEMA:
-        kind, definition = statement.split(" ", 1)
-        database.execute(f"CREATE {kind} IF NOT EXISTS {definition}")
+    for definition in _SCHEMA:
+        database.execute(f"CREATE {definition}")
     database.execute(f"PRAGMA application_id = {_APPLICATION}")
     database.execute(f"PRAGMA user_version = {VERSION}")
 

@@ -32,16 +32,18 @@ def describe_state(path: PathLike) -> dict[str, Any]:
         for (data,) in sql("SELECT value FROM facts WHERE name = 'place'"):
             georeference = Place.from_fields(unpack(data)).georeference
             facts["crs"] = georeference and georeference.crs
+        detections = "d.detections" if facts["format_version"] == 1 else "coalesce(sum(f.detections), 0)"
         for key, spelling in sql("SELECT * FROM cities ORDER BY city").fetchall():
             rows = sql(
-                "SELECT d.drive, d.frames, d.detections, min(f.time), max(f.time) FROM drives d"
+                f"SELECT d.drive, count(f.id), {detections}, min(f.time), max(f.time) FROM drives d"
                 " LEFT JOIN frames f USING (city, drive) WHERE city = ? GROUP BY d.drive ORDER BY d.drive",
                 (key,),
             )
             columns = ("name", "frames", "detections", "first_time", "last_time")
             drives = [dict(zip(columns, row, strict=True)) for row in rows]
             (tracks,) = sql("SELECT count(*) FROM tracks WHERE city = ?", (key,)).fetchone()
-            facts["cities"].append({"name": spelling or None, "drives": drives, "tracks": tracks})
+            if drives or tracks:
+                facts["cities"].append({"name": spelling or None, "drives": drives, "tracks": tracks})
     return facts
 
 

@@ -1,21 +1,27 @@
 """Changes to the drives of a state: one that is sent again, copied under a new name, or forgotten."""
 
 import difflib
+import hashlib
+import json
 import logging
-from collections.abc import Mapping, Sequence
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.georeference import Place
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.records import Track
-from csmap_jax.scale.state import State
+from csmap_jax.scale.state import LazyTracks, State, city_key, track_digest
 
 _LOG = logging.getLogger("csmap")
 _LARGEST_CORRECTION = 25.0  # metres between two versions of a frame whose detections differ too
 _LARGEST_COUNTER = 1e6  # whole-number times below this may be line numbers, which any two files share
+_MARK_BYTES = 3  # of a forgotten name's hash: enough to tell it from a slip, and too few to recover it
 # Stored frames of one drive that this run did not send, beside those that it sent with the same time.
 _SAME_TIME = (
-    "FROM frames old CROSS JOIN frames new INDEXED BY frames_by_drive USING (city, drive, time)"
-    " WHERE city = ? AND drive = ? AND old.digest NOT IN sent AND new.digest IN sent"
+    "FROM frames old CROSS JOIN frames new USING (city, drive, time)"
+    " WHERE city = ? AND drive = ? AND old.id NOT IN sent AND new.id IN sent"
 )
 # Whether those are one recording: most have the same detections, or lie close together at real times.
 _SAME_RECORDING = (
@@ -26,13 +32,15 @@ _SAME_RECORDING = (
 
 
 def reconcile(state: State) -> None:
-    """Replaces the stored frames that this transaction sent again, and warns of frames that count twice."""
+    """Replaces the stored frames that this run sent again, and warns of frames that count twice."""
     replaced, mixed, doubled, copied = [], [], [], set()
-    for drive in state.sql("SELECT DISTINCT city, drive FROM changed ORDER BY city, drive").fetchall():
+    for drive in state.sql(
+        "SELECT DISTINCT city, drive FROM sent CROSS JOIN frames USING (id) ORDER BY city, drive"
+    ).fetchall():
         name = drive[1]
         (same,) = state.sql(f"SELECT {_SAME_RECORDING} {_SAME_TIME}", drive).fetchone()
         if same:
-            count = state.remove_frames(f"id IN (SELECT old.id {_SAME_TIME})", *drive)
+            count = state.sql(f"DELETE FROM frames WHERE id IN (SELECT old.id {_SAME_TIME})", drive).rowcount
             replaced.append(f"{name} ({count} frames)")
         elif same is not None:
             mixed.append(name)
@@ -60,28 +68,31 @@ def _has_two_poses_for_a_frame(state: State, drive: tuple[str, str]) -> bool:
 def _copies(state: State, drive: tuple[str, str]) -> list[str]:
     """Other drives with a frame of the same time, position and detections. Each frame names at most one."""
     rows = state.sql(
-        "SELECT DISTINCT (SELECT b.drive FROM frames b INDEXED BY frames_by_cell"
-        " WHERE (b.city, b.i, b.j, b.x, b.y, b.reach, b.time) = (a.city, a.i, a.j, a.x, a.y, a.reach, a.time)"
-        " AND b.drive != a.drive AND b.content = a.content)"
+        "SELECT DISTINCT (SELECT b.drive FROM frames b INDEXED BY frames_by_content"
+        " WHERE (b.content, b.time, b.city, b.x, b.y) = (a.content, a.time, a.city, a.x, a.y)"
+        " AND b.drive != a.drive)"
         " FROM frames a WHERE city = ? AND drive = ? AND detections > 0",
         drive,
     )
     return [name for (name,) in rows if name is not None]
 
 
-def store_tracks(state: State, cities: Mapping[str | None, Sequence[Track]]) -> None:
-    """Adds tracks by city. One that comes again from its drive with corrected positions replaces the old."""
+def store_tracks(state: State, cities: Mapping[str | None, Sequence[Track]]) -> int:
+    """Returns how many were new. A track that its drive sends again with other positions replaces the old."""
     added = 0
     for city, tracks in cities.items():
         sent = {(_identity(track), track.xy.tobytes()) for track in tracks}
         known = {identity for identity, _ in sent if identity}
-        stored = state.tracks(city) if known else []
+        query = "SELECT rowid FROM tracks WHERE city = ? AND drive IN (SELECT value FROM json_each(?))"
+        rows = state.sql(query, (city_key(city), json.dumps(sorted({drive for drive, *_ in known}))))
+        stored = LazyTracks(state.sql, [row for (row,) in rows])
         if old := [t for t in stored if _identity(t) in known and (_identity(t), t.xy.tobytes()) not in sent]:
-            state.remove_tracks(city, old)
+            for track in old:
+                state.sql("DELETE FROM tracks WHERE digest = ?", (track_digest(city, track),))
             drives = some(sorted({str(track.drive) for track in old}))
             warn(f"replaced {len(old)} stored track(s) of {drives}, which came again with other positions")
         added += state.add_tracks(city, tracks)
-    _LOG.info("added %d new tracks", added)
+    return added
 
 
 def _identity(track: Track) -> tuple[str, str, bytes] | None:
@@ -91,28 +102,39 @@ def _identity(track: Track) -> tuple[str, str, bytes] | None:
     return track.drive, track.name.rpartition("/")[2], track.times.tobytes()
 
 
-def forget_drives(state: State, names: Sequence[str]) -> None:
-    """Removes these drives from every city, with their tracks and the results computed from them.
+def held_drives(state: State) -> set[str]:
+    """The names of the drives that have frames or tracks in the state."""
+    return {name for (name,) in state.sql("SELECT drive FROM drives UNION SELECT drive FROM tracks") if name}
 
-    The file is then rewritten, so that no free page keeps their bytes.
+
+@contextmanager
+def forgetting(state: State, names: Sequence[str]) -> Iterator[None]:
+    """Removes these drives from every city, with their tracks and every result that the block does not need.
+
+    The state is then committed and its file rewritten, so that no free page keeps their bytes.
+    A name that was forgotten before is accepted again, so that a run that was killed can be repeated.
     """
-    held = [name for (name,) in state.sql("SELECT drive FROM drives UNION SELECT drive FROM tracks") if name]
+    held, forgotten = held_drives(state), set(state.facts.get("forgotten", ()))
+    frames = tracks = 0
     for name in names:
-        if name not in held:
+        mark = hashlib.sha256(name.encode(errors="backslashreplace")).digest()[:_MARK_BYTES]
+        if name not in held and mark not in forgotten:
             close = difflib.get_close_matches(name, held, n=1)
             hint = f"did you mean {close[0]}?" if close else "csmap inspect lists its drives"
             raise CsmapError(f"the state holds no drive named {name}, so nothing was removed: {hint}")
-    frames = tracks = 0
-    own = "city IN (SELECT city FROM cities) AND drive = ?"
-    with state.transaction():
-        state.sql("DELETE FROM results WHERE x0 IS NULL")  # These may come from tracks.
-        for name in names:
-            frames += state.remove_frames(own, name)
-            tracks += state.sql("DELETE FROM tracks WHERE drive = ?", (name,)).rowcount
-            state.sql("DELETE FROM drives WHERE drive = ?", (name,))
-        state.sql(
-            "DELETE FROM cities WHERE city NOT IN (SELECT city FROM drives UNION SELECT city FROM tracks)"
-        )
-        state.sql("DELETE FROM facts WHERE NOT EXISTS (SELECT 1 FROM cities)")
-    state.sql("VACUUM")
+        forgotten.add(mark)
+        frames += state.sql("DELETE FROM frames WHERE drive = ?", (name,)).rowcount
+        tracks += state.sql("DELETE FROM tracks WHERE drive = ?", (name,)).rowcount
+        state.sql("DELETE FROM drives WHERE drive = ?", (name,))
+    if not state.cities("drives") and not state.cities("tracks"):
+        state.place = Place()
+    state.facts["forgotten"], state.cache.keep_other_kinds = sorted(forgotten), False
+    yield
+    state.commit()
+    try:
+        state.sql("VACUUM")
+    except sqlite3.OperationalError as error:
+        raise CsmapError(
+            f"the drives are removed, but the state's free space may still hold them ({error}): run again"
+        ) from error
     _LOG.info("forgot %s: %d frames and %d tracks", some(list(names)), frames, tracks)

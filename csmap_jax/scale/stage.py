@@ -1,7 +1,7 @@
-"""What a stage must offer, to be run region by region, cached in a state, or sent to Beam's workers."""
+"""What a stage must offer, to be run region by region, cached in a state, or sent to workers."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Iterable
+from typing import Any, Protocol
 
 from csmap_jax.records import Drive, Region
 
@@ -17,13 +17,7 @@ class Stage(Protocol):
 
     @property
     def fingerprint(self) -> Any:
-        """Everything besides the call's arguments that the result depends on."""
+        """Everything besides the call's arguments that the result depends on. With None, it is not cached."""
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Any) -> Any:
         """`drives` hold the frames that see into `region.window`, and can be iterated more than once."""
-
-
-class Outcome(NamedTuple):
-    result: Any
-    warnings: Sequence[str]
-    cached: bool = False  # whether it came from an earlier run

@@ -17,6 +17,7 @@ from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.scale.city import City
 from csmap_jax.scale.database import FILE_NAME
+from csmap_jax.scale.frames import pack_drive
 from csmap_jax.scale.state import open_state
 
 LINES = {-1.8: "boundary", 1.8: "divider", 5.4: "boundary"}
@@ -129,16 +130,13 @@ def test_workers_align_and_update_as_one_process_does(fleet, tmp_path):
 def test_each_city_gets_its_own_tracks(fleet):
     north, south = oncoming(fleet[0]), oncoming(fleet[1])
     with open_state() as state:
-        with state.transaction():
-            state.add_frames("Ulm", "north", [])
-            state.add_tracks("Bonn", [replace(south, name="of Bonn", xy=south.xy + 1)])
+        state.add_drive(pack_drive(replace(fleet[0], city="Ulm")))
+        state.add_tracks("Bonn", [replace(south, name="of Bonn", xy=south.xy + 1)])
         with pytest.warns(csmap_jax.CsmapWarning, match="belong to Bonn, and the drives to Ulm"):
             assert not City(state, "Ulm", Settings()).tracks()
-        with state.transaction():
-            state.add_tracks(None, [north, south])
+        state.add_tracks(None, [north, south])
         assert len(City(state, "Ulm", Settings()).tracks()) == 2
-        with state.transaction():
-            state.add_frames("Bonn", "south", [])
+        state.add_drive(pack_drive(replace(fleet[1], city="Bonn")))
         names = [[t.name for t in City(state, city, Settings()).tracks()] for city in ("Ulm", "Bonn")]
     assert names == [["north/car"], ["of Bonn", "south/car"]]
 

@@ -11,11 +11,12 @@ from csmap_jax import CsmapError, CsmapWarning, Track
 from csmap_jax.cli.main import main
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.scale.database import FILE_NAME
+from csmap_jax.scale.frames import Drives
 from csmap_jax.scale.listing import describe_state, is_state, state_lines
 from csmap_jax.scale.revisions import store_tracks
 from csmap_jax.scale.state import open_state
 
-OPTIONS = {"method": "grid", "config": {"regions.size": 100}}
+OPTIONS = {"method": "grid", "config": {"regions.size": 100, "regions.processes": 1}}
 pytestmark = pytest.mark.filterwarnings("error::csmap_jax.CsmapWarning")
 
 
@@ -48,7 +49,7 @@ def test_a_part_sent_again_replaces_only_that_part(streets, tmp_path):
     with pytest.warns(CsmapWarning, match="10 frames"):
         csmap_jax.map(part, state=tmp_path, **OPTIONS)
     with open_state(tmp_path) as state:
-        stored = state.drive(None, drive.name)
+        (stored,) = Drives(state.frames(None))
     np.testing.assert_array_equal(stored.poses[:, 1], np.where(drive.times < 5, 0.25, 0))
     np.testing.assert_array_equal(stored.sigmas, np.where(drive.times < 5, 0.05, np.nan))
 
@@ -73,7 +74,7 @@ def test_frames_that_count_twice_get_a_warning(streets, tmp_path):
 def test_a_track_sent_again_with_other_positions_replaces_the_old_one(tmp_path):
     old = Track("monday/a/7", np.array([[0.0, 0], [9, 0]]), np.arange(2.0), drive="a")
     others = [replace(old, name="monday/a/8", xy=old.xy + 4), replace(old, drive="b", xy=old.xy + 8)]
-    with open_state(tmp_path) as state, state.transaction():
+    with open_state(tmp_path) as state:
         store_tracks(state, {None: [old, *others]})
         store_tracks(state, {None: [old]})
         with pytest.warns(CsmapWarning, match=r"replaced 1 stored track\(s\) of a,"):
@@ -85,7 +86,7 @@ def test_a_track_sent_again_with_other_positions_replaces_the_old_one(tmp_path):
 def test_a_forgotten_drive_leaves_no_trace(gone, streets, assert_same, tmp_path, caplog):
     drive, others = streets[gone], streets[:gone] + streets[gone + 1 :]
     track = Track("seen", np.array([[1.2345, 6.789], [9.8765, 4.321]]), drive=drive.name)
-    with open_state(tmp_path) as state, state.transaction():
+    with open_state(tmp_path) as state:
         state.add_tracks(None, [track, replace(track, xy=track.xy + 1, drive="drive-1")])
     csmap_jax.map(streets, state=tmp_path, **OPTIONS | {"method": "vector"})
     csmap_jax.map(state=tmp_path, **OPTIONS)
@@ -93,8 +94,6 @@ def test_a_forgotten_drive_leaves_no_trace(gone, streets, assert_same, tmp_path,
     traces = [drive.name.encode(), track.xy.tobytes(), *(drive.curve(n).tobytes() for n in range(9))]
     content = (tmp_path / FILE_NAME).read_bytes()
     assert sum(trace in content for trace in traces) > 8
-    with open_state(tmp_path) as state:
-        (results,) = state.sql("SELECT count(*) FROM results WHERE kind = 'vector'").fetchone()
 
     caplog.set_level(logging.INFO, "csmap")
     assert_same(csmap_jax.map(state=tmp_path, forget=drive.name, **OPTIONS), csmap_jax.map(others, **OPTIONS))
@@ -103,7 +102,7 @@ def test_a_forgotten_drive_leaves_no_trace(gone, streets, assert_same, tmp_path,
     assert gone == 0 or "mapped 0 of" in caplog.text
     with open_state(tmp_path) as state:
         assert [track.drive for track in state.tracks(None)] == ["drive-1"]
-        assert 0 < state.sql("SELECT count(*) FROM results WHERE kind = 'vector'").fetchone()[0] < results
+        assert not state.sql("SELECT * FROM results WHERE kind = 'vector'").fetchall()
 
 
 def test_an_unknown_name_removes_nothing_and_the_last_drive_leaves_an_empty_map(streets, tmp_path, capsys):

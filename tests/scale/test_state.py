@@ -23,13 +23,13 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.scale.database import FILE_NAME
+from csmap_jax.scale.frames import Drives, pack_drive
 from csmap_jax.scale.listing import describe_state
-from csmap_jax.scale.serialisation import pack_frames
 from csmap_jax.scale.state import open_state
 from csmap_jax.topology import centerlines
 
-OPTIONS = {"method": "vector", "config": {"regions.size": 100}}
-FLAGS = ["--method=vector", "--config.regions.size=100"]
+OPTIONS = {"method": "vector", "config": {"regions.size": 100, "regions.processes": 1}}
+FLAGS = ["--method=vector", "--config.regions.size=100", "--config.regions.processes=1"]
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +112,7 @@ def test_a_faulty_file_adds_nothing(streets, tmp_path, monkeypatch):
     with pytest.raises(CsmapError, match="line 1"):
         csmap_jax.map(tmp_path / "in", state=tmp_path / "state", **OPTIONS)
     with open_state(tmp_path / "state") as state:
-        assert [entry.name for entry in state.drive_entries(None)] == ["drive-0"]
+        assert state.drive_names(None) == ["drive-0"]
 
 
 def run_apart(tmp_path, prelude="", **options):
@@ -124,7 +124,6 @@ def run_apart(tmp_path, prelude="", **options):
 
 
 KILL = """
-sys.argv.append("--config.regions.processes=1")  # so that this process counts every region
 from {module} import {owner} as owner
 def dying(*arguments, calls=[], method=owner.{method}, **options):
     calls.append(method(*arguments, **options))
@@ -136,7 +135,7 @@ owner.{method} = dying
 @pytest.mark.parametrize(
     ("module", "owner", "method", "kept"),
     [
-        ("csmap_jax.scale.state", "State", "add_frames", 0),
+        ("csmap_jax.scale.state", "State", "add_drive", 0),
         ("csmap_jax.pipelines.region_mapping", "Mapper", "__call__", 2),
     ],
 )
@@ -178,7 +177,7 @@ def test_a_second_writer_is_turned_away(streets, expected, assert_same, tmp_path
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [("user_version = 3", "version 3"), ("application_id = 7", "not a csmap"), (None, "damaged")],
+    [("user_version = 4", "version 4"), ("application_id = 7", "not a csmap"), (None, "damaged")],
 )
 def test_a_state_that_cannot_be_read_is_refused_and_left_alone(change, cause, streets, tmp_path):
     csmap_jax.map(streets[0], state=tmp_path, method="grid")
@@ -193,21 +192,25 @@ def test_a_state_that_cannot_be_read_is_refused_and_left_alone(change, cause, st
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
-def test_a_state_of_format_1_opens_whole(tmp_path):
+@pytest.mark.parametrize(("version", "sigmas"), [(1, None), (2, [0.5, np.nan, 0.25])])
+def test_a_state_of_an_earlier_format_opens_whole(version, sigmas, tmp_path):
     """It holds one drive past a divider at y = 2, and three tracks, in the city "Old Town" at 48.1, 11.5."""
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
-        database.executescript((Path(__file__).parent / "state-1.sql").read_text())
-    before = describe_state(tmp_path)
-    found = csmap_jax.map(out=tmp_path / "out", state=tmp_path, method="vector")
+        database.executescript((Path(__file__).parent / f"state-{version}.sql").read_text())
+    before, content = describe_state(tmp_path), (tmp_path / FILE_NAME).read_bytes()
+    with pytest.raises(CsmapError, match="missing"):
+        csmap_jax.map(tmp_path / "missing.jsonl", state=tmp_path, method="vector")
+    assert (tmp_path / FILE_NAME).read_bytes() == content
+    found = csmap_jax.map(state=tmp_path, method="vector")
     after = describe_state(tmp_path)
-    assert (before["format_version"], after["format_version"]) == (1, 2)
+    assert (before["format_version"], after["format_version"]) == (version, 3)
     assert before["cities"] == after["cities"] and after["cities"][0]["drives"][0]["detections"] == 3
     assert (found.city, [line.class_name for line in found.lines]) == ("Old Town", ["divider"])
     np.testing.assert_allclose(found.lines[0].points[:, 1], 2, atol=0.05)
     with open_state(tmp_path) as state:
-        drive = state.drive("Old Town", "a")
-        assert drive.sigmas is None and drive.poses[:, 0].tolist() == [0, 3, 6]
-        assert state.add_frames(drive.city, "a", pack_frames(drive, np.ones(3, bool))) == 0
+        (drive,) = Drives(state.frames("Old Town"), state.detections)
+        np.testing.assert_equal((drive.sigmas, drive.poses[:, 0]), (sigmas, [0, 3, 6]))
+        assert state.add_drive(pack_drive(drive)) == 0
         assert state.place.georeference.origin == (48.1, 11.5)
         assert [(track.name, track.xy[-1].tolist()) for track in state.tracks("Old Town")] == [
             (str(n), [30, n / 4]) for n in range(3)

@@ -1,0 +1,201 @@
+"""The content of a result folder's files."""
+
+import json
+import os
+import re
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from csmap_jax import workers
+from csmap_jax.config import Settings
+from csmap_jax.config.outputs import OutputSettings
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.export.geotiff import write_geotiff
+from csmap_jax.formats.export.hrmapnet import write_hrmapnet
+from csmap_jax.formats.export.lanelet2 import write_lanelet2
+from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
+from csmap_jax.geometry.polyline import length
+from csmap_jax.lane_graph.centerlines import from_centerlines
+from csmap_jax.pipelines.lane_mapping import write_lane_maps
+from csmap_jax.pipelines.result import Result
+from csmap_jax.pipelines.updating import write_update
+from csmap_jax.records import Track, VectorMap
+from csmap_jax.records.georeference import Georeference
+from csmap_jax.report.page import write_report
+from csmap_jax.version import __version__
+
+_NEARBY = 200.0  # metres within which two results, or a line and a path, belong to one place
+
+
+def write_config(path: Path, settings: Settings, record: Mapping[str, Any]) -> None:
+    """The settings, and under `run` what was run with them."""
+    document = {"csmap_version": 1, "run": {"csmap": __version__, **record}, **asdict(settings)}
+    path.write_text(json.dumps(_without_folders(document), indent=2) + "\n", "utf-8")
+
+
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _without_folders(item) for name, item in value.items()}
+    return Path(value).name if isinstance(value, str | os.PathLike) and Path(value).is_absolute() else value
+
+
+def write_lines(
+    folder: Path, stem: str, result: Result, both: VectorMap, georeference: Georeference | None
+) -> None:
+    """The files of lines and lanes. An updated base map is written in the format that it came in."""
+    update, geographic = result.update, bool(georeference and georeference.geographic)
+    patched_osm = update is not None and update.base.kind == "lanelet2"
+    lines = replace(result.map, georeference=georeference)
+    if update is None or update.base.kind != "geojson":
+        write_map(folder / f"{stem}.geojson", lines, georeference if geographic else None)
+    if georeference and not geographic:
+        write_map(folder / f"{stem}.wgs84.geojson", lines, georeference)
+    if result.lanes is not None:
+        write_lane_maps(folder, result.lanes, result.map, georeference)
+        if patched_osm:
+            (folder / "lanelet2.osm").rename(folder / "lanes.osm")
+            (folder / "map_projector_info.yaml").unlink(missing_ok=True)  # It need not fit the base map.
+    elif georeference and not patched_osm:
+        write_lanelet2(folder / "lanelet2.osm", both, georeference, both.lanes or from_centerlines(both))
+    if update is not None:
+        write_update(folder, update, georeference)
+
+
+def write_rasters(
+    folder: Path, vector_map: VectorMap, settings: OutputSettings, georeference: Georeference | None
+) -> None:
+    if settings.raster:
+        write_geotiff(folder / "map.tif", vector_map, settings.raster_cell, georeference)
+    if settings.hrmapnet:
+        write_hrmapnet(settings.hrmapnet, vector_map)
+
+
+def start_picture(path: Path, result: Result, truth: VectorMap | None) -> Callable[[], None]:
+    """Starts drawing in a worker, if there is one, and returns what waits for it."""
+    if path.stem == "centerlines":
+        return workers.submit(_draw_lanes, path, result.map, list(result.tracks))
+    return workers.submit(_draw_map, path, _near_paths(result.map, result.paths), _shown(result, truth))
+
+
+def _draw_lanes(path: Path, centerlines: VectorMap, tracks: Sequence[Track]) -> None:
+    from csmap_jax.pictures.lanes import save_lanes_picture
+
+    save_lanes_picture(path, centerlines, tracks)
+
+
+def _draw_map(path: Path, vector_map: VectorMap, shown: Mapping[str, Any]) -> None:
+    from csmap_jax.pictures.maps import save_map_picture  # Only the process that draws imports Matplotlib.
+
+    save_map_picture(path, vector_map, **shown)
+
+
+def write_page(
+    path: Path,
+    result: Result,
+    both: VectorMap,
+    truth: VectorMap | None,
+    georeference: Georeference | None,
+    private: Iterable[object],
+) -> None:
+    """Writes the report. Its text does not say where the `private` paths are."""
+    folders = _folders_of(private)
+    write_report(
+        path,
+        _near_paths(both, result.paths),
+        given_drives=result.given_drives,
+        paths=result.paths,
+        corrections=result.corrections if result.given_drives else (),
+        tracks=result.tracks,
+        summary=[folders.sub("", line) for line in (*_overview(result), *result.summary)],
+        warnings=[folders.sub("", line) for line in result.warnings],
+        georeference=georeference,
+        **_shown(result, truth),
+    )
+
+
+def _folders_of(paths: Iterable[object]) -> re.Pattern[str]:
+    """Matches the folders that lead to these paths, or to a temporary one, where a path in a text starts."""
+    given = [Path(path) for path in paths if isinstance(path, str | os.PathLike)] + [
+        Path(tempfile.gettempdir(), "x")
+    ]
+    forms = {form for path in given for form in (path, path.absolute(), path.resolve())}
+    folders = {str(up) + os.sep for form in forms for up in form.parents if up.name}
+    return re.compile(rf"(?<![\w./\\])({'|'.join(map(re.escape, sorted(folders, key=len, reverse=True)))})")
+
+
+def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
+    """What both the picture and the report show beside the lines."""
+    return {
+        "drives": result.drives,
+        "truth": truth,
+        "all_detections": result.detections,
+        "lanes": result.lanes,
+        "changes": result.update.changes if result.update else (),
+    }
+
+
+def _overview(result: Result) -> list[str]:
+    """The size of the input and of the result."""
+    inputs = {
+        "drive": result.drive_count,
+        "frame": result.frames,
+        "detection": result.detections,
+        "track": len(result.tracks),
+    }
+    metres: defaultdict[str, float] = defaultdict(float)
+    for line in result.map.lines:
+        metres[line.source] += length(line.points)
+    parts = {
+        "Input": [f"{count:,} {name}{'s' * (count != 1)}" for name, count in inputs.items() if count],
+        "Lines": [f"{total / 1000:.2f} km {source}" for source, total in metres.items()] or ["none"],
+    }
+    return [f"{title}: {', '.join(items)}" for title, items in parts.items() if items]
+
+
+def _near_paths(vector_map: VectorMap, paths: Sequence[Track]) -> VectorMap:
+    """Leaves out the lines of a base map, which may be a whole city's, that lie far from every path."""
+    base = [index for index, line in enumerate(vector_map.lines) if line.source == "base"]
+    if not base or not paths:
+        return vector_map
+    tree = KDTree(np.concatenate([path.xy for path in paths]))
+    curves = [vector_map.lines[index].points for index in base]
+    distances = tree.query(np.concatenate(curves), distance_upper_bound=_NEARBY)[0]
+    nearest = np.minimum.reduceat(distances, np.cumsum([0, *map(len, curves[:-1])]))
+    far = set(np.compress(np.isinf(nearest), base).tolist())
+    return replace(vector_map, lines=tuple(line for i, line in enumerate(vector_map.lines) if i not in far))
+
+
+def same_place(first: VectorMap, second: VectorMap) -> bool:
+    """Whether two maps are of one city, and lie close together."""
+    if len({first.city, second.city} - {None}) > 1:
+        return False
+    if not first.lines or not second.lines:
+        return True
+    ours, theirs = (np.concatenate([line.points for line in one.lines]) for one in (first, second))
+    gap = np.max([ours.min(axis=0) - theirs.max(axis=0), theirs.min(axis=0) - ours.max(axis=0)])
+    return bool(gap <= _NEARBY)
+
+
+def with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeference | None) -> VectorMap:
+    """The map with the lines of the result at `path`, if there is one and it shows the same place."""
+    if not path.is_file():
+        return vector_map
+    try:
+        neighbour = read_map(path, georeference)
+        if georeference is None and stored_georeference(path) is not None:
+            raise CsmapError(f"{path} is in longitude and latitude, and this run has no --origin or --crs")
+        if not same_place(vector_map, neighbour):
+            raise CsmapError(f"{path} shows another place")
+    except CsmapError as error:
+        warn(f"{error}, so it is left out of the report and lanelet2.osm")
+        return vector_map
+    return replace(
+        vector_map, lines=vector_map.lines + neighbour.lines, city=vector_map.city or neighbour.city
+    )

@@ -1,0 +1,149 @@
+"""Frames as a state holds them: a small header, which a run keeps in memory, and detections as bytes."""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from csmap_jax.records import Drive, Schema
+
+HEADER = 10  # values of a frame: time, x, y, yaw, the range's four, sigma and z
+TIME, POSE, RANGE, SIGMA, HEIGHT = 0, slice(1, 4), slice(4, 8), 8, 9
+_COLUMNS = 5  # values of a detection: class, score, number of points, marking and colour
+Load = Callable[[Sequence[int]], Sequence[bytes]]  # the detections of the frames with these ids
+
+
+class PackedDrive(NamedTuple):
+    name: str
+    city: str | None
+    schema: Schema
+    headers: Float[np.ndarray, "frames 10"]
+    counts: list[int]  # each frame's number of detections
+    contents: list[int]  # a hash of them
+    data: list[bytes]  # little-endian float64: two sizes, the detections' columns, the points, and any z
+
+
+def pack_drive(drive: Drive) -> PackedDrive:
+    frames, detections = len(drive.times), len(drive.classes)
+    optional = (_or(column, np.nan, frames) for column in (drive.sigmas, drive.heights))
+    headers = np.column_stack([np.nan_to_num(drive.times), drive.poses, drive.ranges, *optional])
+    paint = (_or(column, 0, detections) for column in (drive.markings, drive.colours))
+    classes = _class_codes(drive.schema)[drive.classes]
+    columns = np.column_stack([classes, drive.scores, np.diff(drive.offsets), *paint])
+    heights = _or(drive.point_heights, np.nan, len(drive.points))
+    starts, data = np.searchsorted(drive.frame_of, np.arange(frames + 1)), []
+    for first, after in itertools.pairwise(starts.tolist()):
+        own = slice(drive.offsets[first], drive.offsets[after])
+        z = () if drive.point_heights is None or np.isnan(heights[own]).all() else heights[own]
+        parts = (after - first, own.stop - own.start), columns[first:after], drive.points[own], z
+        data.append(np.concatenate(parts, axis=None, dtype="<f8").tobytes())
+    counts, contents = np.diff(starts).tolist(), [_hash(one, 7) for one in data]
+    return PackedDrive(drive.name, drive.city, drive.schema, headers, counts, contents, data)
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames of one city without their detections, sorted by drive and time."""
+
+    city: str | None
+    schema: Schema
+    names: np.ndarray  # of each frame's drive
+    ids: Int[np.ndarray, "frames"]
+    counts: Int[np.ndarray, "frames"]
+    contents: Int[np.ndarray, "frames"]
+    headers: Float[np.ndarray, "frames 10"]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Any) -> "Frames":
+        columns = (self.names, self.ids, self.counts, self.contents, self.headers)
+        return Frames(self.city, self.schema, *(column[rows] for column in columns))
+
+    @property
+    def poses(self) -> Float[np.ndarray, "frames 3"]:
+        return self.headers[:, POSE]
+
+    def by_drive(self) -> Iterator[tuple[str, slice]]:
+        ends = [0, *(np.flatnonzero(self.names[1:] != self.names[:-1]) + 1).tolist(), len(self)]
+        return ((self.names[a], slice(a, b)) for a, b in itertools.pairwise(ends) if b > a)
+
+    def fingerprint(self) -> list[Any]:
+        """All that the drives made of these frames depend on."""
+        drives = [(name, rows.stop) for name, rows in self.by_drive()]
+        return [self.city, self.schema, drives, self.contents, self.headers]
+
+
+@dataclass(frozen=True, eq=False)
+class Drives:
+    """The drives of some frames, loaded one at a time, as often as they are iterated."""
+
+    frames: Frames
+    load: Load | None = None  # without it, they have no detections
+
+    def __iter__(self) -> Iterator[Drive]:
+        frames = self.frames
+        for name, rows in frames.by_drive():
+            drive = _without_detections(name, frames.headers[rows].copy(), frames.city, frames.schema)
+            yield _with_detections(drive, self.load(frames.ids[rows].tolist())) if self.load else drive
+
+
+def _without_detections(name: str, headers: np.ndarray, city: str | None, schema: Schema) -> Drive:
+    none = np.zeros(0, int)
+    return Drive(
+        name,
+        *(headers[:, column] for column in (TIME, POSE, RANGE)),
+        *(none, none, np.zeros(0), np.zeros(1, int), np.zeros((0, 2))),
+        city=city,
+        sigmas=_if_known(headers[:, SIGMA]),
+        schema=schema,
+        heights=_if_known(headers[:, HEIGHT]),
+    )
+
+
+def _with_detections(drive: Drive, data: Sequence[bytes]) -> Drive:
+    columns, points, heights = [], [], []
+    for values in (np.frombuffer(one, "<f8") for one in data):
+        middle = 2 + _COLUMNS * int(values[0])
+        end = middle + 2 * int(values[1])
+        columns.append(values[2:middle])
+        points.append(values[middle:end])
+        heights.append(values[end:])
+    codes, scores, sizes, markings, colours = np.concatenate(columns).reshape(-1, _COLUMNS).T.copy()
+    z = None
+    if any(map(len, heights)):
+        pairs = zip(heights, points, strict=True)
+        z = np.concatenate([own if len(own) else np.full(len(xy) // 2, np.nan) for own, xy in pairs])
+    return replace(
+        drive,
+        frame_of=np.repeat(np.arange(len(data)), [len(own) // _COLUMNS for own in columns]),
+        classes=(codes[:, None] == _class_codes(drive.schema)).argmax(axis=1),
+        scores=scores,
+        offsets=np.r_[0, np.cumsum(sizes.astype(int))],
+        points=np.concatenate(points).reshape(-1, 2),
+        point_heights=z,
+        markings=markings.astype(int) if markings.any() else None,
+        colours=colours.astype(int) if colours.any() else None,
+    )
+
+
+def _class_codes(schema: Schema) -> np.ndarray:
+    """A class is stored as a hash of its name, so a frame's bytes do not depend on what was read with it."""
+    return np.array([_hash(name.encode(errors="backslashreplace"), 6) for name in schema.names], float)
+
+
+def _hash(data: bytes, size: int) -> int:
+    return int.from_bytes(hashlib.sha256(data).digest()[:size])
+
+
+def _or(column: np.ndarray | None, unknown: float, size: int) -> np.ndarray:
+    """NaN has many bit patterns, and frames are compared by their bytes."""
+    return np.full(size, unknown) if column is None else np.where(np.isnan(column), unknown, column)
+
+
+def _if_known(column: np.ndarray) -> np.ndarray | None:
+    return None if np.isnan(column).all() else column
