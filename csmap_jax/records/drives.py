@@ -77,3 +77,13 @@ class Track:
     observed: Bool[np.ndarray, "points"] | None = None  # False where a tracker filled a gap
     drive: str | None = None  # the drive whose vehicle recorded it, if any
     heights: Float[np.ndarray, "points"] | None = None  # z; NaN where not stated
+
+    def of_rows(self, rows: np.ndarray | slice) -> "Track":
+        """The track with only these positions."""
+        columns = {name: getattr(self, name) for name in ("xy", "times", "observed", "heights")}
+        return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
+
+
+def if_stated(column: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"] | None:
+    """An optional column as the records hold it: None if no row has a value."""
+    return None if np.isnan(column).all() else column

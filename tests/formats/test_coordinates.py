@@ -91,7 +91,7 @@ def test_random_points_are_not_line_like_but_dense_jitter_is(scene):
         return read_drives(scene.drive_file([r | {"detections": detections} for r in scene.records()]))
 
     read(lambda: np.linspace([-10, 2], [10, 2], 400) + rng.normal(0, 0.2, (400, 2)))
-    with pytest.warns(CsmapWarning, match=r"not line-like .* the median turn at a point is 1[2-5]\d"):
+    with pytest.warns(CsmapWarning, match=r"not line-like .* zigzag"):
         read(lambda: rng.uniform([-30, -15], [30, 15], (20, 2)))
     for noise in (lambda: rng.normal(5, 0.3, (20, 2)), lambda: rng.normal(0, 1.5, (20, 2)).cumsum(axis=0)):
         with pytest.warns(CsmapWarning, match="not line-like"):
@@ -110,7 +110,7 @@ def test_one_drive_of_noise_among_good_ones_is_named(scene):
     ("columns", "sigmas"),
     [
         ({"sigma": [0, 1, 2, "", -1]}, [0, 1, 2, np.nan, np.nan]),
-        ({"hAcc (mm)": [0, 20, 20, 20, 3000]}, [np.nan, 0.02, 0.02, 0.02, 3]),
+        ({"hAcc (mm)": [0, 20, 20, 20, 3000]}, np.divide([np.nan, 0.02, 0.02, 0.02, 3], 1.51)),
         ({"std_x": [1] * 5, "std_y": [7] * 5}, [5] * 5),
         ({"accuracy": ["high"] * 5, "hdop": [1] * 5}, None),
     ],

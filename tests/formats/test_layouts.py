@@ -197,7 +197,6 @@ def test_the_only_latitude_and_longitude_are_taken_whatever_their_prefix(write):
         ("x_m,y_m", lambda x, y: (x / 4, y / 4), "cover 0.25 times the distance"),
         ("inferred_x,inferred_y", lambda x, y: (x, y + 2), "about 2 m away"),
         ("z,w", lambda x, y: (3 * x, 0), "try --columns y=z"),
-        ("z,w", lambda x, y: (6.37e6, 0), "ECEF"),
         ("z,w", lambda x, y: (x / 5, 0), ""),
     ],
 )

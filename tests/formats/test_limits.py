@@ -30,7 +30,7 @@ def peak_bytes(action):
     ("change", "cause"),
     [
         ({"points": [[0, i % 2 / 10] for i in range(limits.CURVE_POINTS + 1)]}, "10001 points"),
-        ({"points": [[0, 0], [limits.CURVE_METRES + 1, 0]]}, "10001 m long"),
+        ({"points": [[0, 0], [limits.CURVE_METRES + 1, 0]]}, "5001 m long"),
         ({"points": [[0, 0], [1e300, 0]]}, "a point is beyond"),
         ({"range": [-1e5, 1e5, -15, 15]}, "range reaches"),
         ({"pose": {"x": 1e300, "y": 0, "yaw": 0}}, "pose x"),

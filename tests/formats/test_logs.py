@@ -134,7 +134,9 @@ def test_as_poses(tmp_path, scene, name):
     (drive,), _ = read_located_drives(frames, poses=tmp_path / name, origin=ORIGIN)
     np.testing.assert_allclose(drive.poses, np.column_stack([XY, np.full(8, YAW)]), atol=0.005)
     has_accuracy = not name.endswith(("tum.txt", "xml", "gpx", "kml", "tcx"))
-    assert np.allclose(drive.sigmas, 3) if has_accuracy else drive.sigmas is None
+    # An accuracy is the radius that holds 68% of the fixes.
+    sigma = 3 / np.sqrt(-2 * np.log(0.32)) if "accuracy" in POSE_LOGS[name].lower() else 3
+    assert np.allclose(drive.sigmas, sigma, atol=0.01) if has_accuracy else drive.sigmas is None
 
 
 def test_kitti_poses_lie_in_the_cameras_x_and_z(tmp_path):

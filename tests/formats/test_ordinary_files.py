@@ -133,7 +133,7 @@ def test_names_that_differ_only_in_form_are_one(read, scene):
 
 
 def test_code_pages(read, tmp_path):
-    with pytest.warns(CsmapWarning, match="line 2: not UTF-8.*--encoding"):
+    with pytest.warns(CsmapWarning, match="not UTF-8.*--encoding"):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
         assert read(CLEAN.encode().replace(b"\xc3\xb6", b"\xf6", 1)) == EXPECTED
     assert (

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
@@ -19,9 +19,6 @@ from csmap_jax.records import DEFAULT_RANGE
 _LONG_RANGE = (-50.0, 50.0, -25.0, 25.0)
 _FURTHEST_UNSTATED = 300.0  # metres. Points beyond it suggest other units, or world coordinates.
 _SAMPLE_FRAMES = 300
-# Detections are noise if this share of a drive's polylines turn this sharply, with points this far apart.
-_NOISE_SHARE, _NOISE_TURN, _NOISE_STEP = 0.3, 65.0, 1.0  # degrees, metres
-_NOISE_FRAMES = 8  # sampled from each drive
 # Rows are where the file's x and y axes point, with x forward and y left.
 _AXES = {
     "x-forward": np.array([[1.0, 0.0], [0.0, 1.0]]),
@@ -40,16 +37,13 @@ def data_set(frames: list[Frame]) -> str | None:
     return "Argoverse 2" if re.fullmatch(r"(.+_)?\d{18}", token) else None
 
 
-def has_metric_poses(frames: list[Frame]) -> bool:
-    """Whether frames came with x and y. `--units` and `--handedness` then hold for their detections too."""
-    return any(frame.pose is not None and not frame.geographic for frame in frames)
-
-
-def choose_axes(layout: str, source: str | None, frames: list[Frame], settings: FileSettings) -> str:
+def choose_axes(
+    layout: str, source: str | None, frames: list[Frame], settings: FileSettings, own_axes: bool
+) -> str:
     """The axes of a file's detections, as a key of `_AXES`."""
     if settings.axes != "auto":
         return settings.axes
-    if settings.handedness == "left" and layout == "drives" and has_metric_poses(frames):
+    if settings.handedness == "left" and own_axes:
         return "y-right"
     if layout != "maptr" or source == "Argoverse 2":
         return "x-forward"
@@ -78,13 +72,13 @@ def to_vehicle_axes(
         frame.range = usual if settings.range else frame.range or usual
         if max(map(abs, frame.range)) > limits.RANGE_METRES:
             raise CsmapError(f"{frame.where}: range reaches beyond the limit of {limits.RANGE_METRES:g} m")
-        for index, curve in enumerate(frame.curves):
-            flat = curve[:, :2] if settings.normalized or scale == 1 else scale * curve[:, :2]
+        unchanged = scale == 1 and axes == "x-forward" and frame.tilt is None and not settings.normalized
+        for index, curve in enumerate(() if unchanged else frame.curves):
+            flat = curve[:, :2] * (1 if settings.normalized else scale)
             if settings.normalized:
                 low, high = np.sort(np.reshape(frame.range, (2, 2)).T @ turn.T, axis=0)
                 flat = low + flat * (high - low)
-            if axes != "x-forward":
-                flat = flat @ turn
+            flat = flat @ turn
             if curve.shape[1] == 3 and not settings.normalized:  # The range gives no scale for z.
                 flat = np.column_stack([flat, scale * curve[:, 2]])
                 if frame.tilt is not None and np.isfinite(flat).all():
@@ -129,40 +123,27 @@ def check_detections(path: Path, frames: list[Frame], axes: str, range_stated: b
     dividers, crossings = rings["divider"], rings["ped_crossing"]
     if min(len(dividers), len(crossings)) >= 10 and np.mean(dividers) > 0.5 and np.mean(crossings) < 0.1:
         warn(f"{path}: dividers are rings and crossings are not, so the two look swapped: see --classes")
-    _check_line_like(path, frames)
+    curves = {
+        name: [c for one in _some(own, 8) for c in one.curves] for name, own in _by_drive(frames).items()
+    }
+    if noisy := [
+        str(name) for name, own in curves.items() if sum(map(_zigzags, own)) >= max(5, 0.3 * len(own))
+    ]:
+        advice = "Check that the detector's weights were loaded, and that its points are in order"
+        warn(f"{path}: the detections are not line-like in drive(s) {some(noisy)}: they zigzag. {advice}")
 
 
-def _check_line_like(path: Path, frames: list[Frame]) -> None:
-    """Warns of drives in which many polylines zigzag, as those through random points do."""
-    turns, lengths, noisy = [], [], []
-    for name, members in _by_drive(frames).items():
-        curves = [c[:, 0] + 1j * c[:, 1] for frame in _some(members, _NOISE_FRAMES) for c in frame.curves]
-        found = [zigzag for curve in curves if (zigzag := _zigzag(curve))]
-        if len(found) >= max(5, _NOISE_SHARE * len(curves)):
-            noisy.append(str(name))
-            turns += [turn for turn, _ in found]
-            lengths += [metres for _, metres in found]
-    if noisy:
-        warn(
-            f"{path}: the detections are not line-like in drive(s) {some(noisy)}: the median turn at a point "
-            f"is {np.median(turns):.0f} degrees, and the median polyline is {np.median(lengths):.0f} m long. "
-            "Check that the detector's weights were loaded, and that its points are in order"
-        )
-
-
-def _zigzag(curve: Complex[np.ndarray, "n"]) -> tuple[float, float] | None:
-    """A polyline's median turn in degrees and its length, unless it could be a road line or an outline."""
-    steps = np.diff(curve)
-    steps = steps[steps != 0]
-    if len(steps) < 3:
-        return None
-    turn = np.median(np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)))
+def _zigzags(curve: Float[np.ndarray, "n columns"]) -> bool:
+    """Whether a polyline turns as sharply, between points as far apart, as one through random points."""
+    points = curve[:, 0] + 1j * curve[:, 1]
+    steps = np.diff(points)[points[1:] != points[:-1]]
+    if len(steps) < (5 if points[0] == points[-1] else 3):
+        return False
     # The corners of an outline are sharp too, but few. Dense points zigzag from ordinary jitter.
-    if turn < (_NOISE_TURN if len(steps) > 8 else 125) or (len(steps) < 5 and curve[0] == curve[-1]):
-        return None
-    sizes = np.abs(steps)
-    is_coarse = np.median(sizes) > min(_NOISE_STEP, np.abs(curve - curve.mean()).max() / 2)
-    return (float(turn), float(sizes.sum())) if is_coarse else None
+    sharp = np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)) >= (65 if len(steps) > 8 else 125)
+    return bool(
+        sharp.mean() > 0.5 and np.median(np.abs(steps)) > min(1.0, np.abs(points - points.mean()).max() / 2)
+    )
 
 
 def check_headings(path: Path, frames: list[Frame]) -> None:

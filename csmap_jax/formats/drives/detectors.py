@@ -30,6 +30,7 @@ class Layout(NamedTuple):
 
 _DIVIDER_FIRST = ("divider", "ped_crossing", "boundary", "centerline")
 _CROSSING_FIRST = ("ped_crossing", "divider", "boundary", "centerline")
+_LISTS = "vectors scores labels"
 LAYOUTS = {
     "drives": Layout("csmap drives", (), "ego", min_score=0.0),
     "maptr": Layout("MapTR", _DIVIDER_FIRST, "lidar"),
@@ -56,9 +57,11 @@ def read_frames(
         frame = Frame(f"{file.path}, frame {values.some([str(token)])}")
         try:
             if file.kind == "pickle":
-                _tracked(frame, values.fields(entry, "a frame"), collector)
+                _tracked(
+                    frame, collector.fields(entry, "frame", f"{_LISTS} meta scenename localidx"), collector
+                )
             elif isinstance(token, int):
-                record = values.fields(entry, "a frame")
+                record = collector.fields(entry, "frame", "sampletoken vectors")
                 frame.token = values.label(record.get("sampletoken"), "sample_token")
                 if in_log := re.fullmatch(r"(.+)_\d{18}", frame.token):  # Argoverse 2
                     frame.drive = in_log[1]
@@ -66,12 +69,15 @@ def read_frames(
             else:
                 frame.token = values.label(token, "token")
                 if isinstance(entry, dict):
-                    _parallel_lists(frame, values.fields(entry, "a frame"), collector)
+                    _parallel_lists(frame, collector.fields(entry, "frame", _LISTS), collector)
                 else:
                     _vectors(frame, entry, collector)
         except CsmapError as error:
             raise CsmapError(f"{frame.where}: {error}") from None
         frames.append(frame)
+    if not any(frame.height for frame in frames):  # nuScenes has no heights, and writes 0.
+        for frame in frames:
+            frame.height = np.nan
     return name, collector, frames
 
 
@@ -90,7 +96,7 @@ def _layout(kind: str, head: list[tuple[int | str, Any]]) -> str:
 
 def _vectors(frame: Frame, vectors: Any, collector: Collector) -> None:
     for item in values.items(vectors, "vectors"):
-        vector = values.fields(item, "a vector")
+        vector = collector.fields(item, "detection", "clsname type confidencelevel pts ptsnum")
         kind = vector.get("clsname", vector.get("type"))
         collector.add(frame, kind, vector.get("confidencelevel"), vector.get("pts"), vector)
 
@@ -119,7 +125,7 @@ def _tracked(frame: Frame, record: dict[str, Any], collector: Collector) -> None
         raise CsmapError(
             "ego2global_translation and ego2global_rotation must be a position and a 3x3 rotation"
         )
-    frame.pose = (shift[0], shift[1], float(headings.yaw_of(rotation)))
+    frame.pose, frame.height = (shift[0], shift[1], float(headings.yaw_of(rotation))), shift[2]
     frame.token = values.label(meta.get("token", ""), "token") or None
     frame.drive = values.label(record.get("scenename", meta.get("scenename")), "scene_name")
     # There is no clock, but MapTracker runs at nuScenes' 2 Hz, and Argoverse 2's tokens are nanoseconds.

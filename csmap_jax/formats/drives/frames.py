@@ -16,15 +16,13 @@ from csmap_jax.formats.drives.classes import KINDS, ClassNames
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.paint import OPENLANE, Paint, read_paint
 from csmap_jax.formats.parsing.skipped import Skipped
+from csmap_jax.formats.poses.placing import NothingToRead  # noqa: F401
 from csmap_jax.records import COLOURS, DEFAULT_SCHEMA, MARKINGS, Drive, Schema
+from csmap_jax.records.drives import if_stated
 
 _MOST_STRAYS = 3
 # A later field overrides an earlier one.
 PAINT_FIELDS = ("category", "linetype", "marktype", "markingtype", "marking", "color", "colour")
-
-
-class NothingToRead(CsmapError):
-    """A batch of files holds no usable frame. The run may go on if another batch does."""
 
 
 class Label(NamedTuple):
@@ -62,7 +60,18 @@ class Collector:
         self.min_score = min_score if settings.min_score < 0 else settings.min_score
         self.low_scores = 0
         self.classes = ClassNames(settings.classes, order)
+        self.unused: set[str] = set()
         self._meaning = functools.cache(self.classes.meaning)
+        self._shapes: set[tuple[str, ...]] = set()
+
+    def fields(self, value: Any, what: str, used: str) -> dict[str, Any]:
+        """As `values.fields`. The names that are not among the `used` are added to `unused`."""
+        found = values.fields(value, f"the {what}")
+        if (shape := (what, *value)) not in self._shapes:
+            self._shapes.add(shape)
+            known = {*used.split(), *((*PAINT_FIELDS, "kind") if what == "detection" else ())}
+            self.unused |= {f"{what}.{name}" for name in value if values.key(name) not in known}
+        return found
 
     def add(self, frame: Frame, name: Any, score: Any, points: Any, more: Mapping[str, Any] = {}) -> None:
         """`more` holds the detection's other fields, by `values.key`."""
@@ -83,9 +92,12 @@ class Collector:
         curve = values.points(points, "points")
         if len(curve) < 2:
             self.skipped.add("curve(s) of fewer than two points", frame.where)
-        elif not np.isfinite(curve[:, :2]).all():
+        elif (
+            not (ordinary := np.abs(curve).max() <= limits.WORLD_METRES)
+            and not np.isfinite(curve[:, :2]).all()
+        ):
             self.skipped.add("curve(s) with a value that is not finite", frame.where)
-        elif (np.abs(curve) > limits.WORLD_METRES).any():
+        elif not ordinary and (np.abs(curve) > limits.WORLD_METRES).any():
             raise CsmapError(f"a point is beyond the limit of {limits.WORLD_METRES:g} m")
         else:
             marking, colour = self._paint(meaning.paint, more, frame.where)
@@ -195,7 +207,3 @@ def _drive(name: str, frames: list[Frame], schema: Schema, skipped: Skipped) -> 
         markings if markings.any() else None,
         colours if colours.any() else None,
     )
-
-
-def if_stated(column: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"] | None:
-    return None if np.isnan(column).all() else column

@@ -23,6 +23,8 @@ from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 _HEIGHTS = ("z", "alt", "altitude", "ele", "elevation", "height")
+_FRAME_FIELDS = "csmapversion drive city token time timestamp pose range detections"
+_POSE_FIELDS = f"x y lat lon latitude longitude yaw sigma {' '.join(_HEIGHTS)}"
 
 
 def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -> list[Frame]:
@@ -32,7 +34,7 @@ def read_frames(file: InputFile, collector: Collector, settings: FileSettings) -
     for where, record in json_records(data, file.path, "frame", file.lines_before):
         frame = Frame(where)
         try:
-            stamps.append(_fill(frame, values.fields(record, "a frame"), collector, settings))
+            stamps.append(_fill(frame, collector.fields(record, "frame", _FRAME_FIELDS), collector, settings))
         except CsmapError as error:
             raise CsmapError(f"{where}: {error}") from None
         frames.append(frame)
@@ -64,7 +66,7 @@ def _fill(
         values.label(record.get(name, ""), name) or None for name in ("drive", "city", "token")
     )
     if "pose" in record:
-        _fill_pose(frame, values.fields(record["pose"], "pose"), settings)
+        _fill_pose(frame, collector.fields(record["pose"], "pose", _POSE_FIELDS), settings)
     if "range" in record:
         edges = [
             values.number(edge, "each value of range") for edge in values.items(record["range"], "range")
@@ -74,7 +76,7 @@ def _fill(
         frame.range = tuple(edges)
     for index, item in enumerate(values.items(record.get("detections"), "detections"), 1):
         try:
-            found = values.fields(item, "it")
+            found = collector.fields(item, "detection", "class score confidence points")
             score = found.get("score", found.get("confidence"))
             collector.add(frame, _class_of(found), score, found.get("points"), found)
         except CsmapError as error:

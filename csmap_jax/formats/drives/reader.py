@@ -3,16 +3,14 @@
 import functools
 import re
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
+from typing import NamedTuple
 
 from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import conventions, detectors, json_lines, locating
-from csmap_jax.formats.drives.frames import Collector, Frame, NothingToRead, gather
+from csmap_jax.formats.drives.frames import Collector, Frame, gather
 from csmap_jax.formats.drives.json_lines import write_drives
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing import values
@@ -20,8 +18,8 @@ from csmap_jax.formats.parsing.folders import InputFile, Inputs, find_files, suf
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.poses.lookup import PoseTable
+from csmap_jax.formats.poses.placing import NothingToRead
 from csmap_jax.formats.settings import file_settings
-from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import Drive
 from csmap_jax.records.georeference import Georeference
 
@@ -31,8 +29,7 @@ WANTED = "drives or detector results (MapTR, StreamMapNet, MapTracker, HDMapNet)
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".pkl")
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     drives: list[Drive]
     georeference: Georeference | None
     files: list[dict[str, object]]  # what was recognised in each
@@ -62,8 +59,7 @@ def read_located_drives(
 ) -> tuple[list[Drive], Georeference | None]:
     """As `read_drives`, with the georeference if one is known. It is `geographic` if poses were degrees."""
     settings, given = file_settings(config), from_options(origin, crs)
-    reading = read_files(find_drive_files(inputs, settings), poses, given, settings)
-    return reading.drives, reading.georeference
+    return read_files(find_drive_files(inputs, settings), poses, given, settings)[:2]
 
 
 def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
@@ -108,13 +104,12 @@ def read_files(
     poses: PathLike | None,
     given: Georeference | None,
     settings: FileSettings,
-    *,
     need_poses: bool = True,
 ) -> Reading:
     """Reads all the files at once. Unless `need_poses`, a file with no poses is read with zero poses."""
     skipped = Skipped()
     table = pose_table(poses, settings, skipped)
-    reading = read_batch(files, table, given, settings, skipped, need_poses=need_poses)
+    reading = read_batch(files, table, given, settings, skipped, need_poses)
     skipped.warn()
     return reading
 
@@ -125,7 +120,6 @@ def read_batch(
     given: Georeference | None,
     settings: FileSettings,
     skipped: Skipped,
-    *,
     need_poses: bool = True,
 ) -> Reading:
     """As `read_files`, with the poses already read, and with what is skipped added to `skipped`."""
@@ -138,14 +132,10 @@ def read_batch(
         tokens = Counter((frame.drive, frame.token) for frame in frames if frame.token)
         if twice := [token for (_, token), count in tokens.items() if count > 1]:
             warn(f"{len(twice)} token(s) occur more than once, and count each time: {values.some(twice)}")
-    frames, georeference = locating.in_metres(locating.in_cities(frames, settings), given, skipped)
+    frames, georeference = locating.placed(frames, given, settings, skipped)
     if not frames:
-        raise NothingToRead(
-            f"{values.some([str(file.path) for file in files])}: no frames to read. {skipped}".strip()
-        )
-    if settings.sensor_offset:
-        for frame in frames:
-            frame.pose = (*to_world(np.array(settings.sensor_offset), np.array(frame.pose)), frame.pose[2])
+        names = values.some([str(file.path) for file in files])
+        raise NothingToRead(f"{names}: no frames to read. {skipped}".strip())
     return Reading(gather(frames, settings, skipped), georeference, facts)
 
 
@@ -159,22 +149,20 @@ def _read_file(
         name, collector, frames = detectors.read_frames(file, settings, skipped)
     layout = detectors.LAYOUTS[name]
     source = table.source if table and table.source != "table" else conventions.data_set(frames)
-    axes = conventions.choose_axes(name, source, frames, settings)
-    scale = (
-        METRES_PER_UNIT.get(settings.units, 1.0)
-        if name == "drives" and conventions.has_metric_poses(frames)
-        else 1.0
-    )
+    # --units and --handedness hold for the detections of a drive file that has x and y of its own.
+    own_axes = name == "drives" and any(frame.pose and not frame.geographic for frame in frames)
+    axes = conventions.choose_axes(name, source, frames, settings, own_axes)
+    scale = METRES_PER_UNIT.get(settings.units, 1.0) if own_axes else 1.0
     sensor = (
         settings.sensor if settings.sensor != "auto" else layout.sensor if source == "nuScenes" else "ego"
     )
     count, lacking = len(frames), [frame for frame in frames if frame.pose is None]
-    origin = "the pose"
+    at_lidar = bool(lacking and sensor == "lidar" and table and table.source == "nuScenes")
     if table:
-        frames = locating.join_poses(file, frames, table, sensor == "lidar", name == "maptr", settings)
-        if lacking and sensor == "lidar" and table.lidar is not None:
-            origin = "LIDAR_TOP"
-        elif lacking and sensor == "lidar" and not settings.sensor_offset:
+        # MapTR works in the LiDAR's own frame. MapTracker moves to the LiDAR but keeps the ego's heading.
+        origin = "ego" if not at_lidar else "lidar" if name == "maptr" else "hybrid"
+        frames = locating.join_poses(file, frames, table, origin, settings.max_pose_gap)
+        if lacking and sensor == "lidar" and not at_lidar and not settings.sensor_offset:
             warn(
                 f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken "
                 "to be there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
@@ -206,11 +194,12 @@ def _read_file(
         "layout": layout.title + (" pickle" if file.kind == "pickle" else ""),
         "data_set": source,
         "axes": axes,
-        "origin": origin,
+        "origin": "LIDAR_TOP" if at_lidar else "the pose",
         "range": list(frames[0].range) if frames else None,
         "class_ids": [meaning.name for meaning in collector.classes.order[:3]] or None,
         "min_score": collector.min_score,
         "below_min_score": collector.low_scores,
         "poses": "in the file" if not lacking else table.source if table else "missing",
         "frames": count,
+        "unused": sorted(collector.unused) or None,
     }

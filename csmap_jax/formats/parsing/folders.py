@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.parsing.file_kinds import HEAD_BYTES, guess_kind
+from csmap_jax.formats.parsing.file_kinds import guess_kind
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.parsing.values import label, some
 
@@ -73,47 +73,31 @@ def find_files(
     likely = {*suffixes, *(suffix(path) for path, _ in found.values())}
     passed_over = [path for path in others if suffix(path) in likely]
     if not found:
-        message = (
-            f"{some([str(item) for item in given]) or 'no input'}: found no {wanted.removeprefix('an ')}"
-        )
+        where = some([str(item) for item in given]) or "no input"
         seen = [f". {path} seems to be {_describe(path, advise)}" for path in (passed_over or others)[:3]]
-        raise CsmapError(message + "".join(seen))
+        raise CsmapError(f"{where}: found no {wanted.removeprefix('an ')}{''.join(seen)}")
     if passed_over:
         first = f". The first seems to be {_describe(passed_over[0], advise)}"
         warn(f"passed over {len(passed_over)} unrelated file(s): {some(list(map(str, passed_over)))}{first}")
-    paths = sorted(found)
-    stems = [Path(found[path][0].name.removesuffix(".gz")).stem for path in paths]
-    uses, root = Counter(stems), os.path.commonpath(paths)
-    return [
-        InputFile(
-            *found[path], label(stem if uses[stem] == 1 else path.relative_to(root).as_posix(), "a name")
-        )
-        for path, stem in zip(paths, stems, strict=True)
-    ]
+    stems = {path: Path(found[path][0].name.removesuffix(".gz")).stem for path in sorted(found)}
+    uses, root = Counter(stems.values()), os.path.commonpath(list(stems))
+    names = (stem if uses[stem] == 1 else path.relative_to(root).as_posix() for path, stem in stems.items())
+    return [InputFile(*found[path], label(name, "a name")) for path, name in zip(stems, names, strict=True)]
 
 
 def unrecognised(path: Path, wanted: str, advise: Callable[[Path], str] | None = None) -> CsmapError:
-    if not path.stat().st_size:
-        return CsmapError(f"{path}: empty, expected {wanted}")
     return CsmapError(f"{path}: not recognised as {wanted}. It seems to be {_describe(path, advise)}")
 
 
 def _describe(path: Path, advise: Callable[[Path], str] | None) -> str:
-    text = peek_text(path, HEAD_BYTES)
-    if guess := guess_kind(read_bytes(path, HEAD_BYTES)) or guess_kind(text.encode()):
+    text = peek_text(path, 2**14)
+    if guess := guess_kind(read_bytes(path, 2**14)) or guess_kind(text.encode()):
         return guess
-    if not text.startswith(("<", "{", "[")) and advise and (advice := advise(path)):
-        return advice
-    if not text or "\0" in text:
-        return "a binary file of an unknown format" if text else "empty"
-    if text.startswith("<"):
-        return (
-            f"XML with the elements {some(list(dict.fromkeys(re.findall(r'<([A-Za-z][^ />]{0,30})', text))))}"
-        )
-    if text.startswith(("{", "[")):
-        keys = dict.fromkeys(re.findall(r'"([^"\n]{1,30})"\s*:', text))
-        return f"JSON with the fields {some(list(keys), 8) or 'unnamed'}"
-    return f"text that starts with {text.splitlines()[0][:80]!r}"
+    if text.startswith(("<", "{", "[")):
+        names = dict.fromkeys(re.findall(r'(?<=<)[A-Za-z][^ />]{0,30}|(?<=")[^"\n]{1,30}(?="\s*:)', text))
+        return f"{'XML with the elements' if text[0] == '<' else 'JSON with the fields'} {some([*names], 8)}"
+    unknown = "a binary file of an unknown format" if "\0" in text else f"text that starts with {text[:60]!r}"
+    return (advise and advise(path)) or unknown if text else "empty"
 
 
 def walk(root: Path) -> Iterator[Path]:
@@ -127,13 +111,8 @@ def walk(root: Path) -> Iterator[Path]:
             continue
         visited.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        for name in sorted(names):
-            if (
-                not name.startswith((".", "~$"))
-                and not name.endswith(("~", ".bak"))
-                and Path(folder, name).is_file()
-            ):
-                yield Path(folder, name)
+        shown = (name for name in names if not re.search(r"^(\.|~\$)|(~|\.bak)$", name))
+        yield from filter(Path.is_file, sorted(Path(folder, name) for name in shown))
 
 
 def suffix(path: Path) -> str:

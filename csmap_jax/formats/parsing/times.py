@@ -1,5 +1,6 @@
-"""Times as seconds, from numbers in any unit and from dates in any common spelling."""
+"""Times as seconds since 1970 in UTC, from numbers in any unit, from dates, and from GPS time."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
@@ -12,75 +13,95 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.values import show
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
-_EPOCH_FLOOR = 1e8  # Seconds since 1970 reached this in 1973. Anything less counts from some start.
 COMPACT_DATE = re.compile(r"(20\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d(\.\d+)?)")
-
-_YEAR_LAST = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b,?(.*)")
-_EPOCH = datetime(1970, 1, 1)
+GPS_EPOCH, WEEK = 315_964_800, 604_800
+# The months since 1999 that began after a leap second. GPS time was 13 s ahead of UTC before them.
+_LEAPS = np.array(["2006-01", "2009-01", "2012-07", "2015-07", "2017-01"], "datetime64[s]").astype(float)
+# Hours east of UTC. CST, IST, BST and the like each stand for several zones, so they are refused.
+_ZONES = {
+    "UTC": 0,
+    "GMT": 0,
+    "Z": 0,
+    "GPST": 0,
+    "WET": 0,
+    "WEST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+}
+_ZONES |= {"EET": 2, "EEST": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b")
+_SECONDS = re.compile(r"(?<=\d:\d\d):([0-6]?\d(?:[.,]\d+)?)(?!\d)")
 
 
 def from_numbers(
     numbers: Float[np.ndarray, "n"], unit: str = "auto", hint: str = ""
 ) -> Float[np.ndarray, "n"]:
     """Seconds. With `unit="auto"`, epoch times are scaled by their magnitude, and others by the `hint`."""
-    if unit == "days":  # Spreadsheets count them from 30 December 1899.
-        return (numbers - 25_569) * 86_400
-    if unit != "auto":
-        return numbers / PER_SECOND[unit]
-    sizes = np.abs(numbers[np.isfinite(numbers)])
-    if not len(sizes):
-        return numbers
-    if hint and np.median(sizes) / PER_SECOND[hint] < 1e11:
+    if unit != "auto":  # Spreadsheets count days from 30 December 1899.
+        return (numbers - 25_569) * 86_400 if unit == "days" else numbers / PER_SECOND[unit]
+    usual = np.median(sizes) if len(sizes := np.abs(numbers[np.isfinite(numbers)])) else 0
+    if hint and usual / PER_SECOND[hint] < 1e11:
         return numbers / PER_SECOND[hint]
+    each, alike = (
+        numbers / 1e3 ** np.searchsorted([1e11, 1e14, 1e17], size) for size in (abs(numbers), usual)
+    )
+    # Joined files may each have a unit of their own, which shows if all times are then from 1973 to 2128.
+    return alike if ((each < 1e8) | (each > 5e9)).any() else each
 
-    def per_second(size: np.ndarray) -> np.ndarray:
-        return 1e3 ** np.searchsorted([1e11, 1e14, 1e17], size)
 
-    seconds = sizes / per_second(sizes)
-    if ((seconds > _EPOCH_FLOOR) & (seconds < 5e9)).all():  # Joined files may each have a unit of their own.
-        return numbers / per_second(np.abs(numbers))
-    return numbers / per_second(np.median(sizes))
+def from_gps(seconds: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+    """UTC, from seconds since 1970 on the GPS clock, which has no leap seconds."""
+    return seconds - 13 - np.searchsorted(_LEAPS + 14 + np.arange(len(_LEAPS)), seconds, "right")
 
 
 def from_dates(texts: Sequence[str], order: str, where: Callable[[int], str]) -> Float[np.ndarray, "n"]:
-    """Seconds since 1970, taking a time with no zone as UTC. `where` names the place of a text."""
-    matches = [_YEAR_LAST.fullmatch(text) for text in texts]
-    if order == "auto":
-        order = _date_order(matches, where)
+    """A time with no zone is taken as UTC. `where` names the place of a text."""
+    day_first = _is_day_first(texts, where) if order == "auto" else order == "day-first"
     seconds = np.empty(len(texts))
-    for index, (text, match) in enumerate(zip(texts, matches, strict=True)):
-        if match:
-            day, month = (match[1], match[3]) if order == "day-first" else (match[3], match[1])
-            text = f"{'20' * (len(match[4]) == 2)}{match[4]}-{month:0>2}-{day:0>2}{match[5]}"
-        elif compact := COMPACT_DATE.fullmatch(text):
-            text = f"{compact[1]}T{compact[2]}"
+    for index, text in enumerate(texts):
+        found = _SECONDS.search(text)  # The seconds are set aside, so that each minute is parsed only once.
+        minute = f"{text[: found.start()]}:00{text[found.end() :]}" if found else text
         try:
-            moment = _parse(text)
-            seconds[index] = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            seconds[index] = _parse(minute, day_first) + (float(found[1].replace(",", ".")) if found else 0)
+        except KeyError as error:
+            advice = f"has the unknown or ambiguous zone {error}: write its offset, such as +02:00"
+            raise CsmapError(f"{where(index)}: time {show(text)} {advice}") from None
         except (ValueError, ArithmeticError):
-            raise CsmapError(f"{where(index)}: time {show(texts[index])} is not a number or a date") from None
-    return seconds
+            raise CsmapError(f"{where(index)}: time {show(text)} is not a number or a date") from None
+    return np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds)
 
 
-def _parse(text: str) -> datetime:
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        # dateutil finds a date in almost anything, and would take a stopwatch's 12:30.5 for hours.
-        if len(text) > 80 or not re.search(r"\d:\d\d", text) or re.fullmatch(r"\d+:\d+[.,]\d+", text):
-            raise
-    return dateutil.parser.parse(text, default=_EPOCH, tzinfos=lambda _, offset: offset or 0)
+@functools.lru_cache(maxsize=4096)
+def _parse(text: str, day_first: bool) -> float:
+    # dateutil finds a date in almost anything, and would take a stopwatch's 12:30.5 for hours.
+    if (
+        len(text) > 80
+        or not re.search(r"\d:\d\d|\d{8}|\d-\d\d-", text)
+        or re.fullmatch(r"\d+:\d+[.,]\d+", text)
+    ):
+        raise ValueError(text)
+    # It also reads GMT+2 as POSIX does, two hours behind, so only the offset is left to it.
+    text = re.sub(
+        r"(?:GMT|UTC) ?(?=[+-]\d)|(?<=[+-]\d{4}) (\(.*\)|[A-Z]{3,5})$", "", COMPACT_DATE.sub(r"\1T\2", text)
+    )
+    moment = dateutil.parser.parse(
+        text,
+        default=datetime(1970, 1, 1),
+        dayfirst=day_first and bool(_YEAR_LAST.search(text)),
+        tzinfos=lambda name, offset: 3600 * _ZONES[name] if name else offset,
+    )
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _date_order(matches: list[re.Match[str] | None], where: Callable[[int], str]) -> str:
-    dates = [(index, match) for index, match in enumerate(matches) if match]
-    if any(int(match[1]) > 12 or match[2] == "." for _, match in dates):
-        return "day-first"
-    if not any(int(match[3]) > 12 for _, match in dates):
-        for index, match in dates:
-            if int(match[1]) != int(match[3]):
-                raise CsmapError(
-                    f"{where(index)}: date {show(match[0])} is ambiguous: "
-                    "pass --date-order day-first or --date-order month-first"
-                )
-    return "month-first"
+def _is_day_first(texts: Sequence[str], where: Callable[[int], str]) -> bool:
+    dates = {index: match for index, text in enumerate(texts) if (match := _YEAR_LAST.search(text, 0, 24))}
+    if any(int(match[1]) > 12 or match[2] == "." for match in dates.values()):
+        return True
+    doubtful = [index for index, match in dates.items() if int(match[1]) != int(match[3])]
+    if doubtful and all(int(match[3]) <= 12 for match in dates.values()):
+        advice = "pass --date-order day-first or --date-order month-first"
+        raise CsmapError(f"{where(doubtful[0])}: date {show(texts[doubtful[0]])} is ambiguous: {advice}")
+    return False

@@ -1,99 +1,103 @@
 """Poses to look up by token or by time."""
 
-import functools
 import re
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from csmap_jax.formats.parsing import times
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.parsing import times, values
 from csmap_jax.geometry.poses import wrap
 
 _STAMPED = re.compile(r"(?:(.+)_)?(\d{1,20}(?:\.\d+)?)")  # Argoverse 2's <ns> and <log>_<ns>
-_SAME_TIME = 1e-6
-_ROUNDED_TIME = 1e-3
+_SAME_TIME, _ROUNDED_TIME = 1e-6, 1e-3
+# NaN stands for what is not stated. A pose is x, y, yaw and z. The LiDAR's is turned so that x is forward.
+_ROW = np.dtype(
+    [
+        ("time", float),
+        ("pose", float, 4),
+        ("sigma", float),
+        ("rotation", float, 4),
+        ("lidar", float, 4),
+        ("token", object),
+    ]
+)
+
+Trip = tuple[str, str | None]  # a drive's name and city
 
 
-class PoseRows(NamedTuple):
-    """The poses of one file, in any order. The fields are those of `PoseTable`, with a token for each row."""
-
-    drives: list[tuple[str, str | None]]
-    drive_of: np.ndarray
-    seconds: np.ndarray | None
-    poses: np.ndarray
-    tokens: list[str] | None
-    quaternions: np.ndarray | None = None
-    lidar: np.ndarray | None = None
-    geographic: bool = False
-    sigmas: np.ndarray | None = None
+class Match(NamedTuple):
+    trip: Trip
+    row: Any  # of `pose_rows`
 
 
-@dataclass(frozen=True, eq=False)
+def pose_rows(**columns: Any) -> np.ndarray:
+    rows = np.full(len(columns["pose"]), np.nan, _ROW)
+    for name, column in columns.items():
+        rows[name] = column
+    return rows
+
+
 class PoseTable:
-    """Rows sorted by drive, then time."""
+    """Each drive's rows in time order. Where `geographic`, x and y are longitude and latitude."""
 
-    source: str  # "nuScenes", "Argoverse 2" or "table"
-    drives: list[tuple[str, str | None]]  # name and city
-    drive_of: Int[np.ndarray, "rows"]
-    seconds: Float[np.ndarray, "rows"]
-    poses: Float[np.ndarray, "rows 3"]
-    tokens: dict[str, int] = field(default_factory=dict)
-    geographic: bool = False  # poses are longitude, latitude and yaw from true east
-    timed: bool = True  # False where `seconds` only count the rows
-    quaternions: Float[np.ndarray, "rows 4"] | None = None
-    lidar: Float[np.ndarray, "rows 3"] | None = None  # the LiDAR's own pose, turned so that x is forward
-    sigmas: Float[np.ndarray, "rows"] | None = None  # position errors in metres; NaN where not stated
+    def __init__(self, source: str, parts: Iterable[tuple[Trip, np.ndarray]], geographic: bool = False):
+        self.source, self.geographic = source, geographic  # "nuScenes", "Argoverse 2" or "table"
+        pieces = defaultdict(list)
+        for trip, rows in parts:
+            pieces[trip].append(rows)
+        self.trips = {trip: np.concatenate(pieces[trip]) for trip in sorted(pieces, key=str)}
+        self._tokens: dict[str, Match] = {}
+        self._named: dict[str | None, list[Trip]] = defaultdict(list)
+        for trip, rows in self.trips.items():
+            rows[:] = rows[np.argsort(rows["time"], kind="stable")]
+            self._named[trip[0]].append(trip)
+            for row in rows[rows["token"] != ""]:
+                first = self._tokens.setdefault(row["token"], Match(trip, row))
+                if np.abs(first.row["pose"][:3] - row["pose"][:3]).max() > 1e-6:
+                    raise CsmapError(f"--poses: token {values.show(row['token'])} has two different poses")
+        self._times = {trip: rows["time"].copy() for trip, rows in self.trips.items()}
 
-    @functools.cached_property
-    def _starts(self) -> Int[np.ndarray, "starts"]:
-        return np.searchsorted(self.drive_of, np.arange(len(self.drives) + 1))
-
-    @functools.cached_property
-    def _by_name(self) -> dict[str, list[int]]:
-        indices: dict[str, list[int]] = {}
-        for index, (name, _) in enumerate(self.drives):
-            indices.setdefault(name, []).append(index)
-        return indices
-
-    def find(
-        self, token: str | None, drive: str | None, time: float | None, max_gap: float
-    ) -> tuple[int, Float[np.ndarray, "3"], float] | None:
-        """A frame's nearest row, interpolated pose and time. None unless exactly one drive has the frame."""
-        if token in self.tokens:
-            row = self.tokens[token]
-            return row, self.poses[row], self.seconds[row]
-        if time is None and token and not self.tokens and (stamped := _STAMPED.fullmatch(token)):
+    def find(self, token: str | None, drive: str | None, time: float | None, max_gap: float) -> Match | None:
+        """A frame's row, with its pose interpolated. None unless exactly one drive has the frame."""
+        if token in self._tokens:
+            return self._tokens[token]
+        if time is None and token and not self._tokens and (stamped := _STAMPED.fullmatch(token)):
             drive, time = stamped[1] or drive, times.from_numbers(np.array([float(stamped[2])]))[0]
-        if time is None or not self.timed:
+        if time is None:
             return None
-        if drive in self._by_name:
-            candidates = np.array(self._by_name[drive])
-        elif drive is None or len(self.drives) == 1:
-            candidates = np.arange(len(self.drives))
-        else:
-            return None
-        first, last = self.seconds[self._starts[candidates]], self.seconds[self._starts[candidates + 1] - 1]
-        covering = candidates[(first - _ROUNDED_TIME <= time) & (time <= last + _ROUNDED_TIME)]
-        found = [hit for index in covering if (hit := self._interpolate(index, time, max_gap))]
-        exact = [hit for hit in found if abs(self.seconds[hit[0]] - time) < _SAME_TIME]
+        trips = self._named.get(drive) or (self.trips if drive is None or len(self.trips) == 1 else ())
+        covering = (
+            t
+            for t in trips
+            if self._times[t][0] - _ROUNDED_TIME <= time <= self._times[t][-1] + _ROUNDED_TIME
+        )
+        found = [Match(trip, row) for trip in covering if (row := self._at(trip, time, max_gap)) is not None]
+        exact = [match for match in found if abs(match.row["time"] - time) < _SAME_TIME]
         # Argoverse 2 logs overlap in time, so a frame of an absent log must not borrow another's pose.
         found = exact if exact or self.source == "Argoverse 2" else found
-        return (*found[0], time) if len(found) == 1 else None
+        if len(found) == 1:
+            found[0].row["time"] = time
+        return found[0] if len(found) == 1 else None
 
-    def _interpolate(self, drive: int, time: float, max_gap: float) -> tuple[int, np.ndarray] | None:
-        start, end = self._starts[drive : drive + 2]
-        after = min(start + int(np.searchsorted(self.seconds[start:end], time)), end - 1)
-        before = max(after - 1, start)
-        early, late = self.seconds[before], self.seconds[after]
-        nearest = before if time - early < late - time else after
-        if abs(self.seconds[nearest] - time) <= _ROUNDED_TIME:
-            return nearest, self.poses[nearest]
-        if not 0 < late - early <= max_gap + _ROUNDED_TIME:
+    def _at(self, trip: Trip, time: float, max_gap: float) -> Any:
+        """A copy of the nearest row, with the pose at `time`. None in a gap."""
+        index = min(int(np.searchsorted(self._times[trip], time)), len(self.trips[trip]) - 1)
+        before, after = self.trips[trip][[max(index - 1, 0), index]]
+        nearest, span = (
+            min(after, before, key=lambda row: abs(row["time"] - time)),
+            after["time"] - before["time"],
+        )
+        if abs(nearest["time"] - time) <= _ROUNDED_TIME:
+            return nearest
+        if not 0 < span <= max_gap + _ROUNDED_TIME:
             return None
-        change = self.poses[after] - self.poses[before]
-        change[2] = wrap(change[2])
-        if self.geographic:
-            change[0] = (change[0] + 180) % 360 - 180
-        return nearest, self.poses[before] + change * (time - early) / (late - early)
+        change = after["pose"] - before["pose"]
+        change[0], change[2] = (
+            (change[0] + 180) % 360 - 180 if self.geographic else change[0],
+            wrap(change[2]),
+        )
+        nearest["pose"] = before["pose"] + change * (time - before["time"]) / span
+        return nearest

@@ -14,7 +14,7 @@ from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import read_utf8
 from csmap_jax.formats.parsing.text_json import json_entries
 from csmap_jax.formats.poses import headings
-from csmap_jax.formats.poses.lookup import PoseRows
+from csmap_jax.formats.poses.lookup import Trip, pose_rows
 from csmap_jax.geometry.poses import wrap
 
 TABLES = ("sensor", "sample", "scene", "log", "calibrated_sensor", "sample_data", "ego_pose")
@@ -53,7 +53,7 @@ def transforms(records: list[Any]) -> tuple[Float[np.ndarray, "n 3 3"], Float[np
     return matrices, shifts
 
 
-def visits(folder: Path, tokens: list[str]) -> tuple[list[tuple[str, str | None]], Float[np.ndarray, "n"]]:
+def visits(folder: Path, tokens: list[str]) -> tuple[list[Trip], Float[np.ndarray, "n"]]:
     """For each of these samples: its scene's name and city, and its time in seconds."""
     samples, scenes, logs = (by_token(folder, name) for name in ("sample", "scene", "log"))
     times = [values.number(samples[token]["timestamp"], f"{folder}: timestamp") for token in tokens]
@@ -73,7 +73,7 @@ def named_faults(folder: Path) -> Iterator[None]:
         raise CsmapError(f"{folder}: malformed nuScenes tables: {error}") from error
 
 
-def read_nuscenes(folder: Path) -> PoseRows:
+def read_nuscenes(folder: Path) -> Iterator[tuple[Trip, np.ndarray]]:
     """Each sample's pose, which is that of its LIDAR_TOP key frame. The cameras' poses differ."""
     with named_faults(folder):
         sensors = by_token(folder, "sensor")
@@ -87,7 +87,12 @@ def read_nuscenes(folder: Path) -> PoseRows:
         turn, lever = transforms([mounts[sweep["calibrated_sensor_token"]] for sweep in sweeps])
         tokens = [sweep["sample_token"] for sweep in sweeps]
         drives, seconds = visits(folder, tokens)
-    ego = np.column_stack([position[:, :2], headings.yaw_of(rotation)])
-    lidar_position = position + np.einsum("nij,nj->ni", rotation, lever)
-    lidar = np.column_stack([lidar_position[:, :2], wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)])
-    return PoseRows(drives, np.arange(len(drives)), seconds, ego, list(map(str, tokens)), lidar=lidar)
+    lever = np.einsum("nij,nj->ni", rotation, lever)
+    if not position[:, 2].any():  # The published tables have no heights, and write 0.
+        position[:, 2] = np.nan
+    yaws = headings.yaw_of(rotation), wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)
+    ego, lidar = (
+        np.insert(xyz, 2, yaw, axis=1) for xyz, yaw in zip((position, position + lever), yaws, strict=True)
+    )
+    rows = pose_rows(time=seconds, pose=ego, lidar=lidar, token=list(map(str, tokens)))
+    return ((drive, rows[index : index + 1]) for index, drive in enumerate(drives))

@@ -1,8 +1,8 @@
 """Reads `--poses`: nuScenes tables, Argoverse 2 logs, or tables and logs keyed by token or time."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,14 +14,15 @@ from csmap_jax.formats.parsing.folders import find_files, suffix
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.poses import headings, nuscenes
-from csmap_jax.formats.poses.lookup import PoseRows, PoseTable
+from csmap_jax.formats.poses.lookup import PoseTable, Trip, pose_rows
 from csmap_jax.formats.tables import reader as tables
-from csmap_jax.formats.tables.assumptions import report_assumptions
+from csmap_jax.formats.tables.checks import check_table
 from csmap_jax.formats.tables.table import Table
 
 AV2_POSES = "city_SE3_egovehicle.feather"
 _QUATERNION = ("qw", "qx", "qy", "qz")
 _HEADINGS = ("yaw", "heading", "bearing")
+_RADIUS_68 = 1.51  # in standard deviations on each axis
 _LOG_SUFFIXES = (".gpx", ".kml", ".tcx", ".pos")
 _WANTED = "poses (nuScenes tables, Argoverse 2 logs, or a table with x,y or lat,lon, a heading and times)"
 
@@ -40,23 +41,31 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
     """The poses in a file or a folder, as one table."""
     root = Path(path)
     # Data sets hold millions of images, so look only where their layouts put the poses.
-    if found := _near(root, "sample_data.json*", 2):
-        return _join(
-            "nuScenes",
-            [nuscenes.read_nuscenes(folder) for folder in sorted({file.parent for file in found})],
-            root,
-        )
-    if found := [root] if root.name == AV2_POSES else _near(root, AV2_POSES, 4):
-        logs = [_tabular(file, file.absolute().parent.name, settings, skipped) for file in found]
-        return _join("Argoverse 2", logs, root)
+    if folders := sorted({file.parent for file in _near(root, "sample_data.json*", 2)}):
+        return PoseTable("nuScenes", (part for folder in folders for part in nuscenes.read_nuscenes(folder)))
 
     def recognise(file: Path, named: bool = False) -> str | None:
         roles = set(tables.peek_roles(file, named, settings))
-        usable = roles & {"token", "time"} and (roles & {"qw", *_HEADINGS} or suffix(file) in _LOG_SUFFIXES)
+        usable = roles & {"token", "time", "gpst"} and (
+            roles & {"qw", *_HEADINGS} or suffix(file) in _LOG_SUFFIXES
+        )
         return "poses" if usable or (named and roles) else None
 
-    files = find_files(root, recognise, _WANTED, tables.SUFFIXES, lambda f: recognise(f, True), tables.advise)
-    return _join("table", [_tabular(file.path, file.label, settings, skipped) for file in files], root)
+    logs = [root] if root.name == AV2_POSES else _near(root, AV2_POSES, 4)
+    labels = {log: log.absolute().parent.name for log in logs}
+    if not logs:
+        files = find_files(
+            root, recognise, _WANTED, tables.SUFFIXES, lambda f: recognise(f, True), tables.advise
+        )
+        labels = {file.path: file.label for file in files}
+    parts, geographic = [], set()
+    for file, label in labels.items():
+        rows = tables.read_table(file, settings)
+        parts += _trips(rows, label, skipped)
+        geographic.add(rows.geographic)
+    if len(geographic) > 1 or not parts:
+        raise CsmapError(f"{root}: {'the pose files mix metres with degrees' if parts else 'holds no poses'}")
+    return PoseTable("Argoverse 2" if logs else "table", parts, geographic.pop())
 
 
 def av2_city(path: Path) -> str | None:
@@ -72,94 +81,52 @@ def _near(root: Path, pattern: str, levels: int) -> list[Path]:
     return []
 
 
-def _join(source: str, parts: list[PoseRows], root: Path) -> PoseTable:
-    if len({(part.geographic, part.seconds is None) for part in parts}) > 1:
-        raise CsmapError(f"{root}: the pose files mix metres with degrees, or some have times and some none")
-    drives = sorted({part.drives[index] for part in parts for index in np.unique(part.drive_of)}, key=str)
-    if not drives:
-        raise CsmapError(f"{root}: holds no poses")
-    number = {drive: index for index, drive in enumerate(drives)}
-    drive_of = np.concatenate(
-        [np.array([number.get(drive, -1) for drive in part.drives], int)[part.drive_of] for part in parts]
-    )
-
-    def joined(name: str) -> Any:
-        columns = [getattr(part, name) for part in parts]
-        return None if any(column is None for column in columns) else np.concatenate(columns)
-
-    seconds = joined("seconds")
-    timed, seconds = seconds is not None, np.arange(float(len(drive_of))) if seconds is None else seconds
-    order = np.lexsort((seconds, drive_of))
-    poses, quaternions, lidar = (
-        None if (column := joined(name)) is None else column[order]
-        for name in ("poses", "quaternions", "lidar")
-    )
-    assert poses is not None
-    names = [token for part in parts for token in part.tokens or [""] * len(part.poses)]
-    tokens: dict[str, int] = {}
-    for row, token in enumerate(names[index] for index in order):
-        if token and not np.allclose(poses[tokens.setdefault(token, row)], poses[row], rtol=0, atol=1e-6):
-            raise CsmapError(f"{root}: token {values.show(token)} has two different poses")
-    sigmas = np.concatenate([np.full(len(p.poses), np.nan) if p.sigmas is None else p.sigmas for p in parts])
-    rest = (parts[0].geographic, timed, quaternions, lidar, sigmas[order])
-    return PoseTable(source, drives, drive_of[order], seconds[order], poses, tokens, *rest)
-
-
-def _tabular(path: Path, label: str, settings: FileSettings, skipped: Skipped) -> PoseRows:
-    rows = tables.read_table(path, settings)
-    report_assumptions(rows, skipped)
-    seconds, positions = rows.seconds(), rows.positions()
+def _trips(rows: Table, label: str, skipped: Skipped) -> Iterator[tuple[Trip, np.ndarray]]:
+    check_table(rows, skipped)
+    path, seconds, positions = rows.path, rows.seconds(), rows.positions()
     if seconds is None and "token" not in rows:
         raise CsmapError(f"{path}: poses need a token or a time column (see --columns)")
     naming = next((role for role in ("id", "drive") if role in rows), "case")
     (name_of, names), (city_of, cities) = rows.labels(naming), rows.labels("city")
-    pairs, drive_of = np.unique(name_of * len(cities) + city_of, return_inverse=True)
-    city = av2_city(path)
-    if path.name == AV2_POSES and city is None and not settings.city:
+    trip_of, city = name_of * len(cities) + city_of, av2_city(path)
+    if path.name == AV2_POSES and city is None and not rows.settings.city:
         warn(f"{path}: no map beside it names its city, so the log is kept apart; --city joins such logs")
         city = label
-    drives = [(names[pair // len(cities)] or label, cities[pair % len(cities)] or city) for pair in pairs]
-
-    quaternions, mirror = None, -1 if rows.left_handed else 1
+    clock = np.zeros(len(rows)) if seconds is None else seconds
+    order, mirror = np.lexsort((clock, trip_of)), -1 if rows.left_handed else 1
+    yaw, rotation = np.empty(len(rows)), np.full((len(rows), 4), np.nan)
     if all(role in rows for role in _QUATERNION):
-        quaternions = np.stack([rows.numbers(role) for role in _QUATERNION], axis=-1) * [1, mirror, 1, mirror]
-        yaw = headings.yaw_of(headings.rotation_matrices(quaternions))
+        rotation = np.stack([rows.numbers(role) for role in _QUATERNION], axis=-1) * [1, mirror, 1, mirror]
+        yaw = headings.yaw_of(headings.rotation_matrices(rotation))
     else:
-        clock = np.zeros(len(rows)) if seconds is None else seconds
-        order = np.lexsort((clock, drive_of))
-        direction = headings.travel(positions[order], clock[order], drive_of[order], rows.geographic)
-        yaw = np.empty(len(rows))
-        if rows.schema.layout.positions_only and not any(map(rows.is_numeric, _HEADINGS)):
+        direction = headings.travel(positions[order], clock[order], trip_of[order], rows.geographic)
+        if rows.header.layout.positions_only and not any(map(rows.is_numeric, _HEADINGS)):
             skipped.note("has no headings, so poses face the direction of travel", path)
-            yaw[order] = headings.filled(direction, drive_of[order])
+            yaw[order] = headings.filled(direction, trip_of[order])
         else:
             yaw[order] = mirror * _yaw(rows, order, mirror * direction)
-    poses = np.column_stack([positions, yaw])
-    whole = np.isfinite(poses).all(axis=1) & np.isfinite(0.0 if seconds is None else seconds)
+    poses, (token_of, tokens) = np.column_stack([positions, yaw, rows.heights()]), rows.labels("token")
+    whole = np.isfinite(poses[:, :3]).all(axis=1) & np.isfinite(clock)
     if not whole.all():
         skipped.add("pose(s) with a blank value", rows.where(int(whole.argmin())), (~whole).sum())
-    token_of, tokens = rows.labels("token")
-    return PoseRows(
-        drives,
-        drive_of[whole],
-        None if seconds is None else seconds[whole],
-        poses[whole],
-        [tokens[index] for index in token_of[whole]],
-        None if quaternions is None else quaternions[whole],
-        geographic=rows.geographic,
-        sigmas=_sigmas(rows)[whole],
+    found = pose_rows(
+        pose=poses, sigma=_sigmas(rows), rotation=rotation, token=np.array(tokens, object)[token_of]
     )
+    found["time"] = np.nan if seconds is None else seconds
+    order = order[whole[order]]
+    for own in filter(len, np.split(order, np.flatnonzero(np.diff(trip_of[order])) + 1)):
+        yield (names[name_of[own[0]]] or label, cities[city_of[own[0]]] or city), found[own]
 
 
 def _sigmas(rows: Table) -> Float[np.ndarray, "rows"]:
-    """Position errors in metres, from one accuracy column or from the errors or variances of two axes."""
+    """Position errors in metres, from one column or from the errors or variances of two axes."""
 
     def metres(role: str) -> np.ndarray:
-        unit = rows.columns[role].unit or ("m" if rows.geographic else rows.unit_of("x"))
         numbers = np.where(rows.numbers(role) >= 0, rows.numbers(role), np.nan)
-        return (np.sqrt(numbers) if role.startswith("var") else numbers) * METRES_PER_UNIT[unit]
+        numbers = np.sqrt(numbers) if role.startswith("var") else numbers
+        return numbers * METRES_PER_UNIT[rows.unit_of(role)] / (_RADIUS_68 if role == "accuracy" else 1)
 
-    for roles in (("sigma",), ("sigmax", "sigmay"), ("varx", "vary")):
+    for roles in (("sigma",), ("accuracy",), ("sigmax", "sigmay"), ("varx", "vary")):
         if all(map(rows.is_numeric, roles)):
             sigmas = np.hypot(metres(roles[0]), metres(roles[-1])) / np.sqrt(2)
             # Receivers write 0 for "unknown". Only in a column called sigma does it mean exact.

@@ -2,101 +2,96 @@
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.tables.header import DATA_LINE, Header
+from csmap_jax.formats.parsing.values import show
+from csmap_jax.formats.tables.columns import Header, unit_of
+from csmap_jax.formats.tables.headers import NUMBER, Line
 from csmap_jax.formats.tables.numbers import decimal_mark
+from csmap_jax.formats.tables.table import Table, wanted_places
 
-_BATCH_ROWS = 2_000
 
-
-def read_cells(
-    data: bytes, header: Header, places: list[int], path: Path
-) -> tuple[dict[int, pa.Array], np.ndarray, str]:
-    """The columns at `places` as text, the line number of each row, and the decimal mark if one shows."""
-    chunks: dict[int, list[pa.Array]] = {place: [] for place in places}
-    lines: list[np.ndarray] = []
-    mark = ""
-    for numbers, rows in _batches(_rows(data, header, path)):
-        if not lines:
-            mark = decimal_mark(cell for row in rows[:500] for cell in row)
-        lines.append(np.array(numbers, np.int64))
+def read_delimited(data: bytes, path: Path, top: Line, header: Header, settings: FileSettings) -> Table:
+    """The rows below the line `top`, as text. The first may give the columns' units."""
+    rows = _rows(data, top, header, path)
+    batch = list(itertools.islice(rows, 500))
+    if batch and _apply_units(header, units := batch[0][1], path, settings):
+        batch, rows = [one for one in batch if one[1] != units], (one for one in rows if one[1] != units)
+    # Semicolons are what spreadsheets write where the comma is the decimal mark.
+    mark = decimal_mark(cell for _, row in batch for cell in row) or "likely-point" * (top.delimiter != ";")
+    chunks = {place: [pa.array([], pa.large_string())] for place in wanted_places(header)}
+    lines = [np.zeros(0, int)]
+    while batch:
+        lines.append(np.array([line for line, _ in batch]))
         for place, parts in chunks.items():
-            parts.append(pa.array([row[place] for row in rows], pa.large_string()))
-    return {place: pa.concat_arrays(parts) for place, parts in chunks.items()}, np.concatenate(lines), mark
+            parts.append(pa.array([row[place] for _, row in batch], pa.large_string()))
+        batch = list(itertools.islice(rows, 500))
+    cells = {place: pa.concat_arrays(parts) for place, parts in chunks.items()}
+    return Table(path, settings, header, cells, np.concatenate(lines), mark)
 
 
-def _batches(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[list[int], list[list[str]]]]:
-    numbers, batch = [], []
-    for number, row in rows:
-        numbers.append(number)
-        batch.append(row)
-        if len(batch) == _BATCH_ROWS:
-            yield numbers, batch
-            numbers, batch = [], []
-    yield numbers, batch
+def _apply_units(header: Header, row: list[str], path: Path, settings: FileSettings) -> bool:
+    """Whether this is a row of units, which the header's columns then get."""
+    given = {role: row[column.place] for role, column in header.columns.items()}
+    units = {role: unit for role, text in given.items() if (unit := unit_of(role, text))}
+    if not units or any(NUMBER.fullmatch(given.get(role, "")) for role in ("x", "y", "lat", "lon")):
+        return False
+    for role in ("x", "y") if settings.units == "auto" else ():
+        if role not in units and re.search(r"\w", given.get(role, "")):
+            advice = "give another with --units, or pass --columns lon=x,lat=y if these are degrees"
+            raise CsmapError(f"{path}: the unit {show(given[role])} of column {role} is unknown: {advice}")
+    header.columns.update({role: header.columns[role]._replace(unit=unit) for role, unit in units.items()})
+    return True
 
 
-def _rows(data: bytes, header: Header, path: Path) -> Iterator[tuple[int, list[str]]]:
-    data = data.replace(b"\t", b" ") if header.delimiter == " " else data
-    stream = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
-    for _ in range(header.line):
-        stream.readline()
-    names, columns, layout = header.schema.names, header.schema.columns, header.schema.layout
-    tag = re.compile(rf'[" ]*{re.escape(names[0])}\b' if layout.tagged_rows else "", re.IGNORECASE)
-    wanted = (line if tag.match(line) else "\n" for line in stream) if layout.tagged_rows else stream
-    reader = csv.reader(wanted, delimiter=header.delimiter, skipinitialspace=True)
+def _rows(data: bytes, top: Line, header: Header, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line number, and with a cell for every named column."""
+    names, layout, delimiter = header.names, header.layout, top.delimiter
+    stream = io.TextIOWrapper(
+        io.BytesIO(data.replace(b"\t", b" ") if delimiter == " " else data), "utf-8", newline=""
+    )
+    lines: Iterator[str] = itertools.islice(stream, top.number, None)
+    if layout.tagged_rows:
+        lines = (line if line.lstrip('" ').lower().startswith(names[0].lower()) else "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     width = max(place for place, name in enumerate(names, 1) if name.strip())
-    position = [columns[role].place for role in ("x", "y", "lat", "lon") if role in columns] or [0]
-    repeated = layout.repeated
-    short, notes, end = [], [], header.line
+    needed = max(
+        (one.place for role, one in header.columns.items() if role in ("x", "y", "lat", "lon")), default=0
+    )
+    odd, end = [], top.number
     try:
         for row in reader:
-            line, end = end + 1, header.line + reader.line_num
-            if end > line and any(cell.count(header.delimiter) >= width - 1 for cell in row):
+            line, end = end + 1, top.number + reader.line_num
+            if end > line and any(cell.count(delimiter) >= width - 1 for cell in row):
                 raise CsmapError(f"{path}, line {line}: a quote opens and swallows the rows below it")
-            # Blank rows, comments, units, and the header again where files were joined.
-            if not "".join(row).strip() or row in (names, header.units) or _is_comment(row):
+            # Blank rows, the header again where files were joined, and comments. An id such as #12 is none.
+            comment = row and row[0].startswith("#") and (len(row) == 1 or row[0].startswith("# "))
+            if not "".join(row).strip() or row == names or (comment and line > top.number + 1):
                 continue
-            if layout.tagged_rows:  # Loggers add columns that they do not name, and stop in mid-line.
-                row = (row + [""] * width)[:width]
-            if repeated and len(row) > width:
-                head, starts = (
-                    row[: width - repeated],
-                    range(width - repeated, len(row) - repeated + 1, repeated),
+            if len(row) == width or layout.tagged_rows:  # Loggers add unnamed columns, and stop in mid-line.
+                yield line, row + [""] * (width - len(row))
+            elif (step := layout.repeated) and len(row) > width:
+                starts = range(width - step, len(row) - step + 1, step)
+                yield from ((line, row[: width - step] + row[at : at + step]) for at in starts)
+            elif comment or (len(row) == 1 and not re.search(r"^[-\d.\s]*$|\d\s*[,;\t|]\s*-?\d", row[0])):
+                odd += [line] * (not comment)
+            elif "".join(row[width:]).strip() or len(row) <= needed:
+                hint = " (decimal commas need quotes, or semicolons between columns)" * (len(row) > width)
+                raise CsmapError(
+                    f"{path}, line {line}: {len(row)} values, but the header has {width} columns{hint}"
                 )
-                yield from ((line, head + row[start : start + repeated]) for start in starts)
-                continue
-            if len(row) != width:
-                if (
-                    len(row) == 1
-                    and not DATA_LINE.match(row[0])
-                    and len(re.findall("[,;\t|]", row[0])) < width - 1
-                ):
-                    notes.append(line)
-                    continue
-                if "".join(row[width:]).strip() or len(row) <= max(position):
-                    cause = f"{len(row)} values, but the header has {width} columns"
-                    hint = " (decimal commas need quotes, or semicolons between columns)"
-                    raise CsmapError(f"{path}, line {line}: {cause}{hint * (len(row) > width)}")
-                if len(row) < width:
-                    short.append(line)
-                    row += [""] * (width - len(row))
-            yield line, row
+            else:
+                odd += [line] * (len(row) < width)
+                yield line, row + [""] * (width - len(row))
     except csv.Error as error:
         raise CsmapError(f"{path}, line {end + 1}: {error}; is a quote left open?") from error
-    if short:
-        warn(f"{path}: {len(short)} row(s) end early and were filled with blanks (first: line {short[0]})")
-    if notes:
-        warn(f"{path}: skipped {len(notes)} line(s) that are not rows of the table (first: line {notes[0]})")
-
-
-def _is_comment(row: list[str]) -> bool:
-    """Whether a row is a comment. One that starts with an id such as #12 is not."""
-    return row[0].startswith("#") and (len(row) == 1 or row[0].startswith("# "))
+    if odd:
+        warn(f"{path}: {len(odd)} line(s) end early or are not rows of the table (first: line {odd[0]})")

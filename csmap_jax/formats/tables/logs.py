@@ -1,31 +1,30 @@
 """Formats that list positions but are not delimited tables. Each is turned into rows of named values."""
 
+import calendar
 import functools
-import operator
 import re
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import pynmea2
 import shapely
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.features import read_collection
-from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.text import peek_text, read_utf8
+from csmap_jax.formats.parsing import times, values
+from csmap_jax.formats.parsing.text import peek_text, read_bytes, read_utf8
 from csmap_jax.formats.parsing.text_json import json_records
 from csmap_jax.formats.parsing.text_xml import children, read_xml, tag_name
-from csmap_jax.formats.tables.columns import find_schema
-from csmap_jax.records import CLASSES
+from csmap_jax.formats.tables.columns import assign_roles
 from csmap_jax.records.georeference import WGS84
 
 Row = dict[str, Any]
-_DAY = 86_400.0
-_SENTENCE = re.compile(r"\$(\w\w(RMC|GGA|GLL|GST),[^*$\r\n]*)(?:\*([0-9A-Fa-f]{2}))?")
+_DAY = 86_400
+_RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
 
 
 def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -35,14 +34,14 @@ def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
     if not any(runs):
         runs = [children(route, "rtept") for route in children(root, "rte")]
     return _parts(
-        [values.fields(point.attrib, "a point") | _texts(point, "time", "course") for point in points]
+        [values.fields(point.attrib, "a point") | _texts(point, "time", "course", "ele") for point in points]
         for points in runs
     )
 
 
 def _tcx(path: Path, settings: FileSettings) -> Iterator[Row]:
     tracks = read_xml(path, settings.encoding).iterfind(".//{*}Track")
-    names = ("time", "latitudedegrees", "longitudedegrees")
+    names = ("time", "latitudedegrees", "longitudedegrees", "altitudemeters")
     return _parts([_texts(point, *names) for point in children(track, "trackpoint")] for track in tracks)
 
 
@@ -50,13 +49,14 @@ def _kml(path: Path, settings: FileSettings) -> Iterator[Row]:
     """Timed tracks if there are any, or else plain lines. Exports often hold a trip as both."""
 
     def position(text: str | None) -> Row:
-        return dict(zip(("lon", "lat"), (text or "").replace(",", " ").split(), strict=False))
+        row = dict(zip(("lon", "lat", "alt"), (text or "").replace(",", " ").split(), strict=False))
+        return row if row.get("alt", "").strip("0.") else row | {"alt": ""}  # 0 means "on the ground".
 
     root = read_xml(path, settings.encoding)
     timed = (
         zip(children(x, "coord"), children(x, "when"), strict=False) for x in root.iterfind(".//{*}Track")
     )
-    runs = [[position(place.text) | {"time": when.text} for place, when in pairs] for pairs in timed]
+    runs = [[position(place.text) | {"time": when.text or ""} for place, when in pairs] for pairs in timed]
     lines = (line.text or "" for line in root.iterfind(".//{*}LineString/{*}coordinates"))
     return _parts(runs or ([*map(position, re.sub(r"\s*,\s*", ",", line).split())] for line in lines))
 
@@ -69,7 +69,7 @@ def _parts(runs: Iterable[list[Row]]) -> Iterator[Row]:
     """Numbers the runs of points. A run that lacks over a tenth of its times is taken in its order."""
     for number, rows in enumerate(filter(None, runs), 1):
         timed = np.mean([bool(row.get("time")) for row in rows]) >= 0.9
-        yield from (row | {"part_number": number} | ({} if timed else {"time": None}) for row in rows)
+        yield from (row | {"part_number": number} | ({} if timed else {"time": ""}) for row in rows)
 
 
 def _records(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -79,7 +79,7 @@ def _records(path: Path, settings: FileSettings) -> Iterator[Row]:
         for name, value in record.items():
             if isinstance(value, dict):
                 yield from flat(value, f"{prefix}{name}.")
-            elif not isinstance(value, list):
+            elif value is not None and not isinstance(value, list):
                 yield prefix + name, value
 
     for where, record in json_records(read_utf8(path, settings.encoding), path, "record"):
@@ -90,13 +90,13 @@ def _records(path: Path, settings: FileSettings) -> Iterator[Row]:
 def _sumo(path: Path, settings: FileSettings) -> Iterator[Row]:
     """SUMO's floating car data. The comment at its top lists the options that it was written with."""
     in_degrees = re.search(r'fcd-output\.geo\s+value="(true|1)"', peek_text(path))
-    names = {"id": "vehicle_id", "angle": "bearing", "type": "type"}
+    names = {"id": "vehicle_id", "angle": "bearing", "type": "type", "z": "z"}
     names |= {"x": "lon", "y": "lat"} if in_degrees else {"x": "x", "y": "y"}
     for step in children(read_xml(path, settings.encoding), "timestep"):
-        time = values.fields(step.attrib, "a timestep").get("time")
+        time = values.fields(step.attrib, "a timestep").get("time", "")
         for agent in (agent for agent in step if tag_name(agent) in ("vehicle", "person")):
             given = values.fields(agent.attrib, "a vehicle")
-            row = {name: given.get(attribute) for attribute, name in names.items()} | {"time_s": time}
+            row = {name: given.get(attribute, "") for attribute, name in names.items()} | {"time_s": time}
             yield row | {"type": "person"} if tag_name(agent) == "person" else row
 
 
@@ -104,12 +104,12 @@ def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
     """Sentences in a row with the same time of day make one fix. Only RMC has the date."""
     fixes: list[Row] = []
     damaged = 0
-    for body, kind, checksum in _SENTENCE.findall(read_utf8(path, settings.encoding or "latin-1").decode()):
+    # Receivers mix their own binary messages with the sentences, so the file as a whole may not be text.
+    data = read_bytes(path).replace(b"\0", b"").decode("latin-1")
+    for text in re.findall(r"\$\w\w(?:RMC|GGA|GLL|GST),[^*$\r\n]*(?:\*\w\w)?", data):
         try:
-            if checksum and int(checksum, 16) != functools.reduce(operator.xor, body.encode()):
-                raise ValueError(checksum)
-            fix = _sentence(kind, [cell.strip() for cell in body.split(",")])
-        except (ValueError, IndexError, KeyError):
+            fix = _fix(pynmea2.parse(text))
+        except (ValueError, AttributeError, TypeError):
             damaged += 1
             continue
         if fix and fixes and fixes[-1]["time_s"] == fix["time_s"]:
@@ -125,30 +125,59 @@ def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
         yield fix | {"time_s": midnight + previous}
 
 
-def _sentence(kind: str, cells: list[str]) -> Row:
+def _fix(sentence: Any) -> Row:
     """Empty if the receiver had no fix."""
-    if kind == "GLL":  # the same fields as RMC's first, in another order
-        kind, cells = "RMC", [cells[0], *cells[5:7], *cells[1:5], "", "", ""]
-    if not cells[1] or (kind == "RMC" and cells[2] != "A") or (kind == "GGA" and cells[6] in ("", "0")):
+    if (
+        not (clock := sentence.timestamp)
+        or getattr(sentence, "status", "") == "V"
+        or not getattr(sentence, "gps_qual", 1)
+    ):
         return {}
-    fix: Row = {"time_s": 3600 * int(cells[1][:2]) + 60 * int(cells[1][2:4]) + float(cells[1][4:])}
-    if kind == "GST":
-        return fix | {"lat_std": cells[6], "lon_std": cells[7]}
-    start = 3 if kind == "RMC" else 2
-    for name, place in (("lat", start), ("lon", start + 2)):
-        degrees, minutes = divmod(float(cells[place]), 100)
-        fix[name] = (degrees + minutes / 60) * {"N": 1, "E": 1, "S": -1, "W": -1}[cells[place + 1]]
-    if kind == "RMC" and cells[8]:
-        fix["course"] = cells[8]
-    if kind == "RMC" and cells[9]:
-        fix["midnight"] = datetime.strptime(cells[9], "%d%m%y").replace(tzinfo=UTC).timestamp()
-    return fix
+    fix = {"time_s": 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6}
+    if sentence.sentence_type == "GST":
+        return fix | {"lat_std": sentence.std_dev_latitude, "lon_std": sentence.std_dev_longitude}
+    if not (
+        sentence.lat and sentence.lon and sentence.lat_dir + sentence.lon_dir in ("NE", "NW", "SE", "SW")
+    ):
+        raise ValueError("no position")
+    fix |= {
+        name: getattr(sentence, field, "") for name, field in (("alt", "altitude"), ("course", "true_course"))
+    }
+    if day := getattr(sentence, "datestamp", None):
+        fix["midnight"] = calendar.timegm(day.timetuple())
+    known = {name: value for name, value in fix.items() if value not in ("", None)}
+    return known | {"lat": sentence.latitude, "lon": sentence.longitude}
+
+
+def _rtklib(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """A solution file. A time takes two cells, and an angle in degrees, minutes and seconds three."""
+    names: list[str] = []
+    for number, line in enumerate(read_utf8(path, settings.encoding).decode().splitlines(), 1):
+        cells = re.findall(r"[^\s,;%]+", line)
+        if re.match(_RTKLIB, line):
+            zone, *names = cells
+        elif names and cells and not line.startswith("%"):
+            try:
+                row: Row = {"time": f"{cells[0]} {cells[1]} {zone}"}
+                if cells[0].isdecimal():  # a week, and the seconds into it
+                    seconds = times.GPS_EPOCH + int(cells[0]) * times.WEEK + float(cells[1])
+                    row = {"gpst" if zone == "GPST" else "time": seconds - 9 * 3600 * (zone == "JST")}
+                rest = iter(cells[2:])
+                for name, cell in zip(names, rest, strict=False):
+                    if name.endswith("(d'\")"):
+                        size = abs(float(cell)) + float(next(rest)) / 60 + float(next(rest)) / 3600
+                        name, cell = name[:-5], f"{'-' * cell.startswith('-')}{size}"
+                    row["satellites" if name == "ns" else name] = cell
+            except (ValueError, IndexError, StopIteration):
+                raise CsmapError(f"{path}, line {number}: not an RTKLIB solution") from None
+            yield row
 
 
 def _geolife(path: Path, settings: FileSettings) -> Iterator[Row]:
     for line in read_utf8(path, settings.encoding).decode().splitlines()[6:]:
         if len(cells := line.split(",")) == 7:
-            yield {"lat": cells[0], "lon": cells[1], "time": " ".join(cells[5:])}
+            feet = "" if cells[3] == "-777" else cells[3]
+            yield {"lat": cells[0], "lon": cells[1], "alt_ft": feet, "time": " ".join(cells[5:])}
 
 
 def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -156,14 +185,14 @@ def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
 
     @functools.cache
     def roles(name: str) -> set[str]:
-        return set(find_schema([name], settings).columns)
+        return set(assign_roles([name], settings).columns)
 
     collection = read_collection(path, settings.encoding)
-    axes = ("lon", "lat") if collection.crs else ("x", "y")
+    axes = ("lon", "lat", "z") if collection.crs else ("x", "y", "z")
     parts = 0
     for feature in collection.transformed(WGS84).features:
         named = values.fields(feature.properties, "properties")
-        if values.class_name(str(named.get("class", feature.layer))) in (*CLASSES, "centerline"):
+        if values.key(str(named.get("class", feature.layer))) in values.CLASS_OF:
             raise CsmapError(f"{path} is a map, not tracks: give it as --truth or --base-map")
         cells = {
             name: value
@@ -172,7 +201,8 @@ def _features(path: Path, settings: FileSettings) -> Iterator[Row]:
         }
         stamps = _vertex_times(named)
         for shape in (shape for shape in feature.shapes if shape.geom_type != "Polygon"):
-            rows = [dict(zip(axes, point, strict=True)) for point in shapely.get_coordinates(shape).tolist()]
+            points = shapely.get_coordinates(shape, include_z=shape.has_z).tolist()
+            rows = [dict(zip(axes, point, strict=False)) for point in points]
             if shape.geom_type == "LineString":
                 parts += 1
                 cells = {name: value for name, value in cells.items() if not roles(name) & {"time", "date"}}
@@ -197,15 +227,21 @@ class LogFormat(NamedTuple):
     roles: tuple[str, ...] = ()  # that it always has. Empty if only reading the file tells
 
 
-LOG_FORMATS = (
-    LogFormat("GPX", r"<(\w+:)?gpx[\s>]", _gpx, ("lat", "lon", "time")),
-    LogFormat("TCX", r"<TrainingCenterDatabase[\s>]", _tcx, ("lat", "lon", "time")),
-    LogFormat("KML", r"<kml[\s>]", _kml),
-    LogFormat("SUMO floating car data", r"<fcd-export[\s>]", _sumo, ("x", "y", "time", "bearing")),
+_FORMATS = (
+    LogFormat("GPX", r"\A(?=<).*<(\w+:)?gpx[\s>]", _gpx, ("lat", "lon", "time")),
+    LogFormat("TCX", r"\A(?=<).*<TrainingCenterDatabase[\s>]", _tcx, ("lat", "lon", "time")),
+    LogFormat("KML", r"\A(?=<).*<kml[\s>]", _kml),
+    LogFormat("SUMO floating car data", r"\A(?=<).*<fcd-export[\s>]", _sumo, ("x", "y", "time", "bearing")),
     LogFormat("GeoJSON", r'\A\{.*"(FeatureCollection|coordinates)"', _features),
     LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features),
     LogFormat("shapefile", r"\A\0\0\x27\n", _features),
     LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records),
     LogFormat("GeoLife", r"\AGeolife trajectory", _geolife, ("lat", "lon", "time")),
+    LogFormat("RTKLIB", rf"\A(%[^\r\n]*\s+)*?{_RTKLIB}", _rtklib, ("lat", "lon", "time")),
     LogFormat("NMEA", r"\$\w\w(RMC|GGA|GLL),\d", _nmea, ("lat", "lon", "time", "bearing")),
 )
+
+
+def log_format(text: str) -> LogFormat | None:
+    """The format of a file that starts with this text."""
+    return next((log for log in _FORMATS if re.search(log.signature, text, re.DOTALL | re.IGNORECASE)), None)

@@ -1,25 +1,26 @@
 """Recognises and reads tables of positions, in any of their file formats."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
+import pyproj
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats import limits
-from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import suffix
 from csmap_jax.formats.parsing.text import peek_text, read_bytes, read_utf8
-from csmap_jax.formats.tables import delimited
-from csmap_jax.formats.tables.columns import Schema, find_schema, has_position
-from csmap_jax.formats.tables.header import Header, Needs, describe_columns, find_header, likely_names
-from csmap_jax.formats.tables.logs import LOG_FORMATS, LogFormat
-from csmap_jax.formats.tables.rivals import rival_pairs
-from csmap_jax.formats.tables.table import Table, arrow_errors
+from csmap_jax.formats.parsing.values import key
+from csmap_jax.formats.tables.columns import Column, Header, assign_roles, describe_columns, has_position
+from csmap_jax.formats.tables.delimited import read_delimited
+from csmap_jax.formats.tables.headers import Needs, early_lines, find_header
+from csmap_jax.formats.tables.logs import LogFormat, log_format
+from csmap_jax.formats.tables.table import Table, arrow_errors, wanted_places
 
 SUFFIXES = (
     ".csv",
@@ -33,8 +34,6 @@ SUFFIXES = (
     ".tcx",
 )  # meant as tables
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".tum", ".pos", ".log", "")  # searched for a header
-_PARQUET, _FEATHER = b"PAR1", b"ARRO"
-_HEAD_BYTES = 2**18
 
 
 class NoHeader(CsmapError):
@@ -46,132 +45,118 @@ def peek_roles(path: Path, named: bool, settings: FileSettings) -> Collection[st
 
     A file that was not `named` directly is searched for a header only if its suffix suggests text.
     """
-    if _is_binary(path):
-        with arrow_errors(path):
-            columns = find_schema(_open_binary(path)[1], settings).columns
+    if binary := _open_binary(path):
+        columns = assign_roles(binary[0], settings).columns
         return columns if has_position(columns) else ()
-    text = peek_text(path, _HEAD_BYTES, settings.encoding)
-    if (named or suffix(path) in TEXT_SUFFIXES) and (header := _header(path, text, settings)):
-        return header.schema.columns
-    log = _log_format(text)
-    if log is None or log.roles or named:
-        return () if log is None else log.roles or ("x", "y")
-    try:
-        with collected_warnings():
-            return _read_log(path, log, settings).columns
-    except CsmapError:  # Folders of tracks often hold maps too.
-        return ()
+    text = peek_text(path, encoding=settings.encoding)
+    if log := log_format(text):
+        try:
+            with collected_warnings():
+                return log.roles or (("x", "y") if named else _read_log(path, log, settings).columns)
+        except CsmapError:  # Folders of tracks often hold maps too.
+            return ()
+    searched = (named or suffix(path) in TEXT_SUFFIXES) and not re.match(r"[{<]|\[\s*\{", text)
+    return found[1].columns if searched and (found := find_header(text, settings)) else ()
 
 
 def advise(path: Path) -> str:
     """For the refusal of a file that may be a table: its columns, and how to name them."""
-    text = peek_text(path)
-    names = _open_binary(path)[1] if _is_binary(path) else [] if "\0" in text else likely_names(text)
-    return describe_columns(names) if names else ""
+    if binary := _open_binary(path):
+        return describe_columns(binary[0])
+    rows = [] if "\0" in (text := peek_text(path)) else [line.cells for line in early_lines(text)]
+    return (
+        describe_columns(next(row for row in rows if len(row) == len(rows[len(rows) // 2]))) if rows else ""
+    )
 
 
 def read_table(path: Path, settings: FileSettings, needs: Needs = has_position) -> Table:
     """Reads the columns that have a role. `needs` tells the header from a title."""
-    if _is_binary(path):
-        with arrow_errors(path):
-            table = _read_binary(path, settings, needs)
+    if binary := _open_binary(path):
+        table = _read_binary(path, _header(path, binary[0], settings, needs), binary[1], settings)
+    elif log := log_format(peek_text(path, encoding=settings.encoding)):
+        table = _read_log(path, log, settings)
     else:
-        text = peek_text(path, _HEAD_BYTES, settings.encoding)
-        log = None if _header(path, text, settings, needs) else _log_format(text)
-        table = _read_log(path, log, settings) if log else _read_text(path, settings, needs)
-    keys = [values.key(name) for name in table.schema.names]
-    for role, column in table.columns.items():
-        if role != "z" and keys.count(values.key(column.name)) > 1:
-            raise CsmapError(f"{path}: two columns are called {column.name}")
-    for pair in settings.columns:
-        if values.key(pair.partition("=")[2]) not in (*keys, ""):
-            warn(f"{path} has no column for --columns {pair}")
+        data = read_utf8(path, settings.encoding)
+        if not (found := find_header(data[: 2**18].decode(errors="replace"), settings, needs)):
+            raise NoHeader(f"{path}: no line names the columns that are needed (see --columns)")
+        table = read_delimited(data, path, *found, settings)
+    keys = [key(name) for name in table.header.names]
+    for column in (column for column in table.columns.values() if keys.count(key(column.name)) > 1):
+        raise CsmapError(f"{path}: two columns are called {column.name}")
+    for pair in (pair for pair in settings.columns if key(pair.partition("=")[2]) not in (*keys, "")):
+        warn(f"{path} has no column for --columns {pair}")
     provider_of, providers = table.labels("provider")
-    for wanted in table.schema.layout.providers:
-        if codes := [code for code, name in enumerate(providers) if values.key(name) == wanted]:
-            return table.filter(provider_of == codes[0])
-    return table
+    best = [
+        code
+        for want in table.header.layout.providers
+        for code, one in enumerate(providers)
+        if key(one) == want
+    ]
+    return _on_the_ground(table.filter(provider_of == best[0]) if best else table)
 
 
-def _wanted_places(schema: Schema) -> list[int]:
-    rivals = (column for pair in rival_pairs(schema) for column in (pair.first, pair.second))
-    return sorted({column.place for column in (*schema.columns.values(), *rivals)})
+def _on_the_ground(table: Table) -> Table:
+    """The table with any Earth-centred (ECEF) x, y and z replaced by longitude, latitude and height."""
+    if table.geographic or not table.is_numeric("z"):
+        return table
+    xyz = np.column_stack([table.positions(), table.heights()])
+    centred = (np.abs(np.linalg.norm(xyz, axis=1) - 6.37e6) < 2e4) & (np.abs(xyz[:, 2]) > 1e4)
+    if "ecef" not in key(table.columns["x"].name) and centred.mean() <= 0.5:
+        return table
+    converted = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*xyz.T.tolist())
+    turned = ("x", "y", "qw", "qx", "qy", "qz", "yaw")  # These are in the Earth's axes too.
+    columns, cells = (
+        {role: one for role, one in table.columns.items() if role not in turned},
+        dict(table.cells),
+    )
+    for old, new, numbers in zip("xyz", ("lon", "lat", "z"), converted, strict=True):
+        columns[new] = Column(*table.columns[old][:2])
+        cells[columns[new].place] = pa.array(np.where(xyz.any(axis=1), numbers, np.nan))
+    layout = table.header.layout._replace(positions_only=True)
+    return replace(table, header=Header(table.header.names, layout, columns, []), cells=cells)
 
 
-def _header(path: Path, text: str, settings: FileSettings, needs: Needs = has_position) -> Header | None:
-    try:
-        return None if re.match(r"[{<]|\[\s*\{|SQLite", text) else find_header(text, settings, needs)
-    except CsmapError as error:
-        raise CsmapError(f"{path}: {error}") from None
-
-
-def _read_text(path: Path, settings: FileSettings, needs: Needs) -> Table:
-    data = read_utf8(path, settings.encoding)
-    header = _header(path, data[:_HEAD_BYTES].decode(errors="replace"), settings, needs)
-    if header is None:
-        raise NoHeader(f"{path}: no line names the columns that are needed (see --columns)")
-    cells, lines, mark = delimited.read_cells(data, header, _wanted_places(header.schema), path)
-    # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    decimal = mark or ("" if header.delimiter == ";" else "likely-point")
-    return Table(path, settings, header.schema, cells, lines, decimal)
-
-
-def _log_format(text: str) -> LogFormat | None:
-    return next((log for log in LOG_FORMATS if re.search(log.signature, text, re.DOTALL | re.I)), None)
+def _header(path: Path, names: list[str], settings: FileSettings, needs: Needs) -> Header:
+    if not needs((header := assign_roles(names, settings)).columns):
+        raise NoHeader(f"{path}: has no position. It is {describe_columns(names)}")
+    return header
 
 
 def _read_log(path: Path, log: LogFormat, settings: FileSettings) -> Table:
     rows = list(log.rows(path, settings))
     names = list(dict.fromkeys(name for row in rows for name in row)) or ["x", "y"]
-    schema = find_schema(names, settings)
-    if not has_position(schema.columns):
-        raise NoHeader(f"{path}: has no position. It is {log.title}, read as {describe_columns(names)}")
-    cells = {
-        place: pa.array(
-            [values.label(_or_blank(row.get(names[place])), "a value") for row in rows], pa.string()
-        )
-        for place in _wanted_places(schema)
-    }
-    layout = replace(schema.layout, title=log.title, positions_only=True)
-    return Table(path, settings, schema._replace(layout=layout), cells)
+    header = _header(path, names, settings, has_position)
+    with arrow_errors(path):
+        cells = {
+            at: pa.array([str(row.get(names[at], "")) for row in rows], pa.string())
+            for at in wanted_places(header)
+        }
+    layout = header.layout._replace(title=log.title, positions_only=True)
+    return Table(path, settings, header._replace(layout=layout), cells)
 
 
-def _or_blank(value: object) -> object:
-    return "" if value is None else str(value) if isinstance(value, bool) else value
+def _open_binary(path: Path) -> tuple[list[str], Iterator[pa.RecordBatch]] | None:
+    """The column names and the rows of a Parquet or Feather file. None for any other."""
+    if (magic := read_bytes(path, 4)) not in (b"PAR1", b"ARRO"):
+        return None
+    with arrow_errors(path):
+        source = pa.BufferReader(read_bytes(path))
+        if magic == b"PAR1":
+            file = pa.parquet.ParquetFile(source)
+            return file.schema_arrow.names, file.iter_batches(use_threads=False)
+        file = pa.ipc.open_file(source, options=pa.ipc.IpcReadOptions(use_threads=False))
+        return file.schema.names, map(file.get_batch, range(file.num_record_batches))
 
 
-def _is_binary(path: Path) -> bool:
-    return read_bytes(path, 4) in (_PARQUET, _FEATHER)
-
-
-def _open_binary(path: Path) -> tuple[pa.parquet.ParquetFile | pa.ipc.RecordBatchFileReader, list[str]]:
-    data = read_bytes(path)
-    if data.startswith(_PARQUET):
-        file = pa.parquet.ParquetFile(pa.BufferReader(data))
-        return file, file.schema_arrow.names
-    file = pa.ipc.open_file(pa.BufferReader(data), options=pa.ipc.IpcReadOptions(use_threads=False))
-    return file, file.schema.names
-
-
-def _read_binary(path: Path, settings: FileSettings, needs: Needs) -> Table:
-    file, names = _open_binary(path)
-    schema = find_schema(names, settings)
-    if not needs(schema.columns):
-        raise NoHeader(f"{path}: has no position. It is {describe_columns(names)}")
-    wanted = {place: names[place] for place in _wanted_places(schema)}
-    if isinstance(file, pa.parquet.ParquetFile):
-        batches = file.iter_batches(columns=list(wanted.values()), use_threads=False)
-    else:
-        batches = (file.get_batch(i).select(list(wanted.values())) for i in range(file.num_record_batches))
-    kept, size, most = [], 0, limits.unpacked_bytes(path.stat().st_size)
-    for batch in batches:
-        batch.validate(full=True)
-        size += batch.nbytes + batch.num_rows  # A column of nulls takes no bytes.
-        if size > most:
-            raise CsmapError(f"{path}: unpacks to more than the limit of {most >> 20} MiB for its size")
-        kept.append(batch)
-    cells = {
-        place: pa.concat_arrays([batch[name] for batch in kept] or [pa.array([], pa.string())])
-        for place, name in wanted.items()
-    }
-    return Table(path, settings, schema, cells)
+def _read_binary(
+    path: Path, header: Header, batches: Iterator[pa.RecordBatch], settings: FileSettings
+) -> Table:
+    places, kept, size = wanted_places(header), [], 0
+    with arrow_errors(path):
+        for batch in batches:
+            kept.append(batch.select(places))
+            kept[-1].validate(full=True)
+            size += kept[-1].nbytes + batch.num_rows  # A column of nulls takes no bytes.
+            limits.check_unpacked(size, path.stat().st_size, path)
+        columns = [pa.concat_arrays([part[i] for part in kept] or [pa.array([])]) for i in range(len(places))]
+    return Table(path, settings, header, dict(zip(places, columns, strict=True)))

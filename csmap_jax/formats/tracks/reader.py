@@ -3,42 +3,34 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
-from csmap_jax.errors import CsmapError, warn
+from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives import reader as drives
-from csmap_jax.formats.drives.frames import NothingToRead
-from csmap_jax.formats.georeference import (
-    Origin,
-    for_geographic_input,
-    for_projected_input,
-    from_options,
-    within_reach,
-)
+from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import SIDE_FILE, InputFile, Inputs, find_files
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.settings import file_settings, in_chosen_city, one_spelling
+from csmap_jax.formats.poses.placing import NothingToRead, check_one_kind, chosen_cities, in_metres
+from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.tables import reader as tables
 from csmap_jax.formats.tracks.side_files import is_side_file
 from csmap_jax.formats.tracks.tables import RawTrack, read_track_table
 from csmap_jax.records import Track
 from csmap_jax.records.georeference import Georeference
 
-__all__ = ["read_tracks", "read_tracks_by_city"]
-
 WANTED = "tracks (a table with columns x,y or lat,lon, GPX, KML, NMEA, GeoJSON, SUMO or drives)"
 SUFFIXES = (*tables.SUFFIXES, ".jsonl")
 _SAME_PLACE = 2.0  # metres
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     cities: dict[str | None, list[Track]]
     georeference: Georeference | None
     files: list[dict[str, object]]  # what was recognised in each
@@ -73,8 +65,7 @@ def read_tracks_by_city(
 ) -> tuple[dict[str | None, list[Track]], Georeference | None]:
     """As `read_tracks`, by city. Tracks that name no city are under None."""
     settings, given = file_settings(config), from_options(origin, crs)
-    reading = read_files(find_track_files(inputs, settings), given, settings)
-    return reading.cities, reading.georeference
+    return read_files(find_track_files(inputs, settings), given, settings)[:2]
 
 
 def find_track_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
@@ -91,113 +82,65 @@ def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | 
     if drives.recognise(path, settings) == "lines":
         return "lines"
     roles = tables.peek_roles(path, named, settings)
-    if roles and (named or {"time", "date", "frame", "id", "trip", "drive"} & set(roles)):
+    if roles and (named or {"time", "date", "gpst", "frame", "id", "trip", "drive"} & set(roles)):
         return "table"
     return "lines" if named and drives.recognise(path, settings, named) == "lines" else None
 
 
 def read_files(files: list[InputFile], given: Georeference | None, settings: FileSettings) -> Reading:
     """Reads what `find_track_files` found, into the `given` metres if there are any."""
-    skipped = Skipped()
-    found: list[RawTrack] = []
-    facts = []
+    skipped, found, facts = Skipped(), list[RawTrack](), []
     for file in (file for file in files if file.kind == "table"):
         tracks, recognised = read_track_table(file, settings, skipped)
-        _check_units(file.path, tracks)
         found += tracks
         facts.append({"path": str(file.path)} | recognised)
-    found, given = _true_to_scale(found, given)
-    if driven := [file for file in files if file.kind == "lines"]:
-        reading = drives.read_files(driven, None, given, settings)
-        found += _routes(reading, driven[0].path)
-        facts += reading.files
-        given = given and reading.georeference and replace(reading.georeference, geographic=False)
-
-    chosen = [raw for raw in found if in_chosen_city(raw.city, settings)]
-    if found and not chosen:
-        known = sorted({str(raw.city) for raw in found})
-        raise NothingToRead(
-            f"no track is in the city {settings.city}: the input has {values.some(known, 10)}"
+    driven = [file for file in files if file.kind == "lines"]
+    reading = drives.read_files(driven, None, given, settings) if driven else drives.Reading([], None, [])
+    kept = chosen_cities({one.city for one in (*found, *reading.drives)}, settings)
+    found, place = _placed([raw for raw in found if raw.city in kept], reading.georeference or given, skipped)
+    kinds = {raw.geographic: raw.path for raw in found}
+    if driven:
+        check_one_kind(
+            kinds | {bool(reading.georeference and reading.georeference.geographic): driven[0].path}, given
         )
-    chosen, georeference = _in_metres(chosen, given, skipped)
-    cities, spelling = defaultdict(list), one_spelling(raw.city for raw in chosen)
-    for raw in sorted(chosen, key=lambda raw: (spelling[raw.city] or "", raw.track.name)):
+    for drive in reading.drives:
+        route = Track(drive.name, drive.poses[:, :2], drive.times, drive=drive.name, heights=drive.heights)
+        found.append(RawTrack(route, driven[0].path, drive.city))
+    cities = defaultdict(list)
+    for raw in sorted(found, key=lambda raw: (kept[raw.city] or "", raw.track.name)):
         for track in _cleaned(raw, settings, skipped):
-            cities[settings.city or spelling[raw.city]].append(track)
+            cities[kept[raw.city]].append(track)
     if not cities:
         names = values.some([str(file.path) for file in files])
         raise NothingToRead(f"{names}: no usable tracks, which need two positions or more. {skipped}".strip())
     skipped.warn()
-    return Reading(dict(cities), georeference, facts)
+    return Reading(dict(cities), place, facts + reading.files)
 
 
-def _true_to_scale(
-    found: list[RawTrack], given: Georeference | None
-) -> tuple[list[RawTrack], Georeference | None]:
-    starts = np.array([raw.track.xy[0] for raw in found if not raw.geographic]).reshape(-1, 2)
-    given = for_projected_input(starts, given)
-    if given and given.input_crs:
-        found = [
-            raw
-            if raw.geographic
-            else replace(raw, track=replace(raw.track, xy=given.from_input(raw.track.xy)))
-            for raw in found
-        ]
-    return found, given
-
-
-def _routes(reading: drives.Reading, path: Path) -> Iterator[RawTrack]:
-    located = reading.georeference if reading.georeference and reading.georeference.geographic else None
-    for drive in reading.drives:
-        xy = located.to_lonlat(drive.poses[:, :2]) if located else drive.poses[:, :2]
-        yield RawTrack(
-            Track(drive.name, xy, drive.times, drive=drive.name), path, drive.city, located is not None
-        )
-
-
-def _check_units(path: Path, tracks: list[RawTrack]) -> None:
-    if tracks and not tracks[0].geographic:
-        furthest = max(np.abs(raw.track.xy).max() for raw in tracks)
-        if furthest <= 180 and 0 < max(np.ptp(raw.track.xy, axis=0).max() for raw in tracks) < 0.5:
-            warn(f"{path}: x and y span under 0.5 m. If they are degrees, pass --columns lon=x,lat=y")
-
-
-def _rows(track: Track, rows: np.ndarray) -> Track:
-    times, observed = (None if column is None else column[rows] for column in (track.times, track.observed))
-    return replace(track, xy=track.xy[rows], times=times, observed=observed)
-
-
-def _in_metres(
+def _placed(
     found: list[RawTrack], given: Georeference | None, skipped: Skipped
 ) -> tuple[list[RawTrack], Georeference | None]:
-    located, metric = [raw for raw in found if raw.geographic], [raw for raw in found if not raw.geographic]
-    if not located:
+    """The tracks in true metres, and where those lie."""
+    if not found:
         return found, given
-    if metric and given is None:
-        raise CsmapError(
-            f"{metric[0].path} is in metres and {located[0].path} in degrees: pass --origin or --crs"
-        )
-    lonlat = np.concatenate([raw.track.xy for raw in located])
-    near = within_reach(lonlat)
-    georeference = for_geographic_input(lonlat[near], given)
-    for raw, kept in zip(
-        located, np.split(near, np.cumsum([len(raw.track.xy) for raw in located])), strict=False
-    ):
-        skipped.add("fix(es) at 0,0 or far from the rest", raw.path, (~kept).sum())
-        track = _rows(raw.track, kept)
-        metric.append(
-            replace(raw, track=replace(track, xy=georeference.from_lonlat(track.xy)), geographic=False)
-        )
-    return metric, georeference
+    check_one_kind({raw.geographic: raw.path for raw in found}, given)
+    sizes = [len(raw.track.xy) for raw in found]
+    geographic = np.repeat([raw.geographic for raw in found], sizes)
+    positions, given = in_metres(np.concatenate([raw.track.xy for raw in found]), geographic, given)
+    placed = []
+    for raw, xy in zip(found, np.split(positions, np.cumsum(sizes)[:-1]), strict=True):
+        skipped.add("fix(es) at 0,0 or far from the rest", raw.path, (far := np.isnan(xy[:, 0])).sum())
+        placed.append(raw._replace(track=replace(raw.track, xy=xy).of_rows(~far)))
+    return placed, given
 
 
 def _cleaned(raw: RawTrack, settings: FileSettings, skipped: Skipped) -> Iterator[Track]:
     """The track with strictly rising times, split wherever it has a long gap."""
     track = _one_row_a_time(raw, skipped)
     pieces = [track]
-    if track.times is not None and len(steps := np.diff(track.times)):
+    if track.times is not None and (steps := np.diff(track.times)).max(initial=0) > settings.max_track_gap:
         gaps = np.flatnonzero(steps > max(settings.max_track_gap, 10 * float(np.median(steps))))
-        pieces = [_rows(track, rows) for rows in np.split(np.arange(len(track.xy)), gaps + 1)]
+        pieces = [track.of_rows(rows) for rows in np.split(np.arange(len(track.xy)), gaps + 1)]
     for number, piece in enumerate(pieces, 1):
         if len(piece.xy) < 2:
             skipped.add("track(s) of one position", raw.path)
@@ -217,4 +160,5 @@ def _one_row_a_time(raw: RawTrack, skipped: Skipped) -> Track:
         skipped.add(what, f"{values.some([track.name])} in {raw.path}")
         return replace(track, times=None)
     observed = None if track.observed is None else np.logical_or.reduceat(track.observed, starts)
-    return replace(track, xy=xy, times=times, observed=observed)
+    heights = None if track.heights is None else np.fmax.reduceat(track.heights, starts)
+    return Track(track.name, xy, times, observed, track.drive, heights)
