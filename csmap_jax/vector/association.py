@@ -39,7 +39,7 @@ def associate(
     evidence, hits, rules = evidence.for_class(class_index), evidence.hits[class_index], settings.association
     chosen, reach = observations.classes == class_index, rules.reach
     found = []
-    if observations.schema.kinds[class_index] != "line":
+    if observations.schema.kinds[class_index] == "outline":
         is_open = rings.is_open(observations)
         outlines = rings.find_outlines(observations, chosen & ~is_open)
         found = rings.find_rings(observations, outlines, evidence, settings)

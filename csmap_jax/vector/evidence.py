@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from csmap_jax.config.vector import EvidenceSettings, VectorSettings
+from csmap_jax.geometry import raster
 from csmap_jax.geometry.poses import footprints, to_local
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Schema
@@ -17,6 +18,7 @@ from csmap_jax.vector.sparse_grid import SparseGrid, cell_keys, key_cells
 # Coverage varies slowly, so it is kept on coarser cells than the classes.
 _COVERAGE_CELL = 1.0
 _COVERAGE_BLOCK = 16
+_AREA_CELL = 0.5
 _PRIOR = 0.02  # frames of background in every cell
 
 
@@ -77,6 +79,15 @@ class Evidence:
         """`hits` as a share of the exposure at these points, which are relative to the anchor."""
         return hits / (self.exposure.sample(local) + _PRIOR)
 
+    def shares(self, hits: SparseGrid) -> SparseGrid:
+        """`share_of` in each cell of `hits`."""
+        block, row, column = filled = np.nonzero(hits.blocks)
+        blocks = np.zeros_like(hits.blocks)
+        blocks[filled] = self.share_of(
+            hits.blocks[filled], (hits.first_cells[block] + np.c_[row, column]) * hits.cell
+        )
+        return replace(hits, blocks=blocks)
+
     def support(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """`share_of`, but up to twice as much where fewer than three frames looked, for thresholds."""
         return self.share_of(hits, local) / np.interp(self.frames.nearest(local), (1, 3), (0.5, 1.0))
@@ -86,7 +97,12 @@ def accumulate(observations: Observations, settings: VectorSettings) -> Evidence
     """Counts the observations into grids: the paper's class and background counts for each voxel."""
     schema, grid, detector = observations.schema, settings.evidence, Detector.of(settings)
     classes = observations.classes[observations.detection_of]
-    hits = tuple(count_hits(observations, classes == index, grid) for index in range(len(schema)))
+    hits = tuple(
+        _filled(observations, index, detector)
+        if kind == "area"
+        else count_hits(observations, classes == index, grid)
+        for index, kind in enumerate(schema.kinds)
+    )
     coverage = _coverage(observations, np.arange(len(observations.poses)), detector)
     reporting = tuple(
         (coverage if own.all() else _coverage(observations, np.flatnonzero(own), detector))[:2]
@@ -123,6 +139,25 @@ def _votes(
     first = np.ones(len(keys), bool)
     first[1:] = (np.diff(keys) != 0) | (np.diff(frame[source]) != 0)
     return SparseGrid.from_cells(cell, key_cells(keys[first]), weights[source[first]])
+
+
+def _filled(observations: Observations, class_index: int, detector: Detector) -> SparseGrid:
+    """Each detection of an area votes for the cells that it encloses."""
+    grids = [SparseGrid.from_cells(_AREA_CELL, np.zeros((0, 2), int), np.zeros(0))]
+    for index in np.flatnonzero(observations.classes == class_index):
+        rim = observations.xy[slice(*observations.offsets[index : index + 2])] / _AREA_CELL
+        middle, half = np.rint(rim.mean(0)).astype(int), np.ptp(rim, axis=0).astype(int) + 2
+        inside = raster.fill_rings(
+            raster.segments_of([np.r_[rim, rim[:1]] - middle]), tuple(2 * half + 1), 1.0
+        )
+        cells = np.argwhere(inside) + middle - half
+        local = to_local(cells * _AREA_CELL, observations.poses[observations.frame_of[index]])
+        grids.append(
+            SparseGrid.from_cells(
+                _AREA_CELL, cells, observations.strengths[index] * detector.precision(*local.T)
+            )
+        )
+    return sum(grids[1:], grids[0])
 
 
 def _coverage(

@@ -71,7 +71,9 @@ def fit_landmarks(
             weights[slot] = spans.weights[chosen]
             by_tree = curves.reshape(_TREES_PER_CALL, -1, POINTS, 2)
             t = _propagate(by_tree, weights.reshape(by_tree.shape[:-1]).any(-1), _CHAMFER_TRUNCATION)
-            fit = _fit_curves(t, curves, weights, orders[padded], settings.landmarks.truncation)
+            fit = _fit_curves(
+                t, curves, weights, orders[padded], settings.landmarks.truncation, max_order=_MAX_ORDER
+            )
             running.append((pieces, chosen, slot, weights.shape, fit))
     # Results are fetched last, so that the device works while the next batch is made.
     for pieces, chosen, slot, shape, fit in running:
@@ -85,13 +87,13 @@ def fit_landmarks(
 
 
 def fit_curves(
-    t: Array, curves: Array, weights: Array, orders: Array, truncation: float
+    t: Array, curves: Array, weights: Array, orders: Array, truncation: float, *, max_order: int
 ) -> tuple[Array, Array]:
     """Each piece's coefficients, and which of its points are inliers."""
 
     def fit(t: Array, points: Array, weights: Array, order: Array) -> gnc.RobustFit:
         on_piece = abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
-        return gnc.fit_curve(t, points, weights * on_piece, truncation, max_order=_MAX_ORDER, order=order)
+        return gnc.fit_curve(t, points, weights * on_piece, truncation, max_order=max_order, order=order)
 
     pieces = len(orders)
     fitted = jax.vmap(fit)(

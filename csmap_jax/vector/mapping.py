@@ -1,6 +1,7 @@
 """Maps drives by the vectorized method, or by the grid-voting baseline."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -16,14 +17,17 @@ from csmap_jax.records import Drive, MapLine, Region, VectorMap
 from csmap_jax.vector import landmarks
 from csmap_jax.vector.association import Instance, associate, join_spans
 from csmap_jax.vector.evidence import Evidence
+from csmap_jax.vector.layers import by_level
 from csmap_jax.vector.observations import Observations
 from csmap_jax.vector.pieces import join_pieces, join_sides
-from csmap_jax.vector.sampling import SPACING, sampled
+from csmap_jax.vector.sampling import SPACING
 from csmap_jax.vector.spines import trace_votes
 from csmap_jax.vector.survey import Survey, survey
 
 _SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
 _SHORTEST_VOTED = 1.0  # metres
+_FILLED = 0.4  # share of the weighted frames that makes a cell part of an area
+_SMALLEST_AREA = 4.0  # square metres
 _FEW_USED = 0.25  # share of the detections in lines, below which the input is suspect
 _EXTRA_BACKGROUND = 0.5  # frames added when computing confidence, so that one detection cannot give 1
 
@@ -40,10 +44,7 @@ def vector_map(
     `drives` is iterated more than once, so it cannot be a generator. `config` is the whole configuration.
     With a `region`, only detections within its window are used. `progress` shows progress bars.
     """
-    drives = sampled(drives)
-    return (
-        map_with_survey(drives, config, region=region, progress=progress)[0] if drives.paths else VectorMap()
-    )
+    return by_level(drives, lambda level: map_with_survey(level, config, region=region, progress=progress)[0])
 
 
 def map_with_survey(
@@ -53,7 +54,7 @@ def map_with_survey(
     region: Region | None = None,
     progress: bool = False,
 ) -> tuple[VectorMap, Survey]:
-    """The vector map of one or more drives, and the survey that it was made from."""
+    """The flat vector map of one or more drives on one level, and the survey that it was made from."""
     settings = Settings.of(config).vector
     observations, of_sample, evidence, *_ = seen = survey(drives, settings, region.window if region else None)
     instances = []
@@ -61,10 +62,11 @@ def map_with_survey(
         tqdm(evidence.schema.kinds, "association", disable=not progress, leave=False)
     ):
         # Rings are counted from their outlines, which only the sample has.
-        instances += associate(observations, evidence if kind == "line" else of_sample, index, settings)
+        if kind != "area":
+            instances += associate(observations, evidence if kind == "line" else of_sample, index, settings)
     _warn_of_disagreement(instances, observations, region)
     lines = _fit(instances, observations, evidence, settings) if instances else []
-    return VectorMap(tuple(lines), city=seen.city, schema=evidence.schema), seen
+    return VectorMap(tuple(lines), _areas(evidence), seen.city, evidence.schema), seen
 
 
 def grid_map(
@@ -75,16 +77,36 @@ def grid_map(
     The arguments are those of `vector_map`. A line's `drives` counts those that covered it, since detections
     are not associated with lines.
     """
-    settings, drives = Settings.of(config), sampled(drives)
-    if not drives.paths:
-        return VectorMap()
-    seen = survey(drives, with_plain_votes(settings.vector, settings.grid), region.window if region else None)
-    evidence, lines = seen.evidence, []
-    for index, hits in enumerate(evidence.hits):
-        for spine in trace_votes(hits, evidence.for_class(index), settings.grid.alpha):
-            if polyline.length(spine) >= _SHORTEST_VOTED:
-                lines.append(_line(index, spine, evidence, int(evidence.drives.nearest(spine).max())))
-    return VectorMap(tuple(lines), city=seen.city, schema=evidence.schema)
+    settings = Settings.of(config)
+
+    def voted(level: Iterable[Drive]) -> VectorMap:
+        seen = survey(
+            level, with_plain_votes(settings.vector, settings.grid), region.window if region else None
+        )
+        evidence = seen.evidence
+        lines = tuple(
+            replace(_line(index, spine, evidence), drives=int(evidence.drives.nearest(spine).max()))
+            for index, kind in enumerate(evidence.schema.kinds)
+            if kind != "area"
+            for spine in trace_votes(evidence.hits[index], evidence.for_class(index), settings.grid.alpha)
+            if polyline.length(spine) >= _SHORTEST_VOTED
+        )
+        return VectorMap(lines, _areas(evidence), seen.city, evidence.schema)
+
+    return by_level(drives, voted)
+
+
+def _areas(evidence: Evidence) -> dict[str, tuple[shapely.Polygon, ...]]:
+    """For each class of area, the polygons that enough of the covering frames filled."""
+    return {
+        evidence.schema.names[index]: tuple(
+            shapely.transform(polygon, lambda xy: xy + evidence.anchor)
+            for polygon in evidence.for_class(index).shares(hits).blurred(hits.cell).polygons(_FILLED)
+            if polygon.area >= _SMALLEST_AREA
+        )
+        for index, hits in enumerate(evidence.hits)
+        if evidence.schema.kinds[index] == "area"
+    }
 
 
 def _warn_of_disagreement(
@@ -93,7 +115,8 @@ def _warn_of_disagreement(
     positions = observations.poses[:, :2] + observations.anchor
     if region is not None:  # A region that frames see only from outside has too few detections to judge.
         positions = positions[shapely.intersects_xy(shapely.box(*region.core), positions)]
-    detected = (observations.weights * observations.steps[observations.detection_of]).sum()
+    drawn = np.array(observations.schema.kinds)[observations.classes] != "area"
+    detected = observations.weights @ (observations.steps * drawn)[observations.detection_of]
     used = sum(instance.spans.weights.sum() for instance in instances)
     if len(positions) > 1 and used < _FEW_USED * detected:
         warn(
@@ -112,17 +135,19 @@ def _fit(
     lines = []
     for number, instance in enumerate(instances):
         own = slice(*first_span[number : number + 2])
-        drives = len(
-            np.unique(observations.drive_of[observations.frame_of[spans.detection[own][agrees[own]]]])
-        )
-        if drives:
+        drives = np.unique(observations.drive_of[observations.frame_of[spans.detection[own][agrees[own]]]])
+        if len(drives):
             join = join_sides if instance.straight_sided else join_pieces
             points = join(instance.spine, instance.pieces, fitted[slice(*first_piece[number : number + 2])])
-            lines.append(_line(instance.class_index, points, evidence, drives))
+            line, names = (
+                _line(instance.class_index, points, evidence),
+                [observations.names[n] for n in drives],
+            )
+            lines.append(replace(line, drives=len(names), seen_by=tuple(names)))
     return lines
 
 
-def _line(class_index: int, points: Points, evidence: Evidence, drives: int) -> MapLine:
+def _line(class_index: int, points: Points, evidence: Evidence) -> MapLine:
     """A line in the world. Its confidence is the mean share of its class in the evidence along it."""
     along = polyline.resample(points, 2 * SPACING)
     seen = evidence.for_class(class_index).exposure.sample(along)
@@ -130,9 +155,4 @@ def _line(class_index: int, points: Points, evidence: Evidence, drives: int) -> 
         np.minimum(evidence.hits[class_index].sample(along), seen) / (seen + _EXTRA_BACKGROUND)
     )
     simple = shapely.get_coordinates(shapely.simplify(shapely.linestrings(points), _SIMPLIFY))
-    return MapLine(
-        evidence.schema.names[class_index],
-        simple + evidence.anchor,
-        confidence=float(confidence),
-        drives=drives,
-    )
+    return MapLine(evidence.schema.names[class_index], simple + evidence.anchor, confidence=float(confidence))

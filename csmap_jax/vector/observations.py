@@ -25,6 +25,7 @@ class Observations:
 
     anchor: Float[np.ndarray, "2"]
     schema: Schema
+    names: list[str]  # of the drives
 
     view: View
     poses: Float[np.ndarray, "frames 3"]
@@ -33,6 +34,7 @@ class Observations:
 
     frame_of: Int[np.ndarray, "detections"]
     classes: Int[np.ndarray, "detections"]
+    strengths: Float[np.ndarray, "detections"]  # the product of frame and score weights
     steps: Float[np.ndarray, "detections"]  # distance between its samples
 
     xy: Float[np.ndarray, "samples 2"]
@@ -66,6 +68,7 @@ def observe(
         poses = (drive.poses - [*anchor, 0.0]).round(6)
         votes = detector.frame_weights(poses)
         rejected["frame", "of a standing vehicle"] += int((votes == 0).sum())
+        votes *= view.classes.any(1)  # A blind frame reports no class.
         drive = drive.of_detections(drive.scores >= settings.min_score).of_frames(votes > 0)
         poses, view, votes = (column[votes > 0] for column in (poses, view, votes))
         local, sizes = drive.points, np.diff(drive.offsets)
@@ -75,17 +78,17 @@ def observe(
         outside = np.flatnonzero(depth < -_FAR_OUT)
         far_out = outside[View.of_ranges(drive.ranges[frame[outside]]).depth(local[outside]) < -_FAR_OUT]
         rejected["detection", "in part, for lying beyond the frame's range"] += len(np.unique(owner[far_out]))
-        weights = votes[frame] * (relative_scores(drive.scores) ** settings.score_power)[owner]
-        weights *= (
-            detector.precision(*local.T) * (depth > -RANGE_MARGIN) * ((xy >= low) & (xy <= high)).all(1)
-        )
+        strengths = votes[drive.frame_of] * relative_scores(drive.scores) ** settings.score_power
+        counted = (depth > -RANGE_MARGIN) & ((xy >= low) & (xy <= high)).all(1)
+        weights = strengths[owner] * detector.precision(*local.T) * counted
         along = polyline.arc_length(local)
         steps = (along[drive.offsets[1:] - 1] - along[drive.offsets[:-1]]) / (sizes - 1)
 
         views.append(view)
         frames = (poses, votes, np.full(len(poses), index))
         samples = (xy, weights, depth < RANGE_MARGIN, owner + detection_count)
-        rows.append((*frames, drive.frame_of + frame_count, drive.classes, steps, *samples))
+        rows.append((*frames, drive.frame_of + frame_count, drive.classes, strengths, steps, *samples))
         frame_count, detection_count = frame_count + len(poses), detection_count + len(sizes)
     columns = map(np.concatenate, zip(*rows, strict=True))
-    return Observations(anchor, drives[0][0].schema, View.concatenate(views), *columns)
+    names = [drive.name for drive, _ in drives]
+    return Observations(anchor, drives[0][0].schema, names, View.concatenate(views), *columns)

@@ -88,12 +88,24 @@ def _on_the_road(drive: Drive) -> Drive:
     """Lowers the poses from the sensor to the road, so that vehicles of any height compare."""
     if drive.heights is None or drive.point_heights is None:
         return drive
-    grade = grades(np.c_[drive.poses[:, :2], drive.heights])[
-        np.repeat(drive.frame_of, np.diff(drive.offsets))
-    ]
-    above = (drive.point_heights - grade * drive.points[:, 0])[np.hypot(*drive.points.T) < _NEAR]
+    above = rises(drive)[np.hypot(*drive.points.T) < _NEAR]
     mount = np.nanmedian(above) if np.isfinite(above).any() else 0.0
     return replace(drive, heights=drive.heights + mount, point_heights=drive.point_heights - mount)
+
+
+def path_of(drive: Drive) -> Float[np.ndarray, "frames 3"]:
+    """The drive's positions and heights, which are NaN where it has none."""
+    return np.c_[
+        drive.poses[:, :2], np.full(len(drive.poses), np.nan) if drive.heights is None else drive.heights
+    ]
+
+
+def rises(drive: Drive) -> Float[np.ndarray, "points"]:
+    """How far each point lies over its pose, less the road's slope up to it. NaN where not stated."""
+    if drive.point_heights is None:
+        return np.full(len(drive.points), np.nan)
+    frame = np.repeat(drive.frame_of, np.diff(drive.offsets))
+    return drive.point_heights - grades(path_of(drive))[frame] * drive.points[:, 0]
 
 
 class Samples(NamedTuple):
@@ -105,7 +117,8 @@ class Samples(NamedTuple):
     classes: Int[np.ndarray, "n"]
     weights: Float[np.ndarray, "n"]  # the detection's relative score, squared
     detections: Int[np.ndarray, "n"]
-    heights: Float[np.ndarray, "n"]  # above the pose; NaN where not stated
+    heights: Float[np.ndarray, "n"]  # above the pose; a point that has none lies on the road's slope
+    rises: Float[np.ndarray, "n"]  # above that slope
 
 
 def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] | None = None) -> Samples:
@@ -118,9 +131,10 @@ def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] |
     start, end = drive.points.take(first, 0), drive.points.take(last, 0)  # Indexing rows is much slower.
     local, detection, z = (start + end) / 2, chosen[owner], drive.point_heights
     frame, weights = drive.frame_of[detection], relative_scores(drive.scores[chosen])[owner] ** 2
-    heights = np.full(len(first), np.nan) if z is None else (z[first] + z[last]) / 2
+    road = grades(path_of(drive))[frame] * local[:, 0]
+    rise = np.zeros(len(first)) if z is None else np.nan_to_num((z[first] + z[last]) / 2 - road)
     kept = (View.of_ranges(drive.ranges).depth_from(frame, local) > -RANGE_MARGIN) & (weights > 0)
-    columns = (local, end - start, frame, drive.classes[detection], weights, detection, heights)
+    columns = (local, end - start, frame, drive.classes[detection], weights, detection, road + rise, rise)
     return Samples(*(column.compress(kept, 0) for column in columns))
 
 

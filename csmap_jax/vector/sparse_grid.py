@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
+import contourpy
 import numpy as np
+import shapely
 from jaxtyping import Float, Int
 
 from csmap_jax.geometry import ridges
@@ -119,6 +121,20 @@ class SparseGrid:
         kept = keep(cells * self.cell, crests.height)
         lines = ridges.link_crests(cells[kept], crests.tangent[kept], max_gap / self.cell)
         return [line * self.cell for line in lines]
+
+    def polygons(self, level: float) -> list[shapely.Polygon]:
+        """The areas above `level`, which is positive, in metres and to a fraction of a cell."""
+        shifts = [(i << 32) + j for i, j in product((-1, 0), repeat=2)]
+        keys, parts = np.unique(self.keys[self.blocks.max((1, 2), initial=0) > level, None] + shifts), []
+        for first, block in zip(key_cells(keys) * self.size, self.with_halo(1, keys), strict=True):
+            filled = contourpy.contour_generator(z=block[1:, 1:].T, fill_type="OuterOffset").filled(
+                level, np.inf
+            )
+            for points, offsets in zip(*filled, strict=True):
+                outer, *holes = np.split((points + first).round(3), offsets[1:-1])
+                parts.append(shapely.Polygon(outer, holes).buffer(0))
+        whole = shapely.transform(shapely.simplify(shapely.union_all(parts), 0.2), lambda xy: xy * self.cell)
+        return [part for part in shapely.get_parts(whole) if part.area]
 
     def _at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The cells in rows `i` and columns `j`, which broadcast."""

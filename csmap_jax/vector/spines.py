@@ -23,10 +23,7 @@ def share_for(alpha: float) -> float:
 
 def trace_votes(hits: SparseGrid, evidence: Evidence, alpha: float) -> list[Points]:
     """Lines through the foreground cells of plain votes."""
-    block, row, column = np.nonzero(hits.blocks)
-    centres = (hits.first_cells[block] + np.stack([row, column], axis=1)) * hits.cell
-    mask = np.zeros_like(hits.blocks)
-    mask[block, row, column] = evidence.share_of(hits.blocks[block, row, column], centres) > share_for(alpha)
+    mask = (evidence.shares(hits).blocks > share_for(alpha)).astype(np.float32)
     return replace(hits, blocks=mask).blurred(hits.cell).ridges(0.25, lambda _, height: height > 0)
 
 

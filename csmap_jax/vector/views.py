@@ -1,9 +1,11 @@
 """Learns each drive's view from where it fails to detect lines that are known to exist.
 
 A view is never cut merely because part of it held no detections, so an empty road leaves it whole.
+A frame that detects next to nothing where much is known to be is blind, and reports no class.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +17,13 @@ from csmap_jax.geometry.poses import to_local_from, to_world_from
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.view import CUTS, View
 from csmap_jax.records import Drive, MapLine
-from csmap_jax.vector.sampling import midpoints, sampled
+from csmap_jax.vector.detector import relative_scores
+from csmap_jax.vector.sampling import SPACING, midpoints, sampled
 from csmap_jax.vector.sparse_grid import cell_keys
 
 _CELL = 2.0  # metres: the resolution of the known lines
 _CONFIRMING_WEIGHT = 3.0  # confident detections with which a drive confirms a line in a cell
+_MUCH, _BLIND = 30.0, 0.05  # a frame with so many metres of line in view is blind below this share of them
 _MIN_FRAMES = 8  # with detections, below which a drive keeps its whole range
 _MAX_FRAMES = 32  # of a drive, that its view is fitted to
 _DIRECTIONS = np.radians(np.arange(0, 360, 5))
@@ -70,7 +74,10 @@ def learn_views(
         own = (keys[confirmed], xy[confirmed], np.ones(confirmed.sum()))
         known = _merged(*(np.concatenate(pair) for pair in zip(known, own, strict=True)))
     tree = KDTree(known.xy)
-    return [_fit_view(drive, own, known, tree, anchor) for drive, own in zip(drives, own_keys, strict=True)]
+    return [
+        _without_blind(drive, _fit_view(drive, own, known, tree, anchor), known, tree, anchor)
+        for drive, own in zip(drives, own_keys, strict=True)
+    ]
 
 
 def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray) -> _KnownLines:
@@ -87,11 +94,7 @@ def _fit_view(
     if chosen.sum() < _MIN_FRAMES:
         return whole
     found, frames = midpoints(drive, _CELL, chosen), np.flatnonzero(chosen)
-    poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
-    nearby = tree.query_ball_point(poses[:, :2], np.sqrt(2) * np.abs(drive.ranges[frames]).max(1))
-    row = np.repeat(np.arange(len(frames)), [len(cells) for cells in nearby])
-    cell = np.concatenate(nearby).astype(int)
-    local = to_local_from(known.xy.take(cell, 0), poses, row)
+    row, cell, local = _in_reach(drive, frames, tree, anchor)
     in_range = whole.depth_from(frames[row], local) > 0
     expected = in_range & ((known.weights[cell] >= 2) | np.isin(known.keys[cell], own))
     low, high = drive.ranges[frames, ::2].min(0), drive.ranges[frames, 1::2].max(0)
@@ -103,6 +106,33 @@ def _fit_view(
     chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(count)])
     reported = np.isin(np.arange(count), drive.classes) | (chances < _MIN_FRAMES // 2)
     return View.of_ranges(drive.ranges, cuts, reported)
+
+
+def _without_blind(
+    drive: Drive, view: View, known: _KnownLines, tree: KDTree, anchor: Float[np.ndarray, "2"]
+) -> View:
+    metres = np.bincount(
+        drive.frame_of, SPACING * np.diff(drive.offsets) * relative_scores(drive.scores), len(view)
+    )
+    frames = np.flatnonzero(metres < _MUCH / 2)
+    row, cell, local = _in_reach(drive, frames, tree, anchor)
+    seen = (view.depth_from(frames[row], local) > 0) & view.classes[
+        frames[row], known.keys[cell] % len(drive.schema)
+    ]
+    # A line that only one drive confirmed counts half.
+    expected = np.bincount(row, seen * np.minimum(known.weights[cell] / 2, 1) * _CELL, len(frames))
+    blind = frames[(expected >= _MUCH) & (metres[frames] < _BLIND * expected)]
+    return replace(view, classes=view.classes & ~np.isin(np.arange(len(view)), blind)[:, None])
+
+
+def _in_reach(
+    drive: Drive, frames: Int[np.ndarray, "n"], tree: KDTree, anchor: Float[np.ndarray, "2"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of a frame and a known point near it: the row in `frames`, the point, and its local place."""
+    poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
+    reach = np.hypot(*np.abs(drive.ranges[frames]).reshape(-1, 2, 2).max(2).T).max(initial=0)
+    near = KDTree(poses[:, :2]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+    return near["i"], near["j"], to_local_from(tree.data.take(near["j"], 0), poses, near["i"])
 
 
 def _spread_frames(drive: Drive) -> Bool[np.ndarray, "frames"]:

@@ -59,6 +59,23 @@ def test_a_detector_that_reports_no_crossings_does_not_vote_against_them(drive_o
     assert metres_on(vector_map(drives, Settings()), crossing(60)) > 20
 
 
+def test_blind_frames_erase_nothing_but_missing_paint_counts(drive_of, frames_along):
+    def fleet(seen_there):
+        later = [
+            (pose, [one for one in seen if not 20 < pose[0] < 100 or one[0] in seen_there])
+            for pose, seen in frames_along(ROUTE, STREET[:3], 0.05)
+        ]
+        good = [drive_of(frames_along(ROUTE, STREET[:3], 0.05, n), str(n)) for n in range(2)]
+        return good + [drive_of(later, f"later {n}") for n in range(12)]
+
+    blind, repaved = fleet(()), fleet(("boundary",))
+    x = blind[-1].poses[:, 0]
+    np.testing.assert_array_equal(learn_views(blind)[-1].classes.any(1), (x <= 20) | (x >= 100))
+    assert learn_views(repaved)[-1].classes.all()
+    assert min(metres_on(vector_map(blind, Settings()), line) for line in STREET[:3]) > 115
+    assert metres_on(vector_map(repaved, Settings()), DIVIDER) < 90
+
+
 def test_a_stated_range_bounds_the_view(drive_of, frames_along):
     drive = drive_of(frames_along(ROUTE, STREET, 0.05))
     (view,) = learn_views([replace(drive, ranges=np.tile([0.0, 20, -8, 8], (len(drive.times), 1)))])

@@ -1,0 +1,68 @@
+"""Lines get their heights, and roads on different levels stay apart."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from csmap_jax.config import Settings
+from csmap_jax.geometry import polyline
+from csmap_jax.vector.mapping import grid_map, vector_map
+from csmap_jax.vector.stations import with_heights
+from tests.vector.roads import drive_along, road
+
+HILL = [(0, 0, 100), (50, 0, 106), (60, 0, 106.6), (70, 0, 106.6), (120, 0, 103)]
+GROUND = [(-180, 0, 0), (80, 0, 0)]
+BRIDGE = [(0, -170, 0), (0, -30, 7), (0, 30, 7), (0, 170, 0)]
+DECK = [(-180, -10, 0), (-150, -10, 0), (-50, -10, 7), (0, -0.6, 7), (80, -0.6, 7)]
+
+
+def errors(found, lines):
+    """How far each point of the map lies from the truth in space, and each true point from the map."""
+    ours = np.concatenate([polyline.resample(with_heights(line), 0.1) for line in found.lines])
+    true = np.concatenate([polyline.resample(line[1], 0.1) for line in lines])
+    return KDTree(true).query(ours)[0], KDTree(ours).query(true)[0]
+
+
+@pytest.mark.parametrize("method", [vector_map, grid_map])
+def test_heights_that_worsen_with_range_give_the_hill(method):
+    drives = [drive_along(HILL[::way], road(HILL), str(way), mount=1 + way, z_noise=0.05) for way in (1, -1)]
+    found = method(drives, Settings())
+    assert len(found.lines) == 3
+    assert np.quantile(errors(found, road(HILL))[0], 0.95) < 0.3
+
+
+def test_flat_points_take_the_height_of_the_poses_and_flat_poses_give_the_same_map_in_plan():
+    drive = drive_along(HILL, road(HILL), "a")
+    found = vector_map([replace(drive, point_heights=None)], Settings())
+    assert np.quantile(errors(found, road(HILL))[0], 0.95) < 0.2
+    for heights in (None, np.full(len(drive.times), np.nan)):
+        flat = vector_map([replace(drive, heights=heights)], Settings())
+        for ours, theirs in zip(flat.lines, found.lines, strict=True):
+            assert ours.heights is None
+            assert polyline.length(ours.points) == pytest.approx(polyline.length(theirs.points))
+
+
+@pytest.mark.parametrize(("upper", "sight"), [(BRIDGE, 3.5), (DECK, 3.5), (DECK, 20)])
+def test_a_road_above_another_is_mapped_whole_and_once(upper, sight):
+    lines = road(GROUND, marking="dashed") + road(upper, marking="solid")
+    routes = [GROUND] * 4 + [upper]
+    found = vector_map(
+        [drive_along(x, lines, str(n), sight=sight, stride=8) for n, x in enumerate(routes)], Settings()
+    )
+    wrong, missed = errors(found, lines)
+    assert np.mean(wrong < 0.5) > 0.98 and np.mean(missed < 0.5) > 0.97
+    length = sum(polyline.length(line.points) for line in found.lines)
+    assert length < 1.01 * sum(polyline.length(line[1]) for line in lines)
+    dividers = [(line.marking, round(line.heights.max())) for line in found.lines if line.marking]
+    assert sorted(dividers) == [("dashed", 0), ("solid", 7)]
+
+
+def test_a_crossing_on_a_slope_stays_a_closed_quadrilateral():
+    ring = np.array([(20, -3, 102.4), (24, -3, 102.88), (24, 3, 102.88), (20, 3, 102.4), (20, -3, 102.4)])
+    lines = [*road(HILL), ("ped_crossing", polyline.densify(ring, 1.0), None, None)]
+    found = vector_map([drive_along(HILL, lines, "a")], Settings())
+    (crossing,) = [line for line in found.lines if line.class_name == "ped_crossing"]
+    assert len(crossing.points) == 5 and crossing.heights[0] == crossing.heights[-1]
+    np.testing.assert_allclose(crossing.heights, 100 + 0.12 * crossing.points[:, 0], atol=0.2)
