@@ -1,5 +1,6 @@
 """Colours, widths and axes that the pictures and the report share."""
 
+import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,18 +9,36 @@ from jaxtyping import Float
 
 if TYPE_CHECKING:  # The report does not pay for importing Matplotlib.
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 COLOURS = {
     "ped_crossing": "#d62728",
     "divider": "#2a9d3a",
     "boundary": "#1f5fbf",
+    "stop_line": "#00a3b4",
+    "yellow": "#d9a400",  # paint
     "centerline": "#9c27b0",
     "old": "#444444",  # the two lines of a change
     "new": "#ff7f0e",
 }
+_FOR_OTHER_CLASSES = ("#8c564b", "#e377c2", "#7f7f7f", "#8a8d00", "#393b79", "#006d5b")
 DASHED: Any = (0, (2.5, 1.5))
 _LABEL_POINTS = 7
 _WEIGHTS = (0.6, 2.2)  # of the least and the most supported line
+
+
+def colour_of(name: str) -> str:
+    """A class's colour, which is the same in every picture."""
+    return COLOURS.get(name) or _FOR_OTHER_CLASSES[zlib.crc32(name.encode()) % len(_FOR_OTHER_CLASSES)]
+
+
+def add_legend(figure: "Figure", place: Any) -> None:
+    """One entry for each label that any panel has."""
+    keys = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
+    labels = [str(label).replace("$", r"\$") for label in keys]  # A class's name is not a formula.
+    figure.legend(
+        keys.values(), labels, loc=place, ncols=int(figure.get_figwidth() / 1.7), frameon=False, fontsize=8
+    )
 
 
 def support_weights(supports: Sequence[int]) -> Float[np.ndarray, "lines"]:
