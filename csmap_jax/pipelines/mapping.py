@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from csmap_jax.config import ConfigSource
-from csmap_jax.errors import collected_warnings
+from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.remote import is_url
@@ -22,8 +22,10 @@ from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.result import Result, described
 from csmap_jax.pipelines.run import Run, RunStage
-from csmap_jax.records import VectorMap
+from csmap_jax.records import Drive, VectorMap
 from csmap_jax.scale.city import City
+from csmap_jax.scale.executors import Executor
+from csmap_jax.scale.frames import Drives
 from csmap_jax.scale.revisions import forgetting
 from csmap_jax.scale.state import open_state
 
@@ -81,6 +83,16 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
             ready = None if is_url(out) else state.commit  # An upload comes later, and may still fail.
             writer.write(results, earlier=earlier, ready=ready, progress=request.progress)
     return results
+
+
+def aligned_drives(request: Request) -> tuple[Run, list[Drive]]:
+    """One city's drives as the mapping stage gets them: screened, and with corrected poses."""
+    with open_state() as state, ExitStack() as stack:
+        run, cities = take_in(request, Executor(request.settings.regions.processes), state, stack)
+        if len(cities) > 1:
+            raise CsmapError(f"the input has several cities ({', '.join(cities)}): choose one with --city")
+        _, city = _through([aligning.align], run, cities[""])
+        return run, list(Drives(city.frames, state.detections))
 
 
 def _through(stages: Sequence[RunStage], run: Run, city: City) -> tuple[Result, City]:

@@ -48,7 +48,8 @@ def _tagged(value: Any) -> Any:
         return [f"{kind.__module__}:{kind.__name__}", *map(_tagged, value._asdict().items())]
     if isinstance(value, Mapping):
         return ["dict", *map(_tagged, value.items())]
-    return [kind.__name__, *map(_tagged, value)] if kind in (list, tuple) else value
+    items = sorted(value) if kind is frozenset else value
+    return [kind.__name__, *map(_tagged, items)] if kind in (list, tuple, frozenset) else value
 
 
 def _untagged(value: Any) -> Any:
@@ -59,7 +60,7 @@ def _untagged(value: Any) -> Any:
         return shapely.from_wkb(value[1])
     if tag == "path":
         return Path(os.fsdecode(value[1]))
-    if container := {"list": list, "tuple": tuple, "dict": dict}.get(tag):
+    if container := {"list": list, "tuple": tuple, "frozenset": frozenset, "dict": dict}.get(tag):
         return container(items)
     module, _, name = tag.partition(":")
     kind: Any = module.startswith("csmap_jax.") and getattr(importlib.import_module(module), name, None)

@@ -1,6 +1,7 @@
 """A map made by regions, beside the map made in one piece."""
 
 import dataclasses
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -16,9 +17,10 @@ from csmap_jax.formats.drives import batches
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.lattice import Lattice
-from csmap_jax.geometry.polyline import length, resample
-from csmap_jax.records import CLASSES, MapLine
-from csmap_jax.scale.seams import join_regions
+from csmap_jax.geometry.polyline import interpolate, length, resample
+from csmap_jax.records import DEFAULT_SCHEMA, MapLine
+from csmap_jax.records.schema import reversed_marking
+from csmap_jax.scale.seams import join_areas, join_regions
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.survey import survey
 
@@ -75,11 +77,70 @@ def test_a_crossing_on_a_corner_is_kept_once_and_whole():
     assert shapely.Polygon(found.points).area == pytest.approx(64)
 
 
+def seen_whole(lines, seed=0):
+    """Each region at the origin has all these lines, a little displaced and either way round."""
+    rng, parts = np.random.default_rng(seed), {}
+    for number, square in enumerate(itertools.product((-1, 0), repeat=2)):
+        own = [
+            dataclasses.replace(x, points=x.points + rng.normal(0, 0.05, 2), seen_by=(str(number),))
+            for x in lines
+        ]
+        parts[square] = [
+            dataclasses.replace(
+                x,
+                points=x.points[::-1],
+                heights=None if x.heights is None else x.heights[::-1],
+                marking=reversed_marking(x.marking),
+            )
+            if rng.random() < 0.5
+            else x
+            for x in own
+        ]
+    return parts
+
+
+@pytest.mark.parametrize("metres", [1.0, 3.0, 4.4, 6.0, 9.0, 12.0])
+def test_no_border_drops_or_doubles_a_short_line(metres):
+    rng = np.random.default_rng(0)
+    for seed in range(40):
+        middle, angle = rng.uniform(-5, 5, 2), rng.uniform(0, np.pi)
+        points = middle + np.outer([-0.5, 0.5], metres * np.array([np.cos(angle), np.sin(angle)]))
+        (found,) = join_regions(seen_whole([MapLine("stop_line", points)], seed), LATTICE)
+        assert length(found.points) == pytest.approx(metres, abs=0.3 if metres < 9 else 1.3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_heights_paint_and_drives_cross_a_border_and_a_deck_stays_apart(seed):
+    x = np.linspace(-25, 25, 51)
+    road = MapLine(
+        "divider", np.c_[x, 0 * x + 20], heights=(x / 20) ** 2, marking="solid_dashed", colour="yellow"
+    )
+    deck = dataclasses.replace(road, heights=road.heights + 7, marking="solid")
+    found = sorted(join_regions(seen_whole([road, deck], seed), LATTICE), key=lambda line: line.heights[0])
+    for line, rise in zip(found, (0, 7), strict=True):
+        along = np.linspace(0, length(line.points), 20)
+        points = interpolate(np.c_[line.points, line.heights], along)
+        np.testing.assert_allclose(points[:, 2], (points[:, 0] / 20) ** 2 + rise, atol=0.05)
+        assert length(line.points) > 49 and (line.colour, line.drives, line.seen_by) == (
+            "yellow",
+            2,
+            ("1", "3"),
+        )
+    assert found[0].marking == ("solid_dashed" if found[0].points[0, 0] < 0 else "dashed_solid")
+
+
+def test_an_area_over_four_regions_comes_out_whole():
+    ring = shapely.Point(3, -4).buffer(25) - shapely.Point(3, -4).buffer(9)
+    parts = {square: {"road": [ring]} for square in itertools.product((-1, 0, 1), repeat=2)}
+    (found,) = join_areas(parts, LATTICE)["road"]
+    assert (found ^ ring).area < 1e-6
+
+
 def test_small_regions_give_the_towns_map():
     drives = simulate_fleet(generate_town(3, 200), 3, drives=5)
     whole = vector_map(drives, resolve_config())
     joined = csmap_jax.map(drives, method="vector", config={"regions.size": 70})
-    for name in CLASSES:
+    for name in DEFAULT_SCHEMA.names:
         ours, theirs = joined.curves(name), whole.curves(name)
         assert len(ours) == pytest.approx(len(theirs), abs=1)
         assert sum(map(length, ours)) == pytest.approx(sum(map(length, theirs)), rel=0.01)
