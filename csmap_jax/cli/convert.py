@@ -44,4 +44,5 @@ def run(args: argparse.Namespace) -> None:
         frames = sum(len(drive.times) for drive in found)
         print(f"Wrote {frames} frame(s) of {len(found)} drive(s) to {args.out}")
     else:
-        print(f"Wrote a map of {len(found.lines)} line(s) to {args.out}")
+        lanes = len(found.lanes.lanes) if found.lanes else 0
+        print(f"Wrote a map of {len(found.lines)} line(s) and {lanes} lane(s) to {args.out}")

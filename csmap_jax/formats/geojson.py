@@ -15,7 +15,7 @@ from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.lane_features import LANE_CLASSES, lane_lines, rule_records
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
@@ -37,6 +37,7 @@ def write_map(path: PathLike, vector_map: VectorMap, georeference: Georeference 
     Coordinates are rounded to 0.1 mm, except on lines carried over from a base map.
     """
     head: dict[str, Any] = {"type": "FeatureCollection", "csmap_version": VERSION}
+    head["map_version"] = vector_map.version
     head |= place_members(georeference or vector_map.georeference, degrees=georeference is not None)
     head["schema"] = dict(zip(vector_map.schema.names, vector_map.schema.kinds, strict=True))
     graph = vector_map.lanes
@@ -100,7 +101,8 @@ def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[b
             placed = shapely.transform(polygon, lambda points: _placed(points, degrees), include_z=None)
             parts = shapely.orient_polygons(antimeridian.cut_polygon(placed) if degrees else [placed])
             rings = [[np.array(ring.coords).tolist() for ring in shapely.get_rings(part)] for part in parts]
-            yield _feature({"class": name}, _geometry("Polygon", rings))
+            source = {"source": "generated"} if polygon in vector_map.guessed_areas else {}
+            yield _feature({"class": name, **source}, _geometry("Polygon", rings))
 
 
 def _properties(line: MapLine) -> dict[str, Any]:
@@ -128,7 +130,7 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
     metres centred on it. With a `georeference`, a file that states neither `"units": "metres"` nor a
     coordinate system is taken as WGS84, and the result is in the georeference's metres.
     """
-    collection = antimeridian.rejoined(read_collection(path))
+    collection = read_collection(path)
     if georeference and collection.crs is None and "units" not in collection.members:
         collection = replace(collection, crs=WGS84)
     return from_collection(collection, path, georeference)[0]
@@ -139,13 +141,13 @@ def from_collection(
 ) -> tuple[VectorMap, Georeference | None]:
     """The features that have a `class`, in the metres that `Collection.in_metres` chooses."""
     lines: list[MapLine] = []
-    areas = defaultdict(list)
+    areas, guessed = defaultdict(list), set()
     skipped = 0
     where = str(path)
     try:
         values.check_version(collection.members, VERSION)
         city = values.label(collection.members.get("city", ""), "city") or None
-        features, georeference = collection.in_metres(georeference)
+        features, georeference = antimeridian.rejoined(collection).in_metres(georeference)
         for number, feature in enumerate(features, 1):
             where = f"{path}, feature {number}"
             named = values.fields(feature.properties, "properties")
@@ -156,6 +158,7 @@ def from_collection(
                 name = values.class_name(values.label(kind, "class"))
                 if isinstance(shape, shapely.Polygon):
                     areas[name].append(shape)
+                    guessed |= {shape} if named.get("source") == "generated" else set()
                 else:
                     lines.append(_line(name, shape, named, feature))
     except CsmapError as error:
@@ -167,7 +170,11 @@ def from_collection(
         warn(f"{path}: skipped {skipped} feature(s) that have no class, or no line or polygon")
     polygons = {name: tuple(found) for name, found in areas.items()}
     schema = _schema(collection.members.get("schema"), lines)
-    return VectorMap(tuple(lines), polygons, city, schema, georeference=georeference), georeference
+    found = VectorMap(tuple(lines), polygons, city, schema, guessed_areas=frozenset(guessed))
+    stated = str(collection.members.get("mapversion"))
+    return replace(
+        found, georeference=georeference, version=int(stated) if stated.isdecimal() else 1
+    ), georeference
 
 
 def _schema(stated: Any, lines: list[MapLine]) -> Schema:
@@ -218,7 +225,7 @@ def stored_georeference(path: PathLike) -> Georeference | None:
     """The metres in which csmap made a GeoJSON or Lanelet2 file in WGS84. None for any other file."""
     start = peek_text(path)
     if start.startswith("<"):
-        crs = read_osm(path).metric_crs if "metric_crs" in start else None
+        crs = read_osm(path).attributes.get("metric_crs") if "metric_crs" in start else None
     else:
         crs = read_json(path).get("metric_crs") if start.startswith("{") else None
     return Georeference.from_crs(crs) if isinstance(crs, str) else None

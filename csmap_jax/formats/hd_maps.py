@@ -4,24 +4,30 @@ import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.features import needs_gdal, read_collection
 from csmap_jax.formats.geojson import from_collection
+from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.argoverse import from_log_map
 from csmap_jax.formats.hd.lanelet2 import from_lanelets
+from csmap_jax.formats.hd.lanelet2_layers import as_detected
 from csmap_jax.formats.hd.nuscenes import from_expansion
-from csmap_jax.formats.hd.opendrive import from_opendrive, georeference_of
+from csmap_jax.formats.hd.opendrive import from_opendrive
+from csmap_jax.formats.lane_features import lane_lines, with_lanes
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
-from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.osm import OsmFile
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.parsing.text_xml import read_xml
-from csmap_jax.records import VectorMap
+from csmap_jax.geometry.map_transform import transformed
+from csmap_jax.records import Schema, VectorMap
 from csmap_jax.records.georeference import Georeference, reproject
+from csmap_jax.records.lanes import VEHICLE_USES
 
 _WANTED = "an HD map (GeoJSON, GeoPackage, Lanelet2, OpenDRIVE, nuScenes or Argoverse 2)"
 _SUFFIXES = (".geojson", ".json", ".gpkg", ".osm", ".xodr")
@@ -49,46 +55,62 @@ def find_hd_maps(inputs: Inputs) -> list[Path]:
 
 
 def read_hd_map(path: PathLike, georeference: Georeference | None = None) -> VectorMap:
-    """The three classes, directed lane `centerline`s, and any `road` and `known` areas, in metres."""
-    return read_located_hd_map(path, georeference)[0]
+    """A map for training and scoring: whole lines, `road` and `known` areas, and the lanes for vehicles.
+
+    Each lane is a `centerline` among the lines too. See `read_survey` for the metres.
+    """
+    found = read_survey(path, georeference).keeping_lanes(lambda lane: lane.use in VEHICLE_USES)
+    if found.lanes is None:
+        return found
+    centerlines = [line for line in lane_lines(found.lanes) if line.class_name == "centerline"]
+    if any("osm_relation" in lane.properties for lane in found.lanes.lanes):
+        found = as_detected(found)
+    return replace(found, lines=(*found.lines, *centerlines))
 
 
-def read_located_hd_map(
-    path: PathLike, georeference: Georeference | None = None, *, by_element: bool = False
-) -> tuple[VectorMap, Georeference | None]:
-    """Reads an HD map, and says where its metres lie.
+def read_survey(
+    path: PathLike, georeference: Georeference | None = None, *, osm: OsmFile | None = None
+) -> VectorMap:
+    """All that an HD map holds, in metres.
 
     Args:
         path: The map, in any format of `hd_map_kind`.
-        georeference: The metres for a map in longitude and latitude. By default they are those that the
-            file names, or else centred on the map.
-        by_element: For Lanelet2, one line for each way or lanelet, with its id (`osm_way` or
-            `osm_relation`) and `osm_tags` as properties. Otherwise lines that meet end to end are merged.
+        georeference: The metres for a map that has a place on Earth. By default they are those that the file
+            names, or else centred on the map. A map in plain metres is taken to be in these already.
+        osm: The parsed file, for a Lanelet2 map of which only the lines are wanted.
 
     Returns:
-        The map, and its georeference, which is `geographic` if the file was in longitude and latitude.
-        A map in plain metres is unchanged, and `georeference` is returned as given.
+        The map. Its `georeference` is `geographic` if the file was in longitude and latitude only.
     """
     path = Path(path)
-    kind = hd_map_kind(path)
-    if kind is None:
+    if (kind := hd_map_kind(path)) is None:
         raise unrecognised(path, _WANTED)
     if kind in ("geojson", "geopackage"):
-        return from_collection(read_collection(path), path, georeference)
-    parsers: dict[str, Any] = {"lanelet2": read_osm, "opendrive": read_xml}
-    document = parsers.get(kind, read_json)(path)
+        collection = read_collection(path)
+        found = with_lanes(from_collection(collection, path, georeference)[0], collection.members, path)
+    else:
+        found = _from_document(path, kind, osm, georeference)
+    _refuse_strays(found, path)
+    has_stops = any(line.class_name == "stop_line" for line in found.lines)
+    return replace(found, schema=found.schema.joined(Schema.of(["stop_line"] * has_stops)))
+
+
+def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeference | None) -> VectorMap:
+    document = osm or {"lanelet2": read_osm, "opendrive": read_xml}.get(kind, read_json)(path)
     try:
         with collected_warnings() as messages:
             if kind == "lanelet2":
-                found, georeference = from_lanelets(document, georeference, by_element=by_element)
+                found = from_lanelets(document, given, lanes=osm is None)
             elif kind == "opendrive":
-                found, own = from_opendrive(document), georeference_of(document)
-                georeference = georeference or own
-                found = _reprojected(found, own.crs, georeference.crs) if own and georeference else found
+                found = from_opendrive(document)
             elif kind == "argoverse":
                 found = from_log_map(document, path.name)
             else:
                 found = from_expansion(document, path.name.partition(".")[0])
+            if given and kind != "lanelet2":
+                if (own := found.georeference) and own.crs != given.crs:
+                    found = transformed(found, partial(reproject, source=own.crs, target=given.crs))
+                found = replace(found, georeference=given)
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
     except KeyError as error:
@@ -97,12 +119,25 @@ def read_located_hd_map(
         raise CsmapError(f"{path}: this {kind} map is damaged: {error}") from error
     for message in messages:
         warn(f"{path}: {message}")
-    return found, georeference
+    return found
 
 
-def _reprojected(found: VectorMap, source: str, target: str) -> VectorMap:
-    if source == target:
-        return found
-    move = partial(reproject, source=source, target=target)
-    areas = {name: tuple(shapely.transform(polygons, move)) for name, polygons in found.areas.items()}
-    return replace(found, lines=tuple(replace(x, points=move(x.points)) for x in found.lines), areas=areas)
+def _refuse_strays(found: VectorMap, path: Path) -> None:
+    """Lines that were worked out from lanes have only as many points as their bends need."""
+    curves = [line.points for line in found.lines if layers.DERIVED not in line.properties]
+    if curves:
+        points = np.concatenate(curves)
+        if (stray := layers.stray_point(points, np.cumsum([0, *map(len, curves)]))) is not None:
+            place = (
+                found.georeference.to_lonlat(points[stray])
+                if found.georeference and found.georeference.geographic
+                else points[stray]
+            )
+            raise CsmapError(f"{path}: the point at {place[0]:.6f}, {place[1]:.6f} {layers.STRAY}")
+
+
+def read_located_hd_map(
+    path: PathLike, georeference: Georeference | None = None, *, by_element: bool = False
+) -> tuple[VectorMap, Georeference | None]:
+    found = (read_survey if by_element else read_hd_map)(path, georeference)
+    return found, found.georeference

@@ -33,7 +33,7 @@ def lane_lines(graph: LaneGraph) -> list[MapLine]:
         own = {"id": name, "successors": [ids[after] for after in lane.successors], "turn": lane.turn}
         for side in _SIDES:
             bound, neighbour = getattr(lane, side), getattr(lane, f"{side}_neighbour")
-            stored = bounds.setdefault(bound.id, bound)
+            stored = bounds.setdefault(bound.id, bound.forward())
             own[f"{side}_neighbour"] = None if neighbour is None else ids[neighbour]
             own[f"{side}_bound"] = bound.id
             own[f"{side}_bound_reversed"] = not np.array_equal(stored.points, bound.points)
@@ -63,11 +63,13 @@ def with_lanes(flat: VectorMap, members: Mapping[str, Any], path: PathLike) -> V
     """Moves a map's lane features from `lines` to `lanes`. Links to lanes that it lacks are dropped.
 
     Args:
-        flat: The features, as `read_map` gives them. Every lane needs an `id` and `successors`.
+        flat: The features, as `read_map` gives them. Centerlines that state no `successors` stay lines.
         members: The file's top-level members, which hold the rules.
         path: For messages.
     """
     lines = [line for line in flat.lines if line.class_name in LANE_CLASSES[:2]]
+    if not any("successors" in line.properties for line in lines):
+        return flat
     try:
         numbers = {line.id or line.properties["id"]: number for number, line in enumerate(lines)}
         if len(numbers) < len(lines):
@@ -106,14 +108,14 @@ def _lane(line: MapLine, numbers: Mapping[str, int], bounds: Mapping[Any, Bound]
         if own.get(f"{side}_bound") is not None:
             stored = bounds[own[f"{side}_bound"]]
             sides[index] = stored.reversed() if own.get(f"{side}_bound_reversed") else stored
-    if not isinstance(own["successors"], list | None):
+    if not isinstance(own.get("successors"), list | None):
         raise ValueError(f"the successors of lane {line.id} are not a list")
     source = _one_of(LaneSource, own.get("evidence") or ("driven" if line.drives else "surveyed"))
     return Lane(
         line.points,
         sides[0],
         sides[1],
-        _among(numbers, own["successors"] or ()),
+        _among(numbers, own.get("successors") or ()),
         numbers.get(str(own.get("left_neighbour"))),
         numbers.get(str(own.get("right_neighbour"))),
         _one_of(Turn, own["turn"]) if own.get("turn") else None,

@@ -12,10 +12,10 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.records import CLASSES
+from csmap_jax.records import DEFAULT_SCHEMA
 from csmap_jax.records.georeference import WGS84, Georeference
 
 Roads = list[Float[np.ndarray, "_n 2"]]
@@ -34,7 +34,7 @@ _KIND_KEYS = ("class", "fclass", "subtype", "type", "kind", "featurecla")
 _OTHER_KINDS = (
     "water waterway river stream canal drain ditch coastline ferry rail railway railroad light_rail subway "
     "tram narrow_gauge monorail funicular miniature_railway rack footway sidewalk cycleway bridleway path "
-    f"pedestrian steps track centerline {' '.join(CLASSES)}"
+    f"pedestrian steps track centerline {' '.join(DEFAULT_SCHEMA.names)}"
 )
 
 
@@ -116,7 +116,10 @@ def _present_runs(positions: list[Any]) -> Roads:
 def _from_xml(path: PathLike) -> Roads:
     osm = read_osm(path)
     ways = (way for way in osm.ways.values() if _is_highway(way.tags))
-    return [run for way in ways for run in _present_runs([osm.lonlat.get(node) for node in way.nodes])]
+    placed = np.isfinite(osm.lonlat[:, 0])
+    rows = ([osm.rows.get(node) for node in way.nodes] for way in ways)
+    lines = ([osm.lonlat[row] if row is not None and placed[row] else None for row in way] for way in rows)
+    return [run for line in lines for run in _present_runs(line)]
 
 
 def _from_overpass(path: PathLike) -> Roads:

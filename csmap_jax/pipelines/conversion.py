@@ -1,28 +1,34 @@
 """`csmap convert`: a detector's results as drive files, or an HD map in another format."""
 
+import shutil
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import shapely
+
 from csmap_jax.config import ConfigSource, resolve_config
-from csmap_jax.errors import CsmapError
+from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.corridor import cut_to_corridor
+from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import read_located_drives, write_drives
-from csmap_jax.formats.export.lanelet2 import write_lanelet2
-from csmap_jax.formats.export.lanes_geojson import stored_lanes
+from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE, write_lanelet2
 from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.georeference import Origin, from_options
-from csmap_jax.formats.hd_maps import find_hd_maps, read_located_hd_map
+from csmap_jax.formats.hd.lanelet2_layers import with_ground
+from csmap_jax.formats.hd.layers import DERIVED
+from csmap_jax.formats.hd_maps import find_hd_maps, hd_map_kind, read_hd_map, read_survey
 from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.staging import safe_name, staged
+from csmap_jax.formats.staging import safe_name
+from csmap_jax.formats.unlisted_results import CONVERTED, MAP_SUFFIXES
+from csmap_jax.geometry.lane_links import joined_up
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.georeference import Georeference
-
-_MAP_SUFFIXES = (".geojson", ".osm", ".xodr")
 
 
 def convert(
@@ -49,51 +55,88 @@ def convert(
         config: Settings, of which `files` is used.
     """
     resolved, out = resolve_config(config), Path(out)
-    if out.suffix.lower() in _MAP_SUFFIXES:
+    given = [
+        path
+        for some in (inputs, near, poses, config)
+        for path in (some if isinstance(some, list | tuple) else [some])
+    ]
+    if out.suffix.lower() in MAP_SUFFIXES:
         if poses is not None and not near:
             raise CsmapError(f"--poses goes with detections, but {out.name} is a map: write a .jsonl file")
-        along = partial(read_located_drives, near, poses=poses, config=resolved) if near else None
-        return _convert_map(inputs, out, from_options(origin, crs), along)
+        path, *others = find_hd_maps(inputs)
+        if others:
+            raise CsmapError(
+                f"{out.name} can hold one map, but the input has {1 + len(others)}: name one file"
+            )
+        destination = Destination(out.parent, [out.name], inputs=[path, *given], made_from=CONVERTED)
+        place = from_options(origin, crs)
+        along = partial(read_located_drives, near, poses=poses, config=resolved)
+        found = _along(read_hd_map(path, place), along) if near else read_survey(path, place)
+        with destination.writing() as stage:
+            found = _write(stage / out.name, found, path, place)
+            if (stage / PROJECTOR_FILE).exists():
+                _choose_projector(stage / PROJECTOR_FILE, None if place else path, destination)
+        return found
     if near:
         raise CsmapError(f"--near cuts a map, but {out.name} is not one: write a .geojson file")
+    one_file = out.suffix.lower() == ".jsonl"
+    folder, config_name = (out.parent, f"{out.stem}.config.json") if one_file else (out, "config.json")
+    destination = Destination(folder, [config_name, *[out.name] * one_file], inputs=given)
     drives, georeference = read_located_drives(inputs, poses=poses, origin=origin, crs=crs, config=resolved)
-    degrees = georeference if origin is None and crs is None else None
-    if out.suffix.lower() == ".jsonl":
-        folder, files, config_name = out.parent, {out.name: drives}, f"{out.stem}.config.json"
-    else:
-        folder, files, config_name = out, {}, "config.json"
-        # Names that differ only in letter case share a file, as they would on Windows and macOS.
-        first_spelling = {drive.name.casefold(): drive.name for drive in reversed(drives)}
-        for drive in drives:
-            files.setdefault(f"{safe_name(first_spelling[drive.name.casefold()])}.jsonl", []).append(drive)
-    with staged(folder) as stage:
-        for name, members in files.items():
-            write_drives(stage / name, members, degrees)
+    with destination.writing() as stage:
+        for name, members in ({out.name: drives} if one_file else _by_file(drives)).items():
+            write_drives(stage / name, members, georeference if origin is None and crs is None else None)
         (stage / config_name).write_text(resolved.to_json_best_effort(indent=2) + "\n", "utf-8")
     return drives
 
 
-def _convert_map(
-    inputs: Inputs, out: Path, given: Georeference | None, read_drives: Callable[..., Any] | None
-) -> VectorMap:
-    path, *others = find_hd_maps(inputs)
-    if others:
-        raise CsmapError(f"{out.name} can hold one map, but the input has {1 + len(others)}: name one file")
-    if out.exists() and out.samefile(path):
-        raise CsmapError(
-            f"{out} is the input: choose another name, since converting does not keep everything"
-        )
-    found, georeference = read_located_hd_map(path, given)
-    if read_drives is not None:
-        found = cut_to_corridor(found, read_drives(crs=georeference.crs if georeference else None)[0])
+def _by_file(drives: list[Drive]) -> dict[str, list[Drive]]:
+    """Names that differ only in letter case share a file, as they would on Windows and macOS."""
+    first_spelling = {drive.name.casefold(): drive.name for drive in reversed(drives)}
+    files: dict[str, list[Drive]] = {}
+    for drive in drives:
+        files.setdefault(f"{safe_name(first_spelling[drive.name.casefold()])}.jsonl", []).append(drive)
+    return files
+
+
+def _along(found: VectorMap, read_drives: Callable[..., Any]) -> VectorMap:
+    found = cut_to_corridor(found, read_drives(crs=found.georeference and found.georeference.crs)[0])
+    known = shapely.MultiPolygon(found.areas["known"])
+    shapely.prepare(known)
+    return found.keeping_lanes(lambda lane: known.intersects(shapely.linestrings(lane.centerline)))
+
+
+def _write(out: Path, found: VectorMap, source: Path, given: Georeference | None) -> VectorMap:
+    """Guesses stay guesses: nothing is left out, and no lane is opened."""
     if out.suffix.lower() == ".geojson":
-        write_map(
-            out, found, georeference if given is None and georeference and georeference.geographic else None
-        )
+        if hd_map_kind(source) == "lanelet2" and not found.areas:
+            found = with_ground(found)
+        place = found.georeference
+        write_map(out, found, place if given is None and place and place.geographic else None)
         return found
-    lanes = stored_lanes(found, path) if found.curves("bound") else from_centerlines(found)
+    graph = found.lanes or from_centerlines(found)
+    if any(bound.id < 0 for lane in graph.lanes for bound in (lane.left, lane.right)):  # The file gave none.
+        graph = replace(graph, lanes=joined_up(graph.lanes))
+    drawn = replace(found, lanes=graph, lines=tuple(x for x in found.lines if DERIVED not in x.properties))
     if out.suffix.lower() == ".osm":
-        write_lanelet2(out, found, georeference, lanes)
-    else:
-        write_opendrive(out, lanes, georeference, found.curves("ped_crossing"))
+        write_lanelet2(out, drawn, with_guesses=None)
+    elif not write_opendrive(out, drawn, with_guesses=None, counting_losses=True):
+        raise CsmapError(f"no {out.name}: OpenDRIVE needs at least one lane, and {source} has none")
     return found
+
+
+def _choose_projector(staged: Path, source: Path | None, destination: Destination) -> None:
+    """A Lanelet2 map keeps its own projector. One that other maps in the folder may use is not replaced."""
+    if source and (own := source.with_name(PROJECTOR_FILE)).is_file() and hd_map_kind(source) == "lanelet2":
+        shutil.copyfile(own, staged)
+    present = destination.folder / PROJECTOR_FILE
+    others = {path.name for path in destination.folder.glob("*.osm")} - {
+        path.name for path in staged.parent.iterdir()
+    }
+    if present.is_file() and present.read_bytes() == staged.read_bytes():
+        staged.unlink()
+    elif destination.obstacle(PROJECTOR_FILE) or (others and present.exists()):
+        warn(
+            f"{present} is kept, but Autoware needs another for this map: convert it into a folder of its own"
+        )
+        staged.unlink()

@@ -1,6 +1,6 @@
 """The lane graph as the stages and the writers exchange it. Metres, in float64."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -26,13 +26,18 @@ class Bound:
     marking: str | None = None  # One of MARKINGS, left to right along `points`.
     colour: str | None = None
     properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
+    backward: bool = False  # It runs against the survey's own line, which `properties` describe.
 
     def reversed(self) -> "Bound":
         """The same line in the opposite direction."""
         heights = None if self.heights is None else self.heights[::-1]
+        marking = reversed_marking(self.marking)
         return replace(
-            self, points=self.points[::-1], heights=heights, marking=reversed_marking(self.marking)
+            self, points=self.points[::-1], heights=heights, marking=marking, backward=not self.backward
         )
+
+    def forward(self) -> "Bound":
+        return self.reversed() if self.backward else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,20 @@ class LaneGraph:
     lanes: tuple[Lane, ...] = ()
     city: str | None = None
     left_hand_traffic: bool | None = None  # None if it is not known.
+
+    def subset(self, indices: Iterable[int]) -> "LaneGraph":
+        """These lanes, in this order, without their links to the others."""
+        new: dict[int | None, int] = {old: number for number, old in enumerate(indices)}
+        lanes = (
+            replace(
+                lane,
+                successors=tuple(new[after] for after in lane.successors if after in new),
+                left_neighbour=new.get(lane.left_neighbour),
+                right_neighbour=new.get(lane.right_neighbour),
+            )
+            for lane in (self.lanes[old] for old in new if old is not None)
+        )
+        return replace(self, lanes=tuple(lanes))
 
     def summary(self) -> str:
         """One line for a log or a report."""

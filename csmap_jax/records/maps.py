@@ -1,14 +1,14 @@
 """The one map model, which every reader fills and every writer empties."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.records.georeference import Georeference
-from csmap_jax.records.lanes import LaneGraph
+from csmap_jax.records.lanes import Lane, LaneGraph
 from csmap_jax.records.schema import DEFAULT_SCHEMA, Schema
 
 if TYPE_CHECKING:  # Training imports the records where only the JAX stack is installed.
@@ -35,6 +35,11 @@ class MapLine:
         if self.heights is not None and len(self.heights) != len(self.points):
             raise ValueError(f"a line of {len(self.points)} points has {len(self.heights)} heights")
 
+    @property
+    def xyz(self) -> Float[np.ndarray, "n 3"]:
+        """The points with their heights, which are NaN where not known."""
+        return np.c_[self.points, np.full(len(self.points), np.nan) if self.heights is None else self.heights]
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:
@@ -42,7 +47,7 @@ class Rule:
 
     kind: str
     lanes: tuple[int, ...] = ()  # those that must obey it, by index in the map's `lanes`
-    members: tuple[tuple[str, str, str], ...] = ()  # role, "way" (a line) or "relation" (a lane or rule), id
+    members: tuple[tuple[str, str, str], ...] = ()  # role, "way" (line) or "relation" (lane, rule), id
     id: str | None = None
     properties: Mapping[str, Any] = field(default_factory=dict)
 
@@ -58,6 +63,17 @@ class VectorMap:
     lanes: LaneGraph | None = None
     rules: tuple[Rule, ...] = ()
     georeference: Georeference | None = None
+    guessed_areas: frozenset["shapely.Polygon"] = frozenset()  # those of `areas` that the prior generated
+    version: int = 1  # rises with each change to the map
 
     def curves(self, class_name: str) -> list[Float[np.ndarray, "n 2"]]:
         return [line.points for line in self.lines if line.class_name == class_name]
+
+    def keeping_lanes(self, wanted: Callable[[Lane], bool]) -> "VectorMap":
+        """This map with only some of its lanes."""
+        if self.lanes is None:
+            return self
+        kept = [number for number, lane in enumerate(self.lanes.lanes) if wanted(lane)]
+        new = {old: number for number, old in enumerate(kept)}
+        rules = (replace(rule, lanes=tuple(new[n] for n in rule.lanes if n in new)) for rule in self.rules)
+        return replace(self, lanes=self.lanes.subset(kept), rules=tuple(rules))

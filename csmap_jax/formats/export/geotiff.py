@@ -7,40 +7,37 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pyproj
+import shapely
 import tifffile
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
-from csmap_jax.records import CLASSES, VectorMap
+from csmap_jax.records import DEFAULT_SCHEMA, VectorMap
 from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
 MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.
-_BANDS = [(source, name) for source in ("observed", "generated") for name in CLASSES]
 _PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
 
 
-def write_geotiff(
-    path: Path, vector_map: VectorMap, cell: float, georeference: Georeference | None = None
-) -> None:
-    """Six byte bands, north up: the classes' observed lines, then their generated ones.
+def write_geotiff(path: Path, vector_map: VectorMap, cell: float, old=None) -> None:
+    """Byte bands, north up: the usual classes observed, the same generated, and both for each other class.
+
+    A base map's lines count as observed.
 
     The coordinate system goes in `<path>.aux.xml`, which can hold any that PROJ knows.
     """
     if not 0.02 <= cell <= 100:
         raise CsmapError(f"outputs.raster_cell must be from 0.02 to 100 m, not {cell:g}")
-    bands = [
-        [line.points for line in vector_map.lines if (line.source, line.class_name) == band]
-        for band in _BANDS
-    ]
-    points = np.concatenate([curve for band in bands for curve in band] or [np.zeros((1, 2))])
+    bands, georeference = _bands(vector_map), old or vector_map.georeference
+    points = np.concatenate([curve for band in bands.values() for curve in band] or [np.zeros((1, 2))])
     low = (np.floor(points.min(axis=0) / cell) - MARGIN) * cell
     across, up = (((points.max(axis=0) - low) / cell + MARGIN) // TILE + 1).astype(int).tolist()
     if across * up > MAX_TILES:
         span = np.ptp(points, axis=0).max() / 1000
         warn(f"no {path.name}: the map spans {span:.0f} km, too far for one raster")
         return
-    layers = [RasterLayer(curves, low, cell) for curves in bands]
+    layers = [RasterLayer(curves, low, cell) for curves in bands.values()]
     occupied = set().union(*(layer.tiles() for layer in layers))
 
     def tiles() -> Iterator[np.ndarray | None]:
@@ -55,7 +52,7 @@ def write_geotiff(
 
     metadata = ElementTree.Element("GDALMetadata")
     ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
-    for number, band in enumerate(_BANDS):
+    for number, band in enumerate(bands):
         item = ElementTree.SubElement(
             metadata, "Item", name="DESCRIPTION", sample=str(number), role="description"
         )
@@ -64,7 +61,7 @@ def write_geotiff(
     tifffile.imwrite(
         path,
         tiles(),  # type: ignore[arg-type]
-        shape=(up * TILE, across * TILE, len(_BANDS)),
+        shape=(up * TILE, across * TILE, len(bands)),
         dtype=np.uint8,
         tile=(TILE, TILE),
         photometric="minisblack",
@@ -85,6 +82,22 @@ def write_geotiff(
     if georeference is not None:
         ElementTree.SubElement(sidecar, "SRS").text = pyproj.CRS(georeference.crs).to_wkt()
     ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
+
+
+def _bands(vector_map: VectorMap) -> dict[tuple[str, str], list[np.ndarray]]:
+    """An area is drawn by its outline."""
+    sources, usual = ("observed", "generated"), DEFAULT_SCHEMA.names
+    order = [(source, name) for source in sources for name in usual]
+    order += [(source, name) for name in vector_map.schema.names for source in sources]
+    bands: dict[tuple[str, str], list[np.ndarray]] = {band: [] for band in order}
+    for line in vector_map.lines:
+        guessed = "generated" in (line.source, line.properties.get("original_source"))
+        bands.get((sources[guessed], line.class_name), []).append(line.points)
+    for name, areas in vector_map.areas.items():
+        for area in areas:
+            rings = map(shapely.get_coordinates, shapely.get_rings(area))
+            bands.get((sources[area in vector_map.guessed_areas], name), []).extend(rings)
+    return bands
 
 
 def _geo_keys(georeference: Georeference | None) -> list[int]:

@@ -1,9 +1,7 @@
 """`lanes.geojson`: a lane graph alone, in the map's GeoJSON layout."""
 
-from csmap_jax.formats import antimeridian
-from csmap_jax.formats.features import read_collection
-from csmap_jax.formats.geojson import from_collection, write_map
-from csmap_jax.formats.lane_features import with_lanes
+from csmap_jax.formats.geojson import write_map
+from csmap_jax.formats.hd_maps import read_survey
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.records import VectorMap
 from csmap_jax.records.georeference import Georeference
@@ -17,12 +15,8 @@ def write_lanes(path: PathLike, graph: LaneGraph, georeference: Georeference | N
 
 
 def read_lanes(path: PathLike, georeference: Georeference | None = None) -> LaneGraph:
-    """Reads what `write_lanes` wrote, or any map whose centerlines have an `id` and `successors`."""
-    collection = antimeridian.rejoined(read_collection(path))
-    flat = from_collection(collection, path, georeference)[0]
-    return with_lanes(flat, collection.members, path).lanes or LaneGraph()
+    return read_survey(path, georeference).lanes or LaneGraph()
 
 
 def stored_lanes(vector_map: VectorMap, path: PathLike) -> LaneGraph:
-    """The lane graph in the lines of a map that has been read."""
-    return with_lanes(vector_map, {}, path).lanes or LaneGraph()
+    return vector_map.lanes or LaneGraph()

@@ -1,159 +1,186 @@
-"""Groups a lane graph into OpenDRIVE's roads and junctions, and fits their reference lines."""
+"""Groups a lane graph into OpenDRIVE's roads and junctions.
 
+Lanes abreast are one road. Two roads are linked directly if their lanes continue one to one, and everything
+else is a junction, to whose connecting roads both give up their ends.
+"""
+
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import shapely
-from jaxtyping import Float
+from scipy.cluster.hierarchy import DisjointSet
 
-from csmap_jax.geometry.polyline import Points, interpolate, length
-from csmap_jax.geometry.vectors import cross, unit
-from csmap_jax.records.lanes import BoundKind, Lane, LaneGraph
+from csmap_jax.formats.export.opendrive_curves import Cut, Shape, cut_across, fitted, stretch
+from csmap_jax.geometry.lane_links import predecessors
+from csmap_jax.geometry.lanes import Curve, curve_of, located, middle
+from csmap_jax.geometry.polyline import length
+from csmap_jax.records.lanes import Lane
 
-Row = tuple[int, ...]  # Lanes side by side, from left to right.
-
-_TRIM = 2.0  # Metres that a road gives up to a junction at its end, to make room for the connecting roads.
-_SPACING = 4.0  # Metres between knots. Connecting roads use half of it.
-_MIN_WIDTH = 0.5
-
-
-class Road(NamedTuple):
-    """A one-way road at its knots. The reference line is its left edge."""
-
-    xy: Float[np.ndarray, "knots 2"]
-    headings: Float[np.ndarray, "knots 2"]
-    widths: Float[np.ndarray, "knots lanes"]
-    kinds: Sequence[Sequence[BoundKind]]  # At each knot, for each lane edge from left to right.
-
-    def contact(self, lane: int, end: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """A lane's left corner, heading and width at the road's start (0) or end (-1)."""
-        heading = self.headings[end]
-        right = np.array([heading[1], -heading[0]])
-        return self.xy[end] + self.widths[end, :lane].sum() * right, heading, self.widths[end, lane]
+Row = tuple[int, ...]  # Lanes abreast, from left to right.
+_MARGIN = 0.5  # Metres that a road gives up to a junction, beyond what it takes to end square.
+_LONGEST_LINK = 70.0  # Metres.
 
 
-class Connection(NamedTuple):
-    """A connecting road of one lane, between two (road, lane) pairs. Lanes count from 0 on the left."""
+@dataclass(eq=False)
+class Road:
+    """One direction of a street. `links` has the road before (0) and after (-1), and its first lane."""
 
-    road: Road
-    source: tuple[int, int]
-    target: tuple[int, int]
+    lanes: Sequence[Lane]
+    numbers: Row  # of those in the graph; none for a road that only joins two others
+    shape: Shape
+    links: dict[int, tuple["Road", int]] = field(default_factory=dict)
 
 
-def road_network(graph: LaneGraph) -> tuple[list[Road], list[Connection]]:
-    """A road lasts as long as its lanes continue one to one. Everything else is a connection."""
-    lanes, before = graph.lanes, defaultdict(list)
+def road_network(lanes: Sequence[Lane]) -> tuple[list[Road], list[list[Road]]]:
+    """The ordinary roads, and the connecting roads of each junction."""
+    before, rows = predecessors(lanes), _rows(lanes)
+    inside = _junction_rows(lanes, rows, before)
+    ordinary = [row for row in rows if row not in inside]
+    following, known = {}, set(ordinary)
+    for row in ordinary:
+        ahead = tuple(after for n in row for after in lanes[n].successors)
+        if ahead in known and ahead != row and [before[n] for n in ahead] == [[n] for n in row]:
+            following[row] = ahead
+    leading = {ahead: row for row, ahead in following.items()}
+    edges = {row: [curve_of(lanes[row[0]].left), *(curve_of(lanes[n].right) for n in row)] for row in rows}
+    cuts = {}
+    for row in ordinary:
+        if row in following:
+            cuts[row, -1] = cuts[following[row], 0] = _cut_between(edges[row], edges[following[row]])
+        else:
+            cuts[row, -1] = _cut_end(edges[row], -1, any(lanes[n].successors for n in row))
+        if row not in leading:
+            cuts[row, 0] = _cut_end(edges[row], 0, any(before[n] for n in row))
+    roads = {}
+    for row in ordinary:
+        behind = edges[leading[row]] if row in leading else [edge[:1] for edge in edges[row]]
+        beyond = edges[following[row]] if row in following else [edge[-1:] for edge in edges[row]]
+        shape = _shape([behind, edges[row], beyond], cuts[row, 0], cuts[row, -1])
+        roads[row] = Road([lanes[n] for n in row], row, shape)
+    for row, ahead in following.items():
+        roads[row].links[-1], roads[ahead].links[0] = (roads[ahead], 0), (roads[row], 0)
+
+    connecting = []
+    for count, path in _connections(lanes, rows, inside, [row for row in ordinary if row not in following]):
+        (source, first), *via, (target, last) = path
+        parts = [edges[row][place : place + count + 1] for row, place in path]
+        shape = _shape(parts, cuts[source, -1].of_lanes(first, count), cuts[target, 0].of_lanes(last, count))
+        numbers = tuple(n for row, place in via for n in row[place : place + count])
+        joining = (
+            _joining(lanes[a], lanes[b]) for a, b in zip(source[first:][:count], target[last:], strict=False)
+        )
+        links = {0: (roads[source], first), -1: (roads[target], last)}
+        connecting.append(Road([lanes[n] for n in numbers] or list(joining), numbers, shape, links))
+    return list(roads.values()), _junctions(connecting)
+
+
+def _rows(lanes: Sequence[Lane]) -> list[Row]:
+    """Of several lanes that share the same side of a bound, one that allows a lane change is preferred."""
+    by_left = defaultdict(list)
     for number, lane in enumerate(lanes):
-        for after in lane.successors:
-            before[after].append(number)
-    # A connecting road needs a road at both ends, which a link at the map's edge lacks.
-    links = {n for n, lane in enumerate(lanes) if lane.turn and lane.successors and before[n]}
-    chains = list(_chains(lanes, links, before))
-    roads = [
-        _road(lanes, chain, any(before[n] for n in chain[0]), any(lanes[n].successors for n in chain[-1]))
-        for chain in chains
+        by_left[lane.left.id, *lane.left.points[:2].flat].append(number)
+    pairs = [
+        (n, k) for n, lane in enumerate(lanes) for k in by_left[lane.right.id, *lane.right.points[:2].flat]
     ]
-    starts = {n: (road, place) for road, chain in enumerate(chains) for place, n in enumerate(chain[0])}
-    connections = [
-        Connection(
-            _connecting(roads, (road, place), starts[last], [lanes[n] for n in via]),
-            (road, place),
-            starts[last],
+    pairs.sort(
+        key=lambda pair: (
+            lanes[pair[0]].right_neighbour != pair[1] and lanes[pair[1]].left_neighbour != pair[0]
         )
-        for road, chain in enumerate(chains)
-        for place, number in enumerate(chain[-1])
-        for *via, last in _ways_on(lanes, number, links)
-    ]
-    return roads, connections
-
-
-def _chains(lanes: Sequence[Lane], links: set[int], before: dict[int, list[int]]) -> Iterator[list[Row]]:
-    rows, free = [], set(range(len(lanes))) - links
-    for number in sorted(free, key=lambda n: (lanes[n].left_neighbour in free, n)):
-        row: list[int] = []
-        current: int | None = number
-        while current in free:
-            free.remove(current)
-            row.append(current)
-            current = lanes[current].right_neighbour
-        rows += [tuple(row)] if row else []
-    following, waiting = {}, set(rows)
-    for lanes_abreast in rows:
-        ahead = tuple(after for n in lanes_abreast for after in lanes[n].successors)
-        if ahead in waiting and [before[n] for n in ahead] == [[n] for n in lanes_abreast]:
-            following[lanes_abreast] = ahead
-    continued = set(following.values())
-    for first in sorted(rows, key=lambda row: row in continued):
-        chain, step = [], first
-        while step in waiting:
-            waiting.remove(step)
-            chain.append(step)
-            step = following.get(step, ())
-        # A ring is two roads, since a road should not be its own successor.
-        half = len(chain) // 2 if step == first else 0
-        yield from filter(None, [chain[:half], chain[half:]])
-
-
-def _ways_on(lanes: Sequence[Lane], start: int, links: set[int]) -> Iterator[list[int]]:
-    """The path over the fewest links to each lane that is not a link, ending with that lane."""
-    paths = [[after] for after in lanes[start].successors]
-    seen = set()
-    for path in paths:
-        if path[-1] not in seen:
-            seen.add(path[-1])
-            if path[-1] in links:
-                paths += [[*path, after] for after in lanes[path[-1]].successors]
-            else:
-                yield path
-
-
-def _road(lanes: Sequence[Lane], chain: Sequence[Row], entered: bool, left: bool) -> Road:
-    bounds = [[lanes[row[0]].left, *(lanes[n].right for n in row)] for row in chain]
-    reference, *edges = (
-        np.concatenate([bound.points for bound in edge]) for edge in zip(*bounds, strict=True)
     )
-    total = length(reference)
-    trim = min(_TRIM, total / 3)
-    along = np.linspace(trim * entered, total - trim * left, int(total / _SPACING) + 2)
-    xy, headings = _poses(reference, along)
-    offsets = np.column_stack([np.zeros(len(xy)), *(_to_the_right(xy, headings, edge) for edge in edges)])
-    row_at = np.searchsorted(np.cumsum([length(row[0].points) for row in bounds])[:-1], along)
-    kinds = [[bound.kind for bound in bounds[row]] for row in row_at]
-    return Road(xy, headings, np.maximum(np.diff(offsets, axis=1), _MIN_WIDTH), kinds)
+    on_right, placed, abreast = {}, set(), DisjointSet(range(len(lanes)))
+    for left, right in pairs:
+        if left not in on_right and right not in placed and abreast.merge(left, right):
+            on_right[left] = right
+            placed.add(right)
+    rows = [[number] for number in range(len(lanes)) if number not in placed]
+    for row in rows:
+        while row[-1] in on_right:
+            row.append(on_right[row[-1]])
+    return [tuple(row) for row in rows]
 
 
-def _connecting(
-    roads: Sequence[Road], source: tuple[int, int], target: tuple[int, int], via: Sequence[Lane]
-) -> Road:
-    """Follows the links, if there are any, and meets both roads exactly."""
-    contacts = roads[source[0]].contact(source[1], -1), roads[target[0]].contact(target[1], 0)
-    ends, directions, end_widths = map(np.array, zip(*contacts, strict=True))
-    xy, headings, widths = ends, directions, end_widths
-    if via:
-        reference = np.concatenate([lane.left.points for lane in via])
-        total = length(reference)
-        xy, headings = _poses(reference, np.linspace(0, total, int(2 * total / _SPACING) + 2)[1:-1])
-        widths = _to_the_right(xy, headings, np.concatenate([lane.right.points for lane in via]))
-        xy, headings, widths = (
-            np.concatenate([outer[:1], inner, outer[1:]])
-            for outer, inner in (
-                (ends, xy),
-                (directions, headings),
-                (end_widths, np.maximum(widths, _MIN_WIDTH)),
+def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[Sequence[int]]) -> set[Row]:
+    """The rows that cross a junction. A connecting road needs an ordinary road at both ends."""
+
+    def crosses(number: int) -> bool:
+        """Some surveys give every lane a turn, and others none."""
+        lane = lanes[number]
+        forks = any(len(lanes[n].successors) > 1 for n in before[number])
+        merges = any(len(before[n]) > 1 for n in lane.successors)
+        signs = forks + merges + bool(lane.turn) * (1 if lane.source == "surveyed" else 2)
+        return signs >= 2 and lane.length < _LONGEST_LINK
+
+    chosen, ends = set(), set()
+    for row in sorted(rows, key=lambda row: not any(lanes[n].turn in ("left", "right") for n in row)):
+        linked = {other for n in row for other in (*before[n], *lanes[n].successors)}
+        through = all(before[n] and lanes[n].successors for n in row)
+        if through and any(map(crosses, row)) and ends.isdisjoint(row) and linked.isdisjoint(row):
+            chosen.add(row)
+            ends |= linked
+    return chosen
+
+
+def _cut_between(ending: Sequence[Curve], starting: Sequence[Curve]) -> Cut:
+    first, second = (middle(edges[0], edges[-1])[:, :2] for edges in (ending, starting))
+    edges = [np.vstack(pair) for pair in zip(ending, starting, strict=True)]
+    return cut_across(edges, np.vstack([first, second]), length(first))
+
+
+def _cut_end(edges: Sequence[Curve], end: int, at_junction: bool) -> Cut:
+    centre = middle(edges[0], edges[-1])[:, :2]
+    total, corners = length(centre), located(np.array([edge[end, :2] for edge in edges]), centre)
+    skew = total - corners.min() if end else corners.max()
+    trim = min(skew + _MARGIN, 0.45 * total) * at_junction
+    return cut_across(edges, centre, total - trim if end else trim)
+
+
+def _shape(rows: Sequence[Sequence[Curve]], start: Cut, stop: Cut) -> Shape:
+    ends = zip(zip(*rows, strict=True), start.corners, stop.corners, strict=True)
+    return fitted([stretch(parts, first, last) for parts, first, last in ends], start, stop)
+
+
+def _connections(
+    lanes: Sequence[Lane], rows: Sequence[Row], inside: set[Row], sources: Sequence[Row]
+) -> Iterator[tuple[int, list[tuple[Row, int]]]]:
+    """Each way through a junction: how many lanes take it abreast, and the first one's rows and places."""
+    places = {n: (row, place) for row in rows for place, n in enumerate(row)}
+    for source in sources:
+        paths = {
+            tuple(places[n] for n in (number, *onward)): None
+            for number in source
+            for after in lanes[number].successors
+            for onward in (
+                [(after, n) for n in lanes[after].successors] if places[after][0] in inside else [(after,)]
             )
-        )
-    return Road(xy, headings, widths[:, None], [["virtual", "virtual"]] * len(xy))
+        }
+        for path in paths:
+            shifted = (tuple((row, place + step) for row, place in path) for step in itertools.count(-1))
+            if next(shifted) not in paths:
+                yield len(list(itertools.takewhile(paths.__contains__, shifted))), list(path)
 
 
-def _poses(line: Points, along: Float[np.ndarray, "n"]) -> tuple[Points, Points]:
-    return interpolate(line, along), unit(interpolate(line, along + 1.5) - interpolate(line, along - 1.5))
+def _joining(ending: Lane, starting: Lane) -> Lane:
+    """What holds between two lanes: the first one's rules, and only what both of them allow."""
+    return replace(
+        ending,
+        id=None,
+        turn=None,
+        use=starting.use if ending.use == "road" else ending.use,
+        routable=ending.routable and starting.routable,
+        left_neighbour=None if starting.left_neighbour is None else ending.left_neighbour,
+        right_neighbour=None if starting.right_neighbour is None else ending.right_neighbour,
+    )
 
 
-def _to_the_right(xy: Points, headings: Points, edge: Points) -> Float[np.ndarray, "n"]:
-    """The sideways distance from each pose to the nearest point of a line."""
-    nearest = shapely.get_coordinates(shapely.shortest_line(shapely.points(xy), shapely.LineString(edge)))[
-        1::2
-    ]
-    return cross(nearest - xy, headings)
+def _junctions(connecting: Sequence[Road]) -> list[list[Road]]:
+    """Connecting roads that meet the same end of a road are in the same junction."""
+    pairs = [[(id(road.links[end][0]), end) for end in (0, -1)] for road in connecting]
+    ends = DisjointSet(itertools.chain.from_iterable(pairs))
+    for pair in pairs:
+        ends.merge(*pair)
+    members = defaultdict(list)
+    for road, (end, _) in zip(connecting, pairs, strict=True):
+        members[ends[end]].append(road)
+    return list(members.values())

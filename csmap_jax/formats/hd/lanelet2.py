@@ -1,148 +1,120 @@
 """Lanelet2 maps, including the tagging of Autoware, INTERACTION and the levelX data sets."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import shapely
-from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.georeference import for_geographic_input
+from csmap_jax.formats.hd import lanelet2_tags as tags
 from csmap_jax.formats.hd import layers
+from csmap_jax.formats.hd.lanelet2_crossings import Lanelet, crossing_lines, directions
+from csmap_jax.formats.hd.lanelet2_frame import node_positions
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import OsmFile, Relation, Tagged
+from csmap_jax.formats.parsing.osm import OsmFile, Relation, Way
+from csmap_jax.geometry.lane_links import SIDES
+from csmap_jax.geometry.lanes import midline
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane, LaneGraph
+from csmap_jax.records.maps import Rule
 
-_SUBTYPES = {  # of lanelets
-    "road": "road highway main_road side_road lane bus_lane play_street street urban driving intersection "
-    "junction motorway ramp",
-    "crossing": "crosswalk crossing zebra pedestrian_crossing",
-    "other": "bicycle_lane bike_lane shoulder walkway shared_walkway sidewalk stairs exit "
-    "emergency_lane road_shoulder pedestrian_lane parking rail keepout traffic_island vegetation",
-}
-_USE_OF = {values.key(subtype): use for use, subtypes in _SUBTYPES.items() for subtype in subtypes.split()}
-# Types of ways.
-_KERBS = ("curbstone", "road_border", "guard_rail", "curb", "kerb", "road_edge")
-_PAINT = ("line_thin", "line_thick", "line", "lane_marking")
-_CROSSING_MARKS = ("zebra", "zebra_marking", "pedestrian_marking", "crosswalk", "crosswalk_polygon")
-# Metres.
-_KNOWN_BESIDE_LANES = 5.0
-_DOUBT_AT_DEAD_END = 8.0
-_CROSSING_WIDTHS = (1.0, 8.0)
-_NEAR_ZERO = 0.5  # degrees
-_UTM_FROM_ZERO = Georeference("+proj=tmerc +lon_0=3 +k=0.9996 +x_0=333978.5569 +datum=WGS84 +type=crs")
-
-Curves = dict[str, Float[np.ndarray, "_ 2"]]  # by the way's id
+Lines = Mapping[str, MapLine]  # by the way's id
+_EARTH_RADIUS = 6.371e6
 
 
-def node_positions(
-    osm: OsmFile, georeference: Georeference | None = None
-) -> tuple[dict[str, Float[np.ndarray, "2"]], Georeference | None]:
-    """Each node in metres, and where those lie.
+def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lanes: bool = True) -> VectorMap:
+    """A line for each way and crossing, a lane for each lanelet, and a rule for each other relation.
 
-    Autoware's `local_x` and `local_y` are used if every node has them, unless there are both a
-    `georeference` and real latitudes and longitudes. A map at latitude 0 and longitude 0, such as
-    INTERACTION's, is taken as metres that Lanelet2's UTM projector wrote from that origin.
+    Each keeps its id and tags as properties. A virtual way that only bounds lanes is not among the lines.
+    Without `lanes`, only the lines are read, which is much faster.
     """
-    lonlat = np.array(list(osm.lonlat.values()))
-    located = len(lonlat) and np.ptp(lonlat, axis=0).any() and osm.local.keys() <= osm.lonlat.keys()
-    if osm.lonlat.keys() <= osm.local.keys() and not (georeference and located):
-        return osm.local, georeference
-    if georeference is None and osm.metric_crs:
-        georeference = Georeference.from_crs(osm.metric_crs)
-    if georeference is None and (np.abs(lonlat) < _NEAR_ZERO).all():
-        georeference = _UTM_FROM_ZERO
-    else:
-        georeference = for_geographic_input(lonlat, georeference)
-    return dict(zip(osm.lonlat, georeference.from_lonlat(lonlat), strict=True)), georeference
-
-
-def from_lanelets(
-    osm: OsmFile, georeference: Georeference | None = None, *, by_element: bool = False
-) -> tuple[VectorMap, Georeference | None]:
-    """The map in the metres of `node_positions`. See `hd_maps.read_located_hd_map` for `by_element`."""
-    places, georeference = node_positions(osm, georeference)
-    whole = (way for way in osm.ways.values() if way.nodes[1:] and all(n in places for n in way.nodes))
-    ways = {way.id: np.array([places[node] for node in way.nodes]) for way in whole}
-    if cut := [way.id for way in osm.ways.values() if way.nodes[1:] and way.id not in ways]:
-        warn(f"skipped {len(cut)} way(s) whose nodes are missing: {values.some(cut)}")
-    lanes, centerlines = [], []
-    crossings: list[tuple[shapely.Geometry, dict[str, Any]]] = []
-    uses: Counter[str] = Counter()
-    for lanelet, use in _lanelets(osm, ways):
-        left, right = _oriented(_bound(lanelet, "left", ways), _bound(lanelet, "right", ways))
-        area = layers.polygon(np.concatenate([left, right[::-1]]))
-        if use == "crossing":
-            crossings.append((area, _identity("relation", lanelet)))
-        else:
-            lanes.append(area)
-            identity = _identity("relation", lanelet) if by_element else {}
-            centerlines.append(replace(layers.midline(left, right), properties=identity))
-            uses.update(lanelet.ways["left"] + lanelet.ways["right"])
-
-    def typed(types: tuple[str, ...]) -> Curves:
-        return {key: curve for key, curve in ways.items() if osm.ways[key].tag("type") in types}
-
-    def lines(name: str, curves: Curves) -> list[MapLine]:
-        if not by_element:
-            return layers.merged_lines(name, curves.values())
-        return [MapLine(name, xy, properties=_identity("way", osm.ways[key])) for key, xy in curves.items()]
-
-    road = layers.joined(lanes, gap=0.6)
-    inside = road.buffer(-0.5)
-    paint = {
-        k: xy for k, xy in typed(_PAINT).items() if uses[k] > 1 or inside.contains(shapely.LineString(xy))
-    }
-    mapped = shapely.union_all([area for area, _ in crossings]).buffer(0.5)
-    marks = {
-        k: np.vstack([xy, xy[:1]]) if osm.ways[k].tag("area") == "yes" else xy  # A polygon is left open.
-        for k, xy in typed(_CROSSING_MARKS).items()
-        if not _mostly_within(xy, mapped)
-    }
-    for area, key, *partner in _marked_crossings(marks, road):
-        crossings.append((area, _identity("way", osm.ways[key]) | {"osm_ways": [key, *partner]}))
-    if by_element:
-        outlines = [
-            replace(x, properties=p) for a, p in crossings for x in layers.outlines("ped_crossing", [a])
-        ]
-    else:
-        outlines = layers.crossings(area for area, _ in crossings)
-    boundaries = lines("boundary", typed(_KERBS)) or layers.outlines("boundary", [road])
-    known = road.buffer(_KNOWN_BESIDE_LANES, quad_segs=2) - _dead_ends([line.points for line in centerlines])
-    areas = {"road": layers.polygons_of(road), "known": layers.polygons_of(known)}
-    return VectorMap((*outlines, *lines("divider", paint), *boundaries, *centerlines), areas), georeference
-
-
-def _identity(kind: str, element: Tagged) -> dict[str, Any]:
-    return {f"osm_{kind}": element.id, "osm_tags": element.tags}
-
-
-def _lanelets(osm: OsmFile, ways: Curves) -> list[tuple[Relation, str]]:
-    """Each usable lanelet, and whether it is a "road" or a "crossing"."""
-    found, broken, unknown = [], [], Counter[str]()
-    for lanelet in (relation for relation in osm.relations if relation.tag("type") == "lanelet"):
-        subtype = lanelet.tag("subtype") or "road"
-        use = _USE_OF.get(
-            values.key(subtype), "road" if lanelet.tag("participant:vehicle") == "yes" else None
-        )
-        if use is None:
-            unknown[subtype] += 1
-        elif use != "other":
-            bounds = (lanelet.ways.get(side, [""]) for side in ("left", "right"))
-            if all(way in ways for bound in bounds for way in bound):
-                found.append((lanelet, use))
-            else:
-                broken.append(lanelet.id)
-    counts = values.some([f"{count} of subtype {subtype!r}" for subtype, count in unknown.most_common()])
-    problems = [f"skipped unknown lanelets ({counts}): if they are lanes, tag them subtype=road"] * bool(
-        unknown
+    ways = [way for way in osm.ways.values() if len(way.nodes) > 1]
+    rows = np.array([osm.rows.get(node, -1) for way in ways for node in way.nodes], int)
+    starts = np.cumsum([0, *(len(way.nodes) for way in ways)])
+    _refuse_strays(osm, rows, starts)
+    xy, georeference = node_positions(osm, georeference)
+    lines = _lines(osm, ways, _rows_of(np.column_stack([xy, osm.heights]), rows), starts)
+    lanelets = _lanelets(osm, lines)
+    found = VectorMap(city=osm.attributes.get("city"), georeference=georeference, version=osm.version)
+    if lanes:
+        found = _with_lanes(found, osm, lanelets, lines)
+    in_lanes = {way for lanelet in lanelets for _, kind, way in lanelet.relation.members if kind == "way"}
+    in_lanes -= {name for rule in found.rules for _, kind, name in rule.members if kind == "way"}
+    kept = [line for key, line in lines.items() if line.class_name != "virtual" or key not in in_lanes]
+    return replace(
+        found, lines=(*crossing_lines(lanelets, kept), *kept, *(_points(osm, xy) if lanes else ()))
     )
-    problems += [f"skipped {len(broken)} lanelet(s) that lack a bound: {values.some(broken)}"] * bool(broken)
-    if not any(use == "road" for _, use in found):
+
+
+def _rows_of(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Row -1, of a missing node, is NaN."""
+    return np.vstack([table, np.full(table.shape[1], np.nan)])[rows]
+
+
+def _refuse_strays(osm: OsmFile, rows: np.ndarray, starts: np.ndarray) -> None:
+    """Comes before the projection, which a node on the other side of the Earth would defeat."""
+    lon, lat = np.radians(osm.lonlat.T)
+    on_globe = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    for positions in (osm.local, _EARTH_RADIUS * on_globe):
+        if (stray := layers.stray_point(_rows_of(positions, rows), starts)) is not None:
+            name = next(node for node, row in osm.rows.items() if row == rows[stray])
+            raise CsmapError(f"node {name} {layers.STRAY}")
+
+
+def _lines(osm: OsmFile, ways: Sequence[Way], table: np.ndarray, starts: np.ndarray) -> dict[str, MapLine]:
+    """Autoware wants an `ele` on every node, so one that is always 0 is no height."""
+    lines, points, heights = {}, table[:, :2].copy(), np.nan_to_num(table[:, 2])
+    missing, raised = (
+        np.diff(np.r_[0, flags.cumsum()][starts]).tolist()
+        for flags in (np.isnan(table[:, 0]), np.isfinite(table[:, 2]) & heights.any())
+    )
+    for way, start, stop, cut, has_height in zip(ways, starts, starts[1:], missing, raised, strict=False):
+        if not cut:
+            properties = {"osm_way": way.id, "osm_tags": way.tags, "osm_nodes": way.nodes}
+            if osm.node_tags and (tagged := {n: osm.node_tags[n] for n in way.nodes if n in osm.node_tags}):
+                properties["osm_node_tags"] = tagged
+            lines[way.id] = MapLine(
+                points=points[start:stop],
+                heights=heights[start:stop] if has_height else None,
+                properties=properties,
+                id=way.id,
+                **tags.read_line(way),
+            )
+    if skipped := [way.id for way in ways if way.id not in lines]:
+        warn(f"skipped {len(skipped)} way(s) whose nodes are missing: {values.some(skipped)}")
+    return lines
+
+
+def _points(osm: OsmFile, xy: np.ndarray) -> Iterator[MapLine]:
+    """The tagged nodes of no way, such as poles, as lines of no length."""
+    used = {node for way in osm.ways.values() for node in way.nodes}
+    for node, own in osm.node_tags.items():
+        rows = [osm.rows[node]] * 2
+        if node not in used and np.isfinite(xy[rows]).all():
+            heights = osm.heights[rows] if np.isfinite(osm.heights[rows[0]]) else None
+            yield MapLine("point", xy[rows], properties={"osm_node": node, "osm_tags": own}, heights=heights)
+
+
+def _lanelets(osm: OsmFile, lines: Lines) -> list[Lanelet]:
+    found, broken = [], []
+    for relation in (relation for relation in osm.relations.values() if relation.tag("type") == "lanelet"):
+        bounds = [relation.refs(side) for side in SIDES]
+        if all(ways and all(way in lines for way in ways) for ways in bounds):
+            left, right = (_joined([lines[way] for way in ways], relation) for ways in bounds)
+            found.append(Lanelet(relation, tags.use_of(relation), left, right))
+        else:
+            broken.append(relation.id)
+    unknown = Counter(lanelet.use for lanelet in found if lanelet.use not in tags.USES)
+    problems = (
+        [f"skipped {len(broken)} lanelet(s) that lack a bound: {values.some(broken)}"] if broken else []
+    )
+    if unknown:
+        counts = values.some([f"{count} of subtype {use!r}" for use, count in unknown.most_common()])
+        problems.append(f"unknown lanelets ({counts}) are not roads: if they are, tag them subtype=road")
+    if "csmap_version" not in osm.attributes and not any(lanelet.use in VEHICLE_USES for lanelet in found):
         advice = (
             "has no road lanelets, so it is not a Lanelet2 map. An OpenStreetMap extract goes to --sd-map"
         )
@@ -152,55 +124,119 @@ def _lanelets(osm: OsmFile, ways: Curves) -> list[tuple[Relation, str]]:
     return found
 
 
-def _bound(lanelet: Relation, side: str, ways: Curves) -> Float[np.ndarray, "n 2"]:
+def _joined(parts: list[MapLine], lanelet: Relation) -> MapLine:
     """Some maps split a bound into several ways, though Lanelet2 allows only one."""
-    parts = [ways[key] for key in lanelet.ways[side]]
-    joined = parts if len(parts) == 1 else [line.points for line in layers.merged_lines(side, parts)]
-    if len(joined) != 1:
-        raise CsmapError(f"the ways of the {side} bound of lanelet {lanelet.id} do not join")
-    return joined[0]
+    if len(parts) == 1:
+        return parts[0]
+    flat = any(part.heights is None for part in parts)
+    merged = layers.merged_lines([MapLine("", x.points, heights=None if flat else x.heights) for x in parts])
+    if len(merged) != 1:
+        raise CsmapError(f"the ways of a bound of lanelet {lanelet.id} do not join")
+    paint = min(parts, key=lambda part: part.marking != "solid")
+    properties = {"osm_tags": paint.properties["osm_tags"]}
+    name = "+".join(sorted(str(part.id) for part in parts))
+    return replace(paint, points=merged[0].points, heights=merged[0].heights, properties=properties, id=name)
 
 
-def _oriented(
-    left: Float[np.ndarray, "n 2"], right: Float[np.ndarray, "m 2"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Both bounds in the driving direction, which follows from which of them is on the left."""
-    ends = left[[0, -1]]
-    if np.hypot(*(ends - right[[0, -1]]).T).sum() > np.hypot(*(ends - right[[-1, 0]]).T).sum():
-        right = right[::-1]
-    anticlockwise = shapely.LinearRing(np.concatenate([left, right[::-1]])).is_ccw
-    return (left[::-1], right[::-1]) if anticlockwise else (left, right)
+def _with_lanes(found: VectorMap, osm: OsmFile, lanelets: Sequence[Lanelet], lines: Lines) -> VectorMap:
+    numbers: dict[str | None, int] = {}  # of the bounds
+
+    def bound(line: MapLine, forward: bool) -> Bound:
+        kind: Any = line.class_name if line.class_name in ("divider", "boundary") else "virtual"
+        number = numbers.setdefault(line.id, len(numbers))
+        made = Bound(number, line.points, kind, line.heights, line.marking, line.colour, line.properties)
+        return made if forward else made.reversed()
+
+    lanes, names = [], _names(osm)
+    obeying = defaultdict(list)
+    for relation, _, *ways in lanelets:
+        left, right = map(bound, ways, directions(ways[0].points, ways[1].points))
+        fields, properties = (
+            tags.read_lane(relation),
+            {"osm_relation": relation.id, "osm_tags": relation.tags},
+        )
+        points, heights = midline(left, right)
+        for stored in (lines[way] for way in relation.refs("centerline")[:1] if way in lines):
+            gaps = np.hypot(*(stored.points[[0, -1]] - points[0]).T)
+            centre = bound(stored, gaps[0] <= gaps[1])
+            points, heights = centre.points, centre.heights
+            properties["osm_centerline"] = {**stored.properties, "backward": centre.backward}
+        for name in relation.refs("regulatory_element", "relation"):
+            obeying[name].append(len(lanes))
+            fields["speed_limit"] = _signed_speed(osm, name) or fields["speed_limit"]
+        lanes.append(
+            Lane(points, left, right, id=names[relation.id], heights=heights, properties=properties, **fields)
+        )
+    lanes += [_opposite(lane) for lane in lanes if lane.two_way and lane.use in VEHICLE_USES]
+    rules = tuple(
+        Rule(
+            relation.tag("subtype") or relation.tag("type"),
+            tuple(obeying[name]),
+            tuple(
+                (role, kind, names.get(n, n) if kind == "relation" else n)
+                for role, kind, n in relation.members
+            ),
+            name,
+            {"osm_relation": name, "osm_tags": relation.tags},
+        )
+        for name, relation in osm.relations.items()
+        if relation.tag("type") != "lanelet"
+    )
+    side = {"yes": True, "no": False}.get(osm.attributes.get("left_hand_traffic", ""))
+    return replace(found, lanes=LaneGraph(tuple(_linked(lanes)), found.city, side), rules=rules)
 
 
-def _mostly_within(curve: Float[np.ndarray, "n 2"], area: shapely.Geometry) -> bool:
-    line = shapely.LineString(curve)
-    return line.intersection(area).length >= line.length / 2
+def _names(osm: OsmFile) -> dict[str, str]:
+    """Each relation's id, or the `lane_id` that csmap gave a lane whose id is not a number."""
+    stated = {name: relation.tags.get("lane_id") for name, relation in osm.relations.items()}
+    counts, ours = Counter(stated.values()), osm.attributes.get("csmap_version", "1") != "1"
+    return {name: own if ours and own and counts[own] == 1 else name for name, own in stated.items()}
 
 
-def _marked_crossings(marks: Curves, road: shapely.Geometry) -> Iterator[tuple[Any, ...]]:
-    """Crossings drawn without a lanelet, as an area and the ids of its one closed way or two side lines."""
-    sides = {}
-    for key, curve in marks.items():
-        if len(curve) > 3 and np.allclose(curve[0], curve[-1], rtol=0, atol=0.1):
-            yield layers.polygon(curve), key
-        else:
-            sides[key] = curve
-    keys, lines = list(sides), np.array([shapely.LineString(curve) for curve in sides.values()], object)
-    least, most = _CROSSING_WIDTHS
-    pairs = shapely.STRtree(lines).query(lines, "dwithin", most)
-    nearest, furthest = shapely.distance(*lines[pairs]), shapely.hausdorff_distance(*lines[pairs])
-    for index in np.argsort(furthest):
-        first, second = (keys[member] for member in pairs[:, index])
-        if {first, second} <= sides.keys() and nearest[index] >= least and furthest[index] <= most:
-            left, right = _oriented(sides[first], sides[second])
-            area = layers.polygon(np.concatenate([left, right[::-1]]))
-            if area.intersection(road).area > area.area / 3:  # and so not the island between two crossings
-                del sides[first], sides[second]
-                yield area, first, second
+def _signed_speed(osm: OsmFile, name: str) -> float | None:
+    rule = osm.relations.get(name)
+    if rule is None or rule.tag("subtype") != "speed_limit":
+        return None
+    signs = [osm.ways[way].tag("subtype") for way in rule.refs("refers") if way in osm.ways]
+    return tags.speed(next(iter(signs), "") or rule.tag("sign_type"))
 
 
-def _dead_ends(centerlines: list[np.ndarray]) -> shapely.Geometry:
-    """The area around lane ends that meet no other lane. The survey stops there, but the road may go on."""
-    ends = shapely.points([line[end] for line in centerlines for end in (0, -1)])
-    meetings = np.bincount(shapely.STRtree(ends).query(ends, "dwithin", 0.5)[0])
-    return shapely.MultiPoint(list(ends[meetings == 1])).buffer(_DOUBT_AT_DEAD_END, quad_segs=3)
+def _opposite(lane: Lane) -> Lane:
+    return replace(
+        lane,
+        centerline=lane.centerline[::-1],
+        left=lane.right.reversed(),
+        right=lane.left.reversed(),
+        heights=None if lane.heights is None else lane.heights[::-1],
+        id=f"{lane.id}-back",
+        turn=None,
+        properties={"osm_tags": lane.properties["osm_tags"]},
+    )
+
+
+def _linked(lanes: Sequence[Lane]) -> Iterator[Lane]:
+    """As Lanelet2 has it: a successor starts on both last nodes, and a neighbour shares a way."""
+
+    def corners(lane: Lane, end: int) -> tuple[Any, ...]:
+        """A bound that was joined from several ways has no nodes, so then positions stand in for all."""
+        return lane.use in VEHICLE_USES, *(
+            b.properties["osm_nodes"][-1 - end if b.backward else end] if by_node else tuple(b.points[end])
+            for b in (lane.left, lane.right)
+        )
+
+    by_node = all("osm_nodes" in bound.properties for lane in lanes for bound in (lane.left, lane.right))
+    starting, beside = defaultdict(list), {}
+    for number, lane in enumerate(lanes):
+        starting[corners(lane, 0)].append(number)
+        if lane.use in VEHICLE_USES:
+            beside["left", lane.right.id, lane.right.backward] = number
+            beside["right", lane.left.id, lane.left.backward] = number
+    for lane in lanes:
+        links: dict[str, Any] = {"successors": tuple(starting[corners(lane, -1)])}
+        for index, (side, bound) in enumerate(zip(SIDES, (lane.left, lane.right), strict=True)):
+            if (
+                lane.use in VEHICLE_USES
+                and tags.lane_changes(bound.properties["osm_tags"])[index ^ bound.backward]
+            ):
+                links[f"{side}_neighbour"] = beside.get((side, bound.id, bound.backward))
+        yield replace(lane, **links)

@@ -1,16 +1,25 @@
-"""The rules that turn a surveyed map's polygons into csmap's classes."""
+"""What the readers of HD maps share: limits, and the rules that turn polygons and pieces into lines."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import values
-from csmap_jax.geometry.polyline import interpolate, length
+from csmap_jax.geometry.lanes import curve_of
 from csmap_jax.records import MapLine
+from csmap_jax.records.schema import reversed_marking
 
+# The property of a line that csmap worked out from a survey's lanes, whose bounds already say the same.
+DERIVED = "from_lanes"
+LONGEST_STEP = 10_000.0  # metres between two points of a line, unless most of the map's steps are that long
+WIDEST_MAP = 2_000_000.0  # metres from the map's middle
+STRAY = "lies too far from the rest of the map: move or delete it"
 _PARALLEL = 0.99  # |cos| above which two touching crossings are one
 
 
@@ -21,12 +30,17 @@ def metres(value: object) -> float:
     return number
 
 
-def polygon(outline: Sequence | np.ndarray, holes: Iterable[Sequence] = ()) -> shapely.Geometry:
-    """A valid area from a surveyed outline, which may cross itself or be degenerate."""
-    if len(outline) < 3:
-        return shapely.Polygon()
-    raw = shapely.Polygon(outline, [hole for hole in holes if len(hole) >= 3])
-    return shapely.make_valid(raw, method="structure", keep_collapsed=False)
+def stray_point(points: Float[np.ndarray, "n axes"], starts: Int[np.ndarray, "lines"]) -> int | None:
+    """The index of a point past the limits, among lines that begin at `starts`. NaN is ignored."""
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    steps[starts[1:-1] - 1] = np.nan
+    if not (steps > 0).any():
+        return None
+    away = np.nan_to_num(np.linalg.norm(points - np.nanmedian(points, axis=0), axis=1))
+    longest = int(np.nanargmax(steps))
+    if steps[longest] > max(LONGEST_STEP, 100 * np.quantile(steps[steps > 0], 0.25, method="lower")):
+        return longest + int(away[longest + 1] > away[longest])
+    return int(away.argmax()) if away.max() > WIDEST_MAP else None
 
 
 def polygons_of(area: shapely.Geometry) -> tuple[shapely.Polygon, ...]:
@@ -46,11 +60,34 @@ def outlines(class_name: str, areas: Iterable[shapely.Geometry]) -> list[MapLine
     return [MapLine(class_name, shapely.get_coordinates(ring)) for ring in rings]
 
 
-def merged_lines(class_name: str, curves: Iterable[Float[np.ndarray, "_n 2"]]) -> list[MapLine]:
-    """Drops repeats, which neighbouring lanes both list, and joins pieces that meet end to end."""
-    unique = {shapely.LineString(curve).normalize() for curve in curves if len(curve) > 1}
-    merged = shapely.line_merge(shapely.MultiLineString(sorted(unique, key=lambda line: line.wkb)))
-    return [MapLine(class_name, shapely.get_coordinates(line)) for line in shapely.get_parts(merged)]
+def draped(lines: Iterable[MapLine], ground: Sequence[Float[np.ndarray, "_n 3"]]) -> list[MapLine]:
+    """Gives the lines the heights of the nearest points of `ground`, if it has any."""
+    if not ground:
+        return list(lines)
+    points = np.concatenate(ground)
+    tree = KDTree(points[:, :2])
+    return [replace(line, heights=points[tree.query(line.points)[1], 2]) for line in lines]
+
+
+def merged_lines(lines: Iterable[MapLine]) -> list[MapLine]:
+    """Drops repeats, which neighbouring lanes both list, and joins pieces alike that meet end to end."""
+    groups = defaultdict(set)
+    for line in lines:
+        curve, marking = curve_of(line), line.marking
+        if marking == "dashed_solid":
+            curve, marking = curve[::-1], reversed_marking(marking)
+        piece = shapely.linestrings(curve)
+        groups[line.class_name, marking, line.colour, line.heights is None].add(
+            piece if marking == "solid_dashed" else piece.normalize()
+        )
+    merged = []
+    for (name, marking, colour, flat), pieces in groups.items():
+        ordered = shapely.multilinestrings(sorted(pieces, key=lambda piece: piece.wkb))
+        for part in shapely.get_parts(shapely.line_merge(ordered, directed=marking == "solid_dashed")):
+            curve = shapely.get_coordinates(part, include_z=True)
+            heights = None if flat else curve[:, 2]
+            merged.append(MapLine(name, curve[:, :2], heights=heights, marking=marking, colour=colour))
+    return merged
 
 
 def crossings(areas: Iterable[shapely.Geometry]) -> list[MapLine]:
@@ -63,10 +100,3 @@ def crossings(areas: Iterable[shapely.Geometry]) -> list[MapLine]:
         whole = shapely.union_all([area, *(part for (part, _), s in zip(groups, same, strict=True) if s)])
         groups = [group for group, s in zip(groups, same, strict=True) if not s] + [(whole, axis)]
     return outlines("ped_crossing", (part for part, _ in groups))
-
-
-def midline(left: Float[np.ndarray, "n 2"], right: Float[np.ndarray, "m 2"]) -> MapLine:
-    """The centerline between two bounds that run the same way."""
-    shares = np.linspace(0, 1, max(3, int(max(length(left), length(right)))))
-    first, second = (interpolate(side, shares * length(side)) for side in (left, right))
-    return MapLine("centerline", (first + second) / 2)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import Polynomial
 
+from csmap_jax.formats import limits
 from csmap_jax.formats.hd.layers import metres
 from csmap_jax.formats.parsing import values
 
@@ -80,3 +81,16 @@ def _local_curve(piece: Element, along: Stations) -> tuple[Complex[np.ndarray, "
     stretch = travelled[-1] / length if shape.tag == "paramPoly3" else 1.0
     parameter = np.interp(along * stretch, travelled, fine)
     return curve(parameter), np.angle(curve.deriv()(parameter))
+
+
+def surface(
+    road: Element, stations: Stations, offsets: Float[np.ndarray, "*lines n"]
+) -> Float[np.ndarray, "*lines n 3"]:
+    """The points of the road at these s and t."""
+    positions, headings = reference_line(road, stations)
+    roll = cubics(road.iterfind("lateralProfile/superelevation"), "s", stations)
+    points = positions + 1j * offsets * np.cos(roll) * np.exp(1j * headings)
+    heights = cubics(road.iterfind("elevationProfile/elevation"), "s", stations) + offsets * np.sin(roll)
+    if not (np.abs([points, heights]) <= limits.WORLD_METRES).all():
+        raise ValueError(f"it reaches past the limit of {limits.WORLD_METRES:g} m")
+    return np.stack([points.real, points.imag, heights], axis=-1)

@@ -11,13 +11,16 @@ from csmap_jax.formats import limits
 from csmap_jax.formats.parsing.text import PathLike, read_utf8
 
 
+def xml_bytes(path: PathLike, encoding: str = "") -> bytes:
+    """The file as UTF-8, without its declaration, which may name an encoding that it no longer has."""
+    data = read_utf8(path, encoding)
+    found = re.match(rb"\s*<\?xml\s[^>]*>", data)
+    return b"\n" * found[0].count(b"\n") + data[found.end() :] if found else data
+
+
 def read_xml(path: PathLike, encoding: str = "") -> Element:
     """The root element. Tags keep their namespace, as in ElementTree. Entity definitions are refused."""
-    data = read_utf8(path, encoding)
-    declaration = re.match(rb"\s*<\?xml\s[^>]*>", data)
-    if declaration:  # It may name an encoding that the text no longer has. Its lines still count.
-        data = b"\n" * declaration[0].count(b"\n") + data[declaration.end() :]
-    depth = 0
+    data, depth = xml_bytes(path, encoding), 0
     try:
         for event, element in defusedxml.ElementTree.iterparse(io.BytesIO(data), ("start", "end")):
             depth += 1 if event == "start" else -1
@@ -38,3 +41,8 @@ def tag_name(element: Element) -> str:
 
 def children(parent: Element, name: str) -> list[Element]:
     return [child for child in parent if tag_name(child) == name]
+
+
+def printable(text: str) -> str:
+    """Without the characters that XML cannot hold."""
+    return text if text.isprintable() else re.sub("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "", text)

@@ -1,0 +1,128 @@
+"""Fits OpenDRIVE's reference line, lane offsets and heights to the edges of lanes that lie abreast."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from csmap_jax.geometry.lanes import Curve, located, middle, vertices
+from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length
+
+_SPACING = 3.0  # Metres between knots, near the edges' bends.
+_BASELINE = 1.5  # Metres to each side of a point, over which the heading there is taken.
+_SAMPLES = 6  # Of the lanes' offsets, between two knots.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+class Cut(NamedTuple):
+    """Where a road ends. OpenDRIVE's roads end square, so its lanes' corners lie on a straight line."""
+
+    corners: Curve  # from left to right
+    heading: complex
+
+    def of_lanes(self, first: int, count: int) -> "Cut":
+        return Cut(self.corners[first : first + count + 1], self.heading)
+
+
+class Shape(NamedTuple):
+    """A road along its middle. Positions are x + iy, and headings have length 1."""
+
+    cubics: Complex[np.ndarray, "pieces 4"]  # from each knot to the next
+    s: Float[np.ndarray, "samples"]
+    positions: Complex[np.ndarray, "samples"]
+    headings: Complex[np.ndarray, "samples"]
+    offsets: Float[np.ndarray, "edges samples"]  # t, from the left edge to the right
+    heights: Float[np.ndarray, "samples"]
+    roll: Float[np.ndarray, "samples"]
+
+    @property
+    def knots(self) -> Float[np.ndarray, "knots"]:
+        return self.s[::_SAMPLES]
+
+
+def cut_across(edges: Sequence[Curve], centre: Points, station: float) -> Cut:
+    """The cut that is square to a line at a distance along it."""
+    (point,), (heading,) = _poses(centre, np.array([station]))
+    point, offsets, heights = complex(*interpolate(centre, np.array(station))), [], []
+    for edge in edges:
+        local = (edge[:, :2] @ [1, 1j] - point) / heading
+        local = np.column_stack([local.real, local.imag, edge[:, 2]])
+        nearest = interpolate(local, located(np.zeros((1, 2)), local[:, :2]))
+        at = np.flatnonzero((local[:-1, 0] <= 0) & (local[1:, 0] > 0))
+        steps = local[at + 1] - local[at]
+        crossings = local[at] - steps * local[at, :1] / steps[:, :1]
+        # An edge that ends short of the cut, or meets it only after a bend, is continued straight.
+        crossings = crossings[np.abs(crossings[:, 1]) < 2 * np.hypot(*nearest[0, :2]) + 0.5]
+        _, offset, height = min(crossings if len(crossings) else nearest, key=lambda row: abs(row[1]))
+        offsets.append(offset)
+        heights.append(height)
+    corners = point + 1j * heading * np.minimum.accumulate(offsets)
+    return Cut(np.column_stack([corners.real, corners.imag, heights]), heading)
+
+
+def stretch(parts: Sequence[Curve], start: np.ndarray, stop: np.ndarray) -> Curve:
+    """Of curves end to end, the part between a corner before the last curve and one after the first."""
+    whole = np.concatenate(parts)
+    along = arc_length(whole[:, :2])
+    first = located(start[:2], whole[: -len(parts[-1]), :2])
+    last = along[len(parts[0])] + located(stop[:2], whole[len(parts[0]) :, :2])
+    return np.vstack([start, whole[(along > first + 0.01) & (along < last - 0.01)], stop])
+
+
+def fitted(edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
+    """The road between two cuts, which it meets exactly. A straight stretch is one piece, however long."""
+    centre = middle(edges[0], edges[-1])[:, :2]
+    total = length(centre)
+    cells = max(1, round(total / _SPACING))
+    bends = np.concatenate(
+        [
+            edge[np.union1d(vertices(edge[:, :2]), vertices(np.c_[arc_length(edge[:, :2]), edge[:, 2]])), :2]
+            for edge in edges
+        ]
+    )
+    near = np.floor(located(bends, centre) * cells / max(total, 1e-9))[:, None] + np.arange(-1, 3)
+    knots, headings = _poses(centre, np.union1d(near.clip(0, cells), [0, cells]) * total / cells)
+    knots[[0, -1]], headings[[0, -1]] = centre[[0, -1]] @ [1, 1j], (start.heading, stop.heading)
+
+    chords = np.diff(knots)
+    leaving, arriving = (np.maximum(abs(chords), 1e-3) * heading for heading in (headings[:-1], headings[1:]))
+    cubics = np.column_stack(
+        [knots[:-1], leaving, 3 * chords - 2 * leaving - arriving, leaving + arriving - 2 * chords]
+    )
+    positions, headings, s = _sampled(cubics)
+
+    offsets, heights = np.empty((2, len(edges), len(s)))
+    for number, edge in enumerate(edges):
+        nearest = interpolate(edge, located(np.column_stack([positions.real, positions.imag]), edge[:, :2]))
+        nearest[[0, -1]] = edge[[0, -1]]
+        local = (nearest[:, :2] @ [1, 1j] - positions) / headings
+        # An edge that flares is further away along the normal than at its nearest.
+        offsets[number] = local.imag * np.clip(abs(local) ** 2 / np.maximum(local.imag**2, 1e-12), 1, 2)
+        heights[number] = nearest[:, 2]
+    offsets = np.minimum.accumulate(offsets)
+    spread = offsets - offsets.mean(axis=0)
+    slope = ((spread * heights).sum(axis=0) / np.maximum((spread**2).sum(axis=0), 1.0)).clip(-0.2, 0.2)
+    level, roll = heights.mean(axis=0) - slope * offsets.mean(axis=0), np.arctan(slope)
+    return Shape(cubics, s, positions, headings, offsets / np.cos(roll), level, roll)
+
+
+def _poses(
+    line: Points, along: Float[np.ndarray, "n"]
+) -> tuple[Complex[np.ndarray, "n"], Complex[np.ndarray, "n"]]:
+    """Positions, with the line's corners rounded, and headings."""
+    behind, here, ahead = (interpolate(line, along + step) @ [1, 1j] for step in (-_BASELINE, 0, _BASELINE))
+    return (behind + 4 * here + ahead) / 6, np.exp(1j * np.angle(ahead - behind))
+
+
+def _sampled(cubics: Complex[np.ndarray, "pieces 4"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The position, heading and arc length at the samples."""
+    a, b, c, d = cubics.T[:, :, None]
+    p = np.linspace(0, 1, _SAMPLES + 1)
+    fine = (p[:-1, None] + (_NODES + 1) / (2 * _SAMPLES)).ravel()
+    steps = abs(b + 2 * c * fine + 3 * d * fine**2).reshape(-1, len(_NODES)) @ _WEIGHTS / (2 * _SAMPLES)
+    positions, speeds = (
+        np.append(values[:, :-1], values[-1, -1])
+        for values in (a + p * (b + p * (c + p * d)), b + p * (2 * c + 3 * p * d))
+    )
+    return positions, np.exp(1j * np.angle(speeds)), np.r_[0, steps.cumsum()]

@@ -1,0 +1,73 @@
+"""What both lane map formats do to a map before they write it, and how they report what they cannot hold."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from csmap_jax.errors import warn
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.records import VectorMap
+from csmap_jax.records.lanes import Lane, LaneGraph
+
+
+def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
+    """The map for a planner or a simulator. It has `lanes`, and heights everywhere or nowhere.
+
+    Args:
+        vector_map: The map. A lane that a survey closes to cars stays as it is.
+        with_guesses: What becomes of generated lines and areas, and of lanes that are not `routable`. False
+            leaves them out. True keeps them and opens the lanes. None keeps them and the lanes stay closed.
+    """
+
+    def is_guess(lane: Lane) -> bool:
+        return not lane.routable and lane.source != "surveyed"
+
+    graph = vector_map.lanes or LaneGraph()
+    if with_guesses:
+        graph = replace(
+            graph, lanes=tuple(replace(x, routable=x.routable or is_guess(x)) for x in graph.lanes)
+        )
+    kept = replace(vector_map, lanes=graph)
+    if with_guesses is False:
+        lines = (x for x in kept.lines if "generated" not in (x.source, x.properties.get("original_source")))
+        areas = {
+            name: tuple(x for x in own if x not in kept.guessed_areas) for name, own in kept.areas.items()
+        }
+        kept = replace(kept, lines=tuple(lines), areas=areas).keeping_lanes(lambda lane: not is_guess(lane))
+    return _levelled(kept)
+
+
+def _levelled(vector_map: VectorMap) -> VectorMap:
+    """Unknown heights become the nearest known one, since 0 might be far below the road."""
+    assert vector_map.lanes is not None
+    lanes = vector_map.lanes.lanes
+    parts: list[Any] = [*vector_map.lines, *(bound for lane in lanes for bound in (lane.left, lane.right))]
+    known = np.concatenate(
+        [np.empty((0, 3)), *(np.c_[x.points, x.heights] for x in parts if x.heights is not None)]
+    )
+    known = known[np.isfinite(known[:, 2])]
+    tree = KDTree(known[:, :2])
+
+    def filled(item: Any, points: np.ndarray, **others: Any) -> Any:
+        heights = np.full(len(points), np.nan) if item.heights is None else item.heights.copy()
+        if (unknown := np.isnan(heights)).any():
+            # Lanelet2 takes a node with no `ele` to be at 0.
+            surveyed = "osm_tags" in item.properties and item.heights is None
+            heights[unknown] = 0 if surveyed or not len(known) else known[tree.query(points[unknown])[1], 2]
+        return replace(item, heights=heights, **others)
+
+    lanes = tuple(
+        filled(x, x.centerline, left=filled(x.left, x.left.points), right=filled(x.right, x.right.points))
+        for x in lanes
+    )
+    lines = tuple(filled(line, line.points) for line in vector_map.lines)
+    return replace(vector_map, lines=lines, lanes=replace(vector_map.lanes, lanes=lanes))
+
+
+def warn_of_losses(path: PathLike, counts: Mapping[str, int]) -> None:
+    if lost := [f"{count} {what}" for what, count in sorted(counts.items()) if count]:
+        warn(f"{Path(path).name} cannot hold, and leaves out: {', '.join(lost)}")
