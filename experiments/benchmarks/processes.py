@@ -9,6 +9,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+ROOT = Path(__file__).parents[2]
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -19,19 +21,26 @@ class Cost(NamedTuple):
 
 
 def checked_out(commit, folder):
-    """`folder`, with the package as it was at this commit."""
-    command = ["git", "-C", Path(__file__).parents[2], "archive", commit, "csmap_jax"]
-    if (done := subprocess.run(command, capture_output=True)).returncode:
+    """`folder`, with the package as it was at this commit. A folder given as `commit` is used as it is."""
+    if Path(commit, "csmap_jax").is_dir():
+        return Path(commit).absolute()
+    if (
+        done := subprocess.run(["git", "-C", ROOT, "archive", commit, "csmap_jax"], capture_output=True)
+    ).returncode:
         raise SystemExit(f"cannot check out {commit}: {done.stderr.decode().strip()}. Give --baseline=")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder, filter="data")
     return folder
 
 
-def command_cost(arguments, cache, code=None):
-    """With the compile cache in the folder `cache`, and csmap from the folder `code` if that is given."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(cache)} | ({"PYTHONPATH": str(code)} if code else {})
-    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+def command_cost(arguments, cache, code=ROOT):
+    """With the compile cache in the folder `cache`, and csmap from the folder `code`."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(code)}
+    for name in (
+        "JAX_COMPILATION_CACHE_DIR",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
+        "PYTHONDONTWRITEBYTECODE",
+    ):
         environment.pop(name, None)
     start = time.perf_counter()
     process = subprocess.Popen(

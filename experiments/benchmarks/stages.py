@@ -1,22 +1,17 @@
-"""How the cost of each further stage grows with the area, and that of a junction with its tracks."""
+"""How the cost of each further stage grows with the area."""
 
 import multiprocessing
-import warnings
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from csmap_jax.config import default_config
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
-from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.records import VectorMap
-from csmap_jax.topology.centerlines import find_centerlines
-from experiments.benchmarks.figures import Figure, best_seconds
+from experiments.benchmarks.figures import Figure
 from experiments.benchmarks.processes import command_cost
 
 TOWN, APART = 300.0, 800.0  # metres
@@ -41,7 +36,7 @@ def simulate(folder):
         write_map(home / "base.geojson", VectorMap(tuple(lines)))
 
 
-def by_area(work):
+def measure(work):
     # In a process of its own, since a child's peak memory starts from its parent's.
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         pool.apply(simulate, (work / "stages",))
@@ -67,14 +62,3 @@ def by_area(work):
         beside = f"One town: {small}"
         yield Figure(f"{name}, 10x the area, time", beside, large.seconds / small.seconds, 12, 10, str(large))
         yield Figure(f"{name}, 10x the area, memory", beside, large.gigabytes / small.gigabytes, 1.5, 1.2, "")
-
-
-def by_tracks(many=10_000):
-    junction = generate_junction(0)
-    tracks = simulate_tracks(junction, 0, many * 9 // 10)  # Some break in two.
-    find = partial(find_centerlines, config=default_config(), roi=junction.areas["roi"][0])
-    with warnings.catch_warnings(action="ignore"):
-        few, all_ = best_seconds(partial(find, tracks[: many // 10]), partial(find, tracks[:many]), rounds=2)
-    yield Figure(
-        f"{many:,} tracks at a junction, time", f"A tenth: {few:.1f} s", all_ / few, 4, 2, f"{all_:.1f} s"
-    )
