@@ -15,6 +15,7 @@ _MARKS = {
     "config.json": rb'\{\n  "(alignment|evaluation|files|csmap_version)": (?=.*\n  "outputs": \{\n)'
     rb".*\n  \}\n\}\n\Z"
     rb'|\{\n +"(autoencoder|prior)": \{\n.*"checkpoint_every"',  # a training run's
+    **dict.fromkeys((".map-edition", ".centerlines-edition"), rb".{0,9}csmap_version"),
     "scores.json": rb'\{\n  "csmap_version": ',
     ".geojson": rb'\{"type":"FeatureCollection","csmap_version":[^\n]*\[\n(\{"[^\n]*\},?\n)*+\n?\]\}\n\Z',
     ".jsonl": rb'\{"csmap_version":\d+,"drive":',

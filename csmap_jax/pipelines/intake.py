@@ -1,10 +1,13 @@
 """Reads everything that a mapping run was given, and divides it into the maps to make."""
 
+import logging
 import os
+import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from pathlib import Path
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
@@ -22,6 +25,9 @@ from csmap_jax.scale.executors import Executor
 from csmap_jax.scale.revisions import held_drives
 from csmap_jax.scale.state import State
 
+PROJECTOR = "map_projector_info.yaml"
+_LOG = logging.getLogger("csmap")
+
 
 def executor_for(
     out: PathLike | None, beam: Sequence[str] | None, processes: int = 0
@@ -38,6 +44,39 @@ def executor_for(
             '--beam needs Apache Beam: install csmap\'s extra, as in pip install ".[beam]"'
         ) from error
     return on_beam(out, beam)
+
+
+def with_base_map(request: Request, state: State, stack: ExitStack) -> Request:
+    """The request with its base map as a local file. A state keeps a copy for the runs that name none."""
+    given, kept = request.base_map, state.facts.get("base map", {}) if request.base_map is None else {}
+    if given == "none":
+        state.facts["base map"], path = {}, None
+    elif given is not None:
+        path = stack.enter_context(remote.local_copy(given))
+        if state.persistent and path.is_file():
+            files = filter(Path.is_file, (path, path.with_name(PROJECTOR)))
+            state.facts["base map"] = {
+                "name": path.name,
+                "files": {file.name: file.read_bytes() for file in files},
+            }
+    elif kept:
+        path = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="csmap-")), Path(kept["name"]).name
+        )
+        for name, content in kept["files"].items():
+            path.with_name(name).write_bytes(content)
+        _LOG.info("updating the state's copy of the base map %s", path.name)
+    else:
+        path = None
+    decisions = request.decisions
+    if decisions is not None and path is None:
+        raise CsmapError("--decisions are about the changes to a base map, so they need --base-map")
+    if remote.is_url(decisions):
+        decisions = stack.enter_context(remote.local_copy(str(decisions)))
+    try:
+        return replace(request, base_map=path, decisions=decisions)
+    except CsmapError as error:
+        raise CsmapError(f"the state has a base map, and {error}. Drop it with --base-map none") from None
 
 
 def take_in(
@@ -60,9 +99,7 @@ def take_in(
     if isinstance(roads, str | os.PathLike):
         roads = read_sd_map(stack.enter_context(remote.local_copy(roads)), georeference)
     if request.base_map is not None:
-        base = open_base_map(
-            stack.enter_context(remote.local_copy(request.base_map)), cities[""], georeference
-        )
+        base = open_base_map(request.base_map, cities[""], georeference)
         if georeference is None and base.georeference:  # The results stay in the drives' metres.
             georeference = replace(base.georeference, geographic=False)
     return Run(request, georeference, () if roads is None else roads, base), cities

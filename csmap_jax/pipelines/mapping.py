@@ -16,7 +16,8 @@ from csmap_jax.formats.remote import is_url
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines import aligning, lane_mapping, region_mapping, updating
 from csmap_jax.pipelines.backend import Backend
-from csmap_jax.pipelines.intake import executor_for, take_in
+from csmap_jax.pipelines.editions import numbered
+from csmap_jax.pipelines.intake import executor_for, take_in, with_base_map
 from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
 from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
 from csmap_jax.pipelines.request import Request
@@ -70,13 +71,16 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
         state = stack.enter_context(open_state(request.state))
         if request.forget:
             stack.enter_context(forgetting(state, request.forget))
-        stages = stages_of(request)
+        request = with_base_map(request, state, stack)
+        stages, local = stages_of(request), None if out is None else stack.enter_context(local_results(out))
         with collected_warnings(pass_on=True) as at_intake:
             run, cities = take_in(request, executor, state, stack)
-        writer = None if out is None else _writer(run, stack.enter_context(local_results(out)), cities)
+        writer = local and _writer(run, local, cities)
         for folder in tqdm(cities, "maps", disable=not request.progress or "" in cities, leave=False):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
                 result, city = _through(stages, run, cities[folder])
+            result = replace(result, map=replace(result.map, georeference=run.georeference))
+            result = numbered(result, state, local and local / folder)
             results[folder] = described(result, city, [*at_intake, *messages], len(cities))
         if writer is not None:
             earlier = [city_folder(name) for name in state.cities("cities")]
@@ -113,6 +117,7 @@ def _writer(run: Run, out: Path, folders: Iterable[str]) -> Writer:
         georeference=run.georeference,
         inputs=run.request.paths,
         lanes=run.request.lanes,
+        with_guesses=run.request.with_guesses,
         base_kind=run.base and run.base.kind,
     )
 
@@ -156,7 +161,8 @@ def map(
         observed_only: Leaves out the lines that the prior generated.
         pose_error: The poses' error in metres, "auto" to estimate it, or 0 to take them as given. The
             default is the setting `alignment.pose_error`, which is "auto".
-        base_map: An HD map or an earlier result to update. The whole updated map is returned.
+        base_map: An HD map or an earlier result to update. The whole updated map is returned. A state
+            remembers it, until another or "none" is given.
         decisions: A file of accepted and rejected changes, or "all" to accept every safe one.
         lanes: Also makes the lane graph, which `run_mapping` returns.
         with_guesses: Puts guessed lanes and generated lines into the Lanelet2 and OpenDRIVE files too.
@@ -164,7 +170,7 @@ def map(
         origin: The latitude and longitude of (0, 0), with x east and y north.
         crs: The projected system of the metres, such as "EPSG:32632".
         state: A folder that keeps the drives between runs. The map is of all that it holds.
-        forget: Names of drives to remove from the state first.
+        forget: Names of drives to remove from the state, and from `out`.
         beam: Apache Beam's options, which may be an empty list. Runs the stages on its workers.
         config: A preset's name, a file, a dictionary, a `ConfigDict` or `Settings`.
         progress: Shows progress bars.

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -12,6 +13,8 @@ from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats import remote
 from csmap_jax.formats.destination import LEDGER, Destination
+from csmap_jax.formats.export.geotiff import write_geotiff
+from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.export.pose_corrections import write_corrections
 from csmap_jax.formats.remote import PathLike
 from csmap_jax.formats.staging import safe_name
@@ -26,9 +29,14 @@ _SHARED = ("config.json", "report.html", "lanelet2.osm", "map_projector_info.yam
 _OWN = {
     "map": (
         *("map.geojson", "map.wgs84.geojson", "map.png", "map.tif", "map.tif.aux.xml", "map.xodr"),
-        *("lanes.geojson", "lanes.osm", "changes.geojson", *_POSES),
+        *("lanes.geojson", "lanes.osm", "changes.geojson", ".map-edition", *_POSES),
     ),
-    "centerlines": ("centerlines.geojson", "centerlines.wgs84.geojson", "centerlines.png"),
+    "centerlines": (
+        "centerlines.geojson",
+        "centerlines.wgs84.geojson",
+        "centerlines.png",
+        ".centerlines-edition",
+    ),
 }
 
 
@@ -59,6 +67,7 @@ class Writer:
         georeference: Places the metres on the Earth. If it is geographic, so are the files.
         inputs: The run's input paths. They are never replaced, and no result says where they are.
         lanes: Whether the results will have a lane graph.
+        with_guesses: Whether Lanelet2 and OpenDRIVE get guessed lanes and generated lines too.
         base_kind: The format of the base map that they update, if any.
     """
 
@@ -72,13 +81,14 @@ class Writer:
         georeference: Georeference | None = None,
         inputs: Sequence[object] = (),
         lanes: bool = False,
+        with_guesses: bool = False,
         base_kind: str | None = None,
     ):
         patched = base_kind == "lanelet2"
         made_from = LANELET2_BASE_MAP if patched else BASE_MAP if base_kind else ""
         self._destination = Destination(out, inputs=inputs, made_from=made_from)
         self._settings, self._stem, self._georeference = settings, stem, georeference
-        self._paths = [out, *inputs]
+        self._paths, self._with_guesses = [out, *inputs], with_guesses
         wanted = {
             **dict.fromkeys((f"{stem}.geojson", f"{stem}.png", "config.json"), True),
             f"{stem}.wgs84.geojson": georeference and not georeference.geographic,
@@ -116,24 +126,35 @@ class Writer:
             ):
                 (stage / folder).mkdir(parents=True, exist_ok=True)
                 self._write_one(stage, folder, results[folder], truth)
+            for result in results.values() if self._stem == "map" and self._settings.outputs.hrmapnet else ():
+                write_hrmapnet(self._settings.outputs.hrmapnet, result.map)
 
     def _write_one(self, stage: Path, folder: str, result: Result, truth: VectorMap | None) -> None:
-        here, settings, georeference = stage / folder, self._settings, self._georeference
-        other = (
-            self._destination.folder / folder / f"{'centerlines' if self._stem == 'map' else 'map'}.geojson"
+        here, stem, wanted, georeference = (
+            stage / folder,
+            self._stem,
+            self._settings.outputs,
+            self._georeference,
         )
-        both = result_files.with_neighbour(result.map, other, georeference)
-        drawn = result_files.start_picture(here / f"{self._stem}.png", result, truth)
+        result = replace(result, map=replace(result.map, georeference=georeference))
+        other = (
+            self._destination.folder / folder / ("centerlines.geojson" if stem == "map" else "map.geojson")
+        )
+        both = result_files.with_neighbour(result.map, other)
+        drawn = result_files.start_picture(here / f"{stem}.png", result, truth)
         try:
-            result_files.write_config(here / "config.json", settings, result.record)
-            result_files.write_lines(here, self._stem, result, both, georeference)
+            result_files.write_config(here / "config.json", self._settings, result.record)
+            result_files.write_exports(here, result, both, self._with_guesses, wanted.autoware)
+            result_files.write_lines(here, stem, result)
+            if result.edition:
+                (here / f".{stem}-edition").write_bytes(result.edition)
             if result.corrections:
                 degrees = georeference if georeference and georeference.geographic else None
                 write_corrections(here / self._poses_name(folder), result.corrections, degrees)
-            if self._stem == "map":
-                result_files.write_rasters(here, result.map, settings.outputs, georeference)
-            if settings.outputs.report:
-                result_files.write_page(here / "report.html", result, both, truth, georeference, self._paths)
+            if stem == "map" and wanted.raster:
+                write_geotiff(here / "map.tif", result.map, wanted.raster_cell)
+            if wanted.report:
+                result_files.write_page(here / "report.html", result, both, truth, self._paths)
         finally:
             drawn()
 

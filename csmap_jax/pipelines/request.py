@@ -84,7 +84,8 @@ class Request:
                 f"--sd-map and --prior go with --method generative or latent, not {method}",
             ),
             (
-                self.base_map is not None and (self.has_sd_map or self.prior is not None or self.per_drive),
+                self.base_map not in (None, "none")
+                and (self.has_sd_map or self.prior is not None or self.per_drive),
                 "--base-map cannot go with --sd-map, --prior or --per-drive",
             ),
             (self.tracks and not self.lanes, "--tracks are for the lane graph, so they need --lanes"),

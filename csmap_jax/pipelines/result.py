@@ -34,6 +34,7 @@ class Result:
     summary: Sequence[str] = ()  # a line for each stage
     record: Mapping[str, Any] = field(default_factory=dict)  # what ran, as values that JSON can hold
     warnings: Sequence[str] = ()
+    edition: bytes = b""  # what the next run needs to keep the ids and count the version
 
     def adding(self, line: str, **fields: Any) -> "Result":
         """This result with a stage's line of summary, and the fields that the stage sets."""

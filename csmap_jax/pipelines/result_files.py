@@ -15,19 +15,13 @@ from scipy.spatial import KDTree
 
 from csmap_jax import workers
 from csmap_jax.config import Settings
-from csmap_jax.config.outputs import OutputSettings
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.export.geotiff import write_geotiff
-from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
 from csmap_jax.geometry.polyline import length
-from csmap_jax.lane_graph.centerlines import from_centerlines
-from csmap_jax.pipelines.lane_mapping import write_lane_maps
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.updating import write_update
 from csmap_jax.records import Track, VectorMap
-from csmap_jax.records.georeference import Georeference
 from csmap_jax.report.page import write_report
 from csmap_jax.version import __version__
 
@@ -46,35 +40,47 @@ def _without_folders(value: Any) -> Any:
     return Path(value).name if isinstance(value, str | os.PathLike) and Path(value).is_absolute() else value
 
 
-def write_lines(
-    folder: Path, stem: str, result: Result, both: VectorMap, georeference: Georeference | None
-) -> None:
-    """The files of lines and lanes. An updated base map is written in the format that it came in."""
-    update, geographic = result.update, bool(georeference and georeference.geographic)
-    patched_osm = update is not None and update.base.kind == "lanelet2"
-    lines = replace(result.map, georeference=georeference)
+def write_lines(folder: Path, stem: str, result: Result) -> None:
+    """The GeoJSON files. An updated base map is written in the format that it came in."""
+    found, update, georeference = result.map, result.update, result.map.georeference
+    degrees = georeference if georeference and georeference.geographic else None
+    lines = replace(found, lanes=None) if stem == "centerlines" else found
     if update is None or update.base.kind != "geojson":
-        write_map(folder / f"{stem}.geojson", lines, georeference if geographic else None)
-    if georeference and not geographic:
+        write_map(folder / f"{stem}.geojson", lines, degrees)
+    if georeference and not degrees:
         write_map(folder / f"{stem}.wgs84.geojson", lines, georeference)
     if result.lanes is not None:
-        write_lane_maps(folder, result.lanes, result.map, georeference)
-        if patched_osm:
-            (folder / "lanelet2.osm").rename(folder / "lanes.osm")
-            (folder / "map_projector_info.yaml").unlink(missing_ok=True)  # It need not fit the base map.
-    elif georeference and not patched_osm:
-        write_lanelet2(folder / "lanelet2.osm", both, georeference, both.lanes or from_centerlines(both))
+        lanes = VectorMap(
+            city=found.city, lanes=result.lanes, georeference=georeference, version=found.version
+        )
+        write_map(folder / "lanes.geojson", lanes, degrees)
     if update is not None:
         write_update(folder, update, georeference)
 
 
-def write_rasters(
-    folder: Path, vector_map: VectorMap, settings: OutputSettings, georeference: Georeference | None
-) -> None:
-    if settings.raster:
-        write_geotiff(folder / "map.tif", vector_map, settings.raster_cell, georeference)
-    if settings.hrmapnet:
-        write_hrmapnet(settings.hrmapnet, vector_map)
+def write_exports(folder: Path, result: Result, both: VectorMap, with_guesses: bool, autoware: bool) -> None:
+    """Lanelet2 and OpenDRIVE. `both` is the map with any centerlines that the folder holds."""
+    patched = result.update is not None and result.update.base.kind == "lanelet2"
+    if result.lanes is not None:
+        from csmap_jax.formats.export.opendrive import write_opendrive
+
+        both = replace(result.map, lanes=result.lanes, rules=())  # A base map's rules name its own lanes.
+        if not write_opendrive(folder / "map.xodr", both, with_guesses=with_guesses) and result.lanes.lanes:
+            warn("every lane is a guess, so there is no map.xodr: add more drives, or pass --with-guesses")
+    elif patched or both.georeference is None:
+        return
+    elif both.lanes is None and both.curves("centerline"):
+        from csmap_jax.lane_graph.centerlines import from_centerlines
+
+        both = replace(both, lanes=from_centerlines(both))
+    write_lanelet2(
+        folder / ("lanes.osm" if patched else "lanelet2.osm"),
+        both,
+        with_guesses=with_guesses,
+        autoware=autoware,
+    )
+    if patched:  # The projector file must describe the base map.
+        (folder / "map_projector_info.yaml").unlink(missing_ok=True)
 
 
 def start_picture(path: Path, result: Result, truth: VectorMap | None) -> Callable[[], None]:
@@ -101,7 +107,6 @@ def write_page(
     result: Result,
     both: VectorMap,
     truth: VectorMap | None,
-    georeference: Georeference | None,
     private: Iterable[object],
 ) -> None:
     """Writes the report. Its text does not say where the `private` paths are."""
@@ -115,7 +120,7 @@ def write_page(
         tracks=result.tracks,
         summary=[folders.sub("", line) for line in (*_overview(result), *result.summary)],
         warnings=[folders.sub("", line) for line in result.warnings],
-        georeference=georeference,
+        georeference=result.map.georeference,
         **_shown(result, truth),
     )
 
@@ -183,13 +188,13 @@ def same_place(first: VectorMap, second: VectorMap) -> bool:
     return bool(gap <= _NEARBY)
 
 
-def with_neighbour(vector_map: VectorMap, path: Path, georeference: Georeference | None) -> VectorMap:
+def with_neighbour(vector_map: VectorMap, path: Path) -> VectorMap:
     """The map with the lines of the result at `path`, if there is one and it shows the same place."""
     if not path.is_file():
         return vector_map
     try:
-        neighbour = read_map(path, georeference)
-        if georeference is None and stored_georeference(path) is not None:
+        neighbour = read_map(path, vector_map.georeference)
+        if vector_map.georeference is None and stored_georeference(path) is not None:
             raise CsmapError(f"{path} is in longitude and latitude, and this run has no --origin or --crs")
         if not same_place(vector_map, neighbour):
             raise CsmapError(f"{path} shows another place")

@@ -25,6 +25,7 @@ _SCHEMA = (
     "TABLE detections (id INTEGER PRIMARY KEY, data BLOB)",
     "TRIGGER with_frame AFTER DELETE ON frames BEGIN DELETE FROM detections WHERE id = old.id; END",
     "TABLE tracks (digest BLOB PRIMARY KEY, city TEXT, drive TEXT, data BLOB)",
+    "TABLE editions (city TEXT, command TEXT, data BLOB, PRIMARY KEY (city, command))",
     "TABLE results (kind TEXT, digest TEXT, data BLOB, PRIMARY KEY (kind, digest))",
 )
 

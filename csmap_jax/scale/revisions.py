@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.georeference import Place
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.records import Track
 from csmap_jax.scale.state import LazyTracks, State, city_key, track_digest
@@ -126,8 +125,9 @@ def forgetting(state: State, names: Sequence[str]) -> Iterator[None]:
         frames += state.sql("DELETE FROM frames WHERE drive = ?", (name,)).rowcount
         tracks += state.sql("DELETE FROM tracks WHERE drive = ?", (name,)).rowcount
         state.sql("DELETE FROM drives WHERE drive = ?", (name,))
-    if not state.cities("drives") and not state.cities("tracks"):
-        state.place = Place()
+    held_cities = "SELECT city FROM drives UNION SELECT city FROM tracks"
+    state.sql(f"DELETE FROM facts WHERE name = 'place' AND NOT EXISTS ({held_cities})")
+    state.sql(f"DELETE FROM editions WHERE city NOT IN ({held_cities})")
     state.facts["forgotten"], state.cache.keep_other_kinds = sorted(forgotten), False
     yield
     state.commit()

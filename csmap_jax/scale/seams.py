@@ -21,7 +21,6 @@ from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.records import DEFAULT_SCHEMA, Bounds, MapLine, Schema
 from csmap_jax.records.schema import reversed_marking
-from csmap_jax.vector.stations import with_heights
 
 OVERLAP = 2.0  # metres past its border to which a region's lines are kept
 _STEP = 0.5  # metres between the points at which a line may be cut
@@ -94,7 +93,7 @@ def _is_new(outline: MapLine, taken: Sequence[MapLine]) -> bool:
         one for one in taken if (one.points.min(0) < high).all() and (one.points.max(0) > low).all()
     ):
         ours, theirs = (shapely.LineString(line.points).convex_hull for line in (outline, other))
-        stacked = apart(with_heights(outline)[:, 2].mean() - with_heights(other)[:, 2].mean())
+        stacked = apart(outline.xyz[:, 2].mean() - other.xyz[:, 2].mean())
         if (ours & theirs).area > _SAME_OUTLINE * min(ours.area, theirs.area) and not stacked:
             return False
     return True
@@ -102,7 +101,7 @@ def _is_new(outline: MapLine, taken: Sequence[MapLine]) -> bool:
 
 def _missing(line: MapLine, core: Bounds, drawn: KDTree, heights: np.ndarray) -> Iterator[_Piece]:
     """The stretches of `line` within this region that no earlier neighbour has drawn on the same level."""
-    xyz = polyline.densify(with_heights(line), _STEP)
+    xyz = polyline.densify(line.xyz, _STEP)
     distances, near = drawn.query(xyz[:, :2], 6, distance_upper_bound=_SAME_LINE[line.source])
     kept = ~(np.isfinite(distances) & ~apart(heights[near] - xyz[:, 2:])).any(axis=1)
     if polyline.length(xyz) > 2 * _STUB:  # Both parts of a shorter line could be taken for remnants.

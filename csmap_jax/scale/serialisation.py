@@ -48,8 +48,9 @@ def _tagged(value: Any) -> Any:
         return [f"{kind.__module__}:{kind.__name__}", *map(_tagged, value._asdict().items())]
     if isinstance(value, Mapping):
         return ["dict", *map(_tagged, value.items())]
-    items = sorted(value) if kind is frozenset else value
-    return [kind.__name__, *map(_tagged, items)] if kind in (list, tuple, frozenset) else value
+    if kind is frozenset:
+        return ["frozenset", *sorted(map(_tagged, value), key=pack)]
+    return [kind.__name__, *map(_tagged, value)] if kind in (list, tuple) else value
 
 
 def _untagged(value: Any) -> Any:

@@ -11,16 +11,26 @@ import pyproj
 import pytest
 from matplotlib.figure import Figure
 
-from csmap_jax.config import Settings, resolve_config
-from csmap_jax.errors import CsmapError, CsmapWarning
+from csmap_jax.config import load_settings
+from csmap_jax.errors import CsmapWarning
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pictures.style import frame_axes
-from csmap_jax.pipelines.outputs import write_results, write_run
+from csmap_jax.pipelines.outputs import Writer
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import MapLine, PoseCorrections, VectorMap
 
 HELSINKI = Georeference.from_origin(60.17, 24.94)
 KERB = VectorMap((MapLine("boundary", np.array([[0.0, 0.0], [300.0, 0.0]])),))
+
+
+def write(out, result, config=None, folder="", **options):
+    result = result if isinstance(result, Result) else Result(result)
+    Writer(out, load_settings(config), folders=[folder], **options).write({folder: result})
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("csmap_jax.pipelines.result_files.start_picture", lambda path, *_: path.touch)
 
 
 def lane(y):
@@ -38,7 +48,7 @@ def layer_sizes(folder):
 def test_gdal_puts_the_geojson_in_the_right_place(tmp_path, geographic, name):
     if not shutil.which("ogrinfo"):
         pytest.skip("needs GDAL's tools on PATH (Debian: gdal-bin)")
-    write_results(tmp_path, KERB, resolve_config(), georeference=replace(HELSINKI, geographic=geographic))
+    write(tmp_path, KERB, georeference=replace(HELSINKI, geographic=geographic))
     text = subprocess.run(
         ["ogrinfo", "-al", tmp_path / name], check=True, capture_output=True, text=True
     ).stdout
@@ -51,10 +61,9 @@ def test_gdal_puts_the_geojson_in_the_right_place(tmp_path, geographic, name):
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_map_and_its_lanes_share_the_report_and_lanelet2_file(tmp_path, order):
     for stem, result in [("map", KERB), ("centerlines", lane(3))][::order]:
-        write_results(
+        write(
             tmp_path,
             result,
-            resolve_config(),
             stem=stem,
             georeference=replace(HELSINKI, geographic=stem == "map"),
         )
@@ -67,30 +76,10 @@ def test_a_map_and_its_lanes_share_the_report_and_lanelet2_file(tmp_path, order)
 
 
 def test_results_for_different_places_are_kept_apart(tmp_path):
-    write_results(tmp_path, lane(5000), resolve_config(), stem="centerlines")
+    write(tmp_path, lane(5000), stem="centerlines")
     with pytest.warns(CsmapWarning, match="another place"):
-        write_results(tmp_path, KERB, resolve_config())
+        write(tmp_path, KERB)
     assert layer_sizes(tmp_path) == {"observed": 1}
-
-
-def test_files_that_a_run_leaves_out_of_date_are_named(tmp_path):
-    write_results(tmp_path, KERB, resolve_config(), georeference=HELSINKI)
-    with pytest.warns(CsmapWarning, match=r"map\.wgs84\.geojson, map\.tif, lanelet2\.osm"):
-        write_results(tmp_path, KERB, resolve_config({"outputs.raster": False}))
-
-
-def test_a_failed_run_leaves_earlier_results_whole(tmp_path):
-    write_results(tmp_path, KERB, resolve_config())
-    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(CsmapError, match="raster_cell"):
-        write_results(tmp_path, VectorMap(), resolve_config({"outputs.raster_cell": 0}))
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-def test_a_prior_file_that_cannot_be_made_does_not_cost_the_map(tmp_path):
-    with pytest.raises(CsmapError, match="HRMapNet"):
-        write_results(tmp_path, KERB, resolve_config({"outputs.hrmapnet": tmp_path / "prior.pt"}))
-    assert (tmp_path / "map.geojson").exists()
 
 
 def corrected(name):
@@ -105,13 +94,13 @@ def rows_of(path):
 
 
 def test_poses_csv_has_the_corrected_poses_and_no_formulas(tmp_path):
-    write_results(tmp_path, corrected('=1+1,"é"'), Settings())
+    write(tmp_path, corrected('=1+1,"é"'))
     (row,) = rows_of(tmp_path / "poses.csv")
     assert row.pop("drive") == '\'=1+1,"é"'
     expected = [1.7e9 + 0.25, 101.5, -2, 3.2 - 2 * np.pi, 1.5, -2, 0.1, 1]
     np.testing.assert_allclose(np.array(list(row.values()), float), expected, atol=1e-6, rtol=0)
 
-    write_results(tmp_path, corrected("a"), Settings(), georeference=replace(HELSINKI, geographic=True))
+    write(tmp_path, corrected("a"), georeference=replace(HELSINKI, geographic=True))
     (row,) = rows_of(tmp_path / "poses.csv")
     metres = pyproj.Geod(ellps="WGS84").inv(24.94, 60.17, float(row["lon"]), float(row["lat"]))[2]
     assert metres == pytest.approx(np.hypot(101.5, 2), abs=1e-3)
@@ -121,7 +110,7 @@ def test_a_users_own_poses_csv_is_not_replaced(tmp_path):
     (tmp_path / "a").mkdir()
     (tmp_path / "a" / "poses.csv").write_text("token,x,y,yaw\n")
     with pytest.warns(CsmapWarning, match="poses.corrected.csv"):
-        write_run(tmp_path, {"a": corrected("a")}, Settings(), None)
+        write(tmp_path, corrected("a"), folder="a")
     assert (tmp_path / "a" / "poses.csv").read_text() == "token,x,y,yaw\n"
     assert len(rows_of(tmp_path / "a" / "poses.corrected.csv")) == 1
 

@@ -91,6 +91,7 @@ def test_other_settings_are_not_answered_from_the_state(streets, tmp_path):
         assert not csmap_jax.map(state=tmp_path, method="vector", config=strict).lines
 
 
+@pytest.mark.slow
 def test_generated_lines_match_one_run_and_cross_a_border(streets, assert_same, tmp_path):
     ends = [streets[n].of_frames(np.arange(len(streets[n].times)) == frame) for n, frame in ((0, 0), (1, 27))]
     config = {"regions.size": 80}

@@ -1,0 +1,91 @@
+"""Ids for curves that last from one version of a map to the next."""
+
+import hashlib
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.polyline import Chain
+from csmap_jax.geometry.ragged import ragged_range
+
+FIRST_ID = 10**9  # Ids are below twice this: above those that writers count out, and within 32 bits.
+_REACH = 1.5  # metres between two versions of one curve, which is under half a lane
+_SHARED = 0.6  # of the shorter version's length
+_CELLS = (16.0, 8.0, 4.0, 2.0, 1.0, 0.25)  # metres
+_OFF_CENTRE = 0.37  # of a cell, so that round coordinates and headings do not lie on a border
+
+
+class Curve(NamedTuple):
+    kind: str  # only curves of one kind can be the same
+    xyz: Chain  # z is NaN where it is not known
+    directed: bool = False
+    id: str | None = None
+
+
+def lasting_ids(curves: Sequence[Curve], earlier: Sequence[Curve] = ()) -> list[str]:
+    """A distinct id for each curve: its own, or that of the earlier curve that it follows, or its place's."""
+    ids = [curve.id for curve in curves]
+    taken = set(ids)
+    for new, old in _overlapping(curves, earlier):
+        if ids[new] is None and earlier[old].id not in taken:
+            ids[new] = earlier[old].id
+            taken.add(ids[new])
+    for index, place in enumerate(_places(curves)):
+        for attempt in itertools.takewhile(lambda _: ids[index] is None, itertools.count()):  # noqa: B023
+            digest = hashlib.sha256(repr((place, attempt)).encode()).digest()
+            if (name := str(FIRST_ID + int.from_bytes(digest[:8]) % FIRST_ID)) not in taken:
+                ids[index] = name
+                taken.add(name)
+    return list(map(str, ids))
+
+
+def _overlapping(curves: Sequence[Curve], earlier: Sequence[Curve]) -> list[tuple[int, int]]:
+    """Pairs of a curve and an earlier one that run together, those with the most in common first."""
+    if not curves or not earlier:
+        return []
+    both = [*curves, *earlier]
+    offsets = np.cumsum([0, *(len(curve.xyz) for curve in both)])
+    xyz, offsets = polyline.resample_each(np.concatenate([curve.xyz for curve in both]), offsets, 1.0)
+    sizes = np.diff(offsets)
+    owner, rank = ragged_range(sizes)
+    steps = np.diff(xyz[:, :2] @ [1, 1j], append=0)
+    heading = np.angle(steps[np.arange(len(xyz)) - (rank == sizes[owner] - 1)])
+    heading *= np.where([curve.directed for curve in both], 1, 2)[owner]
+    kind = np.unique([curve.kind for curve in both], return_inverse=True)[1][owner]
+    # Heights tell stacked roads apart, if both versions have them. They are less exact than positions.
+    level = xyz[:, 2] / 3 if np.isfinite(xyz[:, 2]).all() else np.zeros(len(xyz))
+    samples = np.c_[xyz[:, :2], level, np.cos(heading), np.sin(heading), 2 * _REACH * kind]
+    split = offsets[len(curves)]
+    distances, nearest = KDTree(samples[split:]).query(samples[:split], distance_upper_bound=_REACH)
+    found = np.flatnonzero(np.isfinite(distances))
+    pairs, shared = np.unique(np.c_[owner[found], owner[split + nearest[found]]], axis=0, return_counts=True)
+    order = np.argsort(-shared / sizes[pairs].max(axis=1), kind="stable")
+    enough = shared >= _SHARED * sizes[pairs].min(axis=1)
+    return [(new, old - len(curves)) for new, old in pairs[order[enough[order]]].tolist()]
+
+
+def _places(curves: Sequence[Curve]) -> list[tuple[object, ...]]:
+    """Each curve's kind, rough heading and middle, in the largest cell that it shares with no similar curve.
+
+    A large cell is the most likely to hold the curve again after it has moved a little.
+    """
+    marks = []
+    for curve in curves:
+        xy = curve.xyz[:, :2]
+        sector = int(np.angle((xy[-1] - xy[0]) @ [1, 1j]) / (np.pi / 2) + 4 + _OFF_CENTRE)
+        middle = (xy.min(axis=0) + xy.max(axis=0)) / 2
+        marks.append((curve.kind, sector % (4 if curve.directed else 2), *middle.tolist()))
+    places: list[tuple[object, ...]] = [()] * len(curves)
+    waiting = list(range(len(curves)))
+    for cell in _CELLS:
+        for index in waiting:
+            kind, sector, x, y = marks[index]
+            places[index] = (kind, sector, cell, (x / cell + _OFF_CENTRE) // 1, (y / cell + _OFF_CENTRE) // 1)
+        uses = Counter(places[index] for index in waiting)
+        waiting = [index for index in waiting if uses[places[index]] > 1]
+    return places
