@@ -142,7 +142,7 @@ class _Reader:
             return None
         from csmap_jax.formats.poses.sources import is_pose_file, read_poses  # It imports Arrow.
 
-        with remote.local_copy(self.poses, is_pose_file) as path:
+        with remote.local_copy(self.poses, lambda name: _is_data(name) and is_pose_file(name)) as path:
             return read_poses(path, self.files, self.skipped)
 
 
@@ -166,7 +166,7 @@ def _sources(paths: list[PathLike], files: FileSettings, *, absolute: bool) -> l
     local = [Path(path).absolute() if absolute else path for path in paths if not remote.is_url(path)]
     mounted, urls = find_drive_files(local, files) if local or not paths else [], set()
     for root in map(remote.absolute, filter(remote.is_url, paths)):
-        names = [name for name in remote.files_below(root) if "/." not in f"/{name}" and _is_data(name)]
+        names = [name for name in remote.files_below(root) if _is_data(name)]
         if not names:
             raise CsmapError(f"{root}: no such file, and no folder of drives")
         urls |= {f"{root}/{name}".rstrip("/") for name in names}
@@ -179,5 +179,5 @@ def _sources(paths: list[PathLike], files: FileSettings, *, absolute: bool) -> l
 
 
 def _is_data(name: str) -> bool:
-    """Whether a file is neither an image nor a video, which are most of a data set's bytes."""
-    return not (mimetypes.guess_type(name)[0] or "").startswith(("image", "video"))
+    """Whether a file is not hidden, nor an image or a video, which are most of a data set's bytes."""
+    return "/." not in f"/{name}" and not (mimetypes.guess_type(name)[0] or "").startswith(("image", "video"))
