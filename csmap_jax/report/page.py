@@ -11,17 +11,18 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pictures.style import COLOURS
-from csmap_jax.records import CLASSES, Change, Drive, PoseCorrections, Track, VectorMap
+from csmap_jax.pictures.style import COLOURS, colour_of
+from csmap_jax.records import Change, Drive, MapLine, PoseCorrections, Track, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
+from csmap_jax.records.quality import Quality
 from csmap_jax.report import layers
-from csmap_jax.report.layers import Item, item
+from csmap_jax.report.changes import change_items, review_data
+from csmap_jax.report.items import RESOLUTION, Item, item
 
-VERSION = 2
 MAX_DETECTIONS = 40_000
 MAX_TRACKS = 3_000
-_SCRIPTS = ("data", "view", "paint", "selection", "panels", "input")
+_SCRIPTS = ("data", "styles", "view", "paint", "selection", "decisions", "review", "panels", "input")
 _PATH_TOLERANCE = 0.05  # metres
 _PROJECTED_REACH = (5e3, 1e5)  # metres about the map's middle in which longitude and latitude are shown
 
@@ -39,6 +40,8 @@ def write_report(
     truth: VectorMap | None = None,
     lanes: LaneGraph | None = None,
     changes: Sequence[Change] = (),
+    evidence: Sequence[Drive] = (),
+    quality: Quality | None = None,
     summary: Sequence[str] = (),
     warnings: Sequence[str] = (),
     georeference: Georeference | None = None,
@@ -56,59 +59,72 @@ def write_report(
         tracks: Other vehicles' tracks.
         truth: A surveyed map to compare with.
         lanes: The lane graph.
-        changes: The differences from a base map. They are listed by confidence.
+        changes: The differences from a base map. Proposals are listed first, each kind by confidence.
+        evidence: The frames that saw the changes, if `drives` is a sample.
+        quality: What `quality.json` holds.
         summary: Lines of text about the run.
         warnings: The run's warnings.
         georeference: If given, the pointer's position is also shown in longitude and latitude.
     """
     paths = paths or [Track(drive.name, drive.poses[:, :2]) for drive in drives]
     given_paths = [Track(correction.drive, correction.poses[:, :2]) for correction in corrections]
-    names = dict.fromkeys(one.name for group in (paths, given_paths, drives, given_drives) for one in group)
+    rings = [
+        MapLine(name, shapely.get_coordinates(area.exterior))
+        for name in vector_map.schema.names
+        for area in vector_map.areas.get(name, ())
+    ]
+    lines, graph, quality = [*vector_map.lines, *rings], lanes or LaneGraph(), quality or Quality()
+    names = {one.name for group in (paths, given_paths, drives, given_drives) for one in group}
+    names = names.union(*(line.seen_by for line in lines), *(change.drives for change in changes))
     numbers = {name: number for number, name in enumerate(sorted(names))}
     detections = sum(len(drive.scores) for drive in drives)
     stride = max(1, -(-detections // MAX_DETECTIONS))
-    semantic = [line for line in vector_map.lines if line.class_name in CLASSES]
-    centerlines = [line for line in vector_map.lines if line.class_name == "centerline"]
-    changes = sorted(changes, key=lambda change: -change.confidence)
+    changes = sorted(changes, key=lambda change: (change.status != "proposed", -change.confidence))
+    routes = [line for line in lines if line.class_name == "centerline" and line.source != "base"]
 
     def of_source(source: str) -> list[Item]:
-        return layers.map_items([line for line in semantic if line.source == source])
+        own = [line for line in lines if line.source == source]
+        return layers.map_items(
+            [one for one in own if one.class_name != "centerline" or source == "base"], numbers
+        )
 
     def path_items(some: Sequence[Track]) -> list[Item]:
-        return [item("path", _simplified(one.xy), drive=numbers[one.name]) for one in _sample(some)]
+        return [item(None, _simplified(one.xy), drive=numbers[one.name]) for one in _sample(some)]
 
-    drawn = {
+    drawn = {  # from the bottom up
+        "quality": layers.quality_items(quality),
+        "changes": change_items(changes),
+        "truth": [item(line.class_name, line.points) for line in (truth.lines if truth else ())],
         "detections": layers.detection_items(drives, numbers, stride),
         "tracks": [
-            item("track", track.xy, None, {"track": track.name}, drive=numbers.get(track.drive or ""))
+            item(None, track.xy, None, {"track": track.name}, drive=numbers.get(track.drive or ""))
             for track in _sample(tracks)
         ],
         "paths": path_items(paths),
-        "truth": [item(line.class_name, line.points) for line in (truth.lines if truth else ())],
-        "base": of_source("base") + layers.map_items([line for line in centerlines if line.source == "base"]),
-        "bounds": layers.virtual_bound_items(lanes or LaneGraph()),
+        "base": of_source("base"),
+        "bounds": layers.virtual_bound_items(graph),
         "generated": of_source("generated"),
         "observed": of_source("observed"),
-        "centerlines": layers.map_items(
-            [line for line in centerlines if line.source != "base"], by_support=True
-        ),
-        "lanes": layers.lane_items(lanes or LaneGraph()),
-        "changes": layers.change_items(changes),
+        "centerlines": layers.map_items(routes, numbers, by_support=True),
+        "guessed": layers.lane_items(graph, routable=False),
+        "lanes": layers.lane_items(graph, routable=True),
     }
     given = {
         "detections": layers.detection_items(given_drives, numbers, stride),
         "paths": path_items(given_paths),
     }
-    anchors = [line.points[0] for line in vector_map.lines] or [one.xy[0] for one in (*paths, *tracks)]
+    classes = {line[0] for items in drawn.values() for line in items}
+    anchors = [line.points[0] for line in lines] or [one.xy[0] for one in (*paths, *tracks)]
     data = {
-        "version": VERSION,
-        "resolution": layers.RESOLUTION,
+        "resolution": RESOLUTION,
         "colours": COLOURS,
+        "classes": {name: colour_of(name) for name in sorted(classes - {None})},
         "city": vector_map.city,
         "drives": list(numbers),
         "summary": list(summary),
         "warnings": list(warnings),
-        "changes": [layers.change_details(change) for change in changes],
+        **review_data(changes, evidence or drives, numbers, georeference),
+        **layers.listed_items(quality),
         "projection": _projection(georeference, np.array(anchors)) if georeference and anchors else None,
         "totals": {
             "detections": max(detections, all_detections),

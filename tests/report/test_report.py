@@ -9,65 +9,20 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.records import DEFAULT_RANGE, Change, Drive, MapLine, Track, VectorMap
+from csmap_jax.geometry.polyline import resample
+from csmap_jax.records import MapLine, Track, VectorMap
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records.quality import Fault, Place, Quality, Stretch
 from csmap_jax.report import page as report
-from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
-
-UTM = np.array([690_000.0, 5_335_000.0])
-AWKWARD = '</script><b id=bold>&amp; "Süd" /*data*/ <!--'
-BLUE, GREEN = (31, 95, 191), (42, 157, 58)
-NEW, LANE = (255, 140, 38), (171, 71, 188)  # as they look on white
-
-
-def across(y):
-    return UTM + np.array([[0.0, y], [100.0, y]])
-
-
-def one_frame_drive(count=1):
-    return Drive(
-        name=AWKWARD,
-        times=np.zeros(1),
-        poses=np.array([[*(UTM + np.array([50, 30])), np.pi / 2]]),
-        ranges=np.array([DEFAULT_RANGE]),
-        frame_of=np.zeros(count, int),
-        classes=np.zeros(count, int),
-        scores=np.full(count, 0.7),
-        offsets=2 * np.arange(count + 1),
-        points=np.tile([[5.0, -9.0], [5.0, 9.0]], (count, 1)),
-    )
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if not AVAILABLE:
-        pytest.skip(NEEDS)
-    with open_browser(tmp_path_factory.mktemp("profile")) as running:
-        yield running
-
-
-class Page(OpenReport):
-    def between_panels(self):
-        return self.pixels()[:, 245:895]
-
-    def extent(self, colour):
-        """Left, right and middle row of what is drawn in this colour between the panels, or None."""
-        rows, columns = np.nonzero(np.abs(self.between_panels() - colour).max(axis=-1) < 40)
-        return np.array([columns.min() + 245, columns.max() + 245, rows.mean()]) if len(rows) else None
-
-    def click(self, x, y):
-        actions = ActionChains(self.browser, duration=0)
-        actions.w3c_actions.pointer_action.move_to_location(x, y).click()
-        actions.perform()
-
-    def pixels_per_metre(self):
-        return self["scale"].rect["width"] / float(self["scale"].text.removesuffix(" m"))
+from tests.report.pages import AWKWARD, BLUE, GREEN, LANE, UTM, Page, across, inked_heights, one_frame_drive
 
 
 @pytest.fixture
 def page(browser, tmp_path):
     lines = (
-        MapLine("boundary", across(0), confidence=0.9, drives=7, properties={AWKWARD: AWKWARD}),
+        MapLine(
+            "boundary", across(0), confidence=0.9, drives=2, seen_by=("a", "b"), properties={AWKWARD: AWKWARD}
+        ),
         MapLine("divider", across(10), confidence=0.3),
         MapLine("ped_crossing", across(20), source="generated"),
         MapLine("centerline", across(40), properties={"successors": [3, 4]}),
@@ -136,11 +91,8 @@ def test_a_click_gives_details_and_names_stay_text(page):
     (left, right, row), scale = page.extent(BLUE), page.pixels_per_metre()
     middle = (left + right) / 2
     page.click(middle, row)
-    words = page["details"].text.split("\n")
-    details = dict(zip(words[::2], words[1::2], strict=True))
-    assert (
-        details.items() >= {"class": "boundary", "confidence": "0.9", "drives": "7", AWKWARD: AWKWARD}.items()
-    )
+    details = {"class": "boundary", "confidence": "0.9", "drives": "2", "seen by": "a, b", AWKWARD: AWKWARD}
+    assert page.card().items() >= details.items()
     words = page["position"].text.split()
     x, y, lon, lat = (float(words[words.index(name) + 1]) for name in ("x", "y", "lon", "lat"))
     np.testing.assert_allclose([x, y], UTM + np.array([50, 0]), atol=0.3)
@@ -152,11 +104,6 @@ def test_a_click_gives_details_and_names_stay_text(page):
     assert page.browser.find_elements("id", "bold") == []
     page.click(middle, row - 5 * scale)
     assert not page["details"].is_displayed()
-
-
-def inked_heights(page, row, scale):
-    ink = (page.between_panels() < 250).any(axis=(1, 2))
-    return {y for y in range(10, 45, 5) if ink[round(row - y * scale) - 2 :][:5].any()}
 
 
 def test_classes_and_drives_have_switches(page):
@@ -195,25 +142,63 @@ def test_lanes_are_wider_with_their_support_and_point_their_way(browser, tmp_pat
     assert busy[base + 4] > busy[base - 4] + 1  # The arrowhead tapers to the east.
 
 
-def test_changes_are_listed_by_confidence_and_a_click_shows_one(browser, tmp_path):
-    old, new = (UTM + np.array([[40.0, y], [60.0, y]]) for y in (30, 33))
-    changes = [
-        Change("added", "boundary", None, across(900), 0.6, ("b",), 0, 5),
-        Change("moved", "divider", old, new, 0.9, (AWKWARD,), 1.7e9, 1.7e9, withheld="it bounds a lanelet"),
-    ]
-    report.write_report(tmp_path / "report.html", VectorMap(), drives=[one_frame_drive()], changes=changes)
+def test_guessed_lanes_can_be_hidden_and_successors_followed(browser, tmp_path):
+    side = Bound(0, across(0), "boundary")
+    lanes = (
+        Lane(across(0), side, side, successors=(1,), id="first"),
+        Lane(across(20), side, side, routable=False, id=AWKWARD),
+    )
+    report.write_report(tmp_path / "report.html", VectorMap(), lanes=LaneGraph(lanes))
     page = Page(browser, tmp_path / "report.html")
-    rows = page["change-list"].find_elements("tag name", "button")
-    assert [row.text.split()[0] for row in rows] == ["moved", "added"]
-    page["show-detections"].click()
-    rows[0].click()
-    assert all(text in page["details"].text for text in (AWKWARD, "it bounds a lanelet", "2023-11-14"))
-    page["map"].send_keys(Keys.ESCAPE)
-    (left, right, row), scale = page.extent(NEW), page.pixels_per_metre()
-    assert right - left == pytest.approx(20 * scale, abs=4)
-    assert right - left > 200
-    assert inked_heights(page, row + 33 * scale, scale) == {30, 35}
-    assert browser.get_log("browser") == []
+    page["show-guessed"].click()
+    (left, right, row), scale = page.extent(LANE), page.pixels_per_metre()
+    assert inked_heights(page, row, scale) == set()
+    page.click((left + right) / 2, row)
+    page["details"].find_element("tag name", "button").click()
+    assert page.card().items() >= {"id": AWKWARD, "layer": "guessed lanes", "successors": "none"}.items()
+
+
+def test_the_legend_covers_every_class_and_paint(browser, tmp_path):
+    lines = (
+        MapLine("tram_rail", across(0)),
+        MapLine("divider", across(9), marking="dashed", colour="yellow"),
+    )
+    report.write_report(tmp_path / "report.html", VectorMap(lines))
+    page = Page(browser, tmp_path / "report.html")
+    assert page["classes"].text.split() == ["divider", "tram_rail"]
+    assert page["legend"].text.split("\n") == ["dashed paint", "yellow paint", "selected"]
+    assert page.extent((201, 151, 0)) is not None and page.extent(GREEN) is None
+
+
+def test_the_position_follows_the_view_and_enter_selects_at_the_centre(page):
+    def y():
+        words = page["position"].text.split()
+        return float(words[words.index("y") + 1]) - UTM[1]
+
+    page.click(600, 20)
+    page.press(Keys.ARROW_UP)
+    assert y() == pytest.approx(20 + 80 / page.pixels_per_metre(), abs=0.2)
+    page.press(Keys.ARROW_DOWN, Keys.ENTER)
+    assert page.card()["layer"] == "generated"
+
+
+def test_quality_is_a_layer_and_a_list(browser, tmp_path):
+    line = MapLine("boundary", across(0))
+    quality = Quality(
+        (Stretch(line, (0, 100), resample(across(0), 6.25), 1, None, 400.0),),
+        (Fault("dead_end", "l7", tuple(across(0)[1]), False),),
+        (Place(tuple(across(0).mean(axis=0)), 200.0, "lines were seen by one drive"),),
+    )
+    report.write_report(tmp_path / "report.html", VectorMap((line,)), quality=quality)
+    page, one_drive, old = Page(browser, tmp_path / "report.html"), (253, 170, 130), (197, 82, 96)
+    assert page.extent(one_drive) is None
+    for name, text in (("faults", "dead end"), ("places", "lines were seen by one drive")):
+        page[f"{name}-count"].click()
+        page[f"{name}-list"].find_element("tag name", "button").click()
+        assert page.card()["why"] == text
+    assert page.extent(one_drive) is not None and "1 drive" in page["legend"].text
+    page["measure"].send_keys(Keys.END)
+    assert page.extent(old) is not None and "over a year" in page["legend"].text
 
 
 def test_a_stray_line_does_not_shrink_the_view(browser, tmp_path):

@@ -1,20 +1,5 @@
 // Drawing the layers.
 
-const COLOURS = { ...data.colours, track: "#00a3a3", path: "#111", bound: "#999" };
-const DASHED = [6, 5];
-const STYLES = {
-  detections: { width: 1, alpha: 0.12 },
-  tracks: { width: 1, alpha: 0.25 },
-  paths: { width: 1, alpha: 0.45 },
-  truth: { width: 5, alpha: 0.25, colour: "#000" },
-  base: { width: 1.5, alpha: 0.6 },
-  bounds: { width: 1, alpha: 0.7, dash: [2, 3] },
-  generated: { width: 2, alpha: 0.8, dash: DASHED },
-  observed: { width: 2, alpha: 1 },
-  centerlines: { width: 2, alpha: 0.85, arrows: true },
-  lanes: { width: 1.5, alpha: 0.85, arrows: true },
-  changes: { width: 4, alpha: 0.9 },
-};
 const PAINT_BUDGET_MS = 7;
 const ARROW_SPACING = 140;
 
@@ -64,21 +49,22 @@ function stroke(context, v, { xy }, arrows) {
   if (heads.length) context.fill();
 }
 
+function draw(context, v, line, style) {
+  context.strokeStyle = context.fillStyle = style.colour;
+  context.globalAlpha = style.alpha;
+  context.lineWidth = Math.max(1, style.width * Math.min(1, 0.4 + v.scale / 5));
+  context.setLineDash(style.dash ?? []);
+  stroke(context, v, line, style.arrows);
+}
+
 function* paint(v) {
   const context = prepare(spare, v, { willReadFrequently: true, alpha: false });
   const corners = [...toWorld(v, 0, v.height), ...toWorld(v, v.width, 0)];
-  const thinning = Math.min(1, 0.4 + v.scale / 5);
   let points = 0;
   for (const layer of layers.filter((layer) => layer.on)) {
-    const style = STYLES[layer.name];
-    // Close up, detections overlap less, and need more ink to be seen.
-    context.globalAlpha = layer.name === "detections" ? Math.min(0.4, style.alpha + v.scale / 80) : style.alpha;
     for (const line of linesOf(layer)) {
       if (!passes(line) || !meets(line.box, ...corners)) continue;
-      context.strokeStyle = context.fillStyle = style.colour ?? COLOURS[line.role ?? line.name];
-      context.lineWidth = Math.max(1, style.width * thinning * (line.weight ?? 1));
-      context.setLineDash(line.dashed ? DASHED : (style.dash ?? []));
-      stroke(context, v, line, style.arrows);
+      draw(context, v, line, styleOf(line, v.scale));
       if ((points += line.xy.length) > 4000) {
         context.getImageData(0, 0, 1, 1); // Canvases defer their work: this has it done within the budget.
         points = 0;
@@ -87,6 +73,17 @@ function* paint(v) {
     }
   }
   [finished, spare] = [{ image: spare, view: v }, finished?.image ?? document.createElement("canvas")];
+}
+
+// The selection is drawn whatever the filters say. A change fades the map, and its detections go on top.
+function drawSelection(context) {
+  const { lines, change } = selection;
+  if (change) {
+    Object.assign(context, { globalAlpha: 0.55, fillStyle: "#fff" }).fillRect(0, 0, view.width, view.height);
+  } else {
+    for (const line of lines) draw(context, view, line, STYLES.selected);
+  }
+  for (const line of [...lines, ...(change ? evidenceOf(change) : [])]) draw(context, view, line, styleOf(line, view.scale));
 }
 
 function frame() {
@@ -101,8 +98,7 @@ function frame() {
     const corner = toScreen(view, ...toWorld(finished.view, 0, 0));
     context.drawImage(finished.image, ...corner, finished.view.width * zoom, finished.view.height * zoom);
   }
-  Object.assign(context, { strokeStyle: "#ffc400", lineWidth: 11, globalAlpha: 0.35 });
-  for (const line of selected) stroke(context, view, line, false);
+  drawSelection(context);
   drawScaleBar();
   if (painting || stale) schedule();
   else canvas.setAttribute("aria-busy", "false");

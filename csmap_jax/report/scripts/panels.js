@@ -1,13 +1,13 @@
-// The switches, the summary of the run and the list of changes.
-
-const LABELS = { paths: "driven paths", base: "base map", bounds: "virtual bounds" };
+// The switches, the legend, the summary of the run and the lists of its quality.
 
 function filterChanged() {
   filter.confidence = +byId("confidence").value;
   filter.asGiven = byId("as-given").checked;
   byId("threshold").textContent = filter.confidence.toFixed(2);
+  byId("measure-choice").hidden = !layerNamed("quality").on;
+  const keys = legendKeys().map(([label, style]) => element("div", swatch(style), label));
+  byId("legend").replaceChildren(...keys);
   painting = null;
-  select(null);
   setView();
 }
 
@@ -23,9 +23,10 @@ function addSwitch(parent, id, onChange, ...label) {
 
 const toggle = (hidden, key) => (shown) => hidden[shown ? "delete" : "add"](key);
 
-function swatch(color, style = {}) {
+function swatch({ colour = "#666", width = 3, alpha = 1, dash }) {
   const node = element("i");
-  Object.assign(node.style, { color, ...style });
+  const borderTopStyle = !dash ? "solid" : dash[0] > 3 ? "dashed" : "dotted";
+  Object.assign(node.style, { color: colour, opacity: Math.max(alpha, 0.3), borderTopWidth: `${width}px`, borderTopStyle });
   return node;
 }
 
@@ -34,24 +35,11 @@ function buildSwitches() {
   for (const layer of [...filled].reverse()) {
     const [count, total] = [layer.lines.length, data.totals[layer.name]];
     const amount = layer.name === "changes" ? total : total > count ? `${count} of ${total}` : count;
-    const label = [LABELS[layer.name] ?? layer.name, element("small", amount)];
+    const label = [swatch(STYLES[layer.name]), STYLES[layer.name].label, element("small", amount)];
     addSwitch("layers", `show-${layer.name}`, (on) => (layer.on = on), ...label).checked = layer.on;
   }
-  const present = new Set(filled.flatMap((layer) => layer.lines).map((line) => line.name));
-  for (const name of ["ped_crossing", "divider", "boundary", "centerline"].filter((name) => present.has(name))) {
-    addSwitch("classes", `class-${name}`, toggle(filter.hiddenClasses, name), swatch(COLOURS[name]), name);
-  }
-  const dashed = { borderTopStyle: "dashed" };
-  const keys = [
-    ["generated", swatch("#666", dashed), "generated"],
-    ["truth", swatch("#bbb", { borderTopWidth: "5px" }), "truth"],
-    ["lanes", swatch(COLOURS.centerline, dashed), "inferred lane"],
-    ["lanes centerlines", swatch(COLOURS.centerline, { borderTopWidth: "6px" }), "wider: more vehicles"],
-    ["changes", swatch(COLOURS.old, dashed), "old line"],
-    ["changes", swatch(COLOURS.new), "new line"],
-  ];
-  for (const [names, ...key] of keys) {
-    if (filled.some((layer) => names.split(" ").includes(layer.name))) byId("legend").append(element("div", ...key));
+  for (const [name, colour] of Object.entries(data.classes)) {
+    addSwitch("classes", `class-${name}`, toggle(filter.hiddenClasses, name), swatch({ colour }), name);
   }
   byId("poses").hidden = !layers.some((layer) => layer.given);
   byId("confidence").oninput = byId("as-given").onchange = byId("corrected").onchange = filterChanged;
@@ -73,31 +61,46 @@ function buildDrives() {
 }
 
 function buildSummary() {
-  if (data.city) document.title = byId("title").textContent = `csmap: ${data.city}`;
+  if (data.city) [document.title, byId("title").textContent] = [`csmap: ${data.city}`, `Layers of ${data.city}`];
   byId("summary").append(...data.summary.map((line) => element("li", line)));
   byId("warning-list").append(...data.warnings.map((line) => element("li", line)));
   byId("warning-count").textContent = data.warnings.length;
+  byId("run").open = !changes.length;
   byId("warnings").hidden = !data.warnings.length;
 }
 
-// Goes to a change, and switches on what is needed to judge it.
-function review(index) {
-  const layer = layerNamed("changes");
-  const lines = layer.lines.filter((line) => line.change === index);
-  for (const id of ["show-changes", "show-detections", `class-${lines[0].name}`]) {
-    if (byId(id)?.checked === false) byId(id).click();
-  }
-  showBox(around(lines.map((line) => line.box)), 15);
-  select(lines[0], layer);
+// A list of buttons that is one stop for the Tab key, and is walked with the arrow keys.
+function fillList(id, rows) {
+  rows.forEach((row, index) => {
+    row.tabIndex = index ? -1 : 0;
+    row.onfocus = () => rows.forEach((other) => (other.tabIndex = other === row ? 0 : -1));
+    row.onkeydown = (event) => {
+      const next = rows[index + { ArrowDown: 1, ArrowUp: -1 }[event.key]];
+      if (!next) return;
+      event.preventDefault();
+      next.focus();
+      next.click();
+    };
+    byId(id).append(row);
+  });
 }
 
-function buildChanges() {
-  byId("changes").hidden = !data.changes.length;
-  byId("change-count").textContent = data.changes.length;
-  data.changes.forEach((change, index) => {
-    const text = `${change.kind} ${change.class}, ${change.length}${change["not applied"] ? " (not applied)" : ""}`;
-    const row = element("button", text, element("small", change.confidence.toFixed(2)));
-    row.onclick = () => review(index);
-    byId("change-list").append(row);
-  });
+function buildQuality() {
+  byId("measure").append(...Object.keys(MEASURES).map((name) => element("option", name)));
+  byId("measure").onchange = filterChanged;
+  for (const name of ["places", "faults"]) {
+    const marks = data[name].map((item) => decode(item, name));
+    byId(name).hidden = !marks.length;
+    byId(`${name}-count`).textContent = marks.length;
+    const rows = marks.map((mark) => {
+      const row = element("button", mark.title, element("small", mark.note));
+      row.onclick = () => {
+        if (name === "places" && !layerNamed("quality").on) byId("show-quality")?.click();
+        showBox(mark.box, 25);
+        select(mark);
+      };
+      return row;
+    });
+    fillList(`${name}-list`, rows);
+  }
 }

@@ -1,7 +1,8 @@
-// Picking a line, and the panel of its details.
+// Picking a line, and the card of its details.
 
 const CLICK_REACH = 8;
-let selected = [];
+const MOST_NAMES = 4;
+let selection = { lines: [] };
 
 function distanceTo({ xy }, x, y) {
   let nearest = Infinity;
@@ -14,38 +15,59 @@ function distanceTo({ xy }, x, y) {
 }
 
 // The nearest line of the topmost layer that has one within reach.
-function pick(px, py) {
+function pick([px, py]) {
   const [x, y] = toWorld(view, px, py);
-  for (const layer of layers.filter((layer) => layer.on).reverse()) {
+  const first = (layer) => ["quality", "changes"].indexOf(layer.name); // These are drawn beneath, but picked first.
+  const shown = layers.filter((layer) => layer.on).sort((a, b) => first(a) - first(b));
+  for (const layer of shown.reverse()) {
     let [best, reach] = [null, CLICK_REACH / view.scale];
     for (const line of linesOf(layer)) {
       if (!passes(line) || !meets(line.box, x - reach, y - reach, x + reach, y + reach)) continue;
       const distance = distanceTo(line, x, y);
       if (distance < reach) [best, reach] = [line, distance];
     }
-    if (best) return [best, layer];
+    if (best) return best;
   }
-  return [null, null];
+  return null;
 }
 
-// Strings become text nodes, so a name from a user's file is never read as markup.
-function element(tag, ...children) {
-  const node = document.createElement(tag);
-  node.append(...children);
-  return node;
+function driveNames(numbers) {
+  const names = numbers.map((number) => data.drives[number]).join(", ");
+  return numbers.length > MOST_NAMES ? element("details", element("summary", `${numbers.length} drives`), names) : names;
+}
+
+function laneLinks(numbers) {
+  const buttons = numbers.map((number) => {
+    const lane = lanes.get(number);
+    const button = element("button", lane.details.id + (lane.layer === "guessed" ? " (guessed)" : ""));
+    button.onclick = () => {
+      showBox(lane.box, 30);
+      select(lane);
+      (byId("details").querySelector("button") ?? canvas).focus();
+    };
+    return button;
+  });
+  return buttons.length ? element("span", ...buttons) : "none";
 }
 
 // Selects a line, or nothing. A change's old and new lines are selected together.
-function select(line, layer) {
-  const ofChange = line?.change !== undefined;
-  selected = ofChange ? layer.lines.filter((other) => other.change === line.change) : line ? [line] : [];
-  byId("details").style.display = line ? "" : "none";
-  [...byId("change-list").children].forEach((row, index) => row.setAttribute("aria-current", index === line?.change));
+function select(line) {
+  const change = changes[line?.change];
+  selection = { lines: change?.lines ?? (line ? [line] : []), change };
+  byId("card").hidden = !line;
   if (line) {
-    const details = ofChange ? data.changes[line.change] : line.details;
-    const rows = { layer: layer.name, class: line.name, confidence: line.confidence, drive: data.drives[line.drive] };
-    const known = Object.entries({ ...rows, ...details }).filter(([, value]) => value !== null && value !== undefined);
-    byId("details").replaceChildren(...known.flatMap(([name, value]) => [element("dt", name), element("dd", `${value}`)]));
+    const { details, seenBy, links = {} } = change ?? line;
+    const rows = {
+      ...(change ? {} : { layer: STYLES[line.layer].label, class: line.name, drive: data.drives[line.drive] }),
+      confidence: line.confidence,
+      ...details,
+      "seen by": seenBy?.length ? driveNames(seenBy) : null,
+      ...Object.fromEntries(Object.entries(links).map(([name, numbers]) => [name, laneLinks(numbers)])),
+    };
+    const known = Object.entries(rows).filter(([, value]) => value !== null && value !== undefined);
+    byId("details").replaceChildren(...known.flatMap(([name, value]) => [element("dt", name), element("dd", value)]));
   }
+  showVerdict();
+  byId("side").scrollTop = 0;
   schedule();
 }

@@ -9,15 +9,36 @@ const meets = (box, x0, y0, x1, y1) => box[0] <= x1 && box[2] >= x0 && box[1] <=
 
 const around = (boxes) => boxes.reduce((all, box) => all.map((side, i) => (i < 2 ? Math.min : Math.max)(side, box[i])));
 
-function setView(changes = {}) {
-  view = { ...view, ...changes, width: canvas.clientWidth, height: canvas.clientHeight };
+// The part of the canvas that no panel covers, as its left and right edge.
+function clearSpace() {
+  const controls = byId("controls");
+  const [left, right] = [controls.open ? controls.getBoundingClientRect().right : 0, byId("side").offsetLeft];
+  return right - left > 150 ? [left + 8, right - 8] : [0, canvas.clientWidth];
+}
+
+const centre = () => [(clearSpace()[0] + clearSpace()[1]) / 2, canvas.clientHeight / 2];
+
+// The readout is of the pointer while that is on the map, and else of the centre, which keys act on.
+let pointer = null;
+
+function showPosition() {
+  const [x, y] = toWorld(view, ...(pointer ?? centre()));
+  const [lon, lat] = lonLat(x, y) ?? [];
+  const degrees = lon === undefined ? "" : `   lon ${lon.toFixed(6)}   lat ${lat.toFixed(6)}`;
+  byId("position").textContent = `${pointer ? "" : "centre:   "}x ${x.toFixed(1)} m   y ${y.toFixed(1)} m${degrees}`;
+  Object.assign(byId("crosshair").style, { left: `${centre()[0]}px`, top: `${centre()[1]}px` });
+}
+
+function setView(moved = {}) {
+  view = { ...view, ...moved, width: canvas.clientWidth, height: canvas.clientHeight };
   stale = true;
+  showPosition();
   schedule();
 }
 
 const pan = (dx, dy) => setView({ x: view.x - dx / view.scale, y: view.y + dy / view.scale });
 
-function zoom(factor, px = view.width / 2, py = view.height / 2) {
+function zoom(factor, [px, py] = centre()) {
   const [x, y] = toWorld(view, px, py);
   const scale = Math.min(500, Math.max(1e-5, view.scale * factor));
   setView({ scale, x: x + ((view.x - x) * view.scale) / scale, y: y + ((view.y - y) * view.scale) / scale });
@@ -25,16 +46,16 @@ function zoom(factor, px = view.width / 2, py = view.height / 2) {
 
 // Shows a box, with a margin in metres, in the space between the panels.
 function showBox([x0, y0, x1, y1], margin) {
-  const [left, right] = canvas.clientWidth > 900 ? [250, 310] : [0, 0];
-  const [width, height] = [canvas.clientWidth - left - right, canvas.clientHeight];
+  const [left, right] = clearSpace();
+  const [width, height] = [right - left, canvas.clientHeight];
   const scale = 0.92 * Math.min(width / (x1 - x0 + 2 * margin), height / (y1 - y0 + 2 * margin)) || 1;
-  setView({ scale, x: (x0 + x1 + (right - left) / scale) / 2, y: (y0 + y1) / 2 });
+  setView({ scale, x: (x0 + x1 + (canvas.clientWidth - left - right) / scale) / 2, y: (y0 + y1) / 2 });
 }
 
 // Shows this run's results, or else its inputs, or else the rest. Distant outliers are left out.
 function fit() {
   const boxesOf = (chosen) => chosen.flatMap((layer) => layer.lines).map((line) => line.box);
-  const results = ["generated", "observed", "centerlines", "lanes", "changes"];
+  const results = ["generated", "observed", "centerlines", "lanes", "guessed", "changes"];
   const updated = layerNamed("base").lines.length ? ["paths", "detections", "changes"] : results;
   const choices = [updated, ["paths", "detections", "tracks"]].map((names) => boxesOf(names.map(layerNamed)));
   const boxes = choices.find((some) => some.length) ?? boxesOf(layers);
