@@ -1,15 +1,18 @@
 import ast
+import graphlib
 import importlib
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import csmap_jax
 
 PACKAGE = Path(csmap_jax.__file__).parent
 LAYERS = [
-    {"records", "errors", "config", "runtime", "process", "workers"},
+    {"records", "errors", "config", "runtime", "process", "workers", "version"},
     {"geometry"},
     {"formats"},
     {"alignment", "vector", "prior", "camera", "generative", "topology", "lane_graph", "update"},
@@ -20,23 +23,41 @@ LAYERS = [
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
 
-def imported_parts(path):
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_modules(path):
+    """Those inside functions and those for type checking too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            assert not any(name[0] in ("configs", "experiments", "tests") for name in names), path
-            yield from (name[1] for name in names if name[0] == "csmap_jax")
+            for top, _, name in ((prefix + alias.name).partition(".") for alias in node.names):
+                assert top not in ("configs", "experiments", "tests"), path
+                if top == "csmap_jax":
+                    yield name if name in MODULES else name.rpartition(".")[0] or "__init__"
+
+
+IMPORTS = {name: set(imported_modules(path)) for name, path in MODULES.items()}
+
+
+def part(module):
+    return module.partition(".")[0]
 
 
 def test_imports_run_one_way():
-    upward = [
-        (str(path.relative_to(PACKAGE)), part)
-        for path in PACKAGE.rglob("*.py")
-        for part in imported_parts(path)
-        if RANK[part] > RANK[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-    ]
-    assert upward == []
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert [(module, other) for module, other in pairs if RANK[part(other)] > RANK[part(module)]] == []
+
+
+@pytest.mark.parametrize("unit", [str, part], ids=["modules", "packages"])
+def test_no_imports_run_in_a_circle(unit):
+    graph = graphlib.TopologicalSorter()
+    for module, others in IMPORTS.items():
+        graph.add(unit(module), *set(map(unit, others)) - {unit(module)})
+    assert set(graph.static_order()) == set(map(unit, MODULES))
 
 
 def test_help_does_not_import_jax():
