@@ -16,7 +16,7 @@ _MARKS = {
     rb".*\n  \}\n\}\n\Z"
     rb'|\{\n +"(autoencoder|prior)": \{\n.*"checkpoint_every"',  # a training run's
     **dict.fromkeys((".map-edition", ".centerlines-edition"), rb".{0,9}csmap_version"),
-    "scores.json": rb'\{\n  "csmap_version": ',
+    **dict.fromkeys(("scores.json", "quality.json"), rb'\{\s*"csmap_version":'),
     ".geojson": rb'\{"type":"FeatureCollection","csmap_version":[^\n]*\[\n(\{"[^\n]*\},?\n)*+\n?\]\}\n\Z',
     ".jsonl": rb'\{"csmap_version":\d+,"drive":',
     ".osm": _XML + rb'<osm version="0.6" generator="csmap"',

@@ -14,8 +14,10 @@ import msgspec
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.identity import Curve, lasting_ids
 from csmap_jax.pipelines.result import Result
+from csmap_jax.pipelines.run import Run
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Lane, LaneGraph
+from csmap_jax.scale.city import City
 from csmap_jax.scale.serialisation import pack, unpack
 from csmap_jax.scale.state import State, city_key
 
@@ -29,6 +31,11 @@ class Edition:
     map_version: int = 0
     digest: bytes = b""  # of the map's content
     curves: list[Curve] = field(default_factory=list)
+
+
+def add_ids(run: Run, city: City, result: Result) -> Result:
+    placed = replace(result, map=replace(result.map, georeference=run.georeference))
+    return numbered(placed, city.state, run.folder)
 
 
 def numbered(result: Result, state: State, folder: Path | None, stem: str = "map") -> Result:

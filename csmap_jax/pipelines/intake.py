@@ -13,13 +13,11 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
 from csmap_jax.formats.georeference import from_options
 from csmap_jax.formats.remote import PathLike
-from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.pipelines.outputs import by_city, city_folder
 from csmap_jax.pipelines.reading import add_drives, add_tracks
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.run import Run
-from csmap_jax.pipelines.updating import open_base_map
 from csmap_jax.scale.city import City
 from csmap_jax.scale.executors import Executor
 from csmap_jax.scale.revisions import held_drives
@@ -97,8 +95,12 @@ def take_in(
     }
     roads, base = request.sd_map, None
     if isinstance(roads, str | os.PathLike):
+        from csmap_jax.formats.sd_map import read_sd_map
+
         roads = read_sd_map(stack.enter_context(remote.local_copy(roads)), georeference)
     if request.base_map is not None:
+        from csmap_jax.pipelines.updating import open_base_map
+
         base = open_base_map(request.base_map, cities[""], georeference)
         if georeference is None and base.georeference:  # The results stay in the drives' metres.
             georeference = replace(base.georeference, geographic=False)

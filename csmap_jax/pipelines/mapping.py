@@ -14,9 +14,9 @@ from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.remote import is_url
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines import aligning, lane_mapping, region_mapping, updating
+from csmap_jax.pipelines import aligning, quality, region_mapping
 from csmap_jax.pipelines.backend import Backend
-from csmap_jax.pipelines.editions import numbered
+from csmap_jax.pipelines.editions import add_ids
 from csmap_jax.pipelines.intake import executor_for, take_in, with_base_map
 from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
 from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
@@ -56,11 +56,15 @@ def stages_of(request: Request) -> list[RunStage]:
         aligning.align,
         getattr(region_mapping, "mapping_stage", mapping_stage)(request),
     ]
-    if request.base_map is not None:
+    if request.base_map is not None:  # Each of these two takes a while to import.
+        from csmap_jax.pipelines import updating
+
         stages.append(getattr(updating, "update", update))
     if request.lanes:
+        from csmap_jax.pipelines import lane_mapping
+
         stages.append(getattr(lane_mapping, "add_lanes", add_lanes))
-    return stages
+    return [*stages, add_ids, quality.add_quality]
 
 
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
@@ -78,9 +82,7 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
         writer = local and _writer(run, local, cities)
         for folder in tqdm(cities, "maps", disable=not request.progress or "" in cities, leave=False):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
-                result, city = _through(stages, run, cities[folder])
-            result = replace(result, map=replace(result.map, georeference=run.georeference))
-            result = numbered(result, state, local and local / folder)
+                result, city = _through(stages, replace(run, folder=local and local / folder), cities[folder])
             results[folder] = described(result, city, [*at_intake, *messages], len(cities))
         if writer is not None:
             earlier = [city_folder(name) for name in state.cities("cities")]

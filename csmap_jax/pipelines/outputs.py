@@ -16,6 +16,7 @@ from csmap_jax.formats.destination import LEDGER, Destination
 from csmap_jax.formats.export.geotiff import write_geotiff
 from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.export.pose_corrections import write_corrections
+from csmap_jax.formats.quality import write_quality
 from csmap_jax.formats.remote import PathLike
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.unlisted_results import BASE_MAP, LANELET2_BASE_MAP
@@ -29,7 +30,7 @@ _SHARED = ("config.json", "report.html", "lanelet2.osm", "map_projector_info.yam
 _OWN = {
     "map": (
         *("map.geojson", "map.wgs84.geojson", "map.png", "map.tif", "map.tif.aux.xml", "map.xodr"),
-        *("lanes.geojson", "lanes.osm", "changes.geojson", ".map-edition", *_POSES),
+        *("lanes.geojson", "lanes.osm", "changes.geojson", "quality.json", ".map-edition", *_POSES),
     ),
     "centerlines": (
         "centerlines.geojson",
@@ -93,6 +94,7 @@ class Writer:
             **dict.fromkeys((f"{stem}.geojson", f"{stem}.png", "config.json"), True),
             f"{stem}.wgs84.geojson": georeference and not georeference.geographic,
             **dict.fromkeys(("map.tif", "map.tif.aux.xml"), stem == "map" and settings.outputs.raster),
+            "quality.json": stem == "map",
             "report.html": settings.outputs.report,
             "lanelet2.osm": georeference or lanes or patched,
             "map_projector_info.yaml": (georeference or lanes) and not patched,
@@ -153,6 +155,8 @@ class Writer:
                 write_corrections(here / self._poses_name(folder), result.corrections, degrees)
             if stem == "map" and wanted.raster:
                 write_geotiff(here / "map.tif", result.map, wanted.raster_cell)
+            if result.quality is not None:
+                write_quality(here / "quality.json", result.quality, georeference)
             if wanted.report:
                 result_files.write_page(here / "report.html", result, both, truth, self._paths)
         finally:

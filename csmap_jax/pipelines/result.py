@@ -8,6 +8,7 @@ import numpy as np
 
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
+from csmap_jax.records.quality import Quality
 from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives
 
@@ -31,6 +32,8 @@ class Result:
     tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
     update: "Update | None" = None
     lanes: LaneGraph | None = None
+    quality: Quality | None = None
+    evidence: Sequence[Drive] = ()  # frames that saw the update's changes
     summary: Sequence[str] = ()  # a line for each stage
     record: Mapping[str, Any] = field(default_factory=dict)  # what ran, as values that JSON can hold
     warnings: Sequence[str] = ()

@@ -16,11 +16,9 @@ from scipy.spatial import KDTree
 from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
 from csmap_jax.geometry.polyline import length
 from csmap_jax.pipelines.result import Result
-from csmap_jax.pipelines.updating import write_update
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.report.page import write_report
 from csmap_jax.version import __version__
@@ -55,20 +53,23 @@ def write_lines(folder: Path, stem: str, result: Result) -> None:
         )
         write_map(folder / "lanes.geojson", lanes, degrees)
     if update is not None:
+        from csmap_jax.pipelines.updating import write_update
+
         write_update(folder, update, georeference)
 
 
 def write_exports(folder: Path, result: Result, both: VectorMap, with_guesses: bool, autoware: bool) -> None:
     """Lanelet2 and OpenDRIVE. `both` is the map with any centerlines that the folder holds."""
     patched = result.update is not None and result.update.base.kind == "lanelet2"
-    if result.lanes is not None:
-        from csmap_jax.formats.export.opendrive import write_opendrive
+    if result.lanes is None and (patched or both.georeference is None):
+        return
+    from csmap_jax.formats.export.lanelet2 import write_lanelet2
+    from csmap_jax.formats.export.opendrive import write_opendrive
 
+    if result.lanes is not None:
         both = replace(result.map, lanes=result.lanes, rules=())  # A base map's rules name its own lanes.
         if not write_opendrive(folder / "map.xodr", both, with_guesses=with_guesses) and result.lanes.lanes:
             warn("every lane is a guess, so there is no map.xodr: add more drives, or pass --with-guesses")
-    elif patched or both.georeference is None:
-        return
     elif both.lanes is None and both.curves("centerline"):
         from csmap_jax.lane_graph.centerlines import from_centerlines
 
@@ -118,6 +119,8 @@ def write_page(
         paths=result.paths,
         corrections=result.corrections if result.given_drives else (),
         tracks=result.tracks,
+        evidence=result.evidence,
+        quality=result.quality,
         summary=[folders.sub("", line) for line in (*_overview(result), *result.summary)],
         warnings=[folders.sub("", line) for line in result.warnings],
         georeference=result.map.georeference,

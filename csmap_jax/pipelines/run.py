@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from csmap_jax.config import Settings
-from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.result import Result
 from csmap_jax.records import MapLine
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 
-if TYPE_CHECKING:
-    from csmap_jax.pipelines.result import Result
+if TYPE_CHECKING:  # Only a run with a base map imports the HD map readers.
+    from csmap_jax.formats.base_map import BaseMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,8 @@ class Run:
     request: Request
     georeference: Georeference | None = None
     sd_map: Sequence[Points] = ()
-    base: BaseMap | None = None
+    base: "BaseMap | None" = None
+    folder: Path | None = None  # where this map's files go
 
     @property
     def settings(self) -> Settings:
@@ -35,4 +37,4 @@ class Run:
 
 
 # A stage adds to the result so far. `city` has the state and the executor, and that result's corrected poses.
-RunStage = Callable[[Run, City, "Result"], "Result"]
+RunStage = Callable[[Run, City, Result], Result]
