@@ -14,6 +14,7 @@ from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.records import MapLine, VectorMap
+from experiments import nuscenes_areas
 from tests.test_docs import ROOT, blocks, commands, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
@@ -111,6 +112,21 @@ def test_a_download_and_a_result_file_give_a_scored_map(follow, frames_along):
     assert max(line.points[:, 1].max() for line in truth.lines) == 54
     scores = json.loads(Path("result/scores.json").read_text())["map"]["regions"]
     assert scores["visible"]["miou"] > 80 and scores["hidden"]["boundary"]["iou"] > 30
+
+
+def test_a_download_and_a_result_file_give_a_split_of_areas(follow, frames_along, drive_of):
+    write_expansion()
+    write_results_and_tables(frames_along(ROUTE, LINES, noise=0.1))
+    nuscenes_areas.build("nuscmap_results.json", "nuscenes", "split")
+    (area,) = Path("split").glob("*/")
+    scores = csmap_jax.eval(area / "truth.geojson", truth=area, chamfer=False)["map"]["regions"]
+    assert (area.name, scores["visible"]["miou"], scores["hidden"]["boundary"]["iou"]) == (
+        "boston-seaport-1",
+        100,
+        100,
+    )
+    drives = [drive_of(frames_along(np.add(ROUTE, [0, north]), LINES)) for north in (0, 400, 20)]
+    assert nuscenes_areas.neighbourhoods(drives) == [[drives[0], drives[2]], [drives[1]]]
 
 
 def test_a_map_is_not_cut_to_drives_that_are_elsewhere(tmp_path, drive_of, frames_along):

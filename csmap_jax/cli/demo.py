@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 from csmap_jax.config import resolve_config
 
@@ -22,15 +21,8 @@ def run(args: argparse.Namespace) -> None:
     print(
         "Mapping a simulated town. Its drives and tracks have faults, so some are skipped.", file=sys.stderr
     )
-    scores = demo(
-        out=args.out,
-        config=resolve_config(args.config or "demo", seed | args.overrides),
-        progress=sys.stderr.isatty(),
+    config = resolve_config(args.config or "demo", seed | args.overrides)
+    scores = demo(out=args.out, config=config, progress=sys.stderr.isatty())
+    print(
+        *scores["summary"], "", score_tables(scores), f"\nThe report and pictures are in {args.out}", sep="\n"
     )
-    print(*scores["summary"], "", score_tables(scores), sep="\n")
-    pictures = [
-        path
-        for name in ("report.html", "map.png", "centerlines.png")
-        if (path := Path(args.out, name)).exists()
-    ]
-    print(f"\nLook at {', '.join(map(str, pictures))}")

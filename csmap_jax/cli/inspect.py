@@ -45,7 +45,7 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             if isinstance(value, dict):
                 value = some([f"{part}: {item}" for part, item in value.items()], 20)
             elif isinstance(value, list):
-                value = some([str(item) for item in value])
+                value = some([str(item) for item in value], 40 if name == "unused" else 5)
             if value is not None:
                 yield f"  {name.replace('_', ' '):<16} {value}"
 

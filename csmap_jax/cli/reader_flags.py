@@ -12,49 +12,24 @@ from ml_collections import ConfigDict
 from csmap_jax.config import resolve_config
 from csmap_jax.config.files import WITHOUT_FLAG, FileSettings, flag_of
 
-_FOR_DETECTIONS = (
-    "layout",
-    "axes",
-    "sensor",
-    "sensor_offset",
-    "range",
-    "normalized",
-    "classes",
-    "min_score",
-    "yaw",
-)
-_FOR_TRACKS = ("agents",)
-_METAVARS = {
-    "sensor_offset": "AHEAD,LEFT",
-    "range": "X0,X1,Y0,Y1",
-    "classes": "NAMES",
-    "min_score": "SCORE",
-    "agents": "TYPES",
-    "city": "NAME",
-    "columns": "PAIRS",
-    "encoding": "NAME",
-}
+_FOR_DETECTIONS = "layout axes sensor sensor_offset range normalized classes min_score yaw"
+_METAVARS = {"sensor_offset": "AHEAD,LEFT", "range": "X0,X1,Y0,Y1", "columns": "PAIRS"}
 
 
 def add_reader_arguments(
     parser: argparse.ArgumentParser, *, detections: bool = True, tracks: bool = True
 ) -> None:
     group = parser.add_argument_group("reading", "Input is recognised by content. These flags override that.")
-    left_out = (*WITHOUT_FLAG, *(() if detections else _FOR_DETECTIONS), *(() if tracks else _FOR_TRACKS))
+    left_out = [*WITHOUT_FLAG, *_FOR_DETECTIONS.split() * (not detections), *["agents"] * (not tracks)]
     for entry in (entry for entry in FileSettings().entries() if entry.name not in left_out):
-        value: dict[str, Any] = {"action": "store_true"}
-        if entry.default is not False:
-            value = {
-                "choices": FileSettings.choices(entry.name) or None,
-                "metavar": _METAVARS.get(entry.name),
-            }
-        group.add_argument(
-            flag_of(entry.name),
-            dest=f"files.{entry.name}",
-            default=argparse.SUPPRESS,
-            help=entry.meaning,
-            **value,
-        )
+        name, options = entry.name, dict[str, Any](default=argparse.SUPPRESS, help=entry.meaning)
+        if entry.default is False:
+            options["action"] = "store_true"
+        elif choices := FileSettings.choices(name):
+            options["choices"] = choices
+        else:
+            options["metavar"] = _METAVARS.get(name, name.upper())
+        group.add_argument(flag_of(name), dest=f"files.{name}", **options)
 
 
 def add_place_arguments(parser: argparse.ArgumentParser) -> None:

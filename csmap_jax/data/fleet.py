@@ -10,9 +10,9 @@ from scipy import ndimage
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.config.simulation import SimulationSettings
 from csmap_jax.data.fleet_detector import detect, sample_map
-from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_lanes
+from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import arc_length, interpolate, length
+from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Drive, VectorMap
 
@@ -71,17 +71,14 @@ def _drive(
     """The true poses, and their heights unless the map is flat."""
     pace, weave = _wander(rng, (settings.frames, 2), 4 / settings.frame_interval).T
     steps = settings.speed * settings.frame_interval * np.maximum(0, 1 + 0.5 * pace)
-    route, start = random_lanes(rng, network, steps.sum())
-    path, z = (
-        np.concatenate([column[lane] for lane in route]) for column in (network.lanes, network.heights)
-    )
+    path, start = random_route(rng, network, steps.sum())
     stations = start + np.cumsum(steps) - steps[0]
     stations = stations[stations <= length(path)]
     ahead = interpolate(path, stations + 1.5) - interpolate(path, stations - 1.5)
     yaw = np.arctan2(ahead[:, 1], ahead[:, 0])
     sideways = rotate(np.outer(_WEAVE * weave[: len(yaw)], [0, 1]), yaw)
-    heights = None if np.isnan(z).all() else np.interp(stations, arc_length(path), z)
-    return np.column_stack([interpolate(path, stations) + sideways, yaw]), heights
+    xyz = interpolate(path, stations)
+    return np.column_stack([xyz[:, :2] + sideways, yaw]), xyz[:, 2] if xyz.shape[1] > 2 else None
 
 
 def _wander(

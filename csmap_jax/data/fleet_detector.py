@@ -9,9 +9,8 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from csmap_jax.config.simulation import DetectorSettings
-from csmap_jax.data.fleet_routes import heights_of
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import arc_length, length, resample
+from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.geometry.poses import rotate, to_local
 from csmap_jax.records import COLOURS, DEFAULT_RANGE, MARKINGS, Drive, MapLine, Schema, VectorMap
 from csmap_jax.records.schema import reversed_marking
@@ -49,27 +48,23 @@ def sample_map(rng: np.random.Generator, town: VectorMap, settings: DetectorSett
     lines = [line for line in town.lines if line.class_name in seen and length(line.points) > 0]
     if not lines:
         raise CsmapError("the map has no crossings, dividers or boundaries to detect")
-    curves = [resample(line.points, _SPACING) for line in lines]
+    curves = [resample(line.xyz, _SPACING) for line in lines]
     counts = [len(curve) for curve in curves]
     samples, firsts = np.concatenate(curves), np.cumsum([0, *counts])
     starts = np.concatenate([np.arange(first, stop, _GROUP) for first, stop in itertools.pairwise(firsts)])
     white = np.fft.rfft(rng.standard_normal((_NOISE_SIZE, 4)), axis=0)
     blur = (settings.error_length / 2 / _SPACING, 0)
     noise = np.fft.irfft(ndimage.fourier_gaussian(white, blur, n=_NOISE_SIZE, axis=0), axis=0)
-    heights = [
-        np.interp(np.linspace(0, length(line.points), count), arc_length(line.points), heights_of(line))
-        for line, count in zip(lines, counts, strict=True)
-    ]
     return SampledMap(
-        samples=samples,
-        heights=np.concatenate(heights),
+        samples=samples[:, :2],
+        heights=samples[:, 2],
         lines=lines,
         schema=town.schema,
         line_of=np.repeat(np.arange(len(lines)), counts),
         firsts=firsts,
         classes=np.array([town.schema.index(line.class_name) for line in lines]),
         closed=np.array([np.array_equal(line.points[0], line.points[-1]) for line in lines]),
-        groups=KDTree(samples[starts]),
+        groups=KDTree(samples[starts, :2]),
         group_starts=np.append(starts, len(samples)),
         noise=noise / noise.std(),
         city=town.city,

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import Points, interpolate, length
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.geometry.polyline import Chain, length, spread
+from csmap_jax.records import VectorMap
 
 _JOIN = 0.25  # A lane follows another that ends this close to its start.
 _LOOKAHEAD = 8  # Lanes.
@@ -18,31 +18,22 @@ _BLOCK = 50.0
 
 @dataclass(frozen=True, eq=False)
 class LaneNetwork:
-    lanes: list[Points]
-    heights: list[Float[np.ndarray, "_n"]]  # NaN on a flat map
+    lanes: list[Chain]  # with a third column if the map has heights
     lengths: Float[np.ndarray, "lanes"]
     successors: list[list[int]]
     appeal: Float[np.ndarray, "lanes"]  # Zero on closed streets, and low towards dead ends.
     start_odds: Float[np.ndarray, "lanes"]  # Cumulative.
 
 
-def heights_of(line: MapLine) -> Float[np.ndarray, "n"]:
-    return np.full(len(line.points), np.nan) if line.heights is None else line.heights
-
-
 def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float) -> LaneNetwork:
-    lines = [
-        line for line in town.lines if line.class_name == "centerline" and length(line.points) > 2 * _JOIN
-    ]
-    lanes, heights = [line.points for line in lines], [heights_of(line) for line in lines]
+    lanes = [line.xyz for line in town.lines if line.class_name == "centerline" and length(line.points) > 0.5]
     if not lanes:
         raise CsmapError("the map has no centerlines for a fleet to drive along")
     lengths = np.array([length(lane) for lane in lanes])
-    successors = KDTree([lane[0] for lane in lanes]).query_ball_point([lane[-1] for lane in lanes], _JOIN)
+    lanes = lanes if all(np.isfinite(lane).all() for lane in lanes) else [lane[:, :2] for lane in lanes]
+    successors = KDTree([lane[0, :2] for lane in lanes]).query_ball_point([x[-1, :2] for x in lanes], _JOIN)
     # A street's lanes have their middles close together, so closing by block closes them all.
-    middles = np.array(
-        [interpolate(lane, np.array(total / 2)) for lane, total in zip(lanes, lengths, strict=True)]
-    )
+    middles = np.array([spread(lane, 3)[1, :2] for lane in lanes])
     _, block = np.unique(middles // _BLOCK, axis=0, return_inverse=True)
     is_open = (rng.random(block.max() + 1)[block] >= closed_share) | (lengths < _STREET_LENGTH)
     if not is_open.any():
@@ -51,17 +42,11 @@ def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float)
     for _ in range(_LOOKAHEAD):
         ahead = is_open * (lengths + [max(ahead[following], default=0.0) for following in successors])
     appeal = np.minimum(ahead, 80.0) ** 3
-    return LaneNetwork(lanes, heights, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
+    return LaneNetwork(lanes, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
 
 
-def random_route(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[Points, float]:
+def random_route(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[Chain, float]:
     """A path, and a start along it that leaves `distance` to go unless the road ends first."""
-    route, start = random_lanes(rng, network, distance)
-    return np.concatenate([network.lanes[lane] for lane in route]), start
-
-
-def random_lanes(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[list[int], float]:
-    """As `random_route`, with the path as the numbers of its lanes."""
     lane = int(np.searchsorted(network.start_odds, rng.random() * network.start_odds[-1], side="right"))
     start = rng.uniform(0, 0.7) * network.lengths[lane]
     route, total = [lane], network.lengths[lane]
@@ -72,4 +57,4 @@ def random_lanes(rng: np.random.Generator, network: LaneNetwork, distance: float
             break
         route.append(rng.choice(following, p=appeal / appeal.sum()))
         total += network.lengths[route[-1]]
-    return route, start
+    return np.concatenate([network.lanes[lane] for lane in route]), start

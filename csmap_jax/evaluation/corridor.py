@@ -14,6 +14,11 @@ from csmap_jax.records import Drive, VectorMap
 _UNSEEN_MARGIN = 10.0  # metres around the frames' ranges, in which completion is scored
 
 
+def seen_ground(drives: Sequence[Drive]) -> shapely.Geometry:
+    views = [view for drive in drives for view in footprints(drive.poses, drive.ranges)]
+    return shapely.union_all([*map(shapely.Polygon, views)])
+
+
 def cut_to_corridor(hd_map: VectorMap, drives: Sequence[Drive]) -> VectorMap:
     """The lines and areas that reach into the corridor, which becomes the map's `known` ground.
 
@@ -25,8 +30,7 @@ def cut_to_corridor(hd_map: VectorMap, drives: Sequence[Drive]) -> VectorMap:
         raise CsmapError(
             f"the map is of {hd_map.city}, and the drives of {some(sorted({str(d.city) for d in drives}))}"
         )
-    seen = shapely.union_all(shapely.polygons(np.concatenate([footprints(d.poses, d.ranges) for d in own])))
-    corridor = seen.buffer(_UNSEEN_MARGIN, quad_segs=3).simplify(0.1)
+    corridor = seen_ground(own).buffer(_UNSEEN_MARGIN, quad_segs=3).simplify(0.1)
     if known := hd_map.areas.get("known"):
         corridor &= shapely.union_all(shapely.make_valid(np.array(known, object)))
     shapely.prepare(corridor)

@@ -1,7 +1,7 @@
 """Average precision under Chamfer matching, as online map detectors are scored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -9,13 +9,12 @@ from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
 from csmap_jax.evaluation.map_frames import Lines
-from csmap_jax.geometry.polyline import arc_length, interpolate
+from csmap_jax.geometry.polyline import spread
 
 _SAMPLES = 100
 
 
-@dataclass(frozen=True, eq=False)
-class Matches:
+class Matches(NamedTuple):
     """The matching of one class in one frame."""
 
     scores: Float[np.ndarray, "found"]
@@ -27,7 +26,11 @@ def match(found: Lines, true: Lines, thresholds: Sequence[float]) -> Matches:
     """From the most confident down, each line claims its nearest true line, if that is near and free."""
     correct = np.zeros((len(found.scores), len(thresholds)), bool)
     if len(found.scores) and len(true.scores):
-        distances = _chamfer(_sampled(found.shapes), _sampled(true.shapes), max(thresholds))
+        ours, theirs = _sampled(found.shapes), _sampled(true.shapes)
+        distances = np.full((len(ours), len(theirs)), np.inf)
+        for i, j in np.argwhere(shapely.dwithin(found.shapes[:, None], true.shapes, max(thresholds))):
+            gaps = cdist(ours[i], theirs[j])
+            distances[i, j] = (gaps.min(axis=0).mean() + gaps.min(axis=1).mean()) / 2
         taken = np.zeros((len(true.scores), len(thresholds)), bool)
         for line in np.argsort(-found.scores, kind="stable"):
             nearest = distances[line].argmin()
@@ -47,31 +50,9 @@ def average_precision(frames: Sequence[Matches]) -> float | None:
     # Lines of equal confidence enter together, so that their order cannot matter.
     steps = np.flatnonzero(np.diff(scores[order], append=-np.inf))
     envelope = np.maximum.accumulate((hits[steps] / (steps[:, None] + 1))[::-1], axis=0)[::-1]
-    return float(
-        100 * np.mean(np.sum(envelope * np.diff(hits[steps], axis=0, prepend=0), axis=0)) / true_lines
-    )
+    areas = np.sum(envelope * np.diff(hits[steps], axis=0, prepend=0), axis=0)
+    return float(100 * areas.mean() / true_lines)
 
 
-def _sampled(shapes: np.ndarray) -> Float[np.ndarray, "lines samples 2"]:
-    points, owner = shapely.get_coordinates(shapes, return_index=True)
-    along = arc_length(points)
-    lines = np.arange(len(shapes))
-    starts, stops = along[np.searchsorted(owner, lines)], along[np.searchsorted(owner, lines, "right") - 1]
-    return interpolate(points, np.linspace(starts, stops, _SAMPLES, axis=1))
-
-
-def _chamfer(
-    first: Float[np.ndarray, "first samples 2"], second: Float[np.ndarray, "second samples 2"], limit: float
-) -> Float[np.ndarray, "first second"]:
-    """Infinite for pairs whose distance to each other's bounding box already puts them past `limit`."""
-
-    def to_boxes(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
-        lines = lines.transpose(0, 2, 1)[:, None]
-        gaps = lines - np.clip(lines, others.min(axis=1)[..., None], others.max(axis=1)[..., None])
-        return np.sqrt(gaps[:, :, 0] ** 2 + gaps[:, :, 1] ** 2).mean(axis=-1)
-
-    distances = np.full((len(first), len(second)), np.inf)
-    for i, j in np.argwhere((to_boxes(first, second) + to_boxes(second, first).T) / 2 <= limit):
-        squares = cdist(first[i], second[j], "sqeuclidean")
-        distances[i, j] = (np.sqrt(squares.min(axis=0)).mean() + np.sqrt(squares.min(axis=1)).mean()) / 2
-    return distances
+def _sampled(shapes: np.ndarray) -> list[Float[np.ndarray, "samples 2"]]:
+    return [spread(shapely.get_coordinates(shape), _SAMPLES) for shape in shapes]

@@ -1,93 +1,98 @@
-"""Raster IoU of lines, drawn one cell wide and dilated 3x3, as in the paper."""
+"""Raster IoU, as in the paper: lines are drawn one cell wide and dilated 3x3, and areas are filled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.evaluation.map_frames import Lines
+from csmap_jax.evaluation.map_frames import Lines, class_lines, known_extent
 from csmap_jax.geometry.poses import to_local, to_world
-from csmap_jax.records import CLASSES, Drive
+from csmap_jax.records import Drive, VectorMap
 
 Counts = Float[np.ndarray, "3"]  # Cells in both maps, in the one found, and in the true one.
-_NEIGHBOURS = np.array([i + 1j * j for i in (-1, 0, 1) for j in (-1, 0, 1)])
+Mask = Bool[np.ndarray, "_cells"]
+_ROW = 2**31  # A cell is stored as one number, and only if it is drawn, so memory follows the lines.
+_NEIGHBOURS = np.array([i * _ROW + j for i in (-1, 0, 1) for j in (-1, 0, 1)])
 
 
 def frame_counts(
     found: Lines, true: Lines, limits: Float[np.ndarray, "4"], cell: float, known: shapely.Geometry | None
 ) -> Counts:
-    """On a grid in one frame's axes. The lines and `known` are in that frame too."""
-    low = limits[::2]
-    shape = np.maximum(np.round((limits[1::2] - low) / cell).astype(int), 1)
-
-    def draw(lines: Lines) -> Bool[np.ndarray, "x y"]:
-        image = np.zeros(shape + 2, bool)
-        points = _samples(shapely.clip_by_rect(lines.shapes, *low, *limits[1::2]), cell)
-        image[*(np.clip(((points - low) / cell).astype(int), 0, shape - 1) + 1).T] = True
-        image = image[:-2] | image[1:-1] | image[2:]
-        return image[:, :-2] | image[:, 1:-1] | image[:, 2:]
-
-    ours, theirs = draw(found), draw(true)
-    drawn = np.nonzero(ours | theirs)
-    weights = _inside(known, low + (np.column_stack(drawn) + 0.5) * cell)
-    return _tally(ours[drawn], theirs[drawn], weights)
+    """On a grid over one frame's range. The lines and `known` are in that frame's axes."""
+    window = shapely.box(*limits[::2], *limits[1::2])
+    return tally(*_cells(found, true, cell, window if known is None else window & known, limits)[1:])
 
 
-def world_counts(
-    found: Lines, true: Lines, drives: Sequence[Drive], cell: float, known: shapely.Geometry | None
-) -> dict[str, Counts]:
-    """On a grid in the world's axes. `per_frame` counts a cell once for each frame that saw it."""
-
-    def draw(lines: Lines) -> np.ndarray:
-        # Only drawn cells are stored, as x + iy, so memory does not follow the bounding box.
-        cells = np.unique(np.floor(_samples(lines.shapes, cell) / cell) @ [1, 1j])
-        return np.unique(cells[:, None] + _NEIGHBOURS)
-
-    drawn = draw(found), draw(true)
-    cells = np.union1d(*drawn)
-    ours, theirs = (np.isin(cells, one, assume_unique=True) for one in drawn)
-    centres = (np.column_stack([cells.real, cells.imag]) + 0.5) * cell
-    inside = _inside(known, centres)
-    seen = _times_seen(centres, drives) * inside
-    weights = {"visible": seen > 0, "hidden": inside & (seen == 0), "full": inside, "per_frame": seen}
-    return {subset: _tally(ours, theirs, weight) for subset, weight in weights.items()}
+def world_cells(
+    found: VectorMap, truth: VectorMap, name: str, drives: Sequence[Drive], cell: float
+) -> tuple[Float[np.ndarray, "cells 2"], Mask, Mask, Int[np.ndarray, "cells"]]:
+    """The known cells that either map draws for a class: centres, who draws each, and frames that saw it."""
+    centres, ours, theirs = _cells(
+        class_lines(found, name), class_lines(truth, name), cell, known_extent(truth)
+    )
+    return centres, ours, theirs, times_seen(centres, drives)
 
 
-def summarise(counts: Float[np.ndarray, "classes 3"]) -> dict[str, object]:
-    """Percentages. A class that neither map has is None: 0 in `miou`, and left out of `miou_present`."""
-    summary: dict[str, object] = {}
-    ious = []
-    for name, (both, found, true) in zip(CLASSES, counts.tolist(), strict=True):
+def tally(found: Mask, true: Mask, weights: np.ndarray | int = 1) -> Counts:
+    return np.array([np.sum(cells * weights) for cells in (found & true, found, true)], float)
+
+
+def summarise(counts: Mapping[str, Counts]) -> dict[str, object]:
+    """Percentages by class. One that neither map has is None: 0 in `miou`, and left out of `miou_present`."""
+    by_class = {}
+    for name, (both, found, true) in counts.items():
         totals = {"iou": found + true - both, "precision": found, "recall": true}
-        summary[name] = {key: 100 * both / total if total else None for key, total in totals.items()}
-        ious += [100 * both / totals["iou"]] if totals["iou"] else []
+        by_class[name] = {key: float(100 * both / total) if total else None for key, total in totals.items()}
+    ious = [one["iou"] for one in by_class.values() if one["iou"] is not None]
     return {
-        "miou": sum(ious) / len(CLASSES),
+        "miou": sum(ious) / len(counts),
         "miou_present": sum(ious) / len(ious) if ious else None,
-    } | summary
+    } | by_class
 
 
-def _samples(shapes: np.ndarray, cell: float) -> Float[np.ndarray, "n 2"]:
-    return shapely.get_coordinates(shapely.segmentize(shapes[shapely.length(shapes) > 0], cell / 4))
-
-
-def _inside(known: shapely.Geometry | None, points: Float[np.ndarray, "n 2"]) -> Bool[np.ndarray, "n"]:
-    return np.ones(len(points), bool) if known is None else shapely.contains_xy(known, *points.T)
-
-
-def _tally(found: Bool[np.ndarray, "n"], true: Bool[np.ndarray, "n"], weights: np.ndarray) -> Counts:
-    return np.array([weights[cells].sum() for cells in (found & true, found, true)], float)
-
-
-def _times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int[np.ndarray, "n"]:
+def times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int[np.ndarray, "n"]:
     seen, tree = np.zeros(len(points), int), KDTree(points)
     for drive in drives:
         for pose, low, high in zip(drive.poses, drive.ranges[:, ::2], drive.ranges[:, 1::2], strict=True):
-            near = np.array(
-                tree.query_ball_point(to_world((low + high) / 2, pose), np.hypot(*(high - low)) / 2), int
-            )
+            near = tree.query_ball_point(to_world((low + high) / 2, pose), np.hypot(*(high - low)) / 2)
             local = to_local(points[near], pose)
             seen[near] += np.all((local > low) & (local < high), axis=1)
     return seen
+
+
+def _cells(
+    found: Lines, true: Lines, cell: float, ground: shapely.Geometry | None, limits: np.ndarray | None = None
+) -> tuple[Float[np.ndarray, "cells 2"], Mask, Mask]:
+    """The centres of the drawn cells on `ground`, and whether each map draws them."""
+    origin = np.zeros(2) if limits is None else limits[::2]
+
+    def numbers(points: np.ndarray) -> np.ndarray:
+        return np.floor((points - origin) / cell).astype(np.int64) @ [_ROW, 1]
+
+    def centres(cells: np.ndarray) -> np.ndarray:
+        return origin + cell * (np.column_stack(np.divmod(cells + _ROW // 2, _ROW)) - [-0.5, _ROW // 2 - 0.5])
+
+    def draw(lines: Lines) -> np.ndarray:
+        shapes = lines.filled() if lines.kind == "area" else lines.shapes
+        shapes = shapes if limits is None else shapely.clip_by_rect(shapes, *origin, *limits[1::2])
+        shapes, inside = shapes[shapely.length(shapes) > 0], [np.zeros(0, np.int64)]
+        if lines.kind != "area":
+            on_line = numbers(shapely.get_coordinates(shapely.segmentize(shapes, cell / 4)))
+            return np.unique(np.unique(on_line)[:, None] + _NEIGHBOURS)
+        for shape, box in zip(shapes, shapely.bounds(shapes), strict=True):
+            columns, rows = (np.arange(size + 2) for size in ((box[2:] - box[:2]) // cell).astype(int))
+            around = (numbers(box[:2]) + _ROW * columns[:, None] + rows).ravel()
+            inside.append(around[shapely.contains_xy(shape, *centres(around).T)])
+        cells, rings = np.unique(np.concatenate(inside), return_counts=True)
+        return cells[rings % 2 == 1]  # A ring within another is a hole.
+
+    ours, theirs = draw(found), draw(true)
+    cells = np.union1d(ours, theirs)
+    cells = cells if ground is None else cells[shapely.contains_xy(ground, *centres(cells).T)]
+    return (
+        centres(cells),
+        np.isin(cells, ours, assume_unique=True),
+        np.isin(cells, theirs, assume_unique=True),
+    )

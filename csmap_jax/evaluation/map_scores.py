@@ -7,27 +7,18 @@ from typing import Any
 
 import numpy as np
 import shapely
-from ml_collections import ConfigDict
 from tqdm import tqdm
 
-from csmap_jax.config import Settings
+from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.config.evaluation import EvaluationSettings
 from csmap_jax.errors import CsmapError
+from csmap_jax.evaluation import map_frames
+from csmap_jax.evaluation.map_attributes import attribute_errors
 from csmap_jax.evaluation.map_chamfer import Matches, average_precision, match
-from csmap_jax.evaluation.map_frames import (
-    View,
-    class_lines,
-    cut,
-    detector_views,
-    in_frame,
-    known_extent,
-    map_views,
-)
-from csmap_jax.evaluation.map_iou import frame_counts, summarise, world_counts
+from csmap_jax.evaluation.map_frames import View, class_lines, known_extent, map_views
+from csmap_jax.evaluation.map_iou import frame_counts, summarise, tally, world_cells
 from csmap_jax.geometry.poses import footprints
-from csmap_jax.records import CLASSES, Drive, VectorMap
-
-PROTOCOLS = ("crowd", "single")
+from csmap_jax.records import Drive, Schema, VectorMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +30,14 @@ class Case:
     drives: Sequence[Drive] = ()
 
 
+def shared_classes(schema: Schema, truth: VectorMap) -> list[str]:
+    """Those that are scored: a map's classes that the truth knows too."""
+    return [name for name in schema.names if name in truth.schema.names or name in truth.areas]
+
+
 def score_maps(
     cases: Iterable[Case],
-    config: EvaluationSettings | Settings | ConfigDict,
+    config: EvaluationSettings | ConfigSource = None,
     *,
     protocol: str = "crowd",
     world_aligned: bool = False,
@@ -56,96 +52,93 @@ def score_maps(
         world_aligned: With "single", use a grid in the world's axes instead of each keyframe's.
         chamfer: Also compute Chamfer AP in each keyframe, which takes most of the time.
     """
-    if protocol not in PROTOCOLS:
-        raise CsmapError(f"unknown protocol {protocol!r}: choose from {', '.join(PROTOCOLS)}")
-    settings = _section(config)
-    tally = _Tally(settings, in_frames=protocol == "single" and not world_aligned, chamfer=chamfer)
-    sizes = np.zeros((2, 2))
-    for case in cases:
-        if protocol == "single" and not case.drives:
-            raise CsmapError(
-                "the single protocol scores a map in each keyframe: give the drives with --drives"
+    if protocol not in ("crowd", "single"):
+        raise CsmapError(f"unknown protocol {protocol!r}: choose from crowd, single")
+    pool, sizes = _Pool(config, protocol == "single" and not world_aligned, chamfer), np.zeros((2, 2))
+    for found, truth, drives in ((case.found, case.truth, case.drives) for case in cases):
+        if protocol == "single" and not drives:
+            raise CsmapError("the single protocol scores a map in each keyframe: give --drives")
+        names, known = shared_classes(found.schema, truth), known_extent(truth)
+        ours, theirs = ([class_lines(one, name) for name in names] for one in (found, truth))
+        framed = drives if chamfer or pool.in_frames else ()
+        for drive in tqdm(framed, "Scoring", unit="drive", leave=False, disable=None, delay=1):
+            pool.add_frames(drive, names, map_views(ours, drive), map_views(theirs, drive), known)
+        for name in () if pool.in_frames else names:
+            _, drawn, true, seen = world_cells(
+                found, truth, name, drives, getattr(pool.settings, f"{protocol}_cell")
             )
-        known = known_extent(case.truth)
-        found, true = ([class_lines(one, name) for name in CLASSES] for one in (case.found, case.truth))
-        for drive in tqdm(case.drives, "Scoring", unit="drive", leave=False, disable=None, delay=1):
-            tally.add_drive(drive, map_views(found, drive), map_views(true, drive), known)
-        if not tally.in_frames:
-            subsets = {"visible": "per_frame"} if protocol == "single" else {"full": "full"}
-            if protocol == "crowd" and case.drives:
-                subsets = {name: name for name in ("visible", "hidden", "full")}
-            for label in range(len(CLASSES)):
-                counts = world_counts(
-                    found[label], true[label], case.drives, getattr(settings, f"{protocol}_cell"), known
-                )
-                for subset, source in subsets.items():
-                    tally.counts[subset][label] += counts[source]
-        sizes += [_count_and_length(classes, known) for classes in (found, true)]
+            regions: dict[str, Any] = (
+                {"visible": seen > 0, "hidden": seen == 0, "full": 1} if drives else {"full": 1}
+            )
+            for region, weights in ({"visible": seen} if protocol == "single" else regions).items():
+                pool.counts[region][name] += tally(drawn, true, weights)
+        if any(line.marking or line.colour or line.heights is not None for line in truth.lines):
+            for name, errors in attribute_errors(found, truth, names, drives).items():
+                pool.attributes[name] += errors
+        for size, classes in zip(sizes, (ours, theirs), strict=True):
+            shapes = np.concatenate([[], *(lines.shapes for lines in classes)]).astype(object)
+            lengths = shapely.length(shapes if known is None else shapely.intersection(shapes, known))
+            size += np.count_nonzero(lengths), lengths.sum()
     per_km = [1000 * count / metres if metres else None for count, metres in sizes.tolist()]
-    header = {"protocol": protocol, "grid": "keyframe" if tally.in_frames else "world"}
-    return header | tally.summary() | {"lines_per_km": dict(zip(("map", "truth"), per_km, strict=True))}
+    return pool.summary(protocol) | {"lines_per_km": dict(zip(("map", "truth"), per_km, strict=True))}
 
 
 def score_detector(
     drives: Sequence[Drive],
     truth: VectorMap,
-    config: EvaluationSettings | Settings | ConfigDict,
+    config: EvaluationSettings | ConfigSource = None,
     min_score: float = 0.4,
 ) -> dict[str, Any]:
     """Scores the raw detections of at least `min_score` under the single protocol, as a baseline for maps."""
-    tally = _Tally(_section(config), in_frames=True)
-    known, true = known_extent(truth), [class_lines(truth, name) for name in CLASSES]
+    pool, known = _Pool(config, in_frames=True, chamfer=True), known_extent(truth)
+    true = {name: class_lines(truth, name) for name in (*truth.schema.names, *truth.areas)}
     for drive in drives:
-        tally.add_drive(drive, detector_views(drive, min_score), map_views(true, drive), known)
-    return {"protocol": "single", "grid": "keyframe"} | tally.summary()
+        names = shared_classes(drive.schema, truth)
+        found = map_frames.detector_views(drive.in_schema(Schema.of(names)), min_score)
+        pool.add_frames(drive, names, found, map_views([true[name] for name in names], drive), known)
+    return pool.summary("single")
 
 
-class _Tally:
-    def __init__(self, settings: EvaluationSettings, in_frames: bool, chamfer: bool = True) -> None:
-        self.settings, self.in_frames, self.chamfer = settings, in_frames, chamfer
-        self.counts: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(CLASSES), 3)))
-        self.matches: defaultdict[str, list[Matches]] = defaultdict(list)
+class _Pool:
+    def __init__(self, config: EvaluationSettings | ConfigSource, in_frames: bool, chamfer: bool) -> None:
+        self.settings = config if isinstance(config, EvaluationSettings) else load_settings(config).evaluation
+        self.in_frames, self.chamfer = in_frames, chamfer
+        self.counts: dict[str, dict[str, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(3)))
+        self.matches: dict[str, list[Matches]] = defaultdict(list)
+        self.attributes: dict[str, list] = defaultdict(list)
 
-    def add_drive(
-        self, drive: Drive, found: Iterator[View], true: Iterator[View], known: shapely.Geometry | None
+    def add_frames(
+        self,
+        drive: Drive,
+        names: list[str],
+        found: Iterator[View],
+        true: Iterator[View],
+        known: shapely.Geometry | None,
     ) -> None:
-        if not (self.in_frames or self.chamfer):
-            return
         covered = shapely.polygons(footprints(drive.poses, drive.ranges))
-        for pose, limits, footprint, ours, theirs in zip(
+        for pose, limits, footprint, *views in zip(
             drive.poses, drive.ranges, covered, found, true, strict=True
         ):
-            window, partly = shapely.box(*limits[::2], *limits[1::2]), None
+            window = shapely.box(*limits[::2], *limits[1::2])
             if known is not None and not known.covers(footprint):
-                window = partly = in_frame(known.intersection(footprint), pose)
-            for label, name in enumerate(CLASSES):
-                pair = ours[label], theirs[label]
+                window = map_frames.in_frame(known & footprint, pose)
+            for name, ours, theirs in zip(names, *views, strict=True):
                 if self.in_frames:
-                    self.counts["visible"][label] += frame_counts(
-                        *pair, limits, self.settings.single_cell, partly
+                    self.counts["visible"][name] += frame_counts(
+                        ours, theirs, limits, self.settings.single_cell, window
                     )
                 if self.chamfer:
-                    pieces = [cut(lines, window, close_rings=name == "ped_crossing") for lines in pair]
-                    self.matches[name].append(match(pieces[0], pieces[1], self.settings.chamfer_thresholds))
+                    ours, theirs = map_frames.cut(ours, window), map_frames.cut(theirs, window)
+                    self.matches[name].append(match(ours, theirs, self.settings.chamfer_thresholds))
 
-    def summary(self) -> dict[str, Any]:
-        summary: dict[str, Any] = {
-            "regions": {subset: summarise(counts) for subset, counts in self.counts.items()}
-        }
-        if self.matches:
-            by_class = {name: average_precision(frames) for name, frames in self.matches.items()}
+    def summary(self, protocol: str) -> dict[str, Any]:
+        summary: dict[str, Any] = {"protocol": protocol, "grid": "keyframe" if self.in_frames else "world"}
+        summary["regions"] = {region: summarise(counts) for region, counts in self.counts.items()}
+        if by_class := {name: average_precision(frames) for name, frames in self.matches.items()}:
             scored = [value for value in by_class.values() if value is not None]
             summary["chamfer_ap"] = {"mean": float(np.mean(scored)) if scored else None} | by_class
+        for name, errors in self.attributes.items():
+            if errors:
+                figure = np.nanquantile(errors, 0.9) if name == "height" else 100 * np.mean(errors)
+                summary.setdefault("attributes", {})[name] = float(figure)
         return summary
-
-
-def _count_and_length(classes: View, known: shapely.Geometry | None) -> tuple[float, float]:
-    shapes = np.concatenate([lines.shapes for lines in classes])
-    lengths = shapely.length(shapes if known is None else shapely.intersection(shapes, known))
-    return float(np.count_nonzero(lengths)), float(lengths.sum())
-
-
-def _section(config: EvaluationSettings | Settings | ConfigDict) -> EvaluationSettings:
-    if isinstance(config, EvaluationSettings):
-        return config
-    return EvaluationSettings.of(config.evaluation, "evaluation.")

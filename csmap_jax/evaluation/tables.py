@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from csmap_jax.records import CLASSES
-
 
 def score_tables(scores: Mapping[str, Any]) -> str:
     """What `csmap eval` and `csmap demo` print."""
@@ -22,22 +20,26 @@ def _figure(value: float | None) -> str:
 
 
 def _map_table(scores: Mapping[str, Any]) -> str:
+    names = [name for name in next(iter(scores["regions"].values())) if not name.startswith("miou")]
     rows = [
         f"{scores['protocol'].capitalize()} protocol, in {scores['grid']} axes, in percent",
-        " " * 16 + "".join(f"{name:>21}" for name in CLASSES),
-        f"{'':10}{'mIoU':>6}" + f"{'IoU':>9}{'prec.':>6}{'rec.':>6}" * len(CLASSES),
+        " " * 16 + "".join(f"{name:>21}" for name in names),
+        f"{'':10}{'mIoU':>6}" + f"{'IoU':>9}{'prec.':>6}{'rec.':>6}" * len(names),
     ]
     for name, subset in scores["regions"].items():
-        cells = ("   " + "".join(map(_figure, subset[label].values())) for label in CLASSES)
+        cells = ("   " + "".join(map(_figure, subset[label].values())) for label in names)
         rows.append(f"{name:10}{_figure(subset['miou'])}{''.join(cells)}")
     if ap := scores.get("chamfer_ap"):
-        cells = (f"   {_figure(ap[label]):18}" for label in CLASSES)
+        cells = (f"   {_figure(ap[label]):18}" for label in names)
         rows.append(f"Chamfer AP{_figure(ap['mean'])}{''.join(cells)}".rstrip())
     for name, subset in scores["regions"].items():
-        if subset["miou_present"] and any(subset[label]["iou"] is None for label in CLASSES):
+        if subset["miou_present"] and any(subset[label]["iou"] is None for label in names):
             rows.append(
                 f"Without the classes that neither map has, {name} mIoU is {subset['miou_present']:.1f}"
             )
+    for name, value in scores.get("attributes", {}).items():
+        right = f"within {value:.2f} m at 90%" if name == "height" else f"right at {value:.1f}%"
+        rows.append(f"The {name} is {right} of the matched points")
     ours, theirs = (_figure(value).strip() for value in scores["lines_per_km"].values())
     return "\n".join([*rows, f"Lines per km: {ours}, and {theirs} in the truth"])
 

@@ -1,9 +1,10 @@
 """`csmap inspect`: describes detections, tracks or a state, without mapping them."""
 
 import functools
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
@@ -11,26 +12,21 @@ import shapely
 from csmap_jax.config import ConfigSource
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, collected_warnings
+from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives import reader as drive_files
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing.folders import Inputs, as_paths, find_files
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.settings import file_settings
-from csmap_jax.formats.staging import staged
 from csmap_jax.formats.tables.reader import advise
 from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
-from csmap_jax.records import CLASSES, Drive, Track
+from csmap_jax.records import Drive, Track
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.listing import describe_state, is_state
 from csmap_jax.vector.views import learn_views
 
-
-class _Detector(NamedTuple):
-    """Drives whose learnt views are alike."""
-
-    outline: shapely.Polygon  # of the first one's view, in the vehicle's axes
-    drives: list[Drive]
+Views = dict[str, tuple[shapely.Polygon, list[Drive]]]  # by description: an outline, and the drives
 
 
 def inspect(
@@ -63,48 +59,40 @@ def inspect(
         return {"state": describe_state(paths[0])}
     if picture is not None and Path(picture).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise CsmapError(f"the picture {picture} must end in .png, .svg, .pdf or .jpg")
+    destination = (
+        None if picture is None else Destination(Path(picture).parent, [Path(picture).name], inputs=paths)
+    )
     with collected_warnings() as problems:
         driven, tracked = _read(paths, poses, from_options(origin, crs), file_settings(config))
-        detectors = _detectors(driven.drives)
-    if picture is not None:
+        cities = sorted(
+            {drive.city for drive in driven.drives} | set(tracked.cities), key=lambda city: city or ""
+        )
+        drives = {city: [drive for drive in driven.drives if drive.city == city] for city in cities}
+        views: Views = {}
+        for own in filter(None, drives.values()):
+            for drive, view in zip(own, learn_views(own), strict=True):
+                views.setdefault(view[0].describe(), (view[:1].polygons()[0], []))[1].append(drive)
+    views = dict(sorted(views.items(), key=lambda item: -len(item[1][1])))
+    if destination and picture:
         from csmap_jax.pictures.inputs import save_input_picture
 
-        with staged(Path(picture).parent) as stage:
-            save_input_picture(stage / Path(picture).name, driven.drives, tracked.cities, detectors)
-    cities = sorted(
-        {drive.city for drive in driven.drives} | set(tracked.cities), key=lambda city: city or ""
-    )
+        with destination.writing() as stage:
+            save_input_picture(stage / Path(picture).name, drives, tracked.cities, views)
     georeference = driven.georeference or tracked.georeference
     return {
         "files": driven.files + tracked.files,
-        "cities": [
-            _summary(
-                city, [drive for drive in driven.drives if drive.city == city], tracked.cities.get(city, [])
-            )
-            for city in cities
-        ],
+        "cities": [_summary(city, drives[city], tracked.cities.get(city, [])) for city in cities],
         "views": [
             {
-                "view": description,
-                "outline": shapely.get_coordinates(detector.outline).round(1).tolist(),
-                "drives": [drive.name for drive in detector.drives],
+                "view": text,
+                "outline": np.round(shape.exterior.coords, 1).tolist(),
+                "drives": [d.name for d in own],
             }
-            for description, detector in detectors.items()
+            for text, (shape, own) in views.items()
         ],
         "crs": georeference.crs if georeference else None,
         "problems": problems,
     }
-
-
-def _detectors(drives: Sequence[Drive]) -> dict[str, _Detector]:
-    """Groups drives by the description of their view, with the commonest first."""
-    detectors: dict[str, _Detector] = {}
-    for city in dict.fromkeys(drive.city for drive in drives):
-        here = [drive for drive in drives if drive.city == city]
-        for drive, view in zip(here, learn_views(here), strict=True):
-            new = _Detector(view[:1].polygons()[0], [])
-            detectors.setdefault(view[0].describe(), new).drives.append(drive)
-    return dict(sorted(detectors.items(), key=lambda item: -len(item[1].drives)))
 
 
 def _read(
@@ -121,10 +109,9 @@ def _read(
     driven, tracked = drive_files.Reading([], None, []), track_files.Reading({}, None, [])
     if detections:
         driven = drive_files.read_files(detections, poses, given, settings, need_poses=False)
-        if poses is not None:
-            recordings = [
-                file for file in recordings if not file.path.resolve().is_relative_to(Path(poses).resolve())
-            ]
+        recordings = [
+            x for x in recordings if not (poses and x.path.resolve().is_relative_to(Path(poses).resolve()))
+        ]
     if recordings:
         tracked = track_files.read_files(recordings, driven.georeference or given, settings)
     return driven, tracked
@@ -141,13 +128,16 @@ def _summary(city: str | None, drives: Sequence[Drive], tracks: Sequence[Track])
         "seconds_driven": round(sum(float(np.ptp(times)) for times in clocks), 1),
     }
     if drives:
-        counts = np.bincount(np.concatenate([drive.classes for drive in drives]), minlength=len(CLASSES))
+        counts = Counter(drive.schema.names[label] for drive in drives for label in drive.classes)
         summary["drives"] = [drive.name for drive in drives]
         summary["frames"] = sum(len(drive.times) for drive in drives)
-        summary["detections"] = dict(zip(CLASSES, counts.tolist(), strict=True))
+        summary["detections"] = {name: counts[name] for name in drives[0].schema.names}
         sigmas = np.concatenate([[], *(drive.sigmas for drive in drives if drive.sigmas is not None)])
         if len(stated := sigmas[np.isfinite(sigmas)]):
             summary["pose_sigma"] = {"frames": len(stated), "median": round(float(np.median(stated)), 3)}
+    heights = np.concatenate([[], *(one.heights for one in (*drives, *tracks) if one.heights is not None)])
+    if len(heights):
+        summary["heights"] = np.nanquantile(heights, [0, 1]).round(2).tolist()
     if tracks:
         summary["tracks"] = len(tracks)
         summary["positions"] = sum(len(track.xy) for track in tracks)

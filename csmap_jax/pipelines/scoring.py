@@ -1,40 +1,38 @@
 """`csmap eval`: scores maps, centerlines and lane graphs against the truth."""
 
+import json
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from ml_collections import ConfigDict
 
-from csmap_jax.config import ConfigSource, resolve_config
+from csmap_jax.config import ConfigSource, Settings, load_settings
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.evaluation.corridor import seen_ground
 from csmap_jax.evaluation.lane_graph_metrics import Counts, lane_graph_counts, lane_graph_scores
 from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
 from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.evaluation.map_scores import Case, score_maps
+from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import read_located_drives
-from csmap_jax.formats.export.lanes_geojson import stored_lanes
 from csmap_jax.formats.geojson import stored_georeference
 from csmap_jax.formats.georeference import Origin, from_options
-from csmap_jax.formats.hd_maps import read_located_hd_map
+from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.parsing.folders import Inputs, as_paths
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.tracks.reader import read_tracks
-from csmap_jax.geometry.poses import footprints
 from csmap_jax.lane_graph.centerlines import from_centerlines
-from csmap_jax.pipelines.outputs import same_place, write_scores
-from csmap_jax.records import CLASSES, Drive, Track, VectorMap
+from csmap_jax.pipelines.result_files import same_place
+from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.georeference import Georeference
-from csmap_jax.runtime import enable_compile_cache
+from csmap_jax.records.lanes import LaneGraph
 
 
-@dataclass(frozen=True)
-class _Area:
+class _Area(NamedTuple):
     """The paths of one place's results, truth and inputs."""
 
     result: Path
@@ -65,41 +63,49 @@ def eval(
     and `drives` and `tracks` name paths inside each area. A result's `lanes.geojson` is scored against the
     area's `lanes.geojson` if there is one, and otherwise against the truth's centerlines.
     """
-    config, given = resolve_config(config), from_options(origin, crs)
-    enable_compile_cache()
-    cases, lane_scores, graph_counts = [], [], []
+    config, given = load_settings(config), from_options(origin, crs)
+    destination = None if out is None else Destination(out, ["scores.json"])
+    cases, lane_scores, graph_counts = list[Any](), list[Any](), list[Any]()
     for area in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
-        files = _result_files(area.result)
+        if not area.result.exists():
+            raise CsmapError(f"{area.result}: no such file or folder")
+        files = [
+            path
+            for name in ("map", "centerlines", "lanes")
+            if (path := area.result / f"{name}.geojson").is_file()
+        ]
+        files = files if area.result.is_dir() else [area.result]
         place = given or next(filter(None, map(stored_georeference, [*files, area.truth])), None)
-        area_drives: list[Drive] = []
+        driven: list[Drive] = []
         if area.drives:
-            area_drives, place = read_located_drives(
+            driven, place = read_located_drives(
                 area.drives, poses=poses, crs=place.crs if place else None, config=config
             )
-        true = _read(area.truth, place)
-        found = {path: _read(path, place) for path in files}
-        maps = [one for path, one in found.items() if _is_semantic(path, one)]
-        lanes = [one for one in found.values() if one.curves("centerline") or one not in maps]
-        area_drives = _in_one_city(area_drives, [true, *found.values()])
-        counts = _lane_graph_counts(area, true, area_drives, place)
-        if counts is not None:
-            graph_counts.append(counts)
-            if area.result.is_file() or not any(true.curves(name) for name in CLASSES):
-                continue
-        area_cases = list(_per_drive(area.result, true, area_drives, place)) if protocol == "single" else []
-        area_cases = area_cases or [Case(one, true, area_drives) for one in maps]
-        if not area_cases and not lanes:
-            raise CsmapError(
-                f"{area.result} holds no map.geojson or centerlines.geojson; "
-                "to score maps made with --per-drive, give --drives and --protocol single"
-            )
-        has_map = any(true.curves(name) or name in true.areas for name in CLASSES)
-        if not (area_cases and has_map) and not (lanes and true.curves("centerline")):
-            wanted = "crossings, dividers or boundaries" if area_cases else "centerlines"
+        true, found = _read(area.truth, place), {path.stem: _read(path, place) for path in files}
+        driven, before = (
+            _in_one_city(driven, [true, *found.values()]),
+            len(cases + lane_scores + graph_counts),
+        )
+        maps = list(_per_drive(area.result, true, driven, place)) if protocol == "single" else []
+        if not maps and not found:
+            advice = "to score maps made with --per-drive, give --drives and --protocol single"
+            raise CsmapError(f"{area.result} holds no map.geojson or centerlines.geojson; {advice}")
+        for name, one in found.items():
+            if one.lanes is not None:
+                graph_counts += _lane_graph_counts(one.lanes, area, true, driven, place)
+            elif (name == "centerlines" or one.curves("centerline")) and true.curves("centerline"):
+                followed = (
+                    read_tracks(area.tracks, crs=place.crs if place else None, config=config)[0]
+                    if area.tracks
+                    else []
+                )
+                lane_scores.append(lane_metrics(one, true, followed))
+            if not maps and (_has_lines(one) or (not one.lines and name not in ("centerlines", "lanes"))):
+                maps = [Case(one, true, driven)]
+        cases += maps if _has_lines(true) else []
+        if len(cases + lane_scores + graph_counts) == before:
+            wanted = "crossings, dividers or boundaries" if maps else "centerlines"
             raise CsmapError(f"{area.truth} has no {wanted} to score against")
-        cases += area_cases if has_map else []
-        if lanes and true.curves("centerline"):
-            lane_scores.append(lane_metrics(lanes[-1], true, _read_tracks(area.tracks, place, config)))
     scores: dict[str, Any] = {}
     if cases:
         if not all(same_place(case.found, case.truth) for case in cases):
@@ -111,96 +117,67 @@ def eval(
         scores["centerlines"] = pooled(lane_scores)
     if graph_counts:
         scores["lane_graph"] = lane_graph_scores(np.sum(graph_counts, axis=0))
-    if out is not None:
-        write_scores(out, scores, config)
+    if destination:
+        with destination.writing() as folder:
+            write_scores(folder, scores, config)
     return scores
 
 
-def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> list[_Area]:
-    def usual(folder: Path) -> list[Path]:
-        return [folder] if folder.is_dir() else []
+def write_scores(folder: Path, scores: dict[str, Any], settings: Settings) -> None:
+    document = {"csmap_version": 1, **scores, "evaluation": vars(settings.evaluation)}
+    (folder / "scores.json").write_text(json.dumps(document, indent=2) + "\n", "utf-8")
 
+
+def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> Iterator[_Area]:
     if not truth.is_dir():
-        return [_Area(result, truth, drives, tracks)]
-    if (truth / "truth.geojson").is_file():
-        return [
-            _Area(
-                result,
-                truth / "truth.geojson",
-                drives or usual(truth / "drives"),
-                tracks or usual(truth / "tracks"),
-            )
-        ]
-    folders = sorted(path.parent for path in truth.glob("*/truth.geojson"))
-    if not folders:
+        yield _Area(result, truth, drives, tracks)
+        return
+    alone = list(truth.glob("truth.geojson"))
+    if not (paths := alone or sorted(truth.glob("*/truth.geojson"))):
         raise CsmapError(f"{truth} holds neither truth.geojson nor <area>/truth.geojson")
-    return [
-        _Area(
-            result / folder.name,
-            folder / "truth.geojson",
-            [folder / path for path in drives] or usual(folder / "drives"),
-            [folder / path for path in tracks] or usual(folder / "tracks"),
+    for path in paths:
+        inputs = (
+            [one if alone else path.parent / one for one in given] or list(path.parent.glob(usual))
+            for given, usual in ((drives, "drives/"), (tracks, "tracks/"))
         )
-        for folder in folders
-    ]
-
-
-def _result_files(result: Path) -> list[Path]:
-    if not result.exists():
-        raise CsmapError(f"{result}: no such file or folder")
-    if not result.is_dir():
-        return [result]
-    return [path for name in ("map", "centerlines") if (path := result / f"{name}.geojson").is_file()]
+        yield _Area(result if alone else result / path.parent.name, path, *inputs)
 
 
 def _read(path: Path, place: Georeference | None) -> VectorMap:
     """A result or a truth in any HD map format, in the metres of `place`."""
-    found, located = read_located_hd_map(path, place)
-    if place is None and located is not None and located.geographic:
+    found = read_hd_map(path, place)
+    if place is None and found.georeference and found.georeference.geographic:
         raise CsmapError(f"{path} is in longitude and latitude: give --origin or --crs")
     return found
 
 
+def _has_lines(found: VectorMap) -> bool:
+    return any(found.curves(name) or name in found.areas for name in found.schema.names)
+
+
 def _lane_graph_counts(
-    area: _Area, true: VectorMap, drives: list[Drive], place: Georeference | None
-) -> Counts | None:
-    """None unless the result has a lane graph and the truth has lanes. Only seen, known ground counts."""
-    path = area.result / "lanes.geojson" if area.result.is_dir() else area.result
-    if not path.is_file() or not (found := _read(path, place)).curves("bound"):
-        return None
-    source = area.truth.with_name("lanes.geojson")
-    if area.truth.name != "truth.geojson" or not source.is_file() or source.samefile(path):
-        source = area.truth
-    survey = true if source == area.truth else _read(source, place)
-    if not (lanes := [line for line in survey.lines if line.class_name == "centerline"]):
-        return None
-    linked = all({"id", "successors"} <= set(line.properties) for line in lanes)
-    limits = [] if (known := known_extent(survey)) is None else [known]
-    if drives:
-        views = np.concatenate([footprints(drive.poses, drive.ranges) for drive in drives])
-        limits.append(shapely.union_all(shapely.polygons(views)))
-    return lane_graph_counts(
-        stored_lanes(found, path),
-        stored_lanes(survey, source) if linked else from_centerlines(survey),
-        shapely.intersection_all(limits) if limits else None,
-        true.curves("divider") + true.curves("boundary"),
+    found: LaneGraph, area: _Area, true: VectorMap, drives: list[Drive], place: Georeference | None
+) -> list[Counts]:
+    """Empty unless the truth has lanes. Only seen, known ground counts."""
+    beside, own = (
+        area.truth.with_name("lanes.geojson"),
+        area.result / "lanes.geojson" if area.result.is_dir() else area.result,
     )
-
-
-def _read_tracks(paths: list[Path], place: Georeference | None, config: ConfigDict) -> list[Track]:
-    return read_tracks(paths, crs=place.crs if place else None, config=config)[0] if paths else []
-
-
-def _is_semantic(path: Path, found: VectorMap) -> bool:
-    return any(found.curves(name) for name in CLASSES) or (not found.lines and path.stem != "centerlines")
+    has_own = area.truth.name == "truth.geojson" and beside.is_file() and not beside.samefile(own)
+    if not (survey := _read(beside, place) if has_own else true).curves("centerline"):
+        return []
+    limits = [] if (known := known_extent(survey)) is None else [known]
+    region = (
+        shapely.intersection_all(limits + [seen_ground(drives)] * bool(drives)) if limits or drives else None
+    )
+    lines = true.curves("divider") + true.curves("boundary")
+    return [lane_graph_counts(found, survey.lanes or from_centerlines(survey), region, lines)]
 
 
 def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
     named = {one.city for one in maps if one.city} or {drive.city for drive in drives if drive.city}
     if len(named) > 1:
-        raise CsmapError(
-            f"cannot score across cities ({some(sorted(named))}): their coordinates are unrelated"
-        )
+        raise CsmapError(f"cannot score across cities ({some(sorted(named))}): their axes are unrelated")
     kept = [drive for drive in drives if drive.city is None or drive.city in named]
     if drives and not kept:
         raise CsmapError(f"none of the drives is in {named.pop()}, where the map is")
@@ -210,15 +187,12 @@ def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
 def _per_drive(
     result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None
 ) -> Iterator[Case]:
-    def map_of(drive: Drive) -> Path:
-        plain = Path(safe_name(drive.name), "map.geojson")
-        in_city = result / safe_name(drive.city or "") / plain
-        return in_city if in_city.is_file() else result / plain
-
-    paths = [map_of(drive) for drive in drives]
-    if any(path.is_file() for path in paths):
-        if missing := [drive.name for drive, path in zip(drives, paths, strict=True) if not path.is_file()]:
-            raise CsmapError(f"{result} has no map for {len(missing)} of the drives: {some(missing)}")
-        yield from (
-            Case(_read(path, place), true, [drive]) for drive, path in zip(drives, paths, strict=True)
-        )
+    folders = (
+        result / safe_name(drive.city or "") if (result / safe_name(drive.city or "")).is_dir() else result
+        for drive in drives
+    )
+    paths = [
+        folder / safe_name(drive.name) / "map.geojson" for folder, drive in zip(folders, drives, strict=True)
+    ]
+    for drive, path in zip(drives, paths, strict=True) if any(map(Path.is_file, paths)) else ():
+        yield Case(_read(path, place), true, [drive])

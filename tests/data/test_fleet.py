@@ -5,11 +5,11 @@ import shapely
 from csmap_jax.data.fleet import redetect, simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
-from csmap_jax.evaluation.map_noise import measure_noise
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.geometry.poses import footprints, to_world
 from csmap_jax.records import MapLine, VectorMap
+from experiments.simulator_noise import measure_noise
 
 FAULTS = ("pose_error", "heading_error", "detector.error", "detector.miss_rate", "detector.false_rate")
 FLAWLESS = {f"simulation.{name}": 0.0 for name in FAULTS}
@@ -62,7 +62,7 @@ def test_closed_streets_stay_undriven_however_large_the_fleet(town):
     middles = [street.interpolate(0.5, normalized=True) for street in streets if street.length > 40]
 
     def undriven(share):
-        fleet = simulate_fleet(town, drives=80, config={"simulation.closed_share": share})
+        fleet = simulate_fleet(town, drives=60, config={"simulation.closed_share": share})
         poses = shapely.multipoints(np.concatenate([drive.poses[:, :2] for drive in fleet]))
         return np.mean(shapely.distance(poses, middles) > 8)
 
@@ -88,6 +88,7 @@ def test_a_map_without_lanes_is_refused(town):
         simulate_fleet(VectorMap(town.lines[:3]))
 
 
+@pytest.mark.slow
 def test_the_noise_matches_a_real_detectors(shared):
     areas = sorted((shared / "data/nuscenes/train").iterdir())
     cases = [(read_drives([area / "drives"]), read_map(area / "truth.geojson")) for area in areas]

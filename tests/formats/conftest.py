@@ -11,7 +11,6 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.records import CLASSES
 
 # A real nuScenes calibration: the LiDAR's x points right.
 LEVER = np.array([0.943713, 0.0, 1.84023])
@@ -203,7 +202,7 @@ class Scene:
     def error(self, drive, place=lambda points: points):
         """How far the drive's detections land from the world lines, once classes and scores agree."""
         truth = [item for seen in self.seen for item in seen]
-        assert [CLASSES[index] for index in drive.classes] == [name for name, _, _ in truth]
+        assert [drive.schema.names[index] for index in drive.classes] == [name for name, _, _ in truth]
         np.testing.assert_allclose(drive.scores, [score for _, score, _ in truth], atol=1e-6)
         world = to_world(drive.points, drive.poses[np.repeat(drive.frame_of, np.diff(drive.offsets))])
         return np.abs(place(world) - np.concatenate([points[:, :2] for _, _, points in truth])).max()

@@ -36,6 +36,22 @@ def test_inspect_needs_no_poses_and_lists_problems(scene, capsys):
     assert "--axes" in found["problems"][1]
 
 
+def test_inspect_lists_the_fields_that_go_unused(scene, capsys):
+    records = scene.records()
+    records[3]["Weather"], records[1]["pose"]["roll"] = "rain", 0
+    records[2]["detections"][0] |= {"width": 0.1, "Marking": "solid"}
+    (file,) = csmap_jax.inspect(scene.drive_file(records))["files"]
+    assert file["unused"] == ["detection.width", "frame.Weather", "pose.roll"]
+    assert run("inspect", scene.csv(t=scene.seconds, **scene.xy, z=scene.yaws, fuel=scene.yaws)) == 0
+    assert ["unused", "fuel"] in [line.split() for line in capsys.readouterr().out.splitlines()]
+
+
+def test_the_picture_replaces_only_its_own_earlier_version(scene):
+    (picture := scene.folder / "photo.png").write_text("a user's")
+    assert run("inspect", scene.drive_file(), "--picture", picture) == 1
+    assert picture.read_text() == "a user's"
+
+
 def test_inspect_tracks(scene):
     (city,) = csmap_jax.inspect(scene.csv())["cities"]
     assert (city["tracks"], city["metres_driven"], city["seconds_driven"]) == (1, 16, 2)
@@ -71,12 +87,13 @@ def test_convert_keeps_geographic_poses_unless_told_the_metres(scene):
 
 def test_a_failed_convert_gives_one_line_and_keeps_the_earlier_file(scene, capsys):
     path, out = scene.drive_file(), scene.folder / "out.jsonl"
+    csmap_jax.convert(path, out)
+    earlier = out.read_text()
     path.write_text(path.read_text()[:-30])
-    out.write_text("earlier")
     assert run("convert", path, "--out", out) == 1
     (message,) = capsys.readouterr().err.splitlines()
     assert "scene-0001.jsonl, line 5: not valid JSON" in message
-    assert out.read_text() == "earlier"
+    assert out.read_text() == earlier
 
 
 def test_inspect_describes_a_long_forward_view_with_no_stated_range(scene, capsys):

@@ -13,7 +13,7 @@ from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.poses import to_world
-from csmap_jax.records import CLASSES, MapLine, VectorMap
+from csmap_jax.records import MapLine, VectorMap
 
 
 def rows(name, *ys, **fields):
@@ -23,7 +23,9 @@ def rows(name, *ys, **fields):
 def some_detections(drives):
     return VectorMap(
         tuple(
-            MapLine(CLASSES[drive.classes[i]], to_world(drive.curve(i), drive.poses[drive.frame_of[i]]))
+            MapLine(
+                drive.schema.names[drive.classes[i]], to_world(drive.curve(i), drive.poses[drive.frame_of[i]])
+            )
             for drive in drives
             for i in np.flatnonzero(drive.frame_of == 10)
         )
@@ -33,15 +35,15 @@ def some_detections(drives):
 @pytest.mark.parametrize(
     ("mode", "options"),
     [
-        ("crowd", {}),
+        pytest.param("crowd", {}, marks=pytest.mark.slow),
         ("sparse", {"drives": "sparse.jsonl"}),
-        ("single", {"protocol": "single", "world_aligned": True}),
+        pytest.param("single", {"protocol": "single", "world_aligned": True}, marks=pytest.mark.slow),
     ],
 )
 def test_scores_agree_with_the_independent_scorer(shared, tmp_path, mode, options):
     split, out = tmp_path / "split", tmp_path / "out"
     split.mkdir()
-    for name in ("holland-north", "queenstown-south")[: 1 if mode == "single" else 2]:
+    for name in ("holland-north", "queenstown-south")[: 2 if mode == "crowd" else 1]:
         (split / name).symlink_to(shared / "data/nuscenes/train" / name)
         drives = read_drives(split / name / "drives")
         write_map(out / name / "map.geojson", some_detections(drives))

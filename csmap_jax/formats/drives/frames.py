@@ -62,16 +62,19 @@ class Collector:
         self.classes = ClassNames(settings.classes, order)
         self.unused: set[str] = set()
         self._meaning = functools.cache(self.classes.meaning)
-        self._shapes: set[tuple[str, ...]] = set()
+        self._keys: dict[tuple[str, ...], list[str]] = {}
 
     def fields(self, value: Any, what: str, used: str) -> dict[str, Any]:
         """As `values.fields`. The names that are not among the `used` are added to `unused`."""
-        found = values.fields(value, f"the {what}")
-        if (shape := (what, *value)) not in self._shapes:
-            self._shapes.add(shape)
+        shape = (what, *value) if isinstance(value, dict) else ()
+        if shape not in self._keys:
+            values.fields(value, f"the {what}")
+            self._keys[shape] = [values.key(name) for name in value]
             known = {*used.split(), *((*PAINT_FIELDS, "kind") if what == "detection" else ())}
             self.unused |= {f"{what}.{name}" for name in value if values.key(name) not in known}
-        return found
+        return {
+            key: item for key, item in zip(self._keys[shape], value.values(), strict=True) if item is not None
+        }
 
     def add(self, frame: Frame, name: Any, score: Any, points: Any, more: Mapping[str, Any] = {}) -> None:
         """`more` holds the detection's other fields, by `values.key`."""
@@ -92,13 +95,8 @@ class Collector:
         curve = values.points(points, "points")
         if len(curve) < 2:
             self.skipped.add("curve(s) of fewer than two points", frame.where)
-        elif (
-            not (ordinary := np.abs(curve).max() <= limits.WORLD_METRES)
-            and not np.isfinite(curve[:, :2]).all()
-        ):
+        elif not (np.abs(curve).max() <= limits.WORLD_METRES or _is_plausible(curve)):
             self.skipped.add("curve(s) with a value that is not finite", frame.where)
-        elif not ordinary and (np.abs(curve) > limits.WORLD_METRES).any():
-            raise CsmapError(f"a point is beyond the limit of {limits.WORLD_METRES:g} m")
         else:
             marking, colour = self._paint(meaning.paint, more, frame.where)
             kind = meaning.kind or (values.key(str(more["kind"])) if "kind" in more else "")
@@ -116,6 +114,13 @@ class Collector:
                 elif values.key(text) not in values.CLASS_OF:
                     self.skipped.add(f"unknown {name} value(s) {values.show(text)}", where)
         return paint
+
+
+def _is_plausible(curve: np.ndarray) -> bool:
+    """Whether x and y are finite. A z may be unknown, and a huge value is refused."""
+    if (finite := np.isfinite(curve[:, :2]).all()) and (np.abs(curve) > limits.WORLD_METRES).any():
+        raise CsmapError(f"a point is beyond the limit of {limits.WORLD_METRES:g} m")
+    return bool(finite)
 
 
 def gather(frames: list[Frame], settings: FileSettings, skipped: Skipped) -> list[Drive]:

@@ -63,12 +63,12 @@ def json_records(data: bytes, path: PathLike, noun: str, lines_before: int = 0) 
         for index, record in json_entries(data, path):
             yield f"{path}, {noun} {index}", record
         return
-    lines = io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    lines = io.BytesIO(_strict(data, path).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
     for number, line in enumerate(lines, lines_before + 1):
         if not line.isspace():
             where = f"{path}, line {number}"
             _check_frame_size(len(line), where)
-            yield where, _decode(_strict(line, where), path, number)
+            yield where, _decode(line, path, number)
 
 
 def json_entries(data: bytes, path: PathLike, member: str = "") -> Iterator[tuple[int | str, Any]]:

@@ -53,18 +53,20 @@ def items(value: Any, what: str) -> Sequence[Any]:
 
 def label(value: Any, what: str) -> str:
     """A name, which may have been written as a number."""
+    if isinstance(value, str) and value.isascii():
+        return value.strip("\0 \t\r\n")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
         raise CsmapError(f"{what} is missing" if value is None else f"{what} must be text, not {show(value)}")
-    text = str(value)
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).encode(errors="replace").decode())
+    text = unicodedata.normalize("NFC", str(value).translate(_INVISIBLE).encode(errors="replace").decode())
     return text.strip("\0 \t\r\n")
 
 
 def number(value: Any, what: str, *, finite: bool = True) -> float:
     """A number, quoted or not. A lone comma is a decimal mark, unless it could also group thousands."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if value is None:
         raise CsmapError(f"{what} is missing")
     text = value

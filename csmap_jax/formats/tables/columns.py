@@ -41,6 +41,7 @@ class Header(NamedTuple):
     rivals: list[dict[str, Column]]  # other pairs of columns that are named like a position
 
 
+POSITION = ("x", "y", "lat", "lon")
 _KNOWN = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 _LAYOUTS = [*(Layout(title, **fields) for title, fields in _KNOWN["layouts"].items()), Layout()]
 _UNITS = {role: {} for role in _KNOWN["names"]} | {

@@ -10,12 +10,13 @@ from jaxtyping import Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.formats import limits
-from csmap_jax.formats.tables.columns import Header, assign_roles, has_position
+from csmap_jax.formats.tables.columns import POSITION, Header, assign_roles, has_position
 
 NUMBER = re.compile(r"\s*[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _NGSIM = "Vehicle_ID Frame_ID Total_Frames Global_Time Local_X Local_Y Global_X Global_Y - - v_Class"
+_DELIMITERS = ";\t|, "  # by preference, since commas and spaces also occur within names and numbers
 _SNIFFER = csv.Sniffer()
-_SNIFFER.preferred = list(";\t|, ")  # Commas and spaces also occur within names and numbers.
+_SNIFFER.preferred = list(_DELIMITERS)
 
 Needs = Callable[[Collection[str]], bool]  # whether a table with these roles is the wanted one
 
@@ -31,9 +32,7 @@ def early_lines(text: str) -> Iterator[Line]:
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text, maxsplit=100)[:100], 1):
         line = line.lstrip("# ").replace("\0", "")[:65536]
         try:
-            delimiter = _SNIFFER.sniff(
-                line[:500].replace('"', "").replace("'", "").rstrip(), ";\t|, "
-            ).delimiter
+            delimiter = _SNIFFER.sniff(re.sub("[\"']", "", line[:500]).rstrip(), _DELIMITERS).delimiter
         except csv.Error:
             continue
         yield Line(number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
@@ -45,16 +44,13 @@ def find_header(text: str, settings: FileSettings, needs: Needs = has_position) 
     found: list[tuple[Line, Header]] = []
     numeric = []
     for line in early_lines(text):
-        cells = (
-            " ".join(line.cells).split()
-            if line.delimiter in " \t" and "" not in line.cells[:-1]
-            else line.cells
-        )
+        is_spaced = line.delimiter in " \t" and "" not in line.cells[:-1]
+        cells = " ".join(line.cells).split() if is_spaced else line.cells
         if found and (line.number > found[0][0].number + 5 or NUMBER.fullmatch(cells[0])):
             break
         if by_number:  # The rows start at the first line with numbers in those places.
             header = assign_roles([str(place + 1) for place in range(len(cells))], settings)
-            places = [one.place for role, one in header.columns.items() if role in ("x", "y", "lat", "lon")]
+            places = [one.place for role, one in header.columns.items() if role in POSITION]
             if has_position(header.columns) and all(NUMBER.fullmatch(cells[place]) for place in places):
                 return _above(line, cells), header
         elif all(map(NUMBER.fullmatch, cells)):
@@ -87,6 +83,8 @@ def _headerless(sample: Float[np.ndarray, "rows columns"]) -> tuple[str, str] | 
         return "KITTI odometry", "r11 r12 r13 x r21 r22 r23 down r31 r32 r33 y"  # a camera's 3x4 pose
     if width in (18, 24) and (np.floor(np.log10(sample[:, 3])) == 12).all():
         return "NGSIM", _NGSIM + " -" * (width - 11)
+    if width != 3:
+        return None
     # Of three columns, the time rises. If both outer ones do, it has epoch times, much more even steps, or
     # another number of decimals than the middle one, which is a coordinate in either order.
     steps = np.diff(sample, axis=0)
@@ -94,9 +92,7 @@ def _headerless(sample: Float[np.ndarray, "rows columns"]) -> tuple[str, str] | 
     uneven = np.abs(steps / np.median(steps, axis=0) - 1).mean(axis=0) + 1e-4
     decimals = sum((sample.round(count) != sample).any(axis=0) for count in range(9))
     odd = (decimals != np.take(decimals, 1)) & steps[:, 1].any()
-    for clue in (
-        (rising, sample[0] > limits.WORLD_METRES, 2 * uneven < uneven[::-1], odd) if width == 3 else ()
-    ):
+    for clue in (rising, sample[0] > limits.WORLD_METRES, 2 * uneven < uneven[::-1], odd):
         if clue[0] != clue[2] and rising[0 if clue[0] else 2]:
             return ("time x y",) * 2 if clue[0] else ("x y time",) * 2
     return None

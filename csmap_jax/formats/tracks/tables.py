@@ -44,12 +44,8 @@ def read_track_table(
     file: InputFile, settings: FileSettings, skipped: Skipped
 ) -> tuple[list[RawTrack], dict[str, object]]:
     """The tracks of the wanted road users, and the facts that `inspect` shows."""
-    table = read_table(file.path, settings)
-    layout, facts, recording = (
-        table.header.layout,
-        check_table(table, skipped),
-        read_recording(file.path, settings),
-    )
+    table, recording = read_table(file.path, settings), read_recording(file.path, settings)
+    layout, facts = table.header.layout, check_table(table, skipped)
     positions, heights, observed = table.positions(), table.heights(), _observed(table)
     frames = table.numbers("frame") if table.is_numeric("frame") else None  # In ROS, frame_id is a name.
     seconds, labels, (agent_of, agents) = table.seconds(), _identity(table), table.labels("agent")
@@ -60,27 +56,16 @@ def read_track_table(
     if seconds is not None:
         stated = settings.time_unit != "auto" or rate or ("time" in table and table.columns["time"].unit)
         seconds = _plausible_times(table, groups, positions, seconds, bool(stated))
+    elif frames is None and groups and "part" not in table:
+        skipped.note("no time or frame column, so rows are taken in their order (see --columns)", file.path)
+    if layout.mixed_traffic and not recording.classes and "agent" not in table:
+        skipped.note("no tracksMeta file gives the classes, so pedestrians count as cars", file.path)
     codes = [agent for agent in agents if agent.isdecimal() and agent not in layout.agent_codes]
-    spans = [np.ptp(positions[rows], axis=0).max() for rows in groups[:: 1 + len(groups) // 200]]
-    doubts = {
-        "no tracksMeta file gives the classes, so pedestrians and cycles count as cars": layout.mixed_traffic
-        and not recording.classes
-        and "agent" not in table,
-        "no time or frame column, so rows are taken in their order (see --columns)": seconds is None
-        and frames is None
-        and groups
-        and "part" not in table,
-        f"the types of road user are numbers ({values.some(codes)}): choose the vehicles with --agents": len(
-            codes
-        )
-        > 1
-        and not settings.agents,
-        "x and y span under 0.5 m. If they are degrees, pass --columns lon=x,lat=y": not table.geographic
-        and 0 < max(spans, default=0) < 0.5
-        and np.nanmax(abs(positions)) <= 180,
-    }
-    for doubt in filter(doubts.get, doubts):
-        skipped.note(doubt, file.path)
+    if len(codes) > 1 and not settings.agents:
+        skipped.note(f"the types of road user are numbers ({values.some(codes)}): see --agents", file.path)
+    span = max((np.ptp(positions[rows], axis=0).max() for rows in groups), default=0)
+    if not table.geographic and 0 < span < 0.5 and np.nanmax(abs(positions)) <= 180:
+        skipped.note("x and y span under 0.5 m. If they are degrees, pass --columns lon=x,lat=y", file.path)
     label = file.path.absolute().parent.name if file.path.name == AV2_POSES else file.label
     # Sites are kept apart like cities, unless --city gives them all one name.
     site = recording.site if settings.city.lower().startswith("location") or not settings.city else None
@@ -97,10 +82,10 @@ def read_track_table(
         name = "/".join([label, *(part for part in named.values() if part and label != f"scenario_{part}")])
         clock = None if seconds is None or np.isnan(seconds[rows[0]]) else seconds[rows]
         seen, drive = (
-            None if observed is None else observed[rows],
-            named.get("drive") or named.get("case") or None,
+            observed if observed is None else observed[rows],
+            named.get("drive") or named.get("case"),
         )
-        track = Track(name, positions[rows], clock, seen, drive, if_stated(heights[rows]))
+        track = Track(name, positions[rows], clock, seen, drive or None, if_stated(heights[rows]))
         found.append(RawTrack(track, file.path, city, table.geographic))
     return found, facts | {"frame_rate": rate}
 
