@@ -73,8 +73,7 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
     with ExitStack() as stack:
         executor = stack.enter_context(executor_for(out, request.beam, request.settings.regions.processes))
         state = stack.enter_context(open_state(request.state))
-        if request.forget:
-            stack.enter_context(forgetting(state, request.forget))
+        lost_tracks = bool(request.forget) and stack.enter_context(forgetting(state, request.forget))
         request = with_base_map(request, state, stack)
         stages, local = stages_of(request), None if out is None else stack.enter_context(local_results(out))
         with collected_warnings(pass_on=True) as at_intake:
@@ -87,7 +86,7 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
         if writer is not None:
             earlier = [city_folder(name) for name in state.cities("cities")]
             ready = None if is_url(out) else state.commit  # An upload comes later, and may still fail.
-            writer.write(results, earlier=earlier, ready=ready, progress=request.progress)
+            writer.write(results, earlier=earlier, alone=lost_tracks, ready=ready, progress=request.progress)
     return results
 
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import product
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -110,6 +111,7 @@ class Writer:
         *,
         truth: VectorMap | None = None,
         earlier: Iterable[str] = (),
+        alone: bool = False,
         ready: Callable[[], None] | None = None,
         progress: bool = False,
     ) -> None:
@@ -119,19 +121,23 @@ class Writer:
             results: By folder.
             truth: A surveyed map to draw beside them.
             earlier: Further folders in which an earlier run may have left results.
+            alone: Removes the other command's results too.
             ready: Called when all is written, just before the first file is moved into place.
             progress: Shows a progress bar.
         """
-        with self._destination.writing(self._outdated({"", *results, *earlier}), ready) as stage:
+        stems = list(_OWN) if alone else [self._stem]
+        with self._destination.writing(self._outdated({"", *results, *earlier}, stems), ready) as stage:
             for folder in tqdm(
                 results, "writing", unit="map", disable=not progress or "" in results, leave=False
             ):
                 (stage / folder).mkdir(parents=True, exist_ok=True)
-                self._write_one(stage, folder, results[folder], truth)
+                self._write_one(stage, folder, results[folder], truth, alone)
             for result in results.values() if self._stem == "map" and self._settings.outputs.hrmapnet else ():
                 write_hrmapnet(self._settings.outputs.hrmapnet, result.map)
 
-    def _write_one(self, stage: Path, folder: str, result: Result, truth: VectorMap | None) -> None:
+    def _write_one(
+        self, stage: Path, folder: str, result: Result, truth: VectorMap | None, alone: bool
+    ) -> None:
         here, stem, wanted, georeference = (
             stage / folder,
             self._stem,
@@ -142,7 +148,7 @@ class Writer:
         other = (
             self._destination.folder / folder / ("centerlines.geojson" if stem == "map" else "map.geojson")
         )
-        both = result_files.with_neighbour(result.map, other)
+        both = result.map if alone else result_files.with_neighbour(result.map, other)
         drawn = result_files.start_picture(here / f"{stem}.png", result, truth)
         try:
             result_files.write_config(here / "config.json", self._settings, result.record)
@@ -169,15 +175,15 @@ class Writer:
             warn(f"{_below(folder, _POSES[0])} {why}, so the corrected poses are in {_POSES[1]}")
         return _POSES[bool(why)]
 
-    def _outdated(self, folders: set[str]) -> list[str]:
-        """This command's files in every folder that it wrote, and the files there that show its result."""
-        listed = map(PurePosixPath, self._destination.listed())
-        folders |= {str(path.parent) for path in listed if path.name in _OWN[self._stem]}
-        out, names = self._destination.folder, []
-        for folder in folders:
-            ran_here = any((out / folder / name).exists() for name in _OWN[self._stem])
-            names += [_below(folder, name) for name in (*_OWN[self._stem], *_SHARED) if ran_here]
-        return names
+    def _outdated(self, folders: set[str], stems: Sequence[str]) -> list[str]:
+        """These commands' files in every folder that they wrote, and the shared files there."""
+        own, out = [name for stem in stems for name in _OWN[stem]], self._destination.folder
+        used = {folder for folder in folders if any((out / folder / name).exists() for name in own)}
+        used |= {
+            str(path.parent) for path in map(PurePosixPath, self._destination.listed()) if path.name in own
+        }
+        shared = {folder for folder in used if "map" in stems or not (out / folder / "map.geojson").exists()}
+        return [_below(*pair) for pair in (*product(used, own), *product(shared, _SHARED))]
 
 
 def _below(folder: str, name: str) -> str:

@@ -48,7 +48,7 @@ class Batch(NamedTuple):
 
 def as_list(inputs: Any) -> list[Any]:
     """One path or record, or several of either, as a list."""
-    items = [inputs] if isinstance(inputs, str | os.PathLike | Drive | Track) else list(inputs)
+    items = [inputs] if isinstance(inputs, str | os.PathLike | Drive | Track) else list(inputs or ())
     if len({isinstance(item, Drive | Track) for item in items}) > 1:
         raise CsmapError("Drive and Track objects cannot be mixed with files")
     return items

@@ -21,7 +21,7 @@ class Cache:
     """
 
     def __init__(self, sql: Callable[..., sqlite3.Cursor], folder: Path | None):
-        self._sql, self._uncommitted = sql, folder and folder / ".csmap-uncommitted"
+        self._sql, self._uncommitted = sql, folder and folder / ".uncommitted-results"
         self._used: set[Key] = set()
         self.keep_other_kinds = True  # the results of stages that this run did not use
 

@@ -107,29 +107,30 @@ def held_drives(state: State) -> set[str]:
 
 
 @contextmanager
-def forgetting(state: State, names: Sequence[str]) -> Iterator[None]:
+def forgetting(state: State, names: Sequence[str]) -> Iterator[bool]:
     """Removes these drives from every city, with their tracks and every result that the block does not need.
 
     The state is then committed and its file rewritten, so that no free page keeps their bytes.
     A name that was forgotten before is accepted again, so that a run that was killed can be repeated.
+    Yields whether they had tracks.
     """
-    held, forgotten = held_drives(state), set(state.facts.get("forgotten", ()))
+    held, forgotten = held_drives(state), state.facts.get("forgotten", {})
+    marks = {name: hashlib.sha256(name.encode()).digest()[:_MARK_BYTES].hex() for name in names}
     frames = tracks = 0
-    for name in names:
-        mark = hashlib.sha256(name.encode(errors="backslashreplace")).digest()[:_MARK_BYTES]
+    for name, mark in marks.items():
         if name not in held and mark not in forgotten:
             close = difflib.get_close_matches(name, held, n=1)
             hint = f"did you mean {close[0]}?" if close else "csmap inspect lists its drives"
             raise CsmapError(f"the state holds no drive named {name}, so nothing was removed: {hint}")
-        forgotten.add(mark)
         frames += state.sql("DELETE FROM frames WHERE drive = ?", (name,)).rowcount
         tracks += state.sql("DELETE FROM tracks WHERE drive = ?", (name,)).rowcount
         state.sql("DELETE FROM drives WHERE drive = ?", (name,))
+        forgotten[mark] = forgotten.get(mark) or tracks > 0
     held_cities = "SELECT city FROM drives UNION SELECT city FROM tracks"
     state.sql(f"DELETE FROM facts WHERE name = 'place' AND NOT EXISTS ({held_cities})")
     state.sql(f"DELETE FROM editions WHERE city NOT IN ({held_cities})")
-    state.facts["forgotten"], state.cache.keep_other_kinds = sorted(forgotten), False
-    yield
+    state.facts["forgotten"], state.cache.keep_other_kinds = forgotten, False
+    yield any(forgotten[mark] for mark in marks.values())
     state.commit()
     try:
         state.sql("VACUUM")

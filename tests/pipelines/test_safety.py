@@ -14,10 +14,14 @@ import pytest
 
 import csmap_jax
 from csmap_jax import CsmapError, CsmapWarning, MapLine, VectorMap
+from csmap_jax.config import Settings
 from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives import write_drives
 from csmap_jax.formats.geojson import read_map, write_map
 from csmap_jax.pipelines import aligning, result_files
+from csmap_jax.pipelines.outputs import Writer
+from csmap_jax.pipelines.result import Result
+from csmap_jax.scale.state import State, open_state
 from experiments.benchmarks.processes import checked_out
 
 VIN, START = "VIN123", 1_700_000_000
@@ -141,7 +145,7 @@ def test_forgetting_may_be_killed_at_any_moment_and_is_then_finished_by_the_same
         for name in ("replace", "unlink"):
             patch.setattr(Path, name, remembering(getattr(Path, name)))
         patch.setattr(Destination, "_checked", remembering(Destination._checked))
-        patch.setattr("csmap_jax.scale.state.State.commit", remembering(csmap_jax.scale.state.State.commit))
+        patch.setattr(State, "commit", remembering(State.commit))
         csmap_jax.map(out="first/out", state="first/state", forget=VIN, **options)
     assert any(Path("first/state/state.sqlite-journal") in moment for moment in moments) and len(moments) > 10
     for number, moment in enumerate([*moments, contents("first")]):
@@ -154,6 +158,17 @@ def test_forgetting_may_be_killed_at_any_moment_and_is_then_finished_by_the_same
         assert read_map(f"{number}/out/map.geojson").city == "bonn"
     with closing(sqlite3.connect("first/state/state.sqlite")) as database:
         assert database.execute("SELECT city FROM editions").fetchall() == [("bonn",)]
+
+
+@pytest.mark.parametrize("owner", [VIN, "b"])
+def test_centerlines_go_only_if_the_forgotten_drive_had_tracks(owner, here):
+    csmap_jax.map("drives.jsonl", state="state", **QUICK)
+    with open_state("state") as state:
+        state.add_tracks(None, [csmap_jax.Track("car", route := np.array([[0.0, 0], [50, 0]]), drive=owner)])
+    routes = Result(VectorMap((MapLine("centerline", route),)))
+    Writer("out", Settings(), stem="centerlines").write({"": routes})
+    csmap_jax.map(out="out", state="state", forget=VIN, **QUICK)
+    assert Path("out/centerlines.png").exists() == (owner != VIN)
 
 
 @pytest.mark.parametrize("base_map", [None, "base.geojson"])
