@@ -9,7 +9,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.lanes import curve_of
+from csmap_jax.geometry.lanes import curve_of, midline
 from csmap_jax.geometry.polyline import arc_length
 from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane, LaneGraph
 
@@ -43,27 +43,28 @@ def linked_where_touching(lanes: Sequence[Lane]) -> list[Lane]:
 
 
 def joined_up(lanes: Sequence[Lane]) -> tuple[Lane, ...]:
-    """Moves the corners at each link to their mean. Links lead past the lanes that are too short to keep."""
+    """Moves the ends at each link to their mean. Links lead past the lanes that are too short to keep."""
     lanes = _with_own_bounds(_without_slivers(lanes))
-    bounds = {bound.id: bound.forward() for lane in lanes for bound in (lane.left, lane.right)}
-    corners = DisjointSet(itertools.product(bounds, (0, -1)))
-    for (number, after), side in itertools.product(_links(lanes), SIDES):
-        ending, starting = getattr(lanes[number], side), getattr(lanes[after], side)
-        corners.merge((ending.id, ending.backward - 1), (starting.id, -starting.backward))
+    spare = _unused_ids(lanes)
+    strands = [(x.left, x.right, Bound(next(spare), x.centerline, "virtual", x.heights)) for x in lanes]
+    lines = {line.id: line.forward() for three in strands for line in three}
+    ends = DisjointSet(itertools.product(lines, (0, -1)))
+    for number, after in _links(lanes):
+        for ending, starting in zip(strands[number], strands[after], strict=True):
+            ends.merge((ending.id, ending.backward - 1), (starting.id, -starting.backward))
     places = {}
-    for members in corners.subsets():
-        places |= dict.fromkeys(members, np.mean([curve_of(bounds[n])[end] for n, end in sorted(members)], 0))
-    bounds = {n: _eased(bound, places[n, 0], places[n, -1]) for n, bound in bounds.items()}
+    for members in ends.subsets():
+        places |= dict.fromkeys(members, np.mean([curve_of(lines[n])[end] for n, end in sorted(members)], 0))
+    lines = {n: _eased(line, places[n, 0], places[n, -1]) for n, line in lines.items()}
+    moved = ([lines[x.id].reversed() if x.backward else lines[x.id] for x in three] for three in strands)
+    return tuple(
+        replace(lane, left=left, right=right, centerline=centre.points, heights=centre.heights)
+        for lane, (left, right, centre) in zip(lanes, moved, strict=True)
+    )
 
-    def moved(lane: Lane) -> Lane:
-        left, right = (
-            bounds[b.id].reversed() if b.backward else bounds[b.id] for b in (lane.left, lane.right)
-        )
-        ends = (curve_of(left)[[0, -1]] + curve_of(right)[[0, -1]]) / 2
-        centre = _eased(Bound(0, lane.centerline, "virtual", lane.heights), *ends)
-        return replace(lane, left=left, right=right, centerline=centre.points, heights=centre.heights)
 
-    return tuple(map(moved, lanes))
+def _unused_ids(lanes: Sequence[Lane]) -> Iterator[int]:
+    return itertools.count(1 + max((abs(b.id) for lane in lanes for b in (lane.left, lane.right)), default=0))
 
 
 def _links(lanes: Sequence[Lane]) -> Iterator[tuple[int, int]]:
@@ -88,7 +89,7 @@ def _without_slivers(lanes: Sequence[Lane]) -> list[Lane]:
 
 def _with_own_bounds(lanes: list[Lane]) -> list[Lane]:
     """Where a lane tapers into a wider one, its bound leaves its neighbour's and bends to that lane's."""
-    ids = itertools.count(1 + max((abs(b.id) for lane in lanes for b in (lane.left, lane.right)), default=0))
+    ids = _unused_ids(lanes)
 
     def width(at: tuple[int, int]) -> float:
         return np.hypot(*(lanes[at[0]].left.points[at[1]] - lanes[at[0]].right.points[at[1]]))
@@ -100,7 +101,9 @@ def _with_own_bounds(lanes: list[Lane]) -> list[Lane]:
         if np.hypot(*(ends[end] - target)[:2]) > _SAME_CORNER:
             ends[end] = target
             changes: dict[str, Any] = {side: replace(_eased(bound, *ends), id=next(ids), backward=False)}
-            lanes[narrow] = replace(lanes[narrow], **changes)
+            bent = replace(lanes[narrow], **changes)
+            points, heights = midline(bent.left, bent.right)
+            lanes[narrow] = replace(bent, centerline=points, heights=heights)
     for (number, lane), (side, opposite) in itertools.product(enumerate(lanes), (SIDES, SIDES[::-1])):
         other = getattr(lane, f"{side}_neighbour")
         if other is not None and not _shared(getattr(lanes[other], opposite), getattr(lane, side)):

@@ -81,9 +81,7 @@ class Elements:
         else:
             places = map(tuple, simplified(curve).round(3).tolist())
             nodes = [node for node, _ in itertools.groupby(map(self.node, places))]
-        if len(nodes) == 1:  # A way needs two nodes, however short it is.
-            nodes.append(self.claim("node"))
-            self.places[nodes[-1]] = tuple(curve[-1] + [1e-3, 0, 0])
+        nodes *= 1 + (len(nodes) == 1)  # A way needs two nodes, however short it is.
         twin = self.made.get(("way", str(origin.get("osm_way"))))
         if isinstance(twin, Way) and twin.nodes == nodes:
             return twin.id

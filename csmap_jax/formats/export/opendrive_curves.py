@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from csmap_jax.geometry.lanes import Curve, located, middle, vertices
-from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length
+from csmap_jax.geometry.lanes import Curve, located, middle, simplified
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, length
 
 _SPACING = 3.0  # Metres between knots, near the edges' bends.
 _BASELINE = 1.5  # Metres to each side of a point, over which the heading there is taken.
+_MOST_SKEW = 0.8  # Radians between a cut and the square one.
 _SAMPLES = 6  # Of the lanes' offsets, between two knots.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -23,6 +24,11 @@ class Cut(NamedTuple):
 
     def of_lanes(self, first: int, count: int) -> "Cut":
         return Cut(self.corners[first : first + count + 1], self.heading)
+
+    def crosses(self, later: "Cut") -> bool:
+        """Whether a lane's edge would run backwards between the two, as in a short and wide lane."""
+        steps, ahead = (later.corners - self.corners)[:, :2] @ [1, 1j], self.heading + later.heading
+        return abs(ahead) > 1.5 and bool(((abs(steps) < 10) & ((steps / ahead).real < 0.1)).any())
 
 
 class Shape(NamedTuple):
@@ -41,10 +47,14 @@ class Shape(NamedTuple):
         return self.s[::_SAMPLES]
 
 
-def cut_across(edges: Sequence[Curve], centre: Points, station: float) -> Cut:
-    """The cut that is square to a line at a distance along it."""
-    (point,), (heading,) = _poses(centre, np.array([station]))
-    point, offsets, heights = complex(*interpolate(centre, np.array(station))), [], []
+def cut_across(edges: Sequence[Curve], through: Points, ends: Points, turned: float) -> Cut:
+    """The cut that is square to the edges, or `turned` by a share towards the line of the lanes' own `ends`."""
+    point, across = complex(*through), complex(*ends[0] - ends[-1])
+    headings = np.concatenate([_poses(edge[:, :2], located(through[None], edge[:, :2]))[1] for edge in edges])
+    heading = np.exp(1j * np.angle(headings.sum()))
+    heading *= np.exp(1j * np.median(np.angle(headings / heading)))
+    heading *= np.exp(1j * turned * np.angle(-1j * across / heading).clip(-_MOST_SKEW, _MOST_SKEW))
+    offsets, heights = [], []
     for edge in edges:
         local = (edge[:, :2] @ [1, 1j] - point) / heading
         local = np.column_stack([local.real, local.imag, edge[:, 2]])
@@ -62,25 +72,21 @@ def cut_across(edges: Sequence[Curve], centre: Points, station: float) -> Cut:
 
 
 def stretch(parts: Sequence[Curve], start: np.ndarray, stop: np.ndarray) -> Curve:
-    """Of curves end to end, the part between a corner before the last curve and one after the first."""
-    whole = np.concatenate(parts)
-    along = arc_length(whole[:, :2])
-    first = located(start[:2], whole[: -len(parts[-1]), :2])
-    last = along[len(parts[0])] + located(stop[:2], whole[len(parts[0]) :, :2])
-    return np.vstack([start, whole[(along > first + 0.01) & (along < last - 0.01)], stop])
+    """Of curves end to end, the part between a corner in the first two and one in the last two."""
+    whole, skipped = np.concatenate(parts), sum(map(len, parts[:-2]))
+    along = arc_length(whole)
+    first = located(start[:2], np.concatenate(parts[:2])[:, :2])
+    last = along[skipped] + located(stop[:2], whole[skipped:, :2])
+    inside = (along > first + 0.01) & (along < last - 0.01)
+    return np.vstack([start, whole[inside], stop])
 
 
 def fitted(edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
     """The road between two cuts, which it meets exactly. A straight stretch is one piece, however long."""
     centre = middle(edges[0], edges[-1])[:, :2]
     total = length(centre)
-    cells = max(1, round(total / _SPACING))
-    bends = np.concatenate(
-        [
-            edge[np.union1d(vertices(edge[:, :2]), vertices(np.c_[arc_length(edge[:, :2]), edge[:, 2]])), :2]
-            for edge in edges
-        ]
-    )
+    cells = max(1, round(total / max(_SPACING, np.hypot(*(start.corners[0] - start.corners[-1])[:2]) / 2)))
+    bends = np.concatenate([simplified(edge)[:, :2] for edge in edges])
     near = np.floor(located(bends, centre) * cells / max(total, 1e-9))[:, None] + np.arange(-1, 3)
     knots, headings = _poses(centre, np.union1d(near.clip(0, cells), [0, cells]) * total / cells)
     knots[[0, -1]], headings[[0, -1]] = centre[[0, -1]] @ [1, 1j], (start.heading, stop.heading)
@@ -92,19 +98,25 @@ def fitted(edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
     )
     positions, headings, s = _sampled(cubics)
 
-    offsets, heights = np.empty((2, len(edges), len(s)))
-    for number, edge in enumerate(edges):
-        nearest = interpolate(edge, located(np.column_stack([positions.real, positions.imag]), edge[:, :2]))
-        nearest[[0, -1]] = edge[[0, -1]]
-        local = (nearest[:, :2] @ [1, 1j] - positions) / headings
-        # An edge that flares is further away along the normal than at its nearest.
-        offsets[number] = local.imag * np.clip(abs(local) ** 2 / np.maximum(local.imag**2, 1e-12), 1, 2)
-        heights[number] = nearest[:, 2]
+    offsets, heights = np.stack([lateral(edge, positions, headings) for edge in edges], axis=1)
+    offsets[:, [0, -1]] = [
+        [((complex(*edge[n, :2]) - positions[n]) / headings[n]).imag for n in (0, -1)] for edge in edges
+    ]
     offsets = np.minimum.accumulate(offsets)
     spread = offsets - offsets.mean(axis=0)
     slope = ((spread * heights).sum(axis=0) / np.maximum((spread**2).sum(axis=0), 1.0)).clip(-0.2, 0.2)
     level, roll = heights.mean(axis=0) - slope * offsets.mean(axis=0), np.arctan(slope)
     return Shape(cubics, s, positions, headings, offsets / np.cos(roll), level, roll)
+
+
+def lateral(line: Chain, positions: np.ndarray, headings: np.ndarray) -> Float[np.ndarray, "2 samples"]:
+    """The t of a line beside each sample, and its last coordinate there."""
+    nearest = interpolate(line, located(np.column_stack([positions.real, positions.imag]), line[:, :2]))
+    local = (nearest[:, :2] @ [1, 1j] - positions) / headings
+    # A line that flares is further away along the normal than at its nearest.
+    return np.array(
+        [local.imag * np.clip(abs(local) ** 2 / np.maximum(local.imag**2, 1e-12), 1, 2), nearest[:, -1]]
+    )
 
 
 def _poses(

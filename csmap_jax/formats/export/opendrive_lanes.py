@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.formats.export.opendrive_curves import lateral
 from csmap_jax.formats.export.opendrive_roads import Road
 from csmap_jax.formats.hd.lanelet2_tags import KMH, lane_tags
 from csmap_jax.formats.hd.opendrive_terms import LANE_TYPES, ROAD_TYPES, USER_PREFIX
@@ -17,6 +18,7 @@ from csmap_jax.records.schema import reversed_marking
 _MARKS = {"double_solid": "solid_solid", "double_dashed": "dashed_dashed"}
 _UNPAINTED = {"boundary": "curb", "virtual": "none"}
 _LANE_CHANGES = {(True, True): "both", (True, False): "increase", (False, True): "decrease"}
+_OFF_CENTRE = 0.2  # Metres.
 _PAINT_WIDTH = 0.15  # Metres. csmap does not measure it, and CARLA draws no line without one.
 
 
@@ -83,7 +85,17 @@ def _add_lane(parent: Element, road: Road, place: int, left_hand: bool) -> None:
         "use": lane.use if lane.use != "road" or not lane.routable else None,
     }
     evidence = {"source": lane.source, "confidence": f"{lane.confidence:.3f}", "support": lane.support}
-    add_user_data(element, own | evidence)
+    add_user_data(element, own | evidence | {"centerline": _centerline(road, place)})
+
+
+def _centerline(road: Road, place: int) -> str:
+    """Pairs of s and t, if the centerline is not the lane's middle. OpenDRIVE has no field for it."""
+    shape = road.shape
+    t = lateral(road.centerlines[place], shape.positions, shape.headings)[0]
+    if np.abs(t - shape.offsets[place : place + 2].mean(axis=0)).max() < _OFF_CENTRE:
+        return ""
+    pairs = np.column_stack([shape.s, t])
+    return " ".join(f"{value:.2f}" for value in pairs[vertices(pairs)].flat)
 
 
 def _add_mark(lane: Element, road: Road, edge: int, outward_is_left: bool) -> None:

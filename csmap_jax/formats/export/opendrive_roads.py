@@ -6,8 +6,9 @@ else is a junction, to whose connecting roads both give up their ends.
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -15,11 +16,12 @@ from scipy.cluster.hierarchy import DisjointSet
 from csmap_jax.formats.export.opendrive_curves import Cut, Shape, cut_across, fitted, stretch
 from csmap_jax.geometry.lane_links import predecessors
 from csmap_jax.geometry.lanes import Curve, curve_of, located, middle
-from csmap_jax.geometry.polyline import length
+from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.records.lanes import Lane
 
 Row = tuple[int, ...]  # Lanes abreast, from left to right.
 _MARGIN = 0.5  # Metres that a road gives up to a junction, beyond what it takes to end square.
+_MOST_TRIMMED = 0.45  # Of a lane's length, at each end.
 _LONGEST_LINK = 70.0  # Metres.
 
 
@@ -30,49 +32,80 @@ class Road:
     lanes: Sequence[Lane]
     numbers: Row  # of those in the graph; none for a road that only joins two others
     shape: Shape
+    centerlines: Sequence[Points]  # of its lanes, and of those before and after them
     links: dict[int, tuple["Road", int]] = field(default_factory=dict)
+
+
+class _Course(NamedTuple):
+    """A road that is yet to be fitted: `count` lanes abreast, through some rows and between two cuts."""
+
+    path: Sequence[tuple[Row, int]]  # each row, and the place in it of the first lane
+    count: int
+    start: tuple[Row, int]  # a row's start (0) or end (-1)
+    stop: tuple[Row, int]
+
+    def ends(self, cuts: Mapping[tuple[Row, int], Cut]) -> tuple[Cut, Cut]:
+        return cuts[self.start].of_lanes(self.path[0][1], self.count), cuts[self.stop].of_lanes(
+            self.path[-1][1], self.count
+        )
 
 
 def road_network(lanes: Sequence[Lane]) -> tuple[list[Road], list[list[Road]]]:
     """The ordinary roads, and the connecting roads of each junction."""
     before, rows = predecessors(lanes), _rows(lanes)
     inside = _junction_rows(lanes, rows, before)
-    ordinary = [row for row in rows if row not in inside]
-    following, known = {}, set(ordinary)
+    ordinary = dict.fromkeys(row for row in rows if row not in inside)
+    following = {}
     for row in ordinary:
         ahead = tuple(after for n in row for after in lanes[n].successors)
-        if ahead in known and ahead != row and [before[n] for n in ahead] == [[n] for n in row]:
+        if ahead in ordinary and ahead != row and [before[n] for n in ahead] == [[n] for n in row]:
             following[row] = ahead
     leading = {ahead: row for row, ahead in following.items()}
+    along = [
+        _Course(
+            [(one, 0) for one in (leading.get(row), row, following.get(row)) if one],
+            len(row),
+            (leading[row], -1) if row in leading else (row, 0),
+            (row, -1),
+        )
+        for row in ordinary
+    ]
+    across = list(_connections(lanes, rows, inside, [row for row in ordinary if row not in following]))
     edges = {row: [curve_of(lanes[row[0]].left), *(curve_of(lanes[n].right) for n in row)] for row in rows}
-    cuts = {}
-    for row in ordinary:
-        if row in following:
-            cuts[row, -1] = cuts[following[row], 0] = _cut_between(edges[row], edges[following[row]])
-        else:
-            cuts[row, -1] = _cut_end(edges[row], -1, any(lanes[n].successors for n in row))
-        if row not in leading:
-            cuts[row, 0] = _cut_end(edges[row], 0, any(before[n] for n in row))
-    roads = {}
-    for row in ordinary:
-        behind = edges[leading[row]] if row in leading else [edge[:1] for edge in edges[row]]
-        beyond = edges[following[row]] if row in following else [edge[-1:] for edge in edges[row]]
-        shape = _shape([behind, edges[row], beyond], cuts[row, 0], cuts[row, -1])
-        roads[row] = Road([lanes[n] for n in row], row, shape)
+
+    def cut(row: Row, end: int, turned: float) -> Cut:
+        if end and row in following:
+            return _cut_between(edges[row], edges[following[row]], turned)
+        return _cut_end(edges[row], end, any(lanes[n].successors if end else before[n] for n in row), turned)
+
+    cuts = {key: cut(*key, 0) for course in along for key in (course.start, course.stop)}
+    for turned in (0.25, 0.5, 0.75, 1):
+        crossed = [course for course in (*along, *across) if Cut.crosses(*course.ends(cuts))]
+        cuts |= {key: cut(*key, turned) for course in crossed for key in (course.start, course.stop)}
+
+    def road(course: _Course, numbers: Row, own: Sequence[Lane]) -> Road:
+        paths = list(zip(*(row[place:][: course.count] for row, place in course.path), strict=True))
+        parts = zip(*(edges[row][place:][: course.count + 1] for row, place in course.path), strict=True)
+        start, stop = course.ends(cuts)
+        shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop)
+        centerlines = [np.concatenate([lanes[n].centerline for n in path]) for path in paths]
+        return Road(own, numbers, shape, centerlines)
+
+    roads = {
+        row: road(course, row, [lanes[n] for n in row]) for row, course in zip(ordinary, along, strict=True)
+    }
     for row, ahead in following.items():
         roads[row].links[-1], roads[ahead].links[0] = (roads[ahead], 0), (roads[row], 0)
-
     connecting = []
-    for count, path in _connections(lanes, rows, inside, [row for row in ordinary if row not in following]):
-        (source, first), *via, (target, last) = path
-        parts = [edges[row][place : place + count + 1] for row, place in path]
-        shape = _shape(parts, cuts[source, -1].of_lanes(first, count), cuts[target, 0].of_lanes(last, count))
-        numbers = tuple(n for row, place in via for n in row[place : place + count])
-        joining = (
-            _joining(lanes[a], lanes[b]) for a, b in zip(source[first:][:count], target[last:], strict=False)
+    for course in across:
+        first, *via, last = (row[place:][: course.count] for row, place in course.path)
+        own = (
+            [lanes[n] for n in via[0]]
+            if via
+            else [_joining(lanes[a], lanes[b]) for a, b in zip(first, last, strict=True)]
         )
-        links = {0: (roads[source], first), -1: (roads[target], last)}
-        connecting.append(Road([lanes[n] for n in numbers] or list(joining), numbers, shape, links))
+        connecting.append(road(course, via[0] if via else (), own))
+        connecting[-1].links = {end: (roads[course.path[end][0]], course.path[end][1]) for end in (0, -1)}
     return list(roads.values()), _junctions(connecting)
 
 
@@ -115,50 +148,41 @@ def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[
     chosen, ends = set(), set()
     for row in sorted(rows, key=lambda row: not any(lanes[n].turn in ("left", "right") for n in row)):
         linked = {other for n in row for other in (*before[n], *lanes[n].successors)}
-        through = all(before[n] and lanes[n].successors for n in row)
+        through = all(len(before[n]) == len(lanes[n].successors) == 1 for n in row)
         if through and any(map(crosses, row)) and ends.isdisjoint(row) and linked.isdisjoint(row):
             chosen.add(row)
             ends |= linked
     return chosen
 
 
-def _cut_between(ending: Sequence[Curve], starting: Sequence[Curve]) -> Cut:
-    first, second = (middle(edges[0], edges[-1])[:, :2] for edges in (ending, starting))
+def _cut_between(ending: Sequence[Curve], starting: Sequence[Curve], turned: float) -> Cut:
+    ends = np.array([edge[-1, :2] for edge in ending])
     edges = [np.vstack(pair) for pair in zip(ending, starting, strict=True)]
-    return cut_across(edges, np.vstack([first, second]), length(first))
+    return cut_across(edges, (ends[0] + ends[-1]) / 2, ends, turned)
 
 
-def _cut_end(edges: Sequence[Curve], end: int, at_junction: bool) -> Cut:
-    centre = middle(edges[0], edges[-1])[:, :2]
-    total, corners = length(centre), located(np.array([edge[end, :2] for edge in edges]), centre)
+def _cut_end(edges: Sequence[Curve], end: int, at_junction: bool, turned: float) -> Cut:
+    centre, ends = middle(edges[0], edges[-1])[:, :2], np.array([edge[end, :2] for edge in edges])
+    total, corners = length(centre), located(ends, centre)
     skew = total - corners.min() if end else corners.max()
-    trim = min(skew + _MARGIN, 0.45 * total) * at_junction
-    return cut_across(edges, centre, total - trim if end else trim)
-
-
-def _shape(rows: Sequence[Sequence[Curve]], start: Cut, stop: Cut) -> Shape:
-    ends = zip(zip(*rows, strict=True), start.corners, stop.corners, strict=True)
-    return fitted([stretch(parts, first, last) for parts, first, last in ends], start, stop)
+    trim = min(skew + _MARGIN, _MOST_TRIMMED * total) * at_junction
+    return cut_across(edges, interpolate(centre, np.array(total - trim if end else trim)), ends, turned)
 
 
 def _connections(
     lanes: Sequence[Lane], rows: Sequence[Row], inside: set[Row], sources: Sequence[Row]
-) -> Iterator[tuple[int, list[tuple[Row, int]]]]:
-    """Each way through a junction: how many lanes take it abreast, and the first one's rows and places."""
+) -> Iterator[_Course]:
+    """Each way through a junction. Lanes that take it abreast share a road."""
     places = {n: (row, place) for row in rows for place, n in enumerate(row)}
     for source in sources:
-        paths = {
-            tuple(places[n] for n in (number, *onward)): None
-            for number in source
-            for after in lanes[number].successors
-            for onward in (
-                [(after, n) for n in lanes[after].successors] if places[after][0] in inside else [(after,)]
-            )
-        }
+        links = ((number, after) for number in source for after in lanes[number].successors)
+        ways = (link + lanes[link[1]].successors * (places[link[1]][0] in inside) for link in links)
+        paths = dict.fromkeys(tuple(places[n] for n in way) for way in ways)
         for path in paths:
             shifted = (tuple((row, place + step) for row, place in path) for step in itertools.count(-1))
             if next(shifted) not in paths:
-                yield len(list(itertools.takewhile(paths.__contains__, shifted))), list(path)
+                count = len(list(itertools.takewhile(paths.__contains__, shifted)))
+                yield _Course(path, count, (source, -1), (path[-1][0], 0))
 
 
 def _joining(ending: Lane, starting: Lane) -> Lane:

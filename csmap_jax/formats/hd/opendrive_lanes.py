@@ -12,7 +12,7 @@ from csmap_jax.formats.hd.opendrive_curves import number
 from csmap_jax.formats.hd.opendrive_roads import Strip
 from csmap_jax.formats.hd.opendrive_terms import directions, word
 from csmap_jax.geometry.lane_links import joined_up, linked_where_touching
-from csmap_jax.geometry.lanes import midline, turn_of
+from csmap_jax.geometry.lanes import curve_of, middle, turn_of
 from csmap_jax.records.lanes import VEHICLE_USES, Lane
 
 Pieces = Mapping[str, Sequence[Mapping[int, Strip]]]  # of each road, by its id
@@ -45,7 +45,10 @@ def lanes_of(
         left, right = (
             (strip.left, strip.right) if way > 0 else (strip.right.reversed(), strip.left.reversed())
         )
-        points, heights = midline(left, right)
+        centre = (
+            middle(curve_of(left), curve_of(right)) if strip.centerline is None else strip.centerline[::way]
+        )
+        points, heights = centre[:, :2], centre[:, 2]
         beside = zip((on_left.get(strip.left.id), on_right.get(strip.right.id)), strip.changes, strict=True)
         neighbours = [
             numbers.get((other, way)) if allowed and _is_driven(strip) else None for other, allowed in beside

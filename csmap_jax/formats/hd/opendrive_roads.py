@@ -39,6 +39,7 @@ class Strip:
     span: tuple[float, float]  # its s
     left: Bound
     right: Bound
+    centerline: Curve | None  # if csmap wrote one
     changes: tuple[bool, bool]  # whether a vehicle may cross the left bound, and the right
     carriageway: bool  # driven, or closed to traffic between paved lanes
     divided: bool  # its left bound is paint between two lanes of the carriageway
@@ -122,13 +123,31 @@ def _edges(road: Element, records: Mapping[int, _Record], stations: Stations) ->
     table = np.array([offsets[key] for key in keys])
     if not (np.abs(table) <= limits.RANGE_METRES).all():
         raise ValueError(f"a lane lies past the limit of {limits.RANGE_METRES:g} m from the reference line")
-    return dict(zip(keys, map(simplified, surface(road, stations, table)), strict=True))
+    return dict(
+        zip(keys, (simplified(_unfolded(edge)) for edge in surface(road, stations, table)), strict=True)
+    )
+
+
+def _unfolded(edge: Curve) -> Curve:
+    """An edge doubles back where its offset exceeds the reference line's radius."""
+    while len(edge) > 2:
+        steps = np.diff(edge[:, :2], axis=0)
+        if not len(cusps := np.flatnonzero((steps[1:] * steps[:-1]).sum(axis=1) < 0)):
+            break
+        edge = np.delete(edge, cusps + 1, axis=0)
+    return edge
+
+
+def _centerline(road: Element, lane: Element, stations: Stations) -> Curve | None:
+    s, t = np.array(terms.user_data(lane).get("centerline", "").split(), float).reshape(-1, 2).T
+    return simplified(_unfolded(surface(road, stations, np.interp(stations, s, t)))) if len(s) else None
 
 
 def _strips(
     road: Element, records: Mapping[int, _Record], span: tuple[float, float], bound_ids: Iterator[int]
 ) -> dict[int, Strip]:
-    edges, at = _edges(road, records, _stations(road, records, *span)), sum(span) / 2
+    stations, at = _stations(road, records, *span), sum(span) / 2
+    edges = _edges(road, records, stations)
     kinds = {key: terms.word(lane, "type") for key, (lane, _) in records.items() if key}
     paved = [key for key, kind in kinds.items() if kind in terms.PAVED]
     carriageway = {
@@ -154,6 +173,7 @@ def _strips(
             span,
             bounds[left],
             bounds[right],
+            _centerline(road, records[key].lane, stations),
             (marks[left].to_left, marks[right].to_right),
             carriageway=key in carriageway,
             divided={on_left, key} <= carriageway and marks[left].kind == "divider",
