@@ -99,7 +99,7 @@ def for_geographic_input(lonlat: Float[np.ndarray, "n 2"], given: Georeference |
     if not chosen.is_true_to_scale(lonlat):
         warn(
             f"--origin or --crs has a scale of {chosen.scale(lonlat):.2f} at the input, near "
-            f"{lat:.3f},{lon:.3f}, so it does not keep ground metres: try --crs {_utm_zone(lonlat)}"
+            f"{lat:.3f},{lon:.3f}, so it does not keep ground metres: try --crs {utm_zone(lonlat)}"
         )
     return replace(chosen, geographic=True)
 
@@ -115,7 +115,7 @@ def for_projected_input(xy: Float[np.ndarray, "n 2"], given: Georeference | None
     lonlat = given.to_lonlat(np.median(xy, axis=0, keepdims=True))
     if given.is_true_to_scale(lonlat):
         return given
-    zone = _utm_zone(lonlat)
+    zone = utm_zone(lonlat)
     warn(
         f"{given.crs} has a scale of {given.scale(lonlat):.2f} at the input, so its units are not ground "
         f"metres. Positions were converted to {zone}, and results in metres are in that system"
@@ -123,6 +123,6 @@ def for_projected_input(xy: Float[np.ndarray, "n 2"], given: Georeference | None
     return Georeference(zone, input_crs=given.crs)
 
 
-def _utm_zone(lonlat: Float[np.ndarray, "n 2"]) -> str:
+def utm_zone(lonlat: Float[np.ndarray, "n 2"]) -> str:
     lon, lat = middle_of(lonlat)
     return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) // 6)}"

@@ -48,7 +48,7 @@ class Shape(NamedTuple):
 
 
 def cut_across(edges: Sequence[Curve], through: Points, ends: Points, turned: float) -> Cut:
-    """The cut that is square to the edges, or `turned` by a share towards the line of the lanes' own `ends`."""
+    """The cut that is square to the edges, or `turned` by a share towards the line of their own `ends`."""
     point, across = complex(*through), complex(*ends[0] - ends[-1])
     headings = np.concatenate([_poses(edge[:, :2], located(through[None], edge[:, :2]))[1] for edge in edges])
     heading = np.exp(1j * np.angle(headings.sum()))

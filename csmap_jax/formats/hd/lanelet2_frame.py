@@ -1,12 +1,10 @@
 """Relates a Lanelet2 map's two kinds of position: latitude and longitude, and `local_x` and `local_y`."""
 
-import re
-
 import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.errors import warn
-from csmap_jax.formats.georeference import for_geographic_input
+from csmap_jax.formats.georeference import for_geographic_input, utm_zone
 from csmap_jax.formats.parsing.osm import OsmFile
 from csmap_jax.records.georeference import Georeference, middle_of
 
@@ -16,7 +14,6 @@ _UTM_FROM_ZERO = Georeference("+proj=tmerc +lon_0=3 +k=0.9996 +x_0=333978.5569 +
 _SQUARE = 100_000  # metres: the side of an MGRS square
 _AGREEMENT = 0.1  # metres between a node's two positions
 _LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
-_ZONE = re.compile(r"\+proj=tmerc \+lon_0=(-?\d+) \+k=0\.9996 \+x_0=(\S+) \+y_0=(\S+) ")
 
 
 def node_positions(osm: OsmFile, given: Georeference | None = None) -> tuple[Positions, Georeference | None]:
@@ -82,12 +79,9 @@ def placed_for_autoware(xy: Positions, georeference: Georeference | None) -> tup
     lonlat = georeference.to_lonlat(xy)
     lon, lat = middle_of(lonlat)
     if georeference.origin is None and georeference.crs.startswith(("+proj=tmerc", "+proj=omerc")):
-        grid = _mgrs_square(georeference.crs, lat) if ((xy >= 0) & (xy < _SQUARE)).all() else None
-        return (
-            lonlat,
-            xy,
-            "projector_type: " + (f"MGRS\nvertical_datum: WGS84\nmgrs_grid: {grid}\n" if grid else "Local\n"),
-        )
+        square = _mgrs_square(lonlat, xy)
+        kind = f"MGRS\nvertical_datum: WGS84\nmgrs_grid: {square}" if square else "Local"
+        return lonlat, xy, f"projector_type: {kind}\n"
     # Autoware computes in float32, which is too coarse for whole UTM coordinates.
     lat, lon = georeference.origin or (round(lat, 2), round(lon, 2))
     projector = (
@@ -97,12 +91,13 @@ def placed_for_autoware(xy: Positions, georeference: Georeference | None) -> tup
     return lonlat, Georeference.from_origin(lat, lon).from_lonlat(lonlat), projector
 
 
-def _mgrs_square(crs: str, latitude: float) -> str | None:
-    """The name of the square, such as 54SVE, if the system's origin is the corner of one."""
-    found = _ZONE.match(crs)
-    if not found or float(found[2]) % _SQUARE or float(found[3]) % _SQUARE or abs(latitude) >= 80:
+def _mgrs_square(lonlat: Positions, xy: Positions) -> str | None:
+    """The name of the square, such as 54SVE, if the metres count from its corner."""
+    crs, latitude = utm_zone(lonlat), lonlat[0, 1]
+    corners = Georeference(crs).from_lonlat(lonlat) - xy
+    squares = (corners[0] / _SQUARE).round().astype(int)
+    if np.abs(corners - squares * _SQUARE).max() > _AGREEMENT or (xy // _SQUARE).any() or abs(latitude) >= 80:
         return None
-    zone, east, north = (int(found[1]) + 183) // 6, *(-int(float(found[n])) // _SQUARE for n in (2, 3))
-    column = _LETTERS[((zone - 1) % 3 * 8 + east + 4) % 24]
-    row = _LETTERS[(north + 5 * (zone % 2 == 0)) % 20]
-    return f"{zone:02d}{_LETTERS[int(latitude // 8) + 12]}{column}{row}"
+    zone = int(crs[-2:])
+    column, row = ((zone - 1) % 3 * 8 + squares[0] - 1) % 24, (squares[1] + 5 * (zone % 2 == 0)) % 20
+    return f"{zone:02d}{_LETTERS[int(latitude // 8) + 12]}{_LETTERS[column]}{_LETTERS[row]}"
