@@ -1,106 +1,161 @@
-"""Estimates the size of the fleet's pose error from the shifts between matched segments.
+"""Learns the size of the fleet's pose error from the shifts at which its passes agree.
 
-The estimate is the most probable value on a grid. A shift is the difference of two pose errors plus the
-detector's own error, or else a false match. The prior favours exact poses, so weak evidence moves nothing.
+Two passes are of one road, and then their shift is the difference of their errors, or they are of different
+roads or lanes, and then any shift will do at which their lines do not conflict. Look-alike roads thus say
+little, and the passes that surely overlap decide. The prior favours exact poses.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from csmap_jax.alignment.matching import Matches
-from csmap_jax.alignment.segments import Segments
-from csmap_jax.config.alignment import AUTO, AlignmentSettings
+from csmap_jax.alignment.search import CELL, Surfaces
+from csmap_jax.geometry.ragged import evenly
 
-_ERRORS = np.r_[0.0, np.geomspace(0.1, 20, 47)]  # the grid, in metres
-_TYPICAL_ERROR, _LOG_SPREAD = 1.5, 1.2  # of the log-normal prior on an error that is not 0
+_ERRORS = np.r_[0.0, np.geomspace(0.2, 12, 32)]  # the grid, in metres
+_SPREADS = np.geomspace(0.4, 18, 24)  # of a shift, at which each pair's evidence is tabulated
+_TYPICAL_ERROR, _LOG_SPREAD = 1.5, 0.8  # of the log-normal prior on an error that is not 0
+_LARGE_ERROR = 3.0  # metres; beyond it, the prior falls fast
 _LOG_ODDS_OF_EXACT = 1.5
-_UNEVEN = 1.5  # the most that the prior charges for different errors along the road and across it, in nats
-_MARGIN = np.array([1.0, 0.15]) ** 2  # variance added along the road and across it, for worse detectors
-_MEASURED = 0.3  # the least information, per m^2, with which a direction counts
-_FALSE_SPREAD = 3.5  # standard deviation of a false match's error, in metres: about a lane
-_OUTLYING = 3.0  # times the fleet's error, above which a drive gets an error of its own
-_REPEATED = 0.7  # n matches of the same two drives weigh n^(1 - this)
-_COMMON_ERROR, _BASE_SCATTER = 3.0, 0.3  # standard deviations in metres: of the common shift, and about it
-_CLEAR = 9.0  # the squared Mahalanobis distance from 0 that a common shift needs
+_LOG_ODDS_OF_OUTLIER = -4.0  # that one drive is much worse than the fleet
+_LOG_ODDS_OF_ALONG, _ALONG_SCATTER = (
+    -2.0,
+    1.0,
+)  # that errors lie along the road; the detector's there, in metres
+_OUTLYING = 3.0  # times the fleet's error
+_ONE_ROAD = 400.0  # m^2: the area over which the shifts between look-alike roads spread
+_ALIKE = (0.3, 0.6)  # the agreements of passes that are surely not of one road, and that may well be
+_UNEXPLAINED = 0.2  # the likelihood of a conflict, as under a bridge or after roadworks
+_LATENESS, _KNOWN_LATENESS = np.arange(-10, 16) / 10, 0.15  # seconds: those tried, and a spread that will do
+_SCATTERS = (0.8, 2.0, 4.0)  # metres, of the pairs' shifts about what an offset of the whole fleet explains
+_SAMPLE, _CLEAR = 96, 3.0  # the pairs that judge such an offset, and the nats that it must gain
+_REPEATED = 0.7  # n pairs of the same two drives weigh n^(1 - this)
 
 
-def estimate_errors(
-    segments: Segments, matches: Matches, settings: AlignmentSettings
-) -> tuple[float, Float[np.ndarray, "segments"]]:
-    """The fleet's position error, and each segment's, as standard deviations on each axis in metres.
+def log_evidence(
+    surfaces: Surfaces, expected: Float[np.ndarray, "pairs cases 2"], spreads: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "pairs cases"]:
+    """The log-likelihood of each pair, if its shift is Gaussian with each case's mean and spread."""
+    density = np.zeros(expected.shape[:2])
+    for rows in np.array_split(np.arange(len(expected)), 1 + len(expected) // 256):
+        x, y = (gaussians(surfaces.axis, expected[rows, :, axis], spreads) for axis in (0, 1))
+        density[rows] = ((x @ surfaces.best[rows].astype(np.float32)) * y).sum(-1)
+    return _log_mixture(surfaces, density)
 
-    A stated sigma is kept. An estimated error below `negligible_error` gives a segment an error of 0,
-    unless there is a base map, against which even small errors can be removed.
-    """
-    unknown = np.isnan(segments.sigma)
-    if settings.pose_error != AUTO:
-        return settings.pose_error, np.where(unknown, settings.pose_error, segments.sigma)
-    stated, pairs = np.nan_to_num(segments.sigma), matches.pairs
-    shares = unknown[pairs].sum(1)
-    if not shares.any():
-        return float(np.sqrt(np.mean(stated[segments.drive >= 0] ** 2))), stated
-    # Two drives' matches repeat one difference of errors, so together they count as little more than one.
-    drives = segments.drive[pairs]
+
+def _log_evidence_along(surfaces: Surfaces) -> Float[np.ndarray, "pairs spreads"]:
+    """The same for `_SPREADS` along the road alone, as clocks that differ give."""
+    middle, shifts = len(surfaces.axis) // 2, surfaces.road[:, None] * surfaces.axis / CELL
+    x, y = (np.rint(axis).astype(int) + middle for axis in (shifts.real, shifts.imag))
+    on_road = surfaces.best[np.arange(len(x))[:, None], x, y] / 2  # A ridge is as wide as the scatter across.
+    return _log_mixture(surfaces, on_road @ gaussians(surfaces.axis, 0 * _SPREADS, _SPREADS).T)
+
+
+def _log_mixture(surfaces: Surfaces, density: Float[np.ndarray, "pairs cases"]) -> np.ndarray:
+    middle, mass = len(surfaces.axis) // 2, surfaces.best.sum((1, 2)) * CELL**2
+    one_road = np.interp(surfaces.agreement, _ALIKE, (0, _ONE_ROAD)) / mass
+    return np.log(
+        one_road[:, None] * density + surfaces.possible[:, middle, middle, None] / 255 + _UNEXPLAINED
+    )
+
+
+def gaussians(axis: Float[np.ndarray, "cells"], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The probability of each cell, along a last axis."""
+    squares = np.square((axis - mean[..., None]) / spread[..., None]).astype(np.float32)
+    return np.exp(-0.5 * np.minimum(squares, 50)) * (CELL / np.sqrt(2 * np.pi) / spread[..., None]).astype(
+        np.float32
+    )
+
+
+def couple_weights(drives: Int[np.ndarray, "pairs 2"]) -> Float[np.ndarray, "pairs"]:
+    """Two drives' pairs repeat one difference of errors, so together they count as little more than one."""
     _, couple, sizes = np.unique(drives, axis=0, return_inverse=True, return_counts=True)
-    weights = (sizes**-_REPEATED)[couple.ravel(), None, None]
-    known = np.square(stated[pairs]).sum(1)
-    fleet = _most_probable((weights * _log_likelihoods(matches, known, shares)).sum(0))
-    least = settings.negligible_error if (segments.drive < 0).any() else 0.0
-    sigma = np.where(unknown, fleet if fleet >= settings.negligible_error else least, stated)
+    return (sizes**-_REPEATED)[couple.ravel()]
 
-    # A drive may be much worse than the fleet. Its partners are then taken to have the fleet's error.
-    alone = weights * _log_likelihoods(matches, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))
-    totals = np.zeros((len(segments.names) + 1, *alone.shape[1:]))
-    np.add.at(totals, drives, alone[:, None])
-    own = np.array([_most_probable(total) for total in totals])[segments.drive]
-    return fleet, np.where(unknown & (own > _OUTLYING * max(fleet, settings.negligible_error)), own, sigma)
+
+def hidden_lateness(
+    surfaces: Surfaces,
+    drive: Int[np.ndarray, "segments"],
+    velocity: Float[np.ndarray, "segments 2"],
+    spread: float,
+) -> float:
+    """A further time offset of the whole fleet, with a prior `spread`. It is 0 unless the passes demand it.
+
+    At a steady speed on a straight road, only passes at other velocities show it.
+    """
+    if spread < _KNOWN_LATENESS:
+        return 0.0
+    closing = velocity[surfaces.pairs[:, 0]] - velocity[surfaces.pairs[:, 1]]
+    log_prior = -0.5 * (_LATENESS / spread) ** 2
+    best = _clear_best(surfaces, drive, np.hypot(*closing.T) > 1, closing, _LATENESS[:, None], log_prior)
+    return float(best[0])
 
 
 def common_shift(
-    segments: Segments, matches: Matches, sigma: Float[np.ndarray, "segments"], negligible: float
+    surfaces: Surfaces, drive: Int[np.ndarray, "segments"], spread: float
 ) -> Float[np.ndarray, "2"]:
-    """The shift from the whole fleet onto a base map, as between two datums. It is 0 unless it is clear.
+    """The shift from the whole fleet onto a base map, as between two datums. It is 0 unless it is clear."""
+    shifts = np.mgrid[-8:8.1:1.0, -8:8.1:1.0].reshape(2, -1).T
+    log_prior = -0.5 * np.square(shifts / spread).sum(1)
+    on_base = drive[surfaces.pairs[:, 1]] < 0
+    return _clear_best(surfaces, drive, on_base, np.ones(surfaces.pairs.shape), shifts, log_prior)
 
-    Drives that share an error agree with each other, so their `sigma` does not cover it. This is the robust
-    mean of the matches with the base map, in which each drive counts about once.
+
+def _clear_best(
+    surfaces: Surfaces,
+    drive: np.ndarray,
+    telling: np.ndarray,
+    effect: np.ndarray,
+    candidates: np.ndarray,
+    log_prior: np.ndarray,
+) -> np.ndarray:
+    """The candidate that shifts the `telling` pairs by its product with `effect`, if it clearly beats 0."""
+    rows = np.flatnonzero(telling)[evenly(telling.sum(), _SAMPLE)]
+    sample, expected = Surfaces(*(column[rows] for column in surfaces)), effect[rows, None] * candidates
+    weights = couple_weights(drive[sample.pairs])
+    scores = np.max([weights @ log_evidence(sample, expected, np.array(spread)) for spread in _SCATTERS], 0)
+    scores += log_prior
+    return candidates[scores.argmax()] * (scores.max() > scores[np.abs(candidates).sum(1).argmin()] + _CLEAR)
+
+
+def estimate_errors(
+    surfaces: Surfaces,
+    drive: Int[np.ndarray, "segments"],
+    stated: Float[np.ndarray, "segments"],
+    least: float,
+) -> tuple[float, Float[np.ndarray, "_drives"]]:
+    """The fleet's position error and each drive's, as standard deviations on each axis in metres.
+
+    `stated` is NaN where the error is unknown. The fleet's is at `least` what its drives show by themselves.
     """
-    own = matches.where(matches.reliable & (segments.drive[matches.pairs[:, 1]] < 0))
-    drive, information = segments.drive[own.pairs[:, 0]], own.information[:, :2, :2]
-    spread = sigma[own.pairs[:, 0], None, None] ** 2 + _BASE_SCATTER**2
-    information = np.linalg.solve(np.eye(2) + spread * information, information)
-    shift, share = np.zeros(2), np.bincount(drive)[drive] ** -_REPEATED
-    for _ in range(10):
-        residual = own.mean[:, :2] - shift
-        cost = np.einsum("pi,pij,pj->p", residual, information, residual)
-        weighted = information * (share / (1 + cost / 4))[:, None, None]
-        total = weighted.sum(0) + np.eye(2) / _COMMON_ERROR**2
-        shift = np.linalg.solve(total, np.einsum("pij,pj->i", weighted, own.mean[:, :2]))
-    return shift * (shift @ total @ shift > _CLEAR and np.hypot(*shift) > negligible)
+    pairs = surfaces.pairs
+    weights = couple_weights(drive[pairs])[:, None]
+    even = weights * log_evidence(surfaces, np.zeros((len(pairs), len(_SPREADS), 2)), _SPREADS)
+    known, shares = np.nansum(np.square(stated[pairs]), axis=1), np.isnan(stated[pairs]).sum(1)
 
+    def of_errors(table: np.ndarray, known: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        spread = np.sqrt(_SPREADS[0] ** 2 + known[:, None] + shares[:, None] * _ERRORS**2)
+        at = np.interp(spread, _SPREADS, np.arange(len(_SPREADS)) * (1 - 1e-9))
+        low, high = (np.take_along_axis(table, at.astype(int) + n, 1) for n in (0, 1))
+        return low + at % 1 * (high - low)
 
-def _log_likelihoods(
-    matches: Matches, known: Float[np.ndarray, "pairs"], shares: np.ndarray
-) -> Float[np.ndarray, "pairs 2 errors"]:
-    """Of each shift along the road and across it, if its variance is `known` + `shares` * error^2."""
-    information, axes = np.linalg.eigh(matches.information[:, :2, :2])
-    squares = np.einsum("pi,pij->pj", matches.mean[:, :2], axes)[..., None] ** 2
-    noise = 1 / information.clip(_MEASURED) + _MARGIN + known[:, None]
-    variance = noise[..., None] + shares[:, None, None] * _ERRORS**2
-    false = (0.005 + 2 * (1 - matches.agreement) ** 2)[:, None, None].clip(0, 0.9)
-
-    def density(variance: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * squares / variance) / np.sqrt(variance)
-
-    mixture = (1 - false) * density(variance) + false * density(variance + _FALSE_SPREAD**2)
-    return np.log(mixture + 1e-300) * (information > _MEASURED)[..., None]
-
-
-def _most_probable(log_likelihood: Float[np.ndarray, "2 errors"]) -> float:
-    """The errors along the road and across it are usually one, but a late clock shows only along it."""
-    log_prior = -0.5 * (np.log(_ERRORS.clip(1e-3) / _TYPICAL_ERROR) / _LOG_SPREAD) ** 2
+    log_prior = (
+        -0.5 * (np.log(_ERRORS.clip(1e-3) / _TYPICAL_ERROR) / _LOG_SPREAD) ** 2
+        - (_ERRORS / _LARGE_ERROR) ** 3
+    )
     log_prior[0] = _LOG_ODDS_OF_EXACT
-    along, across = log_likelihood
-    even = along + across + log_prior
-    # Either direction may have the larger error, and the other any smaller one.
-    uneven = np.maximum(along + np.maximum.accumulate(across), across + np.maximum.accumulate(along))
-    return float(_ERRORS[np.maximum(even, uneven + log_prior - _UNEVEN).argmax()])
+    log_prior[:-1][_ERRORS[:-1] < least] = -np.inf
+    along = of_errors(weights * _log_evidence_along(surfaces), known + _ALONG_SCATTER**2, shares).sum(0)
+    scores = of_errors(even, known, shares).sum(0)
+    scores[1:] = np.maximum(scores, along - along[0] + scores[0] + _LOG_ODDS_OF_ALONG)[1:]
+    fleet = float(_ERRORS[(scores + log_prior).argmax()])
+
+    # A drive may be much worse than the fleet. Its partners are then taken to have the fleet's error.
+    alone = np.zeros((drive.max() + 2, len(_ERRORS)))
+    np.add.at(
+        alone,
+        drive[pairs],
+        of_errors(even, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))[:, None],
+    )
+    gain = alone - alone[:, [np.abs(_ERRORS - fleet).argmin()]] + log_prior + _LOG_ODDS_OF_OUTLIER
+    gain[:, _OUTLYING * max(fleet, _ERRORS[1]) >= _ERRORS] = -np.inf
+    return fleet, np.where(gain.max(1) > 0, _ERRORS[gain.argmax(1)], fleet)[:-1]

@@ -1,71 +1,63 @@
 """Chooses the pairs of segments to match. Their number is linear in the segments, however busy a road is."""
 
+import zlib
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from scipy.spatial import KDTree
 
+from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.segments import Segments
-from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.geometry import levels
 
 _CELL = 25.0  # metres
 _REACH = 60.0  # metres between the centres of two local maps that may overlap
 _REFERENCES = 4  # segments of a cell
 _CANDIDATES = 32
-_SAME_PASS = 100.0  # metres of travel within which a drive's segments are not matched to each other
+_PARTNERS = (8, 4)  # of a reference, and of any other segment
+_SAME_PASS = 4  # segments of a drive within which it is not matched to itself
+_TILES = 6  # of a base map that a segment may reach into
 
 
-def choose_pairs(segments: Segments, settings: AlignmentSettings) -> Int[np.ndarray, "pairs 2"]:
-    """Each segment with its nearest reference segments of other passes, and with the base map.
+def choose_pairs(frames: Keyframes, segments: Segments) -> Int[np.ndarray, "pairs 2"]:
+    """Each segment with its nearest reference segments of other passes on its level, and with the base map.
 
     Each cell has a few reference segments: those with the best stated poses, and otherwise arbitrary ones.
     Plain nearest neighbours would pair drives that happen to share an error.
     """
-    landmarks, count = segments.landmarks, len(segments.drive)
-    weight = np.bincount(landmarks.segment, landmarks.weight, count)
-    mapped = np.flatnonzero((weight > 0) & (segments.drive >= 0))
-    if not len(mapped):
-        return np.zeros((0, 2), int)
-    sums = [
-        np.bincount(landmarks.segment, landmarks.weight * axis, count)
-        for axis in (landmarks.position.real, landmarks.position.imag)
-    ]
-    centres = np.stack(sums, axis=1) / np.maximum(weight, 1e-9)[:, None]
+    points, drive, count = segments.landmarks, segments.drive, len(segments.drive)
+    weight = np.bincount(points.owner, points.weight, count)
+    x, y, z = (
+        np.bincount(points.owner, points.weight * axis, count) / np.maximum(weight, 1e-9)
+        for axis in (points.position.real, points.position.imag, points.height)
+    )
+    middles = np.column_stack([x + segments.centre.real, y + segments.centre.imag])
+    mapped, tiles = np.flatnonzero((weight > 0) & (drive >= 0)), np.flatnonzero(drive < 0)
 
-    cell = np.unique((centres[mapped] - centres[mapped[0]]) // _CELL, axis=0, return_inverse=True)[1].ravel()
-    repeat = _rank(cell * count + segments.drive[mapped])
-    sigma = np.nan_to_num(segments.sigma[mapped], nan=1.0).clip(0.1).round(1)
-    order = np.lexsort((segments.priority[mapped], sigma, repeat))
+    def nearest(among: np.ndarray, most: int, reach: float) -> np.ndarray:
+        distance, found = KDTree(middles[among]).query(middles[mapped], most, distance_upper_bound=reach)
+        row, column = np.nonzero(np.isfinite(distance))
+        own, other = mapped[row], among[found[row, column]]
+        return np.column_stack([own, other])[~levels.apart(z[own] - z[other], distance[row, column])]
+
+    middle = segments.bodies.anchors[:, 1]
+    cell = np.unique(middles[mapped] // _CELL, axis=0, return_inverse=True)[1].ravel()
+    lots = [
+        zlib.crc32(f"{frames.paths[d].name}{t}".encode(errors="replace"))
+        for d, t in zip(drive[mapped], frames.time[middle[mapped]], strict=True)
+    ]
+    sigma = np.nan_to_num(frames.sigma[middle[mapped]], nan=1.0).clip(0.1).round(1)
+    order = np.lexsort((lots, sigma, _rank(cell * count + drive[mapped])))
     references = mapped[order][_rank(cell[order]) < _REFERENCES]
 
-    distance, found = KDTree(centres[references]).query(
-        centres[mapped], _CANDIDATES, distance_upper_bound=_REACH
-    )
-    row, column = np.nonzero(np.isfinite(distance))
-    own, other = mapped[row], references[found[row, column]]
-    own, other = (side[~_same_pass(segments, own, other)] for side in (own, other))
+    pairs = nearest(references, _CANDIDATES, _REACH)
+    # Neighbours in time share their pose error, so they say nothing of its size.
+    run = np.cumsum(~frames.follows)[middle]
+    pairs = pairs[(run[pairs[:, 0]] != run[pairs[:, 1]]) | (np.abs(np.diff(pairs)[:, 0]) > _SAME_PASS)]
     # The nearest segment of each drive comes before the second nearest of any.
-    order = np.argsort(_rank(own * count + segments.drive[other]), kind="stable")
-    pairs = np.stack([own, other], axis=1)[order]
-    wanted = np.where(np.isin(pairs[:, 0], references), settings.partners, np.ceil(settings.partners / 3))
-    pairs = pairs[_rank(pairs[:, 0]) < wanted]
-    with_base = [
-        np.stack([mapped, np.full(len(mapped), base)], axis=1) for base in np.flatnonzero(segments.drive < 0)
-    ]
-    return np.unique(np.concatenate([np.sort(pairs, axis=1), *with_base]), axis=0)
-
-
-def consecutive_pairs(segments: Segments, settings: AlignmentSettings) -> Int[np.ndarray, "pairs 2"]:
-    """Each segment with the next of its drive. Their match measures the drift between them."""
-    first = np.flatnonzero(
-        (np.diff(segments.drive) == 0) & (np.diff(segments.time) < 2 * settings.segment_time)
-    )
-    return np.stack([first, first + 1], axis=1)
-
-
-def _same_pass(segments: Segments, a: Int[np.ndarray, "n"], b: Int[np.ndarray, "n"]) -> Bool[np.ndarray, "n"]:
-    """Neighbours in time share their pose error, so they say nothing of its size."""
-    close = np.abs(segments.travelled[a] - segments.travelled[b]) < _SAME_PASS
-    return (segments.drive[a] == segments.drive[b]) & close & (np.abs(a - b) <= 4)
+    pairs = pairs[np.argsort(_rank(pairs[:, 0] * count + drive[pairs[:, 1]]), kind="stable")]
+    pairs = pairs[_rank(pairs[:, 0]) < np.where(np.isin(pairs[:, 0], references), *_PARTNERS)]
+    return np.unique(np.r_[np.sort(pairs, axis=1), nearest(tiles, _TILES, _REACH)], axis=0)
 
 
 def _rank(groups: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:

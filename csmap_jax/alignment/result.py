@@ -1,11 +1,10 @@
 """What alignment finds, how the results of neighbouring regions are blended, and how they are applied."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from csmap_jax.geometry.poses import rotate
@@ -13,101 +12,58 @@ from csmap_jax.records import Bounds, Drive, PoseCorrections, Track
 
 EVERYWHERE: Bounds = (-np.inf, -np.inf, np.inf, np.inf)
 BLEND = 30.0  # metres on either side of a region's border over which two results are cross-faded
-_EXTRAPOLATED = 10.0  # seconds
 
 
 class Correction(NamedTuple):
-    """One drive's correction, as a cubic spline in time."""
+    """One drive's. Its offsets are added to x, y, yaw and height, and the last is how late the fixes were."""
 
-    times: Float[np.ndarray, "knots"]
-    offsets: Float[np.ndarray, "knots 3"]  # added to x, y (metres, in the world) and yaw (radians)
-    rates: Float[np.ndarray, "knots 3"]  # of the offsets, per second
+    times: Float[np.ndarray, "frames"]
+    offsets: Float[np.ndarray, "frames 5"]
     left_out: bool = False  # it disagrees with the other drives wherever it is put
 
-    def at(self, times: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 3"]:
-        """The offsets at these times. They go on straight for a few seconds beyond the outer knots."""
-        inside = times.clip(self.times[0], self.times[-1])
-        beyond = (times - inside).clip(-_EXTRAPOLATED, _EXTRAPOLATED)[:, None]
-        straight = beyond * np.where(beyond < 0, self.rates[0], self.rates[-1])
-        if len(self.times) == 1:
-            return self.offsets + straight
-        return scipy.interpolate.CubicHermiteSpline(self.times, self.offsets, self.rates)(inside) + straight
+
+class Findings(NamedTuple):
+    """The evidence for a set of corrections, and against it."""
+
+    pose_error: float = 0.0  # metres on each axis, stated or estimated
+    late: float = 0.0  # the median time offset, in seconds
+    largest_move: float = 0.0  # metres
+    shared: float = 0.0  # weighted metres of line that another pass, or the base map, had in view
+    conflict_given: float = 0.0  # the share of those that it did not have, by the given poses
+    conflict: float = 0.0  # the same, by the corrected poses
+    gap: float = 0.0  # the mean distance between the lines that both have, in metres
+    look_alikes: Float[np.ndarray, "_places 2"] = np.zeros((0, 2))  # stretches that were left apart
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
     """The result for one set of drives. A drive with no entry in `corrections` keeps its poses."""
 
-    corrections: Mapping[str, Correction] = field(default_factory=dict)
-    pose_error: float | None = None  # metres on each axis, stated or estimated; None if nothing overlaps
-    before: float = 0.0  # mean distance between matched lines of different passes, in metres
-    after: float = 0.0
-    pairs: int = 0  # of matched segments
+    corrections: Mapping[str, Correction]
+    findings: Findings
 
     def poses_of(self, drive: Drive) -> PoseCorrections:
         """The correction at each of the drive's frames."""
         return blend(drive, [(EVERYWHERE, self)])
 
-    def apply(self, drive: Drive) -> Drive:
-        """The drive with corrected poses. A drive that was left out comes back with no frames."""
-        found = self.poses_of(drive)
-        return replace(drive, poses=drive.poses + found.shifts).of_frames(found.used)
 
-
-class Summary(NamedTuple):
-    """The results of all regions together. Its `str` is a line for users."""
-
-    pose_error: float | None
-    before: float
-    after: float
-    moved: int  # drives
-    left_out: tuple[str, ...]
-
-    def __str__(self) -> str:
-        if self.pose_error is None:
-            return "poses taken as given: no two passes overlap"
-        if not self.moved:
-            return f"poses taken as given: the passes' lines lie {self.before:.2f} m apart"
-        return (
-            f"aligned {self.moved} drive{'s' * (self.moved != 1)} with a pose error of {self.pose_error:.1f} "
-            f"m: the passes' lines lay {self.before:.2f} m apart, and now {self.after:.2f} m"
-        )
-
-
-def summarise(alignments: Iterable[Alignment]) -> Summary:
-    """Averages the regions' figures, weighted by their numbers of matched pairs."""
-    matched = [alignment for alignment in alignments if alignment.pairs]
-    if not matched:
-        return Summary(None, 0.0, 0.0, 0, ())
-    figures = np.array([(part.pose_error, part.before, part.after) for part in matched], float)
-    error, before, after = np.average(figures, 0, [part.pairs for part in matched]).tolist()
-    corrections = [item for part in matched for item in part.corrections.items()]
-    moved = {name for name, correction in corrections if correction.offsets.any()}
-    left_out = {name for name, correction in corrections if correction.left_out}
-    return Summary(error, before, after, len(moved), tuple(sorted(left_out)))
-
-
-def blend(drive: Drive, parts: Iterable[tuple[Bounds, Alignment]]) -> PoseCorrections:
+def blend(drive: Drive, parts: Sequence[tuple[Bounds, Alignment]]) -> PoseCorrections:
     """Each frame's correction, from the regions within `BLEND` metres of its given position.
 
     `parts` pairs each region's core with its result. The weights fall smoothly across each border, so a
     drive has no step there, and a frame's correction does not depend on which other frames are passed.
     """
-    times = np.nan_to_num(drive.times)
-    shifts, total, rejected = np.zeros((len(times), 3)), np.zeros(len(times)), np.zeros(len(times))
-    for core, alignment in parts:
-        low, high = np.reshape(core, (2, 2))
-        xy = np.nan_to_num(drive.poses[:, :2], posinf=0, neginf=0)
+    sums, total = np.zeros((len(drive.times), 6)), np.full(len(drive.times), 1e-12)
+    for core, alignment in parts if any(drive.name in one.corrections for _, one in parts) else ():
+        (low, high), xy = np.reshape(core, (2, 2)), drive.poses[:, :2]
         inside = np.clip(0.5 + np.hstack([xy - low, high - xy]) / (2 * BLEND), 0, 1)
         weight = (inside * inside * (3 - 2 * inside)).prod(1)
         total += weight
-        if (correction := alignment.corrections.get(drive.name)) is not None:
-            shifts += weight[:, None] * correction.at(times)
-            rejected += weight * correction.left_out
-    total = np.maximum(total, 1e-12)
-    return PoseCorrections(
-        drive.name, drive.times, drive.poses, shifts / total[:, None], rejected < total / 2
-    )
+        if (own := alignment.corrections.get(drive.name)) is not None:
+            sums[:, :5] += weight[:, None] * _interpolate(drive.times, own.times, own.offsets)
+            sums[:, 5] += weight * own.left_out
+    shifts, (lifts, late, rejected) = sums[:, :3] / total[:, None], sums[:, 3:].T / total
+    return PoseCorrections(drive.name, drive.times, drive.poses, shifts, rejected < 0.5, lifts, late)
 
 
 def move_tracks(tracks: Iterable[Track], corrections: Sequence[PoseCorrections]) -> list[Track]:

@@ -1,88 +1,115 @@
-"""The coarse search: correlates two local maps over all shifts, since lanes repeat every few metres."""
+"""Compares two local maps at every shift, since lanes repeat every few metres and roads look alike."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int, UInt8
 
-from csmap_jax.alignment.segments import Landmarks, Segments
+from csmap_jax.alignment.landmarks import Landmarks
+from csmap_jax.alignment.matching import PARALLEL
+from csmap_jax.alignment.segments import Segments
 
-_CELL = 0.5  # metres between the shifts that are tried
+CELL = 0.5  # metres between the shifts that are tried
 _BLUR = 0.6  # metres
-_PARALLEL = 0.9  # cosine between two normals that may match
 _SHORT_LINE = 6.0  # weighted metres; a direction with less line than this counts for less
-_LOG_ODDS = 50.0  # of a perfect match against none
-_SMALL_OVERLAP = 0.2  # added to the normaliser, so that a few matching points do not score as a perfect match
-_OVERLAP_CELL, _STRIDE = 6.0, 3  # the normaliser is smooth: it needs few shifts, and every third landmark
-_EXACT = 0.5  # standard deviation of the shift, in metres, between segments whose poses are right
+_SMALL_OVERLAP = (
+    0.05  # added to the normaliser, so that a few matching points do not score as a perfect match
+)
+_CONFLICT = 12.0  # nats, if one pass saw bare road at all of the other's lines
+_SHARPNESS = 20.0  # nats from no agreement to the best
+_TOLERATED = 0.8
+_POWER = 3
 
 
-def search_shifts(
-    segments: Segments,
-    pairs: Int[np.ndarray, "pairs 2"],
-    expected: Float[np.ndarray, "pairs 2"],
-    radius: float,
-) -> Float[np.ndarray, "pairs 2"]:
-    """The most probable shift of each pair's first segment onto its second, in metres.
+class Surfaces(NamedTuple):
+    """For each pair and each shift of its first segment, three measures from 0 to 255."""
 
-    Shifts within `radius` of `expected` are tried on each axis. The prior is an even mixture of a narrow
-    Gaussian at `expected` and one whose standard deviation is 0.4 `radius`.
-    """
-    steps = int(np.ceil(radius / _CELL))
-    axis = _CELL * np.arange(-steps, steps + 1)
+    pairs: Int[np.ndarray, "pairs 2"]
+    possible: UInt8[np.ndarray, "pairs cells cells"]  # low where one saw lines on the other's bare road
+    same: UInt8[np.ndarray, "pairs cells cells"]  # high where both saw the same lines, and all of them
+    best: UInt8[np.ndarray, "pairs cells cells"]  # high where what both could see agrees best
+    agreement: Float[np.ndarray, "pairs"]  # the share of the lines that agree there
+    road: Complex[np.ndarray, "pairs"]  # the main direction of the first segment's lines
+
+    @property
+    def axis(self) -> Float[np.ndarray, "_cells"]:
+        return CELL * (np.arange(self.same.shape[1]) - self.same.shape[1] // 2)
+
+
+def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius: float) -> Surfaces:
+    """Tries the shifts within `radius` metres on each axis."""
+    metres = np.arange(-np.ceil(radius), np.ceil(radius) + 1)
+    axis = np.arange(metres[0], metres[-1] + CELL / 2, CELL)
     blur = np.exp(-0.5 * ((axis[:, None] - axis) / _BLUR) ** 2).astype(np.float32)
     blur[blur < 1e-6] = 0  # Subnormal numbers are slow.
-    squared = axis[:, None] ** 2 + axis**2
-    narrow, wide = (-0.5 * squared / spread**2 - 2 * np.log(spread) for spread in (_EXACT, 0.4 * radius))
-    log_prior = np.logaddexp(narrow, wide)
-
-    nodes = np.linspace(axis[0], axis[-1], 2 * int(np.ceil(radius / _OVERLAP_CELL)) + 1)
-    upsample = np.stack([np.interp(axis, nodes, unit) for unit in np.eye(len(nodes))], axis=1)
-    coarse = (nodes[:, None] + 1j * nodes)[..., None]
-
-    points, bounds, shifts = segments.landmarks, segments.bounds, expected.copy()
+    upsample = np.stack([np.interp(axis, metres, unit) for unit in np.eye(len(metres))], 1).astype(np.float32)
+    found, agreement = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8), np.zeros(len(pairs))
     for index, (a, b) in enumerate(pairs.tolist()):
-        own, other, shift = (
-            np.arange(*bounds[a : a + 2]),
-            np.arange(*bounds[b : b + 2]),
-            complex(*expected[index]),
+        own, other = (segments.landmarks[slice(*segments.bounds[n : n + 2])] for n in (a, b))
+        position = own.position + (segments.centre[a] - segments.centre[b])
+        weights = _balanced_weights(own)
+        matched = (
+            blur
+            @ _votes(own, position, weights, other, len(axis))
+            @ blur
+            / np.float32(np.sqrt(2 * np.pi) * _BLUR)
         )
-        moved = points.position[own] + shift
-        other = other[
-            np.abs(points.position[other] - moved.mean()) < np.abs(moved - moved.mean()).max() + radius
-        ]
-        ours, theirs = np.split(_balanced_weights(points, np.r_[own, other]), [len(own)])
-        votes = _votes(points, own, other, ours, shift, steps)
-        correlation = blur @ votes @ blur / (np.sqrt(2 * np.pi) * _BLUR)
-        # Without this normalisation, the score would rise along a straight road as the views overlap more.
-        seen_by_b = segments.visibility(b, moved[::_STRIDE] + coarse) @ ours[::_STRIDE]
-        seen_by_a = (
-            segments.visibility(a, points.position[other[::_STRIDE]] - shift - coarse) @ theirs[::_STRIDE]
+        shared = upsample @ _in_view(segments.views[b], position, weights, len(metres)) @ upsample.T
+        share = np.minimum(matched, shared) / (shared + np.float32(_SMALL_OVERLAP))
+        peak = np.unravel_index(share.argmax(), share.shape)
+        agreement[index], usual = (
+            matched[peak] / (shared[peak] + 0.15),
+            min(matched[peak] / (shared[peak] + 1e-9), 1),
         )
-        overlap = upsample @ (_STRIDE * np.sqrt(seen_by_a * seen_by_b)) @ upsample.T
-        score = _LOG_ODDS * correlation / (overlap + _SMALL_OVERLAP) + log_prior
-        shifts[index] += axis[list(np.unravel_index(score.argmax(), score.shape))]
-    return shifts
+        matched = _widened(matched)
+        conflict = np.maximum(np.float32(_TOLERATED * usual) * shared - matched, 0)
+        found[0, index] = 255 * np.exp(-_CONFLICT * conflict)
+        found[1, index] = 255 * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** _POWER
+        found[2, index] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
+    points = segments.landmarks
+    doubled = np.zeros(len(segments.drive), complex)
+    np.add.at(doubled, points.owner, -points.weight * points.normal**2)
+    return Surfaces(pairs, *found, agreement, np.exp(0.5j * np.angle(doubled[pairs[:, 0]])))
+
+
+def _widened(surface: np.ndarray) -> np.ndarray:
+    """The best value within a cell, since an error in yaw keeps a pair from agreeing with all at once."""
+    for view in (surface, surface.T):
+        view[1:-1] = np.maximum(view[1:-1], np.maximum(view[2:], view[:-2]))
+    return surface
 
 
 def _votes(
-    points: Landmarks, own: np.ndarray, other: np.ndarray, weights: np.ndarray, shift: complex, steps: int
-) -> Float[np.ndarray, "cells cells"]:
+    own: Landmarks, position: np.ndarray, weights: np.ndarray, other: Landmarks, size: int
+) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
-    normals = np.stack([points.normal[own].real, points.normal[own].imag], axis=1).astype(np.float32)
-    cosine = normals @ np.stack([points.normal[other].real, points.normal[other].imag]).astype(np.float32)
-    i, j = np.nonzero((np.abs(cosine) > _PARALLEL) & (points.classes[own, None] == points.classes[other]))
-    cell = (points.position[other] / _CELL)[j] - ((points.position[own] + shift) / _CELL)[i]
-    x, y = (np.rint(part).astype(int) + steps for part in (cell.real, cell.imag))
-    size = 2 * steps + 1
+    normals, others = (
+        points.normal.astype(np.complex64).view(np.float32).reshape(-1, 2) for points in (own, other)
+    )
+    i, j = np.nonzero((np.abs(normals @ others.T) > PARALLEL) & (own.classes[:, None] == other.classes))
+    cell = (other.position[j] - position[i]) / CELL
+    x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))
     near = np.flatnonzero((np.minimum(x, y) >= 0) & (np.maximum(x, y) < size))
-    votes = weights[i[near]] * points.weight[other][j[near]]
-    return np.bincount(x[near] * size + y[near], votes, size**2).reshape(size, size).astype(np.float32)
+    votes = np.bincount(x[near] * size + y[near], weights[i[near]] * other.weight[j[near]], size**2)
+    return votes.reshape(size, size).astype(np.float32)
 
 
-def _balanced_weights(points: Landmarks, chosen: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+def _in_view(view: np.ndarray, position: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """The weight of the points that fall in a view, at each shift by whole metres."""
+    padded = np.zeros((len(view) + 2 * size,) * 2, np.uint8)
+    padded[size:-size, size:-size] = view
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size))
+    x, y = (np.rint(axis).astype(int) + len(windows) // 2 for axis in (position.real, position.imag))
+    near = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < len(windows))
+    rows = windows[x[near], y[near]].reshape(-1, size**2).astype(np.float32)
+    return ((weights[near] / 255).astype(np.float32) @ rows).reshape(size, size)
+
+
+def _balanced_weights(points: Landmarks) -> Float[np.ndarray, "n"]:
     """Weights times leverages, so that a few lines across the road count as much as the many along it.
 
-    The leverage of a normal n is n' (M + eI)^-1 n, where M is half the sum of weight * n n'.
+    The leverage of a normal n is n' (M + eI)^-1 n, where M is the sum of weight * n n'.
     """
-    weight, doubled = points.weight[chosen], points.normal[chosen] ** 2
-    total, moment = weight.sum() / 4 + _SHORT_LINE, weight @ doubled / 4
+    weight, doubled = points.weight, points.normal**2
+    total, moment = weight.sum() / 2 + _SHORT_LINE, weight @ doubled / 2
     return weight * (total - (moment.conjugate() * doubled).real) / (total**2 - abs(moment) ** 2)

@@ -7,15 +7,19 @@ import numpy as np
 import shapely
 
 from csmap_jax.alignment.drives import align_drives
-from csmap_jax.alignment.result import BLEND, Alignment, blend, summarise
+from csmap_jax.alignment.result import BLEND, Alignment, Findings, blend
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.errors import warn
+from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.lattice import Lattice, Square
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.run import Run
 from csmap_jax.records import Drive, MapLine, PoseCorrections, Region
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 
+_HALO = 40.0  # metres around a region whose frames it also uses; more than `BLEND`
+_PLACE = 200.0  # metres; look-alike stretches within such a square are one place
 _BASE_MARGIN = 100.0  # metres; frames that see into a window also see this far beyond it
 _NAMED = 10  # drives in a warning
 
@@ -26,10 +30,7 @@ class Aligner:
 
     fingerprint: AlignmentSettings
     name: str = "alignment"
-
-    @property
-    def halo(self) -> float:
-        return self.fingerprint.halo
+    halo: float = _HALO
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[MapLine]) -> Alignment:
         return align_drives(drives, self.fingerprint, base=inputs)
@@ -38,21 +39,23 @@ class Aligner:
 def align(run: Run, city: City, result: Result) -> Result:
     """Corrects the poses of a city's drives against each other, and against the base map if there is one."""
     settings = run.settings.alignment
-    if not settings.pose_error:
+    if not settings.pose_error and all(path.heights is None for path in city.paths()):
         return result.adding("poses taken as given")
-    stage, lattice = Aligner(settings), city.lattice(settings.halo)
+    stage, lattice = Aligner(settings), city.lattice(_HALO)
     lines = [line for line in run.base_lines if len(line.points) > 1]
-    tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
+    tree = shapely.STRtree([shapely.LineString(_xyz(line)) for line in lines])
 
     def base_near(square: Square) -> list[MapLine]:
-        bounds = lattice.region(square).grown(settings.halo + _BASE_MARGIN)
-        near = np.sort(tree.query(shapely.box(*bounds)))
+        bounds = lattice.region(square).grown(_HALO + _BASE_MARGIN)
+        window = shapely.box(*bounds)
+        near = np.sort(tree.query(window))
         parts, owner = shapely.get_parts(
-            shapely.clip_by_rect(tree.geometries[near], *bounds), return_index=True
+            shapely.intersection(tree.geometries[near], window), return_index=True
         )
+        points = (shapely.get_coordinates(part, include_z=True) for part in parts)
         return [
-            MapLine(lines[index].class_name, shapely.get_coordinates(part))
-            for part, index in zip(parts, near[owner], strict=True)
+            MapLine(lines[index].class_name, xyz[:, :2], heights=xyz[:, 2])
+            for xyz, index in zip(points, near[owner], strict=True)
         ]
 
     found = city.each_region(stage, base_near)
@@ -63,7 +66,42 @@ def align(run: Run, city: City, result: Result) -> Result:
             f"left out {len(left_out)} drive(s) where they fit no other drive: {names}. Check their poses, "
             "or keep them with --config.alignment.min_agreement=0"
         )
-    return result.adding(str(summarise(found.values())), corrections=corrections)
+    summary = _summary([one.findings for one in found.values()], corrections, run.georeference)
+    return result.adding(
+        summary if settings.pose_error else "positions taken as given", corrections=corrections
+    )
+
+
+def _xyz(line: MapLine) -> np.ndarray:
+    return line.points if line.heights is None else np.column_stack([line.points, line.heights])
+
+
+def _summary(
+    regions: Sequence[Findings], corrections: Sequence[PoseCorrections], georeference: Georeference | None
+) -> str:
+    """What was done, and then the evidence against it. Regions count by how much their passes overlap."""
+    regions = regions or [Findings()]
+    mean = Findings(*np.average([one[:-1] for one in regions], 0, [one.shared + 1e-9 for one in regions]))
+    text = "poses taken as given"
+    if moved := sum(bool(one.shifts.any()) for one in corrections):
+        text = f"aligned {moved} drive{'s' * (moved != 1)} with a pose error of {mean.pose_error:.1f} m"
+        text += f" and fixes {mean.late:.1f} s late" * bool(abs(mean.late) >= 0.05)
+        text += f", moving poses by up to {max(one.largest_move for one in regions):.1f} m"
+    if not mean.shared:
+        text += ": no two passes overlap"
+    else:
+        text += f": where passes overlap, {mean.conflict:.0%} of their lines conflict"
+        text += (
+            f" ({mean.conflict_given:.0%} as given)" * bool(moved)
+            + f", and the rest lie {mean.gap:.2f} m apart"
+        )
+    places = np.concatenate([one.look_alikes for one in regions])
+    if len(places := places[np.unique(places // _PLACE, axis=0, return_index=True)[1]]):
+        shown = (
+            georeference.to_lonlat(places)[:, ::-1].round(5) if georeference else places.round().astype(int)
+        )
+        text += f". Left apart roads that look alike, near {some([f'({x}, {y})' for x, y in shown])}"
+    return text
 
 
 def _blended(path: Drive, found: Mapping[Square, Alignment], lattice: Lattice) -> PoseCorrections:

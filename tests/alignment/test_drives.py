@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from csmap_jax.alignment.drives import align_drives
+from csmap_jax.alignment.keyframes import choose_keyframes
 from csmap_jax.alignment.pairing import choose_pairs
-from csmap_jax.alignment.segments import cut_segments
+from csmap_jax.alignment.segments import base_tiles, cut_segments
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.errors import CsmapWarning
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import MapLine
+from csmap_jax.vector.sampling import sampled
 from tests.update.street import DIVIDER, LEFT, RIGHT, crossing
 
 PLAIN, STREET = [DIVIDER, LEFT, RIGHT], [DIVIDER, LEFT, RIGHT, crossing(30), crossing(85)]
@@ -40,8 +42,8 @@ def test_errors_of_more_than_a_lane_are_removed_and_their_size_is_estimated(flee
     errors = np.array([(3, 3.5), (-2, -3.5), (2.5, 0), (-3, 1), (-0.5, -1)])
     alignment = align_drives(drives := fleet(errors), AUTO)
     np.testing.assert_allclose(shifts(alignment, drives), -errors, atol=0.3)
-    assert alignment.pose_error == pytest.approx(errors.std(), rel=0.35)
-    assert alignment.after < 0.2 < 2 < alignment.before
+    assert alignment.findings.pose_error == pytest.approx(errors.std(), rel=0.35)
+    assert alignment.findings.conflict < 0.1 < 0.6 < alignment.findings.conflict_given
 
 
 def test_drives_that_disagree_only_along_the_road_give_one_crossing(fleet):
@@ -120,5 +122,11 @@ def test_regions_leave_no_step_and_a_state_gives_the_same_map(fleet, tmp_path):
 def test_the_pairs_on_a_busy_road_grow_linearly(fleet):
     (drive,) = fleet([(0, 0)], route=((0, -1.75), (60, -1.75)))
     copies = [replace(drive, name=str(n)) for n in range(80)]
-    few, many = (len(choose_pairs(cut_segments(copies[:n], (), AUTO), AUTO)) for n in (20, 80))
+
+    def pairs(drives):
+        frames = choose_keyframes(sampled(drives), [0 * drive.times] * len(drives))
+        tiles = base_tiles((), drive.schema, frames)
+        return len(choose_pairs(frames, cut_segments(frames, frames.given, tiles)))
+
+    few, many = pairs(copies[:20]), pairs(copies)
     assert many == pytest.approx(4 * few, rel=0.1)

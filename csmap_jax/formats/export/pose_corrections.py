@@ -10,7 +10,7 @@ from csmap_jax.geometry.poses import wrap
 from csmap_jax.records import PoseCorrections
 from csmap_jax.records.georeference import Georeference
 
-_LAST_COLUMNS = ("yaw", "dx", "dy", "dyaw", "used")
+_LAST_COLUMNS = ("yaw", "dx", "dy", "dyaw", "used", "dz", "time_offset")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -33,12 +33,7 @@ def write_corrections(
                 *one.shifts[:, :2].T.round(3),
                 one.shifts[:, 2].round(6),
                 one.used.astype(int),
+                *(0 * one.times if c is None else c.round(3) + 0 for c in (one.lifts, one.time_offsets)),
             )
             name = "'" * one.drive.startswith(_FORMULA_STARTS) + one.drive  # A spreadsheet would run it.
             rows.writerows([name, *row] for row in zip(*map(np.ndarray.tolist, columns), strict=True))
-
-
-def holds_corrections(path: Path) -> bool:
-    """Whether `write_corrections` wrote this file, as opposed to a user's own table of the same name."""
-    with path.open("rb") as file:
-        return file.readline(200).rstrip().endswith(",".join(_LAST_COLUMNS).encode())

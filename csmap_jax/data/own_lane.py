@@ -1,0 +1,53 @@
+"""A simulated road, and a fleet whose cameras report only the two lines of their own lane."""
+
+import numpy as np
+from jaxtyping import Float
+
+from csmap_jax.geometry.poses import to_local
+from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive, MapLine, VectorMap
+
+_LANE_WIDTH, _RADIUS = 3.5, 1500.0  # metres; the road bends gently to the left
+_AHEAD = np.linspace(2, 29, 10)  # metres at which a line is reported
+_INTERVAL, _SPEED = 0.5, 15.0
+
+
+def own_lane_fleet(
+    seed: int = 0, *, lanes: int = 3, passes: int = 10, length: float = 600.0, edges: str = "boundary"
+) -> tuple[VectorMap, list[Drive]]:
+    """A one-way road, and `passes` drives along each of its lanes, with exact poses and no stated range.
+
+    `edges` is the class of the two outer lines. With "divider", nothing tells one lane from the next.
+    """
+    rng, names = np.random.default_rng(seed), [edges, *["divider"] * (lanes - 1), edges]
+    stations = np.arange(0, length + _AHEAD[-1], 5.0)
+    road = VectorMap(tuple(MapLine(name, _at(stations, n * _LANE_WIDTH)) for n, name in enumerate(names)))
+    labels = np.array([DEFAULT_SCHEMA.index(name) for name in names])
+    return road, [_drive(rng, number, number % lanes, labels, length) for number in range(lanes * passes)]
+
+
+def _drive(rng: np.random.Generator, number: int, lane: int, labels: np.ndarray, length: float) -> Drive:
+    step = _INTERVAL * _SPEED * rng.uniform(0.8, 1.2)
+    stations = np.arange(rng.uniform(0, step), length, step)
+    phase = stations / 40 + rng.uniform(0, 2 * np.pi)
+    position = _at(stations, (lane + 0.5) * _LANE_WIDTH + 0.2 * np.sin(phase))
+    poses = np.column_stack([position, stations / _RADIUS + 0.2 / 40 * np.cos(phase)])
+    frame, side = np.nonzero(rng.random((len(stations), 2)) > 0.05)
+    lines = _at(stations[frame, None] + _AHEAD, (lane + side[:, None]) * _LANE_WIDTH)
+    points = to_local(lines, poses[frame, None])
+    points[..., 1] += rng.normal(0, 0.06, (len(frame), 1)) + rng.normal(0, 0.005, (len(frame), 1)) * _AHEAD
+    return Drive(
+        f"drive-{number:05d}",
+        600.0 * number + _INTERVAL * np.arange(len(stations)),
+        poses,
+        np.tile(DEFAULT_RANGE, (len(stations), 1)),
+        frame,
+        labels[lane + side],
+        rng.uniform(0.6, 0.95, len(frame)),
+        len(_AHEAD) * np.arange(len(frame) + 1),
+        points.reshape(-1, 2),
+    )
+
+
+def _at(stations: np.ndarray, left: np.ndarray | float) -> Float[np.ndarray, "... 2"]:
+    angle, radius = stations / _RADIUS, _RADIUS - left
+    return np.stack([radius * np.sin(angle), _RADIUS - radius * np.cos(angle)], axis=-1)
