@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, resample, tangents
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import cross
+from csmap_jax.lane_graph.curves import following_lanes
 from csmap_jax.records import Track, VectorMap
-from csmap_jax.topology.flow import Flow
-from csmap_jax.topology.lane_paths import following_lanes
 
 _INTERVAL = 0.1
 _MAX_TRIP = 600  # Metres.
@@ -26,8 +26,9 @@ class _Network:
     following: list[list[int]]
     appeal: np.ndarray  # The relative traffic of each lane.
     ending: np.ndarray  # True for a lane that tapers into its neighbour.
-    flow: Flow
     positions: KDTree
+    lane: np.ndarray  # Of each of those positions.
+    index: np.ndarray  # Its place in that lane.
 
 
 def simulate_tracks(
@@ -60,12 +61,12 @@ def simulate_tracks(
     lanes = [resample(lane, 1.0) for lane in town.curves("centerline")]
     if not lanes:
         raise CsmapError("the map has no centerlines for traffic to drive along")
-    flow = Flow(lanes)
     appeal = np.exp(rng.normal(0, 0.9, len(lanes)))
     ending = np.array(
         [bool(x.properties.get("lane_ends")) for x in town.lines if x.class_name == "centerline"]
     )
-    network = _Network(lanes, following_lanes(lanes), appeal, ending, flow, KDTree(flow.tree.data[:, :2]))
+    places = KDTree(np.concatenate(lanes)), *ragged_range(np.array([len(lane) for lane in lanes]))
+    network = _Network(lanes, following_lanes(lanes), appeal, ending, *places)
     # Most trips begin where a lane does; a few begin anywhere, so that closed loops are driven too.
     odds = appeal.copy()
     odds[[lane for following in network.following for lane in following]] *= 0.02
@@ -99,14 +100,14 @@ def _trip(rng: np.random.Generator, network: _Network, lane: int, start: int) ->
 
 def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> Points:
     """Drifts onto a lane that runs alongside, if there is one, and carries on from there."""
-    headings, flow = tangents(path), network.flow
+    headings = tangents(path)
     for at in rng.permutation(max(len(path) - _CHANGE, 0))[:10]:
         near = np.array(network.positions.query_ball_point(path[at], 4.2), int)
-        offsets = flow.tree.data[near, :2] - path[at]
+        offsets = network.positions.data[near] - path[at]
         beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
-        beside &= ~network.ending[flow.curve[near]]
+        beside &= ~network.ending[network.lane[near]]
         for point in rng.permutation(near[beside]).tolist():
-            other = _trip(rng, network, int(flow.curve[point]), int(flow.index[point]))
+            other = _trip(rng, network, int(network.lane[point]), int(network.index[point]))
             if len(other) <= _CHANGE:
                 continue
             # Changing onto a lane that merges with this one would create a route that the map lacks.

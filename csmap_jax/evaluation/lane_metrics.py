@@ -1,7 +1,7 @@
 """The paper's centerline metrics: precision, recall and F1 by manoeuvre, and distance to human tracks."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,15 @@ from scipy.optimize import linear_sum_assignment
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.cdtw_matrix import cross_distances
 from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.lane_graph.cleaning import clean_track
+from csmap_jax.lane_graph.curves import following_lanes, manoeuvre, with_heights
+from csmap_jax.lane_graph.junctions import Junctions, conflicts
+from csmap_jax.lane_graph.roi import inside_parts
 from csmap_jax.records import Track, VectorMap
-from csmap_jax.topology.cleaning import clean_tracks
-from csmap_jax.topology.flow import manoeuvre
-from csmap_jax.topology.junctions import find_junctions
-from csmap_jax.topology.lane_paths import whole_paths
-from csmap_jax.topology.zones import cut_to_zone, inside_parts, junction_cores, power_cells
 
 THRESHOLDS = (1, 2, 3)
 MANOEUVRES = ("straight", "left", "right", "u_turn")
-_MARGIN = 10.0  # Metres around a truth that has no junction.
+_MARGIN = 10.0  # Metres around a junction, or around a truth that has none.
 _MAX_ROUTES = 2000
 _SAMPLES = 40
 
@@ -35,7 +34,7 @@ def lane_metrics(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = (
     ours, theirs = ([resample(c, 1.0) for c in side.curves("centerline")] for side in (found, truth))
     if not theirs:
         raise CsmapError("the truth has no centerlines to score against")
-    stretches = clean_tracks(tracks, max_gap=50.0, max_jump=1.5)
+    stretches = [part[:, :2] for track in tracks for part in clean_track(track, max_gap=50.0, max_jump=1.5)]
     # For each route: its manoeuvre, then whether it is matched at each threshold.
     found_rows, true_rows, human = [], [], []
     for zone in [roi.convex_hull for roi in truth.areas.get("roi", ())] or _junction_zones(theirs):
@@ -44,7 +43,7 @@ def lane_metrics(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = (
         matches = [_match(distances, threshold) for threshold in THRESHOLDS]
         found_rows += [(manoeuvre(line), [i in m[0] for m in matches]) for i, line in enumerate(lines)]
         true_rows += [(manoeuvre(route), [i in m[1] for m in matches]) for i, route in enumerate(routes)]
-        driven = [part.xy for s in stretches for part, ends in cut_to_zone(s, zone) if ends == 2]
+        driven = [part for xy in stretches for part in inside_parts(xy, zone) if _crosses(part, zone)]
         human += _human_distances(
             [lines[i] for i in matches[-1][0]], [routes[i] for i in matches[-1][1]], driven
         )
@@ -76,27 +75,39 @@ def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _junction_zones(lanes: list[Points]) -> list[shapely.Polygon]:
-    junctions = find_junctions(lanes)
-    if not junctions:
-        return [shapely.multipoints(np.concatenate(lanes)).convex_hull.buffer(_MARGIN, quad_segs=2)]
-    cores, centres, radii = junction_cores(junctions)
-    areas = shapely.intersection(cores, power_cells(centres, radii, 2 * float(radii.max())))
-    return [area.convex_hull for area in areas if area.area > 0]
+    cores = Junctions(conflicts([with_heights(lane) for lane in lanes], 4.0)).cores
+    hulls = cores if len(cores) else [shapely.multipoints(np.concatenate(lanes)).convex_hull]
+    return [hull.buffer(_MARGIN, quad_segs=2) for hull in hulls]
+
+
+def _whole_paths(lanes: Sequence[Points]) -> Iterator[Points]:
+    """Every path from a lane that none leads to, to a lane that leads nowhere, with no lane twice."""
+    following = following_lanes(lanes) if lanes else []
+    led_to = {lane for successors in following for lane in successors}
+    stack = [[lane] for lane in reversed(range(len(lanes))) if lane not in led_to]
+    while stack:
+        path = stack.pop()
+        if not following[path[-1]]:
+            yield np.concatenate([lanes[path[0]][:1], *(lanes[lane][1:] for lane in path)])
+        stack += [[*path, lane] for lane in following[path[-1]] if lane not in path]
 
 
 def _routes(lanes: list[Points], zone: shapely.Polygon) -> list[Points]:
     """The whole routes through a zone. A lane that passes twice counts by its longer passage."""
     pieces = []
     for lane in lanes:
-        parts = [part for part, _, _ in inside_parts(lane, zone) if length(part) > 0.01]
-        if parts:
+        if parts := list(inside_parts(lane, zone)):
             pieces.append(resample(max(parts, key=length), 1.0))
-    routes = list(itertools.islice(whole_paths(pieces), _MAX_ROUTES + 1))
+    routes = list(itertools.islice(_whole_paths(pieces), _MAX_ROUTES + 1))
     if len(routes) > _MAX_ROUTES:
         raise CsmapError(
             f"over {_MAX_ROUTES} routes cross one zone: give the truth a `roi` for each junction"
         )
     return routes
+
+
+def _crosses(part: Points, zone: shapely.Polygon) -> bool:
+    return length(part) > 5 and shapely.distance(zone.exterior, shapely.points(part[[0, -1]])).max() < 4
 
 
 def _match(distances: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,15 @@
 """Gives connected centerlines their bounds, which neighbours share and successors continue."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d
 
-from csmap_jax.geometry.polyline import Points, arc_length, length, resample, tangents
+from csmap_jax.geometry.polyline import Points, arc_length, length, tangents
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.lane_graph.curves import components, normals
-from csmap_jax.lane_graph.neighbours import KINDS, Sides, cut_abreast, look_sideways
+from csmap_jax.lane_graph.neighbours import KINDS, Sides, look_sideways
 from csmap_jax.lane_graph.network import Edge, successors
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
@@ -24,14 +23,12 @@ _MAX_CURVATURE = 0.45  # Per metre. Lanelet2's validator warns from 0.5.
 
 
 def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
-    """The lane graph of connected centerlines, bounded by the map's dividers and boundaries."""
+    """The lane graph of centerlines that are cut abreast, bounded by the map's dividers and boundaries."""
     if not edges:
         return LaneGraph(city=vector_map.city)
-    edges = [replace(edge, points=resample(edge.points, 1.0)) for edge in edges]
-    edges = cut_abreast(edges, look_sideways(edges, vector_map))
     sides, following = look_sideways(edges, vector_map), successors(edges)
     # Bound 2i is the left of edge i, and 2i + 1 its right.
-    curves = [_beside(e.points, s, side) for e, s in zip(edges, sides, strict=True) for side in (0, 1)]
+    curves = [_beside(e.points[:, :2], s, side) for e, s in zip(edges, sides, strict=True) for side in (0, 1)]
     kinds = [_kind(s.kind[:, side]) for s in sides for side in (0, 1)]
     partners = _partners(sides, curves)
     trust = [100.0 if kind else 0.01 if edges[n // 2].turn else 1.0 for n, kind in enumerate(kinds)]
@@ -49,9 +46,9 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
 
     lanes = tuple(
         Lane(
-            edge.points,
+            edge.points[:, :2],
             *(bound(2 * n), bound(2 * n + 1), tuple(following[n]), neighbour(2 * n), neighbour(2 * n + 1)),
-            *(edge.turn, edge.source, edge.confidence, edge.support, edge.routes),
+            *(edge.turn, edge.source, edge.confidence, round(edge.support), edge.routes),
         )
         for n, edge in enumerate(edges)
     )

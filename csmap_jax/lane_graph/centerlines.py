@@ -1,6 +1,5 @@
-"""The lane graph of given centerlines: the routes of `csmap lanes`, or the lanes of an HD map."""
+"""The lane graph of a map that has only unlinked centerlines."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,127 +7,108 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
+from csmap_jax.geometry.chains import runs
+from csmap_jax.geometry.polyline import Chain, interpolate, length
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.lane_graph.bounds import assemble
-from csmap_jax.lane_graph.curves import CROSSING, Curves, components, pose_at, turn_angle, turn_of
-from csmap_jax.lane_graph.merging import RouteMerger
-from csmap_jax.lane_graph.neighbours import line_curves
-from csmap_jax.lane_graph.network import Edge, predecessors, successors, with_tapers
-from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import LaneGraph, LaneSource
+from csmap_jax.lane_graph.curves import (
+    advanced,
+    components,
+    lines_of,
+    offsets,
+    pose_at,
+    poses_along,
+    turn_angle,
+    turn_of,
+)
+from csmap_jax.lane_graph.junctions import conflicts
+from csmap_jax.lane_graph.neighbours import cut_abreast
+from csmap_jax.lane_graph.network import Edge
+from csmap_jax.records import VectorMap
+from csmap_jax.records.lanes import LaneGraph
 
 _SNAP = 0.3  # Metres between the end of a surveyed lane and the start of its successor.
 _OVERLAP = 20.0  # Metres. Centerlines that begin together and are still together here are whole routes.
-_STUB = 15.0  # Metres. Forks, or merges, that are closer together become one.
 _LONGEST_LINK = 70.0  # Metres.
 
 
 def from_centerlines(vector_map: VectorMap) -> LaneGraph:
     """Connects the map's `centerline`s, and bounds them by its dividers and boundaries where it has any.
 
-    Whole routes are merged where they overlap, and a route that ends beside another tapers into it. A
-    surveyed lane follows another only if it starts at that one's end.
+    A lane follows another if it starts at that one's end. Whole routes are merged where they overlap.
     """
-    lines = [
-        line for line in vector_map.lines if line.class_name == "centerline" and length(line.points) > 1e-3
-    ]
+    lines = lines_of(vector_map, "centerline")
     if not lines:
         return LaneGraph(city=vector_map.city)
-    if not _are_routes(lines):
-        return assemble(_with_turns(_snapped(lines)), vector_map)
-    edges = _merged(lines)
-    for _ in ("forks", "merges"):
-        edges = [edge.reversed() for edge in _without_stubs(edges)]
-    return assemble(with_tapers(_with_turns(edges), Curves(line_curves(vector_map, "boundary"))), vector_map)
-
-
-def _are_routes(lines: Sequence[MapLine]) -> bool:
-    long = [line.points for line in lines if length(line.points) > 2 * _OVERLAP]
-    starts = np.reshape([interpolate(points, np.array([0.0, _OVERLAP])) for points in long], (-1, 4))
-    return any(line.drives for line in lines) or bool(KDTree(starts).query_pairs(0.05))
-
-
-def _snapped(lines: Sequence[MapLine]) -> list[Edge]:
-    curves = [resample(line.points, 1.0) for line in lines]
-    poses = np.array([pose_at(curve, end, baseline=1) for curve in curves for end in (0, -1)])
-    pairs = KDTree(poses[:, :2]).query_pairs(_SNAP, output_type="ndarray")
-    labels = components(len(poses), pairs[(poses[pairs[:, 0], 2:] * poses[pairs[:, 1], 2:]).sum(axis=1) > 0])
-    first = poses[np.unique(labels, return_index=True)[1]]
-    # The tiny shift keeps the two directions of a single-track road apart.
-    nodes = (first[:, :2] + 1e-6 * first[:, 2:])[labels].reshape(-1, 2, 2)
+    lines.sort(key=lambda pair: -pair[0].drives)
+    curves = _snapped([xyz for _, xyz in lines])
     edges = [
-        Edge(np.vstack([start, curve[1:-1], end]), source="surveyed", confidence=line.confidence)
-        for line, curve, (start, end) in zip(lines, curves, nodes, strict=True)
+        Edge(
+            xyz,
+            confidence=line.confidence,
+            support=line.drives,
+            source="driven" if line.drives else "surveyed",
+        )
+        for (line, _), xyz in zip(lines, curves, strict=True)
     ]
-    return [edge for edge in edges if length(edge.points) > 1e-3]
+    starts = [interpolate(xyz[:, :2], np.array([0, _OVERLAP])) for xyz in curves if len(xyz) > 2 * _OVERLAP]
+    if lines[0][0].drives or KDTree(np.reshape(starts, (-1, 4))).query_pairs(0.05):
+        edges = _merged(edges)
+    edges = _with_turns([edge for edge in edges if length(edge.points) > 1e-3])
+    return assemble(cut_abreast(edges, vector_map), vector_map)
 
 
-def _merged(lines: Sequence[MapLine]) -> list[Edge]:
-    lines = sorted(lines, key=lambda line: -line.drives)
-    graph, users = RouteMerger([line.points for line in lines]), defaultdict(list)
-    for line, path in zip(lines, graph.paths, strict=True):
-        for step in itertools.pairwise(path):
-            users[step].append(line)
-    edges = []
-    for chain in graph.lanes():
-        sharing = users[chain[0], chain[1]]
-        support = sum(line.drives for line in sharing)
-        source: LaneSource = "driven" if support else "surveyed"
-        routes = sorted(
-            line.properties["id"] for line in sharing if isinstance(line.properties.get("id"), int)
+def _merged(routes: Sequence[Edge]) -> list[Edge]:
+    """Gives each stretch that routes share to the first of them. Others fork from it and merge into it."""
+    poses, (route, _) = (
+        poses_along(*(r.points for r in routes)),
+        ragged_range(np.array([len(r.points) for r in routes])),
+    )
+    a, b = KDTree(poses[:, :2]).query_pairs(0.6, output_type="ndarray").T
+    _, aside, cosine = offsets(poses[a], poses[b])
+    same, owner = (np.abs(aside) < _SNAP) & (cosine > 0.97) & (route[a] != route[b]), np.arange(len(poses))
+    np.minimum.at(owner, b[same], a[same])
+    while (owner != owner[owner]).any():
+        owner = owner[owner]
+    parts, knots = [], set()
+    for number, edge in enumerate(routes):
+        nodes = owner[route == number]
+        for run in runs(route[nodes] == number):
+            path = nodes[max(run.start - 1, 0) : run.stop + 1]
+            parts.append((edge, path))
+            knots.update([*path[[0, -1]], *nodes[[0, -1]]])
+    return [
+        piece
+        for edge, path in parts
+        if len(path) > 1
+        for piece in replace(edge, points=poses[path, :3]).cut(
+            n for n, node in enumerate(path) if node in knots
         )
-        points, confidence = (
-            np.array([graph.points[n] for n in chain]),
-            max(line.confidence for line in sharing),
-        )
-        edges.append(Edge(points, None, source, confidence, support, tuple(routes)))
-    return [edge for edge in edges if length(edge.points) > 1e-3]
+    ]
 
 
-def _without_stubs(edges: list[Edge]) -> list[Edge]:
-    """Moves each fork that closely follows another back to it, so that a junction's links begin together."""
-    while True:
-        after, before = successors(edges), predecessors(edges)
-        stubs = {
-            number
-            for number, edge in enumerate(edges)
-            if length(edge.points) < _STUB
-            and len(after[number]) > 1
-            and before[after[number][0]] == [number]
-            and any(len(after[previous]) > 1 for previous in before[number])
-        }
-        stubs -= {later for number in stubs for later in after[number]}
-        if not stubs:
-            return edges
-        for number in stubs:
-            for later in after[number]:
-                points = np.vstack([edges[number].points[:-1], edges[later].points])
-                edges[later] = replace(edges[later], points=points)
-        edges = [edge for number, edge in enumerate(edges) if number not in stubs]
+def _snapped(curves: Sequence[Chain]) -> list[Chain]:
+    poses = np.array([pose_at(curve, end, baseline=1) for curve in curves for end in (0, -1)])
+    pairs = KDTree(np.nan_to_num(poses[:, :3]) * [1, 1, 0.1]).query_pairs(_SNAP, output_type="ndarray")
+    labels = components(len(poses), pairs[poses[pairs, 3:].prod(axis=1).sum(axis=1) > 0])
+    # The tiny shift keeps the two directions of a single-track road apart.
+    nodes = advanced(poses[np.unique(labels, return_index=True)[1]], 1e-6)[labels, :3].reshape(-1, 2, 3)
+    return [np.vstack([start, curve[1:-1], end]) for curve, (start, end) in zip(curves, nodes, strict=True)]
 
 
 def _with_turns(edges: Sequence[Edge]) -> list[Edge]:
     """Marks junction links: short lanes that cross another, or fork or merge where one of them turns."""
-    if not edges:
-        return []
     turns = [turn_of(turn_angle(pose_at(e.points, 0, 1), pose_at(e.points, -1, 1))) for e in edges]
-    meeting = defaultdict(list)
+    meeting, marked = defaultdict(list), []
     for edge, turn in zip(edges, turns, strict=True):
         meeting["fork", edge.start].append(turn)
         meeting["merge", edge.end].append(turn)
     turning = {key for key, some in meeting.items() if len(some) > 1 and set(some) != {"straight"}}
-    owner = np.concatenate([np.full(len(edge.points[2:-2]), n) for n, edge in enumerate(edges)])
-    headings = np.concatenate([tangents(edge.points)[2:-2] for edge in edges])
-    pairs = KDTree(np.concatenate([edge.points[2:-2] for edge in edges])).query_pairs(
-        0.75, output_type="ndarray"
-    )
-    crossing = set(
-        owner[pairs[np.abs((headings[pairs[:, 0]] * headings[pairs[:, 1]]).sum(axis=1)) < CROSSING]].flat
-    )
-    return [
-        replace(edge, turn=turn)
-        if (number in crossing or turning & {("fork", edge.start), ("merge", edge.end)})
-        and length(edge.points) < _LONGEST_LINK
-        else edge
-        for number, (edge, turn) in enumerate(zip(edges, turns, strict=True))
-    ]
+    crossings = KDTree(conflicts([edge.points[2:-2] for edge in edges if len(edge.points) > 5])[:, :2])
+    for edge, turn in zip(edges, turns, strict=True):
+        crosses = crossings.query(edge.points[:, :2])[0].min() < 1.2
+        is_link = (crosses or turning & {("fork", edge.start), ("merge", edge.end)}) and len(
+            edge.points
+        ) < _LONGEST_LINK
+        marked.append(replace(edge, turn=turn) if is_link else edge)
+    return marked

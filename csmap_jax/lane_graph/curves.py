@@ -1,24 +1,39 @@
-"""Curve geometry that the lane graph's steps share."""
+"""Curve geometry that the lane graph's steps share. A point is x, y and z, where z is NaN if unknown."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
-from jaxtyping import Float, Int
-from scipy.sparse import coo_matrix
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import coo_matrix, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import Points, resample
+from csmap_jax.geometry.levels import apart
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, resample, tangents
 from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Turn
 
-Pose = Float[np.ndarray, "4"]  # x, y and a unit heading.
+Pose = Float[np.ndarray, "_values"]  # A point and a unit heading.
+Poses = Float[np.ndarray, "_n 5"]
 
 _STRAIGHT = np.radians(35)  # A smaller change of heading is no turn.
 _RAYS_AT_ONCE = 4096  # Each is tested against dozens of segments, so a whole city's would fill the memory.
 CROSSING = np.cos(_STRAIGHT)  # Lanes that meet at a smaller |cosine| cross.
+TURNED = np.array([1, 1, 1, -1, -1])  # Times a pose, it faces the other way.
+
+
+def with_heights(xy: Points, heights: np.ndarray | None = None) -> Chain:
+    return np.column_stack([xy, np.full(len(xy), np.nan) if heights is None else heights])
+
+
+def lines_of(vector_map: VectorMap, class_name: str) -> list[tuple[MapLine, Chain]]:
+    """The lines of one class, each with a point at least every metre."""
+    lines = (
+        line for line in vector_map.lines if line.class_name == class_name and length(line.points) > 1e-3
+    )
+    return [(line, resample(with_heights(line.points, line.heights), 1.0)) for line in lines]
 
 
 def normals(headings: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
@@ -26,23 +41,75 @@ def normals(headings: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batc
     return headings[..., ::-1] * np.array([-1.0, 1.0])
 
 
-def pose_at(points: Points, index: int, baseline: int = 2) -> Pose:
+def poses_along(*curves: Chain) -> Poses:
+    return np.concatenate([np.zeros((0, 5)), *(np.hstack([c[:, :3], tangents(c[:, :2])]) for c in curves)])
+
+
+def pose_at(points: Chain, index: int, baseline: int = 2) -> Pose:
     """A point of a curve, with the heading of the chord from `baseline` points before it to as many after."""
     index %= len(points)
     chord = points[min(index + baseline, len(points) - 1)] - points[max(index - baseline, 0)]
-    return np.concatenate([points[index], unit(chord)])
+    return np.concatenate([points[index, :3], unit(chord[:2])])
 
 
-def turn_angle(start: Pose, end: Pose) -> float:
-    """In radians, positive to the left."""
-    return float(np.arctan2(cross(start[2:], end[2:]), start[2:] @ end[2:]))
+def advanced(poses: np.ndarray, metres: float | np.ndarray) -> np.ndarray:
+    """The poses moved straight ahead."""
+    return poses + np.asarray(metres)[..., None] * poses[..., [3, 4, 3, 3, 3]] * [1, 1, 0, 0, 0]
+
+
+def turn_angle(start: np.ndarray, end: np.ndarray) -> float:
+    """Between two poses, in radians, positive to the left."""
+    return float(np.arctan2(cross(start[-2:], end[-2:]), start[-2:] @ end[-2:]))
 
 
 def turn_of(angle: float) -> Turn:
     return "straight" if abs(angle) < _STRAIGHT else "left" if angle > 0 else "right"
 
 
-def connect(start: Pose, end: Pose, tightness: float = 1.0) -> Points:
+def manoeuvre(points: Chain) -> str:
+    """The turn from a route's first heading to its last: straight, left, right or u_turn."""
+    degrees = np.degrees(turn_angle(pose_at(points, 0, 4), pose_at(points, -1, 4)))
+    if abs(degrees) > 150:
+        return "u_turn"
+    return "straight" if abs(degrees) < 30 else "left" if degrees > 0 else "right"
+
+
+def offsets(start: np.ndarray, end: np.ndarray) -> tuple[Any, Any, Any]:
+    """How far the pose `end` is ahead of `start` and to its left, and the cosine between their headings.
+
+    Distances are measured along their mean axis, so two poses on one circular arc are not beside each other.
+    A pose on another level is infinitely far to the side.
+    """
+    cosine = (start[..., 3:5] * end[..., 3:5]).sum(axis=-1)
+    axis = unit(start[..., 3:5] + np.where(cosine < 0, -1, 1)[..., None] * end[..., 3:5])
+    step = end[..., :2] - start[..., :2]
+    aside = np.where(
+        apart(start[..., 2] - end[..., 2], np.hypot(step[..., 0], step[..., 1])), np.inf, cross(axis, step)
+    )
+    return (axis * step).sum(axis=-1), aside, cosine
+
+
+def searchable(poses: Poses, metres: float) -> Float[np.ndarray, "_n 4"]:
+    """Coordinates for a k-d tree, in which a radian between two headings counts as about this many metres."""
+    return np.hstack([poses[:, :2], metres * poses[:, 3:5]])
+
+
+def near_pairs(points: np.ndarray, others: KDTree, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the points and of the tree's points that are within `reach` of each other."""
+    pairs = KDTree(points[:, : others.m]).sparse_distance_matrix(others, reach, output_type="ndarray")
+    return pairs["i"], pairs["j"]
+
+
+def following_lanes(lanes: Sequence[Points]) -> list[list[int]]:
+    """For each lane, those that start within 0.25 m of its end and do not turn straight back."""
+    near = KDTree([lane[0] for lane in lanes]).query_ball_point([lane[-1] for lane in lanes], 0.25)
+    return [
+        [i for i in found if i != number and (lanes[i][1] - lanes[i][0]) @ (lane[-1] - lane[-2]) > 0]
+        for number, (lane, found) in enumerate(zip(lanes, near, strict=True))
+    ]
+
+
+def connect(start: Pose, end: Pose, tightness: float = 1.0) -> Chain:
     """A smooth curve from one pose to another, with a point about every metre.
 
     A turn is a near-circular arc between straight ends. A `tightness` under 1 shrinks the arc towards the
@@ -51,20 +118,35 @@ def connect(start: Pose, end: Pose, tightness: float = 1.0) -> Points:
     first, last, step = start[:2], end[:2], end[:2] - start[:2]
     angle = turn_angle(start, end)
     if _STRAIGHT < abs(angle) < np.pi - _STRAIGHT:
-        before, after = cross(step, end[2:]) / np.sin(angle), cross(start[2:], step) / np.sin(angle)
+        before, after = cross(step, end[3:]) / np.sin(angle), cross(start[3:], step) / np.sin(angle)
         if (leg := tightness * min(before, after)) > 1:
-            first, last = first + (before - leg) * start[2:], last - (after - leg) * end[2:]
+            first, last = first + (before - leg) * start[3:], last - (after - leg) * end[3:]
     handle = np.hypot(*(last - first)) / (3 * np.cos(angle / 4) ** 2)
     t = np.linspace(0, 1, 33)[:, None]
-    bezier = (1 - t) ** 3 * first + 3 * (1 - t) ** 2 * t * (first + handle * start[2:])
-    bezier += 3 * (1 - t) * t**2 * (last - handle * end[2:]) + t**3 * last
-    return resample(np.vstack([start[:2], bezier, end[:2]]), 1.0)
+    bezier = (1 - t) ** 3 * first + 3 * (1 - t) ** 2 * t * (first + handle * start[3:])
+    bezier += 3 * (1 - t) * t**2 * (last - handle * end[3:]) + t**3 * last
+    return sloping(np.vstack([start[:2], bezier, end[:2]]), start, end)
+
+
+def sloping(xy: Points, start: Pose, end: Pose) -> Chain:
+    """The line with a point about every metre, an even slope, and its ends exactly at the two poses."""
+    xy = resample(xy, 1.0)
+    return np.vstack([start[:3], with_heights(xy, np.linspace(start[2], end[2], len(xy)))[1:-1], end[:3]])
 
 
 def components(count: int, pairs: Sequence[Sequence[int]] | np.ndarray) -> Int[np.ndarray, "_"]:
     """A label for each of `count` items, the same for those that the pairs connect."""
     a, b = np.array(pairs, int).reshape(-1, 2).T
     return connected_components(coo_matrix((np.ones(len(a)), (a, b)), (count, count)), directed=False)[1]
+
+
+def strongest(count: int, rivals: Int[np.ndarray, "_pairs 2"]) -> Bool[np.ndarray, "_"]:
+    """Non-maximum suppression of items that are sorted strongest first, as is each pair of `rivals`."""
+    weaker, kept = csr_array((np.ones(len(rivals)), tuple(rivals.T)), (count + 1,) * 2), np.ones(count, bool)
+    for number in range(count):
+        if kept[number]:
+            kept[weaker.indices[weaker.indptr[number] : weaker.indptr[number + 1]]] = False
+    return kept
 
 
 class Hits(NamedTuple):
@@ -77,37 +159,42 @@ class Hits(NamedTuple):
 
 
 class Curves:
-    """Curves with a point at least every metre, indexed for look-ups."""
+    """Curves with a point at least every metre, indexed for look-ups. Those on other levels are not met."""
 
-    def __init__(self, curves: Sequence[Points]) -> None:
-        self._starts = np.concatenate([np.zeros((0, 2)), *(curve[:-1] for curve in curves)])
-        self._steps = np.concatenate([np.zeros((0, 2)), *(np.diff(curve, axis=0) for curve in curves)])
+    def __init__(self, curves: Sequence[Chain]) -> None:
+        self._starts = np.concatenate([np.zeros((0, 3)), *(curve[:-1, :3] for curve in curves)])
+        self._steps = np.concatenate([np.zeros((0, 2)), *(np.diff(curve[:, :2], axis=0) for curve in curves)])
         self._curve = np.repeat(np.arange(len(curves)), np.array([len(curve) - 1 for curve in curves], int))
         self._index = np.arange(len(self._curve)) - np.searchsorted(self._curve, self._curve)
-        self._tree = KDTree(self._starts + self._steps / 2)
-        self._shapes = shapely.STRtree([shapely.LineString(curve) for curve in curves])
+        self._tree = KDTree(self._starts[:, :2] + self._steps / 2)
 
-    def beside(self, points: Points, headings: Points, reach: float, min_cosine: float = 0.0) -> Hits:
+    @classmethod
+    def of(cls, vector_map: VectorMap, class_name: str) -> "Curves":
+        return cls([points for _, points in lines_of(vector_map, class_name)])
+
+    def beside(self, poses: Poses, reach: float, min_cosine: float = 0.0) -> Hits:
         """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`."""
-        parts = [
-            self._beside(points[i : i + _RAYS_AT_ONCE], headings[i : i + _RAYS_AT_ONCE], reach, min_cosine)
-            for i in range(0, len(points) or 1, _RAYS_AT_ONCE)
-        ]
-        return Hits(*map(np.concatenate, zip(*parts, strict=True)))
+        chunks = np.array_split(poses, 1 + len(poses) // _RAYS_AT_ONCE)
+        return Hits(
+            *map(np.concatenate, zip(*(self._beside(c, reach, min_cosine) for c in chunks), strict=True))
+        )
 
-    def _beside(self, points: Points, headings: Points, reach: float, min_cosine: float) -> Hits:
-        pairs = KDTree(points).sparse_distance_matrix(self._tree, reach + 0.6, output_type="ndarray")
-        point, segment = pairs["i"], pairs["j"]
-        heading, step, start = headings[point], self._steps[segment], self._starts[segment] - points[point]
+    def _beside(self, poses: Poses, reach: float, min_cosine: float) -> Hits:
+        point, segment = near_pairs(poses, self._tree, reach + 0.6)
+        heading, step, start = (
+            poses[point, 3:5],
+            self._steps[segment],
+            self._starts[segment] - poses[point, :3],
+        )
         advance = (heading * step).sum(axis=1)
         cosine = advance / np.maximum(np.hypot(*step.T), 1e-9)
-        share = -(heading * start).sum(axis=1) / np.where(advance == 0, 1e-12, advance)
-        offset = cross(heading, start + share[:, None] * step)
-        met = (np.abs(share - 0.5) < 0.51) & (np.abs(cosine) > min_cosine)
+        share = -(heading * start[:, :2]).sum(axis=1) / np.where(advance == 0, 1e-12, advance)
+        offset = cross(heading, start[:, :2] + share[:, None] * step)
+        met = (np.abs(share - 0.5) < 0.51) & (np.abs(cosine) > min_cosine) & ~apart(start[:, 2])
         met = np.flatnonzero(met & (np.abs(offset) > 1e-3) & (np.abs(offset) <= reach))
         met = met[np.argsort(np.abs(offset[met]), kind="stable")]
         slots, first = np.unique(2 * point[met] + (offset[met] < 0), return_index=True)
-        met, shape = met[first], (len(points), 2)
+        met, shape = met[first], (len(poses), 2)
         hits = Hits(np.full(shape, np.inf), np.full(shape, -1), np.zeros(shape, int), np.zeros(shape))
         index = self._index[segment[met]] + (share[met] > 0.5)
         found = np.abs(offset[met]), self._curve[segment[met]], index, cosine[met]
@@ -115,9 +202,12 @@ class Curves:
             table.flat[slots] = values
         return hits
 
-    def free_length(self, points: Points) -> float:
+    def free_length(self, points: Chain) -> float:
         """How far a line runs before it first meets one of the curves. Infinite if it meets none."""
-        line = shapely.LineString(points)
-        met = self._shapes.geometries[self._shapes.query(line, "intersects")]
-        places = shapely.points(shapely.get_coordinates(shapely.intersection(met, line)))
-        return float(shapely.line_locate_point(line, places).min(initial=np.inf))
+        line = resample(points[:, :3], 1.0)
+        own, other = near_pairs(line[:-1], self._tree, 1.6)
+        step, start = np.diff(line[:, :2], axis=0)[own], self._starts[other] - line[own]
+        turn = cross(step, self._steps[other]) + 1e-12
+        ours, theirs = cross(start[:, :2], self._steps[other]) / turn, cross(start[:, :2], step) / turn
+        met = (np.abs(ours - 0.5) <= 0.5) & (np.abs(theirs - 0.5) <= 0.5) & ~apart(start[:, 2])
+        return float((arc_length(line)[own] + ours * np.hypot(*step.T))[met].min(initial=np.inf))

@@ -8,18 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import gaussian_filter1d
 
-from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.geometry.polyline import Points, length, resample, tangents
-from csmap_jax.lane_graph.curves import Curves
-from csmap_jax.records import MapLine, Track, VectorMap
-from csmap_jax.topology.cleaning import Stretch, clean_tracks
-from csmap_jax.topology.flow import flow_cells
+from csmap_jax.geometry.polyline import Chain
+from csmap_jax.lane_graph.curves import Curves, Poses, lines_of, normals, poses_along
+from csmap_jax.lane_graph.traffic import Flow
+from csmap_jax.records import VectorMap
 
-_PARKED_EXTENT = 4.0  # Metres. A track that stays within this is a standing vehicle.
-_PARKED_FIXES = 4  # Shorter tracks are often false detections.
-_FULL_TRACK = 20.0  # Metres. A shorter track counts in proportion to its length.
-_TRAFFIC_CELL = 0.5  # Metres. Traffic is pooled in cells, so that a busy road costs no more than a quiet one.
-_GENERATED_WEIGHT = 0.5  # Of a line that the prior completed.
 _ROAD_REACH = 12.0  # Metres from traffic or paint within which a boundary learns which side is the road.
 _ROAD_SPREAD = 20.0  # Metres along the boundary over which that knowledge spreads.
 
@@ -34,9 +27,14 @@ class Kind(enum.IntEnum):
 
 class Samples(NamedTuple):
     xy: Float[np.ndarray, "n 2"]
+    z: Float[np.ndarray, "n"]
     headings: Float[np.ndarray, "n 2"]  # Unit vectors.
     kinds: Int[np.ndarray, "n"]
     weights: Float[np.ndarray, "n"]
+
+    @property
+    def poses(self) -> Poses:
+        return np.column_stack([self.xy, self.z, self.headings])
 
     def take(self, index: np.ndarray) -> "Samples":
         return Samples(*(column[index] for column in self))
@@ -48,69 +46,38 @@ class Samples(NamedTuple):
         return self._replace(xy=self.xy * flip, headings=signs * self.headings * flip)
 
 
-def moving_traffic(tracks: Sequence[Track], settings: LaneSettings) -> list[Stretch]:
-    """The stretches of forward driving in the tracks, without parked vehicles and position jumps."""
-    moving = [track for track in tracks if not _stands(track)]
-    return clean_tracks(moving, settings.max_gap, settings.max_jump)
+def gather_samples(vector_map: VectorMap, flow: Flow, parked: Chain) -> Samples:
+    """Samples of the map's lines, of the moving traffic and of the places of standing vehicles."""
+
+    def along(name: str, kind: Kind) -> list[Samples]:
+        lines = lines_of(vector_map, name)
+        return [_samples(poses_along(points), kind, np.sqrt(line.confidence)) for line, points in lines]
+
+    on_road = _joined([*along("divider", Kind.DIVIDER), _samples(flow.poses, Kind.TRAFFIC, flow.weights)])
+    outlines = _joined(along("ped_crossing", Kind.CROSSING))
+    crossings = outlines._replace(headings=normals(outlines.headings))
+    standing = _samples(np.pad(parked, ((0, 0), (0, 2))), Kind.PARKED, 1.0)
+    return _joined([on_road, *_boundaries(along("boundary", Kind.BOUNDARY), on_road), crossings, standing])
 
 
-def parked_vehicles(tracks: Sequence[Track]) -> Points:
-    """The places of the vehicles that stood still for as long as they were tracked."""
-    standing = [np.median(t.xy, axis=0) for t in tracks if len(t.xy) >= _PARKED_FIXES and _stands(t)]
-    return np.reshape(standing, (-1, 2))
-
-
-def gather_samples(vector_map: VectorMap, traffic: Sequence[Points], parked: Points) -> Samples:
-    """Samples of the map's lines, of the paths of moving vehicles and of the places of standing ones."""
-
-    def lines(name: str) -> list[MapLine]:
-        return [line for line in vector_map.lines if line.class_name == name and length(line.points) >= 1]
-
-    paint = [_along(line.points, Kind.DIVIDER, _weight(line)) for line in lines("divider")]
-    on_road = _joined([*paint, _pooled(traffic)])
-    outlines = _joined([_along(line.points, Kind.CROSSING, _weight(line)) for line in lines("ped_crossing")])
-    crossings = outlines._replace(headings=outlines.headings[:, ::-1] * [-1, 1])
-    standing = _samples(parked, np.zeros(2), Kind.PARKED, 1.0)
-    return _joined([on_road, *_boundaries(lines("boundary"), on_road), crossings, standing])
-
-
-def _stands(track: Track) -> bool:
-    return not len(track.xy) or bool(np.hypot(*np.ptp(track.xy, axis=0)) < _PARKED_EXTENT)
-
-
-def _weight(line: MapLine) -> float:
-    return float(np.sqrt(line.confidence)) * (_GENERATED_WEIGHT if line.source == "generated" else 1.0)
-
-
-def _samples(xy: Points, headings: np.ndarray, kind: Kind, weights: float | np.ndarray) -> Samples:
-    return Samples(xy, np.broadcast_to(headings, xy.shape), np.full(len(xy), kind), weights + 0.0 * xy[:, 0])
+def _samples(poses: Poses, kind: Kind, weights: float | np.ndarray) -> Samples:
+    return Samples(
+        poses[:, :2], poses[:, 2], poses[:, 3:], np.full(len(poses), kind), np.full(len(poses), weights)
+    )
 
 
 def _joined(parts: Sequence[Samples]) -> Samples:
-    empty = _samples(np.zeros((0, 2)), np.zeros(2), Kind.PARKED, 0.0)
-    return Samples(*map(np.concatenate, zip(empty, *parts, strict=True)))
+    return Samples(
+        *map(np.concatenate, zip(_samples(np.zeros((0, 5)), Kind.PARKED, 0.0), *parts, strict=True))
+    )
 
 
-def _along(points: Points, kind: Kind, weight: float) -> Samples:
-    even = resample(points, 1.0)
-    return _samples(even, tangents(even), kind, weight)
-
-
-def _pooled(traffic: Sequence[Points]) -> Samples:
-    every = _joined([_along(xy, Kind.TRAFFIC, min(length(xy) / _FULL_TRACK, 1.0)) for xy in traffic])
-    if not traffic:
-        return every
-    cell, poses = flow_cells(every.xy, every.headings, _TRAFFIC_CELL, np.zeros(2))
-    return _samples(poses[:, :2], poses[:, 2:], Kind.TRAFFIC, np.bincount(cell, every.weights))
-
-
-def _boundaries(lines: Sequence[MapLine], on_road: Samples) -> list[Samples]:
+def _boundaries(parts: Sequence[Samples], on_road: Samples) -> list[Samples]:
     """Each boundary in both directions, weighted by the share of nearby road that is then on its left.
 
     This is what tells an unpainted side street from an island of the same width.
     """
-    parts = [_along(line.points, Kind.BOUNDARY, _weight(line)) for line in lines]
-    hits = Curves([part.xy for part in parts]).beside(on_road.xy, on_road.headings, _ROAD_REACH, 0.7)
+    hits = Curves([part.poses for part in parts]).beside(on_road.poses, _ROAD_REACH, 0.7)
     firsts, met = np.cumsum([0, *(len(part.xy) for part in parts)]), hits.curve >= 0
     on_left = ((hits.cosine > 0) == np.array([False, True]))[met]
     places = firsts[hits.curve[met]] + hits.point[met]

@@ -1,97 +1,91 @@
-"""Shapes a junction's links by AL-iLQR: the paper's bicycle problem, kept between the road boundaries."""
+"""Shapes the links by AL-iLQR, the paper's bicycle problem, and joins them to their lanes."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from csmap_jax.config.lanes import RefinementSettings
-from csmap_jax.geometry.polyline import Points, length, resample, tangents
-from csmap_jax.lane_graph.curves import Curves, normals
-from csmap_jax.lane_graph.movements import Movement
-from csmap_jax.runtime import traced_once
-from csmap_jax.topology import ilqr
-from csmap_jax.topology.bicycle import BICYCLE, Cluster, first_guess
-from csmap_jax.topology.refinement import pinned, pose_problem
-
-_STEPS, _MEMBERS, _BATCH = 24, 8, 4  # A link is much shorter than a route of `csmap lanes`.
-_WIDEST = 6.0  # Metres to either side of the first guess in which a link may lie.
-_DETOUR = 1.3  # The most that a link may be longer than its first guess.
-
-
-class Corridor(NamedTuple):
-    """A link's problem, with the sideways room at each point of its first guess."""
-
-    cluster: Cluster
-    path: Float[Array, "steps 2"]
-    normals: Float[Array, "steps 2"]
-    room: Float[Array, "steps 2"]  # Metres to the left and right. Negative where the guess must move away.
-
-
-def _constraints(state: Array, control: Array, step: Array, corridor: Corridor) -> Array:
-    offset = (state[:2] - corridor.path[step]) @ corridor.normals[step]
-    on_road = jnp.stack([offset, -offset]) - corridor.room[step]
-    return jnp.concatenate([BICYCLE.constraints(state, control, step, corridor.cluster), on_road])
-
-
-_ON_ROAD = ilqr.Model(
-    lambda state, control, step, corridor: BICYCLE.dynamics(state, control, step, corridor.cluster),
-    lambda state, control, step, corridor: BICYCLE.residuals(state, control, step, corridor.cluster),
-    _constraints,
+from csmap_jax.geometry.polyline import Chain, Points, length
+from csmap_jax.lane_graph.curves import (
+    Curves,
+    normals,
+    poses_along,
+    sloping,
+    turn_angle,
+    turn_of,
+    with_heights,
 )
+from csmap_jax.lane_graph.movements import Movement
+from csmap_jax.lane_graph.network import Edge
+from csmap_jax.topology.bicycle import Cluster
+from csmap_jax.topology.refinement import pinned, pose_problem, refine
 
-
-@traced_once
-def _solve_batch(*leaves: Array, structure: Any) -> tuple[Array, Array]:
-    def solve(corridor: Corridor) -> tuple[Array, Array]:
-        solution = ilqr.solve(_ON_ROAD, corridor, *first_guess(corridor.path, corridor.cluster))
-        return solution.states, solution.status
-
-    return jax.vmap(solve)(jax.tree.unflatten(structure, leaves))
+_WIDEST = 6.0  # Metres to either side of the first guess in which a link may lie.
+_CLEARANCE = 1.0  # Metres that a link keeps from road boundaries.
+_DETOUR = 1.3  # The most that a link may be longer than its first guess.
+_REMNANT = 5  # Metres. The end of a lane beyond its last link is dropped if it is no longer.
 
 
 def shape_links(
-    movements: Sequence[Movement], kerbs: Curves, clearance: float, settings: RefinementSettings
-) -> list[Points | None]:
-    """Each movement's centerline, exactly from its entry to its exit, with a point about every metre.
+    movements: Sequence[Movement], kerbs: Curves, settings: RefinementSettings
+) -> list[Edge | None]:
+    """Each movement's link, exactly from its entry to its exit.
 
     A link follows its tracks, or its first guess if it has none, within the vehicle's limits (Eq. 18) and
-    `clearance` metres from the `kerbs`. The first guess is kept where the solver finds nothing on the road.
-    A movement that nobody drove, and that the vehicle can make only by a detour, gets None.
+    clear of the `kerbs`. The first guess is kept where the solver finds nothing on the road. A movement that
+    nobody drove, and that the vehicle can make only by a detour, gets None.
     """
-    gates = [np.stack([movement.entry.pose, movement.exit.pose]) for movement in movements]
-    links = [pinned(movement.route.medoid, ends) for movement, ends in zip(movements, gates, strict=True)]
-    small, too_tight = replace(settings, steps=_STEPS, members=_MEMBERS), set()
-    for start in range(0, len(movements) if settings.backend != "none" else 0, _BATCH):
-        numbers = np.minimum(np.arange(start, start + _BATCH), len(movements) - 1)
-        problems = [_corridor(movements[n], gates[n], kerbs, clearance, small) for n in numbers]
-        leaves, structure = jax.tree.flatten(jax.tree.map(lambda *x: np.array(x, np.float32), *problems))
-        solved = jax.device_get(_solve_batch(*leaves, structure=structure))
-        for number, states, status in zip(numbers, *solved, strict=True):
-            if status == ilqr.Status.FAILED:
-                continue
-            path = pinned(states[:, :2].astype(float) + gates[number][0, :2], gates[number])
-            if length(path) > _DETOUR * length(links[number]):
-                too_tight |= set() if movements[number].route.support else {number}
-            elif kerbs.free_length(path) >= kerbs.free_length(links[number]) - 1:
-                links[number] = path
-    return [
-        None if number in too_tight else resample(np.vstack([ends[0, :2], link[1:-1], ends[1, :2]]), 1.0)
-        for number, (link, ends) in enumerate(zip(links, gates, strict=True))
+    ports = [np.stack([movement.entry.pose, movement.exit.pose]) for movement in movements]
+    problems = [
+        _problem(movement, ends, kerbs, settings) for movement, ends in zip(movements, ports, strict=True)
     ]
+    solved = (
+        refine(problems, settings.backend)
+        if settings.backend != "none"
+        else [(p, "unrefined") for p, _ in problems]
+    )
+    links: list[Edge | None] = []
+    for movement, ends, (guess, _), (path, status) in zip(movements, ports, problems, solved, strict=True):
+        first, best = (sloping(pinned(xy + ends[0, :2], ends), *ends) for xy in (guess, path))
+        detour = length(best) > _DETOUR * length(first)
+        if detour or kerbs.free_length(best) < kerbs.free_length(first) - 1:
+            best, status = first, "failed"
+        turn = turn_of(turn_angle(*ends))
+        quality = float(movement.route.confidences.mean())
+        link = Edge(
+            best, turn if movement.junction or turn != "straight" else None, quality, movement.support, status
+        )
+        links.append(None if detour and not movement.support else link)
+    return links
 
 
-def _corridor(
-    movement: Movement, gates: np.ndarray, kerbs: Curves, clearance: float, settings: RefinementSettings
-) -> Corridor:
-    path, cluster = pose_problem(movement.route, gates, settings)
-    headings = tangents(path)
-    free = np.minimum(kerbs.beside(path + gates[0, :2], headings, _WIDEST, 0.5).distance, _WIDEST)
+def _problem(
+    movement: Movement, ends: np.ndarray, kerbs: Curves, settings: RefinementSettings
+) -> tuple[Points, Cluster]:
+    """The problem of a link, with the room that the kerbs leave to each side of its first guess."""
+    path, cluster = pose_problem(movement.route, ends[:, [0, 1, 3, 4]], settings)
+    poses = poses_along(with_heights(path + ends[0, :2], np.linspace(*ends[:, 2], len(path))))
+    free, left = np.minimum(kerbs.beside(poses, _WIDEST, 0.5).distance, _WIDEST), normals(poses[:, 3:])
     # The ends are fixed, so the clearance grows from them. A narrow gap gets half its width.
-    needed = np.minimum(clearance, free.sum(axis=1) / 2 - 0.05)
-    needed *= np.minimum(np.minimum(np.arange(_STEPS), np.arange(_STEPS)[::-1]) / 4, 1)
-    return Corridor(cluster, path, normals(headings), free - needed[:, None])  # type: ignore[arg-type]
+    needed, steps = np.minimum(_CLEARANCE, free.sum(axis=1) / 2 - 0.05), np.arange(len(path))
+    needed *= np.minimum(np.minimum(steps, steps[::-1]) / 5, 1)
+    sides = np.stack([left, -left], axis=1)
+    limits = (sides * path[:, None]).sum(axis=-1) + free - needed[:, None]
+    return path, cluster._replace(corridor=np.dstack([sides, limits]))
+
+
+def joined(lanes: Sequence[Chain], movements: Sequence[Movement], links: Sequence[Edge | None]) -> list[Edge]:
+    """The links, and the lanes cut wherever a link begins or ends."""
+    leaving, joining = defaultdict(set), defaultdict(set)
+    for movement, link in zip(movements, links, strict=True):
+        if link is not None:
+            leaving[movement.entry.lane].add(movement.entry.index)
+            joining[movement.exit.lane].add(movement.exit.index)
+    edges = []
+    for number, lane in enumerate(lanes):
+        cuts, end = leaving[number] | joining[number], len(lane) - 1
+        first = min(cuts) if cuts and min(cuts) <= _REMNANT and min(cuts) not in leaving[number] else 0
+        last = max(cuts) if cuts and max(cuts) >= end - _REMNANT and max(cuts) not in joining[number] else end
+        edges += Edge(lane[first : last + 1, :3]).cut(cut - first for cut in cuts)
+    return edges + [link for link in links if link is not None]

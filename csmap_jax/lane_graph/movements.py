@@ -1,130 +1,234 @@
-"""Chooses which lane leads to which in a junction: by the traffic, and otherwise by the rules of the road."""
+"""Chooses which lane leads to which: by the traffic, with the rules of the road as a prior."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import Points, interpolate, length, tangents
+from csmap_jax.config.lanes import LaneSettings
+from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross, unit
-from csmap_jax.lane_graph.curves import Curves, Pose, components, connect, turn_angle, turn_of
-from csmap_jax.lane_graph.junctions import Junction, Port
-from csmap_jax.topology.cleaning import Stretch
-from csmap_jax.topology.routes import Route
+from csmap_jax.lane_graph.curves import (
+    Curves,
+    Pose,
+    Poses,
+    components,
+    connect,
+    offsets,
+    pose_at,
+    poses_along,
+    turn_angle,
+    turn_of,
+)
+from csmap_jax.lane_graph.density import Density
+from csmap_jax.lane_graph.passages import Port, Site
+from csmap_jax.lane_graph.traffic import Stretch
+from csmap_jax.topology.baselines import mean_routes
+from csmap_jax.topology.confidence import track_confidences
+from csmap_jax.topology.medoids import Route, cluster_tracks
 
+Pair = tuple[int, int]  # An entry and an exit.
+
+_SLIP = 0.3  # The share of a link's vehicles that may begin or end in the lane beside it.
+_STRAYS, _STRAY_SHARE = 0.3, 0.001  # Vehicles that follow no link: a constant, and a share of the traffic.
+_LAWFUL = 0.1  # Scales those for a movement that the rules of the road expect.
+_FEWEST = 3  # Tracks that must end together to show a lane.
 _SHARPEST = np.radians(140)  # A sharper turn is a U-turn, which only traffic can show.
 _SAME_ARM = 6.0  # Metres sideways between neighbouring lanes.
 _MAX_SHIFT = 4.0  # Metres that a lane may move sideways when it goes straight on.
 _TIGHTNESS = (1.0, 0.7, 0.45)  # The arcs that are tried, until one stays on the road.
-_IN_LANE = 1.9  # Metres from a port within which a track passes it.
-_MOST_COMPARED = 64  # Passages of one link.
-_SAME_ROUTE = 3.0  # Mean metres from their medoid within which passages shape the link.
+_MOST_COMPARED = 32, 500  # Passages that are clustered: of one link, and of a whole junction.
 
 
 class Movement(NamedTuple):
     entry: Port
     exit: Port
-    route: Route  # With a support of 0, its only member is a first guess.
+    route: Route  # If nobody drove it, its only member is a first guess.
+    support: float  # Vehicles.
+    junction: bool
 
 
-def find_movements(junction: Junction, traffic: Sequence[Stretch], kerbs: Curves) -> list[Movement]:
-    """The junction's links. `traffic` is the stretches that touch it."""
-    entries, exits = ([port.pose for port in ports] for ports in (junction.entries, junction.exits))
-    routes = _driven(entries, exits, traffic)
-    guesses = {
-        (a, b): guess
-        for a, b in itertools.product(range(len(entries)), range(len(exits)))
-        if (guess := _on_road(entries[a], exits[b], kerbs)) is not None
-    }
-    for pair in _by_rule(entries, exits, set(guesses), set(routes)):
-        routes.setdefault(pair, Route(guesses[pair], [guesses[pair]], np.ones(1), 0))
-    return [Movement(junction.entries[a], junction.exits[b], routes[a, b]) for a, b in sorted(routes)]
+def select_pairs(
+    counts: Mapping[Pair, float],
+    entries: Poses,
+    exits: Poses,
+    lawful: set[Pair],
+    cost: float,
+    most: Mapping[Pair, float],
+) -> list[Pair]:
+    """The pairs of an entry and an exit whose traffic the stronger pairs do not explain.
 
-
-def _driven(
-    entries: list[Pose], exits: list[Pose], traffic: Sequence[Stretch]
-) -> dict[tuple[int, int], Route]:
-    passages: dict[tuple[int, int], list[Points]] = {}
-    for stretch in traffic:
-        first, last = _passed(entries, stretch.xy), _passed(exits, stretch.xy)
-        if first and last and last[1] > first[1] + 3:
-            passages.setdefault((first[0], last[0]), []).append(stretch.xy[first[1] : last[1] + 1])
-    return {pair: _cluster(members) for pair, members in passages.items()}
-
-
-def _cluster(passages: Sequence[Points]) -> Route:
-    """The medoid of passages between two ports, and those near it.
-
-    They begin and end together, so points at equal shares of their lengths correspond without CDTW.
+    Without a link of its own, a pair's count is Poisson. Its mean is the strays plus the vehicles that
+    slip off the links beside it, up to a share of the `most` that use its lanes. A link is added if it gains
+    `cost` in log-likelihood.
     """
-    some = [passages[n] for n in evenly(len(passages), _MOST_COMPARED)]
-    curves = np.array([interpolate(xy, np.linspace(0, length(xy), 16)) for xy in some])
-    distances = np.linalg.norm(curves[:, None] - curves[None], axis=-1).mean(axis=-1)
-    medoid = distances.sum(axis=1).argmin()
-    members = [xy for xy, distance in zip(some, distances[medoid], strict=True) if distance < _SAME_ROUTE]
-    return Route(some[medoid], members, np.ones(len(members)), len(passages))
+    beside = []
+    for poses in (entries, exits):
+        ahead, aside, cosine = offsets(poses[:, None], poses[None])
+        beside.append((np.abs(aside) < 1.5 * _SAME_ARM) & (np.abs(ahead) < 20) & (cosine > 0.7))
+
+    def slipping(link: Pair, pair: Pair) -> float:
+        share = _SLIP * (2 if turn_of(turn_angle(entries[link[0]], exits[link[1]])) == "straight" else 1)
+        return counts[link] * math.prod(
+            1 if a == b else share * t[a, b] for a, b, t in zip(link, pair, beside, strict=True)
+        )
+
+    kept: list[Pair] = []
+    for pair in sorted(counts, key=lambda pair: (-counts[pair] / (_SLIP if pair in lawful else 1), pair)):
+        slipped = min(sum(slipping(link, pair) for link in kept), 2 * _SLIP * most.get(pair, np.inf))
+        mean = (_STRAYS + _STRAY_SHARE * sum(counts.values()) + slipped) * (_LAWFUL if pair in lawful else 1)
+        if counts[pair] > mean and counts[pair] * (np.log(counts[pair] / mean) - 1) + mean > cost:
+            kept.append(pair)
+    return kept
 
 
-def _passed(ports: list[Pose], xy: Points) -> tuple[int, int] | None:
-    """The port that a track passes most closely, and the track's point there."""
-    poses = np.reshape(ports, (-1, 1, 4))
-    distances = np.linalg.norm(poses[..., :2] - xy, axis=-1)
-    distances[(poses[..., 2:] * tangents(xy)).sum(axis=-1) < 0.8] = np.inf
-    return divmod(int(distances.argmin()), len(xy)) if distances.min(initial=np.inf) < _IN_LANE else None
+def find_movements(
+    site: Site, kerbs: Curves, density: Density, settings: LaneSettings, *, guess: bool
+) -> list[Movement]:
+    """The links of a site. Each that a mapping vehicle drove is one, and with `guess` each that is lawful."""
+    entries, exits = (np.reshape([port.pose for port in ports], (-1, 5)) for ports in site[:2])
+    groups: dict[Pair, list[Stretch]] = defaultdict(list)
+    for entry, exit, passage in site.passages:
+        groups[entry, exit].append(passage)
+    counts = {pair: sum(passage.vehicles for passage in group) for pair, group in groups.items()}
+    guesses = {
+        (a, b): curve
+        for a, b in itertools.product(range(len(entries)), range(len(exits)))
+        if (curve := _on_road(entries[a], exits[b], kerbs)) is not None
+    }
+    into, out_of = (_traffic(site[end], end, counts, density) for end in (0, 1))
+    most = {(a, b): min(into[a], out_of[b]) for a, b in counts}
+    lawful = (
+        _by_rule(entries, exits, np.isfinite(into), np.isfinite(out_of)) & set(guesses)
+        if site.junction
+        else set()
+    )
+    main = {pair for pair, count in counts.items() if count > 2 * _SLIP * most[pair]}
+    if settings.method == "flowmap":
+        routes = {pair: _clusters(group, settings)[0] for pair, group in groups.items() if counts[pair] >= 2}
+    elif (settings.selection.by_lanes and settings.method == "medoids") or not site.junction:
+        chosen = select_pairs(counts, entries, exits, lawful | main, settings.selection.link_cost, most)
+        routes = {pair: _clusters(groups[pair], settings)[0] for pair in chosen}
+    else:
+        routes, tips = {}, KDTree(np.reshape([p.points[[0, -1], :2] for *_, p in site.passages], (-1, 4)))
+        for route in (
+            _clusters([passage for *_, passage in site.passages], settings, whole=True) if groups else ()
+        ):
+            routes.setdefault(site.passages[tips.query(route.medoid[[0, -1]].ravel())[1]][:2], route)
+    for pair, group in groups.items():
+        if pair not in routes and any(passage.own for passage in group):
+            routes[pair] = _clusters(group, settings)[0]
+    on_lanes = {(a, b) for a, b in guesses if None not in (site.entries[a].lane, site.exits[b].lane)}
+    for pair in sorted(
+        _completed(lawful, set(routes), on_lanes, entries, exits) & on_lanes if site.junction else ()
+    ):
+        pieced = settings.join_fragments and density.passing(poses_along(guesses[pair])).min() > 0.5
+        if pair not in routes and (guess or (pieced and not any(a == pair[0] for a, _ in routes))):
+            routes[pair] = Route(guesses[pair][:, :2], [guesses[pair][:, :2]], np.ones(1))
+    return [
+        Movement(
+            _own(site.entries[a], route, 0),
+            _own(site.exits[b], route, -1),
+            route,
+            counts.get((a, b), 0),
+            site.junction,
+        )
+        for (a, b), route in sorted(routes.items())
+    ]
 
 
-def _on_road(entry: Pose, exit: Pose, kerbs: Curves) -> Points | None:
+def _traffic(ports: Sequence[Port], end: int, counts: Mapping[Pair, float], density: Density) -> np.ndarray:
+    """The vehicles at each entry (`end` 0) or exit (1). Infinite where too few tracks end together."""
+    linked = np.bincount([pair[end] for pair in counts], list(counts.values()), len(ports))
+    passing = density.passing(np.reshape([port.pose for port in ports], (-1, 5)))
+    return np.where(
+        [port.lane is None for port in ports],
+        np.where(linked < _FEWEST, np.inf, linked),
+        np.maximum(linked, passing),
+    )
+
+
+def _own(port: Port, route: Route, end: int) -> Port:
+    """Where the view ends, each link ends where its own tracks typically do."""
+    if port.lane is not None:
+        return port
+    tips = np.array([pose_at(member, end, 3) for member in route.members])
+    middle = tips[np.linalg.norm(tips[:, None] - tips, axis=-1).sum(axis=1).argmin()]
+    ahead = (tips[:, :2] - middle[:2]) @ middle[2:]
+    mean = tips[np.abs(ahead) < 3].mean(axis=0)
+    return port._replace(pose=np.r_[mean[:2], port.pose[2], unit(mean[2:])])
+
+
+def _clusters(passages: Sequence[Stretch], settings: LaneSettings, *, whole: bool = False) -> list[Route]:
+    """The paper's weighted k-medoids and NMS. The strongest cluster is first."""
+    some = [passages[n] for n in evenly(len(passages), _MOST_COMPARED[whole])]
+    curves = [passage.points[:, :2] for passage in some]
+    if settings.method != "medoids":
+        return mean_routes(
+            curves,
+            settings.clustering.k if settings.method == "kmeans" else 1,
+            settings.selection.nms_distance,
+        )
+    confidences = track_confidences(curves, [passage.observed for passage in some], settings.confidence)
+    return cluster_tracks(curves, confidences, settings.clustering, settings.selection.nms_distance)
+
+
+def _on_road(entry: Pose, exit: Pose, kerbs: Curves) -> Chain | None:
     chord = unit(exit[:2] - entry[:2])
-    if abs(turn_angle(entry, exit)) > _SHARPEST or min(chord @ entry[2:], chord @ exit[2:]) < 0.1:
+    if abs(turn_angle(entry, exit)) > _SHARPEST or min(chord @ entry[3:], chord @ exit[3:]) < 0.1:
         return None
     guesses = (connect(entry, exit, tightness) for tightness in _TIGHTNESS)
     return next((guess for guess in guesses if kerbs.free_length(guess) == np.inf), None)
 
 
-def _arms(poses: list[Pose]) -> list[list[int]]:
+def _arms(poses: Poses, real: np.ndarray) -> list[list[int]]:
     """The lanes that run side by side, each group from right to left."""
-    pairs = [
-        (a, b)
-        for (a, one), (b, other) in itertools.combinations(enumerate(poses), 2)
-        if one[2:] @ other[2:] > 0.85 and _shift(one, other) < _SAME_ARM
-    ]
-    labels = components(len(poses), pairs)
-    groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
-    return [sorted(group, key=lambda n: float(cross(poses[group[0]][2:], poses[n][:2]))) for group in groups]
+    _, aside, cosine = offsets(poses[:, None], poses[None])
+    labels = components(
+        len(poses), np.argwhere((cosine > 0.85) & (np.abs(aside) < _SAME_ARM) & real & real[:, None])
+    )
+    groups = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[real])]
+    return [sorted(group, key=lambda n: float(cross(poses[group[0], 3:], poses[n, :2]))) for group in groups]
 
 
-def _shift(one: Pose, other: Pose) -> float:
+def _shift(entries: np.ndarray, exits: np.ndarray) -> np.ndarray:
     """The sideways distance that one circular arc between two poses does not account for."""
-    return float(abs(cross(unit(one[2:] + other[2:]), other[:2] - one[:2])))
+    return np.abs(cross(unit(entries[..., 3:] + exits[..., 3:]), exits[..., :2] - entries[..., :2]))
 
 
-def _by_rule(
-    entries: list[Pose], exits: list[Pose], possible: set[tuple[int, int]], driven: set[tuple[int, int]]
-) -> set[tuple[int, int]]:
-    """Straight on, lanes pair up in line. A turn joins the lanes on its own side of both arms.
-
-    A lane that is then left without a link gets the one that bends least.
-    """
+def _by_rule(entries: Poses, exits: Poses, real_entries: np.ndarray, real_exits: np.ndarray) -> set[Pair]:
+    """Straight on, lanes pair up in line. A turn joins the lanes on its own side of both arms."""
     chosen = set()
-    for arriving, leaving in itertools.product(_arms(entries), _arms(exits)):
+    for arriving, leaving in itertools.product(_arms(entries, real_entries), _arms(exits, real_exits)):
         turn = turn_of(turn_angle(entries[arriving[0]], exits[leaving[0]]))
         if turn == "straight":
-            shifts = np.array([[_shift(entries[a], exits[b]) for b in leaving] for a in arriving])
+            shifts = _shift(entries[arriving, None], exits[None, leaving])
             matched = zip(*scipy.optimize.linear_sum_assignment(shifts**2), strict=True)
             chosen |= {(arriving[a], leaving[b]) for a, b in matched if shifts[a, b] < _MAX_SHIFT}
         else:
             side = -1 if turn == "left" else 0
             chosen.add((arriving[side], leaving[side]))
-    chosen &= possible
+    return chosen
 
-    def bend(pair: tuple[int, int]) -> float:
+
+def _completed(
+    lawful: set[Pair], driven: set[Pair], possible: set[Pair], entries: Poses, exits: Poses
+) -> set[Pair]:
+    """The lawful pairs and, for each lane that is left without a link, the one that bends least."""
+
+    def bend(pair: Pair) -> float:
         return (
-            abs(turn_angle(entries[pair[0]], exits[pair[1]])) + _shift(entries[pair[0]], exits[pair[1]]) / 10
+            abs(turn_angle(entries[pair[0]], exits[pair[1]]))
+            + float(_shift(entries[pair[0]], exits[pair[1]])) / 10
         )
 
+    chosen = set(lawful)
     for pair in sorted(sorted(possible), key=bend):
         if any(all(pair[end] != other[end] for other in chosen | driven) for end in (0, 1)):
             chosen.add(pair)

@@ -2,14 +2,15 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.ndimage import median_filter
 
-from csmap_jax.geometry.polyline import Points, length, resample, tangents
-from csmap_jax.lane_graph.curves import Curves
+from csmap_jax.geometry.polyline import resample
+from csmap_jax.lane_graph.curves import Curves, poses_along
 from csmap_jax.lane_graph.network import MAX_SPACING, Edge
 from csmap_jax.records import VectorMap
 
@@ -31,21 +32,14 @@ class Sides(NamedTuple):
     same_way: Bool[np.ndarray, "n 2"]
 
 
-def line_curves(vector_map: VectorMap, class_name: str) -> list[Points]:
-    """The lines of one class, with a point at least every metre."""
-    return [resample(curve, 1.0) for curve in vector_map.curves(class_name) if length(curve) > 0]
-
-
 def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     """Junction links have no neighbours, and lanes on two sides of a road boundary are not neighbours."""
-    xy, headings = (np.concatenate([f(edge.points) for edge in edges]) for f in (np.asarray, tangents))
-    sizes = [len(edge.points) for edge in edges]
+    poses, sizes = poses_along(*(edge.points for edge in edges)), [len(edge.points) for edge in edges]
     on_road = np.array([edge.turn is None for edge in edges])
     roads = np.flatnonzero(on_road)
-    lane = Curves([edges[number].points for number in roads.tolist()]).beside(xy, headings, MAX_SPACING, 0.95)
+    lane = Curves([edges[number].points for number in roads.tolist()]).beside(poses, MAX_SPACING, 0.95)
     divider, kerb = (
-        Curves(line_curves(vector_map, name)).beside(xy, headings, MAX_SPACING, 0.85).distance
-        for name in KINDS[1:]
+        Curves.of(vector_map, name).beside(poses, MAX_SPACING, 0.85).distance for name in KINDS[1:]
     )
     adjacent = (lane.distance > _MIN_SPACING) & (lane.distance < kerb) & np.repeat(on_road, sizes)[:, None]
     spacing = np.where(adjacent, lane.distance, np.inf)
@@ -59,8 +53,10 @@ def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     ]
 
 
-def cut_abreast(edges: Sequence[Edge], sides: Sequence[Sides]) -> list[Edge]:
+def cut_abreast(edges: Sequence[Edge], vector_map: VectorMap) -> list[Edge]:
     """Cuts where a neighbour or a line begins or ends, and carries every cut across the whole road."""
+    edges = [replace(edge, points=resample(edge.points, 1.0)) for edge in edges]
+    sides = look_sideways(edges, vector_map) if edges else []
     cuts = [{0, len(edge.points) - 1} for edge in edges]
 
     def spread(waiting: deque[tuple[int, int]]) -> None:

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.chains import walk
+from csmap_jax.geometry.polyline import Chain
 from csmap_jax.lane_graph.curves import Curves, connect, pose_at
 from csmap_jax.records.lanes import LaneSource, Turn
 
-Node = tuple[float, float]
+Node = tuple[float, float, int]
 
 MAX_SPACING = 5.8  # Metres between the middles of neighbouring lanes.
 _TAPER = 14  # Metres over which a lane merges into its neighbour.
@@ -23,20 +24,21 @@ _MIN_TAPERED = 15  # Metres. A shorter lane is too uncertain to connect.
 class Edge:
     """A centerline with a point about every metre. The other fields are as in `Lane`."""
 
-    points: Points
+    points: Chain
     turn: Turn | None = None
-    source: LaneSource = "inferred"
     confidence: float = 1.0
-    support: int = 0
+    support: float = 0
+    status: str | None = None  # The solver's, on a link.
+    source: LaneSource = "inferred"
     routes: tuple[int, ...] = ()
 
     @property
     def start(self) -> Node:
-        return self.points[0, 0], self.points[0, 1]
+        return _node(self.points[0])
 
     @property
     def end(self) -> Node:
-        return self.points[-1, 0], self.points[-1, 1]
+        return _node(self.points[-1])
 
     def part(self, first: int, last: int) -> "Edge":
         return replace(self, points=self.points[first : last + 1])
@@ -48,6 +50,10 @@ class Edge:
         return replace(self, points=self.points[::-1])
 
 
+def _node(point: np.ndarray) -> Node:
+    return point[0], point[1], 0 if np.isnan(point[2]) else round(point[2])
+
+
 def successors(edges: Sequence[Edge]) -> list[list[int]]:
     starting = defaultdict(list)
     for number, edge in enumerate(edges):
@@ -57,6 +63,21 @@ def successors(edges: Sequence[Edge]) -> list[list[int]]:
 
 def predecessors(edges: Sequence[Edge]) -> list[list[int]]:
     return successors([edge.reversed() for edge in edges])
+
+
+def fused(edges: Sequence[Edge]) -> list[Edge]:
+    """Joins the edges that follow each other outside junctions, with no fork or merge between them."""
+    before, partner = predecessors(edges), np.full(2 * len(edges), -1)
+    for number, after in enumerate(successors(edges)):
+        if len(after) == 1 == len(before[after[0]]) and not (edges[number].turn or edges[after[0]].turn):
+            partner[2 * number + 1], partner[2 * after[0]] = 2 * after[0], 2 * number + 1
+    whole = []
+    for entries, _ in walk(partner):
+        parts = [edges[entry // 2] for entry in entries[:: -1 if entries[0] % 2 else 1]]
+        points = np.vstack([parts[0].points[:1], *(part.points[1:] for part in parts)])
+        status = next((part.status for part in parts if part.status), None)
+        whole.append(replace(max(parts, key=lambda part: len(part.points)), points=points, status=status))
+    return whole
 
 
 def with_tapers(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
@@ -71,8 +92,8 @@ def _merged_ends(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
     loose = [
         e for e, after in zip(edges, following, strict=True) if not after and len(e.points) > _MIN_TAPERED
     ]
-    tips = np.reshape([pose_at(edge.points, -1, baseline=4) for edge in loose], (-1, 4))
-    hits = Curves([edge.points for edge in edges]).beside(tips[:, :2], tips[:, 2:], MAX_SPACING, 0.9)
+    tips = np.reshape([pose_at(edge.points, -1, baseline=4) for edge in loose], (-1, 5))
+    hits = Curves([edge.points for edge in edges]).beside(tips, MAX_SPACING, 0.9)
     cuts, tapers = defaultdict(list), []
     for edge, tip, distances, others, indices, cosines in zip(loose, tips, *hits, strict=True):
         for side in np.argsort(distances):
@@ -85,6 +106,6 @@ def _merged_ends(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
                 continue
             if kerbs.free_length(curve := connect(tip, pose_at(points, place))) == np.inf:
                 cuts[others[side]].append(place)
-                tapers.append(Edge(curve, confidence=edge.confidence / 2))
+                tapers.append(Edge(curve, confidence=edge.confidence / 2, status="unrefined"))
                 break
     return [part for number, edge in enumerate(edges) for part in edge.cut(cuts[number])] + tapers

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from csmap_jax.geometry.levels import CLEARANCE, apart
 from csmap_jax.lane_graph.evidence import Kind, Samples
 
 BIN, BINS = 0.5, 56  # Metres, and their number. Bins run from right to left.
@@ -37,7 +38,8 @@ def place_sections(samples: Samples) -> Samples:
     usable = usable[np.lexsort((-samples.weights[usable], samples.kinds[usable]))]
     angles = np.arctan2(samples.headings[usable, 1], samples.headings[usable, 0])
     directions = np.rint(angles / np.pi * _SEED_DIRECTIONS) % _SEED_DIRECTIONS
-    keys = np.column_stack([samples.xy[usable] // _SEED_CELL, directions])
+    bands = np.nan_to_num(samples.z[usable] // CLEARANCE)
+    keys = np.column_stack([samples.xy[usable] // _SEED_CELL, directions, bands])
     return samples.take(usable[np.unique(keys, axis=0, return_index=True)[1]])
 
 
@@ -51,7 +53,9 @@ def profiles(seeds: Samples, samples: Samples) -> Profiles:
         section, sample = pairs["i"], pairs["j"]
         inverse = _complex(seeds.headings).conj()[section]
         place = (_complex(some.xy)[sample] - _complex(seeds.xy)[section]) * inverse
-        near = np.abs(place.imag) < BIN * BINS / 2
+        near = (np.abs(place.imag) < BIN * BINS / 2) & ~apart(
+            seeds.z[section] - some.z[sample], np.abs(place)
+        )
         section, sample, place = section[near], sample[near], place[near]
         heading = _complex(some.headings)[sample] * inverse[near]
         ahead, aside, cos, sin = place.real, place.imag, heading.real, heading.imag

@@ -10,15 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import unit
+from csmap_jax.lane_graph.curves import components, manoeuvre
 from csmap_jax.pictures.style import frame_axes, support_weights
 from csmap_jax.records import MapLine, Track, VectorMap
-from csmap_jax.topology.flow import manoeuvre
 
 _TURN_COLOURS = {"straight": "#1f5fbf", "left": "#e07b00", "right": "#2a9d3a", "u_turn": "#9b3fb5"}
 _MAX_TRACKS = 1500  # More would hide each other.
@@ -58,8 +57,8 @@ def _sites(lines: list[MapLine]) -> list[list[MapLine]]:
     if not lines:
         return []
     tree = KDTree([line.points.mean(axis=0) for line in lines])
-    count, labels = connected_components(tree.sparse_distance_matrix(tree, _SITE_GAP), directed=False)
-    sites = [[lines[index] for index in np.flatnonzero(labels == label)] for label in range(count)]
+    labels = components(len(lines), tree.query_pairs(_SITE_GAP, output_type="ndarray"))
+    sites = [[lines[index] for index in np.flatnonzero(labels == label)] for label in np.unique(labels)]
     return sorted(sites, key=len, reverse=True)
 
 

@@ -20,7 +20,7 @@ _SPEED_WEIGHT = RefinementSettings.speed_weight
 
 
 class Vehicle(NamedTuple):
-    """Limits and cost weights, in metres, radians and seconds. `RefinementSettings` describes each."""
+    """Limits and cost weights, in metres, radians and seconds. `speed` is the preferred one."""
 
     wheelbase: ArrayLike
     max_steering: ArrayLike
@@ -42,6 +42,8 @@ class Cluster(NamedTuple):
     ]  # The target x, y and heading of the first and the last state.
     interval: Float[ArrayLike, "*batch"]  # The time step, in seconds.
     vehicle: Vehicle
+    # Optional limits on the position p at each step: (a, b, c) of two half-planes a p_x + b p_y <= c.
+    corridor: Float[Array | np.ndarray, "*batch steps 2 3"] | None = None
 
 
 def first_guess(path: Float[ArrayLike, "steps 2"], cluster: Cluster) -> tuple[Array, Array]:
@@ -97,7 +99,7 @@ def _residuals(state: Array, control: Array, step: Array, cluster: Cluster) -> A
 
 def _constraints(state: Array, control: Array, step: Array, cluster: Cluster) -> Array:
     vehicle, speed, steering, acceleration = cluster.vehicle, state[3], state[4], control[0]
-    return jnp.stack(
+    limits = jnp.stack(
         [
             steering - vehicle.max_steering,
             -steering - vehicle.max_steering,
@@ -107,6 +109,10 @@ def _constraints(state: Array, control: Array, step: Array, cluster: Cluster) ->
             vehicle.min_speed - speed,
         ]
     )
+    if cluster.corridor is None:
+        return limits
+    sides = jnp.asarray(cluster.corridor)[step]
+    return jnp.concatenate([limits, sides[:, 0] * state[0] + sides[:, 1] * state[1] - sides[:, 2]])
 
 
 BICYCLE = Model(_dynamics, _residuals, _constraints)

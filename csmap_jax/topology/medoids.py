@@ -1,14 +1,42 @@
 """Confidence-weighted k-medoids by FasterPAM (Schubert and Rousseeuw), and NMS of the medoids."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from csmap_jax.config.lanes import ClusteringSettings
-from csmap_jax.geometry.cdtw_matrix import DistanceMatrix, cross_distances
+from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.ragged import evenly
+
+
+class Route(NamedTuple):
+    """A cluster of tracks."""
+
+    medoid: Points
+    members: Sequence[Points]
+    confidences: Float[np.ndarray, "members"]
+
+
+def cluster_tracks(
+    tracks: Sequence[Points], confidences: Float[np.ndarray, "n"], settings: ClusteringSettings, nms: float
+) -> list[Route]:
+    """Weighted k-medoids (Eq. 16), then NMS of the medoids within `nms` metres. The largest is first."""
+    distances = DistanceMatrix(metric=settings.distance).extended(tracks).values
+    costs = weighted_costs(distances, confidences, settings.weighting)
+    medoids = faster_pam(costs, settings.k)
+    # Medoids are ranked by the density around them, because k-medoids splits a busy route among many.
+    density = np.exp(-((2 * distances[medoids] / max(nms, 1e-3)) ** 2)) @ confidences
+    medoids = medoids[suppress(distances[np.ix_(medoids, medoids)] < nms, density)]
+    labels = distances[medoids].argmin(axis=0)
+    labels[medoids] = np.arange(len(medoids))
+    groups = [np.flatnonzero(labels == label) for label in range(len(medoids))]
+    routes = [
+        Route(tracks[medoid], [tracks[n] for n in group], confidences[group])
+        for medoid, group in zip(medoids, groups, strict=True)
+    ]
+    return sorted(routes, key=lambda route: -route.confidences.sum())
 
 
 def weighted_costs(
@@ -61,32 +89,6 @@ def _greedy_start(costs: np.ndarray, k: int) -> np.ndarray:
         medoids.append(int(served.argmax()))
         served = np.minimum(served, costs[medoids[-1]])
     return np.array(medoids)
-
-
-def covering_medoids(
-    curves: Sequence[Points], confidences: Float[np.ndarray, "n"], settings: ClusteringSettings
-) -> tuple[Int[np.ndarray, "medoids"], Float[np.ndarray, "medoids n"]]:
-    """The indices of the medoids, and their distances in metres to every curve.
-
-    One round of k-medoids puts most medoids on the busy routes, and its sample may miss a rare route. Each
-    further round therefore clusters only the curves that are still far from every medoid.
-    """
-    medoids, table = np.zeros(0, int), np.zeros((0, len(curves)), np.float32)
-    waiting = np.arange(len(curves))
-    for _ in range(settings.rounds):
-        if not len(waiting):
-            break
-        sample = waiting[evenly(len(waiting), settings.sample_size)]
-        matrix = DistanceMatrix(settings.samples, settings.distance).extended([curves[i] for i in sample])
-        chosen = faster_pam(
-            weighted_costs(matrix.values, confidences[sample], settings.weighting), settings.k
-        )
-        rows = matrix.values[chosen]
-        if len(sample) < len(curves):
-            rows = cross_distances([curves[i] for i in sample[chosen]], curves, matrix.samples, matrix.metric)
-        medoids, table = np.concatenate([medoids, sample[chosen]]), np.concatenate([table, rows])
-        waiting = np.flatnonzero(table.min(axis=0) > settings.radius)
-    return medoids, table
 
 
 def suppress(alike: Bool[np.ndarray, "n n"], strengths: Real[np.ndarray, "n"]) -> Int[np.ndarray, "kept"]:

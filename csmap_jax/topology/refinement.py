@@ -11,15 +11,17 @@ import scipy
 from jaxtyping import Array, Float
 
 from csmap_jax.config.lanes import RefinementSettings
-from csmap_jax.geometry.polyline import Points, arc_length, interpolate, length, resample
+from csmap_jax.geometry.polyline import Points, arc_length, length, quadratic_fit, resample, spread
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.runtime import traced_once
 from csmap_jax.topology import ilqr, trajax_backend
 from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
-from csmap_jax.topology.routes import Route
+from csmap_jax.topology.medoids import Route
 
 SOLVERS = {"csmap": ilqr.solve, "trajax": trajax_backend.solve}
+_MEMBERS = 9
+_SPEEDS = 0.5, 5.0, 15.0  # The lowest, the preferred and the highest, in m/s.
 _BATCH = 4  # Small, because a batch iterates until its slowest problem has converged.
 _MARGIN = 0.96  # The share of the steering limit that is used. Resampling and `pinned` add curvature.
 
@@ -51,45 +53,45 @@ def _solve_batch(*leaves: Array, structure: Any, backend: str) -> tuple[Array, A
     return solution.states, solution.status
 
 
-def refine_routes(
-    routes: Sequence[Route], gates: Float[np.ndarray, "routes 2 4"], settings: RefinementSettings
-) -> list[tuple[Points, str]]:
-    """For each route, a line that runs exactly from its entry gate to its exit gate, and the solver's status.
-
-    A gate is x, y and the cosine and sine of the heading.
-    """
-    problems = [pose_problem(route, ends, settings) for route, ends in zip(routes, gates, strict=True)]
+def refine(problems: Sequence[tuple[Points, Cluster]], backend: str) -> list[tuple[Points, str]]:
+    """Each problem's line and the solver's status. Where the solver fails, the line is the first guess."""
     results = []
-    for start in range(0, len(routes), _BATCH):
-        batch = [problems[min(index, len(routes) - 1)] for index in range(start, start + _BATCH)]
+    for start in range(0, len(problems), _BATCH):
+        batch = [problems[min(index, len(problems) - 1)] for index in range(start, start + _BATCH)]
         leaves, structure = jax.tree.flatten(jax.tree.map(lambda *rows: np.array(rows, np.float32), *batch))
-        solved = jax.device_get(_solve_batch(*leaves, structure=structure, backend=settings.backend))
-        for ends, (guess, _), states, code in zip(gates[start:], batch, *solved, strict=False):
+        solved = jax.device_get(_solve_batch(*leaves, structure=structure, backend=backend))
+        for (guess, _), states, code in zip(problems[start:], *solved, strict=False):
             path = guess if code == ilqr.Status.FAILED else states[:, :2].astype(float)
-            results.append((_spline(pinned(path + ends[0, :2], ends)), ilqr.Status(code).name.lower()))
+            results.append((_spline(path), ilqr.Status(code).name.lower()))
     return results
 
 
 def pose_problem(
-    route: Route, gates: Float[np.ndarray, "2 4"], settings: RefinementSettings
+    route: Route, gates: Float[np.ndarray, "2 4"], settings: RefinementSettings, steps: int = 32
 ) -> tuple[Points, Cluster]:
-    """The smoothed medoid as a first guess, and the problem to solve, with the entry gate as the origin."""
+    """The smoothed medoid as a first guess, and the problem to solve, with the entry gate as the origin.
+
+    A gate is x, y and the cosine and sine of the heading.
+    """
     origin = gates[0, :2]
 
     def even(points: Points) -> Points:
-        return interpolate(points - origin, np.linspace(0, length(points), settings.steps))
+        return spread(points - origin, steps)
 
     medoid = pinned(route.medoid, gates)
-    window = int(np.clip(10 * settings.steps / length(medoid), 5, settings.steps - 1)) | 1
-    path = scipy.signal.savgol_filter(even(medoid), window, 2, axis=0)
-    chosen = evenly(len(route.members), settings.members)
-    weights = np.pad(route.confidences[chosen], (0, settings.members - len(chosen)))
-    members = np.array([even(route.members[index]) for index in np.resize(chosen, settings.members)])
+    path = quadratic_fit(even(medoid), int(np.clip(10 * steps / length(medoid), 5, steps - 1)) | 1)
+    # A few members stand for all, spread evenly from the rightmost to the leftmost.
+    members = np.array([even(member) for member in route.members])
+    leftward = cross(np.gradient(path, axis=0), members - path).sum(axis=1)
+    chosen = np.argsort(leftward, kind="stable")[evenly(len(members), _MEMBERS)]
+    weights = np.pad(route.confidences[chosen], (0, _MEMBERS - len(chosen)))
     ends = np.column_stack([gates[:, :2] - origin, np.arctan2(gates[:, 3], gates[:, 2])])
-    vehicle = Vehicle(*(getattr(settings, name) for name in Vehicle._fields))
-    vehicle = vehicle._replace(max_steering=_MARGIN * settings.max_steering)
-    interval = length(path) / (settings.steps - 1) / settings.speed
-    return path, Cluster(members, weights / weights.sum(), ends, interval, vehicle)
+    limits = settings.wheelbase, _MARGIN * settings.max_steering, settings.max_acceleration
+    vehicle = Vehicle(*limits, *_SPEEDS, settings.control_weight, settings.speed_weight)
+    interval = length(path) / (steps - 1) / _SPEEDS[1]
+    return path, Cluster(
+        members[np.resize(chosen, _MEMBERS)], weights / weights.sum(), ends, interval, vehicle
+    )
 
 
 def pinned(points: Points, gates: Float[np.ndarray, "2 _pose"]) -> Points:

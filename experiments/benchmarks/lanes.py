@@ -13,8 +13,8 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.polyline import interpolate, length
-from csmap_jax.topology.cleaning import clean_tracks
-from csmap_jax.topology.zones import cut_to_zone
+from csmap_jax.lane_graph.cleaning import clean_track
+from csmap_jax.lane_graph.roi import inside_parts
 
 CURVES = 512
 IFD_SPACING = 0.5
@@ -32,8 +32,10 @@ def matrix(junction, tracks):
     from dtaidistance.dtw_ndim import distance_matrix_fast
 
     roi = junction.areas["roi"][0]
-    passages = (passage for s in clean_tracks(tracks[:1000], 50, 1.5) for passage in cut_to_zone(s, roi))
-    curves = [stretch.xy for stretch, ends in passages if ends == 2][:CURVES]
+    passages = (
+        p for t in tracks[:1000] for xyz in clean_track(t, 50, 1.5) for p in inside_parts(xyz[:, :2], roi)
+    )
+    curves = [passage for passage in passages if length(passage) > 20][:CURVES]
     pairs = len(curves) * (len(curves) - 1) / 2
     DistanceMatrix().extended(curves[:2])
     ours, seconds = min(

@@ -5,6 +5,7 @@
 It needs the real data, and never reads `nuscenes/val`.
 """
 
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,9 +18,10 @@ import safetensors.numpy
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.data.town import generate_town
 from csmap_jax.formats.hd_maps import read_hd_map
-from csmap_jax.lane_graph.evidence import gather_samples, moving_traffic, parked_vehicles
+from csmap_jax.lane_graph.evidence import gather_samples
 from csmap_jax.lane_graph.layout import DILATIONS, VERSION, Weights, lane_logits
 from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, half_turned
+from csmap_jax.lane_graph.traffic import Traffic
 from experiments.lane_model.examples import Examples, episodes, joined, labelled
 from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
 from experiments.launch import define_flags, parse_flags
@@ -61,8 +63,8 @@ def _observed(rng: np.random.Generator, scene: Scene, count: int) -> Examples:
     """A scene with all its tracks, and with only a third of its drives."""
     lanes, parts = [lane.centerline for lane in scene.truth.lanes], []
     for paths, tracks in ((scene.paths, scene.tracks), (scene.paths[::3], [])):
-        traffic = [stretch.xy for stretch in moving_traffic([*paths, *tracks], LaneSettings())]
-        samples = gather_samples(scene.lines, traffic, parked_vehicles(tracks))
+        traffic = Traffic(paths, tracks, LaneSettings(), io.BytesIO())
+        samples = gather_samples(scene.lines, traffic.flow, traffic.parked)
         parts.append(labelled(rng, samples, lanes, scene.region, count))
     return joined(parts)
 

@@ -14,14 +14,16 @@ from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
 from csmap_jax.geometry.vectors import cross
-from csmap_jax.lane_graph.curves import normals
+from csmap_jax.lane_graph.curves import normals, with_heights
 from csmap_jax.lane_graph.driving_side import oncoming_on_left
 from csmap_jax.lane_graph.evidence import Samples, gather_samples
 from csmap_jax.lane_graph.layout import OFFSETS, TRUSTED
 from csmap_jax.lane_graph.sections import place_sections, profiles
-from csmap_jax.records import CLASSES, MapLine, VectorMap
+from csmap_jax.lane_graph.traffic import Flow, Stretch, pooled
+from csmap_jax.records import MapLine, VectorMap
 
 _SPREAD = 0.6  # Metres. The target is a Gaussian of the distance to a true lane.
+_DETECTED = {"ped_crossing": 0.8, "divider": 0.88, "boundary": 0.93}  # The share of episodes with each class.
 _TURN = 0.35  # Radians between a lane and a section at which the target has fallen to 1/e.
 
 
@@ -87,14 +89,22 @@ def episodes(rng: np.random.Generator, survey: VectorMap, count: int) -> Iterato
         visible = VectorMap(tuple(replace(line, points=scale * line.points) for line in clipped))
         lanes = visible.curves("centerline")
         traffic = _traffic(rng, scale * ahead, visible)
-        samples = gather_samples(_detected(rng, visible), traffic, _parked(rng, visible))
+        samples = gather_samples(_detected(rng, visible), _flow(traffic), with_heights(_parked(rng, visible)))
         # Unseen ground has no lanes, so that the model does not invent them beyond the evidence.
         trusted = seen.buffer(TRUSTED) if known is None else seen.buffer(TRUSTED) & known
         yield labelled(rng, samples, lanes, shapely.transform(trusted, lambda xy, s=scale: s * xy), 160)
 
 
+def _flow(paths: Sequence[np.ndarray]) -> Flow:
+    return pooled(
+        Stretch(with_heights(resample(path, 1.0)), trust=min(length(path) / 20, 1))
+        for path in paths
+        if length(path) > 0
+    )
+
+
 def _keeping_right(survey: VectorMap) -> VectorMap:
-    lanes = gather_samples(VectorMap(), survey.curves("centerline"), np.zeros((0, 2)))
+    lanes = gather_samples(VectorMap(), _flow(survey.curves("centerline")), np.zeros((0, 3)))
     if oncoming_on_left(lanes.take(np.arange(0, len(lanes.xy), 20)), lanes).sum() >= 0:
         return survey
     flip = np.array([1.0, -1.0])
@@ -118,7 +128,7 @@ def _strayed(rng: np.random.Generator, points: np.ndarray, error: float) -> np.n
 def _detected(rng: np.random.Generator, visible: VectorMap) -> VectorMap:
     """The lines, displaced and with gaps. Some episodes are exact, and some lack a class altogether."""
     error, gaps = (0.0, -9.0) if rng.random() < 0.4 else (rng.uniform(0.1, 0.45), rng.uniform(-2.0, -0.7))
-    kept = [name for name, odds in zip(CLASSES, (0.8, 0.88, 0.93), strict=True) if rng.random() < odds]
+    kept = [name for name, odds in _DETECTED.items() if rng.random() < odds]
     lines = []
     for line in visible.lines:
         if line.class_name in kept and not (line.class_name == "divider" and rng.random() < 0.06):

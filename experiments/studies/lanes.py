@@ -7,8 +7,8 @@ import numpy as np
 from csmap_jax.config import lanes
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.lane_metrics import MANOEUVRES, THRESHOLDS, lane_metrics, pooled
+from csmap_jax.lane_graph.tracks_only import find_centerlines
 from csmap_jax.records import VectorMap
-from csmap_jax.topology.centerlines import find_centerlines
 from experiments.studies import areas
 from experiments.studies.figures import chart
 

@@ -15,20 +15,21 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.topology import ilqr
 from csmap_jax.topology.bicycle import BICYCLE, first_guess
-from csmap_jax.topology.flow import end_poses
+from csmap_jax.topology.medoids import Route
 from csmap_jax.topology.refinement import max_curvature, pose_problem, solve_clusters
-from csmap_jax.topology.routes import Route
 from csmap_jax.topology.trajax_backend import load_trajax
 
 
-def corner(radius, seed=0, **changes):
+def corner(radius, seed=0, steps=32, **changes):
     """A right angle that five tracks take at about this radius."""
     settings = RefinementSettings(**changes)
     angles = np.linspace(0, np.pi / 2, 20)
     arc = radius * np.stack([np.sin(angles), 1 - np.cos(angles)], -1)
     line = resample(np.vstack([[radius - 18, 0], arc, [radius, 18]]), 1.0)
     members = list(line + np.random.default_rng(seed).normal(0, 0.3, (5, 1, 2)))
-    return pose_problem(Route(members[0], members, np.ones(5), 5), end_poses([line])[0], settings)
+    return pose_problem(
+        Route(members[0], members, np.ones(5)), np.c_[line[[0, -1]], np.eye(2)], settings, steps
+    )
 
 
 def stacked(problems):
@@ -93,12 +94,12 @@ def test_the_papers_cost_has_no_preferred_speed():
 def test_a_batch_whose_shapes_disagree_is_refused():
     paths, clusters = stacked([corner(10)] * 4)
     with pytest.raises((AssertionError, TypeError), match=r"(?i)shape|type"):
-        solve_clusters(paths[:, :32], clusters)
+        solve_clusters(paths[:, :16], clusters)
 
 
 def test_optimum_matches_slsqp_and_its_gradient_matches_finite_differences():
     with jax.enable_x64():
-        path, cluster = corner(3, steps=16, members=5, max_steering=0.3)
+        path, cluster = corner(3, steps=16, max_steering=0.3)
         cluster = jax.tree.map(jnp.asarray, cluster)
         state, controls = first_guess(path, cluster)
         rng = np.random.default_rng(0)
@@ -109,7 +110,7 @@ def test_optimum_matches_slsqp_and_its_gradient_matches_finite_differences():
                 max_steering=cluster.vehicle.max_steering + amounts[1],
                 control_weight=cluster.vehicle.control_weight * (1 + 10 * amounts[2]),
             )
-            weights = cluster.weights + amounts[3] * np.linspace(-1, 1, 5)
+            weights = cluster.weights + amounts[3] * np.r_[np.linspace(-1, 1, 5), np.zeros(4)]
             moved = cluster._replace(
                 members=cluster.members + amounts[0] * push, weights=weights, vehicle=vehicle
             )

@@ -6,9 +6,8 @@ from scipy.spatial.distance import cdist
 
 from csmap_jax.config import default_config
 from csmap_jax.config.lanes import ClusteringSettings
-from csmap_jax.topology.cleaning import Stretch
 from csmap_jax.topology.confidence import track_confidences
-from csmap_jax.topology.medoids import covering_medoids, faster_pam, suppress, weighted_costs
+from csmap_jax.topology.medoids import cluster_tracks, faster_pam, suppress, weighted_costs
 
 
 def blobs(seed, count, centres):
@@ -50,13 +49,12 @@ def test_the_papers_weighting_picks_the_low_confidence_medoid_and_the_default_do
     assert faster_pam(weighted_costs(distances, confidences, default), 1).tolist() == [2]
 
 
-def test_a_rare_route_is_found_although_the_sample_misses_it():
-    heights = np.r_[30.0, np.random.default_rng(0).normal(0, 0.3, 200)]
-    lines = [np.array([[0, y], [40, y]]) for y in heights]
-    settings = ClusteringSettings(sample_size=20, k=3)
-    medoids, table = covering_medoids(lines, np.ones(len(lines)), settings)
-    assert 0 not in medoids[:3] and 0 in medoids
-    np.testing.assert_allclose(table, np.abs(heights[medoids, None] - heights), atol=2e-3)
+def test_a_rare_route_is_a_cluster_beside_a_busy_one_that_k_medoids_splits():
+    places = np.r_[30.0, np.random.default_rng(0).normal(0, 0.3, 30)]
+    lines = [np.array([[0, y], [40, y]]) for y in places]
+    busy, rare = cluster_tracks(lines, np.ones(len(lines)), ClusteringSettings(k=5), 3.0)
+    assert (len(busy.members), len(rare.members), rare.medoid[0, 1]) == (30, 1, 30)
+    assert abs(busy.medoid[0, 1]) < 0.2
 
 
 def test_only_a_kept_medoid_suppresses():
@@ -68,7 +66,8 @@ def test_confidence_falls_with_jitter_and_filled_gaps_but_not_with_turning():
     angles = np.linspace(0, np.pi, 40)
     turn = 12 * np.stack([np.cos(angles), np.sin(angles)], -1)
     noisy = turn + np.random.default_rng(0).normal(0, 0.4, turn.shape)
-    stretches = [Stretch(turn, 0), Stretch(turn, 1, observed=0.5), Stretch(noisy, 2)]
-    clean, filled, jittery = track_confidences(stretches, default_config().lanes.confidence)
+    clean, filled, jittery = track_confidences(
+        [turn, turn, noisy], [1, 0.5, 1], default_config().lanes.confidence
+    )
     assert clean > 0.98 and jittery < 0.6
     assert clean - filled == pytest.approx(0.2 * 0.5)

@@ -13,10 +13,8 @@ from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapWarning
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.geometry.polyline import length, resample
+from csmap_jax.lane_graph.tracks_only import find_centerlines
 from csmap_jax.records import Track
-from csmap_jax.topology.centerlines import find_centerlines
-from csmap_jax.topology.junctions import find_junctions
-from csmap_jax.topology.zones import power_cells
 
 TWO_WAY = [[(0, -1.75), (150, -1.75)], [(150, 1.75), (0, 1.75)]]
 
@@ -69,11 +67,10 @@ def test_a_through_lane_between_a_ramp_and_many_lane_changes_is_kept():
 
 
 @pytest.mark.parametrize("first_merge", [110, 150, 190])
-def test_a_dropped_lane_leads_on_wherever_zones_cut_it(first_merge):
+def test_a_dropped_lane_leads_on_wherever_it_ends(first_merge):
     paths = [[(0, y), (400, y)] for y in (0, 3.5)] * 12
     paths += [shift(400, -3.5, 0, start) for start in first_merge + np.linspace(0, 110, 12)]
     lines = find(traffic(paths))
-    assert len({line.properties["region"] for line in lines}) > 2
     assert sum(line.points[0, 0] < 2 for line in lines) == 3
     for line in lines:
         assert line.properties["feasible"] and bool(line.properties["successors"]) == (
@@ -94,24 +91,6 @@ def test_without_a_roi_routes_run_from_arm_to_arm(kind):
     assert max(tips.distance(shapely.Point(x.points[end])) for x in found.lines for end in (0, -1)) < 6
 
 
-def test_a_ring_is_one_junction_although_its_arms_are_far_apart():
-    def route(start, stop):
-        ring = arc(0, 55, start, stop)
-        return resample(
-            np.vstack([1.6 * arc(0, 55, start - 3, 0)[0], ring, 1.6 * arc(0, 55, stop + 3, 0)[0]]), 1
-        )
-
-    assert len(find_junctions([route(start, start + 240) for start in (0, 120, 240)])) == 1
-    assert len(find_junctions([route(0, 240), route(120, 240), route(0, 120)])) > 1
-
-
-def test_a_small_junction_does_not_cut_into_a_large_one_beside_it():
-    centres, radii = np.array([[0.0, 0], [70, 0], [0, 200]]), np.array([50.0, 15, 0])
-    cells = power_cells(centres, radii, 180)
-    assert shapely.contains(cells, shapely.buffer(shapely.points(centres), radii + 0.1)).all()
-    assert shapely.union_all(cells).area == pytest.approx(shapely.area(cells).sum(), rel=1e-4)
-
-
 @pytest.mark.parametrize(
     "stray",
     [
@@ -124,16 +103,15 @@ def test_a_small_junction_does_not_cut_into_a_large_one_beside_it():
 )
 def test_a_stray_makes_no_lane_and_no_fork(stray):
     tracks = traffic(TWO_WAY * 15 + [stray])
-    with pytest.warns(CsmapWarning, match="1 track.s. leave a busy road"):
-        lines = find_centerlines(tracks, load_settings()).lines
+    lines = find(tracks)
     assert [round(length(line.points), -1) for line in lines] == [150, 150]
     assert max(np.abs(line.points[:, 1]).max() for line in lines) < 2.5
 
 
-@pytest.mark.parametrize(("each", "min_support"), [(2, 2.0), (15, 1.0)])
-def test_a_road_driven_once_is_kept_in_sparse_traffic_or_on_request(each, min_support):
-    tracks = traffic(TWO_WAY * each + [[(0, -1.75), (60, -1.75), (70, -12), (70, -60)]])
-    assert min(x.points[-1, 1] for x in find(tracks, selection__min_support=min_support)) < -55
+@pytest.mark.parametrize(("each", "far"), [(2, 60), (15, 300)])
+def test_a_road_driven_once_is_kept_in_sparse_traffic_or_if_it_is_long(each, far):
+    tracks = traffic(TWO_WAY * each + [[(0, -1.75), (60, -1.75), (70, -12), (70, -far)]])
+    assert min(x.points[-1, 1] for x in find(tracks)) < 5 - far
 
 
 @pytest.mark.parametrize("starts", [[0], [0, 45, 70]], ids=["one car", "three cars"])

@@ -1,13 +1,13 @@
 """Turns raw tracks into stretches of forward driving, without jumps, standstills or reversing."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from csmap_jax.geometry.polyline import Points, length, resample
+from csmap_jax.geometry.polyline import Chain, Points, length, resample
 from csmap_jax.geometry.vectors import unit
+from csmap_jax.lane_graph.curves import with_heights
 from csmap_jax.records import Track
 
 MIN_LENGTH = 5.0  # Metres. Shorter stretches are dropped.
@@ -23,61 +23,24 @@ _IN_LINE = np.cos(np.radians(45))  # A run resumes another if it starts within t
 _MAX_COORDINATE = 1e8  # Metres. No coordinate on Earth is larger.
 
 
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """A continuous part of one track, with a point about every metre."""
-
-    xy: Points
-    track: int
-    observed: float = 1.0  # The share of fixes that were measured rather than interpolated.
-    # For its start and its end: True if the recording stops there although the vehicle drove on.
-    broken: tuple[bool, bool] = (False, False)
-    weight: float = 1.0  # How many tracks it stands for, where a busy road was sampled.
-
-    def reversed(self) -> "Stretch":
-        return replace(self, xy=self.xy[::-1], broken=self.broken[::-1])
-
-
-Passage = tuple[
-    Stretch, int
-]  # The part of a stretch in one zone, and how many of its ends are on the border.
-
-
-def clean_tracks(tracks: Sequence[Track], max_gap: float, max_jump: float) -> list[Stretch]:
-    """The usable stretches, sorted by position so that the order of the tracks has no effect.
-
-    Args:
-        tracks: Positions in metres.
-        max_gap: A track is cut where two consecutive fixes are further apart than this, in metres.
-        max_jump: The distance in metres from its predicted position at which a fix is an outlier.
-    """
-    stretches = []
-    for number, track in enumerate(tracks):
-        usable = (np.abs(track.xy) < _MAX_COORDINATE).all(axis=1)
-        if usable.sum() < 2:
-            continue
-        times = None if track.times is None else np.asarray(track.times, float)[usable]
-        parts = _between_jumps(np.asarray(track.xy, float)[usable], times, max_gap, max_jump)
-        runs = [
-            (index, run)
-            for index, part in enumerate(parts)
-            for run in _forward_runs(_thinned(_denoised(part)))
-        ]
-        observed = 1.0 if track.observed is None else float(np.mean(track.observed))
-        for place, (index, run) in enumerate(runs):
-            broken = (place > 0 or index > 0, place < len(runs) - 1 or index < len(parts) - 1)
-            stretches.append(Stretch(resample(run, 1.0), number, observed, broken))
-    return sorted(stretches, key=lambda stretch: (*stretch.xy[0], *stretch.xy[-1]))
+def clean_track(track: Track, max_gap: float, max_jump: float) -> list[Chain]:
+    """The usable stretches, with a point about every metre. The limits are those of the `lanes` settings."""
+    usable = (np.abs(track.xy) < _MAX_COORDINATE).all(axis=1)
+    if usable.sum() < 2:
+        return []
+    times = None if track.times is None else np.asarray(track.times, float)[usable]
+    parts = _between_jumps(with_heights(track.xy, track.heights)[usable], times, max_gap, max_jump)
+    return [resample(run, 1.0) for part in parts for run in _forward_runs(_thinned(_denoised(part)))]
 
 
 def _running_median(values: Points) -> Points:
     return np.stack([median_filter(axis, _WINDOW, mode="nearest") for axis in values.T], axis=-1)
 
 
-def _between_jumps(xy: Points, times: np.ndarray | None, max_gap: float, max_jump: float) -> list[Points]:
+def _between_jumps(points: Chain, times: np.ndarray | None, max_gap: float, max_jump: float) -> list[Chain]:
     """Drops spikes, then cuts the track at gaps and at lasting jumps in position."""
-    if len(xy) <= _WINDOW:
-        return np.split(xy, 1 + np.flatnonzero(np.hypot(*np.diff(xy, axis=0).T) > max_gap))
+    if len(xy := points[:, :2]) <= _WINDOW:
+        return np.split(points, 1 + np.flatnonzero(np.hypot(*np.diff(xy, axis=0).T) > max_gap))
     if times is None or not (np.diff(times) > 0).all():
         times = np.arange(len(xy), dtype=float)
     steps = median_filter(np.hypot(*np.diff(xy, axis=0).T), _WINDOW, mode="mirror")
@@ -89,49 +52,49 @@ def _between_jumps(xy: Points, times: np.ndarray | None, max_gap: float, max_jum
     errors = np.hypot(*(moves - expected).T)
     manoeuvring = np.minimum(np.hypot(*expected.T), _MANOEUVRE * intervals[:, 0] ** 2)
     allowed = max_jump + manoeuvring + _NOISE_MARGIN * np.median(errors)
-    return np.split(xy, 1 + np.flatnonzero((errors > allowed) | (np.hypot(*moves.T) > max_gap)))
+    return np.split(points[keep], 1 + np.flatnonzero((errors > allowed) | (np.hypot(*moves.T) > max_gap)))
 
 
-def _denoised(xy: Points) -> Points:
+def _denoised(xy: Chain) -> Chain:
     """Smooths noisy fixes over at most two strides, so that zigzags are not mistaken for reversing."""
     if len(xy) <= _WINDOW:
         return xy
-    noise = np.median(np.abs(np.diff(xy, 2, axis=0))) / _MEDIAN_SECOND_DIFFERENCE
+    noise = np.median(np.abs(np.diff(xy[:, :2], 2, axis=0))) / _MEDIAN_SECOND_DIFFERENCE
     if noise <= _TARGET_NOISE:
         return xy
-    step = np.percentile(np.hypot(*(xy[_WINDOW:] - xy[:-_WINDOW]).T), 75) / _WINDOW
+    step = np.percentile(np.hypot(*(xy[_WINDOW:] - xy[:-_WINDOW]).T[:2]), 75) / _WINDOW
     width = min((noise / _TARGET_NOISE) ** 2 / (2 * np.sqrt(np.pi)), 2 * _STRIDE / max(step, 0.1))
     return gaussian_filter1d(xy, width, axis=0, mode="nearest")
 
 
-def _thinned(xy: Points) -> Points:
+def _thinned(xy: Chain) -> Chain:
     """Replaces each run of fixes that stays within a stride of its first fix by its mean."""
-    firsts, (x0, y0) = [0], xy[0].tolist()
-    for index, (x, y) in enumerate(xy.tolist()):
+    firsts, (x0, y0) = [0], xy[0, :2].tolist()
+    for index, (x, y) in enumerate(xy[:, :2].tolist()):
         if (x - x0) ** 2 + (y - y0) ** 2 > _STRIDE**2:
             firsts.append(index)
             x0, y0 = x, y
     return np.add.reduceat(xy, firsts) / np.diff([*firsts, len(xy)])[:, None]
 
 
-def _forward_runs(xy: Points) -> Iterator[Points]:
+def _forward_runs(xy: Chain) -> Iterator[Chain]:
     """Splits at cusps, drops the shorter side of each reversal, and joins what then lines up."""
-    headings = unit(np.diff(xy, axis=0))
+    headings = unit(np.diff(xy[:, :2], axis=0))
     cusps = 1 + np.flatnonzero((headings[1:] * headings[:-1]).sum(-1) < _CUSP)
     runs = [xy[start : stop + 1] for start, stop in zip([0, *cusps], [*cusps, len(xy)], strict=True)]
     current = None
     for run in runs:
-        if np.hypot(*np.ptp(run, axis=0)) < MIN_LENGTH:
+        if np.hypot(*np.ptp(run[:, :2], axis=0)) < MIN_LENGTH:
             continue
         if current is None:
             current = run
             continue
-        heading = unit(current[-1] - current[-3:][0])
-        if heading @ unit(run[:3][-1] - run[0]) < _CUSP:
+        heading = unit(current[-1, :2] - current[-3:][0, :2])
+        if heading @ unit(run[:3][-1, :2] - run[0, :2]) < _CUSP:
             current = max(current, run, key=length)
             continue
-        ahead = np.flatnonzero((run - current[-1]) @ heading > _STRIDE)
-        if len(ahead) and _lines_up(run[ahead[0]] - current[-1], heading):
+        ahead = np.flatnonzero((run - current[-1])[:, :2] @ heading > _STRIDE)
+        if len(ahead) and _lines_up(run[ahead[0], :2] - current[-1, :2], heading):
             current = np.concatenate([current, run[ahead[0] :]])
         else:
             yield current

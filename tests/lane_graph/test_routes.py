@@ -9,17 +9,17 @@ import shapely
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.config import resolve_config
+from csmap_jax.config import load_settings
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.geometry.polyline import resample
+from csmap_jax.formats.tracks.reader import read_tracks
+from csmap_jax.geometry.polyline import length, resample
+from csmap_jax.lane_graph.tracks_only import find_centerlines
 from csmap_jax.records import MapLine, Track, VectorMap
-from csmap_jax.topology.centerlines import find_centerlines
-from csmap_jax.topology.thinning import sample_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.errors.CsmapWarning")
 ROI = (-30, -30, 30, 30)
@@ -36,7 +36,7 @@ def drive(corners, count, seed=0):
 
 
 def find(tracks, roi=ROI, config=None):
-    return find_centerlines(tracks, resolve_config(config), roi)
+    return find_centerlines(tracks, load_settings(config), roi)
 
 
 def summary(result):
@@ -71,7 +71,7 @@ def test_faults_make_no_lanes():
     ]
     with pytest.warns(CsmapWarning, match="skipped 7 of"):
         result = find(drive(STRAIGHT, 30) + drive(BESIDE, 25) + faults)
-    assert len(result.lines) == 2
+    assert len(result.lines) == 2, [(x.drives, x.points[[0, -1]]) for x in result.lines]
     for line, y in zip(result.lines, (0, 3.2), strict=True):
         assert line.points[[0, -1], 0] == pytest.approx([-30, 30], abs=0.01)
         assert np.abs(line.points[:, 1] - y).max() < 0.2
@@ -110,14 +110,22 @@ def test_noisy_or_sparse_fixes_still_give_the_lanes(every, noise):
     assert summary(find(tracks)) == [("right", 6), ("straight", 12)]
 
 
-def test_a_region_of_interest_far_larger_than_a_junction_is_split_and_joined():
-    result = find(drive([(-300, 0), (300, 0)], 4), (-250, -1000, 250, 1000))
-    lines = sorted(result.lines, key=lambda line: line.points[0, 0])
-    assert len(lines) > 2 and lines[0].points[0, 0] == pytest.approx(-250)
-    assert [line.properties["successors"] for line in lines] == [
-        *([n.properties["id"]] for n in lines[1:]),
-        [],
-    ]
+def test_a_long_road_is_one_route_up_to_the_border_of_the_region():
+    (line,) = find(drive([(-300, 0), (300, 0)], 4), (-250, -1000, 250, 1000)).lines
+    assert line.points[[0, -1], 0] == pytest.approx([-250, 250])
+
+
+@pytest.mark.parametrize("square", [170, 1500])
+def test_a_lane_runs_as_far_as_any_vehicle_drove_it_wherever_squares_fall(square):
+    tracks = drive([(0, 0), (300, 0)], 12) + drive([(0, 0), (2000, 0)], 1)
+    (line,) = find(tracks, None, {"lanes.square_size": square}).lines
+    assert line.points[[0, -1], 0] == pytest.approx([0, 2000], abs=3)
+
+
+def test_one_real_drive_is_mapped_whole(shared):
+    path = shared / "data/gps/leipzig.gpx"
+    steps = np.concatenate([np.hypot(*np.diff(track.xy, axis=0).T) for track in read_tracks(path)[0]])
+    assert sum(length(line.points) for line in csmap_jax.lanes(path).lines) > 0.85 * steps[steps < 50].sum()
 
 
 def test_a_road_through_several_squares_stays_connected(tmp_path, monkeypatch, capsys):
@@ -137,9 +145,6 @@ def test_a_road_through_several_squares_stays_connected(tmp_path, monkeypatch, c
 
 def test_a_busy_route_is_sampled_and_a_rare_one_beside_it_is_kept():
     tracks = drive(STRAIGHT, 1500) + drive(RIGHT, 40, seed=1)
-    weights = sample_weights(tracks, np.array([0.0, 3.0]), 100)
-    assert (weights[1500:] == 1).all()
-    assert 70 < np.count_nonzero(weights[:1500]) < 140
     (turn, rare), (ahead, busy) = summary(find(tracks))
     assert (turn, rare, ahead) == ("right", 40, "straight")
     assert busy == pytest.approx(1500, rel=0.25)
@@ -200,13 +205,11 @@ def test_metrics_of_known_errors():
 @pytest.mark.parametrize(
     ("count", "roi", "config", "message"),
     [
-        (2, ROI, None, "too few usable tracks: 2 of 2"),
         (0, None, None, "too few usable tracks: 0 of 0"),
         (5, "100,100,200,200", None, "no track crosses the region of interest: the tracks span -4"),
         (5, "1,2,3", None, "not four numbers"),
         (5, "0,0,0,nan", None, "finite rectangle"),
         (5, ROI, {"lanes.clustering.k": 0}, "lanes.clustering.k must be from 1"),
-        (5, ROI, {"lanes.refinement.speed": 99}, "between min_speed and max_speed"),
         (5, ROI, {"lanes.method": "dbscan"}, "one of medoids, kmeans, flowmap"),
     ],
 )

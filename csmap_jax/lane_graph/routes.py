@@ -1,0 +1,156 @@
+"""Routes: the paths in the lane network that lead through a junction, from one arm to another."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from csmap_jax.config.lanes import LaneSettings
+from csmap_jax.geometry.polyline import Chain
+from csmap_jax.lane_graph.curves import components, pose_at, strongest
+from csmap_jax.lane_graph.matching import Matcher
+from csmap_jax.lane_graph.movements import Pair, select_pairs
+from csmap_jax.lane_graph.network import Edge, predecessors, successors
+from csmap_jax.lane_graph.traffic import Stretch
+
+_EXAMPLES = 16  # Tracks that choose the path between two arms.
+ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
+
+
+class Path(NamedTuple):
+    edges: list[int]
+    region: int
+    support: float
+
+
+def in_regions(
+    edges: Sequence[Edge], radius: float, roi: shapely.Polygon | None
+) -> tuple[list[Edge], list[int]]:
+    """The edges, and the region of each. A lane from one region to another is cut in the middle.
+
+    A region is a junction, fork or merge, with the quieter ones within `radius` or in the same small `roi`.
+    """
+    after, before = successors(edges), predecessors(edges)
+    at_start, at_end = (
+        [any(len(one[m]) > 1 for m in other[n]) for n in range(len(edges))]
+        for one, other in ((after, before), (before, after))
+    )
+    knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and (at_start[n] or at_end[n]))]
+    middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
+    sites = components(len(knots), KDTree(middles).query_pairs(radius / 4, output_type="ndarray"))
+    traffic = np.bincount(sites, [edges[n].support for n in knots])
+    centres = np.column_stack([np.bincount(sites, axis) / np.bincount(sites) for axis in middles.T])
+    ranked = centres[np.argsort(-traffic, kind="stable")]
+    leaders = ranked[strongest(len(ranked), KDTree(ranked).query_pairs(radius, output_type="ndarray"))]
+    labels = KDTree(leaders).query(centres)[1][sites]
+    if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= ONE_REGION * radius:
+        labels[
+            shapely.intersects([shapely.LineString(edges[n].points[:, :2]) for n in knots] or None, roi)
+        ] = len(leaders)
+    region_at = {
+        node: int(label)
+        for n, label in zip(knots, labels, strict=True)
+        for node in (edges[n].start, edges[n].end)
+    }
+    own, parts, regions = dict(zip(knots, labels.tolist(), strict=True)), [], []
+    for number, edge in enumerate(edges):
+        ends = (
+            [own[number]]
+            if number in own
+            else [region_at[node] for node in (edge.start, edge.end) if node in region_at]
+        )
+        split = (
+            len(ends) == 2 and (ends[0] != ends[1] or len(edge.points) > 2 * radius) and len(edge.points) > 2
+        )
+        parts += edge.cut([len(edge.points) // 2] * split)
+        regions += ends if split else ends[:1] or [len(leaders) + 1 + number]
+    return parts, regions
+
+
+def find_paths(
+    edges: Sequence[Edge],
+    regions: Sequence[int],
+    traffic: Iterable[Stretch],
+    reach: float,
+    settings: LaneSettings,
+) -> list[Path]:
+    """A path for each entry and exit that a region's traffic joins, and more until each edge is on one."""
+    after, before = (
+        [[m for m in others if regions[m] == regions[n] and m != n] for n, others in enumerate(table)]
+        for table in (successors(edges), predecessors(edges))
+    )
+    arms = [n for n, edge in enumerate(edges) if bool(after[n]) != bool(before[n]) and not edge.turn]
+    matcher, counts = Matcher([edges[n].points for n in arms], reach), defaultdict(lambda: defaultdict(float))
+    examples: dict[Pair, list[Chain]] = defaultdict(list)
+    for stretch in traffic:
+        for first, second in itertools.pairwise(matcher.visits(stretch.points)):
+            entry, exit = arms[first.lane], arms[second.lane]
+            if after[entry] and before[exit] and regions[entry] == regions[exit]:
+                counts[regions[entry]][entry, exit] += stretch.vehicles
+                if len(examples[entry, exit]) < _EXAMPLES:
+                    examples[entry, exit].append(
+                        stretch.points[first.steps[-1] : second.steps[0] + 1, :2].copy()
+                    )
+    paths = []
+    for region, driven in counts.items():
+        found = {
+            pair: path for pair in driven if (path := _closest_path(*pair, edges, after, examples[pair]))
+        }
+        ends = sorted({n for pair in found for n in pair})
+        poses = np.reshape([pose_at(edges[n].points, -1 if after[n] else 0) for n in ends], (-1, 5))
+        local = {(ends.index(a), ends.index(b)): driven[a, b] for a, b in found}
+        for a, b in select_pairs(local, poses, poses, set(), settings.selection.link_cost, {}):
+            paths.append(Path(found[ends[a], ends[b]], region, local[a, b]))
+    return _with_remaining(paths, edges, regions, after, before)
+
+
+def _closest_path(
+    entry: int, exit: int, edges: Sequence[Edge], after: Sequence[list[int]], tracks: Sequence[Chain]
+) -> list[int]:
+    """The path between two edges that stays closest to the tracks. It is empty if there is none."""
+    reached, trees = [entry], [KDTree(track) for track in tracks]
+    for number in reached:
+        reached += [following for following in after[number] if following not in reached]
+    if exit not in reached:
+        return []
+    costs = [
+        sum(np.minimum(tree.query(edges[n].points[:, :2])[0], 5).sum() for tree in trees) + 1e-3
+        for n in reached
+    ]
+    a, b = np.array([(i, reached.index(m)) for i, n in enumerate(reached) for m in after[n]], np.int32).T
+    came_from = dijkstra(
+        csr_array((np.take(costs, b), (a, b)), (len(reached),) * 2), indices=0, return_predecessors=True
+    )[1]
+    path = [reached.index(exit)]
+    while path[-1]:
+        path.append(came_from[path[-1]])
+    return [reached[index] for index in path[::-1]]
+
+
+def _with_remaining(
+    paths: list[Path],
+    edges: Sequence[Edge],
+    regions: Sequence[int],
+    after: Sequence[list[int]],
+    before: Sequence[list[int]],
+) -> list[Path]:
+    """Adds the busiest way through each edge that is on no path."""
+
+    def onward(path: list[int], table: Sequence[list[int]]) -> list[int]:
+        while options := [n for n in table[path[-1]] if n not in path]:
+            path.append(max(options, key=lambda n: edges[n].support))
+        return path
+
+    covered = {n for path in paths for n in path.edges}
+    for number in sorted(range(len(edges)), key=lambda n: (edges[n].turn is None, -edges[n].support)):
+        if number not in covered:
+            way = onward(onward([number], before)[::-1], after)
+            paths.append(Path(way, regions[number], edges[number].support))
+            covered.update(way)
+    return sorted(paths, key=lambda path: (path.region, -path.support))

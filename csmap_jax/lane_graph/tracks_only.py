@@ -1,0 +1,134 @@
+"""The lane graph of tracks alone, and its routes as centerlines."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from csmap_jax.config import Settings
+from csmap_jax.errors import CsmapError, warn
+from csmap_jax.geometry.polyline import Chain, length, resample
+from csmap_jax.lane_graph.cleaning import MIN_LENGTH
+from csmap_jax.lane_graph.curves import following_lanes, manoeuvre
+from csmap_jax.lane_graph.mapping import Each, build_network, finished, support_of
+from csmap_jax.lane_graph.network import Edge
+from csmap_jax.lane_graph.roi import Roi, as_polygon, inside_parts
+from csmap_jax.lane_graph.routes import Path, find_paths, in_regions
+from csmap_jax.lane_graph.tracing import MIN_SPACING
+from csmap_jax.lane_graph.traffic import Traffic
+from csmap_jax.records import MapLine, Memo, Track, VectorMap
+from csmap_jax.topology.refinement import max_curvature
+
+_AROUND = 100.0  # Metres around a region of interest in which tracks are used.
+_SPARSE_SHARE = 0.1  # Of the steps between fixes. If more are gaps, the user is warned.
+
+
+def find_centerlines(
+    tracks: Sequence[Track],
+    settings: Settings,
+    roi: Roi = None,
+    *,
+    memo: Memo | None = None,
+    each: Each = map,
+) -> VectorMap:
+    """A `centerline` for each route through each junction, and their lane graph as the map's `lanes`.
+
+    Args:
+        tracks: Vehicle positions in metres. They may be loaded lazily, since one is held at a time.
+        settings: Its `lanes` section is used.
+        roi: The area to map, in the same metres.
+        memo: Caches the work square by square.
+        each: Runs a function on each square, as `map` does.
+    """
+    area, own = as_polygon(roi), settings.lanes
+    with tempfile.TemporaryFile() as file:
+        traffic = Traffic((), tracks, own, file, area and area.buffer(_AROUND))
+        _report(traffic, len(tracks), own.max_gap)
+        network = build_network(VectorMap(), traffic, settings, memo, each)
+        edges = [e if e.turn else replace(e, support=support_of(e, network)) for e in network.edges]
+        edges, regions = in_regions(edges, own.region_radius, area)
+        paths = find_paths(edges, regions, traffic, network.spacing, own)
+    if not (routes := _clipped(paths, edges, area)):
+        span = ",".join(f"{value:.0f}" for value in traffic.bounds)
+        where = (
+            "no track crosses the region of interest" if area else "no track is long enough to show a lane"
+        )
+        raise CsmapError(f"{where}: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
+    if not (lane_level := network.spacing == MIN_SPACING):
+        warn(
+            "the tracks are too noisy to show lanes. Each centerline is the middle of all traffic in one "
+            "direction, and has `lane_level: false`"
+        )
+    limit, lines, users = (
+        np.tan(own.refinement.max_steering) / own.refinement.wheelbase,
+        [],
+        defaultdict(list),
+    )
+    numbers = {region: number for number, region in enumerate(sorted({path.region for path, _ in routes}))}
+    following = following_lanes([points[:, :2] for _, points in routes])
+    for number, (path, points) in enumerate(routes):
+        parts, support, curvature = (
+            [edges[n] for n in path.edges],
+            max(round(path.support), 1),
+            max_curvature(points[:, :2]),
+        )
+        statuses = [edge.status for edge in parts if edge.status] or ["unrefined"]
+        properties = {
+            "id": number,
+            "region": numbers[path.region],
+            "manoeuvre": manoeuvre(points),
+            "support": support,
+            "successors": following[number] + [number] * np.array_equal(points[0, :2], points[-1, :2]),
+            "max_curvature": round(curvature, 4),
+            "feasible": bool(curvature <= limit),
+            "status": max(statuses, key=lambda status: status != "converged"),
+            "lane_level": lane_level,
+        }
+        confidence = (
+            min(edge.confidence for edge in parts) * support / (support + 1) / (1 if lane_level else 2)
+        )
+        heights = None if np.isnan(points[:, 2]).any() else points[:, 2]
+        lines.append(
+            MapLine("centerline", points[:, :2], "observed", confidence, support, properties, heights)
+        )
+        for edge in path.edges:
+            users[edge].append(number)
+    used = [
+        replace(edges[n], points=part, routes=tuple(ids))
+        for n, ids in sorted(users.items())
+        for part in inside_parts(edges[n].points, area)
+    ]
+    return VectorMap(tuple(lines), lanes=finished(network._replace(edges=used), VectorMap()))
+
+
+def _clipped(
+    paths: Sequence[Path], edges: Sequence[Edge], area: shapely.Polygon | None
+) -> list[tuple[Path, Chain]]:
+    """The paths' points inside the area. Paths that differ only outside it become one."""
+    routes: dict[bytes, tuple[Path, Chain]] = {}
+    for path in paths:
+        points = np.vstack([edges[path.edges[0]].points[:1], *(edges[n].points[1:] for n in path.edges)])
+        for part in inside_parts(points, area):
+            if length(part) >= MIN_LENGTH or area is None:
+                same, _ = routes.get(part.tobytes(), (path._replace(support=0), part))
+                routes[part.tobytes()] = (
+                    same._replace(support=same.support + path.support),
+                    resample(part, 1.0),
+                )
+    return list(routes.values())
+
+
+def _report(traffic: Traffic, tracks: int, max_gap: float) -> None:
+    need = f"{MIN_LENGTH:g} m forwards with fixes under {max_gap:g} m apart"
+    if traffic.unusable == tracks:
+        raise CsmapError(f"too few usable tracks: 0 of {tracks} move {need}")
+    if traffic.unusable:
+        warn(f"skipped {traffic.unusable} of {tracks} tracks that never move {need}")
+    if (sparse := traffic.sparse_steps / max(traffic.steps, 1)) > _SPARSE_SHARE:
+        warn(
+            f"{sparse:.0%} of the steps between fixes are over {max_gap:g} m (lanes.max_gap), which is too "
+            "sparse to show a lane: those parts of the tracks are left out"
+        )
