@@ -180,6 +180,14 @@ def test_uneven_times_are_told_from_a_rising_x_by_their_decimals(tmp_path, order
     np.testing.assert_allclose([*track.xy[-1], track.times[-1]], rows[-1])
 
 
+def test_a_table_that_quotes_nmea_is_read_by_its_columns(tmp_path):
+    raw = '"$GPGLL,5000.00,N,00800.0,E,120000,A"'
+    (tmp_path / "t.csv").write_text(
+        lines("t,lat,lon,raw\n", lambda t, x, y, lon, lat: f"{t},{lat},{lon},{raw}")
+    )
+    np.testing.assert_allclose(read_tracks(tmp_path, origin=ORIGIN)[0][0].xy, XY, atol=1e-6)
+
+
 def test_a_kml_line_has_no_times(tmp_path):
     text = " ".join(f"{lon}, {lat},0" for lon, lat in LONLAT)
     (tmp_path / "a.kml").write_text(f"<kml><LineString><coordinates>{text}</coordinates></LineString></kml>")

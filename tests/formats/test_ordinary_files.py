@@ -46,6 +46,7 @@ TYPED = {
     "minus": CLEAN.replace("-", "\u2212"),
     "unsorted": "\n".join([HEADER, *ROWS[::-1]]),
     "joined": "\n".join([HEADER, ROWS[0], ",,,,", "# Tuesday", "\ufeff" + HEADER, *ROWS[1:]]),
+    "delimiters in names": CLEAN.replace("car", "car,1,2").replace("type", 'type,"a;b",|v|'),
     "trailing commas": CLEAN.replace("car\n", "car,,\n"),
 }
 CLOCKS = {

@@ -56,6 +56,12 @@ def test_heading_conventions(scene):
         read(yaw=degrees)
 
 
+def test_frames_follow_the_order_of_poses_that_have_no_times(scene):
+    poses = scene.csv(token=scene.tokens, **scene.xy, yaw=scene.yaws)
+    (drive,) = read_drives(scene.maptr(), poses=poses, config={"files.sensor_offset": (0, 0)})
+    np.testing.assert_allclose(drive.poses[:, 2], scene.yaws)
+
+
 def test_a_token_with_two_poses_is_refused(scene):
     poses = scene.csv(token=[scene.tokens[0]] * 5, **scene.xy, yaw=scene.yaws)
     with pytest.raises(CsmapError, match="two different poses"):

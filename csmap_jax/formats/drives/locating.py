@@ -28,7 +28,7 @@ def join_poses(
             continue
         (drive, city), row = found
         frame.drive, frame.city = frame.drive or drive, frame.city or city
-        frame.time = float(row["time"]) if time is None and np.isfinite(row["time"]) else time
+        frame.time = float(row["time" if np.isfinite(row["time"]) else "rank"]) if time is None else time
         if frame.pose is None:
             x, y, yaw, frame.height = row["pose" if origin == "ego" else "lidar"].tolist()
             frame.pose = (x, y, float(row["pose"][2]) if origin == "hybrid" else yaw)

@@ -77,11 +77,8 @@ def from_dates(texts: Sequence[str], order: str, where: Callable[[int], str]) ->
 @functools.lru_cache(maxsize=4096)
 def _parse(text: str, day_first: bool) -> float:
     # dateutil finds a date in almost anything, and would take a stopwatch's 12:30.5 for hours.
-    if (
-        len(text) > 80
-        or not re.search(r"\d:\d\d|\d{8}|\d-\d\d-", text)
-        or re.fullmatch(r"\d+:\d+[.,]\d+", text)
-    ):
+    is_date = re.search(r"\d:\d\d|\d{8}|\d([./-])\d\d?\1\d", text)
+    if len(text) > 80 or not is_date or re.fullmatch(r"\d+:\d+[.,]\d+", text):
         raise ValueError(text)
     # It also reads GMT+2 as POSIX does, two hours behind, so only the offset is left to it.
     text = re.sub(

@@ -14,15 +14,10 @@ from csmap_jax.geometry.poses import wrap
 _STAMPED = re.compile(r"(?:(.+)_)?(\d{1,20}(?:\.\d+)?)")  # Argoverse 2's <ns> and <log>_<ns>
 _SAME_TIME, _ROUNDED_TIME = 1e-6, 1e-3
 # NaN stands for what is not stated. A pose is x, y, yaw and z. The LiDAR's is turned so that x is forward.
+# The rank is the row's place in its file, which orders frames that have no time.
 _ROW = np.dtype(
-    [
-        ("time", float),
-        ("pose", float, 4),
-        ("sigma", float),
-        ("rotation", float, 4),
-        ("lidar", float, 4),
-        ("token", object),
-    ]
+    [(name, float, 4) for name in ("pose", "lidar", "rotation")]
+    + [("sigma", float), ("time", float), ("rank", float), ("token", object)]
 )
 
 Trip = tuple[str, str | None]  # a drive's name and city
@@ -35,7 +30,7 @@ class Match(NamedTuple):
 
 def pose_rows(**columns: Any) -> np.ndarray:
     rows = np.full(len(columns["pose"]), np.nan, _ROW)
-    for name, column in columns.items():
+    for name, column in {"rank": np.arange(len(rows)), **columns}.items():
         rows[name] = column
     return rows
 
@@ -50,14 +45,14 @@ class PoseTable:
             pieces[trip].append(rows)
         self.trips = {trip: np.concatenate(pieces[trip]) for trip in sorted(pieces, key=str)}
         self._tokens: dict[str, Match] = {}
-        self._named: dict[str | None, list[Trip]] = defaultdict(list)
         for trip, rows in self.trips.items():
             rows[:] = rows[np.argsort(rows["time"], kind="stable")]
-            self._named[trip[0]].append(trip)
             for row in rows[rows["token"] != ""]:
                 first = self._tokens.setdefault(row["token"], Match(trip, row))
                 if np.abs(first.row["pose"][:3] - row["pose"][:3]).max() > 1e-6:
                     raise CsmapError(f"--poses: token {values.show(row['token'])} has two different poses")
+        self._order = list(self.trips)
+        self._spans = np.array([rows["time"][[0, -1]] for rows in self.trips.values()]).reshape(-1, 2)
         self._times = {trip: rows["time"].copy() for trip, rows in self.trips.items()}
 
     def find(self, token: str | None, drive: str | None, time: float | None, max_gap: float) -> Match | None:
@@ -68,13 +63,10 @@ class PoseTable:
             drive, time = stamped[1] or drive, times.from_numbers(np.array([float(stamped[2])]))[0]
         if time is None:
             return None
-        trips = self._named.get(drive) or (self.trips if drive is None or len(self.trips) == 1 else ())
-        covering = (
-            t
-            for t in trips
-            if self._times[t][0] - _ROUNDED_TIME <= time <= self._times[t][-1] + _ROUNDED_TIME
-        )
-        found = [Match(trip, row) for trip in covering if (row := self._at(trip, time, max_gap)) is not None]
+        covering = np.flatnonzero(np.abs(np.clip(time, *self._spans.T) - time) <= _ROUNDED_TIME)
+        trips = [self._order[index] for index in covering]
+        trips = [trip for trip in trips if drive in (None, trip[0]) or len(self.trips) == 1]
+        found = [Match(trip, row) for trip in trips if (row := self._at(trip, time, max_gap)) is not None]
         exact = [match for match in found if abs(match.row["time"] - time) < _SAME_TIME]
         # Argoverse 2 logs overlap in time, so a frame of an absent log must not borrow another's pose.
         found = exact if exact or self.source == "Argoverse 2" else found

@@ -98,7 +98,7 @@ def assign_roles(names: Sequence[str], settings: FileSettings) -> Header:
         columns |= spelt_out[0]
     if "x" not in columns and "city" in columns and key(columns["city"].name) == "location":
         del columns["city"]  # nuScenes calls its cities locations. Beside a latitude, that is some address.
-    height = next((free[name] for name in ("height", "heightm", "heightft", "h", "hm") if name in free), None)
+    height = next((free[name] for name in ("height", "heightm", "heightft") if name in free), None)
     if height is not None and not {"z", *free} & {*chosen, "width", "length"}:  # and so not a vehicle's size
         columns.setdefault("z", Column(height, names[height], unit_of("z", names[height])))
     taken = columns.get("x") or columns.get("lat")

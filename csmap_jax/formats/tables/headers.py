@@ -14,7 +14,7 @@ from csmap_jax.formats.tables.columns import POSITION, Header, assign_roles, has
 
 NUMBER = re.compile(r"\s*[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _NGSIM = "Vehicle_ID Frame_ID Total_Frames Global_Time Local_X Local_Y Global_X Global_Y - - v_Class"
-_DELIMITERS = ";\t|, "  # by preference, since commas and spaces also occur within names and numbers
+_DELIMITERS = ";\t,| "  # by preference, since commas and spaces also occur within names and numbers
 _SNIFFER = csv.Sniffer()
 _SNIFFER.preferred = list(_DELIMITERS)
 
@@ -32,7 +32,7 @@ def early_lines(text: str) -> Iterator[Line]:
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text, maxsplit=100)[:100], 1):
         line = line.lstrip("# ").replace("\0", "")[:65536]
         try:
-            delimiter = _SNIFFER.sniff(re.sub("[\"']", "", line[:500]).rstrip(), _DELIMITERS).delimiter
+            delimiter = _SNIFFER.sniff(re.sub('"[^"]*"?|\'', "_", line[:500]).rstrip(), _DELIMITERS).delimiter
         except csv.Error:
             continue
         yield Line(number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))

@@ -237,8 +237,14 @@ _FORMATS = (
     LogFormat("shapefile", r"\A\0\0\x27\n", _features),
     LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records),
     LogFormat("GeoLife", r"\AGeolife trajectory", _geolife, ("lat", "lon", "time")),
-    LogFormat("RTKLIB", rf"\A(%[^\r\n]*\s+)*?{_RTKLIB}", _rtklib, ("lat", "lon", "time")),
-    LogFormat("NMEA", r"\$\w\w(RMC|GGA|GLL),\d", _nmea, ("lat", "lon", "time", "bearing")),
+    LogFormat("RTKLIB", rf"\A(%[^\r\n]*+\s++)*?{_RTKLIB}", _rtklib, ("lat", "lon", "time")),
+    # A table of positions may quote the sentences that they came from.
+    LogFormat(
+        "NMEA",
+        r"\A(?![^$\n]{0,500}lat[^$\n]{0,99}lo?n).*\$\w\w(RMC|GGA|GLL),\d",
+        _nmea,
+        ("lat", "lon", "time", "bearing"),
+    ),
 )
 
 
