@@ -86,7 +86,9 @@ def generate_town(
                 for part in _inside(stretch, known):
                     shape = part.simplify(_TOLERANCE).segmentize(4.0 if bridge else np.inf)
                     line = MapLine(name, shapely.get_coordinates(place(shape)), marking=marking)
-                    heights = bridge and bridge.heights(shapely.get_coordinates(shape), on_top=on_top)
+                    heights = (
+                        bridge.heights(shapely.get_coordinates(shape), on_top=on_top) if bridge else None
+                    )
                     colour = marking and ("yellow" if marking == "double_solid" else "white")
                     lines.append(replace(line, heights=heights, colour=colour))
     road = road | bridge.surface(bridge.start - 1, bridge.stop + 1) if bridge else road

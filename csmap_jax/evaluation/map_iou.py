@@ -46,10 +46,8 @@ def summarise(counts: Mapping[str, Counts]) -> dict[str, object]:
         totals = {"iou": found + true - both, "precision": found, "recall": true}
         by_class[name] = {key: float(100 * both / total) if total else None for key, total in totals.items()}
     ious = [one["iou"] for one in by_class.values() if one["iou"] is not None]
-    return {
-        "miou": sum(ious) / len(counts),
-        "miou_present": sum(ious) / len(ious) if ious else None,
-    } | by_class
+    present = sum(ious) / len(ious) if ious else None
+    return {"miou": sum(ious) / len(counts), "miou_present": present, **by_class}
 
 
 def times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int[np.ndarray, "n"]:

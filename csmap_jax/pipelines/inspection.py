@@ -135,7 +135,8 @@ def _summary(city: str | None, drives: Sequence[Drive], tracks: Sequence[Track])
         sigmas = np.concatenate([[], *(drive.sigmas for drive in drives if drive.sigmas is not None)])
         if len(stated := sigmas[np.isfinite(sigmas)]):
             summary["pose_sigma"] = {"frames": len(stated), "median": round(float(np.median(stated)), 3)}
-    heights = np.concatenate([[], *(one.heights for one in (*drives, *tracks) if one.heights is not None)])
+    stated_heights = [drive.heights for drive in drives] + [track.heights for track in tracks]
+    heights = np.concatenate([[], *(column for column in stated_heights if column is not None)])
     if len(heights):
         summary["heights"] = np.nanquantile(heights, [0, 1]).round(2).tolist()
     if tracks:

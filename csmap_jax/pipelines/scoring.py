@@ -1,6 +1,7 @@
 """`csmap eval`: scores maps, centerlines and lane graphs against the truth."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,6 +31,8 @@ from csmap_jax.pipelines.result_files import same_place
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
+
+Parts = dict[str, list[Any]]  # what is pooled over areas, for each kind of score
 
 
 class _Area(NamedTuple):
@@ -65,58 +68,21 @@ def eval(
     """
     config, given = load_settings(config), from_options(origin, crs)
     destination = None if out is None else Destination(out, ["scores.json"])
-    cases, lane_scores, graph_counts = list[Any](), list[Any](), list[Any]()
+    parts: Parts = defaultdict(list)
     for area in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
-        if not area.result.exists():
-            raise CsmapError(f"{area.result}: no such file or folder")
-        files = [
-            path
-            for name in ("map", "centerlines", "lanes")
-            if (path := area.result / f"{name}.geojson").is_file()
-        ]
-        files = files if area.result.is_dir() else [area.result]
-        place = given or next(filter(None, map(stored_georeference, [*files, area.truth])), None)
-        driven: list[Drive] = []
-        if area.drives:
-            driven, place = read_located_drives(
-                area.drives, poses=poses, crs=place.crs if place else None, config=config
-            )
-        true, found = _read(area.truth, place), {path.stem: _read(path, place) for path in files}
-        driven, before = (
-            _in_one_city(driven, [true, *found.values()]),
-            len(cases + lane_scores + graph_counts),
-        )
-        maps = list(_per_drive(area.result, true, driven, place)) if protocol == "single" else []
-        if not maps and not found:
-            advice = "to score maps made with --per-drive, give --drives and --protocol single"
-            raise CsmapError(f"{area.result} holds no map.geojson or centerlines.geojson; {advice}")
-        for name, one in found.items():
-            if one.lanes is not None:
-                graph_counts += _lane_graph_counts(one.lanes, area, true, driven, place)
-            elif (name == "centerlines" or one.curves("centerline")) and true.curves("centerline"):
-                followed = (
-                    read_tracks(area.tracks, crs=place.crs if place else None, config=config)[0]
-                    if area.tracks
-                    else []
-                )
-                lane_scores.append(lane_metrics(one, true, followed))
-            if not maps and (_has_lines(one) or (not one.lines and name not in ("centerlines", "lanes"))):
-                maps = [Case(one, true, driven)]
-        cases += maps if _has_lines(true) else []
-        if len(cases + lane_scores + graph_counts) == before:
-            wanted = "crossings, dividers or boundaries" if maps else "centerlines"
-            raise CsmapError(f"{area.truth} has no {wanted} to score against")
+        for name, part in _parts(area, protocol == "single", poses, given, config).items():
+            parts[name] += part
     scores: dict[str, Any] = {}
-    if cases:
+    if cases := parts["map"]:
         if not all(same_place(case.found, case.truth) for case in cases):
             warn("a map and its truth lie far apart: are they in the same coordinates?")
         scores["map"] = score_maps(
             cases, config, protocol=protocol, world_aligned=world_aligned, chamfer=chamfer
         )
-    if lane_scores:
-        scores["centerlines"] = pooled(lane_scores)
-    if graph_counts:
-        scores["lane_graph"] = lane_graph_scores(np.sum(graph_counts, axis=0))
+    if parts["centerlines"]:
+        scores["centerlines"] = pooled(parts["centerlines"])
+    if parts["lane_graph"]:
+        scores["lane_graph"] = lane_graph_scores(np.sum(parts["lane_graph"], axis=0))
     if destination:
         with destination.writing() as folder:
             write_scores(folder, scores, config)
@@ -143,6 +109,45 @@ def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) ->
         yield _Area(result if alone else result / path.parent.name, path, *inputs)
 
 
+def _parts(
+    area: _Area, per_drive: bool, poses: PathLike | None, place: Georeference | None, config: Settings
+) -> Parts:
+    if not area.result.exists():
+        raise CsmapError(f"{area.result}: no such file or folder")
+    named = [area.result / f"{name}.geojson" for name in ("map", "centerlines", "lanes")]
+    files = list(filter(Path.is_file, [area.result, *named]))
+    # Everything is scored in the metres that the result was made in.
+    place = (
+        place or (read_hd_map(files[0]).georeference if files else None) or stored_georeference(area.truth)
+    )
+    drives: list[Drive] = []
+    if area.drives:
+        drives, place = read_located_drives(
+            area.drives, poses=poses, crs=place.crs if place else None, config=config
+        )
+    true, found = _read(area.truth, place), {path: _read(path, place) for path in files}
+    drives = _in_one_city(drives, [true, *found.values()])
+    maps = _per_drive(area.result, true, drives, place) if per_drive else []
+    if not maps and not found:
+        advice = "to score maps made with --per-drive, give --drives and --protocol single"
+        raise CsmapError(f"{area.result} holds no map.geojson or centerlines.geojson; {advice}")
+    parts: Parts = defaultdict(list)
+    for path, one in found.items():
+        if one.lanes is not None:
+            parts["lane_graph"] = _lane_graph_counts(one.lanes, path, area.truth, true, drives, place)
+        elif (path.stem == "centerlines" or one.curves("centerline")) and true.curves("centerline"):
+            crs = place.crs if place else None
+            tracks = read_tracks(area.tracks, crs=crs, config=config)[0] if area.tracks else []
+            parts["centerlines"] = [lane_metrics(one, true, tracks)]
+        if _has_lines(one) or (not one.lines and path.stem not in ("centerlines", "lanes")):
+            maps = maps or [Case(one, true, drives)]
+    parts["map"] = maps if _has_lines(true) else []
+    if not any(parts.values()):
+        wanted = "crossings, dividers or boundaries" if maps else "centerlines"
+        raise CsmapError(f"{area.truth} has no {wanted} to score against")
+    return parts
+
+
 def _read(path: Path, place: Georeference | None) -> VectorMap:
     """A result or a truth in any HD map format, in the metres of `place`."""
     found = read_hd_map(path, place)
@@ -156,20 +161,22 @@ def _has_lines(found: VectorMap) -> bool:
 
 
 def _lane_graph_counts(
-    found: LaneGraph, area: _Area, true: VectorMap, drives: list[Drive], place: Georeference | None
+    found: LaneGraph,
+    source: Path,
+    truth: Path,
+    true: VectorMap,
+    drives: list[Drive],
+    place: Georeference | None,
 ) -> list[Counts]:
     """Empty unless the truth has lanes. Only seen, known ground counts."""
-    beside, own = (
-        area.truth.with_name("lanes.geojson"),
-        area.result / "lanes.geojson" if area.result.is_dir() else area.result,
-    )
-    has_own = area.truth.name == "truth.geojson" and beside.is_file() and not beside.samefile(own)
+    beside = truth.with_name("lanes.geojson")
+    has_own = truth.name == "truth.geojson" and beside.is_file() and not beside.samefile(source)
     if not (survey := _read(beside, place) if has_own else true).curves("centerline"):
         return []
-    limits = [] if (known := known_extent(survey)) is None else [known]
-    region = (
-        shapely.intersection_all(limits + [seen_ground(drives)] * bool(drives)) if limits or drives else None
-    )
+    limits = [
+        one for one in (known_extent(survey), seen_ground(drives) if drives else None) if one is not None
+    ]
+    region = shapely.intersection_all(limits) if limits else None
     lines = true.curves("divider") + true.curves("boundary")
     return [lane_graph_counts(found, survey.lanes or from_centerlines(survey), region, lines)]
 
@@ -184,15 +191,12 @@ def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
     return kept
 
 
-def _per_drive(
-    result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None
-) -> Iterator[Case]:
-    folders = (
-        result / safe_name(drive.city or "") if (result / safe_name(drive.city or "")).is_dir() else result
-        for drive in drives
-    )
-    paths = [
-        folder / safe_name(drive.name) / "map.geojson" for folder, drive in zip(folders, drives, strict=True)
-    ]
-    for drive, path in zip(drives, paths, strict=True) if any(map(Path.is_file, paths)) else ():
-        yield Case(_read(path, place), true, [drive])
+def _per_drive(result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None) -> list[Case]:
+    """Empty unless `result` has a folder for each drive, perhaps within its city's."""
+    paths = []
+    for drive in drives:
+        city = result / safe_name(drive.city or "")
+        paths.append((city if city.is_dir() else result) / safe_name(drive.name) / "map.geojson")
+    if not any(map(Path.is_file, paths)):
+        return []
+    return [Case(_read(path, place), true, [drive]) for drive, path in zip(drives, paths, strict=True)]

@@ -78,7 +78,7 @@ def placed(
     poses = np.array([frame.pose for frame in frames], float).reshape(-1, 3)
     poses, given = in_metres(poses, np.array([frame.geographic for frame in frames], bool), given)
     if settings.sensor_offset:
-        poses[:, :2] = to_world(np.array(settings.sensor_offset), poses)
+        poses[:, :2] = to_world(np.array(settings.sensor_offset, float), poses)
     for frame, pose in zip(frames, poses.tolist(), strict=True):
         frame.city, frame.pose = cities[frame.city], tuple(pose)
         skipped.add("stray frame(s) far from the rest", frame.where, np.isnan(pose[0]))

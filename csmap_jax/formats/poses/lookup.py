@@ -78,18 +78,15 @@ class PoseTable:
         """A copy of the nearest row, with the pose at `time`. None in a gap."""
         index = min(int(np.searchsorted(self._times[trip], time)), len(self.trips[trip]) - 1)
         before, after = self.trips[trip][[max(index - 1, 0), index]]
-        nearest, span = (
-            min(after, before, key=lambda row: abs(row["time"] - time)),
-            after["time"] - before["time"],
-        )
+        nearest = min(after, before, key=lambda row: abs(row["time"] - time))
+        span = after["time"] - before["time"]
         if abs(nearest["time"] - time) <= _ROUNDED_TIME:
             return nearest
         if not 0 < span <= max_gap + _ROUNDED_TIME:
             return None
         change = after["pose"] - before["pose"]
-        change[0], change[2] = (
-            (change[0] + 180) % 360 - 180 if self.geographic else change[0],
-            wrap(change[2]),
-        )
+        change[2] = wrap(change[2])
+        if self.geographic:
+            change[0] = (change[0] + 180) % 360 - 180
         nearest["pose"] = before["pose"] + change * (time - before["time"]) / span
         return nearest

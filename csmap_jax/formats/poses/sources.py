@@ -58,7 +58,7 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
             root, recognise, _WANTED, tables.SUFFIXES, lambda f: recognise(f, True), tables.advise
         )
         labels = {file.path: file.label for file in files}
-    parts, geographic = [], set()
+    parts, geographic = list[tuple[Trip, np.ndarray]](), set()
     for file, label in labels.items():
         rows = tables.read_table(file, settings)
         parts += _trips(rows, label, skipped)

@@ -44,7 +44,8 @@ class Header(NamedTuple):
 POSITION = ("x", "y", "lat", "lon")
 _KNOWN = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 _LAYOUTS = [*(Layout(title, **fields) for title, fields in _KNOWN["layouts"].items()), Layout()]
-_UNITS = {role: {} for role in _KNOWN["names"]} | {
+_UNITS: dict[str, dict[str, str]] = {role: {} for role in _KNOWN["names"]}
+_UNITS |= {
     role: {word: unit for unit, words in units.items() for word in words.split()}
     for roles, units in _KNOWN["units"].items()
     for role in roles.split()

@@ -42,7 +42,7 @@ def find_header(text: str, settings: FileSettings, needs: Needs = has_position) 
     """The early line that names a position and the most other columns. Lines above it are titles."""
     by_number = any(pair.partition("=")[2].strip().isdecimal() for pair in settings.columns)
     found: list[tuple[Line, Header]] = []
-    numeric = []
+    numeric: list[Line] = []
     for line in early_lines(text):
         is_spaced = line.delimiter in " \t" and "" not in line.cells[:-1]
         cells = " ".join(line.cells).split() if is_spaced else line.cells

@@ -96,7 +96,7 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
         facts.append({"path": str(file.path)} | recognised)
     driven = [file for file in files if file.kind == "lines"]
     reading = drives.read_files(driven, None, given, settings) if driven else drives.Reading([], None, [])
-    kept = chosen_cities({one.city for one in (*found, *reading.drives)}, settings)
+    kept = chosen_cities({raw.city for raw in found} | {drive.city for drive in reading.drives}, settings)
     found, place = _placed([raw for raw in found if raw.city in kept], reading.georeference or given, skipped)
     kinds = {raw.geographic: raw.path for raw in found}
     if driven:
