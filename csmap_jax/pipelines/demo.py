@@ -16,12 +16,12 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.lane_graph.centerlines import from_centerlines
+from csmap_jax.lane_graph.tracks_only import find_centerlines
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.pipelines.outputs import Writer
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.scoring import write_scores
 from csmap_jax.records.lanes import LaneGraph
-from csmap_jax.topology.centerlines import find_centerlines
 
 
 def demo(
@@ -53,7 +53,7 @@ def demo(
     workers.start(settings.regions.processes)
     of_detector = workers.submit(score_detector, keyframes, town, settings)
     result = run_mapping(drives, lanes=True, tracks=tracks, config=settings, progress=progress)[""]
-    routes = find_centerlines(tracks, settings.lanes) if tracks else None
+    routes = find_centerlines(tracks, settings) if tracks else None
     in_keyframes = score_maps([Case(result.map, town, keyframes)], settings, protocol="single")
     true_lines = [*town.curves("divider"), *town.curves("boundary")]
     scores: dict[str, Any] = {
