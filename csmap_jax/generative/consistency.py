@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from csmap_jax.generative.likelihood import Factor, Tile, masked_error
+from csmap_jax.generative.likelihood import Factor, masked_error
+from csmap_jax.generative.tile import Raster
 from csmap_jax.geometry.raster import cell_centres
 
 Pose = Float[Array, "3"]  # x and y in metres, yaw in radians
@@ -29,7 +30,7 @@ def pose_in(pose: Pose, frame: Pose) -> Pose:
     return jnp.stack([cos * x + sin * y, cos * y - sin * x, yaw])
 
 
-def warp(tile: Tile, pose: Pose, cell: float) -> Factor:
+def warp(tile: Raster, pose: Pose, cell: float) -> Factor:
     """`tile` resampled onto a submap at `pose` in its frame. The weight is 1 where the two overlap."""
     height, width, _ = tile.shape
     x, y = jnp.moveaxis(jnp.asarray(cell_centres((height, width), 1.0), jnp.float32), -1, 0)
@@ -41,7 +42,7 @@ def warp(tile: Tile, pose: Pose, cell: float) -> Factor:
     return Factor(sample(tile), jnp.broadcast_to(inside[..., None], tile.shape).astype(tile.dtype))
 
 
-def edge_error(tile: Tile, other: Tile, pose: Pose, cell: float) -> Float[Array, ""]:
+def edge_error(tile: Raster, other: Raster, pose: Pose, cell: float) -> Float[Array, ""]:
     """The consistency factor r_cons (Eq. 13), averaged over both directions so that it is symmetric.
 
     Args:
@@ -54,7 +55,7 @@ def edge_error(tile: Tile, other: Tile, pose: Pose, cell: float) -> Float[Array,
     return (forward + backward) / 2
 
 
-def consistency_error(tile: Tile, neighbours: Neighbours, cell: float) -> Float[Array, ""]:
+def consistency_error(tile: Raster, neighbours: Neighbours, cell: float) -> Float[Array, ""]:
     """The weighted sum of `edge_error` over one submap's edges."""
     errors = jax.vmap(edge_error, (None, 0, 0, None))(tile, neighbours.tiles, neighbours.poses, cell)
     return jnp.sum(neighbours.weights * errors)

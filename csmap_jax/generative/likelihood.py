@@ -5,22 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-Tile = Float[Array, "H W classes"]
+from csmap_jax.generative.tile import Raster, Tile
 
 
 class Factor(NamedTuple):
     """A target raster, and the weight of each cell's squared error (the paper's mask)."""
 
-    target: Tile
-    weight: Tile
+    target: Raster
+    weight: Raster
 
 
-def masked_error(tile: Tile, factor: Factor) -> Float[Array, ""]:
+def masked_error(tile: Raster, factor: Factor) -> Float[Array, ""]:
     """L_mask (Eq. 11) of `tile` against the factor's target, as a mean over cells and classes."""
     return jnp.mean(factor.weight * (tile - factor.target) ** 2)
 
 
-def masked_iou(tile: Tile, factor: Factor) -> Float[Array, ""]:
+def masked_squared_error(raster: Raster, tile: Tile) -> Float[Array, ""]:
+    """The default negative log-likelihood: `masked_error` against the tile's target and mask."""
+    return masked_error(raster, Factor(tile.target, tile.mask))
+
+
+def masked_iou(tile: Raster, factor: Factor) -> Float[Array, ""]:
     """The weighted IoU of `tile` and the target, both thresholded at 0.5. It is 1 if both are empty."""
     found, wanted = tile > 0.5, factor.target > 0.5
     return (jnp.sum(factor.weight * (found & wanted)) + 1e-6) / (
@@ -29,7 +34,7 @@ def masked_iou(tile: Tile, factor: Factor) -> Float[Array, ""]:
 
 
 def factor_from_counts(
-    counts: Float[ArrayLike, "H W counts"], foreground: float, background_percentile: float
+    counts: Float[ArrayLike, "H W counts"], foreground: float = 0.33, background_percentile: float = 75.0
 ) -> Factor:
     """The paper's binarised target and reliability mask (Eq. 11).
 
@@ -44,10 +49,3 @@ def factor_from_counts(
     enough = jnp.nanpercentile(jnp.where(total > 0, total, jnp.nan), background_percentile)
     background = ~target.any(axis=-1, keepdims=True) & (total > 0) & (total >= enough)
     return Factor(target.astype(jnp.float32), (target | background).astype(jnp.float32))
-
-
-def combine(first: Factor, second: Factor) -> Factor:
-    """A factor whose error equals the sum of the two factors' errors, up to a constant."""
-    weight = first.weight + second.weight
-    pull = first.weight * first.target + second.weight * second.target
-    return Factor(pull / jnp.where(weight > 0, weight, 1), weight)

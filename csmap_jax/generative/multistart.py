@@ -2,8 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from csmap_jax.generative.parameterisations import Latent, normalise
 from csmap_jax.prior.dit import Condition
@@ -11,11 +10,8 @@ from csmap_jax.prior.model import Prior
 from csmap_jax.prior.schedule import add_noise, signal_and_spread
 
 MIRRORS = ((), (0, 1), (0,), (1,))  # the axes of a tile that each of its mirror images reverses
-
-
-def choose_mirrors(count: int, mirrored: bool) -> Int[np.ndarray, "count"]:
-    """Each start's index in `MIRRORS`. The first is unmirrored, and antithetic pairs share an index."""
-    return np.arange(count) % ((count + 1) // 2) % len(MIRRORS) * mirrored
+_UNSEEN_NOISE = 0.6  # against 1 on seen cells, so that the roads that were seen carry on
+_LEAST_LIKELIHOOD = 0.6  # share of the best start's, below which a start is not selected
 
 
 def mirror(tile: Float[Array, "H W *layers"], index: Int[ArrayLike, ""]) -> Float[Array, "H W *layers"]:
@@ -26,16 +22,20 @@ def mirror(tile: Float[Array, "H W *layers"], index: Int[ArrayLike, ""]) -> Floa
 
 
 def draw_starts(
-    key: Array, inverted: Latent, perturbation: Array | float, redrawn: Float[Array, "#count h w"], count: int
+    key: Array, inverted: Latent, seen: Bool[Array, "h w"], perturbation: Array | float, count: int
 ) -> Float[Array, "count h w channels"]:
-    """Variance-preserving mixes of the inverted latent and noise, wholly noise where `redrawn` is 1.
+    """Latents of RMS 1 that resemble the inverted one on the `seen` cells, and are fresh noise elsewhere.
 
-    Noise is drawn in antithetic pairs, to lower the variance of the mean. A single start is not perturbed.
+    A partial map inverts to a faint latent, which would keep unseen ground empty. So it is scaled to unit
+    variance where it was seen, before noise replaces the share `perturbation` of it. Noise is drawn in
+    opposite pairs, which lowers the variance of the starts' mean.
     """
-    half = jax.random.normal(key, ((count + 1) // 2, *inverted.shape))
-    noise = jnp.concatenate([half, -half])[:count]
-    share = jnp.maximum(perturbation * (count > 1), redrawn)[..., None]
-    return jnp.sqrt(1 - share**2) * inverted[None] + share * noise
+    scaled = normalise(seen[..., None] * inverted) * jnp.sqrt(jnp.maximum(seen.sum(), 1) * inverted.shape[-1])
+    half = jax.random.normal(key, ((count + 1) // 2, *inverted.shape), inverted.dtype)
+    noise = (
+        jnp.concatenate([half, -half])[:count] * jnp.where(seen, perturbation, _UNSEEN_NOISE)[None, ..., None]
+    )
+    return jax.vmap(normalise)(jnp.sqrt(1 - perturbation**2) * scaled[None] + noise) * inverted.size**0.5
 
 
 def prior_score(
@@ -61,34 +61,17 @@ def prior_score(
     return jax.vmap(cosine)(steps[:, None], jax.random.normal(key, (timesteps, 1, *clean.shape))).mean()
 
 
-def start_weights(
-    likelihood: Float[Array, "starts"],
-    plausibility: Float[Array, "starts"],
-    *,
-    prior_weight: Array | float,
-    least_likelihood: Array | float,
-    temperature: Array | float,
+def best_start(
+    likelihood: Float[Array, "starts"], plausibility: Float[Array, "starts"]
 ) -> Float[Array, "starts"]:
-    """Each start's weight in the submap's raster. Starts with a non-finite score get 0.
-
-    Args:
-        likelihood: Each start's masked IoU.
-        plausibility: Each start's `prior_score`.
-        prior_weight: The share of `plausibility` in the combined score.
-        least_likelihood: Starts below this share of the best likelihood are discarded.
-        temperature: Of the softmax over scores. At 0 the best start has all the weight, as in the paper.
-    """
-    score = (1 - prior_weight) * likelihood + prior_weight * plausibility
+    """A weight of 1 for the start with the greatest sum of both scores, among those that fit well enough."""
+    score = likelihood + plausibility
     finite = jnp.isfinite(score)
-    kept = finite & (likelihood >= least_likelihood * jnp.max(likelihood, where=finite, initial=0))
-    score = jnp.where(kept, score, -jnp.inf)
-    blended = jax.nn.softmax(jnp.where(kept, score, 0) / jnp.maximum(temperature, 1e-6), where=kept)
-    return jnp.where(temperature > 0, blended, jnp.arange(len(score)) == jnp.argmax(score)) * kept
+    kept = finite & (likelihood >= _LEAST_LIKELIHOOD * jnp.max(likelihood, where=finite, initial=0))
+    return jax.nn.one_hot(jnp.argmax(jnp.where(kept, score, -jnp.inf)), len(score)) * kept
 
 
-def blend(
-    weights: Float[Array, "starts"], tiles: Float[Array, "starts H W classes"]
-) -> Float[Array, "H W classes"]:
-    """The weighted sum of the rasters. One of weight 0 may be non-finite."""
-    weights = weights[:, None, None, None]
-    return jnp.sum(weights * jnp.where(weights > 0, tiles, 0), axis=0)
+def blend(weights: Float[Array, "starts"], values: Float[Array, "starts *shape"]) -> Float[Array, "*shape"]:
+    """The weighted sum over the starts. One of weight 0 may be non-finite."""
+    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.sum(weights * jnp.where(weights > 0, values, 0), axis=0)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from csmap_jax.generative.likelihood import Tile
 from csmap_jax.generative.parameterisations import Latent, Parameterisation, Variables, normalise
+from csmap_jax.generative.tile import Raster
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
 
-Objective = Callable[[Tile], Float[Array, ""]]
+Objective = Callable[[Raster], Float[Array, ""]]
 
 
 class Search(NamedTuple):
@@ -44,7 +44,7 @@ class Generator(flax.struct.PyTreeNode):
         latent = self.parameterisation.latent(search.variables, search.anchor)
         return self._denoise(latent, condition) if self.parameterisation.denoises else latent
 
-    def __call__(self, search: Search, condition: Condition) -> Tile:
+    def __call__(self, search: Search, condition: Condition) -> Raster:
         return self.prior.decode(self.clean_latent(search, condition)[None])[0]
 
     def _denoise(self, noise: Latent, condition: Condition) -> Latent:

@@ -1,4 +1,4 @@
-"""Places submaps along the roads, finds those that overlap, and orders them for propagation."""
+"""Places submaps along the roads."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,13 +15,12 @@ from csmap_jax.geometry.polyline import arc_length, interpolate, length
 from csmap_jax.geometry.poses import footprints, to_local, to_world
 
 Poses = Float[np.ndarray, "_n 3"]
-MOST_NEIGHBOURS = 6
 _STEP = 2.0  # metres between candidate poses
 _SAME_PLACE = 3.0  # metres
 _GAP = 55.0  # frames further apart leave unseen road between them, which gets a submap of its own
+_LONGEST_LINK = 200.0  # metres between frames, beyond which no road is assumed to join them
 _SAME_ROAD = 10.0  # sideways distance within which a submap serves a neighbouring lane too
 _ALIGNED = 0.7  # least |cosine| between the headings of submaps on the same road
-_LEAST_OVERLAP = 0.1  # share of a submap's area
 
 
 def place_submaps(
@@ -31,10 +30,10 @@ def place_submaps(
 
     `paths` are the drives' poses, and `size` is a submap's length and width in metres.
     """
-    runs = [run for path in paths for run in _runs(path, settings.longest_link)]
+    runs = [run for path in paths for run in _runs(path)]
     if not runs:
         return np.zeros((0, 3))
-    runs += list(_links(runs, settings.longest_link))
+    runs += list(_links(runs))
     jumps = [
         run[i : i + 2]
         for run in runs
@@ -67,49 +66,6 @@ def outlines(poses: Poses, size: Sequence[float]) -> np.ndarray:
     return shapely.polygons(footprints(poses, np.tile(half, (len(poses), 1))))
 
 
-def overlapping_pairs(poses: Poses, size: tuple[float, float]) -> list[tuple[int, int]]:
-    """The pairs of submaps that overlap, greatest overlap first."""
-    boxes = outlines(poses, size)
-    first, second = shapely.STRtree(boxes).query(boxes, "intersects")
-    share = (shapely.area(shapely.intersection(boxes[first], boxes[second])) / np.prod(size)).round(4)
-    order = np.lexsort((second, first, -share))
-    return [
-        (int(first[i]), int(second[i])) for i in order if first[i] < second[i] and share[i] >= _LEAST_OVERLAP
-    ]
-
-
-def neighbour_lists(poses: Poses, size: tuple[float, float]) -> list[list[int]]:
-    """Each submap's neighbours in the graph: at most `MOST_NEIGHBOURS`, by greatest overlap."""
-    neighbours: list[list[int]] = [[] for _ in poses]
-    for first, second in overlapping_pairs(poses, size):
-        if max(len(neighbours[first]), len(neighbours[second])) < MOST_NEIGHBOURS:
-            neighbours[first].append(second)
-            neighbours[second].append(first)
-    return neighbours
-
-
-def propagation_waves(neighbours: Sequence[Sequence[int]], observed: Sequence[bool]) -> list[list[int]]:
-    """The order of sequential propagation, as groups in which no two submaps are neighbours.
-
-    Submaps with observations come first. One without waits until a neighbour has been solved.
-    """
-    waves: list[list[int]] = []
-    done: set[int] = set()
-    waiting = list(range(len(observed)))
-    while waiting:
-        ready = [i for i in waiting if observed[i]] or [
-            i for i in waiting if done.intersection(neighbours[i])
-        ]
-        wave: set[int] = set()
-        for index in ready or waiting:
-            if wave.isdisjoint(neighbours[index]):
-                wave.add(index)
-        waves.append(sorted(wave))
-        done |= wave
-        waiting = [index for index in waiting if index not in wave]
-    return waves
-
-
 class _Layout:
     """Accepts a pose unless a submap already serves that stretch of road."""
 
@@ -134,14 +90,14 @@ class _Layout:
         self._buckets[i, j].append(pose)
 
 
-def _runs(poses: Poses, longest_link: float) -> Iterator[Poses]:
+def _runs(poses: Poses) -> Iterator[Poses]:
     """The stretches of a drive that follow one road, without the frames that stood still."""
     run: list[np.ndarray] = []
     for pose in poses:
         distance = np.hypot(*(pose - run[-1])[:2]) if run else np.inf
         if distance < _SAME_PLACE:
             continue
-        if run and (distance > longest_link or to_local(pose[:2], run[-1])[0] < 0):
+        if run and (distance > _LONGEST_LINK or to_local(pose[:2], run[-1])[0] < 0):
             yield np.array(run)
             run = []
         run.append(pose)
@@ -149,13 +105,13 @@ def _runs(poses: Poses, longest_link: float) -> Iterator[Poses]:
         yield np.array(run)
 
 
-def _links(runs: Sequence[Poses], longest_link: float) -> Iterator[Poses]:
+def _links(runs: Sequence[Poses]) -> Iterator[Poses]:
     """Two-pose runs from the end of each run to the nearest frame that it points at, across unseen road."""
     frames = np.concatenate(runs)
     tree = KDTree(frames[:, :2])
     for run in runs:
         for end in (run[-1], run[0] + [0, 0, np.pi]):
-            near = frames[tree.query_ball_point(end[:2], longest_link, return_sorted=True)]
+            near = frames[tree.query_ball_point(end[:2], _LONGEST_LINK, return_sorted=True)]
             ahead, aside = to_local(near[:, :2], end).T
             back, back_aside = to_local(end[:2], near).T
             facing = (ahead > 2 * np.abs(aside) + _SAME_PLACE) & (np.abs(back) > 2 * np.abs(back_aside))

@@ -1,9 +1,7 @@
 """The mapping stage: turns each region's frames into lines, and joins the regions."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,26 +12,22 @@ import shapely
 
 from csmap_jax.config import Settings
 from csmap_jax.errors import warn
-from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.generative.guesses import with_guessed_areas
+from csmap_jax.geometry.lattice import Square
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import footprints
-from csmap_jax.pipelines.backend import Backend
 from csmap_jax.pipelines.request import Request
-from csmap_jax.records import Drive, MapLine, Region, VectorMap
+from csmap_jax.pipelines.result import Result
+from csmap_jax.pipelines.run import Run, RunStage
+from csmap_jax.records import Drive, Region, VectorMap
 from csmap_jax.scale.city import City
-from csmap_jax.scale.lattice import Square
-from csmap_jax.scale.seams import OVERLAP, join_regions
+from csmap_jax.scale.seams import OVERLAP, join_areas, join_regions
 from csmap_jax.update.recency import current_drives
 from csmap_jax.vector.mapping import grid_map, vector_map
 
-if TYPE_CHECKING:  # Only the generative method pays for importing Flax.
-    from csmap_jax.prior.model import Prior
+if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
+    from csmap_jax.generative.method import Method
 
-_SECTIONS = {
-    "generative": ("vector", "grid", "generative"),
-    "vector": ("vector",),
-    "grid": ("vector", "grid"),
-}
 _SD_MAP_NEAR = 100.0  # metres
 
 
@@ -44,75 +38,81 @@ class RegionInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mapper:
-    """A `Stage`. A worker receives it without the prior's weights, and loads them with `local_copy`."""
+    """A `Stage`. A worker receives it without the weights of a stored prior, and loads them itself."""
 
-    name: str  # the method
+    method: str | Callable[..., Any]
     settings: Settings
-    prior_source: "PathLike | Prior | None" = None
-    local_copy: Callable[[Any], AbstractContextManager[Any]] = nullcontext
+    prior: Any = None  # a name, a folder or a prior
     progress: bool = False
 
-    @classmethod
-    def for_request(cls, request: Request, backend: Backend) -> "Mapper":
-        """Loads the prior at once, so that one that does not fit is refused before any reading."""
-        source = request.prior
-        if isinstance(source, str | os.PathLike) and Path(source).exists():
-            source = Path(source).absolute()  # Workers have their own current folder.
-        mapper = cls(request.mapping_method, request.settings, source, backend.local_copy, request.progress)
-        _ = mapper.prior
-        return mapper
+    @property
+    def name(self) -> str:
+        return self.method if isinstance(self.method, str) else "custom"
 
-    def __call__(self, drives: Iterable[Drive], region: Region, inputs: RegionInputs) -> list[MapLine]:
-        """The lines that touch the region's core."""
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: RegionInputs) -> VectorMap:
+        """What touches the region's core."""
         settings = replace(self.settings, vector=replace(self.settings.vector, anchor=inputs.anchor))
         core, drives = shapely.box(*region.grown(OVERLAP)), current_drives(drives, settings.update.recency)
-        if self.prior is not None:
-            from csmap_jax.generative.mapping import generative_map
+        if self.generative is not None:
+            from csmap_jax.generative.mapping import map_drives
 
-            found = generative_map(
-                drives, self.prior, settings, sd_map=inputs.roads, region=region, progress=self.progress
-            )
+            found = map_drives(drives, self.generative, settings, inputs.roads, region, self.progress)
         elif not any(core.intersects(shapely.polygons(footprints(d.poses, d.ranges))).any() for d in drives):
             found = VectorMap()
-        elif self.name == "vector":
+        elif self.method == "vector":
             found = vector_map(drives, settings, region=region, progress=self.progress)
         else:
             found = grid_map(drives, settings, region=region)
-        return [line for line in found.lines if core.intersects(shapely.LineString(line.points))]
+        lines = (line for line in found.lines if core.intersects(shapely.LineString(line.points)))
+        return replace(found, lines=tuple(lines))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mapper, (self.name, self.settings, self.prior_source, self.local_copy)
+        return Mapper, (self.method, self.settings, self.prior)
 
     @cached_property
-    def prior(self) -> "Prior | None":
-        if self.name != "generative":
+    def generative(self) -> "Method | None":
+        if self.method in ("vector", "grid"):
             return None
-        from csmap_jax.generative.mapping import check_prior
-        from csmap_jax.prior.model import Prior
-        from csmap_jax.prior.store import load_prior
+        from csmap_jax.generative.method import choose_method
 
-        with self.local_copy(self.prior_source) as source:
-            mixed = self.settings.generative.mixed_precision
-            prior = source if isinstance(source, Prior) else load_prior(source, mixed=mixed)
-        check_prior(prior.spec)
-        return prior
+        return choose_method(self.method, self.prior, self.settings.generative)
 
     @property
     def halo(self) -> float:
         """A submap at a region's border extends half its length beyond it."""
-        return self.settings.regions.halo + (0 if self.prior is None else self.prior.spec.tile.size[0] / 2)
+        half = self.generative.prior.spec.tile.size[0] / 2 if self.generative else 0
+        return self.settings.regions.halo + half
 
     @cached_property
-    def fingerprint(self) -> list[Any]:
-        sections = [self.settings.update.recency, *(getattr(self.settings, n) for n in _SECTIONS[self.name])]
-        if self.prior is None:
-            return sections
-        from csmap_jax.prior.model import weights_of
+    def fingerprint(self) -> list[Any] | None:
+        """None for an estimator or a prior that was given as an object, since its code may have changed."""
+        settings, method = self.settings, self.generative
+        if method is None:
+            return [settings.update.recency, settings.vector, settings.grid]
+        if callable(self.method) or "weights" not in method.record:
+            return None
+        own = [settings.generative, method.record, method.prior.spec]
+        return [settings.update.recency, settings.vector, settings.grid, *own]
 
-        digest = hashlib.sha256(repr(self.prior.spec).encode())
-        for _, weight in sorted(weights_of(self.prior).items()):
-            digest.update(np.asarray(weight).tobytes())
-        return [*sections, digest.digest()]
+
+def mapping_stage(request: Request) -> RunStage:
+    """Loads the prior at once, so that one that does not fit is refused before any reading."""
+    prior = request.prior
+    if isinstance(prior, str | os.PathLike) and Path(prior, "prior.json").exists():
+        prior = Path(prior).absolute()  # Workers have their own current folder.
+    mapper = Mapper(request.mapping_method, request.settings, prior, request.progress)
+    record = mapper.generative.record if mapper.generative else {"method": mapper.name}
+    summary = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in record.items())
+    if mapper.name == record["method"] == "generative" and (
+        idle := request.settings.generative.for_latents()
+    ):
+        warn(f"the settings under {', '.join(idle)} have no effect without --method latent")
+
+    def stage(run: Run, city: City, result: Result) -> Result:
+        found = map_regions(city, mapper, run.sd_map)
+        return result.adding(f"mapped with {summary}", map=found, record={**result.record, **record})
+
+    return stage
 
 
 def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorMap:
@@ -125,8 +125,11 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return RegionInputs(city.anchor, [shapely.get_coordinates(part) for part in parts if part.length])
 
-    lines = join_regions(city.each_region(mapper, inputs, "mapped"), lattice)
-    if not lines:
+    parts = city.each_region(mapper, inputs, "mapped")
+    schema = city.schema.joined(*(part.schema for part in parts.values()))
+    lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
+    areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)
+    if not lines and not any(areas.values()):
         detections = sum(entry.detections for entry in city.entries)
         weak = f"no line has enough support among {detections} detection(s)"
         warn(f"the map is empty: {weak if detections else 'there are no detections'}")
@@ -134,4 +137,5 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         shapes = [shapely.LineString(line.points) for line in lines]
         if not roads.query(shapes, "dwithin", _SD_MAP_NEAR).size:
             warn("no road of the SD map lies near the drives, so it has no effect: check its coordinates")
-    return VectorMap(lines, city=city.name)
+    found = VectorMap(lines, areas, city.name, schema)
+    return with_guessed_areas(found)

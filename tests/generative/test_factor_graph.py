@@ -1,32 +1,33 @@
 """The pure factor graph, and the chunked solver against it, on four submaps that form a loop."""
 
-from dataclasses import replace
-
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from csmap_jax.config import load_settings
-from csmap_jax.generative import submap
+from csmap_jax import LatentOptimiser, Tile
+from csmap_jax.generative.chunks import Chunks
 from csmap_jax.generative.factor_graph import FactorGraph, consistency_cost, graph_loss, optimise_graph
-from csmap_jax.generative.graph_solver import JOINT_STEP_SHARE, as_factor_graph, solve_graph
-from csmap_jax.generative.likelihood import Factor
+from csmap_jax.generative.graph_solver import JOINT_STEP_SHARE, solve_graph
+from csmap_jax.generative.likelihood import Factor, masked_squared_error
 from csmap_jax.generative.optimise import Generator
 from csmap_jax.generative.parameterisations import make_parameterisation
-from csmap_jax.generative.solver import Problem
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 LOOP = np.array([[0, 1], [1, 2], [2, 3], [0, 3]])
-SMALL = {
-    "starts": {"count": 3, "least_likelihood": 0.0},
-    "sampler": {"steps": 1, "inversion_steps": 1},
-    "optimiser": {"bases": 16, "step_size": 0.2},
-    "submaps_at_once": 3,  # so that there are two chunks, and the second is padded
-}
+TRACES = []
+CHUNKS = Chunks(3)  # so that there are two, and the second is padded
+
+
+def counted(raster, tile):
+    TRACES.append(raster.shape)
+    return masked_squared_error(raster, tile)
+
+
+SMALL = LatentOptimiser(likelihood=counted, sampler=1, iterations=0, joint_iterations=0, step_size=0.4)
 
 
 @pytest.fixture(scope="module")
@@ -42,15 +43,14 @@ def poses(prior):
 
 
 @pytest.fixture(scope="module")
-def problems(prior):
+def tiles(prior):
     """The last submap has no observations."""
     rng, (rows, columns, _) = np.random.default_rng(0), prior.spec.latent_shape
     made = []
-    for number, seen in enumerate([1, 1, 1, 0]):
+    for seen in (1, 1, 1, 0):
         target, weight = seen * rng.random((2, *prior.spec.tile.shape, 3), np.float32)
         view = np.full((2 * rows, 2 * columns, 2), seen, np.float32)
-        seed = np.array([0, number], np.uint32)
-        made.append(Problem(target, Factor(target, weight), view, 0 * target[..., 0], seed))
+        made.append(Tile(target, target, weight, view, 0 * target[..., 0]))
     return made
 
 
@@ -61,57 +61,53 @@ def float64():
     jax.config.update("jax_enable_x64", False)
 
 
-def settings_with(**changes):
-    return load_settings({"generative": SMALL}, {"generative": changes}).generative
+def stacked(trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def test_the_chunked_solver_takes_the_steps_of_the_pure_graph(prior, poses, problems):
-    settings, far_away = settings_with(graph={"joint_iterations": 3}), poses + np.array([5e5, 5e6, 0])
-    start = solve_graph(prior, far_away, problems, settings_with(graph={"joint_iterations": 0}))
-    chunked = solve_graph(prior, far_away, problems, settings)
-    generator, searches, graph = as_factor_graph(prior, start, problems, settings)
-    assert sorted(graph.edges.tolist()) == sorted(LOOP.tolist())
-
-    size = settings.optimiser.step_size * JOINT_STEP_SHARE
+def test_the_chunked_solver_takes_the_steps_of_the_pure_graph(prior, poses, tiles):
+    far_away, weights = poses + np.array([5e5, 5e6, 0]), np.full(4, 3.0, np.float32)
+    start, chunked = (
+        solve_graph(SMALL.replace(joint_iterations=n, consistency_weight=3.0), prior, far_away, tiles, CHUNKS)
+        for n in (0, 3)
+    )
+    states, observed = stacked(start.states), stacked([Factor(tile.target, tile.mask) for tile in tiles])
+    graph = FactorGraph(np.float32(poses), observed, LOOP, weights, states.weights)
+    size = SMALL.step_size * JOINT_STEP_SHARE
     pure, losses = jax.jit(lambda *given: optimise_graph(*given, iterations=3, step_size=size))(
-        generator, searches, graph
+        SMALL.generator(prior), states.searches, graph
     )
     assert losses[-1] < losses[0]
-    assert np.linalg.norm(pure.variables - searches.variables, axis=-1).min() > 0.1
-    chex.assert_trees_all_close(as_factor_graph(prior, chunked, problems, settings)[1], pure, atol=1e-3)
-    tiles = np.stack([estimate.tile for estimate in chunked.estimates.values()])
-    cost = jax.jit(consistency_cost, static_argnums=2)(tiles, graph, prior.spec.tile.cell)
+    assert np.linalg.norm(pure.variables - states.searches.variables, axis=-1).min() > 0.1
+    chex.assert_trees_all_close(stacked(chunked.states).searches, pure, atol=1e-3)
+    cost = jax.jit(consistency_cost, static_argnums=2)(np.stack(chunked.rasters), graph, prior.spec.tile.cell)
     assert chunked.disagreement[-1] == pytest.approx(float(cost), rel=1e-3)
     assert chunked.disagreement[0] == pytest.approx(start.disagreement[0], rel=1e-5)
 
 
-def test_other_real_valued_settings_and_submap_counts_trace_nothing_new(prior, poses, problems, monkeypatch):
-    solve_graph(prior, poses, problems, settings_with())
-    chex.clear_trace_counter()
-    monkeypatch.setattr(submap, "optimise", chex.assert_max_traces(submap.optimise, n=0))
-    changed = settings_with(optimiser={"step_size": 0.1, "momentum": 0.0}, graph={"joint_iterations": 2})
-    solve_graph(prior, poses[:2], problems[:2], changed)
-    with pytest.raises(AssertionError, match="traced > 0 times"):
-        solve_graph(prior, poses, problems, settings_with(optimiser={"iterations": 1}))
+def test_other_real_valued_settings_and_submap_counts_trace_nothing_new(prior, poses, tiles):
+    solve = SMALL.replace(iterations=1, joint_iterations=1)
+    solve_graph(solve, prior, poses, tiles, CHUNKS)
+    before = len(TRACES)
+    changed = solve.replace(step_size=0.1, momentum=0.0, iterations=2, joint_iterations=2)
+    solve_graph(changed, prior, poses[:2], tiles[:2], CHUNKS)
+    assert len(TRACES) == before > 0
 
 
-def test_only_propagation_makes_a_first_estimate_depend_on_the_neighbours(prior, poses, problems):
+def test_only_propagation_makes_a_first_estimate_depend_on_the_neighbours(prior, poses, tiles):
     def disagreement(iterations, weight):
-        settings = settings_with(optimiser={"iterations": iterations})
-        graph = replace(settings.graph, joint_iterations=0, consistency_weight=weight)
-        return solve_graph(prior, poses, problems, replace(settings, graph=graph)).disagreement[0] / weight
+        solve = SMALL.replace(iterations=iterations, consistency_weight=weight, step_size=0.1)
+        return solve_graph(solve, prior, poses, tiles, CHUNKS).disagreement[0] / weight
 
-    default = load_settings().generative.optimiser.iterations
-    assert disagreement(default, 100.0) == pytest.approx(disagreement(default, 1e-6), rel=1e-4)
+    assert disagreement(0, 100.0) == pytest.approx(disagreement(0, 1e-6), rel=1e-4)
     assert disagreement(3, 100.0) < 0.95 * disagreement(3, 1e-6)
 
 
-@pytest.mark.parametrize("preset", ["default", "demo"])
-def test_the_presets_take_a_gradient_step(prior, poses, problems, preset):
-    given = load_settings(preset).generative
-    settings = replace(settings_with(optimiser={"iterations": given.optimiser.iterations}), graph=given.graph)
-    variables = solve_graph(prior, poses, problems, settings).searches[0].variables
-    assert np.linalg.norm(variables[:, 1:], axis=1).min() > 0.01
+def test_a_non_finite_submap_spares_its_batch_and_its_neighbours(prior, poses, tiles):
+    broken = tiles[0].replace(initial=tiles[0].initial * np.nan)
+    solve = SMALL.replace(iterations=1, joint_iterations=1)
+    rasters = solve_graph(solve, prior, poses, [broken, *tiles[1:]], CHUNKS).rasters
+    assert np.isnan(rasters[0]).all() and np.isfinite(rasters[1:]).all()
 
 
 def test_gradients_of_a_loop_and_of_its_solve_match_finite_differences(prior, poses, float64):

@@ -3,21 +3,18 @@ import pytest
 import shapely
 from scipy.signal import savgol_filter
 
-from csmap_jax.config import load_settings
 from csmap_jax.config.generative import SubmapSettings
 from csmap_jax.generative.consistency import warp
 from csmap_jax.generative.crossings import new_crossings
-from csmap_jax.generative.mapping import _on_roads
+from csmap_jax.generative.graph_solver import neighbour_lists, propagation_waves
+from csmap_jax.generative.guesses import on_roads
 from csmap_jax.generative.mosaic import blend_tiles
-from csmap_jax.generative.multistart import MIRRORS, choose_mirrors, mirror
-from csmap_jax.generative.placement import overlapping_pairs, place_submaps, propagation_waves
-from csmap_jax.generative.repair import doubt, repaired
+from csmap_jax.generative.multistart import MIRRORS, mirror
+from csmap_jax.generative.placement import place_submaps
 from csmap_jax.geometry.polyline import quadratic_fit
 from csmap_jax.geometry.poses import relative_pose, to_world
 from csmap_jax.geometry.raster import cell_centres
 from csmap_jax.records import MapLine
-from csmap_jax.vector.sparse_grid import SparseGrid
-from csmap_jax.vector.survey import gather_evidence
 
 SIZE = (96.0, 48.0)
 POSES = np.array([[3.0, -2.0, 0.4], [10.0, 3.0, -0.3]])
@@ -57,8 +54,7 @@ def test_more_drives_on_a_road_add_no_submaps():
     poses = place(east)
     assert np.diff(np.sort(poses[:, 0])).max() <= 42
     np.testing.assert_array_equal(place(east, west), poses)
-    assert (0, 1) in overlapping_pairs(poses, SIZE)
-    assert (0, 3) not in overlapping_pairs(poses, SIZE)
+    assert neighbour_lists(poses, SIZE)[0] == [1, 2]
 
 
 @pytest.mark.parametrize("yaw", [0, np.pi])
@@ -103,26 +99,6 @@ def test_a_blurred_crossing_is_drawn_as_its_rectangle_and_only_once():
     assert shapely.Polygon(found).hausdorff_distance(true) < 0.6
 
 
-def test_a_repair_is_the_priors_shift_less_the_decoders():
-    def ridge(y):
-        points = np.c_[np.arange(-10, 50, 0.25), np.full(240, y)]
-        return SparseGrid.from_points(0.5, points, np.ones(240)).blurred(0.4)
-
-    line = MapLine("divider", np.array([[0.0, 0], [40, 0]]))
-    assert np.abs(repaired(line, ridge(0.2), ridge(0.2), np.zeros(2), 1.0).points[:, 1]).max() < 1e-6
-    np.testing.assert_allclose(
-        repaired(line, ridge(0.3), ridge(0.1), np.zeros(2), 0.5).points[:, 1], 0.1, atol=0.02
-    )
-
-
-def test_doubt_follows_the_scatter_of_a_lines_detections(drive_of, frames_along):
-    divider, doubts = MapLine("divider", np.array([[0.0, 2], [150, 2]])), []
-    for noise in (0.0, 0.2, 0.4):
-        drive = drive_of(frames_along([(0, 0), (150, 0)], [("divider", divider.points)], noise=noise))
-        doubts.append(doubt(divider, gather_evidence([drive], load_settings())))
-    assert doubts[0] == 0 and 0.2 < doubts[1] < 0.6 < doubts[2] < 1
-
-
 def test_a_quadratic_fit_is_scipys_filter():
     points = np.random.default_rng(0).normal(size=(30, 2)).cumsum(0)
     for window in (5, 23, 29):
@@ -131,17 +107,15 @@ def test_a_quadratic_fit_is_scipys_filter():
         )
 
 
+def test_a_mirror_image_is_a_flip():
+    for index, axes in enumerate(MIRRORS):
+        np.testing.assert_array_equal(mirror(tile_at(POSES[0]), index), np.flip(tile_at(POSES[0]), axes))
+
+
 def test_a_guess_is_kept_only_if_other_lines_link_it_to_a_road():
     def line(y, source):
         return MapLine("boundary", np.array([[0.0, y], [20, y]]), source)
 
     lines = [line(0, "observed"), *(line(y, "generated") for y in (4, 8, 20, 50))]
-    assert [kept.points[0, 1] for kept in _on_roads(lines, [])] == [0, 4, 8]
-    assert [kept.points[0, 1] for kept in _on_roads(lines, [line(52, "base").points])] == [0, 4, 8, 50]
-
-
-def test_starts_cycle_through_the_mirror_images():
-    assert choose_mirrors(8, True).tolist() == [0, 1, 2, 3] * 2
-    assert not choose_mirrors(8, False).any() and not choose_mirrors(1, True).any()
-    for index, axes in enumerate(MIRRORS):
-        np.testing.assert_array_equal(mirror(tile_at(POSES[0]), index), np.flip(tile_at(POSES[0]), axes))
+    assert [kept.points[0, 1] for kept in on_roads(lines, [])] == [0, 4, 8]
+    assert [kept.points[0, 1] for kept in on_roads(lines, [line(52, "base").points])] == [0, 4, 8, 50]

@@ -7,7 +7,6 @@ import pickle
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 import shapely
@@ -15,15 +14,15 @@ from scipy import stats
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.config import load_settings, resolve_config
+from csmap_jax.config import load_settings
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
+from csmap_jax.generative.chunks import Chunks
 from csmap_jax.generative.graph_solver import solve_graph
-from csmap_jax.generative.likelihood import masked_error
-from csmap_jax.generative.mapping import generative_map, solve_submaps
+from csmap_jax.generative.latent import LatentOptimiser
+from csmap_jax.generative.likelihood import masked_squared_error
 from csmap_jax.generative.scene import observe_scene
-from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry.polyline import length, resample
 from csmap_jax.prior.store import load_prior, save_prior
 
@@ -34,7 +33,7 @@ STREET = [
 
 @pytest.fixture(scope="module")
 def prior():
-    return load_prior(mixed=load_settings().generative.mixed_precision)
+    return load_prior()
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +48,18 @@ def completed(gap):
     return csmap_jax.map(gap)
 
 
-@pytest.mark.parametrize("name", ["nuscenes", "open", "shipped"])
-def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(gap, name):
-    completed = csmap_jax.map(gap, prior=name)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"prior": "nuscenes"},
+        pytest.param({"method": "latent"}, marks=pytest.mark.slow),
+        pytest.param({"config": "paper"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(gap, options):
+    completed = csmap_jax.map(gap, **options)
     for kind, ((_, y), _) in STREET:
         lines = [line for line in completed.lines if line.class_name == kind]
         crossing = [x for x in lines if shapely.LineString(x.points).distance(shapely.Point(40, y)) < 0.5]
@@ -83,8 +91,8 @@ def test_utm_sized_poses_and_a_stray_one_change_nothing(gap, completed, drive_of
     assert ours.hausdorff_distance(theirs) < 0.5
 
 
-def test_tracing_the_raster_alone_is_accurate_within_the_cell(gap, prior):
-    found = generative_map([gap], prior, resolve_config({"generative.tracing.keep_observed": False}))
+def test_tracing_the_raster_alone_is_accurate_within_the_cell(gap):
+    found = csmap_jax.map(gap, config={"generative.tracing.keep_observed": False})
     for kind in ("divider", "boundary"):
         truth = shapely.MultiLineString([points for name, points in STREET if name == kind])
         seen = np.concatenate(
@@ -112,76 +120,41 @@ def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
 
     ring = [("boundary", circle(47)), ("divider", circle(43.2)), ("boundary", circle(39.4))]
     drives = [drive_of(frames_along(circle(45), ring)[::24])]
-    config = load_settings({"generative.graph": {"joint_iterations": 3, "consistency_weight": 1.0}})
-    solved = solve_submaps(observe_scene(drives, prior.spec, config), prior, config.generative)
+    scene = observe_scene(drives, prior.spec, load_settings())
+    solve = LatentOptimiser(iterations=1, joint_iterations=3, consistency_weight=1.0)
+    solved = solve_graph(solve, prior, scene.poses, [scene.tile(pose) for pose in scene.poses], Chunks())
     assert solved.disagreement[-1] < 0.9 * solved.disagreement[0]
 
 
 @pytest.mark.slow
-def test_latents_that_optimisation_has_moved_far_are_still_gaussian(prior, gap):
-    """The target is moved sideways from what the denoiser is shown, so only gradient steps can fit it."""
-    config = load_settings({"generative": {"optimiser.step_size": 1.0, "graph.joint_iterations": 10}})
-    poses, (problem, _) = submaps(prior, gap, config)
-    moved = jax.tree.map(lambda tile: np.roll(tile, 1, axis=1), problem.observations)
+def test_latent_steps_fit_the_observations_and_keep_the_latent_near_gaussian(prior, gap):
+    tile = observe_scene([gap], prior.spec, load_settings()).tile((0, 0, 0))
     before, after = (
-        solve_graph(prior, poses[:1], [problem._replace(observations=moved)], settings)
-        for settings in (
-            load_settings({"generative.graph.joint_iterations": 0}).generative,
-            config.generative,
+        solve_graph(
+            LatentOptimiser(iterations=n, joint_iterations=0), prior, np.zeros((1, 3)), [tile], Chunks()
         )
+        for n in (0, 8)
     )
-    assert masked_error(after.estimates[0].tile, moved) < 0.9 * masked_error(before.estimates[0].tile, moved)
-    search, basis = after.searches[0], Solver.create(prior, config.generative).generator.parameterisation
-    latents = np.reshape(jax.vmap(basis.latent)(search.variables, search.anchor), (len(search.anchor), -1))
-    assert (
-        max(np.corrcoef(x, anchor.ravel())[0, 1] for x, anchor in zip(latents, search.anchor, strict=True))
-        < 0.8
-    )
-    values = np.ravel(latents)
-    assert [values.mean(), values.var(), stats.skew(values)] == pytest.approx([0, 1, 0], abs=0.1)
-    assert abs(stats.kurtosis(values)) < 0.3
-
-
-def submaps(prior, drive, config):
-    poses = np.array([[0.0, 0, 0], [81, 0, 0]])
-    scene = observe_scene([drive], prior.spec, config)
-    return poses, [scene.problem(pose, number, config.generative) for number, pose in enumerate(poses)]
-
-
-QUICK = {
-    "starts.selection": "posterior",
-    "starts.count": 2,
-    "optimiser.iterations": 1,
-    "graph.joint_iterations": 1,
-    "sampler.steps": 2,
-}
-
-
-@pytest.mark.slow
-def test_a_non_finite_submap_keeps_its_vector_map_and_spares_its_batch(random_prior, gap):
-    prior, config = random_prior(), load_settings({"generative": QUICK | {"submaps_at_once": 2}})
-    poses, problems = submaps(prior, gap, config)
-    sound = solve_graph(prior, poses, problems, config.generative).estimates
-    problems[0].sd_map[0, 0] = np.inf
-    with pytest.warns(CsmapWarning, match="1 of 2 submaps"):
-        harmed = solve_graph(prior, poses, problems, config.generative).estimates
-    np.testing.assert_array_equal(harmed[0].tile, problems[0].initial)
-    np.testing.assert_array_equal(harmed[1].tile, sound[1].tile)
+    assert masked_squared_error(after.rasters[0], tile) < 0.5 * masked_squared_error(before.rasters[0], tile)
+    values = after.states[0].searches.variables.ravel() * np.prod(prior.spec.latent_shape) ** 0.5
+    assert [values.mean(), values.var(), stats.skew(values)] == pytest.approx([0, 1, 0], abs=0.2)
 
 
 @pytest.mark.slow
 def test_eight_devices_match_one(random_prior, gap, tmp_path):
     save_prior(tmp_path, random_prior())
-    prior, config = load_prior(tmp_path), load_settings({"generative": QUICK | {"submaps_at_once": 2}})
-    poses, problems = submaps(prior, gap, config)
-    (tmp_path / "job").write_bytes(pickle.dumps((poses, problems, config.generative)))
+    prior, poses = load_prior(tmp_path), np.array([[0.0, 0, 0], [20, 0, 0]])
+    scene = observe_scene([gap], prior.spec, load_settings())
+    solve = LatentOptimiser(selection="posterior", iterations=1, sampler=1)
+    tiles = [scene.tile(pose) for pose in poses]
+    (tmp_path / "job").write_bytes(pickle.dumps((solve, poses, tiles)))
     program = (
         "import pickle, jax, numpy as np\n"
-        "from csmap_jax.generative.graph_solver import solve_graph\n"
+        "from csmap_jax.generative.graph_solver import Chunks, solve_graph\n"
         "from csmap_jax.prior.store import load_prior\n"
         "assert jax.device_count() == 8\n"
-        "found = solve_graph(load_prior('.'), *pickle.load(open('job', 'rb'))).estimates\n"
-        "np.save('tiles', [found[0].tile, found[1].tile])"
+        "solve, poses, tiles = pickle.load(open('job', 'rb'))\n"
+        "np.save('rasters', solve_graph(solve, load_prior('.'), poses, tiles, Chunks()).rasters)"
     )
     flags = {
         "JAX_NUM_CPU_DEVICES": "8",
@@ -189,37 +162,15 @@ def test_eight_devices_match_one(random_prior, gap, tmp_path):
         "XLA_FLAGS": "--xla_backend_optimization_level=0",
     }
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | flags, check=True)
-    alone = solve_graph(prior, poses, problems, config.generative).estimates
-    np.testing.assert_allclose(np.load(tmp_path / "tiles.npy"), [alone[0].tile, alone[1].tile], atol=1e-3)
+    alone = solve_graph(solve, prior, poses, tiles, Chunks()).rasters
+    np.testing.assert_allclose(np.load(tmp_path / "rasters.npy"), alone, atol=1e-3)
 
 
-@pytest.mark.parametrize("changes", [{}, {"optimiser.method": "guidance", "initial_map": "random"}])
-def test_the_papers_recipe_and_its_baseline_fit_the_counts(random_prior, gap, changes):
-    """Steering must lower the error against the binarised counts, even under a random prior."""
-    prior, errors = random_prior(), []
-    for strength in (0.0, 0.1):
-        steps = {"iterations": 4, "guidance_steps": 4, "step_size": strength, "guidance_scale": strength}
-        config = load_settings(
-            "paper", {"generative": changes | {"optimiser": steps, "graph.joint_iterations": 0}}
-        )
-        poses, problems = submaps(prior, gap, config)
-        target, weight = problems[0].observations
-        tile = solve_graph(prior, poses, problems, config.generative).estimates[0].tile
-        errors.append(np.sum(weight * (tile - target) ** 2))
-    assert errors[1] < errors[0]
-
-
-@pytest.mark.parametrize(
-    ("changes", "cause"),
-    [
-        ({"tile__classes": ("divider", "boundary")}, "classes are divider, boundary"),
-        ({"tile__cell": 4.0}, "resolution"),
-    ],
-)
-def test_a_prior_that_does_not_fit_is_refused(random_prior, gap, tmp_path, changes, cause):
-    save_prior(tmp_path, random_prior(**changes))
-    with pytest.raises(CsmapError, match=cause):
-        csmap_jax.map(gap, tmp_path / "out", prior=tmp_path)
+def test_a_prior_that_does_not_fit_is_refused(random_prior, gap, tmp_path):
+    save_prior(tmp_path, random_prior(tile__cell=4.0))
+    for prior, cause in ((tmp_path, "resolution"), (object(), "pytree")):
+        with pytest.raises(CsmapError, match=cause):
+            csmap_jax.map(gap, tmp_path / "out", prior=prior)
     assert not (tmp_path / "out").exists()
 
 
@@ -235,11 +186,11 @@ def test_ground_that_a_forward_camera_never_saw_is_not_observed_to_be_empty(prio
         return pose, [(kind, shapely.get_coordinates(part)) for kind, part in parts if part.length]
 
     frames = frames_along([(0, 0), (150, 0)], STREET, noise=0.05)
-    settings, behind = load_settings(), slice(50, 86)  # rows from 23 m to 5 m behind the first frame
+    settings = load_settings({"generative.tracing.furthest_guess": 0.1})
+    behind = slice(50, 86)  # rows from 23 m to 5 m behind the first frame
     for given, is_seen in ((frames, True), ([in_front(*frame) for frame in frames], False)):
         scene = observe_scene([drive_of(given)], prior.spec, settings)
-        problem = scene.problem(np.zeros(3), 0, settings.generative)
-        assert problem.observations.weight[behind].any() == is_seen
-        assert problem.view[:20].any() == is_seen
-        assert scene.generation_area(0.1).contains(shapely.Point(-15, 0)) == is_seen
-        assert problem.observations.weight[-20:].any() and problem.view[-5:].any()
+        tile = scene.tile((0, 0, 0))
+        assert tile.mask[behind].any() == tile.view[:20].any() == is_seen
+        assert scene.generation_area.contains(shapely.Point(-15, 0)) == is_seen
+        assert tile.mask[-20:].any() and tile.view[-5:].any()

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from csmap_jax.generative import multistart
-from csmap_jax.generative.likelihood import Factor, combine, factor_from_counts, masked_error, masked_iou
+from csmap_jax.generative.likelihood import Factor, factor_from_counts, masked_error, masked_iou
 from csmap_jax.generative.optimise import Generator, optimise
 from csmap_jax.generative.parameterisations import NAMES, GaussianBasis, make_parameterisation, normalise
 from csmap_jax.prior.dit import Condition
@@ -28,14 +28,6 @@ def test_target_and_mask_follow_the_papers_rule():
     assert factor.weight.ravel().tolist() == [1, 1, 0, 1, 0]
     assert not factor_from_counts(0 * counts, 0.33, 75).weight.any()
     assert masked_iou(np.array([[[1.0], [1], [1], [0], [1]]]), factor) == pytest.approx(1 / 3, abs=1e-5)
-
-
-def test_combined_factors_pull_like_their_sum():
-    first, second = (Factor(normal(4, 4, 2), jnp.maximum(normal(4, 4, 2), 0)) for _ in range(2))
-    slope, tile = jax.grad(masked_error), normal(4, 4, 2)
-    np.testing.assert_allclose(
-        slope(tile, combine(first, second)), slope(tile, first) + slope(tile, second), atol=1e-6
-    )
 
 
 def test_the_basis_is_orthogonal_around_any_anchor_and_keeps_gaussian_moments():
@@ -106,15 +98,16 @@ def test_each_parameterisation_lowers_the_loss_through_the_prior(random_prior, n
         )
 
 
-def test_starts_keep_the_variance_and_forget_redrawn_cells():
-    inverted, redrawn = normal(32, 32, 8), jnp.zeros((32, 32)).at[16:].set(1)
-    starts = np.asarray(multistart.draw_starts(jax.random.key(0), inverted, 0.6, redrawn[None], 3))
-    assert starts.std() == pytest.approx(1, abs=0.03)
+def test_starts_have_unit_variance_and_resemble_a_faint_inversion_only_where_it_was_seen():
+    inverted, seen = 0.3 * normal(32, 32, 8), jnp.zeros((32, 32), bool).at[:16].set(True)
+    starts = np.asarray(multistart.draw_starts(jax.random.key(0), inverted, seen, 0.6, 3))
+    np.testing.assert_allclose(starts.std(axis=(1, 2, 3)), 1, atol=0.01)
     likeness = [
         np.corrcoef(starts[0, rows].ravel(), inverted[rows].ravel())[0, 1]
         for rows in (slice(16), slice(16, 32))
     ]
     np.testing.assert_allclose(likeness, [0.8, 0], atol=0.05)
+    assert np.isfinite(multistart.draw_starts(jax.random.key(0), inverted, seen & False, 0.0, 1)).all()
 
 
 def test_the_prior_score_is_one_on_the_data_and_lower_off_it(random_prior):
@@ -135,14 +128,7 @@ def test_the_prior_score_is_one_on_the_data_and_lower_off_it(random_prior):
     assert off < 0.9
 
 
-def test_selection_discards_unlikely_and_failed_starts_before_it_weighs():
+def test_selection_discards_unlikely_and_failed_starts_before_it_adds_the_prior_score():
     likelihood, plausibility = jnp.array([0.9, 0.85, 0.5, jnp.nan]), jnp.array([0.1, 0.4, 1.0, 1.0])
-
-    def weights(prior_weight, temperature=0.0):
-        return multistart.start_weights(
-            likelihood, plausibility, prior_weight=prior_weight, least_likelihood=0.8, temperature=temperature
-        )
-
-    assert weights(0.5).tolist() == [0, 1, 0, 0]
-    assert weights(0.0).tolist() == [1, 0, 0, 0]
-    np.testing.assert_allclose(weights(0.5, 1e4), [0.5, 0.5, 0, 0], atol=1e-4)
+    assert multistart.best_start(likelihood, plausibility).tolist() == [0, 1, 0, 0]
+    assert multistart.best_start(likelihood, 0 * plausibility).tolist() == [1, 0, 0, 0]

@@ -1,0 +1,53 @@
+"""The sampler that latent optimisation differentiates through."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from csmap_jax.config.prior import ScheduleSpec
+from csmap_jax.prior.samplers import PredictClean, Sampler
+from csmap_jax.prior.schedule import Latents
+
+
+@dataclass(frozen=True)
+class FewStepSampler:
+    """DDIM for a handful of denoiser calls.
+
+    At high noise the denoiser predicts the mean of many maps, and the mean of thin lines is faint, so a few
+    plain steps draw loose strokes. This sampler amplifies every prediction but the last.
+
+    Args:
+        schedule: `prior.spec.schedule`.
+        steps: The number of denoiser calls.
+        first: Where they begin, as a share of the schedule. Noisier timesteps only predict the mean map.
+        boost: Early predictions are multiplied by `1 + boost / steps`, which tends to DDIM with many steps.
+        temperature: The scale of the noise. Below 1, roads are simpler and break less often.
+    """
+
+    schedule: ScheduleSpec
+    steps: int = 3
+    first: float = 0.8
+    boost: float = 5.0
+    temperature: float = 0.97
+
+    def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
+        timesteps = self._timesteps()
+
+        def amplified(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
+            gain = jnp.where(timestep[0] > timesteps[-2], 1 + self.boost / self.steps, 1)
+            return gain * predict_clean(noisy, timestep)
+
+        return Sampler(self.schedule, self.steps, "ddim").follow(
+            amplified, self.temperature * noise, timesteps
+        )
+
+    def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
+        """Plain DDIM inversion over the same timesteps. It finds the noise's direction, but not its scale."""
+        return Sampler(self.schedule, self.steps, "ddim").follow(
+            predict_clean, clean, self._timesteps()[::-1]
+        )
+
+    def _timesteps(self) -> Int[np.ndarray, "timesteps"]:
+        return np.linspace(self.first * (self.schedule.steps - 1), 0, self.steps + 1).round().astype(np.int32)
