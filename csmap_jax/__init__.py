@@ -1,4 +1,4 @@
-"""Crowdsourced HD mapping in JAX. Each command has a function of the same name here."""
+"""Crowdsourced HD mapping in JAX. A function for each command, and the paper's method as a library."""
 
 import importlib
 from typing import Any
@@ -8,7 +8,9 @@ _HOME_OF = {
     "CsmapError": "errors",
     "CsmapWarning": "errors",
     "Drive": "records",
+    "LatentOptimiser": "generative.latent",
     "MapLine": "records",
+    "Tile": "generative.tile",
     "Track": "records",
     "VectorMap": "records",
     "default_config": "config",
@@ -20,6 +22,12 @@ _HOME_OF = {
     "lanes": "pipelines.lanes",
     "map": "pipelines.mapping",
     "train": "pipelines.training",
+    "benchmark": "pipelines.benchmarking",
+    "observe": "pipelines.observing",
+    "plot_tile": "pictures.tiles",
+    "posterior_mean": "generative.expectation",
+    "score_tile": "evaluation.tile_scores",
+    "soft_raster": "geometry.soft_raster",
 }
 # A star import must not shadow Python's own `map` and `eval`.
 __all__ = sorted(set(_HOME_OF) - {"map", "eval"})

@@ -1,0 +1,47 @@
+"""Scores rasters against the truth, as the paper does in its studies of optimisation."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from csmap_jax.generative.likelihood import Factor
+from csmap_jax.generative.tile import Tile
+
+REGIONS = ("visible", "hidden", "full")
+Counts = Float[np.ndarray, "*batch regions classes 2"]  # the cells in both maps, and those in either
+
+
+def score_tile(raster: ArrayLike, tile: Tile, truth: Factor, threshold: float = 0.4) -> dict[str, float]:
+    """The mIoU in percent on visible, hidden and all surveyed cells, over the classes that either map has.
+
+    Args:
+        raster: An estimate for the tile. It is cut at `threshold`, and the truth at 0.5.
+        tile: Its `view` says which cells were seen.
+        truth: From `Observations.truth`.
+    """
+    scores = mean_iou(tile_counts(raster, tile, truth, threshold))
+    return dict(zip(REGIONS, scores.round(1).tolist(), strict=True))
+
+
+def tile_counts(raster: ArrayLike, tile: Tile, truth: Factor, threshold: float = 0.4) -> Counts:
+    found, true, known = (
+        np.asarray(raster) > threshold,
+        np.asarray(truth.target) > 0.5,
+        np.asarray(truth.weight) > 0,
+    )
+    seen = seen_cells(tile)[..., None]
+    cells = np.stack([known & seen, known & ~seen, known])
+    return np.stack(
+        [(cells & kind).sum(axis=(1, 2)) for kind in (found & true, found | true)], -1, dtype=float
+    )
+
+
+def mean_iou(counts: Counts) -> Float[np.ndarray, "*batch regions"]:
+    """In percent. It is 0 where neither map has any class."""
+    both, either = counts[..., 0], counts[..., 1]
+    return 100 * (both / np.maximum(either, 1)).sum(axis=-1) / np.maximum((either > 0).sum(axis=-1), 1)
+
+
+def seen_cells(tile: Tile) -> np.ndarray:
+    """The tile's view, on the raster's grid."""
+    scale = len(tile.initial) // len(tile.view)
+    return np.asarray(tile.view)[..., 0].repeat(scale, 0).repeat(scale, 1) > 0
