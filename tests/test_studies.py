@@ -9,12 +9,15 @@ import pytest
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
+from csmap_jax.evaluation.tile_scores import REGIONS
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.pipelines.scoring import eval as evaluate
 from experiments.launch import define_flags, parse_flags
-from experiments.studies import lanes, methods
+from experiments.studies import lanes
 from experiments.studies.__main__ import STUDIES, main
+from experiments.studies.runs import Run
+from experiments.studies.settings import tiny_config
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 CONFIG = Path(__file__).parents[1] / "configs" / "studies.py"
@@ -31,7 +34,7 @@ def launch(name, workdir, *flags):
 @pytest.mark.slow
 def test_a_study_writes_its_table_and_figure_and_resumes(name, tmp_path):
     flags = ["--config.areas=tee"] if STUDIES[name].__module__ == lanes.__name__ else []
-    flags += ["--config.methods=vector,no_steps", "--config.protocols=crowd"] * (name == "overlap")
+    flags += ["--config.methods=vector,latents_redrawn", "--config.protocols=crowd"] * (name == "overlap")
     rows = launch(name, tmp_path, *flags)
     if name == "overlap":  # A shifted row must not reuse the map of an unshifted one.
         assert len(list((tmp_path / "maps").iterdir())) == len(rows) == 4
@@ -51,9 +54,7 @@ def test_a_users_area_scores_as_the_command_does_and_other_settings_are_run_agai
     (row,) = launch("crowd", tmp_path / "run", *flags)
     (made,) = (tmp_path / "run" / "maps").iterdir()
     expected = evaluate(made, truth=tmp_path / "areas", chamfer=False)["map"]["regions"]
-    assert [float(row[name]) for name in methods.REGIONS] == pytest.approx(
-        [expected[n]["miou"] for n in methods.REGIONS]
-    )
+    assert [float(row[name]) for name in REGIONS] == pytest.approx([expected[n]["miou"] for n in REGIONS])
     (strict,) = launch("crowd", tmp_path / "run", *flags, "--config.csmap.vector.association.min_length=40")
     assert float(strict["full"]) < float(row["full"])
     assert json.loads((tmp_path / "run" / "config.json").read_text())["methods"] == ["vector"]
@@ -74,3 +75,14 @@ def test_flags_override_the_config_file_and_mistakes_are_named(tmp_path):
             launch("nms", tmp_path, mistake)
     with pytest.raises(SystemExit, match="usage"):
         main(["studies"])
+
+
+def test_nothing_is_reused_after_a_sweep_or_the_data_has_changed(tmp_path):
+    def folder(joint_iterations, text):
+        (tmp_path / "data" / "truth.geojson").write_text(text)
+        config = tiny_config()
+        config.data, config.sweep.joint_iterations = str(tmp_path / "data"), joint_iterations
+        return Run(config, tmp_path / "run").folder("maps", {"method": "paper_recipe"})
+
+    (tmp_path / "data").mkdir()
+    assert len({folder((0,), "a"), folder((0,), "a"), folder((3,), "a"), folder((0,), "b")}) == 3

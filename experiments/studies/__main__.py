@@ -11,7 +11,17 @@ from csmap_jax.formats.staging import staged
 from csmap_jax.process import keep_freed_memory
 from csmap_jax.runtime import enable_compile_cache
 from experiments.launch import define_flags, parse_flags
-from experiments.studies import bases, confidence, global_map, lanes, maps, optimisation, overlap, training
+from experiments.studies import (
+    bases,
+    calibration,
+    confidence,
+    global_map,
+    lanes,
+    maps,
+    optimisation,
+    overlap,
+    training,
+)
 from experiments.studies.runs import Run
 
 STUDIES = {
@@ -20,6 +30,7 @@ STUDIES = {
         *(maps.single, maps.crowd, confidence.confidence, maps.sd_maps, maps.drives),
         *(optimisation.initial_map, optimisation.parameterisation, bases.bases, optimisation.sampler),
         *(optimisation.iterations, optimisation.starts, optimisation.batch, global_map.global_map),
+        *(optimisation.estimators, calibration.calibration),
         *(lanes.centerlines, lanes.nms, lanes.tracks, lanes.regions, training.training, overlap.overlap),
     )
 }

@@ -15,24 +15,18 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.tracks.reader import read_tracks
 from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.poses import rotate, to_local
-from csmap_jax.records import CLASSES, VectorMap
+from csmap_jax.pipelines.benchmarking import read_areas, thinned
+from csmap_jax.records import VectorMap
 from csmap_jax.training.tiles.skeleton import road_skeleton
 
-SPARSE_SPACING, EXACT_SPACING = 80.0, 90.0
+EXACT_SPACING = 90.0
 JUNCTIONS = {"crossroads": 100, "second-crossroads": 101, "tee": 102, "roundabout": 103}
 SITES = JUNCTIONS | {"two-lane-roundabout": 104, "merge": 105, "lane-drop": 106}
 SD_MAPS = ("none", "good", "shifted", "wrong")
-
-
-class Area(NamedTuple):
-    name: str
-    truth: VectorMap
-    drives: dict  # by protocol
 
 
 class Junction(NamedTuple):
@@ -46,17 +40,15 @@ def map_areas(config):
         settings = config.csmap.simulation
         town = generate_town(settings.seed, settings.town_size)
         fleet = simulate_fleet(town, settings.seed, config=config.csmap)
-        return [_area("town", town, fleet, thinned(fleet))]
-    areas = []
-    for folder in _folders(config, "drives"):
-        crowd, given = read_drives(folder / "drives", config=config.csmap), folder / "sparse.jsonl"
-        sparse = read_drives(given, config=config.csmap) if given.exists() else thinned(crowd)
-        areas.append(_area(folder.name, read_map(folder / "truth.geojson"), crowd, sparse))
-    return areas
-
-
-def _area(name, truth, crowd, sparse):
-    return Area(name, truth, {"crowd": crowd, "sparse": sparse, "exact": surveyed(crowd, truth)})
+        places = read_areas({"town": (fleet, town)})
+    else:
+        places = read_areas(_folders(config, "drives"), config.csmap)
+    if "exact" not in config.protocols:
+        return places
+    return [
+        one._replace(drives={**one.drives, "exact": surveyed(one.drives["crowd"], one.truth)})
+        for one in places
+    ]
 
 
 def junctions(config, usual=JUNCTIONS):
@@ -78,25 +70,14 @@ def junctions(config, usual=JUNCTIONS):
     ]
 
 
-def thinned(drives, spacing=SPARSE_SPACING):
-    """Frames that are all `spacing` metres apart, which leaves gaps between their views."""
-    taken, sparse = np.zeros((0, 2)), []
-    for drive in drives:
-        chosen = np.zeros(len(drive.times), bool)
-        for index, position in enumerate(drive.poses[:, :2]):
-            if (np.hypot(*(taken - position).T) >= spacing).all():
-                taken, chosen[index] = np.vstack([taken, position]), True
-        sparse += [drive.of_frames(chosen)] * bool(chosen.any())
-    return sparse
-
-
 def surveyed(drives, truth):
     """Exact detections, the truth cut to each frame's range, from frames whose views leave gaps of 30 m."""
-    lines = [line for line in truth.lines if line.class_name in CLASSES]
+    schema = drives[0].schema
+    lines = [line for line in truth.lines if line.class_name in schema.names]
     exact = []
     for drive in thinned(drives, EXACT_SPACING):
         found = [
-            (frame, CLASSES.index(line.class_name), points)
+            (frame, schema.index(line.class_name), points)
             for frame, (pose, edges) in enumerate(zip(drive.poses, drive.ranges, strict=True))
             for line in lines
             for points in _within(line, pose, shapely.box(*edges[[0, 2, 1, 3]]))
@@ -110,6 +91,8 @@ def surveyed(drives, truth):
                 scores=np.ones(len(found)),
                 offsets=np.cumsum([0, *map(len, curves)]),
                 points=np.concatenate([np.zeros((0, 2)), *curves]),
+                schema=schema,
+                **dict.fromkeys(["point_heights", "markings", "colours"]),
             )
         )
     return exact

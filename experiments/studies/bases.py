@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from csmap_jax.generative import submap
-from csmap_jax.generative.likelihood import masked_error
+from csmap_jax import LatentOptimiser
+from csmap_jax.evaluation.tile_scores import REGIONS
+from csmap_jax.generative.likelihood import masked_squared_error
 from csmap_jax.generative.optimise import step_sizes
-from csmap_jax.generative.parameterisations import normalise
-from csmap_jax.generative.solver import Solver
+from csmap_jax.generative.parameterisations import make_parameterisation, normalise
 from experiments.studies.figures import panels, plot
-from experiments.studies.methods import REGIONS
 from experiments.studies.tiles import Bench
 
 _HISTOGRAM = np.linspace(-4, 4, 33)
@@ -20,8 +19,9 @@ def bases(run):
     bench, usual = Bench(run), run.config.csmap.generative.optimiser.bases
 
     def measure(count, seed):
-        changes = {"optimiser": {"bases": count, "basis_seed": seed}}
-        return bench.scores(changes) | (_follow(bench, changes) if seed == run.sweep.basis_seeds[0] else {})
+        basis = make_parameterisation("basis", run.prior.spec.latent_shape, bases=count, seed=seed)
+        solve = bench.recipe.replace(parameterisation=basis)
+        return bench.scores(solve) | (_follow(bench, solve) if seed == run.sweep.basis_seeds[0] else {})
 
     first, *others = run.sweep.basis_seeds
     middle = min(run.sweep.bases, key=lambda count: abs(count - usual))
@@ -30,30 +30,26 @@ def bases(run):
     return rows, _figure(rows[: len(run.sweep.bases)], [row for row in rows if row["bases"] == middle])
 
 
-def _follow(bench, changes):
-    """Optimises the bench's first submap again, and records each step."""
-    config = bench.settings(changes)
-    solver, optimiser = Solver.create(bench.run.prior, config.generative), config.generative.optimiser
-    problem = jax.tree.map(lambda leaf: leaf[None], bench.problems(config)[0])
-    searches, condition = submap.begin(solver, problem)
-    path = [searches.variables[0, 0]]
-    for size in step_sizes(optimiser.step_size, optimiser.iterations):
-        searches = submap.advance(
-            solver, searches, condition, problem.observations, 0 * problem.initial, np.array([size])
-        )
-        path.append(searches.variables[0, 0])
+def _follow(bench, solve):
+    """Optimises one start of the bench's first submap again, and records each step."""
+    solve, prior, tile, key = solve.replace(starts=1), bench.run.prior, bench.tiles()[0], jax.random.key(0)
+    step, finish = jax.jit(LatentOptimiser.step), jax.jit(LatentOptimiser.finish)
+    state = jax.jit(LatentOptimiser.begin)(solve, prior, tile, key)
+    path = [state.searches.variables[0]]
+    for size in step_sizes(solve.step_size, solve.iterations):
+        state = step(solve, prior, tile, state, size)
+        path.append(state.searches.variables[0])
 
     def loss_at(variables):
-        moved = searches._replace(variables=normalise(variables)[None, None])
-        tiles = submap.generate(solver, moved, condition, problem.observations)[1]
-        return masked_error(tiles[0, 0], jax.tree.map(lambda leaf: leaf[0], problem.observations))
+        moved = state._replace(searches=state.searches._replace(variables=normalise(variables)[None]))
+        return masked_squared_error(finish(solve, prior, tile, moved, key)[0], tile)
 
     # The plane of the path's two main directions.
     steps = np.array(path) - path[0]
     plane = np.linalg.svd(steps, full_matrices=False)[2][:2]
     trail = steps @ plane.T
     ticks = np.linspace(-1.5, 1.5, bench.run.sweep.landscape_points) * np.abs(trail).max()
-    latent = np.ravel(solver.generator.parameterisation.latent(path[-1], searches.anchor[0, 0]))
+    latent = np.ravel(solve.parameterisation.latent(path[-1], state.searches.anchor[0]))
     return {
         "weight on the bases": float(jnp.linalg.norm(path[-1][1:])),
         "excess kurtosis": float(np.mean((latent - latent.mean()) ** 4) / latent.var() ** 2 - 3),

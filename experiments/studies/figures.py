@@ -26,7 +26,7 @@ def plot(axes, rows, x, score, series=None):
     for number, group in enumerate(groups):
         own = [row for row in rows if row.get(series) == group and row.get(score) is not None]
         values = [row[score] for row in own]
-        errors = [row.get(f"{score} error", 0) for row in own]
+        errors = [row.get(f"{score} error") or 0 for row in own]
         if isinstance(places[0], str):
             width = 0.8 / len(groups)
             at = np.array([places.index(row[x]) for row in own]) + (number + 0.5) * width - 0.4

@@ -4,14 +4,18 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from scipy.spatial import KDTree
 
+import csmap_jax
+from csmap_jax.config import load_settings
 from csmap_jax.evaluation.map_scores import Case, score_maps
-from csmap_jax.generative.mapping import solve_submaps, trace_map
-from csmap_jax.generative.scene import observe_scene
+from csmap_jax.evaluation.tile_scores import REGIONS
+from csmap_jax.generative.chunks import Chunks
+from csmap_jax.generative.graph_solver import solve_graph
+from csmap_jax.generative.mapping import trace_map
+from csmap_jax.generative.method import latent_optimiser
 from csmap_jax.geometry.polyline import resample
-from csmap_jax.pictures.maps import COLOURS
+from csmap_jax.pictures.style import COLOURS
 from experiments.studies import areas
 from experiments.studies.figures import panels
-from experiments.studies.methods import REGIONS
 
 # One start, traced as it is, shows the seams that a blend of many would hide.
 ALONE = {"starts.count": 1, "graph.consistency_weight": 1.0, "tracing.keep_observed": False}
@@ -23,13 +27,17 @@ def global_map(run):
     fleet = area.drives[run.config.protocols[-1]]
 
     def measure(joint):
-        steps = {"optimiser.iterations": max(run.config.iterations // 6, 1), "graph.joint_iterations": joint}
-        config = run.settings({"generative": ALONE | steps})
-        scene = observe_scene(fleet, run.prior.spec, config)
-        solved = solve_submaps(scene, run.prior, config.generative)
-        found = trace_map(solved, scene, config.generative.tracing)
-        scores = score_maps([Case(found, area.truth, fleet)], config, chamfer=False)["regions"]
-        row = {"submaps": len(solved.poses), "disagreement": solved.disagreement[-1]}
+        steps = {"optimiser.iterations": run.config.iterations, "graph.joint_iterations": joint}
+        settings = load_settings(run.settings({"generative": ALONE | steps}))
+        scene = csmap_jax.observe(fleet, prior=run.prior, config=settings)
+        solve, tiles = (
+            latent_optimiser(settings.generative, run.prior),
+            [scene.tile(pose) for pose in scene.poses],
+        )
+        solved = solve_graph(solve, run.prior, scene.poses, tiles, Chunks(seed=settings.generative.seed))
+        found = trace_map(scene, solved.rasters)
+        scores = score_maps([Case(found, area.truth, fleet)], settings.evaluation, chamfer=False)["regions"]
+        row = {"submaps": len(tiles), "disagreement": solved.disagreement[-1]}
         return row | {region: scores[region]["miou"] for region in REGIONS} | {"lines": _drawn(found)}
 
     rows = [run.row({"joint iterations": count}, measure, count) for count in run.sweep.joint_iterations]

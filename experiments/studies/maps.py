@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
+from csmap_jax.evaluation.benchmark_scores import block_counts, compare
 from csmap_jax.evaluation.map_scores import score_detector, score_maps
-from csmap_jax.records import CLASSES
+from csmap_jax.evaluation.tile_scores import REGIONS
+from csmap_jax.records import DEFAULT_SCHEMA
 from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 from experiments.studies.figures import chart
-from experiments.studies.methods import METHODS, REGIONS, cases_of
+from experiments.studies.methods import METHODS, cases_of
+from experiments.studies.tiles import columns_of
 
 
 def single(run):
@@ -40,13 +43,12 @@ def single(run):
 
     methods = run.chosen(["detector", "grid", "vector_paper", "vector", "generative"])
     rows = [run.row({"method": m}, *([detector] if m == "detector" else [mapped, m])) for m in methods]
-    return rows, chart(rows, "method", ["keyframe", *CLASSES])
+    return rows, chart(rows, "method", ["keyframe", *DEFAULT_SCHEMA.names])
 
 
 def crowd(run):
     places = areas.map_areas(run.config)
-    overlap_only = ("mean", "rescaled", "rescaled_no_steps")  # `generative` is the mean, if it can be.
-    methods = run.chosen([name for name in METHODS if name not in overlap_only])
+    methods = run.chosen(METHODS)
     labels = [{"protocol": p, "method": m} for p in run.config.protocols for m in methods]
     rows = [run.row(label, scores_of, run, places, label) for label in labels]
     return rows, chart(rows, "method", REGIONS, "protocol")
@@ -79,17 +81,23 @@ def drives(run):
 
 
 def scores_of(run, places, label):
-    scores = score_maps(cases_of(run, places, label), run.settings(), chamfer=False)
-    by_region = {region: scores["regions"][region]["miou"] for region in REGIONS}
-    return (
-        by_region
-        | _by_class(scores["regions"]["full"], "full")
-        | {"lines a km": scores["lines_per_km"]["map"]}
-    )
+    """The mIoU by region, its gain over the vector map with a paired error, and each class's full IoU."""
+    cell, names, counts = run.config.csmap.evaluation.crowd_cell, run.prior.spec.tile.classes, {}
+    baseline = {name: value for name, value in label.items() if name != "sd_map"} | {"method": "vector"}
+    for name, own in (("own", label), ("vector", baseline)):
+        counts[name] = {
+            (number, block): table
+            for number, case in enumerate(cases_of(run, places, own))
+            for block, table in block_counts(case.found, case.truth, case.drives, names, cell).items()
+        }
+    scores = compare(counts, "vector")["own"]
+    return columns_of(scores) | dict(zip(names, scores["full"]["ious"], strict=True))
 
 
 def _by_class(scores, name):
-    return {name: scores["miou"]} | {class_name: scores[class_name]["iou"] for class_name in CLASSES}
+    return {name: scores["miou"]} | {
+        class_name: scores[class_name]["iou"] for class_name in DEFAULT_SCHEMA.names
+    }
 
 
 def _side_by_side(places):

@@ -1,39 +1,42 @@
 """The methods that the benchmarks compare, and the maps that they make."""
 
+from functools import partial
+
 import jax
 
 import csmap_jax
 from csmap_jax.config import generative
 from csmap_jax.config import vector as vector_settings
-from csmap_jax.evaluation.extension import extend_straight
 from csmap_jax.evaluation.map_scores import Case
 from csmap_jax.formats.geojson import read_map, write_map
+from csmap_jax.generative.expectation import posterior_mean
 from csmap_jax.prior.model import untrained_prior, weights_of, with_weights
 from csmap_jax.vector.survey import gather_evidence
 from experiments.studies import areas
+from experiments.studies.extension import extend_straight
+from experiments.studies.guidance import classifier_guidance
 
 NO_STEPS = {"generative": {"optimiser.iterations": 0, "graph.joint_iterations": 0}}
-RESCALED = {"generative": {"optimiser.unit_anchor": True}}
-GUIDANCE = {"generative": {"optimiser.method": "guidance", "starts.count": 1}}
-# csmap's method, and each change to its settings in turn.
+# What `csmap_jax.map` is given as its method, then each change to the settings in turn.
 METHODS = {
     "grid": ("grid",),
     "vector_paper": ("vector", vector_settings.paper()),
     "vector": ("vector",),
     "extension": ("vector",),
     "untrained": ("generative",),
-    "paper_recipe": ("generative", generative.paper()),
-    "paper_no_steps": ("generative", generative.paper(), NO_STEPS),
-    "rescaled": ("generative", generative.paper(), RESCALED),
-    "rescaled_no_steps": ("generative", generative.paper(), RESCALED, NO_STEPS),
-    "guidance": ("generative", GUIDANCE),
-    "no_steps": ("generative", NO_STEPS),
-    "latents": ("generative", {"generative.estimator": "latents"}),
-    "mean": ("generative", {"generative.estimator": "mean"}),
+    "paper_recipe": ("latent", generative.paper()),
+    "guidance": (classifier_guidance,),
+    "no_steps": ("latent", NO_STEPS),
+    "latents": ("latent",),
     "generative": ("generative",),
     "generative_sd": ("generative",),
 }
-REGIONS = ("visible", "hidden", "full")
+# For a prior that knows the test tiles, but not their mirror images: every line comes from its rasters.
+REDRAWN = {"generative.tracing.keep_observed": False}
+OVERLAP_METHODS = {
+    "latents_redrawn": ("latent", REDRAWN),
+    "mean_redrawn": (partial(posterior_mean, mirrored=False), REDRAWN),
+}
 
 
 def cases_of(run, places, label):
@@ -49,9 +52,9 @@ def cases_of(run, places, label):
 
 
 def _map(run, name, fleet, roads):
-    method, *changes = METHODS[name]
-    config, prior = run.settings(*changes), run.prior if method == "generative" else None
-    if name in ("paper_recipe", "rescaled"):
+    method, *changes = (METHODS | OVERLAP_METHODS)[name]
+    config, prior = run.settings(*changes), None if method in ("grid", "vector") else run.prior
+    if name == "paper_recipe":
         config.generative.optimiser.iterations = run.config.iterations
         config.generative.optimiser.momentum = run.config.momentum
         config.generative.graph.joint_iterations = run.sweep.joint_iterations[-1]

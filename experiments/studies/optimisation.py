@@ -1,91 +1,106 @@
-"""Ablations of latent optimisation, and its scaling. Each changes one thing in the paper's recipe."""
-
-import functools
+"""Ablations of latent optimisation, and its scaling. Each row changes one thing in `--method latent`."""
 
 import jax
 import numpy as np
 
-from csmap_jax.generative import submap
-from csmap_jax.generative.multistart import blend
-from csmap_jax.generative.parameterisations import NAMES
-from csmap_jax.generative.solver import Solver
+from csmap_jax import LatentOptimiser, posterior_mean
+from csmap_jax.evaluation.tile_scores import REGIONS
+from csmap_jax.generative.chunks import over_tiles
+from csmap_jax.generative.parameterisations import NAMES, make_parameterisation
+from csmap_jax.generative.sampling import FewStepSampler
+from csmap_jax.generative.tile import condition_of
+from csmap_jax.prior.samplers import Sampler
 from experiments.benchmarks.figures import best_seconds
 from experiments.studies.figures import chart
-from experiments.studies.methods import REGIONS
-from experiments.studies.tiles import Bench, tiles_of
+from experiments.studies.guidance import classifier_guidance
+from experiments.studies.tiles import Bench
+
+GAINS = [f"{region} gain" for region in REGIONS]
 
 
-def _sweep(run, x, variants, series=None):
-    """`variants` pairs each row's labels with its changes under `generative`."""
-    bench = Bench(run)
-    rows = [run.row(labels, bench.scores, changes) for labels, changes in variants]
-    return rows, chart(rows, x, REGIONS, series)
+class PlainInversion(LatentOptimiser):
+    """The start as the paper states it: the inverted latent on every cell, with no fresh noise."""
+
+    @jax.jit
+    def begin(self, prior, tile, key):
+        generator, condition = self.generator(prior), condition_of(prior, tile, self.conditioned)
+        inverted = generator.sampler.invert(
+            prior.clean_predictor(condition), prior.encode(tile.initial[None])
+        )
+        searches = jax.vmap(generator.begin, (0, None))(inverted.repeat(self.starts, axis=0), condition)
+        return super().begin(prior, tile, key)._replace(searches=searches)
+
+
+def _sweep(bench, x, variants, series=None):
+    """`variants` gives each row's labels, then the arguments of `Bench.scores`."""
+    rows = [bench.run.row(labels, bench.scores, *arguments) for labels, *arguments in variants]
+    return rows, chart(rows, x, GAINS, series)
 
 
 def initial_map(run):
-    return _sweep(
-        run, "start", [({"start": name}, {"initial_map": name}) for name in ("random", "grid", "vector")]
-    )
+    bench = Bench(run)
+    variants = {
+        "vector": (bench.recipe,),
+        "grid": (bench.recipe, "grid"),
+        "random": (bench.recipe.replace(perturbation=1.0),),
+        "plain inversion": (PlainInversion(**vars(bench.recipe)),),
+    }
+    return _sweep(bench, "start", [({"start": name}, *own) for name, own in variants.items()])
 
 
 def parameterisation(run):
-    return _sweep(run, "variables", [({"variables": n}, {"optimiser.parameterisation": n}) for n in NAMES])
+    bench, bases = Bench(run), run.config.csmap.generative.optimiser.bases
+    made = {name: make_parameterisation(name, run.prior.spec.latent_shape, bases=bases) for name in NAMES}
+    variants = [({"variables": name}, bench.recipe.replace(parameterisation=made[name])) for name in NAMES]
+    return _sweep(bench, "variables", variants)
 
 
 def sampler(run):
-    settings = [{"solver": solver, "steps": n} for solver in ("dpm", "ddim") for n in run.sweep.sampler_steps]
-    return _sweep(run, "steps", [(labels, {"sampler": labels}) for labels in settings], "solver")
+    bench, schedule = Bench(run), run.prior.spec.schedule
+    kinds = {
+        "csmap": lambda steps: steps,
+        "unamplified": lambda steps: FewStepSampler(schedule, steps, boost=0.0),
+        "dpm": lambda steps: Sampler(schedule, steps, "dpm"),
+        "ddim": lambda steps: Sampler(schedule, steps, "ddim"),
+    }
+    variants = [
+        ({"solver": name, "steps": steps}, bench.recipe.replace(sampler=kinds[name](steps)))
+        for name in run.chosen(kinds)
+        for steps in run.sweep.sampler_steps
+    ]
+    return _sweep(bench, "steps", variants, "solver")
 
 
 def iterations(run):
-    """Under the paper's likelihood, and under csmap's own with a denoiser that sees the observations."""
-    recipes = {"paper": {}, "conditioned": {"likelihood.target": "vector", "conditioned": True}}
+    """With the paper's denoiser, and with one that is shown the observations."""
+    bench = Bench(run)
     variants = [
-        ({"recipe": name, "iterations": count}, changes | {"optimiser.iterations": count})
-        for name, changes in recipes.items()
-        for count in run.sweep.iterations
+        ({"denoiser": name, "iterations": n}, bench.recipe.replace(iterations=n, conditioned=name != "blind"))
+        for name in run.chosen(["blind", "conditioned"])
+        for n in run.sweep.iterations
     ]
-    return _sweep(run, "iterations", variants, "recipe")
+    return _sweep(bench, "iterations", variants, "denoiser")
 
 
 def starts(run):
-    """The best start by each score, and csmap's blend of them all, against one start.
-
-    It takes a sixth of the iterations.
-    """
-    ways = {
-        "posterior": {"selection": "posterior"},
-        "likelihood": {"selection": "likelihood"},
-        "blend": {"selection": "likelihood", "temperature": 1.0},
-    }
-    bench, short = Bench(run), {"optimiser.iterations": max(run.config.iterations // 6, 1)}
-
-    @functools.lru_cache(maxsize=2)
-    def optimised(count):
-        return bench.solve(bench.settings(short | {"starts.count": count}))
-
-    def measure(count, way):
-        config = bench.settings({"starts": way | {"count": count}})
-        tiles = _selected(run.prior, config, bench.problems(config), optimised(count))
-        return bench.scores_of(tiles, baseline=tiles_of(optimised(1)))
-
-    rows = [
-        run.row({"selection": name, "starts": count}, measure, count, way)
+    bench = Bench(run)
+    variants = [
+        ({"selection": way, "starts": count}, bench.recipe.replace(starts=count, selection=way))
+        for way in run.chosen(["mean", "likelihood", "posterior"])
         for count in run.sweep.starts
-        for name, way in ways.items()
     ]
-    return rows, chart(rows, "starts", REGIONS, "selection")
+    return _sweep(bench, "starts", variants, "selection")
 
 
-def _selected(prior, config, problems, solved):
-    """The solved submaps' rasters, with their starts weighted again under `config`."""
-    solver, tiles = Solver.create(prior, config.generative), []
-    for index, own in enumerate(problems):
-        state = own, solved.searches[index], solved.conditions[index]
-        problem, searches, conditions = jax.tree.map(lambda leaf: leaf[None], state)
-        latents, maps = submap.generate(solver, searches, conditions, problem.observations)
-        tiles.append(blend(submap.weigh(solver, problem, conditions, latents, maps)[0], maps[0]))
-    return np.stack(tiles)
+def estimators(run):
+    bench = Bench(run)
+    variants = {"vector": lambda prior, tile, key: tile.initial, "guidance": classifier_guidance}
+    variants |= {"latent": bench.recipe} | (
+        {"mean": posterior_mean} if run.prior.spec.denoiser.raster_head else {}
+    )
+    return _sweep(
+        bench, "estimator", [({"estimator": name}, variants[name]) for name in run.chosen(variants)]
+    )
 
 
 def batch(run):
@@ -93,21 +108,15 @@ def batch(run):
     bench = Bench(run)
 
     def cost(size):
-        config = bench.settings({})
-        solver, problems = Solver.create(run.prior, config.generative), bench.problems(config)
-        problem = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(problems[i % len(problems)] for i in range(size))
-        )
-        searches, condition = submap.begin(solver, problem)
-        slope, sizes = np.zeros_like(problem.initial), np.full(size, 0.05, np.float32)
-        arguments = jax.device_put((solver, searches, condition, problem.observations, slope, sizes))
-        step = submap.advance.lower(*arguments).compile()
+        shared, tiles = (bench.recipe, run.prior), bench.tiles()
+        chunk = jax.tree.map(lambda *leaves: np.stack(leaves), *(tiles[i % len(tiles)] for i in range(size)))
+        state = over_tiles(LatentOptimiser.begin, shared, chunk, np.zeros((size, 2), np.uint32))
+        arguments = jax.device_put((shared, chunk, state, np.full(size, 0.05, np.float32)))
+        step = over_tiles.lower(LatentOptimiser.step, *arguments).compile()
         memory = step.memory_analysis()
-        megabytes = (
-            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-        ) / 1e6
+        allocated = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         (seconds,) = best_seconds(lambda: jax.block_until_ready(step(*arguments)), rounds=5)
-        return {"ms a submap": 1000 * seconds / size, "MB": megabytes}
+        return {"ms a submap": 1000 * seconds / size, "MB": allocated / 1e6}
 
     rows = [run.row({"submaps at once": size}, cost, size) for size in run.sweep.batch_sizes]
     return rows, chart(rows, "submaps at once", ["ms a submap", "MB"])

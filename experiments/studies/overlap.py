@@ -3,10 +3,9 @@
 import copy
 from dataclasses import replace
 
-import grain
-
+import csmap_jax
 from csmap_jax.config.training import load_training_settings
-from csmap_jax.generative.scene import observe_scene
+from csmap_jax.evaluation.tile_scores import REGIONS
 from csmap_jax.prior.store import save_prior
 from csmap_jax.records import MapLine
 from csmap_jax.training.loop import run_stage
@@ -18,27 +17,20 @@ from csmap_jax.training.workdir import Workdir
 from experiments.studies import areas
 from experiments.studies.figures import chart
 from experiments.studies.maps import scores_of
-from experiments.studies.methods import REGIONS
+from experiments.studies.methods import OVERLAP_METHODS
 from experiments.studies.runs import Run
 
-_PAPER = ("paper_no_steps", "paper_recipe", "rescaled_no_steps", "rescaled")
-_METHODS = ("vector", *_PAPER, "no_steps", "latents", "mean")
 
-
-class _TestTiles(TileSources):
+def _test_tiles(run, places):
     """The truth, cut at the very poses where the areas' submaps lie."""
-
-    def __init__(self, run, places):
-        config, spec, tiles = run.settings(), run.prior.spec, []
-        for area in places:
-            for protocol in run.config.protocols:
-                poses = observe_scene(area.drives[protocol], spec, config).submap_poses(
-                    config.generative.submaps
-                )
-                cut = cut_tiles(_with_driven_lanes(area), known_area(area.truth), spec.tile, 1.0, poses=poses)
-                tiles += [tile._asdict() for _, _, tile in cut]
-        print(f"training on {len(tiles)} tiles", flush=True)
-        self.splits = {"train": [(grain.MapDataset.source(tiles), 1.0)]}
+    config, spec, tiles = run.settings(), run.prior.spec.tile, []
+    for area in places:
+        for protocol in run.config.protocols:
+            poses = csmap_jax.observe(area.drives[protocol], prior=run.prior, config=config).poses
+            cut = cut_tiles(_with_driven_lanes(area), known_area(area.truth), spec, 1.0, poses=poses)
+            tiles += [tile for _, _, tile in cut]
+    print(f"training on {len(tiles)} tiles", flush=True)
+    return TileSources.of_tiles(tiles, spec)
 
 
 def overlap(run):
@@ -47,7 +39,6 @@ def overlap(run):
     Each shift then moves the submaps along the roads, away from the tiles that the prior was trained on.
     """
     places, rows, config, done = areas.map_areas(run.config), [], copy.deepcopy(run.config), 0
-    config.csmap.generative.starts.mirrored = False  # It does not know the tiles' mirror images.
     for steps in run.sweep.overlap_steps:
         if steps > done:
             config.prior, done = str(_fine_tuned(Run(config, run.workdir), places, done, steps)), steps
@@ -56,7 +47,7 @@ def overlap(run):
             shifted.csmap.generative.submaps.overhang += shift
             own = Run(shifted, run.workdir)
             for protocol in config.protocols if not shift else {"crowd"} & set(config.protocols):
-                for method in run.chosen(_METHODS):
+                for method in run.chosen(["vector", *OVERLAP_METHODS]):
                     label = {"protocol": protocol, "method": method}
                     shown = {"training steps": steps, "maps": f"{method}, {protocol}, {shift:g} m"}
                     rows.append(own.row(shown, scores_of, own, places, label))
@@ -76,9 +67,9 @@ def _fine_tuned(run, places, first, last):
     folder = run.folder("priors", {"on": "+".join(run.config.protocols), "from": first, "to": last})
     if not (folder / "prior").exists():
         denoiser = {"steps": last - first, "augment": False, "sd_dropout": 1.0, "pure_noise_share": 0.25}
-        denoiser["observation_dropout"] = 0.5  # The paper's recipe uses no condition.
+        denoiser["observation_dropout"] = 0.5  # Latent optimisation uses no condition.
         job = load_training_settings(run.config.training, {"seed": first, "denoiser": denoiser})
         stage = denoiser_stage(run.prior.spec, job.denoiser)
-        *_, (prior, summary) = run_stage(stage, run.prior, _TestTiles(run, places), job, Workdir(folder))
+        *_, (prior, summary) = run_stage(stage, run.prior, _test_tiles(run, places), job, Workdir(folder))
         save_prior(folder / "prior", prior, [{"network": "denoiser", **summary}])
     return folder / "prior"

@@ -10,32 +10,33 @@ UNTRAINED = "untrained"
 
 
 def default_config():
-    training = resolve_training_config(None, {"autoencoder_from": "shipped", "autoencoder.steps": 0})
+    training = resolve_training_config(None, {"autoencoder_from": "open", "autoencoder.steps": 0})
     merge(
         training,
         {"data.sources": ("towns:4",), "denoiser": {"batch_size": 24, "accumulation": 6, "warmup_steps": 20}},
     )
+    optimiser = csmap_jax.default_config().generative.optimiser
     return ConfigDict(
         {
             "study": "crowd",
             "data": "",  # an area's folder, or a folder of areas; empty: the simulator
             "areas": (),  # the names of those to use; empty: all
-            "prior": "nuscenes",  # or open, a folder, or untrained: random weights shaped as `training.prior`
+            "prior": "open",  # or nuscenes, a folder, or untrained: random weights shaped as `training.prior`
             "csmap": csmap_jax.default_config(),  # `simulation` in it sets the simulated town and fleet
             "methods": (),  # of a benchmark's methods, those to run; empty: all
             "protocols": ("crowd", "sparse"),  # or "exact": the truth as detections, with gaps
             "tiles": 16,  # submaps that the studies of optimisation score
-            "iterations": 60,  # of their optimisation
-            "momentum": 0.0,  # of that optimisation, and of the method `paper_recipe`
-            "target": "counts",  # of their likelihood: the paper's, or csmap's "vector"
+            "iterations": optimiser.iterations,  # of their optimisation, and of the method `paper_recipe`
+            "momentum": optimiser.momentum,  # the same
+            "target": "vector",  # of their likelihood, or the paper's "counts"
             "vehicles": 200,  # at each simulated junction
             "sweep": {
                 "bases": (16, 64, 256, 1024, 2303),
                 "basis_seeds": (0, 1, 2, 3),
                 "landscape_points": 9,
                 "sampler_steps": (1, 2, 3, 5, 10),
-                "iterations": (0, 1, 3, 10, 30, 60),
-                "starts": (1, 2, 4, 8, 16),
+                "iterations": (0, 2, 8, 32),
+                "starts": (1, 2, 4, 8),
                 "drive_shares": (0.125, 0.25, 0.5, 1.0),
                 "track_shares": (0.125, 0.25, 0.5, 1.0),
                 "nms_distances": (1.0, 2.0, 3.0),
@@ -56,12 +57,8 @@ def default_config():
 def tiny_config():
     """A smoke test: every step of a study, on too little data to give results."""
     config = default_config()
-    generative = {
-        "starts.count": 2,
-        "sampler.inversion_steps": 1,
-        "optimiser.guidance_steps": 2,
-    }
-    sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (3,)}
+    generative = {"sampler.steps": 1, "optimiser.iterations": 1}
+    sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (1,)}
     sweep |= {"iterations": (0, 2), "starts": (2,), "drive_shares": (0.5, 1.0), "track_shares": (0.5, 1.0)}
     sweep |= {"nms_distances": (1.0, 3.0), "batch_sizes": (1, 2), "joint_iterations": (0, 1)}
     sweep |= {"widths": (16,), "tile_spacings": (150.0,), "training_steps": (2,), "overlap_steps": (2,)}

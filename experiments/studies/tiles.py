@@ -5,107 +5,88 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from csmap_jax.config import generative
-from csmap_jax.evaluation.prior_metrics import class_iou
-from csmap_jax.generative.graph_solver import solve_graph
-from csmap_jax.generative.scene import observe_scene
-from csmap_jax.geometry.poses import to_local, to_world
-from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
-from csmap_jax.training.tiles.splits import known_area
+import csmap_jax
+from csmap_jax.config import load_settings
+from csmap_jax.evaluation.benchmark_scores import compare
+from csmap_jax.evaluation.map_frames import known_extent
+from csmap_jax.evaluation.tile_scores import REGIONS, tile_counts
+from csmap_jax.generative.chunks import Chunks
+from csmap_jax.generative.estimators import estimate_tiles
+from csmap_jax.generative.method import latent_optimiser
 from experiments.studies import areas
 
-_GROUPS = 8
-_APART = 1e4  # metres between the submaps, so that no edge joins them
-
-
-def tiles_of(solved):
-    return np.stack([estimate.tile for estimate in solved.estimates.values()])
+_APART = np.array([1e4, 0, 0])  # between the submaps, so that no edge joins them
 
 
 class Bench:
     """`config.tiles` submaps, drawn evenly from every area under every protocol."""
 
     def __init__(self, run):
-        self.run, self.spec, self._scenes = run, run.prior.spec, {}
-        self._inputs = [
-            (area, protocol) for area in areas.map_areas(run.config) for protocol in run.config.protocols
-        ]
+        self.run, self._scenes = run, {}
+        self._inputs = [(area, p) for area in areas.map_areas(run.config) for p in run.config.protocols]
+        settings = load_settings(run.settings()).generative
+        # What each study changes one thing in: `--method latent`, without its factor graph.
+        self.recipe = latent_optimiser(settings, run.prior).replace(
+            iterations=run.config.iterations, momentum=run.config.momentum, joint_iterations=0
+        )
 
-    def settings(self, changes):
-        """The paper's recipe with these changes under `generative`, and no graph."""
-        own = {"optimiser.iterations": self.run.config.iterations, "graph.joint_iterations": 0}
-        own |= {"likelihood.target": self.run.config.target, "optimiser.momentum": self.run.config.momentum}
-        return self.run.settings(generative.paper(), {"generative": own}, {"generative": changes})
-
-    def problems(self, config):
-        scenes = self._scenes_for(config)
-        return [
-            scenes[index].problem(pose, n, config.generative) for n, (index, pose) in enumerate(self._places)
-        ]
-
-    def solve(self, config, prior=None):
-        problems = self.problems(config)
-        apart = _APART * np.arange(len(problems))[:, None] * np.array([1.0, 0, 0])
-        return solve_graph(prior or self.run.prior, apart, problems, config.generative)
-
-    def scores(self, changes):
-        config = self.settings(changes)
-        tiles = self._recipe if config == self.settings({}) else tiles_of(self.solve(config))
-        return self.scores_of(tiles, baseline=self._recipe)
-
-    def scores_of(self, tiles, threshold=0.5, baseline=None):
-        """mIoU of the rasters, pooled over the tiles, with its standard error by the jackknife.
-
-        `gain` is in full mIoU over the `baseline` rasters. Its error is paired by tile.
-        """
-        truth, known, seen = self.truth
-        groups = np.arange(len(tiles))[:, None, None] % _GROUPS
-
-        def replicates(rasters, where):
-            """The score of all tiles, then that without each group."""
-            masks = (where & (groups != group) for group in (-1, *np.unique(groups)))
-            return np.array([class_iou(rasters, truth, mask, threshold).mean() for mask in masks])
-
-        regions = {"visible": known & seen, "hidden": known & ~seen, "full": known}
-        found, scores = {name: replicates(tiles, where) for name, where in regions.items()}, {}
-        if baseline is not None:
-            found["gain"] = found["full"] - replicates(baseline, known)
-        for name, (whole, *without) in found.items():
-            scores[name] = float(whole)
-            scores[f"{name} error"] = float(np.std(without) * np.sqrt(len(without) - 1))
-        return scores
+    def tiles(self, initial_map="vector"):
+        scenes = self._scenes_for(initial_map)
+        return [scenes[index].tile(pose) for index, pose in self._places]
 
     @cached_property
-    def _recipe(self):
-        return tiles_of(self.solve(self.settings({})))
+    def truths(self):
+        scenes = self._scenes_for("vector")
+        return [scenes[index].truth(self._inputs[index][0].truth, pose) for index, pose in self._places]
 
-    @cached_property
-    def truth(self):
-        """Each tile's true raster, its surveyed cells, and those that a frame saw."""
-        tile, scenes, rows = self.spec.tile, self._scenes_for(self.run.settings()), []
-        for index, pose in self._places:
-            truth, cells = self._inputs[index][0].truth, to_world(cell_centres(tile.shape, tile.cell), pose)
-            segments = [to_local(segments_of(truth.curves(name)), pose) for name in tile.classes]
-            raster = np.stack(
-                [draw_lines(s, tile.shape, tile.cell, tile.line_sigma) for s in segments], axis=-1
-            )
-            known = shapely.contains_xy(known_area(truth), cells[..., 0], cells[..., 1])
-            rows.append((raster, known, scenes[index].evidence.times_seen(cells) >= 0.5))
-        return tuple(map(np.stack, zip(*rows, strict=True)))
+    def scores(self, estimator, initial_map="vector", prior=None):
+        """The pooled mIoU by region, and its gain over the recipe with an error that is paired by submap."""
+        recipe = self.run.cached("recipe", {}, lambda: {"counts": self._counts(self.recipe)})["counts"]
+        is_recipe = vars(self.recipe) == getattr(estimator, "__dict__", {}) and (initial_map, prior) == (
+            "vector",
+            None,
+        )
+        own = recipe if is_recipe else self._counts(estimator, initial_map, prior)
+        counts = {"own": dict(enumerate(np.array(own))), "recipe": dict(enumerate(np.array(recipe)))}
+        return columns_of(compare(counts, "recipe")["own"])
+
+    def _counts(self, estimator, initial_map="vector", prior=None):
+        tiles = self.tiles(initial_map)
+        poses, chunks = (
+            np.arange(len(tiles))[:, None] * _APART,
+            Chunks(seed=self.run.config.csmap.generative.seed),
+        )
+        rasters = estimate_tiles(estimator, prior or self.run.prior, poses, tiles, chunks)
+        return [tile_counts(*row) for row in zip(rasters, tiles, self.truths, strict=True)]
 
     @cached_property
     def _places(self):
-        config, rng, queues = self.run.settings(), np.random.default_rng(0), []
-        for index, scene in enumerate(self._scenes_for(config)):
-            poses = scene.submap_poses(config.generative.submaps)
-            surveyed = shapely.contains_xy(known_area(self._inputs[index][0].truth), *poses[:, :2].T)
-            queues += [(turn, index, pose) for turn, pose in enumerate(rng.permutation(poses[surveyed]))]
+        """Submaps with an observed line, whose centre was surveyed."""
+        rng, queues = np.random.default_rng(0), []
+        for index, scene in enumerate(self._scenes_for("vector")):
+            known, centres = known_extent(self._inputs[index][0].truth), shapely.points(scene.poses[:, :2])
+            near = np.unique(scene.lines.query(centres, "dwithin", scene.spec.tile.size[1] / 2)[0])
+            poses = [scene.poses[i] for i in rng.permutation(near) if not known or known.contains(centres[i])]
+            queues += [(turn, index, pose) for turn, pose in enumerate(poses)]
         return [place[1:] for place in sorted(queues, key=lambda place: place[:2])[: self.run.config.tiles]]
 
-    def _scenes_for(self, config):
-        kind = config.generative.initial_map == "grid"
-        if kind not in self._scenes:
-            self._scenes[kind] = [
-                observe_scene(area.drives[p], self.spec, config) for area, p in self._inputs
+    def _scenes_for(self, initial_map):
+        if initial_map not in self._scenes:
+            changes = {"initial_map": initial_map, "likelihood.target": self.run.config.target}
+            config = self.run.settings({"generative": changes})
+            self._scenes[initial_map] = [
+                csmap_jax.observe(area.drives[p], prior=self.run.prior, config=config)
+                for area, p in self._inputs
             ]
-        return self._scenes[kind]
+        return self._scenes[initial_map]
+
+
+def columns_of(scores):
+    """One method's entry of `compare`, as a row of a table."""
+    row = {region: scores[region]["miou"] for region in REGIONS}
+    for region in REGIONS:
+        row |= {
+            f"{region} gain": scores[region]["gain"],
+            f"{region} gain error": scores[region]["gain_error"],
+        }
+    return row

@@ -9,16 +9,15 @@ import csmap_jax
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.training.losses import denoiser_loss
 from experiments.studies.figures import panels, plot
-from experiments.studies.methods import NO_STEPS
-from experiments.studies.tiles import Bench, tiles_of
+from experiments.studies.tiles import Bench
 
 _DRAWS = 8
-_BLEND_THRESHOLD = 0.3  # a blend of starts that disagree is fainter than any of them
 
 
 def _loss(prior, bench):
     """With no condition, and the same noise for every prior."""
-    truth, known, _ = bench.truth
+    truth, weights = map(np.stack, zip(*bench.truths, strict=True))
+    known = weights[..., 0] > 0
     stride, loss = prior.spec.autoencoder.stride, jax.jit(partial(denoiser_loss, noise_skew=1.0))
     whole = known.reshape(len(known), -1, stride, known.shape[2] // stride, stride).all(axis=(2, 4))
     batch = {"tile": truth, "known": whole / whole.mean(), "sd_map": np.zeros(known.shape, np.float32)}
@@ -44,8 +43,7 @@ def training(run):
         prior = csmap_jax.train(
             folder, config=resolve_training_config(run.config.training, changes | {"data": data})
         )
-        scores = bench.scores_of(tiles_of(bench.solve(run.settings(NO_STEPS), prior)), _BLEND_THRESHOLD)
-        return {"held-out loss": _loss(prior, bench)} | scores
+        return {"held-out loss": _loss(prior, bench)} | bench.scores(bench.recipe, prior=prior)
 
     figure, grid = panels(2, len(sweeps))
     rows = {}
