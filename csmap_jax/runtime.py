@@ -39,13 +39,6 @@ def _drop_least_used(entries: list[os.DirEntry[str]]) -> None:
             Path(entry).unlink()
 
 
-def jax_options() -> dict[str, Any]:
-    return {}
-
-
-use_jax_options = set_jax_options
-
-
 @functools.cache
 def source_digest() -> str:
     """A hash of the package's source, which keeps results of other versions from being reused."""

@@ -7,9 +7,9 @@ import multiprocessing
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import loky
@@ -112,10 +112,3 @@ def _call(options: dict[str, Any], function: Callable[..., Any], *arguments: Any
     process.set_jax_options(options)
     with collected_warnings() as messages:
         return function(*arguments), messages
-
-
-@contextmanager
-def aside(call: Callable[[], Result], processes: int = 0) -> Iterator[Callable[[], Result]]:
-    """Until the demo uses `submit`."""
-    start(processes)
-    yield submit(call)

@@ -1,15 +1,15 @@
 """Settings of how a city is cut into regions."""
 
-from csmap_jax.config.schema import Section, setting
+from csmap_jax.config.schema import BadSetting, Section, setting
 
 
 class RegionSettings(Section):
     """The squares that are mapped separately."""
 
     size: float = setting(
-        400.0,
-        "A square's side, in metres. Smaller ones make adding a drive cheaper, and a whole city slower.",
-        within=(50, 1e9),
+        0.0,
+        "A square's side in metres, from 50. 0 takes 400, or 200 if a square would have over 1,000 frames.",
+        within=(0, 1e9),
     )
     halo: float = setting(
         32.0,
@@ -21,3 +21,7 @@ class RegionSettings(Section):
         "Processes that share the squares, this one included. 0: one for each core, up to 8.",
         within=(0, 256),
     )
+
+    def check(self) -> None:
+        if 0 < self.size < 50:
+            raise BadSetting("size", f"0 or at least 50, not {self.size:g}")

@@ -15,7 +15,6 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.remote import is_url
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines import aligning, quality, region_mapping
-from csmap_jax.pipelines.backend import Backend
 from csmap_jax.pipelines.editions import add_ids
 from csmap_jax.pipelines.intake import executor_for, take_in, with_base_map
 from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
@@ -37,25 +36,12 @@ if TYPE_CHECKING:
 def stages_of(request: Request) -> list[RunStage]:
     """The stages in order. The prior is loaded here, so that a wrong one is refused before any reading."""
 
-    def mapping_stage(request: Request) -> RunStage:
-        mapper = region_mapping.Mapper.for_request(request, Backend())
-        return lambda run, city, result: replace(
-            result, map=region_mapping.map_regions(city, mapper, run.sd_map)
-        )
-
     def update(run: Run, city: City, result: Result) -> Result:
         assert run.base is not None
         found = updating.update_city(city, run.base, result.map, run.settings)
         return result.adding(found.summary, map=found.map, update=found)
 
-    def add_lanes(run: Run, city: City, result: Result) -> Result:
-        graph = lane_mapping.map_lanes(city, result.map, result.paths, tracks := city.tracks(), run.settings)
-        return result.adding(graph.summary(), lanes=graph, tracks=tracks)
-
-    stages = [
-        aligning.align,
-        getattr(region_mapping, "mapping_stage", mapping_stage)(request),
-    ]
+    stages = [aligning.align, region_mapping.mapping_stage(request)]
     if request.base_map is not None:  # Each of these two takes a while to import.
         from csmap_jax.pipelines import updating
 
@@ -63,7 +49,7 @@ def stages_of(request: Request) -> list[RunStage]:
     if request.lanes:
         from csmap_jax.pipelines import lane_mapping
 
-        stages.append(getattr(lane_mapping, "add_lanes", add_lanes))
+        stages.append(lane_mapping.add_lanes)
     return [*stages, add_ids, quality.add_quality]
 
 

@@ -1,12 +1,10 @@
 """Which files a run's result folders get, and which earlier ones it removes."""
 
-import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from tqdm import tqdm
 
@@ -188,24 +186,3 @@ class Writer:
 
 def _below(folder: str, name: str) -> str:
     return str(PurePosixPath(folder, name))
-
-
-# Until `lanes`, `demo` and `eval` use the Writer.
-same_place = result_files.same_place
-
-
-def shared_folder(out: Any) -> Any:
-    return out
-
-
-def write_results(
-    out: PathLike, result: Any, config: Any, *, tracks: Any = (), truth: Any = None, **given: Any
-) -> None:
-    result = result if isinstance(result, Result) else Result(result, tracks=tracks)
-    Writer(out, Settings.of(config), **given).write({"": result}, truth=truth)
-
-
-def write_scores(out: PathLike, scores: dict[str, Any], config: Any) -> None:
-    document = {"csmap_version": 1, **scores, "evaluation": vars(Settings.of(config).evaluation)}
-    with Destination(out, ["scores.json"]).writing() as folder:
-        (folder / "scores.json").write_text(json.dumps(document, indent=2) + "\n", "utf-8")

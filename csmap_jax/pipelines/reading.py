@@ -16,11 +16,11 @@ from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import remote
 from csmap_jax.formats.drives.batches import in_batches
-from csmap_jax.formats.drives.frames import NothingToRead
 from csmap_jax.formats.drives.reader import find_drive_files, read_batch
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.poses.lookup import PoseTable
+from csmap_jax.formats.poses.placing import NothingToRead
 from csmap_jax.formats.remote import PathLike
 from csmap_jax.records import Drive, Track
 from csmap_jax.records.georeference import Georeference

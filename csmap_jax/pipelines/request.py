@@ -51,6 +51,8 @@ class Request:
         overrides: dict[str, object] = (
             {"generative.tracing.observed_only": True} if self.observed_only else {}
         )
+        if self.prior == "open":  # So that no weights are non-commercial.
+            overrides["lane_graph.model"] = "open"
         if self.pose_error is not None:
             overrides["alignment.pose_error"] = pose_error_setting(self.pose_error)
         return load_settings(self.config, overrides)

@@ -25,6 +25,7 @@ from csmap_jax.scale.state import State
 
 _LOG = logging.getLogger("csmap")
 _CELL, _LARGE_CITY = 32.0, 256  # metres, and the number of such cells that about 8 km of road pass through
+_SIZE, _BUSY = 400.0, 1000  # a region's side in metres, and the frames in one at which that is halved
 
 
 class DriveEntry(NamedTuple):
@@ -86,8 +87,15 @@ class City:
         x, y = self.settings.vector.anchor or (first[2:] if small else (0, 0))
         return float(x), float(y)
 
+    @cached_property
+    def region_size(self) -> float:
+        """Small regions cost a quarter more in all, and make each new drive about half as costly."""
+        squares = Lattice(self.anchor, _SIZE).square_of(self.given.poses[:, :2]) @ [1, 1j]
+        busy = np.unique(squares, return_counts=True)[1].max(initial=0) > _BUSY
+        return self.settings.regions.size or (_SIZE / 2 if busy else _SIZE)
+
     def lattice(self, halo: float = 0.0) -> Lattice:
-        return Lattice(self.anchor, self.settings.regions.size, halo)
+        return Lattice(self.anchor, self.region_size, halo)
 
     def paths(self) -> Iterator[Drive]:
         """Each drive that has frames, with its poses as given and without its detections."""

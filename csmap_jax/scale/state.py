@@ -184,12 +184,6 @@ class State:
         rows = self.sql("SELECT rowid FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
         return LazyTracks(self.sql, [row for (row,) in rows])
 
-    lazy_tracks = tracks
-    transaction = staticmethod(ExitStack)
-
-    def forget_unused(self) -> None:
-        pass
-
     def _add_city(self, city: str | None) -> str:
         self.sql(
             "INSERT INTO cities VALUES (?,?)"
