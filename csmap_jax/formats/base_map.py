@@ -3,22 +3,24 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
-from csmap_jax.formats.geojson import FEATURE_ID, from_collection
-from csmap_jax.formats.hd_maps import hd_map_kind, read_located_hd_map
-from csmap_jax.formats.parsing import values
+from csmap_jax.formats.geojson import from_collection
+from csmap_jax.formats.hd_maps import hd_map_kind, read_survey
+from csmap_jax.formats.parsing.osm import OsmFile
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.records import CLASSES, Bounds, MapLine, VectorMap
+from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import Georeference
 
 CONFIRMED = "csmap_confirmed"  # the property that lists the stretches of a line that the drives confirmed
-_ID_KEYS = (FEATURE_ID, "osm_relation", "osm_way", "id", "base_id")
+_FEATURE, _OUTLINE = "@feature", "@outline"  # properties that only last while a file is read
 _NUSCENES_CITIES = ("boston-", "singapore-")
 
 Span = tuple[float, float]  # metres along a line
@@ -37,89 +39,88 @@ class BaseMap:
     path: Path
     kind: str  # as `hd_maps.hd_map_kind` gives it
     map: VectorMap  # in the drives' metres; every line has the source "base"
-    georeference: Georeference | None  # of those metres
-    stamp: tuple[int, int]  # the file's size and time, when it was read
-    file_crs: str | None = None  # of a GeoJSON file's coordinates, if they are not those metres
-    feature_of: tuple[int, ...] = ()  # each line's place in a GeoJSON file's list of features
+    schema: Schema  # the classes that are compared with the drives
+    osm: OsmFile | None = None  # of a Lanelet2 map
+    document: Any = None  # of a GeoJSON map, as it was written
+    file_crs: str | None = None  # of that document's coordinates, if they are not the drives' metres
+    feature_of: tuple[int, ...] = ()  # each line's place in its list of features
 
-    def indices_near(self, area: shapely.Geometry | np.ndarray) -> list[int]:
-        """The lines, of any class, that touch an area or any of several."""
-        return np.unique(self._tree.query(np.atleast_1d(np.asarray(area)), "intersects")[1]).tolist()
-
-    def near(self, bounds: Bounds) -> list[MapLine]:
-        """The whole lines of the mapped classes that touch a rectangle, without their properties."""
-        lines = (self.map.lines[index] for index in self.indices_near(shapely.box(*bounds)))
-        return [MapLine(line.class_name, line.points, "base") for line in lines if line.class_name in CLASSES]
-
-    def id_of(self, index: int) -> str | None:
-        """The id that a line has in the file, if any."""
-        properties = self.map.lines[index].properties
-        return next((str(properties[key]) for key in _ID_KEYS if properties.get(key) is not None), None)
-
-    def unchanged_path(self) -> Path:
-        """The file, to be read again and patched."""
-        if not self.path.is_file() or _stamp(self.path) != self.stamp:
-            raise CsmapError(f"{self.path} changed while the map was being updated: run the command again")
-        return self.path
+    @property
+    def georeference(self) -> Georeference | None:
+        return self.map.georeference
 
     @cached_property
-    def _tree(self) -> shapely.STRtree:
-        return shapely.STRtree([shapely.LineString(line.points) for line in self.map.lines])
+    def tree(self) -> shapely.STRtree:
+        """Of the lines that are compared, by their index."""
+        names = self.schema.names
+        return shapely.STRtree(
+            [shapely.linestrings(x.points) if x.class_name in names else None for x in self.map.lines]
+        )
+
+    def near(self, areas: Any) -> dict[int, MapLine]:
+        """The compared lines that touch any of some areas, by index."""
+        return {
+            index: self.map.lines[index]
+            for index in np.unique(self.tree.query(areas, "intersects")[1]).tolist()
+        }
 
 
-def read_base_map(path: PathLike, georeference: Georeference | None = None) -> BaseMap:
+def read_base_map(
+    path: PathLike, georeference: Georeference | None = None, schema: Schema = DEFAULT_SCHEMA
+) -> BaseMap:
     """Reads any HD map, or a result of csmap, to update it.
 
     Args:
         path: The map.
         georeference: Where the drives' metres lie, if that is known. Without it, a map in longitude and
             latitude comes in the metres that it names, or else in metres about its middle.
+        schema: The classes that the drives report. Those that are areas are not compared.
     """
-    path, crs, feature_of = Path(path), None, list[int]()
+    path, names = Path(path), tuple(name for name in schema.names if schema.kind(name) != "area")
     if not path.is_file():
         raise CsmapError(f"the base map {path} is {'a folder, not a file' if path.is_dir() else 'not there'}")
-    stamp, kind = _stamp(path), hd_map_kind(path)
+    kind, schema = str(hd_map_kind(path)), Schema(names, tuple(map(schema.kind, names)))
     if kind in ("geojson", "geopackage"):
-        collection = read_collection(path)
-        features = [_outlined(feature) for feature in collection.features]
-        found, georeference = from_collection(replace(collection, features=features), path, georeference)
-        crs = collection.crs
-        if crs is None and georeference and "csmapversion" not in collection.members:
-            crs = georeference.input_crs
-        feature_of = [
-            number
-            for number, feature in enumerate(features)
-            if _class_of(feature) is not None
-            for shape in feature.shapes
-            if isinstance(shape, shapely.LineString)
-        ]
+        base = _from_features(path, kind, georeference, schema)
     else:
-        found, georeference = read_located_hd_map(path, georeference, by_element=True)
-    if not any(line.class_name in CLASSES for line in found.lines):
-        raise CsmapError(f"the base map {path} has no line of the classes {', '.join(CLASSES)}")
+        osm = read_osm(path) if kind == "lanelet2" else None
+        base = BaseMap(path, kind, read_survey(path, georeference, osm=osm), schema, osm)
+    if not any(line.class_name in names for line in base.map.lines):
+        raise CsmapError(f"the base map {path} has no line of the classes {', '.join(names)}")
     # A nuScenes map takes its city from the name of its file, which may have been changed.
-    city = None if kind == "nuscenes" and not str(found.city).startswith(_NUSCENES_CITIES) else found.city
-    found = replace(found, lines=tuple(map(_as_base, found.lines)), city=city)
-    return BaseMap(path, str(kind), found, georeference, stamp, crs, tuple(feature_of))
+    city = (
+        None if kind == "nuscenes" and not str(base.map.city).startswith(_NUSCENES_CITIES) else base.map.city
+    )
+    return replace(base, map=replace(base.map, lines=tuple(map(_as_base, base.map.lines)), city=city))
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    return path.stat().st_size, path.stat().st_mtime_ns
-
-
-def _class_of(feature: Feature) -> str | None:
-    name = values.fields(feature.properties, "properties").get("class")
-    return None if name is None else values.class_name(str(name))
-
-
-def _outlined(feature: Feature) -> Feature:
+def _from_features(path: Path, kind: str, given: Georeference | None, schema: Schema) -> BaseMap:
     """Crossings are often drawn as polygons, and are compared by their outlines."""
-    if _class_of(feature) not in CLASSES:
-        return feature
-    parts = (shapely.get_parts(s.boundary) if isinstance(s, shapely.Polygon) else [s] for s in feature.shapes)
-    return feature._replace(shapes=[shape for part in parts for shape in part])
+    collection, features = read_collection(path), list[Feature]()
+    for number, feature in enumerate(collection.features):
+        rings = [
+            shapely.LineString(ring.coords) for ring in shapely.get_rings(np.array(feature.shapes, object))
+        ]
+        own = feature._replace(
+            shapes=feature.shapes + rings, properties=feature.properties | {_FEATURE: number}
+        )
+        features.append(own._replace(properties=own.properties | {_OUTLINE: True}) if rings else own)
+    found, crs = from_collection(replace(collection, features=features), path, given)[0], collection.crs
+    lines = tuple(
+        line for line in found.lines if line.class_name in schema.names or _OUTLINE not in line.properties
+    )
+    found = replace(
+        found, lines=lines, areas={name: own for name, own in found.areas.items() if name not in schema.names}
+    )
+    if crs is None and given and "csmapversion" not in collection.members:
+        crs = given.input_crs
+    document = read_json(path) if kind == "geojson" else None
+    return BaseMap(
+        path, kind, found, schema, None, document, crs, tuple(x.properties[_FEATURE] for x in lines)
+    )
 
 
 def _as_base(line: MapLine) -> MapLine:
+    properties = {key: value for key, value in line.properties.items() if key not in (_FEATURE, _OUTLINE)}
     guessed = {"original_source": "generated"} if line.source == "generated" else {}
-    return replace(line, source="base", properties={**line.properties, **guessed})
+    return replace(line, source="base", properties=properties | guessed)

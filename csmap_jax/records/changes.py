@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.records.maps import MapLine
+
 ChangeKind = Literal["added", "removed", "moved"]
 # The map holds the changes that are "applied", which the evidence settles, and those that a person
 # "accepted". An "unsafe" change would damage the map, so it cannot be accepted.
@@ -58,3 +60,26 @@ class Change:
         points = self.old if self.new is None else self.new
         assert points is not None
         return points
+
+    @property
+    def xyz(self) -> Float[np.ndarray, "_k 3"]:
+        return self.as_line().xyz
+
+    def as_line(self) -> MapLine:
+        """`points` as a line of a map, with what supports it."""
+        support, looks = (self.confidence, len(self.drives)), (self.heights, self.marking, self.colour)
+        return MapLine(self.class_name, self.points, "observed", *support, {}, *looks, self.id, self.drives)
+
+
+class Decision(NamedTuple):
+    """What a later run needs to recognise a change, and its status. It names no drive."""
+
+    id: str
+    kind: ChangeKind
+    class_name: str
+    status: Status
+    points: Float[np.ndarray, "n 3"]  # with NaN for unknown heights
+
+    @classmethod
+    def of(cls, change: Change) -> "Decision":
+        return cls(change.id, change.kind, change.class_name, change.status, change.xyz)

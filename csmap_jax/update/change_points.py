@@ -7,6 +7,7 @@ from scipy.special import entr
 from csmap_jax.config.update import RecencySettings
 
 _ABSENT, _PRESENT = 0.2, 0.7  # mean votes of the newer passes that leave no doubt
+_COST = 1.0  # log-likelihood that a change must gain, besides the log of the number of passes
 _LEAST_STEP = 0.3  # by which their mean must differ from the older passes'
 
 
@@ -54,7 +55,7 @@ def _best_splits(
 
     (before, after), (then, now) = means(votes), means(times - times[first])
     gain = (older + newer) * entropy(after[first]) - older * entropy(before) - newer * entropy(after)
-    gain -= np.log(older + newer) + settings.cost
+    gain -= np.log(older + newer) + _COST
     gone = (after <= _ABSENT) & (before >= after + _LEAST_STEP)
     new = (after >= _PRESENT) & (before <= after - _LEAST_STEP)
     enough = (older > 0) & (newer >= settings.min_drives) & (now - then >= settings.min_gap)

@@ -1,102 +1,173 @@
-"""Decides what changed: first the moves, then the removals, then the lines to add to what remains."""
+"""Decides what changed: first what has left its place, and then what to add to the lines that remain."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.special import expit
+from jaxtyping import Float
 
 from csmap_jax.config.update import UpdateSettings
-from csmap_jax.geometry import chains, polyline
-from csmap_jax.records import CLASSES, Change, MapLine
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.lanes import simplified
+from csmap_jax.records import Change, MapLine, Schema
+from csmap_jax.records.changes import ChangeKind
+from csmap_jax.records.schema import reversed_marking
 from csmap_jax.update.additions import find_additions
-from csmap_jax.update.applying import apply_changes
-from csmap_jax.update.evidence import FleetEvidence, LineEvidence
-from csmap_jax.update.moves import Move, find_moves
-from csmap_jax.update.stations import Stations, Strand, section, simplified, strands_of, subdivided
-from csmap_jax.update.stretches import NEVER, Stretch, end_costs, stretches
+from csmap_jax.update.applying import apply_changes, without_steps
+from csmap_jax.update.confidence import LIKELY, Finding
+from csmap_jax.update.evidence import FleetEvidence, LineEvidence, Poll
+from csmap_jax.update.heights import Surface
+from csmap_jax.update.moves import Departure, find_departures
+from csmap_jax.update.sightings import FOUND
+from csmap_jax.update.stations import SPACING, Stations, nearest, section
+from csmap_jax.update.stretches import Stretch
 
-_TAPER = 3.0  # metres over which a moved stretch returns to the rest of its line
-_BLUR = 2.5  # metres
-_TEMPERATURE = 5.0  # divides the log-odds for a confidence, as the detector repeats errors over whole lines
+_BLUR = 2  # stations by which detections blur the end of a line
+_CONTEXT = 5  # stations on each side of a short change that count towards its confidence
+_LEAST_SHIFT, _SCATTERS = 0.6, 12  # the shortest move in metres, and in units of the new lines' scatter
 
 
-def find_changes(
-    base: Sequence[MapLine],
-    old: LineEvidence,
-    new: LineEvidence,
-    fleet: FleetEvidence,
-    settings: UpdateSettings,
-) -> list[Change]:
-    """The changes, most confident first. One that spans several base lines is listed once for each.
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The evidence along the base map's lines and along the newly mapped ones."""
 
-    `old` is the evidence along the strands of `base`, and `new` that along the newly mapped lines.
-    """
-    moves, moved = find_moves(old, new, settings), np.zeros(len(old.ratio), bool)
-    for move in moves:
-        moved[move.stretch.run] = True
-    changes = []
-    for move in moves:
-        witnesses = fleet.witnesses(new.row[move.onto], old.row[move.stretch.run])
-        for index, span, points, along in _parts(base, old.stations, move.stretch):
-            shifted = simplified(subdivided(points) + _shifts(old.stations, move, moved, along))
-            support = (_confidence(move.stretch), *witnesses)
-            changes.append(Change("moved", base[index].class_name, points, shifted, *support, index, span))
-    for stretch in _removals(old, moved, settings):
-        support = (_confidence(stretch), *fleet.witnesses(old.row[stretch.run]))
-        strand, start, stop = old.stations.extent(stretch.run)
-        for index, span in strand.spans(*_to_joints(strand, start, stop)):
-            points = section(base[index].points, *span)
-            changes.append(Change("removed", base[index].class_name, points, None, *support, index, span))
-    kept = strands_of([piece.line for piece in apply_changes(base, changes)])
-    for stretch, points in find_additions(new, kept, settings):
-        support = (_confidence(stretch), *fleet.witnesses(new.row[stretch.run]))
-        changes.append(
-            Change("added", CLASSES[new.stations.classes[stretch.run.start]], None, points, *support)
+    old: LineEvidence
+    new: LineEvidence
+    fleet: FleetEvidence
+    schema: Schema
+    settings: UpdateSettings
+
+    def findings(self, least: float = LIKELY) -> list[Finding]:
+        """The changes whose confidence is at least `least`, most confident first, one for each line."""
+        least_shift = min(max(_LEAST_SHIFT, _SCATTERS * self._scatter), self.settings.separation)
+        departures, lines = (
+            find_departures(self.old, self.new, least_shift, self.settings),
+            self.old.stations.lines,
         )
-    return sorted(changes, key=lambda change: -change.confidence)
+        found = [one for departure in departures for one in self._departed(departure)]
+        likely = without_steps(lines, [one.change for one in found if one.confidence >= LIKELY])
+        kept = Stations.of(dict(enumerate(piece.line for piece in apply_changes(lines, likely))), self.schema)
+        found += [
+            one
+            for addition in find_additions(self.new, kept, self.settings)
+            for one in self._added(*addition)
+        ]
+        return sorted((one for one in found if one.confidence >= least), key=lambda one: -one.confidence)
+
+    @cached_property
+    def _scatter(self) -> float:
+        """How exactly this fleet places a line: the lower quartile of the new lines' offsets, in metres."""
+        old, new = self.old.stations, self.new.stations
+        twin = nearest(new.places, old.places, self.settings.separation)[1]
+        step, along = new.xy[twin >= 0] - old.xy[twin[twin >= 0]], old.tangents[twin[twin >= 0]]
+        offsets = np.abs(step[:, 0] * along[:, 1] - step[:, 1] * along[:, 0])
+        return max(float(np.quantile(np.r_[offsets, np.full(20, 0.15)], 0.25)), 0.01)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self.old.stations.places[self.old.seen][:, [0, 1, 3]])
+
+    def _departed(self, departure: Departure) -> Iterator[Finding]:
+        old, (stretch, shifts, onto) = self.old.stations, departure
+        for piece in old.by_line(_to_line_ends(old, stretch.run)):
+            own = np.clip(np.arange(piece.start, piece.stop) - stretch.run.start, 0, len(onto) - 1)
+            index, span = int(old.line_of[piece.start]), old.span(piece)
+            line = old.lines[index]
+            before = section(line.xyz, *span)
+            if shifts is None:
+                after, distance, polls = None, 0.0, (self.fleet.poll(self.old.row[piece]), None)
+            else:
+                edges = np.arange(piece.start, piece.stop + 1) - stretch.run.start - 0.5
+                field = np.stack([np.interp(edges, np.arange(len(axis)), axis) for axis in shifts.T], axis=1)
+                after = self._shifted(
+                    before, np.r_[old.spans[piece, 0], old.spans[piece.stop - 1, 1]] - span[0], field
+                )
+                distance = float(np.hypot(*shifts[own].T).mean())
+                landed = onto[own] if (onto[own] >= 0).any() else onto
+                rows = self.old.row[piece], self.new.row[landed[landed >= 0]]
+                polls = tuple(self.fleet.poll(one, close=distance < 1.4 * FOUND) for one in rows)
+            finding = self._finding(line, before, after, stretch, piece, distance, *polls)
+            yield finding._replace(change=replace(finding.change, line=index, span=span, base_id=line.id))
+
+    def _shifted(self, points: np.ndarray, along: np.ndarray, field: np.ndarray) -> Float[np.ndarray, "_n 3"]:
+        """The line under shifts that are given at distances `along` it. Heights follow the road's slope."""
+        points, order = polyline.densify(points, SPACING), np.argsort(along)
+        shifts = [np.interp(polyline.arc_length(points), along[order], axis[order]) for axis in field.T]
+        moved = points + np.c_[*shifts, np.zeros(len(points))]
+        moved[:, 2] += self._surface.under(moved) - self._surface.under(points)
+        return _simplified(moved)
+
+    def _added(self, stretch: Stretch, points: Float[np.ndarray, "n 3"]) -> Iterator[Finding]:
+        new, points = self.new.stations, np.c_[points[:, :2], self._surface.under(points)]
+        for piece in new.by_line(stretch.run):
+            line, backward = new.lines[new.line_of[piece.start]], np.subtract(*new.spans[piece.start]) > 0
+            line = replace(line, marking=reversed_marking(line.marking)) if backward else line
+            own = _simplified(points[piece.start - stretch.run.start : piece.stop - stretch.run.start + 1])
+            if polyline.length(own):
+                yield self._finding(
+                    line, None, own, stretch, piece, 0.0, None, self.fleet.poll(self.new.row[piece])
+                )
+
+    def _finding(
+        self,
+        line: MapLine,
+        before: np.ndarray | None,
+        after: np.ndarray | None,
+        stretch: Stretch,
+        piece: slice,
+        distance: float,
+        at_old: Poll | None,
+        at_new: Poll | None,
+    ) -> Finding:
+        """A change of one line, with the evidence of its own stations."""
+        kind: ChangeKind = "added" if before is None else "removed" if after is None else "moved"
+        poll, points = at_new or at_old, before if after is None else after
+        assert poll is not None and points is not None
+        backing = poll.found > 0.5 if at_new else poll.found < 0.5
+        if at_old and at_new:
+            backing &= poll.found > np.interp(poll.drives, at_old.drives, at_old.found)
+        names = tuple(self.fleet.names[drive] for drive in poll.drives[backing])
+        trips = self.fleet.trips[poll.drives[backing]]
+        looked = sum((poll.covered[backing][trips == trip].any(axis=0) for trip in set(trips)), np.zeros(1))
+        first = piece.start - stretch.run.start
+        gain = stretch.gain[max(first - _CONTEXT, 0) : piece.stop - stretch.run.start + _CONTEXT]
+        times = poll.times[backing] if names else np.full(1, np.nan)
+        change = Change(
+            kind,
+            line.class_name,
+            old=None if before is None else before[:, :2],
+            new=None if after is None else after[:, :2],
+            confidence=1.0,
+            drives=names,
+            first_seen=float(times.min()),
+            last_seen=float(times.max()),
+            old_votes=at_old and at_old.votes,
+            new_votes=at_new and at_new.votes,
+            distance=distance,
+            heights=points[:, 2] if np.isfinite(points[:, 2]).all() else None,
+            marking=line.marking,
+            colour=line.colour,
+        )
+        outline, drives = (
+            self.schema.kind(line.class_name) != "line",
+            int(np.quantile(looked, 0.25, method="lower")),
+        )
+        return Finding(
+            change, outline, float(gain.mean()), len(stretch.gain), stretch.cost, drives, self._scatter
+        )
 
 
-def _confidence(stretch: Stretch) -> float:
-    return float(expit(stretch.log_odds / _TEMPERATURE))
+def _to_line_ends(old: Stations, run: slice) -> slice:
+    """Moves each end of a run to the end of a base line close by, since detections blur where it is."""
+    joints = np.array([(own.start, own.stop) for own in old.by_line(old.strand(run))]).ravel()
+    start, stop = (int(joints[np.abs(joints - at).argmin()]) for at in (run.start, run.stop))
+    start, stop = (
+        joint if abs(joint - at) <= _BLUR else at for joint, at in ((start, run.start), (stop, run.stop))
+    )
+    return slice(start, stop) if start < stop else run
 
 
-def _removals(old: LineEvidence, moved: Bool[np.ndarray, "n"], settings: UpdateSettings) -> list[Stretch]:
-    stations = old.stations
-    gain = -old.ratio - np.array(settings.costs.removal)[stations.classes]
-    gain *= stations.steps / settings.likelihood.correlation_length
-    return stretches(stations, np.where(old.seen & ~moved, gain, -NEVER), end_costs(stations, settings.costs))
-
-
-def _to_joints(strand: Strand, start: float, stop: float) -> tuple[float, float]:
-    """Moves each end of a removal to the end of a base line close by, since detections blur where it is."""
-    joints = np.ravel(list(strand.members.values()))
-    first, last = (float(joints[np.abs(joints - at).argmin()]) for at in (start, stop))
-    first, last = (joint if abs(joint - at) <= _BLUR else at for joint, at in ((first, start), (last, stop)))
-    return (first, last) if first < last else (start, stop)
-
-
-def _parts(
-    base: Sequence[MapLine], stations: Stations, stretch: Stretch
-) -> Iterator[tuple[int, tuple[float, float], np.ndarray, np.ndarray]]:
-    """For each line under a stretch: its index, the span and points of its part, and where on the strand
-    that part's `subdivided` points lie."""
-    strand, start, stop = stations.extent(stretch.run)
-    for index, span in strand.spans(start, stop):
-        points, (first, last) = section(base[index].points, *span), strand.members[index]
-        along = first + np.sign(last - first) * (span[0] + polyline.arc_length(subdivided(points)))
-        yield index, span, points, along
-
-
-def _shifts(
-    stations: Stations, move: Move, moved: Bool[np.ndarray, "n"], along: Float[np.ndarray, "m"]
-) -> Float[np.ndarray, "m 2"]:
-    """The move's displacement at these distances along its strand. It fades where the line carries on."""
-    run, whole = move.stretch.run, stations.whole(move.stretch.run)
-    strand, *limits = stations.extent(run)
-    shifts = np.stack([np.interp(along, stations.along[run], axis) for axis in move.shifts.T], axis=1)
-    across_seam = chains.is_ring(strand.points) and not (moved[whole.start] and moved[whole.stop - 1])
-    for limit, inner in zip(limits, (run.start > whole.start, run.stop < whole.stop), strict=True):
-        if inner or across_seam:
-            shifts *= np.clip((np.abs(along - limit) - 1e-6) / _TAPER, 0, 1)[:, None]
-    return shifts
+def _simplified(points: Float[np.ndarray, "_n 3"]) -> Float[np.ndarray, "_m 3"]:
+    known = np.isfinite(points[:, 2]).all()
+    return simplified(np.nan_to_num(points)) * np.array([[1, 1, 1 if known else np.nan]])

@@ -1,96 +1,118 @@
-"""Turns the regions' tallies into a log-likelihood ratio at any station."""
+"""Turns the regions' tallies into a log-likelihood ratio at each station, and into each drive's vote."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
-from csmap_jax.config.update import LikelihoodSettings
-from csmap_jax.update import likelihood
-from csmap_jax.update.stations import SPACING, Stations, keyed
-from csmap_jax.update.tally import BASE, DECOY, NEW, Tally
+from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.records import Drive, Schema
+from csmap_jax.records.changes import Votes
+from csmap_jax.update.stations import SAME_POINT, Stations, nearest
+from csmap_jax.update.tally import BASE, DECOY, RADII, Looks, Tally
+from csmap_jax.vector.detector import independent_share
+from csmap_jax.vector.rates import Rates, fit_rates
 
+_DRIVE_CORRELATION = 0.3  # between the errors of different drives at one place
+_CORRELATION_LENGTH = 4.0  # metres of a line that count as one independent observation
+_PRIOR_STATIONS = 200.0  # the weight of the built-in miss and false rates
+_SPEED = 25.0  # metres that count as much as a second between two clips of one log
 _LEAST_CAPACITY = 4096
-_STILL_THERE = 2.0  # the prior log-odds that a station of the base map is still on a line
-
-
-def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
-    """Lengthened to a power of two, so that maps of like size share a compiled program."""
-    capacity = max(_LEAST_CAPACITY, 1 << len(values).bit_length())
-    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
-
-
-@jax.jit
-def _log_ratios(counts: jax.Array, classes: jax.Array, roles: jax.Array, prior_weight: float) -> jax.Array:
-    """One step of EM, so that base lines which are gone do not count as the detector's misses."""
-
-    def rates(weights: jax.Array, prior: Any) -> jax.Array:
-        return likelihood.outcome_rates(counts, weights, classes, prior, prior_weight)
-
-    off = rates(1.0 * (roles == DECOY), likelihood.OFF_A_LINE)
-    first = likelihood.log_ratio(counts, classes, rates(1.0 * (roles == BASE), likelihood.ON_A_LINE), off)
-    on = rates((roles == BASE) * jax.nn.sigmoid(first + _STILL_THERE), likelihood.ON_A_LINE)
-    return likelihood.log_ratio(counts, classes, on, off)
-
-
-class Witnesses(NamedTuple):
-    """The drives that support a change, and when they first and last saw it."""
-
-    drives: tuple[str, ...]
-    first_seen: float
-    last_seen: float
+_log_ratio = jax.jit(Rates.log_ratio)
 
 
 class LineEvidence(NamedTuple):
-    """The evidence at some stations. `ratio` is positive for a line, and 0 where no frame looked."""
+    """The evidence at some stations."""
 
     stations: Stations
-    ratio: Float[np.ndarray, "n"]  # log-likelihood ratio for each correlation length
-    row: Int[np.ndarray, "n"]  # in the joined tally; -1 if unseen
+    ratio: Float[np.ndarray, "n"]  # log-likelihood ratio for a line, for each metre; 0 where no frame looked
+    row: Int[np.ndarray, "n"]  # in the joined tallies; -1 if unseen
 
     @property
     def seen(self) -> Bool[np.ndarray, "n"]:
         return self.row >= 0
 
 
+class Poll(NamedTuple):
+    """What each drive that had a stretch in view found there."""
+
+    drives: Int[np.ndarray, "k"]
+    found: Float[np.ndarray, "k"]  # the share of its looks in which it detected the line
+    covered: Bool[np.ndarray, "k n"]  # the stations that it had in view
+    times: Float[np.ndarray, "k 2"]  # of its first and last frame there
+    votes: Votes
+
+
 class FleetEvidence:
     """The tallies of all regions, under miss and false rates that are learnt from all of them."""
 
-    def __init__(self, tallies: Sequence[Tally], settings: LikelihoodSettings):
-        self.tally = tally = Tally.joined(tallies)
-        counts, classes, roles = map(
-            padded, (np.asarray(tally.counts, np.float32), tally.classes, tally.roles)
+    def __init__(self, tallies: Sequence[Tally], schema: Schema, paths: Iterable[Drive] = ()):
+        self.places, classes, self.roles, counts = (np.concatenate([t[i] for t in tallies]) for i in range(4))
+        self.names = sorted({name for tally in tallies for name in tally.names})
+        self.trips = _trips(self.names, paths)
+        starts = np.cumsum([0, *(len(tally.roles) for tally in tallies)])
+        looks = Looks.joined(
+            own._replace(stations=own.stations + start, drives=np.searchsorted(self.names, names)[own.drives])
+            for (*_, names, own), start in zip(tallies, starts, strict=False)
         )
-        # In place, since this is the largest array of an update.
-        counts *= likelihood.independent_share(counts.sum((1, 2), keepdims=True), settings.drive_correlation)
-        ratio = _log_ratios(counts, classes, roles, settings.prior_length / SPACING)
-        self.ratio = np.asarray(ratio, float)[: len(tally.counts)]
+        order = np.argsort(looks.stations, kind="stable")
+        self._looks = Looks(*(column[order] for column in looks))
+        self._first_look = np.searchsorted(self._looks.stations, np.arange(len(classes) + 1))
 
-    def on_base(self, stations: Stations) -> LineEvidence:
-        return self._at(stations, BASE)
+        counts *= independent_share(counts.sum((1, 2), keepdims=True), _DRIVE_CORRELATION)
+        counts, classes, on, off = map(_padded, (counts, classes, self.roles == BASE, self.roles == DECOY))
+        rates = fit_rates(counts, classes, on, off, _PRIOR_STATIONS, len(schema))
+        self._ratio = np.asarray(_log_ratio(rates, counts, classes), float) / _CORRELATION_LENGTH
 
-    def on_new(self, stations: Stations) -> LineEvidence:
-        return self._at(stations, NEW)
+    def along(self, stations: Stations, role: int) -> LineEvidence:
+        """The evidence at the stations of the base map, or at those of the new lines."""
+        own = np.flatnonzero(self.roles == role)
+        row = np.r_[own, -1][nearest(stations.places, self.places[own], SAME_POINT)[1]]
+        return LineEvidence(stations, np.where(row < 0, 0, self._ratio[row]), row)
 
-    def witnesses(self, *rows: Int[np.ndarray, "_n"]) -> Witnesses:
-        """The drives that contradict the base map along a good part of these rows of the tally."""
-        tally = self.tally
-        chosen = np.isin(tally.dissent[:, 0], np.concatenate(rows), kind="table")
-        drive, times = tally.dissent[chosen, 1], tally.dissent_times[chosen]
-        if not len(drive):
-            return Witnesses((), np.nan, np.nan)
-        stations = np.bincount(drive)
-        enough = stations >= stations.max() / 3
-        times = times[enough[drive]]
-        return Witnesses(
-            tuple(tally.names[i] for i in np.flatnonzero(enough)), float(times.min()), float(times.max())
+    def poll(self, rows: Int[np.ndarray, "_n"], close: bool = False) -> Poll:
+        """The drives' votes at some rows. With `close`, only a detection within half a metre counts."""
+        rows = rows[rows >= 0]
+        station, rank = ragged_range(self._first_look[rows + 1] - self._first_look[rows])
+        _, drive, frames, times = (column[self._first_look[rows][station] + rank] for column in self._looks)
+        drives, slot = np.unique(drive, return_inverse=True)
+        saw, looked = (np.bincount(slot, frames[:, i], len(drives)) for i in (int(not close), len(RADII) - 1))
+        covered, period = (
+            np.zeros((len(drives), len(rows)), bool),
+            np.tile([np.inf, -np.inf], (len(drives), 1)),
+        )
+        covered[slot, station] = True
+        np.minimum.at(period[:, 0], slot, times[:, 0])
+        np.maximum.at(period[:, 1], slot, times[:, 1])
+        # Frames are counted at a typical station, since a long stretch is in no frame's view as a whole.
+        in_frames = (round(float(total.sum()) / max(len(rows), 1)) for total in (saw, looked - saw))
+        agreeing = int((saw > looked / 2).sum())
+        return Poll(
+            drives, saw / looked, covered, period, Votes(*in_frames, agreeing, len(drives) - agreeing)
         )
 
-    def _at(self, stations: Stations, role: int) -> LineEvidence:
-        own = np.flatnonzero(self.tally.roles == role)
-        tree = KDTree(keyed(self.tally.xy[own], self.tally.classes[own]))
-        row = np.r_[own, -1][tree.query(stations.keys, distance_upper_bound=0.75 * SPACING)[1]]
-        return LineEvidence(stations, np.r_[self.ratio, 0.0][row], row)
+
+def _trips(names: Sequence[str], paths: Iterable[Drive]) -> Int[np.ndarray, "_drives"]:
+    """A number for each drive. Clips of one log are not independent, so they get the same."""
+    number = {name: index for index, name in enumerate(names)}
+    ends, trips = {number[one.name]: one for one in paths if one.name in number}, DisjointSet(number.values())
+    stops, starts = (
+        np.reshape([(_SPEED * x.times[end], *x.poses[end]) for x in ends.values()], (-1, 4))
+        for end in (-1, 0)
+    )
+    near, order = KDTree(stops[:, :3]).query_ball_point(starts[:, :3], 2 * _SPEED), list(ends)
+    for second, first in ((second, first) for second, own in enumerate(near) for first in own):
+        delay, _, _, turn = starts[second] - stops[first]
+        if delay >= 0 and np.cos(turn) > 0.5:
+            trips.merge(order[first], order[second])
+    return np.array([trips[index] for index in number.values()], int)
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    """Lengthened to a power of two, so that maps of like size share a compiled program."""
+    capacity = max(_LEAST_CAPACITY, 1 << len(values).bit_length())
+    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1))

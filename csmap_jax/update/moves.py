@@ -1,109 +1,153 @@
-"""Finds the stretches of the base map that the drives saw somewhere else, and where."""
+"""Decides for each doubted stretch of the base map whether its line is still there, gone or moved."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial import KDTree
 
-from csmap_jax.config.update import UpdateSettings
+from csmap_jax.config.update import CostSettings, UpdateSettings
+from csmap_jax.geometry import chains, icp
+from csmap_jax.geometry.ragged import evenly
 from csmap_jax.update.evidence import LineEvidence
-from csmap_jax.update.registration import SCATTER, Targets, residual_bend
-from csmap_jax.update.stations import SAME_POINT, Stations
-from csmap_jax.update.stretches import NEVER, Stretch, best_run, end_costs, stretches
-from csmap_jax.update.tips import Tips
+from csmap_jax.update.stations import SAME_POINT, SPACING, Stations, nearest
+from csmap_jax.update.stretches import NEVER, Stretch, best_stretches
 
-_CONTEXT = 30  # stations on each side of a doubted stretch that may have moved with it
-_LENIENCE = 0.2  # factor on the end costs when looking for stretches to try
-_SURE = 2.0  # mean log-likelihood ratio above which a short strand is not tried as a whole
+_MAX_SHIFT = 4.5  # metres
+_SCATTER = 0.7  # metres by which a new line strays from the true one
+_CONTEXT = 20  # stations on each side of a doubted one that may have changed with it
+_SURE = 0.25  # log-likelihood ratio for each metre, below which a station is doubted
+_SHORTEST = 7  # stations of a doubted run, below which it suggests no shift
+_SEEDS = 4  # stations of a doubted stretch whose nearest new line suggests a shift
 _NEIGHBOURHOOD = 30.0  # metres within which lines tend to move together
-_EMPTY = 0.7  # evidence against landing where no new line is, relative to that at the old place
-_ON_TARGET = 0.3  # match weight above which a station has landed on a new line
-_LEAST_FOUND = 0.4  # share of a moved stretch that must do so
+_RIGID = 0.6  # metres of residual that the detector's error accounts for
+_MEETING, _TOGETHER = 6.0, 3.0  # log-odds for an end that meets another line, and for a neighbour's shift
 
 
-class Move(NamedTuple):
+class Departure(NamedTuple):
+    """A stretch whose line has left its place. If it was removed, `shifts` is None."""
+
     stretch: Stretch
-    shifts: Float[np.ndarray, "n 2"]  # of each of its stations
-    onto: Int[np.ndarray, "m"]  # the stations of new lines that it now lies on
+    shifts: Float[np.ndarray, "n 2"] | None
+    onto: Int[np.ndarray, "n"]  # the station of a new line that each of its own now lies on, or -1
 
 
-def find_moves(base: LineEvidence, new: LineEvidence, settings: UpdateSettings) -> list[Move]:
-    """Tries each doubted stretch, the most doubted first, on the new lines that nothing else accounts for.
+def find_departures(
+    base: LineEvidence, new: LineEvidence, least_shift: float, settings: UpdateSettings
+) -> Iterator[Departure]:
+    """Decodes each doubted part of a strand, the most doubted first, with removal and some shifts as options.
 
-    A move's log-odds add the evidence against the old place to the evidence for the new one.
+    A shift is rigid, which keeps the survey's shape. It leads only onto new lines that nothing accounts for.
     """
-    old, ends = base.stations, end_costs(base.stations, settings.costs)
-    scale = old.steps / settings.likelihood.correlation_length
-    doubts = stretches(old, np.where(base.seen, -base.ratio * scale, -NEVER), _LENIENCE * ends)
-    runs = [doubt.run for doubt in sorted(doubts, key=lambda doubt: -doubt.log_odds)]
-    # A new station is accounted for by its twin on the base map, unless that is doubted or there is none.
-    twin = KDTree(old.keys).query(new.stations.keys, distance_upper_bound=settings.separation)[1]
-    doubted = np.arange(len(old.xy) + 1) == len(old.xy)
-    for run in runs:
-        doubted[run] = True
-    tips, tree = Tips.of(old), KDTree(new.stations.keys)
-    taken, moved = np.zeros(len(twin), bool), np.zeros(len(old.xy), bool)
-    moves: list[Move] = []
-    places, offsets = np.zeros((0, 3)), np.zeros((0, 2))  # of the moves so far
-    for doubt in runs + _short_strands(base):
-        whole = old.whole(doubt)
-        run = slice(max(whole.start, doubt.start - _CONTEXT), min(whole.stop, doubt.stop + _CONTEXT))
-        near = np.concatenate(tree.query_ball_point(old.keys[run], settings.max_shift + SCATTER))
-        near = np.unique(near).astype(int)
-        near = near[
-            ~taken[near] & (doubted[twin[near]] | (run.start <= twin[near]) & (twin[near] < run.stop))
-        ]
-        if moved[doubt].any() or not len(near):
-            continue
-        targets = Targets(new.stations, near)
-        shared = offsets[np.linalg.norm(places - old.keys[doubt].mean(axis=0), axis=1) < _NEIGHBOURHOOD]
-        joining = _onto_tips(old, run, tips, settings.max_shift)
-        fitted = targets.likely_shifts(old.xy[doubt], old.tangents[doubt], settings.max_shift)
-        shifts = np.concatenate([shared, *joining, fitted])
-        meets, together = [_among(shifts, steps) for steps in joining], _among(shifts, shared)
-
-        nearest, step, weight = targets.match(old.xy[run][None] + shifts[:, None])
-        support = weight * new.ratio[nearest] - (1 - weight) * _EMPTY * np.abs(base.ratio[run])
-        gain = (support - base.ratio[run] - settings.costs.move[old.classes[run.start]]) * scale[run]
+    old, costs, reach = base.stations, settings.costs, _MAX_SHIFT + _SCATTER
+    aside = nearest(old.places, new.stations.places, np.hypot(least_shift, SPACING / 2))[1] < 0
+    doubted = base.seen & (aside | (base.ratio < _SURE))
+    twin = nearest(new.stations.places, old.places, settings.separation)[1]
+    tree, taken = KDTree(new.stations.places[:, :3]), ~new.seen
+    earlier = np.zeros((0, 5))  # the place and the shift of each move so far
+    for window in sorted(_windows(old, doubted), key=lambda run: base.ratio[run].clip(max=0).sum()):
+        places, ratio = old.places[window], base.ratio[window]
+        near = np.unique(np.concatenate(tree.query_ball_point(places[:, :3], reach))).astype(int)
+        spare = np.r_[doubted, True][twin[near]] | (window.start <= twin[near]) & (twin[near] < window.stop)
+        near = near[spare & ~taken[near] & (nearest(new.stations.places[near], places, reach)[1] >= 0)]
+        shared = earlier[KDTree(places[:, :3]).query(earlier[:, :3])[0] < _NEIGHBOURHOOD, 3:]
+        joining = _onto_tips(old, window, _MAX_SHIFT)
+        shifts = np.concatenate([shared, *joining, *_fitted_shifts(old, window, doubted, new.stations, near)])
         size = np.hypot(*shifts.T)
-        gain[:, moved[run] | ~base.seen[run]] = -NEVER
-        gain[(size < settings.separation) | (size > settings.max_shift)] = -NEVER
-        opening, closing = np.repeat(ends[:, None, run], len(shifts), axis=1)
-        opening -= settings.costs.together * together[:, None]
-        opening[:, 0] -= settings.costs.meeting * meets[0]
-        closing[:, -1] -= settings.costs.meeting * meets[1]
-        best, part, log_odds = best_run(gain, opening, closing)
+        shifts = shifts[(size >= least_shift) & (size <= _MAX_SHIFT) & (len(near) > 0)]
 
-        found = weight[best, part] > _ON_TARGET
-        if log_odds > 0 and found.mean() >= _LEAST_FOUND:
-            field = np.tile(shifts[best], (len(found), 1))
-            if not (meets[0][best] or meets[1][best] or np.isin(NEVER, ends[:, run])):
-                field += residual_bend(step[best, part], weight[best, part])
-            span = slice(run.start + part.start, run.start + part.stop)
-            moves.append(Move(Stretch(span, log_odds), field, nearest[best, part][found]))
-            moved[span], taken[moves[-1].onto] = True, True
-            places, offsets = np.r_[places, [old.keys[span].mean(axis=0)]], np.r_[offsets, [shifts[best]]]
-    return moves
+        onto, step, weight = _landing(places[:, None, :2] + shifts[None], new.stations, near)
+        support = weight * new.ratio[onto] - (1 - weight) * np.abs(ratio[:, None])
+        toll = costs.metre / (
+            2 if old.outline[window.start] else 1
+        )  # An outline has two sides for each metre.
+        gain = (np.c_[np.full(len(ratio), -toll), support - toll / 2] - ratio[:, None]) * old.steps[
+            window, None
+        ]
+        gain[~base.seen[window]] = -NEVER
+        ends = np.repeat(_end_costs(old, window, costs)[..., None], gain.shape[1], axis=-1)
+        meets = np.stack([_among(shifts, steps) for steps in joining])
+        ends[0, :, 1:] -= _TOGETHER * _among(shifts, shared)[None]
+        ends[[0, 1], [0, -1], 1:] -= _MEETING * meets
+        for stretch in best_stretches(gain, ends, window.start):
+            own, best = (
+                slice(stretch.run.start - window.start, stretch.run.stop - window.start),
+                stretch.option - 1,
+            )
+            if best < 0:
+                yield Departure(stretch, None, np.full(len(stretch.gain), -1))
+                continue
+            field, landed = np.tile(shifts[best], (len(stretch.gain), 1)), weight[own, best] > 0.3
+            if not landed.any():
+                continue
+            if not (meets[:, best].any() or old.outline[window.start]):
+                field += _bend(step[own, best], weight[own, best])
+            taken[onto[own, best][landed]] = True
+            earlier = np.r_[earlier, [[*places[own, :3].mean(axis=0), *shifts[best]]]]
+            yield Departure(stretch, field, np.where(landed, onto[own, best], -1))
 
 
-def _short_strands(base: LineEvidence) -> list[slice]:
-    """Short strands with weak support. A line that slid along itself leaves no stretch that is doubted."""
-    stations = base.stations
-    sizes = np.diff(stations.offsets)
-    total, seen = (np.bincount(stations.strand_of, values, len(sizes)) for values in (base.ratio, base.seen))
-    chosen = np.flatnonzero((sizes <= 2 * _CONTEXT) & (total < _SURE * sizes) & (seen == sizes))
-    return [slice(*stations.offsets[strand : strand + 2].tolist()) for strand in chosen]
+def _windows(old: Stations, doubted: Bool[np.ndarray, "n"]) -> Iterator[slice]:
+    for strand in (old.strands[index] for index in np.unique(old.strand_of[doubted])):
+        context = len(old) if old.outline[strand.start] else _CONTEXT
+        wide = maximum_filter1d(doubted[strand], 2 * min(context, strand.stop - strand.start) + 1)
+        yield from (
+            slice(strand.start + int(run.start), strand.start + int(run.stop)) for run in chains.runs(wide)
+        )
 
 
-def _onto_tips(old: Stations, run: slice, tips: Tips, reach: float) -> list[Float[np.ndarray, "_k 2"]]:
-    """The shifts that put the start of `run` on another line's free end, and those that so put its end."""
-    whole, strand = old.whole(run), old.extent(run)[0]
-    own, shifts = Tips.of(Stations.of([strand])), [np.zeros((0, 2)), np.zeros((0, 2))]
-    for end, (xy, outward) in enumerate(zip(own.xy, own.outward, strict=True)):
-        if (run.start == whole.start, run.stop == whole.stop)[end]:
-            shifts[end] = tips.xy[tips.facing(strand.class_index, xy, outward, reach)] - xy
+def _end_costs(old: Stations, window: slice, costs: CostSettings) -> Float[np.ndarray, "2 _n"]:
+    """What a change pays to start, and to stop, at each station. A closed outline changes whole."""
+    strand, whole = old.strand(window), old.outline[window.start] and old.closed[window.start]
+    at_end = np.arange(window.start, window.stop)[None] == [[strand.start], [strand.stop - 1]]
+    return np.where(at_end, costs.end, NEVER if whole else costs.cut)
+
+
+def _onto_tips(old: Stations, window: slice, reach: float) -> list[Float[np.ndarray, "_k 2"]]:
+    """The shifts that put the window's start on another line's free end, and those that so put its end."""
+    strand, shifts = old.strand(window), [np.zeros((0, 2)), np.zeros((0, 2))]
+    for side, station in enumerate((window.start, window.stop - 1)):
+        if station == (strand.start, strand.stop - 1)[side] and not old.closed[station]:
+            tip = np.r_[old.edges[station, side, :2], old.places[station, 2:]]
+            facing = old.tips.facing(tip, old.tangents[station] * (2 * side - 1), reach)
+            shifts[side] = old.tips.places[facing, :2] - tip[None, :2]
     return shifts
+
+
+def _fitted_shifts(
+    old: Stations, window: slice, doubted: Bool[np.ndarray, "n"], new: Stations, near: Int[np.ndarray, "m"]
+) -> Iterator[Float[np.ndarray, "_k 2"]]:
+    """The shifts that ICP finds for each doubted run, from its nearest new lines and from either side."""
+    targets, normals = KDTree(new.xy[near]), new.tangents[near, ::-1] * np.array([[-1, 1]])
+    for run in chains.runs(maximum_filter1d(doubted[window], 3) & (len(near) > 0)):
+        if run.stop - run.start < min(_SHORTEST, window.stop - window.start):
+            continue
+        xy, normal = old.xy[window][run], old.tangents[window][(run.start + run.stop) // 2, ::-1] * [-1, 1]
+        seeds = _landing(xy[evenly(len(xy), _SEEDS)], new, near)[1]
+        starts = np.concatenate([seeds, np.outer([-3.2, -2, 2, 3.2], normal)])
+        found = icp.shifts_onto(xy, targets, normals, starts, _SCATTER / 2)
+        yield found[np.unique(found.round(1), axis=0, return_index=True)[1]]
+
+
+def _landing(
+    xy: Float[np.ndarray, "*batch 2"], new: Stations, near: Int[np.ndarray, "m"]
+) -> tuple[Int[np.ndarray, "*batch"], Float[np.ndarray, "*batch 2"], Float[np.ndarray, "*batch"]]:
+    """For each point: the nearest of the `near` stations, the step onto its line, and its weight."""
+    distance, index = KDTree(new.xy[near]).query(xy)
+    normals = new.tangents[near[index], ::-1] * np.broadcast_to([-1, 1], xy.shape)
+    side = (normals * (new.xy[near[index]] - xy)).sum(axis=-1)
+    squared = np.maximum(side**2, distance**2 - (SPACING / 2) ** 2)
+    return near[index], side[..., None] * normals, np.exp(-squared / (2 * _SCATTER**2))
+
+
+def _bend(step: Float[np.ndarray, "n 2"], weight: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n 2"]:
+    """The smoothed `step`s that remain after a rigid shift. Zero if the detector's error explains them."""
+    trust = np.sqrt(weight)[:, None]
+    total, share = (gaussian_filter1d(values, 2.0, axis=0) for values in (step * trust, trust))
+    bend = total / (share + 0.05)
+    return bend * (np.hypot(*bend.T).max() > _RIGID)
 
 
 def _among(shifts: Float[np.ndarray, "k 2"], others: Float[np.ndarray, "m 2"]) -> Bool[np.ndarray, "k"]:

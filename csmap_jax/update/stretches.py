@@ -1,60 +1,48 @@
-"""The stretches of line whose evidence for a change outweighs the prior against it."""
+"""The stretches of a strand whose evidence for a change outweighs the prior against it."""
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from csmap_jax.config.update import CostSettings
-from csmap_jax.geometry import chains
-from csmap_jax.update import likelihood
-from csmap_jax.update.evidence import padded
-from csmap_jax.update.stations import CROSSING, Stations
-
-NEVER = 1e6  # the cost of an end that is not allowed
-_viterbi = jax.jit(likelihood.best_stretches)
+NEVER = 1e6  # the cost of what is not allowed
 
 
 class Stretch(NamedTuple):
-    """A run of stations on one strand, and the log-odds that it changed."""
+    """A run of stations, and the way in which it changed."""
 
     run: slice
-    log_odds: float
+    option: int
+    gain: Float[np.ndarray, "n"]  # each station's log-odds
+    cost: float  # of its two ends
 
 
-def end_costs(stations: Stations, costs: CostSettings) -> Float[np.ndarray, "2 n"]:
-    """What a change of a base line pays to start, and to stop, at each station. A crossing changes whole."""
-    whole = np.array([s.class_index == CROSSING and chains.is_ring(s.points) for s in stations.strands], bool)
-    table = np.tile(np.where(whole[stations.strand_of], NEVER, costs.cut), (2, 1))
-    table[0, stations.offsets[:-1]] = table[1, stations.offsets[1:] - 1] = costs.end
-    return table
-
-
-def stretches(
-    stations: Stations, gain: Float[np.ndarray, "n"], ends: Float[np.ndarray, "2 n"]
+def best_stretches(
+    gain: Float[np.ndarray, "n options"], ends: Float[np.ndarray, "2 n options"], first: int = 0
 ) -> list[Stretch]:
-    """The likeliest changed stretches, given each station's log-odds and the costs of `ends`."""
-    first = np.diff(stations.strand_of, prepend=-1) > 0
-    columns = (
-        padded(column.astype(np.float32), fill)
-        for column, fill in zip((gain, *ends), (-1, 0, 0), strict=True)
-    )
-    inside = np.asarray(_viterbi(*columns, padded(first, True)))[: len(gain)]
-    starts = np.flatnonzero(inside & (first | ~np.roll(inside, 1)))
-    lasts = np.flatnonzero(inside & np.roll(first | ~inside, -1))
-    return [
-        Stretch(slice(start, last + 1), float(gain[start : last + 1].sum() - ends[0, start] - ends[1, last]))
-        for start, last in zip(starts.tolist(), lasts.tolist(), strict=True)
-    ]
+    """The runs that maximise their `gain` less the costs of their ends, by Viterbi decoding.
 
-
-def best_run(
-    gain: Float[np.ndarray, "k n"], opening: Float[np.ndarray, "k n"], closing: Float[np.ndarray, "k n"]
-) -> tuple[int, slice, float]:
-    """The row, and the one run of its columns, with the greatest gain less its ends' costs; and that sum."""
-    total = np.cumsum(gain, axis=1)
-    before = total - gain + opening
-    scores = total - closing - np.minimum.accumulate(before, axis=1)
-    row, last = map(int, np.unravel_index(scores.argmax(), scores.shape))
-    return row, slice(int(before[row, : last + 1].argmin()), last + 1), float(scores[row, last])
+    Each station stays as it is, which gains nothing, or takes one of the options. A run pays `ends[0]` at its
+    first station, and `ends[1]` at its last unless another run follows at once. All are log-odds.
+    The stations are numbered from `first`.
+    """
+    inside, began = np.full(gain.shape[1], -np.inf), np.zeros(gain.shape[1], int)
+    outside, closed = 0.0, (0, 0, 0)  # the best total with no run open, and its last run: start, stop, option
+    before = []  # for each station, the run that precedes one which starts there
+    for station, (own, opening, closing) in enumerate(zip(gain, *ends, strict=True)):
+        option = int(inside.argmax())
+        before.append((int(began[option]), station, option) if inside[option] > outside else closed)
+        fresh = max(inside[option], outside) - opening
+        began[fresh > inside] = station
+        inside = np.maximum(inside, fresh) + own
+        if (totals := inside - closing).max() > outside:
+            option = int(totals.argmax())
+            outside, closed = totals[option], (int(began[option]), station + 1, option)
+    found, (start, stop, option), following = [], closed, -1
+    while stop:
+        cost = ends[0, start, option] + ends[1, stop - 1, option] * (stop != following)
+        found.append(
+            Stretch(slice(first + start, first + stop), option, gain[start:stop, option], float(cost))
+        )
+        following, (start, stop, option) = start, before[start]
+    return found[::-1]

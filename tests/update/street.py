@@ -5,6 +5,7 @@ import json
 import numpy as np
 import shapely
 
+NO_PICTURES = {"outputs": {"report": False, "raster": False}}
 DIVIDER = ("divider", [(0, 0), (120, 0)])
 LEFT, RIGHT = (("boundary", [(0, y), (120, y)]) for y in (3.5, -3.5))
 

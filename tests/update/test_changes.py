@@ -4,17 +4,18 @@ import itertools
 import json
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.changes import read_changes
+from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
-from csmap_jax.update.likelihood import best_stretches
+from csmap_jax.records import MARKINGS, Schema
+from csmap_jax.update.stretches import best_stretches
 from tests.update.conftest import DAY
-from tests.update.street import DIVIDER, LEFT, RIGHT, STREET, crossing, metres_on, write_base
+from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, STREET, crossing, metres_on, write_base
 
 UNSEEN = ("divider", [(0.123456789, 40), (120, 40.987654321)])
 
@@ -28,7 +29,7 @@ def test_each_kind_of_change_is_found_and_the_rest_is_kept_exactly(passes, tmp_p
     base = write_base(tmp_path / "base.geojson", [DIVIDER, RIGHT, UNSEEN, LEFT, crossing(30)])
     drives = passes([DIVIDER, RIGHT, moved, crossing(90)], range(3))
     drives = [replace(drive, poses=drive.poses + np.array([0, 1.2, 0])) for drive in drives]
-    result = run_mapping(drives, tmp_path / "out", base_map=base)[""]
+    result = run_mapping(drives, tmp_path / "out", base_map=base, config=NO_PICTURES)[""]
     changes = read_changes(tmp_path / "out/changes.geojson")
     assert {(c.kind, c.class_name, c.base_id) for c in changes} == {
         ("moved", "boundary", "line-3"),
@@ -48,10 +49,12 @@ def test_each_kind_of_change_is_found_and_the_rest_is_kept_exactly(passes, tmp_p
 
 
 def test_an_update_of_its_own_result_in_degrees_changes_nothing(passes, tmp_path):
-    place, drives = Georeference.from_origin(50, 8), passes([*STREET, crossing(90)], range(2))
+    place, drives = Georeference.from_origin(50, 8), passes([*STREET, crossing(90)], range(3))
     base = write_base(tmp_path / "base.geojson", STREET, place.to_lonlat, units="degrees")
-    first = run_mapping(drives, tmp_path / "a", base_map=base, origin=(50, 8))[""]
-    second = run_mapping(drives, tmp_path / "b", base_map=tmp_path / "a/map.geojson", origin=(50, 8))[""]
+    first = run_mapping(drives, tmp_path / "a", base_map=base, origin=(50, 8), config=NO_PICTURES)[""]
+    second = run_mapping(
+        drives, tmp_path / "b", base_map=tmp_path / "a/map.geojson", origin=(50, 8), config=NO_PICTURES
+    )[""]
     assert (len(first.update.changes), len(second.update.changes)) == (1, 0)
     assert metres_on(second.map, crossing(90)) > 20
 
@@ -89,14 +92,103 @@ def test_a_base_map_in_another_place_unit_or_frame_is_refused(passes, tmp_path, 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_changed_stretches_are_the_best_of_all_labellings(seed):
-    rng, first = np.random.default_rng(seed), np.arange(10) % 6 == 0
-    gain, opening, closing = (
-        x.astype(np.float32) for x in (rng.normal(0.3, 2, 10), *rng.uniform(0, 2, (2, 10)))
+    rng = np.random.default_rng(seed)
+    gain, ends = rng.normal(0.3, 2, (7, 2)), rng.uniform(0, 2, (2, 7, 2))
+
+    def best(start, closing=0.0):
+        runs = (
+            gain[start:stop, k].sum() - ends[0, start, k] + best(stop, ends[1, stop - 1, k])
+            for stop, k in itertools.product(range(start + 1, 8), range(2))
+        )
+        return max(best(start + 1) - closing, *runs) if start < 7 else -closing
+
+    found = best_stretches(gain, ends)
+    assert all(a.run.stop <= b.run.start for a, b in itertools.pairwise(found))
+    assert sum(one.gain.sum() - one.cost for one in found) == pytest.approx(best(0))
+
+
+def updated(drives, path, lines, **options):
+    return run_mapping(drives, base_map=write_base(path / "base.geojson", lines), pose_error=0, **options)[""]
+
+
+def test_only_three_independent_drives_apply_a_change(passes, tmp_path):
+    first, second, third = passes([*STREET, crossing(90)], range(3))
+    clips = [replace(first.of_frames(np.arange(41) // 2 % 30 == i), name=f"clip-{i}") for i in range(21)]
+    for drives, status in (
+        ([first, second], "proposed"),
+        ([first, second, replace(second, name="copy")], "proposed"),
+        ([*clips, second], "proposed"),
+        ([first, second, third], "applied"),
+    ):
+        result = updated(drives, tmp_path, STREET)
+        assert [change.status for change in result.update.changes] == [status]
+        assert (metres_on(result.map, crossing(90)) > 20) == (status == "applied")
+
+
+def test_paint_that_is_gone_beside_paint_that_moved(passes, tmp_path):
+    def paint(start, stop, y=0):
+        return "divider", [(start, y), (stop, y)]
+
+    base = [LEFT, RIGHT, paint(0, 20), paint(20, 60), paint(60, 100), paint(100, 120)]
+    result = updated(
+        passes([LEFT, RIGHT, paint(0, 20), paint(60, 100, -2), paint(100, 120)], range(4)), tmp_path, base
     )
+    gone, moved = sorted(result.update.changes, key=lambda change: change.base_id)
+    assert (gone.kind, gone.span, moved.kind, moved.span) == ("removed", (0, 40), "moved", (0, 40))
+    assert moved.distance == pytest.approx(2, abs=0.1)
+    assert gone.old_votes[2:] == moved.old_votes[2:] == (0, 4) and moved.new_votes[2:] == (4, 0)
+    assert 60 < moved.new_votes.frames_saw + moved.new_votes.frames_missed <= 80  # 20 frames of each drive
+    assert (
+        moved.new[-1].tolist() == [100, 0] and moved.new[0, 1] < -1.9
+    )  # It meets only the line that is left.
+    kerb = result.map.lines[0]
+    assert (kerb.drives, kerb.seen_by) == (4, ("day-0", "day-1", "day-2", "day-3"))
 
-    def score(inside):
-        starts, stops = inside & (first | ~np.roll(inside, 1)), inside & np.roll(first | ~inside, -1)
-        return gain @ inside - opening @ starts - closing @ stops
 
-    best = max(map(np.array, itertools.product([False, True], repeat=10)), key=score)
-    np.testing.assert_array_equal(jax.jit(best_stretches)(gain, opening, closing, first), best)
+def test_a_line_that_moved_by_a_metre(passes, tmp_path):
+    moved = ("divider", [(0, 1), (120, 1)])
+    result = updated(passes([moved, LEFT, RIGHT], range(6)), tmp_path, STREET[:3])
+    assert [change.kind for change in result.update.changes] == ["moved"]
+    assert metres_on(result.map, moved, within=0.1) > 115
+
+
+@pytest.mark.parametrize("z", [None, 0.0, 112.0])
+def test_drives_below_a_deck_leave_it_alone_whatever_their_datum(passes, tmp_path, z):
+    deck = [("boundary", [(x, -40, 7), (x, 40, 7)]) for x in (56.5, 63.5)] + [
+        ("divider", [(0, 7, 7), (120, 7, 7)])
+    ]
+    ground = [(name, np.c_[points, [0, 0]]) for name, points in STREET[:3]]
+    drives = [replace(d, heights=None if z is None else np.full(41, z)) for d in passes(STREET[:3], range(4))]
+    update = updated(drives, tmp_path, ground + deck).update
+    assert not update.changes and update.metres["unseen"] == pytest.approx(280, abs=3)
+
+
+def test_new_and_moved_lines_keep_their_paint_and_follow_the_slope(passes, tmp_path):
+    def on_slope(xy):
+        return np.c_[xy, 50 + 0.08 * xy[:, 0] + 0.03 * xy[:, 1]]
+
+    base = write_base(
+        tmp_path / "base.geojson", [LEFT, RIGHT, crossing(30), ("divider", [(0, -1), (20, -1)])], on_slope
+    )
+    drives = passes(
+        [("boundary", [(0, 5.5), (120, 5.5)]), RIGHT, crossing(30), ("divider", [(40, 0), (120, 0)])],
+        range(4),
+    )
+    drives = [replace(d, markings=(d.classes == 1) * MARKINGS.index("dashed")) for d in drives]
+    run_mapping(drives, tmp_path / "out", base_map=base, pose_error=0, config=NO_PICTURES)
+    new = {
+        line.class_name: line
+        for line in read_map(tmp_path / "out/map.geojson").lines
+        if line.source != "base"
+    }
+    assert new.keys() == {"boundary", "divider"} and new["divider"].marking == "dashed"
+    for line in new.values():
+        np.testing.assert_allclose(line.heights, on_slope(line.points)[:, 2], atol=0.05)
+
+
+def test_a_class_of_the_drives_own_is_updated(passes, tmp_path):
+    schema, rail = Schema.of(("ped_crossing", "rail", "boundary")), ("rail", DIVIDER[1])
+    drives = [replace(drive, schema=schema) for drive in passes(STREET[:3], range(3))]
+    result = updated(drives, tmp_path, [LEFT, RIGHT, ("divider", [(0, 2), (120, 2)])])
+    assert [(change.kind, change.class_name) for change in result.update.changes] == [("added", "rail")]
+    assert metres_on(result.map, rail) > 115

@@ -9,7 +9,8 @@ from csmap_jax.config.update import RecencySettings
 from csmap_jax.geometry.poses import footprints, to_world
 from csmap_jax.update.change_points import last_changes
 from csmap_jax.update.cropping import without_places
-from csmap_jax.update.recency import changed_places, current_drives
+from csmap_jax.update.recency import current_drives
+from csmap_jax.vector.sampling import sampled
 from tests.update.street import DIVIDER, LEFT, RIGHT, STREET, crossing, metres_on, write_base
 
 WIDER = ("boundary", [(0, 6.5), (120, 6.5)])
@@ -35,8 +36,8 @@ def test_the_latest_change_in_a_history_of_daily_votes(history, first_current):
 
 
 def test_cropped_frames_neither_cover_nor_detect_the_place(passes):
-    (drive,), place = passes(STREET, [0]), np.array([[30.0, 3.5]])
-    cropped = without_places(drive, place, np.array([1e3]))
+    (drive,), place = sampled(passes(STREET, [0])), np.array([[30.0, 3.5]])
+    cropped = without_places(drive, np.c_[place, 0], np.array([1e3]))
     world = to_world(cropped.points, cropped.poses[np.repeat(cropped.frame_of, np.diff(cropped.offsets))])
     assert np.hypot(*(world - place).T).min() > 2.9
     assert not shapely.intersects_xy(
@@ -44,7 +45,9 @@ def test_cropped_frames_neither_cover_nor_detect_the_place(passes):
     ).any()
     assert len(cropped.times) == len(drive.times)
     assert np.array_equal(cropped.points[-20:], drive.points[-20:])
-    assert without_places(drive, place, np.array([-1.0])) is drive
+    assert without_places(drive, np.c_[place, 0], np.array([-1.0])) is drive
+    above = replace(drive, heights=np.full(len(drive.times), 7.0))
+    assert without_places(above, np.c_[place, 0], np.array([1e3])) is above
 
 
 def test_a_state_follows_the_road_despite_many_older_drives(passes, tmp_path):
@@ -70,10 +73,26 @@ def test_a_base_map_follows_the_newer_drives(passes, tmp_path):
 
 
 def test_nothing_is_set_aside_without_a_change_over_time(passes):
-    steady, settings = passes(STREET, range(9)), RecencySettings()
+    steady, settings = sampled(passes(STREET, range(9))), RecencySettings()
     assert current_drives(steady, settings) is steady
-    changed = steady[:6] + passes(REBUILT, [7, 8, 9])
-    assert len(changed_places(changed, settings)[0]) > 100
+    changed = sampled(passes(STREET, range(6)) + passes(REBUILT, [7, 8, 9]))
+    assert current_drives(changed, settings) is not changed
     assert current_drives(changed, replace(settings, min_drives=0)) is changed
-    within_an_hour = [replace(d, times=d.times - d.times[0] + 60 * i) for i, d in enumerate(changed)]
+    within_an_hour = sampled([replace(d, times=d.times - d.times[0] + 60 * i) for i, d in enumerate(changed)])
     assert current_drives(within_an_hour, settings) is within_an_hour
+
+
+@pytest.mark.parametrize("with_base_map", [False, True])
+def test_blind_frames_erase_nothing_but_a_resurfacing_does(passes, tmp_path, with_base_map):
+    def blind(drive):
+        return drive.of_detections(np.abs(drive.poses[drive.frame_of, 0] - 60) > 45)
+
+    options = {"base_map": write_base(tmp_path / "base.geojson", STREET)} if with_base_map else {}
+    old, options = passes(STREET, range(6)), options | {"method": "vector", "pose_error": 0}
+    found = csmap_jax.map(old + [blind(drive) for drive in passes(STREET, [9, 10, 11])], **options)
+    assert min(metres_on(found, line) for line in (DIVIDER, LEFT, RIGHT)) > 115
+    assert metres_on(found, crossing(30)) > 20
+    found = csmap_jax.map(
+        old + passes([LEFT, RIGHT, ("divider", [(100, 0), (120, 0)])], [9, 10, 11]), **options
+    )
+    assert metres_on(found, ("divider", [(0, 0), (90, 0)])) == 0 and metres_on(found, LEFT) > 115

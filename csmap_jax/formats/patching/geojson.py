@@ -1,137 +1,96 @@
 """Patches a GeoJSON base map. Untouched features keep their geometry, heights, ids and properties."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
 from csmap_jax.formats.base_map import CONFIRMED, BaseMap, Piece
-from csmap_jax.formats.changes import write_collection
-from csmap_jax.formats.geojson import FEATURE_ID, VERSION
+from csmap_jax.formats.geojson import VERSION, line_geometry, place_members
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.geometry import polyline
-from csmap_jax.records import MapLine
+from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import WGS84, reproject
 
-_REPLACED = ("type", "features", "bbox", "csmapversion", "units", "metriccrs")  # members of the collection
-_SUPPORT = ("source", "confidence", "drives")
+_REPLACED = ("type", "features", "bbox", "csmapversion", "mapversion", "units", "metriccrs", "crs")
+_IN_DEGREES = (WGS84, "OGC:CRS84")
 
 
-def write_patched_geojson(path: PathLike, base: BaseMap, pieces: Sequence[Piece], city: str | None) -> None:
-    """Writes the updated map in the base file's own coordinate system.
-
-    A feature that changed is split into one LineString for each of its `pieces`.
-    """
-    document = read_json(base.unchanged_path())
-    originals = values.fields(document, "GeoJSON").get("features", [document])
-    own: defaultdict[int | None, list[Piece]] = defaultdict(list)
+def patched_geojson(base: BaseMap, pieces: Sequence[Piece], updated: VectorMap) -> dict[str, Any]:
+    """The updated map in the base file's own coordinate system. A changed feature is split into pieces."""
+    members, own = values.fields(base.document, "GeoJSON"), defaultdict[int | None, list[Piece]](list)
     for piece in pieces:
         own[None if piece.origin is None else base.feature_of[piece.origin]].append(piece)
-    first_line, counts = np.unique(base.feature_of, return_index=True, return_counts=True)[1:]
-    lines = {base.feature_of[first]: (first, count) for first, count in zip(first_line, counts, strict=True)}
+    features, counts = [], Counter(base.feature_of)
+    for number, original in enumerate(members.get("features", [base.document])):
+        if [piece.span for piece in own[number]] != [None] * counts[number]:
+            features += _split(original, own[number], base)
+        else:  # Stretches are measured along one line, so they cannot describe a feature of several.
+            features.append(
+                _like(original, own[number][0].line, counts[number] == 1) if counts[number] else original
+            )
+    for line in (piece.line for piece in own[None]):
+        paint = {name: value for name in ("marking", "colour") if (value := getattr(line, name))}
+        feature = {
+            "type": "Feature",
+            "id": line.id,
+            "properties": {"class": line.class_name, "id": line.id, **paint},
+        }
+        features.append(_like(feature, line) | {"geometry": _geometry(line, base)})
 
-    features = []
-    for number, original in enumerate(originals):
-        first, count = lines.get(number, (0, 0))
-        if not count:
-            features.append(original)
-        elif [piece.span for piece in own[number]] == [None] * count:
-            # Stretches are measured along one line, so they cannot describe a feature of several.
-            features.append(_like(original, own[number][0].line, confirmed=count == 1))
-        else:
-            features += _split(original, own[number], first, base)
-    for piece in own[None]:
-        geometry = {"type": "LineString", "coordinates": _in_file(piece.line.points, base).tolist()}
-        features.append(_like({"type": "Feature"}, piece.line) | {"geometry": geometry})
-    write_collection(path, _head(document, base, city) | {"features": features})
-
-
-def _head(document: dict[str, Any], base: BaseMap, city: str | None) -> dict[str, Any]:
-    head: dict[str, Any] = {"type": "FeatureCollection", "csmap_version": VERSION}
-    if "features" in values.fields(document, "GeoJSON"):
-        head |= {name: value for name, value in document.items() if values.key(name) not in _REPLACED}
-    if city is not None and base.map.city is None:
-        head["city"] = city
-    if base.file_crs is None or base.georeference is None:
-        return head | {"units": "metres"}
-    head["metric_crs"] = base.georeference.crs
-    if base.file_crs in (WGS84, "OGC:CRS84"):
-        return head | {"units": "degrees"}
-    return head | {"crs": {"type": "name", "properties": {"name": base.file_crs}}}
+    head: dict[str, Any] = {
+        "type": "FeatureCollection",
+        "csmap_version": VERSION,
+        "map_version": updated.version,
+    }
+    head |= {
+        k: v for k, v in base.document.items() if "features" in members and values.key(k) not in _REPLACED
+    }
+    head |= {"city": updated.city} if updated.city and not base.map.city else {}
+    if base.file_crs in (None, *_IN_DEGREES) or updated.georeference is None:
+        head |= place_members(updated.georeference, degrees=base.file_crs is not None)
+    else:
+        head |= {
+            "metric_crs": updated.georeference.crs,
+            "crs": {"type": "name", "properties": {"name": base.file_crs}},
+        }
+    return head | {"features": features}
 
 
 def _like(original: dict[str, Any], line: MapLine, confirmed: bool = True) -> dict[str, Any]:
     """The feature, with the properties that say what supports `line`."""
-    feature = {name: value for name, value in original.items() if values.key(name) != "properties"}
     given = values.fields(original, "a feature").get("properties", {"class": line.class_name})
-    replaced = (*_SUPPORT[: 1 if line.source == "base" else None], values.key(CONFIRMED))
-    properties = {name: value for name, value in given.items() if values.key(name) not in replaced}
-    added = {
-        name: line.properties[name] for name in ("original_source", "base_id") if name in line.properties
-    }
-    if confirmed and CONFIRMED in line.properties:
-        added[CONFIRMED] = line.properties[CONFIRMED]
-    support = dict(zip(_SUPPORT, (line.source, round(line.confidence, 4), line.drives), strict=True))
-    return feature | {
-        "properties": properties | added | {k: v for k, v in support.items() if k not in properties}
-    }
+    support = {"source": line.source, "confidence": round(line.confidence, 4), "drives": line.drives}
+    renewed = support if line.source != "base" else ("source", *["drives"] * bool(line.seen_by))
+    kept = {k: v for k, v in given.items() if values.key(k) not in (*renewed, values.key(CONFIRMED))}
+    names = ("original_source", "base_id", *[CONFIRMED] * confirmed)
+    kept |= {name: line.properties[name] for name in names if name in line.properties}
+    properties = kept | {name: value for name, value in support.items() if name not in kept}
+    return {k: v for k, v in original.items() if values.key(k) != "properties"} | {"properties": properties}
 
 
-def _split(original: dict[str, Any], pieces: Sequence[Piece], first: int, base: BaseMap) -> Iterator[Any]:
-    """The features that replace one whose lines, from index `first` in the base map, have changed."""
-    parts = list(_parts(values.fields(original, "a feature").get("geometry", original)))
-    curves = [coordinates for kind, coordinates in parts if kind == "LineString"]
-    shell = {k: v for k, v in original.items() if values.key(k) not in ("geometry", "bbox", "id")}
-    for rank, piece in enumerate(pieces):
-        assert piece.origin is not None
-        coordinates = curves[piece.origin - first]
-        if piece.span is not None:
-            coordinates = _coordinates(piece, base.map.lines[piece.origin].points, coordinates, base)
-        feature = _like(shell, piece.line) | {"geometry": {"type": "LineString", "coordinates": coordinates}}
-        if (identity := piece.line.properties.get(FEATURE_ID)) is not None:
-            (feature["properties"] if rank else feature)["base_id" if rank else "id"] = identity
+def _split(original: dict[str, Any], pieces: Sequence[Piece], base: BaseMap) -> Iterator[dict[str, Any]]:
+    """The features that replace one whose lines have changed. The first keeps its id."""
+    shell = {name: value for name, value in original.items() if values.key(name) not in ("geometry", "bbox")}
+    for rank, (line, origin, _) in enumerate(pieces):
+        feature, name = (
+            _like(shell, line) | {"geometry": _geometry(line, base)},
+            base.map.lines[origin or 0].id,
+        )
+        if rank and name is not None:
+            feature["properties"]["base_id"] = name
+            for holder in (feature, feature["properties"]):
+                holder |= {
+                    key: f"{line.id}-{rank}" if line.id == name else line.id
+                    for key in holder
+                    if values.key(key) == "id"
+                }
         yield feature
-    yield from (shell | {"geometry": {"type": k, "coordinates": c}} for k, c in parts if k == "Point")
 
 
-def _parts(geometry: Any) -> Iterator[tuple[str, Any]]:
-    """The points, lines and rings of a geometry as they were written, in the order that they are read."""
-    given = values.fields(geometry or {}, "geometry")
-    kind = values.key(str(given.get("type")))
-    for member in given.get("geometries", []) if kind == "geometrycollection" else []:
-        yield from _parts(member)
-    if kind.endswith(("point", "linestring", "polygon")):
-        for part in given["coordinates"] if kind.startswith("multi") else [given["coordinates"]]:
-            if kind.endswith("point"):
-                yield "Point", part
-            elif kind.endswith("linestring"):
-                yield from [("LineString", part)] * (len(part) >= 2)
-            elif part and len(part[0]) >= 3:
-                closed = (ring + ring[: ring[0] != ring[-1]] for ring in part if len(ring) >= 3)
-                yield from (("LineString", ring) for ring in closed)
-
-
-def _coordinates(
-    piece: Piece, metres: Float[np.ndarray, "n 2"], written: list[Any], base: BaseMap
-) -> list[Any]:
-    """A piece's positions. The base line's own vertices are copied, and new ones take its height there."""
-    assert piece.span is not None
-    own, along = polyline.arc_length(piece.line.points), polyline.arc_length(metres)
-    at = np.interp(own, own[[0, -1]], piece.span)
-    table = values.points(written, "coordinates")
-    heights = [np.interp(at, along, column).round(4) for column in table.T[2:3] if np.isfinite(column).all()]
-    rows = np.column_stack([_in_file(piece.line.points, base), *heights]).tolist()
-    vertices = dict(zip(map(tuple, metres.tolist()), written, strict=False))
-    return [
-        vertices.get(tuple(point), row) for point, row in zip(piece.line.points.tolist(), rows, strict=True)
-    ]
-
-
-def _in_file(xy: Float[np.ndarray, "n 2"], base: BaseMap) -> Float[np.ndarray, "n 2"]:
-    if base.file_crs is None or base.georeference is None:
-        return xy.round(4)
-    return reproject(xy, base.georeference.crs, base.file_crs).round(9)
+def _geometry(line: MapLine, base: BaseMap) -> dict[str, Any]:
+    if base.file_crs in (None, *_IN_DEGREES) or base.georeference is None:
+        return line_geometry(line, base.georeference if base.file_crs else None)
+    points = reproject(line.points, base.georeference.crs, str(base.file_crs))
+    return line_geometry(
+        replace(line, points=points.round(7 if abs(points).max() > 360 else 12), source="base"), None
+    )

@@ -1,0 +1,199 @@
+"""A Lanelet2 map while it is being edited: the file as it was read, and the edits so far."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from csmap_jax.formats.hd.lanelet2_frame import node_positions
+from csmap_jax.formats.parsing.osm import Key, Node, OsmFile, Relation, Tagged, Way
+from csmap_jax.geometry import levels, polyline
+from csmap_jax.geometry.lanes import Curve, located
+from csmap_jax.records.georeference import Georeference
+
+AT_NODE = 0.05  # metres within which a new point is an existing node
+_AROUND = 60.0  # metres from the changes within which elements can be edited
+_LONGEST_MOVE = 5.0  # metres
+_FITTED_NODES = 200  # the nearest, which relate the file's two kinds of coordinates
+
+
+class UnsafeEdit(Exception):
+    """Says why a change would damage the map."""
+
+
+class Draft:
+    """Follows the edits near some `places`. A copy of `state` can be put back to undo them.
+
+    `state` maps an element's key to the element, to a node's x, y and height, or to None once it is deleted.
+    It also holds the parts that each element was cut into, and each edited way's `marks`.
+    """
+
+    def __init__(self, osm: OsmFile, georeference: Georeference | None, places: Sequence[shapely.Geometry]):
+        self.osm, self.free_ids, self.state = osm, osm.free_ids(), dict[Key, Any]()
+        self.effects: list[str] = []  # what the change that is being made does to lanes and rules
+        self._xyz = np.c_[node_positions(osm, georeference)[0], osm.heights]
+        ways = [osm.ways[name] for name in filter(self.has_way, osm.ways)]
+        owners = np.repeat(np.arange(len(ways)), [len(way.nodes) for way in ways])
+        rows = np.fromiter((osm.rows[node] for way in ways for node in way.nodes), int)
+        lines = shapely.linestrings(self._xyz[rows, :2], indices=owners)
+        near = np.unique(shapely.STRtree(places).query(lines, "dwithin", _AROUND)[0])
+        self._ways, self._tree, self._drawn = (
+            [ways[i].id for i in near],
+            shapely.STRtree(lines[near]),
+            list[str](),
+        )
+        self._rows = np.unique(rows[np.isin(owners, near)] if len(near) else rows)
+        self._users = defaultdict[Key, set[Key]](set)  # every element that ever named each one
+        for element in (*map(self.way, self._ways), *osm.relations.values()):
+            self._index(element)
+
+    def has_way(self, name: str) -> bool:
+        """Whether a way is there, with all its nodes. An extract of a map may lack some."""
+        if ("way", name) in self.state:
+            return self.state["way", name] is not None
+        nodes = self.osm.ways[name].nodes if name in self.osm.ways else ()
+        return len(nodes) > 1 and all(map(self.osm.rows.__contains__, nodes))
+
+    def way(self, name: str) -> Way:
+        return self.state.get(("way", name)) or self.osm.ways[name]
+
+    def relation(self, name: str) -> Relation:
+        return self.state.get(("relation", name)) or self.osm.relations[name]
+
+    def place(self, node: str) -> Float[np.ndarray, "3"]:
+        return self.state["node", node] if ("node", node) in self.state else self._xyz[self.osm.rows[node]]
+
+    def curve(self, way: str) -> Curve:
+        return np.array([*map(self.place, self.way(way).nodes)])
+
+    def line(self, way: str) -> shapely.Geometry:
+        return shapely.linestrings(self.curve(way)[:, :2])
+
+    def marks(self, way: str) -> Float[np.ndarray, "_n"]:
+        """The metres of each node along the way that this one is, or was cut from, before any move."""
+        if ("marks", way) in self.state:
+            return self.state["marks", way]
+        return polyline.arc_length(self._xyz[[self.osm.rows[node] for node in self.osm.ways[way].nodes]])
+
+    def marks_at(self, way: str, points: np.ndarray) -> Float[np.ndarray, "_n"]:
+        curve = self.curve(way)[:, :2]
+        return np.interp(located(points[:, :2], curve), polyline.arc_length(curve), self.marks(way))
+
+    def points_at(self, way: str, marks: Any) -> Curve:
+        return np.stack([np.interp(marks, self.marks(way), axis) for axis in self.curve(way).T], axis=1)
+
+    def parts(self, kind: str, name: str) -> list[str]:
+        """What is left of an element: itself, and those that were cut from it."""
+        own, cut = (
+            [name] if self.state.get((kind, name), True) else [],
+            self.state.get((f"{kind} parts", name), ()),
+        )
+        return own + [piece for part in cut for piece in self.parts(kind, part)]
+
+    def users(self, kind: str, name: str) -> list[Any]:
+        """The ways and relations that name an element."""
+        read: dict[str, Any] = {"way": self.osm.ways, "relation": self.osm.relations}
+        known = (self.state.get(key, read[key[0]].get(key[1])) for key in sorted(self._users[kind, name]))
+        return [user for user in known if user and (kind, name) in _members(user)]
+
+    def ways_near(self, curve: Curve, reach: float) -> Iterator[str]:
+        """The ways on the level of a line that lie within `reach` of it, as they are when each is reached."""
+        line = shapely.linestrings(curve[:, :2])
+        surveyed = [self._ways[i] for i in np.sort(self._tree.query(line, "dwithin", reach + _LONGEST_MOVE))]
+        drawn = [name for name in self._drawn if ("way", name) in self.state]
+        for way in (
+            way for origin in surveyed + drawn for way in self.parts("way", origin) if self.has_way(way)
+        ):
+            link = shapely.get_coordinates(shapely.shortest_line(line, self.line(way)))
+            ours, theirs = (
+                polyline.interpolate(c, located(link, c[:, :2])) for c in (curve, self.curve(way))
+            )
+            if (gap := polyline.length(link)) <= reach and not levels.apart(ours[:1, 2] - theirs[1:, 2], gap)[
+                0
+            ]:
+                yield way
+
+    def put(
+        self, element: Way | Relation, cut_from: str | None = None, marks: np.ndarray | None = None
+    ) -> str:
+        """Adds or replaces an element, and returns its id. One with the id "" gets a free one."""
+        kind, name = _key(element := replace(element, id=element.id or next(self.free_ids)))
+        is_new = (kind, name) not in self.state and name not in self.osm.starts[kind]
+        self.state[kind, name] = element
+        if cut_from:
+            self.state[f"{kind} parts", cut_from] = (name, *self.state.get((f"{kind} parts", cut_from), ()))
+        elif is_new and kind == "way":
+            self._drawn.append(name)
+            marks = polyline.arc_length(self.curve(name))
+        if marks is not None:
+            self.state["marks", name] = marks
+        self._index(element)
+        return name
+
+    def add_nodes(self, curve: Curve) -> list[str]:
+        nodes = {next(self.free_ids): place for place in curve}
+        self.state |= {("node", name): place for name, place in nodes.items()}
+        return list(nodes)
+
+    def delete(self, element: Way | Relation) -> None:
+        self.state[_key(element)] = None
+
+    def edits(self) -> dict[Key, Tagged | None]:
+        """The changed elements, for `OsmFile.edited`. Nodes that only deleted ways used go too."""
+        edits = {key: value for key, value in self.state.items() if key[0] in ("way", "relation")}
+        before = (
+            self.osm.ways[name].nodes for kind, name in edits if kind == "way" and name in self.osm.ways
+        )
+        placed, tree = (
+            [name for kind, name in self.state if kind == "node"],
+            KDTree(self._xyz[self._rows, :2]),
+        )
+        for node in dict.fromkeys([*placed, *(node for nodes in before for node in nodes)]):
+            if not self.users("node", node):
+                edits["node", node] = None
+            elif ("node", node) in self.state:
+                near = tree.query(self.place(node)[:2], range(1, 1 + min(_FITTED_NODES, tree.n)))[1]
+                edits["node", node] = self._node(node, self._rows[near])
+        return {key: value for key, value in edits.items() if value or key[1] in self.osm.starts[key[0]]}
+
+    def _node(self, name: str, near: np.ndarray) -> Node:
+        """With latitude and longitude, `local_x` and `local_y`, and a height, as its neighbours have."""
+        osm, place, tags = self.osm, self.place(name), dict(self.osm.node_tags.get(name, {}))
+
+        def carried(targets: np.ndarray) -> np.ndarray:
+            """The place in another plane, by the similarity that takes the `near` nodes to `targets`."""
+            ours, theirs = self._xyz[near, :2] @ [1, 1j], targets @ [1, 1j]
+            factor = np.linalg.lstsq((ours - ours[0])[:, None], theirs - theirs[0])[0][0]
+            return np.array([theirs[0] + factor * (place[:2] @ [1, 1j] - ours[0])]).view(float)
+
+        lon, lat, x, _, height = osm.columns[near[0]]
+        near = near[
+            (np.isfinite(osm.columns[near, :4]) >= np.isfinite(osm.columns[near[:1], :4])).all(axis=1)
+        ]
+        if np.isfinite(height):
+            tags["ele"] = f"{place[2] if np.isfinite(place[2]) and osm.heights[near].any() else height:.3f}"
+        if np.isfinite(x):
+            tags["local_x"], tags["local_y"] = (f"{value:.4f}" for value in carried(osm.local[near]))
+        if not np.isfinite(lon):
+            return Node(name, tags)
+        plane = Georeference.from_origin(round(lat, 1), round(lon, 1))
+        return Node(name, tags, plane.to_lonlat(carried(plane.from_lonlat(osm.lonlat[near]))).tolist())
+
+    def _index(self, element: Way | Relation) -> None:
+        for member in _members(element):
+            self._users[member].add(_key(element))
+
+
+def _key(element: Way | Relation) -> Key:
+    return "way" if isinstance(element, Way) else "relation", element.id
+
+
+def _members(element: Way | Relation) -> list[Key]:
+    if isinstance(element, Way):
+        return [("node", node) for node in element.nodes]
+    return [member[1:] for member in element.members]

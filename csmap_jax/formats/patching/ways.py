@@ -1,0 +1,132 @@
+"""Removes, moves and draws the lines of a Lanelet2 map. Each step notes its effect on lanes, or refuses."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from csmap_jax.formats.hd.lanelet2_tags import lane_changes, line_tags, use_of, with_lane_changes
+from csmap_jax.formats.parsing.osm import Way
+from csmap_jax.formats.patching import lanelets
+from csmap_jax.formats.patching.draft import AT_NODE, Draft, UnsafeEdit
+from csmap_jax.formats.patching.lanelets import NARROWEST, STUB, Lanelet, is_rule, longest_run
+from csmap_jax.geometry import polyline
+from csmap_jax.records import Change, MapLine
+from csmap_jax.records.schema import reversed_marking
+
+Targets = dict[str, dict[str, np.ndarray]]  # for each node that moves, where each way would put it
+_SAME_MOVE = 0.3  # metres within which two ways agree on where their common node goes
+_ALONG = 0.6  # metres within which a new line runs along a bound
+_PAINT_TAGS = ("type", "subtype", "color", "colour")
+
+
+def remove_line(draft: Draft, change: Change) -> None:
+    """A bound whose line has gone becomes virtual, and allows the lane changes that it did."""
+    for part, span in _parts(draft, change):
+        way = draft.way(lanelets.isolate(draft, part, span))
+        if rule := next(filter(is_rule, users := draft.users("way", way.id)), None):
+            raise UnsafeEdit(f"way {part} is tied to regulatory element {rule.id}")
+        if len(users) > 1 and way.tag("subtype") == "low":
+            raise UnsafeEdit(f"way {part} is a low kerb, which pedestrians and cyclists are routed over")
+        tags, allowed = _unpainted(way) | {"type": "virtual"}, lane_changes(way.tags)
+        draft.put(
+            replace(way, tags=tags if lane_changes(tags) == allowed else with_lane_changes(tags, *allowed))
+        )
+        if not users:
+            draft.delete(way)
+
+
+def plan_move(draft: Draft, change: Change) -> Targets:
+    """Gives the line's ways the further nodes that its new course needs, and spreads all of them over it."""
+    course, targets = change.xyz, defaultdict[str, dict[str, np.ndarray]](dict)
+    at = np.interp(polyline.arc_length(course), (0, polyline.length(course)), change.span)
+    for name, (start, stop) in _parts(draft, change):
+        way, marks = draft.way(name), draft.marks(name)
+        apart = np.abs(at[:, None] - marks[None]).min(axis=1) > AT_NODE
+        extra = at[apart & (at > marks[0]) & (at < marks[-1])]
+        nodes, marks = [*way.nodes, *draft.add_nodes(draft.points_at(name, extra))], np.r_[marks, extra]
+        draft.put(replace(way, nodes=[nodes[index] for index in np.argsort(marks)]), marks=np.sort(marks))
+        for node, mark in zip(nodes, marks, strict=True):
+            place, was = np.array([np.interp(mark, at, axis) for axis in course.T]), draft.place(node)
+            if start - 1e-3 < mark < stop + 1e-3 and np.hypot(*(place - was)[:2]) > AT_NODE:
+                targets[node][name] = np.where(np.isnan(place), was, place)
+    return targets
+
+
+def check_node(draft: Draft, node: str, places: dict[str, np.ndarray]) -> None:
+    """A node can move only if all that uses it moves too. Virtual ways and stop lines just follow."""
+    agreed = np.ptp([place[:2] for place in places.values()], axis=0).max() < _SAME_MOVE
+    for user in draft.users("node", node):
+        if not agreed or not (user.id in places or user.tag("type", "virtual") in ("virtual", "stop_line")):
+            raise UnsafeEdit(f"node {node} is shared with way {user.id}, which does not move with it")
+        owners = draft.users("way", user.id)
+        owners += [
+            rule for one in owners if use_of(one) == "crosswalk" for rule in draft.users("relation", one.id)
+        ]
+        draft.effects += [f"moves part of rule {rule.id}" for rule in filter(is_rule, owners)]
+
+
+def check_shape(draft: Draft, before: Lanelet) -> None:
+    """Refuses a move that makes a lanelet undrivable. A centerline that no longer fits is dropped."""
+    after = Lanelet.of(draft, before.relation.id)
+    was, now = (shapely.MultiLineString(one.lines) for one in (before, after))
+    if (was.is_simple and not now.is_simple) or before.end(0) != after.end(0):
+        raise UnsafeEdit(f"the bounds of lanelet {after.name} would cross or swap sides")
+    width, least = shapely.distance(*after.lines), min(shapely.distance(*before.lines), NARROWEST)
+    if width < least - AT_NODE:
+        raise UnsafeEdit(f"lanelet {after.name} would be only {width:.1f} m wide")
+    for centre in map(draft.line, after.relation.refs("centerline")):
+        if centre.distance(now) < min(centre.distance(was), NARROWEST / 2) - AT_NODE:
+            members = [member for member in after.relation.members if member[0] != "centerline"]
+            draft.put(replace(after.relation, members=members))
+            lanelets.drop_unused(draft, after.relation)
+            draft.effects.append(f"drops the stored centerline of lanelet {after.name}")
+
+
+def add_line(draft: Draft, line: MapLine) -> list[str]:
+    """Draws a new line, and returns its ways. Where it runs along a virtual bound, that bound becomes it."""
+    nodes, near = draft.add_nodes(line.xyz), list(draft.ways_near(line.xyz, _ALONG))
+    tips = [draft.way(way).nodes[end] for way in near for end in (0, -1)] + nodes[:1]
+    for end in (0, -1):
+        met = (node for node in tips if np.hypot(*(draft.place(node)[:2] - line.points[end])) < AT_NODE)
+        nodes[end] = next(met, nodes[end])
+    drawn = [draft.put(Way("", line_tags(line), nodes))]
+    for name in near if line.class_name in ("divider", "boundary") else ():
+        if draft.way(name).tag("type") != "virtual" or not lanelets.bounds_a_lane(draft, name):
+            continue
+        for part in draft.parts("way", drawn[0]):
+            points = polyline.resample(draft.curve(name), 1.0)
+            along = shapely.intersects_xy(draft.line(part).buffer(_ALONG), points[:, :2])
+            if (run := longest_run(points, along, 2 * STUB)) is not None:
+                ours, bound = (
+                    lanelets.isolate(draft, w, draft.marks_at(w, run[[0, -1]])) for w in (part, name)
+                )
+                draft.delete(draft.way(ours))
+                drawn.append(_repaint(draft, draft.way(bound), line))
+    return drawn
+
+
+def _repaint(draft: Draft, way: Way, line: MapLine) -> str:
+    """Paint of an unknown kind leaves the lane changes as they were."""
+    backward = np.subtract(*draft.marks_at(way.id, line.points[[0, -1]])) > 0
+    tags = _unpainted(way) | line_tags(
+        replace(line, marking=reversed_marking(line.marking)) if backward else line
+    )
+    if line.marking or line.class_name != "divider":
+        tags = {key: value for key, value in tags.items() if not key.startswith("lane_change")}
+    if lane_changes(tags) != lane_changes(way.tags):
+        draft.effects.append("changes where vehicles may change lanes")
+    return draft.put(replace(way, tags=tags))
+
+
+def _parts(draft: Draft, change: Change) -> Iterator[tuple[str, np.ndarray]]:
+    """The parts of a change's way, which may have been cut, each with the marks that the change spans."""
+    for part in draft.parts("way", str(change.base_id)):
+        if np.ptp(span := np.clip(change.span, *draft.marks(part)[[0, -1]])) > AT_NODE:
+            yield part, span
+
+
+def _unpainted(way: Way) -> dict[str, str]:
+    return {key: value for key, value in way.tags.items() if key.lower() not in _PAINT_TAGS}

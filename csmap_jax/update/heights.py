@@ -1,0 +1,65 @@
+"""Relates the heights of drives and of new lines to those of a base map, which may have another datum."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from csmap_jax.geometry import levels
+from csmap_jax.geometry.polyline import Chain
+from csmap_jax.records import Drive
+from csmap_jax.update.sightings import FOUND, Sightings
+
+_BESIDE = 12.0  # metres within which a surveyed line gives the road's height
+_FITTED = 24  # surveyed points that a plane is fitted to
+_LEVELLING = np.diag([0, 0.01, 0.01])  # holds a slope that those points leave free at 0
+_FURTHEST = 30.0  # metres for which a slope is taken to continue
+
+
+def datum_offset(rises: Float[np.ndarray, "n"]) -> float:
+    """The usual difference between two heights of the same line. Those of stacked lines are left out."""
+    rises = rises[np.isfinite(rises)]
+    level = rises[~levels.apart(rises)]
+    return float(np.median(level if 4 * len(level) > len(rises) else rises)) if len(rises) else 0.0
+
+
+def surveyed_road(drive: Drive, seen: Sightings, heights: Float[np.ndarray, "places"]) -> np.ndarray | None:
+    """The survey's height of the road under each frame, from the lines that it detected beside it."""
+    beside = (
+        (seen.distances < FOUND) & (np.hypot(*seen.local.T) < _BESIDE) & np.isfinite(heights[seen.places])
+    )
+    frame, height = seen.frames[beside], heights[seen.places[beside]]
+    if not len(frame):
+        return drive.heights
+    if drive.heights is not None and np.isfinite(drive.heights).all():
+        return drive.heights + datum_offset(height - drive.heights[frame])
+    frames, counts = np.unique(frame, return_counts=True)
+    medians = height[np.lexsort((height, frame))][np.cumsum(counts) - (counts + 1) // 2]
+    return np.interp(np.arange(len(drive.times)), frames, medians)
+
+
+class Surface:
+    """The surveyed road's surface, from points on its lines."""
+
+    def __init__(self, points: Float[np.ndarray, "n 3"]):
+        self.points = points[np.isfinite(points[:, 2])]
+        self.tree = KDTree(self.points[:, :2])
+
+    def under(self, line: Chain) -> Float[np.ndarray, "_n"]:
+        """The heights of a new line, by a plane through the surveyed points around each of its own.
+
+        The line's own heights, where they are not NaN, choose its level, and stay where no survey is near.
+        """
+        if not len(self.points):
+            return line[:, 2]
+        distance, near = self.tree.query(line[:, :2], range(1, 1 + min(_FITTED, len(self.points))))
+        offsets, z = self.points[near, :2] - line[:, None, :2], self.points[near, 2]
+        # Without heights of its own, a line is on the level of most of the points around it.
+        usual = np.quantile(z, 0.5, axis=1, method="lower")
+        other = levels.apart(z - np.where(np.isnan(line[:, 2]), usual, line[:, 2])[:, None], distance)
+        weights = np.where(other, 1e-9, 1.0) * (1 + distance[:, :1] ** 2) / (1 + distance**2)
+        offsets -= offsets[:, :1] * np.maximum(1 - _FURTHEST / (distance[:, :1, None] + 1e-9), 0)
+        basis = np.concatenate([np.ones_like(z)[..., None], offsets], axis=-1)
+        weighted = basis.mT * weights[:, None]
+        fitted = np.linalg.solve(weighted @ basis + _LEVELLING[None], weighted @ z[..., None])[:, 0, 0]
+        trust = np.clip(2 - np.where(other, np.inf, distance).min(axis=1) / _BESIDE, 0, 1)
+        return np.where(np.isnan(line[:, 2]), fitted, trust * fitted + (1 - trust) * line[:, 2])
