@@ -25,6 +25,7 @@ from csmap_jax.scale.state import State
 
 _LOG = logging.getLogger("csmap")
 _CELL, _LARGE_CITY = 32.0, 256  # metres, and the number of such cells that about 8 km of road pass through
+_MANY_FRAMES = 5000  # which make a city large too
 _SIZE, _BUSY = 400.0, 1000  # a region's side in metres, and the frames in one at which that is halved
 
 
@@ -83,7 +84,7 @@ class City:
         """
         times, xy = self.given.headers[:, TIME], self.given.poses[:, :2]
         first = earliest((times[rows.start], name, *xy[rows.start]) for name, rows in self.given.by_drive())
-        small = len(np.unique(xy // _CELL @ [1, 1j])) < _LARGE_CITY
+        small = len(np.unique(xy // _CELL @ [1, 1j])) < _LARGE_CITY and len(xy) < _MANY_FRAMES
         x, y = self.settings.vector.anchor or (first[2:] if small else (0, 0))
         return float(x), float(y)
 

@@ -159,6 +159,7 @@ def test_a_workers_fault_comes_back_as_one_message(folder, tmp_path, monkeypatch
     assert not (tmp_path / "out" / "map.geojson").exists()
 
 
+@pytest.mark.slow
 def test_centerlines_match(assert_same, tmp_path):
     tracks = simulate_tracks(generate_junction(102, "tee"), 0, 50)
     assert_same(csmap_jax.lanes(tracks, tmp_path, beam=[]), csmap_jax.lanes(tracks))

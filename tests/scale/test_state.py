@@ -1,6 +1,7 @@
 """`--state`: drives and tracks that arrive over time, and all that can go wrong meanwhile."""
 
 import dataclasses
+import functools
 import logging
 import re
 import resource
@@ -22,11 +23,11 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.lane_graph import mapping as lane_mapping
 from csmap_jax.scale.database import FILE_NAME
 from csmap_jax.scale.frames import Drives, pack_drive
 from csmap_jax.scale.listing import describe_state
 from csmap_jax.scale.state import open_state
-from csmap_jax.topology import centerlines
 
 OPTIONS = {"method": "vector", "config": {"regions.size": 100, "regions.processes": 1}}
 FLAGS = ["--method=vector", "--config.regions.size=100", "--config.regions.processes=1"]
@@ -229,21 +230,24 @@ def test_degrees_stay_in_the_first_runs_metres(streets, assert_same, tmp_path):
         csmap_jax.map(state=tmp_path / "state", origin="40,10", **OPTIONS)
 
 
-def test_new_tracks_redo_their_junction_alone(assert_same, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_new_tracks_redo_their_square_alone(assert_same, tmp_path, monkeypatch):
     def traffic(seed, count, east):
         tracks = simulate_tracks(generate_junction(102, "tee"), seed, count)
         return [
             dataclasses.replace(t, xy=t.xy + np.array([east, 0]), times=t.times + 1e4 * seed) for t in tracks
         ]
 
-    first, later, clustered = traffic(0, 50, 0) + traffic(1, 50, -700), traffic(2, 20, -700), []
-    expected = csmap_jax.lanes(later + first)
+    first, later, traced = traffic(0, 50, 0) + traffic(1, 50, -5000), traffic(2, 20, -5000), []
+
+    @functools.wraps(lane_mapping.traffic_crests)
+    def spy(flow, width, crests=lane_mapping.traffic_crests):
+        traced.append(width)
+        return crests(flow, width)
+
+    monkeypatch.setattr(lane_mapping, "traffic_crests", spy)
+    expected, whole = csmap_jax.lanes(later + first), len(traced)
     csmap_jax.lanes(first, state=tmp_path)
-
-    def spy(passages, settings, method=centerlines._METHODS["medoids"]):
-        clustered.extend(stretch.xy[0, 0] for stretch, _ in passages)
-        return method(passages, settings)
-
-    monkeypatch.setitem(centerlines._METHODS, "medoids", spy)
+    traced.clear()
     assert_same(csmap_jax.lanes(later + first[:9], state=tmp_path), expected)
-    assert clustered and max(clustered) < -400
+    assert 0 < len(traced) < whole
