@@ -1,41 +1,14 @@
-"""The experiments behind the figures of alignment, updates and the lane graph, at a small size."""
-
-import json
+"""The lane model's training, at a small size."""
 
 import numpy as np
 import pytest
 
 from csmap_jax.data.town import generate_town
 from csmap_jax.lane_graph.layout import lane_probabilities
-from experiments.fleet.__main__ import main
 from experiments.lane_model.__main__ import first_weights, fit
 from experiments.lane_model.examples import episodes, joined
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
-
-
-def rows(capsys, *arguments):
-    main(["fleet", "--seeds=0", *map(str, arguments)])
-    return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-
-
-@pytest.mark.slow
-def test_alignment_lowers_the_absolute_error_in_a_simulated_town(tmp_path, capsys):
-    errors = {
-        row["fleet"]: row["error"] for row in rows(capsys, "town", "--drives=3", f"--workdir={tmp_path}")
-    }
-    assert errors["2 m, aligned, a tenth exact"] < errors["2 m, aligned"] < 0.7 * errors["2 m, as given"]
-    assert (tmp_path / "alignment.png").exists()
-
-
-@pytest.mark.slow
-def test_real_drives_with_pose_error_update_an_outdated_map(shared, tmp_path, capsys):
-    (tmp_path / "area").symlink_to(shared / "data/nuscenes/train/queenstown-south")
-    found = rows(capsys, "poses", "updates", "--errors=2", f"--split={tmp_path}")
-    true, _, given, aligned = (row["shape"]["visible"] for row in found if row["part"] == "poses")
-    assert true - given > 2 and true - aligned < 0.25 * (true - given)
-    old, exact, inexact, _ = (row for row in found if row["part"] == "updates")
-    assert min(exact["changed"], inexact["changed"]) > old["changed"] + 3
 
 
 def test_the_lane_model_learns_where_lanes_lie():

@@ -44,11 +44,7 @@ class Lattice:
         low, high = self.square_of(lows - self.halo), self.square_of(highs + self.halo)
         spans = high - low + 1
         row, rank = ragged_range(spans.prod(axis=1))
-        squares, group, counts = np.unique(
-            low[row] + np.stack(np.divmod(rank, spans[row, 1]), axis=1),
-            axis=0,
-            return_inverse=True,
-            return_counts=True,
-        )
-        rows = np.split(row[np.argsort(group.ravel(), kind="stable")], np.cumsum(counts)[:-1])
-        return {(i, j): own for (i, j), own in zip(squares.tolist(), rows, strict=False)}
+        i, j = low[row, 0] + rank // spans[row, 1], low[row, 1] + rank % spans[row, 1]
+        order = np.lexsort((j, i))
+        groups = np.split(order, np.flatnonzero(np.diff(i[order]) | np.diff(j[order])) + 1)
+        return {(int(i[own[0]]), int(j[own[0]])): row[own] for own in groups if len(own)}

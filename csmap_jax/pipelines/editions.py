@@ -5,7 +5,6 @@ An edition holds what that needs. The state keeps one for each city, and a resul
 
 import hashlib
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.identity import Curve, lasting_ids
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.run import Run
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import Lane, LaneGraph
 from csmap_jax.scale.city import City
 from csmap_jax.scale.serialisation import pack, unpack
@@ -44,48 +43,39 @@ def numbered(result: Result, state: State, folder: Path | None, stem: str = "map
     stored = state.sql("SELECT data FROM editions WHERE city = ? AND command = ?", key)
     editions = [*(_unpacked(data, "the state") for (data,) in stored), _in_folder(folder, stem)]
     earlier = next((edition.curves for edition in editions if edition.curves), [])
-    graph = (result.lanes if stem == "map" else result.map.lanes) or LaneGraph()
-    own = [index for index, line in enumerate(result.map.lines) if line.source != "base"]
-    lines = list(result.map.lines)
-    curves = [
-        *(
-            Curve(x.class_name, x.xyz, x.class_name == "centerline", x.id)
-            for x in map(lines.__getitem__, own)
-        ),
-        *(
-            Curve(_LANE, MapLine(_LANE, lane.centerline, heights=lane.heights).xyz, True)
-            for lane in graph.lanes
-        ),
-    ]
-    ids = lasting_ids(curves, earlier)
-    for index, name in zip(own, ids, strict=False):
-        lines[index] = replace(lines[index], id=name)
-    graph = replace(
-        graph, lanes=tuple(replace(x, id=n) for x, n in zip(graph.lanes, ids[len(own) :], strict=True))
-    )
-    found = replace(
-        result.map,
-        lines=tuple(lines),
-        lanes=result.map.lanes if stem == "map" else graph,
-    )
+    result, curves = _with_ids(result, earlier, stem)
+    if (
+        result.lanes is None and stem == "map" and not state.forgetting
+    ):  # Lanes' ids wait for the next --lanes.
+        curves += [curve for curve in earlier if curve.kind == _LANE]
 
-    last, digest = max(editions, key=lambda edition: edition.map_version), _digest(found, graph)
+    last, digest = max(editions, key=lambda edition: edition.map_version), _digest(result)
     version, update = last.map_version + (digest != last.digest), result.update
     if update is not None:
         version = max(version, update.base.map.version + any(change.applied for change in update.changes))
         update = replace(update, map=replace(update.map, version=version))
-    curves = [curve._replace(id=name) for curve, name in zip(curves, ids, strict=True)]
-    if not graph.lanes and state.cache.keep_other_kinds:  # Their ids wait for the next run with --lanes.
-        curves += [curve for curve in earlier if curve.kind == _LANE]
     edition = pack(Edition(VERSION, version, digest, curves))
     state.sql("REPLACE INTO editions VALUES (?,?,?)", (*key, edition))
-    return replace(
-        result,
-        map=replace(found, version=version),
-        lanes=result.lanes and graph,
-        update=update,
-        edition=edition,
+    return replace(result, map=replace(result.map, version=version), update=update, edition=edition)
+
+
+def _with_ids(result: Result, earlier: list[Curve], stem: str) -> tuple[Result, list[Curve]]:
+    """Also returns what now has each id. A base map's lines and lanes keep their own."""
+    found, graph = result.map, result.lanes if stem == "map" else result.map.lanes
+    curves = [Curve(x.class_name, x.xyz, stem != "map", x.id) for x in found.lines if x.source != "base"]
+    for lane in graph.lanes if graph else ():
+        curves.append(Curve(_LANE, MapLine(_LANE, lane.centerline, heights=lane.heights).xyz, True))
+    curves = [
+        curve._replace(id=name) for curve, name in zip(curves, lasting_ids(curves, earlier), strict=True)
+    ]
+    ids = (curve.id for curve in curves)
+    found = replace(
+        found, lines=tuple(x if x.source == "base" else replace(x, id=next(ids)) for x in found.lines)
     )
+    graph = graph and replace(graph, lanes=tuple(replace(lane, id=next(ids)) for lane in graph.lanes))
+    if stem == "map":
+        return replace(result, map=found, lanes=graph), curves
+    return replace(result, map=replace(found, lanes=graph)), curves
 
 
 def _in_folder(folder: Path | None, stem: str) -> Edition:
@@ -109,19 +99,24 @@ def _unpacked(data: bytes, where: str) -> Edition:
     return replace(edition, curves=[Curve(*curve) for curve in edition.curves])
 
 
-def _digest(vector_map: VectorMap, graph: LaneGraph) -> bytes:
+def _digest(result: Result) -> bytes:
     """Of all that a vehicle would drive by. Confidences and counts of drives are not part of that."""
-    lines = (
-        (x.id, x.class_name, x.source, x.points, x.heights, x.marking, x.colour) for x in vector_map.lines
-    )
-    areas = ((name, polygon.wkb) for name, polygons in vector_map.areas.items() for polygon in polygons)
-    digest = hashlib.sha256(pack(vector_map.georeference and vector_map.georeference.crs))
-    for part in (*lines, *areas, *(part for lane in graph.lanes for part in _parts(lane))):
-        digest.update(pack(part))
-    return digest.digest()
+    found, update = result.map, result.update
+    graph = result.lanes or (None if update else found.lanes) or LaneGraph()
+    parts: list[object] = [found.georeference and found.georeference.crs, *map(_of_lane, graph.lanes)]
+    if update is None:
+        parts += [(x.id, x.class_name, x.source, x.xyz, x.marking, x.colour) for x in found.lines]
+        parts += [(name, polygon.wkb) for name, polygons in found.areas.items() for polygon in polygons]
+    else:  # A base map may have far more lines than the run touched.
+        with update.base.path.open("rb") as file:
+            parts.append(hashlib.file_digest(file, "sha256").digest())
+        parts += sorted(
+            pack((x.kind, x.old, x.new, x.heights, x.marking)) for x in update.changes if x.applied
+        )
+    return hashlib.sha256(pack(parts)).digest()
 
 
-def _parts(lane: Lane) -> Iterator[tuple[object, ...]]:
-    yield lane.id, lane.centerline, lane.heights, lane.routable, lane.use, lane.speed_limit
-    yield lane.successors, lane.left_neighbour, lane.right_neighbour
-    yield from ((bound.points, bound.marking, bound.colour) for bound in (lane.left, lane.right))
+def _of_lane(lane: Lane) -> tuple[object, ...]:
+    links = lane.successors, lane.left_neighbour, lane.right_neighbour
+    bounds = [(bound.points, bound.marking, bound.colour) for bound in (lane.left, lane.right)]
+    return lane.id, lane.centerline, lane.heights, lane.routable, lane.use, links, bounds

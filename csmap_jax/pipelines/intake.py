@@ -11,6 +11,7 @@ from pathlib import Path
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import remote
+from csmap_jax.formats.decisions import read_decisions
 from csmap_jax.formats.georeference import from_options
 from csmap_jax.formats.remote import PathLike
 from csmap_jax.formats.staging import safe_name
@@ -71,6 +72,8 @@ def with_base_map(request: Request, state: State, stack: ExitStack) -> Request:
         raise CsmapError("--decisions are about the changes to a base map, so they need --base-map")
     if remote.is_url(decisions):
         decisions = stack.enter_context(remote.local_copy(str(decisions)))
+    if decisions not in (None, "all"):
+        read_decisions(decisions)  # A faulty file is refused before the work.
     try:
         return replace(request, base_map=path, decisions=decisions)
     except CsmapError as error:

@@ -35,17 +35,11 @@ if TYPE_CHECKING:
 
 def stages_of(request: Request) -> list[RunStage]:
     """The stages in order. The prior is loaded here, so that a wrong one is refused before any reading."""
-
-    def update(run: Run, city: City, result: Result) -> Result:
-        assert run.base is not None
-        found = updating.update_city(city, run.base, result.map, run.settings)
-        return result.adding(found.summary, map=found.map, update=found)
-
     stages = [aligning.align, region_mapping.mapping_stage(request)]
     if request.base_map is not None:  # Each of these two takes a while to import.
         from csmap_jax.pipelines import updating
 
-        stages.append(getattr(updating, "update", update))
+        stages.append(updating.update)
     if request.lanes:
         from csmap_jax.pipelines import lane_mapping
 

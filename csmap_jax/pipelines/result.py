@@ -13,7 +13,7 @@ from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives
 
 if TYPE_CHECKING:
-    from csmap_jax.pipelines.updating import Update
+    from csmap_jax.update.outcome import Update
 
 _SAMPLE_FRAMES = 2000  # drawn for one map
 _ALL_SAMPLE_FRAMES = 100_000  # held for all the maps of a run

@@ -23,7 +23,6 @@ class Cache:
     def __init__(self, sql: Callable[..., sqlite3.Cursor], folder: Path | None):
         self._sql, self._uncommitted = sql, folder and folder / ".uncommitted-results"
         self._used: set[Key] = set()
-        self.keep_other_kinds = True  # the results of stages that this run did not use
 
     def key(self, kind: str, inputs: Any) -> Key | None:
         if self._uncommitted is None:
@@ -50,11 +49,11 @@ class Cache:
             self.put(key, data := pack(compute()))
         return unpack(data)
 
-    def save(self) -> None:
-        """Stores the new results, and drops the outdated ones, which this run did not ask for."""
+    def save(self, *, keep_other_kinds: bool) -> None:
+        """Stores the new results, and drops those that this run did not ask for, if it used their kind."""
         kinds = {kind for kind, _ in self._used}
         for key in set(self._sql("SELECT kind, digest FROM results")) - self._used:
-            if key[0] in kinds or not self.keep_other_kinds:
+            if key[0] in kinds or not keep_other_kinds:
                 self._sql("DELETE FROM results WHERE kind = ? AND digest = ?", key)
         for key in self._used:
             if self._path(key).is_file():

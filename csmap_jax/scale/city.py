@@ -19,7 +19,7 @@ from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
 from csmap_jax.scale.executors import Executor, Task
 from csmap_jax.scale.frames import HEIGHT, POSE, RANGE, TIME, Drives
-from csmap_jax.scale.serialisation import unpack_typed
+from csmap_jax.scale.serialisation import pack_typed, unpack_typed
 from csmap_jax.scale.stage import Stage
 from csmap_jax.scale.state import State
 
@@ -55,7 +55,6 @@ class City:
         self.given = self.frames = state.frames(name, only)
         self.schema = self.given.schema
         self.corrections: Sequence[PoseCorrections] = ()
-        self.cells = self.given.poses
 
     def corrected(self, corrections: Sequence[PoseCorrections]) -> "City":
         """The city with a correction for each of its `paths`, and without the frames that they leave out."""
@@ -129,19 +128,24 @@ class City:
         own = [track for track in tracks if self.only is None or track.drive in (None, self.only)]
         return move_tracks(own, self.corrections)
 
-    def each_region(self, stage: Stage, inputs: Callable[[Square], Any], verb: str = "") -> dict[Square, Any]:
-        """The stage's result for each square whose window a frame sees, from the cache if it is there.
+    def each_region(
+        self, stage: Stage, inputs: Callable[[Square], Any], verb: str = "", sight: float | None = None
+    ) -> dict[Square, Any]:
+        """The stage's result for each square that a frame sees, from the cache if it is there.
 
-        `inputs` gives the stage's last argument for a square. `verb` names the work in the log.
+        `inputs` gives the stage's last argument for a square. `verb` names the work in the log. A stage
+        gets the frames that see its halo or, with `sight`, only those that see that many metres of it.
         """
         lattice, cache = self.lattice(stage.halo), self.state.cache
         corners = footprints(self.frames.poses, self.frames.headers[:, RANGE])
+        seen = self.lattice(stage.halo if sight is None else sight).touching(corners.min(1), corners.max(1))
+        shared = stage.fingerprint is not None and self.state.persistent and pack_typed([stage.fingerprint])
         packed, keys, missing = {}, {}, {}
-        for square, rows in lattice.touching(corners.min(axis=1), corners.max(axis=1)).items():
+        for square, rows in seen.items():
             task = Task(self.frames[rows], lattice.region(square), inputs(square))
-            cached = self.state.persistent and stage.fingerprint is not None
-            source = cached and [stage.fingerprint, task.frames.fingerprint(), task.region, task.inputs]
-            keys[square] = cache.key(stage.name, source) if cached else None
+            keys[square] = (
+                cache.key(stage.name, [shared, task.frames.digest(), *task[1:]]) if shared else None
+            )
             packed[square] = cache.get(keys[square]) or b""
             if not packed[square]:
                 missing[square] = task

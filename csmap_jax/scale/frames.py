@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from csmap_jax.records import Drive, Schema
+from csmap_jax.scale.serialisation import pack
 
 HEADER = 10  # values of a frame: time, x, y, yaw, the range's four, sigma and z
 TIME, POSE, RANGE, SIGMA, HEIGHT = 0, slice(1, 4), slice(4, 8), 8, 9
@@ -72,10 +73,10 @@ class Frames:
         ends = [0, *(np.flatnonzero(self.names[1:] != self.names[:-1]) + 1).tolist(), len(self)]
         return ((self.names[a], slice(a, b)) for a, b in itertools.pairwise(ends) if b > a)
 
-    def fingerprint(self) -> list[Any]:
-        """All that the drives made of these frames depend on."""
+    def digest(self) -> bytes:
+        """Of all that the drives made of these frames depend on."""
         drives = [(name, rows.stop) for name, rows in self.by_drive()]
-        return [self.city, self.schema, drives, self.contents, self.headers]
+        return hashlib.sha256(pack([self.city, self.schema, drives, self.contents, self.headers])).digest()
 
 
 @dataclass(frozen=True, eq=False)

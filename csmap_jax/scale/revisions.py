@@ -129,7 +129,7 @@ def forgetting(state: State, names: Sequence[str]) -> Iterator[bool]:
     held_cities = "SELECT city FROM drives UNION SELECT city FROM tracks"
     state.sql(f"DELETE FROM facts WHERE name = 'place' AND NOT EXISTS ({held_cities})")
     state.sql(f"DELETE FROM editions WHERE city NOT IN ({held_cities})")
-    state.facts["forgotten"], state.cache.keep_other_kinds = forgotten, False
+    state.facts["forgotten"], state.forgetting = forgotten, True
     yield any(forgotten[mark] for mark in marks.values())
     state.commit()
     try:

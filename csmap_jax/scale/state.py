@@ -88,6 +88,7 @@ class State:
         self.sql, self.persistent = connection.execute, path is not None
         self.facts, self.cache = Facts(self.sql), Cache(self.sql, path and path.parent)
         self.recall = self.cache.recall
+        self.forgetting = False  # whether to drop all that earlier runs derived and this one does not need
         self.sql(f"PRAGMA secure_delete = {int(self.persistent)}")
         self.sql("BEGIN EXCLUSIVE")
         self.sql("CREATE TEMP TABLE sent (id INTEGER PRIMARY KEY)")  # the frames that this run was given
@@ -103,7 +104,7 @@ class State:
     def commit(self) -> None:
         """Keeps the run's changes. Nothing may be changed afterwards."""
         if self.persistent and self._connection.in_transaction:
-            self.cache.save()
+            self.cache.save(keep_other_kinds=not self.forgetting)
             self._connection.commit()
             self.is_new = False
             self.cache.drop_uncommitted()
