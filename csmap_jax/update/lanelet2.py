@@ -1,8 +1,10 @@
 """Applies changes to a Lanelet2 base map. One that alters lanes or rules needs a person to accept it."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import shapely
@@ -68,14 +70,12 @@ def patch_lanelet2(
 class _Patcher:
     def __init__(self, draft: Draft, near: Mapping[int, MapLine], paths: Sequence[Track]):
         self.draft, self.near, self.paths = draft, near, {path.name: path.xy for path in paths}
-        self.current, self.effects = "", defaultdict[str, list[str]](list)
+        self.effects, self.refusals = defaultdict[str, list[str]](list), dict[str, str]()  # by a change's id
 
     def settle(self, changes: Sequence[Change]) -> Iterator[Change]:
-        """Of some related changes, carries out those to be applied. A trial shows what the rest do."""
-        before = self.draft.state
-        trial = self._apply(
-            [replace(c, status="accepted") for c in changes if c.status not in ("rejected", "unsafe")]
-        )
+        """Of some related changes, carries out those to be applied. A trial shows what the rest would do."""
+        before, possible = self.draft.state, [c for c in changes if c.status not in ("rejected", "unsafe")]
+        trial = self._apply([replace(change, status="accepted") for change in possible])
         self.draft.state = before
         real = self._apply([change for change in changes if change.applied])
         for change in changes:
@@ -90,67 +90,51 @@ class _Patcher:
         """Leaving one change out can make its neighbours unsafe, so the rest are then tried again."""
         before, outcomes = self.draft.state, {change.id: change for change in changes}
         while True:
-            self.draft.state, self.effects = dict(before), defaultdict(list)
-            active = [change for change in outcomes.values() if change.applied]
-            try:
-                self._carry_out(without_steps(self.near, active))
-            except UnsafeEdit as error:
-                outcomes[self.current] = replace(outcomes[self.current], status="unsafe", withheld=str(error))
-                continue
-            for change in active:
+            self.draft.state, self.effects, self.refusals = dict(before), defaultdict(list), {}
+            self._carry_out(without_steps(self.near, changes))
+            for change in changes:
                 effect = ", ".join(dict.fromkeys(self.effects[change.id])) or None
-                outcomes[change.id] = replace(change, effect=effect)
-                if effect and change.status == "applied":
-                    outcomes[change.id] = replace(
-                        change, effect=effect, status="proposed", withheld=f"it {effect}"
-                    )
-            if all(outcomes[change.id].applied for change in active):
+                if reason := self.refusals.get(change.id):
+                    outcomes[change.id] = replace(change, status="unsafe", withheld=reason)
+                elif effect and change.status == "applied":
+                    outcomes[change.id] = replace(change, status="proposed", withheld=f"it {effect}")
+                else:
+                    outcomes[change.id] = replace(change, effect=effect)
+            if all(outcomes[change.id].applied for change in changes):
                 return outcomes
+            changes = [change for change in changes if outcomes[change.id].applied]
 
     def _carry_out(self, changes: Sequence[Change]) -> None:
         """Closes lanes first, so that a kerb may move across them, and adds lanes last."""
-        draft, plans, drawn = self.draft, dict[Change, ways.Targets](), dict[Change, list[str]]()
-        for change in self._each(change for change in changes if change.class_name == "boundary"):
-            lanes.close_lanes(draft, change, changes, self._driven(change))
-        for change in self._each(change for change in changes if change.kind == "removed"):
-            if outline := self._crossing(change):
-                crossings.remove_crossing(draft, outline)
-            else:
-                ways.remove_line(draft, change)
-        targets = defaultdict[str, dict[str, np.ndarray]](dict)
-        for change in self._each(change for change in changes if change.kind == "moved"):
-            outline = self._crossing(change)
-            plans[change] = (
-                crossings.plan_move(draft, change, outline) if outline else ways.plan_move(draft, change)
-            )
-            for node, places in plans[change].items():
-                targets[node] |= places
-        before = {change: lanelets.lanelets_at(draft, set(plans[change])) for change in self._each(plans)}
+        draft, targets = self.draft, defaultdict[str, dict[str, np.ndarray]](dict)
+        kerbs = [change for change in changes if change.class_name == "boundary"]
+        removed, moved, added = (
+            [c for c in changes if c.kind == kind] for kind in ("removed", "moved", "added")
+        )
+        self._each(kerbs, lambda kerb: lanes.close_lanes(draft, kerb, changes, self._driven(kerb)))
+        self._each(removed, lambda c: _editor(c).remove(draft, c, self.near[c.line or 0]))
+        plans = self._each(moved, lambda c: _editor(c).plan_move(draft, c, self.near[c.line or 0]))
+        before = self._each(plans, lambda change: lanelets.lanelets_at(draft, set(plans[change])))
+        for node, places in (item for plan in plans.values() for item in plan.items()):
+            targets[node] |= places
         draft.state |= {("node", node): np.mean([*own.values()], axis=0) for node, own in targets.items()}
-        for change in self._each(plans):
-            for node in plans[change]:
-                ways.check_node(draft, node, targets[node])
-            for lanelet in before[change]:
-                ways.check_shape(draft, lanelet)
-        for change in self._each(change for change in changes if change.kind == "added"):
-            if change.class_name == "ped_crossing":
-                crossings.add_crossing(draft, change.as_line())
-            else:
-                drawn[change] = ways.add_line(draft, change.as_line())
-        for change in self._each(change for change in drawn if change.class_name in ("divider", "boundary")):
-            for way in drawn[change]:
-                if change.class_name == "divider":
-                    lanes.divide_lanes(draft, way, change.xyz)
-                lanes.add_lanes(draft, way, change.xyz, self._driven(change))
+        self._each(
+            plans, lambda change: [ways.check_node(draft, node, targets[node]) for node in plans[change]]
+        )
+        self._each(before, lambda change: [ways.check_shape(draft, lanelet) for lanelet in before[change]])
+        drawn = self._each(added, lambda change: _editor(change).add(draft, change.as_line()))
+        self._each(drawn, lambda change: lanes.make_lanes(draft, change, drawn[change], self._driven(change)))
 
-    def _each(self, changes: Iterable[Change]) -> Iterator[Change]:
-        """Makes each change in turn the one that effects and refusals are put down to."""
-        for change in changes:
-            self.current, self.draft.effects = change.id, self.effects[change.id]
-            yield change
-
-    def _crossing(self, change: Change) -> MapLine | None:
-        return self.near.get(change.line or 0) if change.class_name == "ped_crossing" else None
+    def _each(self, changes: Iterable[Change], step: Callable[[Change], Any]) -> dict[Change, Any]:
+        """The results of a step for each change that it does not refuse."""
+        results = {}
+        for change in (change for change in changes if change.id not in self.refusals):
+            before, self.draft.effects = dict(self.draft.state), self.effects[change.id]
+            try:
+                results[change] = step(change)
+            except UnsafeEdit as error:
+                self.draft.state, self.refusals[change.id] = before, str(error)
+        return results
 
     def _driven(self, change: Change) -> lanes.Driven:
         """The positions and directions of the change's own drives around it."""
@@ -160,3 +144,7 @@ class _Patcher:
                 points = polyline.resample(shapely.get_coordinates(part), 0.5)
                 rows.append(np.c_[points, polyline.tangents(points)])
         return np.concatenate(rows)
+
+
+def _editor(change: Change) -> ModuleType:
+    return crossings if change.class_name == "ped_crossing" else ways

@@ -16,7 +16,7 @@ from csmap_jax.geometry.lanes import polygon
 from csmap_jax.records import Change, MapLine
 
 
-def remove_crossing(draft: Draft, outline: MapLine) -> None:
+def remove(draft: Draft, _: Change, outline: MapLine) -> None:
     ways = _ways(draft, outline)
     if name := outline.properties.get("osm_relation"):
         crosswalk = Lanelet.of(draft, name)
@@ -42,7 +42,7 @@ def plan_move(draft: Draft, change: Change, outline: MapLine) -> Targets:
     return targets
 
 
-def add_crossing(draft: Draft, outline: MapLine) -> None:
+def add(draft: Draft, outline: MapLine) -> list[str]:
     """It gets a rule, which the lanes across it name, only in a map whose crosswalks have them."""
     if not chains.is_ring(outline.points):
         raise UnsafeEdit("only part of the crossing's outline was seen")
@@ -60,6 +60,7 @@ def add_crossing(draft: Draft, outline: MapLine) -> None:
         if (lane.area & polygon(outline.points)).area > MARGIN:
             members = [*lane.relation.members, ("regulatory_element", "relation", str(rule))]
             draft.put(replace(lane.relation, members=members))
+    return []  # No lane runs along it.
 
 
 def _ways(draft: Draft, outline: MapLine) -> list[str]:

@@ -62,7 +62,19 @@ def close_lanes(draft: Draft, kerb: Change, changes: Sequence[Change], driven: D
             raise UnsafeEdit(f"the new boundary runs through lanelet {lane.name}, or leaves it no room")
 
 
-def divide_lanes(draft: Draft, divider: str, course: Curve) -> None:
+def make_lanes(draft: Draft, change: Change, ways: Sequence[str], driven: Driven) -> None:
+    """Adds the lanes that a new line's ways bound: inside a wide lane, or where vehicles drove in none."""
+    for way in ways if change.class_name in ("divider", "boundary") else ():
+        if change.class_name == "divider":
+            _divide(draft, way, change.xyz)
+        for other in draft.ways_near(change.xyz, _WIDEST):
+            real = read_line(draft.way(other))["class_name"] in ("divider", "boundary")
+            if other not in draft.parts("way", way) and (real or lanelets.bounds_a_lane(draft, other)):
+                for part in draft.parts("way", way):
+                    _add_between(draft, part, other, driven)
+
+
+def _divide(draft: Draft, divider: str, course: Curve) -> None:
     """Makes two lanes of each one-way lane that has room on both sides of a new line, and links them up."""
     joints = []
     for lane in lanelets.lanes_near(draft, course):
@@ -99,15 +111,6 @@ def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
         nodes = [far, *draft.add_nodes((curve + offsets)[1:-1]), node]
         inner.append(draft.put(Way("", {"type": "virtual"}, nodes[::step])))
     lanelets.replace_lane(draft, lane, (inner[0], inner[1]))
-
-
-def add_lanes(draft: Draft, line: str, course: Curve, driven: Driven) -> None:
-    """Adds a lanelet between a new line and each line beside it, where vehicles drove in no lane."""
-    for other in draft.ways_near(course, _WIDEST):
-        real = read_line(draft.way(other))["class_name"] in ("divider", "boundary")
-        if other not in draft.parts("way", line) and (real or lanelets.bounds_a_lane(draft, other)):
-            for part in draft.parts("way", line):
-                _add_between(draft, part, other, driven)
 
 
 def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:

@@ -22,9 +22,9 @@ _ALONG = 0.6  # metres within which a new line runs along a bound
 _PAINT_TAGS = ("type", "subtype", "color", "colour")
 
 
-def remove_line(draft: Draft, change: Change) -> None:
+def remove(draft: Draft, change: Change, line: MapLine) -> None:
     """A bound whose line has gone becomes virtual, and allows the lane changes that it did."""
-    for part, span in _parts(draft, change):
+    for part, span in _parts(draft, change, line):
         way = draft.way(lanelets.isolate(draft, part, span))
         if rule := next(filter(is_rule, users := draft.users("way", way.id)), None):
             raise UnsafeEdit(f"way {part} is tied to regulatory element {rule.id}")
@@ -38,11 +38,11 @@ def remove_line(draft: Draft, change: Change) -> None:
             draft.delete(way)
 
 
-def plan_move(draft: Draft, change: Change) -> Targets:
+def plan_move(draft: Draft, change: Change, line: MapLine) -> Targets:
     """Gives the line's ways the further nodes that its new course needs, and spreads all of them over it."""
     course, targets = change.xyz, defaultdict[str, dict[str, np.ndarray]](dict)
     at = np.interp(polyline.arc_length(course), (0, polyline.length(course)), change.span)
-    for name, (start, stop) in _parts(draft, change):
+    for name, (start, stop) in _parts(draft, change, line):
         way, marks = draft.way(name), draft.marks(name)
         apart = np.abs(at[:, None] - marks[None]).min(axis=1) > AT_NODE
         extra = at[apart & (at > marks[0]) & (at < marks[-1])]
@@ -85,7 +85,7 @@ def check_shape(draft: Draft, before: Lanelet) -> None:
             draft.effects.append(f"drops the stored centerline of lanelet {after.name}")
 
 
-def add_line(draft: Draft, line: MapLine) -> list[str]:
+def add(draft: Draft, line: MapLine) -> list[str]:
     """Draws a new line, and returns its ways. Where it runs along a virtual bound, that bound becomes it."""
     nodes, near = draft.add_nodes(line.xyz), list(draft.ways_near(line.xyz, _ALONG))
     tips = [draft.way(way).nodes[end] for way in near for end in (0, -1)] + nodes[:1]
@@ -121,9 +121,9 @@ def _repaint(draft: Draft, way: Way, line: MapLine) -> str:
     return draft.put(replace(way, tags=tags))
 
 
-def _parts(draft: Draft, change: Change) -> Iterator[tuple[str, np.ndarray]]:
+def _parts(draft: Draft, change: Change, line: MapLine) -> Iterator[tuple[str, np.ndarray]]:
     """The parts of a change's way, which may have been cut, each with the marks that the change spans."""
-    for part in draft.parts("way", str(change.base_id)):
+    for part in draft.parts("way", str(line.id)):
         if np.ptp(span := np.clip(change.span, *draft.marks(part)[[0, -1]])) > AT_NODE:
             yield part, span
 
