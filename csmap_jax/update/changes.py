@@ -25,7 +25,7 @@ from csmap_jax.update.stretches import Stretch
 
 _BLUR = 2  # stations by which detections blur the end of a line
 _CONTEXT = 5  # stations on each side of a short change that count towards its confidence
-_LEAST_SHIFT, _SCATTERS = 0.6, 12  # the shortest move in metres, and in units of the new lines' scatter
+_LEAST_SHIFT, _SCATTERS = 0.6, 8  # the shortest move in metres, and in units of the new lines' scatter
 
 
 @dataclass(frozen=True, eq=False)

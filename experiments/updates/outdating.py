@@ -19,6 +19,20 @@ _CROSSING = np.array([[-2, -5], [2, -5], [2, 5], [-2, 5], [-2, -5]], float)
 _TOWN_SIZE, _DRIVES_FOR_ONE_PASS = 200.0, 6  # About that many drives cover such a town's streets once.
 
 
+EXACT = {  # a detector whose errors are small and do not repeat, at exact poses
+    f"simulation.{name}": value
+    for name, value in {
+        "pose_error": 0.0,
+        "heading_error": 0.0,
+        "detector.error": 0.1,
+        "detector.error_spread": 0.2,
+        "detector.place_share": 0.0,
+        "detector.drive_share": 0.0,
+        "detector.false_rate": 0.02,
+    }.items()
+}
+
+
 class Site(NamedTuple):
     class_name: str
     disc: shapely.Polygon
@@ -52,7 +66,7 @@ def outdated(truth, drives, seed, apart=70.0):
             name = rng.choice(sorted({line.class_name for line in touched}))
             before = [line for line in touched if line.class_name == name]
             shift = rotate(
-                np.array([rng.uniform(-1.5, 1.5), rng.choice([-1, 1]) * rng.uniform(1.5, 3)]), pose[2]
+                np.array([rng.uniform(-1.5, 1.5), rng.choice([-1, 1]) * rng.uniform(1, 3)]), pose[2]
             )
             after = [part for line in before for part in _edited(line.points, edit, disc, shift)]
         lines = [line for line in lines if line not in before] + [MapLine(str(name), xy) for xy in after]

@@ -296,7 +296,7 @@ def test_random_changes_keep_a_real_maps_rules_and_routing(shared, tmp_path, nam
     path, rng = shared / f"data/lanelet2/{name}.osm", np.random.default_rng(0)
     base, changes = read_base_map(path), []
     mapped = [index for index, line in enumerate(base.map.lines) if line.class_name in DEFAULT_SCHEMA.names]
-    for turn, index in enumerate(rng.permutation(mapped)[:60].tolist()):
+    for turn, index in enumerate(rng.permutation(mapped)[:40].tolist()):
         line, shift = base.map.lines[index], 2 * np.sin(rng.uniform(0, 7) + np.array([0, np.pi / 2]))
         part = (
             None

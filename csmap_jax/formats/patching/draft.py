@@ -106,17 +106,14 @@ class Draft:
         line = shapely.linestrings(curve[:, :2])
         surveyed = [self._ways[i] for i in np.sort(self._tree.query(line, "dwithin", reach + _LONGEST_MOVE))]
         drawn = [name for name in self._drawn if ("way", name) in self.state]
-        for way in (
-            way for origin in surveyed + drawn for way in self.parts("way", origin) if self.has_way(way)
+        for way in filter(
+            self.has_way, (w for origin in surveyed + drawn for w in self.parts("way", origin))
         ):
             link = shapely.get_coordinates(shapely.shortest_line(line, self.line(way)))
-            ours, theirs = (
-                polyline.interpolate(c, located(link, c[:, :2])) for c in (curve, self.curve(way))
-            )
-            if (gap := polyline.length(link)) <= reach and not levels.apart(ours[:1, 2] - theirs[1:, 2], gap)[
-                0
-            ]:
-                yield way
+            if (gap := polyline.length(link)) <= reach:
+                ours = polyline.interpolate(curve, located(link[:1], curve[:, :2]))
+                if not levels.apart((ours - self.points_at(way, self.marks_at(way, link[1:])))[:, 2], gap)[0]:
+                    yield way
 
     def put(
         self, element: Way | Relation, cut_from: str | None = None, marks: np.ndarray | None = None

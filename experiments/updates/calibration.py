@@ -1,0 +1,50 @@
+"""Fits the weights of `csmap_jax.update.confidence`."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from csmap_jax.config import load_settings
+from csmap_jax.update.changes import Comparison
+from csmap_jax.update.confidence import WEIGHTS
+from csmap_jax.update.evidence import FleetEvidence
+from csmap_jax.update.stations import Stations
+from csmap_jax.update.tally import BASE, NEW, tally_region
+from csmap_jax.vector.detector import Detector
+from csmap_jax.vector.mapping import vector_map
+from csmap_jax.vector.sampling import sampled
+from experiments.updates.outdating import outdated
+
+_RIDGE = 0.05
+
+
+def examples(truth, drives, seeds, apart):
+    """Every candidate change to some outdated copies of a map, and whether it is real."""
+    settings, evenly = load_settings(), sampled(drives)
+    fresh, schema = vector_map(evenly, settings).lines, evenly.schema
+    for seed in seeds:
+        old, sites = outdated(truth, drives, seed, apart)
+        fleet = FleetEvidence([tally_region(old.lines, fresh, evenly, Detector())], schema)
+        both = (
+            fleet.along(Stations.of(dict(enumerate(x)), schema), role)
+            for x, role in ((old.lines, BASE), (fresh, NEW))
+        )
+        for finding in Comparison(*both, fleet, schema, settings.update).findings(least=0):
+            yield finding, any(site.holds(finding.change) for site in sites)
+
+
+def fitted_weights(labelled):
+    """Logistic regression with a weak ridge."""
+    table = np.array(
+        [[finding.features().get(name, 0) for name in WEIGHTS] for finding, _ in labelled], float
+    )
+    real = np.array([label for _, label in labelled])
+
+    def loss(weights):
+        logits = table @ weights
+        value = (np.logaddexp(0, logits) - real * logits).sum() + _RIDGE * weights @ weights
+        return value, table.T @ (expit(logits) - real) + 2 * _RIDGE * weights
+
+    return dict(
+        zip(WEIGHTS, minimize(loss, np.zeros(len(WEIGHTS)), jac=True).x.round(2).tolist(), strict=True)
+    )
