@@ -32,9 +32,8 @@ from csmap_jax.update.evidence import FleetEvidence
 from csmap_jax.update.lanelet2 import patch_lanelet2
 from csmap_jax.update.outcome import Update
 from csmap_jax.update.recency import current_drives
-from csmap_jax.update.stations import Stations
 from csmap_jax.update.summary import confirmations, metres_by_status
-from csmap_jax.update.tally import BASE, NEW, Tally, tally_region
+from csmap_jax.update.tally import Tally, tally_region
 from csmap_jax.vector.detector import Detector
 
 
@@ -112,14 +111,7 @@ def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> 
 
     tallies = city.each_region(stage, inputs)
     fleet = FleetEvidence([tallies[square] for square in sorted(tallies)], city.schema, city.paths())
-    old = fleet.along(Stations.of(dict(sorted(near.items())), city.schema), BASE)
-    return Comparison(
-        old,
-        fleet.along(Stations.of(dict(enumerate(new)), city.schema), NEW),
-        fleet,
-        city.schema,
-        settings.update,
-    )
+    return Comparison(dict(sorted(near.items())), new, fleet, settings.update)
 
 
 def _decided(changes: list[Change], run: Run, city: City) -> list[Change]:

@@ -1,6 +1,7 @@
 """Turns the regions' tallies into a log-likelihood ratio at each station, and into each drive's vote."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import Drive, Schema
+from csmap_jax.records import Change, Drive, Schema
 from csmap_jax.records.changes import Votes
 from csmap_jax.update.stations import SAME_POINT, Stations, nearest
 from csmap_jax.update.tally import BASE, DECOY, RADII, Looks, Tally
@@ -53,7 +54,7 @@ class FleetEvidence:
     def __init__(self, tallies: Sequence[Tally], schema: Schema, paths: Iterable[Drive] = ()):
         self.places, classes, self.roles, counts = (np.concatenate([t[i] for t in tallies]) for i in range(4))
         self.names = sorted({name for tally in tallies for name in tally.names})
-        self.trips = _trips(self.names, paths)
+        self.schema, self._trips = schema, _trips(self.names, paths)
         starts = np.cumsum([0, *(len(tally.roles) for tally in tallies)])
         looks = Looks.joined(
             own._replace(stations=own.stations + start, drives=np.searchsorted(self.names, names)[own.drives])
@@ -73,6 +74,27 @@ class FleetEvidence:
         own = np.flatnonzero(self.roles == role)
         row = np.r_[own, -1][nearest(stations.places, self.places[own], SAME_POINT)[1]]
         return LineEvidence(stations, np.where(row < 0, 0, self._ratio[row]), row)
+
+    def witnessed(self, change: Change, old: np.ndarray | None, new: np.ndarray | None) -> tuple[Change, int]:
+        """The change with the votes at its `old` and `new` rows, and how many independent drives support it.
+
+        Those are counted at each station, and the count is one that three quarters of the stations reach.
+        """
+        close = 0 < change.distance < 1.4 * RADII[1]
+        before, after = (None if rows is None else self.poll(rows, close) for rows in (old, new))
+        poll = after or before
+        assert poll is not None
+        backing = poll.found > 0.5 if after else poll.found < 0.5
+        if before and after:
+            backing &= after.found > np.interp(after.drives, before.drives, before.found)
+        change = replace(change, old_votes=before and before.votes, new_votes=after and after.votes)
+        if not backing.any():
+            return change, 0
+        trips, covered, times = self._trips[poll.drives[backing]], poll.covered[backing], poll.times[backing]
+        counts = np.sum([covered[trips == trip].any(axis=0) for trip in set(trips)], axis=0)
+        names = tuple(self.names[drive] for drive in poll.drives[backing])
+        change = replace(change, drives=names, first_seen=float(times.min()), last_seen=float(times.max()))
+        return change, int(np.quantile(counts, 0.25, method="lower"))
 
     def poll(self, rows: Int[np.ndarray, "_n"], close: bool = False) -> Poll:
         """The drives' votes at some rows. With `close`, only a detection within half a metre counts."""

@@ -1,5 +1,7 @@
 """Relates the heights of drives and of new lines to those of a base map, which may have another datum."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
@@ -8,8 +10,10 @@ from csmap_jax.geometry import levels
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.records import Drive
 from csmap_jax.update.sightings import FOUND, Sightings
+from csmap_jax.update.stations import Stations, nearest, places_of
 
 _BESIDE = 12.0  # metres within which a surveyed line gives the road's height
+_AROUND = 500  # stations whose heights give the offset between two maps at a place
 _FITTED = 24  # surveyed points that a plane is fitted to
 _LEVELLING = np.diag([0, 0.01, 0.01])  # holds a slope that those points leave free at 0
 _FURTHEST = 30.0  # metres for which a slope is taken to continue
@@ -17,9 +21,23 @@ _FURTHEST = 30.0  # metres for which a slope is taken to continue
 
 def datum_offset(rises: Float[np.ndarray, "n"]) -> float:
     """The usual difference between two heights of the same line. Those of stacked lines are left out."""
-    rises = rises[np.isfinite(rises)]
     level = rises[~levels.apart(rises)]
-    return float(np.median(level if 4 * len(level) > len(rises) else rises)) if len(rises) else 0.0
+    return float(np.median(level if 4 * len(level) > len(rises) else rises))
+
+
+def on_datum(new: Stations, old: Stations) -> Stations:
+    """The new stations, lifted by the offset between the two maps' heights around each line."""
+    twin = nearest(new.places * np.array([[1, 1, 1, np.nan]]), old.places, FOUND)[1]
+    rises = np.r_[old.places[:, 3], np.nan][twin] - new.places[:, 3]
+    if not (known := np.isfinite(rises)).any():
+        return new
+    rises, tree, lifts = rises[known], KDTree(new.xy[known]), np.zeros(len(new))
+    usual = datum_offset(rises)
+    for own in new.strands:
+        around = rises[tree.query(new.xy[own].mean(axis=0), range(1, 1 + min(_AROUND, tree.n)))[1]]
+        lifts[own] = usual + datum_offset(around - usual)
+    edges = new.edges + lifts[:, None, None] * np.array([[[0, 0, 1]]])
+    return replace(new, edges=edges, places=places_of(edges.mean(axis=1), new.classes))
 
 
 def surveyed_road(drive: Drive, seen: Sightings, heights: Float[np.ndarray, "places"]) -> np.ndarray | None:

@@ -44,17 +44,13 @@ def patch_lanelet2(
             for c in changes
         ]
     shapes = [shapely.MultiLineString([line for line in (c.old, c.new) if line is not None]) for c in changes]
-    patcher, groups = (
-        _Patcher(Draft(base.osm, base.georeference, shapes), near, paths),
-        DisjointSet(range(len(changes))),
-    )
+    draft, groups = Draft(base.osm, base.georeference, shapes), DisjointSet(range(len(changes)))
     for pair in shapely.STRtree(shapes).query(shapes, "dwithin", _RELATED).T.tolist():
         groups.merge(*pair)
-    final = {}
+    patcher, final = _Patcher(draft, near, paths), dict[str, Change]()
     for group in sorted(map(sorted, groups.subsets())):
         final |= {change.id: change for change in patcher.settle([changes[index] for index in group])}
-    draft, lines = patcher.draft, dict(enumerate(base.map.lines))
-    edits = draft.edits()
+    edits, lines = draft.edits(), dict(enumerate(base.map.lines))
     touched = {user.id for kind, name in edits if kind == "node" for user in draft.users(kind, name)}
     for index, line in list(lines.items()):
         if line.class_name not in base.schema.names and (line.id in touched or ("way", line.id) in edits):

@@ -60,23 +60,17 @@ def find_departures(
 
         onto, step, weight = _landing(places[:, None, :2] + shifts[None], new.stations, near)
         support = weight * new.ratio[onto] - (1 - weight) * np.abs(ratio[:, None])
-        toll = costs.metre / (
-            2 if old.outline[window.start] else 1
-        )  # An outline has two sides for each metre.
-        gain = (np.c_[np.full(len(ratio), -toll), support - toll / 2] - ratio[:, None]) * old.steps[
-            window, None
-        ]
+        toll = costs.metre / (1 + old.outline[window.start])  # An outline has two sides for each metre.
+        gain = np.c_[np.full(len(ratio), -toll), support - toll / 2] - ratio[:, None]
+        gain *= old.steps[window, None]
         gain[~base.seen[window]] = -NEVER
         ends = np.repeat(_end_costs(old, window, costs)[..., None], gain.shape[1], axis=-1)
         meets = np.stack([_among(shifts, steps) for steps in joining])
         ends[0, :, 1:] -= _TOGETHER * _among(shifts, shared)[None]
         ends[[0, 1], [0, -1], 1:] -= _MEETING * meets
         for stretch in best_stretches(gain, ends, window.start):
-            own, best = (
-                slice(stretch.run.start - window.start, stretch.run.stop - window.start),
-                stretch.option - 1,
-            )
-            if best < 0:
+            own = slice(stretch.run.start - window.start, stretch.run.stop - window.start)
+            if (best := stretch.option - 1) < 0:
                 yield Departure(stretch, None, np.full(len(stretch.gain), -1))
                 continue
             field, landed = np.tile(shifts[best], (len(stretch.gain), 1)), weight[own, best] > 0.3

@@ -47,7 +47,7 @@ def updated(old, drives, work, config):
 
 
 def measure(worlds, work, config):
-    """`worlds` holds a truth, its drives and a seed. Scores are visible mIoU, inside the sites and outside."""
+    """`worlds` holds a truth, its drives and a seed. Scores are visible mIoU, in the sites and outside."""
     cases, found, labelled = {}, Counter(), []
     for truth, drives, seed in worlds:
         old, sites = outdated(truth, drives, seed)

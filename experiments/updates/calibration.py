@@ -8,8 +8,7 @@ from csmap_jax.config import load_settings
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.confidence import WEIGHTS
 from csmap_jax.update.evidence import FleetEvidence
-from csmap_jax.update.stations import Stations
-from csmap_jax.update.tally import BASE, NEW, tally_region
+from csmap_jax.update.tally import tally_region
 from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.sampling import sampled
@@ -25,11 +24,9 @@ def examples(truth, drives, seeds, apart):
     for seed in seeds:
         old, sites = outdated(truth, drives, seed, apart)
         fleet = FleetEvidence([tally_region(old.lines, fresh, evenly, Detector())], schema)
-        both = (
-            fleet.along(Stations.of(dict(enumerate(x)), schema), role)
-            for x, role in ((old.lines, BASE), (fresh, NEW))
-        )
-        for finding in Comparison(*both, fleet, schema, settings.update).findings(least=0):
+        for finding in Comparison(dict(enumerate(old.lines)), fresh, fleet, settings.update).findings(
+            least=0
+        ):
             yield finding, any(site.holds(finding.change) for site in sites)
 
 
