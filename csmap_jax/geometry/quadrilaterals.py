@@ -5,26 +5,26 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.vectors import unit
 
 _MIN_CORNER_SINE = 0.5  # sides that meet at under 30 degrees make a spike, not a corner
 
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
     """Starts from the smallest rectangle round `shape`, and refits each side to the nearby outline."""
-    rim = polyline.resample(shapely.get_coordinates(shape.exterior), shape.length / 200)[:-1]
+    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 121)[:-1, None] @ [1, 1j]
     corners = shapely.get_coordinates(shapely.oriented_envelope(shape))[:4]
-    for _ in range(4):
-        sides = np.roll(corners, -1, axis=0) - corners
-        offsets = rim[:, None] - corners
-        along = np.einsum("psi,si->ps", offsets, sides) / np.square(sides).sum(1)
-        nearest = np.linalg.norm(offsets - along.clip(0, 1)[..., None] * sides, axis=-1).argmin(1)
-        centres, directions = corners + sides / 2, sides / np.linalg.norm(sides, axis=1, keepdims=True)
-        for side in range(4):
-            points = rim[(nearest == side) & (np.abs(along[:, side] - 0.5) < 0.3)]
-            if len(points) > 2:
-                centres[side] = points.mean(0)
-                directions[side] = np.linalg.eigh(np.cov(points.T))[1][:, 1]
-        moved = meeting_points(centres, directions)
+    for _ in range(3):
+        starts = corners @ [1, 1j]
+        sides = np.roll(starts, -1) - starts
+        along = ((rim - starts) / sides).real
+        distance = np.abs(rim - starts - along.clip(0, 1) * sides)
+        own = (distance == distance.min(1, keepdims=True)) & (np.abs(along - 0.5) < 0.3)
+        enough = own.sum(0) > 2
+        centres = np.where(enough, (rim * own).sum(0) / own.sum(0).clip(1), starts + sides / 2)
+        # Squaring a complex offset doubles its angle, so the root of the sum is the principal axis.
+        axes = np.where(enough, np.sqrt((own * (rim - centres) ** 2).sum(0)), sides)
+        moved = meeting_points(np.c_[centres.real, centres.imag], unit(np.c_[axes.real, axes.imag]))
         if moved is None or not shapely.Polygon(moved).is_valid:
             break
         corners = moved

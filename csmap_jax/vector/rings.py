@@ -21,7 +21,7 @@ _MIN_WIDTH = 0.7
 _SAME = 0.33  # IoU above which two outlines are of one ring
 _MAX_SHARED = 0.3  # of the smaller of two rings; with more overlap the weaker is dropped
 _QUADRILATERAL = 0.75  # IoU above which an outline becomes one
-_MAX_VOTERS = 32
+_MAX_VOTERS = 16
 _CELL = 0.25
 _MAX_CELLS = 200  # along a side of the vote
 
@@ -50,21 +50,17 @@ def is_open(observations: Observations) -> Bool[np.ndarray, "detections"]:
 
 def find_outlines(observations: Observations, chosen: Bool[np.ndarray, "detections"]) -> Outlines:
     """The chosen detections, as valid polygons."""
-    offsets = observations.offsets
-    found = []
-    for index in np.flatnonzero(chosen):
-        rows = slice(offsets[index], offsets[index + 1])
-        points, weight = observations.xy[rows], observations.weights[rows].mean()
-        if len(points) < 4 or weight <= 0:
-            continue
-        polygon = shapely.simplify(shapely.Polygon(points), 0.05, preserve_topology=False)
-        if polygon.is_empty or not polygon.is_valid:
-            polygon = shapely.convex_hull(shapely.linestrings(points))
-        if _is_area(polygon):
-            found.append((index, polygon, weight))
-    return Outlines(
-        *(np.array([row[column] for row in found], kind) for column, kind in enumerate((int, object, float)))
+    owner, sizes = observations.detection_of, np.diff(observations.offsets)
+    weights = np.bincount(owner, observations.weights, len(sizes)) / sizes
+    chosen = chosen & (sizes >= 4) & (weights > 0)
+    rims = shapely.linearrings(
+        observations.xy[chosen[owner]], indices=np.cumsum(chosen)[owner[chosen[owner]]] - 1
     )
+    polygons = shapely.simplify(shapely.polygons(rims), 0.05, preserve_topology=False)
+    broken = shapely.is_empty(polygons) | ~shapely.is_valid(polygons)
+    polygons[broken] = shapely.convex_hull(rims[broken])
+    kept = _is_area(polygons)
+    return Outlines(np.flatnonzero(chosen)[kept], polygons[kept], weights[chosen][kept])
 
 
 def find_rings(
@@ -77,11 +73,18 @@ def find_rings(
     free = np.ones(len(areas), bool)
 
     def members(shape: shapely.Polygon) -> np.ndarray:
-        near = np.sort(tree.query(shape))
+        """The free outlines that are of this shape, heaviest first."""
+        near = tree.query(shape)
         near = near[free[near]]
+        near = near[np.lexsort((near, -outlines.weights[near]))]
         shared = shapely.area(shapely.intersection(outlines.polygons[near], shape))
-        in_view = shapely.area(shapely.intersection(views[near], shape))
-        return near[shared > _SAME * (areas[near] + np.maximum(in_view, shared) - shared)]
+        near, shared = (column[shared > _SAME * areas[near]] for column in (near, shared))
+        # The part of the shape that a frame could not see does not count against its outline.
+        union, cut = areas[near] + shape.area - shared, ~shapely.contains(views[near], shape)
+        union[cut] -= shapely.area(shapely.difference(shape, views[near[cut]])).clip(
+            max=shape.area - shared[cut]
+        )
+        return near[shared > _SAME * union]
 
     candidates = []
     for seed in np.argsort(-outlines.weights, kind="stable"):
@@ -89,9 +92,11 @@ def find_rings(
             continue
         shape, group = outlines.polygons[seed], np.array([seed])
         for _ in range(2):
-            found = members(shape)
-            if len(found) and not np.array_equal(found, group):
-                group, shape = found, _vote(observations, outlines, found) or shape
+            found, voters = members(shape), group[:_MAX_VOTERS]
+            group = found if len(found) else group
+            if np.array_equal(group[:_MAX_VOTERS], voters):
+                break
+            shape = _vote(observations, outlines, group[:_MAX_VOTERS]) or shape
         free[group] = free[seed] = False
         rim = polyline.resample(shapely.get_coordinates(shape.exterior), 1.0)
         share = float(evidence.share_of(np.array(1.0), rim).mean() * outlines.weights[group].sum())
@@ -112,34 +117,34 @@ def find_rings(
     ]
 
 
-def _is_area(shape: shapely.Geometry) -> bool:
-    return shape.geom_type == "Polygon" and shape.area >= max(_MIN_AREA, _MIN_WIDTH * shape.length / 2)
+def _is_area(shapes: np.ndarray) -> Bool[np.ndarray, "n"]:
+    large = shapely.area(shapes) >= np.maximum(_MIN_AREA, _MIN_WIDTH * shapely.length(shapes) / 2)
+    return large & (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON)
 
 
 def _vote(observations: Observations, outlines: Outlines, group: np.ndarray) -> shapely.Polygon | None:
     """The largest area that half of the group's weight encloses, among the frames that could see it."""
-    group = group[np.argsort(-outlines.weights[group], kind="stable")[:_MAX_VOTERS]]
     corners = shapely.get_coordinates(shapely.oriented_envelope(outlines.polygons[group[0]]))
     heading = np.arctan2(*(corners[1] - corners[0])[::-1])
-    extent = rotate(shapely.get_coordinates(outlines.polygons[group]), -heading)
-    cell = max(_CELL, np.ptp(extent, axis=0).max() / _MAX_CELLS)
-    low, shape = extent.min(0) - 3 * cell, tuple(np.ceil(np.ptp(extent, axis=0) / cell + 7).astype(int))
-    middle = low + cell * (np.array(shape) - 1) / 2
-    centres = rotate(raster.cell_centres(shape, cell) + middle, heading)
-    inside, seen = np.zeros((2, *shape))
-    for member in group:
-        frame = observations.frame_of[outlines.detections[member]]
-        local = to_local(centres, observations.poses[frame])
-        rim = rotate(shapely.get_coordinates(outlines.polygons[member].exterior), -heading) - middle
-        covered = raster.fill_rings(raster.segments_of([rim]), shape, cell)
-        inside += outlines.weights[member] * covered
-        visible = observations.view[frame].depth(local) > 0.5
-        seen += outlines.weights[member] * (visible | covered)
+    rims, member = shapely.get_coordinates(outlines.polygons[group], return_index=True)
+    rims, frames = rotate(rims, -heading), observations.frame_of[outlines.detections[group]]
+    cell = max(_CELL, np.ptp(rims, axis=0).max() / _MAX_CELLS)
+    rows, columns = np.ceil(np.ptp(rims, axis=0) / cell + 7).astype(int).tolist()
+    middle = rims.min(0) + cell * (np.array([rows, columns]) - 7) / 2
+    centres = rotate(raster.cell_centres((rows, columns), cell) + middle, heading)
+    # All outlines are filled in one image, one below the other.
+    rims[:, 0] += (member - (len(group) - 1) / 2) * rows * cell
+    segments = np.stack([rims[:-1], rims[1:]], axis=1)[np.diff(member) == 0] - middle
+    covered = raster.fill_rings(segments, (len(group) * rows, columns), cell).reshape(-1, rows, columns)
+    local = to_local(centres[1::3, 1::3], observations.poses[frames, None, None])
+    visible = observations.view[frames].depth(local) > 0.5
+    visible = visible.take(np.arange(rows) // 3, 1, mode="clip").take(np.arange(columns) // 3, 2, mode="clip")
+    inside, seen = (np.tensordot(outlines.weights[group], x, 1) for x in (covered, covered | visible))
     share = ndimage.gaussian_filter(inside / (seen + 0.1 * seen.max()) * 1.1, 1.0, mode="constant")
     contours = contourpy.contour_generator(centres[..., 0], centres[..., 1], share).lines(0.5)
     shapes = [shapely.Polygon(contour) for contour in contours if len(contour) > 3]
-    shapes = [shape for shape in shapely.simplify(shapes, 0.05) if shape.is_valid and _is_area(shape)]
-    return max(shapes, key=shapely.area, default=None)
+    simple = shapely.simplify(np.array(shapes, object), 0.05, preserve_topology=False)
+    return max(simple[shapely.is_valid(simple) & _is_area(simple)], key=shapely.area, default=None)
 
 
 def _regular(shape: shapely.Polygon, min_fit: float) -> tuple[Points, bool]:
