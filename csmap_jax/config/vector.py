@@ -63,8 +63,8 @@ class VectorSettings(Section):
     stop_radius: float = setting(
         2.0, "A drive's frames this close together (m) share one vote.", within=(0, 100)
     )
-    regularise: bool = setting(
-        True, "Bridge gaps, fit quadrilaterals, and use the lowest order that fits. The paper does not."
+    as_published: bool = setting(
+        False, "The paper's fit: parameters by CDTW, order by length, no bridged gaps or quadrilaterals."
     )
     anchor: tuple[float, ...] = setting(
         (), "x, y of one cell's centre. Empty: the earliest frame's position.", within=(-1e8, 1e9)
@@ -116,7 +116,7 @@ def paper() -> dict[str, Any]:
     return {
         "vector": plain_votes(cell=0.5, min_score=0.4)
         | {
-            "regularise": False,
+            "as_published": True,
             "association": {"alpha": 0.5, "min_core": 0.0, "min_separation": 0.0},
             "crossings": {"min_share": 1 / 3},
         }

@@ -2,11 +2,21 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from csmap_jax.geometry import cdtw
 
 Curves = Float[Array, "curves points 2"]
+_BATCH = 32  # landmarks in the one compiled shape
+_TRUNCATION = 2.0  # metres
+
+
+def propagate_all(curves: Float[np.ndarray, "n curves points 2"], valid: np.ndarray) -> np.ndarray:
+    """`propagate` for any number of landmarks."""
+    batches = np.resize(np.arange(len(curves)), (-(-len(curves) // _BATCH), _BATCH))
+    found = [propagate(curves[rows].astype(np.float32), valid[rows], _TRUNCATION) for rows in batches]
+    return np.concatenate(found, dtype=float)[: len(curves)]
 
 
 def chamfer_distances(curves: Curves, truncation: Float[ArrayLike, ""]) -> Float[Array, "curves curves"]:

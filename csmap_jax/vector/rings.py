@@ -111,7 +111,7 @@ def find_rings(
         shared = shapely.area(shapely.intersection(rivals, shape))
         kept[index] = (shared < _MAX_SHARED * np.minimum(shape.area, shapely.area(rivals))).all()
     return [
-        Ring(*_regular(shape, _QUADRILATERAL if settings.regularise else 1.0), detections)
+        Ring(*_regular(shape, 1.0 if settings.as_published else _QUADRILATERAL), detections)
         for (_, shape, detections), keep in zip(candidates, kept, strict=True)
         if keep
     ]

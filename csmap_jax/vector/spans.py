@@ -11,6 +11,7 @@ from csmap_jax.geometry.polyline import Points, tangents
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.vector.observations import Observations
+from csmap_jax.vector.sampling import SPACING
 
 POINTS = 12  # on every span
 _MIN_ALIGNMENT = 0.6  # cosine between a sample and its spine; lines that merely cross it are excluded
@@ -25,6 +26,7 @@ class Spans(NamedTuple):
     detection: Int[np.ndarray, "n"]
     points: Float[np.ndarray, "n points 2"]
     weights: Float[np.ndarray, "n points"]  # in weighted metres
+    parameters: Float[np.ndarray, "n points"]  # of their projections on the spine: -1 to 1 along the piece
 
 
 def clip_to_pieces(
@@ -47,14 +49,17 @@ def clip_to_pieces(
     aligned = np.abs(np.einsum("ij,ij->i", heading, directions[nearest])) > _MIN_ALIGNMENT
     samples, nearest = samples[aligned], nearest[aligned]
 
+    beyond = np.einsum("ij,ij->i", observations.xy[samples] - points[nearest], directions[nearest]) / SPACING
+
     # Where pieces overlap, a sample goes to both.
-    piece_of, rank_of = ragged_range(np.array([len(rows) for rows in pieces]))
+    piece_of, rank_of = ragged_range(sizes := np.array([len(rows) for rows in pieces]))
     by_point = np.argsort(owned, kind="stable")
     bounds = np.searchsorted(owned[by_point], np.arange(len(points) + 1))
     source, nth = ragged_range(np.diff(bounds)[nearest])
     slots = by_point[bounds[nearest[source]] + nth]
     order = np.argsort(piece_of[slots], kind="stable")
     samples, piece, rank = samples[source][order], piece_of[slots][order], rank_of[slots][order]
+    parameters = 2 * (rank + beyond[source][order]) / (sizes[piece] - 1) - 1
 
     detection = observations.detection_of[samples]
     begins = np.ones(len(samples), bool)
@@ -67,14 +72,12 @@ def clip_to_pieces(
     first, last = first[keep], last[keep]
     forwards = rank[last] > rank[first]
     at = np.linspace(np.where(forwards, first, last), np.where(forwards, last, first), POINTS, axis=1)
-    low, high, fraction = (
-        samples[np.floor(at).astype(int)],
-        samples[np.ceil(at).astype(int)],
-        at[..., None] % 1,
+    x, y, weights, parameters = (
+        np.interp(at, np.arange(len(samples)), column) if len(at) else at
+        for column in (*observations.xy[samples].T, observations.weights[samples], parameters)
     )
     metres = observations.steps[detection[first]] * (last - first + 1) / POINTS
-    xy = observations.xy[low] * (1 - fraction) + observations.xy[high] * fraction
-    return Spans(piece[first], detection[first], xy, observations.weights[low] * metres[:, None])
+    return Spans(piece[first], detection[first], np.stack([x, y], -1), weights * metres[:, None], parameters)
 
 
 def _headings(observations: Observations, samples: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n 2"]:

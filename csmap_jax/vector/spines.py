@@ -36,7 +36,7 @@ def find_spines(
         points = np.concatenate([np.zeros((0, 2)), *lines])
         return np.split(evidence.support(hits.sample(points), points), np.cumsum(list(map(len, lines))))[:-1]
 
-    rules, gap = settings.association, _MAX_GAP * settings.regularise
+    rules, gap = settings.association, 0.0 if settings.as_published else _MAX_GAP
     if settings.evidence.smoothing:
         spines = hits.ridges(1e-3, lambda xy, height: evidence.support(height, xy) > share_for(rules.alpha))
     else:

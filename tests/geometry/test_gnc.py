@@ -42,6 +42,13 @@ def test_half_the_points_may_be_outliers():
     assert np.abs(reference.chebfit(t[0], points[0], 3) - TRUE).max() > 2
 
 
+def test_a_batch_in_numpy_finds_the_same_inliers():
+    t, points, wrong = map(np.stack, zip(*map(observed, range(12)), strict=True))
+    found = chebyshev.graduate(chebyshev.design_matrix(t, 5, np.full(12, 3)), points, np.ones(t.shape), 0.8)
+    assert isinstance(found.inliers, np.ndarray) and found.converged.all()
+    np.testing.assert_array_equal(found.inliers, ~wrong)
+
+
 def test_without_outliers_it_is_weighted_least_squares():
     t, points, _ = observed(0, outliers=0)
     weights = np.random.default_rng(0).uniform(0.1, 3, COUNT)
@@ -104,4 +111,4 @@ def test_the_weight_update_minimises_the_dual_cost(mu):
         minimize_scalar(lambda w, r=r: w * r + mu * (1 - w) / (mu + w) * 1.5**2, bounds=(0, 1)).x
         for r in squared
     ]
-    np.testing.assert_allclose(gnc.tls_weights(squared, mu, 1.5), expected, atol=1e-3)
+    np.testing.assert_allclose(chebyshev.tls_weights(squared, mu, 1.5), expected, atol=1e-3)

@@ -50,6 +50,6 @@ def test_order_is_kept_round_a_hairpin_where_nearest_points_mislead():
 def test_the_order_rises_with_the_shape():
     x = np.linspace(-1, 1, 41)
     spines = [np.stack([10 * x, y], axis=1) for y in (3 * x, x**2, 4 * x**3 - 3 * x)]
-    straight, bowed, winding = choose_orders(np.array(spines), np.full(3, 20.0), 0.08)
+    straight, bowed, winding = choose_orders(spines, 0.08)
     assert (straight, bowed) == (1, 2)
     assert winding >= 3
