@@ -60,9 +60,6 @@ class VectorSettings(Section):
         "Metres ahead and aside at which a vote's weight halves. Empty: no weighting by range.",
         within=(1, 1e9),
     )
-    stop_radius: float = setting(
-        2.0, "A drive's frames this close together (m) share one vote.", within=(0, 100)
-    )
     as_published: bool = setting(
         False, "The paper's fit: parameters by CDTW, order by length, no bridged gaps or quadrilaterals."
     )
@@ -99,7 +96,6 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
         "min_score": min_score,
         "score_power": 0.0,
         "half_weight_range": (),
-        "stop_radius": 0.01,  # but a parked car still votes only once
         "evidence": {"cell": cell, "smoothing": 0.0},
     }
 

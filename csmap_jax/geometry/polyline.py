@@ -29,6 +29,12 @@ def interpolate(points: Chain, distances: Real[np.ndarray, "*m"]) -> Float[np.nd
     return _at(points, arc_length(points), distances)
 
 
+def between(points: Chain, start: float, stop: float) -> Chain:
+    """The part of the line between two distances along it."""
+    along = arc_length(points)
+    return _at(points, along, np.r_[start, along[(along > start) & (along < stop)], stop])
+
+
 def resample(points: Chain, spacing: float) -> Chain:
     """Evenly spaced points from end to end, at most `spacing` apart."""
     along = arc_length(points)

@@ -25,11 +25,13 @@ class Detector(NamedTuple):
     """The weights of frames and detections. The defaults are those of the `vector` settings."""
 
     half_weight_range: tuple[float, ...] = VectorSettings().half_weight_range
-    stop_radius: float = VectorSettings().stop_radius
+    stop_radius: float = 2.0  # metres within which a drive's frames share one vote
 
     @classmethod
     def of(cls, settings: VectorSettings) -> "Detector":
-        return cls(settings.half_weight_range, settings.stop_radius)
+        """Plain votes give every frame its own, but a parked car still votes only once."""
+        detector = cls(settings.half_weight_range)
+        return detector if settings.evidence.smoothing else detector._replace(stop_radius=0.01)
 
     def precision(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The relative inverse variance of a detection x metres ahead and y aside, from 0 to 1."""
@@ -44,7 +46,7 @@ class Detector(NamedTuple):
         # Turning on the spot moves the view too: a tenth of a radian counts as a metre.
         places = np.column_stack([poses[:, :2], 10 * np.cos(poses[:, 2]), 10 * np.sin(poses[:, 2])])
         tree, weights = KDTree(places), np.ones(len(poses))
-        free = tree.query(places, 2)[0][:, 1] <= (self.stop_radius or -1)
+        free = tree.query(places, 2)[0][:, 1] <= self.stop_radius
         for frame in np.flatnonzero(free):
             if free[frame]:
                 near = np.array(tree.query_ball_point(places[frame], self.stop_radius, return_sorted=True))

@@ -37,7 +37,6 @@ class Evidence:
     drives: SparseGrid
     # By class: `exposure` and `frames` without the detectors that do not report it.
     reporting: tuple[tuple[SparseGrid, SparseGrid], ...]
-    blur: float  # metres: the standard deviation across one exact line, as `hits` are sampled
 
     def __add__(self, other: "Evidence") -> "Evidence":
         """The sum of two sets of evidence that have the same anchor and different drives."""
@@ -108,8 +107,7 @@ def accumulate(observations: Observations, settings: VectorSettings) -> Evidence
         (coverage if own.all() else _coverage(observations, np.flatnonzero(own), detector))[:2]
         for own in observations.view.classes.T
     )
-    blur = float(np.sqrt(grid.smoothing**2 + grid.cell**2 / 3))
-    return Evidence(observations.anchor, schema, hits, *coverage, reporting, blur)
+    return Evidence(observations.anchor, schema, hits, *coverage, reporting)
 
 
 def count_hits(observations: Observations, chosen: np.ndarray, settings: EvidenceSettings) -> SparseGrid:

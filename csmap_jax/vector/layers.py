@@ -14,7 +14,7 @@ from csmap_jax.records import Drive, MapLine, VectorMap
 from csmap_jax.vector.heights import lifted
 from csmap_jax.vector.paint import painted
 from csmap_jax.vector.sampling import SampledDrives, path_of, rises, sampled
-from csmap_jax.vector.stations import STEP, with_heights
+from csmap_jax.vector.stations import STEP
 
 _JOIN = 2.5  # metres between the ends of one line as two levels mapped it
 
@@ -66,16 +66,14 @@ def _owned(line: MapLine, levels: Levels, number: int, found: VectorMap) -> list
     """The parts of a line that this level maps best, and whether each starts and ends at a cut."""
     if levels.number == 1 or line.heights is None:
         return [(line, False, False)]
-    points = with_heights(line)
     if found.schema.kind(line.class_name) != "line":
-        return [(line, False, False)] * int(levels.owner(points.mean(0, keepdims=True))[0] == number)
-    along, even = polyline.arc_length(points), np.linspace(0, 1, 2 + int(polyline.length(points) / STEP))
-    even, parts = even * along[-1], []
-    for run in chains.runs(levels.owner(polyline.interpolate(points, even)) == number):
-        start, stop = even[run][[0, -1]]
-        part = polyline.interpolate(points, np.r_[start, along[(along > start) & (along < stop)], stop])
-        if stop - start > min(_JOIN, along[-1] / 2):
-            parts.append((replace(line, points=part[:, :2], heights=part[:, 2]), start > 0, stop < along[-1]))
+        return [(line, False, False)] * int(levels.owner(line.xyz.mean(0, keepdims=True))[0] == number)
+    length, even, parts = polyline.length(line.points), polyline.resample(line.xyz, STEP), []
+    for run in chains.runs(levels.owner(even) == number):
+        start, stop = np.linspace(0, length, len(even))[run][[0, -1]]
+        part = polyline.between(line.xyz, start, stop)
+        if stop - start > min(_JOIN, length / 2):
+            parts.append((replace(line, points=part[:, :2], heights=part[:, 2]), start > 0, stop < length))
     return parts
 
 
@@ -84,7 +82,7 @@ def _joined(parts: Sequence[tuple[MapLine, bool, bool]]) -> list[MapLine]:
     lines, cut = [part[0] for part in parts], np.flatnonzero([part[1:] for part in parts])
     if not len(cut):
         return lines
-    tips = np.array([with_heights(lines[end // 2])[-(end % 2)] for end in cut])
+    tips = np.array([lines[end // 2].xyz[-(end % 2)] for end in cut])
     kinds = np.unique(
         [lines[end // 2].class_name + lines[end // 2].source for end in cut], return_inverse=True
     )[1]
@@ -95,7 +93,7 @@ def _joined(parts: Sequence[tuple[MapLine, bool, bool]]) -> list[MapLine]:
     joined = []
     for entries, closed in chains.walk(partner):
         members = [lines[entry // 2] for entry in entries]
-        curves = [with_heights(lines[entry // 2])[:: -1 if entry % 2 else 1] for entry in entries]
+        curves = [lines[entry // 2].xyz[:: -1 if entry % 2 else 1] for entry in entries]
         points = np.concatenate([*curves, curves[0][: int(closed)]])
         longest = max(members, key=lambda line: polyline.length(line.points))
         seen_by = tuple(sorted({name for line in members for name in line.seen_by}))

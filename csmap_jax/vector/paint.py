@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from csmap_jax.geometry import polyline
 from csmap_jax.records import COLOURS, MARKINGS, MapLine
 from csmap_jax.vector.sampling import REVERSED, SampledDrives
-from csmap_jax.vector.stations import Stations, with_heights
+from csmap_jax.vector.stations import Stations
 
 _GLIMPSE = 0.3  # weighted frames with which a drive has half of its one vote
 _CHANGE = 3.0  # what a change of paint costs, in stations at which all drives agree
@@ -60,11 +60,10 @@ def _likeliest(shares: Float[np.ndarray, "n paints"], cost: float) -> Int[np.nda
 
 
 def _split(line: MapLine, paints: Int[np.ndarray, "stations"]) -> Iterator[MapLine]:
-    points, changes = with_heights(line), np.flatnonzero(np.diff(paints)) + 1
-    along = polyline.arc_length(points)
-    cuts = [0.0, *((changes - 0.5) * along[-1] / (len(paints) - 1)), along[-1]]
-    for (start, stop), paint in zip(pairwise(cuts), paints[[0, *changes]], strict=True):
-        part = polyline.interpolate(points, np.r_[start, along[(along > start) & (along < stop)], stop])
+    changes, length = np.flatnonzero(np.diff(paints)) + 1, polyline.length(line.points)
+    cuts = [0.0, *((changes - 0.5) * length / (len(paints) - 1)), length]
+    for span, paint in zip(pairwise(cuts), paints[[0, *changes]], strict=True):
+        part = polyline.between(line.xyz, *span)
         marking, colour = divmod(paint, len(COLOURS))
         heights = None if line.heights is None else part[:, 2]
         yield replace(

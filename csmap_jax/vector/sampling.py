@@ -15,7 +15,7 @@ from csmap_jax.geometry.view import View
 from csmap_jax.records import DEFAULT_SCHEMA, MARKINGS, Drive, earliest
 from csmap_jax.records.schema import reversed_marking
 from csmap_jax.vector import screening
-from csmap_jax.vector.detector import Detector, relative_scores
+from csmap_jax.vector.detector import relative_scores
 
 SPACING = 0.5  # metres between a detection's samples, at most
 RANGE_MARGIN = 1.0  # metres by which detectors overshoot their range
@@ -136,23 +136,3 @@ def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] |
     kept = (View.of_ranges(drive.ranges).depth_from(frame, local) > -RANGE_MARGIN) & (weights > 0)
     columns = (local, end - start, frame, drive.classes[detection], weights, detection, road + rise, rise)
     return Samples(*(column.compress(kept, 0) for column in columns))
-
-
-# The rest goes once its callers have moved.
-def sample_drive(drive: Drive, frames: Bool[np.ndarray, "frames"], spacing: float) -> Samples:
-    usable = screening.usable_detections(drive, frames[drive.frame_of], Counter())
-    return midpoints(_sampled(drive.of_detections(usable)), spacing)
-
-
-def first_position(drives: Iterable[Drive]) -> Float[np.ndarray, "2"]:
-    return sampled(drives).first_position()
-
-
-def range_weight(x: np.ndarray, y: np.ndarray, half_weight_range: tuple[float, ...]) -> np.ndarray:
-    return Detector(half_weight_range).precision(x, y)
-
-
-def sample_evenly(drive: Drive, chosen: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray, None]:
-    drive = drive.of_detections(np.isin(np.arange(len(drive.classes)), chosen))
-    points, offsets = polyline.resample_each(drive.points, drive.offsets, spacing)
-    return points, ragged_range(np.diff(offsets))[0], None

@@ -34,7 +34,7 @@ class Stations:
     """Evenly spaced points on one or more lines. Line i has those from `offsets[i]` to `offsets[i + 1]`."""
 
     def __init__(self, lines: Sequence[MapLine], schema: Schema):
-        parts = [polyline.resample(with_heights(line), STEP) for line in lines]
+        parts = [polyline.resample(line.xyz, STEP) for line in lines]
         self.points, self.offsets = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
         self._tangents = np.concatenate([polyline.tangents(part) for part in parts])
         numbers = {name: index for index, name in enumerate(schema.names)}
@@ -67,8 +67,3 @@ class Stations:
         return Matches(
             near[best], found.detections[rows], weights[rows], cosine[best] > 0, z[rows], found.rises[rows]
         )
-
-
-def with_heights(line: MapLine) -> Float[np.ndarray, "_n 3"]:
-    """The line's points with their heights, which are NaN if it has none."""
-    return np.c_[line.points, np.full(len(line.points), np.nan) if line.heights is None else line.heights]

@@ -165,7 +165,9 @@ def _fit_cuts(
         # Views are usually symmetric, and the other side may have had no lines to miss.
         mirrored, along = normal * [1, -1], points @ normal
         symmetric = not (points[kind == 1] @ mirrored > limit + _OFFSET_STEP).any()
-        missed = (kind == 0) & (along > limit)
+        missed = (kind == 0) & (along >= limit)
+        if not missed.any():
+            break
         if not symmetric and np.ptp(np.quantile(along[missed], [0.1, 0.9])) < _ONE_LINE:
             points, kind, mass = (column[~missed] for column in (points, kind, mass))
             continue

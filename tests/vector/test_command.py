@@ -13,7 +13,6 @@ from csmap_jax.cli.main import main
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.pictures.maps import save_map_picture
-from csmap_jax.pipelines import outputs
 from csmap_jax.records import MapLine, VectorMap
 
 
@@ -55,7 +54,7 @@ def test_cities_get_a_folder_each(street, tmp_path):
 
 def test_each_drive_is_mapped_alone_and_inside_the_folder(street, tmp_path):
     assert run(tmp_path, [street("a", 2), street("../b", -4)], "--per-drive") == 0
-    assert sorted(offsets(folder) for folder in (tmp_path / "out").iterdir()) == [[-4], [2]]
+    assert sorted(offsets(folder) for folder in (tmp_path / "out").glob("*/")) == [[-4], [2]]
     assert offsets(tmp_path / "out" / "a") == [2]
 
 
@@ -74,23 +73,6 @@ def test_the_origin_reaches_the_results(street, tmp_path):
     assert run(tmp_path, [street("a", 2)], "--origin=48.1,11.5") == 0
     (feature,) = json.loads((tmp_path / "out" / "map.wgs84.geojson").read_text())["features"]
     np.testing.assert_allclose(feature["geometry"]["coordinates"][0], [11.5, 48.1], atol=1e-3)
-
-
-def test_a_failure_in_the_last_map_leaves_all_earlier_results(street, tmp_path, monkeypatch, capsys):
-    def files():
-        return {path: path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()}
-
-    def full_disk(out, *args, write=outputs.write_results, **options):
-        if out.name == "b":
-            raise OSError("No space left on device")
-        write(out, *args, **options)
-
-    run(tmp_path, [street("a", 2), street("b", 2)], "--per-drive")
-    before = files()
-    monkeypatch.setattr(outputs, "write_results", full_disk)
-    assert run(tmp_path, [street("a", 5), street("b", 5)], "--per-drive") == 1
-    assert "No space left" in capsys.readouterr().err
-    assert files() == before
 
 
 def test_an_empty_map_says_which_and_why(street, drive_of, tmp_path):

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from csmap_jax.config import Settings
 from csmap_jax.geometry import polyline
 from csmap_jax.vector.mapping import grid_map, vector_map
-from csmap_jax.vector.stations import with_heights
 from tests.vector.roads import drive_along, road
 
 HILL = [(0, 0, 100), (50, 0, 106), (60, 0, 106.6), (70, 0, 106.6), (120, 0, 103)]
@@ -20,7 +19,7 @@ DECK = [(-180, -10, 0), (-150, -10, 0), (-50, -10, 7), (0, -0.6, 7), (80, -0.6, 
 
 def errors(found, lines):
     """How far each point of the map lies from the truth in space, and each true point from the map."""
-    ours = np.concatenate([polyline.resample(with_heights(line), 0.1) for line in found.lines])
+    ours = np.concatenate([polyline.resample(line.xyz, 0.1) for line in found.lines])
     true = np.concatenate([polyline.resample(line[1], 0.1) for line in lines])
     return KDTree(true).query(ours)[0], KDTree(ours).query(true)[0]
 
