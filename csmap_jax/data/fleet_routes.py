@@ -42,6 +42,9 @@ def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float)
     for _ in range(_LOOKAHEAD):
         ahead = is_open * (lengths + [max(ahead[following], default=0.0) for following in successors])
     appeal = np.minimum(ahead, 80.0) ** 3
+    appeal *= [
+        1 + 9 * (np.ptp(lane[:, 2:], axis=0) > 5).sum() for lane in lanes
+    ]  # A flyover is the quick way.
     return LaneNetwork(lanes, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
 
 

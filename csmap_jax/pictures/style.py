@@ -36,9 +36,10 @@ def add_legend(figure: "Figure", place: Any) -> None:
     """One entry for each label that any panel has."""
     keys = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
     labels = [str(label).replace("$", r"\$") for label in keys]  # A class's name is not a formula.
-    figure.legend(
-        keys.values(), labels, loc=place, ncols=int(figure.get_figwidth() / 1.7), frameon=False, fontsize=8
-    )
+    columns = int(figure.get_figwidth() / 1.7)
+    legend = figure.legend(keys.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=8)
+    for handle in filter(None, legend.legend_handles):
+        handle.set(alpha=1, linewidth=1.2)
 
 
 def support_weights(supports: Sequence[int]) -> Float[np.ndarray, "lines"]:

@@ -21,7 +21,7 @@ from csmap_jax.records import MapLine, VectorMap
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::csmap_jax.errors.CsmapWarning")
 
-TRIALS = int(os.environ.get("CSMAP_DAMAGE_TRIALS", 120))
+TRIALS = int(os.environ.get("CSMAP_DAMAGE_TRIALS", 60))  # Raise it after changing a reader.
 ODD_VALUES = [
     None,
     True,

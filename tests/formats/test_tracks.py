@@ -75,6 +75,12 @@ def test_doubtful_clocks_and_units_get_warnings(read):
     assert track.xy[1, 0] == pytest.approx(7.317, abs=0.01)
 
 
+def test_vehicles_abreast_with_no_id_are_not_averaged_into_one(read):
+    with pytest.warns(CsmapWarning, match="share an id"):
+        (track,) = read("t,x,y / 0,0,0 / 0,0,3.5 / 1,9,0 / 1,9,3.5")
+    assert set(track.xy[:, 1]) == {0, 3.5}
+
+
 def test_filled_gaps_are_marked(read):
     (track,) = read("id,t,x,y,interpolated / 1,0,0,0,FALSE / 1,1,5,0,TRUE / 1,2,9,0,0")
     assert track.observed.tolist() == [True, False, True]

@@ -96,7 +96,8 @@ def _describe(path: Path, advise: Callable[[Path], str] | None) -> str:
     if text.startswith(("<", "{", "[")):
         names = dict.fromkeys(re.findall(r'(?<=<)[A-Za-z][^ />]{0,30}|(?<=")[^"\n]{1,30}(?="\s*:)', text))
         return f"{'XML with the elements' if text[0] == '<' else 'JSON with the fields'} {some([*names], 8)}"
-    unknown = "a binary file of an unknown format" if "\0" in text else f"text that starts with {text[:60]!r}"
+    is_binary = re.search("[\0-\b]", text)
+    unknown = "a binary file of an unknown format" if is_binary else f"text that starts with {text[:60]!r}"
     return (advise and advise(path)) or unknown if text else "empty"
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import os
 import re
 import zlib
@@ -13,7 +14,6 @@ from csmap_jax.formats import limits
 PathLike = str | os.PathLike[str]
 
 CHUNK = 2**22
-_UNICODE = ("ascii", "utf-8", "utf-8-sig", *(f"utf-{n}{end}" for n in (16, 32) for end in ("", "-le", "-be")))
 # Only for the bytes that are not UTF-8, since one file may have been edited on two systems.
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["'](?!utf|ucs)([\w.-]+)["']""", re.I)
@@ -39,32 +39,25 @@ def read_bytes(path: PathLike, count: int | None = None, start: int = 0) -> byte
         ) from error
 
 
-def _unicode_form(data: bytes) -> str | None:
-    """Which encoding of Unicode the bytes are in, if any. Code pages are never guessed."""
-    import chardet
-
-    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_UNICODE, no_match_encoding=None)
-    return found["encoding"]
-
-
 def peek_text(path: PathLike, count: int = 2**18, encoding: str = "") -> str:
     """The start of a file, decoded well enough to recognise its format."""
     data = read_bytes(path, count)
-    text = data.decode(_unicode_form(data[:4096]) or encoding or "utf-8", errors="replace")
-    return text.lstrip("\ufeff \t\r\n")
+    form = json.detect_encoding(data)
+    return data.decode(encoding if encoding and form == "utf-8" else form, "replace").lstrip("\ufeff \t\r\n")
 
 
 def read_utf8(path: PathLike, encoding: str = "", start: int = 0, count: int | None = None) -> bytes:
     """A text file as UTF-8, with no byte-order marks. `encoding` is for files that are not Unicode."""
     data = read_bytes(path, count, start)
-    declared = _DECLARED.match(data)
-    name = _unicode_form(data) or encoding or (declared and declared[1].decode())
+    if data.isascii() and b"\0" not in data[:4]:  # It is UTF-8 already, and may be too large to copy.
+        return data.rstrip(b"\x1a\0")  # DOS marks the end of a file, and some loggers pad it.
     try:
-        if not name and not data.isascii():
-            warn(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding")
-            data = data.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS_1252).encode()
-        elif name and name != "ascii":
-            data = data.decode(name).replace("\ufeff", "").encode()
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+        if re.search("[\udc80-\udcff]", text):
+            encoding = encoding or b"".join(_DECLARED.findall(data[:200])).decode()
+            text = data.decode(encoding) if encoding else text.translate(_WINDOWS_1252)
+            if not encoding:
+                warn(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding")
+        return text.replace("\ufeff", "").rstrip("\x1a\0").encode()
     except (LookupError, ValueError) as error:
-        raise CsmapError(f"{path}: not valid {name} ({error}); name another with --encoding") from error
-    return data.rstrip(b"\x1a\0")  # the end-of-file mark of DOS, or padding
+        raise CsmapError(f"{path}: unreadable text ({error}); name its encoding with --encoding") from error

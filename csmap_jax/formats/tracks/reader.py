@@ -27,7 +27,7 @@ from csmap_jax.records.georeference import Georeference
 
 WANTED = "tracks (a table with columns x,y or lat,lon, GPX, KML, NMEA, GeoJSON, SUMO or drives)"
 SUFFIXES = (*tables.SUFFIXES, ".jsonl")
-_SAME_PLACE = 1.0  # metres from their mean; vehicles in neighbouring lanes are further
+_SAME_PLACE = 1.5  # metres from their mean; vehicles in neighbouring lanes are further
 
 
 class Reading(NamedTuple):
