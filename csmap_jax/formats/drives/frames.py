@@ -16,7 +16,6 @@ from csmap_jax.formats.drives.classes import KINDS, ClassNames
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.paint import OPENLANE, Paint, read_paint
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.poses.placing import NothingToRead  # noqa: F401
 from csmap_jax.records import COLOURS, DEFAULT_SCHEMA, MARKINGS, Drive, Schema
 from csmap_jax.records.drives import if_stated
 

@@ -27,7 +27,7 @@ from csmap_jax.records.georeference import Georeference
 
 WANTED = "tracks (a table with columns x,y or lat,lon, GPX, KML, NMEA, GeoJSON, SUMO or drives)"
 SUFFIXES = (*tables.SUFFIXES, ".jsonl")
-_SAME_PLACE = 1.5  # metres from their mean; vehicles in neighbouring lanes are further
+_SAME_PLACE, _SAME_LANE = 2.0, 1.25  # metres from the mean of a time's rows, and to its side
 
 
 class Reading(NamedTuple):
@@ -155,7 +155,9 @@ def _one_row_a_time(raw: RawTrack, skipped: Skipped) -> Track:
         return track
     times, starts, group, counts = np.unique(track.times, True, True, True)
     xy = np.add.reduceat(track.xy, starts) / counts[:, None]
-    if (np.hypot(*(track.xy - xy[group]).T) > _SAME_PLACE).mean() > 0.2:
+    ahead = np.exp(1j * np.angle(np.diff(xy, axis=0, append=xy[-1:]) @ [1, 1j]))
+    offsets = (track.xy - xy[group]) @ [1, 1j] / ahead[group]
+    if ((np.abs(offsets) > _SAME_PLACE) | (np.abs(offsets.imag) > _SAME_LANE)).mean() > 0.2:
         what = "clock(s) of tracks with several places at one time (too coarse, or vehicles share an id)"
         skipped.add(what, f"{values.some([track.name])} in {raw.path}")
         return replace(track, times=None)
