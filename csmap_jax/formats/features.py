@@ -134,6 +134,9 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
 def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | None:
     units = values.key(str(top.get("units")))
     if units == "degrees":
+        latitudes = shapely.get_coordinates([shape for feature in features for shape in feature.shapes])[:, 1]
+        if len(beyond := latitudes[np.abs(latitudes) > 90]):
+            raise CsmapError(f"latitude {beyond[0]:g} is out of range")
         return WGS84
     if units in ("feet", "ft", "cm", "mm", "km") and "crs" not in top:
         raise CsmapError(f"its units are {units}: convert the coordinates to metres")

@@ -1,7 +1,7 @@
 """Maps as GeoJSON: lines and polygons with a `class`, in metres or in WGS84."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -67,23 +67,31 @@ def place_members(georeference: Georeference | None, *, degrees: bool) -> dict[s
 
 def line_geometry(line: MapLine, degrees: Georeference | None) -> dict[str, Any]:
     """A line's GeoJSON geometry. Unknown heights between known ones are interpolated."""
-    points, known = line.points, np.flatnonzero(np.isfinite([] if line.heights is None else line.heights))
-    if line.heights is not None and len(known):
-        points = np.c_[points, np.interp(np.arange(len(points)), known, line.heights[known])]
-    placed = _placed(points, degrees, exact=line.source == "base")
-    return _geometry(
-        "LineString", [part.tolist() for part in (antimeridian.cut_line(placed) if degrees else [placed])]
-    )
+    return next(_line_geometries([line], degrees))
 
 
-def _placed(points: np.ndarray, degrees: Georeference | None, exact: bool = False) -> np.ndarray:
-    points = np.asarray(points, np.float64)
+def _line_geometries(lines: Sequence[MapLine], degrees: Georeference | None) -> Iterator[dict[str, Any]]:
+    """Places all lines at once, since a base map may have a hundred thousand."""
+    sizes = [len(line.points) for line in lines]
+    exact = np.repeat([line.source == "base" for line in lines], sizes)[:, None]
+    placed = _placed(np.vstack([np.empty((0, 2)), *(line.points for line in lines)]), degrees, exact)
+    spans_date_line = degrees and len(placed) and np.ptp(placed[:, 0]) > 180
+    for line, points in zip(lines, np.split(placed, np.cumsum(sizes)), strict=False):
+        if line.heights is not None and len(known := np.flatnonzero(np.isfinite(line.heights))):
+            heights = np.interp(np.arange(len(points)), known, line.heights[known])
+            points = np.column_stack([points, heights if line.source == "base" else heights.round(4)])
+        parts = antimeridian.cut_line(points) if spans_date_line else [points]
+        yield _geometry("LineString", [part.tolist() for part in parts])
+
+
+def _placed(points: np.ndarray, degrees: Georeference | None, exact: Any = False) -> np.ndarray:
     if not np.isfinite(points).all():
         raise CsmapError("a line has coordinates that are not finite")
-    metres = points if exact else points.round(4)
-    if degrees:  # 12 decimals undo the rounding error of projecting there and back.
-        return np.c_[degrees.to_lonlat(points[:, :2]).round(12 if exact else 9), metres[:, 2:]]
-    return metres
+    metres = np.where(exact, points, points.round(4))
+    if degrees is None:
+        return metres
+    lonlat = degrees.to_lonlat(points[:, :2])  # 12 decimals undo the rounding of projecting there and back.
+    return np.column_stack([np.where(exact, lonlat.round(12), lonlat.round(9)), metres[:, 2:]])
 
 
 def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
@@ -94,8 +102,8 @@ def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
 def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[bytes]:
     lanes = lane_lines(vector_map.lanes) if vector_map.lanes else []
     written = {(line.class_name, line.id) for line in lanes if line.id}
-    for line in (*(line for line in vector_map.lines if (line.class_name, line.id) not in written), *lanes):
-        yield _feature(_properties(line), line_geometry(line, degrees))
+    lines = [*(line for line in vector_map.lines if (line.class_name, line.id) not in written), *lanes]
+    yield from map(_feature, map(_properties, lines), _line_geometries(lines, degrees))
     for name, polygons in vector_map.areas.items():
         for polygon in shapely.get_parts(list(polygons)):
             placed = shapely.transform(polygon, lambda points: _placed(points, degrees), include_z=None)

@@ -27,7 +27,6 @@ from csmap_jax.formats.parsing.text_xml import read_xml
 from csmap_jax.geometry.map_transform import transformed
 from csmap_jax.records import Schema, VectorMap
 from csmap_jax.records.georeference import Georeference, reproject
-from csmap_jax.records.lanes import VEHICLE_USES
 
 _WANTED = "an HD map (GeoJSON, GeoPackage, Lanelet2, OpenDRIVE, nuScenes or Argoverse 2)"
 _SUFFIXES = (".geojson", ".json", ".gpkg", ".osm", ".xodr")
@@ -59,7 +58,7 @@ def read_hd_map(path: PathLike, georeference: Georeference | None = None) -> Vec
 
     Each lane is a `centerline` among the lines too. See `read_survey` for the metres.
     """
-    found = read_survey(path, georeference).keeping_lanes(lambda lane: lane.use in VEHICLE_USES)
+    found = read_survey(path, georeference).keeping_lanes(lambda lane: lane.for_vehicles)
     if found.lanes is None:
         return found
     centerlines = [line for line in lane_lines(found.lanes) if line.class_name == "centerline"]
@@ -90,7 +89,7 @@ def read_survey(
         found = with_lanes(from_collection(collection, path, georeference)[0], collection.members, path)
     else:
         found = _from_document(path, kind, osm, georeference)
-    _refuse_strays(found, path)
+    refuse_strays(found, path)
     has_stops = any(line.class_name == "stop_line" for line in found.lines)
     return replace(found, schema=found.schema.joined(Schema.of(["stop_line"] * has_stops)))
 
@@ -122,22 +121,10 @@ def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeferen
     return found
 
 
-def _refuse_strays(found: VectorMap, path: Path) -> None:
-    """Lines that were worked out from lanes have only as many points as their bends need."""
+def refuse_strays(found: VectorMap, path: PathLike) -> None:
+    """Raises if a point lies past the limits. A line made from lanes has few points, so it does not count."""
     curves = [line.points for line in found.lines if layers.DERIVED not in line.properties]
-    if curves:
-        points = np.concatenate(curves)
-        if (stray := layers.stray_point(points, np.cumsum([0, *map(len, curves)]))) is not None:
-            place = (
-                found.georeference.to_lonlat(points[stray])
-                if found.georeference and found.georeference.geographic
-                else points[stray]
-            )
-            raise CsmapError(f"{path}: the point at {place[0]:.6f}, {place[1]:.6f} {layers.STRAY}")
-
-
-def read_located_hd_map(
-    path: PathLike, georeference: Georeference | None = None, *, by_element: bool = False
-) -> tuple[VectorMap, Georeference | None]:
-    found = (read_survey if by_element else read_hd_map)(path, georeference)
-    return found, found.georeference
+    points, place = np.vstack([np.empty((0, 2)), *curves]), found.georeference
+    if (stray := layers.stray_point(points, np.cumsum([0, *map(len, curves)]))) is not None:
+        x, y = place.to_lonlat(points[stray]) if place and place.geographic else points[stray]
+        raise CsmapError(f"{path}: the point at {x:.6f}, {y:.6f} {layers.STRAY}")

@@ -11,7 +11,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.lanes import beside
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import VEHICLE_USES, Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
+from csmap_jax.records.lanes import Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
 from csmap_jax.records.maps import Rule
 
 LANE_CLASSES = ("centerline", "other_lane", "bound")
@@ -41,7 +41,7 @@ def lane_lines(graph: LaneGraph) -> list[MapLine]:
         speed = lane.speed_limit and round(lane.speed_limit * _KMH, 6)
         optional = {"routes": list(lane.routes), "two_way": lane.two_way, "speed_limit_kmh": speed}
         own |= {key: value for key, value in optional.items() if value} | dict(lane.properties)
-        kind = "centerline" if lane.use in VEHICLE_USES else "other_lane"
+        kind = "centerline" if lane.for_vehicles else "other_lane"
         source: Any = "generated" if lane.source == "inferred" else "observed"
         support = source, lane.confidence, lane.support
         lines.append(MapLine(kind, lane.centerline, *support, own, lane.heights, id=lane.id))

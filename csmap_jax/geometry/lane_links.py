@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.lanes import curve_of, midline
 from csmap_jax.geometry.polyline import arc_length
-from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 
 SIDES = ("left", "right")
 SHORTEST_LANE = 0.2  # Metres, like the other distances here.
@@ -32,7 +32,7 @@ def linked_where_touching(lanes: Sequence[Lane]) -> list[Lane]:
     """Links each lane that has no successor to those of its kind that start on its last corners."""
 
     def corners(end: int) -> np.ndarray:
-        rows = [[*curve_of(x.left)[end], *curve_of(x.right)[end], x.use in VEHICLE_USES] for x in lanes]
+        rows = [[*curve_of(x.left)[end], *curve_of(x.right)[end], x.for_vehicles] for x in lanes]
         return np.reshape(rows, (-1, 7))
 
     touching = KDTree(corners(0)).query_ball_point(corners(-1), _TOUCHING, p=np.inf)
@@ -64,7 +64,7 @@ def joined_up(lanes: Sequence[Lane]) -> tuple[Lane, ...]:
 
 
 def _unused_ids(lanes: Sequence[Lane]) -> Iterator[int]:
-    return itertools.count(1 + max((abs(b.id) for lane in lanes for b in (lane.left, lane.right)), default=0))
+    return itertools.count(1 + max((abs(b.id) for lane in lanes for b in lane.bounds), default=0))
 
 
 def _links(lanes: Sequence[Lane]) -> Iterator[tuple[int, int]]:

@@ -1,5 +1,7 @@
 """The geometry of one lane: a centerline from two bounds, and bounds from a centerline or an outline."""
 
+from typing import Any
+
 import numpy as np
 import shapely
 from jaxtyping import Float, Int
@@ -23,7 +25,12 @@ def curve_of(line: Bound | MapLine) -> Curve:
     )
 
 
-def located(points: Points, line: Points) -> Float[np.ndarray, "_n"]:
+def as_line(bound: Bound) -> MapLine:
+    """The divider that a bound would be."""
+    return MapLine("divider", bound.points, heights=bound.heights, marking=bound.marking, colour=bound.colour)
+
+
+def located(points: Float[np.ndarray, "*batch 2"], line: Points) -> Any:
     """The distance along `line` at which it is nearest to each point."""
     return shapely.line_locate_point(shapely.linestrings(line), shapely.points(points))
 

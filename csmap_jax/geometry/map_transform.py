@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import shapely
 
 from csmap_jax.geometry.lanes import Heights
@@ -12,23 +11,20 @@ from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
 
 
-def transformed(
-    vector_map: VectorMap,
-    move: Callable[[Points], Points],
-    lift: Callable[[np.ndarray], Heights] = np.asarray,
-) -> VectorMap:
-    """Applies `move` to all points, and `lift` to the heights that are known."""
+def with_geometry(vector_map: VectorMap, made: Callable[[Any, Points], tuple[Points, Heights]]) -> VectorMap:
+    """Gives each line, bound and lane the points and heights that are `made` from it and its points."""
 
-    def moved(item: Any, points: str = "points", **others: Any) -> Any:
-        heights = None if item.heights is None else lift(item.heights)
-        return replace(item, **{points: move(getattr(item, points))}, heights=heights, **others)
+    def remade(part: Any, name: str = "points", **others: Any) -> Any:
+        points, heights = made(part, getattr(part, name))
+        return replace(part, **{name: points}, heights=heights, **others)
 
-    graph = vector_map.lanes
-    if graph is not None:
-        lanes = (moved(x, "centerline", left=moved(x.left), right=moved(x.right)) for x in graph.lanes)
-        graph = replace(graph, lanes=tuple(lanes))
-    areas = {
-        name: tuple(shapely.transform(np.array(shapes, object), move))
-        for name, shapes in vector_map.areas.items()
-    }
-    return replace(vector_map, lines=tuple(map(moved, vector_map.lines)), areas=areas, lanes=graph)
+    lanes = (
+        remade(x, "centerline", left=remade(x.left), right=remade(x.right)) for x in vector_map.all_lanes
+    )
+    graph = vector_map.lanes and replace(vector_map.lanes, lanes=tuple(lanes))
+    return replace(vector_map, lines=tuple(map(remade, vector_map.lines)), lanes=graph)
+
+
+def transformed(vector_map: VectorMap, move: Callable[[Points], Points]) -> VectorMap:
+    areas = {name: tuple(shapely.transform(x, move) for x in own) for name, own in vector_map.areas.items()}
+    return with_geometry(replace(vector_map, areas=areas), lambda part, points: (move(points), part.heights))

@@ -9,7 +9,7 @@ from typing import Any
 
 import shapely
 
-from csmap_jax.config import ConfigSource, resolve_config
+from csmap_jax.config import ConfigSource, Settings, resolve_config
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.corridor import cut_to_corridor
 from csmap_jax.formats.destination import Destination
@@ -52,7 +52,7 @@ def convert(
         origin: Latitude and longitude of the metres' (0, 0).
         crs: The projected system of the metres. Without this or `origin`, input in latitude and longitude
             stays so in .jsonl and .geojson files.
-        config: Settings, of which `files` is used.
+        config: Settings, of which `files` and `outputs.autoware` are used.
     """
     resolved, out = resolve_config(config), Path(out)
     given = [
@@ -73,7 +73,7 @@ def convert(
         along = partial(read_located_drives, near, poses=poses, config=resolved)
         found = _along(read_hd_map(path, place), along) if near else read_survey(path, place)
         with destination.writing() as stage:
-            found = _write(stage / out.name, found, path, place)
+            found = _write(stage / out.name, found, path, place, Settings.of(resolved).outputs.autoware)
             if (stage / PROJECTOR_FILE).exists():
                 _choose_projector(stage / PROJECTOR_FILE, None if place else path, destination)
         return found
@@ -106,7 +106,9 @@ def _along(found: VectorMap, read_drives: Callable[..., Any]) -> VectorMap:
     return found.keeping_lanes(lambda lane: known.intersects(shapely.linestrings(lane.centerline)))
 
 
-def _write(out: Path, found: VectorMap, source: Path, given: Georeference | None) -> VectorMap:
+def _write(
+    out: Path, found: VectorMap, source: Path, given: Georeference | None, autoware: bool
+) -> VectorMap:
     """Guesses stay guesses: nothing is left out, and no lane is opened."""
     if out.suffix.lower() == ".geojson":
         if hd_map_kind(source) == "lanelet2" and not found.areas:
@@ -115,11 +117,11 @@ def _write(out: Path, found: VectorMap, source: Path, given: Georeference | None
         write_map(out, found, place if given is None and place and place.geographic else None)
         return found
     graph = found.lanes or from_centerlines(found)
-    if any(bound.id < 0 for lane in graph.lanes for bound in (lane.left, lane.right)):  # The file gave none.
+    if any(bound.id < 0 for lane in graph.lanes for bound in lane.bounds):  # The file gave none.
         graph = replace(graph, lanes=joined_up(graph.lanes))
     drawn = replace(found, lanes=graph, lines=tuple(x for x in found.lines if DERIVED not in x.properties))
     if out.suffix.lower() == ".osm":
-        write_lanelet2(out, drawn, with_guesses=None)
+        write_lanelet2(out, drawn, with_guesses=None, autoware=autoware)
     elif not write_opendrive(out, drawn, with_guesses=None, counting_losses=True):
         raise CsmapError(f"no {out.name}: OpenDRIVE needs at least one lane, and {source} has none")
     return found

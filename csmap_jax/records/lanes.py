@@ -67,6 +67,14 @@ class Lane:
     properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
 
     @property
+    def bounds(self) -> tuple[Bound, Bound]:
+        return self.left, self.right
+
+    @property
+    def for_vehicles(self) -> bool:
+        return self.use in VEHICLE_USES
+
+    @property
     def length(self) -> float:
         return float(np.hypot(*np.diff(self.centerline, axis=0).T).sum())
 

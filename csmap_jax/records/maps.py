@@ -66,6 +66,10 @@ class VectorMap:
     guessed_areas: frozenset["shapely.Polygon"] = frozenset()  # those of `areas` that the prior generated
     version: int = 1  # rises with each change to the map
 
+    @property
+    def all_lanes(self) -> tuple[Lane, ...]:
+        return self.lanes.lanes if self.lanes else ()
+
     def curves(self, class_name: str) -> list[Float[np.ndarray, "n 2"]]:
         return [line.points for line in self.lines if line.class_name == class_name]
 

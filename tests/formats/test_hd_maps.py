@@ -58,6 +58,28 @@ def test_the_nuscenes_expansion(tmp_path):
     np.testing.assert_allclose(hd_map.curves("centerline")[0][-1], [40, 22], atol=1e-9)
 
 
+def test_a_nuscenes_lane_has_its_polygons_sides_and_its_links(tmp_path):
+    document = expansion()
+    document["lane"][0]["token"] = "b"
+    straight = {"shape": "SSS", "radius": 999, "segment_length": [50, 0, 0]}
+    document["arcline_path_3"] = {
+        "b": [straight | {"start_pose": [60, 14, 0]}],
+        "c": [straight | {"start_pose": [110, 14, 0]}],
+    }
+    document["connectivity"] = {"b": {"outgoing": ["c", "beyond"]}}
+    (tmp_path / "singapore-onenorth.json").write_text(json.dumps(document))
+    graph = read_hd_map(tmp_path / "singapore-onenorth.json").lanes
+    lane, connector = graph.lanes
+    assert (lane.id, lane.successors, connector.turn, graph.left_hand_traffic) == (
+        "b",
+        (1,),
+        "straight",
+        True,
+    )
+    np.testing.assert_allclose([lane.left.points[0], lane.right.points[0]], [[60, 18], [60, 10]])
+    np.testing.assert_array_equal(lane.left.points[-1], connector.left.points[0])
+
+
 def test_a_missing_layer_is_named(tmp_path):
     (tmp_path / "city.json").write_text(json.dumps({k: v for k, v in expansion().items() if k != "lane"}))
     with pytest.raises(CsmapError, match=r"city\.json.*lacks 'lane'"):
@@ -111,6 +133,11 @@ def test_real_argoverse_centerlines_match_the_published_ones(shared):
     for lane, ours in zip(lanes, hd_map.curves("centerline"), strict=True):
         published = shapely.LineString([(point["x"], point["y"]) for point in lane["centerline"]])
         assert published.hausdorff_distance(shapely.LineString(ours)) < 0.6
+    numbers = {str(lane["id"]): lane for lane in lanes}
+    for ours in hd_map.lanes.lanes:
+        linked = {str(after) for after in numbers[ours.id]["successors"]} & numbers.keys()
+        assert {hd_map.lanes.lanes[after].id for after in ours.successors} == linked
+        assert ours.heights[0] == pytest.approx(numbers[ours.id]["left_lane_boundary"][0]["z"], abs=0.3)
     assert len(find_hd_maps(shared / "data/av2")) == 18
 
 
@@ -119,9 +146,9 @@ def test_real_lanelet2_lanes_are_as_long_as_the_librarys(shared):
     path = shared / "data/lanelet2/karlsruhe.osm"
     peer = lanelet2.io.load(str(path), lanelet2.projection.UtmProjector(lanelet2.io.Origin(49.0, 8.42)))
     roads = [lane for lane in peer.laneletLayer if lane.attributes["subtype"] in ("road", "highway")]
-    assert total(read_hd_map(path), "centerline") == pytest.approx(
-        sum(map(lanelet2.geometry.length2d, roads)), rel=0.02
-    )
+    ways = [1 + (dict(lane.attributes).get("one_way") in ("no", "false")) for lane in roads]
+    expected = np.dot(ways, [lanelet2.geometry.length2d(lane) for lane in roads])
+    assert total(read_hd_map(path), "centerline") == pytest.approx(expected, rel=0.02)
 
 
 @pytest.fixture

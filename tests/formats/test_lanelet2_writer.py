@@ -1,4 +1,5 @@
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ ORIGIN = (49.0, 8.4)
 
 def load(tmp_path, vector_map):
     place, lanes = Georeference.from_origin(*ORIGIN), from_centerlines(vector_map)
-    write_lanelet2(tmp_path / "lanelet2.osm", vector_map, place, lanes)
+    write_lanelet2(tmp_path / "lanelet2.osm", replace(vector_map, georeference=place, lanes=lanes))
     projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(*ORIGIN))
     loaded, errors = lanelet2.io.loadRobust(str(tmp_path / "lanelet2.osm"), projector)
     assert not errors

@@ -9,7 +9,7 @@ import shapely
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.formats.hd_maps import read_hd_map, read_located_hd_map
+from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.geometry.polyline import length
 
@@ -68,11 +68,12 @@ def test_unknown_lanelets_are_counted(tmp_path):
 
 
 def test_lanelet2_elements_keep_their_ids_and_tags(tmp_path):
-    found, georeference = read_located_hd_map(street(tmp_path / "m.osm", "road", "road"), by_element=True)
-    assert georeference.geographic
-    ids = [line.properties.get("osm_way") or line.properties["osm_relation"] for line in found.lines]
-    assert sorted(map(int, ids)) in ([1, 2, 3, 4, 5, side, 10, 11] for side in (6, 7))
-    assert found.lines[ids.index("1")].properties["osm_tags"] == {"type": "line_thin", "Colour": "White"}
+    found = read_survey(street(tmp_path / "m.osm", "road", "road"))
+    assert found.georeference.geographic
+    lines = {line.id: line for line in found.lines if line.class_name != "ped_crossing"}
+    assert (sorted(lines), [lane.id for lane in found.lanes.lanes]) == (list("1234567"), ["10", "11"])
+    assert lines["1"].properties["osm_tags"] == {"type": "line_thin", "Colour": "White"}
+    assert lines["1"].colour == "white"
 
 
 def geojson(path, *features, **members):

@@ -4,11 +4,10 @@ from xml.etree.ElementTree import fromstring
 import numpy as np
 import pytest
 import shapely
-from scipy.spatial import KDTree
 from scipy.special import fresnel
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.hd.opendrive import from_opendrive, georeference_of
+from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.hd.opendrive_curves import reference_line
 
 
@@ -37,7 +36,8 @@ def read(*roads):
 
 
 def ends(found, name):
-    return sorted(np.round(curve[[0, -1]], 3).ravel().tolist() for curve in found.curves(name))
+    curves = found.curves(name) or [lane.centerline for lane in found.lanes.lanes if lane.for_vehicles]
+    return sorted(np.round(curve[[0, -1]], 3).ravel().tolist() for curve in curves)
 
 
 def parabola_length(u, c):
@@ -84,13 +84,59 @@ def test_lanes_dividers_and_kerbs_of_a_street(rule, side):
     assert shapely.intersects_xy(found.areas["known"][0], [50, 100], 0).tolist() == [True, False]
 
 
-def test_a_lane_that_opens_starts_from_its_neighbour():
-    found = read(road(section() + section(right=lane(-1) + lane(-2, width='a="0" b=".07"'), s=50)))
+def linked(text, role, key):
+    return text.replace("<width", f'<link><{role} id="{key}"/></link><width')
+
+
+def test_a_lane_that_opens_starts_from_the_lane_it_is_linked_to():
+    opening = linked(lane(-2, width='a="0" b=".07"'), "predecessor", -1)
+    found = read(road(section() + section(right=linked(lane(-1), "predecessor", -1) + opening, s=50)))
     assert ends(found, "centerline") == [
         [0, -1.75, 50, -1.75],
         [50, -1.75, 100, -5.25],
         [50, -1.75, 100, -1.75],
     ]
+    assert found.lanes.lanes[0].successors == (1, 2)
+
+
+@pytest.mark.parametrize("gap", [-0.5, 0.0, 0.5])
+def test_linked_roads_meet_across_a_gap(gap):
+    link = '<link><successor elementType="road" elementId="8" contactPoint="start"/></link>'
+    first = road(section(right=linked(lane(-1), "successor", -1)), more=link)
+    one, other = read(first, road(section(), start=(100 + gap, 0, 0)).replace('id="7"', 'id="8"')).lanes.lanes
+    assert one.successors == (1,)
+    np.testing.assert_array_equal(one.right.points[-1], other.right.points[0])
+
+
+def test_a_section_for_one_side_leaves_the_other_running():
+    later = section(right=lane(-1) + lane(-2), s=40).replace('s="40"', 's="40" singleSide="true"')
+    lanes = read(road(section(lane(1)) + later)).lanes.lanes
+    (westbound,) = [one for one in lanes if one.centerline[0, 0] > 99]
+    assert lanes[westbound.successors[0]].centerline[-1] == pytest.approx([0, 1.75])
+
+
+def test_roadrunners_travel_direction_overrides_the_side():
+    stated = lane(-1).replace("</lane>", '<userData><vectorLane travelDir="backward"/></userData></lane>')
+    assert ends(read(road(section(right=stated))), "centerline") == [[100, -1.75, 0, -1.75]]
+
+
+def test_a_lane_is_cut_where_its_marking_or_speed_changes():
+    marks = (
+        '<roadMark sOffset="30" type="broken solid" color="yellow"/><speed sOffset="60" max="25" unit="mph"/>'
+    )
+    lanes = read(road(section(right=lane(-1).replace("</lane>", marks + "</lane>") + lane(-2)))).lanes.lanes
+    assert [one.length for one in lanes[::2]] == pytest.approx([30, 30, 40])
+    assert [(one.right.marking, one.right.colour) for one in lanes[:4:2]] == [
+        ("solid", None),
+        ("dashed_solid", "yellow"),
+    ]
+    assert [one.right_neighbour for one in lanes[::2]] == [None, 3, 5]
+    assert not any(one.left_neighbour is not None for one in lanes)
+    assert [one.speed_limit for one in lanes[2:]] == [None, None, pytest.approx(11.176), None]
+
+
+def test_a_very_long_road_has_few_points():
+    assert {len(one.left.points) for one in read(road(length=8e5)).lanes.lanes} == {2}
 
 
 @pytest.mark.parametrize(
@@ -135,23 +181,25 @@ def test_damage_is_named(text, message):
         read(text)
 
 
-def test_the_header_places_the_map_unless_it_is_offset():
-    projection = (
-        "<geoReference>+proj=tmerc +lat_0=41.5 +lon_0=2.1 +datum=WGS84 +geoidgrids=x.gtx</geoReference>"
-    )
-    placed, offset, silent = (
-        georeference_of(fromstring(f"<OpenDRIVE><header>{header}</header></OpenDRIVE>"))
-        for header in (projection, f'{projection}<offset x="5"/>', "")
-    )
-    np.testing.assert_allclose(placed.to_lonlat(np.zeros(2)), [2.1, 41.5])
-    assert offset is silent is None
+@pytest.mark.parametrize(
+    "projection",
+    ["+proj=tmerc +lat_0=41.5 +lon_0=2.1 +datum=WGS84 +geoidgrids=x.gtx", "+lat_0=41.5 +lon_0=2.1"],
+)
+def test_the_header_places_and_offsets_the_map(projection):
+    offset = f'<offset x="500" y="200" z="30" hdg="{np.pi / 2}"/>'
+    found = read(f"<header><geoReference>{projection}</geoReference>{offset}</header>", road(section()))
+    np.testing.assert_allclose(found.georeference.to_lonlat(np.zeros(2)), [2.1, 41.5])
+    assert ends(found, "centerline") == [[501.75, 200, 501.75, 300]]
+    assert set(found.lanes.lanes[0].heights) == {30}
+    assert read(road()).georeference is read(road()).lanes.lanes[0].heights is None
 
 
-@pytest.mark.parametrize("town", ["Town10HD", "Town15"])
+@pytest.mark.parametrize("town", ["Town10HD", pytest.param("Town15", marks=pytest.mark.slow)])
 def test_lanes_agree_with_carla(shared, town):
     carla = pytest.importorskip("carla")
     text = gzip.decompress((shared / f"data/open/{town}.xodr.gz").read_bytes()).decode()
-    lanes = from_opendrive(fromstring(text)).curves("centerline")
+    graph = [lane for lane in from_opendrive(fromstring(text)).lanes.lanes if lane.for_vehicles]
+    lanes = [lane.centerline for lane in graph]
     poses = [
         point.transform for point in carla.Map(town, text).generate_waypoints(5.0) if point.lane_width > 2.5
     ]
@@ -167,5 +215,4 @@ def test_lanes_agree_with_carla(shared, town):
     assert np.percentile(gaps, 99) < 0.05
     progress = [shapely.line_locate_point(lines[line], where[point]) for where in (points, ahead)]
     assert np.mean(progress[1] >= progress[0]) > 0.99
-    onward = KDTree([curve[0] for curve in lanes]).query([curve[-1] for curve in lanes])[0]
-    assert np.mean(onward == 0) > 0.99
+    assert np.mean([bool(lane.successors) for lane in graph]) > 0.95

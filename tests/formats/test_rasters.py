@@ -7,6 +7,7 @@ import pickle
 import shutil
 import subprocess
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pyproj
@@ -17,7 +18,7 @@ from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.export.geotiff import write_geotiff
 from csmap_jax.formats.export.hrmapnet import write_hrmapnet
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records import MapLine, Schema, VectorMap
 
 SHAPES = {
     "singapore-onenorth": (3937, 4784, 3),
@@ -55,7 +56,7 @@ def bands_at(path, option, position):
 
 def test_gdal_finds_each_line_in_its_band_and_place(tmp_path):
     path, corner = tmp_path / "map.tif", np.array([690_000, 5_335_000])
-    write_geotiff(path, street(corner), 0.3, Georeference.from_crs("EPSG:32632"))
+    write_geotiff(path, replace(street(corner), georeference=Georeference.from_crs("EPSG:32632")), 0.3)
     (tmp_path / "map.tif.aux.xml").unlink()
     to_lonlat = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform
     for offset, bands in {
@@ -70,9 +71,20 @@ def test_gdal_finds_each_line_in_its_band_and_place(tmp_path):
 
 
 def test_an_origin_far_north_places_the_raster(tmp_path):
-    write_geotiff(tmp_path / "map.tif", street([0, 0]), 0.3, Georeference.from_origin(60.17, 24.94))
+    write_geotiff(
+        tmp_path / "map.tif",
+        replace(street([0, 0]), georeference=Georeference.from_origin(60.17, 24.94)),
+        0.3,
+    )
     east = pyproj.Geod(ellps="WGS84").fwd(24.94, 60.17, 90, 390)[:2]
     assert bands_at(tmp_path / "map.tif", "-wgs84", east)[1] > 190
+
+
+def test_base_lines_count_as_observed_and_other_classes_get_bands(tmp_path):
+    points = np.array([[0, 0.0], [30, 0]])
+    lines = MapLine("divider", points, "base"), MapLine("stop_line", points, "generated")
+    write_geotiff(tmp_path / "map.tif", VectorMap(lines, schema=Schema.of(["divider", "stop_line"])), 0.3)
+    assert tifffile.imread(tmp_path / "map.tif").any(axis=(0, 1)).tolist() == [0, 1, 0, 0, 0, 0, 0, 1]
 
 
 def test_the_ridge_is_a_gaussian_of_the_distance_across_tile_seams(tmp_path):

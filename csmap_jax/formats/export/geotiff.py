@@ -20,7 +20,7 @@ MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.
 _PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
 
 
-def write_geotiff(path: Path, vector_map: VectorMap, cell: float, old=None) -> None:
+def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     """Byte bands, north up: the usual classes observed, the same generated, and both for each other class.
 
     A base map's lines count as observed.
@@ -29,7 +29,7 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float, old=None) -> N
     """
     if not 0.02 <= cell <= 100:
         raise CsmapError(f"outputs.raster_cell must be from 0.02 to 100 m, not {cell:g}")
-    bands, georeference = _bands(vector_map), old or vector_map.georeference
+    bands, georeference = _bands(vector_map), vector_map.georeference
     points = np.concatenate([curve for band in bands.values() for curve in band] or [np.zeros((1, 2))])
     low = (np.floor(points.min(axis=0) / cell) - MARGIN) * cell
     across, up = (((points.max(axis=0) - low) / cell + MARGIN) // TILE + 1).astype(int).tolist()

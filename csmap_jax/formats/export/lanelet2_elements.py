@@ -5,7 +5,8 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import shapely
@@ -107,6 +108,12 @@ class Elements:
         """A regulatory element of one of Autoware's subtypes."""
         plain = {} if self._autoware else {"subtype": "regulatory_element", "autoware_subtype": subtype}
         return self.relation(members, {"type": "regulatory_element", "subtype": subtype} | plain)
+
+    def impose(self, rule: str, lanelets: Iterable[str]) -> None:
+        """Makes lanelets that are in `made` name a rule."""
+        for name in dict.fromkeys(lanelets):
+            lanelet = cast(Relation, self.made["relation", name])
+            self.add(replace(lanelet, members=[*lanelet.members, ("regulatory_element", "relation", rule)]))
 
     def crosswalk(self, outline: MapLine) -> str | None:
         """The outline, a lanelet along it, and a rule for the road's lanelets to name, whose id is returned.

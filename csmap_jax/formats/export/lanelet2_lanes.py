@@ -14,7 +14,7 @@ from csmap_jax.formats.hd.lanelet2_tags import bound_tags, lane_changes, lane_ta
 from csmap_jax.geometry.lane_links import SIDES
 from csmap_jax.geometry.lanes import Curve, area_of, curve_of, located, same_level
 from csmap_jax.geometry.polyline import interpolate
-from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane
+from csmap_jax.records.lanes import Bound, Lane
 
 _COVERED = 0.995  # of a lanelet, by its intersection area. Autoware's validator asks for 0.99.
 
@@ -26,7 +26,7 @@ def add_lanes(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int, 
     lanelets, made = [], dict[tuple[int, int], str]()
     for number, lane in enumerate(lanes):
         opposite = lane.right.id, lane.left.id
-        if lane.use in VEHICLE_USES:
+        if lane.for_vehicles:
             lane = replace(lane, two_way=lane.two_way and both_ways.get(opposite) == lane.routable)
         if lane.two_way and opposite in made:
             lanelets.append(made[opposite])
@@ -60,7 +60,7 @@ def _add_bounds(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int
         allowed = [any(open_ and side == way for _, side, _, open_ in users[number]) for way in (0, 1)]
         tags = bound_tags(bound) | ({"line_id": line_ids[number]} if number in line_ids else {})
         # A survey's tags matter only between two lanes that run the same way.
-        facing = {(side, against) for lane, side, against, _ in users[number] if lane.use in VEHICLE_USES}
+        facing = {(side, against) for lane, side, against, _ in users[number] if lane.for_vehicles}
         abreast = any((1 - side, against) in facing for side, against in facing)
         if "osm_tags" not in bound.properties or (abreast and list(lane_changes(tags)) != allowed):
             tags = with_lane_changes(tags, *allowed)
@@ -88,7 +88,7 @@ def _add_intersections(elements: Elements, lanes: Sequence[Lane]) -> dict[int, d
             groups.merge(one, other)
     tags = {}
     for group in map(sorted, groups.subsets()):
-        curves = [curve_of(bound) for n in group for bound in (lanes[n].left, lanes[n].right)]
+        curves = [curve_of(bound) for n in group for bound in lanes[n].bounds]
         # The validator wants only the lanelets' corners, but those of a lone bend do not cover it.
         for points in ([curve[[0, -1]] for curve in curves], curves):
             hull = shapely.multipoints(np.concatenate(points)).convex_hull

@@ -1,7 +1,6 @@
 """Writes a map as ASAM OpenDRIVE 1.7."""
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -11,8 +10,9 @@ import pyproj
 import shapely
 from scipy.spatial import KDTree
 
+from csmap_jax.formats.export.lanelet2_elements import is_id
 from csmap_jax.formats.export.opendrive_lanes import add, add_user_data, fill_road, lane_id
-from csmap_jax.formats.export.opendrive_objects import OBJECTS, add_objects, add_signals
+from csmap_jax.formats.export.opendrive_objects import OBJECTS, Objects, add_objects, add_signals
 from csmap_jax.formats.export.opendrive_roads import Road, road_network
 from csmap_jax.formats.export.publishing import published, warn_of_losses
 from csmap_jax.formats.hd.lanelet2_tags import CROSSING_MARK
@@ -21,7 +21,7 @@ from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry.map_transform import transformed
 from csmap_jax.geometry.vectors import cross, unit
 from csmap_jax.records import VectorMap
-from csmap_jax.records.lanes import VEHICLE_USES, Lane
+from csmap_jax.records.lanes import Lane
 
 VERSION = 2
 _LARGEST = 100_000.0  # Metres. CARLA computes in float32, so larger coordinates get an offset.
@@ -29,11 +29,7 @@ _ONCOMING = 12.0  # Metres within which a lane is the other direction of the sam
 
 
 def write_opendrive(
-    path: PathLike,
-    vector_map: VectorMap,
-    *old,
-    with_guesses: bool | None = False,
-    counting_losses: bool = False,
+    path: PathLike, vector_map: VectorMap, *, with_guesses: bool | None = False, counting_losses: bool = False
 ) -> bool:
     """Writes each direction of a street as one-way roads, and every fork and merge as a junction.
 
@@ -46,22 +42,18 @@ def write_opendrive(
     Returns:
         False if the map has no lane for vehicles, and so no file was written.
     """
-    if old:
-        vector_map = VectorMap(lanes=vector_map, georeference=old[0])
     vector_map = published(vector_map, with_guesses).keeping_lanes(lambda lane: lane.use != "crosswalk")
-    assert vector_map.lanes is not None
-    if not (driven := [lane for lane in vector_map.lanes.lanes if lane.use in VEHICLE_USES]):
+    if not (driven := [lane for lane in vector_map.all_lanes if lane.for_vehicles]):
         return False
-    left_hand = vector_map.lanes.left_hand_traffic
+    left_hand = vector_map.lanes.left_hand_traffic if vector_map.lanes else None
     left_hand = _keeps_left(driven) if left_hand is None else left_hand
     root = Element("OpenDRIVE")
     offset = _add_header(root, vector_map, np.concatenate([lane.centerline for lane in driven]))
     vector_map = transformed(vector_map, lambda points: points - offset)
-    assert vector_map.lanes is not None
-    ordinary, junctions = road_network(vector_map.lanes.lanes)
+    ordinary, junctions = road_network(vector_map.all_lanes, left_hand)
     names, ids = _names([*ordinary, *itertools.chain(*junctions)])
     roads = _add_roads(root, names, {next(ids): members for members in junctions}, left_hand)
-    objects = add_objects(roads, vector_map.lines, ids)
+    objects = add_objects(roads, vector_map.lines, ids, left_hand)
     signals, lost = add_signals(roads, vector_map, objects, ids, left_hand)
     indent(root)
     write_file(path, [tostring(root, encoding="utf-8", xml_declaration=True), b"\n"])
@@ -97,9 +89,7 @@ def _add_header(root: Element, vector_map: VectorMap, points: np.ndarray) -> np.
 def _names(roads: Sequence[Road]) -> tuple[dict[Road, int], Iterator[int]]:
     """A road's id is that of its first lane if CARLA can hold it. Also returns the ids that are left."""
     wanted = {str(road.lanes[0].id): road for road in reversed(roads)}
-    names = {
-        road: int(x) for x, road in wanted.items() if re.fullmatch("[1-9][0-9]{0,9}", x) and int(x) < 2**31
-    }
+    names = {road: int(name) for name, road in wanted.items() if is_id(name) and 0 < int(name) < 2**31}
     taken = set(names.values())
     free = (number for number in itertools.count(1) if number not in taken)
     return {road: names.get(road) or next(free) for road in roads}, free
@@ -109,17 +99,11 @@ def _add_roads(
     root: Element, names: Mapping[Road, int], junctions: Mapping[int, Sequence[Road]], left_hand: bool
 ) -> dict[Road, Element]:
     inside = {road: number for number, members in junctions.items() for road in members}
-    meeting = {
-        (other, -1 - end): number for road, number in inside.items() for end, (other, _) in road.links.items()
-    }
+    meeting = {(road.links[end][0], -1 - end): inside[road] for road in inside for end in (0, -1)}
     elements = {}
     for road, name in names.items():
-        facts = {
-            "length": road.shape.s[-1],
-            "junction": inside.get(road, -1),
-            "rule": "LHT" if left_hand else "RHT",
-        }
-        elements[road] = add(root, "road", id=name, name="", **facts)
+        facts = {"name": "", "length": road.shape.s[-1], "rule": "LHT" if left_hand else "RHT"}
+        elements[road] = add(root, "road", id=name, junction=inside.get(road, -1), **facts)
         links = add(elements[road], "link")
         for tag, end, contact in (("predecessor", 0, "end"), ("successor", -1, "start")):
             if end in road.links:
@@ -134,25 +118,15 @@ def _add_roads(
             joined = {"incomingRoad": names[source], "connectingRoad": names[road], "contactPoint": "start"}
             connection = add(junction, "connection", id=index, **joined)
             for place in range(len(road.lanes)):
-                ends = {
-                    "from": lane_id(source, first + place, left_hand),
-                    "to": lane_id(road, place, left_hand),
-                }
-                add(connection, "laneLink", **ends)
+                ends = lane_id(source, first + place, left_hand), lane_id(road, place, left_hand)
+                add(connection, "laneLink", **{"from": ends[0], "to": ends[1]})
     return elements
 
 
-def _other_lines(vector_map: VectorMap, signals: set[str | None]) -> Counter[str]:
+def _other_lines(vector_map: VectorMap, signals: Objects) -> Counter[str]:
     """Counts the lines that are not objects or signals, and that do not run along the lanes' bounds."""
-    lanes = vector_map.lanes.lanes if vector_map.lanes else ()
-    bounds = shapely.STRtree(
-        [
-            shapely.linestrings(b.points)
-            for lane in lanes
-            for b in (lane.left, lane.right)
-            if b.kind != "virtual"
-        ]
-    )
+    real = (bound for lane in vector_map.all_lanes for bound in lane.bounds if bound.kind != "virtual")
+    bounds = shapely.STRtree([shapely.linestrings(bound.points) for bound in real])
     skipped = (*OBJECTS, CROSSING_MARK, "centerline", "virtual")
     lines = [line for line in vector_map.lines if line.class_name not in skipped and line.id not in signals]
     return Counter(

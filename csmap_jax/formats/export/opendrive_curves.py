@@ -12,6 +12,7 @@ from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, 
 _SPACING = 3.0  # Metres between knots, near the edges' bends.
 _BASELINE = 1.5  # Metres to each side of a point, over which the heading there is taken.
 _MOST_SKEW = 0.8  # Radians between a cut and the square one.
+_MOST_STRAIN = 0.3  # The share by which an edge may be longer or shorter than the reference line.
 _SAMPLES = 6  # Of the lanes' offsets, between two knots.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -32,7 +33,7 @@ class Cut(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """A road along its middle. Positions are x + iy, and headings have length 1."""
+    """A road along its reference line. Positions are x + iy, and headings have length 1."""
 
     cubics: Complex[np.ndarray, "pieces 4"]  # from each knot to the next
     s: Float[np.ndarray, "samples"]
@@ -47,7 +48,7 @@ class Shape(NamedTuple):
         return self.s[::_SAMPLES]
 
 
-def cut_across(edges: Sequence[Curve], through: Points, ends: Points, turned: float) -> Cut:
+def cut_across(edges: Sequence[Curve], through: Float[np.ndarray, "2"], ends: Points, turned: float) -> Cut:
     """The cut that is square to the edges, or `turned` by a share towards the line of their own `ends`."""
     point, across = complex(*through), complex(*ends[0] - ends[-1])
     headings = np.concatenate([_poses(edge[:, :2], located(through[None], edge[:, :2]))[1] for edge in edges])
@@ -81,9 +82,20 @@ def stretch(parts: Sequence[Curve], start: np.ndarray, stop: np.ndarray) -> Curv
     return np.vstack([start, whole[inside], stop])
 
 
-def fitted(edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
-    """The road between two cuts, which it meets exactly. A straight stretch is one piece, however long."""
-    centre = middle(edges[0], edges[-1])[:, :2]
+def fitted(edges: Sequence[Curve], start: Cut, stop: Cut, left_hand: bool) -> Shape:
+    """The road between two cuts, which it meets exactly. A straight stretch is one piece, however long.
+
+    The reference line follows the inner edge, from which CARLA measures an object's t. Where that edge bends
+    so sharply that the far one would crumple, it follows the road's middle.
+    """
+    shape = _along(edges[-1 if left_hand else 0][:, :2], edges, start, stop)
+    curvature = np.angle(shape.headings[1:] / shape.headings[:-1]) / np.diff(shape.s)
+    if np.abs(curvature * shape.offsets[:, 1:]).max() < _MOST_STRAIN:
+        return shape
+    return _along(middle(edges[0], edges[-1])[:, :2], edges, start, stop)
+
+
+def _along(centre: Points, edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
     total = length(centre)
     cells = max(1, round(total / max(_SPACING, np.hypot(*(start.corners[0] - start.corners[-1])[:2]) / 2)))
     bends = np.concatenate([simplified(edge)[:, :2] for edge in edges])

@@ -12,7 +12,7 @@ from csmap_jax.formats.hd.lanelet2_tags import KMH, lane_tags
 from csmap_jax.formats.hd.opendrive_terms import LANE_TYPES, ROAD_TYPES, USER_PREFIX
 from csmap_jax.formats.parsing.text_xml import printable
 from csmap_jax.geometry.lanes import vertices
-from csmap_jax.records.lanes import VEHICLE_USES, Lane
+from csmap_jax.records.lanes import Lane
 from csmap_jax.records.schema import reversed_marking
 
 _MARKS = {"double_solid": "solid_solid", "double_dashed": "dashed_dashed"}
@@ -22,12 +22,13 @@ _OFF_CENTRE = 0.2  # Metres.
 _PAINT_WIDTH = 0.15  # Metres. csmap does not measure it, and CARLA draws no line without one.
 
 
-def add(parent: Element, tag: str, **attributes: object) -> Element:
-    texts = {
-        k: f"{round(v, 9) + 0:.15g}" if isinstance(v, float) else printable(str(v))
-        for k, v in attributes.items()
-    }
-    return SubElement(parent, tag, texts)
+def attributes(**values: object) -> dict[str, str]:
+    rounded = {k: f"{round(v, 9) + 0:.15g}" if isinstance(v, float) else v for k, v in values.items()}
+    return {name: printable(str(value)) for name, value in rounded.items()}
+
+
+def add(parent: Element, tag: str, **values: object) -> Element:
+    return SubElement(parent, tag, attributes(**values))
 
 
 def add_user_data(parent: Element, values: Mapping[str, object]) -> None:
@@ -43,7 +44,7 @@ def lane_id(road: Road, place: int, left_hand: bool) -> int:
 
 def fill_road(element: Element, road: Road, left_hand: bool) -> None:
     """Adds all that follows a road's `<link>`."""
-    shape, main = road.shape, min(road.lanes, key=lambda lane: lane.use not in VEHICLE_USES)
+    shape, main = road.shape, min(road.lanes, key=lambda lane: not lane.for_vehicles)
     usual = "rural" if lane_tags(main).get("location") == "nonurban" else "town"
     setting = add(element, "type", s=0, type=ROAD_TYPES.get(main.use, usual))
     if all(lane.speed_limit == main.speed_limit for lane in road.lanes):
@@ -69,7 +70,7 @@ def fill_road(element: Element, road: Road, left_hand: bool) -> None:
 
 def _add_lane(parent: Element, road: Road, place: int, left_hand: bool) -> None:
     lane = road.lanes[place]
-    usual = LANE_TYPES.get(lane.use, "driving" if lane.use in VEHICLE_USES else "none")
+    usual = LANE_TYPES.get(lane.use, "driving" if lane.for_vehicles else "none")
     kind = usual if lane.routable else "restricted"
     element = add(parent, "lane", id=lane_id(road, place, left_hand), type=kind, level="false")
     links = add(element, "link")

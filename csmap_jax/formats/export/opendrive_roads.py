@@ -50,7 +50,7 @@ class _Course(NamedTuple):
         )
 
 
-def road_network(lanes: Sequence[Lane]) -> tuple[list[Road], list[list[Road]]]:
+def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], list[list[Road]]]:
     """The ordinary roads, and the connecting roads of each junction."""
     before, rows = predecessors(lanes), _rows(lanes)
     inside = _junction_rows(lanes, rows, before)
@@ -87,7 +87,7 @@ def road_network(lanes: Sequence[Lane]) -> tuple[list[Road], list[list[Road]]]:
         paths = list(zip(*(row[place:][: course.count] for row, place in course.path), strict=True))
         parts = zip(*(edges[row][place:][: course.count + 1] for row, place in course.path), strict=True)
         start, stop = course.ends(cuts)
-        shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop)
+        shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
         centerlines = [np.concatenate([lanes[n].centerline for n in path]) for path in paths]
         return Road(own, numbers, shape, centerlines)
 

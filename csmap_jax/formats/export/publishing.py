@@ -10,6 +10,9 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.geometry.lanes import curve_of
+from csmap_jax.geometry.map_transform import with_geometry
+from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Lane, LaneGraph
 
@@ -43,29 +46,20 @@ def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
 
 def _levelled(vector_map: VectorMap) -> VectorMap:
     """Unknown heights become the nearest known one, since 0 might be far below the road."""
-    assert vector_map.lanes is not None
-    lanes = vector_map.lanes.lanes
-    parts: list[Any] = [*vector_map.lines, *(bound for lane in lanes for bound in (lane.left, lane.right))]
-    known = np.concatenate(
-        [np.empty((0, 3)), *(np.c_[x.points, x.heights] for x in parts if x.heights is not None)]
-    )
+    parts: list[Any] = [*vector_map.lines, *(bound for lane in vector_map.all_lanes for bound in lane.bounds)]
+    known = np.vstack([np.empty((0, 3)), *(curve_of(part) for part in parts if part.heights is not None)])
     known = known[np.isfinite(known[:, 2])]
     tree = KDTree(known[:, :2])
 
-    def filled(item: Any, points: np.ndarray, **others: Any) -> Any:
-        heights = np.full(len(points), np.nan) if item.heights is None else item.heights.copy()
+    def filled(part: Any, points: Points) -> tuple[Points, np.ndarray]:
+        # Lanelet2 takes a node with no `ele` to be at 0.
+        absent = 0.0 if "osm_tags" in part.properties else np.nan
+        heights = np.full(len(points), absent) if part.heights is None else part.heights.copy()
         if (unknown := np.isnan(heights)).any():
-            # Lanelet2 takes a node with no `ele` to be at 0.
-            surveyed = "osm_tags" in item.properties and item.heights is None
-            heights[unknown] = 0 if surveyed or not len(known) else known[tree.query(points[unknown])[1], 2]
-        return replace(item, heights=heights, **others)
+            heights[unknown] = known[tree.query(points[unknown])[1], 2] if len(known) else 0
+        return points, heights
 
-    lanes = tuple(
-        filled(x, x.centerline, left=filled(x.left, x.left.points), right=filled(x.right, x.right.points))
-        for x in lanes
-    )
-    lines = tuple(filled(line, line.points) for line in vector_map.lines)
-    return replace(vector_map, lines=lines, lanes=replace(vector_map.lanes, lanes=lanes))
+    return with_geometry(vector_map, filled)
 
 
 def warn_of_losses(path: PathLike, counts: Mapping[str, int]) -> None:

@@ -11,8 +11,8 @@ import shapely
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.parsing.paint import Paint, read_paint
 from csmap_jax.geometry.lane_links import SIDES, joined_up
-from csmap_jax.geometry.lanes import Curve, area_of, midline, polygon, turn_of
-from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.geometry.lanes import Curve, area_of, as_line, midline, polygon, turn_of
+from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 
 _USES = {"BIKE": "bicycle_lane", "BUS": "bus_lane"}
@@ -27,9 +27,9 @@ def from_log_map(document: Mapping[str, Any], file_name: str) -> VectorMap:
     bounds: dict[bytes, Bound] = {}
     lanes = [_lane(segment, numbers, bounds) for segment in segments]
     dividers = [
-        MapLine("divider", b.points, heights=b.heights, marking=b.marking, colour=b.colour)
+        as_line(bound)
         for segment, lane in zip(segments, lanes, strict=True)
-        for side, b in zip(SIDES, (lane.left, lane.right), strict=True)
+        for side, bound in zip(SIDES, (lane.left, lane.right), strict=True)
         if lane.use != "bicycle_lane" and not lane.turn and segment[f"{side}_neighbor_id"] is not None
     ]
     drivable = [_curve(area["area_boundary"]) for area in document["drivable_areas"].values()]

@@ -167,7 +167,7 @@ def _with_lanes(found: VectorMap, osm: OsmFile, lanelets: Sequence[Lanelet], lin
         lanes.append(
             Lane(points, left, right, id=names[relation.id], heights=heights, properties=properties, **fields)
         )
-    lanes += [_opposite(lane) for lane in lanes if lane.two_way and lane.use in VEHICLE_USES]
+    lanes += [_opposite(lane) for lane in lanes if lane.two_way and lane.for_vehicles]
     rules = tuple(
         Rule(
             relation.tag("subtype") or relation.tag("type"),
@@ -219,24 +219,21 @@ def _linked(lanes: Sequence[Lane]) -> Iterator[Lane]:
 
     def corners(lane: Lane, end: int) -> tuple[Any, ...]:
         """A bound that was joined from several ways has no nodes, so then positions stand in for all."""
-        return lane.use in VEHICLE_USES, *(
+        return lane.for_vehicles, *(
             b.properties["osm_nodes"][-1 - end if b.backward else end] if by_node else tuple(b.points[end])
-            for b in (lane.left, lane.right)
+            for b in lane.bounds
         )
 
-    by_node = all("osm_nodes" in bound.properties for lane in lanes for bound in (lane.left, lane.right))
+    by_node = all("osm_nodes" in bound.properties for lane in lanes for bound in lane.bounds)
     starting, beside = defaultdict(list), {}
     for number, lane in enumerate(lanes):
         starting[corners(lane, 0)].append(number)
-        if lane.use in VEHICLE_USES:
+        if lane.for_vehicles:
             beside["left", lane.right.id, lane.right.backward] = number
             beside["right", lane.left.id, lane.left.backward] = number
     for lane in lanes:
         links: dict[str, Any] = {"successors": tuple(starting[corners(lane, -1)])}
         for index, (side, bound) in enumerate(zip(SIDES, (lane.left, lane.right), strict=True)):
-            if (
-                lane.use in VEHICLE_USES
-                and tags.lane_changes(bound.properties["osm_tags"])[index ^ bound.backward]
-            ):
+            if lane.for_vehicles and tags.lane_changes(bound.properties["osm_tags"])[index ^ bound.backward]:
                 links[f"{side}_neighbour"] = beside.get((side, bound.id, bound.backward))
         yield replace(lane, **links)

@@ -10,7 +10,7 @@ import shapely
 from csmap_jax.formats.hd import layers
 from csmap_jax.geometry.lanes import area_of, curve_of, polygon
 from csmap_jax.records import VectorMap
-from csmap_jax.records.lanes import VEHICLE_USES, Lane
+from csmap_jax.records.lanes import Lane
 
 _KNOWN_BESIDE_LANES = 5.0  # metres
 _DOUBT_AT_DEAD_END = 8.0
@@ -33,7 +33,7 @@ def as_detected(survey: VectorMap) -> VectorMap:
     road = shapely.MultiPolygon(survey.areas["road"])
     inside = road.buffer(-0.5)
     shapely.prepare(inside)
-    uses = Counter(b.properties.get("osm_way") for lane in _lanelets(survey) for b in (lane.left, lane.right))
+    uses = Counter(b.properties.get("osm_way") for lane in _lanelets(survey) for b in lane.bounds)
     walks = [line for line in survey.lines if line.class_name == "ped_crossing"]
     lines = [
         line
@@ -52,5 +52,5 @@ def as_detected(survey: VectorMap) -> VectorMap:
 
 def _lanelets(survey: VectorMap) -> Sequence[Lane]:
     """The lanes for vehicles, with one for both directions of a two-way lanelet."""
-    lanes = survey.lanes.lanes if survey.lanes else ()
-    return [lane for lane in lanes if lane.use in VEHICLE_USES and "osm_relation" in lane.properties]
+    lanes = survey.all_lanes
+    return [lane for lane in lanes if lane.for_vehicles and "osm_relation" in lane.properties]

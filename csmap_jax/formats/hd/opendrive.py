@@ -14,10 +14,10 @@ from csmap_jax.formats.hd.opendrive_lanes import lanes_of
 from csmap_jax.formats.hd.opendrive_objects import objects_of, signals_of
 from csmap_jax.formats.hd.opendrive_roads import strips_of
 from csmap_jax.formats.hd.opendrive_terms import user_data, word
-from csmap_jax.geometry.map_transform import transformed
+from csmap_jax.geometry.map_transform import transformed, with_geometry
 from csmap_jax.records import VectorMap
 from csmap_jax.records.georeference import Georeference
-from csmap_jax.records.lanes import VEHICLE_USES, LaneGraph
+from csmap_jax.records.lanes import LaneGraph
 
 MOST_ROAD_METRES = 5e6
 
@@ -43,11 +43,11 @@ def from_opendrive(root: Element) -> VectorMap:
             raise CsmapError(f"road {road.get('id')}: {error}") from error
     strips = [strip for pieces in roads.values() for piece in pieces for strip in piece.values()]
     intersections = intersections_of(strips)
-    lanes, strip_of = lanes_of(root, roads, intersections)
-    if not any(lane.use in VEHICLE_USES for lane in lanes):
+    lanes = lanes_of(root, roads, intersections)
+    if not any(lane.for_vehicles for lane in lanes):
         raise CsmapError("has no driving lanes")
-    signals, rules = signals_of(root, [strip_of[str(lane.id)] for lane in lanes], objects)
-    lines, areas = ground_of(strips, lanes, intersections)
+    signals, rules = signals_of(root, list(lanes.values()), objects)
+    lines, areas = ground_of(strips, list(lanes), intersections)
     header = next(root.iterfind("header"), Element("header"))
     own, sides = user_data(header), {word(road, "rule") for road in root.iterfind("road")}
     graph = LaneGraph(tuple(lanes), own.get("city"), "lht" in sides if sides & {"lht", "rht"} else None)
@@ -63,7 +63,8 @@ def _offset(found: VectorMap, header: Element, raised: bool) -> VectorMap:
     offset = next(header.iterfind("offset"), Element("offset"))
     x, y, z, heading = (metres(number(offset, name, 0.0)) for name in ("x", "y", "z", "hdg"))
     rotation = np.array([[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]])
-    return transformed(found, lambda xy: xy @ rotation + [x, y], lambda own: own + z if raised or z else None)
+    lifted = with_geometry(found, lambda part, points: (points, part.heights + z if raised or z else None))
+    return transformed(lifted, lambda points: points @ rotation + [x, y])
 
 
 def georeference_of(header: Element) -> Georeference | None:

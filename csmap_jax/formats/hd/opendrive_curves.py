@@ -1,6 +1,8 @@
 """OpenDRIVE's curves: piecewise cubics, and the reference line of a road."""
 
+import math
 from collections.abc import Iterable
+from contextlib import suppress
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -18,6 +20,9 @@ _INTEGRATION_STEP = 0.05  # metres, for the curves that have no closed form in s
 def number(element: Element, name: str, default: float | None = None) -> float:
     """A finite attribute, which must be present unless it has a default."""
     text = element.get(name)
+    with suppress(TypeError, ValueError):  # A town has a million numbers, nearly all of them plain.
+        if math.isfinite(plain := float(text)):  # type: ignore[arg-type]
+            return plain
     if text is None and default is None:
         raise ValueError(f"<{element.tag}> has no {name}")
     return values.number(default if text is None else text, f"the {name} of <{element.tag}>")

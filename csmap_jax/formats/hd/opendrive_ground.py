@@ -1,23 +1,20 @@
 """The lines and areas of an OpenDRIVE map, drawn by nuScenes' conventions."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.opendrive_roads import Strip
 from csmap_jax.formats.hd.opendrive_terms import word
-from csmap_jax.geometry.lanes import HEADROOM, TOLERANCE, Curve, between, curve_of, middle
+from csmap_jax.geometry.lanes import HEADROOM, TOLERANCE, Curve, as_line, between, curve_of, middle
 from csmap_jax.geometry.polyline import interpolate, length, tangents
 from csmap_jax.records import MapLine
-from csmap_jax.records.lanes import VEHICLE_USES, Lane
+from csmap_jax.records.lanes import Bound, Lane
 
-_SAME_POINT = 0.15  # metres between line ends that are joined
 _CROSSING_COSINE = 0.85  # lanes that overlap at a larger angle cross; at a smaller one they merge
 _NARROWEST_ROAD = 2.0  # metres; narrower strips are stray shoulders
 _SMALLEST_ISLAND, _LARGEST_GAP = 4.0, 200.0  # square metres
@@ -50,9 +47,15 @@ def ground_of(
     different heights, which a plane map cannot show, and where lanes stop at the edge of the file.
     """
     road = _road(strips, intersections)
-    paint = [strip for strip in strips if strip.divided and strip.junction not in intersections]
+    paint = {
+        strip.left.id: strip.left for strip in strips if strip.divided and strip.junction not in intersections
+    }
+    bounds = [
+        *paint.values(),
+        *(bound for lane in lanes for bound in lane.bounds),
+    ]  # The lanes' meet exactly.
     edges = [curve_of(bound) for strip in strips if strip.paved for bound in (strip.left, strip.right)]
-    lines = [*_dividers(paint), *layers.draped(layers.outlines("boundary", [road]), edges)]
+    lines = [*_dividers(paint, bounds), *layers.draped(layers.outlines("boundary", [road]), edges)]
     known = road.buffer(_KNOWN_BESIDE_ROAD, quad_segs=2) - _bridges(strips) - _cut_ends(lanes, road)
     areas = {"road": layers.polygons_of(road), "known": layers.polygons_of(known)}
     return [replace(line, properties={layers.DERIVED: True}) for line in lines], areas
@@ -86,26 +89,11 @@ def _road(strips: Sequence[Strip], intersections: Collection[str | None]) -> sha
     return opened.buffer(_NARROWEST_ROAD / 2, join_style="mitre").simplify(TOLERANCE)
 
 
-def _dividers(strips: Sequence[Strip]) -> list[MapLine]:
-    """Makes ends that nearly meet equal, joins the pieces, and drops what is short even then."""
-    if not strips:
-        return []
-    curves = [curve_of(strip.left) for strip in strips]
-    ends = np.concatenate([curve[[0, -1]] for curve in curves])
-    pairs = KDTree(ends).query_pairs(_SAME_POINT, output_type="ndarray").T
-    _, node_of = connected_components(coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(ends),) * 2))
-    nodes = ends[np.unique(node_of, return_index=True)[1]][node_of].reshape(-1, 2, 3)
-    _, line_of = connected_components(
-        coo_array((np.ones(len(curves)), (node_of[::2], node_of[1::2])), (len(ends),) * 2)
-    )
-    lengths = np.bincount(line_of[node_of[::2]], [length(curve[:, :2]) for curve in curves])
-    pieces = []
-    for strip, curve, tips, line in zip(strips, curves, nodes, line_of[node_of[::2]], strict=True):
-        curve[[0, -1]] = tips
-        if lengths[line] >= _SHORTEST_DIVIDER:
-            paint = {"marking": strip.left.marking, "colour": strip.left.colour}
-            pieces.append(MapLine("divider", curve[:, :2], heights=curve[:, 2], **paint))
-    return layers.merged_lines(pieces)
+def _dividers(paint: Collection[int], bounds: Iterable[Bound]) -> list[MapLine]:
+    """The bounds with these ids, joined where their lanes are linked."""
+    chosen = {bound.id: bound for bound in bounds if bound.id in paint}.values()
+    lines = layers.merged_lines(as_line(bound) for bound in chosen)
+    return [line for line in lines if length(line.points) >= _SHORTEST_DIVIDER]
 
 
 def _bridges(strips: Sequence[Strip]) -> shapely.Geometry:
@@ -122,14 +110,11 @@ def _bridges(strips: Sequence[Strip]) -> shapely.Geometry:
 
 def _cut_ends(lanes: Sequence[Lane], road: shapely.Geometry) -> shapely.Geometry:
     """The ground about lanes that run into the road's outline: the file stops there, but the road may not."""
-    ends = np.reshape([lane.centerline[[0, -1]] for lane in lanes if lane.use in VEHICLE_USES], (-1, 2))
-    widths = [
-        np.hypot(*(x.left.points[e] - x.right.points[e]))
-        for x in lanes
-        if x.use in VEHICLE_USES
-        for e in (0, -1)
-    ]
-    points, outline = shapely.points(ends[np.array(widths) > _NARROWEST_ROAD]), road.boundary
+    corners = np.array(
+        [[x.left.points[end], x.right.points[end]] for x in lanes if x.for_vehicles for end in (0, -1)]
+    )
+    wide = np.hypot(*(corners[:, 0] - corners[:, 1]).T) > _NARROWEST_ROAD  # A taper ends on the outline too.
+    points, outline = shapely.points(corners[wide].mean(axis=1)), road.boundary
     shapely.prepare(outline)
     return shapely.MultiPoint(list(points[shapely.dwithin(outline, points, 0.2)])).buffer(
         _DOUBT_AT_DEAD_END, quad_segs=3

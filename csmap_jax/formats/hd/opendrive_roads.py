@@ -12,22 +12,20 @@ from csmap_jax.formats import limits
 from csmap_jax.formats.hd import opendrive_terms as terms
 from csmap_jax.formats.hd.opendrive_curves import Stations, cubics, number, surface
 from csmap_jax.geometry.lanes import Curve, simplified
-from csmap_jax.records.lanes import Bound
+from csmap_jax.records.lanes import VEHICLE_USES, Bound
 
 _SPACING = 0.5  # metres between samples
 _MOST_SAMPLES = 500  # of one record, so that memory follows the file's size and not the road's length
 _SHORTEST_PIECE = 0.5  # metres
-_RECORDS = (
-    "planView/geometry",
-    "lanes/laneOffset",
-    "elevationProfile/elevation",
-    "lateralProfile/superelevation",
-)
+_RECORDS = ("planView/geometry", "lanes/laneOffset", "*/elevation", "*/superelevation")
 
 
 class _Record(NamedTuple):
     lane: Element
     start: float  # of its lane section
+
+
+Records = Mapping[int, _Record]  # by the lane's id, from left to right
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +46,15 @@ class Strip:
     @property
     def key(self) -> int:
         return int(number(self.lane, "id"))
+
+    @property
+    def driven(self) -> bool:
+        return self.fields.get("use") in VEHICLE_USES
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """Only vehicles get a lane for each way."""
+        return terms.directions(self.road, self.lane)[: None if self.driven else 1]
 
     @property
     def paved(self) -> bool:
@@ -74,41 +81,37 @@ def strips_of(road: Element, bound_ids: Iterator[int]) -> Iterator[dict[int, Str
                 yield _strips(road, records, span, bound_ids)
 
 
-def _spans(
-    road: Element, records: Mapping[int, _Record], start: float, stop: float
-) -> list[tuple[float, float]]:
-    offsets = [s + number(x, "sOffset", 0.0) for lane, s in records.values() for x in lane]
+def _spans(road: Element, records: Records, start: float, stop: float) -> list[tuple[float, float]]:
+    changes = [number(setting, "s", 0.0) for setting in road.iterfind("type")]
+    changes += _starts(records, "roadMark", "speed")
     cuts, before = [start], None
-    for first, last in itertools.pairwise(
-        _breaks([*offsets, *(number(x, "s", 0.0) for x in road)], start, stop)
-    ):
+    for first, last in itertools.pairwise(_breaks(changes, start, stop)):
         if last - first >= _SHORTEST_PIECE:
             at = (first + last) / 2
-            now = [
-                (terms.read_mark(lane, at - s), terms.read_lane(road, lane, at, s))
-                for lane, s in records.values()
-            ]
+            now = [(terms.read_mark(x, at - s), terms.read_lane(road, x, at, s)) for x, s in records.values()]
             cuts += [first] if before not in (None, now) else []
             before = now
     return list(itertools.pairwise([*cuts, stop]))
+
+
+def _starts(records: Records, *tags: str) -> list[float]:
+    return [s + number(x, "sOffset", 0.0) for lane, s in records.values() for x in lane if x.tag in tags]
 
 
 def _breaks(stations: list[float], start: float, stop: float) -> Stations:
     return np.unique(np.clip([start, *stations, stop], start, stop))
 
 
-def _stations(road: Element, records: Mapping[int, _Record], start: float, stop: float) -> Stations:
+def _stations(road: Element, records: Records, start: float, stop: float) -> Stations:
     starts = [number(record, "s") for path in _RECORDS for record in road.iterfind(path)]
-    starts += [
-        s + number(x, "sOffset") for lane, s in records.values() for x in lane if x.tag in ("width", "border")
-    ]
+    starts += _starts(records, "width", "border")
     # The last sample stays inside the section, where the next section's offset does not yet apply.
     breaks = _breaks(starts, start, stop - 1e-7)
     counts = np.minimum(np.ceil(np.diff(breaks) / _SPACING), _MOST_SAMPLES)
     return np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], breaks)
 
 
-def _edges(road: Element, records: Mapping[int, _Record], stations: Stations) -> dict[int, Curve]:
+def _edges(road: Element, records: Records, stations: Stations) -> dict[int, Curve]:
     """Each lane's outer edge, and the centre lane, from left to right."""
     offsets = {0: cubics(road.iterfind("lanes/laneOffset"), "s", stations)}
     for side in (1, -1):
@@ -144,7 +147,7 @@ def _centerline(road: Element, lane: Element, stations: Stations) -> Curve | Non
 
 
 def _strips(
-    road: Element, records: Mapping[int, _Record], span: tuple[float, float], bound_ids: Iterator[int]
+    road: Element, records: Records, span: tuple[float, float], bound_ids: Iterator[int]
 ) -> dict[int, Strip]:
     stations, at = _stations(road, records, *span), sum(span) / 2
     edges = _edges(road, records, stations)

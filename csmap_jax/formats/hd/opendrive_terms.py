@@ -85,9 +85,8 @@ def read_lane(road: Element, lane: Element, s: float, section_start: float) -> d
     kind, own = word(lane, "type"), user_data(lane)
     setting = _in_force(road.iterfind("type"), "s", s)
     setting = Element("type") if setting is None else setting
-    admitted = {
-        word(access, "restriction") for access in lane.iterfind("access") if word(access, "rule") == "allow"
-    }
+    access = [(word(x, "rule"), word(x, "restriction")) for x in lane.iterfind("access")]
+    admitted = {who for rule, who in access if rule == "allow"}
     use = own.get("use") or _USES.get("bus" if admitted and admitted <= {"bus", "taxi"} else kind)
     if not number(lane, "id") or not (use or kind in DRIVEN):
         return {}
@@ -99,7 +98,7 @@ def read_lane(road: Element, lane: Element, s: float, section_start: float) -> d
         "confidence": float(own.get("confidence", 1)),
         "support": int(own.get("support", 0)),
         "turn": own["turn"] if own.get("turn") in get_args(Turn) else None,
-        "routable": kind != "restricted",
+        "routable": kind != "restricted" and ("deny", "passengercar") not in access,
         "id": own.get("id"),
         "properties": {"location": "nonurban"} if word(setting, "type") == "rural" else {},
     }

@@ -149,9 +149,3 @@ def element_xml(element: Tagged) -> bytes:
 
 def quoted(value: object) -> str:
     return '"' + escape(printable(str(value)), {'"': "&quot;", "\n": "&#10;"}) + '"'
-
-
-def read_osm(path):
-    from csmap_jax.formats.parsing import osm_reader
-
-    return osm_reader.read_osm(path)

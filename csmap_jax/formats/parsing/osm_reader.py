@@ -38,10 +38,14 @@ class _Reader:
         self.parser.Parse(self.osm.text, True)
         self.osm.columns = columns = np.array(self.numbers).reshape(-1, 5)
         columns[~(np.abs(columns[:, 4]) <= WORLD_METRES), 4] = np.nan  # An extract may give "112 m".
-        for pair, limits in ((self.osm.lonlat, (180, 90)), (self.osm.local, WORLD_METRES)):
+        for axes, pair, limits in (
+            (("longitude", "latitude"), self.osm.lonlat, (180, 90)),
+            (("local_x", "local_y"), self.osm.local, WORLD_METRES),
+        ):
             wrong = ~((np.abs(pair) <= limits).all(axis=1) | np.isnan(pair).all(axis=1))
             if name := wrong.any() and next((n for n, row in self.osm.rows.items() if wrong[row]), None):
-                raise ValueError(f"the position of node {name} is incomplete, not a number or out of range")
+                x, y = pair[self.osm.rows[name]]
+                raise ValueError(f"node {name}: {axes[0]} {x:g}, {axes[1]} {y:g} is not a position")
         return self.osm
 
     def entity(self, *_: object) -> None:
