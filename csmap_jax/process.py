@@ -9,14 +9,13 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 _YOUNG_OBJECTS = 200_000  # new objects between garbage collections
 _ORPHAN_SECONDS = 0.5  # within which a worker notices that its parent was killed
-_WORKERS_IMPORT = ("csmap_jax.pipelines.mapping", "csmap_jax.pictures.maps")
 
 
 def keep_freed_memory() -> None:
@@ -65,8 +64,11 @@ def become_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
     keep_freed_memory()
     collect_garbage_rarely()
+
+
+def preload(modules: Sequence[str]) -> None:
     with importing():  # loky collects garbage between tasks.
-        for module in _WORKERS_IMPORT:
+        for module in modules:
             importlib.import_module(module)
 
 

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -27,14 +27,18 @@ _JAX_OPTIONS = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_c
 _count = 0  # of workers
 
 
-def start(processes: int) -> None:
-    """Starts or stops workers until there are `processes` with this one. 0 means one for each core."""
+def start(processes: int, modules: Sequence[str] = ()) -> None:
+    """Starts or stops workers until there are `processes` with this one. 0 means one for each core.
+
+    New ones import `modules` at once, while this process does the same.
+    """
     global _count
     wanted = (processes or min(loky.cpu_count(), _MOST_PROCESSES)) - 1
     if wanted != _count and not multiprocessing.current_process().daemon:  # A daemon can have no children.
         stop()
-        if _count := wanted:
-            _pool().submit(int)
+        _count = wanted
+        for _ in range(wanted):
+            _pool().submit(process.preload, modules)
 
 
 def stop() -> None:

@@ -78,8 +78,11 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax import workers
 
     config = reader_config(args)
-    if args.own_process and args.beam is None:  # Workers import csmap while this process does.
-        workers.start(load_settings(config).regions.processes)
+    if args.own_process and args.beam is None:
+        modules = ["pipelines.mapping", "pictures.maps"]
+        if args.method == "latent" or (args.method == "generative" and not args.base_map):
+            modules += ["generative.mapping", "generative.method"]
+        workers.start(load_settings(config).regions.processes, [f"csmap_jax.{name}" for name in modules])
 
     with importing() if args.own_process else nullcontext():
         from csmap_jax.geometry import polyline

@@ -24,7 +24,7 @@ from csmap_jax.scale.executors import Executor
 from csmap_jax.scale.revisions import held_drives
 from csmap_jax.scale.state import State
 
-PROJECTOR = "map_projector_info.yaml"
+PROJECTOR_FILE = "map_projector_info.yaml"
 _LOG = logging.getLogger("csmap")
 
 
@@ -46,38 +46,34 @@ def executor_for(
 
 
 def with_base_map(request: Request, state: State, stack: ExitStack) -> Request:
-    """The request with its base map as a local file. A state keeps a copy for the runs that name none."""
-    given, kept = request.base_map, state.facts.get("base map", {}) if request.base_map is None else {}
-    if given == "none":
-        state.facts["base map"], path = {}, None
-    elif given is not None:
-        path = stack.enter_context(remote.local_copy(given))
-        if state.persistent and path.is_file():
-            files = filter(Path.is_file, (path, path.with_name(PROJECTOR)))
-            state.facts["base map"] = {
-                "name": path.name,
-                "files": {file.name: file.read_bytes() for file in files},
-            }
-    elif kept:
-        path = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="csmap-")), Path(kept["name"]).name
-        )
-        for name, content in kept["files"].items():
-            path.with_name(name).write_bytes(content)
-        _LOG.info("updating the state's copy of the base map %s", path.name)
-    else:
-        path = None
-    decisions = request.decisions
+    """The request with its base map and decisions as local files, which `stack` holds."""
+    path, decisions = _base_map(request.base_map, state, stack), request.decisions
     if decisions is not None and path is None:
         raise CsmapError("--decisions are about the changes to a base map, so they need --base-map")
-    if remote.is_url(decisions):
-        decisions = stack.enter_context(remote.local_copy(str(decisions)))
-    if decisions not in (None, "all"):
+    if decisions is not None and decisions != "all":
+        decisions = stack.enter_context(remote.local_copy(decisions))
         read_decisions(decisions)  # A faulty file is refused before the work.
     try:
         return replace(request, base_map=path, decisions=decisions)
     except CsmapError as error:
         raise CsmapError(f"the state has a base map, and {error}. Drop it with --base-map none") from None
+
+
+def _base_map(given: PathLike | None, state: State, stack: ExitStack) -> Path | None:
+    """A state keeps the given file and its projector file, for the runs that name none."""
+    if given is not None:
+        path = None if given == "none" else stack.enter_context(remote.local_copy(given))
+        files = [path, path.with_name(PROJECTOR_FILE)] if path and path.is_file() and state.persistent else []
+        state.facts["base map"] = [(file.name, file.read_bytes()) for file in files if file.is_file()]
+        return path
+    if not (kept := state.facts.get("base map")):
+        return None
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csmap-")))
+    paths = [folder / Path(name).name for name, _ in kept]
+    for path, (_, content) in zip(paths, kept, strict=True):
+        path.write_bytes(content)
+    _LOG.info("updating the state's copy of the base map %s", paths[0].name)
+    return paths[0]
 
 
 def take_in(
