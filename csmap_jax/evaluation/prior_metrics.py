@@ -1,6 +1,6 @@
-"""Measures a prior alone: reconstruction, samples and memorisation."""
+"""True tiles and sampled ones, to look at a prior alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 import jax
@@ -29,21 +29,6 @@ def truth_tiles(
     return np.stack([draw_tile(tile, spec) for tile in tiles]), np.stack(known)
 
 
-def class_iou(
-    found: Rasters, truth: Rasters, where: np.ndarray, threshold: float = 0.5
-) -> Float[np.ndarray, "classes"]:
-    """In percent, pooled over the tiles. Truth is cut at 0.5, where the shipped lines are 1.18 m wide."""
-    found_cells, true_cells = found[where > 0] > threshold, truth[where > 0] > 0.5
-    return (
-        100 * (found_cells & true_cells).sum(axis=0) / np.maximum((found_cells | true_cells).sum(axis=0), 1)
-    )
-
-
-@jax.jit
-def reconstruct(prior: Prior, tiles: Array) -> Array:
-    return jax.lax.map(lambda tile: prior.decode(prior.encode(tile[None]))[0], tiles)
-
-
 @partial(jax.jit, static_argnames="sd_guidance")
 def sample(
     prior: Prior, sampler: Sampler, noise: Array, condition: Condition, sd_guidance: float = 1.0
@@ -60,17 +45,3 @@ def draw_samples(
     noise = jax.random.normal(first, (count, *prior.spec.latent_shape))
     predict = prior.clean_predictor(attention_guidance=attention_guidance)
     return prior.decode(Sampler(prior.spec.schedule, steps).stochastic(predict, noise, later))
-
-
-def nearest_distances(queries: Rasters, library: Iterable[Rasters]) -> tuple[Float[np.ndarray, "n"], Rasters]:
-    """One minus each query's greatest IoU with a tile in the `library`, mirrored or not, and that tile."""
-    cells = (queries > 0.5).reshape(len(queries), -1).astype(np.float32)
-    best, nearest = np.zeros(len(queries)), np.zeros_like(queries)
-    mirrors: Sequence[tuple[int, ...]] = ((), (1,), (2,), (1, 2))
-    for batch in (np.flip(batch, axes) for batch in library for axes in mirrors):
-        others = (batch > 0.5).reshape(len(batch), -1).astype(np.float32)
-        both = cells @ others.T
-        iou = both / np.maximum(cells.sum(axis=1)[:, None] + others.sum(axis=1) - both, 1)
-        better = iou.max(axis=1) > best
-        best[better], nearest[better] = iou.max(axis=1)[better], batch[iou.argmax(axis=1)[better]]
-    return 1 - best, nearest

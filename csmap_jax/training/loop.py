@@ -13,9 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from csmap_jax.config.training import TrainingSettings
 from csmap_jax.errors import CsmapError
+from csmap_jax.generative.latent import LatentOptimiser
 from csmap_jax.pictures.tiles import tile_sheet
 from csmap_jax.prior.model import Prior, weights_of, with_weights
-from csmap_jax.prior.samplers import Sampler
 from csmap_jax.training.checkpoints import Checkpoints, Progress
 from csmap_jax.training.hosts import from_first_host
 from csmap_jax.training.latents import keep_latent_space
@@ -27,8 +27,7 @@ from csmap_jax.training.step import TrainState, initial_state, train_step
 from csmap_jax.training.tiles.stream import Records, TileSources, batches
 from csmap_jax.training.workdir import Workdir
 
-_PREVIEWS = 8
-_SAMPLES, _SAMPLE_STEPS = 64, 3
+_PREVIEWS, _SAMPLES = 8, 64
 
 
 def run_stage(
@@ -159,12 +158,9 @@ def _evaluate(stage: Stage, prior: Prior, parts: Batch) -> tuple[Metrics, jax.Ar
 
 
 def _free_samples(prior: Prior, count: int) -> jax.Array:
-    """With no condition and as few steps as latent optimisation takes."""
-    sampler, noise = (
-        Sampler(prior.spec.schedule, _SAMPLE_STEPS),
-        jax.random.normal(jax.random.key(0), (count, 1, *prior.spec.latent_shape)),
-    )
-    return jax.lax.map(lambda one: prior.decode(sampler(prior.clean_predictor(), one))[0], noise)
+    """Those of the generator that latent optimisation uses."""
+    noise = jax.random.normal(jax.random.key(0), (count, 1, *prior.spec.latent_shape))
+    return jax.lax.map(lambda one: LatentOptimiser().generate(prior, one)[0], noise)
 
 
 def _require_finite(state: TrainState, name: str, step: int, saved: int) -> None:

@@ -1,6 +1,6 @@
-"""How smoothly report.html pans and zooms in Chromium, without a GPU, on the largest real area.
+"""How smoothly report.html pans and zooms in Chromium, without a GPU,.
 
-python -m experiments.benchmarks.report [AREA]    # AREA/drives/ and AREA/truth.geojson
+python -m experiments.benchmarks.report AREA
 """
 
 import argparse
@@ -14,7 +14,6 @@ from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.report.page import write_report
 from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
-from experiments.shared_tools import SHARED
 
 # Zooms in and out about a moving point, once a frame, and returns the frames' start times.
 GESTURE = """
@@ -30,7 +29,7 @@ requestAnimationFrame(function step(now) {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("area", type=Path, nargs="?", default=SHARED / "data/nuscenes/train/boston-west")
+    parser.add_argument("area", type=Path, help="a folder with drives/ and truth.geojson")
     area = parser.parse_args().area
     if not AVAILABLE:
         parser.error(f"this benchmark {NEEDS}")

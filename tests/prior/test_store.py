@@ -9,10 +9,10 @@ import pytest
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.errors import CsmapError
-from csmap_jax.evaluation.prior_metrics import class_iou, nearest_distances, reconstruct, truth_tiles
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.prior.model import empty_prior, weights_of
 from csmap_jax.prior.store import NAMED, describe_prior, load_prior, save_prior
+from experiments.prior_report import reconstruction_iou
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -101,15 +101,5 @@ def test_a_folder_wins_over_a_priors_name(name, random_prior, tmp_path, monkeypa
 
 
 def test_the_packaged_autoencoder_reconstructs_unseen_maps(shared):
-    prior = load_prior()
-    tiles, known = truth_tiles(prior, map(read_map, sorted(shared.glob("data/nuscenes/val/*/truth.geojson"))))
-    assert class_iou(np.asarray(reconstruct(prior, tiles)), tiles, known).mean() >= 88
-
-
-def test_a_mirrored_copy_counts_as_memorised():
-    library = np.zeros((2, 4, 4, 1))
-    library[0, 0, :2] = library[1, 1:3, 1] = 1
-    queries = np.stack([library[0, ::-1], library[0] + library[1]])
-    distances, nearest = nearest_distances(queries, [library])
-    np.testing.assert_allclose(distances, [0, 0.5])
-    np.testing.assert_array_equal(nearest[0], queries[0])
+    maps = map(read_map, sorted(shared.glob("data/nuscenes/val/*/truth.geojson")))
+    assert reconstruction_iou(load_prior(), maps).mean() >= 88

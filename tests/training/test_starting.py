@@ -8,11 +8,11 @@ import pytest
 
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import load_training_settings
-from csmap_jax.evaluation.prior_metrics import reconstruct
 from csmap_jax.prior.model import weights_of
 from csmap_jax.prior.store import load_prior
 from csmap_jax.training.starting import resumed_prior
 from csmap_jax.training.workdir import Workdir
+from experiments.prior_report import reconstruct
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
