@@ -127,7 +127,8 @@ def main(argv):
     else:
         totals, shown = simulated(prior, map(int, args.towns), args.drives, settings, cells)
     for case, total in totals.items():
-        for cell, scores in zip(cells, map(summarise, total), strict=True):
+        for cell, rows in zip(cells, total, strict=True):
+            scores = summarise(dict(zip(DEFAULT_SCHEMA.names, rows, strict=True)))
             by_class = {name: round(scores[name]["iou"] or 0, 1) for name in DEFAULT_SCHEMA.names}
             print(
                 json.dumps(
