@@ -17,23 +17,19 @@ from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.evaluation import prior_metrics
-from csmap_jax.generative import submap
+from csmap_jax.generative.chunks import Chunks
 from csmap_jax.generative.graph_solver import solve_graph
-from csmap_jax.generative.mapping import generative_map
-from csmap_jax.generative.scene import observe_scene
-from csmap_jax.generative.solver import Solver
 from csmap_jax.geometry import cdtw, gnc
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.topology import refinement
 from csmap_jax.training import loop
-from csmap_jax.vector import landmarks
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 Jitted = type(jax.jit(abs))
 PLATFORMS = ("tpu", "cuda")
-QUICK = {"starts": {"count": 2, "selection": "posterior"}, "optimiser.iterations": 1}
+QUICK = csmap_jax.LatentOptimiser(starts=2, iterations=1, selection="posterior")
 
 
 def lower(program, *arguments, **options):
@@ -69,44 +65,34 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
                     module, name, spy(value, programs.setdefault(id(value), f"{found.name}.{name}"))
                 )
 
-    for module, name, function, static in (
-        (landmarks, "_propagate", landmarks.propagate, ()),
-        (landmarks, "_fit_curves", landmarks.fit_curves, "max_order"),
-        (refinement, "_solve_batch", refinement._solve_batch.__wrapped__, ("structure", "backend")),
-    ):
-        jitted = jax.jit(function, static_argnames=static)
-        monkeypatch.setattr(module, name, spy(jitted, programs.setdefault(id(jitted), name)))
+    refine = jax.jit(refinement._solve_batch.__wrapped__, static_argnames=("structure", "backend"))
+    monkeypatch.setattr(refinement, "_solve_batch", spy(refine, programs.setdefault(id(refine), "refine")))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
-    generative_map([drive], prior, load_settings({"generative": QUICK}))
-    generative_map([drive], random_prior(denoiser__raster_head=True), load_settings())
+    csmap_jax.map([drive], prior=prior, method=QUICK)
+    csmap_jax.map([drive], prior=random_prior(denoiser__raster_head=True))
     csmap_jax.lanes(simulate_tracks(generate_junction(102, "tee"), 0, 20, fault_share=0))
     camera_model = random_prior(camera__backbone="small", camera__width=8, denoiser__bev_channels=4)
     frames = simulate_cameras(generate_town(0, 200.0), np.zeros((1, 3)), (16, 32))
     detect_drive(camera_model, frames, load_settings().detection)
-    csmap_jax.map([drive], tmp_path, method="vector")
+    csmap_jax.map([drive], tmp_path, method="vector", config={"vector.as_published": True})
     csmap_jax.map([drive], base_map=tmp_path / "map.geojson", lanes=True)
     cdtw.cdtw(curve, curve)
     cdtw.align(curve, curve)
     gnc.fit_curve(np.linspace(-1, 1, 8), curve, np.ones(8), 1.0, max_order=2)
     noise = np.zeros((1, *prior.spec.latent_shape), np.float32)
-    prior_metrics.reconstruct(
-        prior, prior_metrics.sample(prior, Sampler(prior.spec.schedule, 2), noise, Condition())
-    )
+    prior_metrics.sample(prior, Sampler(prior.spec.schedule, 2), noise, Condition())
     prior_metrics.draw_samples(prior, jax.random.key(0), 1, steps=2)
     assert set(programs.values()) == lowered
 
 
-@pytest.mark.parametrize(
-    "changes", [{"optimiser": {"method": "guidance", "guidance_steps": 2}}, {"sampler.remat": True}]
-)
-def test_the_other_recipes_lower_too(changes, random_prior, drive):
-    prior, config = random_prior(), load_settings({"generative": QUICK | changes})
-    solver = Solver.create(prior, config.generative)
-    problem = observe_scene([drive], prior.spec, config).problem(np.zeros(3), 0, config.generative)
-    problem = jax.tree.map(lambda leaf: leaf[None], problem)
-    state = (solver, *jax.eval_shape(submap.begin, solver, problem), problem.observations)
-    assert lower(submap.generate, *state).platforms == PLATFORMS
-    assert lower(submap.advance, *state, problem.initial, np.ones(1, np.float32)).platforms == PLATFORMS
+def test_a_whole_solve_and_its_gradient_lower(random_prior, drive):
+    prior = random_prior()
+    tile = csmap_jax.observe([drive], prior=prior).tile((0, 0, 0))
+
+    def loss(target):
+        return QUICK(prior, tile.replace(target=target), jax.random.key(0)).sum()
+
+    assert lower(jax.jit(jax.value_and_grad(loss)), tile.target).platforms == PLATFORMS
 
 
 def test_more_iterations_of_latent_optimisation_transfer_nothing_more(random_prior, drive, monkeypatch):
@@ -119,15 +105,14 @@ def test_more_iterations_of_latent_optimisation_transfer_nothing_more(random_pri
 
         return call
 
-    configs = [load_settings({"generative": QUICK | {"optimiser.iterations": count}}) for count in (1, 5)]
-    scene, poses = observe_scene([drive], prior.spec, configs[0]), np.array([[0.0, 0, 0], [20, 0, 0]])
-    problems = [scene.problem(pose, number, configs[0].generative) for number, pose in enumerate(poses)]
+    area, poses = csmap_jax.observe([drive], prior=prior), np.array([[0.0, 0, 0], [20, 0, 0]])
+    tiles = jax.device_get([area.tile(pose) for pose in poses])
     for name in ("device_put", "device_get"):
         monkeypatch.setattr(jax, name, counted(name, getattr(jax, name)))
-    for config in configs:
+    for iterations in (1, 5):
         counts.append(Counter())
         with jax.transfer_guard("disallow"):
-            solve_graph(prior, poses, problems, config.generative)
+            solve_graph(QUICK.replace(iterations=iterations), prior, poses, tiles, Chunks())
     assert counts[0]["device_put"] > 0 and counts[1] == counts[0]
 
 

@@ -20,6 +20,7 @@ from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives
 
 _DAY = 86_400.0
+_SIGHT = 12.0  # metres beyond a region that its stretches and their detections reach
 _NEAR, _MOST_FRAMES = 35.0, 60  # metres from a change, and the frames there whose detections the report shows
 
 
@@ -55,7 +56,7 @@ def _stretches(
             for line in chosen[square]
         ]
 
-    for square, found in sorted(city.each_region(stage, lines_in).items()):
+    for square, found in sorted(city.each_region(stage, lines_in, sight=_SIGHT).items()):
         for line, (start, end), points, drives, spread, seen in zip(*found, strict=True) if found else ():
             known = (
                 float(value) if np.isfinite(value) else None for value in (spread, (newest - seen) / _DAY)

@@ -116,7 +116,7 @@ def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download
     )
 
     fleet = simulate_fleet(TOWN, drives=1, config={"simulation.frames": 4})
-    assert csmap_jax.map(fleet, prior=model, config={"generative.starts.count": 1}).lines
+    assert csmap_jax.map(fleet, prior=model, method=csmap_jax.LatentOptimiser(starts=1, iterations=1)).lines
     camera_report.main(["report", model, "--towns=0", "--drives=1", f"--workdir={tmp_path}"])
     assert len(capsys.readouterr().out.splitlines()) == 6 and (tmp_path / "camera.png").exists()
 

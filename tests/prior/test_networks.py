@@ -184,5 +184,5 @@ def test_viewing_distance_is_to_the_nearest_frame_that_covers():
     poses, ranges = np.array([[0, 0, 0], [20, 0, np.pi / 2]]), np.tile([-30.0, 30, -5, 5], (2, 1))
     points = np.array([[12.0, 0], [19, 0], [20, 25], [0, 10]])
     np.testing.assert_allclose(viewing_distance(points, poses, View.of_ranges(ranges)), [12, 1, 25, np.inf])
-    ahead = View.wedge(ranges, 90, 4)
+    ahead = View.of_ranges(ranges, [(-1, 0, -4), (-(0.5**0.5), 0.5**0.5, 0), (-(0.5**0.5), -(0.5**0.5), 0)])
     np.testing.assert_allclose(viewing_distance(points, poses, ahead), [12, 19, 25, np.inf])
