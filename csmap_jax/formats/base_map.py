@@ -11,7 +11,7 @@ import shapely
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
 from csmap_jax.formats.geojson import from_collection
-from csmap_jax.formats.hd_maps import hd_map_kind, read_survey
+from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
 from csmap_jax.formats.parsing.osm import OsmFile
 from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike
@@ -112,6 +112,7 @@ def _from_features(path: Path, kind: str, given: Georeference | None, schema: Sc
     found = replace(
         found, lines=lines, areas={name: own for name, own in found.areas.items() if name not in schema.names}
     )
+    refuse_strays(found, path)
     if crs is None and given and "csmapversion" not in collection.members:
         crs = given.input_crs
     document = read_json(path) if kind == "geojson" else None

@@ -28,6 +28,7 @@ from csmap_jax.update import decisions
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.checks import check_agreement, check_overlap
+from csmap_jax.update.confidence import LIKELY, judged
 from csmap_jax.update.evidence import FleetEvidence
 from csmap_jax.update.lanelet2 import patch_lanelet2
 from csmap_jax.update.outcome import Update
@@ -73,7 +74,7 @@ def update(run: Run, city: City, result: Result) -> Result:
     check_agreement(base, old, comparison.new.stations, settings.min_agreement)
     if not old.seen.any():
         warn("no frame had a line of the base map in view, so none was confirmed or removed")
-    changes = [finding.judged(settings) for finding in comparison.findings()]
+    changes = judged(comparison.findings(), settings)
     changes = decisions.named(changes, base.map.lines[0].points[0], (line.id for line in base.map.lines))
     changes, lines, edits = _decided(changes, run, city), dict(enumerate(base.map.lines)), {}
     if base.osm is not None and changes:
@@ -82,10 +83,8 @@ def update(run: Run, city: City, result: Result) -> Result:
         warn(f"{unsafe} change(s) cannot be applied safely and were left out: changes.geojson says why")
     changes = without_steps(near, changes)
     pieces = apply_changes(lines, changes, confirmations(old, comparison.fleet, changes))
-    updated = replace(
-        base.map, lines=tuple(piece.line for piece in pieces), city=base.map.city or result.map.city
-    )
-    updated = replace(updated, schema=base.map.schema.joined(base.schema), georeference=run.georeference)
+    updated = replace(base.map, lines=tuple(piece.line for piece in pieces), georeference=run.georeference)
+    updated = replace(updated, schema=updated.schema.joined(base.schema), city=updated.city or city.name)
     metres = metres_by_status(np.nansum(shapely.length(base.tree.geometries)), old, changes)
     found = Update(base, updated, tuple(changes), metres, pieces, edits)
     return result.adding(found.summary, map=updated, update=found)
@@ -95,19 +94,13 @@ def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> 
     """The evidence along the base map's lines near the drives, and along the `fresh` ones."""
     stage, near = Tallier(settings), dict[int, MapLine]()
     new = [line for line in fresh.lines if line.source == "observed" and line.class_name in base.schema.names]
-    lattice, tree = (
-        city.lattice(stage.halo),
-        shapely.STRtree([shapely.linestrings(line.points) for line in new]),
-    )
+    lattice, tree = city.lattice(stage.halo), shapely.STRtree([shapely.linestrings(x.points) for x in new])
 
     def inputs(square: Square) -> list[list[MapLine]]:
         window = shapely.box(*lattice.region(square).window)
         near.update(own := base.near([window]))
         groups = own.values(), (new[index] for index in np.sort(tree.query(window)))
-        return [
-            [MapLine(line.class_name, line.points, heights=line.heights) for line in group]
-            for group in groups
-        ]
+        return [[MapLine(x.class_name, x.points, heights=x.heights) for x in lines] for lines in groups]
 
     tallies = city.each_region(stage, inputs)
     fleet = FleetEvidence([tallies[square] for square in sorted(tallies)], city.schema, city.paths())
@@ -116,12 +109,13 @@ def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> 
 
 def _decided(changes: list[Change], run: Run, city: City) -> list[Change]:
     """The changes under this run's decisions and those that the state remembers, which it then renews."""
-    source, remembered = (
-        run.request.decisions,
-        [Decision(*one) for one in city.state.facts.get("changes", [])],
-    )
+    source = run.request.decisions
+    remembered = [Decision(*fields) for fields in city.state.facts.get("changes", [])]
     given = [] if source in (None, "all") else read_decisions(source, run.georeference)
     changes, unused = decisions.following(changes, given, remembered)
+    changes = [
+        change for change in changes if change.confidence >= LIKELY or change.status in decisions.DECIDED
+    ]
     if source == "all":
         changes = [c if c.status == "rejected" else decisions.decided(c, "accepted") for c in changes]
     elif source is not None and not any(one.status in decisions.DECIDED for one in given) and not remembered:
@@ -137,16 +131,14 @@ def _decided(changes: list[Change], run: Run, city: City) -> list[Change]:
 
 def write_update(folder: Path, update: Update, georeference: Georeference | None = None) -> None:
     """Writes `changes.geojson`, and `map.geojson` or `lanelet2.osm` if the base map was in that format."""
-    base, version = update.base, update.map.version
+    base = update.base
     document = changes_document(update.changes, georeference, metres=update.metres, city=update.map.city)
     write_collection(folder / "changes.geojson", document)
     if base.document is not None:
         write_collection(folder / "map.geojson", patched_geojson(base, update.pieces, update.map))
     if base.osm is not None:
-        write_file(
-            folder / "lanelet2.osm",
-            base.osm.edited(update.edits, None if version == base.osm.version else version),
-        )
+        version = None if update.map.version == base.osm.version else update.map.version
+        write_file(folder / "lanelet2.osm", base.osm.edited(update.edits, version))
         # The patched map is in the base map's projection, not in the one that csmap's own export uses.
         (folder / PROJECTOR_FILE).unlink(missing_ok=True)
         if (projector := base.path.with_name(PROJECTOR_FILE)).is_file():

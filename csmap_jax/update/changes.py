@@ -14,7 +14,7 @@ from csmap_jax.records import Change, MapLine
 from csmap_jax.records.schema import reversed_marking
 from csmap_jax.update.additions import find_additions
 from csmap_jax.update.applying import apply_changes, without_steps
-from csmap_jax.update.confidence import LIKELY, Finding
+from csmap_jax.update.confidence import Finding
 from csmap_jax.update.evidence import FleetEvidence
 from csmap_jax.update.heights import Surface, on_datum
 from csmap_jax.update.moves import Departure, find_departures
@@ -47,17 +47,17 @@ class Comparison:
         offsets = cross(new.xy[twin >= 0] - old.xy[twin[twin >= 0]], old.tangents[twin[twin >= 0]])
         self._scatter = max(float(np.quantile(np.r_[np.abs(offsets), _USUAL_OFFSETS], 0.25)), 0.01)
 
-    def findings(self, least: float = LIKELY) -> list[Finding]:
-        """The changes whose confidence is at least `least`, most confident first, one for each line."""
+    def findings(self) -> list[Finding]:
+        """Every apparent change, however unlikely. One that spans several lines is listed for each."""
         found, lines = list[Finding](), self.old.stations.lines
         least_shift = min(max(_LEAST_SHIFT, _SCATTERS * self._scatter), self.settings.separation)
         for departure in find_departures(self.old, self.new, least_shift, self.settings):
             found += self._departed(departure)
-        likely = without_steps(lines, [one.change for one in found if one.confidence >= LIKELY])
+        likely = without_steps(lines, [one.change for one in found if one.log_odds > 0])
         kept = dict(enumerate(piece.line for piece in apply_changes(lines, likely)))
         for stretch, points in find_additions(self.new, Stations.of(kept, self.fleet.schema), self.settings):
             found += self._added(stretch, points)
-        return sorted((one for one in found if one.confidence >= least), key=lambda one: -one.confidence)
+        return found
 
     def _departed(self, departure: Departure) -> Iterator[Finding]:
         old, (stretch, shifts, onto) = self.old.stations, departure

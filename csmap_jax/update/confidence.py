@@ -4,11 +4,12 @@ A detector repeats some errors on every pass, so the likelihood ratio alone is f
 regression calibrates it. `python -m experiments.updates fit` gives the weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.records import Change
@@ -16,18 +17,19 @@ from csmap_jax.records import Change
 LIKELY = 0.5  # the least confidence of a change that is reported
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT = 20  # times the scatter, beyond which a detector's error is seldom the cause of a move
+_USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -0.06,
-    "removed": -1.19,
-    "moved": -0.9,
-    "outline": 1.09,
-    "added paint": -2.02,
-    "evidence": 1.93,
-    "strength and drives": 0.35,
-    "loose ends": -0.47,
-    "joined ends": 6.33,
-    "exact detector": 3.54,
-    "short shift": -6.72,
+    "added": -0.25,
+    "removed": -0.23,
+    "moved": -1.11,
+    "outline": 0.23,
+    "added paint": -1.72,
+    "evidence": 1.33,
+    "strength and drives": 0.51,
+    "loose ends": -0.36,
+    "joined ends": 8.42,
+    "exact detector": 2.65,
+    "short shift": -1.42,
 }
 
 
@@ -58,16 +60,28 @@ class Finding(NamedTuple):
         }
 
     @property
-    def confidence(self) -> float:
-        return float(expit(sum(WEIGHTS[name] * value for name, value in self.features().items())))
+    def log_odds(self) -> float:
+        """That it is real, in a map as outdated as those that the weights were fitted to."""
+        return float(sum(WEIGHTS[name] * value for name, value in self.features().items()))
 
-    def judged(self, settings: UpdateSettings) -> Change:
-        """The change with its confidence, as a proposal unless the evidence settles it."""
-        confidence, reason = self.confidence, None
-        if self.drives < settings.min_drives:
-            reason = f"it needs {settings.min_drives} independent drives, and has {self.drives}"
+
+def judged(findings: Sequence[Finding], settings: UpdateSettings) -> list[Change]:
+    """The changes with their confidences, most confident first. Those that are not settled are proposals.
+
+    The better a base map is, the more of its apparent changes are the detector's errors. So the share of real
+    ones is estimated by expectation maximisation, and lowers every confidence if it is unusually small.
+    """
+    log_odds, shift, changes = np.array([finding.log_odds for finding in findings]), 0.0, []
+    for _ in range(50):
+        real = (expit(log_odds + shift).sum() + _USUAL_COUNT * _USUAL_SHARE) / (len(findings) + _USUAL_COUNT)
+        shift = min(logit(real) - logit(_USUAL_SHARE), 0)
+    for finding, confidence in zip(findings, expit(log_odds + shift).tolist(), strict=True):
+        change = replace(finding.change, confidence=confidence, status="proposed")
+        if finding.drives < settings.min_drives:
+            reason = f"it needs {settings.min_drives} independent drives, and has {finding.drives}"
+            changes.append(replace(change, withheld=reason))
         elif confidence < settings.min_confidence:
-            reason = f"its confidence is below {settings.min_confidence:g}"
-        return replace(
-            self.change, confidence=confidence, withheld=reason, status="proposed" if reason else "applied"
-        )
+            changes.append(replace(change, withheld=f"its confidence is below {settings.min_confidence:g}"))
+        else:
+            changes.append(replace(change, status="applied"))
+    return sorted(changes, key=lambda change: -change.confidence)

@@ -9,6 +9,7 @@ import shapely
 
 from csmap_jax.geometry import levels
 from csmap_jax.records.changes import Change, Decision
+from csmap_jax.update.confidence import LIKELY
 
 DECIDED = ("accepted", "rejected")
 _CELL = 128.0  # metres within which a change's middle may wander, and still give it the same id
@@ -19,7 +20,7 @@ _REVIEWED = 0.7  # share of a change that must lie on what was accepted
 def named(changes: Sequence[Change], origin: np.ndarray, taken: Iterable[str | None]) -> list[Change]:
     """The changes with ids that follow from their kind, class and place alone, and are not yet `taken`."""
     ids, taken = dict[Change, str](), set(taken)
-    for change in sorted(changes, key=lambda one: (np.nan_to_num(one.first_seen), *one.points[0])):
+    for change in sorted(changes, key=lambda one: (one.confidence < LIKELY, np.nan_to_num(one.first_seen))):
         middle = (change.points.min(axis=0) + change.points.max(axis=0)) / 2 - origin
         cell = (middle + _CELL / 3 if change.line is None else np.array(change.span[:1]) + _CELL / 3) // _CELL
         text = f"{change.class_name} {change.base_id or change.line} {cell.astype(int).tolist()}"

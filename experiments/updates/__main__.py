@@ -100,7 +100,10 @@ def fit(args, _):
         (*town_and_fleet(100 + n, max(passes, 1), kind), seeds, 45.0)
         for n, (passes, kind) in enumerate(fleets)
     ]
-    yield calibration.fitted_weights([row for world in worlds for row in calibration.examples(*world)])
+    labelled = [row for world in worlds for row in calibration.examples(*world)]
+    yield calibration.fitted_weights(labelled) | {
+        "real share": np.mean([real for _, real in labelled]).round(2)
+    }
 
 
 PARTS = {"areas": areas, "town": town, "fit": fit, "cost": lambda args, work: cost.measure(work, args.copies)}

@@ -24,9 +24,7 @@ def examples(truth, drives, seeds, apart):
     for seed in seeds:
         old, sites = outdated(truth, drives, seed, apart)
         fleet = FleetEvidence([tally_region(old.lines, fresh, evenly, Detector())], schema)
-        for finding in Comparison(dict(enumerate(old.lines)), fresh, fleet, settings.update).findings(
-            least=0
-        ):
+        for finding in Comparison(dict(enumerate(old.lines)), fresh, fleet, settings.update).findings():
             yield finding, any(site.holds(finding.change) for site in sites)
 
 

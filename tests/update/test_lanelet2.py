@@ -284,14 +284,8 @@ def test_a_crosswalk_goes_with_the_rule_that_refers_to_it(street):
 
 
 @pytest.mark.filterwarnings("ignore::csmap_jax.errors.CsmapWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        "karlsruhe",
-        "kashiwanoha",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("roosi", "tartu_demo_l")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["karlsruhe", "kashiwanoha", "roosi", "tartu_demo_l"])
 def test_random_changes_keep_a_real_maps_rules_and_routing(shared, tmp_path, name):
     path, rng = shared / f"data/lanelet2/{name}.osm", np.random.default_rng(0)
     base, changes = read_base_map(path), []

@@ -65,7 +65,7 @@ class Draft:
     def relation(self, name: str) -> Relation:
         return self.state.get(("relation", name)) or self.osm.relations[name]
 
-    def place(self, node: str) -> Float[np.ndarray, "3"]:
+    def place(self, node: str) -> np.ndarray:
         return self.state["node", node] if ("node", node) in self.state else self._xyz[self.osm.rows[node]]
 
     def curve(self, way: str) -> Curve:
