@@ -17,7 +17,10 @@ from csmap_jax.records import Change
 LIKELY = 0.5  # the least confidence of a change that is reported
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT = 20  # times the scatter, beyond which a detector's error is seldom the cause of a move
-_USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
+_USUAL_SHARE, _USUAL_COUNT = (
+    0.75,
+    5,
+)  # of real changes among those in the real areas fitted to, and its weight
 WEIGHTS = {
     "added": -0.25,
     "removed": -0.23,
