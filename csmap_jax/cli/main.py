@@ -90,6 +90,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(argv, own_process=False)
     collect_garbage_rarely()
     enable_compile_cache()
+    if sys.argv[1:2] == ["map"]:  # Its workers take the other cores, and NumPy reads this as it is imported.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = _run(sys.argv[1:], own_process=True)
     if workers := sys.modules.get("csmap_jax.workers"):  # Python would wait for one that is still starting.
         workers.stop()

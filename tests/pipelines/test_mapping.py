@@ -114,6 +114,7 @@ def test_forgetting_a_drive_undoes_its_part_in_every_stage(fleet, tmp_path):
         np.testing.assert_array_equal(*(np.concatenate(curves(result)) for result in (found, expected)))
 
 
+@pytest.mark.slow
 def test_workers_align_and_update_as_one_process_does(fleet, tmp_path):
     pytest.importorskip("apache_beam", reason="needs the beam extra")
     write_drives(drives := tmp_path / "drives.jsonl", fleet)

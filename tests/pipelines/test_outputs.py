@@ -97,7 +97,7 @@ def test_poses_csv_has_the_corrected_poses_and_no_formulas(tmp_path):
     write(tmp_path, corrected('=1+1,"é"'))
     (row,) = rows_of(tmp_path / "poses.csv")
     assert row.pop("drive") == '\'=1+1,"é"'
-    expected = [1.7e9 + 0.25, 101.5, -2, 3.2 - 2 * np.pi, 1.5, -2, 0.1, 1]
+    expected = [1.7e9 + 0.25, 101.5, -2, 3.2 - 2 * np.pi, 1.5, -2, 0.1, 1, 0, 0]
     np.testing.assert_allclose(np.array(list(row.values()), float), expected, atol=1e-6, rtol=0)
 
     write(tmp_path, corrected("a"), georeference=replace(HELSINKI, geographic=True))

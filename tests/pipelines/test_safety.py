@@ -171,7 +171,7 @@ def test_centerlines_go_only_if_the_forgotten_drive_had_tracks(owner, here):
     assert Path("out/centerlines.png").exists() == (owner != VIN)
 
 
-@pytest.mark.parametrize("base_map", [None, "base.geojson"])
+@pytest.mark.parametrize("base_map", [pytest.param(None, marks=pytest.mark.slow), "base.geojson"])
 def test_published_files_hold_no_drive_or_time_and_no_result_holds_a_path(base_map, fleet, tmp_path):
     drives = tmp_path / "private folder" / "drives"
     write_drives(drives / "all.jsonl", fleet)

@@ -31,3 +31,10 @@ def assert_same():
             np.testing.assert_allclose(ours.points, theirs.points, atol=within, rtol=0)
 
     return check
+
+
+@pytest.fixture(autouse=True)
+def no_pictures(request, monkeypatch):
+    """Drawing takes longer than mapping these streets."""
+    if "picture" not in request.node.name:
+        monkeypatch.setattr("csmap_jax.pipelines.result_files.start_picture", lambda path, *_: path.touch)

@@ -84,6 +84,7 @@ def test_urls_are_read_and_written_and_a_copy_counts_once(folder, bucket, street
     assert not [name for name in bucket.store if "/.csmap-" in name]
 
 
+@pytest.mark.slow
 def test_unnamed_drives_with_one_file_name_stay_apart(bucket, streets, tmp_path):
     for day, drive in zip(("monday", "tuesday"), streets, strict=False):
         write_drives(path := tmp_path / "in" / day / "log.jsonl", [drive])

@@ -139,7 +139,7 @@ def test_an_area_over_four_regions_comes_out_whole():
 def test_small_regions_give_the_towns_map():
     drives = simulate_fleet(generate_town(3, 200), 3, drives=5)
     whole = vector_map(drives, resolve_config())
-    joined = csmap_jax.map(drives, method="vector", config={"regions.size": 70})
+    joined = csmap_jax.map(drives, method="vector", config={"regions.size": 70, "regions.processes": 1})
     for name in DEFAULT_SCHEMA.names:
         ours, theirs = joined.curves(name), whole.curves(name)
         assert len(ours) == pytest.approx(len(theirs), abs=1)
@@ -149,12 +149,14 @@ def test_small_regions_give_the_towns_map():
 
 
 def test_a_shift_moves_the_regions_with_the_map(streets, assert_same):
-    shift, config = np.array([691_234.567, 5_334_321.891]), {"regions.size": 70}
+    shift, config = np.array([691_234.567, 5_334_321.891]), {"regions.size": 70, "regions.processes": 1}
     moved = [dataclasses.replace(drive, poses=drive.poses + np.r_[shift, 0]) for drive in streets]
-    found = csmap_jax.map(moved[::-1], method="vector", config=config)
+    found = csmap_jax.map(moved[::-1], method="vector", pose_error=0, config=config)
     back = [dataclasses.replace(line, points=line.points - shift) for line in found.lines]
     assert_same(
-        dataclasses.replace(found, lines=back), csmap_jax.map(streets, method="vector", config=config), 1e-3
+        dataclasses.replace(found, lines=back),
+        csmap_jax.map(streets, method="vector", pose_error=0, config=config),
+        1e-3,
     )
 
 
@@ -178,7 +180,7 @@ def test_reading_in_batches_changes_nothing(streets, assert_same, tmp_path, monk
     write_drives(
         tmp_path / "in" / "other.jsonl", [dataclasses.replace(streets[0], name="far", city="elsewhere")]
     )
-    options = {"method": "vector", "config": {"files.city": "here"}}
+    options = {"method": "grid", "pose_error": 0, "config": {"files.city": "here"}}
     expected = csmap_jax.map(tmp_path / "in", **options)
     monkeypatch.setattr(batches, "BATCH_BYTES", 4000)
     assert_same(csmap_jax.map(tmp_path / "in", **options), expected)

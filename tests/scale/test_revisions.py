@@ -16,7 +16,7 @@ from csmap_jax.scale.listing import describe_state, is_state, state_lines
 from csmap_jax.scale.revisions import store_tracks
 from csmap_jax.scale.state import open_state
 
-OPTIONS = {"method": "grid", "config": {"regions.size": 100, "regions.processes": 1}}
+OPTIONS = {"method": "grid", "pose_error": 0, "config": {"regions.size": 100, "regions.processes": 1}}
 pytestmark = pytest.mark.filterwarnings("error::csmap_jax.CsmapWarning")
 
 

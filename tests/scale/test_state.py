@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import csmap_jax
-from csmap_jax.cli.main import main
+from csmap_jax.config import Settings, load_settings
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.errors import CsmapError
@@ -24,13 +24,15 @@ from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.lane_graph import mapping as lane_mapping
+from csmap_jax.scale.city import City
 from csmap_jax.scale.database import FILE_NAME
 from csmap_jax.scale.frames import Drives, pack_drive
 from csmap_jax.scale.listing import describe_state
 from csmap_jax.scale.state import open_state
 
-OPTIONS = {"method": "vector", "config": {"regions.size": 100, "regions.processes": 1}}
-FLAGS = ["--method=vector", "--config.regions.size=100", "--config.regions.processes=1"]
+ALIGNED = {"method": "vector", "config": {"regions.size": 100, "regions.processes": 1}}
+OPTIONS = ALIGNED | {"pose_error": 0}
+FLAGS = ["--method=vector", "--pose-error=0", "--config.regions.size=100", "--config.regions.processes=1"]
 
 
 @pytest.fixture(scope="module")
@@ -45,11 +47,13 @@ def redone(caplog):
     return lambda: tuple(map(int, re.findall(r"mapped (\d+) of (\d+) regions", caplog.text)[-1]))
 
 
-@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 1, 0, 2)])
-def test_drives_in_any_order_give_the_map_of_one_run(order, streets, expected, assert_same, tmp_path):
-    for index in order:
-        found = csmap_jax.map(streets[index], state=tmp_path, **OPTIONS)
-    assert_same(found, expected)
+def test_drives_in_any_order_give_the_map_of_one_run(streets, assert_same, tmp_path):
+    drives = [
+        dataclasses.replace(one, poses=one.poses + np.array([0, n % 2, 0])) for n, one in enumerate(streets)
+    ]
+    for index in (3, 1, 0, 2):
+        found = csmap_jax.map(drives[index], state=tmp_path, **ALIGNED)
+    assert_same(found, csmap_jax.map(drives, **ALIGNED))
 
 
 def test_only_the_regions_that_a_drive_touches_are_redone(streets, expected, assert_same, redone, tmp_path):
@@ -134,6 +138,7 @@ owner.{method} = dying
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "owner", "method", "kept"),
     [
@@ -142,7 +147,7 @@ owner.{method} = dying
     ],
 )
 def test_a_killed_run_resumes(module, owner, method, kept, streets, expected, assert_same, redone, tmp_path):
-    csmap_jax.map(streets[0], state=tmp_path / "state", method="grid")
+    csmap_jax.map(streets[0], state=tmp_path / "state", method="grid", pose_error=0)
     write_drives(tmp_path / "drives.jsonl", streets[1:])
     assert (
         run_apart(tmp_path, KILL.format(module=module, owner=owner, method=method)).returncode
@@ -152,6 +157,7 @@ def test_a_killed_run_resumes(module, owner, method, kept, streets, expected, as
     assert redone()[1] - redone()[0] == kept
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(streets, expected, assert_same, tmp_path):
     before = csmap_jax.map(streets[0], tmp_path / "out", state=tmp_path / "state", **OPTIONS)
     write_drives(tmp_path / "drives.jsonl", streets[1:])
@@ -165,16 +171,24 @@ def test_a_full_disk_loses_nothing(streets, expected, assert_same, tmp_path):
     assert_same(csmap_jax.map(tmp_path / "drives.jsonl", state=tmp_path / "state", **OPTIONS), expected)
 
 
-def test_a_second_writer_is_turned_away(streets, expected, assert_same, tmp_path, monkeypatch, capsys):
-    write_drives(tmp_path / "drives.jsonl", streets)
-    with open_state(tmp_path / "state"):
-        done = run_apart(tmp_path)
-    assert done.returncode == 1 and "in use by another run" in done.stderr
-    monkeypatch.chdir(tmp_path)
-    assert main(["map", "drives.jsonl", "--state=state", "--out=out", *FLAGS]) == 0
-    assert main(["map", "--state=state", "--out=again", *FLAGS]) == 0
-    assert "mapped 0 of" in capsys.readouterr().out
-    assert_same(read_map("again/map.geojson"), expected, 1e-4)
+def test_a_second_writer_is_turned_away(streets, expected, assert_same, tmp_path, monkeypatch):
+    monkeypatch.setattr("csmap_jax.scale.database._LOCK_TIMEOUT", 0.01)
+    with open_state(tmp_path) as state:
+        with pytest.raises(CsmapError, match="in use by another run"):
+            csmap_jax.map(dataclasses.replace(streets[0], name="late"), state=tmp_path, **OPTIONS)
+        for drive in streets:
+            state.add_drive(pack_drive(drive))
+    assert_same(csmap_jax.map(state=tmp_path, **OPTIONS), expected)
+
+
+def test_a_busy_city_gets_smaller_regions(streets):
+    with open_state() as state:
+        sizes = []
+        for number in range(20):
+            state.add_drive(pack_drive(dataclasses.replace(streets[0], name=str(number))))
+            sizes.append(City(state, None, Settings()).lattice().size)
+        assert sizes == [400] * 18 + [200] * 2  # of 55 frames each
+        assert City(state, None, load_settings({"regions.size": 400})).lattice().size == 400
 
 
 @pytest.mark.parametrize(
@@ -182,7 +196,7 @@ def test_a_second_writer_is_turned_away(streets, expected, assert_same, tmp_path
     [("user_version = 4", "version 4"), ("application_id = 7", "not a csmap"), (None, "damaged")],
 )
 def test_a_state_that_cannot_be_read_is_refused_and_left_alone(change, cause, streets, tmp_path):
-    csmap_jax.map(streets[0], state=tmp_path, method="grid")
+    csmap_jax.map(streets[0], state=tmp_path, method="grid", pose_error=0)
     if change is None:
         (tmp_path / FILE_NAME).write_bytes(b"x" * 5000)
     else:
@@ -190,7 +204,7 @@ def test_a_state_that_cannot_be_read_is_refused_and_left_alone(change, cause, st
             database.execute(f"PRAGMA {change}")
     before = (tmp_path / FILE_NAME).read_bytes()
     with pytest.raises(CsmapError, match=cause):
-        csmap_jax.map(streets[1], state=tmp_path, method="grid")
+        csmap_jax.map(streets[1], state=tmp_path, method="grid", pose_error=0)
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
