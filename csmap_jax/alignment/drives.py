@@ -9,19 +9,20 @@ from csmap_jax.alignment.graph import PoseGraph, State
 from csmap_jax.alignment.heights import height_offsets
 from csmap_jax.alignment.keyframes import Keyframes, choose_keyframes
 from csmap_jax.alignment.landmarks import Landmarks
-from csmap_jax.alignment.linking import links_of, register
+from csmap_jax.alignment.linking import headings_only, links_of, register
 from csmap_jax.alignment.motion import measure_motion
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.placing import place
 from csmap_jax.alignment.result import Alignment, Correction, Findings
 from csmap_jax.alignment.review import review
+from csmap_jax.alignment.search import likeliest_shifts, search_shifts
 from csmap_jax.alignment.segments import base_tiles, cut_segments
 from csmap_jax.alignment.survey import Survey, survey_fleet
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.sampling import sampled
 
-_FIRST_SOLVE, _SECOND_SOLVE = (30.0, 3.0, 1.0), (1.0, 1.0)
+_TURN, _SCHEDULES = (10.0, 1.0), ((30.0, 3.0, 1.0), (1.0, 1.0))
 
 
 def align_drives(
@@ -53,19 +54,24 @@ def align_drives(
 
 
 def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
-    """Places the passes, registers them there and solves for all poses. Then repeats the last two steps."""
-    frames, segments, state = graph.frames, survey.segments, survey.alone.state
+    """Turns the passes parallel, places them in their lanes, and then registers them and solves, twice."""
+    frames, model, state = graph.frames, survey.model, survey.alone.state
+    segments, surfaces = survey.segments, survey.surfaces
+    start = segments.bodies.poses(state.poses)[surfaces.pairs]
+    start[:, 0, :2] += likeliest_shifts(surfaces, 2 * survey.pose_error + 1)
+    links = links_of(segments, register(segments, surfaces.pairs, start))
+    state = graph.optimise(state, model._replace(sensor_held=True), _TURN, headings_only(links))[0]
+
+    segments = cut_segments(frames, state.poses, tiles)
+    surfaces = search_shifts(segments, choose_pairs(frames, segments), surfaces.axis[-1])
     poses, middle = segments.bodies.poses(state.poses), segments.bodies.anchors[:, 1]
     gap = np.diff(frames.time[middle], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
-    sigma = survey.model.sigma[middle, 0] * segments.bodies.moves
-    poses[:, :2] += place(survey.surfaces, sigma, gap, state.poses[middle, 2])
-    links = links_of(segments, register(segments, survey.surfaces.pairs, poses))
-    state = graph.optimise(state, survey.model, _FIRST_SOLVE, links)[0]
-
-    segments = cut_segments(frames, state.poses, tiles)
-    found = register(segments, choose_pairs(frames, segments), segments.bodies.poses(state.poses))
-    state = graph.optimise(state, survey.model, _SECOND_SOLVE, links_of(segments, found))[0]
+    poses[:, :2] += place(surfaces, model.sigma[middle, 0] * segments.bodies.moves, gap, state.poses[middle, 2])
+    for schedule in _SCHEDULES:
+        links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))
+        state = graph.optimise(state, model, schedule, links)[0]
+        poses = segments.bodies.poses(state.poses)
     return state._replace(poses=np.where(survey.moving[frames.drive, None], state.poses, frames.given))
 
 

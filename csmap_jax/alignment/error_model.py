@@ -23,7 +23,6 @@ _LOG_ODDS_OF_ALONG, _ALONG_SCATTER = (
 )  # that errors lie along the road; the detector's there, in metres
 _OUTLYING = 3.0  # times the fleet's error
 _ONE_ROAD = 400.0  # m^2: the area over which the shifts between look-alike roads spread
-_ALIKE = (0.3, 0.6)  # the agreements of passes that are surely not of one road, and that may well be
 _UNEXPLAINED = 0.2  # the likelihood of a conflict, as under a bridge or after roadworks
 _LATENESS, _KNOWN_LATENESS = np.arange(-10, 16) / 10, 0.15  # seconds: those tried, and a spread that will do
 _SCATTERS = (0.8, 2.0, 4.0)  # metres, of the pairs' shifts about what an offset of the whole fleet explains
@@ -52,7 +51,7 @@ def _log_evidence_along(surfaces: Surfaces) -> Float[np.ndarray, "pairs spreads"
 
 def _log_mixture(surfaces: Surfaces, density: Float[np.ndarray, "pairs cases"]) -> np.ndarray:
     middle, mass = len(surfaces.axis) // 2, surfaces.best.sum((1, 2)) * CELL**2
-    one_road = np.interp(surfaces.agreement, _ALIKE, (0, _ONE_ROAD)) / mass
+    one_road = _ONE_ROAD * surfaces.alike / mass
     return np.log(
         one_road[:, None] * density + surfaces.possible[:, middle, middle, None] / 255 + _UNEXPLAINED
     )

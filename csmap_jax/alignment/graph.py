@@ -45,6 +45,7 @@ class ErrorModel(NamedTuple):
     late: Float[np.ndarray, "drives"]  # of each time offset about the fleet's
     fleet_late: tuple[float, float]  # the mean of that, and its standard deviation
     common: float = 1e-3  # of the whole fleet's shift
+    sensor_held: bool = False  # keeps its place on each car as it is
 
 
 class Bodies(NamedTuple):
@@ -167,7 +168,7 @@ def _drive_factors(state: State, model: ErrorModel) -> list[Factors]:
     fleet, spread = own[-1:] + 3, np.array([model.fleet_late[1], model.common, model.common])
     scatter = 1 / model.late[:, None]
     return [
-        Factors(own[:, 1:], np.tile(np.diag(1 / _SENSOR), (len(own), 1, 1)), state.sensor / _SENSOR),
+        Factors(own[:, 1:], np.tile(np.diag((1e3 if model.sensor_held else 1) / _SENSOR), (len(own), 1, 1)), state.sensor / _SENSOR),
         Factors(
             np.column_stack([own[:, 0], fleet[:, 0].repeat(len(own))]),
             (scatter * [1, -1])[:, None],

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from csmap_jax.alignment.landmarks import SPACING, Landmarks
-from csmap_jax.records import Drive
+from csmap_jax.records import MARKINGS, Drive
 from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.sampling import SampledDrives, midpoints
 
 _INTERVAL = 0.39  # the least time between keyframes, in seconds
 _LONGEST_GAP = 2.5  # seconds over which a vehicle's motion links two keyframes
 _LEAST_WEIGHT = 0.06
+_SOLID = np.array([("solid" in str(name)) - ("dashed" in str(name)) for name in MARKINGS], np.int8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,7 @@ def _landmarks(drive: Drive, lift: Float[np.ndarray, "frames"]) -> Landmarks:
     step = found.steps @ [1, 1j]
     weight = found.weights * np.abs(step) * Detector().precision(*found.local.T)
     height = np.nan * lift if drive.heights is None else drive.heights + lift
+    markings = 0 * drive.classes if drive.markings is None else drive.markings
     return Landmarks(
         found.frames.astype(np.int32),
         found.classes.astype(np.int16),
@@ -127,4 +129,5 @@ def _landmarks(drive: Drive, lift: Float[np.ndarray, "frames"]) -> Landmarks:
         (1j * step / np.maximum(np.abs(step), 1e-9)).astype(np.complex64),
         weight.astype(np.float32),
         (height[found.frames] + np.nan_to_num(found.heights)).astype(np.float32),
+        _SOLID[markings[found.detections]],
     )[weight > _LEAST_WEIGHT]

@@ -25,6 +25,7 @@ class Landmarks:
     normal: Complex[np.ndarray, "n"]  # of unit length; its sign means nothing
     weight: Float[np.ndarray, "n"]  # metres of line, times the trust in them
     height: Float[np.ndarray, "n"]  # NaN where not stated
+    solid: Float[np.ndarray, "n"]  # from -1 for dashed paint to 1 for solid paint; 0 if unknown
 
     @classmethod
     def concatenate(cls, parts: Sequence["Landmarks"]) -> "Landmarks":

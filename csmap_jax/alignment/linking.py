@@ -15,6 +15,7 @@ _SCALES = (1.0, 0.7)
 # Standard deviations of the detector's own error, which no length of line averages out: metres and radians.
 _BIAS_ALONG, _BIAS_ACROSS, _BIAS_YAW = 0.4, 0.1, 0.005
 _USUAL_DISAGREEMENT, _LEAST_DISAGREEMENT = 0.2, 0.1  # a match's error grows with their sum
+_ANY_LANE = 3.0  # metres
 _MIN_MATCHED, _MIN_AGREEMENT = 4.0, 0.3  # of a reliable match: weighted metres, and their share
 
 
@@ -34,12 +35,12 @@ class Registration(NamedTuple):
 def register(
     segments: Segments,
     pairs: Int[np.ndarray, "pairs 2"],
-    poses: Float[np.ndarray, "segments 3"],
+    poses: Float[np.ndarray, "pairs 2 3"],
     scales: tuple[float, ...] = _SCALES,
 ) -> Registration:
-    """Matches each pair, starting from these poses of the segments."""
+    """Matches each pair, starting from these poses of its two segments."""
     points = segments.landmarks
-    matches, shared = match_pairs(points, points, pairs, relative_pose(*poses[pairs.T]), scales), []
+    matches, shared = match_pairs(points, points, pairs, relative_pose(poses[:, 0], poses[:, 1]), scales), []
     for rows in np.array_split(np.arange(len(pairs)), 1 + len(pairs) // 1024):
         own = points.of_owners(pairs[rows, 0]).placed(matches.pose[rows])
         in_view = np.minimum(own.weight, SPACING * segments.seen(pairs[rows, 1][own.owner], own.position))
@@ -58,3 +59,10 @@ def links_of(segments: Segments, found: Registration) -> Links:
     information = np.linalg.solve(np.eye(3) + information @ bias, information)
     matches = found.matches._replace(information=(information + information.mT) / 2)
     return Links(matches.where(found.reliable), segments.bodies)
+
+
+def headings_only(links: Links) -> Links:
+    """What the links say of yaw. A match in the wrong lane, or on a parallel road, measures it as well."""
+    covariance = np.linalg.inv(links.matches.information + np.diag([_ANY_LANE**-2, _ANY_LANE**-2, 1]))
+    information = np.diag([0, 0, 1]) / covariance[:, 2:, 2:]
+    return links._replace(matches=links.matches._replace(information=information))

@@ -12,9 +12,9 @@ from csmap_jax.geometry import levels
 
 _CELL = 25.0  # metres
 _REACH = 60.0  # metres between the centres of two local maps that may overlap
-_REFERENCES = 4  # segments of a cell
+_REFERENCES = (2, 3)  # segments of a cell: of drives that are chosen all along the road, and of any
 _CANDIDATES = 32
-_PARTNERS = (8, 4)  # of a reference, and of any other segment
+_PARTNERS = (8, 5)  # of a reference, and of any other segment
 _SAME_PASS = 4  # segments of a drive within which it is not matched to itself
 _TILES = 6  # of a base map that a segment may reach into
 
@@ -42,13 +42,14 @@ def choose_pairs(frames: Keyframes, segments: Segments) -> Int[np.ndarray, "pair
 
     middle = segments.bodies.anchors[:, 1]
     cell = np.unique(middles[mapped] // _CELL, axis=0, return_inverse=True)[1].ravel()
-    lots = [
-        zlib.crc32(f"{frames.paths[d].name}{t}".encode(errors="replace"))
-        for d, t in zip(drive[mapped], frames.time[middle[mapped]], strict=True)
-    ]
+    lots = np.array([zlib.crc32(path.name.encode(errors="replace")) for path in frames.paths])[drive[mapped]]
     sigma = np.nan_to_num(frames.sigma[middle[mapped]], nan=1.0).clip(0.1).round(1)
-    order = np.lexsort((lots, sigma, _rank(cell * count + drive[mapped])))
-    references = mapped[order][_rank(cell[order]) < _REFERENCES]
+    repeat, rank = _rank(cell * count + drive[mapped]), np.zeros((2, count), int)
+    for own, lot in zip(rank, (lots, np.sin(lots + frames.time[middle[mapped]] * 1e3)), strict=True):
+        order = np.lexsort((lot, sigma, repeat))
+        own[mapped[order]] = _rank(cell[order])
+    throughout = rank[0] < _REFERENCES[0]
+    references = mapped[(throughout | (rank[1] < _REFERENCES[1]))[mapped]]
 
     pairs = nearest(references, _CANDIDATES, _REACH)
     # Neighbours in time share their pose error, so they say nothing of its size.

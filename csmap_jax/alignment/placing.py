@@ -7,8 +7,8 @@ looks alike however long they run side by side.
 """
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import fft
+from jaxtyping import Bool, Float, Int
+from scipy import fft, sparse
 
 from csmap_jax.alignment.error_model import gaussians
 from csmap_jax.alignment.graph import level_shares
@@ -20,7 +20,9 @@ _SHARED_ERROR = 1.5  # the variance of a pass about its partners, which are off 
 _NEW_LANE = 0.03  # the weight of a place that no partner has driven, against 1 for each that has
 _DRIFT = (0.15, 0.08)  # of the error along and across the road, between two segments: shares of its size
 _PLACED = 0.3  # the standard deviation of a placed segment, in metres
-_FLOOR = 0.01
+_FLOOR, _TOLERATED = 0.02, 0.4
+_BLUR = 0.1
+_ONE_ROAD = 30.0
 
 
 def place(
@@ -33,45 +35,62 @@ def place(
     pairs, shifts, spread = surfaces.pairs, np.zeros((len(sigma), 2)), np.maximum(sigma, _PLACED)
     ends = np.argsort(pairs.ravel(), kind="stable")
     ends_of = np.split(ends, np.searchsorted(pairs.ravel()[ends], np.arange(1, len(sigma))))
-    shares, passes = level_shares(gap), _passes(pairs, gap)
-    passes = [own for own in passes if sigma[own].any() and any(len(ends_of[n]) for n in own)]
-    passes.sort(key=lambda own: (sigma[own].max().round(1), -sum(len(ends_of[n]) for n in own)))
-    for own in passes * _SWEEPS:
+    shares, placed = level_shares(gap), sigma < _PLACED
+    for own in _passes(pairs, gap, placed) * _SWEEPS:
+        # The partners may all be off, so the prior is centred on their shifts.
+        partners = pairs.ravel()[np.concatenate([ends_of[n] for n in own]) ^ 1]
+        trust = placed[partners] / np.maximum(sigma[partners], 0.01) ** 2
+        centre = CELL * np.round(trust @ shifts[partners] / (trust.sum() + 1e-9) / CELL)
         reach = np.ceil(min(_REACH * sigma[own].max() + 1, surfaces.axis[-1]) / CELL)
         axis = CELL * np.arange(-reach, reach + 1)
-        squares, scores = axis[:, None] ** 2 + axis**2, []
-        variance = _SHARED_ERROR * np.maximum(sigma[own], 0.1) ** 2
-        for n, own_variance in zip(own, variance, strict=True):
-            conflict, same = _against_partners(surfaces, ends_of[n], axis, shifts, spread)
-            scores.append(conflict + shares[n] * (np.log(_NEW_LANE + same) - squares / (2 * own_variance)))
+        squares, scores = (axis[:, None] ** 2 + axis**2) / (2 * _SHARED_ERROR), []
+        for n in own:
+            conflict, alike = _against_partners(surfaces, ends_of[n], axis, shifts - centre, spread)
+            scores.append(conflict + shares[n] * (alike - squares / max(sigma[n], 0.1) ** 2))
         drift = np.outer(sigma[own] * np.sqrt(np.minimum(gap[own], 600) / 5), _DRIFT) + CELL / 2
-        shifts[own], spread[own] = axis[_best_chain(scores, drift / CELL, heading[own])], _PLACED
+        shifts[own] = centre + axis[_best_chain(scores, drift / CELL, heading[own])]
+        placed[own], spread[own] = True, np.hypot(_PLACED, _BLUR * sigma[own])
     return shifts
 
 
-def _passes(pairs: Int[np.ndarray, "pairs 2"], gap: Float[np.ndarray, "segments"]) -> list[np.ndarray]:
-    """Cuts each drive where it comes back to ground that it has seen."""
+def _passes(
+    pairs: Int[np.ndarray, "pairs 2"], gap: Float[np.ndarray, "segments"], placed: Bool[np.ndarray, "segments"]
+) -> list[np.ndarray]:
+    """The drives, cut where they come back to ground that they have seen, in the order of placing.
+
+    Each shares the most with those before it, so that one road does not grow from two places.
+    """
     latest, starts = np.full(len(gap), -1), [0]
     np.maximum.at(latest, pairs[:, 1], pairs[:, 0])
     for segment in range(1, len(gap)):
         if np.isinf(gap[segment]) or latest[segment] >= starts[-1]:
             starts.append(segment)
-    return np.split(np.arange(len(gap)), starts[1:])
+    passes, number = np.split(np.arange(len(gap)), starts[1:]), np.searchsorted(starts, pairs, "right") - 1
+    ties = sparse.csr_array((np.ones(pairs.size), (number.ravel(), number[:, ::-1].ravel())), (len(starts),) * 2)
+    fixed = np.logical_and.reduceat(placed, starts)
+    pull, order = np.where(fixed | (ties.sum(1) == 0), -np.inf, ties @ (fixed + 1e-6)), []
+    while np.isfinite(pull[best := pull.argmax()]):
+        row = slice(*ties.indptr[best : best + 2])
+        pull[ties.indices[row]] += ties.data[row]
+        pull[best] = -np.inf
+        order.append(passes[best])
+    return order
 
 
 def _against_partners(
     surfaces: Surfaces, ends: np.ndarray, axis: np.ndarray, shifts: np.ndarray, spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each shift of a segment: the log-likelihood of its conflicts, and how many partners it repeats."""
+    """At each shift of a segment: the log-likelihood of its conflicts, and the log prior of its place."""
     pair, side = np.divmod(ends, 2)
-    partner, sign = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None]
-    x, y = (
-        gaussians(surfaces.axis, sign * (axis - own[:, None]), spread[partner, None])
-        for own in shifts[partner].T
+    partner, sign, count = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None], max(len(ends), 1)
+    x, y = (gaussians(surfaces.axis, sign * (axis - own[:, None]), spread[partner, None]) for own in shifts[partner].T)
+    conflict, same, best = (
+        x @ (values / np.float32(255)) @ y.mT
+        for values in (255 - surfaces.possible[pair], surfaces.same[pair], surfaces.best[pair])
     )
-    conflict = x @ (1 - surfaces.possible[pair] / np.float32(255)) @ y.mT
-    same = x @ (surfaces.same[pair] / np.float32(255)) @ y.mT
-    return np.log(np.maximum(1 - conflict, _FLOOR)).sum(0) / np.sqrt(max(len(pair), 1)), same.sum(0)
+    one_road = np.log1p(_ONE_ROAD * surfaces.alike[pair, None, None].astype(np.float32) * best).sum(0) / count
+    conflicts = np.log(np.clip((1 - conflict) / _TOLERATED, _FLOOR, 1)).sum(0) / np.sqrt(count)
+    return conflicts, one_road + np.log(_NEW_LANE + same.sum(0))
 
 
 def _best_chain(scores: list[np.ndarray], drift: np.ndarray, heading: np.ndarray) -> Int[np.ndarray, "n 2"]:

@@ -22,9 +22,9 @@ def review(
 ) -> tuple[Findings, set[str]]:
     """The figures of the summary, and the names of the drives to leave out."""
     segments, pairs = survey.segments, survey.surfaces.pairs
-    given = found = register(segments, pairs, segments.bodies.poses(frames.given), _SCALE)
+    given = found = register(segments, pairs, segments.bodies.poses(frames.given)[pairs], _SCALE)
     if survey.moving.any():
-        found = register(segments, pairs, segments.bodies.poses(state.poses), _SCALE)
+        found = register(segments, pairs, segments.bodies.poses(state.poses)[pairs], _SCALE)
     misfits = _misfits(segments.drive[pairs], found, len(frames.paths), min_agreement)
 
     joined = pairs[found.reliable & (segments.drive[pairs[:, 1]] >= 0)]

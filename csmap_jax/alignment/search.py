@@ -18,6 +18,8 @@ _SMALL_OVERLAP = (
 _CONFLICT = 12.0  # nats, if one pass saw bare road at all of the other's lines
 _SHARPNESS = 20.0  # nats from no agreement to the best
 _TOLERATED = 0.8
+_ALIKE = (0.3, 0.6)  # the agreements of passes that are surely not of one road, and that may well be
+_PAINT = 0.7  # the share of a match that is lost between a solid line and a dashed one
 _POWER = 3
 
 
@@ -29,6 +31,7 @@ class Surfaces(NamedTuple):
     same: UInt8[np.ndarray, "pairs cells cells"]  # high where both saw the same lines, and all of them
     best: UInt8[np.ndarray, "pairs cells cells"]  # high where what both could see agrees best
     agreement: Float[np.ndarray, "pairs"]  # the share of the lines that agree there
+    alike: Float[np.ndarray, "pairs"]  # from 0 to 1, whether that is enough for one road
     road: Complex[np.ndarray, "pairs"]  # the main direction of the first segment's lines
 
     @property
@@ -69,7 +72,14 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
     points = segments.landmarks
     doubled = np.zeros(len(segments.drive), complex)
     np.add.at(doubled, points.owner, -points.weight * points.normal**2)
-    return Surfaces(pairs, *found, agreement, np.exp(0.5j * np.angle(doubled[pairs[:, 0]])))
+    return Surfaces(pairs, *found, agreement, np.interp(agreement, _ALIKE, (0, 1)), np.exp(0.5j * np.angle(doubled[pairs[:, 0]])))
+
+
+def likeliest_shifts(surfaces: Surfaces, spread: float) -> Float[np.ndarray, "pairs 2"]:
+    """Each pair's best shift by itself, under a Gaussian prior of `spread` metres."""
+    shifts = np.stack(np.meshgrid(surfaces.axis, surfaces.axis, indexing="ij"), axis=-1).reshape(-1, 2)
+    prior = np.exp(-0.5 * np.square(shifts / spread).sum(1))
+    return shifts[[((best.ravel() + 0.01) * prior).argmax() for best in surfaces.best]]
 
 
 def _widened(surface: np.ndarray) -> np.ndarray:
@@ -90,7 +100,9 @@ def _votes(
     cell = (other.position[j] - position[i]) / CELL
     x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))
     near = np.flatnonzero((np.minimum(x, y) >= 0) & (np.maximum(x, y) < size))
-    votes = np.bincount(x[near] * size + y[near], weights[i[near]] * other.weight[j[near]], size**2)
+    i, j = i[near], j[near]
+    alike = 1 + _PAINT * np.minimum(own.solid[i] * other.solid[j], 0)
+    votes = np.bincount(x[near] * size + y[near], weights[i] * other.weight[j] * alike, size**2)
     return votes.reshape(size, size).astype(np.float32)
 
 

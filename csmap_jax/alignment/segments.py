@@ -104,7 +104,7 @@ def base_tiles(lines: Sequence[MapLine], schema: Schema, frames: Keyframes) -> L
     keys = np.column_stack([x // _TILE, y // _TILE, np.nan_to_num(z) // CLEARANCE])
     tile, step = np.unique(keys, axis=0, return_inverse=True)[1].ravel(), dx + 1j * dy
     found = Landmarks(
-        tile, classes.astype(int), x + 1j * y, 1j * np.exp(1j * np.angle(step)), np.abs(step), z
+        tile, classes.astype(int), x + 1j * y, 1j * np.exp(1j * np.angle(step)), np.abs(step), z, 0 * x
     )
     return replace(found, height=z - _datum(found, frames))[np.argsort(tile, kind="stable")]
 
@@ -144,7 +144,7 @@ def _averaged(points: Landmarks, cell: float) -> Landmarks:
 
     doubled = mean(points.normal**2)  # Doubling the angle removes the normals' signs.
     normal, position, height = np.exp(0.5j * np.angle(doubled)), mean(points.position), mean(points.height)
-    return Landmarks(keys >> 36, (keys >> 24) % 2**12, position, normal, weight * np.abs(doubled), height)
+    return Landmarks(keys >> 36, (keys >> 24) % 2**12, position, normal, weight * np.abs(doubled), height, mean(points.solid))
 
 
 def _onto_ridges(points: Landmarks) -> Landmarks:

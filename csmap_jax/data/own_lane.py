@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.geometry.poses import to_local
-from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive, MapLine, VectorMap
+from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, MARKINGS, Drive, MapLine, VectorMap
 
 _LANE_WIDTH, _RADIUS = 3.5, 1500.0  # metres; the road bends gently to the left
 _AHEAD = np.linspace(2, 29, 10)  # metres at which a line is reported
+_SOLID, _DASHED = MARKINGS.index("solid"), MARKINGS.index("dashed")
 _INTERVAL, _SPEED = 0.5, 15.0
 
 
@@ -16,7 +17,7 @@ def own_lane_fleet(
 ) -> tuple[VectorMap, list[Drive]]:
     """A one-way road, and `passes` drives along each of its lanes, with exact poses and no stated range.
 
-    `edges` is the class of the two outer lines. With "divider", nothing tells one lane from the next.
+    `edges` is the class of the two outer lines. They are solid, and the others are dashed.
     """
     rng, names = np.random.default_rng(seed), [edges, *["divider"] * (lanes - 1), edges]
     stations = np.arange(0, length + _AHEAD[-1], 5.0)
@@ -45,6 +46,7 @@ def _drive(rng: np.random.Generator, number: int, lane: int, labels: np.ndarray,
         rng.uniform(0.6, 0.95, len(frame)),
         len(_AHEAD) * np.arange(len(frame) + 1),
         points.reshape(-1, 2),
+        markings=np.where(np.isin(lane + side, (0, len(labels) - 1)), _SOLID, _DASHED),
     )
 
 
