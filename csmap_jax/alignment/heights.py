@@ -17,27 +17,29 @@ from scipy.special import betaln
 
 from csmap_jax.geometry import levels, polyline
 from csmap_jax.geometry.poses import to_world_from
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive
-from csmap_jax.vector.sampling import midpoints, sampled
+from csmap_jax.vector.detector import Detector
+from csmap_jax.vector.sampling import midpoints, path_of, sampled
+from csmap_jax.vector.sparse_grid import cell_keys, key_cells
 
 _PASS_LENGTH = 1000.0  # metres of a drive that share one offset
-_STRIDE = 4.0  # metres between the positions that are compared
-_LANES, _MEETING = (
-    (-6.0, 0.0, 6.0),
-    3.5,
-)  # metres to the side at which other passes are sought, and within which
-_PARTNERS = 5  # of each position in each of those, which keeps the work linear in the drives
+_CELL = 4.0  # metres: the side of the cells in which passes compare the road's height
+_PARTNERS = 3  # of each pass in a cell, the next in height, which keeps the work linear in the drives
 _USUAL_ERROR, _USUAL_COUNT = 1.5, 4  # the prior on the fleet's height error, in metres and in passes
 _ONE_LEVEL, _SAME_LINES = 1.5, 4.0  # prior log-odds that passes are on one level, and more if lines agree
 _AGREEMENT = (0.55, 0.8)  # shares of lines in common that show two roads, and one
-_AROUND = 14.0  # metres from a meeting within which lines are compared
-_HIGHEST_TWIN = 15.0  # metres; the same lines any further apart are in another vertical datum
-_SHIFTS = np.mgrid[-4:4.1:1.0, -4:4.1:1.0, 0:1].reshape(3, -1).T  # that the poses may be off by in plan
+_AROUND = 14.0  # metres from a meeting and the other pass within which lines are compared
+_HIGHEST_TWIN = 11.0  # metres; the same lines any further apart show a bad fix or another datum
+# The least likeness of lines and the widest gap in each round. Doubtful meetings wait until groups are large.
+_ROUNDS = ((0.5, levels.CLEARANCE), (0.5, np.inf), (0.0, np.inf))
+_SHIFTS = np.mgrid[-7:7.1:1.4, -7:7.1:1.4, 0:1].reshape(3, -1).T  # that the poses may be off by in plan
 
 
 class _Pass(NamedTuple):
-    path: Float[np.ndarray, "n 3"]  # the road's surface
-    slopes: Float[np.ndarray, "n 2"]  # its gradient along the path
+    path: Float[np.ndarray, "n 2"]
+    cells: Int[np.ndarray, "cells"]  # the keys of those that it drove or detected lines in
+    heights: Float[np.ndarray, "cells"]
     lines: Float[np.ndarray, "m 3"]  # detected points, with a third axis that keeps the classes apart
 
 
@@ -69,55 +71,57 @@ def _passes(drive: Drive) -> Iterable[tuple[Int[np.ndarray, "_n"], _Pass]]:
     """The drive's frames with heights, split at gaps and into equal lengths of at most `_PASS_LENGTH`."""
     if drive.heights is None or not len(known := np.flatnonzero(np.isfinite(drive.heights))):
         return
-    path, found = np.c_[drive.poses[:, :2], drive.heights], midpoints(drive, 2.0)
-    lines = np.c_[to_world_from(found.local, drive.poses, found.frames), 100.0 * found.classes]
+    path, found = path_of(drive), midpoints(drive, 2.0)
+    xy = to_world_from(found.local, drive.poses, found.frames)
+    # The road under a pose is as sure as the nearest detection.
+    points = np.r_[np.c_[xy, drive.heights[found.frames] + found.heights], path]
+    weights = np.r_[(found.weights * Detector().precision(*found.local.T)) ** 2, np.ones(len(path))]
+    owner = np.r_[found.frames, np.arange(len(path))]
     gaps = np.flatnonzero(np.diff(polyline.arc_length(path[known])) > levels.LONGEST_STEP) + 1
     for run in np.split(known, gaps):
         for frames in np.array_split(run, 1 + int(polyline.length(path[run]) // _PASS_LENGTH)):
-            even = polyline.resample(path[frames], _STRIDE)
-            own = lines[np.isin(found.frames, frames) & (found.weights > 0.25)]
-            own = own[np.unique(own.round(), axis=0, return_index=True)[1]]
-            yield frames, _Pass(even, levels.grades(even)[:, None] * polyline.tangents(even), own)
+            own = np.isin(owner, frames)
+            cells, cell = np.unique(cell_keys((points[own, :2] // _CELL).astype(int)), return_inverse=True)
+            heights = np.bincount(cell, weights[own] * points[own, 2]) / np.bincount(cell, weights[own])
+            lines = np.c_[xy, 100.0 * found.classes][own[: len(xy)] & (found.weights > 0.25)]
+            lines = lines[np.unique(lines.round(), axis=0, return_index=True)[1]]
+            yield frames, _Pass(path[frames, :2], cells, heights, lines)
 
 
 def _meetings(passes: Sequence[_Pass]) -> list[_Meeting]:
     """Each difference in height that two passes keep over some stretch, the longest and smallest first."""
-    points, slopes = (np.concatenate(column) for column in list(zip(*passes, strict=True))[:2])
-    owner = np.repeat(np.arange(len(passes)), [len(one.path) for one in passes])
-    left = np.concatenate([polyline.tangents(one.path) for one in passes])[:, ::-1] * [-1, 1]
-    sought = points[:, None, :2] + left[:, None] * np.array(_LANES)[:, None]
-    distance, near = KDTree(points[:, :2]).query(sought, _PARTNERS, distance_upper_bound=_MEETING)
-    a, b = np.nonzero(np.isfinite(distance))[0], near[np.isfinite(distance)]
-    a, b = np.unique(np.sort([a, b], axis=0)[:, owner[a] != owner[b]], axis=1)
-    # Two passes along one street measure the same slope, and two that cross measure one axis each.
-    mean, alike = slopes[a] + slopes[b], (slopes[a] * slopes[b]).sum(1)
-    gradient = mean * (1 - 2 * alike / (np.square(mean).sum(1) + 1e-9))[:, None].clip(0.5, 1)
-    rise = points[a, 2] - points[b, 2] - (gradient * (points[a, :2] - points[b, :2])).sum(1)
-    order = np.lexsort((rise, owner[b], owner[a]))
-    a, b, rise = a[order], b[order], rise[order]
+    cells, heights = (
+        np.concatenate([one.cells for one in passes]),
+        np.concatenate([one.heights for one in passes]),
+    )
+    owner, order = ragged_range(np.array([len(one.cells) for one in passes]))[0], np.lexsort((heights, cells))
+    pairs = np.hstack([[order[:-step], order[step:]] for step in range(1, _PARTNERS + 1)])
+    a, b = np.sort(pairs[:, cells[pairs[0]] == cells[pairs[1]]], axis=0)
+    order = np.lexsort((heights[a] - heights[b], owner[b], owner[a]))
+    a, b = a[order], b[order]
+    rise, places = heights[a] - heights[b], (key_cells(cells[a]) + 0.5) * _CELL
     cuts = np.flatnonzero((np.diff(owner[a]) != 0) | (np.diff(owner[b]) != 0) | (np.diff(rise) > 0.25)) + 1
     found = [
-        _Meeting(owner[a[rows[0]]], owner[b[rows[0]]], rise[rows[len(rows) // 2]], points[a[rows], :2])
+        _Meeting(owner[a[rows[0]]], owner[b[rows[0]]], rise[rows[len(rows) // 2]], places[rows])
         for rows in np.split(np.arange(len(a)), cuts)
-        if len(rows)
+        if len(rows) > 1
     ]
-    return sorted(found, key=lambda one: abs(one.rise) - np.log(len(one.places)))
+    return sorted(found, key=lambda one: abs(one.rise) - 2 * np.log(len(one.places)))
 
 
 def _solve(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> Float[np.ndarray, "passes"]:
     group, offsets, asked = np.arange(len(passes)), np.zeros(len(passes)), set[tuple[float, ...]]()
-    # Passes that saw the same lines are merged first, so that doubtful meetings are judged between groups.
-    for least_alike, meeting in product((0.5, 0.0), meetings):
+    for (least_alike, widest), meeting in product(_ROUNDS, meetings):
         pair = group[meeting.first], group[meeting.second]
         if pair[0] == pair[1]:
             continue
         ours, theirs = group == pair[0], group == pair[1]
         gap = meeting.rise + offsets[meeting.first] - offsets[meeting.second]
         question = (least_alike, *sorted(pair), (ours | theirs).sum(), round(abs(gap)))
-        if question in asked or (least_alike and levels.apart(np.array(gap))):
+        if question in asked or abs(gap) > widest:
             continue
         asked.add(question)
-        alike = 1.0 if abs(gap) < 1 else _alike(passes[meeting.first], passes[meeting.second], meeting.places)
+        alike = _alike(passes[meeting.first], passes[meeting.second], meeting.places)
         if alike < least_alike or not _one_level(gap, offsets[ours], offsets[theirs], alike):
             continue
         offsets[theirs] += gap
@@ -146,11 +150,12 @@ def _one_level(gap: float, ours: np.ndarray, theirs: np.ndarray, alike: float) -
 def _alike(first: _Pass, second: _Pass, places: Float[np.ndarray, "n 2"]) -> float:
     """From 0 to 1, whether each pass saw the other's lines near the places, at the best shift in plan."""
     around, shares = KDTree(places), []
-    for own, other, sign in ((first.lines, second.lines, 1), (second.lines, first.lines, -1)):
-        own = own[around.query(own[:, :2])[0] < _AROUND]
+    for ours, theirs, sign in ((first, second, 1), (second, first, -1)):
+        own, other = ours.lines, theirs.lines
+        own = own[np.maximum(around.query(own[:, :2])[0], KDTree(theirs.path).query(own[:, :2])[0]) < _AROUND]
         if not len(own) or not len(other):
-            return 0.5
-        moved = own[:: 1 + len(own) // 100] + sign * _SHIFTS[:, None]
+            return 0.0
+        moved = own[:: 1 + len(own) // 70] + sign * _SHIFTS[:, None]
         shares.append(np.isfinite(KDTree(other).query(moved, distance_upper_bound=1.1)[0]).mean(1))
     return float(np.interp(np.minimum(*shares).max(), _AGREEMENT, (0, 1)))
 
