@@ -17,12 +17,13 @@ from csmap_jax.alignment.result import Alignment, Correction, Findings
 from csmap_jax.alignment.review import review
 from csmap_jax.alignment.search import likeliest_shifts, search_shifts
 from csmap_jax.alignment.segments import base_tiles, cut_segments
+from csmap_jax.alignment.straightening import USUAL_ERROR
 from csmap_jax.alignment.survey import Survey, survey_fleet
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.sampling import sampled
 
-_TURN, _SCHEDULES = (10.0, 1.0), ((30.0, 3.0, 1.0), (1.0, 1.0))
+_TURN, _SCHEDULES = (10.0, 1.0), ((300.0, 10.0, 1.0), (1.0, 1.0))
 
 
 def align_drives(
@@ -67,7 +68,9 @@ def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
     poses, middle = segments.bodies.poses(state.poses), segments.bodies.anchors[:, 1]
     gap = np.diff(frames.time[middle], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
-    poses[:, :2] += place(surfaces, model.sigma[middle, 0] * segments.bodies.moves, gap, state.poses[middle, 2])
+    # A few passes that happen to agree understate a rough error, whose tails are heavy.
+    sigma = np.maximum(model.sigma, np.minimum(10 * model.roughness, USUAL_ERROR))[middle, 0]
+    poses[:, :2] += place(surfaces, sigma * segments.bodies.moves, gap, state.poses[middle, 2])
     for schedule in _SCHEDULES:
         links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))
         state = graph.optimise(state, model, schedule, links)[0]

@@ -13,14 +13,11 @@ from csmap_jax.geometry.ragged import evenly
 
 _ERRORS = np.r_[0.0, np.geomspace(0.2, 12, 32)]  # the grid, in metres
 _SPREADS = np.geomspace(0.4, 18, 24)  # of a shift, at which each pair's evidence is tabulated
-_TYPICAL_ERROR, _LOG_SPREAD = 1.5, 0.8  # of the log-normal prior on an error that is not 0
-_LARGE_ERROR = 3.0  # metres; beyond it, the prior falls fast
-_LOG_ODDS_OF_EXACT = 1.5
+# The prior on an error that is not 0 is log-normal about 1.5 m, and falls faster beyond 3 m.
+_LOG_PRIOR = np.r_[1.5, -0.5 * (np.log(_ERRORS[1:] / 1.5) / 0.8) ** 2 - (_ERRORS[1:] / 3) ** 3]
 _LOG_ODDS_OF_OUTLIER = -4.0  # that one drive is much worse than the fleet
-_LOG_ODDS_OF_ALONG, _ALONG_SCATTER = (
-    -2.0,
-    1.0,
-)  # that errors lie along the road; the detector's there, in metres
+_LOG_ODDS_OF_ALONG = -2.0  # that the errors lie along the road only
+_ALONG_SCATTER = 1.0  # the detector's own error along the road, in metres
 _OUTLYING = 3.0  # times the fleet's error
 _ONE_ROAD = 400.0  # m^2: the area over which the shifts between look-alike roads spread
 _UNEXPLAINED = 0.2  # the likelihood of a conflict, as under a bridge or after roadworks
@@ -30,7 +27,7 @@ _SAMPLE, _CLEAR = 96, 3.0  # the pairs that judge such an offset, and the nats t
 _REPEATED = 0.7  # n pairs of the same two drives weigh n^(1 - this)
 
 
-def log_evidence(
+def _log_evidence(
     surfaces: Surfaces, expected: Float[np.ndarray, "pairs cases 2"], spreads: Float[np.ndarray, "..."]
 ) -> Float[np.ndarray, "pairs cases"]:
     """The log-likelihood of each pair, if its shift is Gaussian with each case's mean and spread."""
@@ -50,22 +47,21 @@ def _log_evidence_along(surfaces: Surfaces) -> Float[np.ndarray, "pairs spreads"
 
 
 def _log_mixture(surfaces: Surfaces, density: Float[np.ndarray, "pairs cases"]) -> np.ndarray:
-    middle, mass = len(surfaces.axis) // 2, surfaces.best.sum((1, 2)) * CELL**2
-    one_road = _ONE_ROAD * surfaces.alike / mass
-    return np.log(
-        one_road[:, None] * density + surfaces.possible[:, middle, middle, None] / 255 + _UNEXPLAINED
+    middle, one_road = (
+        len(surfaces.axis) // 2,
+        _ONE_ROAD * surfaces.alike / surfaces.best.sum((1, 2)) / CELL**2,
     )
+    two_roads = surfaces.possible[:, middle, middle] / 255 + _UNEXPLAINED
+    return np.log(one_road[:, None] * density + two_roads[:, None])
 
 
 def gaussians(axis: Float[np.ndarray, "cells"], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """The probability of each cell, along a last axis."""
-    squares = np.square((axis - mean[..., None]) / spread[..., None]).astype(np.float32)
-    return np.exp(-0.5 * np.minimum(squares, 50)) * (CELL / np.sqrt(2 * np.pi) / spread[..., None]).astype(
-        np.float32
-    )
+    squares = np.square((axis - mean[..., None]) / spread[..., None]).clip(max=50)
+    return np.exp(np.log(CELL / np.sqrt(2 * np.pi) / spread[..., None]) - squares / 2, dtype=np.float32)
 
 
-def couple_weights(drives: Int[np.ndarray, "pairs 2"]) -> Float[np.ndarray, "pairs"]:
+def _couple_weights(drives: Int[np.ndarray, "pairs 2"]) -> Float[np.ndarray, "pairs"]:
     """Two drives' pairs repeat one difference of errors, so together they count as little more than one."""
     _, couple, sizes = np.unique(drives, axis=0, return_inverse=True, return_counts=True)
     return (sizes**-_REPEATED)[couple.ravel()]
@@ -110,8 +106,8 @@ def _clear_best(
     """The candidate that shifts the `telling` pairs by its product with `effect`, if it clearly beats 0."""
     rows = np.flatnonzero(telling)[evenly(telling.sum(), _SAMPLE)]
     sample, expected = Surfaces(*(column[rows] for column in surfaces)), effect[rows, None] * candidates
-    weights = couple_weights(drive[sample.pairs])
-    scores = np.max([weights @ log_evidence(sample, expected, np.array(spread)) for spread in _SCATTERS], 0)
+    weights = _couple_weights(drive[sample.pairs])
+    scores = np.max([weights @ _log_evidence(sample, expected, np.array(spread)) for spread in _SCATTERS], 0)
     scores += log_prior
     return candidates[scores.argmax()] * (scores.max() > scores[np.abs(candidates).sum(1).argmin()] + _CLEAR)
 
@@ -127,8 +123,8 @@ def estimate_errors(
     `stated` is NaN where the error is unknown. The fleet's is at `least` what its drives show by themselves.
     """
     pairs = surfaces.pairs
-    weights = couple_weights(drive[pairs])[:, None]
-    even = weights * log_evidence(surfaces, np.zeros((len(pairs), len(_SPREADS), 2)), _SPREADS)
+    weights = _couple_weights(drive[pairs])[:, None]
+    even = weights * _log_evidence(surfaces, np.zeros((len(pairs), len(_SPREADS), 2)), _SPREADS)
     known, shares = np.nansum(np.square(stated[pairs]), axis=1), np.isnan(stated[pairs]).sum(1)
 
     def of_errors(table: np.ndarray, known: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -137,12 +133,7 @@ def estimate_errors(
         low, high = (np.take_along_axis(table, at.astype(int) + n, 1) for n in (0, 1))
         return low + at % 1 * (high - low)
 
-    log_prior = (
-        -0.5 * (np.log(_ERRORS.clip(1e-3) / _TYPICAL_ERROR) / _LOG_SPREAD) ** 2
-        - (_ERRORS / _LARGE_ERROR) ** 3
-    )
-    log_prior[0] = _LOG_ODDS_OF_EXACT
-    log_prior[:-1][_ERRORS[:-1] < least] = -np.inf
+    log_prior = np.where(min(least, _ERRORS[-1]) > _ERRORS, -np.inf, _LOG_PRIOR)
     along = of_errors(weights * _log_evidence_along(surfaces), known + _ALONG_SCATTER**2, shares).sum(0)
     scores = of_errors(even, known, shares).sum(0)
     scores[1:] = np.maximum(scores, along - along[0] + scores[0] + _LOG_ODDS_OF_ALONG)[1:]
@@ -150,11 +141,8 @@ def estimate_errors(
 
     # A drive may be much worse than the fleet. Its partners are then taken to have the fleet's error.
     alone = np.zeros((drive.max() + 2, len(_ERRORS)))
-    np.add.at(
-        alone,
-        drive[pairs],
-        of_errors(even, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))[:, None],
-    )
+    each = of_errors(even, known + (shares - 1).clip(0) * fleet**2, shares.clip(0, 1))
+    np.add.at(alone, drive[pairs], each[:, None])
     gain = alone - alone[:, [np.abs(_ERRORS - fleet).argmin()]] + log_prior + _LOG_ODDS_OF_OUTLIER
     gain[:, _OUTLYING * max(fleet, _ERRORS[1]) >= _ERRORS] = -np.inf
     return fleet, np.where(gain.max(1) > 0, _ERRORS[gain.argmax(1)], fleet)[:-1]

@@ -21,10 +21,8 @@ from csmap_jax.geometry.poses import relative_pose, rotate
 
 MEMORY = 40.0  # seconds after which the error's level counts anew
 _DRIFT_TIME = 60.0  # the time constant of a smooth error, in seconds
-_SLOPE_TIME = 150.0
 _SOFT = np.array([0.02, 1e-4])  # the roughness that each unit of softness adds
-_BEND = 2.0
-_JUMP_KNEE, _LEVEL_KNEE, _MOTION_KNEE, _MATCH_KNEE = 4.0, 10.0, 10.0, 4.0
+_JUMP_KNEE, _LEVEL_KNEE, _MOTION_KNEE, _MATCH_KNEE = 2.0, 10.0, 10.0, 4.0  # of the Cauchy losses
 _SLIP = np.array([0.01, 0.003, 0.03])  # metres: at rest, for each metre driven, and for each radian turned
 _JERK = 1.0  # m/s^3
 _SENSOR = np.array([0.01, 1.0])  # its yaw on the car in radians, and its metres ahead of the rear axle
@@ -89,18 +87,17 @@ class PoseGraph:
         odometry = Links(self.motion.odometry, Bodies(frames[:, None], np.zeros((count, 3)), frames >= 0))
         unknowns = 3 * (count + len(state.late) + 1)
         for softness in schedule:
+            own = 1.0 if links else softness
             factors = [
-                *self._error_factors(state, model, 1.0 if links else softness),
-                *self._motion_factors(state, 1.0 if links else softness),
+                *self._error_factors(state, model, own),
+                *self._motion_factors(state, own),
                 *_drive_factors(state, model),
-                _link_factors(state, odometry, _MATCH_KNEE * (1.0 if links else softness)),
+                _link_factors(state, odometry, _MATCH_KNEE * own),
                 *([_link_factors(state, links, _MATCH_KNEE * softness)] if links else []),
             ]
             change, normal = solve(factors, unknowns)
-            moved, own = np.split(change[:-3].reshape(-1, 3), [count])
-            state = State(
-                *(a + b for a, b in zip(state, (moved, own[:, 0], own[:, 1:], change[-3:]), strict=True))
-            )
+            poses, drives, (fleet,) = np.split(change.reshape(-1, 3), [count, -1])
+            state = State(*map(np.add, state, (poses, drives[:, 0], drives[:, 1:], fleet)))
         return state, normal.solve(np.eye(1, unknowns, unknowns - 3)[0])[-3]
 
     def _error_factors(self, state: State, model: ErrorModel, softness: float) -> list[Factors]:
@@ -108,31 +105,28 @@ class PoseGraph:
         error = state.poses - self.fixes(state) - [*state.fleet[1:], 0]
         rate = frames.rates(state.poses)
         for order in range(3):
-            rows, taps = _differences(
-                frames.time, np.isfinite(frames.gap) if order < 2 else frames.follows, order
-            )
+            linked = frames.follows if order == 2 else np.isfinite(frames.gap)
+            rows, taps = _differences(frames.time, linked, order)
             sigma, rough = model.sigma[rows].max(1), model.roughness[rows].max(1) + (softness - 1) * _SOFT
             gap = frames.gap[rows[:, -1], None]
             if order == 0:
                 share = level_shares(frames.gap)[:, None]
                 spread, knee = sigma / np.sqrt(share), _LEVEL_KNEE * share[:, 0]
             elif order == 1:
-                spread, knee = np.sqrt((rough**2 + 2 * sigma**2 / _SLOPE_TIME) / gap), _JUMP_KNEE
+                spread, knee = np.sqrt((rough**2 + 2 * sigma**2 / _DRIFT_TIME) / gap), _JUMP_KNEE
             else:
-                bend = (_BEND * rough) ** 2 / gap**3
+                bend = 4 * rough**2 / gap**3
                 spread, knee = np.sqrt(bend + 4 * sigma**2 / _DRIFT_TIME**3 / gap), _JUMP_KNEE
             for kind, axes in enumerate(([0, 1], [2])):
                 scaled = taps / spread[:, kind, None]
                 on_poses = np.kron(scaled[:, None], np.eye(len(axes)))
-                on_late, residual = (
-                    np.einsum("fk,fka->fa", scaled, v[:, axes][rows]) for v in (-rate, error)
-                )
+                on_late, residual = (scaled[:, None] @ v[:, axes][rows] for v in (-rate, error))
                 columns = np.hstack([_columns(rows, axes), 3 * (len(error) + frames.drive[rows[:, :1]])])
-                jacobian = np.dstack([on_poses, on_late])
+                jacobian = np.dstack([on_poses, on_late.mT])
                 if order == kind == 0:
                     common = 3 * (len(error) + len(state.late)) + np.tile([1, 2], (len(rows), 1))
                     columns, jacobian = np.hstack([columns, common]), np.dstack([jacobian, -on_poses])
-                factors.append(Factors(columns, jacobian, residual, knee))
+                factors.append(Factors(columns, jacobian, residual[:, 0], knee))
         return factors
 
     def _motion_factors(self, state: State, softness: float) -> list[Factors]:
@@ -168,7 +162,11 @@ def _drive_factors(state: State, model: ErrorModel) -> list[Factors]:
     fleet, spread = own[-1:] + 3, np.array([model.fleet_late[1], model.common, model.common])
     scatter = 1 / model.late[:, None]
     return [
-        Factors(own[:, 1:], np.tile(np.diag((1e3 if model.sensor_held else 1) / _SENSOR), (len(own), 1, 1)), state.sensor / _SENSOR),
+        Factors(
+            own[:, 1:],
+            np.tile(np.diag((1e3 if model.sensor_held else 1) / _SENSOR), (len(own), 1, 1)),
+            state.sensor / _SENSOR,
+        ),
         Factors(
             np.column_stack([own[:, 0], fleet[:, 0].repeat(len(own))]),
             (scatter * [1, -1])[:, None],
@@ -206,11 +204,10 @@ def _link_factors(state: State, links: Links, knee: float) -> Factors:
     jacobian = np.dstack([np.tile(turn * shares[:, 0], size), np.tile(back * shares[:, 1], size)])
     root = np.linalg.cholesky(links.matches.information + 1e-9 * np.eye(3)).mT
     residual = (root @ (pose - links.matches.pose)[..., None])[..., 0]
-    return Factors(
-        _columns(bodies.anchors[pairs].reshape(len(pose), 2 * size)), root @ jacobian, residual, knee
-    )
+    columns = _columns(bodies.anchors[pairs].reshape(len(pose), 2 * size))
+    return Factors(columns, root @ jacobian, residual, knee)
 
 
-def _columns(rows: Int[np.ndarray, "n k"], axes: tuple[int, ...] | list[int] = (0, 1, 2)) -> np.ndarray:
+def _columns(rows: Int[np.ndarray, "n k"], axes: Sequence[int] = (0, 1, 2)) -> np.ndarray:
     """The unknowns come in threes: each keyframe's pose, then each drive's time offset and sensor."""
     return (3 * rows[:, :, None] + axes).reshape(len(rows), rows.shape[1] * len(axes))

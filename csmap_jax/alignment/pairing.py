@@ -11,7 +11,7 @@ from csmap_jax.alignment.segments import Segments
 from csmap_jax.geometry import levels
 
 _CELL = 25.0  # metres
-_REACH = 60.0  # metres between the centres of two local maps that may overlap
+_REACH = 80.0  # metres between the centres of two local maps that may overlap
 _REFERENCES = (2, 3)  # segments of a cell: of drives that are chosen all along the road, and of any
 _CANDIDATES = 32
 _PARTNERS = (8, 5)  # of a reference, and of any other segment

@@ -11,18 +11,16 @@ from jaxtyping import Bool, Float, Int
 from scipy import fft, sparse
 
 from csmap_jax.alignment.error_model import gaussians
-from csmap_jax.alignment.graph import level_shares
+from csmap_jax.alignment.graph import MEMORY, level_shares
 from csmap_jax.alignment.search import CELL, Surfaces
 
 _SWEEPS = 3
 _REACH = 4.5  # standard deviations that a pass may move
-_SHARED_ERROR = 1.5  # the variance of a pass about its partners, which are off too, relative to its own
 _NEW_LANE = 0.03  # the weight of a place that no partner has driven, against 1 for each that has
-_DRIFT = (0.15, 0.08)  # of the error along and across the road, between two segments: shares of its size
-_PLACED = 0.3  # the standard deviation of a placed segment, in metres
-_FLOOR, _TOLERATED = 0.02, 0.4
-_BLUR = 0.1
-_ONE_ROAD = 30.0
+_ONE_ROAD = 30.0  # the odds that partners with lines in common are on one road
+_DRIFT = (0.15, 0.08)  # of the error along and across the road in 5 s, as shares of its size
+_PLACED, _BLUR = 0.3, 0.1  # the standard deviation of a placed segment: metres, and a share of its error
+_FLOOR, _TOLERATED = 0.02, 0.4  # the likelihoods of a conflict that count in full, and not at all
 
 
 def place(
@@ -43,10 +41,12 @@ def place(
         centre = CELL * np.round(trust @ shifts[partners] / (trust.sum() + 1e-9) / CELL)
         reach = np.ceil(min(_REACH * sigma[own].max() + 1, surfaces.axis[-1]) / CELL)
         axis = CELL * np.arange(-reach, reach + 1)
-        squares, scores = (axis[:, None] ** 2 + axis**2) / (2 * _SHARED_ERROR), []
-        for n in own:
+        squares, scores = (axis[:, None] ** 2 + axis**2) / 4, []  # A shift is the difference of two errors.
+        overlap = np.array([surfaces.alike[ends_of[n] // 2].max(initial=0) + 0.01 for n in own])
+        renewals = overlap * (1 / max(overlap.sum(), 1) + np.median(gap[own].clip(0, 6)) / (2 * MEMORY))
+        for n, renewal in zip(own, renewals, strict=True):
             conflict, alike = _against_partners(surfaces, ends_of[n], axis, shifts - centre, spread)
-            scores.append(conflict + shares[n] * (alike - squares / max(sigma[n], 0.1) ** 2))
+            scores.append(conflict + renewal * alike - shares[n] * squares / max(sigma[n], 0.1) ** 2)
         drift = np.outer(sigma[own] * np.sqrt(np.minimum(gap[own], 600) / 5), _DRIFT) + CELL / 2
         shifts[own] = centre + axis[_best_chain(scores, drift / CELL, heading[own])]
         placed[own], spread[own] = True, np.hypot(_PLACED, _BLUR * sigma[own])
@@ -54,7 +54,9 @@ def place(
 
 
 def _passes(
-    pairs: Int[np.ndarray, "pairs 2"], gap: Float[np.ndarray, "segments"], placed: Bool[np.ndarray, "segments"]
+    pairs: Int[np.ndarray, "pairs 2"],
+    gap: Float[np.ndarray, "segments"],
+    placed: Bool[np.ndarray, "segments"],
 ) -> list[np.ndarray]:
     """The drives, cut where they come back to ground that they have seen, in the order of placing.
 
@@ -66,7 +68,9 @@ def _passes(
         if np.isinf(gap[segment]) or latest[segment] >= starts[-1]:
             starts.append(segment)
     passes, number = np.split(np.arange(len(gap)), starts[1:]), np.searchsorted(starts, pairs, "right") - 1
-    ties = sparse.csr_array((np.ones(pairs.size), (number.ravel(), number[:, ::-1].ravel())), (len(starts),) * 2)
+    ties = sparse.csr_array(
+        (np.ones(pairs.size), (number.ravel(), number[:, ::-1].ravel())), (len(starts),) * 2
+    )
     fixed = np.logical_and.reduceat(placed, starts)
     pull, order = np.where(fixed | (ties.sum(1) == 0), -np.inf, ties @ (fixed + 1e-6)), []
     while np.isfinite(pull[best := pull.argmax()]):
@@ -82,8 +86,12 @@ def _against_partners(
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each shift of a segment: the log-likelihood of its conflicts, and the log prior of its place."""
     pair, side = np.divmod(ends, 2)
-    partner, sign, count = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None], max(len(ends), 1)
-    x, y = (gaussians(surfaces.axis, sign * (axis - own[:, None]), spread[partner, None]) for own in shifts[partner].T)
+    partner, sign = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None]
+    count = max(float(surfaces.alike[pair].sum()), 1)
+    x, y = (
+        gaussians(surfaces.axis, sign * (axis - own[:, None]), spread[partner, None])
+        for own in shifts[partner].T
+    )
     conflict, same, best = (
         x @ (values / np.float32(255)) @ y.mT
         for values in (255 - surfaces.possible[pair], surfaces.same[pair], surfaces.best[pair])

@@ -12,15 +12,12 @@ from csmap_jax.alignment.segments import Segments
 CELL = 0.5  # metres between the shifts that are tried
 _BLUR = 0.6  # metres
 _SHORT_LINE = 6.0  # weighted metres; a direction with less line than this counts for less
-_SMALL_OVERLAP = (
-    0.05  # added to the normaliser, so that a few matching points do not score as a perfect match
-)
+_SMALL_OVERLAP = 0.05  # added to the normaliser, so that a few matching points are no perfect match
 _CONFLICT = 12.0  # nats, if one pass saw bare road at all of the other's lines
 _SHARPNESS = 20.0  # nats from no agreement to the best
-_TOLERATED = 0.8
+_TOLERATED = 0.8  # the share of a pair's best agreement below which its lines conflict
 _ALIKE = (0.3, 0.6)  # the agreements of passes that are surely not of one road, and that may well be
 _PAINT = 0.7  # the share of a match that is lost between a solid line and a dashed one
-_POWER = 3
 
 
 class Surfaces(NamedTuple):
@@ -44,35 +41,26 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
     metres = np.arange(-np.ceil(radius), np.ceil(radius) + 1)
     axis = np.arange(metres[0], metres[-1] + CELL / 2, CELL)
     blur = np.exp(-0.5 * ((axis[:, None] - axis) / _BLUR) ** 2).astype(np.float32)
-    blur[blur < 1e-6] = 0  # Subnormal numbers are slow.
+    blur = (blur > 1e-6) * blur / np.float32(np.sqrt(np.sqrt(2 * np.pi) * _BLUR))  # Subnormals are slow.
     upsample = np.stack([np.interp(axis, metres, unit) for unit in np.eye(len(metres))], 1).astype(np.float32)
     found, agreement = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8), np.zeros(len(pairs))
+    road = np.zeros(len(pairs), complex)
     for index, (a, b) in enumerate(pairs.tolist()):
         own, other = (segments.landmarks[slice(*segments.bounds[n : n + 2])] for n in (a, b))
         position = own.position + (segments.centre[a] - segments.centre[b])
-        weights = _balanced_weights(own)
-        matched = (
-            blur
-            @ _votes(own, position, weights, other, len(axis))
-            @ blur
-            / np.float32(np.sqrt(2 * np.pi) * _BLUR)
-        )
+        weights, road[index] = _balanced_weights(own), np.sqrt(-np.sign(own.weight @ own.normal**2))
+        matched = blur @ _votes(own, position, weights, other, len(axis)) @ blur
         shared = upsample @ _in_view(segments.views[b], position, weights, len(metres)) @ upsample.T
         share = np.minimum(matched, shared) / (shared + np.float32(_SMALL_OVERLAP))
         peak = np.unravel_index(share.argmax(), share.shape)
-        agreement[index], usual = (
-            matched[peak] / (shared[peak] + 0.15),
-            min(matched[peak] / (shared[peak] + 1e-9), 1),
-        )
+        agreement[index] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
+        usual = min(matched[peak] / (shared[peak] + 1e-9), 1)
         matched = _widened(matched)
         conflict = np.maximum(np.float32(_TOLERATED * usual) * shared - matched, 0)
         found[0, index] = 255 * np.exp(-_CONFLICT * conflict)
-        found[1, index] = 255 * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** _POWER
+        found[1, index] = 255 * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** 3
         found[2, index] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
-    points = segments.landmarks
-    doubled = np.zeros(len(segments.drive), complex)
-    np.add.at(doubled, points.owner, -points.weight * points.normal**2)
-    return Surfaces(pairs, *found, agreement, np.interp(agreement, _ALIKE, (0, 1)), np.exp(0.5j * np.angle(doubled[pairs[:, 0]])))
+    return Surfaces(pairs, *found, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
 
 
 def likeliest_shifts(surfaces: Surfaces, spread: float) -> Float[np.ndarray, "pairs 2"]:
@@ -93,10 +81,8 @@ def _votes(
     own: Landmarks, position: np.ndarray, weights: np.ndarray, other: Landmarks, size: int
 ) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
-    normals, others = (
-        points.normal.astype(np.complex64).view(np.float32).reshape(-1, 2) for points in (own, other)
-    )
-    i, j = np.nonzero((np.abs(normals @ others.T) > PARALLEL) & (own.classes[:, None] == other.classes))
+    normals, others = (np.float32([one.normal.real, one.normal.imag]) for one in (own, other))
+    i, j = np.nonzero((np.abs(normals.T @ others) > PARALLEL) & (own.classes[:, None] == other.classes))
     cell = (other.position[j] - position[i]) / CELL
     x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))
     near = np.flatnonzero((np.minimum(x, y) >= 0) & (np.maximum(x, y) < size))

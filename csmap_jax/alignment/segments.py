@@ -144,7 +144,15 @@ def _averaged(points: Landmarks, cell: float) -> Landmarks:
 
     doubled = mean(points.normal**2)  # Doubling the angle removes the normals' signs.
     normal, position, height = np.exp(0.5j * np.angle(doubled)), mean(points.position), mean(points.height)
-    return Landmarks(keys >> 36, (keys >> 24) % 2**12, position, normal, weight * np.abs(doubled), height, mean(points.solid))
+    return Landmarks(
+        keys >> 36,
+        (keys >> 24) % 2**12,
+        position,
+        normal,
+        weight * np.abs(doubled),
+        height,
+        mean(points.solid),
+    )
 
 
 def _onto_ridges(points: Landmarks) -> Landmarks:

@@ -9,7 +9,7 @@ from csmap_jax.alignment.graph import ErrorModel, PoseGraph, State
 from csmap_jax.geometry.poses import wrap
 
 _SCHEDULE = (30.0, 10.0, 3.0, 1.0)
-_USUAL_ERROR = 2.0  # metres, assumed until the fleet's is known
+USUAL_ERROR = 2.0  # metres, assumed until the fleet's is known
 _LATENESS = 0.7  # the prior standard deviation of a fleet's time offset, in seconds
 _SCATTER, _PUNCTUAL = 0.25, 0.02  # that of a drive's about it, if it is late and if it is not
 _LATE_FLEET, _LATE_DRIVE = 0.15, 0.3  # seconds; a smaller estimate is noise
@@ -35,7 +35,7 @@ def straighten(
 ) -> Straightened:
     """Solves each drive against its own motion. `sigma` is NaN where the position error is unknown."""
     frames, count = graph.frames, len(graph.frames.paths)
-    spread = np.outer(np.nan_to_num(sigma, nan=_USUAL_ERROR), [1, heading_error])
+    spread = np.outer(np.nan_to_num(sigma, nan=USUAL_ERROR), [1, heading_error])
     prior = (known_late, _SCATTER) if known_late else (0.0, _LATENESS)
     model = ErrorModel(spread, _roughness(graph, graph.start(), sigma), np.full(count, _SCATTER), prior)
     state, variance = graph.optimise(graph.start(), model, _SCHEDULE)

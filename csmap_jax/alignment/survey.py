@@ -33,12 +33,10 @@ def survey_fleet(graph: PoseGraph, tiles: Landmarks, settings: AlignmentSettings
     frames, stated = graph.frames, graph.frames.sigma.clip(_EXACT)
     if settings.pose_error != AUTO:
         stated = np.nan_to_num(stated, nan=settings.pose_error)
+    radius = np.clip(5 * np.nanmax(stated, initial=0), settings.search_radius, 2 * settings.search_radius)
 
     def compare(alone: Straightened) -> tuple[Segments, Surfaces]:
         segments = cut_segments(frames, alone.state.poses, tiles)
-        radius = max(
-            settings.search_radius, min(5 * np.nanmax(stated, initial=0), 2 * settings.search_radius)
-        )
         return segments, search_shifts(segments, choose_pairs(frames, segments), radius)
 
     alone = straighten(graph, stated, settings.heading_error)
@@ -48,18 +46,16 @@ def survey_fleet(graph: PoseGraph, tiles: Landmarks, settings: AlignmentSettings
         alone = straighten(graph, stated, settings.heading_error, alone.state.fleet[0] + late)
         segments, surfaces = compare(alone)
     if (common := common_shift(surfaces, segments.drive, _COMMON)).any():
-        state = alone.state._replace(
-            poses=alone.state.poses + np.r_[common, 0], fleet=alone.state.fleet + np.r_[0, common]
-        )
+        state = alone.state._replace(poses=alone.state.poses + np.r_[common, 0])
+        state = state._replace(fleet=np.r_[state.fleet[0], common])
         alone = alone._replace(state=state, model=alone.model._replace(common=_COMMON))
         segments, surfaces = compare(alone)
 
     fleet, sigma = _errors(graph, alone, segments, surfaces, stated)
     moving = (np.bincount(frames.drive, sigma) > 0) | alone.late | common.any()
-    model = alone.model._replace(sigma=np.outer(sigma.clip(_EXACT), [1, settings.heading_error]))
-    model = model._replace(
-        roughness=np.minimum(model.roughness, np.c_[model.sigma[:, 0], np.ones(len(sigma))])
-    )
+    sigma, (position, yaw) = sigma.clip(_EXACT), alone.model.roughness.T
+    roughness = np.column_stack([np.minimum(position, sigma), yaw])
+    model = alone.model._replace(sigma=np.outer(sigma, [1, settings.heading_error]), roughness=roughness)
     return Survey(alone, segments, surfaces, fleet, model, moving)
 
 
