@@ -11,7 +11,7 @@ from csmap_jax.formats.features import Collection
 def cut_line(points: np.ndarray) -> list[np.ndarray]:
     """The parts of a line on each side. Columns after the longitude are interpolated at the cut."""
     parts, start, first = [], points[:0], 0
-    for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180):
+    for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180).tolist():
         edge = np.copysign(180, points[last, 0])
         step = points[last + 1] - points[last]
         step[0] += 2 * edge

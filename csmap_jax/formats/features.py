@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyproj
 import shapely
 
 from csmap_jax.errors import CsmapError
@@ -17,7 +16,7 @@ from csmap_jax.formats.georeference import for_geographic_input
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.records.georeference import WGS84, Georeference, reproject
+from csmap_jax.records.georeference import WGS84, Georeference, reproject, system_named
 
 
 class Feature(NamedTuple):
@@ -60,7 +59,7 @@ class Collection:
         if not len(points):
             return self.features, given
         lonlat = reproject(points, self.crs, WGS84)
-        if pyproj.CRS(self.crs).is_geographic:
+        if system_named(self.crs).is_geographic:
             given = for_geographic_input(lonlat, given)
         elif given is None:
             own = Georeference.named(self.crs)
@@ -140,13 +139,12 @@ def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | No
         return WGS84
     if units in ("feet", "ft", "cm", "mm", "km") and "crs" not in top:
         raise CsmapError(f"its units are {units}: convert the coordinates to metres")
+    if units[:3] == "met" and "crs" not in top:
+        return None
     name = top.get("crs", WGS84)
     if isinstance(name, dict):  # as GeoJSON of 2008 has it, and GDAL still writes
         name = values.fields(values.fields(name, "crs").get("properties", {}), "crs").get("name", WGS84)
-    try:
-        crs = pyproj.CRS.from_user_input(values.label(name, "crs"))
-    except pyproj.exceptions.CRSError:
-        raise CsmapError(f"unknown CRS {values.show(name)}") from None
+    crs = system_named(values.label(name, "crs"))
     # GIS tools label any GeoJSON as WGS84, even a map in metres, so the coordinates must bear that out.
     if crs.is_projected or (crs.is_geographic and units[:3] != "met" and _look_like_degrees(features)):
         return crs.to_string()

@@ -7,13 +7,12 @@ from typing import Any, get_args
 
 import msgspec
 import numpy as np
-import pyproj
 import shapely
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
-from csmap_jax.formats.lane_features import LANE_CLASSES, lane_lines, rule_records
+from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, rule_records
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
@@ -60,7 +59,7 @@ def place_members(georeference: Georeference | None, *, degrees: bool) -> dict[s
         return {"units": "metres"}
     if degrees:
         return {"units": "degrees", "metric_crs": georeference.crs}
-    code = None if georeference.crs.startswith("+") else pyproj.CRS(georeference.crs).to_epsg(100)
+    code = georeference.epsg
     name = f"urn:ogc:def:crs:EPSG::{code}" if code else georeference.crs
     return {"units": "metres", "crs": {"type": "name", "properties": {"name": name}}}
 
@@ -207,7 +206,7 @@ def _attributes(properties: Any) -> dict[str, Any]:
             found[name] = found[name] if value is None else value
         elif name:
             found[name] = getattr(read_paint(str(value)), name, None)
-    return found | {"id": None if found["id"] is None else str(found["id"])}
+    return found | {"id": id_text(found["id"])}
 
 
 def _line(name: str, shape: shapely.LineString, named: dict[str, Any], feature: Feature) -> MapLine:

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -95,7 +96,8 @@ def read_survey(
 
 
 def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeference | None) -> VectorMap:
-    document = osm or {"lanelet2": read_osm, "opendrive": read_xml}.get(kind, read_json)(path)
+    parsers: dict[str, Any] = {"lanelet2": read_osm, "opendrive": read_xml}
+    document: Any = osm or parsers.get(kind, read_json)(path)
     try:
         with collected_warnings() as messages:
             if kind == "lanelet2":

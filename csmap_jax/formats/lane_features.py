@@ -11,14 +11,21 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.lanes import beside
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
+from csmap_jax.records.lanes import KMH, SIDES, Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
 from csmap_jax.records.maps import Rule
 
 LANE_CLASSES = ("centerline", "other_lane", "bound")
-_SIDES = ("left", "right")
-_KMH = 3.6
-_LINKS = [f"{side}_{what}" for side in _SIDES for what in ("neighbour", "bound", "bound_reversed")]
+_LINKS = [f"{side}_{what}" for side in SIDES for what in ("neighbour", "bound", "bound_reversed")]
 _OWN = ("id", "successors", "turn", "evidence", "routable", "routes", "use", "two_way", "speed_limit_kmh")
+
+
+def id_text(value: Any) -> str | None:
+    """An id as text. GIS tools may save 7 as 7.0."""
+    return (
+        None
+        if value is None
+        else str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    )
 
 
 def _ids(graph: LaneGraph) -> list[Any]:
@@ -31,14 +38,14 @@ def lane_lines(graph: LaneGraph) -> list[MapLine]:
     lines, bounds, ids = [], dict[int, Bound](), _ids(graph)
     for name, lane in zip(ids, graph.lanes, strict=True):
         own = {"id": name, "successors": [ids[after] for after in lane.successors], "turn": lane.turn}
-        for side in _SIDES:
+        for side in SIDES:
             bound, neighbour = getattr(lane, side), getattr(lane, f"{side}_neighbour")
             stored = bounds.setdefault(bound.id, bound.forward())
             own[f"{side}_neighbour"] = None if neighbour is None else ids[neighbour]
             own[f"{side}_bound"] = bound.id
             own[f"{side}_bound_reversed"] = not np.array_equal(stored.points, bound.points)
         own |= {"evidence": lane.source, "routable": bool(lane.routable), "use": lane.use}
-        speed = lane.speed_limit and round(lane.speed_limit * _KMH, 6)
+        speed = lane.speed_limit and round(lane.speed_limit * KMH, 6)
         optional = {"routes": list(lane.routes), "two_way": lane.two_way, "speed_limit_kmh": speed}
         own |= {key: value for key, value in optional.items() if value} | dict(lane.properties)
         kind = "centerline" if lane.for_vehicles else "other_lane"
@@ -92,8 +99,8 @@ def with_lanes(flat: VectorMap, members: Mapping[str, Any], path: PathLike) -> V
     )
 
 
-def _among(numbers: Mapping[str, int], ids: Any) -> tuple[int, ...]:
-    return tuple(numbers[str(name)] for name in ids if str(name) in numbers)
+def _among(numbers: Mapping[Any, int], ids: Any) -> tuple[int, ...]:
+    return tuple(numbers[name] for name in map(id_text, ids) if name in numbers)
 
 
 def _bound(line: MapLine) -> Bound:
@@ -102,9 +109,9 @@ def _bound(line: MapLine) -> Bound:
     return Bound(number, line.points, kind, line.heights, line.marking, line.colour, others)
 
 
-def _lane(line: MapLine, numbers: Mapping[str, int], bounds: Mapping[Any, Bound]) -> Lane:
+def _lane(line: MapLine, numbers: Mapping[Any, int], bounds: Mapping[Any, Bound]) -> Lane:
     own, sides = line.properties, list(beside(line.points, line.heights, numbers[str(line.id)]))
-    for index, side in enumerate(_SIDES):
+    for index, side in enumerate(SIDES):
         if own.get(f"{side}_bound") is not None:
             stored = bounds[own[f"{side}_bound"]]
             sides[index] = stored.reversed() if own.get(f"{side}_bound_reversed") else stored
@@ -116,8 +123,8 @@ def _lane(line: MapLine, numbers: Mapping[str, int], bounds: Mapping[Any, Bound]
         sides[0],
         sides[1],
         _among(numbers, own.get("successors") or ()),
-        numbers.get(str(own.get("left_neighbour"))),
-        numbers.get(str(own.get("right_neighbour"))),
+        numbers.get(id_text(own.get("left_neighbour"))),
+        numbers.get(id_text(own.get("right_neighbour"))),
         _one_of(Turn, own["turn"]) if own.get("turn") else None,
         source,
         line.confidence,
@@ -129,7 +136,7 @@ def _lane(line: MapLine, numbers: Mapping[str, int], bounds: Mapping[Any, Bound]
         routable=msgspec.convert(own.get("routable", source != "inferred"), bool, strict=False),
         use=str(own.get("use") or "road"),
         two_way=bool(own.get("two_way")),
-        speed_limit=float(own.get("speed_limit_kmh") or 0) / _KMH or None,
+        speed_limit=float(own.get("speed_limit_kmh") or 0) / KMH or None,
         properties={key: value for key, value in own.items() if key not in (*_OWN, *_LINKS)},
     )
 

@@ -11,10 +11,9 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.lanes import curve_of, midline
 from csmap_jax.geometry.polyline import arc_length
-from csmap_jax.records.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import SIDES, Bound, Lane, LaneGraph
 
-SIDES = ("left", "right")
-SHORTEST_LANE = 0.2  # Metres, like the other distances here.
+_SHORTEST_LANE = 0.2  # Metres, like the other distances here.
 _TOUCHING = 0.15
 _SAME_CORNER = 1.0
 _LONGEST_GAP = 10.0
@@ -52,7 +51,7 @@ def joined_up(lanes: Sequence[Lane]) -> tuple[Lane, ...]:
     for number, after in _links(lanes):
         for ending, starting in zip(strands[number], strands[after], strict=True):
             ends.merge((ending.id, ending.backward - 1), (starting.id, -starting.backward))
-    places = {}
+    places: dict[tuple[int, int], np.ndarray] = {}
     for members in ends.subsets():
         places |= dict.fromkeys(members, np.mean([curve_of(lines[n])[end] for n, end in sorted(members)], 0))
     lines = {n: _eased(line, places[n, 0], places[n, -1]) for n, line in lines.items()}
@@ -72,7 +71,7 @@ def _links(lanes: Sequence[Lane]) -> Iterator[tuple[int, int]]:
 
 
 def _without_slivers(lanes: Sequence[Lane]) -> list[Lane]:
-    slivers = {number for number, lane in enumerate(lanes) if lane.length < SHORTEST_LANE}
+    slivers = {number for number, lane in enumerate(lanes) if lane.length < _SHORTEST_LANE}
 
     def onward(lane: Lane) -> Lane:
         reached = list(lane.successors)

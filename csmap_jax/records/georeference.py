@@ -49,25 +49,22 @@ class Georeference:
     @classmethod
     def from_crs(cls, text: str) -> "Georeference":
         """A projected system in metres, such as "EPSG:32632". x is the easting, whatever its axis order."""
-        import pyproj
-
-        try:
-            crs = pyproj.CRS.from_user_input(text)
-            if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
-                raise CsmapError(f"CRS {text} is not a projection in metres, as a UTM zone is (EPSG:32632)")
-            _transformer(crs.srs, WGS84)
-        except (pyproj.exceptions.ProjError, ValueError) as error:
-            raise CsmapError(f"unknown CRS {text!r}: give a code such as EPSG:32632") from error
+        crs = system_named(text)
+        if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+            raise CsmapError(f"CRS {text} is not a projection in metres, as a UTM zone is (EPSG:32632)")
+        reproject(np.empty((0, 2)), crs.srs, WGS84)  # Fails for a system of another planet.
         return cls.named(crs.srs)
 
     @classmethod
     def named(cls, crs: str) -> "Georeference":
         """The system that a file names, with its `origin` if `from_origin` made it."""
-        import pyproj
-
         found = re.match(r"\+proj=tmerc \+lat_0=([-\d.e]+) \+lon_0=([-\d.e]+) ", crs)
         centred = found and cls.from_origin(float(found[1]), float(found[2]))
-        return centred if centred and pyproj.CRS(centred.crs).equals(crs) else cls(crs)
+        return centred if centred and system_named(centred.crs).equals(crs) else cls(crs)
+
+    @property
+    def epsg(self) -> int | None:
+        return None if self.origin else system_named(self.crs).to_epsg(min_confidence=100)
 
     def to_lonlat(self, xy: Real[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
         """Metres to WGS84 longitude and latitude, in degrees."""
@@ -95,6 +92,16 @@ class Georeference:
 
     def is_true_to_scale(self, lonlat: Float[np.ndarray, "n 2"]) -> bool:
         return abs(self.scale(lonlat) - 1) < _SCALE_TOLERANCE
+
+
+def system_named(text: str) -> Any:
+    """The `pyproj.CRS`."""
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(text)
+    except (pyproj.exceptions.ProjError, ValueError) as error:
+        raise CsmapError(f"unknown CRS {text[:200]!r}: give a code such as EPSG:32632") from error
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,6 +12,8 @@ from csmap_jax.records.schema import reversed_marking
 BoundKind = Literal["divider", "boundary", "virtual"]
 LaneSource = Literal["driven", "inferred", "surveyed"]
 Turn = Literal["left", "right", "straight"]
+SIDES = ("left", "right")
+KMH = 3.6  # in a metre a second
 VEHICLE_USES = ("road", "highway", "play_street", "bus_lane")
 
 

@@ -6,14 +6,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-import pyproj
 import shapely
 import tifffile
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
 from csmap_jax.records import DEFAULT_SCHEMA, VectorMap
-from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.georeference import Georeference, system_named
 
 VERSION = 1
 MAX_TILES = 1_000_000  # In the bounding box: a square of 77 km at 0.3 m.
@@ -38,17 +37,19 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
         warn(f"no {path.name}: the map spans {span:.0f} km, too far for one raster")
         return
     layers = [RasterLayer(curves, low, cell) for curves in bands.values()]
-    occupied = set().union(*(layer.tiles() for layer in layers))
+    occupied = [layer.tiles() for layer in layers]
 
     def tiles() -> Iterator[np.ndarray | None]:
         for j, i in itertools.product(reversed(range(up)), range(across)):
-            # tifffile takes the data type from the first tile, so that one is always drawn.
-            if (i, j) in occupied or (i, j) == (0, up - 1):
-                yield np.stack(
-                    [np.rint(255 * layer.draw((i, j)).T[::-1]).astype(np.uint8) for layer in layers], axis=-1
-                )
-            else:
+            drawn = [band for band, own in enumerate(occupied) if (i, j) in own]
+            # tifffile takes the data type from the first tile, so that one is always stored.
+            if not drawn and (i, j) != (0, up - 1):
                 yield None
+                continue
+            tile = np.zeros((TILE, TILE, len(layers)), np.uint8)
+            for band in drawn:
+                tile[..., band] = np.rint(255 * layers[band].draw((i, j)).T[::-1])
+            yield tile
 
     metadata = ElementTree.Element("GDALMetadata")
     ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
@@ -80,7 +81,7 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     # Written even when empty, so that an earlier run's system cannot cling to this raster.
     sidecar = ElementTree.Element("PAMDataset")
     if georeference is not None:
-        ElementTree.SubElement(sidecar, "SRS").text = pyproj.CRS(georeference.crs).to_wkt()
+        ElementTree.SubElement(sidecar, "SRS").text = system_named(georeference.crs).to_wkt()
     ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
 
 
@@ -104,7 +105,6 @@ def _geo_keys(georeference: Georeference | None) -> list[int]:
     """GeoTIFF's key directory: pixels are areas, and the projection if it has an EPSG code."""
     model, raster_type, projection = 1024, 1025, 3072
     keys = {raster_type: 1}
-    if georeference is not None and georeference.origin is None:
-        code = pyproj.CRS(georeference.crs).to_epsg(min_confidence=100)
-        keys |= {model: 1, projection: code} if code and code < 32767 else {}
+    if georeference and (code := georeference.epsg) and code < 32767:
+        keys |= {model: 1, projection: code}
     return [1, 1, 0, len(keys), *(word for key in sorted(keys) for word in (key, 0, 1, keys[key]))]

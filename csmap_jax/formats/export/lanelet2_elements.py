@@ -46,7 +46,7 @@ class Elements:
         self._free_ids, self._autoware = free_ids, autoware
         self._taken: set[Key] = set()
         self._node_at: dict[Place, str] = {}  # so that a point gets the same node each time
-        self._cells: defaultdict[tuple[float, float], list[Place]] = defaultdict(list)
+        self._cells: defaultdict[tuple[float, ...], list[Place]] = defaultdict(list)
 
     def claim(self, kind: str, wanted: object = None) -> str:
         """The `wanted` id if it is valid and still free, and else a new one."""

@@ -11,10 +11,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from csmap_jax.formats.export.lanelet2_elements import Elements
 from csmap_jax.formats.hd.lanelet2_tags import bound_tags, lane_changes, lane_tags, with_lane_changes
-from csmap_jax.geometry.lane_links import SIDES
 from csmap_jax.geometry.lanes import Curve, area_of, curve_of, located, same_level
 from csmap_jax.geometry.polyline import interpolate
-from csmap_jax.records.lanes import Bound, Lane
+from csmap_jax.records.lanes import SIDES, Bound, Lane
 
 _COVERED = 0.995  # of a lanelet, by its intersection area. Autoware's validator asks for 0.99.
 
@@ -86,7 +85,7 @@ def _add_intersections(elements: Elements, lanes: Sequence[Lane]) -> dict[int, d
         one, other = turning[first], turning[second]
         if first < second and same_level(lanes[one].left, lanes[other].left, areas[one] & areas[other]):
             groups.merge(one, other)
-    tags = {}
+    tags: dict[int, dict[str, str]] = {}
     for group in map(sorted, groups.subsets()):
         curves = [curve_of(bound) for n in group for bound in lanes[n].bounds]
         # The validator wants only the lanelets' corners, but those of a lone bend do not cover it.

@@ -8,7 +8,6 @@ import shapely
 
 from csmap_jax.formats.export.lanelet2_elements import Elements
 from csmap_jax.formats.hd.lanelet2_tags import line_tags
-from csmap_jax.formats.hd.layers import draped
 from csmap_jax.formats.lane_features import LANE_CLASSES
 from csmap_jax.formats.parsing.osm import Key
 from csmap_jax.geometry.lanes import area_of, curve_of, heights_along, polygon, same_level
@@ -21,7 +20,7 @@ _LEAST_OVERLAP = 0.25  # Square metres of a lane that a crossing or stop line co
 
 
 def drawn_lines(vector_map: VectorMap) -> list[MapLine]:
-    """The lines and mapped areas, less the outlines that only repeat a survey's crosswalk or its lines."""
+    """The lines, less the outlines that only repeat a survey's crosswalk or its lines."""
     lanelets = {lane.properties.get("osm_relation") for lane in vector_map.all_lanes} - {None}
     ways = {line.id for line in vector_map.lines if line.class_name != "ped_crossing"}
     lines = []
@@ -33,12 +32,7 @@ def drawn_lines(vector_map: VectorMap) -> list[MapLine]:
             line = replace(line, properties={k: v for k, v in own.items() if not k.startswith("osm_")})
         if line.class_name not in LANE_CLASSES and ("osm_tags" in own or np.ptp(line.points, axis=0).any()):
             lines.append(line)
-    rings = [
-        MapLine(name, shapely.get_coordinates(area.exterior), properties={"area": "yes"})
-        for name in vector_map.schema.names
-        for area in vector_map.areas.get(name, ())
-    ]
-    return lines + draped(rings, [curve_of(line) for line in lines] if rings else [])
+    return lines
 
 
 def beside_bounds(lines: Sequence[MapLine], lanes: Sequence[Lane]) -> tuple[list[MapLine], dict[int, str]]:

@@ -11,6 +11,7 @@ from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, 
 
 _SPACING = 3.0  # Metres between knots, near the edges' bends.
 _BASELINE = 1.5  # Metres to each side of a point, over which the heading there is taken.
+_NARROWEST = 0.06  # Metres.
 _MOST_SKEW = 0.8  # Radians between a cut and the square one.
 _MOST_STRAIN = 0.3  # The share by which an edge may be longer or shorter than the reference line.
 _SAMPLES = 6  # Of the lanes' offsets, between two knots.
@@ -68,7 +69,7 @@ def cut_across(edges: Sequence[Curve], through: Float[np.ndarray, "2"], ends: Po
         _, offset, height = min(crossings if len(crossings) else nearest, key=lambda row: abs(row[1]))
         offsets.append(offset)
         heights.append(height)
-    corners = point + 1j * heading * np.minimum.accumulate(offsets)
+    corners = point + 1j * heading * _in_order(np.array(offsets))
     return Cut(np.column_stack([corners.real, corners.imag, heights]), heading)
 
 
@@ -114,11 +115,17 @@ def _along(centre: Points, edges: Sequence[Curve], start: Cut, stop: Cut) -> Sha
     offsets[:, [0, -1]] = [
         [((complex(*edge[n, :2]) - positions[n]) / headings[n]).imag for n in (0, -1)] for edge in edges
     ]
-    offsets = np.minimum.accumulate(offsets)
+    offsets = _in_order(offsets.T).T
     spread = offsets - offsets.mean(axis=0)
     slope = ((spread * heights).sum(axis=0) / np.maximum((spread**2).sum(axis=0), 1.0)).clip(-0.2, 0.2)
     level, roll = heights.mean(axis=0) - slope * offsets.mean(axis=0), np.arctan(slope)
     return Shape(cubics, s, positions, headings, offsets / np.cos(roll), level, roll)
+
+
+def _in_order(offsets: Float[np.ndarray, "*batch edges"]) -> Float[np.ndarray, "*batch edges"]:
+    """Each edge to the right of the one before. A lane of no width may not have a link."""
+    least = _NARROWEST * np.arange(offsets.shape[-1])
+    return np.minimum.accumulate(offsets + least, axis=-1) - least
 
 
 def lateral(line: Chain, positions: np.ndarray, headings: np.ndarray) -> Float[np.ndarray, "2 samples"]:

@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from csmap_jax.formats.export.opendrive_curves import lateral
 from csmap_jax.formats.export.opendrive_roads import Road
-from csmap_jax.formats.hd.lanelet2_tags import KMH, lane_tags
+from csmap_jax.formats.hd.lanelet2_tags import lane_tags
 from csmap_jax.formats.hd.opendrive_terms import LANE_TYPES, ROAD_TYPES, USER_PREFIX
 from csmap_jax.formats.parsing.text_xml import printable
 from csmap_jax.geometry.lanes import vertices
-from csmap_jax.records.lanes import Lane
+from csmap_jax.records.lanes import KMH, Lane
 from csmap_jax.records.schema import reversed_marking
 
 _MARKS = {"double_solid": "solid_solid", "double_dashed": "dashed_dashed"}
@@ -62,10 +62,11 @@ def fill_road(element: Element, road: Road, left_hand: bool) -> None:
     lanes = add(element, "lanes")
     _add_profile(lanes, "laneOffset", "s", shape.s, shape.offsets[-1 if left_hand else 0])
     section = add(lanes, "laneSection", s=0)
-    parts = {name: add(section, name) for name in (("left", "center") if left_hand else ("center", "right"))}
-    _add_mark(add(parts.pop("center"), "lane", id=0, type="none"), road, len(road.lanes) * left_hand, False)
+    side = add(section, "left" if left_hand else "right")
+    section.insert(int(left_hand), centre := Element("center"))
+    _add_mark(add(centre, "lane", id=0, type="none"), road, len(road.lanes) * left_hand, False)
     for place in range(len(road.lanes)):
-        _add_lane(*parts.values(), road, place, left_hand)
+        _add_lane(side, road, place, left_hand)
 
 
 def _add_lane(parent: Element, road: Road, place: int, left_hand: bool) -> None:

@@ -37,16 +37,16 @@ class Road:
 
 
 class _Course(NamedTuple):
-    """A road that is yet to be fitted: `count` lanes abreast, through some rows and between two cuts."""
+    """A road that is yet to be fitted: lanes `abreast`, through some rows and between two cuts."""
 
     path: Sequence[tuple[Row, int]]  # each row, and the place in it of the first lane
-    count: int
+    abreast: int
     start: tuple[Row, int]  # a row's start (0) or end (-1)
     stop: tuple[Row, int]
 
     def ends(self, cuts: Mapping[tuple[Row, int], Cut]) -> tuple[Cut, Cut]:
-        return cuts[self.start].of_lanes(self.path[0][1], self.count), cuts[self.stop].of_lanes(
-            self.path[-1][1], self.count
+        return cuts[self.start].of_lanes(self.path[0][1], self.abreast), cuts[self.stop].of_lanes(
+            self.path[-1][1], self.abreast
         )
 
 
@@ -84,8 +84,8 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
         cuts |= {key: cut(*key, turned) for course in crossed for key in (course.start, course.stop)}
 
     def road(course: _Course, numbers: Row, own: Sequence[Lane]) -> Road:
-        paths = list(zip(*(row[place:][: course.count] for row, place in course.path), strict=True))
-        parts = zip(*(edges[row][place:][: course.count + 1] for row, place in course.path), strict=True)
+        paths = list(zip(*(row[place:][: course.abreast] for row, place in course.path), strict=True))
+        parts = zip(*(edges[row][place:][: course.abreast + 1] for row, place in course.path), strict=True)
         start, stop = course.ends(cuts)
         shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
         centerlines = [np.concatenate([lanes[n].centerline for n in path]) for path in paths]
@@ -98,7 +98,7 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
         roads[row].links[-1], roads[ahead].links[0] = (roads[ahead], 0), (roads[row], 0)
     connecting = []
     for course in across:
-        first, *via, last = (row[place:][: course.count] for row, place in course.path)
+        first, *via, last = (row[place:][: course.abreast] for row, place in course.path)
         own = (
             [lanes[n] for n in via[0]]
             if via
@@ -145,7 +145,7 @@ def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[
         signs = forks + merges + bool(lane.turn) * (1 if lane.source == "surveyed" else 2)
         return signs >= 2 and lane.length < _LONGEST_LINK
 
-    chosen, ends = set(), set()
+    chosen, ends = set[Row](), set[int]()
     for row in sorted(rows, key=lambda row: not any(lanes[n].turn in ("left", "right") for n in row)):
         linked = {other for n in row for other in (*before[n], *lanes[n].successors)}
         through = all(len(before[n]) == len(lanes[n].successors) == 1 for n in row)

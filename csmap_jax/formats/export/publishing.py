@@ -1,11 +1,12 @@
 """What both lane map formats do to a map before they write it, and how they report what they cannot hold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
@@ -13,12 +14,12 @@ from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.lanes import curve_of
 from csmap_jax.geometry.map_transform import with_geometry
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.records import VectorMap
+from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Lane, LaneGraph
 
 
 def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
-    """The map for a planner or a simulator. It has `lanes`, and heights everywhere or nowhere.
+    """The map for a planner or a simulator. It has `lanes`, heights everywhere, and its areas as lines.
 
     Args:
         vector_map: The map. A lane that a survey closes to cars stays as it is.
@@ -34,14 +35,20 @@ def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
         graph = replace(
             graph, lanes=tuple(replace(x, routable=x.routable or is_guess(x)) for x in graph.lanes)
         )
-    kept = replace(vector_map, lanes=graph)
+    kept = replace(vector_map, lanes=graph, lines=(*vector_map.lines, *_outlines(vector_map)))
     if with_guesses is False:
         lines = (x for x in kept.lines if "generated" not in (x.source, x.properties.get("original_source")))
-        areas = {
-            name: tuple(x for x in own if x not in kept.guessed_areas) for name, own in kept.areas.items()
-        }
-        kept = replace(kept, lines=tuple(lines), areas=areas).keeping_lanes(lambda lane: not is_guess(lane))
+        kept = replace(kept, lines=tuple(lines)).keeping_lanes(lambda lane: not is_guess(lane))
     return _levelled(kept)
+
+
+def _outlines(vector_map: VectorMap) -> Iterator[MapLine]:
+    """Of the areas that are features of the road, and not the map's extent."""
+    for name, areas in vector_map.areas.items():
+        for area in areas if name in vector_map.schema.names or name not in ("road", "known", "roi") else ():
+            ring = shapely.get_coordinates(area.exterior, include_z=True)
+            source: Any = "generated" if area in vector_map.guessed_areas else "observed"
+            yield MapLine(name, ring[:, :2], source, properties={"area": "yes"}, heights=ring[:, 2])
 
 
 def _levelled(vector_map: VectorMap) -> VectorMap:

@@ -10,10 +10,10 @@ import shapely
 
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.parsing.paint import Paint, read_paint
-from csmap_jax.geometry.lane_links import SIDES, joined_up
+from csmap_jax.geometry.lane_links import joined_up
 from csmap_jax.geometry.lanes import Curve, area_of, as_line, midline, polygon, turn_of
 from csmap_jax.records import VectorMap
-from csmap_jax.records.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import SIDES, Bound, Lane, LaneGraph
 
 _USES = {"BIKE": "bicycle_lane", "BUS": "bus_lane"}
 _DASHED_NEARER = {"left": "solid_dashed", "right": "dashed_solid"}

@@ -14,11 +14,10 @@ from csmap_jax.formats.hd.lanelet2_crossings import Lanelet, crossing_lines, dir
 from csmap_jax.formats.hd.lanelet2_frame import node_positions
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile, Relation, Way
-from csmap_jax.geometry.lane_links import SIDES
 from csmap_jax.geometry.lanes import midline
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
-from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import SIDES, VEHICLE_USES, Bound, Lane, LaneGraph
 from csmap_jax.records.maps import Rule
 
 Lines = Mapping[str, MapLine]  # by the way's id
@@ -147,7 +146,7 @@ def _with_lanes(found: VectorMap, osm: OsmFile, lanelets: Sequence[Lanelet], lin
         made = Bound(number, line.points, kind, line.heights, line.marking, line.colour, line.properties)
         return made if forward else made.reversed()
 
-    lanes, names = [], _names(osm)
+    lanes, names = list[Lane](), _names(osm)
     obeying = defaultdict(list)
     for relation, _, *ways in lanelets:
         left, right = map(bound, ways, directions(ways[0].points, ways[1].points))

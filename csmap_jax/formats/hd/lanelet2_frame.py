@@ -26,7 +26,7 @@ def node_positions(osm: OsmFile, given: Georeference | None = None) -> tuple[Pos
     placed, local = (np.isfinite(pair[:, 0]) for pair in (osm.lonlat, osm.local))
     lonlat, named = osm.lonlat[placed], osm.attributes.get("metric_crs")
     all_local = local[placed].all()
-    invented = not named and (np.abs(lonlat) < 2 * _NEAR_ZERO).all()
+    invented = not named and ("csmap_version" in osm.attributes or (np.abs(lonlat) < _NEAR_ZERO).all())
     if all_local and (invented or not placed[local].all() or not np.ptp(lonlat, axis=0).any()):
         return osm.local, given
     if given or (not all_local and not (np.abs(lonlat) < _NEAR_ZERO).all()):

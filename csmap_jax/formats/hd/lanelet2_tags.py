@@ -13,12 +13,11 @@ from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import Tagged
 from csmap_jax.formats.parsing.paint import Paint, read_paint
 from csmap_jax.records import MapLine
-from csmap_jax.records.lanes import VEHICLE_USES, Bound, Lane, LaneSource, Turn
+from csmap_jax.records.lanes import KMH, VEHICLE_USES, Bound, Lane, LaneSource, Turn
 from csmap_jax.records.maps import Rule
 
 Tags = dict[str, str]
 CROSSING_MARK = "crossing_mark"  # the class of a way that draws part of a crossing
-KMH = 3.6
 _TYPES = {  # of ways. The first of each is the one written.
     "divider": "line_thin line_thick line lane_marking",
     "boundary": "road_border curbstone guard_rail curb kerb road_edge",

@@ -59,7 +59,7 @@ def _lanes(document: Mapping[str, Any], shapes: Mapping[str, shapely.Geometry]) 
     paths = {token: _follow(arcs) for token, arcs in document["arcline_path_3"].items() if arcs}
     numbers = {token: number for number, token in enumerate(paths)}
     areas = {row.get("token"): shapes.get(row["polygon_token"]) for row in document["lane"]}
-    lanes = []
+    lanes: list[Lane] = []
     for token, points in paths.items():
         left, right = beside(points, None, len(lanes))
         if isinstance(area := areas.get(token), shapely.Polygon) and not area.is_empty:

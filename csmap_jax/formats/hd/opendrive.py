@@ -12,10 +12,10 @@ from csmap_jax.formats.hd.opendrive_curves import number
 from csmap_jax.formats.hd.opendrive_ground import ground_of, intersections_of
 from csmap_jax.formats.hd.opendrive_lanes import lanes_of
 from csmap_jax.formats.hd.opendrive_objects import objects_of, signals_of
-from csmap_jax.formats.hd.opendrive_roads import strips_of
+from csmap_jax.formats.hd.opendrive_roads import Strip, strips_of
 from csmap_jax.formats.hd.opendrive_terms import user_data, word
 from csmap_jax.geometry.map_transform import transformed, with_geometry
-from csmap_jax.records import VectorMap
+from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
 
@@ -26,7 +26,8 @@ def from_opendrive(root: Element) -> VectorMap:
     """The map under an `<OpenDRIVE>` element. One that lies wholly at height 0 has no heights."""
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
-    roads, objects, bound_ids, total = {}, {}, itertools.count(), 0.0
+    roads: dict[str, list[dict[int, Strip]]] = {}
+    objects, bound_ids, total = dict[str, MapLine](), itertools.count(), 0.0
     for road in root.iterfind("road"):
         try:
             total += abs(number(road, "length"))

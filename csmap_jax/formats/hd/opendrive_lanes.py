@@ -34,7 +34,7 @@ def lanes_of(root: Element, roads: Pieces, intersections: Collection[str | None]
                 successors[one, 1 if end else -1].add(entered)
     on_left = {strip.right.id: strip for strip in strips if strip.driven}
     on_right = {strip.left.id: strip for strip in strips if strip.driven}
-    lanes, strip_of = [], {}
+    lanes, strip_of = list[Lane](), {}
     for strip, way in ways:
         beside = zip((on_left.get(strip.left.id), on_right.get(strip.right.id)), strip.changes, strict=True)
         left, right = [numbers.get((other, way)) if may and strip.driven else None for other, may in beside][
