@@ -1,11 +1,9 @@
 """`csmap convert`: a detector's results as drive files, or an HD map in another format."""
 
+import itertools
 import shutil
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import shapely
 
@@ -55,27 +53,25 @@ def convert(
         config: Settings, of which `files` and `outputs.autoware` are used.
     """
     resolved, out = resolve_config(config), Path(out)
-    given = [
-        path
-        for some in (inputs, near, poses, config)
-        for path in (some if isinstance(some, list | tuple) else [some])
-    ]
+    listed = (some if isinstance(some, list | tuple) else [some] for some in (inputs, near, poses, config))
+    given = list(itertools.chain.from_iterable(listed))
     if out.suffix.lower() in MAP_SUFFIXES:
         if poses is not None and not near:
             raise CsmapError(f"--poses goes with detections, but {out.name} is a map: write a .jsonl file")
         path, *others = find_hd_maps(inputs)
         if others:
-            raise CsmapError(
-                f"{out.name} can hold one map, but the input has {1 + len(others)}: name one file"
-            )
+            raise CsmapError(f"{out.name} holds one map, but the input has {1 + len(others)}: name one file")
         destination = Destination(out.parent, [out.name], inputs=[path, *given], made_from=CONVERTED)
         place = from_options(origin, crs)
-        along = partial(read_located_drives, near, poses=poses, config=resolved)
-        found = _along(read_hd_map(path, place), along) if near else read_survey(path, place)
+        # A truth for scoring has whole lines, as a detector reports them.
+        found = (read_hd_map if near and out.suffix.lower() == ".geojson" else read_survey)(path, place)
+        if near:
+            system = found.georeference.crs if found.georeference else None
+            found = _along(found, read_located_drives(near, poses=poses, crs=system, config=resolved)[0])
         with destination.writing() as stage:
-            found = _write(stage / out.name, found, path, place, Settings.of(resolved).outputs.autoware)
+            _write(stage / out.name, found, path, place, Settings.of(resolved).outputs.autoware)
             if (stage / PROJECTOR_FILE).exists():
-                _choose_projector(stage / PROJECTOR_FILE, None if place else path, destination)
+                _choose_projector(stage / out.name, None if place else path, destination)
         return found
     if near:
         raise CsmapError(f"--near cuts a map, but {out.name} is not one: write a .geojson file")
@@ -99,23 +95,20 @@ def _by_file(drives: list[Drive]) -> dict[str, list[Drive]]:
     return files
 
 
-def _along(found: VectorMap, read_drives: Callable[..., Any]) -> VectorMap:
-    found = cut_to_corridor(found, read_drives(crs=found.georeference and found.georeference.crs)[0])
+def _along(found: VectorMap, drives: list[Drive]) -> VectorMap:
+    found = cut_to_corridor(found, drives)
     known = shapely.MultiPolygon(found.areas["known"])
     shapely.prepare(known)
     return found.keeping_lanes(lambda lane: known.intersects(shapely.linestrings(lane.centerline)))
 
 
-def _write(
-    out: Path, found: VectorMap, source: Path, given: Georeference | None, autoware: bool
-) -> VectorMap:
+def _write(out: Path, found: VectorMap, source: Path, given: Georeference | None, autoware: bool) -> None:
     """Guesses stay guesses: nothing is left out, and no lane is opened."""
     if out.suffix.lower() == ".geojson":
-        if hd_map_kind(source) == "lanelet2" and not found.areas:
-            found = with_ground(found)
-        place = found.georeference
-        write_map(out, found, place if given is None and place and place.geographic else None)
-        return found
+        degrees = given is None and found.georeference and found.georeference.geographic
+        bare = hd_map_kind(source) == "lanelet2" and not found.areas
+        write_map(out, with_ground(found) if bare else found, found.georeference if degrees else None)
+        return
     graph = found.lanes or from_centerlines(found)
     if any(bound.id < 0 for lane in graph.lanes for bound in lane.bounds):  # The file gave none.
         graph = replace(graph, lanes=joined_up(graph.lanes))
@@ -124,21 +117,15 @@ def _write(
         write_lanelet2(out, drawn, with_guesses=None, autoware=autoware)
     elif not write_opendrive(out, drawn, with_guesses=None, counting_losses=True):
         raise CsmapError(f"no {out.name}: OpenDRIVE needs at least one lane, and {source} has none")
-    return found
 
 
-def _choose_projector(staged: Path, source: Path | None, destination: Destination) -> None:
+def _choose_projector(written: Path, source: Path | None, destination: Destination) -> None:
     """A Lanelet2 map keeps its own projector. One that other maps in the folder may use is not replaced."""
+    staged, present = written.with_name(PROJECTOR_FILE), destination.folder / PROJECTOR_FILE
     if source and (own := source.with_name(PROJECTOR_FILE)).is_file() and hd_map_kind(source) == "lanelet2":
         shutil.copyfile(own, staged)
-    present = destination.folder / PROJECTOR_FILE
-    others = {path.name for path in destination.folder.glob("*.osm")} - {
-        path.name for path in staged.parent.iterdir()
-    }
-    if present.is_file() and present.read_bytes() == staged.read_bytes():
-        staged.unlink()
-    elif destination.obstacle(PROJECTOR_FILE) or (others and present.exists()):
-        warn(
-            f"{present} is kept, but Autoware needs another for this map: convert it into a folder of its own"
-        )
+    shared = present.exists() and any(path.name != written.name for path in present.parent.glob("*.osm"))
+    if shared or destination.obstacle(PROJECTOR_FILE):
+        if not present.is_file() or present.read_bytes() != staged.read_bytes():
+            warn(f"{present} is kept, but Autoware needs another for this map: give it a folder of its own")
         staged.unlink()

@@ -85,7 +85,14 @@ def test_a_towns_lanes_are_bounded_by_its_lines_and_stay_connected(tmp_path):
     for name, written in lines_by_class(loaded).items():
         surveyed = shapely.MultiLineString(town.curves(name))
         assert (written & surveyed.buffer(0.1)).length > 0.94 * written.length
-        assert written.length == pytest.approx(surveyed.length, rel=0.02)
+        assert (surveyed - written.buffer(0.31)).length < 0.002 * surveyed.length
+    bounds = {way.id for lane in loaded.laneletLayer for way in (lane.leftBound, lane.rightBound)}
+    paint = [way for way in loaded.lineStringLayer if way.attributes["type"] == "line_thin"]
+    bounding, others = (
+        shapely.MultiLineString([xy(way) for way in paint if (way.id in bounds) == side])
+        for side in (True, False)
+    )
+    assert (others & bounding.buffer(0.1)).length < 0.02 * bounding.length
     subtypes = Counter(lane.attributes["subtype"] for lane in loaded.laneletLayer)
     assert 0 < subtypes["crosswalk"] <= len(town.curves("ped_crossing"))
     for lane in town.curves("centerline"):

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,7 +14,7 @@ from scipy.spatial import KDTree
 
 import csmap_jax
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.hd_maps import read_survey
+from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.records.georeference import Georeference
 from tests.hd_maps.loading import ORIGIN, Loaded, tags, xyz
 
@@ -237,3 +238,18 @@ def test_real_surveys_come_back(shared, tmp_path, name, via):
         len(before.ways("stop_line")),
     )
     assert via == "xodr" or len(after.map.regulatoryElementLayer) == len(before.map.regulatoryElementLayer)
+
+
+def test_a_survey_as_geojson_gives_training_the_same_layers(tmp_path):
+    source = survey(tmp_path / "map.osm")
+    frames = [
+        {"drive": "a", "time": x, "pose": {"x": x, "y": -2, "yaw": 0}, "detections": []} for x in (9, 50)
+    ]
+    (tmp_path / "drive.jsonl").write_text("\n".join(map(json.dumps, frames)))
+    csmap_jax.convert(source, tmp_path / "whole.geojson")
+    csmap_jax.convert(source, tmp_path / "near.geojson", near=tmp_path / "drive.jsonl", origin=ORIGIN)
+    for path in (source, tmp_path / "whole.geojson", tmp_path / "near.geojson"):
+        found = read_hd_map(path)
+        counts = Counter(line.class_name for line in found.lines)
+        assert [counts[name] for name in ("divider", "boundary", "centerline", "wall")] == [2, 1, 5, 0]
+        assert sum(area.area for area in found.areas["road"]) == pytest.approx(694, abs=2)

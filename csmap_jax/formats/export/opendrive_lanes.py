@@ -84,7 +84,7 @@ def _add_lane(parent: Element, road: Road, place: int, left_hand: bool) -> None:
     own = {
         "id": lane.id,
         "turn": lane.turn,
-        "use": lane.use if lane.use != "road" or not lane.routable else None,
+        "use": lane.use,
     }
     evidence = {"source": lane.source, "confidence": f"{lane.confidence:.3f}", "support": lane.support}
     add_user_data(element, own | evidence | {"centerline": _centerline(road, place)})

@@ -20,6 +20,7 @@ from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.records.lanes import Lane
 
 Row = tuple[int, ...]  # Lanes abreast, from left to right.
+End = tuple[Row, int]  # A row's start (0) or end (-1).
 _MARGIN = 0.5  # Metres that a road gives up to a junction, beyond what it takes to end square.
 _MOST_TRIMMED = 0.45  # Of a lane's length, at each end.
 _LONGEST_LINK = 70.0  # Metres.
@@ -37,76 +38,51 @@ class Road:
 
 
 class _Course(NamedTuple):
-    """A road that is yet to be fitted: lanes `abreast`, through some rows and between two cuts."""
+    """A road that is yet to be fitted: its lanes in each of some rows, between two cuts."""
 
-    path: Sequence[tuple[Row, int]]  # each row, and the place in it of the first lane
-    abreast: int
-    start: tuple[Row, int]  # a row's start (0) or end (-1)
-    stop: tuple[Row, int]
+    rows: Sequence[Row]
+    start: tuple[End, int]  # with the place there of its first lane
+    stop: tuple[End, int]
 
-    def ends(self, cuts: Mapping[tuple[Row, int], Cut]) -> tuple[Cut, Cut]:
-        return cuts[self.start].of_lanes(self.path[0][1], self.abreast), cuts[self.stop].of_lanes(
-            self.path[-1][1], self.abreast
-        )
+    def ends(self, cuts: Mapping[End, Cut]) -> list[Cut]:
+        return [cuts[end].of_lanes(place, len(self.rows[0])) for end, place in (self.start, self.stop)]
 
 
 def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], list[list[Road]]]:
     """The ordinary roads, and the connecting roads of each junction."""
     before, rows = predecessors(lanes), _rows(lanes)
     inside = _junction_rows(lanes, rows, before)
-    ordinary = dict.fromkeys(row for row in rows if row not in inside)
-    following = {}
+    ordinary, following = dict.fromkeys(row for row in rows if row not in inside), {}
     for row in ordinary:
         ahead = tuple(after for n in row for after in lanes[n].successors)
         if ahead in ordinary and ahead != row and [before[n] for n in ahead] == [[n] for n in row]:
             following[row] = ahead
-    leading = {ahead: row for row, ahead in following.items()}
-    along = [
-        _Course(
-            [(one, 0) for one in (leading.get(row), row, following.get(row)) if one],
-            len(row),
-            (leading[row], -1) if row in leading else (row, 0),
-            (row, -1),
-        )
-        for row in ordinary
-    ]
+    leading, along = {ahead: row for row, ahead in following.items()}, {}
+    for row in ordinary:
+        around = [one for one in (leading.get(row), row, following.get(row)) if one]
+        along[row] = _Course(around, ((leading[row], -1) if row in leading else (row, 0), 0), ((row, -1), 0))
     across = list(_connections(lanes, rows, inside, [row for row in ordinary if row not in following]))
-    edges = {row: [curve_of(lanes[row[0]].left), *(curve_of(lanes[n].right) for n in row)] for row in rows}
+    cuts = _cuts(lanes, [*along.values(), *across], following, before)
 
-    def cut(row: Row, end: int, turned: float) -> Cut:
-        if end and row in following:
-            return _cut_between(edges[row], edges[following[row]], turned)
-        return _cut_end(edges[row], end, any(lanes[n].successors if end else before[n] for n in row), turned)
-
-    cuts = {key: cut(*key, 0) for course in along for key in (course.start, course.stop)}
-    for turned in (0.25, 0.5, 0.75, 1):
-        crossed = [course for course in (*along, *across) if Cut.crosses(*course.ends(cuts))]
-        cuts |= {key: cut(*key, turned) for course in crossed for key in (course.start, course.stop)}
-
-    def road(course: _Course, numbers: Row, own: Sequence[Lane]) -> Road:
-        paths = list(zip(*(row[place:][: course.abreast] for row, place in course.path), strict=True))
-        parts = zip(*(edges[row][place:][: course.abreast + 1] for row, place in course.path), strict=True)
+    def road(course: _Course, numbers: Row) -> Road:
         start, stop = course.ends(cuts)
+        parts = zip(*(_edges(lanes, row) for row in course.rows), strict=True)
         shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
-        centerlines = [np.concatenate([lanes[n].centerline for n in path]) for path in paths]
-        return Road(own, numbers, shape, centerlines)
+        paths = [[lanes[n] for n in path] for path in zip(*course.rows, strict=True)]
+        own = [lanes[n] for n in numbers] or [_joining(*path) for path in paths]
+        return Road(own, numbers, shape, [np.vstack([lane.centerline for lane in path]) for path in paths])
 
-    roads = {
-        row: road(course, row, [lanes[n] for n in row]) for row, course in zip(ordinary, along, strict=True)
-    }
+    roads = {row: road(course, row) for row, course in along.items()}
     for row, ahead in following.items():
         roads[row].links[-1], roads[ahead].links[0] = (roads[ahead], 0), (roads[row], 0)
-    connecting = []
-    for course in across:
-        first, *via, last = (row[place:][: course.abreast] for row, place in course.path)
-        own = (
-            [lanes[n] for n in via[0]]
-            if via
-            else [_joining(lanes[a], lanes[b]) for a, b in zip(first, last, strict=True)]
-        )
-        connecting.append(road(course, via[0] if via else (), own))
-        connecting[-1].links = {end: (roads[course.path[end][0]], course.path[end][1]) for end in (0, -1)}
+    connecting = [road(course, course.rows[1] if len(course.rows) > 2 else ()) for course in across]
+    for one, (_, ((source, _), first), ((target, _), last)) in zip(connecting, across, strict=True):
+        one.links = {0: (roads[source], first), -1: (roads[target], last)}
     return list(roads.values()), _junctions(connecting)
+
+
+def _edges(lanes: Sequence[Lane], row: Row) -> list[Curve]:
+    return [curve_of(lanes[row[0]].left), *(curve_of(lanes[n].right) for n in row)]
 
 
 def _rows(lanes: Sequence[Lane]) -> list[Row]:
@@ -114,16 +90,10 @@ def _rows(lanes: Sequence[Lane]) -> list[Row]:
     by_left = defaultdict(list)
     for number, lane in enumerate(lanes):
         by_left[lane.left.id, *lane.left.points[:2].flat].append(number)
-    pairs = [
-        (n, k) for n, lane in enumerate(lanes) for k in by_left[lane.right.id, *lane.right.points[:2].flat]
-    ]
-    pairs.sort(
-        key=lambda pair: (
-            lanes[pair[0]].right_neighbour != pair[1] and lanes[pair[1]].left_neighbour != pair[0]
-        )
-    )
+    pairs = [(n, k) for n, x in enumerate(lanes) for k in by_left[x.right.id, *x.right.points[:2].flat]]
+    closed = {(n, k) for n, k in pairs if lanes[n].right_neighbour != k and lanes[k].left_neighbour != n}
     on_right, placed, abreast = {}, set(), DisjointSet(range(len(lanes)))
-    for left, right in pairs:
+    for left, right in sorted(pairs, key=closed.__contains__):
         if left not in on_right and right not in placed and abreast.merge(left, right):
             on_right[left] = right
             placed.add(right)
@@ -155,18 +125,31 @@ def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[
     return chosen
 
 
-def _cut_between(ending: Sequence[Curve], starting: Sequence[Curve], turned: float) -> Cut:
-    ends = np.array([edge[-1, :2] for edge in ending])
-    edges = [np.vstack(pair) for pair in zip(ending, starting, strict=True)]
-    return cut_across(edges, (ends[0] + ends[-1]) / 2, ends, turned)
+def _cuts(
+    lanes: Sequence[Lane],
+    courses: Sequence[_Course],
+    following: Mapping[Row, Row],
+    before: Sequence[Sequence[int]],
+) -> dict[End, Cut]:
+    """Square cuts, each turned no further than it takes to keep clear of the next."""
 
+    def cut(row: Row, end: int, turned: float) -> Cut:
+        edges = _edges(lanes, row)
+        corners = np.array([edge[end, :2] for edge in edges])
+        if end and row in following:
+            edges = [np.vstack(pair) for pair in zip(edges, _edges(lanes, following[row]), strict=True)]
+            return cut_across(edges, (corners[0] + corners[-1]) / 2, corners, turned)
+        centre = middle(edges[0], edges[-1])[:: -1 if end else 1, :2]
+        trim = min(located(corners, centre).max() + _MARGIN, _MOST_TRIMMED * length(centre))
+        at_junction = any(lanes[n].successors if end else before[n] for n in row)
+        return cut_across(edges, interpolate(centre, np.array(trim * at_junction)), corners, turned)
 
-def _cut_end(edges: Sequence[Curve], end: int, at_junction: bool, turned: float) -> Cut:
-    centre, ends = middle(edges[0], edges[-1])[:, :2], np.array([edge[end, :2] for edge in edges])
-    total, corners = length(centre), located(ends, centre)
-    skew = total - corners.min() if end else corners.max()
-    trim = min(skew + _MARGIN, _MOST_TRIMMED * total) * at_junction
-    return cut_across(edges, interpolate(centre, np.array(total - trim if end else trim)), ends, turned)
+    cuts: dict[End, Cut] = {}
+    for turned in (0, 0.25, 0.5, 0.75, 1):
+        crossed = (course for course in courses if not turned or Cut.crosses(*course.ends(cuts)))
+        ends = {end for course in crossed for end, _ in (course.start, course.stop)}
+        cuts |= {end: cut(*end, turned) for end in ends}
+    return cuts
 
 
 def _connections(
@@ -182,7 +165,8 @@ def _connections(
             shifted = (tuple((row, place + step) for row, place in path) for step in itertools.count(-1))
             if next(shifted) not in paths:
                 count = len(list(itertools.takewhile(paths.__contains__, shifted)))
-                yield _Course(path, count, (source, -1), (path[-1][0], 0))
+                abreast = [row[place : place + count] for row, place in path]
+                yield _Course(abreast, ((source, -1), path[0][1]), ((path[-1][0], 0), path[-1][1]))
 
 
 def _joining(ending: Lane, starting: Lane) -> Lane:

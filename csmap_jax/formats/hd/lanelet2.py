@@ -138,51 +138,42 @@ def _joined(parts: list[MapLine], lanelet: Relation) -> MapLine:
 
 
 def _with_lanes(found: VectorMap, osm: OsmFile, lanelets: Sequence[Lanelet], lines: Lines) -> VectorMap:
-    numbers: dict[str | None, int] = {}  # of the bounds
+    numbers, names = {name: number for number, name in enumerate(lines)}, _names(osm)
+    lanes, rules, obeying = list[Lane](), [], defaultdict(list)
+    for lanelet in lanelets:
+        lane = replace(_lane(lanelet, lines, numbers), id=names[lanelet.relation.id])
+        for name in lanelet.relation.refs("regulatory_element", "relation"):
+            obeying[name].append(len(lanes))
+            lane = replace(lane, speed_limit=_signed_speed(osm, name) or lane.speed_limit)
+        lanes.append(lane)
+    lanes += [_opposite(lane) for lane in lanes if lane.two_way and lane.for_vehicles]
+    for rule in (relation for relation in osm.relations.values() if relation.tag("type") != "lanelet"):
+        parts = [(role, kind, names.get(n, n) if kind == "relation" else n) for role, kind, n in rule.members]
+        kind, own = rule.tag("subtype") or rule.tag("type"), {"osm_tags": rule.tags}
+        rules.append(Rule(kind, tuple(obeying[rule.id]), tuple(parts), rule.id, own))
+    side = {"yes": True, "no": False}.get(osm.attributes.get("left_hand_traffic", ""))
+    return replace(found, lanes=LaneGraph(tuple(_linked(lanes)), found.city, side), rules=tuple(rules))
+
+
+def _lane(lanelet: Lanelet, lines: Lines, numbers: dict[str, int]) -> Lane:
+    """`numbers` has each way's `Bound.id`."""
 
     def bound(line: MapLine, forward: bool) -> Bound:
         kind: Any = line.class_name if line.class_name in ("divider", "boundary") else "virtual"
-        number = numbers.setdefault(line.id, len(numbers))
+        number = numbers.setdefault(str(line.id), len(numbers))
         made = Bound(number, line.points, kind, line.heights, line.marking, line.colour, line.properties)
         return made if forward else made.reversed()
 
-    lanes, names = list[Lane](), _names(osm)
-    obeying = defaultdict(list)
-    for relation, _, *ways in lanelets:
-        left, right = map(bound, ways, directions(ways[0].points, ways[1].points))
-        fields, properties = (
-            tags.read_lane(relation),
-            {"osm_relation": relation.id, "osm_tags": relation.tags},
-        )
-        points, heights = midline(left, right)
-        for stored in (lines[way] for way in relation.refs("centerline")[:1] if way in lines):
-            gaps = np.hypot(*(stored.points[[0, -1]] - points[0]).T)
-            centre = bound(stored, gaps[0] <= gaps[1])
-            points, heights = centre.points, centre.heights
-            properties["osm_centerline"] = {**stored.properties, "backward": centre.backward}
-        for name in relation.refs("regulatory_element", "relation"):
-            obeying[name].append(len(lanes))
-            fields["speed_limit"] = _signed_speed(osm, name) or fields["speed_limit"]
-        lanes.append(
-            Lane(points, left, right, id=names[relation.id], heights=heights, properties=properties, **fields)
-        )
-    lanes += [_opposite(lane) for lane in lanes if lane.two_way and lane.for_vehicles]
-    rules = tuple(
-        Rule(
-            relation.tag("subtype") or relation.tag("type"),
-            tuple(obeying[name]),
-            tuple(
-                (role, kind, names.get(n, n) if kind == "relation" else n)
-                for role, kind, n in relation.members
-            ),
-            name,
-            {"osm_relation": name, "osm_tags": relation.tags},
-        )
-        for name, relation in osm.relations.items()
-        if relation.tag("type") != "lanelet"
-    )
-    side = {"yes": True, "no": False}.get(osm.attributes.get("left_hand_traffic", ""))
-    return replace(found, lanes=LaneGraph(tuple(_linked(lanes)), found.city, side), rules=rules)
+    relation, _, *ways = lanelet
+    left, right = map(bound, ways, directions(ways[0].points, ways[1].points))
+    points, heights = midline(left, right)
+    properties = {"osm_relation": relation.id, "osm_tags": relation.tags}
+    for stored in (lines[way] for way in relation.refs("centerline")[:1] if way in lines):
+        gaps = np.hypot(*(stored.points[[0, -1]] - points[0]).T)
+        centre = bound(stored, gaps[0] <= gaps[1])
+        points, heights = centre.points, centre.heights
+        properties["osm_centerline"] = {**stored.properties, "backward": centre.backward}
+    return Lane(points, left, right, heights=heights, properties=properties, **tags.read_lane(relation))
 
 
 def _names(osm: OsmFile) -> dict[str, str]:
@@ -232,7 +223,7 @@ def _linked(lanes: Sequence[Lane]) -> Iterator[Lane]:
             beside["right", lane.left.id, lane.left.backward] = number
     for lane in lanes:
         links: dict[str, Any] = {"successors": tuple(starting[corners(lane, -1)])}
-        for index, (side, bound) in enumerate(zip(SIDES, (lane.left, lane.right), strict=True)):
+        for index, (side, bound) in enumerate(zip(SIDES, lane.bounds, strict=True)):
             if lane.for_vehicles and tags.lane_changes(bound.properties["osm_tags"])[index ^ bound.backward]:
                 links[f"{side}_neighbour"] = beside.get((side, bound.id, bound.backward))
         yield replace(lane, **links)

@@ -9,7 +9,7 @@ import shapely
 
 from csmap_jax.formats.hd import layers
 from csmap_jax.geometry.lanes import area_of, curve_of, polygon
-from csmap_jax.records import VectorMap
+from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Lane
 
 _KNOWN_BESIDE_LANES = 5.0  # metres
@@ -28,26 +28,24 @@ def with_ground(survey: VectorMap) -> VectorMap:
 
 
 def as_detected(survey: VectorMap) -> VectorMap:
-    """Whole lines of the schema's classes. Dividers lie between lanes, and a road always has a boundary."""
+    """Whole lines of the mapped classes. Dividers lie between lanes, and a road always has a boundary."""
     survey = survey if "road" in survey.areas else with_ground(survey)
     road = shapely.MultiPolygon(survey.areas["road"])
     inside = road.buffer(-0.5)
     shapely.prepare(inside)
     uses = Counter(b.properties.get("osm_way") for lane in _lanelets(survey) for b in lane.bounds)
+
+    def is_detected(line: MapLine) -> bool:
+        if line.class_name != "divider" or "osm_way" not in line.properties:
+            return line.class_name in ("divider", "boundary", "stop_line")
+        return uses[line.id] > 1 or inside.contains(shapely.linestrings(line.points))
+
+    lines = layers.merged_lines(filter(is_detected, survey.lines))
     walks = [line for line in survey.lines if line.class_name == "ped_crossing"]
-    lines = [
-        line
-        for line in survey.lines
-        if line.class_name in ("boundary", "stop_line")
-        or (
-            line.class_name == "divider"
-            and (uses[line.id] > 1 or inside.contains(shapely.linestrings(line.points)))
-        )
-    ]
     raised = [curve_of(walk) for walk in walks if walk.heights is not None]
     crossings = layers.draped(layers.crossings(polygon(walk.points) for walk in walks), raised)
     outline = [] if survey.curves("boundary") else layers.outlines("boundary", [road])
-    return replace(survey, lines=(*crossings, *layers.merged_lines(lines), *outline), rules=())
+    return replace(survey, lines=(*crossings, *lines, *outline), rules=())
 
 
 def _lanelets(survey: VectorMap) -> Sequence[Lane]:

@@ -34,6 +34,7 @@ _USES = {kind: use for use, kind in LANE_TYPES.items()} | {
     "walking": "walkway",
 }
 _ROAD_USES = {kind.lower(): use for use, kind in ROAD_TYPES.items()}
+_CHANGES = {"dashed": "both", "double_dashed": "both", "solid_dashed": "increase", "dashed_solid": "decrease"}
 _NOT_PAINT: dict[str, BoundKind] = {"": "virtual", "none": "virtual"}
 _NOT_PAINT |= dict.fromkeys(("curb", "grass", "edge"), "boundary")
 
@@ -53,10 +54,8 @@ def word(element: Element, attribute: str) -> str:
 
 
 def user_data(element: Element) -> dict[str, str]:
-    found = {data.get("code", ""): data.get("value", "") for data in element.iterfind("userData")}
-    return {
-        code.removeprefix(USER_PREFIX): text for code, text in found.items() if code.startswith(USER_PREFIX)
-    }
+    found = ((*x.get("code", "").partition(":"), x.get("value", "")) for x in element.iterfind("userData"))
+    return {code: text for prefix, colon, code, text in found if prefix + colon == USER_PREFIX}
 
 
 def read_mark(lane: Element, along: float) -> Mark:
@@ -64,20 +63,14 @@ def read_mark(lane: Element, along: float) -> Mark:
         return Mark()
     kind, unknown = _NOT_PAINT.get(word(mark, "type"), "divider"), user_data(mark).get("unknown", "")
     marking = colour = None
-    if kind == "divider":
-        marking = (read_paint(word(mark, "type").replace("botts", "")) or Paint()).marking
+    if kind == "divider" and "marking" not in unknown:
+        marking = (read_paint(word(mark, "type")) or Paint()).marking
+        # A double line is named from the inside outwards.
+        marking = reversed_marking(marking) if number(lane, "id") > 0 else marking
+    if kind == "divider" and "colour" not in unknown:
         colour = (read_paint(word(mark, "color").replace("standard", "white")) or Paint()).colour
-    if number(lane, "id") > 0:  # A double line is named from the inside outwards.
-        marking = reversed_marking(marking)
-    left, right = (
-        word(mark, "laneChange") in ("both", way)
-        if word(mark, "laneChange")
-        else kind == "virtual" or marking in ("dashed", "double_dashed", nearer_dashed)
-        for way, nearer_dashed in (("increase", "solid_dashed"), ("decrease", "dashed_solid"))
-    )
-    return Mark(
-        kind, None if "marking" in unknown else marking, None if "colour" in unknown else colour, left, right
-    )
+    change = word(mark, "laneChange") or ("both" if kind == "virtual" else _CHANGES.get(marking or ""))
+    return Mark(kind, marking, colour, change in ("both", "increase"), change in ("both", "decrease"))
 
 
 def read_lane(road: Element, lane: Element, s: float, section_start: float) -> dict[str, Any]:
@@ -114,10 +107,8 @@ def directions(road: Element, lane: Element) -> tuple[int, ...]:
         return 1, -1
     if stated in ("forward", "backward"):
         return (1,) if stated == "forward" else (-1,)
-    reversals = (
-        (number(lane, "id") > 0) + (word(road, "rule") == "lht") + (word(lane, "direction") == "reversed")
-    )
-    return (-1,) if reversals % 2 else (1,)
+    reversals = number(lane, "id") > 0, word(road, "rule") == "lht", word(lane, "direction") == "reversed"
+    return (-1,) if sum(reversals) % 2 else (1,)
 
 
 def _in_force(records: Iterable[Element], start: str, at: float) -> Element | None:
