@@ -71,7 +71,9 @@ def inspect(
         views: Views = {}
         for own in filter(None, drives.values()):
             for drive, view in zip(own, learn_views(own), strict=True):
-                views.setdefault(view[0].describe(), (view[:1].polygons()[0], []))[1].append(drive)
+                views.setdefault(view[0].describe(drive.schema), (view[:1].polygons()[0], []))[1].append(
+                    drive
+                )
     views = dict(sorted(views.items(), key=lambda item: -len(item[1][1])))
     if destination and picture:
         from csmap_jax.pictures.inputs import save_input_picture

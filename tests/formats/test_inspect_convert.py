@@ -40,6 +40,7 @@ def test_inspect_lists_the_fields_that_go_unused(scene, capsys):
     records = scene.records()
     records[3]["Weather"], records[1]["pose"]["roll"] = "rain", 0
     records[2]["detections"][0] |= {"width": 0.1, "Marking": "solid"}
+    records[2]["detections"][1]["class"] = "speed_bump"
     (file,) = csmap_jax.inspect(scene.drive_file(records))["files"]
     assert file["unused"] == ["detection.width", "frame.Weather", "pose.roll"]
     assert run("inspect", scene.csv(t=scene.seconds, **scene.xy, z=scene.yaws, fuel=scene.yaws)) == 0
