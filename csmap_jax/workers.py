@@ -37,8 +37,11 @@ def start(processes: int, modules: Sequence[str] = ()) -> None:
     if wanted != _count and not multiprocessing.current_process().daemon:  # A daemon can have no children.
         stop()
         _count = wanted
-        for _ in range(wanted):
-            _pool().submit(process.preload, modules)
+        try:
+            for _ in range(wanted):
+                _pool().submit(process.preload, modules)
+        except OSError:  # Some sandboxes allow no semaphores.
+            _count = 0
 
 
 def stop() -> None:
@@ -68,8 +71,8 @@ def submit(function: Callable[..., Result], *arguments: Any) -> Callable[[], Res
     return finish
 
 
-def share_out(work: Callable[[Item, bool], object], items: Iterable[Item]) -> None:
-    """Calls `work(item, in_worker)` for each item in order, here and in a thread for each worker.
+def share_out(work: Callable[[Item, bool], object], items: Iterable[Item], *, alone: bool = False) -> None:
+    """Calls `work(item, in_worker)` for each item in order, here and, unless `alone`, in a thread per worker.
 
     A thread takes an item only once the pool answers, so this process never waits for it to start.
     """
@@ -85,7 +88,7 @@ def share_out(work: Callable[[Item, bool], object], items: Iterable[Item]) -> No
             waiting.clear()
 
     with ThreadPoolExecutor(_count or 1) as threads:
-        serving = [threads.submit(serve, True) for _ in range(min(_count, len(waiting) - 1))]
+        serving = [threads.submit(serve, True) for _ in range(0 if alone else min(_count, len(waiting) - 1))]
         try:
             serve(False)
             all_taken.set_result(None)

@@ -55,7 +55,8 @@ def numbered(result: Result, state: State, folder: Path | None, stem: str = "map
         version = max(version, update.base.map.version + any(change.applied for change in update.changes))
         update = replace(update, map=replace(update.map, version=version))
     edition = pack(Edition(VERSION, version, digest, curves))
-    state.sql("REPLACE INTO editions VALUES (?,?,?)", (*key, edition))
+    if state.persistent:  # A temporary one may serve several maps of one city.
+        state.sql("REPLACE INTO editions VALUES (?,?,?)", (*key, edition))
     return replace(result, map=replace(result.map, version=version), update=update, edition=edition)
 
 

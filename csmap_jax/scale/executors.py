@@ -63,7 +63,8 @@ class Executor:
             with spooled((frame, *load([frame])) for frame in task.frames.ids.tolist()) as spool:
                 return done(number, workers.submit(_run_pickled, pickled(), task, spool)())
 
-        workers.share_out(run, sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames)))
+        largest_first = sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames))
+        workers.share_out(run, largest_first, alone=stage.fingerprint is None)
 
 
 def _run_pickled(stage: bytes, task: Task, load: Load) -> bytes:

@@ -17,7 +17,10 @@ class Stage(Protocol):
 
     @property
     def fingerprint(self) -> Any:
-        """Everything besides the call's arguments that the result depends on. With None, it is not cached."""
+        """Everything besides the call's arguments that the result depends on.
+
+        None says that the stage holds a user's own code. It is then not cached or sent to local workers.
+        """
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Any) -> Any:
         """`drives` hold the frames that see into `region.window`, and can be iterated more than once."""

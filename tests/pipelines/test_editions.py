@@ -55,6 +55,12 @@ def test_with_no_earlier_map_most_ids_survive_a_small_move_and_none_names_anothe
     assert same.mean() > 0.95 and len(set(first) & set(second)) == same.sum()
 
 
+def test_each_drives_own_map_starts_at_version_1(drive_of, frames_along):
+    drives = [drive_of(frames_along([(0, 0), (30, 0)], LINES, 0.1, n), str(n)) for n in range(2)]
+    results = run_mapping(drives, method="grid", pose_error=0, per_drive=True)
+    assert [result.map.version for result in results.values()] == [1, 1]
+
+
 @pytest.mark.parametrize("memory", ["state", "out"])
 def test_ids_last_and_the_version_rises_only_with_a_change(
     memory, drive_of, frames_along, tmp_path, monkeypatch

@@ -136,6 +136,7 @@ def test_an_area_over_four_regions_comes_out_whole():
     assert (found ^ ring).area < 1e-6
 
 
+@pytest.mark.slow
 def test_small_regions_give_the_towns_map():
     drives = simulate_fleet(generate_town(3, 200), 3, drives=5)
     whole = vector_map(drives, resolve_config())

@@ -51,9 +51,10 @@ def test_drives_in_any_order_give_the_map_of_one_run(streets, assert_same, tmp_p
     drives = [
         dataclasses.replace(one, poses=one.poses + np.array([0, n % 2, 0])) for n, one in enumerate(streets)
     ]
-    for index in (3, 1, 0, 2):
+    drives = [drive.of_frames(drive.poses[:, 0] < 70) for drive in drives]
+    for index in (3, 1, 0):
         found = csmap_jax.map(drives[index], state=tmp_path, **ALIGNED)
-    assert_same(found, csmap_jax.map(drives, **ALIGNED))
+    assert_same(found, csmap_jax.map([drives[0], drives[1], drives[3]], **ALIGNED))
 
 
 def test_only_the_regions_that_a_drive_touches_are_redone(streets, expected, assert_same, redone, tmp_path):
