@@ -14,7 +14,7 @@ from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Change, Drive, Schema
 from csmap_jax.records.changes import Votes
 from csmap_jax.update.stations import SAME_POINT, Stations, nearest
-from csmap_jax.update.tally import BASE, DECOY, RADII, Looks, Tally
+from csmap_jax.update.tally import BASE, DECOY, RADII, Looks, Tally, periods
 from csmap_jax.vector.detector import independent_share
 from csmap_jax.vector.rates import Rates, fit_rates
 
@@ -103,19 +103,13 @@ class FleetEvidence:
         _, drive, frames, times = (column[self._first_look[rows][station] + rank] for column in self._looks)
         drives, slot = np.unique(drive, return_inverse=True)
         saw, looked = (np.bincount(slot, frames[:, i], len(drives)) for i in (int(not close), len(RADII) - 1))
-        covered, period = (
-            np.zeros((len(drives), len(rows)), bool),
-            np.tile([np.inf, -np.inf], (len(drives), 1)),
-        )
+        covered = np.zeros((len(drives), len(rows)), bool)
         covered[slot, station] = True
-        np.minimum.at(period[:, 0], slot, times[:, 0])
-        np.maximum.at(period[:, 1], slot, times[:, 1])
         # Frames are counted at a typical station, since a long stretch is in no frame's view as a whole.
         in_frames = (round(float(total.sum()) / max(len(rows), 1)) for total in (saw, looked - saw))
         agreeing = int((saw > looked / 2).sum())
-        return Poll(
-            drives, saw / looked, covered, period, Votes(*in_frames, agreeing, len(drives) - agreeing)
-        )
+        votes = Votes(*in_frames, agreeing, len(drives) - agreeing)
+        return Poll(drives, saw / looked, covered, periods(times, slot, len(drives)), votes)
 
 
 def _trips(names: Sequence[str], paths: Iterable[Drive]) -> Int[np.ndarray, "_drives"]:

@@ -120,12 +120,16 @@ def _trust(on_base: Sightings, frames: int) -> Float[np.ndarray, "_frames"]:
 def _looks(seen: Sightings, drive: Drive, number: int) -> Looks:
     station, slot = np.unique(seen.places, return_inverse=True)
     frames = np.stack([np.bincount(slot, seen.distances <= radius) for radius in RADII], axis=1)
-    first, last = np.full(len(station), np.inf), np.full(len(station), -np.inf)
-    np.minimum.at(first, slot, drive.times[seen.frames])
-    np.maximum.at(last, slot, drive.times[seen.frames])
-    return Looks(
-        station, np.full(len(station), number, np.int32), frames.astype(np.int32), np.c_[first, last]
-    )
+    times = periods(drive.times[seen.frames, None], slot, len(station))
+    return Looks(station, np.full(len(station), number, np.int32), frames.astype(np.int32), times)
+
+
+def periods(times: np.ndarray, groups: Int[np.ndarray, "n"], count: int) -> Float[np.ndarray, "_count 2"]:
+    """The first and the last time in each of `count` groups of rows."""
+    first, last = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(first, groups, times[:, 0])
+    np.maximum.at(last, groups, times[:, -1])
+    return np.c_[first, last]
 
 
 def _stations(

@@ -6,13 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
+from csmap_jax.config.update import UpdateSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.changes import read_changes
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
-from csmap_jax.records import MARKINGS, Schema
+from csmap_jax.records import MARKINGS, Change, Schema
+from csmap_jax.update.confidence import Finding, judged
 from csmap_jax.update.stretches import best_stretches
 from tests.update.conftest import DAY
 from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, STREET, crossing, metres_on, write_base
@@ -192,3 +195,17 @@ def test_a_class_of_the_drives_own_is_updated(passes, tmp_path):
     result = updated(drives, tmp_path, [LEFT, RIGHT, ("divider", [(0, 2), (120, 2)])])
     assert [(change.kind, change.class_name) for change in result.update.changes] == [("added", "rail")]
     assert metres_on(result.map, rail) > 115
+
+
+def test_confidence_falls_where_most_apparent_changes_are_weak():
+    def finding(evidence):
+        change = Change("removed", "divider", np.eye(2), None, 1.0, ("a",), 0.0, 1.0)
+        return Finding(change, False, evidence, stations=20, cost=2.0, drives=1, scatter=0.07)
+
+    alone, among_many = (
+        judged([finding(0.4)] + [finding(0.02)] * count, UpdateSettings())[0] for count in (0, 40)
+    )
+    assert (
+        alone.confidence == pytest.approx(expit(finding(0.4).log_odds))
+        and among_many.confidence < 0.5 < alone.confidence
+    )

@@ -237,6 +237,16 @@ def test_a_wider_road_gains_a_lane(street, kerb_moved):
     assert routes(path, (5, 2), (110, 5)) == kerb_moved
 
 
+def test_a_new_divider_gives_no_lane_to_oncoming_traffic(street):
+    base = read_base_map(street, PLACE)
+    changes = [
+        *(change_of(base, way, shift=(0, 3.5)) for way in ("11", "12")),
+        added("divider", [(43, 3.5), (117, 3.5)]),
+    ]
+    changes = patched(base, changes, street.with_name("new.osm"), driven=((120, 5.2), (45, 5.2)))
+    assert not any(change.effect for change in changes)
+
+
 def test_a_road_that_goes_on_gains_a_successor(street):
     lines = [("boundary", -3.5), ("divider", 0)]
     path, _ = accept(

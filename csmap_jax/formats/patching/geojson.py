@@ -24,36 +24,27 @@ def patched_geojson(base: BaseMap, pieces: Sequence[Piece], updated: VectorMap) 
     for number, original in enumerate(members.get("features", [base.document])):
         if [piece.span for piece in own[number]] != [None] * counts[number]:
             features += _split(original, own[number], base)
-        else:  # Stretches are measured along one line, so they cannot describe a feature of several.
-            features.append(
-                _like(original, own[number][0].line, counts[number] == 1) if counts[number] else original
-            )
+        elif counts[number]:  # A feature of several lines cannot say which stretches are confirmed.
+            features.append(_like(original, own[number][0].line, confirmed=counts[number] == 1))
+        else:
+            features.append(original)
     for line in (piece.line for piece in own[None]):
         paint = {name: value for name in ("marking", "colour") if (value := getattr(line, name))}
-        feature = {
-            "type": "Feature",
-            "id": line.id,
-            "properties": {"class": line.class_name, "id": line.id, **paint},
-        }
-        features.append(_like(feature, line) | {"geometry": _geometry(line, base)})
+        feature = {"type": "Feature", "id": line.id, "geometry": _geometry(line, base)}
+        features.append(
+            _like(feature | {"properties": {"class": line.class_name, "id": line.id} | paint}, line)
+        )
+    return _head(base, updated, base.document if "features" in members else {}) | {"features": features}
 
-    head: dict[str, Any] = {
-        "type": "FeatureCollection",
-        "csmap_version": VERSION,
-        "map_version": updated.version,
-    }
-    head |= {
-        k: v for k, v in base.document.items() if "features" in members and values.key(k) not in _REPLACED
-    }
+
+def _head(base: BaseMap, updated: VectorMap, given: dict[str, Any]) -> dict[str, Any]:
+    head = {"type": "FeatureCollection", "csmap_version": VERSION, "map_version": updated.version}
+    head |= {name: value for name, value in given.items() if values.key(name) not in _REPLACED}
     head |= {"city": updated.city} if updated.city and not base.map.city else {}
     if base.file_crs in (None, *_IN_DEGREES) or updated.georeference is None:
-        head |= place_members(updated.georeference, degrees=base.file_crs is not None)
-    else:
-        head |= {
-            "metric_crs": updated.georeference.crs,
-            "crs": {"type": "name", "properties": {"name": base.file_crs}},
-        }
-    return head | {"features": features}
+        return head | place_members(updated.georeference, degrees=base.file_crs is not None)
+    named = {"type": "name", "properties": {"name": base.file_crs}}
+    return head | {"metric_crs": updated.georeference.crs, "crs": named}
 
 
 def _like(original: dict[str, Any], line: MapLine, confirmed: bool = True) -> dict[str, Any]:
@@ -72,18 +63,11 @@ def _split(original: dict[str, Any], pieces: Sequence[Piece], base: BaseMap) -> 
     """The features that replace one whose lines have changed. The first keeps its id."""
     shell = {name: value for name, value in original.items() if values.key(name) not in ("geometry", "bbox")}
     for rank, (line, origin, _) in enumerate(pieces):
-        feature, name = (
-            _like(shell, line) | {"geometry": _geometry(line, base)},
-            base.map.lines[origin or 0].id,
-        )
-        if rank and name is not None:
-            feature["properties"]["base_id"] = name
+        feature = _like(shell, line) | {"geometry": _geometry(line, base)}
+        if rank and (name := base.map.lines[origin or 0].id) is not None:
+            feature["properties"]["base_id"], own = name, f"{name}-{rank}" if line.id == name else line.id
             for holder in (feature, feature["properties"]):
-                holder |= {
-                    key: f"{line.id}-{rank}" if line.id == name else line.id
-                    for key in holder
-                    if values.key(key) == "id"
-                }
+                holder |= {key: own for key in holder if values.key(key) == "id"}
         yield feature
 
 
@@ -91,6 +75,5 @@ def _geometry(line: MapLine, base: BaseMap) -> dict[str, Any]:
     if base.file_crs in (None, *_IN_DEGREES) or base.georeference is None:
         return line_geometry(line, base.georeference if base.file_crs else None)
     points = reproject(line.points, base.georeference.crs, str(base.file_crs))
-    return line_geometry(
-        replace(line, points=points.round(7 if abs(points).max() > 360 else 12), source="base"), None
-    )
+    decimals = 7 if abs(points).max() > 360 else 12  # which undo the error of projecting there and back
+    return line_geometry(replace(line, points=points.round(decimals), source="base"), None)

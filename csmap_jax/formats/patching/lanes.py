@@ -34,28 +34,22 @@ def close_lanes(draft: Draft, kerb: Change, changes: Sequence[Change], driven: D
     new, old = shapely.LineString(kerb.new), shapely.LineString(kerb.old)
     kerbs = [change.new for change in changes if change.class_name == "boundary" and change.new is not None]
     gone = [change.old for change in changes if change.kind == kerb.kind == "removed"]
+    ends_road = shapely.MultiLineString(kerbs + gone)
     for lane in lanelets.lanes_near(draft, kerb.xyz):
         inside, own = lane.area.buffer(-MARGIN), np.isin(lane.ways, draft.parts("way", str(kerb.base_id)))
         if own.any():
             blocked = old & lane.lines[own.argmax()].buffer(AT_NODE, cap_style="flat")
             far = shapely.get_point(shapely.shortest_line(blocked.centroid, lane.lines[own.argmin()]), 1)
-            if blocked.length < STUB or not shapely.dwithin(
-                shapely.MultiLineString(kerbs + gone), far, _NEAR
-            ):
+            if blocked.length < STUB or not shapely.dwithin(ends_road, far, _NEAR):
                 continue
         elif (blocked := new & inside).length - (old & inside).length < _NEAR:
             continue
         in_use = shapely.intersects_xy(inside & blocked.buffer(_WIDEST), driven[:, :2]).any()
         if kerb.confidence >= _SURE and not in_use:
             marks = draft.marks_at(lane.ways[0], shapely.get_coordinates(blocked))
-            ends = (
-                marks.mean() + np.array([-1, 1]) * _NEAR
-                if np.ptp(marks) < STUB
-                else [marks.min(), marks.max()]
-            )
-            lanelets.remove(
-                draft, lanelets.isolate_lane(draft, lane, draft.points_at(lane.ways[0], ends)).relation
-            )
+            spare = _NEAR if np.ptp(marks) < STUB else 0  # for a kerb straight across the lane
+            ends = draft.points_at(lane.ways[0], [marks.min() - spare, marks.max() + spare])
+            lanelets.remove(draft, lanelets.isolate_lane(draft, lane, ends).relation)
             whole = not draft.parts("relation", lane.relation.id)
             draft.effects.append(f"removes {'' if whole else 'part of '}lanelet {lane.name}")
         elif kerb.new is not None:
@@ -66,7 +60,7 @@ def make_lanes(draft: Draft, change: Change, ways: Sequence[str], driven: Driven
     """Adds the lanes that a new line's ways bound: inside a wide lane, or where vehicles drove in none."""
     for way in ways if change.class_name in ("divider", "boundary") else ():
         if change.class_name == "divider":
-            _divide(draft, way, change.xyz)
+            _divide(draft, way, change.xyz, driven)
         for other in draft.ways_near(change.xyz, _WIDEST):
             real = read_line(draft.way(other))["class_name"] in ("divider", "boundary")
             if other not in draft.parts("way", way) and (real or lanelets.bounds_a_lane(draft, other)):
@@ -74,17 +68,16 @@ def make_lanes(draft: Draft, change: Change, ways: Sequence[str], driven: Driven
                     _add_between(draft, part, other, driven)
 
 
-def _divide(draft: Draft, divider: str, course: Curve) -> None:
+def _divide(draft: Draft, divider: str, course: Curve, driven: Driven) -> None:
     """Makes two lanes of each one-way lane that has room on both sides of a new line, and links them up."""
     joints = []
     for lane in lanelets.lanes_near(draft, course):
-        for part in () if read_lane(lane.relation)["two_way"] else draft.parts("way", divider):
+        for part in draft.parts("way", divider) if _is_one_way(lane, driven) else ():
             points = polyline.resample(draft.curve(part), 1.0)
             room = shapely.distance(shapely.points(points[:, :2]), shapely.MultiLineString(lane.lines))
             fits = shapely.intersects_xy(lane.area, points[:, :2]) & (room >= NARROWEST)
-            if (
-                run := longest_run(points, fits, min(_SHORTEST, lane.lines[0].length - 2 * STUB))
-            ) is not None:
+            run = longest_run(points, fits, min(_SHORTEST, lane.lines[0].length - 2 * STUB))
+            if run is not None:
                 wide = lanelets.isolate_lane(draft, lane, run[[0, -1]])
                 marks = draft.marks_at(part, (wide.curves[0][[0, -1]] + wide.curves[1][[0, -1]]) / 2)
                 middle = lanelets.isolate(draft, part, marks)
@@ -99,12 +92,18 @@ def _divide(draft: Draft, divider: str, course: Curve) -> None:
                 _fork(draft, Lanelet.of(draft, lane.relation.id), side, node)
 
 
+def _is_one_way(lane: Lanelet, driven: Driven) -> bool:
+    """By its tags, and because hardly any vehicle drove against it."""
+    inside, bound = driven[shapely.intersects_xy(lane.area, driven[:, :2])], lane.curves[0][:, :2]
+    ahead, here = (located(inside[:, :2] + step * inside[:, 2:], bound) for step in (1, 0))
+    return not read_lane(lane.relation)["two_way"] and (ahead < here - 0.9).sum() <= len(inside) / 10
+
+
 def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
     """Makes one end of a lane into two that overlap, and part at `node` to meet a divided lane."""
     step, inner = 1 if side else -1, []
-    lane = lanelets.isolate_lane(
-        draft, lane, polyline.interpolate(lane.curves[0][::-step], np.array([0, _FORK]))
-    )
+    ends = polyline.interpolate(lane.curves[0][::-step], np.array([0, _FORK]))
+    lane = lanelets.isolate_lane(draft, lane, ends)
     for bound, other in zip(lane.curves, lane.nodes[::-1], strict=True):
         curve, far = polyline.resample(bound[::step], 2.0), other[-1 - side]
         offsets = np.linspace(draft.place(far) - curve[0], draft.place(node) - curve[-1], len(curve))
@@ -115,10 +114,8 @@ def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
 
 def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:
     points, other = polyline.resample(draft.curve(ours), 1.0), draft.curve(theirs)[:, :2]
-    across, heading = (
-        polyline.interpolate(other, located(points[:, :2], other)) - points[:, :2],
-        polyline.tangents(points),
-    )
+    heading = polyline.tangents(points)
+    across = polyline.interpolate(other, located(points[:, :2], other)) - points[:, :2]
     middle, width = points[:, :2] + across / 2, cross(heading, across)
     passes = KDTree(driven[:, :2]).query_ball_point(middle, _NEAR)
     abreast = np.abs((across * heading).sum(axis=1)) < MARGIN
@@ -127,9 +124,8 @@ def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:
         fits &= ~shapely.intersects_xy(lane.area, middle)
     if (run := longest_run(points, fits, min(_SHORTEST, polyline.length(other) - 2 * STUB))) is None:
         return
-    forward = np.mean(
-        np.concatenate([driven[passes[row], 2:] @ heading[row] for row in np.flatnonzero(fits)]) > 0
-    )
+    cosines = [driven[passes[row], 2:] @ heading[row] for row in np.flatnonzero(fits)]
+    forward = np.mean(np.concatenate(cosines) > 0)
     bounds = [lanelets.isolate(draft, way, draft.marks_at(way, run[[0, -1]])) for way in (ours, theirs)]
     left, right = bounds[:: -1 if (width[fits].mean() > 0) == (forward > 0.5) else 1]
     tags = _ROAD | {"one_way": "no" if 0.2 < forward < 0.8 else "yes"}
