@@ -133,9 +133,11 @@ def _parts(
         raise CsmapError(f"{area.result} holds no map.geojson or centerlines.geojson; {advice}")
     parts: Parts = defaultdict(list)
     for path, one in found.items():
-        if one.lanes is not None:
+        # The routes of `csmap lanes` are linked too, but they overlap, so they are no lane graph.
+        are_routes = path.stem == "centerlines" or any("manoeuvre" in line.properties for line in one.lines)
+        if one.lanes is not None and not are_routes:
             parts["lane_graph"] = _lane_graph_counts(one.lanes, path, area.truth, true, drives, place)
-        elif (path.stem == "centerlines" or one.curves("centerline")) and true.curves("centerline"):
+        elif (are_routes or one.curves("centerline")) and true.curves("centerline"):
             crs = place.crs if place else None
             tracks = read_tracks(area.tracks, crs=crs, config=config)[0] if area.tracks else []
             parts["centerlines"] = [lane_metrics(one, true, tracks)]

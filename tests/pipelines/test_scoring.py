@@ -80,6 +80,16 @@ def test_centerlines_are_pooled_over_areas(tmp_path, capsys):
     assert "57.1" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("name", ["centerlines.geojson", "renamed.geojson"])
+def test_linked_routes_are_scored_as_centerlines(tmp_path, name):
+    truth = rows("centerline", 0, areas={"roi": (shapely.box(5, -5, 35, 5),)})
+    route = replace(truth.lines[0], properties={"id": 0, "successors": [], "manoeuvre": "straight"})
+    write_map(tmp_path / name, VectorMap((route,)))
+    write_map(tmp_path / "truth.geojson", truth)
+    scores = csmap_jax.eval(tmp_path / name, truth=tmp_path)
+    assert (list(scores), scores["centerlines"]["all"]["1m"]["f1"]) == (["centerlines"], 100)
+
+
 def test_files_in_degrees_are_scored_in_one_set_of_metres(tmp_path):
     here, elsewhere = Georeference.from_origin(60.0, 25.0), Georeference.from_origin(60.01, 25.01)
     found = rows("divider", 0.1)
