@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 from scipy.special import expit, logit
 
 from csmap_jax.generative.scene import Scene
@@ -16,9 +17,10 @@ from csmap_jax.geometry.polyline import Points, arc_length
 
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
-    "mean": (-0.76, 0.58, 1.84, -0.14, -0.02, 0.1, -0.45),
-    "samples": (-1.48, 0.35, 1.15, -1.2, 1.02, 0.02, 0.0),
+    "mean": (-0.44, 0.62, 1.48, -0.18, -0.01, 0.05, -0.6),
+    "samples": (-1.94, 0.34, 1.08, -0.75, 0.88, 0.1, 0.0),
 }
+_RIM = 7  # points
 _MEMORY = 20.0  # metres along a line, over which its observed end stops vouching for it
 
 
@@ -31,6 +33,13 @@ class Candidate(NamedTuple):
     tips: tuple[np.ndarray | None, np.ndarray | None] = (None, None)  # the observed ends that it continues
 
 
+def times_missed(candidate: Candidate, scene: Scene) -> Float[np.ndarray, "n"]:
+    """The frames that saw no such line. A view's rim is exempt, since detections often stop short of it."""
+    return ndimage.minimum_filter1d(
+        scene.times_seen([candidate.class_name], candidate.points)[:, 0].clip(0), _RIM
+    )
+
+
 def features(candidate: Candidate, scene: Scene) -> Float[np.ndarray, "n features"]:
     """A row for each point, in the order of `FEATURES`."""
     name, points, strength, tips = candidate
@@ -40,7 +49,7 @@ def features(candidate: Candidate, scene: Scene) -> Float[np.ndarray, "n feature
         1,
         logit(np.clip(strength, 0.02, 0.98)),
         np.minimum(strength, 1).mean(),
-        np.log1p(scene.times_seen([name], points)[:, 0].clip(0)),  # frames that saw no such line
+        np.log1p(times_missed(candidate, scene)),
         sum(np.exp(-gone / _MEMORY) for gone, tip in from_ends if tip is not None),
         np.log1p(along[-1]),
         scene.spec.tile.schema.kind(name) == "outline",

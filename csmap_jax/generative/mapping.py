@@ -11,6 +11,7 @@ from csmap_jax.config import Settings
 from csmap_jax.generative.acceptance import WEIGHTS
 from csmap_jax.generative.chunks import Chunks
 from csmap_jax.generative.estimators import Estimator, estimate_tiles, rasters_of
+from csmap_jax.generative.expectation import posterior_mean
 from csmap_jax.generative.guesses import GUESSED, on_roads
 from csmap_jax.generative.method import Method
 from csmap_jax.generative.mosaic import blend_tiles
@@ -53,6 +54,8 @@ def estimate_rasters(
 ) -> list[np.ndarray]:
     """A raster for each of `scene.poses`."""
     tiles = [scene.tile(pose) for pose in scene.poses]
+    if estimator is posterior_mean and not len(scene.sd_map):
+        tiles = [tile.replace(sd_map=None) for tile in tiles]  # Encoding an empty raster takes time.
     with tqdm(desc="submaps", disable=not progress, leave=False) as bar:
         chunks = Chunks(scene.settings.submaps_at_once, scene.settings.seed, bar)
         return rasters_of(estimate_tiles(estimator, prior, scene.poses, tiles, chunks), tiles)

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from csmap_jax.config import Settings
 from csmap_jax.config.generative import GenerativeSettings
 from csmap_jax.config.prior import PriorSpec, TileSpec
+from csmap_jax.errors import CsmapError
 from csmap_jax.generative.likelihood import factor_from_counts
 from csmap_jax.generative.placement import Poses, outlines, place_submaps
 from csmap_jax.generative.tile import Tile
@@ -58,6 +59,8 @@ class Scene:
     def tile(self, pose: ArrayLike | Sequence[float]) -> Tile:
         """The observations of the submap that is centred on `pose`: x, y and yaw in the drives' metres."""
         pose, spec, (frames, views) = np.asarray(pose, float), self.spec.tile, self._frames
+        if pose.shape != (3,) or not np.isfinite(pose).all():
+            raise CsmapError(f"a tile's pose is three numbers, x, y and yaw, not {pose}")
         radius = np.hypot(*spec.size) / 2
         near = self._initial_lines.query(shapely.box(*pose[:2] - radius, *pose[:2] + radius))
         initial = draw_map(
@@ -70,10 +73,8 @@ class Scene:
         seen = self.times_seen(spec.classes, cells)
         target, mask = initial, np.maximum(initial, self.settings.likelihood.empty_weight)
         if self.settings.likelihood.target == "counts":
-            # An area's detections count along its outline, so its target stays the vector map's.
-            shares = [
-                self._share(name, cells, initial[..., index]) for index, name in enumerate(spec.classes)
-            ]
+            known, shares = self.observed.schema.names, self.evidence.share(cells)
+            shares = [shares[..., known.index(n)] if n in known else 0 * seen[..., 0] for n in spec.classes]
             counts = np.stack([*shares, np.ones(spec.shape)], axis=-1) * seen.max(axis=-1, keepdims=True)
             target, mask = map(np.asarray, factor_from_counts(counts))
         return Tile(initial, target, mask * np.clip(seen, 0, 1), view, roads)  # type: ignore[arg-type]
@@ -111,11 +112,6 @@ class Scene:
     @cached_property
     def _initial_lines(self) -> shapely.STRtree:
         return shapely.STRtree([shapely.LineString(line.points) for line in self.initial.lines])
-
-    def _share(self, name: str, cells: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        if name not in self._class_evidence or name in self.spec.tile.filled:
-            return otherwise
-        return self.evidence.share(cells)[..., self.observed.schema.index(name)]
 
     @cached_property
     def _frames(self) -> tuple[Poses, View]:

@@ -10,11 +10,11 @@ from jaxtyping import Float
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from csmap_jax.generative.acceptance import Candidate, probability
+from csmap_jax.generative.acceptance import Candidate, probability, times_missed
 from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.generative.scene import Scene
 from csmap_jax.geometry import chains
-from csmap_jax.geometry.polyline import Points, eased_onto, length, quadratic_fit, resample
+from csmap_jax.geometry.polyline import Points, densify, eased_onto, length, quadratic_fit, resample
 from csmap_jax.records import MapLine
 from csmap_jax.vector.sparse_grid import SparseGrid
 
@@ -23,6 +23,7 @@ _BLUR = 0.4  # metres; it merges the starts' and the submaps' versions of one li
 _FAINTEST = 0.13  # strength of a candidate
 _GAP = 3.0  # metres: the longest break that is bridged, and the shortest line that is drawn
 _SAME_LINE = 1.3  # metres within which a ridge is an observed line
+_ON_SEEN_GROUND = 0.65  # least probability of a line that the detector should have reported
 _WINDOW = 23  # points over which a generated line and its probability are smoothed
 
 
@@ -51,10 +52,11 @@ class Layer:
         for candidate in self.candidates():
             chance = probability(candidate, self.scene, weights)
             chance *= shapely.contains_xy(self.scene.generation_area, *candidate.points.T)
+            needed = np.where(times_missed(candidate, self.scene) > 0.5, max(least, _ON_SEEN_GROUND), least)
             if self.kind == "outline":
-                stretches = [slice(0, len(chance))] * bool(chance.mean() > least)
+                stretches = [slice(0, len(chance))] * bool(chance.mean() > needed.mean())
             else:
-                stretches = chains.runs(ndimage.uniform_filter1d(chance, _WINDOW) * (chance > 0) > least)
+                stretches = chains.runs(ndimage.uniform_filter1d(chance, _WINDOW) * (chance > 0) > needed)
             for run in stretches:
                 points = candidate.points[run] if self.kind == "outline" else _finished(candidate, run)
                 if length(points) > _GAP:
@@ -71,11 +73,11 @@ class Layer:
 
     def candidates(self) -> Iterator[Candidate]:
         if self.kind == "outline":
-            for ring in new_crossings(
-                self._peaks(), [line.points for line in self.observed], self._gain, self._unseen
-            ):
-                points = shapely.get_coordinates(shapely.LineString(ring).segmentize(_SPACING))
-                yield Candidate(self.name, points, self.strength(points))
+            rings = [line.points for line in self.observed]
+            for ring in new_crossings(self._peaks(), rings, self._gain, self._unseen):
+                points = densify(ring, _SPACING)
+                tip = ring[0] if self._owners(ring[:1])[0] >= 0 else None
+                yield Candidate(self.name, points, self.strength(points), (tip, tip))
             return
         open_lines = [line.points for line in self.observed if not chains.is_ring(line.points)]
         tips = KDTree(np.reshape([points[[0, -1]] for points in open_lines], (-1, 2)))
@@ -132,7 +134,7 @@ class Layer:
         ]
 
     def _gain(self, points: np.ndarray) -> np.ndarray:
-        return self.strength(points) - _FAINTEST
+        return self.strength(points) - np.where(self._unseen(points), _FAINTEST, 0.5)
 
     def _unseen(self, points: np.ndarray) -> np.ndarray:
         return self.scene.times_seen([self.name], points)[..., 0] < 0.5

@@ -43,10 +43,12 @@ def tile_sheet(
     )
 
 
-def plot_tile(tile: Tile, rasters: Mapping[str, ArrayLike], truth: Factor | None = None) -> "Figure":
+def plot_tile(
+    tile: Tile, rasters: Mapping[str, ArrayLike], truth: Factor | None = None, figure: "Figure | None" = None
+) -> "Figure":
     """The tile's observations, each named raster and the truth, side by side. Unseen ground is grey.
 
-    With a `truth`, the titles give the scores of `score_tile`. Save the result with `savefig`.
+    With a `truth`, the titles give the scores of `score_tile`. It draws into `figure`, or into a new one.
     """
     from matplotlib.figure import Figure
 
@@ -54,7 +56,8 @@ def plot_tile(tile: Tile, rasters: Mapping[str, ArrayLike], truth: Factor | None
     height, width, _ = tile.initial.shape
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(4 * columns, (4 * width / height + 0.55) * rows), layout="constrained")
+    figure = figure or Figure()
+    figure.set(size_inches=(4 * columns, (4 * width / height + 0.55) * rows), layout_engine="constrained")
     for number, (title, raster) in enumerate(panels.items(), 1):
         if truth is not None and number < len(panels):
             title += "\nmIoU " + ", ".join(f"{k} {v:.0f}" for k, v in score_tile(raster, tile, truth).items())

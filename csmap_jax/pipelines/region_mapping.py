@@ -15,7 +15,6 @@ from csmap_jax.errors import warn
 from csmap_jax.generative.guesses import with_guessed_areas
 from csmap_jax.geometry.lattice import Square
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.poses import footprints
 from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.run import Run, RunStage
@@ -28,6 +27,7 @@ from csmap_jax.vector.mapping import grid_map, vector_map
 if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
     from csmap_jax.generative.method import Method
 
+_SIGHT = 6.0  # metres from a region, or from its submaps, within which a frame must see to be used
 _SD_MAP_NEAR = 100.0  # metres
 
 
@@ -57,8 +57,6 @@ class Mapper:
             from csmap_jax.generative.mapping import map_drives
 
             found = map_drives(drives, self.generative, settings, inputs.roads, region, self.progress)
-        elif not any(core.intersects(shapely.polygons(footprints(d.poses, d.ranges))).any() for d in drives):
-            found = VectorMap()
         elif self.method == "vector":
             found = vector_map(drives, settings, region=region, progress=self.progress)
         else:
@@ -125,7 +123,9 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return RegionInputs(city.anchor, [shapely.get_coordinates(part) for part in parts if part.length])
 
-    parts = city.each_region(mapper, inputs, "mapped")
+    parts = city.each_region(
+        mapper, inputs, "mapped", sight=mapper.halo - city.settings.regions.halo + _SIGHT
+    )
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

@@ -90,6 +90,14 @@ def test_a_tile_is_cut_at_any_pose_and_scored_and_drawn_against_the_truth(scene,
     assert [axes.get_title().split("\n")[0] for axes in figure.axes] == ["Observed", "$mine", "Truth"]
 
 
+def test_a_tile_far_from_every_frame_is_unseen_and_a_faulty_pose_is_refused(scene):
+    far = (1e5, 0, 0)
+    assert not any(layer.any() for layer in jax.tree.leaves(scene.tile(far)))
+    assert not csmap_jax.soft_raster(scene.detections(far), TILE).any()
+    with pytest.raises(CsmapError, match="three numbers"):
+        scene.tile((0, 0))
+
+
 class Result(NamedTuple):
     spread: object
     raster: object
