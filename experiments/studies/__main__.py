@@ -14,6 +14,7 @@ from experiments.launch import define_flags, parse_flags
 from experiments.studies import (
     bases,
     calibration,
+    classes,
     confidence,
     global_map,
     lanes,
@@ -30,7 +31,7 @@ STUDIES = {
         *(maps.single, maps.crowd, confidence.confidence, maps.sd_maps, maps.drives),
         *(optimisation.initial_map, optimisation.parameterisation, bases.bases, optimisation.sampler),
         *(optimisation.iterations, optimisation.starts, optimisation.batch, global_map.global_map),
-        *(optimisation.estimators, calibration.calibration),
+        *(optimisation.estimators, calibration.calibration, classes.classes),
         *(lanes.centerlines, lanes.nms, lanes.tracks, lanes.regions, training.training, overlap.overlap),
     )
 }
