@@ -20,19 +20,19 @@ _CLEAR_SHIFT = 20  # times the scatter, beyond which a detector's error is seldo
 _USUAL_SHARE, _USUAL_COUNT = (
     0.75,
     5,
-)  # of real changes among those in the real areas fitted to, and its weight
+)  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -0.25,
-    "removed": -0.23,
-    "moved": -1.11,
-    "outline": 0.23,
-    "added paint": -1.72,
-    "evidence": 1.33,
-    "strength and drives": 0.51,
-    "loose ends": -0.36,
-    "joined ends": 8.42,
-    "exact detector": 2.65,
-    "short shift": -1.42,
+    "added": -0.27,
+    "removed": -0.28,
+    "moved": -0.96,
+    "outline": 0.32,
+    "added paint": -1.69,
+    "evidence": 1.21,
+    "strength and drives": 0.58,
+    "loose ends": -0.37,
+    "joined ends": 6.44,
+    "exact detector": 2.62,
+    "short shift": -6.22,
 }
 
 

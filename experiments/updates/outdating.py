@@ -66,7 +66,7 @@ def outdated(truth, drives, seed, apart=70.0):
             name = rng.choice(sorted({line.class_name for line in touched}))
             before = [line for line in touched if line.class_name == name]
             shift = rotate(
-                np.array([rng.uniform(-1.5, 1.5), rng.choice([-1, 1]) * rng.uniform(1, 3)]), pose[2]
+                np.array([rng.uniform(-1.5, 1.5), rng.choice([-1, 1]) * rng.uniform(1.5, 3)]), pose[2]
             )
             after = [part for line in before for part in _edited(line.points, edit, disc, shift)]
         lines = [line for line in lines if line not in before] + [MapLine(str(name), xy) for xy in after]
