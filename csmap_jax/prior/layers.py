@@ -20,8 +20,10 @@ _HAS_CONVOLUTIONS = jax.__version_info__ >= (0, 10)
 
 class Dense(nnx.Module):
     def __init__(self, inputs: int, outputs: int, *, mixed: bool, rngs: nnx.Rngs, zero: bool = False):
-        scale = 0.0 if zero else inputs**-0.5
-        self.kernel = nnx.Param(scale * jax.random.normal(rngs.params(), (inputs, outputs)))
+        shape, drawn = (inputs, outputs), not zero and "params" in rngs
+        self.kernel = nnx.Param(
+            inputs**-0.5 * jax.random.normal(rngs.params(), shape) if drawn else jnp.zeros(shape)
+        )
         self.bias = nnx.Param(jnp.zeros(outputs))
         self.mixed = mixed
 

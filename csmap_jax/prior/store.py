@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
@@ -111,7 +111,7 @@ def _read_weights(path: Path, description: Mapping[str, Any], mixed: bool) -> Pr
         raise CsmapError(f"{path} does not fit the model in prior.json, first at {min(misfits)[0]}")
     if not all(np.isfinite(weight).all() for weight in stored.values()):
         raise CsmapError(f"{path} holds weights that are not finite")
-    return with_weights(prior, {name: jnp.asarray(w.astype(np.float32)) for name, w in stored.items()})
+    return with_weights(prior, jax.device_put({name: w.astype(np.float32) for name, w in stored.items()}))
 
 
 def _locate(folder: PathLike | None) -> PathLike:
