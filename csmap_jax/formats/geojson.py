@@ -12,7 +12,7 @@ import shapely
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
-from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, rule_records
+from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, rule_records, with_nested
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
@@ -211,7 +211,9 @@ def _attributes(properties: Any) -> dict[str, Any]:
 
 def _line(name: str, shape: shapely.LineString, named: dict[str, Any], feature: Feature) -> MapLine:
     source: Any = values.key(str(named.get("source")))
-    others = {k: value for k, value in feature.properties.items() if values.key(k) not in _OWN_PROPERTIES}
+    others = with_nested(
+        {k: v for k, v in feature.properties.items() if values.key(k) not in _OWN_PROPERTIES}
+    )
     others |= {} if feature.id is None else {FEATURE_ID: feature.id}
     if source not in ("observed", "generated", "base") and "source" in named:
         others["original_source"] = named["source"]  # another tool's attribute of the same name

@@ -1,5 +1,6 @@
 """Lanes as GeoJSON features of the classes `centerline`, `other_lane` and `bound`, and rules as records."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, get_args
@@ -15,8 +16,25 @@ from csmap_jax.records.lanes import KMH, SIDES, Bound, BoundKind, Lane, LaneGrap
 from csmap_jax.records.maps import Rule
 
 LANE_CLASSES = ("centerline", "other_lane", "bound")
+_NESTED: dict[str, Any] = dict.fromkeys(("successors", "osm_nodes", "osm_ways"), list[Any])
+_NESTED |= dict.fromkeys(("osm_tags", "osm_centerline"), dict[str, Any])
+_NESTED |= {"osm_node_tags": dict[str, dict[str, str]]}
 _LINKS = [f"{side}_{what}" for side in SIDES for what in ("neighbour", "bound", "bound_reversed")]
 _OWN = ("id", "successors", "turn", "evidence", "routable", "routes", "use", "two_way", "speed_limit_kmh")
+
+
+def with_nested(properties: Mapping[str, Any]) -> dict[str, Any]:
+    """Checks the properties that hold lists or objects, which a GeoPackage stores as text."""
+    found = dict(properties)
+    for name in _NESTED.keys() & found.keys():
+        try:
+            if isinstance(value := found[name], str):
+                listed = re.fullmatch(r"\(\d+:(.*)\)", value)  # as GDAL writes a list
+                value = re.findall("[^,]+", listed[1]) if listed else msgspec.json.decode(value or "null")
+            found[name] = msgspec.convert(value, _NESTED[name] | None)
+        except msgspec.MsgspecError as error:
+            raise CsmapError(f"its property {name} is damaged: {error}") from None
+    return {name: value for name, value in found.items() if value is not None or name not in _NESTED}
 
 
 def id_text(value: Any) -> str | None:
@@ -115,8 +133,6 @@ def _lane(line: MapLine, numbers: Mapping[Any, int], bounds: Mapping[Any, Bound]
         if own.get(f"{side}_bound") is not None:
             stored = bounds[own[f"{side}_bound"]]
             sides[index] = stored.reversed() if own.get(f"{side}_bound_reversed") else stored
-    if not isinstance(own.get("successors"), list | None):
-        raise ValueError(f"the successors of lane {line.id} are not a list")
     source = _one_of(LaneSource, own.get("evidence") or ("driven" if line.drives else "surveyed"))
     return Lane(
         line.points,
@@ -129,7 +145,7 @@ def _lane(line: MapLine, numbers: Mapping[Any, int], bounds: Mapping[Any, Bound]
         source,
         line.confidence,
         line.drives,
-        tuple(map(int, own.get("routes") or ())),
+        tuple(map(int, re.findall(r"\d+", str(own.get("routes"))))),
         id=line.id,
         heights=line.heights,
         # Version 1 does not say which guesses are safe.

@@ -2,6 +2,8 @@
 
 import json
 import re
+import shutil
+import subprocess
 from collections import Counter
 from pathlib import Path
 from xml.etree import ElementTree
@@ -253,3 +255,12 @@ def test_a_survey_as_geojson_gives_training_the_same_layers(tmp_path):
         counts = Counter(line.class_name for line in found.lines)
         assert [counts[name] for name in ("divider", "boundary", "centerline", "wall")] == [2, 1, 5, 0]
         assert sum(area.area for area in found.areas["road"]) == pytest.approx(694, abs=2)
+
+
+@pytest.mark.skipif(not shutil.which("ogr2ogr"), reason="needs GDAL's tools on PATH (Debian: gdal-bin)")
+def test_lanes_survive_a_geopackage(tmp_path):
+    pytest.importorskip("pyogrio", reason="needs the gis extra")
+    csmap_jax.convert(source := survey(tmp_path / "map.osm"), tmp_path / "map.geojson")
+    subprocess.run(["ogr2ogr", tmp_path / "map.gpkg", tmp_path / "map.geojson"], check=True)
+    before, after = Loaded(source), Loaded(converted(tmp_path / "map.gpkg", tmp_path, "osm"))
+    assert share_kept(samples(before), samples(after)) == (1, 1) and dead_ends(after) == dead_ends(before)

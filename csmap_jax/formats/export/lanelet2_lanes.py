@@ -33,8 +33,8 @@ def add_lanes(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int, 
         members = [(side, "way", ways[getattr(lane, side).id]) for side in SIDES]
         tags, stored = lane_tags(lane), lane.properties.get("osm_centerline")
         if stored:
-            curve = np.c_[lane.centerline, lane.heights][:: -1 if stored["backward"] else 1]
-            members.append(("centerline", "way", elements.way(curve, dict(stored["osm_tags"]), stored)))
+            curve = np.c_[lane.centerline, lane.heights][:: -1 if stored.get("backward") else 1]
+            members.append(("centerline", "way", elements.way(curve, stored.get("osm_tags", {}), stored)))
         if "osm_tags" not in lane.properties:
             members.append(("centerline", "way", elements.way(_centerline(lane), {"type": "virtual"})))
             tags |= {"lane_id": str(number if lane.id is None else lane.id)} | areas.get(number, {})

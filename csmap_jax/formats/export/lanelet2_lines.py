@@ -72,7 +72,7 @@ def add_lines(
     for line in lines:
         if node := line.properties.get("osm_node"):
             name = elements.node(tuple(curve_of(line)[0].tolist()), node)
-            elements.node_tags[name] = dict(line.properties["osm_tags"])
+            elements.node_tags[name] = line.properties.get("osm_tags", {})
         elif line.class_name == "ped_crossing":
             if rule := elements.crosswalk(line):
                 elements.impose(rule, (lanelets[n] for n in under(line, polygon(line.points))))
