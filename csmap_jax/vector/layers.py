@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, polyline
@@ -34,13 +33,13 @@ def by_level(drives: Iterable[Drive], flat: Callable[[SampledDrives], VectorMap]
                 for line in lifted(maps[-1].lines, own)
                 for part in _owned(line, levels, number, maps[-1])
             ]
-    areas = {
-        name: tuple(
-            shapely.get_parts(shapely.union_all([x for one in maps for x in one.areas.get(name, ())]))
-        )
-        for name in sorted({name for one in maps for name in one.areas})
-    }
-    return replace(maps[0], lines=tuple(painted(_joined(lines), drives)), areas=areas)
+    names = sorted({name for one in maps for name in one.areas})
+    return replace(
+        maps[0],
+        lines=tuple(painted(_joined(lines), drives)),
+        areas={name: tuple(area for one in maps for area in one.areas.get(name, ())) for name in names},
+        guessed_areas=frozenset(area for one in maps for area in one.guessed_areas),
+    )
 
 
 @dataclass(frozen=True)
