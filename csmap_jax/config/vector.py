@@ -29,7 +29,9 @@ class AssociationSettings(Section):
     )
     core_alpha: float = setting(0.4, "A stricter alpha, for `min_core` metres of a line.", within=(0, 100))
     min_core: float = setting(3.0, "Metres of an instance that must pass `core_alpha`.", within=(0, 1000))
-    min_length: float = setting(4.0, "Shortest line kept, in metres.", within=(0, 1000))
+    min_length: float = setting(
+        4.0, "Shortest line kept (m). Less for a class of short detections.", within=(0, 1000)
+    )
     reach: float = setting(1.2, "Furthest that a line's cells lie from its ridge (m).", within=(0.3, 10))
     min_separation: float = setting(
         1.0, "Of two parallel lines closer than this (m), the weaker is dropped.", within=(0, 5)

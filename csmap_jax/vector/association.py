@@ -38,6 +38,8 @@ def associate(
     """The instances of one class of the schema: the paper's connected foreground voxels, split at forks."""
     evidence, hits, rules = evidence.for_class(class_index), evidence.hits[class_index], settings.association
     chosen, reach = observations.classes == class_index, rules.reach
+    if not chosen.any():
+        return []
     found = []
     if observations.schema.kinds[class_index] == "outline":
         is_open = rings.is_open(observations)
@@ -52,10 +54,11 @@ def associate(
     xy = observations.xy.take(samples, 0)
     samples = samples[foreground := evidence.support(hits.nearest(xy), xy) > share_for(rules.alpha)]
     sightings = Sightings(xy[foreground], observations.frame_of[observations.detection_of[samples]], reach)
+    lengths = (observations.steps * (np.diff(observations.offsets) - 1))[observations.classes == class_index]
     areas = shapely.STRtree([shapely.Polygon(ring.outline) for ring in found])
     spines = [
         spine
-        for spine in find_spines(hits, evidence, sightings, settings)
+        for spine in find_spines(hits, evidence, sightings, settings, np.median(lengths))
         if not len(areas.query(shapely.Point(spine[len(spine) // 2]), "dwithin", _BESIDE_RING))
     ]
     instances = [_around_ring(observations, ring, class_index, reach) for ring in found]

@@ -13,6 +13,7 @@ from csmap_jax.vector.sampling import SPACING
 from csmap_jax.vector.sparse_grid import SparseGrid
 
 _CORNER_GAP = 1.2  # metres between two arms that may still be one line turning a corner
+_LONG = 10.0  # metres: the usual detection of a class to which the least lengths apply in full
 _MAX_GAP = 5.0  # metres between two ends that face each other
 
 
@@ -28,9 +29,12 @@ def trace_votes(hits: SparseGrid, evidence: Evidence, alpha: float) -> list[Poin
 
 
 def find_spines(
-    hits: SparseGrid, evidence: Evidence, sightings: Sightings, settings: VectorSettings
+    hits: SparseGrid, evidence: Evidence, sightings: Sightings, settings: VectorSettings, usual: float
 ) -> list[Points]:
-    """One spine for each instance, with a point every `SPACING` or so."""
+    """One spine for each instance, with a point every `SPACING` or so.
+
+    `usual` is the length of the class's detections. A short class, such as stop lines, may have short lines.
+    """
 
     def support(lines: list[Points]) -> list[np.ndarray]:
         points = np.concatenate([np.zeros((0, 2)), *lines])
@@ -44,11 +48,12 @@ def find_spines(
     spines = [polyline.resample(spine, SPACING) for spine in spines if polyline.length(spine) > 2 * SPACING]
     spines = drop_doubles(spines, [along.sum() for along in support(spines)], sightings, rules.min_separation)
     spines = [polyline.resample(spine, SPACING) for spine in chains.bridge_gaps(spines, _CORNER_GAP, gap)]
-    core = share_for(rules.core_alpha)
+    core, scale = share_for(rules.core_alpha), min(usual / _LONG, 1.0)
     return [
         _trim(spine, along)
         for spine, along in zip(spines, support(spines), strict=True)
-        if polyline.length(spine) >= rules.min_length and SPACING * (along > core).sum() >= rules.min_core
+        if polyline.length(spine) >= scale * rules.min_length
+        and SPACING * (along > core).sum() >= scale * rules.min_core
     ]
 
 

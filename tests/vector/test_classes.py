@@ -32,6 +32,16 @@ def test_new_classes_come_out_as_their_kinds(method, drive_of, frames_along):
     assert (area & JUNCTION).area / (area | JUNCTION).area > 0.93
 
 
+def test_a_short_stop_line_is_kept_and_as_short_a_divider_is_not(drive_of, frames_along):
+    dividers = [("divider", [(-30, y), (30, y)]) for y in (-4, 0)] + [("divider", [(0, 8), (2, 8)])]
+    drive = drive_of(frames_along(ROUTE, [*dividers, ("boundary", [(5, -3), (5, -1)])], 0.1))
+    found = vector_map(
+        [replace(drive, schema=Schema.of(("ped_crossing", "divider", "stop_line")))], Settings()
+    )
+    assert len(found.curves("divider")) == 2
+    np.testing.assert_allclose(found.curves("stop_line")[0][[0, -1]], [(5, -3), (5, -1)], atol=0.5)
+
+
 def test_polygons_cross_blocks_and_keep_their_holes():
     cells = np.argwhere(np.ones((120, 120))) - 60
     grid = SparseGrid.from_cells(0.5, cells, np.maximum(10 - np.abs(np.hypot(*cells.T) / 2 - 15), 0))
