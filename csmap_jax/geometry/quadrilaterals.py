@@ -12,9 +12,9 @@ _MIN_CORNER_SINE = 0.5  # sides that meet at under 30 degrees make a spike, not 
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
     """Starts from the smallest rectangle round `shape`, and refits each side to the nearby outline."""
-    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 121)[:-1, None] @ [1, 1j]
+    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 201)[:-1, None] @ [1, 1j]
     corners = shapely.get_coordinates(shapely.oriented_envelope(shape))[:4]
-    for _ in range(3):
+    for _ in range(4):
         starts = corners @ [1, 1j]
         sides = np.roll(starts, -1) - starts
         along = ((rim - starts) / sides).real

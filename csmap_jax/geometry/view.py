@@ -41,12 +41,6 @@ class View:
         )
 
     @classmethod
-    def wedge(cls, ranges: Float[np.ndarray, "*frames 4"], degrees: float, near: float) -> "View":
-        """The view of a forward camera, with a field of up to 180 `degrees`, from `near` metres ahead."""
-        sin, cos = np.sin(np.radians(degrees / 2)), np.cos(np.radians(degrees / 2))
-        return cls.of_ranges(ranges, [(-1.0, 0.0, -near), (-sin, cos, 0.0), (-sin, -cos, 0.0)])
-
-    @classmethod
     def concatenate(cls, views: Sequence["View"]) -> "View":
         parts = [vars(view).values() for view in views or [cls.of_ranges(np.zeros((0, 4)))]]
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))

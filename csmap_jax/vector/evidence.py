@@ -63,16 +63,9 @@ class Evidence:
         shares = [self.for_class(n).share_of(hits.sample(local), local) for n, hits in enumerate(self.hits)]
         return np.minimum(np.stack(shares, axis=-1), 1.0)
 
-    def counts(self, points: np.ndarray) -> np.ndarray:
-        return np.stack([grid.sample(points - self.anchor) for grid in (*self.hits, self.exposure)])
-
     def times_seen(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """How many frames covered each point. The count fades over about a metre at the edge of a view."""
         return self.frames.sample(points - self.anchor)
-
-    def drive_count(self, points: Float[np.ndarray, "*batch 2"]) -> np.ndarray:
-        """How many drives covered each point."""
-        return self.drives.nearest(points - self.anchor).astype(int)
 
     def share_of(self, hits: np.ndarray, local: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """`hits` as a share of the exposure at these points, which are relative to the anchor."""

@@ -11,7 +11,7 @@ from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.vector.spans import POINTS, Spans
 
-_SPANS = 15  # the heaviest of a piece, which bounds the cost of a busy street
+_SPANS, _SPANS_IN_A_TREE = 63, 15  # the heaviest of a piece. CDTW's spanning tree has a quadratic cost.
 _BATCH = 32  # pieces
 _SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
 _MAX_ORDER = 6
@@ -33,10 +33,11 @@ def fit_landmarks(
 ) -> tuple[list[Points], Bool[np.ndarray, "spans"]]:
     """Fits each piece by GNC-TLS. Returns each curve at its spine's points, and which spans are inliers."""
     even = np.stack([polyline.spread(spine, POINTS) for spine in spines])
-    order = np.lexsort((-spans.weights.sum(1), spans.piece))
-    piece, rank = ragged_range(np.bincount(spans.piece, minlength=len(spines)))
-    chosen, slot = order[rank < _SPANS], (piece[rank < _SPANS], 1 + rank[rank < _SPANS])
-    curves, origins = np.repeat(even[:, None], 1 + _SPANS, axis=1), even.mean(1)
+    most = _SPANS_IN_A_TREE if settings.as_published else _SPANS
+    piece, rank = ragged_range(counts := np.bincount(spans.piece, minlength=len(spines)))
+    chosen = np.lexsort((-spans.weights.sum(1), spans.piece))[rank < most]
+    slot, origins = (piece[rank < most], 1 + rank[rank < most]), even.mean(1)
+    curves = np.repeat(even[:, None], 1 + most, axis=1)  # The first of each piece is its spine.
     weights, t = np.zeros(curves.shape[:-1]), np.zeros(curves.shape[:-1]) + np.linspace(-1, 1, POINTS)
     curves[slot], weights[slot], t[slot] = (
         spans.points[chosen],
@@ -44,24 +45,23 @@ def fit_landmarks(
         spans.parameters[chosen],
     )
     curves -= origins[:, None, None]
-    # The spine is the ridge of all the evidence, so it stands in for the spans that are left out.
-    left_out = np.bincount(piece, spans.weights.sum(1)[order] * (rank >= _SPANS), len(spines))
-    weights[:, 0] = (_SPINE_WEIGHT * _lengths(even) + left_out)[:, None] / POINTS
+    weights[:, 0] = _SPINE_WEIGHT * _lengths(even)[:, None] / POINTS
     if settings.as_published:
         from csmap_jax.vector.propagation import propagate_all  # Only this setting pays for starting JAX.
 
         t = propagate_all(curves, weights.any(-1))
     weights *= abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
 
-    orders, fitted = choose_orders(spines, 0.0 if settings.as_published else _TOLERANCE), []
-    inliers, batches = np.zeros(t.shape), np.array_split(np.arange(len(t)), 1 + len(t) // _BATCH)
-    for rows in batches:
-        design = chebyshev.design_matrix(t[rows].reshape(len(rows), -1), _MAX_ORDER, orders[rows])
-        points, own = curves[rows].reshape(len(rows), -1, 2), weights[rows].reshape(len(rows), -1)
+    orders = choose_orders(spines, 0.0 if settings.as_published else _TOLERANCE)
+    inliers, fitted = np.zeros(t.shape), list(spines)
+    for rows in np.array_split(np.argsort(counts), 1 + len(t) // _BATCH):
+        used, shape = np.s_[rows, : 1 + counts[rows].max()], (len(rows), -1)
+        design = chebyshev.design_matrix(t[used].reshape(shape), _MAX_ORDER, orders[rows])
+        points, own = curves[used].reshape(*shape, 2), weights[used].reshape(shape)
         kept = chebyshev.graduate(design, points, own, settings.landmarks.truncation).inliers
-        inliers[rows] = kept.reshape(len(rows), -1, POINTS)
+        inliers[used] = kept.reshape(*shape, POINTS)
         for row, series in zip(rows, chebyshev.least_squares(design, points, own * kept), strict=True):
-            fitted.append(origins[row] + chebyshev.evaluate(series, np.linspace(-1, 1, len(spines[row]))))
+            fitted[row] = origins[row] + chebyshev.evaluate(series, np.linspace(-1, 1, len(spines[row])))
     agrees = np.ones(len(spans.piece), bool)
     agrees[chosen] = inliers[slot].mean(1) >= 0.5
     return fitted, agrees

@@ -21,7 +21,7 @@ _MIN_WIDTH = 0.7
 _SAME = 0.33  # IoU above which two outlines are of one ring
 _MAX_SHARED = 0.3  # of the smaller of two rings; with more overlap the weaker is dropped
 _QUADRILATERAL = 0.75  # IoU above which an outline becomes one
-_MAX_VOTERS = 16
+_MAX_VOTERS = 32
 _CELL = 0.25
 _MAX_CELLS = 200  # along a side of the vote
 

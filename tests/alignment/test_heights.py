@@ -42,6 +42,12 @@ def test_a_deck_with_the_lines_of_the_road_below_stays_above_it():
     )
 
 
+def test_passes_that_only_see_the_same_lines_agree():
+    lines = road([(-60, 0, -6), (90, 0, 9)])
+    left = errors_left([[(-60, 0, -6), (0, 0, 0)], [(40, 0, 4), (90, 0, 9)]], lines, [1, -1], z_noise=0.01)
+    np.testing.assert_allclose(left, 0, atol=0.15)
+
+
 def test_drives_with_no_height_get_no_offset():
     drive = drive_along(HILL, road(HILL), "a")
     flat, blank = replace(drive, heights=None), replace(drive, heights=drive.heights * np.nan)

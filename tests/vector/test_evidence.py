@@ -1,12 +1,17 @@
+import tracemalloc
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import shapely
 from scipy import ndimage
 
 from csmap_jax.config import default_config, paper_config
+from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry.poses import footprints
+from csmap_jax.vector import sampling
 from csmap_jax.vector.sparse_grid import SparseGrid
-from csmap_jax.vector.survey import gather_evidence
+from csmap_jax.vector.survey import gather_evidence, survey
 
 
 def test_the_hashed_grid_blurs_and_samples_as_a_dense_one():
@@ -42,7 +47,24 @@ def test_times_seen_and_drive_counts_match_the_footprints(drive_of):
     inside = shapely.contains_xy(views[..., None], *points.T)
     evidence = gather_evidence(drives, default_config())
     np.testing.assert_allclose(evidence.times_seen(points), inside.sum((0, 1)), atol=1e-5)
-    np.testing.assert_array_equal(evidence.drive_count(points), inside.any(1).sum(0))
+    np.testing.assert_array_equal(evidence.drives.nearest(points - evidence.anchor), inside.any(1).sum(0))
+
+
+def test_every_frame_of_a_crowd_counts_and_memory_stays_level(drive_of, frames_along, monkeypatch):
+    monkeypatch.setattr(sampling, "_MOST_HELD", 100)
+    drive = drive_of(frames_along([(0, 0), (57, 0)], [("divider", [(-30, 2), (90, 2)])]))
+    peaks, points = [], np.c_[np.linspace(0, 60, 50), np.full(50, 2.1)]
+    for copies in (10, 40):
+        crowd = [replace(drive, name=str(number)) for number in range(copies)]
+        tracemalloc.start()
+        found = survey(crowd, VectorSettings(most_frames=120))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    alone = survey([drive], VectorSettings()).evidence
+    np.testing.assert_allclose(found.evidence.times_seen(points), 40 * alone.times_seen(points), rtol=1e-3)
+    np.testing.assert_allclose(found.evidence.share(points), alone.share(points), atol=0.01)
+    assert len(found.observations.poses) <= 120
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_plain_counts_are_one_vote_a_frame(drive_of):
