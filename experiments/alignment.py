@@ -77,12 +77,12 @@ def _image(cells, corner, size):
 
 
 def _shapes(args, spoil, seeds):
-    """Visible and busy mIoU of the maps' shapes, for each seed, with and without alignment."""
+    """Visible and busy mIoU of the maps' shapes, for each seed. The first is also mapped unaligned."""
     for seed in seeds:
         counts = defaultdict(int)
         for area in datasets.areas_of(args.split):
             drives, truth = read_drives(area / "drives"), read_map(area / "truth.geojson")
-            for name, pose_error in (("as given", 0), ("aligned", "auto")):
+            for name, pose_error in [("aligned", "auto"), ("as given", 0)][: 1 + (seed == seeds[0])]:
                 counts[name] += _shape_counts(_mapped(spoil(drives, seed), args, pose_error), truth, drives)
         scores = {name: (100 * c[:, 0] / c[:, 1].clip(1)).mean(1).round(1) for name, c in counts.items()}
         yield {"seed": seed} | {name: pair.tolist() for name, pair in scores.items()}

@@ -69,7 +69,7 @@ def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
     gap = np.diff(frames.time[middle], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
     # A few passes that happen to agree understate a rough error, whose tails are heavy.
-    sigma = np.maximum(model.sigma, np.minimum(10 * model.roughness, USUAL_ERROR))[middle, 0]
+    sigma = np.maximum(model.sigma, np.minimum(16 * model.roughness, USUAL_ERROR))[middle, 0]
     poses[:, :2] += place(surfaces, sigma * segments.bodies.moves, gap, state.poses[middle, 2])
     for schedule in _SCHEDULES:
         links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))

@@ -15,7 +15,7 @@ from csmap_jax.vector.sampling import SampledDrives, midpoints
 _INTERVAL = 0.39  # the least time between keyframes, in seconds
 _LONGEST_GAP = 2.5  # seconds over which a vehicle's motion links two keyframes
 _LEAST_WEIGHT = 0.06
-_SOLID = np.array([("solid" in str(name)) - ("dashed" in str(name)) for name in MARKINGS], np.int8)
+_SOLID = np.array([("solid" in str(name)) - ("dashed" in str(name)) for name in MARKINGS], np.float16)
 
 
 @dataclass(frozen=True, eq=False)

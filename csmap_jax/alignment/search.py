@@ -16,7 +16,7 @@ _SMALL_OVERLAP = 0.05  # added to the normaliser, so that a few matching points 
 _CONFLICT = 12.0  # nats, if one pass saw bare road at all of the other's lines
 _SHARPNESS = 20.0  # nats from no agreement to the best
 _TOLERATED = 0.8  # the share of a pair's best agreement below which its lines conflict
-_ALIKE = (0.3, 0.6)  # the agreements of passes that are surely not of one road, and that may well be
+_ALIKE = (0.15, 0.45)  # the agreements of passes that are surely not of one road, and that may well be
 _PAINT = 0.7  # the share of a match that is lost between a solid line and a dashed one
 
 

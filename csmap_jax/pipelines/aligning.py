@@ -18,9 +18,9 @@ from csmap_jax.records import Drive, MapLine, PoseCorrections, Region
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 
-_HALO = 40.0  # metres around a region whose frames it also uses; more than `BLEND`
+_HALO = 60.0  # metres around a region within which detections are used
 _PLACE = 200.0  # metres; look-alike stretches within such a square are one place
-_BASE_MARGIN = 100.0  # metres; frames that see into a window also see this far beyond it
+_BASE_MARGIN = 40.0  # metres; frames that see into a window may see this far beyond it
 _NAMED = 10  # drives in a warning
 
 
@@ -58,7 +58,7 @@ def align(run: Run, city: City, result: Result) -> Result:
             for xyz, index in zip(points, near[owner], strict=True)
         ]
 
-    found = city.each_region(stage, base_near)
+    found = city.each_region(stage, base_near, sight=BLEND)
     corrections = [_blended(path, found, city.lattice(BLEND)) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
         names = ", ".join(left_out[:_NAMED]) + ", ..." * (len(left_out) > _NAMED)

@@ -130,3 +130,23 @@ def test_the_pairs_on_a_busy_road_grow_linearly(fleet):
 
     few, many = pairs(copies[:20]), pairs(copies)
     assert many == pytest.approx(4 * few, rel=0.1)
+
+
+def test_drives_with_one_frame_no_detections_or_one_time_do_no_harm(fleet):
+    first, second, third, *others = fleet([(0, 0)] * 3 + [(0, 1), (0, -1), (1, 0)])
+    odd = [
+        first.of_frames(np.arange(len(first.times)) == 3),
+        second.of_detections(second.scores < 0),
+        replace(third, times=0 * third.times),
+    ]
+    for drives in (odd[:1], odd[1:2], odd[2:], odd + others):
+        found = shifts(align_drives(drives, replace(AUTO, pose_error=1.0)), drives)
+        assert np.abs(found[:3]).max() < 0.3
+    np.testing.assert_allclose(found[3:, 1], [-1, 1, 0], atol=0.15)
+
+
+def test_frames_between_keyframes_are_corrected_too(fleet):
+    drives = [replace(d, times=(d.times - d.times[0]) * 0.3) for d in fleet([(0, 1), (0, -1), (0, 0)])]
+    found = align_drives(drives, AUTO)
+    for drive in drives:
+        np.testing.assert_allclose((drive.poses + found.poses_of(drive).shifts)[:, 1], -1.75, atol=0.1)

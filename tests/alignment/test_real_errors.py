@@ -1,0 +1,132 @@
+"""Rough, jumping and late fixes, roads that look alike, and cameras that see one lane."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from csmap_jax.alignment.drives import align_drives
+from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.data.own_lane import own_lane_fleet
+from csmap_jax.pipelines.mapping import run_mapping
+from csmap_jax.records import MapLine
+from experiments.alignment import four_lines_share
+from tests.update.street import DIVIDER, LEFT, RIGHT, crossing
+
+PLAIN = [DIVIDER, LEFT, RIGHT]
+EAST, WEST = [(0, -1.75), (120, -1.75)], [(120, 1.75), (0, 1.75)]
+
+
+@pytest.fixture(scope="module")
+def passes(drive_of, frames_along):
+    """Makes drives along a route at 10 m/s, on a copy of the street that lies `aside` metres north."""
+
+    def make(count, route, lines=PLAIN, aside=0, name="car"):
+        drives = [drive_of(frames_along(route, lines, 0.05, n), f"{name}-{n}") for n in range(count)]
+        along = [np.abs(drive.poses[:, 0] - drive.poses[0, 0]) for drive in drives]
+        return [
+            replace(drive, poses=drive.poses + np.array([0, aside, 0]), times=100 * n + metres / 10)
+            for n, (drive, metres) in enumerate(zip(drives, along, strict=True))
+        ]
+
+    return make
+
+
+def corrected(drives, base=()):
+    found = align_drives(drives, AlignmentSettings(), base=base)
+    return [drive.poses + found.poses_of(drive).shifts for drive in drives]
+
+
+def with_rough_error(drive, rng, metres=2.0):
+    """A first-order Gauss-Markov error with heavy-tailed steps."""
+    error = [rng.normal(0, metres, 2)]
+    for seconds in np.diff(drive.times):
+        error.append(error[-1] * np.exp(-seconds / 40) + 0.2 * np.sqrt(seconds) * rng.standard_t(3, 2))
+    return replace(drive, poses=drive.poses + np.pad(error, ((0, 0), (0, 1))))
+
+
+@pytest.mark.parametrize(("aside", "others", "route"), [(12, 4, WEST), (12, 1, EAST), (25, 4, WEST)])
+def test_parallel_roads_with_exact_poses_are_not_moved(passes, aside, others, route):
+    drives = passes(4, EAST) + passes(others, route, aside=aside, name="beside")
+    assert not align_drives(drives, AlignmentSettings()).corrections
+
+
+def test_two_passes_that_may_be_of_two_roads_are_left_alone_and_reported(passes):
+    result = run_mapping(passes(1, EAST) + passes(1, EAST, aside=12, name="beside"), method="vector")[""]
+    assert len(result.map.curves("boundary")) == 4
+    assert "Left apart roads that look alike, near (" in result.summary[0]
+
+
+def test_parallel_roads_with_pose_error_are_each_aligned(passes):
+    rng, drives = np.random.default_rng(0), passes(5, EAST) + passes(5, WEST, aside=14, name="beside")
+    found = corrected([with_rough_error(drive, rng, 1.5) for drive in drives])
+    errors = np.reshape([(p - d.poses)[:, 1].mean() for p, d in zip(found, drives, strict=True)], (2, 5))
+    assert np.ptp(errors, axis=1).max() < 0.2 and np.abs(errors).max() < 1.5
+
+
+def test_a_jump_is_removed_against_a_base_map_and_without_one(passes):
+    (drive,) = passes(1, EAST)
+    jump = np.outer(np.abs(drive.poses[:, 0] - 60) < 20, [0, 8, 0])
+    base = [MapLine(name, np.array(points, float)) for name, points in PLAIN]
+    for lines, tolerance in ((base, 0.15), ((), 0.6)):
+        (found,) = corrected([replace(drive, poses=drive.poses + jump)], lines)
+        np.testing.assert_allclose(found[:, :2], drive.poses[:, :2], atol=tolerance)
+
+
+def test_a_lone_drive_is_straightened(passes):
+    (drive,) = passes(1, EAST)
+    rough = with_rough_error(drive, np.random.default_rng(1))
+    (found,) = corrected([rough])
+    bends = [np.diff(poses[:, 1], 2).std() for poses in (rough.poses, found)]
+    assert bends[1] < 0.02 and bends[0] > 0.1
+
+
+def test_late_fixes_on_a_straight_street_are_found_and_written(passes, tmp_path):
+    street = [*PLAIN, crossing(40), crossing(85)]
+    drives = passes(3, EAST, street) + passes(3, WEST, street, name="back")
+    late = [replace(d, poses=d.poses - np.outer(np.cos(d.poses[:, 2]), [6, 0, 0])) for d in drives]
+    result = run_mapping(late, tmp_path, method="vector")[""]
+    centres = sorted(ring[:, 0].min() + 2 for ring in result.map.curves("ped_crossing"))
+    np.testing.assert_allclose(centres, [40, 85], atol=0.5)
+    with (tmp_path / "poses.csv").open() as file:
+        offsets = [float(row["time_offset"]) for row in csv.DictReader(file)]
+    np.testing.assert_allclose(offsets, 0.6, atol=0.08)
+
+
+def test_a_lone_drive_shows_its_lateness_in_a_bend(drive_of, frames_along):
+    angles = np.linspace(0, np.pi / 2, 30)
+
+    def bend(radius):
+        arc = np.column_stack([40 + radius * np.sin(angles), 25 - radius * np.cos(angles)])
+        return [(0, 25 - radius), *arc, (40 + radius, 70)]
+
+    drive = drive_of(frames_along(bend(25), [("boundary", bend(21)), ("boundary", bend(29))], 0.03))
+    times = np.r_[0, np.hypot(*np.diff(drive.poses[:, :2], axis=0).T).cumsum()] / 6
+    lagging = np.column_stack([np.interp(times - 0.5, times, column) for column in drive.poses.T])
+    drive = replace(drive, times=times, poses=lagging).of_frames(times > 0.5)
+    found = align_drives([drive], AlignmentSettings()).poses_of(drive)
+    assert found.time_offsets.mean() == pytest.approx(0.5, abs=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("edges", ["boundary", "divider"])
+def test_cameras_that_see_one_lane_give_four_lines(edges):
+    rng, (road, drives) = np.random.default_rng(2), own_lane_fleet(length=200, edges=edges)
+    result = run_mapping([with_rough_error(drive, rng) for drive in drives], method="vector")[""]
+    assert four_lines_share(result.map, road) >= 0.95
+    for found, true in zip(result.corrections, drives, strict=True):
+        assert np.abs(found.poses + found.shifts - true.poses)[:, 1].max() < 1.75  # Each is in its own lane.
+
+
+def test_a_deck_along_a_road_is_not_aligned_with_it(passes):
+    rng, below, above = np.random.default_rng(3), passes(4, EAST), passes(4, EAST, aside=2, name="deck")
+    drives = [
+        replace(drive, heights=np.full(len(drive.times), level + rng.normal(0, 0.5)))
+        for level, fleet in ((0, below), (8, above))
+        for drive in fleet
+    ]
+    found = align_drives(drives, AlignmentSettings())
+    assert not any(found.poses_of(drive).shifts.any() for drive in drives)
+    heights = np.reshape([(d.heights + found.poses_of(d).lifts).mean() for d in drives], (2, 4))
+    assert np.ptp(heights, axis=1).max() < 0.05 and np.ptp(heights) > 7
