@@ -34,7 +34,8 @@ def with_nested(properties: Mapping[str, Any]) -> dict[str, Any]:
             found[name] = msgspec.convert(value, _NESTED[name] | None)
         except msgspec.MsgspecError as error:
             raise CsmapError(f"its property {name} is damaged: {error}") from None
-    return {name: value for name, value in found.items() if value is not None or name not in _NESTED}
+    unset = {name for name in found if found[name] is None and (name in _NESTED or name.startswith("osm_"))}
+    return {name: value for name, value in found.items() if name not in unset}
 
 
 def id_text(value: Any) -> str | None:
@@ -149,12 +150,16 @@ def _lane(line: MapLine, numbers: Mapping[Any, int], bounds: Mapping[Any, Bound]
         id=line.id,
         heights=line.heights,
         # Version 1 does not say which guesses are safe.
-        routable=msgspec.convert(own.get("routable", source != "inferred"), bool, strict=False),
+        routable=source != "inferred" if own.get("routable") is None else _is_true(own["routable"]),
         use=str(own.get("use") or "road"),
-        two_way=bool(own.get("two_way")),
+        two_way=_is_true(own.get("two_way")),
         speed_limit=float(own.get("speed_limit_kmh") or 0) / KMH or None,
         properties={key: value for key, value in own.items() if key not in (*_OWN, *_LINKS)},
     )
+
+
+def _is_true(value: Any) -> bool:
+    return str(value).lower() in ("true", "yes", "1", "1.0")
 
 
 def _one_of(choices: Any, value: Any) -> Any:
