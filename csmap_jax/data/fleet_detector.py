@@ -119,7 +119,8 @@ def detect(
     local[ring, -1] = local[ring, 0]
     local = np.clip(local, _LOW, _HIGH)
 
-    brevity = np.exp(-(last - first) * _SPACING / 8)
+    is_stop_line = np.array(sampled.schema.names)[sampled.classes[line]] == "stop_line"  # short, but bold
+    brevity = np.exp(-(last - first) * _SPACING / 8) * ~is_stop_line
     odds = settings.miss_rate * (0.4 + 0.6 * distance.min(axis=1) / 15) * (1 + 6 * brevity)
     missed = special.ndtr(errors[:, settings.points // 2, 3]) < odds
     logit = 3.0 - 1.5 * doubt - 2.8 * ghost - 0.02 * distance.mean(axis=1) + rng.normal(0, 1.5, len(frame))
