@@ -35,7 +35,7 @@ class SelectionSettings(Section):
     by_lanes: bool = setting(
         True, "Select by entry and exit lanes. False keeps every cluster that NMS leaves, as in the paper."
     )
-    nms_distance: float = setting(3.0, "NMS threshold, in metres.", within=(0, 100))
+    nms_distance: float = setting(1.5, "NMS threshold, in metres.", within=(0, 100))
     link_cost: float = setting(
         1.0,
         "The log-likelihood that a link must gain. 0 keeps nearly every driven movement.",
@@ -97,7 +97,7 @@ def paper() -> dict[str, Any]:
         "lanes": {
             "join_fragments": False,
             "clustering": {"weighting": "harmonic"},
-            "selection": {"by_lanes": False},
+            "selection": {"by_lanes": False, "nms_distance": 3.0},
             "refinement": {"control_weight": 10.0, "speed_weight": 0.0},
         }
     }

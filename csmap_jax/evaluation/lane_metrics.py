@@ -75,7 +75,7 @@ def pooled(areas: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _junction_zones(lanes: list[Points]) -> list[shapely.Polygon]:
-    cores = Junctions(conflicts([with_heights(lane) for lane in lanes], 4.0)).cores
+    cores = Junctions(conflicts([with_heights(lane) for lane in lanes], 4.0), VectorMap()).cores
     hulls = cores if len(cores) else [shapely.multipoints(np.concatenate(lanes)).convex_hull]
     return [hull.buffer(_MARGIN, quad_segs=2) for hull in hulls]
 

@@ -1,31 +1,37 @@
 """Gives connected centerlines their bounds, which neighbours share and successors continue."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d
+from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import Points, arc_length, length, tangents
+from csmap_jax.geometry.levels import apart
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, tangents
 from csmap_jax.geometry.vectors import cross
-from csmap_jax.lane_graph.curves import components, normals
-from csmap_jax.lane_graph.neighbours import KINDS, Sides, look_sideways
-from csmap_jax.lane_graph.network import Edge, successors
+from csmap_jax.lane_graph.curves import components, lines_of, near_pairs, normals
+from csmap_jax.lane_graph.matching import Matcher
+from csmap_jax.lane_graph.neighbours import KINDS, PAINTS, Sides, look_sideways
+from csmap_jax.lane_graph.network import Change, Edge, successors
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records.schema import reversed_marking
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
 _REAL_SHARE = 0.5  # Of a bound that must follow a mapped line for it to take that line's class.
 _OTHER_LINE = 0.7  # Metres.
 _EASING = 8.0  # Metres over which a bound moves onto the corner that it shares.
+_HEIGHT_REACH = 8.0  # Metres within which lines give a lane its height.
+# The markings that may be crossed to the left, and to the right.
+_DASHED = [("dashed", "double_dashed", mixed) for mixed in ("solid_dashed", "dashed_solid")]
 _MAX_SKEW = 3.5  # Metres between the corners of two neighbours that can still be made one.
 _MAX_CURVATURE = 0.45  # Per metre. Lanelet2's validator warns from 0.5.
 
 
-def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
+def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Change] = ()) -> LaneGraph:
     """The lane graph of centerlines that are cut abreast, bounded by the map's dividers and boundaries."""
-    if not edges:
-        return LaneGraph(city=vector_map.city)
     sides, following = look_sideways(edges, vector_map), successors(edges)
     # Bound 2i is the left of edge i, and 2i + 1 its right.
     curves = [_beside(e.points[:, :2], s, side) for e, s in zip(edges, sides, strict=True) for side in (0, 1)]
@@ -34,25 +40,72 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap) -> LaneGraph:
     trust = [100.0 if kind else 0.01 if edges[n // 2].turn else 1.0 for n, kind in enumerate(kinds)]
     corners = _corners(curves, np.array(trust), following, partners)
 
-    def bound(number: int) -> Bound:
-        other = partners.get(number, number)
-        owner = max(number, other, key=lambda n: (kinds[n], -n))
-        points = _between(curves[owner], corners[owner])
-        backward = owner != number and owner % 2 == number % 2
-        return Bound(owner, points[::-1] if backward else points, KINDS[kinds[owner]])  # type: ignore[arg-type]
-
-    def neighbour(number: int) -> int | None:
-        return partners[number] // 2 if partners.get(number, number) % 2 != number % 2 else None
-
-    lanes = tuple(
-        Lane(
-            edge.points[:, :2],
-            *(bound(2 * n), bound(2 * n + 1), tuple(following[n]), neighbour(2 * n), neighbour(2 * n + 1)),
-            *(edge.turn, edge.source, edge.confidence, round(edge.support), edge.routes),
-        )
-        for n, edge in enumerate(edges)
+    heights = _Heights(vector_map)
+    matcher = Matcher([edge.points for edge in edges], 1.0)
+    point, aside = matcher.nearest(np.reshape([change.pose for change in changes], (-1, 5)))
+    changed = set(
+        (2 * matcher.lane[point] + [change.side for change in changes])[np.isfinite(aside)].tolist()
     )
-    return LaneGraph(lanes, vector_map.city)
+
+    def bound(number: int) -> Bound:
+        owner = max(number, partners.get(number, number), key=lambda n: (kinds[n], -n))
+        points, table = _between(curves[owner], corners[owner]), sides[owner // 2]
+        kind: Any = KINDS[kinds[owner]]
+        marking, colour = _paint(table.paint[table.kind[:, owner % 2] == 1, owner % 2] * (kind == "divider"))
+        if owner != number and owner % 2 == number % 2:
+            points, marking = points[::-1], reversed_marking(marking)
+        own = edges[number // 2].points[:, 2]
+        near = np.interp(np.linspace(0, 1, len(points)), np.linspace(0, 1, len(own)), own)
+        return Bound(owner, points, kind, heights.at(np.column_stack([points, near])), marking, colour)
+
+    def neighbour(number: int, marking: str | None) -> int | None:
+        """A change is allowed where the paint is dashed on this side, or is unknown and was crossed."""
+        allowed = number in changed if marking is None else marking in _DASHED[number % 2]
+        return partners[number] // 2 if allowed and partners.get(number, number) % 2 != number % 2 else None
+
+    lanes = []
+    for n, edge in enumerate(edges):
+        left, right = bound(2 * n), bound(2 * n + 1)
+        lanes.append(
+            Lane(
+                *(edge.points[:, :2], left, right, tuple(following[n])),
+                *(neighbour(2 * n, left.marking), neighbour(2 * n + 1, right.marking)),
+                *(edge.turn, edge.source, edge.confidence, round(edge.support), edge.routes),
+                heights=heights.at(edge.points),
+                routable=edge.routable,
+            )
+        )
+    return LaneGraph(tuple(lanes), vector_map.city)
+
+
+class _Heights:
+    """The road's height, from the mapped lines nearby on the same level."""
+
+    def __init__(self, vector_map: VectorMap) -> None:
+        lines = [
+            xyz for name in KINDS[1:] for line, xyz in lines_of(vector_map, name) if line.heights is not None
+        ]
+        self._points = np.concatenate([np.zeros((0, 3)), *lines])
+        self._tree = KDTree(self._points[:, :2])
+
+    def at(self, points: Chain) -> Float[np.ndarray, "_n"] | None:
+        """Far from all lines, the points keep their own heights."""
+        own, near = near_pairs(points, self._tree, _HEIGHT_REACH)
+        steps = np.nan_to_num(self._points[near] - points[own], nan=0.0)
+        weights = ~apart(steps[:, 2]) * np.exp(-(np.hypot(*steps.T[:2]) ** 2) / 8)
+        total, z = np.bincount(own, weights, len(points)), points[:, 2].copy()
+        np.divide(
+            np.bincount(own, weights * self._points[near, 2], len(points)), total, out=z, where=total > 0
+        )
+        known = np.flatnonzero(~np.isnan(z))
+        return np.interp(np.arange(len(z)), known, z[known]) if len(known) else None
+
+
+def _paint(paints: np.ndarray) -> tuple[str | None, str | None]:
+    """The commonest marking and colour along a bound, or any solid one that it follows for a few metres."""
+    metres = np.bincount(paints, minlength=len(PAINTS))
+    solid = np.array(["solid" in (marking or "") for marking, _ in PAINTS]) & (metres > 3)
+    return PAINTS[(metres + solid * len(paints)).argmax()]
 
 
 def _kind(kinds: np.ndarray) -> int:

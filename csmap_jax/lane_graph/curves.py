@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, resample, tangents
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, densify, length, resample, tangents
 from csmap_jax.geometry.vectors import cross, unit
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Turn
@@ -169,8 +169,8 @@ class Curves:
         self._tree = KDTree(self._starts[:, :2] + self._steps / 2)
 
     @classmethod
-    def of(cls, vector_map: VectorMap, class_name: str) -> "Curves":
-        return cls([points for _, points in lines_of(vector_map, class_name)])
+    def of(cls, vector_map: VectorMap, *classes: str) -> "Curves":
+        return cls([points for name in classes for _, points in lines_of(vector_map, name)])
 
     def beside(self, poses: Poses, reach: float, min_cosine: float = 0.0) -> Hits:
         """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`."""
@@ -204,10 +204,16 @@ class Curves:
 
     def free_length(self, points: Chain) -> float:
         """How far a line runs before it first meets one of the curves. Infinite if it meets none."""
-        line = resample(points[:, :3], 1.0)
+        return float(self.crossings(points).min(initial=np.inf))
+
+    def crossings(self, points: Chain) -> Float[np.ndarray, "_n"]:
+        """The distances along a line at which it meets the curves."""
+        if not len(self._steps):
+            return np.zeros(0)
+        line = densify(points[:, :3], 1.0)
         own, other = near_pairs(line[:-1], self._tree, 1.6)
         step, start = np.diff(line[:, :2], axis=0)[own], self._starts[other] - line[own]
         turn = cross(step, self._steps[other]) + 1e-12
         ours, theirs = cross(start[:, :2], self._steps[other]) / turn, cross(start[:, :2], step) / turn
         met = (np.abs(ours - 0.5) <= 0.5) & (np.abs(theirs - 0.5) <= 0.5) & ~apart(start[:, 2])
-        return float((arc_length(line)[own] + ours * np.hypot(*step.T))[met].min(initial=np.inf))
+        return np.sort((arc_length(line)[own] + ours * np.hypot(*step.T))[met])

@@ -10,14 +10,16 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import is_ring, runs
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import Chain
+from csmap_jax.geometry.polyline import Chain, arc_length, interpolate
 from csmap_jax.lane_graph.curves import CROSSING, Curves, Pose, advanced, components, pose_at, poses_along
+from csmap_jax.records import VectorMap
 
-MARGIN = 7.0  # Metres before the first conflict at which a junction begins, unless a lane's lines go on.
+MARGIN = 5.0  # Metres before the first conflict at which a junction begins, unless a lane's lines go on.
 _REACH = 20.0  # Metres beyond its end within which a lane may meet a crossing lane.
 _STUB = 3  # Metres that are kept of an arm which was seen no further than the junction's margin.
 _CORE = 3.0  # Metres around the conflicts in which no lane may begin or end.
 _NEAREST_STOP = 4.0  # Metres from the conflicts up to which a lane follows its lines into the margin.
+_STOP_REACH = 14  # Metres from the conflicts within which a stop line belongs to their junction.
 _BESIDE = 3.0  # Metres from a lane's middle to its lines.
 
 
@@ -41,7 +43,10 @@ def extended(lane: Chain, kerbs: Curves) -> Chain:
 class Junctions:
     """Groups of conflicts, far enough apart to leave a lane between them. `cores` are their convex hulls."""
 
-    def __init__(self, places: Chain) -> None:
+    def __init__(self, places: Chain, vector_map: VectorMap) -> None:
+        self.kerbs, self._dividers, self._stops = (
+            Curves.of(vector_map, name) for name in ("boundary", "divider", "stop_line")
+        )
         self.cores, self._heights = shapely.points(places[:, :2]), places[:, 2]
         while len(self.cores):
             a, b = shapely.STRtree(self.cores).query(self.cores, "dwithin", 2 * MARGIN + _STUB)
@@ -62,13 +67,13 @@ class Junctions:
         found[point[level]] = junction[level]
         return found
 
-    def ahead_of(self, tip: Pose, kerbs: Curves) -> int:
+    def ahead_of(self, tip: Pose) -> int:
         """The junction that a lane's end points into over free road, or -1."""
         ray = advanced(tip, np.arange(_REACH + 1))
-        found = self.at(ray[: int(np.clip(kerbs.free_length(ray), 2, _REACH)) + 1])
+        found = self.at(ray[: int(np.clip(self.kerbs.free_length(ray), 2, _REACH)) + 1])
         return int(found[np.argmax(found >= 0)])
 
-    def outside(self, lane: Chain, dividers: Curves, kerbs: Curves) -> Iterator[Chain]:
+    def outside(self, lane: Chain) -> Iterator[Chain]:
         """The parts of a lane that lie in no junction, or only in its margin and beside their lines."""
         junction = self.at(lane)
         if is_ring(lane) and junction.max() >= 0:
@@ -76,9 +81,24 @@ class Junctions:
             lane, junction = lane[order], junction[order]
         inside, depth = junction >= 0, np.full(len(lane), MARGIN)
         depth[inside] = shapely.distance(shapely.points(lane[inside, :2]), self.cores[junction[inside]])
-        paint, kerb = (c.beside(poses_along(lane), _BESIDE, 0.95).curve >= 0 for c in (dividers, kerbs))
+        paint, kerb = (
+            c.beside(poses_along(lane), _BESIDE, 0.95).curve >= 0 for c in (self._dividers, self.kerbs)
+        )
         lined = (paint.any(axis=1) | kerb.all(axis=1)) & (depth >= _NEAREST_STOP)
         free = binary_propagation(~inside, mask=~inside | lined)
         for end in (np.arange(len(lane))[: _STUB + 1], np.arange(len(lane))[: -_STUB - 2 : -1]):
             free[end] |= depth[end].min() > _CORE and depth[end[0]] - depth[end[-1]] > 0.5 * (len(end) - 1)
+        lane, along = lane.copy(), arc_length(lane)
+        for distance in self._stops.crossings(lane):  # A stop line near a junction is its border.
+            index = int(np.abs(along - distance).argmin())
+            for way in (1, -1):
+                onward, back = (
+                    np.arange(index, len(lane) if w > 0 else -1, w)[:_STOP_REACH] for w in (way, -way)
+                )
+                if depth[index] > 0 and depth[onward].min() < min(_CORE, depth[index]) and free[back].any():
+                    free[onward[: depth[onward].argmin()]], free[back[: free[back].argmax() + 1]] = (
+                        False,
+                        True,
+                    )
+                    lane[index] = interpolate(lane, np.array(distance))
         return (lane[run] for run in runs(free) if run.stop - run.start > 2)

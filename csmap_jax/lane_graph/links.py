@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from csmap_jax.config.lanes import RefinementSettings
+from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.polyline import Chain, Points, length
 from csmap_jax.lane_graph.curves import (
     Curves,
@@ -24,6 +25,7 @@ from csmap_jax.topology.refinement import pinned, pose_problem, refine
 _WIDEST = 6.0  # Metres to either side of the first guess in which a link may lie.
 _CLEARANCE = 1.0  # Metres that a link keeps from road boundaries.
 _DETOUR = 1.3  # The most that a link may be longer than its first guess.
+_STEEPEST = 0.08  # The grade of a link, beyond which its ends are on different levels.
 _REMNANT = 5  # Metres. The end of a lane beyond its last link is dropped if it is no longer.
 
 
@@ -54,9 +56,15 @@ def shape_links(
         turn = turn_of(turn_angle(*ends))
         quality = float(movement.route.confidences.mean())
         link = Edge(
-            best, turn if movement.junction or turn != "straight" else None, quality, movement.support, status
+            best,
+            turn if movement.junction or turn != "straight" else None,
+            quality,
+            movement.support,
+            status,
+            own=movement.own,
         )
-        links.append(None if detour and not movement.support else link)
+        leaps = apart(ends[1, 2] - ends[0, 2], length(best), _STEEPEST)
+        links.append(None if leaps or (detour and not movement.support) else link)
     return links
 
 

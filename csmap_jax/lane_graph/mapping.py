@@ -1,22 +1,21 @@
 """From a map's lines, the traffic on it, or both, to the lane graph."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from csmap_jax.config import Settings
-from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.lattice import Lattice
 from csmap_jax.lane_graph.bounds import assemble
-from csmap_jax.lane_graph.curves import TURNED, Curves, pose_at, poses_along
+from csmap_jax.lane_graph.curves import Curves
 from csmap_jax.lane_graph.density import CARRIAGEWAY, LANE_LEVEL, Density, traffic_crests
 from csmap_jax.lane_graph.directions import directed_lanes
-from csmap_jax.lane_graph.driving_side import Side, driving_side
+from csmap_jax.lane_graph.driven import driven_lanes, is_fragment
+from csmap_jax.lane_graph.driving_side import driving_side
 from csmap_jax.lane_graph.evidence import gather_samples
 from csmap_jax.lane_graph.field import HALO, lane_crests
 from csmap_jax.lane_graph.junctions import Junctions, conflicts, extended
@@ -25,8 +24,9 @@ from csmap_jax.lane_graph.links import joined, shape_links
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import find_movements
 from csmap_jax.lane_graph.neighbours import cut_abreast
-from csmap_jax.lane_graph.network import Edge, fused, with_tapers
+from csmap_jax.lane_graph.network import Change, Edge, fused, with_tapers
 from csmap_jax.lane_graph.passages import find_sites
+from csmap_jax.lane_graph.rating import rated
 from csmap_jax.lane_graph.tracing import MIN_SPACING, Crests, Strand, bridged, trace_strands
 from csmap_jax.lane_graph.traffic import Traffic
 from csmap_jax.records import Memo, Track, VectorMap
@@ -34,24 +34,18 @@ from csmap_jax.records.lanes import LaneGraph
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, here or on other machines.
 
-_PROBABLE = 0.55  # The probability that a lane between lines must reach somewhere.
-_ONE_VEHICLE = (
-    0.8  # The traffic that a driven lane must reach somewhere. A short track counts as less than 1.
-)
-# Within these metres of a lane with this many vehicles, one vehicle alone makes no lane under this length.
-_STRAY_REACH, _BUSY, _STRAY_LENGTH = 30.0, 10, 150
-_FRAGMENT = 15  # Metres. A shorter driven lane is left to a link, if its traffic goes on beyond a loose end.
-_ABREAST = 7.0  # Metres within which traffic at an angle shows a junction.
-_DRIVEN_SHARE = 0.6  # Of a lane that traffic must cover for it to count as driven.
+_PROBABLE = 0.7  # The probability that a lane between lines must reach somewhere.
+_ONE_VEHICLE = 0.8  # The traffic that a driven lane must reach somewhere. A short track counts as less.
+_ABREAST = 9.0  # Metres within which traffic at an angle shows a junction.
 
 
 class Network(NamedTuple):
     edges: list[Edge]
+    lanes: list[Strand]  # What the edges outside junctions were cut from.
+    changes: list[Change]
     density: Density
-    spacing: (
-        float  # Metres that two lanes must be apart. It is more if the tracks are too noisy to show lanes.
-    )
-    side: Side | None  # None without lines.
+    spacing: float  # Metres between two lanes, at least. More if the tracks are too noisy to show lanes.
+    keeps_left: bool | None  # None without lines.
 
 
 def build_lane_graph(
@@ -83,68 +77,55 @@ def build_network(
     vector_map: VectorMap, traffic: Traffic, settings: Settings, memo: Memo | None = None, each: Each = map
 ) -> Network:
     """The connected centerlines: lanes between the lines, lanes that only traffic shows, and their links."""
-    dividers, kerbs = (Curves.of(vector_map, name) for name in ("divider", "boundary"))
-    density, lined, side = Density(traffic.flow), [], None
-    by_square = partial(_by_square, Lattice((0.0, 0.0), settings.lanes.square_size, HALO), memo, each)
-    if vector_map.lines:
-        samples, weights = (
-            gather_samples(vector_map, traffic.flow, traffic.parked),
-            shipped_weights(settings.lane_graph.model),
-        )
-        side = (
-            driving_side(samples, weights)
-            if settings.lane_graph.driving_side == "auto"
-            else settings.lane_graph.driving_side
-        )
-        strands = trace_strands(
-            by_square(lane_crests, samples, side=side, weights=weights),
-            _PROBABLE,
-            MIN_SPACING,
-            directed=False,
-        )
-        lined = list(bridged(strands, kerbs))
-    crossings = conflicts([extended(strand, kerbs) for strand in lined])
-    junctions = Junctions(crossings)
-    lined = directed_lanes([part for s in lined for part in junctions.outside(s, dividers, kerbs)])
+    own, density = settings.lanes, Density(traffic.flow)
+    by_square = partial(_by_square, Lattice((0.0, 0.0), own.square_size, HALO), memo, each)
+    strands, keeps_left = (
+        _between_lines(vector_map, traffic, settings, by_square) if vector_map.lines else ([], None)
+    )
+    kerbs = Curves.of(vector_map, "boundary")
+    strands = list(bridged(strands, kerbs))
+    crossings = conflicts([extended(strand, kerbs) for strand in strands])
+    junctions = Junctions(crossings, vector_map)
+    lined = [part for strand in strands for part in junctions.outside(strand)]
+    lined = list(directed_lanes(lined, density, junctions, bool(keeps_left)))
 
     width = LANE_LEVEL if density.shows_lanes() else CARRIAGEWAY
-    spacing = MIN_SPACING * width / LANE_LEVEL
-    strands = trace_strands(
-        by_square(traffic_crests, traffic.flow, width=width), _ONE_VEHICLE, spacing, directed=True
-    )
-    driven = list(_driven_lanes(strands, Matcher(lined, spacing), junctions, density, own_only=bool(lined)))
-    junctions = Junctions(np.vstack([crossings, conflicts(driven, _ABREAST)]))
-    driven = [part for strand in driven for part in junctions.outside(strand, dividers, kerbs)]
-    lanes = [*lined, *(lane for lane in driven if not _is_fragment(lane, junctions, kerbs, density))]
+    spacing, crests = MIN_SPACING * width / LANE_LEVEL, by_square(traffic_crests, traffic.flow, width=width)
+    strands = trace_strands(crests, _ONE_VEHICLE, spacing, directed=True)
+    driven = list(driven_lanes(strands, Matcher(lined, spacing), junctions, density, own_only=bool(lined)))
+    junctions = Junctions(np.vstack([crossings, conflicts(driven, _ABREAST)]), vector_map)
+    driven = [part for strand in driven for part in junctions.outside(strand)]
+    lanes = lined + [lane for lane in driven if not is_fragment(lane, junctions, density)]
 
-    sites, _ = find_sites(lanes, junctions, kerbs, traffic, spacing)
+    sites, changes = find_sites(lanes, junctions, traffic, spacing)
     movements = [
-        m for site in sites for m in find_movements(site, kerbs, density, settings.lanes, guess=bool(lined))
+        one for site in sites for one in find_movements(site, kerbs, density, own, guess=bool(lined))
     ]
-    refinement = (
-        settings.lanes.refinement
-        if settings.lanes.method == "medoids"
-        else replace(settings.lanes.refinement, backend="none")
-    )
-    edges = joined(lanes, movements, shape_links(movements, kerbs, refinement))
-    return Network(fused(with_tapers(edges, kerbs)), density, spacing, side)
+    refinement = own.refinement if own.method == "medoids" else replace(own.refinement, backend="none")
+    edges = fused(with_tapers(joined(lanes, movements, shape_links(movements, kerbs, refinement)), kerbs))
+    return Network(edges, lanes, changes, density, spacing, keeps_left)
 
 
 def finished(network: Network, vector_map: VectorMap) -> LaneGraph:
-    """The network's lanes with their support, bounds and neighbours."""
-    edges = []
-    for edge in cut_abreast(network.edges, vector_map):
-        support = round(edge.support if edge.turn else support_of(edge, network))
-        edges.append(replace(edge, support=support, source="driven" if support else "inferred"))
-    return replace(assemble(edges, vector_map), left_hand_traffic=network.side and network.side == "left")
-
-
-def support_of(edge: Edge, network: Network) -> float:
-    """The vehicles that drove most of a lane."""
-    passing = network.density.passing(
-        poses_along(edge.points), 0.65 * network.spacing, network.density.flow.metres
+    """The network's lanes with their ratings, bounds and neighbours."""
+    if not network.edges:
+        return LaneGraph(city=vector_map.city)
+    lines = Curves.of(vector_map, "divider", "boundary") if vector_map.lines else None
+    edges = rated(
+        cut_abreast(network.edges, vector_map), network.lanes, network.density, network.spacing, lines
     )
-    return float(np.quantile(passing, 1 - _DRIVEN_SHARE))
+    return replace(assemble(edges, vector_map, network.changes), left_hand_traffic=network.keeps_left)
+
+
+def _between_lines(
+    vector_map: VectorMap, traffic: Traffic, settings: Settings, by_square: Callable[..., Crests]
+) -> tuple[list[Strand], bool]:
+    """The strands that the cross-section model finds, and whether traffic keeps left."""
+    samples, side = gather_samples(vector_map, traffic.flow, traffic.parked), settings.lane_graph.driving_side
+    weights = shipped_weights(settings.lane_graph.model)
+    side = driving_side(samples, weights) if side == "auto" else side
+    crests = by_square(lane_crests, samples, side=side, weights=weights)
+    return trace_strands(crests, _PROBABLE, MIN_SPACING, directed=False), side == "left"
 
 
 def _by_square(
@@ -165,33 +146,3 @@ def _by_square(
         for square, some in zip(rows, found, strict=True)
     )
     return np.concatenate([np.zeros((0, 7)), *owned])
-
-
-def _driven_lanes(
-    strands: Sequence[Strand], lined: Matcher, junctions: Junctions, density: Density, own_only: bool
-) -> Iterator[Strand]:
-    """The parts of the traffic's strands that no lane or junction accounts for, without strays."""
-    busy = KDTree(
-        np.concatenate([np.zeros((0, 2)), *(strand[strand[:, 3] >= _BUSY, :2] for strand in strands)])
-    )
-    for strand in strands:
-        poses = poses_along(strand)
-        own = density.passing(poses, values=density.flow.own) > 0.5
-        alone = np.median(strand[:, 3]) < 1.5 and len(strand) < _STRAY_LENGTH and own.mean() < 0.5
-        to_busy = busy.query(strand[:, :2])[0]
-        if not (
-            alone
-            and to_busy.min() < _STRAY_REACH
-            and (len(strand) < 2 * _FRAGMENT or to_busy.max() > _ABREAST)
-        ):
-            new = np.isinf(lined.nearest(poses)[1]) & (junctions.at(strand) < 0) & (own | (not own_only))
-            yield from (strand[run] for run in runs(new) if run.stop - run.start > 4)
-
-
-def _is_fragment(lane: Strand, junctions: Junctions, kerbs: Curves, density: Density) -> bool:
-    tips = {1: pose_at(lane, -1, 5), -1: pose_at(lane, 0, 5)}
-    return len(lane) < _FRAGMENT and any(
-        junctions.ahead_of(tip if sign > 0 else tip * TURNED, kerbs) < 0
-        and density.goes_on(tip[None], sign)[0]
-        for sign, tip in tips.items()
-    )

@@ -37,7 +37,7 @@ class Matcher:
 
     def __init__(self, lanes: Sequence[Chain], reach: float) -> None:
         self._poses, self._sizes, self._reach = poses_along(*lanes), [len(lane) for lane in lanes], reach
-        self._lane, self._index = ragged_range(np.array(self._sizes, int))
+        self.lane, self._index = ragged_range(np.array(self._sizes, int))
         self._tree = KDTree(searchable(self._poses, 3.0))
 
     def nearest(self, poses: Poses) -> tuple[Int[np.ndarray, "_n"], Float[np.ndarray, "_n"]]:
@@ -58,12 +58,12 @@ class Matcher:
         point, aside = self.nearest(poses_along(track))
 
         def split(steps: np.ndarray) -> list[np.ndarray]:
-            changes = (np.diff(self._lane[point[steps]]) != 0) | (np.diff(point[steps]) < -3)
+            changes = (np.diff(self.lane[point[steps]]) != 0) | (np.diff(point[steps]) < -3)
             return np.split(steps, 1 + np.flatnonzero(changes)) if len(steps) else []
 
         runs = split(np.flatnonzero(np.isfinite(aside)))
-        long = [run for run in runs if len(run) >= min(_SHORTEST, self._sizes[self._lane[point[run[0]]]] / 2)]
+        long = [run for run in runs if len(run) >= min(_SHORTEST, self._sizes[self.lane[point[run[0]]]] / 2)]
         runs = split(np.concatenate([np.zeros(0, int), *long]))
         return [
-            Visit(int(self._lane[point[run[0]]]), run, self._index[point[run]], aside[run]) for run in runs
+            Visit(int(self.lane[point[run[0]]]), run, self._index[point[run]], aside[run]) for run in runs
         ]

@@ -4,12 +4,13 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from csmap_jax.geometry.chains import walk
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.lane_graph.curves import Curves, connect, pose_at
+from csmap_jax.lane_graph.curves import Curves, Pose, connect, pose_at
 from csmap_jax.records.lanes import LaneSource, Turn
 
 Node = tuple[float, float, int]
@@ -18,6 +19,13 @@ MAX_SPACING = 5.8  # Metres between the middles of neighbouring lanes.
 _TAPER = 14  # Metres over which a lane merges into its neighbour.
 _GOES_ON = 10  # Metres that the neighbour must run beyond that.
 _MIN_TAPERED = 15  # Metres. A shorter lane is too uncertain to connect.
+
+
+class Change(NamedTuple):
+    """The place on a lane at which a vehicle changed to the lane on its left (side 0) or right (1)."""
+
+    pose: Pose
+    side: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,8 @@ class Edge:
     status: str | None = None  # The solver's, on a link.
     source: LaneSource = "inferred"
     routes: tuple[int, ...] = ()
+    own: bool = False  # A link that a mapping vehicle drove.
+    routable: bool = True
 
     @property
     def start(self) -> Node:

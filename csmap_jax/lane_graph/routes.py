@@ -15,8 +15,9 @@ from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.lane_graph.curves import components, pose_at, strongest
 from csmap_jax.lane_graph.matching import Matcher
-from csmap_jax.lane_graph.movements import Pair, select_pairs
+from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
+from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
 _EXAMPLES = 16  # Tracks that choose the path between two arms.
@@ -105,7 +106,7 @@ def find_paths(
         ends = sorted({n for pair in found for n in pair})
         poses = np.reshape([pose_at(edges[n].points, -1 if after[n] else 0) for n in ends], (-1, 5))
         local = {(ends.index(a), ends.index(b)): driven[a, b] for a, b in found}
-        for a, b in select_pairs(local, poses, poses, set(), settings.selection.link_cost, {}):
+        for a, b in select_pairs(local, poses, poses, settings.selection.link_cost):
             paths.append(Path(found[ends[a], ends[b]], region, local[a, b]))
     return _with_remaining(paths, edges, regions, after, before)
 

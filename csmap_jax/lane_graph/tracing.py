@@ -14,7 +14,7 @@ from csmap_jax.lane_graph.curves import TURNED, Curves, connect, offsets, pose_a
 # A pose, its strength (a probability or a number of vehicles), and the log-odds that the lane runs that way.
 Crests = Float[np.ndarray, "_ 7"]
 # A point about every metre, with that strength and log-odds.
-Strand = Float[np.ndarray, "_ 5"]
+Strand = Float[np.ndarray, "_ _columns"]
 
 MIN_SPACING = 2.3  # Metres between the middles of two lanes.
 PARALLEL = 0.8  # The |cosine| above which two lanes compete for space, and do not cross.

@@ -13,8 +13,9 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Chain, length, resample
 from csmap_jax.lane_graph.cleaning import MIN_LENGTH
 from csmap_jax.lane_graph.curves import following_lanes, manoeuvre
-from csmap_jax.lane_graph.mapping import Each, build_network, finished, support_of
+from csmap_jax.lane_graph.mapping import Each, build_network, finished
 from csmap_jax.lane_graph.network import Edge
+from csmap_jax.lane_graph.rating import support_of
 from csmap_jax.lane_graph.roi import Roi, as_polygon, inside_parts
 from csmap_jax.lane_graph.routes import Path, find_paths, in_regions
 from csmap_jax.lane_graph.tracing import MIN_SPACING
@@ -48,7 +49,10 @@ def find_centerlines(
         traffic = Traffic((), tracks, own, file, area and area.buffer(_AROUND))
         _report(traffic, len(tracks), own.max_gap)
         network = build_network(VectorMap(), traffic, settings, memo, each)
-        edges = [e if e.turn else replace(e, support=support_of(e, network)) for e in network.edges]
+        edges = [
+            e if e.turn else replace(e, support=support_of(e, network.density, network.spacing))
+            for e in network.edges
+        ]
         edges, regions = in_regions(edges, own.region_radius, area)
         paths = find_paths(edges, regions, traffic, network.spacing, own)
     if not (routes := _clipped(paths, edges, area)):

@@ -1,10 +1,12 @@
 """Tracks as the lane graph reads them: cleaned, sampled where roads are busy, and pooled in cells."""
 
 import itertools
+import math
 import pickle
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -62,10 +64,12 @@ class Traffic:
         """`own` are the mapping vehicles. Only the traffic inside the `area` is kept, if there is one."""
         self._file, self.stretches, self.unusable, self.sparse_steps, self.steps = file, 0, 0, 0, 0
         standing, corners, passes = [], [], Counter(step for track in others for step in _steps(track))
+        levels = _heights_agree(itertools.chain(own, others))
         weighted = ((track, _stands_for(track, passes, settings.most_passes), False) for track in others)
         for track, vehicles, is_own in itertools.chain(((track, 1.0, True) for track in own), weighted):
             if not vehicles:
                 continue
+            track = track if is_own or levels else replace(track, heights=None)
             gaps = np.hypot(*np.diff(track.xy, axis=0).T) > settings.max_gap
             self.sparse_steps, self.steps = self.sparse_steps + gaps.sum(), self.steps + len(gaps)
             if len(track.xy) >= _PARKED_FIXES and np.hypot(*np.ptp(track.xy, axis=0)) < _PARKED_EXTENT:
@@ -120,8 +124,25 @@ def cells_of(poses: Poses, size: float) -> np.ndarray:
     return np.unique(256 * x + band + 1j * (y * _SECTORS + sector), return_inverse=True)[1]
 
 
+def _heights_agree(tracks: Iterable[Track]) -> bool:
+    """Whether tracks on one road have one height. GNSS heights are metres off, and would stack its lanes."""
+    first: dict[complex, float] = {}
+    gaps = []
+    for track in (track for track in tracks if track.heights is not None):
+        cells = dict(zip(_cells(track).tolist(), np.asarray(track.heights).tolist(), strict=True))
+        rises = [abs(z - first[cell]) for cell, z in cells.items() if cell in first and not math.isnan(z)]
+        gaps += [np.quantile(rises, 0.75)] if len(rises) > 5 else []
+        first.update({cell: z for cell, z in cells.items() if cell not in first and not math.isnan(z)})
+    close, unclear = np.histogram(gaps, [0, CLEARANCE / 3, CLEARANCE])[0]
+    return not gaps or close > 2 * unclear
+
+
+def _cells(track: Track) -> np.ndarray:
+    return np.nan_to_num(track.xy, posinf=0, neginf=0) // _STEP_CELL @ np.array([1, 1j])
+
+
 def _steps(track: Track) -> set[tuple[complex, complex]]:
-    cells = np.nan_to_num(track.xy, posinf=0, neginf=0) // _STEP_CELL @ np.array([1, 1j])
+    cells = _cells(track)
     moves = np.flatnonzero(cells[1:] != cells[:-1])
     return set(zip(cells[moves].tolist(), cells[moves + 1].tolist(), strict=True))
 

@@ -1,12 +1,13 @@
 """Fits the lane graph's cross-section model, and writes `open.safetensors` and `nuscenes.safetensors`.
 
-    python -m experiments.lane_model --workdir=csmap_jax/lane_graph/shipped
+    python -m experiments.lane_model DATA csmap_jax/lane_graph/shipped
 
-It needs the real data, and never reads `nuscenes/val`.
+DATA holds the maps in `open/`, `lanelet2/`, `av2/` and `nuscenes/prior/`, and the area
+`nuscenes/train/boston-west`.
 """
 
+import argparse
 import io
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,8 +25,6 @@ from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, half_turned
 from csmap_jax.lane_graph.traffic import Traffic
 from experiments.lane_model.examples import Examples, episodes, joined, labelled
 from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
-from experiments.launch import define_flags, parse_flags
-from experiments.shared_tools import SHARED
 
 WIDTH, BATCH = 32, 60
 STEPS = {"open": 5000, "nuscenes": 6000}
@@ -121,10 +120,12 @@ def write_weights(folder: Path, name: str, weights: Weights) -> None:
     (folder / f"{name}.safetensors").write_bytes(safetensors.numpy.save(tables, metadata))
 
 
-def main(argv: list[str]) -> None:
-    args = define_flags(argv)
-    parse_flags(args, argv, __doc__)
-    rng, data, out = np.random.default_rng(0), SHARED / "data", Path(args.workdir or "lane-model")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("out", type=Path)
+    args = parser.parse_args()
+    rng, data, out = np.random.default_rng(0), args.data, args.out
     free = open_examples(rng, data)
     weights = fit(rng, first_weights(rng), [free], STEPS["open"])
     write_weights(out, "open", weights)
@@ -133,4 +134,4 @@ def main(argv: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv)
+    main()

@@ -14,13 +14,12 @@ from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.evaluation.map_frames import class_lines, cut, known_extent, map_views
 from csmap_jax.formats.drives.reader import read_drives
-from csmap_jax.formats.export.lanes_geojson import read_lanes
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.tracks.reader import read_tracks
 from csmap_jax.geometry.polyline import resample, tangents
 from csmap_jax.geometry.poses import footprints
 from csmap_jax.lane_graph.centerlines import from_centerlines
-from csmap_jax.records import CLASSES, DEFAULT_RANGE, Drive, MapLine, Track, VectorMap
+from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive, MapLine, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 
 _MOVING = 15.0  # Metres that a vehicle must cover to become a drive.
@@ -40,7 +39,7 @@ def nuscenes_scene(area: Path) -> Scene:
     known = read_hd_map(area / "lanes.geojson").areas
     survey = replace(read_hd_map(area / "truth.geojson"), areas=known)
     tracks = read_tracks(area / "tracks.csv")[0]
-    return _mapped(read_drives(area / "drives"), tracks, survey, read_lanes(area / "lanes.geojson"))
+    return _mapped(read_drives(area / "drives"), tracks, survey, read_hd_map(area / "lanes.geojson").lanes)
 
 
 def split_scenarios(data: Path) -> tuple[list[Path], list[Path]]:
@@ -56,7 +55,7 @@ def argoverse_scene(folder: Path, painted_only: bool = False) -> Scene:
     """
     path = next(folder.glob("log_map_archive_*.json"))
     survey, tracks = read_hd_map(path), read_tracks(next(folder.glob("*.parquet")))[0]
-    truth = from_centerlines(survey)
+    truth = survey.lanes or from_centerlines(survey)
     if painted_only:
         others = [line for line in survey.lines if line.class_name != "divider"]
         survey = replace(survey, lines=(*others, *_paint(path)))
@@ -98,7 +97,9 @@ def _exact_drive(survey: VectorMap, track: Track) -> Drive:
     window = shapely.box(*np.array(DEFAULT_RANGE)[[0, 2, 1, 3]])
     found = [
         (frame, label, shapely.get_coordinates(shape))
-        for frame, view in enumerate(map_views([class_lines(survey, name) for name in CLASSES], drive))
+        for frame, view in enumerate(
+            map_views([class_lines(survey, name) for name in DEFAULT_SCHEMA.names], drive)
+        )
         for label, lines in enumerate(view)
         for shape in cut(lines, window, close_rings=label == 0).shapes
     ]

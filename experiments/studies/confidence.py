@@ -5,7 +5,6 @@ from itertools import pairwise
 import shapely
 
 from csmap_jax.geometry.polyline import resample
-from csmap_jax.records import CLASSES
 from csmap_jax.training.tiles.splits import known_area
 from experiments.studies import areas
 from experiments.studies.figures import chart
@@ -24,7 +23,7 @@ def confidence(run):
         for case in cases_of(run, places, {"protocol": protocol, "method": "generative"}):
             known, true = (
                 known_area(case.truth),
-                {n: shapely.MultiLineString(case.truth.curves(n)) for n in CLASSES},
+                {n: shapely.MultiLineString(case.truth.curves(n)) for n in case.found.schema.names},
             )
             for line in (x for x in case.found.lines if x.source == source and low <= x.confidence < high):
                 points = resample(line.points, 1.0)

@@ -1,5 +1,7 @@
 """Roads whose lanes are known by construction."""
 
+from dataclasses import replace
+
 import numpy as np
 import shapely
 
@@ -12,10 +14,11 @@ def line(name, *points):
     return MapLine(name, np.array(points, float))
 
 
-def street(boundaries, dividers=()):
+def street(boundaries, dividers=(), marking=None):
     """A straight street from x = 0 to 120, by the y of its lines."""
     groups = {"boundary": boundaries, "divider": dividers}
-    return VectorMap(tuple(line(name, (0, y), (120, y)) for name, ys in groups.items() for y in ys))
+    lines = (line(name, (0, y), (120, y)) for name, ys in groups.items() for y in ys)
+    return VectorMap(tuple(replace(x, marking=marking) if x.class_name == "divider" else x for x in lines))
 
 
 def crossroads():

@@ -3,7 +3,9 @@
 import json
 import shutil
 import subprocess
+import sys
 from collections import Counter
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,17 +17,24 @@ import csmap_jax
 from csmap_jax.cli.main import main
 from csmap_jax.config import Settings
 from csmap_jax.data.town import generate_town
-from csmap_jax.formats.export.lanes_geojson import read_lanes
+from csmap_jax.formats.export.lanelet2 import write_lanelet2
+from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.lane_graph.mapping import build_lane_graph
-from csmap_jax.pipelines.lane_mapping import write_lane_maps
+from csmap_jax.records import VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.topology.refinement import max_curvature
-from experiments.shared_tools import tool
 from tests.lane_graph.roads import drove, street
 
 ORIGIN = (42.3, -71.0)
+
+
+def write(folder, lines, graph, with_guesses):
+    whole = replace(lines, lanes=graph, georeference=Georeference.from_origin(*ORIGIN))
+    write_map(folder / "lanes.geojson", VectorMap(lanes=graph))
+    write_lanelet2(folder / "lanelet2.osm", whole, with_guesses=with_guesses)
+    write_opendrive(folder / "map.xodr", whole, with_guesses=with_guesses)
 
 
 def needs(program, package):
@@ -35,7 +44,7 @@ def needs(program, package):
 @pytest.fixture(scope="module")
 def written(junction, tmp_path_factory):
     folder = tmp_path_factory.mktemp("junction")
-    write_lane_maps(folder, junction[1], junction[0], Georeference.from_origin(*ORIGIN))
+    write(folder, *junction, with_guesses=True)
     return folder
 
 
@@ -91,9 +100,9 @@ def test_lanelet2_has_autowares_tags_and_the_graphs_links(junction, written):
 
 
 def test_lanelet2_changes_lanes_only_between_neighbours_that_run_one_way(tmp_path):
-    lines = street([-7, 7], [-3.5, 0, 3.5])
+    lines = street([-7, 7], [-3.5, 0, 3.5], marking="dashed")
     lanes = build_lane_graph(lines, [drove((0, -5.25), (120, -5.25))], [], Settings())
-    write_lane_maps(tmp_path, lanes, lines, Georeference.from_origin(*ORIGIN))
+    write(tmp_path, lines, lanes, with_guesses=True)
     loaded, graph = validated(tmp_path / "lanelet2.osm")
     changes = {
         tuple(round(xy(one.centerline)[:, 1].mean() / 1.75) for one in (lane, other))
@@ -105,7 +114,7 @@ def test_lanelet2_changes_lanes_only_between_neighbours_that_run_one_way(tmp_pat
 
 
 def test_geojson_gives_the_graph_back(junction, written):
-    for ours, read in zip(junction[1].lanes, read_lanes(written / "lanes.geojson").lanes, strict=True):
+    for ours, read in zip(junction[1].lanes, read_hd_map(written / "lanes.geojson").lanes.lanes, strict=True):
         for name in ("successors", "left_neighbour", "right_neighbour", "turn", "source", "support"):
             assert getattr(ours, name) == getattr(read, name)
         assert (ours.left.id, ours.left.kind) == (read.left.id, read.left.kind)
@@ -177,16 +186,21 @@ def test_eval_scores_a_lane_graph(junction, written, capsys):
     assert scores["lanes_f1"] == scores["routes_precision"] == 100 and scores["routes_recall"] < 60
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
 def test_real_lanes_are_valid_and_eval_agrees_with_the_independent_scorer(shared, tmp_path):
-    area = shared / "data/nuscenes/val/queenstown-west"
+    split, out = tmp_path / "split", tmp_path / "out" / "area"
+    split.mkdir()
+    (area := split / "area").symlink_to(shared / "data/nuscenes/val/queenstown-west")
     csmap_jax.map(
-        area / "drives", tmp_path, method="vector", lanes=True, tracks=area / "tracks.csv", origin=ORIGIN
+        area / "drives", out, method="vector", lanes=True, tracks=area / "tracks.csv", origin=ORIGIN
     )
-    validated(tmp_path / "lanelet2.osm")
-    scorer = tool("score_lane_graph")
-    theirs = scorer.report("area", scorer.count(area, tmp_path / "lanelet2.osm"))
-    ours = csmap_jax.eval(tmp_path, truth=area, chamfer=False)["lane_graph"]
-    for name, own in {"lanes": "lanes_f1", "routes": "routes_f1", "real_bounds": "real_bounds"}.items():
-        assert ours[own] == pytest.approx(theirs[name], abs=1)
-    assert theirs["lanes"] > 55
+    validated(out / "lanelet2.osm")
+    command = [sys.executable, shared / "tools/score_lane_graph.py", split, out.parent]
+    routable, theirs = (
+        json.loads(subprocess.run(command + more, capture_output=True, check=True).stdout.splitlines()[-1])
+        for more in ([], ["all"])
+    )
+    ours = csmap_jax.eval(out, truth=area, chamfer=False)["lane_graph"]
+    assert [ours["lanes_f1"], ours["routes_f1"]] == pytest.approx([theirs["lanes"], theirs["routes"]], abs=1)
+    assert theirs["lanes"] > 68 and routable["recall"] > 37 and routable["wrong"] <= 0.7

@@ -11,7 +11,7 @@ from csmap_jax.records import Track, VectorMap
 from csmap_jax.topology.refinement import max_curvature
 from tests.lane_graph.roads import drove, lanes_across, line, reachable, street
 
-AVENUE = street([-7, 7], [-3.5, 0, 3.5])
+AVENUE = street([-7, 7], [-3.5, 0, 3.5], marking="dashed")
 EASTBOUND = drove((0, -5.25), (120, -5.25))
 
 
@@ -23,7 +23,7 @@ def test_undriven_lanes_are_found_between_their_lines_and_share_them(model):
     assert eastbound == (True, True, False, False)
     outer, inner, oncoming, _ = (graph.lanes[index] for index in indices)
     assert (outer.source, outer.support, inner.source) == ("driven", 1, "inferred")
-    assert outer.confidence >= inner.confidence
+    assert outer.confidence > inner.confidence
     assert (outer.left_neighbour, inner.right_neighbour, inner.left_neighbour) == (
         indices[1],
         indices[0],
