@@ -135,6 +135,8 @@ class Destination:
         if not path.is_file():
             return {}
         digest, listed = _digest(path), self._listed_versions(path)
+        if path.name.endswith(".tif.aux.xml") and b'key="STATISTICS_' in path.read_bytes():  # GDAL adds them.
+            return {digest: ""} if self._present(name.removesuffix(".aux.xml")) else {}
         if listed:
             return {digest: listed[digest]} if digest in listed else {}
         source = unlisted_results.made_from(path, lambda other: bool(self._listed_versions(other)))

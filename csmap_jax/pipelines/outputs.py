@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
 from pathlib import Path, PurePosixPath
 
@@ -32,9 +32,7 @@ _OWN = {
         *("lanes.geojson", "lanes.osm", "changes.geojson", "quality.json", ".map-edition", *_POSES),
     ),
     "centerlines": (
-        "centerlines.geojson",
-        "centerlines.wgs84.geojson",
-        "centerlines.png",
+        *("centerlines.geojson", "centerlines.wgs84.geojson", "centerlines.png"),
         ".centerlines-edition",
     ),
 }
@@ -55,10 +53,11 @@ def city_folder(city: str | None) -> str:
     return safe_name(city or "unnamed")
 
 
+@dataclass(eq=False)
 class Writer:
     """Writes a run's results, all or none. Make it before the work: a file in the way then stops the run.
 
-    Args:
+    Attributes:
         out: A local folder.
         settings: The run's settings, which are recorded in `config.json`.
         stem: "map" or "centerlines", the command whose files these are. Where a folder holds the other
@@ -71,37 +70,41 @@ class Writer:
         base_kind: The format of the base map that they update, if any.
     """
 
-    def __init__(
-        self,
-        out: PathLike,
-        settings: Settings,
-        *,
-        stem: str = "map",
-        folders: Iterable[str] = ("",),
-        georeference: Georeference | None = None,
-        inputs: Sequence[object] = (),
-        lanes: bool = False,
-        with_guesses: bool = False,
-        base_kind: str | None = None,
-    ):
-        patched = base_kind == "lanelet2"
-        made_from = LANELET2_BASE_MAP if patched else BASE_MAP if base_kind else ""
-        self._destination = Destination(out, inputs=inputs, made_from=made_from)
-        self._settings, self._stem, self._georeference = settings, stem, georeference
-        self._paths, self._with_guesses = [out, *inputs], with_guesses
+    out: PathLike
+    settings: Settings
+    _: KW_ONLY
+    stem: str = "map"
+    folders: Iterable[str] = ("",)
+    georeference: Georeference | None = None
+    inputs: Sequence[object] = ()
+    lanes: bool = False
+    with_guesses: bool = False
+    base_kind: str | None = None
+
+    def __post_init__(self) -> None:
+        stem, georeference, lanes, patched = (
+            self.stem,
+            self.georeference,
+            self.lanes,
+            self.base_kind == "lanelet2",
+        )
+        made_from = LANELET2_BASE_MAP if patched else BASE_MAP if self.base_kind else ""
+        self._destination = Destination(self.out, inputs=self.inputs, made_from=made_from)
         wanted = {
             **dict.fromkeys((f"{stem}.geojson", f"{stem}.png", "config.json"), True),
             f"{stem}.wgs84.geojson": georeference and not georeference.geographic,
-            **dict.fromkeys(("map.tif", "map.tif.aux.xml"), stem == "map" and settings.outputs.raster),
+            **dict.fromkeys(("map.tif", "map.tif.aux.xml"), stem == "map" and self.settings.outputs.raster),
             "quality.json": stem == "map",
-            "report.html": settings.outputs.report,
+            "report.html": self.settings.outputs.report,
             "lanelet2.osm": georeference or lanes or patched,
             "map_projector_info.yaml": (georeference or lanes) and not patched,
             **dict.fromkeys(("lanes.geojson", "map.xodr"), lanes),
             "lanes.osm": lanes and patched,
-            "changes.geojson": base_kind,
+            "changes.geojson": self.base_kind,
         }
-        self._destination.claim(_below(folder, name) for folder in folders for name in wanted if wanted[name])
+        self._destination.claim(
+            _below(folder, name) for folder in self.folders for name in wanted if wanted[name]
+        )
 
     def write(
         self,
@@ -123,34 +126,27 @@ class Writer:
             ready: Called when all is written, just before the first file is moved into place.
             progress: Shows a progress bar.
         """
-        stems = list(_OWN) if alone else [self._stem]
+        stems = list(_OWN) if alone else [self.stem]
         with self._destination.writing(self._outdated({"", *results, *earlier}, stems), ready) as stage:
             for folder in tqdm(
                 results, "writing", unit="map", disable=not progress or "" in results, leave=False
             ):
                 (stage / folder).mkdir(parents=True, exist_ok=True)
                 self._write_one(stage, folder, results[folder], truth, alone)
-            for result in results.values() if self._stem == "map" and self._settings.outputs.hrmapnet else ():
-                write_hrmapnet(self._settings.outputs.hrmapnet, result.map)
+            for result in results.values() if self.stem == "map" and self.settings.outputs.hrmapnet else ():
+                write_hrmapnet(self.settings.outputs.hrmapnet, result.map)
 
     def _write_one(
         self, stage: Path, folder: str, result: Result, truth: VectorMap | None, alone: bool
     ) -> None:
-        here, stem, wanted, georeference = (
-            stage / folder,
-            self._stem,
-            self._settings.outputs,
-            self._georeference,
-        )
+        here, stem, wanted, georeference = stage / folder, self.stem, self.settings.outputs, self.georeference
         result = replace(result, map=replace(result.map, georeference=georeference))
-        other = (
-            self._destination.folder / folder / ("centerlines.geojson" if stem == "map" else "map.geojson")
-        )
+        other = Path(self.out, folder, "centerlines.geojson" if stem == "map" else "map.geojson")
         both = result.map if alone else result_files.with_neighbour(result.map, other)
         drawn = result_files.start_picture(here / f"{stem}.png", result, truth)
         try:
-            result_files.write_config(here / "config.json", self._settings, result.record)
-            result_files.write_exports(here, result, both, self._with_guesses, wanted.autoware)
+            result_files.write_config(here / "config.json", self.settings, result.record)
+            result_files.write_exports(here, result, both, self.with_guesses, wanted.autoware)
             result_files.write_lines(here, stem, result)
             if result.edition:
                 (here / f".{stem}-edition").write_bytes(result.edition)
@@ -162,7 +158,7 @@ class Writer:
             if result.quality is not None:
                 write_quality(here / "quality.json", result.quality, georeference)
             if wanted.report:
-                result_files.write_page(here / "report.html", result, both, truth, self._paths)
+                result_files.write_page(here / "report.html", result, both, truth, [self.out, *self.inputs])
         finally:
             drawn()
 
@@ -177,9 +173,8 @@ class Writer:
         """These commands' files in every folder that they wrote, and the shared files there."""
         own, out = [name for stem in stems for name in _OWN[stem]], self._destination.folder
         used = {folder for folder in folders if any((out / folder / name).exists() for name in own)}
-        used |= {
-            str(path.parent) for path in map(PurePosixPath, self._destination.listed()) if path.name in own
-        }
+        listed = map(PurePosixPath, self._destination.listed())
+        used |= {str(path.parent) for path in listed if path.name in own}
         shared = {folder for folder in used if "map" in stems or not (out / folder / "map.geojson").exists()}
         return [_below(*pair) for pair in (*product(used, own), *product(shared, _SHARED))]
 

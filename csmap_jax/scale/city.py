@@ -136,37 +136,37 @@ class City:
         `inputs` gives the stage's last argument for a square. `verb` names the work in the log. A stage
         gets the frames that see its halo or, with `sight`, only those that see that many metres of it.
         """
-        lattice, cache = self.lattice(stage.halo), self.state.cache
+        lattice = self.lattice(stage.halo)
         corners = footprints(self.frames.poses, self.frames.headers[:, RANGE])
         seen = self.lattice(stage.halo if sight is None else sight).touching(corners.min(1), corners.max(1))
-        shared = stage.fingerprint is not None and self.state.persistent and pack_typed([stage.fingerprint])
-        packed, keys, missing = {}, {}, {}
-        for square, rows in seen.items():
-            task = Task(self.frames[rows], lattice.region(square), inputs(square))
-            keys[square] = (
-                cache.key(stage.name, [shared, task.frames.digest(), *task[1:]]) if shared else None
-            )
-            packed[square] = cache.get(keys[square]) or b""
-            if not packed[square]:
-                missing[square] = task
-        squares = list(missing)
-
-        def done(number: int, data: bytes) -> None:
-            packed[squares[number]] = data
-            cache.put(keys[squares[number]], data)
-            bar.update()
-
-        with tqdm(
-            desc=stage.name, total=len(missing), unit="region", disable=not self.progress, leave=False
-        ) as bar:
-            if missing:
-                self.executor.run_regions(stage, list(missing.values()), self.state.detections, done)
+        tasks = [Task(self.frames[rows], lattice.region(one), inputs(one)) for one, rows in seen.items()]
+        packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")
-        _LOG.info("%s %d of %d regions", work, len(missing), len(packed))
-        outcomes = {square: unpack_typed(data) for square, data in packed.items()}
+        _LOG.info("%s %d of %d regions", work, computed, len(tasks))
+        outcomes = {square: unpack_typed(data) for square, data in zip(seen, packed, strict=True)}
         warn_by_kind(
             (message, lattice.middle(square) if len(outcomes) > 1 else None)
             for square, (_, messages) in outcomes.items()
             for message in messages
         )
         return {square: result for square, (result, _) in outcomes.items()}
+
+    def _results(self, stage: Stage, tasks: Sequence[Task]) -> tuple[list[bytes], int]:
+        """Each task's packed result, and how many of them the cache lacked."""
+        cache, cached = self.state.cache, self.state.persistent and stage.fingerprint is not None
+        own = cached and pack_typed(stage.fingerprint)
+        keys = [cache.key(stage.name, [own, x.frames.digest(), *x[1:]]) if cached else None for x in tasks]
+        packed = [cache.get(key) or b"" for key in keys]
+        missing = [number for number, data in enumerate(packed) if not data]
+
+        def done(rank: int, data: bytes) -> None:
+            packed[missing[rank]] = data
+            cache.put(keys[missing[rank]], data)
+            bar.update()
+
+        with tqdm(
+            None, stage.name, len(missing), unit="region", disable=not self.progress, leave=False
+        ) as bar:
+            if missing:
+                self.executor.run_regions(stage, [tasks[n] for n in missing], self.state.detections, done)
+        return packed, len(missing)

@@ -26,7 +26,7 @@ def upgrade(connection: sqlite3.Connection, version: int) -> Iterator[tuple[str 
         rows = sql("SELECT data FROM old_frames WHERE city = ? AND drive = ?", (key, name))
         yield city, screen(_drive(name, city, [data for (data,) in rows], version), Counter())
     names = {name for _, name, _ in drives}
-    query = "SELECT nullif(spelling, ''), data FROM old_tracks t JOIN cities USING (city) ORDER BY t.rowid"
+    query = "SELECT nullif(spelling, ''), data FROM old_tracks JOIN cities USING (city)"
     for city, data in sql(query).fetchall():
         track = Track(**unpack(data))
         if version == 1:  # A track was named as its drive, or as file/drive/id.

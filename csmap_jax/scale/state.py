@@ -182,7 +182,8 @@ class State:
         ).rowcount
 
     def tracks(self, city: str | None) -> LazyTracks:
-        rows = self.sql("SELECT rowid FROM tracks WHERE city = ? ORDER BY rowid", (city_key(city),))
+        """In an order that does not depend on when each came."""
+        rows = self.sql("SELECT rowid FROM tracks WHERE city = ? ORDER BY digest", (city_key(city),))
         return LazyTracks(self.sql, [row for (row,) in rows])
 
     def _add_city(self, city: str | None) -> str:

@@ -71,8 +71,10 @@ def test_a_users_file_stops_the_run_before_the_work(name, here, monkeypatch):
 
 
 def test_own_results_are_replaced_unless_they_were_edited_or_are_an_input(here):
-    for _ in range(2):
-        csmap_jax.map("drives.jsonl", "out", **QUICK)
+    csmap_jax.map("drives.jsonl", "out", **QUICK)
+    viewed = '<PAMDataset><PAMRasterBand><Metadata><MDI key="STATISTICS_MAXIMUM">255</MDI>'  # as by QGIS
+    Path("out/map.tif.aux.xml").write_text(viewed + "</Metadata></PAMRasterBand></PAMDataset>")
+    csmap_jax.map("drives.jsonl", "out", **QUICK)
     with pytest.raises(CsmapError, match=r"map\.geojson is an input"):
         csmap_jax.map("drives.jsonl", "out", base_map="out/map.geojson", **QUICK)
     path = Path("out/map.geojson")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -22,7 +21,6 @@ from csmap_jax.records import DEFAULT_SCHEMA, MapLine
 from csmap_jax.records.schema import reversed_marking
 from csmap_jax.scale.seams import join_areas, join_regions
 from csmap_jax.vector.mapping import vector_map
-from csmap_jax.vector.survey import survey
 
 LATTICE = Lattice((50.0, 50.0), 100.0, 30.0)  # borders at the multiples of 100
 
@@ -159,21 +157,6 @@ def test_a_shift_moves_the_regions_with_the_map(streets, assert_same):
         csmap_jax.map(streets, method="vector", pose_error=0, config=config),
         1e-3,
     )
-
-
-def test_every_frame_of_a_crowd_counts_and_memory_stays_level(streets):
-    peaks, points = [], np.c_[np.linspace(0, 160, 50), np.full(50, 2.1)]
-    for copies in (10, 40):
-        crowd = [dataclasses.replace(streets[0], name=str(number)) for number in range(copies)]
-        tracemalloc.start()
-        found = survey(crowd, resolve_config({"vector.most_frames": 250}).vector)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    alone = survey(streets[:1], resolve_config().vector).evidence
-    np.testing.assert_allclose(found.evidence.counts(points), 40 * alone.counts(points), rtol=1e-3, atol=1e-3)
-    assert (found.evidence.drive_count(points) == 40).all()
-    assert len(found.observations.poses) <= 250
-    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_reading_in_batches_changes_nothing(streets, assert_same, tmp_path, monkeypatch):

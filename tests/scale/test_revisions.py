@@ -79,7 +79,7 @@ def test_a_track_sent_again_with_other_positions_replaces_the_old_one(tmp_path):
         store_tracks(state, {None: [old]})
         with pytest.warns(CsmapWarning, match=r"replaced 1 stored track\(s\) of a,"):
             store_tracks(state, {None: [replace(old, name="corrected/a/7", xy=old.xy + 1)]})
-        assert [track.xy[0, 0] for track in state.tracks(None)] == [4, 8, 1]
+        assert sorted(track.xy[0, 0] for track in state.tracks(None)) == [1, 4, 8]
 
 
 @pytest.mark.parametrize("gone", [0, 3], ids=["the earliest", "alone on its street"])

@@ -229,7 +229,7 @@ def test_a_state_of_an_earlier_format_opens_whole(version, sigmas, tmp_path):
         np.testing.assert_equal((drive.sigmas, drive.poses[:, 0]), (sigmas, [0, 3, 6]))
         assert state.add_drive(pack_drive(drive)) == 0
         assert state.place.georeference.origin == (48.1, 11.5)
-        assert [(track.name, track.xy[-1].tolist()) for track in state.tracks("Old Town")] == [
+        assert sorted((track.name, track.xy[-1].tolist()) for track in state.tracks("Old Town")) == [
             (str(n), [30, n / 4]) for n in range(3)
         ]
 
