@@ -8,10 +8,7 @@ from csmap_jax.records.maps import MapLine, VectorMap
 from csmap_jax.records.regions import Bounds, Memo, Region, Start, earliest
 from csmap_jax.records.schema import COLOURS, DEFAULT_SCHEMA, MARKINGS, Schema
 
-CLASSES = DEFAULT_SCHEMA.names
-
 __all__ = [
-    "CLASSES",
     "COLOURS",
     "DEFAULT_RANGE",
     "DEFAULT_SCHEMA",
