@@ -48,15 +48,16 @@ def judged(graph, scene):
 
 
 def confidence_terms(scene, settings):
-    """The terms of each lane's confidence, found by rating the lanes with one weight at a time."""
+    """Each lane's probability of direction and logistic terms, by rating it with one weight at a time."""
     network = mapping.build_network(
         scene.lines, Traffic(scene.paths, scene.tracks, settings.lanes, io.BytesIO()), settings
     )
     columns = []
-    for weights in np.eye(len(rating.WEIGHTS)):
+    for weights in np.eye(len(rating.WEIGHTS) + 1)[:, 1:]:
         with mock.patch.object(rating, "WEIGHTS", weights):
-            columns.append(logit([lane.confidence for lane in mapping.finished(network, scene.lines).lanes]))
-    return np.transpose(columns)
+            columns.append([lane.confidence for lane in mapping.finished(network, scene.lines).lanes])
+    direction = np.maximum(2 * np.array(columns[0]), 1e-9)
+    return np.column_stack([direction, *logit(np.clip(columns[1:] / direction, 1e-9, 1))])
 
 
 def main(argv=None):
@@ -96,12 +97,10 @@ def main(argv=None):
         terms = np.vstack([confidence_terms(scene, settings) for scene in scenes])
 
         def loss(weights):
-            return (
-                -(right @ np.log(expit(terms @ weights)) + (points - right) @ np.log(expit(-terms @ weights)))
-                / points.sum()
-            )
+            confidence = np.clip(terms[:, 0] * expit(terms[:, 1:] @ weights), 1e-6, 1 - 1e-6)
+            return -(right @ np.log(confidence) + (points - right) @ np.log1p(-confidence)) / points.sum()
 
-        print("weights", minimize(loss, np.zeros(terms.shape[1])).x.round(2))
+        print("weights", minimize(loss, rating.WEIGHTS).x.round(2))
 
 
 if __name__ == "__main__":

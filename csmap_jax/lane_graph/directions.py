@@ -30,6 +30,7 @@ _FACING = 45.0  # Metres between two ends that are in line.
 _HEAD_ON = 20.0  # Metres within which two lanes may not end at each other, outside junctions.
 _ABREAST = 8  # Metres over which neighbours must run side by side.
 _BRIDGE = 5  # Metres. The two sides of a longer gap in a strand may be different lanes.
+_TOSS_UP = 0.6  # Log-odds. Lanes whose direction is less sure were mostly not there at all.
 _ROUNDS = 40
 
 
@@ -79,7 +80,9 @@ def _decided(
     dropped = {min(pair, key=lambda n: abs(odds[n])) for pair in clashes}
     for number, way in enumerate(2 * forward - 1):
         against, along = (driven[number] + seen[number] / 2)[::way] > 0.6
-        kept = along | (number not in dropped and (against & ~along).sum() <= _ABREAST)
+        kept = along | (
+            number not in dropped and abs(odds[number]) > _TOSS_UP and (against & ~along).sum() <= _ABREAST
+        )
         yield kept[:, None] * np.r_[way, expit(way * np.array([odds[number], shown[number]]))]
 
 

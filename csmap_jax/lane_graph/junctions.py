@@ -14,7 +14,7 @@ from csmap_jax.geometry.polyline import Chain, arc_length, interpolate
 from csmap_jax.lane_graph.curves import CROSSING, Curves, Pose, advanced, components, pose_at, poses_along
 from csmap_jax.records import VectorMap
 
-MARGIN = 5.0  # Metres before the first conflict at which a junction begins, unless a lane's lines go on.
+MARGIN = 7.0  # Metres before the first conflict at which a junction begins, unless a lane's lines go on.
 _REACH = 20.0  # Metres beyond its end within which a lane may meet a crossing lane.
 _STUB = 3  # Metres that are kept of an arm which was seen no further than the junction's margin.
 _CORE = 3.0  # Metres around the conflicts in which no lane may begin or end.

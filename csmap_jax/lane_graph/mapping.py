@@ -34,9 +34,9 @@ from csmap_jax.records.lanes import LaneGraph
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, here or on other machines.
 
-_PROBABLE = 0.7  # The probability that a lane between lines must reach somewhere.
+_PROBABLE = 0.55  # The probability that a lane between lines must reach somewhere.
 _ONE_VEHICLE = 0.8  # The traffic that a driven lane must reach somewhere. A short track counts as less.
-_ABREAST = 9.0  # Metres within which traffic at an angle shows a junction.
+_ABREAST = 7.0  # Metres within which traffic at an angle shows a junction.
 
 
 class Network(NamedTuple):

@@ -33,7 +33,7 @@ from csmap_jax.topology.medoids import suppress
 
 _NEAR_END = 12  # Metres from a lane's end within which a vehicle that leaves it does so at that end.
 FEWEST = 3  # Tracks that it takes to show a lane by their ends, or a way of their own.
-_IN_LANE = 1.2  # Metres from its middle within which a vehicle has reached a lane.
+_IN_LANE = 0.8  # Metres from its middle within which a vehicle has reached a lane.
 _EASE = 4  # Metres by which a link outside a junction begins early and ends late, so that it can bend.
 _SAME_PLACE = 30  # Metres along a lane within which vehicles leave it at one place.
 _MEAN_SHIFTS = 5

@@ -12,19 +12,20 @@ from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
 from csmap_jax.lane_graph.tracing import Strand
 
-# The confidence is logistic in 1, the probabilities of place and direction, the support, and being a link.
-WEIGHTS = np.array([-3.3, 3.5, 1.7, 2.9, -0.4])
+# Of 1, the probability of a lane, its support, and being a link. `experiments/lane_graph.py` fits them.
+WEIGHTS = np.array([-2.6, 4.5, 2.8, 0.1])
 _DRIVEN_SHARE = 0.6  # Of a lane that traffic must cover for it to count as driven.
 _IN_VIEW = 8.0  # Metres from a mapped line within which the ground was seen.
 _SURE_PLACE, _SURE_DIRECTION = 0.6, 0.99  # The probabilities that a routable lane needs if nobody drove it.
 
 
-def support_of(edge: Edge, density: Density, spacing: float, values: np.ndarray | None = None) -> float:
-    """The vehicles that drove most of a lane, by one of the flow's columns."""
-    passing = density.passing(
-        poses_along(edge.points), 0.65 * spacing, density.flow.metres if values is None else values
-    )
-    return float(np.quantile(passing, 1 - _DRIVEN_SHARE))
+def support_of(edge: Edge, density: Density, spacing: float, *, own: bool = False) -> float:
+    """The vehicles, or the mapping vehicles, that drove most of a lane or chose a junction link."""
+    if edge.turn:
+        return edge.own if own else edge.support
+    values = density.flow.own if own else density.flow.metres
+    passing = density.passing(poses_along(edge.points), 0.65 * spacing, values)
+    return max(float(np.quantile(passing, 1 - _DRIVEN_SHARE)), edge.own)
 
 
 def rated(
@@ -37,30 +38,16 @@ def rated(
     mapping vehicle drove must join routable lanes, and be driven or go straight on.
     """
     matcher, table = Matcher(lanes, 1.0), np.concatenate([np.zeros((0, 3)), *(lane[:, 3:] for lane in lanes)])
-    beliefs, is_link = np.zeros((len(edges), 3)), np.ones(len(edges), bool)
+    # The probabilities of each edge's place, of its direction, and of that by the traffic alone.
+    beliefs, is_link, seen = np.zeros((len(edges), 3)), np.ones(len(edges), bool), np.ones(len(edges), bool)
     for number, edge in enumerate(edges):
-        point, aside = matcher.nearest(poses_along(edge.points))
-        if edge.turn is None and (edge.status is None or np.mean(aside < 0.1) > 0.5):
-            beliefs[number], is_link[number] = (
-                np.mean(table[point] * np.isfinite(aside)[:, None], axis=0),
-                False,
-            )
-    own = np.array(
-        [
-            edge.own or (not edge.turn and support_of(edge, density, spacing, density.flow.own) > 0.5)
-            for edge in edges
-        ]
-    )
-    support = np.rint(
-        [edge.support if edge.turn else support_of(edge, density, spacing) for edge in edges]
-    ).clip(own)
-    seen = np.array(
-        [
-            lines is None
-            or (lines.beside(poses_along(e.points), _IN_VIEW).curve >= 0).any(axis=1).mean() > 0.8
-            for e in edges
-        ]
-    )
+        point, aside = matcher.nearest(poses := poses_along(edge.points))
+        if edge.turn is None and np.mean(aside < 0.1) > (0.5 if edge.status else 0):
+            beliefs[number], is_link[number] = table[point[aside < 0.1]].mean(axis=0), False
+        if lines is not None:
+            seen[number] = (lines.beside(poses, _IN_VIEW).curve >= 0).any(axis=1).mean() > 0.8
+    own = np.array([support_of(edge, density, spacing, own=True) > 0.5 for edge in edges])
+    support = np.rint([support_of(edge, density, spacing) for edge in edges])
     sure = (beliefs[:, 0] > _SURE_PLACE) & (beliefs[:, 2] > _SURE_DIRECTION)
     routable = own | (support > 1) | (seen & (sure | ((support > 0) & (beliefs[:, 1] > _SURE_DIRECTION))))
     for number, ends in enumerate(zip(predecessors(edges), successors(edges), strict=True)):
@@ -69,8 +56,8 @@ def rated(
             beliefs[number] = beliefs[joined].min(axis=0, initial=1)
             lawful = support[number] > 0 or edges[number].turn == "straight"
             routable[number] = own[number] or (lawful and routable[joined].all())
-    terms = np.column_stack([np.ones(len(edges)), beliefs[:, :2], support / (support + 1), is_link])
-    confidences = expit(terms @ WEIGHTS) if lines is not None else support / (support + 1)
+    terms = np.column_stack([np.ones(len(edges)), beliefs[:, 0], support / (support + 1), is_link])
+    confidences = beliefs[:, 1] * expit(terms @ WEIGHTS) if lines is not None else support / (support + 1)
     return [
         replace(
             edge,

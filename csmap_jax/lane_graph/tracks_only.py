@@ -1,6 +1,7 @@
 """The lane graph of tracks alone, and its routes as centerlines."""
 
 import tempfile
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 import shapely
 
 from csmap_jax.config import Settings
+from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Chain, length, resample
 from csmap_jax.lane_graph.cleaning import MIN_LENGTH
@@ -49,10 +51,7 @@ def find_centerlines(
         traffic = Traffic((), tracks, own, file, area and area.buffer(_AROUND))
         _report(traffic, len(tracks), own.max_gap)
         network = build_network(VectorMap(), traffic, settings, memo, each)
-        edges = [
-            e if e.turn else replace(e, support=support_of(e, network.density, network.spacing))
-            for e in network.edges
-        ]
+        edges = [replace(e, support=support_of(e, network.density, network.spacing)) for e in network.edges]
         edges, regions = in_regions(edges, own.region_radius, area)
         paths = find_paths(edges, regions, traffic, network.spacing, own)
     if not (routes := _clipped(paths, edges, area)):
@@ -66,38 +65,13 @@ def find_centerlines(
             "the tracks are too noisy to show lanes. Each centerline is the middle of all traffic in one "
             "direction, and has `lane_level: false`"
         )
-    limit, lines, users = (
-        np.tan(own.refinement.max_steering) / own.refinement.wheelbase,
-        [],
-        defaultdict(list),
-    )
-    numbers = {region: number for number, region in enumerate(sorted({path.region for path, _ in routes}))}
-    following = following_lanes([points[:, :2] for _, points in routes])
+    following, lines, users = following_lanes([points[:, :2] for _, points in routes]), [], defaultdict(list)
+    regions = sorted({path.region for path, _ in routes})
     for number, (path, points) in enumerate(routes):
-        parts, support, curvature = (
-            [edges[n] for n in path.edges],
-            max(round(path.support), 1),
-            max_curvature(points[:, :2]),
-        )
-        statuses = [edge.status for edge in parts if edge.status] or ["unrefined"]
-        properties = {
-            "id": number,
-            "region": numbers[path.region],
-            "manoeuvre": manoeuvre(points),
-            "support": support,
-            "successors": following[number] + [number] * np.array_equal(points[0, :2], points[-1, :2]),
-            "max_curvature": round(curvature, 4),
-            "feasible": bool(curvature <= limit),
-            "status": max(statuses, key=lambda status: status != "converged"),
-            "lane_level": lane_level,
-        }
-        confidence = (
-            min(edge.confidence for edge in parts) * support / (support + 1) / (1 if lane_level else 2)
-        )
-        heights = None if np.isnan(points[:, 2]).any() else points[:, 2]
-        lines.append(
-            MapLine("centerline", points[:, :2], "observed", confidence, support, properties, heights)
-        )
+        after = following[number] + [number] * np.array_equal(points[0, :2], points[-1, :2])
+        place = {"id": number, "region": bisect_left(regions, path.region), "successors": after}
+        line = _line(points, [edges[n] for n in path.edges], path.support, own.refinement, lane_level)
+        lines.append(replace(line, properties=place | dict(line.properties)))
         for edge in path.edges:
             users[edge].append(number)
     used = [
@@ -106,6 +80,24 @@ def find_centerlines(
         for part in inside_parts(edges[n].points, area)
     ]
     return VectorMap(tuple(lines), lanes=finished(network._replace(edges=used), VectorMap()))
+
+
+def _line(
+    points: Chain, edges: Sequence[Edge], vehicles: float, car: RefinementSettings, lane_level: bool
+) -> MapLine:
+    support, curvature = max(round(vehicles), 1), max_curvature(points[:, :2])
+    statuses = [edge.status for edge in edges if edge.status] or ["unrefined"]
+    properties = {
+        "manoeuvre": manoeuvre(points),
+        "support": support,
+        "max_curvature": round(curvature, 4),
+        "feasible": bool(curvature <= np.tan(car.max_steering) / car.wheelbase),
+        "status": max(statuses, key=lambda status: status != "converged"),
+        "lane_level": lane_level,
+    }
+    confidence = min(edge.confidence for edge in edges) * support / (support + 1) / (1 if lane_level else 2)
+    heights = None if np.isnan(points[:, 2]).any() else points[:, 2]
+    return MapLine("centerline", points[:, :2], "observed", confidence, support, properties, heights)
 
 
 def _clipped(
@@ -117,11 +109,8 @@ def _clipped(
         points = np.vstack([edges[path.edges[0]].points[:1], *(edges[n].points[1:] for n in path.edges)])
         for part in inside_parts(points, area):
             if length(part) >= MIN_LENGTH or area is None:
-                same, _ = routes.get(part.tobytes(), (path._replace(support=0), part))
-                routes[part.tobytes()] = (
-                    same._replace(support=same.support + path.support),
-                    resample(part, 1.0),
-                )
+                same, _ = routes.get(key := part.tobytes(), (path._replace(support=0), part))
+                routes[key] = same._replace(support=same.support + path.support), resample(part, 1.0)
     return list(routes.values())
 
 

@@ -1,9 +1,10 @@
 """`csmap lanes`: tracks in, centerlines out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import shapely
@@ -64,13 +65,13 @@ def lanes(
         writer = local and Writer(
             local, settings, stem="centerlines", folders=cities, georeference=georeference, inputs=items
         )
-        shown = partial(tqdm, desc="lanes", unit="square", disable=not progress, leave=False)
-        each = (
-            (lambda f, squares: executor.map(f, list(squares)))
-            if beam is not None
-            else (lambda f, squares: map(f, shown(squares)))
-        )
-        find = partial(find_centerlines, settings=settings, memo=state and store.recall, each=each)
+
+        def each(find: Callable[[Any], Any], squares: Iterable[Any]) -> Iterable[Any]:
+            if beam is not None:
+                return executor.map(find, list(squares))
+            return map(find, tqdm(squares, "lanes", unit="square", disable=not progress, leave=False))
+
+        find = partial(find_centerlines, settings=settings, memo=store.recall if state else None, each=each)
         results = _by_folder(cities, store, region, find)
         results = {
             name: numbered(one, store, local and local / name, "centerlines") for name, one in results.items()

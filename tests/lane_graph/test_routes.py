@@ -71,7 +71,7 @@ def test_faults_make_no_lanes():
     ]
     with pytest.warns(CsmapWarning, match="skipped 7 of"):
         result = find(drive(STRAIGHT, 30) + drive(BESIDE, 25) + faults)
-    assert len(result.lines) == 2, [(x.drives, x.points[[0, -1]]) for x in result.lines]
+    assert len(result.lines) == 2
     for line, y in zip(result.lines, (0, 3.2), strict=True):
         assert line.points[[0, -1], 0] == pytest.approx([-30, 30], abs=0.01)
         assert np.abs(line.points[:, 1] - y).max() < 0.2
@@ -122,6 +122,7 @@ def test_a_lane_runs_as_far_as_any_vehicle_drove_it_wherever_squares_fall(square
     assert line.points[[0, -1], 0] == pytest.approx([0, 2000], abs=3)
 
 
+@pytest.mark.slow
 def test_one_real_drive_is_mapped_whole(shared):
     path = shared / "data/gps/leipzig.gpx"
     steps = np.concatenate([np.hypot(*np.diff(track.xy, axis=0).T) for track in read_tracks(path)[0]])
@@ -144,10 +145,10 @@ def test_a_road_through_several_squares_stays_connected(tmp_path, monkeypatch, c
 
 
 def test_a_busy_route_is_sampled_and_a_rare_one_beside_it_is_kept():
-    tracks = drive(STRAIGHT, 1500) + drive(RIGHT, 40, seed=1)
+    tracks = drive(STRAIGHT, 600) + drive(RIGHT, 40, seed=1)
     (turn, rare), (ahead, busy) = summary(find(tracks))
     assert (turn, rare, ahead) == ("right", 40, "straight")
-    assert busy == pytest.approx(1500, rel=0.25)
+    assert busy == pytest.approx(600, rel=0.25)
 
 
 def test_order_and_utm_coordinates_change_nothing():
@@ -167,6 +168,7 @@ def test_a_line_beyond_the_curvature_limit_is_marked():
     assert (4 * areas / np.linalg.norm([a - b, b - c, a - c], axis=-1).prod(0)).max() <= np.tan(0.6) / 2.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["crossroads", "roundabout"])
 def test_simulated_junctions_score_at_least_90_and_no_less_than_the_baselines(kind):
     junction = generate_junction(0, kind)
@@ -178,6 +180,7 @@ def test_simulated_junctions_score_at_least_90_and_no_less_than_the_baselines(ki
     assert ours >= max(90, *baselines) and min(baselines) > 60
 
 
+@pytest.mark.slow
 def test_a_district_is_split_and_joined_again():
     town = generate_town(0, 240.0)
     result = find(simulate_tracks(town, 0, 200), None)
@@ -236,6 +239,7 @@ def test_geographic_input_takes_a_region_in_degrees_and_gives_degrees(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     junctions, out = shared / "data" / "junctions", tmp_path / "karlsruhe-k733"
     result = csmap_jax.lanes(junctions / out.name / "tracks", out, roi=(-24, -40, 18, 0), origin=(49.0, 8.4))

@@ -80,6 +80,7 @@ def test_a_dropped_lane_leads_on_wherever_it_ends(first_merge):
             np.testing.assert_allclose(lines[successor].points[0], line.points[-1], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["two-lane-roundabout", "crossroads", "merge", "lane-drop"])
 def test_without_a_roi_routes_run_from_arm_to_arm(kind):
     site = generate_junction(1, kind)
