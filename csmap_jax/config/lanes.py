@@ -83,7 +83,7 @@ class LaneSettings(Section):
         500.0, "Lanes are looked for in squares of this side, in metres.", within=(100, 1e9)
     )
     region_radius: float = setting(
-        90.0, "Junctions this close to a busier one share its routes, in metres.", within=(0, 1000)
+        90.0, "Forks and merges this close to a junction share its routes, in metres.", within=(0, 1000)
     )
     join_fragments: bool = setting(True, "Link two lanes if broken tracks together cover the way.")
     confidence: ConfidenceSettings = ConfidenceSettings()

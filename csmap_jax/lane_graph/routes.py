@@ -20,6 +20,7 @@ from csmap_jax.lane_graph.network import Edge, predecessors, successors
 from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
+_CLOSE, _SHORT = 22.0, 25  # Metres between the links of one junction, and between junctions of one region.
 _EXAMPLES = 16  # Tracks that choose the path between two arms.
 ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
@@ -35,7 +36,7 @@ def in_regions(
 ) -> tuple[list[Edge], list[int]]:
     """The edges, and the region of each. A lane from one region to another is cut in the middle.
 
-    A region is a junction, fork or merge, with the quieter ones within `radius` or in the same small `roi`.
+    A region is a junction, with the forks and merges within `radius`, or all that a small `roi` holds.
     """
     after, before = successors(edges), predecessors(edges)
     at_start, at_end = (
@@ -43,17 +44,11 @@ def in_regions(
         for one, other in ((after, before), (before, after))
     )
     knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and (at_start[n] or at_end[n]))]
-    middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
-    sites = components(len(knots), KDTree(middles).query_pairs(radius / 4, output_type="ndarray"))
-    traffic = np.bincount(sites, [edges[n].support for n in knots])
-    centres = np.column_stack([np.bincount(sites, axis) / np.bincount(sites) for axis in middles.T])
-    ranked = centres[np.argsort(-traffic, kind="stable")]
-    leaders = ranked[strongest(len(ranked), KDTree(ranked).query_pairs(radius, output_type="ndarray"))]
-    labels = KDTree(leaders).query(centres)[1][sites]
+    labels = _grouped(edges, knots, after, radius)
     if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= ONE_REGION * radius:
         labels[
             shapely.intersects([shapely.LineString(edges[n].points[:, :2]) for n in knots] or None, roi)
-        ] = len(leaders)
+        ] = len(edges)
     region_at = {
         node: int(label)
         for n, label in zip(knots, labels, strict=True)
@@ -70,8 +65,31 @@ def in_regions(
             len(ends) == 2 and (ends[0] != ends[1] or len(edge.points) > 2 * radius) and len(edge.points) > 2
         )
         parts += edge.cut([len(edge.points) // 2] * split)
-        regions += ends if split else ends[:1] or [len(leaders) + 1 + number]
+        regions += ends if split else ends[:1] or [len(edges) + 1 + number]
     return parts, regions
+
+
+def _grouped(
+    edges: Sequence[Edge], knots: list[int], after: Sequence[list[int]], radius: float
+) -> np.ndarray:
+    """The region of each knot. Junctions share one only if short lanes join them, as in a roundabout."""
+    middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
+    close = KDTree(middles).query_pairs(_CLOSE, output_type="ndarray")
+    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
+    joints = [(n, m) for n in short for m in after[n] if m in short]
+    whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]
+    turns = np.array([edges[n].turn is not None for n in knots], bool)
+    order = np.lexsort(([-edges[n].support for n in knots], ~turns))
+    rivals = KDTree(middles[order]).query_pairs(radius, output_type="ndarray")
+    first, second = order[rivals.T]
+    rivals = rivals[(whole[first] == whole[second]) | ~turns[second]]
+    leads, labels = strongest(len(knots), rivals), np.arange(len(knots))
+    np.minimum.at(labels, *rivals[leads[rivals[:, 0]]].T[::-1])
+    # Links that touch or cross stay together, wherever the radius ends.
+    sites, labels = components(len(knots), close), labels[np.argsort(order)]
+    least = np.full(len(knots), len(knots))
+    np.minimum.at(least, sites, labels)
+    return least[sites]
 
 
 def find_paths(

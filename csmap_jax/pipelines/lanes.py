@@ -24,6 +24,7 @@ from csmap_jax.pipelines.reading import TrackInputs, add_tracks, as_list
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.records.georeference import Georeference
+from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.scale.state import State, open_state
 from csmap_jax.topology.trajax_backend import load_trajax
 
@@ -72,9 +73,9 @@ def lanes(
             return map(find, tqdm(squares, "lanes", unit="square", disable=not progress, leave=False))
 
         find = partial(find_centerlines, settings=settings, memo=store.recall if state else None, each=each)
-        results = _by_folder(cities, store, region, find)
         results = {
-            name: numbered(one, store, local and local / name, "centerlines") for name, one in results.items()
+            name: _with_ids(numbered(one, store, local and local / name, "centerlines"))
+            for name, one in _by_folder(cities, store, region, find).items()
         }
         if writer is not None:
             earlier = [city_folder(name) for name in store.cities("cities")]
@@ -105,6 +106,17 @@ def _by_folder(
     for fault in faults:
         warn(f"no centerlines for {fault}")
     return results
+
+
+def _with_ids(result: Result) -> Result:
+    """Names each route by its lasting id, wherever it was named by its place in the list."""
+    found, graph = result.map, result.map.lanes or LaneGraph()
+    ids, lines = [int(line.id or 0) for line in found.lines], []
+    for line, number in zip(found.lines, ids, strict=True):
+        named = {"id": number, "successors": [ids[index] for index in line.properties["successors"]]}
+        lines.append(replace(line, properties={**line.properties, **named}))
+    named_lanes = tuple(replace(lane, routes=tuple(ids[n] for n in lane.routes)) for lane in graph.lanes)
+    return replace(result, map=replace(found, lines=tuple(lines), lanes=replace(graph, lanes=named_lanes)))
 
 
 def _in_metres(
