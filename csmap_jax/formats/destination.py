@@ -71,7 +71,10 @@ class Destination:
             return "was not written by csmap, or has been edited since"
         (source,) = own.values()
         if not self.made_from.startswith(source):
-            return f"was made from {source}, and its replacement would not be"
+            hint = " (is --base-map missing?)" * (
+                source.startswith(unlisted_results.BASE_MAP) and not self.made_from
+            )
+            return f"was made from {source}, and its replacement would not be{hint}"
         return None
 
     def listed(self) -> list[str]:
