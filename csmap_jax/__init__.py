@@ -24,7 +24,7 @@ _HOME_OF = {
     "train": "pipelines.training",
     "benchmark": "pipelines.benchmarking",
     "observe": "pipelines.observing",
-    "plot_tile": "pictures.tiles",
+    "plot_tile": "evaluation.tile_scores",
     "posterior_mean": "generative.expectation",
     "score_tile": "evaluation.tile_scores",
     "soft_raster": "geometry.soft_raster",

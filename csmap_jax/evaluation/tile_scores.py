@@ -1,10 +1,17 @@
-"""Scores rasters against the truth, as the paper does in its studies of optimisation."""
+"""Scores and draws rasters against the truth, as the paper does in its studies of optimisation."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from csmap_jax.generative.likelihood import Factor
 from csmap_jax.generative.tile import Tile
+from csmap_jax.pictures.tiles import tile_sheet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REGIONS = ("visible", "hidden", "full")
 Counts = Float[np.ndarray, "*batch regions classes 2"]  # the cells in both maps, and those in either
@@ -28,7 +35,7 @@ def tile_counts(raster: ArrayLike, tile: Tile, truth: Factor, threshold: float =
         np.asarray(truth.target) > 0.5,
         np.asarray(truth.weight) > 0,
     )
-    seen = seen_cells(tile)[..., None]
+    seen = _seen_cells(tile)[..., None]
     cells = np.stack([known & seen, known & ~seen, known])
     return np.stack(
         [(cells & kind).sum(axis=(1, 2)) for kind in (found & true, found | true)], -1, dtype=float
@@ -41,7 +48,35 @@ def mean_iou(counts: Counts) -> Float[np.ndarray, "*batch regions"]:
     return 100 * (both / np.maximum(either, 1)).sum(axis=-1) / np.maximum((either > 0).sum(axis=-1), 1)
 
 
-def seen_cells(tile: Tile) -> np.ndarray:
+def _seen_cells(tile: Tile) -> np.ndarray:
     """The tile's view, on the raster's grid."""
     scale = len(tile.initial) // len(tile.view)
     return np.asarray(tile.view)[..., 0].repeat(scale, 0).repeat(scale, 1) > 0
+
+
+def plot_tile(
+    tile: Tile, rasters: Mapping[str, ArrayLike], truth: Factor | None = None, figure: "Figure | None" = None
+) -> "Figure":
+    """The tile's observations, each named raster and the truth, side by side. Unseen ground is grey.
+
+    With a `truth`, the titles give the scores of `score_tile`. It draws into `figure`, or into a new one.
+    """
+    from matplotlib.figure import Figure
+
+    panels = {"Observed": tile.initial, **rasters} | ({} if truth is None else {"Truth": truth.target})
+    height, width, _ = tile.initial.shape
+    columns = min(len(panels), 2 if len(panels) == 4 else 3)
+    rows = -(-len(panels) // columns)
+    figure = figure or Figure()
+    figure.set(size_inches=(4 * columns, (4 * width / height + 0.55) * rows), layout_engine="constrained")
+    for number, (title, raster) in enumerate(panels.items(), 1):
+        if truth is not None and number < len(panels):
+            title += "\nmIoU " + ", ".join(f"{k} {v:.0f}" for k, v in score_tile(raster, tile, truth).items())
+        axes = figure.add_subplot(rows, columns, number)
+        axes.imshow(
+            tile_sheet(np.clip(raster, 0, 1)[None], 1, 0.3 * ~_seen_cells(tile)[None]),
+            interpolation="bilinear",
+        )
+        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_axis_off()
+    return figure

@@ -52,10 +52,10 @@ class Layer:
         for candidate in self.candidates():
             chance = probability(candidate, self.scene, weights)
             chance *= shapely.contains_xy(self.scene.generation_area, *candidate.points.T)
-            needed = np.where(times_missed(candidate, self.scene) > 0.5, max(least, _ON_SEEN_GROUND), least)
-            if self.kind == "outline":
-                stretches = [slice(0, len(chance))] * bool(chance.mean() > needed.mean())
+            if self.kind == "outline":  # Its fit has already kept it off seen ground.
+                stretches = [slice(0, len(chance))] * bool(chance.mean() > least)
             else:
+                needed = np.maximum(least, _ON_SEEN_GROUND * (times_missed(candidate, self.scene) > 0.5))
                 stretches = chains.runs(ndimage.uniform_filter1d(chance, _WINDOW) * (chance > 0) > needed)
             for run in stretches:
                 points = candidate.points[run] if self.kind == "outline" else _finished(candidate, run)

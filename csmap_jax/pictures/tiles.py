@@ -1,17 +1,7 @@
 """Sheets of raster tiles, in the paper's colours."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
-
 import numpy as np
-from jaxtyping import ArrayLike, Float, UInt8
-
-from csmap_jax.evaluation.tile_scores import score_tile, seen_cells
-from csmap_jax.generative.likelihood import Factor
-from csmap_jax.generative.tile import Tile
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxtyping import Float, UInt8
 
 _INKS = np.array(
     [[214, 39, 40], [44, 160, 44], [31, 90, 200], [240, 190, 90], [200, 150, 220], [215, 215, 215]]
@@ -41,31 +31,3 @@ def tile_sheet(
         .reshape(-1, columns * width, 3)
         .astype(np.uint8)
     )
-
-
-def plot_tile(
-    tile: Tile, rasters: Mapping[str, ArrayLike], truth: Factor | None = None, figure: "Figure | None" = None
-) -> "Figure":
-    """The tile's observations, each named raster and the truth, side by side. Unseen ground is grey.
-
-    With a `truth`, the titles give the scores of `score_tile`. It draws into `figure`, or into a new one.
-    """
-    from matplotlib.figure import Figure
-
-    panels = {"Observed": tile.initial, **rasters} | ({} if truth is None else {"Truth": truth.target})
-    height, width, _ = tile.initial.shape
-    columns = min(len(panels), 2 if len(panels) == 4 else 3)
-    rows = -(-len(panels) // columns)
-    figure = figure or Figure()
-    figure.set(size_inches=(4 * columns, (4 * width / height + 0.55) * rows), layout_engine="constrained")
-    for number, (title, raster) in enumerate(panels.items(), 1):
-        if truth is not None and number < len(panels):
-            title += "\nmIoU " + ", ".join(f"{k} {v:.0f}" for k, v in score_tile(raster, tile, truth).items())
-        axes = figure.add_subplot(rows, columns, number)
-        axes.imshow(
-            tile_sheet(np.clip(raster, 0, 1)[None], 1, 0.3 * ~seen_cells(tile)[None]),
-            interpolation="bilinear",
-        )
-        axes.set_title(title, fontsize=10, parse_math=False)
-        axes.set_axis_off()
-    return figure

@@ -51,7 +51,9 @@ def initial_map(run):
 def parameterisation(run):
     bench, bases = Bench(run), run.config.csmap.generative.optimiser.bases
     made = {name: make_parameterisation(name, run.prior.spec.latent_shape, bases=bases) for name in NAMES}
-    variants = [({"variables": name}, bench.recipe.replace(parameterisation=made[name])) for name in NAMES]
+    variants = [
+        ({"variables": name}, bench.recipe.replace(parameterisation=made[name])) for name in run.chosen(NAMES)
+    ]
     return _sweep(bench, "variables", variants)
 
 
