@@ -1,25 +1,34 @@
 """Rewrites the generated parts of the manual: `python docs/generate.py`.
 
-They are `settings.md`, `reference.md`, and the Colab badges, whose address is the one in `pyproject.toml`.
+They are `settings.md`, `reference.md`, and the Colab badges, once `pyproject.toml` has the repository's
+address. `python docs/generate.py colabs/NAME.ipynb ...` runs those notebooks, and stores their pictures.
 """
 
 import ast
+import base64
+import contextlib
 import importlib
 import inspect
+import io
 import json
 import re
 import subprocess
 import sys
+import tempfile
 import textwrap
 import tomllib
 from pathlib import Path
+from unittest import mock
+
+import matplotlib.pyplot as plt
+from PIL import Image
 
 import csmap_jax
 
 ROOT = Path(__file__).resolve().parents[1]
 PLACEHOLDER = "OWNER"
 BADGE = "https://colab.research.google.com/assets/colab-badge.svg"
-BADGE_LINK = re.compile(r"https://colab\.research\.google\.com/github/[^)\s]*?/colabs/")
+BADGE_LINK = re.compile(r"\s*\[!\[Open in Colab\]\([^)]*\)\]\([^)]*\)")
 WIDTH = 110
 
 
@@ -85,20 +94,51 @@ def reference():
 
 
 def with_address(path, repository):
-    """The README or a notebook, with badges that open this repository's notebooks, which install from it."""
-    folder = f"https://colab.research.google.com/github/{repository.removeprefix('https://github.com/')}/blob/main/colabs/"
-    text = path.read_text()
-    if path.suffix == ".ipynb":
-        notebook = json.loads(text)
-        if not BADGE_LINK.search(text):
-            notebook["cells"][0]["source"][1:1] = [
-                "\n",
-                f"[![Open in Colab]({BADGE})]({folder}{path.name})\n",
-            ]
-        source = ".." if PLACEHOLDER in repository else f"git+{repository}"
-        text = json.dumps(notebook, indent=1, ensure_ascii=False) + "\n"
-        text = re.sub(r'(?<="SOURCE = \\")[^\\]*', source, text)
-    return BADGE_LINK.sub(folder, text)
+    """The README or a notebook, with a badge under its title that opens this repository's notebook."""
+
+    def badged(text, name):
+        title, _, rest = BADGE_LINK.sub("", text).partition("\n")
+        link = f"https://colab.research.google.com/github/{repository.removeprefix('https://github.com/')}"
+        badge = f"\n\n[![Open in Colab]({BADGE})]({link}/blob/main/colabs/{name})"
+        return title + badge * (PLACEHOLDER not in repository) + "\n" + rest
+
+    if path.suffix != ".ipynb":
+        return badged(path.read_text(), "quick_start.ipynb")
+    source = ".." if PLACEHOLDER in repository else f"git+{repository}"
+    notebook = json.loads(re.sub(r'(?<="SOURCE = \\")[^\\]*', source, path.read_text()))
+    first = notebook["cells"][0]
+    first["source"] = badged("".join(first["source"]), path.name).splitlines(keepends=True)
+    return notebook_text(notebook)
+
+
+def notebook_text(notebook):
+    return json.dumps(notebook, indent=1, ensure_ascii=False) + "\n"
+
+
+def run_notebook(path):
+    """Runs it in a temporary folder. Returns it with what it printed and showed, and its variables."""
+    notebook, names = json.loads(path.read_text()), {}
+    plt.switch_backend("agg")
+
+    def show():
+        plt.savefig(picture := io.BytesIO(), dpi=80, bbox_inches="tight")
+        plt.close("all")
+        Image.open(picture).convert("RGB").quantize(64).save(small := io.BytesIO(), "png", optimize=True)
+        data = {"image/png": base64.b64encode(small.getvalue()).decode()}
+        cell["outputs"].append({"data": data, "metadata": {}, "output_type": "display_data"})
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        mock.patch.object(plt, "show", show),
+    ):
+        for count, cell in enumerate((c for c in notebook["cells"] if c["cell_type"] == "code"), 1):
+            cell.update(execution_count=count, outputs=[])
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(compile("".join(cell["source"]), f"{path.name}:{cell['id']}", "exec"), names)
+            if text := printed.getvalue().replace(folder, ".").splitlines(keepends=True):
+                cell["outputs"].append({"name": "stdout", "output_type": "stream", "text": text})
+    return notebook, names
 
 
 def generated():
@@ -110,7 +150,10 @@ def generated():
     }
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[1:]:
+    for path in map(Path, sys.argv[1:]):
+        path.write_text(notebook_text(run_notebook(path)[0]), encoding="utf-8")
+elif __name__ == "__main__":
     settings = subprocess.check_output(
         [sys.executable, "-m", "csmap_jax", "settings", "--markdown"], text=True
     )
