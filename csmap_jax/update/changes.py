@@ -57,7 +57,7 @@ class Comparison:
         kept = dict(enumerate(piece.line for piece in apply_changes(lines, likely)))
         for stretch, points in find_additions(self.new, Stations.of(kept, self.fleet.schema), self.settings):
             found += self._added(stretch, points)
-        return found
+        return [one for one in found if one.drives or one.evidence > 0]
 
     def _departed(self, departure: Departure) -> Iterator[Finding]:
         old, (stretch, shifts, onto) = self.old.stations, departure

@@ -14,25 +14,27 @@ from scipy.special import expit, logit
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.records import Change
 
-LIKELY = 0.5  # the least confidence of a change that is reported
+LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
+_MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
 _CLEAR_SHIFT = 20  # times the scatter, beyond which a detector's error is seldom the cause of a move
 _USUAL_SHARE, _USUAL_COUNT = (
     0.75,
     5,
 )  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -0.27,
-    "removed": -0.28,
-    "moved": -0.96,
-    "outline": 0.32,
-    "added paint": -1.69,
-    "evidence": 1.21,
-    "strength and drives": 0.58,
-    "loose ends": -0.37,
-    "joined ends": 6.44,
+    "added": -0.26,
+    "removed": -0.24,
+    "moved": -0.94,
+    "outline": 0.33,
+    "added paint": -1.68,
+    "evidence": 1.29,
+    "strength and drives": 0.51,
+    "many drives": 1.95,
+    "loose ends": -0.39,
+    "joined ends": 6.51,
     "exact detector": 2.62,
-    "short shift": -6.22,
+    "short shift": -6.14,
 }
 
 
@@ -49,13 +51,15 @@ class Finding(NamedTuple):
 
     def features(self) -> dict[str, float]:
         change, strength = self.change, np.log1p(max(self.evidence * self.stations - self.cost, 0))
+        drives = min(self.drives, _MOST_DRIVES)
         shift = change.distance / (_CLEAR_SHIFT * self.scatter) if change.kind == "moved" else 1
         return {
             change.kind: 1,
             "outline": self.outline,
             "added paint": change.kind == "added" and change.class_name == "divider",
             "evidence": np.arcsinh(2 * self.evidence),
-            "strength and drives": strength * np.log1p(self.drives),
+            "strength and drives": strength * np.log1p(drives),
+            "many drives": np.log(max(drives / 4, 1)),
             "loose ends": max(self.cost, 0) / 8,
             "joined ends": max(-self.cost, 0) / 8,
             "exact detector": np.clip(np.log(_USUAL_SCATTER / self.scatter), 0, 1.5),

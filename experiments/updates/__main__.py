@@ -30,7 +30,7 @@ from experiments.launch import define_flags, parse_flags
 from experiments.updates import calibration, cost
 from experiments.updates.outdating import EXACT, outdated, town_and_fleet
 
-_BANDS = (0.5, 0.7, 0.9, 0.99)  # of confidence
+_BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
 
 
 def real_areas(split):

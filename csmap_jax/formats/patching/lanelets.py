@@ -23,7 +23,7 @@ MARGIN = 0.5  # metres at a lane's edge that a line may overlap
 STUB = 1.5  # metres of a way that are not worth cutting off
 _SNAP = 0.3  # metres within which a cut falls on an existing node
 _ROLES = ("left", "right", "centerline")
-_STOPPING = ("traffic_light", "right_of_way", "all_way_stop")  # rules that apply where a lanelet ends
+_STOPPING = ("traffic_light", "right_of_way", "all_way_stop", "road_marking")  # rules of one place
 
 
 class Lanelet(NamedTuple):
@@ -150,10 +150,9 @@ def _split_lanelet(draft: Draft, lanelet: Lanelet, second: dict[str, str]) -> No
     others = [member for member in relation.members if member[0] not in _ROLES]
     rules = [draft.relation(name) for _, _, name in others if name in draft.osm.relations]
     stopping = {rule.id: rule for rule in rules if rule.tag("subtype") in _STOPPING or rule.refs("ref_line")}
-    stops = (way for rule in stopping.values() for way in rule.refs("ref_line") if draft.has_way(way))
-    gaps = shapely.distance(
-        shapely.MultiLineString([*map(draft.line, stops)]), [draft.line(m[2]) for m in pairs[0]]
-    )
+    stops = (way for rule in stopping.values() for way in rule.refs("ref_line") or rule.refs("refers"))
+    lines = shapely.MultiLineString([draft.line(way) for way in stops if draft.has_way(way)])
+    gaps = [lines.distance(draft.line(way)) for _, _, way in pairs[0]]
     other, keeper = list(zip(*pairs, strict=True))[:: -1 if gaps[0] < gaps[1] else 1]
     draft.put(replace(relation, members=[*keeper, *others]))
     members = [*other, *(member for member in others if member[2] not in stopping)]
