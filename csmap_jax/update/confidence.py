@@ -23,18 +23,18 @@ _USUAL_SHARE, _USUAL_COUNT = (
     5,
 )  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -0.26,
-    "removed": -0.24,
-    "moved": -0.94,
-    "outline": 0.33,
-    "added paint": -1.68,
-    "evidence": 1.29,
-    "strength and drives": 0.51,
-    "many drives": 1.95,
-    "loose ends": -0.39,
-    "joined ends": 6.51,
-    "exact detector": 2.62,
-    "short shift": -6.14,
+    "added": -0.16,
+    "removed": -0.67,
+    "moved": -1.05,
+    "outline": 0.61,
+    "added paint": -2.0,
+    "evidence": 1.65,
+    "strength and drives": 0.44,
+    "many drives": 3.27,
+    "loose ends": -0.29,
+    "joined ends": 6.66,
+    "exact detector": 2.43,
+    "short shift": -6.4,
 }
 
 

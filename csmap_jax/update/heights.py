@@ -1,14 +1,15 @@
 """Relates the heights of drives and of new lines to those of a base map, which may have another datum."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry import levels
+from csmap_jax.geometry import levels, polyline
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.records import Drive
+from csmap_jax.records import Drive, MapLine
 from csmap_jax.update.sightings import FOUND, Sightings
 from csmap_jax.update.stations import Stations, nearest, places_of
 
@@ -16,6 +17,7 @@ _BESIDE = 12.0  # metres within which a surveyed line gives the road's height
 _AROUND = 500  # stations whose heights give the offset between two maps at a place
 _FITTED = 24  # surveyed points that a plane is fitted to
 _LEVELLING = np.diag([0, 0.01, 0.01])  # holds a slope that those points leave free at 0
+_STEEPEST = 0.15  # grade of the ground between two lines of one road
 _FURTHEST = 30.0  # metres for which a slope is taken to continue
 
 
@@ -23,6 +25,16 @@ def datum_offset(rises: Float[np.ndarray, "n"]) -> float:
     """The usual difference between two heights of the same line. Those of stacked lines are left out."""
     level = rises[~levels.apart(rises)]
     return float(np.median(level if 4 * len(level) > len(rises) else rises))
+
+
+def unstacked(lines: Sequence[MapLine]) -> list[MapLine]:
+    """The lines that have none on another level beside them, so that any frame nearby should see them."""
+    curves = [polyline.resample(line.xyz, _BESIDE / 2) for line in lines]
+    points, owner = np.vstack([np.zeros((0, 3)), *curves]), np.repeat(range(len(lines)), [*map(len, curves)])
+    pairs = KDTree(points[:, :2]).query_pairs(_BESIDE, output_type="ndarray")
+    steps = np.subtract(*points[pairs.T])
+    stacked = set(owner[pairs[levels.apart(steps[:, 2], np.hypot(*steps[:, :2].T), _STEEPEST)]].flat)
+    return [line for index, line in enumerate(lines) if index not in stacked]
 
 
 def on_datum(new: Stations, old: Stations) -> Stations:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.view import View
 from csmap_jax.records import Drive, MapLine, Region, Schema
-from csmap_jax.update.heights import surveyed_road
+from csmap_jax.update.heights import surveyed_road, unstacked
 from csmap_jax.update.sightings import FOUND, Sightings, sightings
 from csmap_jax.update.stations import Places, Stations, nearest
 from csmap_jax.vector.detector import OUTCOMES, RANGE_WEIGHTS, RANGES, Detector, independent_share
@@ -73,7 +73,7 @@ def tally_region(
     places, classes, roles, core = _stations(base, fresh, drives.schema, region)
     tree, counts = KDTree(places[:, :2]), np.zeros((len(places), RANGES, OUTCOMES), np.float32)
     names, looks, heights = list[str](), list[Looks](), places[:, 3]
-    for drive, view in _without_copies(drives, learn_views(drives, base)):
+    for drive, view in _without_copies(drives, learn_views(drives, unstacked(base))):
         seen = sightings(drive, view, tree, classes, detector)
         road = surveyed_road(drive, seen, np.where(roles == BASE, heights, np.nan))
         own, surveyed = (seen.on_level(drive, z, heights) for z in (drive.heights, road))

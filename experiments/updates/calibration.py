@@ -15,6 +15,7 @@ from csmap_jax.vector.sampling import sampled
 from experiments.updates.outdating import outdated
 
 _RIDGE = 0.05
+_SHORT = 1.6  # metres
 
 
 def examples(truth, drives, seeds, apart):
@@ -29,7 +30,12 @@ def examples(truth, drives, seeds, apart):
 
 
 def fitted_weights(labelled):
-    """Logistic regression with a weak ridge."""
+    """Logistic regression with a weak ridge.
+
+    No simulated move is short. A short one inside a site may be part of it or a detector's error, so it is
+    left out.
+    """
+    labelled = [(one, real) for one, real in labelled if not (real and 0 < one.change.distance < _SHORT)]
     table = np.array(
         [[finding.features().get(name, 0) for name in WEIGHTS] for finding, _ in labelled], float
     )
