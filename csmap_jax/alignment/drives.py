@@ -23,7 +23,8 @@ from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.sampling import sampled
 
-_TURN, _SCHEDULES = (10.0, 1.0), ((300.0, 10.0, 1.0), (1.0, 1.0))
+_TURN, _SCHEDULES = (10.0, 1.0), ((300.0, 10.0, 1.0), (1.0, 1.0))  # the softness of each iteration
+_ERROR_PER_ROUGHNESS = 16.0  # root seconds
 
 
 def align_drives(
@@ -36,9 +37,7 @@ def align_drives(
     """
     drives = sampled(drives)
     lifts, findings, left_out = height_offsets(drives), Findings(), set[str]()
-    offsets = {
-        path.name: np.outer(lift, [0, 0, 0, 1, 0]) for path, lift in zip(drives.paths, lifts, strict=True)
-    }
+    offsets = {p.name: np.outer(lift, [0, 0, 0, 1, 0]) for p, lift in zip(drives.paths, lifts, strict=True)}
     if settings.pose_error and any(len(path.times) for path in drives.paths):
         frames = choose_keyframes(drives, lifts)
         graph, tiles = PoseGraph(frames, measure_motion(frames)), base_tiles(base, drives.schema, frames)
@@ -48,9 +47,9 @@ def align_drives(
         for drive in np.flatnonzero(survey.moving):
             own = offsets[frames.paths[drive].name]
             own[:, :3], own[:, 4] = _shifts(frames, state, drive, survey.alone.smooth), state.late[drive]
-    changed = [path for path in drives.paths if path.name in left_out or offsets[path.name].any()]
+    found = {p.name: Correction(p.times, offsets[p.name], p.name in left_out) for p in drives.paths}
     return Alignment(
-        {p.name: Correction(p.times, offsets[p.name], p.name in left_out) for p in changed}, findings
+        {name: one for name, one in found.items() if one.left_out or one.offsets.any()}, findings
     )
 
 
@@ -69,7 +68,9 @@ def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
     gap = np.diff(frames.time[middle], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
     # A few passes that happen to agree understate a rough error, whose tails are heavy.
-    sigma = np.maximum(model.sigma, np.minimum(16 * model.roughness, USUAL_ERROR))[middle, 0]
+    sigma = np.maximum(model.sigma, np.minimum(_ERROR_PER_ROUGHNESS * model.roughness, USUAL_ERROR))[
+        middle, 0
+    ]
     poses[:, :2] += place(surfaces, sigma * segments.bodies.moves, gap, state.poses[middle, 2])
     for schedule in _SCHEDULES:
         links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))

@@ -133,7 +133,7 @@ def estimate_errors(
         low, high = (np.take_along_axis(table, at.astype(int) + n, 1) for n in (0, 1))
         return low + at % 1 * (high - low)
 
-    log_prior = np.where(min(least, _ERRORS[-1]) > _ERRORS, -np.inf, _LOG_PRIOR)
+    log_prior = np.where(least > _ERRORS, -np.inf, _LOG_PRIOR)
     along = of_errors(weights * _log_evidence_along(surfaces), known + _ALONG_SCATTER**2, shares).sum(0)
     scores = of_errors(even, known, shares).sum(0)
     scores[1:] = np.maximum(scores, along - along[0] + scores[0] + _LOG_ODDS_OF_ALONG)[1:]

@@ -47,8 +47,7 @@ def match_pairs(
     The landmarks are paired anew for each of the `scales` of the robust loss, which are in metres.
     """
     batches = np.array_split(np.arange(len(pairs)), 1 + len(pairs) // _PAIRS_AT_ONCE)
-    parts = [_match(sources, targets, pairs[batch], start[batch], scales) for batch in batches]
-    return Matches.concatenate(parts)
+    return Matches.concatenate([_match(sources, targets, pairs[n], start[n], scales) for n in batches])
 
 
 def _match(
@@ -80,17 +79,17 @@ def _pair_up(
     lever = own.position - (pose[:, :2] @ [1, 1j])[own.owner]
     slot = np.arange(len(found)) - np.searchsorted(own.owner, own.owner)
     table = np.zeros((len(pose), slot.max(initial=0) + 1, 7))
-    table[own.owner, slot] = np.column_stack(
-        [
-            normal.real,
-            normal.imag,
-            (lever.conj() * normal).imag,
-            ((own.position - other.position) * normal.conj()).real,
-            np.minimum(own.weight, other.weight),
-            lever.real,
-            lever.imag,
-        ]
+    gap, turn = ((own.position - other.position) * normal.conj()).real, (lever.conj() * normal).imag
+    columns = (
+        normal.real,
+        normal.imag,
+        turn,
+        gap,
+        np.minimum(own.weight, other.weight),
+        lever.real,
+        lever.imag,
     )
+    table[own.owner, slot] = np.column_stack(columns)
     return Pairing(table[..., 3], table[..., :3], table[..., 4]), table[..., 5:]
 
 

@@ -15,6 +15,7 @@ _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do
 _SEEN_AGAIN = 0.25  # the least share of a frame's lines that a registration must match
 _SHARPEST_TURN = 0.8  # radians between keyframes
 _LARGE_SLIP = 1.0  # metres
+_STRAIGHT, _MEASURABLE = 0.01, 25.0  # the most radians for each metre, and the least metres of such road
 
 
 class Motion(NamedTuple):
@@ -39,6 +40,20 @@ def measure_motion(frames: Keyframes) -> Motion:
     rolling = plausible & (confirmed | (np.abs(steps[:, 1]) < _LARGE_SLIP))
     each = zip(*map(frames.of_each_drive, (steps, frames.gap, rolling)), strict=True)
     return Motion(odometry, rolling, np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each]))
+
+
+def crabbing(frames: Keyframes, motion: Motion) -> float:
+    """How much the angle between heading and course differs among the drives, in radians.
+
+    A sensor that is turned on the car gives every drive the same angle. Drifting poses give each its own.
+    """
+    forward, left, turn = steps_of(frames.given).T
+    straight = motion.rolling & (np.abs(turn) < _STRAIGHT * forward) & (np.abs(left) < _LARGE_SLIP)
+    driven, slipped = (np.bincount(frames.drive, straight * part) for part in (forward, left))
+    angles = (slipped / np.maximum(driven, 1))[driven > _MEASURABLE]
+    return (
+        float(1.25 * np.abs(angles - np.median(angles)).sum() / (len(angles) - 1)) if len(angles) > 1 else 0.0
+    )
 
 
 def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:

@@ -7,7 +7,7 @@ looks alike however long they run side by side.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy import fft, sparse
 
 from csmap_jax.alignment.error_model import gaussians
@@ -17,7 +17,7 @@ from csmap_jax.alignment.search import CELL, Surfaces
 _SWEEPS = 3
 _REACH = 4.5  # standard deviations that a pass may move
 _NEW_LANE = 0.03  # the weight of a place that no partner has driven, against 1 for each that has
-_ONE_ROAD = 30.0  # the odds that partners with lines in common are on one road
+_ONE_ROAD = 300.0  # the odds that partners with lines in common are on one road
 _DRIFT = (0.15, 0.08)  # of the error along and across the road in 5 s, as shares of its size
 _PLACED, _BLUR = 0.3, 0.1  # the standard deviation of a placed segment: metres, and a share of its error
 _FLOOR, _TOLERATED = 0.02, 0.4  # the likelihoods of a conflict that count in full, and not at all
@@ -53,11 +53,7 @@ def place(
     return shifts
 
 
-def _passes(
-    pairs: Int[np.ndarray, "pairs 2"],
-    gap: Float[np.ndarray, "segments"],
-    placed: Bool[np.ndarray, "segments"],
-) -> list[np.ndarray]:
+def _passes(pairs: Int[np.ndarray, "pairs 2"], gap: np.ndarray, placed: np.ndarray) -> list[np.ndarray]:
     """The drives, cut where they come back to ground that they have seen, in the order of placing.
 
     Each shares the most with those before it, so that one road does not grow from two places.
@@ -68,9 +64,8 @@ def _passes(
         if np.isinf(gap[segment]) or latest[segment] >= starts[-1]:
             starts.append(segment)
     passes, number = np.split(np.arange(len(gap)), starts[1:]), np.searchsorted(starts, pairs, "right") - 1
-    ties = sparse.csr_array(
-        (np.ones(pairs.size), (number.ravel(), number[:, ::-1].ravel())), (len(starts),) * 2
-    )
+    ties = sparse.csr_array((np.ones(len(pairs)), tuple(number.T)), (len(starts),) * 2)
+    ties = ties + ties.T
     fixed = np.logical_and.reduceat(placed, starts)
     pull, order = np.where(fixed | (ties.sum(1) == 0), -np.inf, ties @ (fixed + 1e-6)), []
     while np.isfinite(pull[best := pull.argmax()]):
@@ -88,14 +83,12 @@ def _against_partners(
     pair, side = np.divmod(ends, 2)
     partner, sign = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None]
     count = max(float(surfaces.alike[pair].sum()), 1)
-    x, y = (
-        gaussians(surfaces.axis, sign * (axis - own[:, None]), spread[partner, None])
-        for own in shifts[partner].T
+    x, y = gaussians(surfaces.axis, sign * (axis - shifts[partner].T[..., None]), spread[partner, None])
+    possible, same, best = (
+        part[pair] / np.float32(255) for part in (surfaces.possible, surfaces.same, surfaces.best)
     )
-    conflict, same, best = (
-        x @ (values / np.float32(255)) @ y.mT
-        for values in (255 - surfaces.possible[pair], surfaces.same[pair], surfaces.best[pair])
-    )
+    # The root forgives passes that meet end to end, whose lines agree less well at the limit of their range.
+    conflict, same, best = (x @ part @ y.mT for part in (1 - possible, same, np.sqrt(best)))
     one_road = np.log1p(_ONE_ROAD * surfaces.alike[pair, None, None].astype(np.float32) * best).sum(0) / count
     conflicts = np.log(np.clip((1 - conflict) / _TOLERATED, _FLOOR, 1)).sum(0) / np.sqrt(count)
     return conflicts, one_road + np.log(_NEW_LANE + same.sum(0))
@@ -109,9 +102,8 @@ def _best_chain(scores: list[np.ndarray], drift: np.ndarray, heading: np.ndarray
     beliefs, kernels, expected = [], [], np.ones((size, size))
     for n, score in enumerate(scores):
         step = (offsets[:, None] + 1j * offsets) * np.exp(-1j * heading[n])
-        kernels.append(
-            np.exp(-0.5 * np.minimum((step.real / drift[n, 0]) ** 2 + (step.imag / drift[n, 1]) ** 2, 60))
-        )
+        squares = (step.real / drift[n, 0]) ** 2 + (step.imag / drift[n, 1]) ** 2
+        kernels.append(np.exp(-squares.clip(max=60) / 2))
         if n:
             spectrum = fft.rfft2(beliefs[-1], (padded, padded)) * fft.rfft2(kernels[-1])
             expected = fft.irfft2(spectrum, (padded, padded))[:size, :size].clip(1e-13)

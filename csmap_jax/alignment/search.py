@@ -17,6 +17,7 @@ _CONFLICT = 12.0  # nats, if one pass saw bare road at all of the other's lines
 _SHARPNESS = 20.0  # nats from no agreement to the best
 _TOLERATED = 0.8  # the share of a pair's best agreement below which its lines conflict
 _ALIKE = (0.15, 0.45)  # the agreements of passes that are surely not of one road, and that may well be
+_ONCOMING = 0.98  # how surely two passes in one lane go the same way
 _PAINT = 0.7  # the share of a match that is lost between a solid line and a dashed one
 
 
@@ -56,9 +57,10 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
         agreement[index] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
         usual = min(matched[peak] / (shared[peak] + 1e-9), 1)
         matched = _widened(matched)
+        apart = 1 - _oncoming(segments, a, b, axis)
         conflict = np.maximum(np.float32(_TOLERATED * usual) * shared - matched, 0)
-        found[0, index] = 255 * np.exp(-_CONFLICT * conflict)
-        found[1, index] = 255 * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** 3
+        found[0, index] = 255 * apart * np.exp(-_CONFLICT * conflict)
+        found[1, index] = 255 * apart * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** 3
         found[2, index] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
     return Surfaces(pairs, *found, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
 
@@ -68,6 +70,15 @@ def likeliest_shifts(surfaces: Surfaces, spread: float) -> Float[np.ndarray, "pa
     shifts = np.stack(np.meshgrid(surfaces.axis, surfaces.axis, indexing="ij"), axis=-1).reshape(-1, 2)
     prior = np.exp(-0.5 * np.square(shifts / spread).sum(1))
     return shifts[[((best.ravel() + 0.01) * prior).argmax() for best in surfaces.best]]
+
+
+def _oncoming(segments: Segments, a: int, b: int, axis: np.ndarray) -> np.ndarray | float:
+    """From 0 to nearly 1, whether each shift has two passes drive one lane in opposite directions."""
+    first, second = np.exp(-1j * segments.bodies.offset[[a, b], 2])
+    if segments.drive[b] < 0 or (first * second.conj()).real > -PARALLEL:
+        return 0.0
+    between = axis[:, None] + 1j * axis + segments.centre[a] - segments.centre[b]
+    return _ONCOMING * np.exp(-np.square((between * np.sign(first - second).conj()).imag))
 
 
 def _widened(surface: np.ndarray) -> np.ndarray:

@@ -143,16 +143,12 @@ def _averaged(points: Landmarks, cell: float) -> Landmarks:
         return np.bincount(group, points.weight * values, len(keys)) / weight
 
     doubled = mean(points.normal**2)  # Doubling the angle removes the normals' signs.
-    normal, position, height = np.exp(0.5j * np.angle(doubled)), mean(points.position), mean(points.height)
-    return Landmarks(
-        keys >> 36,
-        (keys >> 24) % 2**12,
-        position,
-        normal,
-        weight * np.abs(doubled),
-        height,
-        mean(points.solid),
+    normal, position, height, solid = (
+        np.sqrt(doubled),
+        *map(mean, (points.position, points.height, points.solid)),
     )
+    weight *= np.abs(doubled)
+    return Landmarks(keys >> 36, (keys >> 24) % 2**12, position, np.sign(normal), weight, height, solid)
 
 
 def _onto_ridges(points: Landmarks) -> Landmarks:

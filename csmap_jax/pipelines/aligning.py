@@ -21,7 +21,6 @@ from csmap_jax.scale.city import City
 _HALO = 60.0  # metres around a region within which detections are used
 _PLACE = 200.0  # metres; look-alike stretches within such a square are one place
 _BASE_MARGIN = 40.0  # metres; frames that see into a window may see this far beyond it
-_NAMED = 10  # drives in a warning
 
 
 @dataclass(frozen=True)
@@ -46,12 +45,10 @@ def align(run: Run, city: City, result: Result) -> Result:
     tree = shapely.STRtree([shapely.LineString(_xyz(line)) for line in lines])
 
     def base_near(square: Square) -> list[MapLine]:
-        bounds = lattice.region(square).grown(_HALO + _BASE_MARGIN)
-        window = shapely.box(*bounds)
-        near = np.sort(tree.query(window))
-        parts, owner = shapely.get_parts(
-            shapely.intersection(tree.geometries[near], window), return_index=True
-        )
+        window = shapely.box(*lattice.region(square).grown(_HALO + _BASE_MARGIN))
+        near = np.sort(tree.query(window, "intersects"))
+        clipped = shapely.intersection(tree.geometries[near], window)
+        parts, owner = shapely.get_parts(clipped, return_index=True)
         points = (shapely.get_coordinates(part, include_z=True) for part in parts)
         return [
             MapLine(lines[index].class_name, xyz[:, :2], heights=xyz[:, 2])
@@ -61,15 +58,13 @@ def align(run: Run, city: City, result: Result) -> Result:
     found = city.each_region(stage, base_near, sight=BLEND)
     corrections = [_blended(path, found, city.lattice(BLEND)) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
-        names = ", ".join(left_out[:_NAMED]) + ", ..." * (len(left_out) > _NAMED)
+        names = some(left_out)
         warn(
             f"left out {len(left_out)} drive(s) where they fit no other drive: {names}. Check their poses, "
             "or keep them with --config.alignment.min_agreement=0"
         )
     summary = _summary([one.findings for one in found.values()], corrections, run.georeference)
-    return result.adding(
-        summary if settings.pose_error else "positions taken as given", corrections=corrections
-    )
+    return result.adding(summary, corrections=corrections)
 
 
 def _xyz(line: MapLine) -> np.ndarray:
@@ -87,19 +82,17 @@ def _summary(
         text = f"aligned {moved} drive{'s' * (moved != 1)} with a pose error of {mean.pose_error:.1f} m"
         text += f" and fixes {mean.late:.1f} s late" * bool(abs(mean.late) >= 0.05)
         text += f", moving poses by up to {max(one.largest_move for one in regions):.1f} m"
+    if not mean.pose_error and not mean.shared:
+        return text
     if not mean.shared:
         text += ": no two passes overlap"
     else:
         text += f": where passes overlap, {mean.conflict:.0%} of their lines conflict"
-        text += (
-            f" ({mean.conflict_given:.0%} as given)" * bool(moved)
-            + f", and the rest lie {mean.gap:.2f} m apart"
-        )
+        text += f" ({mean.conflict_given:.0%} as given)" * bool(moved)
+        text += f", and the rest lie {mean.gap:.2f} m apart"
     places = np.concatenate([one.look_alikes for one in regions])
     if len(places := places[np.unique(places // _PLACE, axis=0, return_index=True)[1]]):
-        shown = (
-            georeference.to_lonlat(places)[:, ::-1].round(5) if georeference else places.round().astype(int)
-        )
+        shown = georeference.to_lonlat(places)[:, ::-1].round(5) if georeference else places.astype(int)
         text += f". Left apart roads that look alike, near {some([f'({x}, {y})' for x, y in shown])}"
     return text
 

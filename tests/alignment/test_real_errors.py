@@ -130,3 +130,13 @@ def test_a_deck_along_a_road_is_not_aligned_with_it(passes):
     assert not any(found.poses_of(drive).shifts.any() for drive in drives)
     heights = np.reshape([(d.heights + found.poses_of(d).lifts).mean() for d in drives], (2, 4))
     assert np.ptp(heights, axis=1).max() < 0.05 and np.ptp(heights) > 7
+
+
+def test_oncoming_passes_are_not_put_into_one_lane(passes):
+    lines = [("divider", [(0, y), (120, y)]) for y in (-3.5, 0, 3.5)]
+    drives = passes(4, EAST, lines[:2]) + passes(2, WEST, lines[1:], name="back")
+    errors = np.outer([1, -1, 0.5, 0, -2, -1.5], [0, 1, 0])
+    given = [replace(drive, poses=drive.poses + error) for drive, error in zip(drives, errors, strict=True)]
+    found = align_drives(given, AlignmentSettings(pose_error=2.0))
+    lanes = [(drive.poses + found.poses_of(drive).shifts)[:, 1].mean() for drive in given]
+    np.testing.assert_allclose(np.subtract(lanes, lanes[0]), [0, 0, 0, 0, 3.5, 3.5], atol=0.2)
