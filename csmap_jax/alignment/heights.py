@@ -5,6 +5,7 @@ in height is likelier to be GNSS error than a deck, given their spread and wheth
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -23,7 +24,9 @@ from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.sampling import midpoints, path_of, sampled
 from csmap_jax.vector.sparse_grid import cell_keys, key_cells
 
-_PASS_LENGTH = 1000.0  # metres of a drive that share one offset
+_PASS_LENGTH = 1000.0  # metres of a drive that are merged as one
+_KNOT, _STIFFNESS = 50.0, 10.0  # metres between the knots of a pass's drift, and its weight in cells
+_JUMP = 0.2  # the grade beyond which a step to another level is a jump of the fix
 _CELL = 4.0  # metres: the side of the cells in which passes compare the road's height
 _PARTNERS = 3  # of each pass in a cell, the next in height, which keeps the work linear in the drives
 _USUAL_ERROR, _USUAL_COUNT = 1.5, 4  # the prior on the fleet's height error, in metres and in passes
@@ -40,6 +43,7 @@ class _Pass(NamedTuple):
     path: Float[np.ndarray, "n 2"]
     cells: Int[np.ndarray, "cells"]  # the keys of those that it drove or detected lines in
     heights: Float[np.ndarray, "cells"]
+    along: Float[np.ndarray, "cells"]  # how far along the path it was when it saw each
     lines: Float[np.ndarray, "m 3"]  # detected points, with a third axis that keeps the classes apart
 
 
@@ -55,26 +59,40 @@ def height_offsets(drives: Iterable[Drive]) -> list[Float[np.ndarray, "_frames"]
 
     The offsets of passes that are tied together average to 0, since nothing else says which is right.
     """
-    drives, passes, numbers = sampled(drives), list[_Pass](), []
+    drives, passes, members = sampled(drives), list[_Pass](), []
+    offsets = [_jumps_undone(path_of(path)) for path in drives.paths]
     if all(path.heights is None for path in drives.paths):
-        return [np.zeros(len(path.times)) for path in drives.paths]
-    for drive in drives:
-        numbers.append(np.full(len(drive.times), -1))
-        for frames, one in _passes(drive):
-            numbers[-1][frames] = len(passes)
+        return offsets
+    for drive, own in zip(drives, offsets, strict=True):
+        for frames, one in _passes(replace(drive, heights=path_of(drive)[:, 2] + own)):
+            members.append((own, frames))
             passes.append(one)
-    offsets = np.append(_solve(passes, _meetings(passes)) if passes else [], 0.0)
-    return [offsets[own] for own in numbers]
+    if passes:
+        pairs = _neighbours(passes)
+        drifts = _drifts(passes, pairs, *_merged(passes, _meetings(passes, pairs)))
+        for (own, frames), one, knots in zip(members, passes, drifts, strict=True):
+            own[frames] += np.interp(polyline.arc_length(one.path) / _KNOT, np.arange(len(knots)), knots)
+    return offsets
+
+
+def _jumps_undone(path: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n"]:
+    """The offsets that take out the steps in height that no road has."""
+    known, offsets = np.flatnonzero(np.isfinite(path[:, 2])), np.zeros(len(path))
+    if len(known) > 1:
+        rise, run = np.diff(path[known, 2]), np.diff(polyline.arc_length(path[known]))
+        undone = -np.r_[0, np.cumsum(rise * levels.apart(rise, run, _JUMP))]
+        offsets[known] = undone - np.median(undone)
+    return offsets
 
 
 def _passes(drive: Drive) -> Iterable[tuple[Int[np.ndarray, "_n"], _Pass]]:
     """The drive's frames with heights, split at gaps and into equal lengths of at most `_PASS_LENGTH`."""
-    if drive.heights is None or not len(known := np.flatnonzero(np.isfinite(drive.heights))):
-        return
     path, found = path_of(drive), midpoints(drive, 2.0)
+    if not len(known := np.flatnonzero(np.isfinite(path[:, 2]))):
+        return
     xy = to_world_from(found.local, drive.poses, found.frames)
     # The road under a pose is as sure as the nearest detection.
-    points = np.r_[np.c_[xy, drive.heights[found.frames] + found.heights], path]
+    points = np.r_[np.c_[xy, path[found.frames, 2] + found.heights], path]
     weights = np.r_[(found.weights * Detector().precision(*found.local.T)) ** 2, np.ones(len(path))]
     owner = np.r_[found.frames, np.arange(len(path))]
     gaps = np.flatnonzero(np.diff(polyline.arc_length(path[known])) > levels.LONGEST_STEP) + 1
@@ -82,21 +100,30 @@ def _passes(drive: Drive) -> Iterable[tuple[Int[np.ndarray, "_n"], _Pass]]:
         for frames in np.array_split(run, 1 + int(polyline.length(path[run]) // _PASS_LENGTH)):
             own = np.isin(owner, frames)
             cells, cell = np.unique(cell_keys((points[own, :2] // _CELL).astype(int)), return_inverse=True)
-            heights = np.bincount(cell, weights[own] * points[own, 2]) / np.bincount(cell, weights[own])
+            driven = polyline.arc_length(path[frames])[np.searchsorted(frames, owner[own])]
+            total, z, along = (np.bincount(cell, weights[own] * x) for x in (1, points[own, 2], driven))
             lines = np.c_[xy, 100.0 * found.classes][own[: len(xy)] & (found.weights > 0.25)]
             lines = lines[np.unique(lines.round(), axis=0, return_index=True)[1]]
-            yield frames, _Pass(path[frames, :2], cells, heights, lines)
+            yield frames, _Pass(path[frames, :2], cells, z / total, along / total, lines)
 
 
-def _meetings(passes: Sequence[_Pass]) -> list[_Meeting]:
-    """Each difference in height that two passes keep over some stretch, the longest and smallest first."""
-    cells, heights = (
-        np.concatenate([one.cells for one in passes]),
-        np.concatenate([one.heights for one in passes]),
-    )
-    owner, order = ragged_range(np.array([len(one.cells) for one in passes]))[0], np.lexsort((heights, cells))
+def _columns(passes: Sequence[_Pass]) -> list[np.ndarray]:
+    """The pass, key, height and distance along of all the passes' cells."""
+    owner = ragged_range(np.array([len(one.cells) for one in passes]))[0]
+    return [owner, *(np.concatenate([one[column] for one in passes]) for column in (1, 2, 3))]
+
+
+def _neighbours(passes: Sequence[_Pass]) -> Int[np.ndarray, "2 pairs"]:
+    """The pairs of rows of `_columns` that are compared."""
+    _, cells, heights, _ = _columns(passes)
+    order = np.lexsort((heights, cells))
     pairs = np.hstack([[order[:-step], order[step:]] for step in range(1, _PARTNERS + 1)])
-    a, b = np.sort(pairs[:, cells[pairs[0]] == cells[pairs[1]]], axis=0)
+    return np.sort(pairs[:, cells[pairs[0]] == cells[pairs[1]]], axis=0)
+
+
+def _meetings(passes: Sequence[_Pass], pairs: Int[np.ndarray, "2 pairs"]) -> list[_Meeting]:
+    """Each difference in height that two passes keep over some stretch, the longest and smallest first."""
+    (owner, cells, heights, _), (a, b) = _columns(passes), pairs
     order = np.lexsort((heights[a] - heights[b], owner[b], owner[a]))
     a, b = a[order], b[order]
     rise, places = heights[a] - heights[b], (key_cells(cells[a]) + 0.5) * _CELL
@@ -109,7 +136,8 @@ def _meetings(passes: Sequence[_Pass]) -> list[_Meeting]:
     return sorted(found, key=lambda one: abs(one.rise) - 2 * np.log(len(one.places)))
 
 
-def _solve(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> Float[np.ndarray, "passes"]:
+def _merged(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> tuple[np.ndarray, np.ndarray]:
+    """Each pass's group, and its offset."""
     group, offsets, asked = np.arange(len(passes)), np.zeros(len(passes)), set[tuple[float, ...]]()
     for (least_alike, widest), meeting in product(_ROUNDS, meetings):
         pair = group[meeting.first], group[meeting.second]
@@ -127,11 +155,10 @@ def _solve(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> Float[np.nd
         offsets[theirs] += gap
         offsets[ours | theirs] -= offsets[ours | theirs].mean()
         group[theirs] = group[meeting.first]
-    offsets = _refined(offsets, [one for one in meetings if group[one.first] == group[one.second]])
     for members in group == np.unique(group)[:, None]:
         own = offsets[members]
         offsets[members] -= own[np.abs(own - np.sort(own)[len(own) // 2]) < _HIGHEST_TWIN].mean()
-    return offsets
+    return group, offsets
 
 
 def _one_level(gap: float, ours: np.ndarray, theirs: np.ndarray, alike: float) -> bool:
@@ -160,15 +187,25 @@ def _alike(first: _Pass, second: _Pass, places: Float[np.ndarray, "n 2"]) -> flo
     return float(np.interp(np.minimum(*shares).max(), _AGREEMENT, (0, 1)))
 
 
-def _refined(offsets: np.ndarray, meetings: Sequence[_Meeting]) -> Float[np.ndarray, "passes"]:
-    """Robust least squares over all meetings, of which the merging used only one for each pass."""
-    if not meetings:
-        return offsets
-    first, second, rise, size = np.array([(*one[:3], len(one.places)) for one in meetings]).T
-    identity = sparse.eye_array(len(offsets), format="csr")
-    design = identity[first.astype(int)] - identity[second.astype(int)]
-    for scale in (1.0, 0.5, 0.3):
-        residual = design @ offsets + rise
-        weighted = design.T * (size / (1 + (residual / scale) ** 2) ** 2)
-        offsets = offsets - spsolve((weighted @ design + 1e-3 * identity).tocsc(), weighted @ residual)
-    return offsets
+def _drifts(
+    passes: Sequence[_Pass], pairs: np.ndarray, group: np.ndarray, offsets: np.ndarray
+) -> list[np.ndarray]:
+    """Each pass's offset at its knots, by robust least squares over all cells that a group shares."""
+    owner, _, heights, along = _columns(passes)
+    sizes = np.array([2 + int(polyline.length(one.path) / _KNOT) for one in passes])
+    knots, identity = np.repeat(offsets, sizes), sparse.eye_array(sizes.sum(), format="csr")
+    before, share = (
+        (np.cumsum(sizes) - sizes)[owner] + (along // _KNOT).astype(int),
+        along[:, None] / _KNOT % 1,
+    )
+    at_cells = identity[before] * (1 - share) + identity[before + 1] * share
+    a, b = pairs[:, group[owner[pairs[0]]] == group[owner[pairs[1]]]]
+    design, later = at_cells.tocsr()[a] - at_cells.tocsr()[b], np.flatnonzero(ragged_range(sizes)[1])
+    bends = identity[later] - identity[later - 1]
+    stiffness = _STIFFNESS * bends.T @ bends
+    for scale in np.geomspace(1.5, 0.4, 8):
+        residual = design @ knots + heights[a] - heights[b]
+        weighted = design.T * (~levels.apart(residual) / (1 + (residual / scale) ** 2) ** 2)
+        system = weighted @ design + stiffness + 1e-2 * identity
+        knots -= spsolve(system.tocsc(), weighted @ residual + stiffness @ knots)
+    return np.split(knots, np.cumsum(sizes)[:-1])

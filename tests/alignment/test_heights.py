@@ -48,6 +48,21 @@ def test_passes_that_only_see_the_same_lines_agree():
     np.testing.assert_allclose(left, 0, atol=0.15)
 
 
+@pytest.mark.parametrize("error", [lambda x: 7.0 * (np.abs(x - 150) < 40), lambda x: (x - 150) / 40])
+def test_a_jump_or_a_drift_in_height_is_followed(error):
+    route = [(0, 0, 0), (300, 0, 9)]
+    drives = [drive_along(route, road(route), str(n), stride=8) for n in range(4)]
+    drives[0] = replace(drives[0], heights=drives[0].heights + error(drives[0].poses[:, 0]))
+    solved = [drive.heights + own for drive, own in zip(drives, height_offsets(drives), strict=True)]
+    assert np.ptp(solved, axis=0).max() < 1
+
+
+def test_a_ramp_beside_the_road_is_not_taken_for_drift():
+    ground, ramp = [(0, 0, 0), (300, 0, 0)], [(0, 0, 0), (40, -7, 0), (160, -7, 7), (220, 0, 7), (300, 0, 7)]
+    left = errors_left([ground, ground, ramp, ramp], road(ground) + road(ramp), [1, -2, 2, -1], stride=8)
+    np.testing.assert_allclose(left, 0, atol=0.3)
+
+
 def test_drives_with_no_height_get_no_offset():
     drive = drive_along(HILL, road(HILL), "a")
     flat, blank = replace(drive, heights=None), replace(drive, heights=drive.heights * np.nan)
