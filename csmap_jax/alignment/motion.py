@@ -15,6 +15,7 @@ _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do
 _SEEN_AGAIN = 0.25  # the least share of a frame's lines that a registration must match
 _SHARPEST_TURN = 0.8  # radians between keyframes
 _LARGE_SLIP = 1.0  # metres
+_EXACT_ANGLE = 0.003  # radians
 _STRAIGHT, _MEASURABLE = 0.01, 25.0  # the most radians for each metre, and the least metres of such road
 
 
@@ -46,14 +47,16 @@ def crabbing(frames: Keyframes, motion: Motion) -> float:
     """How much the angle between heading and course differs among the drives, in radians.
 
     A sensor that is turned on the car gives every drive the same angle. Drifting poses give each its own.
+    It is 0 if exact poses could differ as much.
     """
     forward, left, turn = steps_of(frames.given).T
     straight = motion.rolling & (np.abs(turn) < _STRAIGHT * forward) & (np.abs(left) < _LARGE_SLIP)
     driven, slipped = (np.bincount(frames.drive, straight * part) for part in (forward, left))
     angles = (slipped / np.maximum(driven, 1))[driven > _MEASURABLE]
-    return (
-        float(1.25 * np.abs(angles - np.median(angles)).sum() / (len(angles) - 1)) if len(angles) > 1 else 0.0
-    )
+    if len(angles) < 2:
+        return 0.0
+    spread = 1.25 * np.abs(angles - np.median(angles)).sum() / (len(angles) - 1)
+    return float(spread) * bool(spread > _EXACT_ANGLE * (1 + 5 / len(angles)))
 
 
 def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:

@@ -18,7 +18,7 @@ from csmap_jax.config.alignment import AUTO, AlignmentSettings
 _NEGLIGIBLE = 0.4  # metres of error, which is about that of the detections
 _EXACT = 0.01  # metres
 _ROUGH = 0.05  # metres for each root second; the poses of a rougher fleet are not exact
-_DRIFTING, _PER_RADIAN = 0.004, 140.0  # the same for radians of `crabbing`, and the metres of error for each
+_PER_RADIAN = 140.0  # metres of error for each radian of `crabbing`
 _MOST_SHOWN = 1.5  # metres; only the passes can show that the error is larger
 _COMMON = 3.0  # the standard deviation of a shift of the whole fleet, in metres
 
@@ -70,10 +70,8 @@ def _errors(
     if not unknown.any():
         return float(np.sqrt(np.mean(stated**2))), stated
     known = np.where(segments.drive < 0, 0, stated[segments.bodies.anchors[:, 1]])
-    drift = crabbing(graph.frames, graph.motion)
-    least = max(
-        roughness * np.sqrt(MEMORY / 2) * (roughness > _ROUGH), drift * _PER_RADIAN * (drift > _DRIFTING)
-    )
+    rough = roughness * np.sqrt(MEMORY / 2) * (roughness > _ROUGH)
+    least = max(rough, _PER_RADIAN * crabbing(graph.frames, graph.motion))
     fleet, own = estimate_errors(surfaces, segments.drive, known, min(least, _MOST_SHOWN))
     own = np.maximum(own, alone.shaky)
     own = np.where(own >= _NEGLIGIBLE, own, _NEGLIGIBLE * (alone.late | (segments.drive < 0).any()))
