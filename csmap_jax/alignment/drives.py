@@ -24,6 +24,7 @@ from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.sampling import sampled
 
 _TURN, _SCHEDULES = (10.0, 1.0), ((300.0, 10.0, 1.0), (1.0, 1.0))  # the softness of each iteration
+_PARTNERS = 4  # of each segment
 _ERROR_PER_ROUGHNESS = 16.0  # root seconds
 
 
@@ -63,7 +64,6 @@ def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
     state = graph.optimise(state, model._replace(sensor_held=True), _TURN, headings_only(links))[0]
 
     segments = cut_segments(frames, state.poses, tiles)
-    surfaces = search_shifts(segments, choose_pairs(frames, segments), surfaces.axis[-1])
     poses, middle = segments.bodies.poses(state.poses), segments.bodies.anchors[:, 1]
     gap = np.diff(frames.time[middle], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
@@ -71,6 +71,8 @@ def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
     sigma = np.maximum(model.sigma, np.minimum(_ERROR_PER_ROUGHNESS * model.roughness, USUAL_ERROR))[
         middle, 0
     ]
+    radius = min(surfaces.axis[-1], 3 + 5 * sigma.max())
+    surfaces = search_shifts(segments, choose_pairs(frames, segments, _PARTNERS), radius)
     poses[:, :2] += place(surfaces, sigma * segments.bodies.moves, gap, state.poses[middle, 2])
     for schedule in _SCHEDULES:
         links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))

@@ -16,6 +16,7 @@ _SPREADS = np.geomspace(0.4, 18, 24)  # of a shift, at which each pair's evidenc
 # The prior on an error that is not 0 is log-normal about 1.5 m, and falls faster beyond 3 m.
 _LOG_PRIOR = np.r_[1.5, -0.5 * (np.log(_ERRORS[1:] / 1.5) / 0.8) ** 2 - (_ERRORS[1:] / 3) ** 3]
 _LOG_ODDS_OF_OUTLIER = -4.0  # that one drive is much worse than the fleet
+_LOG_ODDS_OF_LESS = -8.0  # that the error is less than the drives by themselves suggest
 _LOG_ODDS_OF_ALONG = -2.0  # that the errors lie along the road only
 _ALONG_SCATTER = 1.0  # the detector's own error along the road, in metres
 _OUTLYING = 3.0  # times the fleet's error
@@ -120,7 +121,7 @@ def estimate_errors(
 ) -> tuple[float, Float[np.ndarray, "_drives"]]:
     """The fleet's position error and each drive's, as standard deviations on each axis in metres.
 
-    `stated` is NaN where the error is unknown. The fleet's is at `least` what its drives show by themselves.
+    `stated` is NaN where the error is unknown. The drives by themselves suggest at `least` so much.
     """
     pairs = surfaces.pairs
     weights = _couple_weights(drive[pairs])[:, None]
@@ -133,7 +134,7 @@ def estimate_errors(
         low, high = (np.take_along_axis(table, at.astype(int) + n, 1) for n in (0, 1))
         return low + at % 1 * (high - low)
 
-    log_prior = np.where(least > _ERRORS, -np.inf, _LOG_PRIOR)
+    log_prior = _LOG_PRIOR + _LOG_ODDS_OF_LESS * (least > _ERRORS)
     along = of_errors(weights * _log_evidence_along(surfaces), known + _ALONG_SCATTER**2, shares).sum(0)
     scores = of_errors(even, known, shares).sum(0)
     scores[1:] = np.maximum(scores, along - along[0] + scores[0] + _LOG_ODDS_OF_ALONG)[1:]

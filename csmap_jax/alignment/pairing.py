@@ -14,16 +14,16 @@ _CELL = 25.0  # metres
 _REACH = 80.0  # metres between the centres of two local maps that may overlap
 _REFERENCES = (2, 3)  # segments of a cell: of drives that are chosen all along the road, and of any
 _CANDIDATES = 32
-_PARTNERS = (8, 5)  # of a reference, and of any other segment
 _SAME_PASS = 4  # segments of a drive within which it is not matched to itself
 _TILES = 6  # of a base map that a segment may reach into
 
 
-def choose_pairs(frames: Keyframes, segments: Segments) -> Int[np.ndarray, "pairs 2"]:
+def choose_pairs(frames: Keyframes, segments: Segments, partners: int) -> Int[np.ndarray, "pairs 2"]:
     """Each segment with its nearest reference segments of other passes on its level, and with the base map.
 
     Each cell has a few reference segments: those with the best stated poses, and otherwise arbitrary ones.
-    Plain nearest neighbours would pair drives that happen to share an error.
+    Plain nearest neighbours would pair drives that happen to share an error. A segment gets up to `partners`
+    of them, and a reference twice as many.
     """
     points, drive, count = segments.landmarks, segments.drive, len(segments.drive)
     weight = np.bincount(points.owner, points.weight, count)
@@ -57,7 +57,7 @@ def choose_pairs(frames: Keyframes, segments: Segments) -> Int[np.ndarray, "pair
     pairs = pairs[(run[pairs[:, 0]] != run[pairs[:, 1]]) | (np.abs(np.diff(pairs)[:, 0]) > _SAME_PASS)]
     # The nearest segment of each drive comes before the second nearest of any.
     pairs = pairs[np.argsort(_rank(pairs[:, 0] * count + drive[pairs[:, 1]]), kind="stable")]
-    pairs = pairs[_rank(pairs[:, 0]) < np.where(np.isin(pairs[:, 0], references), *_PARTNERS)]
+    pairs = pairs[_rank(pairs[:, 0]) < np.where(np.isin(pairs[:, 0], references), 2 * partners, partners)]
     return np.unique(np.r_[np.sort(pairs, axis=1), nearest(tiles, _TILES, _REACH)], axis=0)
 
 

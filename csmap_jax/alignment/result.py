@@ -11,7 +11,7 @@ from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Bounds, Drive, PoseCorrections, Track
 
 EVERYWHERE: Bounds = (-np.inf, -np.inf, np.inf, np.inf)
-BLEND = 25.0  # metres on either side of a region's border over which two results are cross-faded
+BLEND = 20.0  # metres on either side of a region's border over which two results are cross-faded
 
 
 class Correction(NamedTuple):

@@ -15,6 +15,7 @@ from csmap_jax.alignment.segments import Segments, cut_segments
 from csmap_jax.alignment.straightening import Straightened, straighten
 from csmap_jax.config.alignment import AUTO, AlignmentSettings
 
+_PARTNERS = 2  # of each segment, which is enough to measure errors
 _NEGLIGIBLE = 0.4  # metres of error, which is about that of the detections
 _EXACT = 0.01  # metres
 _ROUGH = 0.05  # metres for each root second; the poses of a rougher fleet are not exact
@@ -40,7 +41,7 @@ def survey_fleet(graph: PoseGraph, tiles: Landmarks, settings: AlignmentSettings
 
     def compare(alone: Straightened) -> tuple[Segments, Surfaces]:
         segments = cut_segments(frames, alone.state.poses, tiles)
-        return segments, search_shifts(segments, choose_pairs(frames, segments), radius)
+        return segments, search_shifts(segments, choose_pairs(frames, segments, _PARTNERS), radius)
 
     alone = straighten(graph, stated, settings.heading_error)
     segments, surfaces = compare(alone)

@@ -19,6 +19,7 @@ from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
 
 _HALO = 60.0  # metres around a region within which detections are used
+_SIGHT = 10.0  # metres around it that a frame must see; its range adds what `BLEND` needs
 _PLACE = 200.0  # metres; look-alike stretches within such a square are one place
 _BASE_MARGIN = 40.0  # metres; frames that see into a window may see this far beyond it
 
@@ -55,7 +56,7 @@ def align(run: Run, city: City, result: Result) -> Result:
             for xyz, index in zip(points, near[owner], strict=True)
         ]
 
-    found = city.each_region(stage, base_near, sight=BLEND)
+    found = city.each_region(stage, base_near, sight=_SIGHT)
     corrections = [_blended(path, found, city.lattice(BLEND)) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
         names = some(left_out)
