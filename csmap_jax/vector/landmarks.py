@@ -49,7 +49,7 @@ def fit_landmarks(
     if settings.as_published:
         from csmap_jax.vector.propagation import propagate_all  # Only this setting pays for starting JAX.
 
-        t = propagate_all(curves, weights.any(-1))
+        t = propagate_all(curves, weights.max(-1) > 0)
     weights *= abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
 
     orders = choose_orders(spines, 0.0 if settings.as_published else _TOLERANCE)

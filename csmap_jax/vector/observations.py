@@ -70,7 +70,7 @@ def observe(
         rejected["frame", "of a standing vehicle"] += int((votes == 0).sum())
         votes *= view.classes.any(1)  # A blind frame reports no class.
         drive = drive.of_detections(drive.scores >= settings.min_score).of_frames(votes > 0)
-        poses, view, votes = (column[votes > 0] for column in (poses, view, votes))
+        poses, view, votes = poses[votes > 0], view[votes > 0], votes[votes > 0]
         local, sizes = drive.points, np.diff(drive.offsets)
         owner = np.repeat(np.arange(len(sizes)), sizes)
         frame = drive.frame_of[owner]

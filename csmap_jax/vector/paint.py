@@ -32,7 +32,7 @@ def painted(lines: Sequence[MapLine], drives: SampledDrives) -> list[MapLine]:
     for votes in (markings, colours):
         votes[:, 0] = ~votes.any(1)
         votes /= votes.sum(1, keepdims=True)
-    parts = []
+    parts = list[MapLine]()
     for line, marking, colour in zip(lines, *map(stations.by_line, (markings, colours)), strict=True):
         shares = (marking[:, :, None] + colour[:, None]).reshape(len(marking), -1)
         parts += _split(

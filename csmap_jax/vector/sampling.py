@@ -56,7 +56,8 @@ class SampledDrives:
 
     def first_position(self) -> Float[np.ndarray, "2"]:
         """The position of the earliest frame, at which grids are anchored."""
-        starts = [(path.times[0], path.name, *path.poses[0, :2]) for path in self.paths if len(path.times)]
+        moving = [path for path in self.paths if len(path.times)]
+        starts = [(path.times[0], path.name, path.poses[0, 0], path.poses[0, 1]) for path in moving]
         return np.array(earliest(starts)[2:], float)
 
 
@@ -131,7 +132,7 @@ def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] |
     start, end = drive.points.take(first, 0), drive.points.take(last, 0)  # Indexing rows is much slower.
     local, detection, z = (start + end) / 2, chosen[owner], drive.point_heights
     frame, weights = drive.frame_of[detection], relative_scores(drive.scores[chosen])[owner] ** 2
-    road = grades(path_of(drive))[frame] * local[:, 0]
+    road = 0.0 if drive.heights is None else grades(path_of(drive))[frame] * local[:, 0]
     rise = np.zeros(len(first)) if z is None else np.nan_to_num((z[first] + z[last]) / 2 - road)
     kept = (View.of_ranges(drive.ranges).depth_from(frame, local) > -RANGE_MARGIN) & (weights > 0)
     columns = (local, end - start, frame, drive.classes[detection], weights, detection, road + rise, rise)

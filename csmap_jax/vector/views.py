@@ -115,6 +115,8 @@ def _without_blind(
         drive.frame_of, SPACING * np.diff(drive.offsets) * relative_scores(drive.scores), len(view)
     )
     frames = np.flatnonzero(metres < _MUCH / 2)
+    if not len(frames):
+        return view
     row, cell, local = _in_reach(drive, frames, tree, anchor)
     seen = (view.depth_from(frames[row], local) > 0) & view.classes[
         frames[row], known.keys[cell] % len(drive.schema)
@@ -130,7 +132,7 @@ def _in_reach(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair of a frame and a known point near it: the row in `frames`, the point, and its local place."""
     poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
-    reach = np.hypot(*np.abs(drive.ranges[frames]).reshape(-1, 2, 2).max(2).T).max(initial=0)
+    reach = np.hypot(*np.abs(drive.ranges[frames]).reshape(-1, 2, 2).max(2).T).max()
     near = KDTree(poses[:, :2]).sparse_distance_matrix(tree, reach, output_type="ndarray")
     return near["i"], near["j"], to_local_from(tree.data.take(near["j"], 0), poses, near["i"])
 
