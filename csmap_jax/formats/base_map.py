@@ -10,8 +10,9 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
-from csmap_jax.formats.geojson import from_collection
+from csmap_jax.formats.geojson import _class_elsewhere, from_collection
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
+from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile
 from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike
@@ -20,7 +21,7 @@ from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import Georeference
 
 CONFIRMED = "csmap_confirmed"  # the property that lists the stretches of a line that the drives confirmed
-_FEATURE, _OUTLINE = "@feature", "@outline"  # properties that only last while a file is read
+_FEATURE = "@feature"  # a property that only lasts while a file is read
 _NUSCENES_CITIES = ("boston-", "singapore-")
 
 Span = tuple[float, float]  # metres along a line
@@ -98,30 +99,27 @@ def _from_features(path: Path, kind: str, given: Georeference | None, schema: Sc
     """Crossings are often drawn as polygons, and are compared by their outlines."""
     collection, features = read_collection(path), list[Feature]()
     for number, feature in enumerate(collection.features):
-        rings = [
-            shapely.LineString(ring.coords) for ring in shapely.get_rings(np.array(feature.shapes, object))
-        ]
-        own = feature._replace(
-            shapes=feature.shapes + rings, properties=feature.properties | {_FEATURE: number}
-        )
-        features.append(own._replace(properties=own.properties | {_OUTLINE: True}) if rings else own)
+        shapes = feature.shapes
+        if _class_of(feature) in schema.names:
+            parts = (shapely.get_parts(s.boundary) if isinstance(s, shapely.Polygon) else [s] for s in shapes)
+            shapes = [shape for part in parts for shape in part]
+        features.append(feature._replace(shapes=shapes, properties=feature.properties | {_FEATURE: number}))
     found, crs = from_collection(replace(collection, features=features), path, given)[0], collection.crs
-    lines = tuple(
-        line for line in found.lines if line.class_name in schema.names or _OUTLINE not in line.properties
-    )
-    found = replace(
-        found, lines=lines, areas={name: own for name, own in found.areas.items() if name not in schema.names}
-    )
     refuse_strays(found, path)
     if crs is None and given and "csmapversion" not in collection.members:
         crs = given.input_crs
     document = read_json(path) if kind == "geojson" else None
     return BaseMap(
-        path, kind, found, schema, None, document, crs, tuple(x.properties[_FEATURE] for x in lines)
+        path, kind, found, schema, None, document, crs, tuple(x.properties[_FEATURE] for x in found.lines)
     )
 
 
+def _class_of(feature: Feature) -> str:
+    named = values.fields(feature.properties, "properties")
+    return values.class_name(str(named.get("class") or _class_elsewhere(named, feature.layer)))
+
+
 def _as_base(line: MapLine) -> MapLine:
-    properties = {key: value for key, value in line.properties.items() if key not in (_FEATURE, _OUTLINE)}
+    properties = {key: value for key, value in line.properties.items() if key != _FEATURE}
     guessed = {"original_source": "generated"} if line.source == "generated" else {}
     return replace(line, source="base", properties=properties | guessed)

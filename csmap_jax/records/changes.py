@@ -1,6 +1,6 @@
 """The result of comparing drives with a base map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -67,8 +67,9 @@ class Change:
 
     def as_line(self) -> MapLine:
         """`points` as a line of a map, with what supports it."""
-        support, looks = (self.confidence, len(self.drives)), (self.heights, self.marking, self.colour)
-        return MapLine(self.class_name, self.points, "observed", *support, {}, *looks, self.id, self.drives)
+        line = MapLine(self.class_name, self.points, "observed", self.confidence, len(self.drives))
+        line = replace(line, heights=self.heights, marking=self.marking, colour=self.colour)
+        return replace(line, id=self.id, seen_by=self.drives)
 
 
 class Decision(NamedTuple):

@@ -48,15 +48,11 @@ def without_steps(base: Mapping[int, MapLine], changes: Sequence[Change]) -> lis
     if not (moves := [change for change in changes if change.applied and change.kind == "moved"]):
         return list(changes)
     lines = [piece.line for piece in apply_changes(base, changes) if piece.line.source == "base"]
-    pairs = [(line.points, line.points) for line in lines] + [(move.old, move.new) for move in moves]
-    before, after = (
-        np.reshape([np.take(pair[side], [0, -1], 0) for pair in pairs], (-1, 2)) for side in (0, 1)
-    )
-    names, tree, bent = (
-        np.repeat([one.class_name for one in (*lines, *moves)], 2),
-        KDTree(before),
-        dict[Change, Change](),
-    )
+    staying, olds = [line.points for line in lines], [move.old for move in moves if move.old is not None]
+    before = np.concatenate([points[[0, -1]] for points in staying + olds])
+    after = np.concatenate([points[[0, -1]] for points in staying + [move.points for move in moves]])
+    names = np.repeat([line.class_name for line in lines] + [move.class_name for move in moves], 2)
+    tree, bent = KDTree(before), dict[Change, Change]()
     for end in range(2 * len(lines), len(before)):
         met = [
             other for other in tree.query_ball_point(before[end], SAME_POINT) if names[other] == names[end]

@@ -106,9 +106,9 @@ class FleetEvidence:
         covered = np.zeros((len(drives), len(rows)), bool)
         covered[slot, station] = True
         # Frames are counted at a typical station, since a long stretch is in no frame's view as a whole.
-        in_frames = (round(float(total.sum()) / max(len(rows), 1)) for total in (saw, looked - saw))
+        hits, misses = (round(float(total.sum()) / max(len(rows), 1)) for total in (saw, looked - saw))
         agreeing = int((saw > looked / 2).sum())
-        votes = Votes(*in_frames, agreeing, len(drives) - agreeing)
+        votes = Votes(hits, misses, agreeing, len(drives) - agreeing)
         return Poll(drives, saw / looked, covered, periods(times, slot, len(drives)), votes)
 
 

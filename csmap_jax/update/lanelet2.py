@@ -114,10 +114,7 @@ class _Patcher:
         for node, places in (item for plan in plans.values() for item in plan.items()):
             targets[node] |= places
         draft.state |= {("node", node): np.mean([*own.values()], axis=0) for node, own in targets.items()}
-        self._each(
-            plans, lambda change: [ways.check_node(draft, node, targets[node]) for node in plans[change]]
-        )
-        self._each(before, lambda change: [ways.check_shape(draft, lanelet) for lanelet in before[change]])
+        self._each(before, lambda c: ways.check_move(draft, {n: targets[n] for n in plans[c]}, before[c]))
         drawn = self._each(added, lambda change: _editor(change).add(draft, change.as_line()))
         self._each(drawn, lambda change: lanes.make_lanes(draft, change, drawn[change], self._driven(change)))
 

@@ -55,7 +55,8 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     places, classes = _places(passes, anchor)
     tree, views = KDTree(places[:, :2]), learn_views(passes, anchor=anchor)
     rows = [_votes(part, view, tree, places[:, 2], classes) for part, view in zip(passes, views, strict=True)]
-    since = last_changes(*map(np.concatenate, zip(*rows, strict=True)), len(places), settings)
+    voted, times, votes = map(np.concatenate, zip(*rows, strict=True))
+    since = last_changes(voted, times, votes, len(places), settings)
     changed = np.flatnonzero(since > -np.inf)
     changed = changed[_in_long_stretches(places_of(places[changed], classes[changed])[:, :3])]
     return _Current(drives, places[changed], since[changed]) if len(changed) else drives
@@ -88,7 +89,8 @@ def _places(passes: list[Drive], anchor: np.ndarray) -> tuple[Float[np.ndarray, 
         storey = np.nan_to_num(z // (2 * levels.CLEARANCE) % 8 + 1).astype(int)
         cells = cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64)) * 9 + storey
         proposals.append(merged(cells * count + found.classes, np.c_[xy, z], found.weights, 1))
-    keys, points, _ = merged(*map(np.concatenate, zip(*proposals, strict=True)), 2)
+    keys, points, weights = map(np.concatenate, zip(*proposals, strict=True))
+    keys, points, _ = merged(keys, points, weights, 2)
     return points + np.array([[*anchor, 0]]), keys % count
 
 

@@ -146,7 +146,8 @@ def _stations(
     roles = np.repeat([BASE, NEW, DECOY], [len(old), len(new), clear.sum()])
     if region is None:
         return places, classes, roles, np.ones(len(places), bool)
-    core = ((places[:, :2] >= [region.core[:2]]) & (places[:, :2] < [region.core[2:]])).all(axis=1)
+    (x, y), (left, bottom, right, top) = places[:, :2].T, region.core
+    core = (x >= left) & (x < right) & (y >= bottom) & (y < top)
     # Base stations in the halo count towards each frame's trust.
     wanted = core | (roles == BASE) & shapely.intersects_xy(shapely.box(*region.window), places[:, :2])
     return places[wanted], classes[wanted], roles[wanted], core[wanted]

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.errors import CsmapError
+from csmap_jax.formats.base_map import read_base_map
 from csmap_jax.formats.changes import read_changes
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
@@ -209,3 +210,17 @@ def test_confidence_falls_where_most_apparent_changes_are_weak():
         alone.confidence == pytest.approx(expit(finding(0.4).log_odds))
         and among_many.confidence < 0.5 < alone.confidence
     )
+
+
+def test_only_the_polygons_of_a_compared_class_become_outlines(tmp_path):
+    ring = {"type": "Polygon", "coordinates": [crossing(30)[1]]}
+    parts = [
+        {"type": "Feature", "properties": p, "geometry": ring}
+        for p in ({"class": "road"}, {"type": "crosswalk"})
+    ]
+    (path := tmp_path / "base.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "features": parts})
+    )
+    base = read_base_map(path)
+    assert [line.class_name for line in base.map.lines] == ["ped_crossing"] and base.feature_of == (1,)
+    assert list(base.map.areas) == ["road"] and "road" not in base.map.schema.names

@@ -49,7 +49,7 @@ class Draft:
         )
         self._rows = np.unique(rows[np.isin(owners, near)] if len(near) else rows)
         self._users = defaultdict[Key, set[Key]](set)  # every element that ever named each one
-        for element in (*map(self.way, self._ways), *osm.relations.values()):
+        for element in [self.way(name) for name in self._ways] + list(osm.relations.values()):
             self._index(element)
 
     def has_way(self, name: str) -> bool:

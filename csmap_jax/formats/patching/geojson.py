@@ -20,7 +20,7 @@ def patched_geojson(base: BaseMap, pieces: Sequence[Piece], updated: VectorMap) 
     members, own = values.fields(base.document, "GeoJSON"), defaultdict[int | None, list[Piece]](list)
     for piece in pieces:
         own[None if piece.origin is None else base.feature_of[piece.origin]].append(piece)
-    features, counts = [], Counter(base.feature_of)
+    features, counts = list[Any](), Counter(base.feature_of)
     for number, original in enumerate(members.get("features", [base.document])):
         if [piece.span for piece in own[number]] != [None] * counts[number]:
             features += _split(original, own[number], base)

@@ -1,7 +1,7 @@
 """Removes, moves and draws the lines of a Lanelet2 map. Each step notes its effect on lanes, or refuses."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -55,7 +55,15 @@ def plan_move(draft: Draft, change: Change, line: MapLine) -> Targets:
     return targets
 
 
-def check_node(draft: Draft, node: str, places: dict[str, np.ndarray]) -> None:
+def check_move(draft: Draft, targets: Targets, before: Sequence[Lanelet]) -> None:
+    """Once the nodes have moved. `before` are the lanelets that have any of them, as they were."""
+    for node, places in targets.items():
+        _check_node(draft, node, places)
+    for lanelet in before:
+        _check_shape(draft, lanelet)
+
+
+def _check_node(draft: Draft, node: str, places: dict[str, np.ndarray]) -> None:
     """A node can move only if all that uses it moves too. Virtual ways and stop lines just follow."""
     agreed = np.ptp([place[:2] for place in places.values()], axis=0).max() < _SAME_MOVE
     for user in draft.users("node", node):
@@ -68,7 +76,7 @@ def check_node(draft: Draft, node: str, places: dict[str, np.ndarray]) -> None:
         draft.effects += [f"moves part of rule {rule.id}" for rule in filter(is_rule, owners)]
 
 
-def check_shape(draft: Draft, before: Lanelet) -> None:
+def _check_shape(draft: Draft, before: Lanelet) -> None:
     """Refuses a move that makes a lanelet undrivable. A centerline that no longer fits is dropped."""
     after = Lanelet.of(draft, before.relation.id)
     was, now = (shapely.MultiLineString(one.lines) for one in (before, after))
