@@ -16,6 +16,7 @@ from csmap_jax.geometry.ragged import ragged_range
 FIRST_ID = 10**9  # Ids are below twice this: above those that writers count out, and within 32 bits.
 _REACH = 1.5  # metres between two versions of one curve, which is under half a lane
 _SHARED = 0.6  # of the shorter version's length
+_NEIGHBOURS = 8  # samples within that reach, since the links of a junction overlap
 _CELLS = (16.0, 8.0, 4.0, 2.0, 1.0, 0.25)  # metres
 _OFF_CENTRE = 0.37  # of a cell, so that round coordinates and headings do not lie on a border
 
@@ -35,6 +36,7 @@ def lasting_ids(curves: Sequence[Curve], earlier: Sequence[Curve] = ()) -> list[
         if ids[new] is None and earlier[old].id not in taken:
             ids[new] = earlier[old].id
             taken.add(ids[new])
+    taken |= {curve.id for curve in earlier}  # The id of a curve that has gone must not name another.
     for index, place in enumerate(_places(curves)):
         for attempt in itertools.takewhile(lambda _: ids[index] is None, itertools.count()):  # noqa: B023
             digest = hashlib.sha256(repr((place, attempt)).encode()).digest()
@@ -61,10 +63,16 @@ def _overlapping(curves: Sequence[Curve], earlier: Sequence[Curve]) -> list[tupl
     level = xyz[:, 2] / 3 if np.isfinite(xyz[:, 2]).all() else np.zeros(len(xyz))
     samples = np.c_[xyz[:, :2], level, np.cos(heading), np.sin(heading), 2 * _REACH * kind]
     split = offsets[len(curves)]
-    distances, nearest = KDTree(samples[split:]).query(samples[:split], distance_upper_bound=_REACH)
-    found = np.flatnonzero(np.isfinite(distances))
-    pairs, shared = np.unique(np.c_[owner[found], owner[split + nearest[found]]], axis=0, return_counts=True)
-    order = np.argsort(-shared / sizes[pairs].max(axis=1), kind="stable")
+    distances, near = KDTree(samples[split:]).query(samples[:split], _NEIGHBOURS, distance_upper_bound=_REACH)
+    sample, column = np.nonzero(np.isfinite(distances))
+    other = owner[split + near[sample, column]]
+    first = np.unique(sample * len(both) + other, return_index=True)[1]  # each earlier curve's nearest sample
+    keys, pair, shared = np.unique(
+        (owner[sample] * len(both) + other)[first], return_inverse=True, return_counts=True
+    )
+    pairs = np.column_stack(np.divmod(keys, len(both)))
+    closeness = np.bincount(pair, 2 * _REACH - distances[sample, column][first], len(pairs))
+    order = np.argsort(-closeness / sizes[pairs].max(axis=1), kind="stable")
     enough = shared >= _SHARED * sizes[pairs].min(axis=1)
     return [(new, old - len(curves)) for new, old in pairs[order[enough[order]]].tolist()]
 

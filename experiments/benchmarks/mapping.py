@@ -9,6 +9,7 @@ from experiments.benchmarks.figures import Figure
 from experiments.benchmarks.processes import ROOT, Cost, command_cost
 
 TARGETS = {"vector": (1.4, 2.6), "generative": (1.25, 2.0)}  # times the baseline's speed: wanted, and the aim
+REAL_TIME = {"vector": 38, "generative": 16}  # times the driving, at which the baseline ran on two cores
 
 
 def measure(method, split, work, baseline, rounds):
@@ -33,6 +34,6 @@ def measure(method, split, work, baseline, rounds):
         Cost(best[:, 0].sum(), best[:, 1].max()) for best in costs[1:].min(axis=0).swapaxes(0, 1)
     )
     name = f"{method.capitalize()} mapping, real areas"
-    yield Figure(name, f"{driven:.0f} s of driving", driven / ours.seconds, 1, 100, str(ours))
+    yield Figure(name, f"{driven:.0f} s of driving", driven / ours.seconds, REAL_TIME[method], 100, str(ours))
     for old in theirs:
         yield Figure(name, f"The baseline: {old}", old.seconds / ours.seconds, *TARGETS[method], str(ours))

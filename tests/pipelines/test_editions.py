@@ -36,6 +36,13 @@ def test_curves_that_move_grow_or_split_keep_their_ids_and_others_get_new_ones()
     assert ids[2:4] == [old[1].id, old[2].id] and len({*ids, old[0].id}) == 6
 
 
+def test_links_that_overlap_keep_their_ids_and_the_id_of_one_that_has_gone_is_not_reused():
+    old = named([straight((0, 0), (12, y)) for y in (0, 0.4, 0.8, 1.2)])
+    assert lasting_ids([curve._replace(id=None) for curve in old[::-1]], old) == [x.id for x in old[::-1]]
+    (gone,), beside = named([straight((0, 0), (12, 0))]), [straight((0, 3), (12, 3))]
+    assert lasting_ids(beside) == [gone.id] != lasting_ids(beside, [gone])
+
+
 def test_a_deck_does_not_take_the_id_of_the_road_below():
     old = named([straight((0, 0), (100, 0), z=0), straight((0, 0.5), (100, 0.5), z=7)])
     new = [straight((0, 0), (100, 0), z=7.3), straight((0, 0.5), (100, 0.5), z=0.3)]
