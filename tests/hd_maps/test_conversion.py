@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 import csmap_jax
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.hd_maps import read_hd_map, read_survey
+from csmap_jax.geometry.vectors import unit
 from csmap_jax.records.georeference import Georeference
 from tests.hd_maps.loading import ORIGIN, Loaded, tags, xyz
 
@@ -86,12 +87,13 @@ def samples(loaded):
         centre, left, right = (
             shapely.LineString(xyz(x)) for x in (lane.centerline, lane.leftBound, lane.rightBound)
         )
-        for at in np.arange(0.5, centre.length, 1.0):
-            point, ahead = centre.interpolate(at), centre.interpolate(at + 0.3)
-            heading = np.subtract(ahead.coords[0], point.coords[0])[:2] / max(point.distance(ahead), 1e-9)
-            facts = point.distance(left) + point.distance(right), loaded.rules.speedLimit(lane).speedLimit
-            rows.append([point.x, point.y, *heading, point.z, *facts, *loaded.changes(lane)])
-    return np.array(rows)
+        stations = np.arange(0.5, centre.length, 1.0)
+        points, ahead = (shapely.line_interpolate_point(centre, stations + step) for step in (0, 0.3))
+        x, y, z = shapely.get_coordinates(points, include_z=True).T
+        headings = unit(shapely.get_coordinates(ahead) - np.c_[x, y])
+        facts = np.tile([loaded.rules.speedLimit(lane).speedLimit, *loaded.changes(lane)], (len(x), 1))
+        rows.append(np.c_[x, y, headings, z, left.distance(points) + right.distance(points), facts])
+    return np.concatenate(rows)
 
 
 def share_kept(ours, theirs):
