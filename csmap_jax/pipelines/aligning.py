@@ -1,5 +1,6 @@
 """The alignment stage: aligns each region's drives, and blends the regions' corrections along each drive."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ from csmap_jax.scale.city import City
 
 _HALO = 60.0  # metres around a region within which detections are used
 _SIGHT = 10.0  # metres around it that a frame must see; its range adds what `BLEND` needs
+_SMALL_CITY, _LARGEST_REGION = 3000, 4000.0  # frames, and metres
 _PLACE = 200.0  # metres; look-alike stretches within such a square are one place
 _BASE_MARGIN = 40.0  # metres; frames that see into a window may see this far beyond it
 
@@ -41,6 +43,7 @@ def align(run: Run, city: City, result: Result) -> Result:
     settings = run.settings.alignment
     if not settings.pose_error and all(path.heights is None for path in city.paths()):
         return result.adding("poses taken as given")
+    city = _in_few_regions(city)
     stage, lattice = Aligner(settings), city.lattice(_HALO)
     lines = [line for line in run.base_lines if len(line.points) > 1]
     tree = shapely.STRtree([shapely.LineString(_xyz(line)) for line in lines])
@@ -66,6 +69,15 @@ def align(run: Run, city: City, result: Result) -> Result:
         )
     summary = _summary([one.findings for one in found.values()], corrections, run.georeference)
     return result.adding(summary, corrections=corrections)
+
+
+def _in_few_regions(city: City) -> City:
+    """Borders repeat work and cut passes short, so a small city has none unless the user chose a size."""
+    if city.settings.regions.size or len(city.given) > _SMALL_CITY:
+        return city
+    whole, extent = copy.copy(city), np.abs(city.given.poses[:, :2] - city.anchor).max(initial=0)
+    whole.region_size = float(min(2 * (extent + _HALO), _LARGEST_REGION))
+    return whole
 
 
 def _xyz(line: MapLine) -> np.ndarray:
