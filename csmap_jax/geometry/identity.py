@@ -82,12 +82,12 @@ def _places(curves: Sequence[Curve]) -> list[tuple[object, ...]]:
 
     A large cell is the most likely to hold the curve again after it has moved a little.
     """
-    marks = []
+    marks: list[tuple[str, int, float, float]] = []
     for curve in curves:
         xy = curve.xyz[:, :2]
         sector = int(np.angle((xy[-1] - xy[0]) @ [1, 1j]) / (np.pi / 2) + 4 + _OFF_CENTRE)
-        middle = (xy.min(axis=0) + xy.max(axis=0)) / 2
-        marks.append((curve.kind, sector % (4 if curve.directed else 2), *middle.tolist()))
+        x, y = ((xy.min(axis=0) + xy.max(axis=0)) / 2).tolist()
+        marks.append((curve.kind, sector % (4 if curve.directed else 2), x, y))
     places: list[tuple[object, ...]] = [()] * len(curves)
     waiting = list(range(len(curves)))
     for cell in _CELLS:

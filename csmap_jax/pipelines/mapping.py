@@ -58,7 +58,7 @@ def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options
         stages, local = stages_of(request), None if out is None else stack.enter_context(local_results(out))
         with collected_warnings(pass_on=True) as at_intake:
             run, cities = take_in(request, executor, state, stack)
-        writer = local and _writer(run, local, cities)
+        writer = _writer(run, local, cities) if local else None
         for folder in tqdm(cities, "maps", disable=not request.progress or "" in cities, leave=False):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
                 result, city = _through(stages, replace(run, folder=local and local / folder), cities[folder])
@@ -99,7 +99,7 @@ def _writer(run: Run, out: Path, folders: Iterable[str]) -> Writer:
         inputs=run.request.paths,
         lanes=run.request.lanes,
         with_guesses=run.request.with_guesses,
-        base_kind=run.base and run.base.kind,
+        base_kind=run.base.kind if run.base else None,
     )
 
 

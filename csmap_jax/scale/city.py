@@ -82,7 +82,8 @@ class City:
         city's is (0, 0), so that no new drive can move the regions, however old it is.
         """
         times, xy = self.given.headers[:, TIME], self.given.poses[:, :2]
-        first = earliest((times[rows.start], name, *xy[rows.start]) for name, rows in self.given.by_drive())
+        starts = ((name, rows.start) for name, rows in self.given.by_drive())
+        first = earliest((times[row], name, xy[row, 0], xy[row, 1]) for name, row in starts)
         small = len(np.unique(xy // _CELL @ [1, 1j])) < _LARGE_CITY and len(xy) < _MANY_FRAMES
         x, y = self.settings.vector.anchor or (first[2:] if small else (0, 0))
         return float(x), float(y)

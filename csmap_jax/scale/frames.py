@@ -94,11 +94,16 @@ class Drives:
 
 
 def _without_detections(name: str, headers: np.ndarray, city: str | None, schema: Schema) -> Drive:
-    none = np.zeros(0, int)
     return Drive(
         name,
-        *(headers[:, column] for column in (TIME, POSE, RANGE)),
-        *(none, none, np.zeros(0), np.zeros(1, int), np.zeros((0, 2))),
+        times=headers[:, TIME],
+        poses=headers[:, POSE],
+        ranges=headers[:, RANGE],
+        frame_of=np.zeros(0, int),
+        classes=np.zeros(0, int),
+        scores=np.zeros(0),
+        offsets=np.zeros(1, int),
+        points=np.zeros((0, 2)),
         city=city,
         sigmas=_if_known(headers[:, SIGMA]),
         schema=schema,

@@ -48,7 +48,7 @@ def join_regions(
 
 def join_areas(parts: Mapping[Square, Areas], lattice: Lattice) -> dict[str, tuple[shapely.Polygon, ...]]:
     """Each class's polygons, from what each square found within its own borders."""
-    clipped = defaultdict(list)
+    clipped = defaultdict[str, list[shapely.Geometry]](list)
     for square, areas in sorted(parts.items()):
         for name, polygons in areas.items():
             clipped[name] += [

@@ -157,12 +157,9 @@ class State:
             chosen,
         )
         table = np.fromiter(((names.setdefault(row[0], row[0]), *row[1:]) for row in rows), _FRAME_ROW)
-        return Frames(
-            city,
-            _common([Schema(**unpack(data)) for (data,) in schemas]),
-            *(table[column].copy() for column in ("name", "id", "count", "content")),
-            table["header"].copy().view("<f8").reshape(-1, HEADER),
-        )
+        schema = _common([Schema(**unpack(data)) for (data,) in schemas])
+        drives, ids, counts, contents, headers = (table[column].copy() for column, _ in _FRAME_ROW)
+        return Frames(city, schema, drives, ids, counts, contents, headers.view("<f8").reshape(-1, HEADER))
 
     def detections(self, ids: Sequence[int]) -> list[bytes]:
         query = (
