@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from csmap_jax.cli.main import main, split_overrides
-from csmap_jax.config import default_config, resolve_config
+from csmap_jax.config import default_config, reference, resolve_config
 from csmap_jax.config.training import load_training_settings, resolve_training_config
-from csmap_jax.errors import CsmapError
+from csmap_jax.errors import CsmapError, collected_warnings
 
 
 def test_overrides_take_the_type_of_their_setting():
@@ -52,17 +52,31 @@ def test_every_setting_is_listed_with_a_default_that_its_flag_accepts(resolve, c
         for name, value in group.items():
             yield from names(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
 
-    assert main(["settings"]) == 0
-    sections = capsys.readouterr().out.split("\n`train`:\n")
-    listed = re.findall(r"^(\S+) = (.*?)(?:  \(.*\))?\n    \S", sections[resolve is not resolve_config], re.M)
+    listed = []
+    for group in resolve(None):
+        assert main(["settings", group]) == 0
+        listed += re.findall(r"^(\S+) = (.*?)(?:  \(.*\))?\n    \S", capsys.readouterr().out, re.M)
+    listed = sorted({row for row in listed if row[0].partition(".")[0] in resolve(None)})
     assert sorted(name for name, _ in listed) == sorted(names(resolve(None).to_dict()))
     assert resolve(None, {name: text.strip('"') for name, text in listed}) == resolve(None)
+
+
+def test_a_few_dozen_settings_are_listed_first(capsys):
+    assert main(["settings"]) == 0
+    assert sorted(re.findall(r"^(\S+) = ", capsys.readouterr().out, re.M)) == sorted(reference._FIRST)
+
+
+def test_a_stored_config_with_a_removed_setting_opens_and_a_changed_one_is_reported():
+    with collected_warnings() as messages:
+        config = resolve_training_config({"denoiser": {"clip_norm": 1.0, "raster_weight": 5.0, "steps": 7}})
+    assert config.denoiser.steps == 7
+    assert [message.split()[1] for message in messages] == ["denoiser.raster_weight"]
 
 
 def test_settings_are_listed_by_prefix(capsys):
     assert main(["settings", "regions.s"]) == 0
     assert re.findall(r"^\S+ = .*", capsys.readouterr().out, re.M) == [
-        "regions.size = 400.0  (from 50 to 1e+09)"
+        "regions.size = 0.0  (from 0 to 1e+09)"
     ]
     assert main(["settings", "regoins.size"]) == 1
     assert "did you mean regions.size" in capsys.readouterr().err

@@ -2,7 +2,7 @@
 
 import argparse
 
-HELP = "list the settings, with their defaults, ranges and meanings"
+HELP = "list the main settings, or all of a group, with their defaults and meanings"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

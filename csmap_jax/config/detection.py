@@ -10,7 +10,6 @@ class DetectionSettings(Section):
     samples: int = setting(4, "Maps sampled for each frame. Their agreement is the score.", within=(1, 1024))
     steps: int = setting(2, "Steps of DPM-Solver++ for each sample.", within=(1, 999))
     threshold: float = setting(0.3, "Least height of a line in the samples' mean.", within=(0.01, 1))
-    shortest: float = setting(2.0, "Shorter lines are dropped, in metres.", within=(0, 1e3))
     range: tuple[float, ...] = setting(
         DEFAULT_RANGE, "The xmin, xmax, ymin and ymax that are reported, as far as the model's tile reaches."
     )

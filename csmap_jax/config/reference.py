@@ -11,33 +11,43 @@ from csmap_jax.config.training import TrainingSettings
 from csmap_jax.errors import CsmapError
 
 _ROOTS: dict[str, Section] = {"Every command but `train`": Settings(), "`train`": TrainingSettings()}
+# What `csmap settings` shows with no prefix.
+_FIRST = (
+    *("files.axes", "files.sensor", "files.range", "files.classes", "files.min_score", "files.yaw"),
+    *("files.city", "files.columns", "files.units", "alignment.pose_error", "alignment.search_radius"),
+    *("vector.min_score", "generative.seed", "generative.starts.count", "generative.optimiser.iterations"),
+    *("generative.tracing.min_confidence", "update.min_drives", "update.min_confidence", "regions.size"),
+    *("regions.processes", "lane_graph.model", "lane_graph.driving_side", "outputs.report", "outputs.raster"),
+    *("outputs.autoware", "start_from", "prior.tile.classes", "prior.tile.filled", "data.sources"),
+    *("autoencoder.steps", "denoiser.steps", "denoiser.batch_size", "denoiser.learning_rate"),
+)
 _INTRODUCTION = """# Settings
 
 Change a setting with `--config.NAME=VALUE`, or in a [config file](command-line.md#settings).
-`csmap settings PREFIX` lists those whose names start with `PREFIX`.
+`csmap settings` lists those that most users need, and `csmap settings PREFIX` a whole group.
 
 This page is generated from `csmap_jax/config/` by `csmap settings --markdown > docs/settings.md`.
 """
 
 
 def as_text(prefix: str = "") -> str:
-    """The settings whose names start with `prefix`, each with its default, range and meaning."""
-    parts = []
+    """The settings whose names start with `prefix`, or else the first to know, each with its meaning."""
+    parts, names = [], [entry.name for root in _ROOTS.values() for entry in root.entries()]
+    groups = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
     for title, root in _ROOTS.items():
         rows = [
             f"{entry.name} = {_value(entry)}{entry.allowed and f'  ({entry.allowed})'}\n"
             + textwrap.fill(entry.meaning, 100, initial_indent="    ", subsequent_indent="    ")
             for entry in root.entries()
-            if entry.name.startswith(prefix)
+            if (entry.name.startswith(prefix) if prefix else entry.name in _FIRST)
         ]
         parts += ["\n".join([f"{title}:", "", *rows])] if rows else []
     if not parts:
-        names = [entry.name for root in _ROOTS.values() for entry in root.entries()]
         close = [name for name in names if prefix in name] or difflib.get_close_matches(prefix, names)
-        groups = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
         hint = f"did you mean {' or '.join(close[:3])}?" if close else f"choose from {groups}"
         raise CsmapError(f"no setting starts with {prefix}: {hint}")
-    return "\n\n".join(parts)
+    rest = textwrap.fill(f"For all {len(names)}, run `csmap settings PREFIX` with one of: {groups}.", 100)
+    return "\n\n".join(parts if prefix else [*parts, rest])
 
 
 def as_markdown() -> str:

@@ -46,7 +46,6 @@ class StageSettings(Section):
         0.3, "The last share of the steps, over which the rate falls linearly.", within=(0, 1)
     )
     weight_decay: float = setting(0.02, "Decoupled weight decay.")
-    clip_norm: float = setting(1.0, "Gradients are clipped to this global norm.")
     ema: float = setting(0.995, "Decay of the weights' moving average, which is the result.", within=(0, 1))
 
 
@@ -62,7 +61,6 @@ class AutoencoderTraining(StageSettings):
     sharpening_steps: int = setting(
         0, "Further steps for the decoder alone, on less noisy latents.", within=_STEPS
     )
-    sharpening_noise: float = setting(0.3, "The `latent_noise` of those steps.", within=(0, 1))
 
 
 class DenoiserTraining(StageSettings):
@@ -70,7 +68,6 @@ class DenoiserTraining(StageSettings):
 
     sd_dropout: float = setting(0.5, "Share of examples with no SD map.", within=(0, 1))
     observation_dropout: float = setting(0.17, "Share of examples with no observations.", within=(0, 1))
-    image_dropout: float = setting(0.1, "Share of a camera model's examples with no images.", within=(0, 1))
     noise_skew: float = setting(
         1.5, "Timesteps are drawn with density t^(skew - 1). 1 is uniform.", within=(0.01, 100)
     )
@@ -80,7 +77,6 @@ class DenoiserTraining(StageSettings):
     augment: bool = setting(
         True, "Mirror, stretch, bend and shift the tiles. Without that, a prior can memorise them."
     )
-    raster_weight: float = setting(20.0, "Weight of the cross-entropies of predicted tiles.", within=(0, 1e6))
 
 
 class HostSettings(Section):

@@ -24,7 +24,7 @@ from csmap_jax.prior.model import Prior
 from csmap_jax.prior.samplers import Sampler
 from csmap_jax.records import DEFAULT_SCHEMA, CameraFrame, Drive
 
-_SIMPLIFY = 0.03  # metres
+_SIMPLIFY, _SHORTEST = 0.03, 2.0  # metres
 
 
 @partial(jax.jit, static_argnames="steps")
@@ -55,7 +55,7 @@ def trace_samples(
         for ridge in trace_ridges(samples[..., channel].mean(axis=0), settings.threshold, min_length=0):
             line = shapely.LineString((ridge - middle) * tile.cell).simplify(_SIMPLIFY)
             for part in shapely.get_parts(shapely.line_merge(shapely.clip_by_rect(line, *window.bounds))):
-                if part.length > settings.shortest:
+                if part.length > _SHORTEST:
                     points = shapely.get_coordinates(part)
                     cells = resample(points, tile.cell) / tile.cell + middle
                     heights = ndimage.map_coordinates(

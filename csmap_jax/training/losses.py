@@ -13,6 +13,7 @@ from csmap_jax.prior.model import Prior
 
 Batch = dict[str, Array]
 Metrics = dict[str, Float[Array, ""]]
+_RASTER_WEIGHT = 20.0  # of the cross-entropy of the raster head and of the camera encoder
 
 
 def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noise: float = 1.0) -> Metrics:
@@ -27,21 +28,13 @@ def autoencoder_loss(prior: Prior, batch: Batch, *, kl_weight: float, latent_noi
     return {"loss": reconstruction + kl_weight * kl, "reconstruction": reconstruction, "kl": kl}
 
 
-def denoiser_loss(
-    prior: Prior,
-    batch: Batch,
-    *,
-    noise_skew: float,
-    raster_weight: float = 0.0,
-    pure_noise_share: float = 0.0,
-) -> Metrics:
+def denoiser_loss(prior: Prior, batch: Batch, *, noise_skew: float, pure_noise_share: float = 0.0) -> Metrics:
     """The paper's diffusion objective: the mean squared error of the predicted noise, sample or v.
 
     Args:
         prior: The prior. Only its denoiser and its camera encoder have a gradient.
         batch: Examples from `tiles.examples.denoiser_example`.
         noise_skew: Timesteps have density t^(noise_skew - 1).
-        raster_weight: The weight of the cross-entropy of the raster head and of the camera encoder.
         pure_noise_share: The share of examples at the last timestep, where only the condition helps.
             Examples whose view is empty are exempt, since they would teach nothing there.
     """
@@ -69,7 +62,7 @@ def denoiser_loss(
         entropies["raster"] = entropy(logits)
     if not entropies:
         return {"loss": error}
-    return {"loss": error + raster_weight * sum(entropies.values()), "diffusion": error, **entropies}
+    return {"loss": error + _RASTER_WEIGHT * sum(entropies.values()), "diffusion": error, **entropies}
 
 
 def condition_of(prior: Prior, batch: Batch) -> Condition:

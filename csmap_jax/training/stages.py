@@ -56,7 +56,7 @@ def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
     short = replace(
         settings,
         steps=settings.sharpening_steps,
-        latent_noise=settings.sharpening_noise,
+        latent_noise=0.3,
         decoder_only=True,
         learning_rate=settings.learning_rate / 2,
         decay_share=0.8,
@@ -69,7 +69,6 @@ def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     loss = partial(
         denoiser_loss,
         noise_skew=settings.noise_skew,
-        raster_weight=settings.raster_weight,
         pure_noise_share=settings.pure_noise_share,
     )
     return Stage("denoiser", ("denoiser/", "camera/"), settings, make, loss, _sample)

@@ -42,7 +42,7 @@ def make_optimiser(stage: StageSettings) -> optax.GradientTransformation:
         update = optax.contrib.muon(rate, weight_decay=stage.weight_decay, consistent_rms=0.2, adam_b2=0.99)
     else:
         update = optax.adamw(rate, b2=0.99, weight_decay=stage.weight_decay)
-    return optax.chain(optax.clip_by_global_norm(stage.clip_norm), update)
+    return optax.chain(optax.clip_by_global_norm(1.0), update)
 
 
 def initial_state(weights: Weights, stage: StageSettings) -> TrainState:

@@ -70,7 +70,7 @@ def test_a_marked_ground_point_lands_in_its_own_cell_from_any_camera(seed):
 
 def test_augmentation_moves_the_extrinsics_with_the_tile():
     changes = {"camera.image": (200, 320), "denoiser.observations": False}
-    settings = load_training_settings("camera_tiny", {"prior": changes, "denoiser.image_dropout": 0})
+    settings = load_training_settings("camera_tiny", {"prior": changes})
     spec, mark, rng = settings.prior, np.array([9.0, -5.0]), np.random.default_rng(0)
     tile = VectorTile(np.array([mark, mark + 0.05]), np.zeros(2, int), np.ones(2, int))
     sources = TileSources.of_tiles([tile], spec.tile)

@@ -18,7 +18,10 @@ from csmap_jax.training.tiles.packing import GROUPS
 
 Example = dict[str, Array]
 Move = Callable[[Float[Array, "n 2"]], Float[Array, "n 2"]]
-_CAMERA_DROPOUT = 0.02  # share of single images that are withheld
+_IMAGE_DROPOUT, _CAMERA_DROPOUT = (
+    0.1,
+    0.02,
+)  # shares of examples with no images, and of single images withheld
 
 
 def autoencoder_example(record: Example, spec: PriorSpec, crop: tuple[int, ...]) -> Example:
@@ -47,7 +50,7 @@ def denoiser_example(record: Example, spec: PriorSpec, settings: DenoiserTrainin
         tile = _moved(tile, lambda points: turned(points * scale, angle) + shift)
         axes, rest = turned(record["extrinsics"][..., :2] / scale[None], angle), record["extrinsics"][..., 2:]
         rest = rest.at[..., 1].add(-(axes * shift[None]).sum(axis=-1))
-        present = record["present"] & ~chance.happens(settings.image_dropout)
+        present = record["present"] & ~chance.happens(_IMAGE_DROPOUT)
         present &= ~chance.happens(_CAMERA_DROPOUT, len(present))
         example |= {name: record[name] for name in ("images", "intrinsics")}
         example |= {"extrinsics": jnp.concatenate([axes, rest], axis=-1), "present": present}
