@@ -13,7 +13,7 @@ class EvidenceSettings(Section):
 
     cell: float = setting(0.25, "Side of a grid cell, in metres.", within=(0.05, 2))
     smoothing: float = setting(
-        0.4, "Sigma of the votes' blur, in metres. 0 counts plain votes.", within=(0, 2)
+        0.4, "Sigma of the votes' blur, in metres. 0: plain votes of scores from 0.4.", within=(0, 2)
     )
 
     def check(self) -> None:
@@ -44,18 +44,9 @@ class CrossingSettings(Section):
     min_share: float = setting(0.35, "Share of the covering frames that must detect a ring.", within=(0, 1))
 
 
-class LandmarkSettings(Section):
-    """The robust Chebyshev fit of each instance."""
-
-    truncation: float = setting(
-        1.5, "The threshold c of truncated least squares, in metres.", within=(0.01, 100)
-    )
-
-
 class VectorSettings(Section):
     """Vector mapping."""
 
-    min_score: float = setting(0.0, "Detections that score less are ignored.", within=(0, 1))
     score_power: float = setting(1.5, "A detection's weight is its score to this power.", within=(0, 10))
     half_weight_range: tuple[float, ...] = setting(
         (12.0, 8.0),
@@ -74,7 +65,6 @@ class VectorSettings(Section):
     evidence: EvidenceSettings = EvidenceSettings()
     association: AssociationSettings = AssociationSettings()
     crossings: CrossingSettings = CrossingSettings()
-    landmarks: LandmarkSettings = LandmarkSettings()
 
     def check(self) -> None:
         for name in ("half_weight_range", "anchor"):
@@ -86,16 +76,11 @@ class GridSettings(Section):
     """The grid-voting baseline."""
 
     cell: float = setting(0.5, "Side of a grid cell, in metres.", within=(0.05, 2))
-    min_score: float = setting(0.4, "Detections that score less are ignored.", within=(0, 1))
-    alpha: float = setting(
-        0.5, "A cell is foreground where class count > alpha x background count.", within=(0.01, 100)
-    )
 
 
-def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
+def plain_votes(cell: float) -> dict[str, Any]:
     """Changes to the `vector` group that give every frame one equal vote in each cell."""
     return {
-        "min_score": min_score,
         "score_power": 0.0,
         "half_weight_range": (),
         "evidence": {"cell": cell, "smoothing": 0.0},
@@ -104,7 +89,7 @@ def plain_votes(cell: float, min_score: float) -> dict[str, Any]:
 
 def with_plain_votes(settings: VectorSettings, grid: GridSettings) -> VectorSettings:
     """The settings under which the baseline counts its evidence."""
-    changes = plain_votes(grid.cell, grid.min_score)
+    changes = plain_votes(grid.cell)
     changes["evidence"] = EvidenceSettings(**changes["evidence"])
     return replace(settings, **changes)
 
@@ -112,7 +97,7 @@ def with_plain_votes(settings: VectorSettings, grid: GridSettings) -> VectorSett
 def paper() -> dict[str, Any]:
     # The paper states alpha, c and GNC's schedule. It gives neither a cell size nor a score threshold.
     return {
-        "vector": plain_votes(cell=0.5, min_score=0.4)
+        "vector": plain_votes(cell=0.5)
         | {
             "as_published": True,
             "association": {"alpha": 0.5, "min_core": 0.0, "min_separation": 0.0},

@@ -14,6 +14,7 @@ from csmap_jax.vector.spans import POINTS, Spans
 _SPANS, _SPANS_IN_A_TREE = 63, 15  # the heaviest of a piece. CDTW's spanning tree has a quadratic cost.
 _BATCH = 32  # pieces
 _SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
+_TRUNCATION = 1.5  # metres: the paper's threshold c
 _MAX_ORDER = 6
 _TOLERANCE = 0.08  # metres from the spine at which the order stops rising
 _LENGTH_PER_ORDER = 1.5  # metres
@@ -58,7 +59,7 @@ def fit_landmarks(
         used, shape = np.s_[rows, : 1 + counts[rows].max()], (len(rows), -1)
         design = chebyshev.design_matrix(t[used].reshape(shape), _MAX_ORDER, orders[rows])
         points, own = curves[used].reshape(*shape, 2), weights[used].reshape(shape)
-        kept = chebyshev.graduate(design, points, own, settings.landmarks.truncation).inliers
+        kept = chebyshev.graduate(design, points, own, _TRUNCATION).inliers
         inliers[used] = kept.reshape(*shape, POINTS)
         for row, series in zip(rows, chebyshev.least_squares(design, points, own * kept), strict=True):
             fitted[row] = origins[row] + chebyshev.evaluate(series, np.linspace(-1, 1, len(spines[row])))

@@ -25,6 +25,7 @@ from csmap_jax.vector.spines import trace_votes
 from csmap_jax.vector.survey import Survey, survey
 
 _SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
+_GRID_ALPHA = 0.5  # the paper's: a cell needs a third of the votes
 _SHORTEST_VOTED = 1.0  # metres
 _FILLED = 0.4  # share of the weighted frames that makes a cell part of an area
 _SMALLEST_AREA = 4.0  # square metres
@@ -88,7 +89,7 @@ def grid_map(
             replace(_line(index, spine, evidence), drives=int(evidence.drives.nearest(spine).max()))
             for index, kind in enumerate(evidence.schema.kinds)
             if kind != "area"
-            for spine in trace_votes(evidence.hits[index], evidence.for_class(index), settings.grid.alpha)
+            for spine in trace_votes(evidence.hits[index], evidence.for_class(index), _GRID_ALPHA)
             if polyline.length(spine) >= _SHORTEST_VOTED
         )
         return VectorMap(lines, _areas(evidence), seen.city, evidence.schema)

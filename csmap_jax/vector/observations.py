@@ -16,6 +16,7 @@ from csmap_jax.vector import screening
 from csmap_jax.vector.detector import Detector, relative_scores
 from csmap_jax.vector.sampling import RANGE_MARGIN
 
+_PLAIN_VOTE = 0.4  # the score that a detection needs where votes are plain
 _FAR_OUT = 5.0  # metres beyond the range that suggest it was stated wrongly
 
 
@@ -62,6 +63,7 @@ def observe(
     """
     drives = sorted(drives, key=lambda pair: (pair[0].name, pair[0].times[:1].tolist(), len(pair[0].points)))
     low, high = np.reshape(window or (-np.inf, -np.inf, np.inf, np.inf), (2, 2)) - anchor
+    least_score = 0.0 if settings.evidence.smoothing else _PLAIN_VOTE
     detector, views, rows, frame_count, detection_count = Detector.of(settings), [], [], 0, 0
     for index, (drive, view) in enumerate(drives):
         # Rounding removes the last bits, which depend on how large the coordinates were.
@@ -69,7 +71,7 @@ def observe(
         votes = detector.frame_weights(poses)
         rejected["frame", "of a standing vehicle"] += int((votes == 0).sum())
         votes *= view.classes.any(1)  # A blind frame reports no class.
-        drive = drive.of_detections(drive.scores >= settings.min_score).of_frames(votes > 0)
+        drive = drive.of_detections(drive.scores >= least_score).of_frames(votes > 0)
         poses, view, votes = poses[votes > 0], view[votes > 0], votes[votes > 0]
         local, sizes = drive.points, np.diff(drive.offsets)
         owner = np.repeat(np.arange(len(sizes)), sizes)

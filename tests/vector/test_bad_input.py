@@ -128,10 +128,10 @@ def test_cities_are_never_merged(drive_of, frames):
     [
         ("vector.evidence.cell", 0),
         ("vector.evidence.smoothing", 0.01),
-        ("vector.landmarks.truncation", 0),
+        ("vector.association.reach", 0),
         ("vector.half_weight_range", (5,)),
         ("vector.anchor", ("a", "b")),
-        ("grid.alpha", -1),
+        ("grid.cell", -1),
     ],
 )
 def test_settings_out_of_range_are_refused(name, value):

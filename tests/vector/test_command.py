@@ -37,12 +37,12 @@ def run(tmp_path, drives, *flags):
 
 @pytest.mark.parametrize("flags", [["--progress"], ["--method", "grid"], ["--config", "paper"]])
 def test_the_command_writes_a_map_its_picture_and_its_config(flags, street, tmp_path, capsys):
-    assert run(tmp_path, [street("a", 2), street("b", 2)], "--config.grid.alpha=0.6", *flags) == 0
+    assert run(tmp_path, [street("a", 2), street("b", 2)], "--config.grid.cell=0.4", *flags) == 0
     (line,) = read_map(tmp_path / "out" / "map.geojson").lines
     assert (line.class_name, line.source, line.drives) == ("divider", "observed", 2)
     np.testing.assert_allclose(line.points[:, 1], 2, atol=0.15)
     assert (tmp_path / "out" / "map.png").read_bytes().startswith(b"\x89PNG")
-    assert json.loads((tmp_path / "out" / "config.json").read_text())["grid"]["alpha"] == 0.6
+    assert json.loads((tmp_path / "out" / "config.json").read_text())["grid"]["cell"] == 0.4
     assert ("association" in capsys.readouterr().err) == ("--progress" in flags)
 
 
