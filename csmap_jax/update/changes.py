@@ -98,6 +98,10 @@ class Comparison:
             line, backward = new.lines[new.line_of[piece.start]], np.subtract(*new.spans[piece.start]) > 0
             line = replace(line, marking=reversed_marking(line.marking)) if backward else line
             own = _simplified(points[piece.start - stretch.run.start : piece.stop - stretch.run.start + 1])
+            if new.closed[piece.start] and piece == new.strand(piece):  # Stations would cut a ring's corners.
+                ring = line.points[:: -1 if backward else 1]
+                own = np.c_[ring, polyline.interpolate(own, polyline.arc_length(ring))[:, 2]]
+                own[-1] = own[0]
             if polyline.length(own):
                 yield self._finding(_change_of(line, own), stretch, piece, None, self.new.row[piece])
 

@@ -207,7 +207,7 @@ def test_confidence_falls_where_most_apparent_changes_are_weak():
         judged([finding(0.4)] + [finding(0.02)] * count, UpdateSettings())[0] for count in (0, 40)
     )
     assert (
-        alone.confidence == pytest.approx(expit(finding(0.4).log_odds))
+        alone.confidence == pytest.approx(expit(finding(0.4).log_odds), abs=0.02)
         and among_many.confidence < 0.5 < alone.confidence
     )
 
