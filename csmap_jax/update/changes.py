@@ -93,16 +93,16 @@ class Comparison:
         return _simplified(moved)
 
     def _added(self, stretch: Stretch, points: Float[np.ndarray, "n 3"]) -> Iterator[Finding]:
-        new, points = self.new.stations, np.c_[points[:, :2], self._surface.under(points)]
+        new = self.new.stations
         for piece in new.by_line(stretch.run):
             line, backward = new.lines[new.line_of[piece.start]], np.subtract(*new.spans[piece.start]) > 0
             line = replace(line, marking=reversed_marking(line.marking)) if backward else line
-            own = _simplified(points[piece.start - stretch.run.start : piece.stop - stretch.run.start + 1])
+            own = points[piece.start - stretch.run.start : piece.stop - stretch.run.start + 1]
             if new.closed[piece.start] and piece == new.strand(piece):  # Stations would cut a ring's corners.
                 ring = line.points[:: -1 if backward else 1]
                 own = np.c_[ring, polyline.interpolate(own, polyline.arc_length(ring))[:, 2]]
                 own[-1] = own[0]
-            if polyline.length(own):
+            if polyline.length(own := _simplified(np.c_[own[:, :2], self._surface.under(own)])):
                 yield self._finding(_change_of(line, own), stretch, piece, None, self.new.row[piece])
 
     def _finding(
