@@ -45,7 +45,7 @@ def align_drives(
         survey = survey_fleet(graph, tiles, settings)
         state = _solve(graph, tiles, survey) if survey.moving.any() else graph.start()
         findings, left_out = review(frames, survey, state, settings.min_agreement)
-        for drive in np.flatnonzero(survey.moving):
+        for drive in np.flatnonzero(survey.moving).tolist():
             own = offsets[frames.paths[drive].name]
             own[:, :3], own[:, 4] = _shifts(frames, state, drive, survey.alone.smooth), state.late[drive]
     found = {p.name: Correction(p.times, offsets[p.name], p.name in left_out) for p in drives.paths}

@@ -56,7 +56,7 @@ def _match(
     own, gaps = sources.of_owners(pairs[:, 0]), []
     for scale in scales:
         pairing, lever = _pair_up(own.placed(pose), targets, pairs[:, 1], pose)
-        step, information = icp(lambda _, fixed=pairing: fixed, 0 * pose, _DAMPING, scale, steps=3)
+        step, information = icp(pairing.held, 0 * pose, _DAMPING, scale, steps=3)
         pose = pose + step
         matched = pairing.weight * (np.abs(pairing.residuals(step)) < scale)
         gaps.append((matched * np.abs(pairing.gap)).sum(1) / np.maximum(matched.sum(1), 1e-9))

@@ -62,12 +62,7 @@ def crabbing(frames: Keyframes, motion: Motion) -> float:
 def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:
     """Starts from dead reckoning, so that no jump of the fixes can put a frame into the next lane."""
     rows = slice(*frames.bounds[drive : drive + 2])
-    linked, gap, yaw, landmarks = (
-        plausible[rows],
-        frames.gap[rows],
-        frames.given[rows, 2],
-        frames.landmarks[drive],
-    )
+    linked, gap, yaw = plausible[rows], frames.gap[rows], frames.given[rows, 2]
     speed, seconds = np.where(linked, steps[rows, 0] / gap, np.nan), np.where(linked, gap, 0)
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(speed, 2, constant_values=np.nan), 5)
     forward = np.zeros(len(gap))
@@ -76,9 +71,9 @@ def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.nd
     moves = rotate(np.column_stack([forward, 0 * forward]), yaw - turn / 2)
     reckoned, run = np.column_stack([moves.cumsum(0), yaw]), np.cumsum(~linked)
 
-    pairs = np.concatenate([np.arange(n, len(gap))[:, None] - [0, n] for n in _STRIDES])
+    pairs = np.concatenate([np.arange(n, len(gap))[:, None] - [0, n] for n in _STRIDES]).astype(int)
     pairs = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]]
-    sources = landmarks[::2]
+    landmarks, sources = frames.landmarks[drive], frames.landmarks[drive][::2]
     found = match_pairs(sources, landmarks, pairs, relative_pose(*reckoned[pairs.T]), _SCALES)
     seen = np.bincount(sources.owner, sources.weight, len(gap))[pairs[:, 0]]
     found = found._replace(pairs=pairs + rows.start, information=_CONSISTENCY * found.information)

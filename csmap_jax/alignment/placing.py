@@ -99,7 +99,7 @@ def _best_chain(scores: list[np.ndarray], drift: np.ndarray, heading: np.ndarray
     size = len(scores[0])
     padded = fft.next_fast_len(size + 12, real=True)
     offsets = (np.arange(padded) + padded // 2) % padded - padded // 2
-    beliefs, kernels, expected = [], [], np.ones((size, size))
+    beliefs, kernels, expected = list[np.ndarray](), [], np.ones((size, size))
     for n, score in enumerate(scores):
         step = (offsets[:, None] + 1j * offsets) * np.exp(-1j * heading[n])
         squares = (step.real / drift[n, 0]) ** 2 + (step.imag / drift[n, 1]) ** 2

@@ -42,7 +42,7 @@ def review(
         float(np.average(found.matches.gap, weights=found.matches.matched + 1e-9)) if len(pairs) else 0.0,
         np.column_stack([places.real, places.imag]) + frames.origin,
     )
-    return findings, {frames.paths[drive].name for drive in np.flatnonzero(misfits)}
+    return findings, {frames.paths[drive].name for drive in np.flatnonzero(misfits).tolist()}
 
 
 def _conflict(found: Registration) -> float:

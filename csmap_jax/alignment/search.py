@@ -62,7 +62,9 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
         found[0, index] = 255 * apart * np.exp(-_CONFLICT * conflict)
         found[1, index] = 255 * apart * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** 3
         found[2, index] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
-    return Surfaces(pairs, *found, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
+    return Surfaces(
+        pairs, found[0], found[1], found[2], agreement, np.interp(agreement, _ALIKE, (0, 1)), road
+    )
 
 
 def likeliest_shifts(surfaces: Surfaces, spread: float) -> Float[np.ndarray, "pairs 2"]:
@@ -92,7 +94,7 @@ def _votes(
     own: Landmarks, position: np.ndarray, weights: np.ndarray, other: Landmarks, size: int
 ) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
-    normals, others = (np.float32([one.normal.real, one.normal.imag]) for one in (own, other))
+    normals, others = (np.array([p.normal.real, p.normal.imag], np.float32) for p in (own, other))
     i, j = np.nonzero((np.abs(normals.T @ others) > PARALLEL) & (own.classes[:, None] == other.classes))
     cell = (other.position[j] - position[i]) / CELL
     x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))

@@ -15,6 +15,10 @@ class Pairing(NamedTuple):
     jacobian: Float[np.ndarray, "problems points unknowns"]
     weight: Float[np.ndarray, "problems points"]  # 0 for padding
 
+    def held(self, state: np.ndarray) -> "Pairing":
+        """A `pair_up` for `icp` that keeps this pairing at every state."""
+        return self
+
     def residuals(
         self, state: Float[np.ndarray, "problems unknowns"]
     ) -> Float[np.ndarray, "problems points"]:

@@ -67,6 +67,8 @@ def align(run: Run, city: City, result: Result) -> Result:
             f"left out {len(left_out)} drive(s) where they fit no other drive: {names}. Check their poses, "
             "or keep them with --config.alignment.min_agreement=0"
         )
+    if not settings.pose_error:
+        return result.adding("poses taken as given, except their heights", corrections=corrections)
     summary = _summary([one.findings for one in found.values()], corrections, run.georeference)
     return result.adding(summary, corrections=corrections)
 
@@ -95,8 +97,6 @@ def _summary(
         text = f"aligned {moved} drive{'s' * (moved != 1)} with a pose error of {mean.pose_error:.1f} m"
         text += f" and fixes {mean.late:.1f} s late" * bool(abs(mean.late) >= 0.05)
         text += f", moving poses by up to {max(one.largest_move for one in regions):.1f} m"
-    if not mean.pose_error and not mean.shared:
-        return text
     if not mean.shared:
         text += ": no two passes overlap"
     else:
