@@ -10,7 +10,6 @@ class CostSettings(Section):
         0.4, "Cost of each metre that is added or removed. A move pays half.", within=(0, 1e3)
     )
     cut: float = setting(8.0, "Cost of each end of a change that lies inside a line.", within=(0, 1e3))
-    end: float = setting(1.0, "The same for one that lies at the end of a base line.", within=(0, 1e3))
 
 
 class RecencySettings(Section):

@@ -13,6 +13,7 @@ from csmap_jax.formats.base_map import BaseMap, read_base_map
 from csmap_jax.formats.changes import changes_document, write_collection
 from csmap_jax.formats.decisions import read_decisions
 from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE
+from csmap_jax.formats.parsing.osm import Key, Tagged
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.patching.geojson import patched_geojson
@@ -76,7 +77,8 @@ def update(run: Run, city: City, result: Result) -> Result:
         warn("no frame had a line of the base map in view, so none was confirmed or removed")
     changes = judged(comparison.findings(), settings)
     changes = decisions.named(changes, base.map.lines[0].points[0], (line.id for line in base.map.lines))
-    changes, lines, edits = _decided(changes, run, city), dict(enumerate(base.map.lines)), {}
+    changes, lines = _decided(changes, run, city), dict(enumerate(base.map.lines))
+    edits: dict[Key, Tagged | None] = {}
     if base.osm is not None and changes:
         changes, edits, lines = patch_lanelet2(base, near, changes, city.driven_paths())
     if unsafe := sum(change.status == "unsafe" for change in changes):

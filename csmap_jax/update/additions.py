@@ -11,7 +11,7 @@ from csmap_jax.geometry import chains, polyline
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.update.evidence import LineEvidence
 from csmap_jax.update.stations import Stations, Tips, nearest
-from csmap_jax.update.stretches import NEVER, Stretch, best_stretches
+from csmap_jax.update.stretches import AT_END, NEVER, Stretch, best_stretches
 
 _JOIN_REACH = 4.0  # metres from a new line's end to the free end that it joins
 _EASING = 15.0  # metres over which the offset at a joint fades
@@ -36,7 +36,7 @@ def find_additions(
     ends = np.full((2, len(stations)), settings.costs.cut)
     for strand in stations.strands:
         ends[[0, 1], [strand.start, strand.stop - 1]] = (
-            settings.costs.end if stations.closed[strand.start] else settings.costs.cut - 1
+            AT_END if stations.closed[strand.start] else settings.costs.cut - AT_END
         )
     ends[_continuing(stations, kept.tips, separation)] = 0
     found = [

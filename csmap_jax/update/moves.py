@@ -13,7 +13,7 @@ from csmap_jax.geometry import chains, icp
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.update.evidence import LineEvidence
 from csmap_jax.update.stations import SAME_POINT, SPACING, Stations, nearest
-from csmap_jax.update.stretches import NEVER, Stretch, best_stretches
+from csmap_jax.update.stretches import AT_END, NEVER, Stretch, best_stretches
 
 _MAX_SHIFT = 4.5  # metres
 _SCATTER = 0.7  # metres by which a new line strays from the true one
@@ -96,7 +96,7 @@ def _end_costs(old: Stations, window: slice, costs: CostSettings) -> Float[np.nd
     """What a change pays to start, and to stop, at each station. A closed outline changes whole."""
     strand, whole = old.strand(window), old.outline[window.start] and old.closed[window.start]
     at_end = np.arange(window.start, window.stop)[None] == [[strand.start], [strand.stop - 1]]
-    return np.where(at_end, costs.end, NEVER if whole else costs.cut)
+    return np.where(at_end, AT_END, NEVER if whole else costs.cut)
 
 
 def _onto_tips(old: Stations, window: slice, reach: float) -> list[Float[np.ndarray, "_k 2"]]:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 NEVER = 1e6  # the cost of what is not allowed
+AT_END = 1.0  # that of starting or stopping where a line does
 
 
 class Stretch(NamedTuple):
