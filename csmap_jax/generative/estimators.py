@@ -62,5 +62,5 @@ def raster_in(result: Any, shape: tuple[int, ...]) -> np.ndarray:
     raise CsmapError(f"the method must return a raster of shape {shape}, not {[np.shape(x) for x in leaves]}")
 
 
-def _with_key(estimator: Estimator, prior: Prior, tile: Tile, key: Array) -> Any:
+def _with_key(estimator: Estimator, prior: Prior, tile: Tile, key: Any) -> Any:
     return estimator(prior, tile, jax.random.wrap_key_data(key, impl="threefry2x32"))

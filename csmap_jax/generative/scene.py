@@ -73,8 +73,8 @@ class Scene:
         seen = self.times_seen(spec.classes, cells)
         target, mask = initial, np.maximum(initial, self.settings.likelihood.empty_weight)
         if self.settings.likelihood.target == "counts":
-            known, shares = self.observed.schema.names, self.evidence.share(cells)
-            shares = [shares[..., known.index(n)] if n in known else 0 * seen[..., 0] for n in spec.classes]
+            known, found = self.observed.schema.names, self.evidence.share(cells)
+            shares = [found[..., known.index(n)] if n in known else 0 * seen[..., 0] for n in spec.classes]
             counts = np.stack([*shares, np.ones(spec.shape)], axis=-1) * seen.max(axis=-1, keepdims=True)
             target, mask = map(np.asarray, factor_from_counts(counts))
         return Tile(initial, target, mask * np.clip(seen, 0, 1), view, roads)  # type: ignore[arg-type]

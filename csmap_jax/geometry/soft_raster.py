@@ -40,7 +40,9 @@ def soft_raster(detections: Detections, spec: TileSpec) -> Float[Array, "H W cla
         cos, sin = jnp.cos(frame.poses[2]), jnp.sin(frame.poses[2])
         x, y = (cos * x + sin * y) / spec.line_sigma, (cos * y - sin * x) / spec.line_sigma
         points = jnp.where(frame.valid[..., None], frame.points, 0) / spec.line_sigma
-        lines = jax.lax.map(jax.checkpoint(lambda line: _draw_line(*line, x, y)), (points, frame.valid))
+        lines = jax.lax.map(
+            jax.checkpoint(lambda row: _draw_line(row[0], row[1], x, y)), (points, frame.valid)
+        )
         scores = jnp.where(frame.valid.any(axis=-1), frame.scores, 0)
         weights = scores[:, None] * jax.nn.one_hot(frame.classes, len(spec.classes), dtype=scores.dtype)
         xmin, xmax, ymin, ymax = frame.ranges / spec.line_sigma

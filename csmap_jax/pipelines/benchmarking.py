@@ -82,7 +82,8 @@ def benchmark(
     protocols = [protocols] if isinstance(protocols, str) else protocols
     if not protocols or set(protocols) - set(PROTOCOLS):
         raise CsmapError(f"the protocols must be among {', '.join(PROTOCOLS)}, not {protocols}")
-    if not methods or (baseline := baseline or list(methods)[-1]) not in methods:
+    baseline = baseline or next(reversed(list(methods)), "")
+    if baseline not in methods:
         raise CsmapError(f"give methods as {{name: method}}, with any baseline among them, not {methods}")
     keywords = {name: _keywords(method, prior, config) for name, method in methods.items()}
     places, cell = read_areas(areas, config), load_settings(config).evaluation.crowd_cell
@@ -90,10 +91,8 @@ def benchmark(
     for protocol in protocols:
         maps, seconds = {}, {}
         for name, own in keywords.items():
-            start, folder = time.perf_counter(), out and Path(out, safe_name(name), protocol)
-            maps[name] = [
-                _map(area, protocol, folder and folder / safe_name(area.name), own) for area in places
-            ]
+            start, folder = time.perf_counter(), None if out is None else Path(out, safe_name(name), protocol)
+            maps[name] = [_map(area, protocol, folder, own) for area in places]
             seconds[name] = time.perf_counter() - start
         classes = _classes([found for own in maps.values() for found in own], places)
         counts: dict[str, dict] = {name: {} for name in methods}
@@ -143,18 +142,16 @@ def thinned(drives: Sequence[Drive], spacing: float = 80.0) -> list[Drive]:
 
 def _read_area(folder: Path, config: ConfigSource) -> Area:
     place, given = stored_georeference(folder / "truth.geojson"), folder / "sparse.jsonl"
-    crowd, place = read_located_drives(folder / "drives", crs=place and place.crs, config=config)
-    sparse = (
-        read_located_drives(given, crs=place and place.crs, config=config)[0]
-        if given.exists()
-        else thinned(crowd)
-    )
+    crowd, place = read_located_drives(folder / "drives", crs=place.crs if place else None, config=config)
+    crs = place.crs if place else None
+    sparse = read_located_drives(given, crs=crs, config=config)[0] if given.exists() else thinned(crowd)
     truth = read_hd_map(folder / "truth.geojson", place)
     return Area(folder.name, truth, {"crowd": crowd, "sparse": sparse})
 
 
 def _keywords(method: Any, prior: Any, config: ConfigSource) -> dict[str, Any]:
-    keywords = {"config": config} | (dict(method) if isinstance(method, Mapping) else {"method": method})
+    own = method if isinstance(method, Mapping) else {"method": method}
+    keywords: dict[str, Any] = {"config": config, **own}
     if keywords.get("method") not in ("vector", "grid"):
         keywords.setdefault("prior", prior)
     Request(**keywords)  # Refuses a mistake before any area is mapped.
@@ -163,7 +160,7 @@ def _keywords(method: Any, prior: Any, config: ConfigSource) -> dict[str, Any]:
 
 def _map(area: Area, protocol: str, out: Path | None, keywords: Mapping[str, Any]) -> VectorMap:
     drives = [replace(drive, city=None) for drive in area.drives[protocol]]  # An area is one map.
-    return mapping.run_mapping(drives, out, **keywords)[""].map
+    return mapping.run_mapping(drives, out / safe_name(area.name) if out else None, **keywords)[""].map
 
 
 def _classes(maps: Sequence[VectorMap], places: Sequence[Area]) -> list[str]:
