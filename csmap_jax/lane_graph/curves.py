@@ -181,11 +181,8 @@ class Curves:
 
     def _beside(self, poses: Poses, reach: float, min_cosine: float) -> Hits:
         point, segment = near_pairs(poses, self._tree, reach + 0.6)
-        heading, step, start = (
-            poses[point, 3:5],
-            self._steps[segment],
-            self._starts[segment] - poses[point, :3],
-        )
+        heading, step = poses[point, 3:5], self._steps[segment]
+        start = self._starts[segment] - poses[point, :3]
         advance = (heading * step).sum(axis=1)
         cosine = advance / np.maximum(np.hypot(*step.T), 1e-9)
         share = -(heading * start[:, :2]).sum(axis=1) / np.where(advance == 0, 1e-12, advance)

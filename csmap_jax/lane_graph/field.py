@@ -47,10 +47,8 @@ def _climbed(poses: Poses, sections: Poses, lanes: Float[np.ndarray, "_n offsets
     ahead, aside, cos = (axes * steps).sum(axis=1), cross(axes, steps), (axes * poses[own, 3:]).sum(axis=1)
     weights = np.exp(-((ahead / _ALONG) ** 2 + (aside / _ACROSS) ** 2 + (1 - cos**2) / _TURN**2) / 2)
     weights *= ~apart(poses[own, 2] - sections[near, 2])
-    pool, signs = (
-        csr_array((weights, (own, np.arange(len(own)))), (len(poses), len(own))),
-        np.where(cos < 0, -1, 1),
-    )
+    pool = csr_array((weights, (own, np.arange(len(own)))), (len(poses), len(own)))
+    signs = np.where(cos < 0, -1, 1)
     bins = ((aside + TRUSTED) / STEP).astype(int)[:, None] + signs[:, None] * _SHIFTS
     pooled = pool @ lanes.sum(axis=-1)[near[:, None], bins] / (pool.sum(axis=1)[:, None] + _PRIOR_WEIGHT)
     best = np.argmax(

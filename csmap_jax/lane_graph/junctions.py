@@ -1,5 +1,6 @@
 """Finds junctions where lanes cross or would cross, and cuts the lanes back to their borders."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -88,17 +89,19 @@ class Junctions:
         free = binary_propagation(~inside, mask=~inside | lined)
         for end in (np.arange(len(lane))[: _STUB + 1], np.arange(len(lane))[: -_STUB - 2 : -1]):
             free[end] |= depth[end].min() > _CORE and depth[end[0]] - depth[end[-1]] > 0.5 * (len(end) - 1)
-        lane, along = lane.copy(), arc_length(lane)
-        for distance in self._stops.crossings(lane):  # A stop line near a junction is its border.
-            index = int(np.abs(along - distance).argmin())
-            for way in (1, -1):
-                onward, back = (
-                    np.arange(index, len(lane) if w > 0 else -1, w)[:_STOP_REACH] for w in (way, -way)
-                )
-                if depth[index] > 0 and depth[onward].min() < min(_CORE, depth[index]) and free[back].any():
-                    free[onward[: depth[onward].argmin()]], free[back[: free[back].argmax() + 1]] = (
-                        False,
-                        True,
-                    )
-                    lane[index] = interpolate(lane, np.array(distance))
+        lane = self._stopped(lane, depth, free)
         return (lane[run] for run in runs(free) if run.stop - run.start > 2)
+
+    def _stopped(self, lane: Chain, depth: np.ndarray, free: np.ndarray) -> Chain:
+        """Moves the border of `free`, and the lane's point there, onto each stop line near a junction."""
+        lane, along, steps = lane.copy(), arc_length(lane), np.arange(len(lane))
+        for distance in self._stops.crossings(lane):
+            index = int(np.abs(along - distance).argmin())
+            for onward, back in itertools.permutations(
+                [steps[index:][:_STOP_REACH], steps[index::-1][:_STOP_REACH]]
+            ):
+                if depth[onward].min() < min(_CORE, depth[index]) and free[back].any():
+                    free[onward[: depth[onward].argmin()]] = False
+                    free[back[: free[back].argmax() + 1]] = True
+                    lane[index] = interpolate(lane, np.array(distance))
+        return lane

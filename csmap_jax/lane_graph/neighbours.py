@@ -43,10 +43,8 @@ def look_sideways(edges: Sequence[Edge], vector_map: VectorMap) -> list[Sides]:
     roads = np.flatnonzero(on_road)
     lane = Curves([edges[number].points for number in roads.tolist()]).beside(poses, MAX_SPACING, 0.95)
     dividers = Curves.of(vector_map, "divider").beside(poses, MAX_SPACING, 0.85)
-    divider, kerb = (
-        dividers.distance,
-        Curves.of(vector_map, "boundary").beside(poses, MAX_SPACING, 0.85).distance,
-    )
+    divider = dividers.distance
+    kerb = Curves.of(vector_map, "boundary").beside(poses, MAX_SPACING, 0.85).distance
     adjacent = (lane.distance > _MIN_SPACING) & (lane.distance < kerb) & np.repeat(on_road, sizes)[:, None]
     spacing = np.where(adjacent, lane.distance, np.inf)
     line = np.minimum(

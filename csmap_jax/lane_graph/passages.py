@@ -99,12 +99,8 @@ class _Lanes:
 
     def sidesteps(self, before: Visit, after: Visit) -> bool:
         """Whether a vehicle changes to the lane alongside, other than from a lane's end or onto its start."""
-        one, other, left, joined = (
-            self.points[before.lane],
-            self.points[after.lane],
-            before.along[-1],
-            after.along[0],
-        )
+        one, left = self.points[before.lane], before.along[-1]
+        other, joined = self.points[after.lane], after.along[0]
         along, aside, cosine = offsets(pose_at(one, left), pose_at(other, joined))
         merges = (
             self.junction[0][before.lane] < 0

@@ -13,14 +13,15 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.lane_graph.curves import components, pose_at, strongest
+from csmap_jax.lane_graph.curves import components, pose_at, strongest, turn_angle
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
 from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
-_CLOSE, _SHORT = 22.0, 25  # Metres between the links of one junction, and between junctions of one region.
+_CLOSE, _SHORT = 15.0, 8  # Metres between the links of one junction, and between junctions of one region.
+_WIDEST_RING = 60  # Metres. The radius of the largest roundabout that is one region.
 _EXAMPLES = 16  # Tracks that choose the path between two arms.
 ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
@@ -39,31 +40,20 @@ def in_regions(
     A region is a junction, with the forks and merges within `radius`, or all that a small `roi` holds.
     """
     after, before = successors(edges), predecessors(edges)
-    at_start, at_end = (
-        [any(len(one[m]) > 1 for m in other[n]) for n in range(len(edges))]
-        for one, other in ((after, before), (before, after))
-    )
-    knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and (at_start[n] or at_end[n]))]
+    branches = [
+        any(len(after[m]) > 1 for m in before[n]) or any(len(before[m]) > 1 for m in after[n])
+        for n in range(len(edges))
+    ]
+    knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and branches[n])]
     labels = _grouped(edges, knots, after, radius)
     if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= ONE_REGION * radius:
-        labels[
-            shapely.intersects([shapely.LineString(edges[n].points[:, :2]) for n in knots] or None, roi)
-        ] = len(edges)
-    region_at = {
-        node: int(label)
-        for n, label in zip(knots, labels, strict=True)
-        for node in (edges[n].start, edges[n].end)
-    }
+        labels[[roi.intersects(shapely.LineString(edges[n].points[:, :2])) for n in knots]] = len(edges)
     own, parts, regions = dict(zip(knots, labels.tolist(), strict=True)), [], []
+    region_at = {node: label for n, label in own.items() for node in (edges[n].start, edges[n].end)}
     for number, edge in enumerate(edges):
-        ends = (
-            [own[number]]
-            if number in own
-            else [region_at[node] for node in (edge.start, edge.end) if node in region_at]
-        )
-        split = (
-            len(ends) == 2 and (ends[0] != ends[1] or len(edge.points) > 2 * radius) and len(edge.points) > 2
-        )
+        ends = [region_at[node] for node in (edge.start, edge.end) if node in region_at]
+        ends = [own[number]] if number in own else ends
+        split = len(ends) == 2 and len(edge.points) > (2 if ends[0] != ends[1] else 2 * radius)
         parts += edge.cut([len(edge.points) // 2] * split)
         regions += ends if split else ends[:1] or [len(edges) + 1 + number]
     return parts, regions
@@ -75,7 +65,7 @@ def _grouped(
     """The region of each knot. Junctions share one only if short lanes join them, as in a roundabout."""
     middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
     close = KDTree(middles).query_pairs(_CLOSE, output_type="ndarray")
-    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
+    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT or _in_ring(edge))}
     joints = [(n, m) for n in short for m in after[n] if m in short]
     whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]
     turns = np.array([edges[n].turn is not None for n in knots], bool)
@@ -90,6 +80,12 @@ def _grouped(
     least = np.full(len(knots), len(knots))
     np.minimum.at(least, sites, labels)
     return least[sites]
+
+
+def _in_ring(edge: Edge) -> bool:
+    """Whether a lane is short and bends as much as a roundabout's."""
+    bend = turn_angle(pose_at(edge.points, 0), pose_at(edge.points, -1))
+    return len(edge.points) < _WIDEST_RING and abs(bend) > (len(edge.points) - 3) / _WIDEST_RING
 
 
 def find_paths(

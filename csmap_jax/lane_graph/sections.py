@@ -82,13 +82,6 @@ def profiles(seeds: Samples, samples: Samples) -> Profiles:
     return result / (1 + result)
 
 
-def half_turned(evidence: Profiles) -> Profiles:
-    """The profiles of the same sections, facing the other way."""
-    opposite = {"forward": "backward", "backward": "forward"}
-    order = [CHANNELS.index((kind, opposite.get(direction, direction))) for kind, direction in CHANNELS]
-    return evidence[:, ::-1, ::-1][..., order]
-
-
 def _complex(vectors: np.ndarray) -> np.ndarray:
     return vectors[:, 0] + 1j * vectors[:, 1]
 
