@@ -56,7 +56,6 @@ class RefinementSettings(Section):
         "Steering limit, in radians. The curvature limit is tan(max_steering) / wheelbase.",
         within=(0.01, 1.4),
     )
-    max_acceleration: float = setting(3.0, "Limit on acceleration and braking, in m/s^2.", within=_POSITIVE)
     speed_weight: float = setting(
         0.3, "Weight of the deviation from 5 m/s. The paper has no such cost.", within=(0, 1e12)
     )

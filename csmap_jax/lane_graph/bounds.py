@@ -68,9 +68,17 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Cha
         left, right = bound(2 * n), bound(2 * n + 1)
         lanes.append(
             Lane(
-                *(edge.points[:, :2], left, right, tuple(following[n])),
-                *(neighbour(2 * n, left.marking), neighbour(2 * n + 1, right.marking)),
-                *(edge.turn, edge.source, edge.confidence, round(edge.support), edge.routes),
+                edge.points[:, :2],
+                left,
+                right,
+                tuple(following[n]),
+                neighbour(2 * n, left.marking),
+                neighbour(2 * n + 1, right.marking),
+                edge.turn,
+                edge.source,
+                edge.confidence,
+                round(edge.support),
+                edge.routes,
                 heights=heights.at(edge.points),
                 routable=edge.routable,
             )

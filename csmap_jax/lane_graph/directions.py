@@ -29,7 +29,7 @@ _WRONG_SIDE = 6.0  # Log-odds against oncoming traffic on a lane's kerb side.
 _FACING = 45.0  # Metres between two ends that are in line.
 _HEAD_ON = 20.0  # Metres within which two lanes may not end at each other, outside junctions.
 _ABREAST = 8  # Metres over which neighbours must run side by side.
-_BRIDGE = 11  # Metres. The two sides of a longer gap in a strand may be different lanes.
+_BRIDGE = 5  # Metres. The two sides of a longer gap in a strand may be different lanes.
 _TOSS_UP = 0.6  # Log-odds. Lanes whose direction is less sure were mostly not there at all.
 _ROUNDS = 40
 

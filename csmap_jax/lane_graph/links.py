@@ -73,7 +73,7 @@ def _problem(
 ) -> tuple[Points, Cluster]:
     """The problem of a link, with the room that the kerbs leave to each side of its first guess."""
     path, cluster = pose_problem(movement.route, ends[:, [0, 1, 3, 4]], settings)
-    poses = poses_along(with_heights(path + ends[0, :2], np.linspace(*ends[:, 2], len(path))))
+    poses = poses_along(with_heights(path + ends[0, :2], np.linspace(ends[0, 2], ends[1, 2], len(path))))
     free, left = np.minimum(kerbs.beside(poses, _WIDEST, 0.5).distance, _WIDEST), normals(poses[:, 3:])
     # The ends are fixed, so the clearance grows from them. A narrow gap gets half its width.
     needed, steps = np.minimum(_CLEARANCE, free.sum(axis=1) / 2 - 0.05), np.arange(len(path))
@@ -88,8 +88,8 @@ def joined(lanes: Sequence[Chain], movements: Sequence[Movement], links: Sequenc
     leaving, joining = defaultdict(set), defaultdict(set)
     for movement, link in zip(movements, links, strict=True):
         if link is not None:
-            leaving[movement.entry.lane].add(movement.entry.index)
-            joining[movement.exit.lane].add(movement.exit.index)
+            leaving[movement.entry.lane].add(movement.entry.point)
+            joining[movement.exit.lane].add(movement.exit.point)
     edges = []
     for number, lane in enumerate(lanes):
         cuts, end = leaving[number] | joining[number], len(lane) - 1

@@ -26,7 +26,7 @@ from csmap_jax.lane_graph.movements import find_movements
 from csmap_jax.lane_graph.neighbours import cut_abreast
 from csmap_jax.lane_graph.network import Change, Edge, fused, with_tapers
 from csmap_jax.lane_graph.passages import find_sites
-from csmap_jax.lane_graph.rating import rated
+from csmap_jax.lane_graph.rating import cut_where_drives_end, rated
 from csmap_jax.lane_graph.tracing import MIN_SPACING, Crests, Strand, bridged, trace_strands
 from csmap_jax.lane_graph.traffic import Traffic
 from csmap_jax.records import Memo, Track, VectorMap
@@ -111,9 +111,9 @@ def finished(network: Network, vector_map: VectorMap) -> LaneGraph:
     if not network.edges:
         return LaneGraph(city=vector_map.city)
     lines = Curves.of(vector_map, "divider", "boundary") if vector_map.lines else None
-    edges = rated(
-        cut_abreast(network.edges, vector_map), network.lanes, network.density, network.spacing, lines
-    )
+    density, spacing = network.density, network.spacing
+    edges = [part for edge in network.edges for part in cut_where_drives_end(edge, density, spacing)]
+    edges = rated(cut_abreast(edges, vector_map), network.lanes, density, spacing, lines)
     return replace(assemble(edges, vector_map, network.changes), left_hand_traffic=network.keeps_left)
 
 

@@ -44,7 +44,7 @@ class Port(NamedTuple):
     """A lane's point at which links begin or end. Where the view ends inside a junction, it has no lane."""
 
     lane: int | None
-    index: int
+    point: int
     pose: Pose
 
 
@@ -91,9 +91,9 @@ class _Lanes:
         """Where a link joins its lane: beyond the exit, if its vehicles reach the lane only there."""
         if exit.lane is None or len(visits) < FEWEST:
             return exit
-        late = np.median([v.along[np.argmin(np.maximum(v.aside, _IN_LANE))] for v in visits]) - exit.index
+        late = np.median([v.along[np.argmin(np.maximum(v.aside, _IN_LANE))] for v in visits]) - exit.point
         index = min(
-            exit.index + int(min(late, 2 * _NEAR_END) // _EASE + 1) * _EASE, len(self.points[exit.lane]) - 2
+            exit.point + int(min(late, 2 * _NEAR_END) // _EASE + 1) * _EASE, len(self.points[exit.lane]) - 2
         )
         return Port(exit.lane, index, pose_at(self.points[exit.lane], index, 3)) if late > _EASE else exit
 
@@ -147,8 +147,8 @@ def _with_passages(site: Site, transits: Sequence[Transit], lanes: _Lanes) -> Si
             continue
         end = lanes.joining(site.exits[exit], [transit.after for transit in group if transit.after])
         for stretch, before, after in group:
-            first = before.step_at(site.entries[entry].index) if before else 0
-            last = after.step_at(end.index) if after else len(stretch.points) - 1
+            first = before.step_at(site.entries[entry].point) if before else 0
+            last = after.step_at(end.point) if after else len(stretch.points) - 1
             if last > first + 1:
                 passage = stretch._replace(points=stretch.points[first : last + 1])
                 site.passages.setdefault((entry, exit), []).append(passage)
@@ -184,7 +184,7 @@ def _by_place(transits: list[Transit]) -> list[list[Transit]]:
 
 def _numbered(transits: Sequence[Transit], end: int, ports: list[Port], lanes: _Lanes) -> np.ndarray:
     """Each transit's entry (`end` 0) or exit (1) among the `ports`, which grow as needed, or -1."""
-    numbers, places = np.full(len(transits), -1), defaultdict(dict)
+    numbers, places = np.full(len(transits), -1), defaultdict[int, dict[int, int]](dict)
     for number, transit in enumerate(transits):
         if visit := transit.after if end else transit.before:
             places[visit.lane][number] = lanes.inward(visit, end)
@@ -194,7 +194,7 @@ def _numbered(transits: Sequence[Transit], end: int, ports: list[Port], lanes: _
         ports += [new] * (new[:2] not in known)
     if not len(free := np.flatnonzero(numbers < 0)):
         return numbers
-    tips = np.array([pose_at(transits[n].stretch.points, -end, 5) for n in free])
+    tips = np.array([pose_at(transits[n].stretch.points, -end, 5) for n in free.tolist()])
     numbers[free] = _nearest_port(tips, ports)
     # The view ends where most of the tracks that pass are about to. Elsewhere, a track that ends is broken.
     poses = poses_along(*(transit.stretch.points for transit in transits))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import expit
 
 from csmap_jax.lane_graph.curves import Curves, poses_along
@@ -15,6 +16,7 @@ from csmap_jax.lane_graph.tracing import Strand
 # Of 1, the probability of a lane, its support, and being a link. `experiments/lane_graph.py` fits them.
 WEIGHTS = np.array([-2.6, 4.5, 2.8, 0.1])
 _DRIVEN_SHARE = 0.6  # Of a lane that traffic must cover for it to count as driven.
+_STEADY = 10  # Metres. A shorter part of a lane is not rated apart.
 _IN_VIEW = 8.0  # Metres from a mapped line within which the ground was seen.
 _SURE_PLACE, _SURE_DIRECTION = 0.6, 0.99  # The probabilities that a routable lane needs if nobody drove it.
 
@@ -26,6 +28,15 @@ def support_of(edge: Edge, density: Density, spacing: float, *, own: bool = Fals
     values = density.flow.own if own else density.flow.metres
     passing = density.passing(poses_along(edge.points), 0.65 * spacing, values)
     return max(float(np.quantile(passing, 1 - _DRIVEN_SHARE)), edge.own)
+
+
+def cut_where_drives_end(edge: Edge, density: Density, spacing: float) -> list[Edge]:
+    """So that the part of a lane that a mapping vehicle drove is rated apart from the rest."""
+    driven = density.passing(poses_along(edge.points), 0.65 * spacing, density.flow.own) > 0.5
+    changes = 1 + np.flatnonzero(np.diff(median_filter(driven, 2 * _STEADY + 1, mode="mirror")))
+    return (
+        [edge] if edge.turn else edge.cut(n for n in changes.tolist() if _STEADY < n < len(driven) - _STEADY)
+    )
 
 
 def rated(

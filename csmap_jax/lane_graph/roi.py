@@ -48,7 +48,7 @@ def inside_parts(xy: Chain, area: shapely.Polygon | None) -> Iterator[Chain]:
         share = (depths[inner, beyond] / (depths[inner, beyond] - depths[outer, beyond])).min()
         return xy[inner] + share * (xy[outer] - xy[inner])
 
-    for run in runs((depths > 0).all(axis=1)):
+    for run in runs(depths.min(axis=1) > 0):
         head = [crossing(run.start, run.start - 1)] if run.start > 0 else []
         tail = [crossing(run.stop - 1, run.stop)] if run.stop < len(xy) else []
         if length(part := np.vstack([*head, xy[run], *tail])) > 0.01:

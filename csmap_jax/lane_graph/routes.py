@@ -69,7 +69,7 @@ def _grouped(
     joints = [(n, m) for n in short for m in after[n] if m in short]
     whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]
     turns = np.array([edges[n].turn is not None for n in knots], bool)
-    order = np.lexsort(([-edges[n].support for n in knots], ~turns))
+    order = np.lexsort((-np.array([edges[n].support for n in knots]), ~turns))
     rivals = KDTree(middles[order]).query_pairs(radius, output_type="ndarray")
     first, second = order[rivals.T]
     rivals = rivals[(whole[first] == whole[second]) | ~turns[second]]
@@ -101,7 +101,8 @@ def find_paths(
         for table in (successors(edges), predecessors(edges))
     )
     arms = [n for n, edge in enumerate(edges) if bool(after[n]) != bool(before[n]) and not edge.turn]
-    matcher, counts = Matcher([edges[n].points for n in arms], reach), defaultdict(lambda: defaultdict(float))
+    matcher = Matcher([edges[n].points for n in arms], reach)
+    counts: dict[int, dict[Pair, float]] = defaultdict(lambda: defaultdict(float))
     examples: dict[Pair, list[Chain]] = defaultdict(list)
     for stretch in traffic:
         for first, second in itertools.pairwise(matcher.visits(stretch.points)):
@@ -114,9 +115,7 @@ def find_paths(
                     )
     paths = []
     for region, driven in counts.items():
-        found = {
-            pair: path for pair in driven if (path := _closest_path(*pair, edges, after, examples[pair]))
-        }
+        found = {pair: path for pair in driven if (path := _closest_path(pair, edges, after, examples[pair]))}
         ends = sorted({n for pair in found for n in pair})
         poses = np.reshape([pose_at(edges[n].points, -1 if after[n] else 0) for n in ends], (-1, 5))
         local = {(ends.index(a), ends.index(b)): driven[a, b] for a, b in found}
@@ -126,9 +125,10 @@ def find_paths(
 
 
 def _closest_path(
-    entry: int, exit: int, edges: Sequence[Edge], after: Sequence[list[int]], tracks: Sequence[Chain]
+    pair: Pair, edges: Sequence[Edge], after: Sequence[list[int]], tracks: Sequence[Chain]
 ) -> list[int]:
     """The path between two edges that stays closest to the tracks. It is empty if there is none."""
+    entry, exit = pair
     reached, trees = [entry], [KDTree(track) for track in tracks]
     for number in reached:
         reached += [following for following in after[number] if following not in reached]

@@ -63,9 +63,8 @@ def lanes(
         cities, georeference = by_city(store.cities("tracks") or [None]), store.place.georeference
         if len(cities) > 1 and georeference is not None and not georeference.geographic:
             raise CsmapError("one --origin or --crs cannot place several cities: choose one with --city")
-        writer = local and Writer(
-            local, settings, stem="centerlines", folders=cities, georeference=georeference, inputs=items
-        )
+        guarded = partial(Writer, stem="centerlines", folders=cities, georeference=georeference, inputs=items)
+        writer = None if local is None else guarded(local, settings)
 
         def each(find: Callable[[Any], Any], squares: Iterable[Any]) -> Iterable[Any]:
             if beam is not None:

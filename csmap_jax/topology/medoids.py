@@ -33,7 +33,7 @@ def cluster_tracks(
     labels[medoids] = np.arange(len(medoids))
     groups = [np.flatnonzero(labels == label) for label in range(len(medoids))]
     routes = [
-        Route(tracks[medoid], [tracks[n] for n in group], confidences[group])
+        Route(tracks[medoid], [tracks[n] for n in group.tolist()], confidences[group])
         for medoid, group in zip(medoids, groups, strict=True)
     ]
     return sorted(routes, key=lambda route: -route.confidences.sum())

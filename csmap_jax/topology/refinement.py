@@ -22,6 +22,7 @@ from csmap_jax.topology.medoids import Route
 SOLVERS = {"csmap": ilqr.solve, "trajax": trajax_backend.solve}
 _MEMBERS = 9
 _SPEEDS = 0.5, 5.0, 15.0  # The lowest, the preferred and the highest, in m/s.
+_MAX_ACCELERATION = 3.0  # m/s^2, and the same for braking.
 _BATCH = 4  # Small, because a batch iterates until its slowest problem has converged.
 _MARGIN = 0.96  # The share of the steering limit that is used. Resampling and `pinned` add curvature.
 
@@ -86,7 +87,7 @@ def pose_problem(
     chosen = np.argsort(leftward, kind="stable")[evenly(len(members), _MEMBERS)]
     weights = np.pad(route.confidences[chosen], (0, _MEMBERS - len(chosen)))
     ends = np.column_stack([gates[:, :2] - origin, np.arctan2(gates[:, 3], gates[:, 2])])
-    limits = settings.wheelbase, _MARGIN * settings.max_steering, settings.max_acceleration
+    limits = settings.wheelbase, _MARGIN * settings.max_steering, _MAX_ACCELERATION
     vehicle = Vehicle(*limits, *_SPEEDS, settings.control_weight, settings.speed_weight)
     interval = length(path) / (steps - 1) / _SPEEDS[1]
     return path, Cluster(

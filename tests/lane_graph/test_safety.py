@@ -41,8 +41,8 @@ def test_a_street_that_may_be_one_way_gets_no_routable_oncoming_lane():
     ]
 
 
-def test_one_oncoming_vehicle_opens_its_whole_lane():
-    (_, _), (east, lane) = across(TWO_LANES, [RIGHT_LANE], [drove((110, 1.75), (85, 1.75))], x=20)
+def test_one_oncoming_vehicle_opens_its_lane_beyond_its_track():
+    (_, _), (east, lane) = across(TWO_LANES, [RIGHT_LANE], [drove((30, 1.75), (0, 1.75))], x=60)
     assert not east and lane.routable
 
 
@@ -54,6 +54,12 @@ def test_a_short_drive_in_the_left_lane_makes_the_whole_street_one_way():
     lines = VectorMap(tuple(replace(x, points=x.points * [3, 1]) for x in TWO_LANES.lines))
     own = [drove((0, -1.75), (360, -1.75)), drove((0, 1.75), (40, 1.75))]
     assert [east for east, _ in across(lines, own, x=300)] == [True, True]
+
+
+def test_the_driven_part_of_a_lane_is_routable_however_faint_its_lines():
+    faint = VectorMap(tuple(replace(x, confidence=0.1) for x in TWO_LANES.lines))
+    _, lane = across(faint, [drove((0, -1.75), (40, -1.75))], x=20)[0]
+    assert lane.routable and (lane.source, lane.support) == ("driven", 1)
 
 
 def test_generated_lines_change_nothing():
