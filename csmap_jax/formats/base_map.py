@@ -10,7 +10,7 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
-from csmap_jax.formats.geojson import _class_elsewhere, from_collection
+from csmap_jax.formats.geojson import class_elsewhere, from_collection
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile
@@ -116,7 +116,7 @@ def _from_features(path: Path, kind: str, given: Georeference | None, schema: Sc
 
 def _class_of(feature: Feature) -> str:
     named = values.fields(feature.properties, "properties")
-    return values.class_name(str(named.get("class") or _class_elsewhere(named, feature.layer)))
+    return values.class_name(str(named.get("class") or class_elsewhere(named, feature.layer)))
 
 
 def _as_base(line: MapLine) -> MapLine:

@@ -158,7 +158,7 @@ def from_collection(
         for number, feature in enumerate(features, 1):
             where = f"{path}, feature {number}"
             named = values.fields(feature.properties, "properties")
-            kind = named.get("class") or _class_elsewhere(named, feature.layer)
+            kind = named.get("class") or class_elsewhere(named, feature.layer)
             shapes = [shape for shape in feature.shapes if kind and shape.geom_type != "Point"]
             skipped += not shapes
             for shape in shapes:
@@ -191,7 +191,7 @@ def _schema(stated: Any, lines: list[MapLine]) -> Schema:
     return schema.joined(Schema.of({line.class_name for line in lines}.difference(LANE_CLASSES)))
 
 
-def _class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
+def class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
     """The class of a feature without the property `class`, if its type or its layer's name is one."""
     texts = (*(str(named.get(name)) for name in ("type", "classname", "category", "layer")), layer)
     names = (values.class_name(text) for text in texts)
