@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.geometry.polyline import Chain
+from csmap_jax.geometry.polyline import Chain, spread
 from csmap_jax.lane_graph.curves import components, pose_at, strongest, turn_angle
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
@@ -63,8 +63,11 @@ def _grouped(
     edges: Sequence[Edge], knots: list[int], after: Sequence[list[int]], radius: float
 ) -> np.ndarray:
     """The region of each knot. Junctions share one only if short lanes join them, as in a roundabout."""
-    middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
-    close = KDTree(middles).query_pairs(_CLOSE, output_type="ndarray")
+    starts, middles, ends = np.reshape(
+        [spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)
+    ).swapaxes(0, 1)
+    places = (starts, _SHORT), (middles, _CLOSE), (ends, _SHORT)
+    close = np.vstack([KDTree(xy).query_pairs(reach, output_type="ndarray") for xy, reach in places])
     short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT or _in_ring(edge))}
     joints = [(n, m) for n in short for m in after[n] if m in short]
     whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]

@@ -256,13 +256,13 @@ def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     result = csmap_jax.lanes(junctions / out.name / "tracks", out, roi=(-24, -40, 18, 0), origin=(49.0, 8.4))
     command = [sys.executable, shared / "tools" / "score_lanes.py", junctions, tmp_path]
     scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
-    assert scores["1m"] >= 72 and scores["2m"] >= 85 and scores["3m"] >= 85
+    assert scores["1m"] >= 83 and scores["2m"] >= 83 and scores["3m"] >= 90
 
     found = csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
     assert all(line.properties["feasible"] for line in found.lines)
     command[-1] = tmp_path / "whole"
     whole = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
-    assert min(whole.values()) >= 80
+    assert min(whole.values()) >= 80 and whole["3m"] >= scores["3m"] - 3
 
     lanelet2 = pytest.importorskip("lanelet2")
     projector = lanelet2.projection.LocalCartesianProjector(lanelet2.io.Origin(49.0, 8.4))
