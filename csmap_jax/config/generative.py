@@ -69,7 +69,9 @@ class TracingSettings(Section):
         True, "Keep the vector map's lines. If not, they are redrawn from the raster."
     )
     min_confidence: float = setting(
-        0.3, "Least probability that a generated line lies within 1 m of a true one.", within=(0, 1)
+        0.25,
+        "Least probability that a generated line lies within 1 m of a true one. Dense coverage adds 0.2.",
+        within=(0, 1),
     )
     furthest_guess: float = setting(
         70.0, "Furthest that generated lines lie from seen ground, in metres.", within=(0, 1e6)

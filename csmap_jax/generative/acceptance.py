@@ -13,13 +13,14 @@ from scipy import ndimage
 from scipy.special import expit, logit
 
 from csmap_jax.generative.scene import Scene
-from csmap_jax.geometry.polyline import Points, arc_length
+from csmap_jax.geometry.polyline import Points, arc_length, resample
 
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
     "mean": (-0.44, 0.62, 1.48, -0.18, -0.01, 0.05, -0.6),
     "samples": (-1.94, 0.34, 1.08, -0.75, 0.88, 0.1, 0.0),
 }
+_WELL_SEEN = 0.2  # added to the least probability where five frames saw a typical line
 _RIM = 7  # points
 _MEMORY = 20.0  # metres along a line, over which its observed end stops vouching for it
 
@@ -59,3 +60,10 @@ def features(candidate: Candidate, scene: Scene) -> Float[np.ndarray, "n feature
 
 def probability(candidate: Candidate, scene: Scene, weights: Sequence[float]) -> Float[np.ndarray, "n"]:
     return expit(features(candidate, scene) @ weights)
+
+
+def least_probability(scene: Scene) -> float:
+    """The better the observed map is, the likelier a guess must be to improve it."""
+    points = np.concatenate([resample(line.points, 2.0) for line in scene.observed.lines])
+    frames = np.median(scene.evidence.times_seen(points))
+    return scene.settings.tracing.min_confidence + float(np.interp(frames, (1, 5), (0, _WELL_SEEN)))

@@ -8,7 +8,7 @@ import shapely
 from tqdm import tqdm
 
 from csmap_jax.config import Settings
-from csmap_jax.generative.acceptance import WEIGHTS
+from csmap_jax.generative.acceptance import WEIGHTS, least_probability
 from csmap_jax.generative.chunks import Chunks
 from csmap_jax.generative.estimators import Estimator, estimate_tiles, rasters_of
 from csmap_jax.generative.expectation import posterior_mean
@@ -75,13 +75,14 @@ def trace_map(scene: Scene, rasters: Sequence[np.ndarray], kind: str = "samples"
     so that they stay apart while levels and regions are joined.
     """
     tracing, lines, areas = scene.settings.tracing, list(scene.observed.lines), dict(scene.observed.areas)
+    least = least_probability(scene)
     for layer in layers_of(scene, rasters):
         if layer.kind == "line" and not tracing.keep_observed:
             lines = [line for line in lines if line.class_name != layer.name] + list(layer.redrawn())
         if layer.kind == "area" and not tracing.observed_only:
             areas[GUESSED + layer.name] = layer.areas()
         elif not tracing.observed_only:
-            lines += layer.generated(WEIGHTS[kind])
+            lines += layer.generated(WEIGHTS[kind], least)
     roads = [*scene.sd_map, *(path[:, :2] for path in scene.paths if len(path) > 1)]
     schema = scene.observed.schema.joined(scene.spec.tile.schema)
     return replace(scene.observed, lines=on_roads(lines, roads), areas=areas, schema=schema)

@@ -46,9 +46,8 @@ class Layer:
     def strength(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         return self._blurred.sample(points - self.scene.evidence.anchor)
 
-    def generated(self, weights: Sequence[float]) -> Iterator[MapLine]:
+    def generated(self, weights: Sequence[float], least: float) -> Iterator[MapLine]:
         """The stretches of the candidates that are probable enough. An outline is taken or left whole."""
-        least = self.scene.settings.tracing.min_confidence
         for candidate in self.candidates():
             chance = probability(candidate, self.scene, weights)
             chance *= shapely.contains_xy(self.scene.generation_area, *candidate.points.T)
