@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import runs
-from csmap_jax.lane_graph.curves import TURNED, pose_at, poses_along
+from csmap_jax.lane_graph.curves import TURNED, pose_at, poses_along, turn_angle
 from csmap_jax.lane_graph.density import Density
 from csmap_jax.lane_graph.junctions import Junctions
 from csmap_jax.lane_graph.matching import Matcher
@@ -15,6 +15,7 @@ from csmap_jax.lane_graph.tracing import Strand
 _BUSY, _STRAY_REACH = 10, 30.0  # Within these metres of this many vehicles, a lone one may be a stray.
 _STRAY_LENGTH = 150  # Metres. A longer way is a road, even if one vehicle drove it.
 _ON_THE_ROAD = 7.0  # Metres from a busy lane within which a lone vehicle may be in a quiet one.
+_WIDEST_RING = 50  # Metres. The radius of the largest roundabout that is one junction.
 _FRAGMENT = 15  # Metres. A shorter lane is left to a link, if its traffic goes on beyond a loose end.
 
 
@@ -43,3 +44,10 @@ def is_fragment(lane: Strand, junctions: Junctions, density: Density) -> bool:
         junctions.ahead_of(tip if sign > 0 else tip * TURNED) < 0 and density.goes_on(tip[None], sign)[0]
         for sign, tip in tips.items()
     )
+
+
+def is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:
+    """Whether a lane is a short arc from one junction to the next."""
+    start, end = pose_at(lane, 0), pose_at(lane, -1)
+    bends = len(lane) < _WIDEST_RING and abs(turn_angle(start, end)) > (len(lane) - 3) / _WIDEST_RING
+    return bends and min(junctions.ahead_of(start * TURNED), junctions.ahead_of(end)) >= 0

@@ -14,7 +14,7 @@ from csmap_jax.lane_graph.bounds import assemble
 from csmap_jax.lane_graph.curves import Curves
 from csmap_jax.lane_graph.density import CARRIAGEWAY, LANE_LEVEL, Density, traffic_crests
 from csmap_jax.lane_graph.directions import directed_lanes
-from csmap_jax.lane_graph.driven import driven_lanes, is_fragment
+from csmap_jax.lane_graph.driven import driven_lanes, is_fragment, is_in_roundabout
 from csmap_jax.lane_graph.driving_side import driving_side
 from csmap_jax.lane_graph.evidence import gather_samples
 from csmap_jax.lane_graph.field import HALO, lane_crests
@@ -93,7 +93,10 @@ def build_network(
     spacing, crests = MIN_SPACING * width / LANE_LEVEL, by_square(traffic_crests, traffic.flow, width=width)
     strands = trace_strands(crests, _ONE_VEHICLE, spacing, directed=True)
     driven = list(driven_lanes(strands, Matcher(lined, spacing), junctions, density, own_only=bool(lined)))
-    junctions = Junctions(np.vstack([crossings, conflicts(driven, _ABREAST)]), vector_map)
+    crossings = np.vstack([crossings, conflicts(driven, _ABREAST)])
+    junctions = Junctions(crossings, vector_map)
+    arcs = [part[:, :3] for s in driven for part in junctions.outside(s) if is_in_roundabout(part, junctions)]
+    junctions = Junctions(np.vstack([crossings, *arcs]), vector_map)
     driven = [part for strand in driven for part in junctions.outside(strand)]
     lanes = lined + [lane for lane in driven if not is_fragment(lane, junctions, density)]
 

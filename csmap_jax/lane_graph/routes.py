@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.polyline import Chain, spread
-from csmap_jax.lane_graph.curves import components, pose_at, strongest, turn_angle
+from csmap_jax.lane_graph.curves import components, pose_at, strongest
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
@@ -21,7 +21,6 @@ from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
 _CLOSE, _SHORT = 15.0, 8  # Metres between the links of one junction, and between junctions of one region.
-_WIDEST_RING = 60  # Metres. The radius of the largest roundabout that is one region.
 _EXAMPLES = 16  # Tracks that choose the path between two arms.
 ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
@@ -62,13 +61,13 @@ def in_regions(
 def _grouped(
     edges: Sequence[Edge], knots: list[int], after: Sequence[list[int]], radius: float
 ) -> np.ndarray:
-    """The region of each knot. Junctions share one only if short lanes join them, as in a roundabout."""
+    """The region of each knot. Junctions share one only if a short lane joins them."""
     starts, middles, ends = np.reshape(
         [spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)
     ).swapaxes(0, 1)
     places = (starts, _SHORT), (middles, _CLOSE), (ends, _SHORT)
     close = np.vstack([KDTree(xy).query_pairs(reach, output_type="ndarray") for xy, reach in places])
-    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT or _in_ring(edge))}
+    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
     joints = [(n, m) for n in short for m in after[n] if m in short]
     whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]
     turns = np.array([edges[n].turn is not None for n in knots], bool)
@@ -83,12 +82,6 @@ def _grouped(
     least = np.full(len(knots), len(knots))
     np.minimum.at(least, sites, labels)
     return least[sites]
-
-
-def _in_ring(edge: Edge) -> bool:
-    """Whether a lane is short and bends as much as a roundabout's."""
-    bend = turn_angle(pose_at(edge.points, 0), pose_at(edge.points, -1))
-    return len(edge.points) < _WIDEST_RING and abs(bend) > (len(edge.points) - 3) / _WIDEST_RING
 
 
 def find_paths(
