@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.matching import Matches, match_pairs
 from csmap_jax.geometry.poses import relative_pose, rotate
 
+ROUGH = 0.05  # metres for each root second; rougher poses are not exact
 _STRIDES = (1, 4)  # keyframes between those that are registered
 _SCALES = (1.0, 0.4)
 _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do.
@@ -40,7 +42,10 @@ def measure_motion(frames: Keyframes) -> Motion:
     confirmed = np.isin(np.arange(len(steps)), odometry.pairs[np.diff(odometry.pairs)[:, 0] == -1, 0])
     rolling = plausible & (confirmed | (np.abs(steps[:, 1]) < _LARGE_SLIP))
     each = zip(*map(frames.of_each_drive, (steps, frames.gap, rolling)), strict=True)
-    return Motion(odometry, rolling, np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each]))
+    roughness = np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each])
+    # Rough fixes jump so often that a frame with too few lines must not break the drive in two.
+    nearby = ndimage.binary_dilation(confirmed, iterations=3) & (roughness > ROUGH)[frames.drive]
+    return Motion(odometry, rolling | (plausible & nearby), roughness)
 
 
 def crabbing(frames: Keyframes, motion: Motion) -> float:

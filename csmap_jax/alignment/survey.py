@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from csmap_jax.alignment.error_model import common_shift, estimate_errors, hidden_lateness
 from csmap_jax.alignment.graph import MEMORY, ErrorModel, PoseGraph
 from csmap_jax.alignment.landmarks import Landmarks
-from csmap_jax.alignment.motion import crabbing
+from csmap_jax.alignment.motion import ROUGH, crabbing
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.search import Surfaces, search_shifts
 from csmap_jax.alignment.segments import Segments, cut_segments
@@ -18,7 +18,6 @@ from csmap_jax.config.alignment import AUTO, AlignmentSettings
 _PARTNERS = 2  # of each segment, which is enough to measure errors
 _NEGLIGIBLE = 0.4  # metres of error, which is about that of the detections
 _EXACT = 0.01  # metres
-_ROUGH = 0.05  # metres for each root second; the poses of a rougher fleet are not exact
 _PER_RADIAN = 140.0  # metres of error for each radian of `crabbing`
 _MOST_SHOWN = 1.5  # metres; only the passes can show that the error is larger
 _COMMON = 3.0  # the standard deviation of a shift of the whole fleet, in metres
@@ -71,7 +70,7 @@ def _errors(
     if not unknown.any():
         return float(np.sqrt(np.mean(stated**2))), stated
     known = np.where(segments.drive < 0, 0, stated[segments.bodies.anchors[:, 1]])
-    rough = roughness * np.sqrt(MEMORY / 2) * (roughness > _ROUGH)
+    rough = roughness * np.sqrt(MEMORY / 2) * (roughness > ROUGH)
     least = max(rough, _PER_RADIAN * crabbing(graph.frames, graph.motion))
     fleet, own = estimate_errors(surfaces, segments.drive, known, min(least, _MOST_SHOWN))
     own = np.maximum(own, alone.shaky)

@@ -74,6 +74,14 @@ def test_a_jump_is_removed_against_a_base_map_and_without_one(passes):
         np.testing.assert_allclose(found[:, :2], drive.poses[:, :2], atol=tolerance)
 
 
+def test_a_jump_at_a_frame_without_detections_leaves_no_step(passes):
+    (drive,) = passes(1, EAST)
+    middle, rough = len(drive.times) // 2, with_rough_error(drive, np.random.default_rng(1))
+    jumped = replace(rough, poses=rough.poses + np.outer(np.arange(len(drive.times)) >= middle, [0, 4, 0]))
+    (found,) = corrected([jumped.of_detections(drive.frame_of != middle)])
+    assert np.abs(np.diff(found[:, 1])).max() < 0.2
+
+
 def test_a_lone_drive_is_straightened(passes):
     (drive,) = passes(1, EAST)
     rough = with_rough_error(drive, np.random.default_rng(1))
