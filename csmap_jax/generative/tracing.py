@@ -23,7 +23,7 @@ _BLUR = 0.4  # metres; it merges the starts' and the submaps' versions of one li
 _FAINTEST = 0.13  # strength of a candidate
 _GAP = 3.0  # metres: the longest break that is bridged, and the shortest line that is drawn
 _SAME_LINE = 1.3  # metres within which a ridge is an observed line
-_ON_SEEN_GROUND = 0.65  # least probability of a line that the detector should have reported
+_ON_SEEN_GROUND = 0.85  # least probability of a line that the detector should have reported
 _WINDOW = 23  # points over which a generated line and its probability are smoothed
 
 
@@ -54,7 +54,10 @@ class Layer:
             if self.kind == "outline":  # Its fit has already kept it off seen ground.
                 stretches = [slice(0, len(chance))] * bool(chance.mean() > least)
             else:
-                needed = np.maximum(least, _ON_SEEN_GROUND * (times_missed(candidate, self.scene) > 0.5))
+                missed = times_missed(candidate, self.scene) > 0.5
+                needed = np.maximum(
+                    least, _ON_SEEN_GROUND * missed * self.scene.settings.tracing.keep_observed
+                )
                 stretches = chains.runs(ndimage.uniform_filter1d(chance, _WINDOW) * (chance > 0) > needed)
             for run in stretches:
                 points = candidate.points[run] if self.kind == "outline" else _finished(candidate, run)
