@@ -15,7 +15,7 @@ _ROOTS: dict[str, Section] = {"Every command but `train`": Settings(), "`train`"
 _FIRST = (
     *("files.axes", "files.sensor", "files.range", "files.classes", "files.min_score", "files.yaw"),
     *("files.city", "files.columns", "files.units", "alignment.pose_error", "alignment.search_radius"),
-    *("vector.min_score", "generative.seed", "generative.starts.count", "generative.optimiser.iterations"),
+    *("vector.as_published", "generative.seed", "generative.starts.count", "generative.optimiser.iterations"),
     *("generative.tracing.min_confidence", "update.min_drives", "update.min_confidence", "regions.size"),
     *("regions.processes", "lane_graph.model", "lane_graph.driving_side", "outputs.report", "outputs.raster"),
     *("outputs.autoware", "start_from", "prior.tile.classes", "prior.tile.filled", "data.sources"),
