@@ -86,14 +86,8 @@ def measure(name, batch):
     return jax.devices()[0].device_kind, [check(name, town, drives, batch) for check in CHECKS]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--batch", type=int, default=64, help="tiles in the training step")
-    parser.add_argument("--prior", help="a prior's name or folder")
-    args = parser.parse_args()
-    device, results = measure(args.prior, args.batch)
-    with loky.ProcessPoolExecutor(1, env=os.environ | {"JAX_PLATFORMS": "cpu"}) as cpu:
-        _, expected = cpu.submit(measure, args.prior, args.batch).result()
+def report(device, results, expected):
+    """Prints each comparison, and returns whether all passed."""
     failed = False
     for (check, (unit, what, compare, most)), own, other in zip(
         CHECKS.items(), results, expected, strict=True
@@ -104,7 +98,18 @@ def main():
             f"{check.__name__}: {own[1]:.3g} {unit} on {device}, {other[1]:.3g} on the CPU; {what}: "
             f"difference {difference:.2g}, " + ("within" if difference <= most else "OVER") + f" {most}"
         )
-    if failed:
+    return not failed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--batch", type=int, default=64, help="tiles in the training step")
+    parser.add_argument("--prior", help="a prior's name or folder")
+    args = parser.parse_args()
+    device, results = measure(args.prior, args.batch)
+    with loky.ProcessPoolExecutor(1, env=os.environ | {"JAX_PLATFORMS": "cpu"}) as cpu:
+        _, expected = cpu.submit(measure, args.prior, args.batch).result()
+    if not report(device, results, expected):
         sys.exit(1)
 
 

@@ -8,10 +8,11 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 import pytest
+import shapely
 
 import csmap_jax
 from csmap_jax.config import load_settings
-from csmap_jax.config.training import resolve_training_config
+from csmap_jax.config.training import AutoencoderTraining, resolve_training_config
 from csmap_jax.data.cameras import simulate_cameras
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
@@ -23,8 +24,14 @@ from csmap_jax.geometry import cdtw, gnc
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
+from csmap_jax.prior.store import save_prior
 from csmap_jax.topology import refinement
 from csmap_jax.training import loop
+from csmap_jax.training.latents import with_unit_latents
+from csmap_jax.training.stages import autoencoder_stage
+from csmap_jax.training.tiles.packing import VectorTile
+from csmap_jax.training.tiles.stream import TileSources
+from experiments import device_check
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 Jitted = type(jax.jit(abs))
@@ -82,6 +89,9 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
     noise = np.zeros((1, *prior.spec.latent_shape), np.float32)
     prior_metrics.sample(prior, Sampler(prior.spec.schedule, 2), noise, Condition())
     prior_metrics.draw_samples(prior, jax.random.key(0), 1, steps=2)
+    mark = VectorTile(np.eye(2), np.zeros(2, int), np.ones(2, int))
+    records = TileSources.of_tiles([mark], prior.spec.tile).records("train", 0, range(1))
+    with_unit_latents(prior, autoencoder_stage(prior.spec, AutoencoderTraining(crop=())), records)
     assert set(programs.values()) == lowered
 
 
@@ -155,3 +165,14 @@ def test_training_lowers_and_its_loop_makes_no_implicit_transfer(tmp_path, monke
         tmp_path, config=resolve_training_config("tiny", rarely | stages | {"mixed_precision": True})
     )
     assert len(lowered) == 7  # each network's first state, step and validation, and the free samples
+
+
+@pytest.mark.slow
+def test_the_device_check_runs_and_notices_a_difference(random_prior, tmp_path, capsys):
+    save_prior(tmp_path, random_prior(denoiser__raster_head=True))
+    device, results = device_check.measure(tmp_path, 2)
+    assert device_check.report(device, results, results)
+    (loss, rate), (raster, _), (lines, _) = results
+    wrong = [(1.1 * loss, rate), (1 - raster, rate), (shapely.transform(lines, lambda xy: xy + 1), rate)]
+    assert not device_check.report(device, results, wrong)
+    assert capsys.readouterr().out.count("OVER") == 3

@@ -2,7 +2,6 @@
 
 import ast
 import importlib
-import importlib.util
 import json
 import os
 import re
@@ -24,11 +23,15 @@ from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.records import DEFAULT_SCHEMA
-from experiments.benchmarks import browser
 from tests.camera.download import write_download
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "csmap_jax/prior/shipped/MODEL_CARD.md"]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "csmap_jax/prior/shipped/MODEL_CARD.md",
+]
 WALK_THROUGHS = (
     "from-nuscenes",
     "from-a-fleet",
@@ -60,32 +63,23 @@ SHRUNK = {
         "--config.simulation.town_size=200",
     ],
     "csmap train": TINY_TRAINING,
-    "python -m experiments.prior_report": [*TINY_TRAINING, "--steps=2"],
-    "python -m experiments.benchmarks.lanes": ["--tracks=100"],
-    "python -m experiments.benchmarks.reading": ["--frames=60"],
-    "python -m experiments.benchmarks.report": ["../shared/data/nuscenes/val/town"],
-    "python -m experiments.benchmarks.simulator": ["--frames=80", "--town=200"],
+    "python -m experiments.prior_report": ["--count=2"],
+    "python -m experiments.benchmarks.reading": ["--frames=20"],
     "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val", "--baseline="],
 }
 # Commands that cannot run in a test, and what checks them instead.
 ELSEWHERE = {
     "python3 run.py": ".ci/run",
     "pip install git+https://github.com/google/trajax": "tests/topology/test_ilqr.py, once it is installed",
-    "python -m experiments.fleet": "tests/test_fleet_experiments.py",
-    "python -m experiments.lane_model": "tests/test_fleet_experiments.py",
+    "python -m experiments.simulator_noise": "tests/data/test_fleet.py",
+    "python -m experiments.lane_graph": "tests/lane_graph",
+    "python -m experiments.alignment": "tests/alignment/test_real_errors.py",
+    "python -m experiments.updates": "tests/update/test_experiments.py",
+    "python -m experiments.device_check": "tests/test_accelerators.py",
     "python -m experiments.studies --config=configs/studies.py:overlap": "tests/test_studies.py",
     "csmap train --config=camera ": "the same preset's other run on that page",
     "python -m experiments.camera_report": "tests/camera/test_detection.py",
-    "pip wheel": ".ci/run",
     "gcloud": "test_the_pod_launch_is_a_valid_command",
-}
-# Commands that need more than Python and the test extra: whether that is present, and what it is.
-OPTIONAL = {
-    "python -m experiments.benchmarks.lanes": (
-        importlib.util.find_spec("curvesimilarities"),
-        "needs the peers extra",
-    ),
-    "python -m experiments.benchmarks.report": (browser.AVAILABLE, browser.NEEDS),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
 
@@ -195,19 +189,13 @@ def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch
     shutil.copytree(template, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path / "home")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    skipped = []
     for language, block in blocks(page):
         if language == "python":
             exec(compile(block, page.name, "exec"), {})
             continue
         for words in commands(block):
-            line = " ".join(words)
-            if unmet := [why for start, (met, why) in OPTIONAL.items() if line.startswith(start) and not met]:
-                skipped.append(f"`{line}` {unmet[0]}")
-            elif not line.startswith(tuple(ELSEWHERE)):
+            if not " ".join(words).startswith(tuple(ELSEWHERE)):
                 run(shrunk(words), monkeypatch)
-    if skipped:
-        pytest.skip(f"the rest of the page ran, but {'; '.join(skipped)}")
 
 
 def test_the_generated_pages_are_current_and_the_badges_follow_the_address():
