@@ -1,7 +1,7 @@
 """`csmap train`."""
 
 import argparse
-import os
+from pathlib import Path
 
 HELP = (
     "Train or fine-tune a map prior on HD maps. "
@@ -35,6 +35,8 @@ def run(args: argparse.Namespace) -> None:
     # Only the first host writes JAX's compile cache, which must be in a mounted folder or at gs://.
     shareable = args.workdir.startswith("gs://") or "://" not in args.workdir
     several_hosts = settings.hosts.automatic or settings.hosts.count > 1
-    if several_hosts and shareable and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    users_own = cache and Path(cache).parts[-2:] != ("csmap", "xla")
+    if several_hosts and shareable and not users_own:
         jax.config.update("jax_compilation_cache_dir", f"{args.workdir}/compile-cache")
     train(args.workdir, config=settings, minutes=args.minutes)
