@@ -73,7 +73,7 @@ def test_ids_last_and_the_version_rises_only_with_a_change(
     memory, drive_of, frames_along, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(result_files, "start_picture", lambda path, *_: path.touch)
-    drives = [drive_of(frames_along([(0, 0), (80 - 20 * n, 0)], LINES, 0.1, n), str(n)) for n in (2, 1, 0)]
+    drives = [drive_of(frames_along([(0, 0), (n, 0)], LINES, 0.1, n), str(n)) for n in (40, 60, 63)]
     drives.append(
         replace(drives[0], name="far", times=drives[0].times - 99, poses=drives[0].poses - [700, 900, 0])
     )
