@@ -138,7 +138,9 @@ def test_an_area_over_four_regions_comes_out_whole():
 def test_small_regions_give_the_towns_map():
     drives = simulate_fleet(generate_town(3, 200), 3, drives=5)
     whole = vector_map(drives, resolve_config())
-    joined = csmap_jax.map(drives, method="vector", config={"regions.size": 70, "regions.processes": 1})
+    joined = csmap_jax.map(
+        drives, method="vector", pose_error=0, config={"regions.size": 70, "regions.processes": 1}
+    )
     for name in DEFAULT_SCHEMA.names:
         ours, theirs = joined.curves(name), whole.curves(name)
         assert len(ours) == pytest.approx(len(theirs), abs=1)
