@@ -58,7 +58,7 @@ def crabbing(frames: Keyframes, motion: Motion) -> float:
     straight = motion.rolling & (np.abs(turn) < _STRAIGHT * forward) & (np.abs(left) < _LARGE_SLIP)
     driven, slipped = (np.bincount(frames.drive, straight * part) for part in (forward, left))
     angles = (slipped / np.maximum(driven, 1))[driven > _MEASURABLE]
-    if len(angles) < 2:
+    if len(angles) < 3:
         return 0.0
     spread = 1.25 * np.abs(angles - np.median(angles)).sum() / (len(angles) - 1)
     return float(spread) * bool(spread > _EXACT_ANGLE * (1 + 5 / len(angles)))
@@ -87,7 +87,7 @@ def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.nd
 
 def _roughness(steps: Float[np.ndarray, "n 3"], seconds: Float[np.ndarray, "n"]) -> float:
     """The sideways steps that no slow drift, and no place of the sensor on the car, explains."""
-    if len(steps) < 4:
+    if len(steps) < 10:
         return 0.0
     causes, slip = np.column_stack([steps[:, 0], steps[:, 2]]), steps[:, 1]
     usual = np.abs(slip) <= 5 * np.quantile(np.abs(slip), 0.75)

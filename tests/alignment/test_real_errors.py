@@ -148,3 +148,9 @@ def test_oncoming_passes_are_not_put_into_one_lane(passes):
     found = align_drives(given, AlignmentSettings(pose_error=2.0))
     lanes = [(drive.poses + found.poses_of(drive).shifts)[:, 1].mean() for drive in given]
     np.testing.assert_allclose(np.subtract(lanes, lanes[0]), [0, 0, 0, 0, 3.5, 3.5], atol=0.2)
+
+
+def test_short_pieces_of_two_good_drives_are_not_taken_for_drift(passes):
+    first, second = (d.of_frames(d.poses[:, 0] < 40) for d in passes(2, EAST))
+    weaving = replace(first, poses=first.poses + np.outer(first.poses[:, 0] - 20, [0, 0.012, 0]))
+    assert not align_drives([weaving, second], AlignmentSettings()).corrections
