@@ -20,7 +20,7 @@ _HAS_CONVOLUTIONS = jax.__version_info__ >= (0, 10)
 
 class Dense(nnx.Module):
     def __init__(self, inputs: int, outputs: int, *, mixed: bool, rngs: nnx.Rngs, zero: bool = False):
-        shape, drawn = (inputs, outputs), not zero and "params" in rngs
+        shape, drawn = (inputs, outputs), not zero and "shapes_only" not in rngs
         self.kernel = nnx.Param(
             inputs**-0.5 * jax.random.normal(rngs.params(), shape) if drawn else jnp.zeros(shape)
         )

@@ -126,8 +126,8 @@ def untrained_prior(spec: PriorSpec, seed: int = 0, *, mixed: bool = False) -> P
 
 def empty_prior(spec: PriorSpec, *, mixed: bool = False) -> Prior:
     """The structure alone, to be filled by `with_weights`."""
-    # With no stream named `params`, layers draw no weights. Tracing those draws would take a second.
-    return nnx.eval_shape(lambda: Prior(spec, rngs=nnx.Rngs(0), mixed=mixed))
+    # That stream tells the layers to draw no weights, since tracing the draws would take a second.
+    return nnx.eval_shape(lambda: Prior(spec, rngs=nnx.Rngs(0, shapes_only=0), mixed=mixed))
 
 
 def weights_of(module: nnx.Module) -> Weights:

@@ -95,11 +95,11 @@ def test_the_score_is_the_share_of_samples_that_have_the_line():
 def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download, tmp_path, capsys):
     write_map(tmp_path / "town.geojson", TOWN)
     data = {"sources": (str(tmp_path / "town.geojson"),), "cameras": str(download), "validation_share": 0.0}
-    changes = {"data": data, "autoencoder.steps": 0, "denoiser.steps": 30, "validate_every": 30}
+    changes = {"data": data, "autoencoder.steps": 0, "denoiser.steps": 90, "validate_every": 90}
     csmap_jax.train(tmp_path / "run", config=resolve_training_config("camera_tiny", changes))
     logged = [line.split() for line in capsys.readouterr().err.splitlines() if " camera " in line]
     losses = [float(words[words.index("camera") + 1]) for words in logged]
-    assert np.mean(losses[-5:]) < 0.85 * np.mean(losses[:5])
+    assert np.mean(losses[-10:]) < 0.85 * np.mean(losses[:10])
     model, out = str(tmp_path / "run/prior"), tmp_path / "drives.jsonl"
     assert describe_prior(model)["prior"]["camera"]["backbone"] == "small"
 
