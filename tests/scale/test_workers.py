@@ -41,7 +41,9 @@ def test_a_worker_makes_the_same_map_and_picture_beside_an_accelerator(
     found_by_workers, submit = [], workers.submit
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(workers, "submit", lambda *call: found_by_workers.append(call) or submit(*call))
-    monkeypatch.setattr(workers, "share_out", lambda work, items: [work(item, True) for item in items])
+    monkeypatch.setattr(
+        workers, "share_out", lambda work, items, alone: [work(item, not alone) for item in items]
+    )
     found = csmap_jax.map(streets, tmp_path, **options)
     monkeypatch.undo()
     assert len(found_by_workers) > 3 and (tmp_path / "map.png").stat().st_size > 10_000
