@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -11,6 +12,7 @@ from csmap_jax.prior.samplers import PredictClean, Sampler
 from csmap_jax.prior.schedule import Latents
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class FewStepSampler:
     """DDIM for a handful of denoiser calls.
