@@ -96,11 +96,7 @@ class Layer:
                 for points in (ridge[run] for run in chains.runs(owners == owner)):
                     if length(points) > _GAP and self.strength(points).mean() > 2 * _FAINTEST:
                         line = self.observed[owner]
-                        along = shapely.line_locate_point(
-                            shapely.LineString(line.points), shapely.points(points)
-                        )
-                        forward = np.median(np.diff(along)) >= 0  # A marking is named along its line.
-                        yield replace(line, points=_simplified(points if forward else points[::-1]))
+                        yield replace(line, points=_simplified(_between_ends(points, line.points)))
 
     @cached_property
     def _blurred(self) -> SparseGrid:
@@ -147,6 +143,18 @@ def _tips_near(points: Points, tips: KDTree) -> tuple[np.ndarray | None, np.ndar
     distance, nearest = tips.query(points[[0, -1]])
     joins = (distance < _SAME_LINE + 2 * _SPACING) & (nearest[0] != nearest[1] or distance == distance.min())
     return tips.data[nearest[0]] if joins[0] else None, tips.data[nearest[1]] if joins[1] else None
+
+
+def _between_ends(ridge: Points, line: Points) -> Points:
+    """The ridge in its line's direction, and led onto that line's ends, where generated lines start."""
+    along = shapely.line_locate_point(shapely.LineString(line), shapely.points(ridge), normalized=True)
+    order = 1 if np.median(np.diff(along)) >= 0 else -1  # A marking is named along its line.
+    points = ridge[(along > 0) & (along < 1)][::order]
+    if len(points) < 2 or chains.is_ring(line):
+        return ridge[::order]
+    first, last = _tips_near(points, KDTree(line[[0, -1]]))
+    points = points if first is None else eased_onto(points, first)
+    return points if last is None else eased_onto(points[::-1], last)[::-1]
 
 
 def _finished(candidate: Candidate, run: slice) -> Points:
