@@ -42,10 +42,8 @@ class Bench:
     def scores(self, estimator, initial_map="vector", prior=None):
         """The pooled mIoU by region, and its gain over the recipe with an error that is paired by submap."""
         recipe = self.run.cached("recipe", {}, lambda: {"counts": self._counts(self.recipe)})["counts"]
-        is_recipe = vars(self.recipe) == getattr(estimator, "__dict__", {}) and (initial_map, prior) == (
-            "vector",
-            None,
-        )
+        same = type(estimator) is type(self.recipe) and vars(estimator) == vars(self.recipe)
+        is_recipe = same and initial_map == "vector" and prior is None
         own = recipe if is_recipe else self._counts(estimator, initial_map, prior)
         counts = {"own": dict(enumerate(np.array(own))), "recipe": dict(enumerate(np.array(recipe)))}
         return columns_of(compare(counts, "recipe")["own"])
