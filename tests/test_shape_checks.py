@@ -20,4 +20,4 @@ def test_an_argument_of_the_wrong_shape_is_caught():
 def test_a_record_whose_columns_differ_in_length_is_caught(drive_of):
     drive = drive_of([((0, 0, 0), []), ((1, 0, 0), [])])
     dataclasses.replace(drive, sigmas=np.ones(3))
-    assert "sigmas" in violations.pop("csmap_jax.records.Drive.__init__")
+    assert "sigmas" in violations.pop("csmap_jax.records.drives.Drive.__init__")
