@@ -17,6 +17,7 @@ from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
 from csmap_jax.geometry import polyline
 from csmap_jax.records import Change, MapLine, Track
 from csmap_jax.update.applying import without_steps
+from csmap_jax.update.stations import section
 
 _RELATED = 6.0  # metres within which changes may depend on each other
 _NO_KERBS = "the map has no kerbs or road borders, so its boundary is only the outline of its lanelets"
@@ -38,6 +39,7 @@ def patch_lanelet2(
         Those that no change describes, such as a crossing's markings, have followed their ways.
     """
     assert base.osm is not None
+    changes = [_without_stubs(change, near) for change in changes]
     if not base.map.curves("boundary"):
         changes = [
             replace(c, status="unsafe", withheld=_NO_KERBS) if c.class_name == "boundary" else c
@@ -61,6 +63,17 @@ def patch_lanelet2(
                     line, points=curve[:, :2], heights=None if line.heights is None else curve[:, 2]
                 )
     return [final[change.id] for change in changes], edits, dict(sorted(lines.items()))
+
+
+def _without_stubs(change: Change, near: Mapping[int, MapLine]) -> Change:
+    """A way is not cut close to its end, so a removal takes that stub too, in every file."""
+    if change.kind != "removed" or change.line is None:
+        return change
+    line, (start, stop) = near[change.line], change.span
+    length = polyline.length(line.points)
+    span = (0.0 if start <= lanelets.STUB else start, length if stop >= length - lanelets.STUB else stop)
+    old = section(line.xyz, *span)
+    return replace(change, span=span, old=old[:, :2], heights=None if line.heights is None else old[:, 2])
 
 
 class _Patcher:

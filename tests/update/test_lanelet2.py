@@ -322,7 +322,7 @@ def test_random_changes_keep_a_real_maps_rules_and_routing(shared, tmp_path, nam
     if drawn := [line.points for line in meant if line.class_name == "boundary"]:
         ours, theirs = (shapely.MultiLineString(curves) for curves in (drawn, found.curves("boundary")))
         assert ours.length == pytest.approx(theirs.length, rel=1e-3)
-        assert ours.hausdorff_distance(theirs) < 1.5  # A removal takes a stub with it.
+        assert ours.hausdorff_distance(theirs) < 0.1
     old, new = elements(path), elements(tmp_path / "new.osm")
     crosswalks = {lines[c.line].id for c in changes if c.kind == "removed" and c.applied}
     assert all(
