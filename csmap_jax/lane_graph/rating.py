@@ -21,13 +21,15 @@ _IN_VIEW = 8.0  # Metres from a mapped line within which the ground was seen.
 _SURE_PLACE, _SURE_DIRECTION = 0.6, 0.99  # The probabilities that a routable lane needs if nobody drove it.
 
 
-def support_of(edge: Edge, density: Density, spacing: float, *, own: bool = False) -> float:
-    """The vehicles, or the mapping vehicles, that drove most of a lane or chose a junction link."""
+def support_of(
+    edge: Edge, density: Density, spacing: float, *, own: bool = False, share: float = _DRIVEN_SHARE
+) -> float:
+    """The vehicles, or the mapping vehicles, that drove this `share` of a lane or chose a junction link."""
     if edge.turn:
         return edge.own if own else edge.support
     values = density.flow.own if own else density.flow.metres
     passing = density.passing(poses_along(edge.points), 0.65 * spacing, values)
-    return max(float(np.quantile(passing, 1 - _DRIVEN_SHARE)), edge.own)
+    return max(float(np.quantile(passing, 1 - share)), edge.own)
 
 
 def cut_where_drives_end(edge: Edge, density: Density, spacing: float) -> list[Edge]:

@@ -26,6 +26,7 @@ from csmap_jax.records import MapLine, Memo, Track, VectorMap
 from csmap_jax.topology.refinement import max_curvature
 
 _AROUND = 100.0  # Metres around a region of interest in which tracks are used.
+_PART = 0.1  # The share of a route that a broken track must cover to support it.
 _SPARSE_SHARE = 0.1  # Of the steps between fixes. If more are gaps, the user is warned.
 
 
@@ -51,7 +52,10 @@ def find_centerlines(
         traffic = Traffic((), tracks, own, file, area and area.buffer(_AROUND))
         _report(traffic, len(tracks), own.max_gap)
         network = build_network(VectorMap(), traffic, settings, memo, each)
-        edges = [replace(e, support=support_of(e, network.density, network.spacing)) for e in network.edges]
+        edges = [
+            replace(e, support=support_of(e, network.density, network.spacing, share=_PART))
+            for e in network.edges
+        ]
         edges, regions = in_regions(edges, own.region_radius, area)
         paths = find_paths(edges, regions, traffic, network.spacing, own)
     if not (routes := _clipped(paths, edges, area)):

@@ -15,7 +15,7 @@ from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.topology.ilqr import Model
 
 _SOFTNESS = 1.0  # Metres. The scale of the pseudo-Huber loss that makes the distance fields smooth.
-_END_WEIGHTS = (3.0, 3.0, 4.0)  # On x, y and heading.
+_END_WEIGHTS = (3.0, 3.0, 15.0)  # On x, y and heading. A looser heading leaves a kink where a lane joins.
 _SPEED_WEIGHT = RefinementSettings.speed_weight
 
 

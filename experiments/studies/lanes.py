@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from csmap_jax.config import lanes
+from csmap_jax.config import Settings, lanes
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.lane_metrics import MANOEUVRES, THRESHOLDS, lane_metrics, pooled
 from csmap_jax.lane_graph.tracks_only import find_centerlines
@@ -86,7 +86,9 @@ def _scores(junctions, config, with_roi=True):
     for _, truth, driven in junctions:
         regions = truth.areas.get("roi", ()) if with_roi else ()
         try:
-            found = find_centerlines(driven, config, regions[0].convex_hull if len(regions) == 1 else None)
+            found = find_centerlines(
+                driven, Settings.of(config), regions[0].convex_hull if len(regions) == 1 else None
+            )
         except CsmapError as error:
             warn(f"counted as finding nothing: {error}")
             found = VectorMap()
