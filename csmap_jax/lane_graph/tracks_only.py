@@ -26,7 +26,7 @@ from csmap_jax.records import MapLine, Memo, Track, VectorMap
 from csmap_jax.topology.refinement import max_curvature
 
 _AROUND = 100.0  # Metres around a region of interest in which tracks are used.
-_PART = 0.1  # The share of a route that a broken track must cover to support it.
+_PART = 0.35  # The share of a lane that a track must cover to support it. Less counts traffic at a merge.
 _SPARSE_SHARE = 0.1  # Of the steps between fixes. If more are gaps, the user is warned.
 
 
