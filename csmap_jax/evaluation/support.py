@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.poses import to_world
+from csmap_jax.geometry.poses import to_world_from
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.records import Drive, Region
@@ -59,14 +59,14 @@ def support_of(lines: Sequence[Line], drives: Iterable[Drive]) -> Support:
     classes = np.repeat(np.array([names.index(name) for name, _ in lines])[line], _STATIONS)
     stations = (edges[:, 1:] + edges[:, :-1]).reshape(-1, 3) / 2
     normals = unit(np.diff(edges[..., :2], axis=1).reshape(-1, 2)) @ [[0, 1], [-1, 0]]
+    half_lengths = np.maximum(np.diff(spans)[:, 0], 1e-9) / 2
     trees = {False: KDTree(_keys(stations, classes, False))}
     count, total, squares, last_seen = *np.zeros((3, len(line))), np.full(len(line), -np.inf)
     for drive in sampled(drives):
         samples = midpoints(drive, _STRETCH / _STATIONS)
         z = np.nan if drive.heights is None else drive.heights[samples.frames] + samples.heights
-        seen = np.column_stack(
-            np.broadcast_arrays(*to_world(samples.local, drive.poses[samples.frames]).T, z)
-        )
+        xy = to_world_from(samples.local, drive.poses, samples.frames)
+        seen = np.c_[xy, np.broadcast_to(z, len(xy))]
         numbers = np.array([names.index(name) if name in names else -1 for name in drive.schema.names])
         tall = bool(np.isfinite(seen).all() and np.isfinite(stations).all())
         if tall not in trees:
@@ -79,9 +79,8 @@ def support_of(lines: Sequence[Line], drives: Iterable[Drive]) -> Support:
         station, weights = nearest[matched], samples.weights[matched]
         stretch, offsets = station // _STATIONS, (misses[matched] * normals[station]).sum(axis=1)
         # Short stretches have more stations than there are samples, so each sample covers its own length.
-        step = np.maximum(np.diff(spans)[:, 0], 1e-9) / _STATIONS
         covered = np.bincount(np.unique(station) // _STATIONS, minlength=len(line)) * _STRETCH / _STATIONS
-        saw = covered >= step * _STATIONS / 2
+        saw = covered >= half_lengths
         mean = np.bincount(stretch, weights * offsets, len(line)) / (
             np.bincount(stretch, weights, len(line)) + 1e-12
         )

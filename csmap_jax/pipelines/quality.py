@@ -51,10 +51,7 @@ def _stretches(
     def lines_in(square: Square) -> list[Line]:
         window = shapely.box(*city.lattice(stage.halo).region(square).window)
         chosen[square] = [lines[index] for index in np.sort(tree.query(window, "intersects"))]
-        return [
-            (line.class_name, line.points if line.heights is None else np.c_[line.points, line.heights])
-            for line in chosen[square]
-        ]
+        return [(line.class_name, line.xyz) for line in chosen[square]]
 
     for square, found in sorted(city.each_region(stage, lines_in, sight=_SIGHT).items()):
         for line, (start, end), points, drives, spread, seen in zip(*found, strict=True) if found else ():
