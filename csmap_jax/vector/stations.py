@@ -36,11 +36,17 @@ class Stations:
 
     def __init__(self, lines: Sequence[MapLine], schema: Schema):
         parts = [polyline.resample(line.xyz, STEP) for line in lines]
-        self.points, self.offsets = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
-        self._tangents = np.concatenate([polyline.tangents(part) for part in parts])
+        self.points = np.concatenate([np.zeros((0, 3)), *parts])
+        self.offsets = np.cumsum([0, *map(len, parts)])
+        self.tangents = np.concatenate([np.zeros((0, 2)), *map(polyline.tangents, parts)])
         classes = [schema.index(x.class_name) if x.class_name in schema.names else -1 for x in lines]
-        self._places = places_of(self.points, np.repeat(classes, np.diff(self.offsets)))
+        self.classes = np.repeat(np.array(classes, int), np.diff(self.offsets))
+        self._places = places_of(self.points, self.classes)
         self._tree = KDTree(self._places[:, :3])
+
+    def nearest(self, points: Float[np.ndarray, "n 3"], classes: np.ndarray, reach: float) -> np.ndarray:
+        """The index of each point's nearest station of its class and level, or -1."""
+        return nearest(places_of(points, classes), self._places, reach, self._tree)[1]
 
     def by_line(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.offsets[1:-1])
@@ -50,8 +56,8 @@ class Stations:
         found = midpoints(drive, STEP)
         xy = to_world_from(found.local, drive.poses, found.frames)
         z = found.heights + (np.nan if drive.heights is None else drive.heights[found.frames])
-        near = nearest(places_of(np.c_[xy, z], found.classes), self._places, reach, self._tree)[1]
-        tangents = self._tangents.take(near, 0)
+        near = self.nearest(np.c_[xy, z], found.classes, reach)
+        tangents = self.tangents.take(near, 0)
         cosine = dot(tangents, unit(rotate(found.steps, drive.poses[found.frames, 2])))
         aside = cross(tangents, xy - self.points[near, :2])
         weights = found.weights * Detector().precision(*found.local.T)
