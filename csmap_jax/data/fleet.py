@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.config.simulation import SimulationSettings
-from csmap_jax.data.fleet_detector import detect, sample_map
+from csmap_jax.data.fleet_detector import Detector
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import interpolate, length
@@ -27,13 +27,13 @@ def simulate_fleet(
     """Drives along the `centerline`s of any HD map. A larger fleet begins with a smaller one's drives."""
     settings = load_settings(config, {} if drives is None else {"simulation.drives": drives}).simulation
     rng = _generator(seed)
-    sampled = sample_map(rng, town, settings.detector)
+    detector = Detector(rng, town, settings.detector)
     network = lane_network(rng, town, settings.closed_share)
     fleet = []
     for number, own in enumerate(rng.spawn(settings.drives)):
         poses, heights = _drive(own, network, settings)
         times = np.arange(len(poses)) * settings.frame_interval
-        drive = detect(own, sampled, f"drive-{number:05d}", times, poses, settings.detector, heights)
+        drive = detector.detect(own, f"drive-{number:05d}", times, poses, heights)
         fleet.append(_with_pose_error(own, drive, number, settings))
     return fleet
 
@@ -44,11 +44,8 @@ def redetect(
     """What the simulated detector would have recorded on these drives' routes."""
     settings = load_settings(config).simulation
     rng = _generator(seed)
-    sampled = sample_map(rng, town, settings.detector)
-    detected = (
-        detect(rng, sampled, drive.name, drive.times, drive.poses, settings.detector, drive.heights)
-        for drive in drives
-    )
+    detector = Detector(rng, town, settings.detector)
+    detected = (detector.detect(rng, one.name, one.times, one.poses, one.heights) for one in drives)
     return [_with_pose_error(rng, drive, number, settings) for number, drive in enumerate(detected)]
 
 

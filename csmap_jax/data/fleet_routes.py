@@ -1,6 +1,6 @@
 """Random routes over an HD map's lane centerlines."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,21 +11,27 @@ from csmap_jax.geometry.polyline import Chain, length, spread
 from csmap_jax.records import VectorMap
 
 _JOIN = 0.25  # A lane follows another that ends this close to its start.
-_LOOKAHEAD = 8  # Lanes.
-_STREET_LENGTH = 25.0
-_BLOCK = 50.0
+_LOOKAHEAD = 8  # lanes
+_STREET_LENGTH, _BLOCK = 25.0, 50.0  # metres
 
 
-@dataclass(frozen=True, eq=False)
-class LaneNetwork:
+class LaneNetwork(NamedTuple):
     lanes: list[Chain]  # with a third column if the map has heights
-    lengths: Float[np.ndarray, "lanes"]
+    lengths: np.ndarray
     successors: list[list[int]]
-    appeal: Float[np.ndarray, "lanes"]  # Zero on closed streets, and low towards dead ends.
-    start_odds: Float[np.ndarray, "lanes"]  # Cumulative.
+    appeal: Float[np.ndarray, "lanes"]  # the odds that a driver turns into each
+
+    def walk(self, rng: np.random.Generator, first: int, distance: float) -> list[Chain]:
+        """Lanes from `first` on that add up to `distance`, unless the road ends sooner."""
+        route, total = [first], self.lengths[first]
+        while total < distance and (odds := self.appeal[self.successors[route[-1]]]).any():
+            route.append(rng.choice(self.successors[route[-1]], p=odds / odds.sum()))
+            total += self.lengths[route[-1]]
+        return [self.lanes[lane] for lane in route]
 
 
 def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float) -> LaneNetwork:
+    """A mapping fleet's network. It shuns closed streets and dead ends, and favours a flyover."""
     lanes = [line.xyz for line in town.lines if line.class_name == "centerline" and length(line.points) > 0.5]
     if not lanes:
         raise CsmapError("the map has no centerlines for a fleet to drive along")
@@ -41,23 +47,13 @@ def lane_network(rng: np.random.Generator, town: VectorMap, closed_share: float)
     ahead = np.zeros(len(lanes))
     for _ in range(_LOOKAHEAD):
         ahead = is_open * (lengths + [max(ahead[following], default=0.0) for following in successors])
-    appeal = np.minimum(ahead, 80.0) ** 3
-    appeal *= [
-        1 + 9 * (np.ptp(lane[:, 2:], axis=0) > 5).sum() for lane in lanes
-    ]  # A flyover is the quick way.
-    return LaneNetwork(lanes, lengths, list(successors), appeal, np.cumsum(appeal * lengths))
+    climbs = [(np.ptp(lane[:, 2:], axis=0) > 5).any() for lane in lanes]
+    return LaneNetwork(lanes, lengths, list(successors), np.minimum(ahead, 80) ** 3 * np.where(climbs, 10, 1))
 
 
 def random_route(rng: np.random.Generator, network: LaneNetwork, distance: float) -> tuple[Chain, float]:
     """A path, and a start along it that leaves `distance` to go unless the road ends first."""
-    lane = int(np.searchsorted(network.start_odds, rng.random() * network.start_odds[-1], side="right"))
+    odds = network.appeal * network.lengths
+    lane = rng.choice(len(odds), p=odds / odds.sum())
     start = rng.uniform(0, 0.7) * network.lengths[lane]
-    route, total = [lane], network.lengths[lane]
-    while total < start + distance:
-        following = network.successors[route[-1]]
-        appeal = network.appeal[following]
-        if not appeal.any():
-            break
-        route.append(rng.choice(following, p=appeal / appeal.sum()))
-        total += network.lengths[route[-1]]
-    return np.concatenate([network.lanes[lane] for lane in route]), start
+    return np.concatenate(network.walk(rng, lane, start + distance)), start

@@ -3,20 +3,17 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from csmap_jax.data.town_flyover import Flyover
 from csmap_jax.data.town_frontage import add_side_streets, driveway_aprons, lay_by
-from csmap_jax.data.town_junctions import Arm, connectors, island, lay_arms, slip_roads, tarmac
-from csmap_jax.data.town_lattice import plan_lattice
+from csmap_jax.data.town_junctions import Arm, connectors, lay_arms, slip_roads, tarmac
+from csmap_jax.data.town_lattice import Flyover, plan_lattice
 from csmap_jax.data.town_network import plan_network
 from csmap_jax.data.town_streets import Junction, Plan
 from csmap_jax.data.town_tapers import draw_taper
 from csmap_jax.errors import CsmapError
-from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 
@@ -73,28 +70,26 @@ def generate_town(
         classes["boundary"] = _joined(shapely.difference(classes["boundary"], shapely.union_all(ends)))
     mirror, angle = np.array([rng.choice([-1.0, 1.0]), 1.0]), rng.uniform(-0.3, 0.3)
 
-    def place(geometry: shapely.Geometry) -> shapely.Geometry:
-        return shapely.transform(geometry, lambda points: rotate(points * mirror, angle))
+    def placed(points: np.ndarray) -> np.ndarray:
+        return rotate(points * mirror, angle)
+
+    def drawn(name: str, geometry: shapely.Geometry, on_top: bool) -> Iterator[MapLine]:
+        painted = _painted(geometry, layers) if markings and name == "divider" else [(geometry, None)]
+        for stretch, marking in painted:
+            colour = marking and ("yellow" if marking == "double_solid" else "white")
+            for part in _inside(stretch, known):
+                xy = shapely.get_coordinates(part.simplify(_TOLERANCE).segmentize(4.0 if bridge else np.inf))
+                z = bridge.heights(xy, on_top=on_top) if bridge else None
+                yield MapLine(name, placed(xy), heights=z, marking=marking, colour=colour)
 
     lines = []
     for name, geometries in classes.items():
-        for geometry, on_top in [(one, False) for one in geometries] + [
-            (one, True) for one in layers[f"top {name}"]
-        ]:
-            painted = _painted(geometry, layers) if markings and name == "divider" else [(geometry, None)]
-            for stretch, marking in painted:
-                for part in _inside(stretch, known):
-                    shape = part.simplify(_TOLERANCE).segmentize(4.0 if bridge else np.inf)
-                    line = MapLine(name, shapely.get_coordinates(place(shape)), marking=marking)
-                    heights = (
-                        bridge.heights(shapely.get_coordinates(shape), on_top=on_top) if bridge else None
-                    )
-                    colour = marking and ("yellow" if marking == "double_solid" else "white")
-                    lines.append(replace(line, heights=heights, colour=colour))
+        lines += [line for one in geometries for line in drawn(name, one, False)]
+        lines += [line for one in layers[f"top {name}"] for line in drawn(name, one, True)]
     road = road | bridge.surface(bridge.start - 1, bridge.stop + 1) if bridge else road
-    roads = shapely.get_parts(place(road.intersection(known).simplify(_TOLERANCE)))
+    known, road = shapely.transform([known, road.intersection(known).simplify(_TOLERANCE)], placed)
     schema = DEFAULT_SCHEMA.joined(Schema.of(["stop_line"] * markings))
-    return VectorMap(tuple(lines), {"known": (place(known),), "road": tuple(roads)}, schema=schema)
+    return VectorMap(tuple(lines), {"known": (known,), "road": tuple(shapely.get_parts(road))}, schema=schema)
 
 
 def _painted(divider: shapely.LineString, layers: Layers) -> Iterator[tuple[shapely.LineString, str]]:
@@ -119,16 +114,15 @@ def _draw(rng: np.random.Generator, plan: Plan, bridge: Flyover | None) -> Layer
         arms = draw_taper(rng, plan, streets, layers) if junction.taper else lay_arms(rng, plan, streets)
         arm_of.update({(number, node): arm for (number, _), arm in zip(numbered, arms, strict=True)})
         if len(arms) > 1 and not junction.taper:
-            lanes = connectors(junction, arms)
+            lanes, centre = connectors(junction, arms), shapely.Point(streets[0].axis[0, :2])
             layers["centerline"] += map(shapely.LineString, lanes)
             layers["tarmac"].append(tarmac(junction, arms, lanes))
-            layers["island"].append(island(junction, arms))
+            layers["island"].append(centre.buffer(junction.roundabout_radius - junction.ring_width))
             layers["crossing"] += [arm.crossing for arm in arms if arm.crossing is not None]
             minor = [arm for arm in arms if arm.street.end in plan.side_streets]
             for arm in minor or (arms if len(arms) > 2 and not junction.roundabout_radius else ()):
                 _draw_stop_line(layers, arm)
             if junction.ring_lanes > 1:
-                centre = shapely.Point(streets[0].axis[0, :2])
                 layers["divider"].append(centre.buffer((junction.ring(0) + junction.ring(1)) / 2).exterior)
             for slip in map(shapely.LineString, slip_roads(rng, junction, arms)):
                 layers["tarmac"].append(slip.buffer(2.3, cap_style="flat"))
@@ -165,8 +159,8 @@ def _draw_flyover(rng: np.random.Generator, layers: Layers, first: Arm, last: Ar
 
 def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm) -> None:
     street, profile = first.street, first.street.profile
-    surface = first.tarmac_setback, street.length - last.tarmac_setback
-    layers["tarmac"].append(street.band(*surface, -profile.half_width, profile.half_width))
+    kerbs, inner = (-profile.half_width, profile.half_width), profile.inner_edge
+    layers["tarmac"].append(street.band(first.tarmac_setback, street.length - last.tarmac_setback, *kerbs))
     for near, far in ((first, last), (last, first)):
         for offset in near.street.profile.lane_offsets():
             lane = near.street.line(near.setback, street.length - far.setback, offset)
@@ -176,22 +170,18 @@ def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm
     spans = [(start, stop)]
     if stop - start > 50 and not profile.motorway and rng.random() < 0.12:
         middle, depth = rng.uniform(start + 18, stop - 22), rng.uniform(2.5, 4.0)
-        layers["crossing"].append(
-            street.band(middle, middle + depth, -profile.half_width, profile.half_width)
-        )
+        layers["crossing"].append(street.band(middle, middle + depth, *kerbs))
         spans = [(start, middle - 1.5), (middle + depth + 1.5, stop)]
     elif stop - start > 60 and rng.random() < 0.25:
         layers["tarmac"].append(lay_by(rng, street, rng.uniform(start + 8, stop - 50)))
 
     if profile.backward and profile.forward + profile.backward > 2 and not profile.median:
-        layers["double_solid"].append(
-            street.band(start, stop, profile.inner_edge - 1, profile.inner_edge + 1)
-        )
+        layers["double_solid"].append(street.band(start, stop, inner - 1, inner + 1))
     if profile.median:
         # The median's rounded end stops before a junction, unless the median continues through it.
         nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
         if stop - start > sum(nose) + 2:
-            spine = street.line(start + nose[0], stop - nose[1], profile.inner_edge + profile.median / 2)
+            spine = street.line(start + nose[0], stop - nose[1], inner + profile.median / 2)
             layers["island"].append(shapely.LineString(spine).buffer(profile.median / 2))
     for (begin, end), offset in itertools.product(spans, profile.divider_offsets()):
         if profile.painted and end - begin > 3:
@@ -218,9 +208,7 @@ def _between_kerbs(crossing: shapely.Polygon, blocks: shapely.STRtree) -> shapel
 
 def _joined(lines: list[shapely.LineString]) -> list[shapely.LineString]:
     """Joins lines that meet end to end, once rounding has made their ends equal."""
-    rounded: list[Points] = [
-        np.round(shapely.get_coordinates(line), 4) for line in shapely.get_parts(lines) if line.length
-    ]
+    rounded = [shapely.get_coordinates(line).round(4) for line in shapely.get_parts(lines) if line.length]
     return list(shapely.get_parts(shapely.line_merge(shapely.MultiLineString(rounded))))
 
 

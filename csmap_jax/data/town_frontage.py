@@ -15,11 +15,8 @@ def add_side_streets(rng: np.random.Generator, plan: Plan, reach: float) -> None
     taken = np.empty(0, object)
     mean_gap = rng.uniform(15, 60)
     for number, street in enumerate(through):
-        cut, start, station = (
-            0,
-            street.start,
-            plan.junctions[street.start].reach + rng.exponential(mean_gap / 2),
-        )
+        cut, start = 0, street.start
+        station = plan.junctions[start].reach + rng.exponential(mean_gap / 2)
         while station < street.length - plan.junctions[street.end].reach and not street.profile.motorway:
             at = round(station / street.length * (len(street.axis) - 1))
             axis, profile, car_park = _side_street(rng, street.axis[at], street.profile.half_width)
@@ -28,14 +25,9 @@ def add_side_streets(rng: np.random.Generator, plan: Plan, reach: float) -> None
             if not blocked and not shapely.intersects(taken, room).any():
                 taken = np.append(taken, room)
                 minor = not profile.painted
-                mouth = plan.add_junction(
-                    Junction(
-                        kerb_radius=rng.uniform(1.0, 4.0) if minor else rng.uniform(3.0, 6.0),
-                        crossing_chance=0.08 if minor else 0.3,
-                        unbroken=rng.random() < (0.6 if minor else 0.25),
-                        reach=reach,
-                    )
-                )
+                radius = rng.uniform(1.0, 4.0) if minor else rng.uniform(3.0, 6.0)
+                crossed, unbroken = 0.08 if minor else 0.3, rng.random() < (0.6 if minor else 0.25)
+                mouth = plan.add_junction(Junction(radius, crossed, unbroken=unbroken, reach=reach))
                 dead_end = plan.add_junction(Junction(0.0))
                 plan.side_streets.add(dead_end)
                 plan.streets.append(Street(street.axis[cut : at + 1], street.profile, start, mouth))
@@ -56,9 +48,8 @@ def _side_street(
     headings = heading + (not driveway) * rng.normal(0, 0.3) * np.linspace(0, 1, 40) ** 2
     steps = reach / 40 * np.column_stack([np.cos(headings), np.sin(headings)])
     axis = mouth[:2] + np.vstack([[0, 0], np.cumsum(steps, axis=0)])
-    profile = Profile(
-        1, 1, rng.uniform(2.4, 3.4) if driveway else rng.uniform(3.0, 3.8), painted=not driveway
-    )
+    width = rng.uniform(2.4, 3.4) if driveway else rng.uniform(3.0, 3.8)
+    profile = Profile(1, 1, width, painted=not driveway)
     if not driveway or rng.random() > 0.3:
         return axis, profile, shapely.Polygon()
     ahead = steps[-1] / np.hypot(*steps[-1])

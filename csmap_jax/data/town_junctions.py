@@ -72,9 +72,7 @@ def connectors(junction: Junction, arms: list[Arm]) -> list[Points]:
         pairs = [(entries[min(lane, len(entries) - 1)], exits[min(lane, len(exits) - 1)]) for lane in lanes]
         if junction.roundabout_radius:
             centre = source.street.axis[0, :2]
-            curves += [
-                _round_the_island(*pair, centre, junction.ring(lane)) for lane, pair in enumerate(pairs)
-            ]
+            curves += [_circling(*pair, centre, junction.ring(lane)) for lane, pair in enumerate(pairs)]
         elif abs(turn) < _STRAIGHT or len(arms) == 2:
             curves += [bezier(*pair) for pair in pairs]
         elif turn < 0:
@@ -97,11 +95,6 @@ def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.
     tight = shapely.dwithin(paths, surface.boundary, clearance)
     parts = [surface, *shapely.buffer(paths[tight], clearance, cap_style="flat")]
     return shapely.union_all(parts).buffer(junction.kerb_radius).buffer(-junction.kerb_radius)
-
-
-def island(junction: Junction, arms: list[Arm]) -> shapely.Polygon:
-    """A roundabout's centre; empty for other junctions."""
-    return shapely.Point(arms[0].street.axis[0, :2]).buffer(junction.roundabout_radius - junction.ring_width)
 
 
 def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) -> list[Points]:
@@ -128,22 +121,20 @@ def _corner(street: Street, other: Street) -> float:
     return max(1.0, (other.profile.half_width + street.profile.half_width * np.cos(angle)) / np.sin(angle))
 
 
-def bezier(start: Pose, stop: Pose, handle: float = 0.39) -> Points:
+def bezier(start: Pose, stop: Pose, handle: float = 0.39, count: int = 24) -> Points:
     """The default `handle` makes a right-angled turn nearly a circular arc."""
     reach = handle * np.hypot(*(stop[:2] - start[:2]))
     leave, arrive = (reach * np.array([np.cos(pose[2]), np.sin(pose[2])]) for pose in (start, stop))
-    t = np.linspace(0, 1, 24)[:, None]
+    t = np.linspace(0, 1, count)[:, None]
     controls = start[:2], start[:2] + leave, stop[:2] - arrive, stop[:2]
     weights = (1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3
     return np.sum([weight * control for weight, control in zip(weights, controls, strict=True)], axis=0)
 
 
-def _round_the_island(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], radius: float) -> Points:
+def _circling(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], radius: float) -> Points:
     enter, leave = (np.arctan2(pose[1] - centre[1], pose[0] - centre[0]) for pose in (start, stop))
     sweep = (leave - enter) % (2 * np.pi)
     merge = min(0.62, 11 / radius, 0.49 * sweep)
     angles = enter + np.linspace(merge, sweep - merge, 60)
-    ring = np.column_stack(
-        [centre + radius * np.column_stack([np.cos(angles), np.sin(angles)]), angles + np.pi / 2]
-    )
+    ring = np.c_[centre + radius * np.c_[np.cos(angles), np.sin(angles)], angles + np.pi / 2]
     return resample(np.vstack([bezier(start, ring[0]), ring[1:-1, :2], bezier(ring[-1], stop)]), 0.5)

@@ -1,13 +1,17 @@
-"""The plain town's street plan: a lattice, bent and with some streets removed."""
+"""The plain town's street plan: a lattice, bent and with some streets removed. It may have a flyover."""
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import shapely
 from jaxtyping import Float
 
-from csmap_jax.data.town_streets import OVERSHOOT, Junction, Plan, random_profile, street_along
+from csmap_jax.data.town_streets import OVERSHOOT, Junction, Plan, Street, random_profile, street_along
 from csmap_jax.geometry.polyline import Points
+
+_CLEARANCE = 6.5  # metres
+_LEVEL_APPROACH = 28.0  # metres from a junction, before the ramp starts
 
 
 def _street_positions(rng: np.random.Generator, size: float) -> Float[np.ndarray, "n"]:
@@ -61,9 +65,8 @@ def plan_lattice(rng: np.random.Generator, size: float, flyover: bool) -> Plan:
             chord, share = positions[end] - positions[start], np.linspace(0, 1, 200)[:, None]
             bulge = rng.uniform(-0.07, 0.07) * (kind == "street") * (rng.random() < 0.2 + 0.4 * bendiness)
             sideways = bulge * np.sin(np.pi * share) ** 2 * np.array([-chord[1], chord[0]])
-            plan.streets.append(
-                street_along(warp(positions[start] + share * chord + sideways), profile, start, end)
-            )
+            axis = warp(positions[start] + share * chord + sideways)
+            plan.streets.append(street_along(axis, profile, start, end))
 
     usual_radius = rng.uniform(3.5, 9.0)
     for node in range(index.size):
@@ -73,3 +76,32 @@ def plan_lattice(rng: np.random.Generator, size: float, flyover: bool) -> Plan:
         else:
             plan.add_junction(Junction(radius, rng.choice([0.0, 0.6, 1.0, 1.0]) * (degree[node] > 2)))
     return plan
+
+
+@dataclass(frozen=True)
+class Flyover:
+    street: Street
+    start: float  # of the deck, in metres along the street
+    stop: float
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Flyover":
+        (street,) = (street for street in plan.streets if street.profile.elevated)
+        apart = (other for other in plan.streets if not {other.start, other.end} & {street.start, street.end})
+        below = next(other for other in apart if other.shape.crosses(street.shape))
+        middle, half = street.shape.project(street.shape & below.shape), below.profile.half_width + 10
+        return cls(street, middle - half, middle + half)
+
+    def surface(self, start: float, stop: float, margin: float = 0.0) -> shapely.Polygon:
+        half_width = self.street.profile.half_width + margin
+        return self.street.band(start, stop, -half_width, half_width)
+
+    def heights(self, points: Points, *, on_top: bool) -> Float[np.ndarray, "n"]:
+        """Of rolling ground and the ramps. `on_top` says which level is meant where there are two."""
+        places = shapely.points(points)
+        station = shapely.line_locate_point(self.street.shape, places)
+        knots = (_LEVEL_APPROACH, self.start, self.stop, self.street.length - _LEVEL_APPROACH)
+        rise = np.interp(station, knots, (0, _CLEARANCE, _CLEARANCE, 0))
+        beside = shapely.dwithin(self.street.shape, places, self.street.profile.half_width + 1)
+        on_ramp = beside & ((station < self.start + 1) | (station > self.stop - 1))
+        return 40 + 0.01 * points[:, 0] + np.sin(points[:, 1] / 90) + rise * (on_top | on_ramp)

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from csmap_jax.geometry.polyline import Points, arc_length, length, resample
+from csmap_jax.geometry.polyline import Points, interpolate, length, resample
 
 _AXIS_SPACING = 1.0
 OVERSHOOT = 70.0  # How far the outermost streets run past the town's edge.
@@ -67,14 +67,11 @@ class Street:
         return shapely.LineString(self.axis[:, :2])
 
     def reversed(self) -> "Street":
-        return Street(
-            self.axis[::-1] + np.array([0, 0, np.pi]), self.profile.reversed(), self.end, self.start
-        )
+        return Street(np.add(self.axis[::-1], [0, 0, np.pi]), self.profile.reversed(), self.end, self.start)
 
     def poses(self, stations: Float[np.ndarray, "m"], offset: np.ndarray | float) -> Float[np.ndarray, "m 3"]:
         """Poses at these distances along the axis, moved `offset` to its left."""
-        along = arc_length(self.axis[:, :2])
-        x, y, yaw = (np.interp(stations, along, column) for column in self.axis.T)
+        x, y, yaw = interpolate(self.axis, stations).T
         return np.stack([x - offset * np.sin(yaw), y + offset * np.cos(yaw), yaw], axis=-1)
 
     def line(self, start: float, stop: float, offset: float) -> Points:
@@ -104,10 +101,8 @@ class Junction:
 
     def ring(self, lane: int) -> float:
         """The radius of a roundabout's lane, counted from the outside."""
-        return (
-            self.roundabout_radius
-            - self.ring_width * (min(lane, self.ring_lanes - 1) + 0.5) / self.ring_lanes
-        )
+        inwards = (min(lane, self.ring_lanes - 1) + 0.5) / self.ring_lanes
+        return self.roundabout_radius - self.ring_width * inwards
 
 
 @dataclass
@@ -151,10 +146,8 @@ class Plan:
 
 def street_along(points: Points, profile: Profile, start: int, end: int) -> Street:
     points = resample(points, _AXIS_SPACING)
-    step = np.gradient(points, axis=0)
-    return Street(
-        np.column_stack([points, np.unwrap(np.arctan2(step[:, 1], step[:, 0]))]), profile, start, end
-    )
+    headings = np.unwrap(np.angle(np.gradient(points, axis=0) @ [1, 1j]))
+    return Street(np.c_[points, headings], profile, start, end)
 
 
 def random_profile(rng: np.random.Generator, kind: str) -> Profile:

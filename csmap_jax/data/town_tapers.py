@@ -36,18 +36,14 @@ def add_tapers(rng: np.random.Generator, plan: Plan) -> None:
             station = junction.reach + half + rng.uniform(-8, 15)
             if station + half + plan.junctions[street.end].reach > street.length or not profile.backward:
                 continue
-            splitter = profile.forward and not profile.median
+            splitter, lanes = profile.forward and not profile.median, profile.forward + profile.backward
             if splitter and rng.random() < (0.7 if junction.roundabout_radius else 0.08):
                 changed, kerb = replace(profile, median=rng.uniform(1.2, 3.0)), 0
-            elif not junction.roundabout_radius and rng.random() < 0.2 * (
-                profile.forward + profile.backward - 1
-            ):
+            elif not junction.roundabout_radius and rng.random() < 0.2 * (lanes - 1):
                 # A turn pocket is cut out of the median where that is wide enough.
                 left = profile.median - profile.lane_width
-                changed = replace(
-                    profile, backward=profile.backward + 1, median=left if left > 0.6 else profile.median
-                )
-                kerb = rng.choice([-1, -1, 0])
+                median, kerb = left if left > 0.6 else profile.median, rng.choice([-1, -1, 0])
+                changed = replace(profile, backward=profile.backward + 1, median=median)
             else:
                 continue
             with_profile(plan, plan.split(street, station, taper(half))[0], changed, kerb)
@@ -66,9 +62,8 @@ def _variation(rng: np.random.Generator, profile: Profile) -> tuple[Profile, int
     if choice < 0.35 and profile.forward and profile.backward:
         return replace(profile, median=0.0 if profile.median else rng.uniform(1.2, 3.5)), 0
     if choice < 0.75 and profile.forward:
-        return replace(
-            profile, forward=profile.forward + (1 if profile.forward == 1 else rng.choice([-1, 1]))
-        ), 1
+        more = 1 if profile.forward == 1 else rng.choice([-1, 1])
+        return replace(profile, forward=profile.forward + more), 1
     return replace(profile, shoulder=2.2 if profile.shoulder < 1 else 0.3), 0
 
 
@@ -97,9 +92,7 @@ def draw_taper(
         return shapely.Polygon([*sides[0], *sides[1][::-1]]).buffer(0.01, join_style="mitre")
 
     first, second = near.street.profile, far.street.profile
-    layers["tarmac"].append(
-        strip((-first.half_width, first.half_width), (-second.half_width, second.half_width))
-    )
+    layers["tarmac"].append(strip(*((-side.half_width, side.half_width) for side in (first, second))))
     layers["tarmac"].extend(arm.street.surface(arm.setback + 1) for arm in arms if slips)
     medians = [(profile.inner_edge, profile.inner_edge + profile.median) for profile in (first, second)]
     if first.median or second.median:

@@ -1,12 +1,10 @@
 """Simulated vehicle tracks over an HD map's centerlines, with the faults of real ones."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
+from csmap_jax.data.fleet_routes import LaneNetwork
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points, arc_length, interpolate, resample, tangents
 from csmap_jax.geometry.ragged import ragged_range
@@ -18,17 +16,6 @@ _INTERVAL = 0.1
 _MAX_TRIP = 600  # Metres.
 _EARLY_MERGES = 0.7  # The share of drivers who leave a lane that ends before its taper.
 _CHANGE = 25  # Metres that a lane change takes.
-
-
-@dataclass(frozen=True, eq=False)
-class _Network:
-    lanes: list[Points]  # A point about every metre.
-    following: list[list[int]]
-    appeal: np.ndarray  # The relative traffic of each lane.
-    ending: np.ndarray  # True for a lane that tapers into its neighbour.
-    positions: KDTree
-    lane: np.ndarray  # Of each of those positions.
-    index: np.ndarray  # Its place in that lane.
 
 
 def simulate_tracks(
@@ -58,65 +45,63 @@ def simulate_tracks(
     if seed < 0 or count < 0:
         raise CsmapError(f"the seed and the number of tracks cannot be negative: got {seed} and {count}")
     rng = np.random.default_rng(seed)
-    lanes = [resample(lane, 1.0) for lane in town.curves("centerline")]
-    if not lanes:
-        raise CsmapError("the map has no centerlines for traffic to drive along")
-    appeal = np.exp(rng.normal(0, 0.9, len(lanes)))
-    ending = np.array(
-        [bool(x.properties.get("lane_ends")) for x in town.lines if x.class_name == "centerline"]
-    )
-    places = KDTree(np.concatenate(lanes)), *ragged_range(np.array([len(lane) for lane in lanes]))
-    network = _Network(lanes, following_lanes(lanes), appeal, ending, *places)
-    # Most trips begin where a lane does; a few begin anywhere, so that closed loops are driven too.
-    odds = appeal.copy()
-    odds[[lane for following in network.following for lane in following]] *= 0.02
-    tracks = []
+    roads, tracks = _Roads(rng, town), []
     for number in range(count):
-        first = int(rng.choice(len(lanes), p=odds / odds.sum()))
-        path = _trip(rng, network, first, 0)
-        if ending[first] and rng.random() < _EARLY_MERGES:
-            path = _change_lane(rng, network, path)
+        first = rng.choice(len(roads.start_odds), p=roads.start_odds)
+        path = roads.trip(first, 0)
+        if roads.ending[first] and rng.random() < _EARLY_MERGES:
+            path = roads.change_lane(path)
         for _ in range(1 + len(path) // 200):
             if rng.random() < lane_change_share:
-                path = _change_lane(rng, network, path)
+                path = roads.change_lane(path)
         xy = _drive(rng, _with_style(rng, path, turn_spread))
         if rng.random() < fault_share:
             xy = _with_fault(rng, xy)
         xy = xy + rng.normal(0, noise, xy.shape)
         times = 2.0 * number + _INTERVAL * np.arange(len(xy))
-        for name, part in _parts(rng, len(xy), rng.random() < broken_share):
-            tracks.append(Track(f"{number}{name}", xy[part], times[part]))
+        parts = {"": slice(None)}
+        if rng.random() < broken_share and len(xy) >= 20:
+            cut, gap = (rng.uniform([0.25, 0], [0.65, 0.1]) * len(xy)).astype(int)
+            parts = {"a": slice(cut), "b": slice(cut + gap, None)}
+        tracks += [Track(f"{number}{name}", xy[part], times[part]) for name, part in parts.items()]
     return tracks
 
 
-def _trip(rng: np.random.Generator, network: _Network, lane: int, start: int) -> Points:
-    parts = [network.lanes[lane][start:]]
-    while network.following[lane] and sum(map(len, parts)) < _MAX_TRIP:
-        appeal = network.appeal[network.following[lane]]
-        lane = int(rng.choice(network.following[lane], p=appeal / appeal.sum()))
-        parts.append(network.lanes[lane][1:])
-    return np.concatenate(parts)
+class _Roads:
+    """A map's lanes, with a point about every metre."""
 
+    def __init__(self, rng: np.random.Generator, town: VectorMap) -> None:
+        lines = [line for line in town.lines if line.class_name == "centerline"]
+        if not (lanes := [resample(line.points, 1.0) for line in lines]):
+            raise CsmapError("the map has no centerlines for traffic to drive along")
+        sizes, appeal = np.array([len(lane) for lane in lanes]), np.exp(rng.normal(0, 0.9, len(lanes)))
+        self.rng, self.network = rng, LaneNetwork(lanes, sizes - 1, following_lanes(lanes), appeal)
+        self.ending = np.array([bool(line.properties.get("lane_ends")) for line in lines])
+        self.positions, (self.lane_of, self.rank) = KDTree(np.concatenate(lanes)), ragged_range(sizes)
+        # Most trips begin where a lane does; a few begin anywhere, so that closed loops are driven too.
+        odds = appeal.copy()
+        odds[[lane for following in self.network.successors for lane in following]] *= 0.02
+        self.start_odds = odds / odds.sum()
 
-def _change_lane(rng: np.random.Generator, network: _Network, path: Points) -> Points:
-    """Drifts onto a lane that runs alongside, if there is one, and carries on from there."""
-    headings = tangents(path)
-    for at in rng.permutation(max(len(path) - _CHANGE, 0))[:10]:
-        near = np.array(network.positions.query_ball_point(path[at], 4.2), int)
-        offsets = network.positions.data[near] - path[at]
-        beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
-        beside &= ~network.ending[network.lane[near]]
-        for point in rng.permutation(near[beside]).tolist():
-            other = _trip(rng, network, int(network.lane[point]), int(network.index[point]))
-            if len(other) <= _CHANGE:
-                continue
-            # Changing onto a lane that merges with this one would create a route that the map lacks.
-            apart = np.hypot(*(other[:_CHANGE] - path[at : at + _CHANGE]).T)
-            if apart.max() < 6 and KDTree(other).query(path[at : at + _CHANGE])[0].min() > 2:
-                share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2
-                blend = (1 - share) * path[at : at + _CHANGE] + share * other[:_CHANGE]
-                return np.concatenate([path[:at], blend, other[_CHANGE:]])
-    return path
+    def trip(self, lane: int, start: int) -> Points:
+        first, *later = self.network.walk(self.rng, lane, start + _MAX_TRIP - 1)
+        return np.concatenate([first[start:], *(one[1:] for one in later)])
+
+    def change_lane(self, path: Points) -> Points:
+        """Drifts onto a lane that runs alongside, if there is one, and carries on from there."""
+        headings = tangents(path)
+        for at in self.rng.permutation(max(len(path) - _CHANGE, 0))[:10]:
+            near = np.array(self.positions.query_ball_point(path[at], 4.2), int)
+            offsets, own = self.positions.data[near] - path[at], path[at : at + _CHANGE]
+            beside = (np.abs(cross(headings[at], offsets)) > 2.5) & (np.abs(offsets @ headings[at]) < 0.6)
+            for point in self.rng.permutation(near[beside & ~self.ending[self.lane_of[near]]]):
+                other = self.trip(self.lane_of[point], self.rank[point])
+                alongside = len(other) > _CHANGE and np.hypot(*(other[:_CHANGE] - own).T).max() < 6
+                # Changing onto a lane that merges with this one would create a route that the map lacks.
+                if alongside and KDTree(other).query(own)[0].min() > 2:
+                    share = (1 - np.cos(np.linspace(0, np.pi, _CHANGE)))[:, None] / 2
+                    return np.r_[path[:at], (1 - share) * own + share * other[:_CHANGE], other[_CHANGE:]]
+        return path
 
 
 def _with_style(rng: np.random.Generator, path: Points, turn_spread: float) -> Points:
@@ -145,12 +130,3 @@ def _with_fault(rng: np.random.Generator, xy: Points) -> Points:
     jumped = xy.copy()
     jumped[at : at + rng.integers(1, 30)] += rng.normal(0, 10, 2)
     return jumped
-
-
-def _parts(rng: np.random.Generator, points: int, broken: bool) -> Iterator[tuple[str, slice]]:
-    if not broken or points < 20:
-        yield "", slice(None)
-        return
-    cut = int(rng.uniform(0.25, 0.65) * points)
-    yield "a", slice(cut)
-    yield "b", slice(cut + int(rng.uniform(0, 0.1) * points), None)

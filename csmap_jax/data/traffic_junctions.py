@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 import shapely
-from scipy.interpolate import CubicHermiteSpline
 
+from csmap_jax.data.town_junctions import bezier
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.poses import rotate
@@ -35,9 +35,16 @@ def generate_junction(seed: int = 0, kind: str = "crossroads") -> VectorMap:
     angles = quarters * np.pi / 2 + rng.uniform(-0.2, 0.2, len(quarters)) + rng.uniform(0, np.pi / 2)
     if kind == "roundabout":
         radius = rng.uniform(11, 18)
-        routes, core = _roundabout(angles, radius), radius + 10
+        core, pairs = radius + 10, itertools.permutations(angles, 2)
+        routes = [_circling(arms, 2.2, core, _ARM, radius, 7.5 / radius) for arms in pairs]
     elif kind == "two-lane-roundabout":
-        routes, core = _two_lane_roundabout(angles), _LARGE_RADIUS + 14
+        routes, core = [], _LARGE_RADIUS + 14
+        # The outer lane leads to the first and second exits, and the inner lane to the second and third.
+        for arm, (inner, way_out) in itertools.product(range(4), [(0, 1), (0, 2), (1, 2), (1, 3)]):
+            offset, radius = 1 + _WIDTH * (1.5 - inner), _LARGE_RADIUS - _WIDTH * (0.5 + inner)
+            routes.append(
+                _circling((angles[arm], angles[(arm + way_out) % 4]), offset, core, 100, radius, 0.58)
+            )
     else:
         lanes = np.resize([rng.integers(2, 4), rng.integers(1, 4)], len(quarters))
         width, median = rng.uniform(3.0, 3.7), rng.uniform(0, 1.5)
@@ -54,9 +61,8 @@ def _lane(angle: float, offset: float, core: float, end: float = _ARM) -> Points
 
 def _joined(before: Points, after: Points) -> Points:
     """Two lines and a smooth bend between them."""
-    directions = np.array([before[-1] - before[-2], after[1] - after[0]])
-    directions *= 1.1 * np.linalg.norm(after[0] - before[-1]) / np.linalg.norm(directions, axis=1)[:, None]
-    bend = CubicHermiteSpline([0, 1], [before[-1], after[0]], directions)(np.linspace(0, 1, 40))
+    leave, arrive = np.angle(np.array([before[-1] - before[-2], after[1] - after[0]]) @ [1, 1j])
+    bend = bezier(np.r_[before[-1], leave], np.r_[after[0], arrive], 1.1 / 3, 40)
     return np.concatenate([before[:-1], bend, after[1:]])
 
 
@@ -79,29 +85,14 @@ def _crossing(
     return routes
 
 
-def _ring(source: float, target: float, radius: float, flare: float) -> Points:
-    """The anticlockwise arc between two arms, which stops `flare` radians short of each."""
+def _circling(
+    arms: tuple[float, float], offset: float, core: float, end: float, radius: float, flare: float
+) -> Points:
+    """A route through a roundabout. It follows the ring, except within `flare` radians of its two arms."""
+    source, target = arms
     sweep = source + np.linspace(flare, max((target - source) % (2 * np.pi) - flare, flare + 0.01), 60)
-    return radius * np.stack([np.cos(sweep), np.sin(sweep)], axis=-1)
-
-
-def _roundabout(angles: np.ndarray, radius: float) -> list[Points]:
-    routes = []
-    for source, target in itertools.permutations(angles, 2):
-        entered = _joined(_lane(source, 2.2, radius + 10)[::-1], _ring(source, target, radius, 7.5 / radius))
-        routes.append(_joined(entered, _lane(target, -2.2, radius + 10)))
-    return routes
-
-
-def _two_lane_roundabout(angles: np.ndarray) -> list[Points]:
-    """The outer lane leads to the first and second exits, and the inner lane to the second and third."""
-    routes, core = [], _LARGE_RADIUS + 14
-    for arm, (inner, exit_number) in itertools.product(range(4), [(0, 1), (0, 2), (1, 2), (1, 3)]):
-        source, target = angles[arm], angles[(arm + exit_number) % 4]
-        offset, radius = 1 + _WIDTH * (1.5 - inner), _LARGE_RADIUS - _WIDTH * (0.5 + inner)
-        entered = _joined(_lane(source, offset, core, 100)[::-1], _ring(source, target, radius, 0.58))
-        routes.append(_joined(entered, _lane(target, -offset, core, 100)))
-    return routes
+    entered = _joined(_lane(source, offset, core, end)[::-1], radius * np.c_[np.cos(sweep), np.sin(sweep)])
+    return _joined(entered, _lane(target, -offset, core, end))
 
 
 def _ending_lane(rng: np.random.Generator, ramp: bool) -> VectorMap:
@@ -113,11 +104,9 @@ def _ending_lane(rng: np.random.Generator, ramp: bool) -> VectorMap:
         ending = _joined(approach + ending[0] - [0, 1], ending)
     routes = [np.array([[-100, y], [100, y]]) for y in (0.0, _WIDTH)]
     routes.append(_joined(ending, np.array([[taper + 35, 0], [100, 0]])))
-    angle = rng.uniform(-0.2, 0.2)
+    angle, roi = rng.uniform(-0.2, 0.2), shapely.box(-rng.uniform(60, 80), -50, rng.uniform(75, 90), 50)
     lines = (
         MapLine("centerline", resample(rotate(route, angle), 1.0), properties={"lane_ends": number == 2})
         for number, route in enumerate(routes)
     )
-    return VectorMap(
-        tuple(lines), {"roi": (shapely.box(-rng.uniform(60, 80), -50, rng.uniform(75, 90), 50),)}
-    )
+    return VectorMap(tuple(lines), {"roi": (roi,)})

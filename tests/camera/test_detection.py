@@ -12,8 +12,8 @@ from csmap_jax.cli.main import main
 from csmap_jax.config.detection import DetectionSettings
 from csmap_jax.config.prior import TileSpec
 from csmap_jax.config.training import load_training_settings, resolve_training_config
+from csmap_jax.data.cameras import lane_poses
 from csmap_jax.data.fleet import simulate_fleet
-from csmap_jax.data.scenery import lane_poses
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.cameras import read_camera_frames

@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 from csmap_jax.camera import splat
 from csmap_jax.camera.photos import fitted, stacked
 from csmap_jax.config.training import load_training_settings
-from csmap_jax.data.cameras import simulate_cameras
-from csmap_jax.data.scenery import lane_poses
+from csmap_jax.data.cameras import lane_poses, simulate_cameras
 from csmap_jax.data.town import generate_town
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.cameras import read_camera_frames
