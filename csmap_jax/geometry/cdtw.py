@@ -44,6 +44,13 @@ class EvenCurves(NamedTuple):
     tangent_y: Float[Array, "samples *batch"]
     step: Float[Array, "*batch"]
 
+    @classmethod
+    def of(cls, points: Float[Array, "*batch samples 2"], step: Float[Array, "*batch"]) -> "EvenCurves":
+        """From points that are `step` metres apart along their curves."""
+        xy = jnp.moveaxis(points, (-1, -2), (0, 1))
+        tangents = jnp.asarray(jnp.gradient(xy, axis=1)) / jnp.maximum(step, 1e-6)[None, None]
+        return cls(xy[0], xy[1], tangents[0], tangents[1], step)
+
 
 def pad_curves(curves: Sequence[np.ndarray], points: int | None = None) -> Float[np.ndarray, "curves n 2"]:
     """Stacks ragged curves by repeating their last points, by default up to a power of two."""
@@ -73,56 +80,34 @@ def align(
 
     With `either_direction`, b is also tried in reverse. Use it for detections, which have no direction.
     """
-    first, second = _even_pair(a, b, samples)
-    batch = jnp.broadcast_shapes(first.step.shape, second.step.shape)
-    flipped = jnp.zeros(batch, bool)
-    if either_direction:
-        x, y, tangent_x, tangent_y, step = second
-        backwards = EvenCurves(x[::-1], y[::-1], -tangent_x[::-1], -tangent_y[::-1], step)
-        flipped = grid_distance(first, backwards) < grid_distance(first, second)
-        second = jax.tree.map(functools.partial(_choose, flipped), backwards, second)
-    total, moves = _sweep(first, second, keep_moves=True)
 
-    def per_pair(values: Array) -> Array:
-        leading = values.shape[: values.ndim - len(batch)]
-        return jnp.broadcast_to(values, leading + batch).reshape(*leading, -1)
+    @functools.partial(jnp.vectorize, signature="(n,2),(m,2)->(),(k,2),(k),(),(),()")
+    def one_pair(a: Array, b: Array) -> tuple[Array, ...]:
+        flipped = cdtw(a, b[::-1], samples) < cdtw(a, b, samples) if either_direction else jnp.array(False)
+        first, second = _even_pair(a, jnp.where(flipped, b[::-1], b), samples)
+        total, moves = _sweep(first, second)
+        path, *overlap = _trace(first, second, moves)
+        path = path.at[:, 1].set(jnp.where(flipped, path[-1, 1] - path[:, 1], path[:, 1]))
+        return _root_mean(total, first, second), path, *overlap, flipped
 
-    traced = jax.vmap(_trace, in_axes=-1)(*jax.tree.map(per_pair, (first, second, moves)))
-    path, overlap, distance, length = (part.reshape(batch + part.shape[1:]) for part in traced)
-    along_b = jnp.where(flipped[..., None], path[..., -1:, 1] - path[..., 1], path[..., 1])
-    path = path.at[..., 1].set(along_b)
-    return Alignment(_root_mean(total, first, second), path, overlap, distance, length, flipped)
-
-
-def even_curves(curves: Float[Array, "*batch n 2"], samples: int) -> EvenCurves:
-    def resample(curve: Array) -> tuple[Array, Array]:
-        along = jnp.cumulative_sum(
-            _safe_root(jnp.sum(jnp.diff(curve, axis=0) ** 2, -1)), include_initial=True
-        )
-        at = jnp.linspace(0.0, 1.0, samples) * along[-1]
-        points = jax.vmap(lambda axis: jnp.interp(at, along, axis), 1, 1)(curve)
-        return points, along[-1] / (samples - 1)
-
-    points, step = jnp.vectorize(resample, signature="(n,2)->(s,2),()")(curves)
-    x, y = jnp.moveaxis(points, (-1, -2), (0, 1))
-    scale = 1 / jnp.maximum(step, 1e-6)[None]
-    tangent_x, tangent_y = (jnp.asarray(jnp.gradient(axis, axis=0)) * scale for axis in (x, y))
-    return EvenCurves(x, y, tangent_x, tangent_y, step)
+    return Alignment(*one_pair(a, b))
 
 
 def grid_distance(a: EvenCurves, b: EvenCurves) -> Float[Array, "*batch"]:
     """`cdtw` of curves that are resampled already. Their batches have the same rank, and broadcast."""
-    return _root_mean(_sweep(a, b, keep_moves=False)[0], a, b)
+    return _root_mean(_sweep(a, b)[0], a, b)
 
 
-def _even_pair(a: ArrayLike, b: ArrayLike, samples: int) -> tuple[EvenCurves, EvenCurves]:
+def _even_pair(a: ArrayLike, b: ArrayLike, samples: int) -> list[EvenCurves]:
+    @functools.partial(jnp.vectorize, signature="(n,2)->(s,2),()")
+    def resample(curve: Array) -> tuple[Array, Array]:
+        steps = _safe_root(jnp.sum(jnp.diff(curve, axis=0) ** 2, -1))
+        along = jnp.cumulative_sum(steps, include_initial=True)
+        at = jnp.linspace(0.0, 1.0, samples) * along[-1]
+        return jax.vmap(jnp.interp, (None, None, 1), 1)(at, along, curve), along[-1] / (samples - 1)
+
     rank = max(jnp.ndim(a), jnp.ndim(b))
-    first, second = (even_curves(jnp.array(curves, float, ndmin=rank), samples) for curves in (a, b))
-    return first, second
-
-
-def _choose(condition: Array, yes: Array, no: Array) -> Array:
-    return jnp.where(jnp.array(condition, ndmin=yes.ndim), yes, no)
+    return [EvenCurves.of(*resample(jnp.array(curves, float, ndmin=rank))) for curves in (a, b)]
 
 
 def _safe_root(square: Array) -> Array:
@@ -143,7 +128,7 @@ def _nodes(a: EvenCurves, b: EvenCurves) -> tuple[Array, Array, Array]:
     return dx * dx + dy * dy + jnp.where(in_valley, slide * slope, 0.0), in_valley, slide
 
 
-def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array | None]:
+def _sweep(a: EvenCurves, b: EvenCurves) -> tuple[Array, Array]:
     """Dynamic programming over anti-diagonals. A move is 0 along both curves, 1 along a and 2 along b."""
     samples = len(a.x)
     half_a, half_b = a.step[None] / 2, b.step[None] / 2
@@ -160,7 +145,7 @@ def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array
     def lower(values: Array) -> Array:
         return jnp.concatenate([jnp.full_like(values[:1], _FAR), values[:-1]])
 
-    def advance(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array | None]:
+    def advance(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
         total, cost, diagonal = carry
         new_cost = costs(k)
         by_both = diagonal + (half_a + half_b) * new_cost
@@ -168,8 +153,7 @@ def _sweep(a: EvenCurves, b: EvenCurves, keep_moves: bool) -> tuple[Array, Array
         by_b = total + half_b * (cost + new_cost)
         best = jnp.minimum(by_both, jnp.minimum(by_a, by_b))
         moves = jnp.where(by_both <= jnp.minimum(by_a, by_b), 0, jnp.where(by_a <= by_b, 1, 2))
-        carry = (best, new_cost, lower(total + (half_a + half_b) * cost))
-        return carry, moves.astype(jnp.int8) if keep_moves else None
+        return (best, new_cost, lower(total + (half_a + half_b) * cost)), moves.astype(jnp.int8)
 
     cost = costs(0)
     unreached = jnp.full_like(cost, _FAR)

@@ -41,12 +41,12 @@ class Stations:
         self.tangents = np.concatenate([np.zeros((0, 2)), *map(polyline.tangents, parts)])
         classes = [schema.index(x.class_name) if x.class_name in schema.names else -1 for x in lines]
         self.classes = np.repeat(np.array(classes, int), np.diff(self.offsets))
-        self._places = places_of(self.points, self.classes)
-        self._tree = KDTree(self._places[:, :3])
+        self.places = places_of(self.points, self.classes)
+        self.tree = KDTree(self.places[:, :3])
 
     def nearest(self, points: Float[np.ndarray, "n 3"], classes: np.ndarray, reach: float) -> np.ndarray:
         """The index of each point's nearest station of its class and level, or -1."""
-        return nearest(places_of(points, classes), self._places, reach, self._tree)[1]
+        return nearest(places_of(points, classes), self.places, reach, self.tree)[1]
 
     def by_line(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.offsets[1:-1])

@@ -2,22 +2,22 @@ import functools
 
 import numpy as np
 
-from csmap_jax.geometry import cdtw_matrix
-from csmap_jax.geometry.cdtw_matrix import DistanceMatrix, cross_distances
+from csmap_jax.geometry import distances
+from csmap_jax.geometry.distances import distance_matrix
 from csmap_jax.geometry.polyline import interpolate, length
 
 UTM = np.array([456_000.0, 5_430_000.0])
 
 
-def test_matrix_grows_by_rows_and_matches_parallel_lines_far_from_the_origin(monkeypatch):
+def test_the_matrix_matches_parallel_lines_far_from_the_origin(monkeypatch):
     heights = np.random.default_rng(0).uniform(0, 20, 70)
     lines = [np.array([[0, y], [40, y]]) + UTM for y in heights]
-    first = DistanceMatrix().extended(lines[:67])
-    blocks, compute = [], cdtw_matrix._block
-    monkeypatch.setattr(cdtw_matrix, "_block", lambda *block: blocks.append(1) or compute(*block))
-    grown = first.extended(lines[67:])
-    np.testing.assert_allclose(grown.values, np.abs(heights[:, None] - heights), atol=2e-3)
-    assert len(blocks) == 3  # One row of blocks, where the whole triangle has nine.
+    blocks, compute = [], distances._block
+    monkeypatch.setattr(distances, "_block", lambda *block: blocks.append(1) or compute(*block))
+    expected = np.abs(heights[:, None] - heights)
+    np.testing.assert_allclose(distance_matrix(lines), expected, atol=2e-3)
+    assert len(blocks) == 6  # The lower triangle of nine.
+    np.testing.assert_allclose(distance_matrix(lines[:3], lines), expected[:3], atol=2e-3)
 
 
 def test_frechet_matches_its_recursive_definition():
@@ -34,4 +34,4 @@ def test_frechet_matches_its_recursive_definition():
         return to(11, 11)
 
     expected = [[leash(a, b) for b in even] for a in even]
-    np.testing.assert_allclose(cross_distances(curves, curves, 12, "frechet"), expected, atol=1e-4)
+    np.testing.assert_allclose(distance_matrix(curves, curves, 12, "frechet"), expected, atol=1e-4)
