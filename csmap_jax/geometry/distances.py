@@ -13,6 +13,7 @@ from csmap_jax.geometry.cdtw import EvenCurves, grid_distance
 from csmap_jax.geometry.polyline import Points, length, spread
 
 _BLOCK = 32  # curves, so that a block's working set stays in the second-level cache
+_even = jax.jit(EvenCurves.of)
 
 
 def distance_matrix(
@@ -41,7 +42,7 @@ def _blocks(curves: Sequence[Points], origin: np.ndarray, samples: int) -> list[
     points = np.array([spread(curve - origin, samples) for curve in curves], np.float32)
     steps = np.array([length(curve) / (samples - 1) for curve in curves], np.float32)
     blocks = np.resize(np.arange(len(curves)), (-(-len(curves) // _BLOCK), _BLOCK))
-    return [jax.jit(EvenCurves.of)(points[block], steps[block]) for block in blocks]
+    return [_even(points[block], steps[block]) for block in blocks]
 
 
 @functools.partial(jax.jit, static_argnames="metric")
