@@ -12,7 +12,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import shapely
 from absl import flags
 from matplotlib.figure import Figure
 
@@ -21,7 +20,7 @@ from csmap_jax.config import load_settings
 from csmap_jax.data.cameras import simulate_cameras
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.evaluation.map_frames import class_lines, detector_views, in_frame, known_extent, map_views
+from csmap_jax.evaluation.map_frames import class_lines, detector_views, known_extent, windows
 from csmap_jax.evaluation.map_iou import frame_counts, summarise
 from csmap_jax.formats.cameras import read_camera_frames
 from csmap_jax.formats.hd_maps import read_hd_map
@@ -38,17 +37,11 @@ _COLOURS = ("tab:blue", "tab:orange", "tab:green")
 def counts(drive, truth, cells, found=None):
     """For each cell size and class, in each frame's range: of its detections, or of the map `found`."""
     total, known = np.zeros((len(cells), len(DEFAULT_SCHEMA.names), 3)), known_extent(truth)
-    ours, theirs = (
-        map_views([class_lines(one, name) for name in DEFAULT_SCHEMA.names], drive)
-        if one
-        else detector_views(drive, 0.0)
-        for one in (found, truth)
-    )
-    for pose, limits, *views in zip(drive.poses, drive.ranges, ours, theirs, strict=True):
-        ground = known and in_frame(known & shapely.Point(pose[:2]).buffer(100), pose)
-        total += [
-            [frame_counts(*pair, limits, cell, ground) for pair in zip(*views, strict=True)] for cell in cells
-        ]
+    for label, name in enumerate(DEFAULT_SCHEMA.names):
+        ours = class_lines(found, name).views(drive) if found else detector_views(drive, name, 0.0)
+        theirs = class_lines(truth, name).views(drive)
+        for limits, window, *pair in zip(drive.ranges, windows(drive, known), ours, theirs, strict=True):
+            total[:, label] += [frame_counts(*pair, limits, cell, window) for cell in cells]
     return total
 
 

@@ -18,11 +18,8 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.pipelines.demo import demo
 
     seed = {} if args.seed is None else {"simulation.seed": args.seed}
-    print(
-        "Mapping a simulated town. Its drives and tracks have faults, so some are skipped.", file=sys.stderr
-    )
+    print("Mapping a simulated town. Some of its drives and tracks have faults.", file=sys.stderr)
     config = resolve_config(args.config or "demo", seed | args.overrides)
     scores = demo(out=args.out, config=config, progress=sys.stderr.isatty())
-    print(
-        *scores["summary"], "", score_tables(scores), f"\nThe report and pictures are in {args.out}", sep="\n"
-    )
+    print(*scores["summary"], "", score_tables(scores), sep="\n")
+    print(f"\nThe report and pictures are in {args.out}")

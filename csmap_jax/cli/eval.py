@@ -1,23 +1,12 @@
 """`csmap eval`."""
 
 import argparse
+import inspect
 import json
 
 from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments, reader_config
 
 HELP = "score a map, centerlines or a lane graph against the truth"
-_OPTIONS = (
-    "truth",
-    "drives",
-    "tracks",
-    "protocol",
-    "world_aligned",
-    "chamfer",
-    "poses",
-    "origin",
-    "crs",
-    "out",
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +28,6 @@ def run(args: argparse.Namespace) -> None:
     from csmap_jax.evaluation.tables import score_tables
     from csmap_jax.pipelines import scoring
 
-    options = {name: getattr(args, name) for name in _OPTIONS}
-    scores = scoring.eval(args.result, config=reader_config(args), **options)
+    options = {name: getattr(args, name) for name in inspect.signature(scoring.eval).parameters}
+    scores = scoring.eval(**options | {"config": reader_config(args)})
     print(json.dumps(scores) if args.json else score_tables(scores))

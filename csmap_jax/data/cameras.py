@@ -139,8 +139,8 @@ def _exposed(image: Image.Image, light: np.ndarray, rng: np.random.Generator) ->
     """Adds the light's colour, soft patches of shade, and sensor noise."""
     patches = Image.fromarray(rng.uniform(rng.uniform(0.55, 1), 1.1, (5, 9)).astype(np.float32))
     shade = np.asarray(patches.resize(image.size, Image.Resampling.BILINEAR))[..., None]
-    noise = rng.uniform(-0.5, 0.5, shade.shape) * rng.uniform(4, 16)
-    return np.clip(np.asarray(image) * shade * light + noise, 0, 255).astype(np.uint8)
+    noise = (rng.random(shade.shape, np.float32) - 0.5) * rng.uniform(4, 16)
+    return np.clip(np.asarray(image) * (shade * light.astype(np.float32)) + noise, 0, 255).astype(np.uint8)
 
 
 def _ink(colour: np.ndarray) -> tuple[int, ...]:

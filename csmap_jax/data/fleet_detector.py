@@ -115,15 +115,16 @@ class Detector:
         paints = [(self.lines[index], flipped) for index, flipped in zip(line[keep], backwards, strict=True)]
         markings = [MARKINGS.index(reversed_marking(x.marking) if flip else x.marking) for x, flip in paints]
         colours = [COLOURS.index(x.colour) for x, _ in paints]
-        read = [self._misread(rng, np.array(true), line[keep]) for true in (markings, colours)]
+        read = [self._misread(rng, np.array(true), sample[keep, middle]) for true in (markings, colours)]
         return replace(drive, markings=read[0], colours=read[1])
 
-    def _misread(self, rng: np.random.Generator, true: np.ndarray, line: np.ndarray) -> np.ndarray | None:
-        """Some markings or colours are wrong for the whole drive, and as many for a frame."""
+    def _misread(self, rng: np.random.Generator, true: np.ndarray, sample: np.ndarray) -> np.ndarray | None:
+        """Some markings or colours are wrong for a frame, and as many for a stretch of this drive."""
         if not true.any():
             return None
-        share = self.settings.false_rate / 2
-        wrong = (rng.random(len(self.lines)) < share)[line] | (rng.random(len(true)) < share)
+        shifts = (rng.random(len(self.lines)) * _NOISE_SIZE).astype(int)[self.line_of[sample]]
+        lasting = special.ndtr(self.noise[(sample + shifts) % _NOISE_SIZE, 0])
+        wrong = np.minimum(lasting, rng.random(len(true))) < self.settings.false_rate / 2
         # The first two of each, solid and dashed or white and yellow, are taken for one another.
         return np.where(wrong & (true > 0), 1 + (true == 1), true)
 

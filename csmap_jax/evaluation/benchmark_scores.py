@@ -40,17 +40,14 @@ def compare(counts: Mapping[str, Mapping[object, Counts]], baseline: str) -> dic
     scores = {name: mean_iou(table.sum(0) - np.r_[empty[None], table]) for name, table in tables.items()}
 
     def entry(name: str, region: int) -> dict:
-        own, (both, either) = scores[name][:, region], tables[name].sum(0)[region].T
+        own, cells = scores[name][:, region], tables[name].sum(0)[region].tolist()
         gain = own - scores[baseline][:, region]
-        ious = [
-            100 * float(part / whole) if whole else None for part, whole in zip(both, either, strict=True)
-        ]
         return {
             "miou": float(own[0]),
             "error": _error(own),
             "gain": float(gain[0]),
             "gain_error": _error(gain),
-            "ious": ious,
+            "ious": [100 * both / either if either else None for both, either in cells],
         }
 
     return {name: {region: entry(name, index) for index, region in enumerate(REGIONS)} for name in counts}

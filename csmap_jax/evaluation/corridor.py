@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
+from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, VectorMap
@@ -27,12 +27,11 @@ def cut_to_corridor(hd_map: VectorMap, drives: Sequence[Drive]) -> VectorMap:
     city = (hd_map.city or "").casefold()
     own = [drive for drive in drives if not city or (drive.city or city).casefold() == city]
     if not own:
-        raise CsmapError(
-            f"the map is of {hd_map.city}, and the drives of {some(sorted({str(d.city) for d in drives}))}"
-        )
+        cities = some(sorted({str(drive.city) for drive in drives}))
+        raise CsmapError(f"the map is of {hd_map.city}, and the drives of {cities}")
     corridor = seen_ground(own).buffer(_UNSEEN_MARGIN, quad_segs=3).simplify(0.1)
-    if known := hd_map.areas.get("known"):
-        corridor &= shapely.union_all(shapely.make_valid(np.array(known, object)))
+    if known := known_extent(hd_map):
+        corridor &= known
     shapely.prepare(corridor)
     lines = tuple(line for line in hd_map.lines if corridor.intersects(shapely.LineString(line.points)))
     if not lines:

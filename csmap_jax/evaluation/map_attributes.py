@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.evaluation.map_iou import times_seen
+from csmap_jax.geometry.neighbours import places_of
 from csmap_jax.geometry.polyline import resample, tangents
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.schema import reversed_marking
@@ -37,20 +38,17 @@ def attribute_errors(
         errors["height"] = list(np.abs(ours["place"][:, 3] - pairs["place"][:, 3]))
     opposed = np.sum(ours["ahead"] * pairs["ahead"], axis=1) < 0
     ours["marking"][opposed] = [reversed_marking(marking) for marking in ours["marking"][opposed]]
-    return errors | {
-        name: list((ours[name] == pairs[name])[pairs[name].astype(bool)]) for name in ("marking", "colour")
-    }
+    for name in ("marking", "colour"):
+        errors[name] = list((ours[name] == pairs[name])[pairs[name].astype(bool)])
+    return errors
 
 
 def _points(vector_map: VectorMap, names: list[str]) -> np.ndarray:
-    """Points along the lines. A place is x, y, a number that keeps the classes apart, and z."""
     parts = [np.zeros(0, _POINT)]
     for line in (line for line in vector_map.lines if line.class_name in names):
         xyz = resample(line.xyz, _SPACING)
         parts.append(part := np.zeros(len(xyz), _POINT))
-        part["place"], part["ahead"] = (
-            np.insert(xyz, 2, 10 * names.index(line.class_name), 1),
-            tangents(xyz[:, :2]),
-        )
+        part["place"] = places_of(xyz, np.full(len(xyz), names.index(line.class_name)))
+        part["ahead"] = tangents(xyz)
         part["marking"], part["colour"] = line.marking, line.colour
     return np.concatenate(parts)

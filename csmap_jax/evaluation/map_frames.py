@@ -8,6 +8,7 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry.poses import footprints, to_local
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive, VectorMap
 
 
@@ -23,8 +24,12 @@ class Lines(NamedTuple):
         rings = [shape if shape.is_closed and len(shape.coords) > 3 else None for shape in self.shapes]
         return shapely.make_valid(np.array([*map(shapely.Polygon, rings)], object), method="structure")
 
-
-View = list[Lines]  # by class
+    def views(self, drive: Drive) -> Iterator["Lines"]:
+        """Those near each frame's range, in its axes, and not yet cut to it."""
+        tree = shapely.STRtree(self.shapes)
+        for pose, view in zip(drive.poses, footprints(drive.poses, drive.ranges), strict=True):
+            near = np.sort(tree.query(shapely.Polygon(view)))
+            yield Lines(_in_frame(self.shapes[near], pose), self.scores[near], self.kind)
 
 
 def class_lines(vector_map: VectorMap, name: str) -> Lines:
@@ -45,29 +50,24 @@ def known_extent(truth: VectorMap) -> shapely.Geometry | None:
     return extent
 
 
-def in_frame(shapes: np.ndarray, pose: Float[np.ndarray, "3"]) -> np.ndarray:
+def detector_views(drive: Drive, name: str, min_score: float) -> Iterator[Lines]:
+    """What the detector itself reported of a class in each frame."""
+    shapes = shapely.linestrings(drive.points, indices=ragged_range(np.diff(drive.offsets))[0])
+    wanted = (drive.classes == drive.schema.index(name)) & (drive.scores >= min_score)
+    for own in (wanted & (drive.frame_of == frame) for frame in range(len(drive.times))):
+        yield Lines(shapes[own], drive.scores[own], drive.schema.kind(name))
+
+
+def windows(drive: Drive, known: shapely.Geometry | None) -> Iterator[shapely.Geometry]:
+    """The known part of each frame's range, in its axes."""
+    views = shapely.polygons(footprints(drive.poses, drive.ranges))
+    for pose, (x0, x1, y0, y1), view in zip(drive.poses, drive.ranges, views, strict=True):
+        whole = known is None or known.covers(view)
+        yield shapely.box(x0, y0, x1, y1) if whole else _in_frame(known & view, pose)
+
+
+def _in_frame(shapes: np.ndarray, pose: Float[np.ndarray, "3"]) -> np.ndarray:
     return shapely.transform(shapes, lambda points: to_local(points, pose))
-
-
-def map_views(classes: list[Lines], drive: Drive) -> Iterator[View]:
-    """The lines near each frame's range, not yet cut to it."""
-    trees = [shapely.STRtree(lines.shapes) for lines in classes]
-    for pose, view in zip(drive.poses, shapely.polygons(footprints(drive.poses, drive.ranges)), strict=True):
-        near = zip(classes, (np.sort(tree.query(view)) for tree in trees), strict=True)
-        yield [Lines(in_frame(one.shapes[i], pose), one.scores[i], one.kind) for one, i in near]
-
-
-def detector_views(drive: Drive, min_score: float) -> Iterator[View]:
-    """What the detector itself reported in each frame."""
-    owner = np.repeat(np.arange(len(drive.scores)), np.diff(drive.offsets))
-    shapes = shapely.linestrings(drive.points, indices=owner)
-    for frame in range(len(drive.times)):
-        mine = np.arange(*np.searchsorted(drive.frame_of, [frame, frame + 1]))
-        mine = mine[drive.scores[mine] >= min_score]
-        by_class = [
-            (mine[drive.classes[mine] == label], kind) for label, kind in enumerate(drive.schema.kinds)
-        ]
-        yield [Lines(shapes[chosen], drive.scores[chosen], kind) for chosen, kind in by_class]
 
 
 def cut(lines: Lines, window: shapely.Geometry) -> Lines:
@@ -75,10 +75,12 @@ def cut(lines: Lines, window: shapely.Geometry) -> Lines:
     pieces = lines.shapes.copy()
     for index in np.flatnonzero(~shapely.covers(window, pieces)):
         if lines.kind != "line" and (inside := lines._replace(shapes=pieces[[index]]).filled()[0]).area:
-            pieces[index] = shapely.MultiLineString(
-                list(shapely.get_rings(shapely.get_parts(inside & window)))
-            )
+            pieces[index] = shapely.MultiLineString([*shapely.get_rings(shapely.get_parts(inside & window))])
         else:
             pieces[index] = shapely.line_merge(pieces[index] & window, directed=True)
     parts, owner = shapely.get_parts(pieces, return_index=True)
     return Lines(parts[kept := shapely.length(parts) > 0], lines.scores[owner[kept]], lines.kind)
+
+
+def map_views(classes: list[Lines], drive: Drive) -> Iterator[tuple[Lines, ...]]:
+    return zip(*(lines.views(drive) for lines in classes), strict=True)

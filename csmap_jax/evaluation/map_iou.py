@@ -18,20 +18,18 @@ _NEIGHBOURS = np.array([i * _ROW + j for i in (-1, 0, 1) for j in (-1, 0, 1)])
 
 
 def frame_counts(
-    found: Lines, true: Lines, limits: Float[np.ndarray, "4"], cell: float, known: shapely.Geometry | None
+    ours: Lines, true: Lines, limits: np.ndarray, cell: float, window: shapely.Geometry
 ) -> Counts:
-    """On a grid over one frame's range. The lines and `known` are in that frame's axes."""
-    window = shapely.box(*limits[::2], *limits[1::2])
-    return tally(*_cells(found, true, cell, window if known is None else window & known, limits)[1:])
+    """On a grid over one frame's range, within the `window` that is scored. All are in that frame's axes."""
+    return tally(*_cells(ours, true, cell, window, limits)[1:])
 
 
 def world_cells(
     found: VectorMap, truth: VectorMap, name: str, drives: Sequence[Drive], cell: float
 ) -> tuple[Float[np.ndarray, "cells 2"], Mask, Mask, Int[np.ndarray, "cells"]]:
     """The known cells that either map draws for a class: centres, who draws each, and frames that saw it."""
-    centres, ours, theirs = _cells(
-        class_lines(found, name), class_lines(truth, name), cell, known_extent(truth)
-    )
+    lines = class_lines(found, name), class_lines(truth, name)
+    centres, ours, theirs = _cells(*lines, cell, known_extent(truth))
     return centres, ours, theirs, times_seen(centres, drives)
 
 
@@ -89,8 +87,5 @@ def _cells(
     ours, theirs = draw(found), draw(true)
     cells = np.union1d(ours, theirs)
     cells = cells if ground is None else cells[shapely.contains_xy(ground, *centres(cells).T)]
-    return (
-        centres(cells),
-        np.isin(cells, ours, assume_unique=True),
-        np.isin(cells, theirs, assume_unique=True),
-    )
+    drawn, surveyed = (np.isin(cells, own, assume_unique=True) for own in (ours, theirs))
+    return centres(cells), drawn, surveyed

@@ -1,81 +1,66 @@
 """Scores as text."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+Scores = Mapping[str, Any]
+_F1 = ("f1", "precision", "recall")
 
-def score_tables(scores: Mapping[str, Any]) -> str:
+
+def score_tables(scores: Scores) -> str:
     """What `csmap eval` and `csmap demo` print."""
-    tables = {
-        "map": _map_table,
-        "keyframes": _keyframe_table,
-        "centerlines": _lane_table,
-        "lane_graph": _lane_graph_table,
-    }
-    return "\n\n".join(table(scores[part]) for part, table in tables.items() if part in scores)
+    tables = {"map": _map, "keyframes": _keyframes, "centerlines": _centerlines, "lane_graph": _lane_graph}
+    return "\n\n".join("\n".join(table(scores[part])) for part, table in tables.items() if part in scores)
 
 
-def _figure(value: float | None) -> str:
-    return f"{'-':>6}" if value is None else f"{value:6.1f}"
+def _row(title: str, *groups: Iterable[float | str | None]) -> str:
+    """A title, and groups of cells that are six characters wide."""
+
+    def cell(value: float | str | None) -> str:
+        return f"{value:6.1f}" if isinstance(value, float) else f"{'-' if value is None else value:>6}"
+
+    return f"{title:10}" + "   ".join("".join(map(cell, group)) for group in groups).rstrip()
 
 
-def _map_table(scores: Mapping[str, Any]) -> str:
+def _map(scores: Scores) -> Iterator[str]:
     names = [name for name in next(iter(scores["regions"].values())) if not name.startswith("miou")]
-    rows = [
-        f"{scores['protocol'].capitalize()} protocol, in {scores['grid']} axes, in percent",
-        " " * 16 + "".join(f"{name:>21}" for name in names),
-        f"{'':10}{'mIoU':>6}" + f"{'IoU':>9}{'prec.':>6}{'rec.':>6}" * len(names),
-    ]
-    for name, subset in scores["regions"].items():
-        cells = ("   " + "".join(map(_figure, subset[label].values())) for label in names)
-        rows.append(f"{name:10}{_figure(subset['miou'])}{''.join(cells)}")
+    yield f"{scores['protocol'].capitalize()} protocol, in {scores['grid']} axes, in percent"
+    yield _row("", [""], *([name.rjust(18)] for name in names))
+    yield _row("", ["mIoU"], *[("IoU", "prec.", "rec.")] * len(names))
+    for region, own in scores["regions"].items():
+        yield _row(region, [own["miou"]], *(own[name].values() for name in names))
     if ap := scores.get("chamfer_ap"):
-        cells = (f"   {_figure(ap[label]):18}" for label in names)
-        rows.append(f"Chamfer AP{_figure(ap['mean'])}{''.join(cells)}".rstrip())
-    for name, subset in scores["regions"].items():
-        if subset["miou_present"] and any(subset[label]["iou"] is None for label in names):
-            rows.append(
-                f"Without the classes that neither map has, {name} mIoU is {subset['miou_present']:.1f}"
-            )
+        yield _row("Chamfer AP", [ap["mean"]], *([ap[name], "", ""] for name in names))
+    for region, own in scores["regions"].items():
+        if own["miou_present"] and own["miou_present"] != own["miou"]:
+            yield f"Without the classes that neither map has, {region} mIoU is {own['miou_present']:.1f}"
     for name, value in scores.get("attributes", {}).items():
         right = f"within {value:.2f} m at 90%" if name == "height" else f"right at {value:.1f}%"
-        rows.append(f"The {name} is {right} of the matched points")
-    ours, theirs = (_figure(value).strip() for value in scores["lines_per_km"].values())
-    return "\n".join([*rows, f"Lines per km: {ours}, and {theirs} in the truth"])
+        yield f"The {name} is {right} of the matched points"
+    ours, theirs = (_row("", [value]).strip() for value in scores["lines_per_km"].values())
+    yield f"Lines per km: {ours}, and {theirs} in the truth"
 
 
-def _keyframe_table(methods: Mapping[str, Any]) -> str:
-    rows = [f"{'In each keyframe':26}{'mIoU':>6}{'Chamfer AP':>12}"]
+def _keyframes(methods: Scores) -> Iterator[str]:
+    yield _row("In each keyframe".ljust(26), ["mIoU"], ["Chamfer AP"])
     for name, scores in methods.items():
-        miou, ap = scores["regions"]["visible"]["miou"], scores["chamfer_ap"]["mean"]
-        rows.append(f"{name:26}{_figure(miou)}{_figure(ap):>12}")
-    return "\n".join(rows)
+        yield _row(name.ljust(26), [scores["regions"]["visible"]["miou"]], [scores["chamfer_ap"]["mean"]])
 
 
-def _lane_graph_table(scores: Mapping[str, float]) -> str:
-    rows = [f"{'Lane graph':16}{'F1':>6}{'prec.':>6}{'rec.':>6}"]
-    for name in ("lanes", "routes"):
-        rows.append(
-            f"{name:16}" + "".join(_figure(scores[f"{name}_{k}"]) for k in ("f1", "precision", "recall"))
-        )
-    real, true = scores["real_bounds"], scores["true_bounds"]
-    return "\n".join([*rows, f"Bounds: {real:.0f}% are mapped lines, and {true:.0f}% of those are true"])
+def _lane_graph(scores: Scores) -> Iterator[str]:
+    yield _row("Lane graph", ("F1", "prec.", "rec."))
+    yield from (_row(name, [scores[f"{name}_{key}"] for key in _F1]) for name in ("lanes", "routes"))
+    yield "Bounds: {real_bounds:.0f}% are mapped lines, and {true_bounds:.0f}% of those are true".format(
+        **scores
+    )
 
 
-def _lane_table(scores: Mapping[str, Any]) -> str:
-    thresholds = [name for name in scores["all"] if name not in ("found", "true")]
-    rows = [
-        f"{'Centerlines':22}" + "".join(f"{'within ' + name.replace('m', ' m'):>21}" for name in thresholds),
-        f"{'':10}{'found':>6}{'true':>6}" + f"{'F1':>9}{'prec.':>6}{'rec.':>6}" * len(thresholds),
-    ]
-    for name, group in scores.items():
-        if name != "distance_to_tracks" and (group["found"] or group["true"]):
-            cells = (
-                "".join(_figure(group[t][key]) for key in ("f1", "precision", "recall")) for t in thresholds
-            )
-            rows.append(f"{name:10}{group['found']:6}{group['true']:6}   {'   '.join(cells)}")
-    if human := scores.get("distance_to_tracks"):
-        rows.append(
-            f"Distance to the tracks: {human['found']:.2f} m, and {human['true']:.2f} m for the truth"
-        )
-    return "\n".join(rows)
+def _centerlines(scores: Scores) -> Iterator[str]:
+    limits = [name for name in scores["all"] if name not in ("found", "true")]
+    yield _row("Centerlines".ljust(22), [], *([f"within {name[:-1]} m".rjust(18)] for name in limits))
+    yield _row("", ("found", "true"), *[("F1", "prec.", "rec.")] * len(limits))
+    for name, own in scores.items():
+        if name == "distance_to_tracks":
+            yield f"Distance to the tracks: {own['found']:.2f} m, and {own['true']:.2f} m for the truth"
+        elif own["found"] or own["true"]:
+            yield _row(name, (own["found"], own["true"]), *([own[at][key] for key in _F1] for at in limits))

@@ -30,16 +30,10 @@ def score_tile(raster: ArrayLike, tile: Tile, truth: Factor, threshold: float = 
 
 
 def tile_counts(raster: ArrayLike, tile: Tile, truth: Factor, threshold: float = 0.4) -> Counts:
-    found, true, known = (
-        np.asarray(raster) > threshold,
-        np.asarray(truth.target) > 0.5,
-        np.asarray(truth.weight) > 0,
-    )
-    seen = _seen_cells(tile)[..., None]
+    found, true = np.asarray(raster) > threshold, np.asarray(truth.target) > 0.5
+    known, seen = np.asarray(truth.weight) > 0, _seen_cells(tile)[..., None]
     cells = np.stack([known & seen, known & ~seen, known])
-    return np.stack(
-        [(cells & kind).sum(axis=(1, 2)) for kind in (found & true, found | true)], -1, dtype=float
-    )
+    return np.stack([(cells & kind).sum((1, 2), float) for kind in (found & true, found | true)], axis=-1)
 
 
 def mean_iou(counts: Counts) -> Float[np.ndarray, "*batch regions"]:
@@ -67,16 +61,13 @@ def plot_tile(
     height, width, _ = tile.initial.shape
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
-    figure = figure or Figure()
+    figure, shade = figure or Figure(), 0.3 * ~_seen_cells(tile)[None]
     figure.set(size_inches=(4 * columns, (4 * width / height + 0.55) * rows), layout_engine="constrained")
     for number, (title, raster) in enumerate(panels.items(), 1):
         if truth is not None and number < len(panels):
             title += "\nmIoU " + ", ".join(f"{k} {v:.0f}" for k, v in score_tile(raster, tile, truth).items())
         axes = figure.add_subplot(rows, columns, number)
-        axes.imshow(
-            tile_sheet(np.clip(raster, 0, 1)[None], 1, 0.3 * ~_seen_cells(tile)[None]),
-            interpolation="bilinear",
-        )
+        axes.imshow(tile_sheet(np.clip(raster, 0, 1)[None], 1, shade), interpolation="bilinear")
         axes.set_title(title, fontsize=10, parse_math=False)
         axes.set_axis_off()
     return figure

@@ -2,10 +2,10 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from csmap_jax.records.georeference import Georeference
@@ -17,25 +17,19 @@ VERSION = 1
 def write_quality(path: Path, quality: Quality, georeference: Georeference | None = None) -> None:
     """Positions are the map's metres, and also longitude and latitude if it has a georeference."""
 
-    def located(rows: Sequence[dict[str, Any]], places: Sequence[Any]) -> list[dict[str, Any]]:
-        xy = np.reshape(places, (-1, 2))
-        columns = dict(zip("xy", xy.round(2).T.tolist(), strict=True))
-        if georeference is not None:
-            columns |= dict(zip(("lon", "lat"), georeference.to_lonlat(xy).round(7).T.tolist(), strict=True))
-        return [
-            _rounded(row) | {name: values[i] for name, values in columns.items()}
-            for i, row in enumerate(rows)
-        ]
+    def located(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        xy = np.reshape([row.pop("xy") for row in rows], (-1, 2))
+        places = np.c_[xy.round(2), georeference.to_lonlat(xy).round(7) if georeference else xy[:, :0]]
+        named = (dict(zip(("x", "y", "lon", "lat"), place, strict=False)) for place in places.tolist())
+        return [_rounded(row) | place for row, place in zip(rows, named, strict=True)]
 
-    faults = [{"kind": one.kind, "lane": one.lane, "at_edge": one.at_edge} for one in quality.faults]
-    places = [{"need": one.need, "reason": one.reason} for one in quality.places]
     stretches = [
-        {"line": one.line.id, "class": one.line.class_name, "source": one.line.source}
+        {"line": one.line.id, "class": one.line.class_name, "source": one.line.source, "xy": one.middle}
         | {"from": one.span[0], "to": one.span[1], "drives": one.drives}
         | {"disagreement": one.disagreement, "age_days": one.age_days}
         for one in quality.stretches
     ]
-    head = {
+    document = {
         "csmap_version": VERSION,
         "metres": round(quality.metres, 1),
         "coverage": _rounded(quality.coverage()),
@@ -44,18 +38,12 @@ def write_quality(path: Path, quality: Quality, georeference: Georeference | Non
         "age_days": _rounded(quality.percentiles("age_days")),
         "networks": quality.networks,
         "fault_counts": Counter(one.kind for one in quality.faults),
+        "places": located([one._asdict() for one in quality.places]),
+        "faults": located([one._asdict() for one in quality.faults]),
+        "stretches": located(stretches),
     }
-    lists = {
-        "places": located(places, [one.xy for one in quality.places]),
-        "faults": located(faults, [one.xy for one in quality.faults]),
-        "stretches": located(stretches, [one.points[len(one.points) // 2] for one in quality.stretches]),
-    }
-    members = [f'"{name}": {json.dumps(value)}' for name, value in head.items()]
-    members += [f'"{name}": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]" for name, rows in lists.items()]
-    path.write_text("{\n" + ",\n".join(members) + "\n}\n", "utf-8")
+    path.write_text(msgspec.json.format(json.dumps(document), indent=1) + "\n", "utf-8")
 
 
 def _rounded(row: dict[str, Any] | None) -> Any:
-    return row and {
-        name: round(value, 3) if isinstance(value, float) else value for name, value in row.items()
-    }
+    return row and {name: round(one, 3) if isinstance(one, float) else one for name, one in row.items()}

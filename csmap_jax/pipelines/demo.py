@@ -8,7 +8,7 @@ from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
 from csmap_jax.data.traffic import simulate_tracks
-from csmap_jax.evaluation.lane_graph_metrics import score_lane_graph
+from csmap_jax.evaluation.lane_graph_metrics import lane_graph_counts, lane_graph_scores
 from csmap_jax.evaluation.lane_metrics import lane_metrics
 from csmap_jax.evaluation.map_scores import Case, score_detector, score_maps
 from csmap_jax.formats.destination import Destination
@@ -38,10 +38,8 @@ def demo(
     simulation, seed = settings.simulation, settings.simulation.seed
     if out is not None:
         inputs = Destination(out, ["drives/fleet.jsonl", "truth.geojson", "scores.json"])
-        route_writer, map_writer = (
-            Writer(out, settings, stem="centerlines"),
-            Writer(out, settings, lanes=True),
-        )
+        route_writer = Writer(out, settings, stem="centerlines")
+        map_writer = Writer(out, settings, lanes=True)
     town = generate_town(seed, simulation.town_size, markings=True, flyover=True)
     drives = simulate_fleet(town, seed, config=settings)
     tracks = simulate_tracks(town, seed, simulation.tracks)
@@ -56,12 +54,13 @@ def demo(
     routes = find_centerlines(tracks, settings) if tracks else None
     in_keyframes = score_maps([Case(result.map, town, keyframes)], settings, protocol="single")
     true_lines = [*town.curves("divider"), *town.curves("boundary")]
+    of_lanes = lane_graph_counts(result.lanes or LaneGraph(), from_centerlines(town), None, true_lines)
     scores: dict[str, Any] = {
         "summary": list(result.summary),
         "map": score_maps([Case(result.map, town, drives)], settings, chamfer=False),
         "keyframes": {"the detector alone": of_detector(), "the fleet's map": in_keyframes},
         **({"centerlines": lane_metrics(routes, town, tracks)} if routes else {}),
-        "lane_graph": score_lane_graph(result.lanes or LaneGraph(), from_centerlines(town), None, true_lines),
+        "lane_graph": lane_graph_scores(of_lanes),
     }
     if out is not None:
         route_writer.write({"": Result(routes, tracks=tracks)} if routes else {})

@@ -53,13 +53,9 @@ def detect(
     prior = model if isinstance(model, Prior) else load_prior(model)
     roads = () if sd_map is None else read_sd_map(sd_map)
     progress = tqdm(groups, "Detecting", unit="scene", leave=False, disable=None, delay=1)
-    drives = [
-        drive for group in progress if len((drive := detect_drive(prior, group, settings, roads)).times)
-    ]
-    if not drives:
-        raise CsmapError(
-            f"{folder}: no image could be used. Its samples/ must lie beside the folder of tables"
-        )
+    detected = (detect_drive(prior, group, settings, roads) for group in progress)
+    if not (drives := [drive for drive in detected if len(drive.times)]):
+        raise CsmapError(f"{folder}: no image could be used. Its samples/ must lie beside the tables' folder")
     if out is not None and destination is not None:
         with destination.writing() as stage:
             write_drives(stage / Path(out).name, drives)

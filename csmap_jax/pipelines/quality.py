@@ -1,64 +1,75 @@
 """The stage that judges the finished map, and gathers the frames that show its changes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from csmap_jax.evaluation.quality import graph_faults, neediest_places
-from csmap_jax.evaluation.support import Line, SupportStage
+from csmap_jax.evaluation.quality import Support, graph_faults, neediest_places, support_of
+from csmap_jax.geometry import polyline
+from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.lattice import Square
-from csmap_jax.geometry.polyline import resample
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.run import Run
-from csmap_jax.records import Change, Drive, MapLine
+from csmap_jax.records import Change, Drive, MapLine, Region
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.records.quality import Quality, Stretch
 from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives
 
 _DAY = 86_400.0
-_SIGHT = 12.0  # metres beyond a region that its stretches and their detections reach
+_STRETCH, _STEP = 20.0, 2.5  # metres: the longest stretch, and the most by which one leaves its region
 _NEAR, _MOST_FRAMES = 35.0, 60  # metres from a change, and the frames there whose detections the report shows
+
+
+class _Supporter:
+    """A `Stage`. It is given only the stretches in its region, so that no distant change redoes it."""
+
+    name, halo, fingerprint = "quality", _STEP, ()
+
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[MapLine]) -> list[Support]:
+        return support_of(inputs, drives) if inputs else []
 
 
 def add_quality(run: Run, city: City, result: Result) -> Result:
     """Only the classes that the drives report are judged."""
-    lines = [
-        line for line in result.map.lines if line.class_name in city.schema.names and len(line.points) > 1
-    ]
-    shapes = np.array([shapely.LineString(line.points) for line in lines], object)
-    times = np.concatenate([[-np.inf], *(path.times for path in result.paths if path.times is not None)])
-    newest = float(np.nanmax(times))
-    stretches = tuple(_stretches(city, lines, shapely.STRtree(shapes), newest))
+    lines = [one for one in result.map.lines if one.class_name in city.schema.names and len(one.points) > 1]
+    tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
+    times = np.concatenate([[], *(path.times for path in result.paths if path.times is not None)])
+    newest, lattice, cut = float(np.nanmax(times)) if len(times) else None, city.lattice(), {}
+
+    def stretches_in(square: Square) -> list[MapLine]:
+        core = lattice.region(square).core
+        near = (lines[index] for index in np.sort(tree.query(shapely.box(*core), "intersects")))
+        cut[square] = [(line, span, xyz) for line in near for span, xyz in _pieces(line, core)]
+        return [MapLine(x.class_name, xyz[:, :2], x.source, heights=xyz[:, 2]) for x, _, xyz in cut[square]]
+
+    stretches = tuple(
+        Stretch(line, span, xyz[:, :2], drives, spread, None if seen is None else (newest - seen) / _DAY)
+        for square, found in sorted(city.each_region(_Supporter(), stretches_in).items())
+        for (line, span, xyz), (drives, spread, seen) in zip(cut[square], found, strict=True)
+    )
     faults, networks = graph_faults(result.lanes or LaneGraph(), result.paths)
     changes = result.update.changes if result.update else ()
-    places = neediest_places(stretches, changes)
-    metres = float(shapely.length(shapes).sum())
-    quality = Quality(
-        stretches, tuple(faults), tuple(places), metres, newest if np.isfinite(newest) else None, networks
-    )
+    metres = float(shapely.length(tree.geometries).sum())
+    quality = Quality(stretches, faults, neediest_places(stretches, changes), metres, newest, networks)
     return result.adding(quality.summary(), quality=quality, evidence=_frames_near(city, changes))
 
 
-def _stretches(
-    city: City, lines: Sequence[MapLine], tree: shapely.STRtree, newest: float
-) -> Iterator[Stretch]:
-    stage, chosen = SupportStage(), dict[Square, list[MapLine]]()
-
-    def lines_in(square: Square) -> list[Line]:
-        window = shapely.box(*city.lattice(stage.halo).region(square).window)
-        chosen[square] = [lines[index] for index in np.sort(tree.query(window, "intersects"))]
-        return [(line.class_name, line.xyz) for line in chosen[square]]
-
-    for square, found in sorted(city.each_region(stage, lines_in, sight=_SIGHT).items()):
-        for line, (start, end), points, drives, spread, seen in zip(*found, strict=True) if found else ():
-            known = (
-                float(value) if np.isfinite(value) else None for value in (spread, (newest - seen) / _DAY)
-            )
-            yield Stretch(chosen[square][line], (float(start), float(end)), points, int(drives), *known)
+def _pieces(line: MapLine, core: Sequence[float]) -> Iterator[tuple[tuple[float, float], polyline.Chain]]:
+    """The part of a line that a region owns, in equal stretches: the span and the points of each."""
+    dense = polyline.densify(line.xyz, _STEP)
+    along, middles = polyline.arc_length(dense), (dense[1:, :2] + dense[:-1, :2]) / 2
+    for run in runs(((middles >= core[:2]) & (middles < core[2:])).all(axis=1)):
+        part, first = dense[run.start : run.stop + 1], float(along[run.start])
+        total = polyline.length(part)
+        for start, stop in pairwise(
+            np.linspace(0, total, 1 + int(np.ceil(total / _STRETCH - 1e-6))).tolist()
+        ):
+            yield (first + start, first + stop), polyline.between(part, start, stop)
 
 
 def _frames_near(city: City, changes: Sequence[Change]) -> list[Drive]:
@@ -66,8 +77,7 @@ def _frames_near(city: City, changes: Sequence[Change]) -> list[Drive]:
         return []
     tree, chosen = KDTree(city.frames.poses[:, :2]), np.zeros(len(city.frames), bool)
     for change in changes:
-        near = np.unique(np.concatenate(tree.query_ball_point(resample(change.points, _NEAR), _NEAR))).astype(
-            int
-        )
+        around = tree.query_ball_point(polyline.resample(change.points, _NEAR), _NEAR)
+        near = np.unique(np.concatenate(around)).astype(int)
         chosen[near[evenly(len(near), _MOST_FRAMES)]] = True
     return list(Drives(city.frames[chosen], city.state.detections))

@@ -2,9 +2,9 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
@@ -13,7 +13,7 @@ from csmap_jax.config import ConfigSource, Settings, load_settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.evaluation.corridor import seen_ground
 from csmap_jax.evaluation.lane_graph_metrics import Counts, lane_graph_counts, lane_graph_scores
-from csmap_jax.evaluation.lane_metrics import lane_metrics, pooled
+from csmap_jax.evaluation.lane_metrics import pooled, route_counts
 from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.destination import Destination
@@ -32,16 +32,7 @@ from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
 
-Parts = dict[str, list[Any]]  # what is pooled over areas, for each kind of score
-
-
-class _Area(NamedTuple):
-    """The paths of one place's results, truth and inputs."""
-
-    result: Path
-    truth: Path
-    drives: list[Path]
-    tracks: list[Path]
+_KINDS = ("map", "centerlines", "lanes")  # the files of a result folder, by their stems
 
 
 def eval(
@@ -68,21 +59,19 @@ def eval(
     """
     config, given = load_settings(config), from_options(origin, crs)
     destination = None if out is None else Destination(out, ["scores.json"])
-    parts: Parts = defaultdict(list)
-    for area in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
-        for name, part in _parts(area, protocol == "single", poses, given, config).items():
+    parts = defaultdict[str, list](list)
+    for paths in _areas(Path(result), Path(truth), as_paths(drives), as_paths(tracks)):
+        for name, part in _Area(paths, poses, given, config).parts(per_drive=protocol == "single").items():
             parts[name] += part
-    scores: dict[str, Any] = {}
-    if cases := parts["map"]:
-        if not all(same_place(case.found, case.truth) for case in cases):
-            warn("a map and its truth lie far apart: are they in the same coordinates?")
-        scores["map"] = score_maps(
-            cases, config, protocol=protocol, world_aligned=world_aligned, chamfer=chamfer
-        )
-    if parts["centerlines"]:
-        scores["centerlines"] = pooled(parts["centerlines"])
-    if parts["lane_graph"]:
-        scores["lane_graph"] = lane_graph_scores(np.sum(parts["lane_graph"], axis=0))
+    if not all(same_place(case.found, case.truth) for case in parts["map"]):
+        warn("a map and its truth lie far apart: are they in the same coordinates?")
+    options: dict[str, Any] = {"protocol": protocol, "world_aligned": world_aligned, "chamfer": chamfer}
+    scorers: dict[str, Callable] = {
+        "map": lambda cases: score_maps(cases, config, **options),
+        "centerlines": pooled,
+        "lane_graph": lambda counts: lane_graph_scores(np.sum(counts, axis=0)),
+    }
+    scores = {name: score(parts[name]) for name, score in scorers.items() if parts[name]}
     if destination:
         with destination.writing() as folder:
             write_scores(folder, scores, config)
@@ -94,93 +83,88 @@ def write_scores(folder: Path, scores: dict[str, Any], settings: Settings) -> No
     (folder / "scores.json").write_text(json.dumps(document, indent=2) + "\n", "utf-8")
 
 
-def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> Iterator[_Area]:
+def _areas(result: Path, truth: Path, drives: list[Path], tracks: list[Path]) -> Iterator[tuple]:
+    """The result, truth, drives and tracks of each area."""
     if not truth.is_dir():
-        yield _Area(result, truth, drives, tracks)
-        return
-    alone = list(truth.glob("truth.geojson"))
-    if not (paths := alone or sorted(truth.glob("*/truth.geojson"))):
+        yield result, truth, drives, tracks
+    elif (path := truth / "truth.geojson").exists():
+        yield result, path, drives or [*truth.glob("drives/")], tracks or [*truth.glob("tracks/")]
+    elif areas := [path.parent for path in sorted(truth.glob("*/truth.geojson"))]:
+        for one in areas:
+            yield from _areas(result / one.name, one, [one / x for x in drives], [one / x for x in tracks])
+    else:
         raise CsmapError(f"{truth} holds neither truth.geojson nor <area>/truth.geojson")
-    for path in paths:
-        inputs = (
-            [one if alone else path.parent / one for one in given] or list(path.parent.glob(usual))
-            for given, usual in ((drives, "drives/"), (tracks, "tracks/"))
-        )
-        yield _Area(result if alone else result / path.parent.name, path, *inputs)
 
 
-def _parts(
-    area: _Area, per_drive: bool, poses: PathLike | None, place: Georeference | None, config: Settings
-) -> Parts:
-    if not area.result.exists():
-        raise CsmapError(f"{area.result}: no such file or folder")
-    named = [area.result / f"{name}.geojson" for name in ("map", "centerlines", "lanes")]
-    files = list(filter(Path.is_file, [area.result, *named]))
-    # Everything is scored in the metres that the result was made in.
-    place = (
-        place or (read_hd_map(files[0]).georeference if files else None) or stored_georeference(area.truth)
-    )
-    drives: list[Drive] = []
-    if area.drives:
-        drives, place = read_located_drives(
-            area.drives, poses=poses, crs=place.crs if place else None, config=config
-        )
-    true, found = _read(area.truth, place), {path: _read(path, place) for path in files}
-    drives = _in_one_city(drives, [true, *found.values()])
-    maps = _per_drive(area.result, true, drives, place) if per_drive else []
-    if not maps and not found:
-        advice = "to score maps made with --per-drive, give --drives and --protocol single"
-        raise CsmapError(f"{area.result} holds no map.geojson or centerlines.geojson; {advice}")
-    parts: Parts = defaultdict(list)
-    for path, one in found.items():
-        # The routes of `csmap lanes` are linked too, but they overlap, so they are no lane graph.
-        are_routes = path.stem == "centerlines" or any("manoeuvre" in line.properties for line in one.lines)
-        if one.lanes is not None and not are_routes:
-            parts["lane_graph"] = _lane_graph_counts(one.lanes, path, area.truth, true, drives, place)
-        elif (are_routes or one.curves("centerline")) and true.curves("centerline"):
+class _Area:
+    """One place's results, truth and drives, all in the metres that the result was made in."""
+
+    def __init__(self, paths: tuple, poses: PathLike | None, place: Georeference | None, config: Settings):
+        self.result, self.truth, drives, self.tracks = paths
+        if not self.result.exists():
+            raise CsmapError(f"{self.result}: no such file or folder")
+        files = list(filter(Path.is_file, [self.result, *(self.result / f"{x}.geojson" for x in _KINDS)]))
+        place = place or (read_hd_map(files[0]).georeference if files else None)
+        place = place or stored_georeference(self.truth)
+        if drives:
             crs = place.crs if place else None
-            tracks = read_tracks(area.tracks, crs=crs, config=config)[0] if area.tracks else []
-            parts["centerlines"] = [lane_metrics(one, true, tracks)]
-        if _has_lines(one) or (not one.lines and path.stem not in ("centerlines", "lanes")):
-            maps = maps or [Case(one, true, drives)]
-    parts["map"] = maps if _has_lines(true) else []
-    if not any(parts.values()):
-        wanted = "crossings, dividers or boundaries" if maps else "centerlines"
-        raise CsmapError(f"{area.truth} has no {wanted} to score against")
-    return parts
+            drives, place = read_located_drives(drives, poses=poses, crs=crs, config=config)
+        self.place, self.crs, self.config = place, place.crs if place else None, config
+        self.true, self.found = self._read(self.truth), {path: self._read(path) for path in files}
+        self.drives = _in_one_city(drives, [self.true, *self.found.values()])
 
+    def parts(self, per_drive: bool) -> dict[str, list]:
+        """What is pooled over areas, for each kind of score."""
+        maps, parts = self._per_drive() if per_drive else [], dict[str, list]()
+        if not maps and not self.found:
+            advice = "to score maps made with --per-drive, give --drives and --protocol single"
+            raise CsmapError(f"{self.result} holds no map.geojson or centerlines.geojson; {advice}")
+        for path, one in self.found.items():
+            # The routes of `csmap lanes` are linked too, but they overlap, so they are no lane graph.
+            are_routes = path.stem == "centerlines" or any("manoeuvre" in x.properties for x in one.lines)
+            if one.lanes is not None and not are_routes:
+                parts["lane_graph"] = self._lane_graph_counts(one.lanes, path)
+            elif (are_routes or one.curves("centerline")) and self.true.curves("centerline"):
+                tracks = read_tracks(self.tracks, crs=self.crs, config=self.config)[0] if self.tracks else []
+                parts["centerlines"] = [route_counts(one, self.true, tracks)]
+            if _has_lines(one) or (not one.lines and path.stem not in _KINDS[1:]):
+                maps = maps or [Case(one, self.true, self.drives)]
+        parts["map"] = maps if _has_lines(self.true) else []
+        if not any(parts.values()):
+            wanted = "crossings, dividers or boundaries" if maps else "centerlines"
+            raise CsmapError(f"{self.truth} has no {wanted} to score against")
+        return parts
 
-def _read(path: Path, place: Georeference | None) -> VectorMap:
-    """A result or a truth in any HD map format, in the metres of `place`."""
-    found = read_hd_map(path, place)
-    if place is None and found.georeference and found.georeference.geographic:
-        raise CsmapError(f"{path} is in longitude and latitude: give --origin or --crs")
-    return found
+    def _per_drive(self) -> list[Case]:
+        """Empty unless the result has a folder for each drive, perhaps within its city's."""
+        paths = {}
+        for drive in self.drives:
+            city = self.result / safe_name(drive.city or "")
+            paths[drive] = (city if city.is_dir() else self.result) / safe_name(drive.name) / "map.geojson"
+        if not any(map(Path.is_file, paths.values())):
+            return []
+        return [Case(self._read(path), self.true, [drive]) for drive, path in paths.items()]
+
+    def _lane_graph_counts(self, found: LaneGraph, source: Path) -> list[Counts]:
+        """Empty unless the truth has lanes. Only seen, known ground counts."""
+        beside = self.truth.with_name("lanes.geojson")
+        has_own = self.truth.name == "truth.geojson" and beside.is_file() and not beside.samefile(source)
+        if not (survey := self._read(beside) if has_own else self.true).curves("centerline"):
+            return []
+        limits = list(filter(None, (known_extent(survey), seen_ground(self.drives))))
+        region = shapely.intersection_all(limits) if limits else None
+        lines = self.true.curves("divider") + self.true.curves("boundary")
+        return [lane_graph_counts(found, survey.lanes or from_centerlines(survey), region, lines)]
+
+    def _read(self, path: Path) -> VectorMap:
+        found = read_hd_map(path, self.place)
+        if self.place is None and found.georeference and found.georeference.geographic:
+            raise CsmapError(f"{path} is in longitude and latitude: give --origin or --crs")
+        return found
 
 
 def _has_lines(found: VectorMap) -> bool:
     return any(found.curves(name) or name in found.areas for name in found.schema.names)
-
-
-def _lane_graph_counts(
-    found: LaneGraph,
-    source: Path,
-    truth: Path,
-    true: VectorMap,
-    drives: list[Drive],
-    place: Georeference | None,
-) -> list[Counts]:
-    """Empty unless the truth has lanes. Only seen, known ground counts."""
-    beside = truth.with_name("lanes.geojson")
-    has_own = truth.name == "truth.geojson" and beside.is_file() and not beside.samefile(source)
-    if not (survey := _read(beside, place) if has_own else true).curves("centerline"):
-        return []
-    limits = [
-        one for one in (known_extent(survey), seen_ground(drives) if drives else None) if one is not None
-    ]
-    region = shapely.intersection_all(limits) if limits else None
-    lines = true.curves("divider") + true.curves("boundary")
-    return [lane_graph_counts(found, survey.lanes or from_centerlines(survey), region, lines)]
 
 
 def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
@@ -191,14 +175,3 @@ def _in_one_city(drives: list[Drive], maps: list[VectorMap]) -> list[Drive]:
     if drives and not kept:
         raise CsmapError(f"none of the drives is in {named.pop()}, where the map is")
     return kept
-
-
-def _per_drive(result: Path, true: VectorMap, drives: list[Drive], place: Georeference | None) -> list[Case]:
-    """Empty unless `result` has a folder for each drive, perhaps within its city's."""
-    paths = []
-    for drive in drives:
-        city = result / safe_name(drive.city or "")
-        paths.append((city if city.is_dir() else result) / safe_name(drive.name) / "map.geojson")
-    if not any(map(Path.is_file, paths)):
-        return []
-    return [Case(_read(path, place), true, [drive]) for drive, path in zip(drives, paths, strict=True)]

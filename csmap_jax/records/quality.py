@@ -1,5 +1,6 @@
 """How good a map is, judged with no survey."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -23,6 +24,10 @@ class Stretch(NamedTuple):
     def length(self) -> float:
         return self.span[1] - self.span[0]
 
+    @property
+    def middle(self) -> Float[np.ndarray, "2"]:
+        return self.points[[(len(self.points) - 1) // 2, len(self.points) // 2]].mean(axis=0)
+
 
 class Fault(NamedTuple):
     """A place where a route through the routable lanes breaks."""
@@ -43,28 +48,23 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    stretches: tuple[Stretch, ...] = ()
-    faults: tuple[Fault, ...] = ()
-    places: tuple[Place, ...] = ()  # the neediest first
+    stretches: Sequence[Stretch] = ()
+    faults: Sequence[Fault] = ()
+    places: Sequence[Place] = ()  # the neediest first
     metres: float = 0.0  # of all lines; those of a base map far from the drives are in no stretch
     newest: float | None = None  # the time of the newest frame
     networks: int = 0  # groups of routable lanes that no link joins
 
     def coverage(self) -> dict[str, float]:
         """The share of the lines' length that no drive, one, two, and three or more saw."""
-        drives, lengths = (
-            [min(one.drives, 3) for one in self.stretches],
-            [one.length for one in self.stretches],
-        )
-        shares = np.bincount(np.array(drives, int), lengths, 4)[1:] / max(self.metres, 1e-9)
+        drives = np.array([min(one.drives, 3) for one in self.stretches], int)
+        shares = np.bincount(drives, [one.length for one in self.stretches], 4)[1:] / max(self.metres, 1e-9)
         rest = max(1 - shares.sum(), 0) if self.metres else 0.0
         return dict(zip(("0", "1", "2", "3+"), map(float, (rest, *shares)), strict=True))
 
     def percentiles(self, field: Literal["disagreement", "age_days"]) -> dict[str, float] | None:
         """Over the length of the stretches that have this value."""
-        rows = [
-            (getattr(one, field), one.length) for one in self.stretches if getattr(one, field) is not None
-        ]
+        rows = [(value, one.length) for one in self.stretches if (value := getattr(one, field)) is not None]
         if not rows:
             return None
         values, lengths = np.transpose(rows)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import csmap_jax
-from csmap_jax.evaluation.quality import graph_faults
-from csmap_jax.evaluation.support import support_of
-from csmap_jax.records import Track
+from csmap_jax.evaluation.quality import graph_faults, support_of
+from csmap_jax.pipelines.quality import _pieces
+from csmap_jax.records import MapLine, Track
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 
 DAY = 86_400
@@ -34,18 +34,24 @@ def test_drives_are_counted_for_each_stretch_and_their_spread_is_the_standard_de
     drives = [
         passing(str(i), end, y, i) for i, (end, y) in enumerate(zip((80, 60, 20), offsets, strict=True))
     ]
-    found = support_of([("divider", line(0, 100, 0)), ("ped_crossing", line(0, 20, 0))], drives)
-    np.testing.assert_array_equal(found.drives, [3, 2, 2, 1, 0, 0])
+    stretches = [MapLine("divider", line(x, x + 20, 0)) for x in range(0, 100, 20)]
+    found = support_of([*stretches, MapLine("ped_crossing", line(0, 20, 0))], drives)
+    counts, disagreement, last_seen = np.array(found, float).T
+    np.testing.assert_array_equal(counts, [3, 2, 2, 1, 0, 0])
     spreads = [np.std(offsets[:count], ddof=1) for count in (3, 2, 2)]
-    np.testing.assert_allclose(found.disagreement, [*spreads, np.nan, np.nan, np.nan], atol=1e-3)
-    np.testing.assert_array_equal(found.last_seen[:4] // DAY, [2, 1, 1, 0])
+    np.testing.assert_allclose(disagreement, [*spreads, np.nan, np.nan, np.nan], atol=1e-3)
+    np.testing.assert_array_equal(last_seen[:4] // DAY, [2, 1, 1, 0])
 
 
-def test_a_drive_counts_only_for_its_own_level(passing):
-    drive = passing("below", 20)
+@pytest.mark.parametrize(("source", "datum"), [("observed", 0), ("base", 0), ("base", 45)])
+def test_a_drive_counts_only_for_its_own_level_whatever_a_base_maps_datum(passing, source, datum):
+    drive = passing("below", 60)
     drive = replace(drive, heights=np.full(len(drive.times), 2.0), point_heights=np.zeros(len(drive.points)))
-    decks = [("divider", np.c_[line(0, 20, 0), [z, z]]) for z in (8, 0)]
-    np.testing.assert_array_equal(support_of(decks, [drive]).drives, [0, 1])
+    decks = [
+        MapLine("divider", line(0, end, 0), source, heights=np.full(2, datum + z))
+        for end, z in ((20, 8.0), (60, 0.0))
+    ]
+    assert [count for count, *_ in support_of(decks, [drive])] == [0, 1]
 
 
 def test_faults_are_among_the_routable_lanes():
@@ -85,3 +91,12 @@ def test_a_run_names_the_place_that_lacks_drives_wherever_regions_fall(passing, 
         ("lines were seen by one drive", True)
     }
     assert quality["places"][0]["lat"] == pytest.approx(50, abs=1e-4)
+
+
+def test_a_change_at_a_lines_far_end_does_not_redo_a_region():
+    lines = (
+        MapLine("divider", np.array([[x, 3], [-300, 0], [0, 0], [47, 1], [90, 0]])) for x in (-400.0, -437.7)
+    )
+    first, second = ([xyz for _, xyz in _pieces(one, (-50.0, -50.0, 50.0, 50.0))] for one in lines)
+    assert len(first) in (5, 6)
+    np.testing.assert_array_equal(np.concatenate(first), np.concatenate(second))

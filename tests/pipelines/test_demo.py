@@ -18,7 +18,7 @@ def test_the_demo_beats_its_detector_and_its_files_give_its_scores(tmp_path, cap
     detector, fleet = (part["regions"]["visible"]["miou"] for part in scores["keyframes"].values())
     assert fleet > detector + 3
     assert scores["centerlines"]["all"]["2m"]["f1"] > 70
-    assert scores["map"]["attributes"]["marking"] > 60 and scores["map"]["attributes"]["level"] > 90
+    assert scores["map"]["attributes"]["marking"] > 75 and scores["map"]["attributes"]["level"] > 90
     assert f"{fleet:.1f}" in capsys.readouterr().out
     assert {"map.png", "centerlines.png", "report.html", "config.json"} <= {
         path.name for path in tmp_path.iterdir()
