@@ -1,10 +1,10 @@
 """csmap's errors and warnings. The command line prints both without a traceback."""
 
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class CsmapError(Exception):
@@ -15,36 +15,19 @@ class CsmapWarning(UserWarning):
     """Something was skipped or looks wrong, and the run continued."""
 
 
-def _issue(message: str) -> None:
-    warnings.warn(message, CsmapWarning, stacklevel=4)
-
-
-_HANDLER: ContextVar[Callable[[str], None]] = ContextVar("handler", default=_issue)
+_HANDLER: ContextVar[Callable[[str], None]] = ContextVar(
+    "handler", default=lambda message: warnings.warn(message, CsmapWarning, stacklevel=4)
+)
 
 
 def warn(message: str) -> None:
     _HANDLER.get()(message)
 
 
-def warn_by_kind(notes: Iterable[tuple[str, Sequence[float] | None]]) -> None:
-    """Merges messages that differ only in their numbers. Each may come with the middle of its region."""
-    kinds: dict[str, list[tuple[str, Sequence[float] | None]]] = {}
-    for note in notes:
-        kinds.setdefault(re.sub(r"\d+|s\b", "", note[0]), []).append(note)
-    for (message, place), *others in kinds.values():
-        more = f", and likewise in {len(others)} more" if others else ""
-        warn(
-            message
-            if place is None
-            else f"{message} (in the region around {place[0]:.0f}, {place[1]:.0f}{more})"
-        )
-
-
 @contextmanager
 def collected_warnings(*, pass_on: bool = False, prefix: str = "") -> Iterator[list[str]]:
     """Lists this thread's warnings within the block. They are also issued, after `prefix`, if `pass_on`."""
-    messages: list[str] = []
-    outer = _HANDLER.get()
+    messages, outer = list[str](), _HANDLER.get()
 
     def collect(message: str) -> None:
         messages.append(message)
@@ -56,3 +39,15 @@ def collected_warnings(*, pass_on: bool = False, prefix: str = "") -> Iterator[l
         yield messages
     finally:
         _HANDLER.reset(token)
+
+
+def with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
+    """A call's result and its warnings, which `reissued` takes apart in another process."""
+    with collected_warnings() as messages:
+        return function(*arguments), messages
+
+
+def reissued(outcome: tuple[Any, list[str]]) -> Any:
+    for message in outcome[1]:
+        warn(message)
+    return outcome[0]

@@ -11,12 +11,10 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
+from csmap_jax import runtime, workers
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.process import collect_garbage_rarely, keep_freed_memory
-from csmap_jax.runtime import enable_compile_cache
 from csmap_jax.version import __version__
 
 COMMANDS = ("demo", "map", "lanes", "eval", "inspect", "convert", "detect", "train", "settings")
@@ -33,18 +31,14 @@ def build_parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         if name != "settings":
             command.add_argument("--config", metavar="FILE", help="a .py or .json file, or a preset's name")
-            command.epilog = (
-                "Any setting can be changed with --config.a.b=value. `csmap settings` lists them."
-            )
+            command.epilog = "Change any setting with --config.a.b=value. `csmap settings` lists them."
         command.set_defaults(run=module.run)
     return parser
 
 
 def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, object]]:
     """The ordinary arguments, and the settings given as `--config.a=1` or `--config.a 1`."""
-    ordinary: list[str] = []
-    overrides: dict[str, object] = {}
-    remaining = iter(words)
+    ordinary, overrides, remaining = list[str](), dict[str, object](), iter(words)
     for word in remaining:
         if word.startswith(_OVERRIDE):
             name, equals, value = word.removeprefix(_OVERRIDE).partition("=")
@@ -56,10 +50,10 @@ def split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, object]]
     return ordinary, overrides
 
 
-def parse(words: Sequence[str]) -> argparse.Namespace:
-    ordinary, overrides = split_overrides(words)
-    parser = build_parser()
-    args, unknown = parser.parse_known_args(ordinary, argparse.Namespace(overrides=overrides))
+def parse(words: Sequence[str], own_process: bool = False) -> argparse.Namespace:
+    (ordinary, overrides), parser = split_overrides(words), build_parser()
+    given = argparse.Namespace(overrides=overrides, own_process=own_process)
+    args, unknown = parser.parse_known_args(ordinary, given)
     if getattr(args, "beam", None) is not None:
         args.beam = unknown
     elif unknown := unknown + [_OVERRIDE + name for name in overrides if args.command == "settings"]:
@@ -69,54 +63,44 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-@contextmanager
-def _printed_log(wanted: bool) -> Iterator[None]:
-    """Prints the package's log, which says what a state gained and how much was recomputed."""
-    log, handler = logging.getLogger("csmap"), logging.StreamHandler(sys.stdout)
-    level = log.level
-    if wanted:
-        log.addHandler(handler)
-        log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. With no `argv`, it takes the process for its own."""
     if argv is not None:
         return _run(argv, own_process=False)
-    collect_garbage_rarely()
-    enable_compile_cache()
-    if sys.argv[1:2] == ["map"]:  # Its workers take the other cores, and NumPy reads this as it is imported.
+    command = "".join(sys.argv[1:2])
+    if command in ("demo", "map", "lanes", "train"):
+        runtime.keep_freed_memory()
+    if command != "train":  # Its hosts may share a cache.
+        runtime.enable_compile_cache()
+    if command == "map":  # Its workers take the other cores, and NumPy reads this as it is imported.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = _run(sys.argv[1:], own_process=True)
-    if workers := sys.modules.get("csmap_jax.workers"):  # Python would wait for one that is still starting.
-        workers.stop()
+    workers.stop()  # Python would wait for one that is still starting.
     gc.freeze()  # Nothing needs collecting at exit.
     return status
 
 
 def _run(words: Sequence[str], *, own_process: bool) -> int:
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", CsmapWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"csmap: warning: {message}", file=sys.stderr)
-        try:
-            args = parse(words)
-            args.own_process = own_process
-            if own_process and args.command in ("demo", "map", "train"):
-                keep_freed_memory()
-            with _printed_log(getattr(args, "state", None) is not None):
-                args.run(args)
-        except BrokenPipeError:  # The output's reader has stopped, as `head` does.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
-        except (CsmapError, OSError) as error:
-            print(f"csmap: error: {error}", file=sys.stderr)
-            return 1
-        except KeyboardInterrupt:
-            print("csmap: interrupted", file=sys.stderr)
-            return 130
+    log, printer = logging.getLogger("csmap"), logging.StreamHandler(sys.stdout)
+    level = log.level
+    try:
+        with warnings.catch_warnings(action="always", category=CsmapWarning):
+            warnings.showwarning = lambda text, *_, **__: print(f"csmap: warning: {text}", file=sys.stderr)
+            args = parse(words, own_process)
+            if getattr(args, "state", None):  # The log says what it gained, and how much was recomputed.
+                log.addHandler(printer)
+                log.setLevel(logging.INFO)
+            args.run(args)
+    except BrokenPipeError:  # The output's reader has stopped, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (CsmapError, OSError) as error:
+        print(f"csmap: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("csmap: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(printer)
+        log.setLevel(level)
     return 0

@@ -5,22 +5,9 @@ import sys
 
 
 def add_scale_arguments(parser: argparse.ArgumentParser, inputs: str) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("at scale")
-    group.add_argument(
-        "--state",
-        metavar="DIR",
-        help=f"keep the {inputs} here between runs, and recompute only what new ones affect",
-    )
-    group.add_argument(
-        "--beam",
-        action="store_const",
-        const=(),
-        help="run on Apache Beam, which gets every flag that is not csmap's, such as --runner=NAME",
-    )
-    group.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        default=sys.stderr.isatty(),
-        help="show progress bars (default: only on a terminal)",
-    )
+    group, switch = parser.add_argument_group("at scale"), argparse.BooleanOptionalAction
+    add = group.add_argument
+    add("--state", metavar="DIR", help=f"keep the {inputs} here, and recompute only what new ones affect")
+    add("--beam", action="store_const", const=(), help="run on Apache Beam, with all flags that csmap lacks")
+    add("--progress", action=switch, default=sys.stderr.isatty(), help="show bars (default: on a terminal)")
     return group

@@ -42,9 +42,8 @@ class Destination:
         made_from: str = "",
     ):
         self.folder, self.made_from = Path(folder), made_from
-        self._inputs = [
-            Path(x).resolve() for x in inputs if isinstance(x, str | os.PathLike) and Path(x).exists()
-        ]
+        paths = (Path(path) for path in inputs if isinstance(path, str | os.PathLike))
+        self._inputs = [path.resolve() for path in paths if path.exists()]
         self._ledgers: dict[Path, dict[str, Versions]] = {}
         if self.folder.exists() and not self.folder.is_dir():
             raise CsmapError(f"{folder} is a file, and the results need a folder")
@@ -53,9 +52,7 @@ class Destination:
     def claim(self, names: Iterable[str]) -> None:
         """Raises if one of these files may not be written."""
         if faults := [f"{self.folder / name} {why}" for name in names if (why := self.obstacle(name))]:
-            raise CsmapError(
-                f"{'; '.join(faults[:5])}. Nothing was replaced: move it, or write somewhere else"
-            )
+            raise CsmapError(f"{'; '.join(faults[:5])}. Nothing was replaced: move it, or write elsewhere")
 
     def obstacle(self, name: str) -> str | None:
         """Why this file may not be replaced or removed. None if it may, or does not exist."""
@@ -71,9 +68,7 @@ class Destination:
             return "was not written by csmap, or has been edited since"
         (source,) = own.values()
         if not self.made_from.startswith(source):
-            hint = " (is --base-map missing?)" * (
-                source.startswith(unlisted_results.BASE_MAP) and not self.made_from
-            )
+            hint = " (is --base-map missing?)" if "base map" in source and not self.made_from else ""
             return f"was made from {source}, and its replacement would not be{hint}"
         return None
 
@@ -161,15 +156,11 @@ def _read_ledger(path: Path) -> dict[str, Versions]:
         document = json.loads(path.read_bytes())
         if document["csmap_version"] > VERSION:
             raise CsmapError(f"{path} is from a newer csmap: upgrade, or write somewhere else")
-        return {
-            name: dict(entry) for name, entry in document["files"].items() if ".." not in Path(name).parts
-        }
+        return {name: dict(own) for name, own in document["files"].items() if ".." not in Path(name).parts}
     except (FileNotFoundError, NotADirectoryError, PermissionError):
         return {}
     except (ValueError, LookupError, TypeError, AttributeError):
-        raise CsmapError(
-            f"{path} is damaged, so csmap cannot tell which files are its own: delete it"
-        ) from None
+        raise CsmapError(f"{path} is damaged, so csmap cannot tell its own files: delete it") from None
 
 
 def _encoded(ledger: dict[str, Versions]) -> bytes:

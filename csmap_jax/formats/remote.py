@@ -47,14 +47,10 @@ def local_copy(location: PathLike, wanted: Wanted = bool) -> Iterator[Path]:
     if not is_url(location):
         yield Path(location)
         return
-    with tempfile.TemporaryDirectory(prefix="csmap-") as scratch:
-        copy = Path(scratch, absolute(location).rpartition("/")[2])
+    with _standing_in(absolute(location)) as copy:
         if not download(str(location), copy, wanted):
             raise CsmapError(f"{location}: no such file or folder")
-        try:
-            yield copy
-        except CsmapError as error:
-            raise CsmapError(str(error).replace(str(copy), absolute(location))) from error
+        yield copy
 
 
 @contextmanager
@@ -63,13 +59,10 @@ def mirrored(location: PathLike, wanted: Wanted) -> Iterator[Path]:
     if not is_url(location):
         yield Path(location)
         return
-    with tempfile.TemporaryDirectory(prefix="csmap-") as scratch:
-        download(url := absolute(location), copy := Path(scratch), wanted)
+    with _standing_in(url := absolute(location)) as copy:
+        download(url, copy, wanted)
         before = {path: path.stat().st_ino for path in copy.rglob("*") if path.is_file()}
-        try:
-            yield copy
-        except CsmapError as error:
-            raise CsmapError(str(error).replace(scratch, url)) from error
+        yield copy
         for path in sorted({*before, *filter(Path.is_file, copy.rglob("*"))}):
             if not path.exists():
                 remove(f"{url}/{path.relative_to(copy).as_posix()}")
@@ -77,16 +70,26 @@ def mirrored(location: PathLike, wanted: Wanted) -> Iterator[Path]:
                 upload(path, f"{url}/{path.relative_to(copy).as_posix()}")
 
 
+@contextmanager
+def _standing_in(url: str) -> Iterator[Path]:
+    """A temporary path with the URL's last name. Errors that name it name the URL instead."""
+    with tempfile.TemporaryDirectory(prefix="csmap-") as scratch:
+        try:
+            yield (copy := Path(scratch, url.rpartition("/")[2]))
+        except CsmapError as error:
+            raise CsmapError(str(error).replace(str(copy), url)) from error
+
+
 def files_below(url: str) -> list[str]:
     """The paths of the files below a folder, or "" if `url` is itself a file."""
-    with _opened(url) as (files, root):  # Some consoles store a folder as an empty object.
+    with opened(url) as (files, root):  # Some consoles store a folder as an empty object.
         return sorted(name[len(root) :].lstrip("/") for name in files.find(root) if not name.endswith("/"))
 
 
 def download(url: str, target: Path, wanted: Wanted = bool) -> bool:
     """Copies the file or folder at `url` to `target`. Returns whether there was one."""
     names = files_below(url)
-    with _opened(url) as (files, root):
+    with opened(url) as (files, root):
         for name in (name for name in names if not name or wanted(name)):
             if not (target / name).resolve().is_relative_to(target.resolve()):
                 raise CsmapError(f"{url} holds {name}, which leads outside it")
@@ -98,31 +101,15 @@ def download(url: str, target: Path, wanted: Wanted = bool) -> bool:
 def upload(source: Path, url: str, *, last: str = "") -> None:
     """Copies a file or folder to `url`. The file named `last` goes last, to mark the copy as complete."""
     paths = [path for path in (source, *source.rglob("*")) if path.is_file()]
-    with _opened(url) as (files, root):
+    with opened(url) as (files, root):
         for path in sorted(paths, key=lambda path: path == source / last):
             name = "/".join([root, *path.relative_to(source).parts])
             files.makedirs(name.rpartition("/")[0], exist_ok=True)
             files.put_file(str(path), name)
 
 
-def read_bytes(url: str) -> bytes:
-    with _opened(url) as (files, name):
-        return files.cat_file(name)
-
-
-def write_bytes(url: str, data: bytes) -> None:
-    with _opened(url) as (files, name):
-        files.makedirs(name.rpartition("/")[0], exist_ok=True)
-        files.pipe_file(name, data)
-
-
-def exists(url: str) -> bool:
-    with _opened(url) as (files, name):
-        return files.exists(name)
-
-
 def remove(url: str) -> None:
-    with _opened(url) as (files, root):  # `rm` would take brackets in a name for a pattern.
+    with opened(url) as (files, root):  # `rm` would take brackets in a name for a pattern.
         for name in files.find(root):
             files.rm_file(name)
         if files.exists(root):
@@ -130,7 +117,8 @@ def remove(url: str) -> None:
 
 
 @contextmanager
-def _opened(url: str) -> Iterator[tuple[Any, str]]:
+def opened(url: str) -> Iterator[tuple[Any, str]]:
+    """The file system and the path on it. Failures within the block are raised as `CsmapError`."""
     import fsspec
 
     scheme = url.partition(":")[0]

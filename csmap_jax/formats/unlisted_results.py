@@ -34,13 +34,9 @@ _LONGEST_COPY = 60.0
 
 def made_from(path: Path, listed: Callable[[Path], bool]) -> str | None:
     """What survey the file holds, or "" for none. None if it is not csmap's, or seems to have been edited."""
-    folder, stems = path.parent, ("map", "centerlines")
-    pictures = [
-        picture
-        for stem in stems
-        if _marked(picture := folder / f"{stem}.png") and not listed(picture)
-        if picture.with_suffix(".geojson").is_file()
-    ]
+    folder = path.parent
+    pictures = [x for x in (folder / "map.png", folder / "centerlines.png") if _marked(x) and not listed(x)]
+    pictures = [picture for picture in pictures if picture.with_suffix(".geojson").is_file()]
     if not pictures:  # Only `convert` and `eval` leave none.
         if path.suffix == ".yaml":
             return "" if _marked(path) and all(map(_marked, [*folder.glob("*.osm")] or [folder])) else None
@@ -54,9 +50,8 @@ def made_from(path: Path, listed: Callable[[Path], bool]) -> str | None:
     if _marked(path):
         return BASE_MAP if updated and path.name in ("map.geojson", "lanelet2.osm") else ""
     # An updated Lanelet2 map and its projector file keep the survey's own layout.
-    return (
-        {"lanelet2.osm": LANELET2_BASE_MAP, "map_projector_info.yaml": ""}.get(path.name) if updated else None
-    )
+    patched = {"lanelet2.osm": LANELET2_BASE_MAP, "map_projector_info.yaml": ""}
+    return patched.get(path.name) if updated else None
 
 
 def _end_of_run(folder: Path, pictures: list[Path]) -> float:
@@ -69,9 +64,7 @@ def _end_of_run(folder: Path, pictures: list[Path]) -> float:
 
 
 def _marked(path: Path) -> bool:
-    mark = _MARKS.get("config.json" if path.name.endswith("config.json") else path.name) or _MARKS.get(
-        path.suffix
-    )
+    mark = next((mark for ending, mark in _MARKS.items() if path.name.endswith(ending)), None)
     if mark is None or not path.is_file() or not path.stat().st_size:
         return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:

@@ -8,15 +8,11 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import msgspec
-
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.identity import Curve, lasting_ids
 from csmap_jax.pipelines.result import Result
-from csmap_jax.pipelines.run import Run
 from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import Lane, LaneGraph
-from csmap_jax.scale.city import City
 from csmap_jax.scale.serialisation import pack, unpack
 from csmap_jax.scale.state import State, city_key
 
@@ -32,11 +28,6 @@ class Edition:
     curves: list[Curve] = field(default_factory=list)
 
 
-def add_ids(run: Run, city: City, result: Result) -> Result:
-    placed = replace(result, map=replace(result.map, georeference=run.georeference))
-    return numbered(placed, city.state, run.folder)
-
-
 def numbered(result: Result, state: State, folder: Path | None, stem: str = "map") -> Result:
     """The result with an id on every line and lane, and a version that has risen if the map has changed."""
     key = (city_key(result.map.city), stem)
@@ -44,9 +35,7 @@ def numbered(result: Result, state: State, folder: Path | None, stem: str = "map
     editions = [*(_unpacked(data, "the state") for (data,) in stored), _in_folder(folder, stem)]
     earlier = next((edition.curves for edition in editions if edition.curves), [])
     result, curves = _with_ids(result, earlier, stem)
-    if (
-        result.lanes is None and stem == "map" and not state.forgetting
-    ):  # Lanes' ids wait for the next --lanes.
+    if result.lanes is None and stem == "map" and not state.forgetting:  # These wait for the next --lanes.
         curves += [curve for curve in earlier if curve.kind == _LANE]
 
     last, digest = max(editions, key=lambda edition: edition.map_version), _digest(result)
@@ -66,17 +55,13 @@ def _with_ids(result: Result, earlier: list[Curve], stem: str) -> tuple[Result, 
     curves = [Curve(x.class_name, x.xyz, stem != "map", x.id) for x in found.lines if x.source != "base"]
     for lane in graph.lanes if graph else ():
         curves.append(Curve(_LANE, MapLine(_LANE, lane.centerline, heights=lane.heights).xyz, True))
-    curves = [
-        curve._replace(id=name) for curve, name in zip(curves, lasting_ids(curves, earlier), strict=True)
-    ]
+    curves = [one._replace(id=name) for one, name in zip(curves, lasting_ids(curves, earlier), strict=True)]
     ids = (curve.id for curve in curves)
-    found = replace(
-        found, lines=tuple(x if x.source == "base" else replace(x, id=next(ids)) for x in found.lines)
-    )
+    lines = tuple(line if line.source == "base" else replace(line, id=next(ids)) for line in found.lines)
     graph = graph and replace(graph, lanes=tuple(replace(lane, id=next(ids)) for lane in graph.lanes))
     if stem == "map":
-        return replace(result, map=found, lanes=graph), curves
-    return replace(result, map=replace(found, lanes=graph)), curves
+        return replace(result, map=replace(found, lines=lines), lanes=graph), curves
+    return replace(result, map=replace(found, lines=lines, lanes=graph)), curves
 
 
 def _in_folder(folder: Path | None, stem: str) -> Edition:
@@ -93,7 +78,7 @@ def _in_folder(folder: Path | None, stem: str) -> Edition:
 def _unpacked(data: bytes, where: str) -> Edition:
     try:
         edition = Edition(**unpack(data))
-    except (msgspec.DecodeError, TypeError, ValueError):
+    except (TypeError, ValueError):
         raise CsmapError(f"{where} is damaged, so the map's ids cannot be kept: delete it") from None
     if edition.csmap_version > VERSION:
         raise CsmapError(f"{where} is from a newer csmap: upgrade it")
@@ -111,9 +96,8 @@ def _digest(result: Result) -> bytes:
     else:  # A base map may have far more lines than the run touched.
         with update.base.path.open("rb") as file:
             parts.append(hashlib.file_digest(file, "sha256").digest())
-        parts += sorted(
-            pack((x.kind, x.old, x.new, x.heights, x.marking)) for x in update.changes if x.applied
-        )
+        applied = (change for change in update.changes if change.applied)
+        parts += sorted(pack((x.kind, x.old, x.new, x.heights, x.marking)) for x in applied)
     return hashlib.sha256(pack(parts)).digest()
 
 

@@ -1,6 +1,6 @@
-"""`csmap map`. `run_mapping` shows a run from reading to writing."""
+"""`csmap map`. `carry_out` shows a run from reading to writing."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -11,17 +11,17 @@ from tqdm import tqdm
 from csmap_jax.config import ConfigSource
 from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.georeference import Origin
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.remote import is_url
+from csmap_jax.formats.remote import PathLike, is_url
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines import aligning, quality, region_mapping
-from csmap_jax.pipelines.editions import add_ids
+from csmap_jax.pipelines import aligning, quality
+from csmap_jax.pipelines.editions import numbered
 from csmap_jax.pipelines.intake import executor_for, take_in, with_base_map
+from csmap_jax.pipelines.lane_mapping import add_lanes
 from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
 from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
-from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.region_mapping import mapping_stage
 from csmap_jax.pipelines.result import Result, described
-from csmap_jax.pipelines.run import Run, RunStage
+from csmap_jax.pipelines.run import Request, Run
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.scale.city import City
 from csmap_jax.scale.executors import Executor
@@ -32,42 +32,65 @@ from csmap_jax.scale.state import open_state
 if TYPE_CHECKING:
     from csmap_jax.prior.model import Prior
 
-
-def stages_of(request: Request) -> list[RunStage]:
-    """The stages in order. The prior is loaded here, so that a wrong one is refused before any reading."""
-    stages = [aligning.align, region_mapping.mapping_stage(request)]
-    if request.base_map is not None:  # Each of these two takes a while to import.
-        from csmap_jax.pipelines import updating
-
-        stages.append(updating.update)
-    if request.lanes:
-        from csmap_jax.pipelines import lane_mapping
-
-        stages.append(lane_mapping.add_lanes)
-    return [*stages, add_ids, quality.add_quality]
+# A stage adds to the result so far. `city` has the state and the executor, and that result's corrected poses.
+RunStage = Callable[[Run, City, Result], Result]
 
 
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
     """Takes the arguments of `map`, and returns all that the run produced, by folder within `out`."""
-    request, results = Request(inputs, out, **options), {}
+    return carry_out(Request(inputs, out, **options))
+
+
+def carry_out(request: Request) -> dict[str, Result]:
+    out, results = request.out, {}
     with ExitStack() as stack:
         executor = stack.enter_context(executor_for(out, request.beam, request.settings.regions.processes))
         state = stack.enter_context(open_state(request.state))
         lost_tracks = bool(request.forget) and stack.enter_context(forgetting(state, request.forget))
         request = with_base_map(request, state, stack)
-        stages, local = stages_of(request), None if out is None else stack.enter_context(local_results(out))
+        stages, local = _stages(request), None if out is None else stack.enter_context(local_results(out))
         with collected_warnings(pass_on=True) as at_intake:
             run, cities = take_in(request, executor, state, stack)
-        writer = _writer(run, local, cities) if local else None
+        writer = local and Writer(
+            local,
+            run.settings,
+            folders=cities,
+            georeference=run.georeference,
+            inputs=request.paths,
+            lanes=request.lanes,
+            with_guesses=request.with_guesses,
+            base_kind=run.base.kind if run.base else None,
+        )
         for folder in tqdm(cities, "maps", disable=not request.progress or "" in cities, leave=False):
             with collected_warnings(pass_on=True, prefix=folder and f"{folder}: ") as messages:
-                result, city = _through(stages, replace(run, folder=local and local / folder), cities[folder])
+                result, city = _through(stages, run, cities[folder], local and local / folder)
             results[folder] = described(result, city, [*at_intake, *messages], len(cities))
-        if writer is not None:
+        if writer:
             earlier = [city_folder(name) for name in state.cities("cities")]
             ready = None if is_url(out) else state.commit  # An upload comes later, and may still fail.
             writer.write(results, earlier=earlier, alone=lost_tracks, ready=ready, progress=request.progress)
     return results
+
+
+def _stages(request: Request) -> list[RunStage]:
+    """The prior is loaded here, so that a wrong one is refused before any reading."""
+    stages = [aligning.align, mapping_stage(request)]
+    if request.base_map is not None:
+        from csmap_jax.pipelines.updating import update  # It takes a while to import.
+
+        stages.append(update)
+    return [*stages, add_lanes] if request.lanes else stages
+
+
+def _through(stages: Sequence[RunStage], run: Run, city: City, folder: Path | None) -> tuple[Result, City]:
+    result = Result()
+    for stage in stages:
+        result = stage(run, city, result)
+        if result.corrections is not city.corrections:
+            city = city.corrected(result.corrections)
+        result = replace(result, paths=result.paths or city.driven_paths())
+    placed = replace(result, map=replace(result.map, georeference=run.georeference))
+    return quality.add_quality(run, city, numbered(placed, city.state, folder)), city
 
 
 def aligned_drives(request: Request) -> tuple[Run, list[Drive]]:
@@ -76,31 +99,8 @@ def aligned_drives(request: Request) -> tuple[Run, list[Drive]]:
         run, cities = take_in(request, Executor(request.settings.regions.processes), state, stack)
         if len(cities) > 1:
             raise CsmapError(f"the input has several cities ({', '.join(cities)}): choose one with --city")
-        _, city = _through([aligning.align], run, cities[""])
+        city = cities[""].corrected(aligning.align(run, cities[""], Result()).corrections)
         return run, list(Drives(city.frames, state.detections))
-
-
-def _through(stages: Sequence[RunStage], run: Run, city: City) -> tuple[Result, City]:
-    result = Result()
-    for stage in stages:
-        result = stage(run, city, result)
-        if result.corrections is not city.corrections:
-            city = city.corrected(result.corrections)
-        result = replace(result, paths=result.paths or city.driven_paths())
-    return result, city
-
-
-def _writer(run: Run, out: Path, folders: Iterable[str]) -> Writer:
-    return Writer(
-        out,
-        run.settings,
-        folders=folders,
-        georeference=run.georeference,
-        inputs=run.request.paths,
-        lanes=run.request.lanes,
-        with_guesses=run.request.with_guesses,
-        base_kind=run.base.kind if run.base else None,
-    )
 
 
 def map(

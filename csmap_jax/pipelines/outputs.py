@@ -32,7 +32,9 @@ _OWN = {
         *("lanes.geojson", "lanes.osm", "changes.geojson", "quality.json", ".map-edition", *_POSES),
     ),
     "centerlines": (
-        *("centerlines.geojson", "centerlines.wgs84.geojson", "centerlines.png"),
+        "centerlines.geojson",
+        "centerlines.wgs84.geojson",
+        "centerlines.png",
         ".centerlines-edition",
     ),
 }
@@ -82,12 +84,8 @@ class Writer:
     base_kind: str | None = None
 
     def __post_init__(self) -> None:
-        stem, georeference, lanes, patched = (
-            self.stem,
-            self.georeference,
-            self.lanes,
-            self.base_kind == "lanelet2",
-        )
+        stem, georeference, lanes = self.stem, self.georeference, self.lanes
+        patched = self.base_kind == "lanelet2"
         made_from = LANELET2_BASE_MAP if patched else BASE_MAP if self.base_kind else ""
         self._destination = Destination(self.out, inputs=self.inputs, made_from=made_from)
         wanted = {
@@ -102,9 +100,8 @@ class Writer:
             "lanes.osm": lanes and patched,
             "changes.geojson": self.base_kind,
         }
-        self._destination.claim(
-            _below(folder, name) for folder in self.folders for name in wanted if wanted[name]
-        )
+        names = [name for name in wanted if wanted[name]]
+        self._destination.claim(_below(*pair) for pair in product(self.folders, names))
 
     def write(
         self,
@@ -128,18 +125,14 @@ class Writer:
         """
         stems = list(_OWN) if alone else [self.stem]
         with self._destination.writing(self._outdated({"", *results, *earlier}, stems), ready) as stage:
-            for folder in tqdm(
-                results, "writing", unit="map", disable=not progress or "" in results, leave=False
-            ):
-                (stage / folder).mkdir(parents=True, exist_ok=True)
-                self._write_one(stage, folder, results[folder], truth, alone)
+            for folder in tqdm(results, "writing", disable=not progress or "" in results, leave=False):
+                (here := stage / folder).mkdir(parents=True, exist_ok=True)
+                self._fill(here, folder, results[folder], truth, alone)
             for result in results.values() if self.stem == "map" and self.settings.outputs.hrmapnet else ():
                 write_hrmapnet(self.settings.outputs.hrmapnet, result.map)
 
-    def _write_one(
-        self, stage: Path, folder: str, result: Result, truth: VectorMap | None, alone: bool
-    ) -> None:
-        here, stem, wanted, georeference = stage / folder, self.stem, self.settings.outputs, self.georeference
+    def _fill(self, here: Path, folder: str, result: Result, truth: VectorMap | None, alone: bool) -> None:
+        stem, wanted, georeference = self.stem, self.settings.outputs, self.georeference
         result = replace(result, map=replace(result.map, georeference=georeference))
         other = Path(self.out, folder, "centerlines.geojson" if stem == "map" else "map.geojson")
         both = result.map if alone else result_files.with_neighbour(result.map, other)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -15,9 +15,8 @@ from csmap_jax.errors import warn
 from csmap_jax.generative.guesses import with_guessed_areas
 from csmap_jax.geometry.lattice import Square
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pipelines.request import Request
 from csmap_jax.pipelines.result import Result
-from csmap_jax.pipelines.run import Run, RunStage
+from csmap_jax.pipelines.run import Request, Run
 from csmap_jax.records import Drive, Region, VectorMap
 from csmap_jax.scale.city import City
 from csmap_jax.scale.seams import OVERLAP, join_areas, join_regions
@@ -29,11 +28,7 @@ if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
 
 _SIGHT = 6.0  # metres from a region, or from its submaps, within which a frame must see to be used
 _SD_MAP_NEAR = 100.0  # metres
-
-
-class RegionInputs(NamedTuple):
-    anchor: tuple[float, float]
-    roads: Sequence[Points]  # of the SD map
+Inputs = tuple[tuple[float, float], Sequence[Points]]  # the anchor of the grids, and the SD map's roads
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +44,14 @@ class Mapper:
     def name(self) -> str:
         return self.method if isinstance(self.method, str) else "custom"
 
-    def __call__(self, drives: Iterable[Drive], region: Region, inputs: RegionInputs) -> VectorMap:
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Inputs) -> VectorMap:
         """What touches the region's core."""
-        settings = replace(self.settings, vector=replace(self.settings.vector, anchor=inputs.anchor))
+        settings = replace(self.settings, vector=replace(self.settings.vector, anchor=inputs[0]))
         core, drives = shapely.box(*region.grown(OVERLAP)), current_drives(drives, settings.update.recency)
         if self.generative is not None:
             from csmap_jax.generative.mapping import map_drives
 
-            found = map_drives(drives, self.generative, settings, inputs.roads, region, self.progress)
+            found = map_drives(drives, self.generative, settings, inputs[1], region, self.progress)
         elif self.method == "vector":
             found = vector_map(drives, settings, region=region, progress=self.progress)
         else:
@@ -93,7 +88,7 @@ class Mapper:
         return [settings.update.recency, settings.vector, settings.grid, *own]
 
 
-def mapping_stage(request: Request) -> RunStage:
+def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
     """Loads the prior at once, so that one that does not fit is refused before any reading."""
     prior = request.prior
     if isinstance(prior, str | os.PathLike) and Path(prior, "prior.json").exists():
@@ -101,9 +96,7 @@ def mapping_stage(request: Request) -> RunStage:
     mapper = Mapper(request.mapping_method, request.settings, prior, request.progress)
     record = mapper.generative.record if mapper.generative else {"method": mapper.name}
     summary = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in record.items())
-    if mapper.name == record["method"] == "generative" and (
-        idle := request.settings.generative.for_latents()
-    ):
+    if mapper.name == record["method"] == "generative" and (idle := mapper.settings.generative.for_latents()):
         warn(f"the settings under {', '.join(idle)} have no effect without --method latent")
 
     def stage(run: Run, city: City, result: Result) -> Result:
@@ -117,25 +110,22 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
     """The city's map, from each region's lines."""
     lattice, roads = city.lattice(mapper.halo), shapely.STRtree([shapely.LineString(road) for road in sd_map])
 
-    def inputs(square: Square) -> RegionInputs:
+    def inputs(square: Square) -> Inputs:
         window = lattice.region(square).window
         near = roads.geometries[np.sort(roads.query(shapely.box(*window)))]
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
-        return RegionInputs(city.anchor, [shapely.get_coordinates(part) for part in parts if part.length])
+        return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(
-        mapper, inputs, "mapped", sight=mapper.halo - city.settings.regions.halo + _SIGHT
-    )
+    parts = city.each_region(mapper, inputs, "mapped", mapper.halo - city.settings.regions.halo + _SIGHT)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)
     if not lines and not any(areas.values()):
-        detections = sum(entry.detections for entry in city.entries)
+        detections = city.given.counts.sum()
         weak = f"no line has enough support among {detections} detection(s)"
         warn(f"the map is empty: {weak if detections else 'there are no detections'}")
     elif len(sd_map):
         shapes = [shapely.LineString(line.points) for line in lines]
         if not roads.query(shapes, "dwithin", _SD_MAP_NEAR).size:
             warn("no road of the SD map lies near the drives, so it has no effect: check its coordinates")
-    found = VectorMap(lines, areas, city.name, schema)
-    return with_guessed_areas(found)
+    return with_guessed_areas(VectorMap(lines, areas, city.name, schema))

@@ -1,11 +1,13 @@
 """What a mapping run produces for one result folder."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from csmap_jax.geometry.polyline import length
 from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.records.quality import Quality
@@ -24,9 +26,7 @@ class Result:
     map: VectorMap = field(default_factory=VectorMap)
     drives: Sequence[Drive] = ()  # a sample to draw, with corrected poses
     given_drives: Sequence[Drive] = ()  # the same sample with its poses as given; empty if none changed
-    detections: int = 0  # in the whole input, as are `frames` and `drive_count`
-    frames: int = 0
-    drive_count: int = 0
+    counts: Mapping[str, int] = field(default_factory=dict)  # of the input's drives, frames and detections
     corrections: Sequence[PoseCorrections] = ()  # of every frame; empty if alignment was off
     paths: Sequence[Track] = ()  # of every drive, corrected
     tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
@@ -43,6 +43,13 @@ class Result:
         """This result with a stage's line of summary, and the fields that the stage sets."""
         return replace(self, summary=[*self.summary, line[:1].upper() + line[1:]], **fields)
 
+    def kilometres(self) -> dict[str, float]:
+        """The length of the map's lines, by their source."""
+        totals = defaultdict[str, float](float)
+        for line in self.map.lines:
+            totals[line.source] += length(line.points) / 1000
+        return totals
+
 
 def described(result: Result, city: City, warnings: Sequence[str], maps: int) -> Result:
     """Adds what the pictures and the report show of the run. `maps` is the number of maps that it makes."""
@@ -52,12 +59,6 @@ def described(result: Result, city: City, warnings: Sequence[str], maps: int) ->
     load = None if city.executor.remote else city.state.detections
     given, used = (frames[np.isin(frames.ids, ids)] for frames in (city.given, city.frames))
     moved = any(one.shifts.any() or not one.used.all() for one in city.corrections)
-    return replace(
-        result,
-        drives=list(Drives(used, load)),
-        given_drives=list(Drives(given, load)) if moved else (),
-        detections=int(city.given.counts.sum()),
-        frames=len(city.given),
-        drive_count=len(city.entries),
-        warnings=warnings,
-    )
+    counts = {"drive": len(city.drive_names), "frame": len(city.given), "detection": city.given.counts.sum()}
+    drawn, before = list(Drives(used, load)), list(Drives(given, load)) if moved else ()
+    return replace(result, drives=drawn, given_drives=before, counts=counts, warnings=warnings)

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import tempfile
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -17,13 +16,13 @@ from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
-from csmap_jax.geometry.polyline import length
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.report.page import write_report
 from csmap_jax.version import __version__
 
 _NEARBY = 200.0  # metres within which two results, or a line and a path, belong to one place
+Paths = Iterable[object]  # among other things
 
 
 def write_config(path: Path, settings: Settings, record: Mapping[str, Any]) -> None:
@@ -48,10 +47,8 @@ def write_lines(folder: Path, stem: str, result: Result) -> None:
     if georeference and not degrees:
         write_map(folder / f"{stem}.wgs84.geojson", lines, georeference)
     if result.lanes is not None:
-        lanes = VectorMap(
-            city=found.city, lanes=result.lanes, georeference=georeference, version=found.version
-        )
-        write_map(folder / "lanes.geojson", lanes, degrees)
+        lanes = VectorMap(city=found.city, georeference=georeference, version=found.version)
+        write_map(folder / "lanes.geojson", replace(lanes, lanes=result.lanes), degrees)
     if update is not None:
         from csmap_jax.pipelines.updating import write_update
 
@@ -74,12 +71,8 @@ def write_exports(folder: Path, result: Result, both: VectorMap, with_guesses: b
         from csmap_jax.lane_graph.centerlines import from_centerlines
 
         both = replace(both, lanes=from_centerlines(both))
-    write_lanelet2(
-        folder / ("lanes.osm" if patched else "lanelet2.osm"),
-        both,
-        with_guesses=with_guesses,
-        autoware=autoware,
-    )
+    name = "lanes.osm" if patched else "lanelet2.osm"
+    write_lanelet2(folder / name, both, with_guesses=with_guesses, autoware=autoware)
     if patched:  # The projector file must describe the base map.
         (folder / "map_projector_info.yaml").unlink(missing_ok=True)
 
@@ -103,13 +96,7 @@ def _draw_map(path: Path, vector_map: VectorMap, shown: Mapping[str, Any]) -> No
     save_map_picture(path, vector_map, **shown)
 
 
-def write_page(
-    path: Path,
-    result: Result,
-    both: VectorMap,
-    truth: VectorMap | None,
-    private: Iterable[object],
-) -> None:
+def write_page(path: Path, result: Result, both: VectorMap, truth: VectorMap | None, private: Paths) -> None:
     """Writes the report. Its text does not say where the `private` paths are."""
     folders = _folders_of(private)
     write_report(
@@ -128,11 +115,9 @@ def write_page(
     )
 
 
-def _folders_of(paths: Iterable[object]) -> re.Pattern[str]:
+def _folders_of(paths: Paths) -> re.Pattern[str]:
     """Matches the folders that lead to these paths, or to a temporary one, where a path in a text starts."""
-    given = [Path(path) for path in paths if isinstance(path, str | os.PathLike)] + [
-        Path(tempfile.gettempdir(), "x")
-    ]
+    given = [Path(tempfile.gettempdir(), "x"), *(Path(x) for x in paths if isinstance(x, str | os.PathLike))]
     forms = {form for path in given for form in (path, path.absolute(), path.resolve())}
     folders = {str(up) + os.sep for form in forms for up in form.parents if up.name}
     return re.compile(rf"(?<![\w./\\])({'|'.join(map(re.escape, sorted(folders, key=len, reverse=True)))})")
@@ -143,7 +128,7 @@ def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
     return {
         "drives": result.drives,
         "truth": truth,
-        "all_detections": result.detections,
+        "all_detections": result.counts.get("detection", 0),
         "lanes": result.lanes,
         "changes": result.update.changes if result.update else (),
     }
@@ -151,18 +136,10 @@ def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
 
 def _overview(result: Result) -> list[str]:
     """The size of the input and of the result."""
-    inputs = {
-        "drive": result.drive_count,
-        "frame": result.frames,
-        "detection": result.detections,
-        "track": len(result.tracks),
-    }
-    metres: defaultdict[str, float] = defaultdict(float)
-    for line in result.map.lines:
-        metres[line.source] += length(line.points)
+    counts = {**result.counts, "track": len(result.tracks)}
     parts = {
-        "Input": [f"{count:,} {name}{'s' * (count != 1)}" for name, count in inputs.items() if count],
-        "Lines": [f"{total / 1000:.2f} km {source}" for source, total in metres.items()] or ["none"],
+        "Input": [f"{count:,} {name}{'s' * int(count != 1)}" for name, count in counts.items() if count],
+        "Lines": [f"{total:.2f} km {source}" for source, total in result.kilometres().items()] or ["none"],
     }
     return [f"{title}: {', '.join(items)}" for title, items in parts.items() if items]
 
@@ -191,19 +168,17 @@ def same_place(first: VectorMap, second: VectorMap) -> bool:
     return bool(gap <= _NEARBY)
 
 
-def with_neighbour(vector_map: VectorMap, path: Path) -> VectorMap:
+def with_neighbour(own: VectorMap, path: Path) -> VectorMap:
     """The map with the lines of the result at `path`, if there is one and it shows the same place."""
     if not path.is_file():
-        return vector_map
+        return own
     try:
-        neighbour = read_map(path, vector_map.georeference)
-        if vector_map.georeference is None and stored_georeference(path) is not None:
+        neighbour = read_map(path, own.georeference)
+        if own.georeference is None and stored_georeference(path) is not None:
             raise CsmapError(f"{path} is in longitude and latitude, and this run has no --origin or --crs")
-        if not same_place(vector_map, neighbour):
+        if not same_place(own, neighbour):
             raise CsmapError(f"{path} shows another place")
     except CsmapError as error:
         warn(f"{error}, so it is left out of the report and lanelet2.osm")
-        return vector_map
-    return replace(
-        vector_map, lines=vector_map.lines + neighbour.lines, city=vector_map.city or neighbour.city
-    )
+        return own
+    return replace(own, lines=own.lines + neighbour.lines, city=own.city or neighbour.city)

@@ -2,37 +2,31 @@
 
 import copy
 import logging
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from csmap_jax.alignment.result import move_tracks
 from csmap_jax.config import Settings
-from csmap_jax.errors import warn, warn_by_kind
+from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.lattice import Lattice, Square
 from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
-from csmap_jax.scale.executors import Executor, Task
+from csmap_jax.scale.executors import Executor, Stage, Task
 from csmap_jax.scale.frames import HEIGHT, POSE, RANGE, TIME, Drives
 from csmap_jax.scale.serialisation import pack_typed, unpack_typed
-from csmap_jax.scale.stage import Stage
 from csmap_jax.scale.state import State
 
 _LOG = logging.getLogger("csmap")
 _CELL, _LARGE_CITY = 32.0, 256  # metres, and the number of such cells that about 8 km of road pass through
 _MANY_FRAMES = 5000  # which make a city large too
 _SIZE, _BUSY = 400.0, 1000  # a region's side in metres, and the frames in one at which that is halved
-
-
-class DriveEntry(NamedTuple):
-    name: str
-    frames: int
-    detections: int
 
 
 class City:
@@ -53,7 +47,7 @@ class City:
         self.state, self.name, self.settings, self.only, self.progress = state, name, settings, only, progress
         self.executor = executor or Executor(settings.regions.processes)
         self.given = self.frames = state.frames(name, only)
-        self.schema = self.given.schema
+        self.schema, self.drive_names = self.given.schema, [only] if only else state.drive_names(name)
         self.corrections: Sequence[PoseCorrections] = ()
 
     def corrected(self, corrections: Sequence[PoseCorrections]) -> "City":
@@ -65,14 +59,6 @@ class City:
             used[rows] = one.used
         city.corrections, city.frames = corrections, replace(self.given, headers=headers)[used]
         return city
-
-    @cached_property
-    def entries(self) -> list[DriveEntry]:
-        counts = {name: self.given.counts[rows] for name, rows in self.given.by_drive()}
-        names = self.state.drive_names(self.name) if self.only is None else [self.only]
-        return [
-            DriveEntry(name, len(counts.get(name, ())), int(np.sum(counts.get(name, 0)))) for name in names
-        ]
 
     @cached_property
     def anchor(self) -> tuple[float, float]:
@@ -114,15 +100,13 @@ class City:
 
         Tracks and drives need not both name their city. With several, such a track goes with its drive.
         """
-        state, drives = self.state, {entry.name for entry in self.entries}
+        state, drives = self.state, set(self.drive_names)
         held, alone = state.cities("tracks"), len(state.cities("drives")) == 1
         if self.name is None:
             tracks = list(state.tracks(held[0] if alone and len(held) == 1 else None))
         else:
-            tracks = [
-                *state.tracks(self.name),
-                *(t for t in state.tracks(None) if alone or t.drive in drives),
-            ]
+            unplaced = (track for track in state.tracks(None) if alone or track.drive in drives)
+            tracks = [*state.tracks(self.name), *unplaced]
         if held and not tracks:
             cities = some([name or "no city" for name in held])
             warn(f"no track is used: they belong to {cities}, and the drives to {self.name or 'no city'}")
@@ -144,13 +128,15 @@ class City:
         packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")
         _LOG.info("%s %d of %d regions", work, computed, len(tasks))
-        outcomes = {square: unpack_typed(data) for square, data in zip(seen, packed, strict=True)}
-        warn_by_kind(
-            (message, lattice.middle(square) if len(outcomes) > 1 else None)
-            for square, (_, messages) in outcomes.items()
-            for message in messages
-        )
-        return {square: result for square, (result, _) in outcomes.items()}
+        results, alike = {}, dict[str, list[tuple[str, Square]]]()
+        for square, data in zip(seen, packed, strict=True):
+            results[square], messages = unpack_typed(data)
+            for message in messages:  # Those that differ only in their numbers are given once.
+                alike.setdefault(re.sub(r"\d+|s\b", "", message), []).append((message, square))
+        for (message, square), *others in alike.values():
+            (x, y), more = lattice.middle(square), f", and likewise in {len(others)} more" if others else ""
+            warn(f"{message} (in the region around {x:.0f}, {y:.0f}{more})" if len(seen) > 1 else message)
+        return results
 
     def _results(self, stage: Stage, tasks: Sequence[Task]) -> tuple[list[bytes], int]:
         """Each task's packed result, and how many of them the cache lacked."""
@@ -165,9 +151,7 @@ class City:
             cache.put(keys[missing[rank]], data)
             bar.update()
 
-        with tqdm(
-            None, stage.name, len(missing), unit="region", disable=not self.progress, leave=False
-        ) as bar:
+        with tqdm(None, stage.name, len(missing), leave=False, disable=not self.progress) as bar:
             if missing:
                 self.executor.run_regions(stage, [tasks[n] for n in missing], self.state.detections, done)
         return packed, len(missing)

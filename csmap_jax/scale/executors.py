@@ -1,4 +1,4 @@
-"""Where a run's work is done: on this machine's cores, or through `scale.beam` on a cluster's."""
+"""Where a stage's regions are computed: on this machine's cores, or through `scale.beam` on a cluster's."""
 
 import functools
 import pickle
@@ -6,20 +6,36 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
 from csmap_jax import workers
-from csmap_jax.errors import collected_warnings
-from csmap_jax.records import Region
+from csmap_jax.errors import with_warnings
+from csmap_jax.records import Drive, Region
 from csmap_jax.scale.frames import Drives, Frames, Load, PackedDrive
 from csmap_jax.scale.serialisation import pack_typed
-from csmap_jax.scale.stage import Stage
 
 _WORTH_WORKERS = 2000  # frames; fewer are mapped by the time that a worker has started
 Done = Callable[[int, bytes], None]  # takes a task's number, and what its `run` returned
 loaded = functools.lru_cache(1)(pickle.loads)  # A stage may load a prior, which later regions need too.
+
+
+class Stage(Protocol):
+    """Work on one region. It is a pure function, so its result can be cached or computed elsewhere."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def halo(self) -> float: ...
+
+    @property
+    def fingerprint(self) -> Any:
+        """All else that the result depends on. With None, it is not cached or sent to local workers."""
+
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Any) -> Any:
+        """`drives` hold the frames that see into `region.window`, and can be iterated more than once."""
 
 
 class Task(NamedTuple):
@@ -29,10 +45,10 @@ class Task(NamedTuple):
     region: Region
     inputs: Any
 
-    def run(self, stage: Stage, load: Load) -> bytes:
-        """The stage's result and its warnings, packed."""
-        with collected_warnings() as messages:
-            return pack_typed((stage(Drives(self.frames, load), self.region, self.inputs), messages))
+    def run(self, stage: Stage | bytes, load: Load) -> bytes:
+        """The stage's result and its warnings, packed. A worker gets the stage as a pickle."""
+        function = loaded(stage) if isinstance(stage, bytes) else stage
+        return pack_typed(with_warnings(function, Drives(self.frames, load), self.region, self.inputs))
 
 
 class Executor:
@@ -43,9 +59,9 @@ class Executor:
     def __init__(self, processes: int = 0):
         self._processes = processes
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
         """The function's result for each item. Results are arrays, plain values and csmap's records."""
-        return [function(item) for item in items]
+        return map(function, items)
 
     def keep(self, drives: list[PackedDrive]) -> list[PackedDrive]:
         """What the state should hold of drives that were just read."""
@@ -61,14 +77,10 @@ class Executor:
             if not in_worker:
                 return done(number, task.run(stage, load))
             with spooled((frame, load([frame])[0]) for frame in task.frames.ids.tolist()) as spool:
-                return done(number, workers.submit(_run_pickled, pickled(), task, spool)())
+                return done(number, workers.submit(task.run, pickled(), spool)())
 
         largest_first = sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames))
         workers.share_out(run, largest_first, alone=stage.fingerprint is None)
-
-
-def _run_pickled(stage: bytes, task: Task, load: Load) -> bytes:
-    return task.run(loaded(stage), load)
 
 
 @contextmanager
@@ -80,10 +92,8 @@ def spooled(detections: Iterable[tuple[int, bytes]]) -> Iterator[Load]:
         yield functools.partial(_read_spans, path, spans)
 
 
-def _read_spans(path: Path, spans: dict[int, tuple[int, int]], ids: Sequence[int]) -> list[bytes]:
-    found = []
+def _read_spans(path: Path, spans: dict[int, tuple[int, int]], ids: Sequence[int]) -> Iterator[bytes]:
     with path.open("rb") as file:
         for start, size in map(spans.__getitem__, ids):
             file.seek(start)
-            found.append(file.read(size))
-    return found
+            yield file.read(size)

@@ -1,21 +1,23 @@
 """Frames as a state holds them: a small header, which a run keeps in memory, and detections as bytes."""
 
+import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from csmap_jax.records import Drive, Schema
+from csmap_jax.records.drives import if_stated
 from csmap_jax.scale.serialisation import pack
 
 HEADER = 10  # values of a frame: time, x, y, yaw, the range's four, sigma and z
 TIME, POSE, RANGE, SIGMA, HEIGHT = 0, slice(1, 4), slice(4, 8), 8, 9
 _COLUMNS = 5  # values of a detection: class, score, number of points, marking and colour
-Load = Callable[[Sequence[int]], Sequence[bytes]]  # the detections of the frames with these ids
+Load = Callable[[Sequence[int]], Iterable[bytes]]  # the detections of the frames with these ids
 
 
 class PackedDrive(NamedTuple):
@@ -87,32 +89,13 @@ class Drives:
     load: Load | None = None  # without it, they have no detections
 
     def __iter__(self) -> Iterator[Drive]:
-        frames = self.frames
-        for name, rows in frames.by_drive():
-            drive = _without_detections(name, frames.headers[rows].copy(), frames.city, frames.schema)
-            yield _with_detections(drive, self.load(frames.ids[rows].tolist())) if self.load else drive
+        for name, rows in self.frames.by_drive():
+            data = self.load(self.frames.ids[rows].tolist()) if self.load else ()
+            yield _unpacked(name, self.frames[rows], data)
 
 
-def _without_detections(name: str, headers: np.ndarray, city: str | None, schema: Schema) -> Drive:
-    return Drive(
-        name,
-        times=headers[:, TIME],
-        poses=headers[:, POSE],
-        ranges=headers[:, RANGE],
-        frame_of=np.zeros(0, int),
-        classes=np.zeros(0, int),
-        scores=np.zeros(0),
-        offsets=np.zeros(1, int),
-        points=np.zeros((0, 2)),
-        city=city,
-        sigmas=_if_known(headers[:, SIGMA]),
-        schema=schema,
-        heights=_if_known(headers[:, HEIGHT]),
-    )
-
-
-def _with_detections(drive: Drive, data: Sequence[bytes]) -> Drive:
-    columns, points, heights = [], [], []
+def _unpacked(name: str, frames: Frames, data: Iterable[bytes]) -> Drive:
+    columns, points, heights, headers = [np.zeros(0)], [np.zeros(0)], [np.zeros(0)], frames.headers.copy()
     for values in (np.frombuffer(one, "<f8") for one in data):
         middle = 2 + _COLUMNS * int(values[0])
         end = middle + 2 * int(values[1])
@@ -120,23 +103,28 @@ def _with_detections(drive: Drive, data: Sequence[bytes]) -> Drive:
         points.append(values[middle:end])
         heights.append(values[end:])
     codes, scores, sizes, markings, colours = np.concatenate(columns).reshape(-1, _COLUMNS).T.copy()
-    z = None
-    if any(map(len, heights)):
-        pairs = zip(heights, points, strict=True)
-        z = np.concatenate([own if len(own) else np.full(len(xy) // 2, np.nan) for own, xy in pairs])
-    return replace(
-        drive,
-        frame_of=np.repeat(np.arange(len(data)), [len(own) // _COLUMNS for own in columns]),
-        classes=(codes[:, None] == _class_codes(drive.schema)).argmax(axis=1),
+    z = (own if len(own) else np.full(len(xy) // 2, np.nan) for own, xy in zip(heights, points, strict=True))
+    return Drive(
+        name,
+        times=headers[:, TIME],
+        poses=headers[:, POSE],
+        ranges=headers[:, RANGE],
+        frame_of=np.repeat(np.arange(-1, len(columns) - 1), [len(own) // _COLUMNS for own in columns]),
+        classes=(codes[:, None] == _class_codes(frames.schema)).argmax(axis=1),
         scores=scores,
         offsets=np.r_[0, np.cumsum(sizes.astype(int))],
         points=np.concatenate(points).reshape(-1, 2),
-        point_heights=z,
+        city=frames.city,
+        sigmas=if_stated(headers[:, SIGMA]),
+        schema=frames.schema,
+        heights=if_stated(headers[:, HEIGHT]),
+        point_heights=np.concatenate(list(z)) if any(map(len, heights)) else None,
         markings=markings.astype(int) if markings.any() else None,
         colours=colours.astype(int) if colours.any() else None,
     )
 
 
+@functools.cache
 def _class_codes(schema: Schema) -> np.ndarray:
     """A class is stored as a hash of its name, so a frame's bytes do not depend on what was read with it."""
     return np.array([_hash(name.encode(errors="backslashreplace"), 6) for name in schema.names], float)
@@ -149,7 +137,3 @@ def _hash(data: bytes, size: int) -> int:
 def _or(column: np.ndarray | None, unknown: float, size: int) -> np.ndarray:
     """NaN has many bit patterns, and frames are compared by their bytes."""
     return np.full(size, unknown) if column is None else np.where(np.isnan(column), unknown, column)
-
-
-def _if_known(column: np.ndarray) -> np.ndarray | None:
-    return None if np.isnan(column).all() else column

@@ -49,20 +49,16 @@ def describe_state(path: PathLike) -> dict[str, Any]:
 
 def state_lines(facts: dict[str, Any]) -> list[str]:
     """The result of `describe_state` as text, with a line for each drive."""
-    lines = [
-        f"{facts['path']}: a state of format version {facts['format_version']}, {facts['bytes'] / 1e6:.1f} MB"
-    ]
+    path, version, megabytes = facts["path"], facts["format_version"], facts["bytes"] / 1e6
+    lines = [f"{path}: a state of format version {version}, {megabytes:.1f} MB"]
     lines += [f"coordinates: {facts['crs']}"] if facts["crs"] else []
     for city in facts["cities"]:
         drives, frames = city["drives"], sum(drive["frames"] for drive in city["drives"])
-        lines.append(
-            f"{city['name'] or 'no city'}: {len(drives)} drives, {frames} frames, {city['tracks']} tracks"
-        )
+        name = city["name"] or "no city"
+        lines.append(f"{name}: {len(drives)} drives, {frames} frames, {city['tracks']} tracks")
         for drive in drives:
             span = f", {_time(drive['first_time'])} to {_time(drive['last_time'])}" if drive["frames"] else ""
-            lines.append(
-                f"  {drive['name']}: {drive['frames']} frames, {drive['detections']} detections{span}"
-            )
+            lines.append("  {name}: {frames} frames, {detections} detections".format(**drive) + span)
     return lines if facts["cities"] else [*lines, "it holds no drives and no tracks"]
 
 

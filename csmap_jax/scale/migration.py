@@ -19,9 +19,7 @@ def upgrade(connection: sqlite3.Connection, version: int) -> Iterator[tuple[str 
     for table in tables:
         sql(f"ALTER TABLE {table} RENAME TO old_{table}")
     database.create_tables(connection)
-    drives = sql(
-        "SELECT city, drive, nullif(spelling, '') FROM old_drives JOIN cities USING (city)"
-    ).fetchall()
+    drives = list(sql("SELECT city, drive, nullif(spelling, '') FROM old_drives JOIN cities USING (city)"))
     for key, name, city in drives:
         rows = sql("SELECT data FROM old_frames WHERE city = ? AND drive = ?", (key, name))
         yield city, screen(_drive(name, city, [data for (data,) in rows], version), Counter())

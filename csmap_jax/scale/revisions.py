@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.georeference import Place
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.records import Track
 from csmap_jax.scale.state import LazyTracks, State, city_key, track_digest
@@ -28,52 +29,36 @@ _SAME_RECORDING = (
     f" OR avg(max(abs(old.x - new.x), abs(old.y - new.y)) < {_LARGEST_CORRECTION}) >= 0.5"
     f" AND max(time != round(time) OR time > {_LARGEST_COUNTER})"
 )
+_OWN = "FROM frames a WHERE city = ? AND drive = ? AND detections > 0"
+_DOUBLED = f"SELECT 1 {_OWN} GROUP BY time, content HAVING count(*) > 1"
+# Other drives with a frame of the same time, position and detections. Each frame names at most one.
+_COPIES = (
+    "SELECT DISTINCT (SELECT b.drive FROM frames b INDEXED BY frames_by_content WHERE b.drive != a.drive"
+    f" AND (b.content, b.time, b.city, b.x, b.y) = (a.content, a.time, a.city, a.x, a.y)) {_OWN}"
+)
 
 
 def reconcile(state: State) -> None:
     """Replaces the stored frames that this run sent again, and warns of frames that count twice."""
     replaced, mixed, doubled, copied = [], [], [], set()
-    for drive in state.sql(
-        "SELECT DISTINCT city, drive FROM sent CROSS JOIN frames USING (id) ORDER BY city, drive"
-    ).fetchall():
-        name = drive[1]
-        (same,) = state.sql(f"SELECT {_SAME_RECORDING} {_SAME_TIME}", drive).fetchone()
+    for city, name in sorted(state.sql("SELECT DISTINCT city, drive FROM sent CROSS JOIN frames USING (id)")):
+        (same,) = state.sql(f"SELECT {_SAME_RECORDING} {_SAME_TIME}", drive := (city, name)).fetchone()
         if same:
             count = state.sql(f"DELETE FROM frames WHERE id IN (SELECT old.id {_SAME_TIME})", drive).rowcount
             replaced.append(f"{name} ({count} frames)")
         elif same is not None:
             mixed.append(name)
-        if _has_two_poses_for_a_frame(state, drive):
+        if state.sql(_DOUBLED, drive).fetchone():
             doubled.append(name)
-        copied |= {" and ".join(sorted((name, other))) for other in _copies(state, drive)}
+        copied |= {" and ".join(sorted((name, other))) for (other,) in state.sql(_COPIES, drive) if other}
     for names, message in (
-        (
-            replaced,
-            "replaced the stored frames of {}, which came again with the same times and other content",
-        ),
+        (replaced, "replaced the stored frames of {}, which came again with other content"),
         (mixed, "{}: another recording with this name and these times is stored, and both are kept as one"),
         (doubled, "{}: frames occur twice with different poses, and both count. Give only one version"),
         (sorted(copied), "the same frames are given under two names, and count twice: {}"),
     ):
         if names:
             warn(message.format(some(names)))
-
-
-def _has_two_poses_for_a_frame(state: State, drive: tuple[str, str]) -> bool:
-    query = "SELECT 1 FROM frames WHERE city = ? AND drive = ? AND detections > 0"
-    return bool(state.sql(f"{query} GROUP BY time, content HAVING count(*) > 1", drive).fetchone())
-
-
-def _copies(state: State, drive: tuple[str, str]) -> list[str]:
-    """Other drives with a frame of the same time, position and detections. Each frame names at most one."""
-    rows = state.sql(
-        "SELECT DISTINCT (SELECT b.drive FROM frames b INDEXED BY frames_by_content"
-        " WHERE (b.content, b.time, b.city, b.x, b.y) = (a.content, a.time, a.city, a.x, a.y)"
-        " AND b.drive != a.drive)"
-        " FROM frames a WHERE city = ? AND drive = ? AND detections > 0",
-        drive,
-    )
-    return [name for (name,) in rows if name is not None]
 
 
 def store_tracks(state: State, cities: Mapping[str | None, Sequence[Track]]) -> int:
@@ -127,7 +112,7 @@ def forgetting(state: State, names: Sequence[str]) -> Iterator[bool]:
         state.sql("DELETE FROM drives WHERE drive = ?", (name,))
         forgotten[mark] = forgotten.get(mark) or tracks > 0
     held_cities = "SELECT city FROM drives UNION SELECT city FROM tracks"
-    state.sql(f"DELETE FROM facts WHERE name = 'place' AND NOT EXISTS ({held_cities})")
+    state.place = state.place if state.sql(held_cities).fetchone() else Place()
     state.sql(f"DELETE FROM editions WHERE city NOT IN ({held_cities})")
     state.facts["forgotten"], state.forgetting = forgotten, True
     yield any(forgotten[mark] for mark in marks.values())
@@ -135,7 +120,5 @@ def forgetting(state: State, names: Sequence[str]) -> Iterator[bool]:
     try:
         state.sql("VACUUM")
     except sqlite3.OperationalError as error:
-        raise CsmapError(
-            f"the drives are removed, but the state's free space may still hold them ({error}): run again"
-        ) from error
+        raise CsmapError(f"the state's free space may still hold the drives ({error}): run again") from error
     _LOG.info("forgot %s: %d frames and %d tracks", some(list(names)), frames, tracks)

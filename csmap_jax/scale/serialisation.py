@@ -41,11 +41,9 @@ def _tagged(value: Any) -> Any:
         return ["geometry", value.wkb]
     if isinstance(value, Path):
         return ["path", os.fsencode(value)]
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
-        return [f"{kind.__module__}:{kind.__name__}", *map(_tagged, fields.items())]
-    if hasattr(value, "_asdict"):
-        return [f"{kind.__module__}:{kind.__name__}", *map(_tagged, value._asdict().items())]
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [one.name for one in dataclasses.fields(value) if one.init]
+        return [f"{kind.__module__}:{kind.__name__}", *(_tagged((x, getattr(value, x))) for x in names)]
     if isinstance(value, Mapping):
         return ["dict", *map(_tagged, value.items())]
     if kind is frozenset:
@@ -82,6 +80,5 @@ def _encode(value: Any) -> Any:
 
 def _decode(code: int, data: memoryview) -> np.ndarray:
     dtype, shape, content = msgspec.msgpack.decode(data)
-    return np.array(np.frombuffer(content, dtype) if isinstance(content, bytes) else content, dtype).reshape(
-        shape
-    )
+    values = np.frombuffer(content, dtype) if isinstance(content, bytes) else content
+    return np.array(values, dtype).reshape(shape)

@@ -23,6 +23,7 @@ from csmap_jax.scale.cache import Cache
 from csmap_jax.scale.frames import HEADER, Frames, PackedDrive, pack_drive
 from csmap_jax.scale.serialisation import pack, unpack
 
+_ADD = "INSERT INTO frames VALUES (NULL,?,?,?,?,?,?,?,?) ON CONFLICT DO UPDATE SET id = id RETURNING id"
 _FRAME_ROW = [("name", object), ("id", int), ("count", int), ("content", int), ("header", f"V{8 * HEADER}")]
 
 
@@ -49,20 +50,6 @@ def city_key(city: str | None) -> str:
     return (city or "").casefold()
 
 
-@dataclass(frozen=True)
-class Facts:
-    """Values that a state keeps by name: whatever JSON can hold, and bytes and arrays."""
-
-    sql: Callable[..., sqlite3.Cursor]
-
-    def get(self, name: str, default: Any = None) -> Any:
-        row = self.sql("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
-        return default if row is None else unpack(row[0])
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        self.sql("REPLACE INTO facts VALUES (?,?)", (name, pack(value)))
-
-
 @dataclass(frozen=True, eq=False)
 class LazyTracks(Sequence[Track]):
     """Tracks that are loaded as they are asked for."""
@@ -81,12 +68,12 @@ class LazyTracks(Sequence[Track]):
 
 
 class State:
-    """Several threads may call `detections` at once. All else belongs to one thread."""
+    """`facts` are values kept by name. Several threads may call `detections`; all else belongs to one."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path | None):
         self._connection, self._lock = connection, threading.Lock()
         self.sql, self.persistent = connection.execute, path is not None
-        self.facts, self.cache = Facts(self.sql), Cache(self.sql, path and path.parent)
+        self.cache = Cache(self.sql, path and path.parent)
         self.recall = self.cache.recall
         self.forgetting = False  # whether to drop all that earlier runs derived and this one does not need
         self.sql(f"PRAGMA secure_delete = {int(self.persistent)}")
@@ -100,23 +87,18 @@ class State:
             for city, old in migration.upgrade(connection, version):
                 self.add_drive(pack_drive(old)) if isinstance(old, Drive) else self.add_tracks(city, [old])
             self.sql("DELETE FROM sent")
+        self.facts = {name: unpack(value) for name, value in self.sql("SELECT * FROM facts")}
+        self.place = Place.from_fields(self.facts["place"]) if "place" in self.facts else Place()
 
     def commit(self) -> None:
         """Keeps the run's changes. Nothing may be changed afterwards."""
         if self.persistent and self._connection.in_transaction:
+            for name, value in (self.facts | {"place": self.place}).items():
+                self.sql("REPLACE INTO facts VALUES (?,?)", (name, pack(value)))
             self.cache.save(keep_other_kinds=not self.forgetting)
             self._connection.commit()
             self.is_new = False
             self.cache.drop_uncommitted()
-
-    @property
-    def place(self) -> Place:
-        fields = self.facts.get("place")
-        return Place() if fields is None else Place.from_fields(fields)
-
-    @place.setter
-    def place(self, place: Place) -> None:
-        self.facts["place"] = place
 
     def cities(self, table: str) -> list[str | None]:
         """The cities that have "drives" or "tracks", or with "cities" all that ever had either."""
@@ -129,15 +111,9 @@ class State:
         held = self.sql("SELECT schema FROM drives WHERE city = ? AND drive = ?", key).fetchall()
         schema = _common([drive.schema, *(Schema(**unpack(data)) for (data,) in held)])
         self.sql("REPLACE INTO drives VALUES (?,?,?)", (*key, pack(schema)))
-        headers = drive.headers.astype("<f8")
-        for header, count, content, data in zip(
-            headers, drive.counts, drive.contents, drive.data, strict=True
-        ):
-            frame = self.sql(
-                "INSERT INTO frames VALUES (NULL,?,?,?,?,?,?,?,?)"
-                " ON CONFLICT DO UPDATE SET id = id RETURNING id",
-                (*key, *header[:3].tolist(), header.tobytes(), content, count),
-            ).fetchone()
+        columns = drive.headers.astype("<f8"), drive.contents, drive.counts, drive.data
+        for header, content, count, data in zip(*columns, strict=True):
+            frame = self.sql(_ADD, (*key, *header[:3].tolist(), header.tobytes(), content, count)).fetchone()
             added += self.sql("INSERT OR IGNORE INTO detections VALUES (?,?)", (*frame, data)).rowcount
             self.sql("INSERT OR IGNORE INTO sent VALUES (?)", frame)
         return added
@@ -162,9 +138,7 @@ class State:
         return Frames(city, schema, drives, ids, counts, contents, headers.view("<f8").reshape(-1, HEADER))
 
     def detections(self, ids: Sequence[int]) -> list[bytes]:
-        query = (
-            "SELECT data FROM json_each(?) AS wanted CROSS JOIN detections ON detections.id = wanted.value"
-        )
+        query = "SELECT data FROM json_each(?) wanted CROSS JOIN detections ON detections.id = wanted.value"
         with self._lock:
             return [data for (data,) in self.sql(query, (str(list(ids)),))]
 
@@ -184,11 +158,8 @@ class State:
         return LazyTracks(self.sql, [row for (row,) in rows])
 
     def _add_city(self, city: str | None) -> str:
-        self.sql(
-            "INSERT INTO cities VALUES (?,?)"
-            " ON CONFLICT DO UPDATE SET spelling = max(spelling, excluded.spelling)",
-            (city_key(city), city or ""),
-        )
+        query = "INSERT INTO cities VALUES (?,?) ON CONFLICT DO UPDATE SET spelling = max(spelling, ?)"
+        self.sql(query, (city_key(city), city or "", city or ""))
         return city_key(city)
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from absl import flags
 
 from csmap_jax.config.training import resolve_training_config
-from csmap_jax.process import keep_freed_memory
+from csmap_jax.runtime import keep_freed_memory
 from experiments.benchmarks import growth, mapping, stages
 from experiments.benchmarks.figures import HEADER
 from experiments.benchmarks.processes import ROOT, checked_out
