@@ -59,6 +59,7 @@ def described(result: Result, city: City, warnings: Sequence[str], maps: int) ->
     load = None if city.executor.remote else city.state.detections
     given, used = (frames[np.isin(frames.ids, ids)] for frames in (city.given, city.frames))
     moved = any(one.shifts.any() or not one.used.all() for one in city.corrections)
-    counts = {"drive": len(city.drive_names), "frame": len(city.given), "detection": city.given.counts.sum()}
+    detections = int(city.given.counts.sum())
+    counts = {"drive": len(city.drive_names), "frame": len(city.given), "detection": detections}
     drawn, before = list(Drives(used, load)), list(Drives(given, load)) if moved else ()
     return replace(result, drives=drawn, given_drives=before, counts=counts, warnings=warnings)

@@ -138,7 +138,7 @@ def _overview(result: Result) -> list[str]:
     """The size of the input and of the result."""
     counts = {**result.counts, "track": len(result.tracks)}
     parts = {
-        "Input": [f"{count:,} {name}{'s' * int(count != 1)}" for name, count in counts.items() if count],
+        "Input": [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items() if count],
         "Lines": [f"{total:.2f} km {source}" for source, total in result.kilometres().items()] or ["none"],
     }
     return [f"{title}: {', '.join(items)}" for title, items in parts.items() if items]
