@@ -22,9 +22,8 @@ from csmap_jax.records.georeference import Georeference
 
 CONFIRMED = "csmap_confirmed"  # the property that lists the stretches of a line that the drives confirmed
 _FEATURE = "@feature"  # a property that only lasts while a file is read
+_CELL = 10.0  # metres
 _NUSCENES_CITIES = ("boston-", "singapore-")
-
-Span = tuple[float, float]  # metres along a line
 
 
 class Piece(NamedTuple):
@@ -32,7 +31,7 @@ class Piece(NamedTuple):
 
     line: MapLine
     origin: int | None = None  # the index of the base line; None for an added line
-    span: Span | None = None  # None if that line is carried over whole
+    changed: bool = False  # False if that line is carried over whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +57,11 @@ class BaseMap:
             [shapely.linestrings(x.points) if x.class_name in names else None for x in self.map.lines]
         )
 
-    def near(self, areas: Any) -> dict[int, MapLine]:
-        """The compared lines that touch any of some areas, by index."""
-        return {
-            index: self.map.lines[index]
-            for index in np.unique(self.tree.query(areas, "intersects")[1]).tolist()
-        }
+    def near(self, xy: np.ndarray, reach: float) -> dict[int, MapLine]:
+        """The compared lines within `reach` of any of some points, and a little beyond, by index."""
+        cells = np.unique((xy / _CELL).round(), axis=0) * _CELL
+        indices = np.unique(self.tree.query(shapely.points(cells), "dwithin", reach + 2 * _CELL)[1])
+        return {index: self.map.lines[index] for index in indices.tolist()}
 
 
 def read_base_map(
@@ -120,6 +118,6 @@ def _class_of(feature: Feature) -> str:
 
 
 def _as_base(line: MapLine) -> MapLine:
-    properties = {key: value for key, value in line.properties.items() if key != _FEATURE}
+    properties = {key: value for key, value in line.properties.items() if key not in (_FEATURE, CONFIRMED)}
     guessed = {"original_source": "generated"} if line.source == "generated" else {}
     return replace(line, source="base", properties=properties | guessed)

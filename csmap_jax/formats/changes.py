@@ -1,7 +1,7 @@
-"""`changes.geojson`: the differences between a base map and what the drives saw."""
+"""`changes.geojson`: how the road differs from a base map, and what a person decided about that."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import numpy as np
@@ -9,41 +9,16 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import antimeridian
-from csmap_jax.formats.features import Feature, read_collection
+from csmap_jax.formats.features import read_collection
 from csmap_jax.formats.geojson import line_geometry, place_members
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import write_file
-from csmap_jax.records import Change, MapLine
-from csmap_jax.records.changes import ChangeKind, Status, Votes
-from csmap_jax.records.georeference import WGS84, Georeference
+from csmap_jax.records import Change
+from csmap_jax.records.changes import ChangeKind, Decision, Status
+from csmap_jax.records.georeference import Georeference
 
 VERSION = 2
-
-
-class _Properties(msgspec.Struct, rename={"class_name": "class"}):
-    """Those with a default are new in version 2."""
-
-    kind: ChangeKind
-    class_name: str
-    confidence: float
-    drives: int
-    drive_names: tuple[str, ...]
-    first_seen: float | None
-    last_seen: float | None
-    applied: bool
-    reason: str | None
-    base_id: str | None
-    span: tuple[float, float] | None
-    old: list[tuple[float, float]] | None  # where a moved stretch was
-    id: str | None = None
-    status: Status | None = None
-    effect: str | None = None
-    distance: float = 0.0
-    old_votes: dict[str, int] | None = None
-    new_votes: dict[str, int] | None = None
-    marking: str | None = None
-    colour: str | None = None
 
 
 def changes_document(
@@ -67,38 +42,32 @@ def changes_document(
 
 def _feature(change: Change, degrees: Georeference | None) -> dict[str, Any]:
     old = change.old if change.kind == "moved" else None
-    first, last = (
-        float(time) if np.isfinite(time) else None for time in (change.first_seen, change.last_seen)
-    )
-    properties = _Properties(
-        change.kind,
-        change.class_name,
-        confidence=round(float(change.confidence), 4),
-        drives=len(change.drives),
-        drive_names=change.drives,
-        first_seen=first,
-        last_seen=last,
-        applied=change.applied,
-        reason=change.withheld,
-        base_id=change.base_id,
-        span=None if change.old is None else (round(change.span[0], 3), round(change.span[1], 3)),
-        old=None if old is None else (degrees.to_lonlat(old).round(9) if degrees else old.round(4)).tolist(),
-        id=change.id,
-        status=change.status,
-        effect=change.effect,
-        distance=round(change.distance, 2),
-        old_votes=change.old_votes and change.old_votes._asdict(),
-        new_votes=change.new_votes and change.new_votes._asdict(),
-        marking=change.marking,
-        colour=change.colour,
-    )
-    geometry = line_geometry(MapLine(change.class_name, change.points, heights=change.heights), degrees)
-    return {
-        "type": "Feature",
+    properties = {
         "id": change.id,
-        "properties": msgspec.to_builtins(properties),
-        "geometry": geometry,
+        "kind": change.kind,
+        "class": change.class_name,
+        "status": change.status,
+        "applied": change.applied,
+        "reason": change.withheld,
+        "effect": change.effect,
+        "confidence": round(float(change.confidence), 4),
+        "drives": len(change.drives),
+        "drive_names": change.drives,
+        "first_seen": float(change.first_seen) if np.isfinite(change.first_seen) else None,
+        "last_seen": float(change.last_seen) if np.isfinite(change.last_seen) else None,
+        "old_votes": change.old_votes and change.old_votes._asdict(),
+        "new_votes": change.new_votes and change.new_votes._asdict(),
+        "base_id": change.base_id,
+        "span": None if change.old is None else np.round(change.span, 3).tolist(),
+        "old": None
+        if old is None
+        else (degrees.to_lonlat(old).round(9) if degrees else old.round(4)).tolist(),
+        "distance": round(change.distance, 2),
+        "marking": change.marking,
+        "colour": change.colour,
     }
+    geometry = line_geometry(change.as_line(), degrees)
+    return {"type": "Feature", "id": change.id, "properties": properties, "geometry": geometry}
 
 
 def write_collection(path: PathLike, document: Mapping[str, Any]) -> None:
@@ -108,42 +77,32 @@ def write_collection(path: PathLike, document: Mapping[str, Any]) -> None:
     write_file(path, [msgspec.json.encode(head)[:-1], b',"features":[\n', rows, b"\n]}\n"])
 
 
-def read_changes(path: PathLike) -> list[Change]:
-    """The changes in a `changes.geojson` of any release, in the metres that they were found in."""
-    collection = antimeridian.rejoined(read_collection(path))
+def read_changes(path: PathLike, georeference: Georeference | None = None) -> list[Decision]:
+    """The changes in a file of any version, with the statuses that csmap or a person gave them.
+
+    Only each feature's kind, class and line are needed, so a GIS may have saved the file.
+    """
+    collection, where, found = antimeridian.rejoined(read_collection(path)), str(path), []
     try:
         values.check_version(collection.members, VERSION)
-        features, georeference = collection.in_metres(None)
-        degrees = georeference if collection.crs == WGS84 else None
-        return [_change(feature, degrees) for feature in features]
-    except (CsmapError, msgspec.ValidationError, TypeError) as error:
-        raise CsmapError(f"{path}: not a readable list of changes: {error}") from None
+        for number, feature in enumerate(collection.in_metres(georeference)[0], 1):
+            where, given = f"{path}, feature {number}", values.fields(feature.properties, "properties")
+            kind = _one_of(get_args(ChangeKind), given.get("kind"), "kind")
+            unstated = "applied" if given.get("applied") is True else "proposed"  # as in version 1
+            status = _one_of(get_args(Status), given.get("status") or unstated, "status")
+            name = values.class_name(values.label(given.get("class"), "class"))
+            points = shapely.get_coordinates(feature.shapes, include_z=True)
+            if len(points) < 2 or not np.ptp(points[:, :2], axis=0).any():
+                raise CsmapError("a decision needs the line of its change, as changes.geojson has it")
+            identity = given.get("id", feature.id)  # A number is only a GIS's, or version 1's, count.
+            identity = identity if isinstance(identity, str) else ""
+            found.append(Decision(identity, kind, name, status, points, feature.properties))
+    except CsmapError as error:
+        raise CsmapError(f"{where}: {error}") from None
+    return found
 
 
-def _change(feature: Feature, degrees: Georeference | None) -> Change:
-    given = msgspec.convert(feature.properties, _Properties)
-    line, heights = np.hsplit(shapely.get_coordinates(feature.shapes, include_z=True), [2])
-    old = line if given.old is None else np.array(given.old, float)
-    first, last = np.array([given.first_seen, given.last_seen], float).tolist()
-    return Change(
-        given.kind,
-        given.class_name,
-        old=None if given.kind == "added" else degrees.from_lonlat(old) if degrees and given.old else old,
-        new=None if given.kind == "removed" else line,
-        confidence=given.confidence,
-        drives=given.drive_names,
-        first_seen=first,
-        last_seen=last,
-        span=given.span or (0.0, 0.0),
-        base_id=given.base_id,
-        withheld=given.reason,
-        id=given.id or str(feature.id),
-        status=given.status or ("applied" if given.applied else "unsafe"),
-        old_votes=Votes(**given.old_votes) if given.old_votes else None,
-        new_votes=Votes(**given.new_votes) if given.new_votes else None,
-        distance=given.distance,
-        effect=given.effect,
-        heights=heights[:, 0] if np.isfinite(heights).all() else None,
-        marking=given.marking,
-        colour=given.colour,
-    )
+def _one_of(choices: tuple[str, ...], value: Any, what: str) -> Any:
+    if (word := values.key(values.label(value, what))) not in choices:
+        raise CsmapError(f"its {what} must be one of {', '.join(choices)}, not {values.show(value)}")
+    return word

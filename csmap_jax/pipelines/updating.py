@@ -1,19 +1,16 @@
 """`--base-map`: compares each region's drives with the base map, and writes it back in its own form."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import shapely
 
 from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats.base_map import BaseMap, read_base_map
-from csmap_jax.formats.changes import changes_document, write_collection
-from csmap_jax.formats.decisions import read_decisions
+from csmap_jax.formats.changes import changes_document, read_changes, write_collection
 from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE
-from csmap_jax.formats.parsing.osm import Key, Tagged
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.patching.geojson import patched_geojson
@@ -25,17 +22,19 @@ from csmap_jax.records import Change, Drive, MapLine, Region, VectorMap
 from csmap_jax.records.changes import Decision
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.city import City
+from csmap_jax.scale.frames import RANGE
 from csmap_jax.update import decisions
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.checks import check_agreement, check_overlap
 from csmap_jax.update.confidence import LIKELY, judged
-from csmap_jax.update.evidence import FleetEvidence
+from csmap_jax.update.evidence import places_to_count, weigh
+from csmap_jax.update.heights import on_datum
 from csmap_jax.update.lanelet2 import patch_lanelet2
-from csmap_jax.update.outcome import Update
+from csmap_jax.update.outcome import Update, confirm
 from csmap_jax.update.recency import current_drives
-from csmap_jax.update.summary import confirmations, metres_by_status
-from csmap_jax.update.tally import Tally, tally_region
+from csmap_jax.update.strands import Strands
+from csmap_jax.update.tally import Places, Tally, tally
 from csmap_jax.vector.detector import Detector
 
 
@@ -54,9 +53,11 @@ class Tallier:
     def fingerprint(self) -> list[object]:
         return [Detector.of(self.settings.vector), self.settings.update.recency]
 
-    def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[list[MapLine]]) -> Tally:
+    def __call__(
+        self, drives: Iterable[Drive], region: Region, inputs: tuple[Places, list[MapLine]]
+    ) -> Tally:
         current = current_drives(drives, self.settings.update.recency)
-        return tally_region(inputs[0], inputs[1], current, Detector.of(self.settings.vector), region)
+        return tally(*inputs, current, Detector.of(self.settings.vector))
 
 
 def open_base_map(path: PathLike, city: City, georeference: Georeference | None) -> BaseMap:
@@ -75,49 +76,53 @@ def update(run: Run, city: City, result: Result) -> Result:
     check_agreement(base, old, comparison.new.stations, settings.min_agreement)
     if not old.seen.any():
         warn("no frame had a line of the base map in view, so none was confirmed or removed")
-    changes = judged(comparison.findings(), settings)
-    changes = decisions.named(changes, base.map.lines[0].points[0], (line.id for line in base.map.lines))
-    changes, lines = _decided(changes, run, city), dict(enumerate(base.map.lines))
-    edits: dict[Key, Tagged | None] = {}
-    if base.osm is not None and changes:
-        changes, edits, lines = patch_lanelet2(base, near, changes, city.driven_paths())
+    changes = _decided(judged(comparison.findings(), settings), run, city, near.values())
+    changes, edits, lines = patch_lanelet2(base, near, changes, city.driven_paths())
     if unsafe := sum(change.status == "unsafe" for change in changes):
         warn(f"{unsafe} change(s) cannot be applied safely and were left out: changes.geojson says why")
     changes = without_steps(near, changes)
-    pieces = apply_changes(lines, changes, confirmations(old, comparison.fleet, changes))
+    confirmed, metres = confirm(base, old, changes)
+    pieces = apply_changes(lines | confirmed, changes)
     updated = replace(base.map, lines=tuple(piece.line for piece in pieces), georeference=run.georeference)
     updated = replace(updated, schema=updated.schema.joined(base.schema), city=updated.city or city.name)
-    metres = metres_by_status(np.nansum(shapely.length(base.tree.geometries)), old, changes)
     found = Update(base, updated, tuple(changes), metres, pieces, edits)
     return result.adding(found.summary, map=updated, update=found)
 
 
 def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> Comparison:
     """The evidence along the base map's lines near the drives, and along the `fresh` ones."""
-    stage, near = Tallier(settings), dict[int, MapLine]()
-    new = [line for line in fresh.lines if line.source == "observed" and line.class_name in base.schema.names]
-    lattice, tree = city.lattice(stage.halo), shapely.STRtree([shapely.linestrings(x.points) for x in new])
+    stage, schema, rows = Tallier(settings), city.schema, dict[Square, np.ndarray]()
+    sight = np.hypot(*np.abs(city.frames.headers[:, RANGE]).max(axis=0, initial=0).reshape(2, 2).max(axis=1))
+    old = Strands(base.near(city.frames.poses[:, :2], sight), schema)
+    lines = [
+        line for line in fresh.lines if line.source == "observed" and line.class_name in base.schema.names
+    ]
+    new = Strands(dict(enumerate(on_datum(lines, old, schema))), schema)
+    places, lattice = places_to_count(old, new), city.lattice(stage.halo)
+    windows = lattice.seen_from(places.points[:, :2])
 
-    def inputs(square: Square) -> list[list[MapLine]]:
-        window = shapely.box(*lattice.region(square).window)
-        near.update(own := base.near([window]))
-        groups = own.values(), (new[index] for index in np.sort(tree.query(window)))
-        return [[MapLine(x.class_name, x.points, heights=x.heights) for x in lines] for lines in groups]
+    def inputs(square: Square) -> tuple[Places, list[MapLine]]:
+        own = windows.get(square, np.zeros(0, int))
+        core = (lattice.square_of(places.points[own, :2]) == [square]).all(axis=1)
+        rows[square] = own[wanted := core | places.surveyed[own]]
+        around = (old.lines[index] for index in np.unique(old.line_of[own[places.surveyed[own]]]))
+        there = Places(*(column[own[wanted]] for column in places))._replace(counted=core[wanted])
+        return there, [MapLine(line.class_name, line.points, heights=line.heights) for line in around]
 
-    tallies = city.each_region(stage, inputs)
-    fleet = FleetEvidence([tallies[square] for square in sorted(tallies)], city.schema, city.paths())
-    return Comparison(dict(sorted(near.items())), new, fleet, settings.update)
+    tallies = [(rows[square], one) for square, one in sorted(city.each_region(stage, inputs).items())]
+    return Comparison(*weigh(old, new, places, tallies, list(city.paths())), schema, settings.update)
 
 
-def _decided(changes: list[Change], run: Run, city: City) -> list[Change]:
+def _decided(changes: list[Change], run: Run, city: City, near: Iterable[MapLine]) -> list[Change]:
     """The changes under this run's decisions and those that the state remembers, which it then renews."""
     source = run.request.decisions
     remembered = [Decision(*fields) for fields in city.state.facts.get("changes", [])]
-    given = [] if source in (None, "all") else read_decisions(source, run.georeference)
+    given = [] if source in (None, "all") else read_changes(source, run.georeference)
     changes, unused = decisions.following(changes, given, remembered)
     changes = [
         change for change in changes if change.confidence >= LIKELY or change.status in decisions.DECIDED
     ]
+    changes = decisions.named(changes, [*given, *remembered], near)
     if source == "all":
         changes = [c if c.status == "rejected" else decisions.decided(c, "accepted") for c in changes]
     elif source is not None and not any(one.status in decisions.DECIDED for one in given) and not remembered:
@@ -127,7 +132,9 @@ def _decided(changes: list[Change], run: Run, city: City) -> list[Change]:
             f"{len(lost)} decision(s) fit no change that this run found: {some(lost)}. "
             "Give the base map and the drives that the changes were found with"
         )
-    city.state.facts["changes"] = [*map(Decision.of, changes), *unused]
+    city.state.facts["changes"] = [
+        one._replace(properties=None) for one in (*map(Decision.of, changes), *unused)
+    ]
     return changes
 
 

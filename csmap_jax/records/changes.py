@@ -1,7 +1,7 @@
 """The result of comparing drives with a base map."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,6 +12,7 @@ ChangeKind = Literal["added", "removed", "moved"]
 # The map holds the changes that are "applied", which the evidence settles, and those that a person
 # "accepted". An "unsafe" change would damage the map, so it cannot be accepted.
 Status = Literal["applied", "proposed", "accepted", "rejected", "unsafe"]
+Span = tuple[float, float]  # metres along a line
 
 
 class Votes(NamedTuple):
@@ -36,7 +37,7 @@ class Change:
     first_seen: float
     last_seen: float
     line: int | None = None  # index of the base map's line that `old` is part of
-    span: tuple[float, float] = (0.0, 0.0)  # where `old` starts and ends, in metres along that line
+    span: Span = (0.0, 0.0)  # where `old` starts and ends on that line
     base_id: str | None = None  # that line's id in the base map's file
     withheld: str | None = None  # why the change is not in the map
     id: str = ""
@@ -73,14 +74,16 @@ class Change:
 
 
 class Decision(NamedTuple):
-    """What a later run needs to recognise a change, and its status. It names no drive."""
+    """A stored change: what a later run needs to recognise it, and its status."""
 
     id: str
     kind: ChangeKind
     class_name: str
     status: Status
     points: Float[np.ndarray, "n 3"]  # with NaN for unknown heights
+    properties: dict[str, Any] | None = None  # all that a file states about it
 
     @classmethod
     def of(cls, change: Change) -> "Decision":
+        """Names no drive, so that a state can forget one."""
         return cls(change.id, change.kind, change.class_name, change.status, change.xyz)

@@ -1,137 +1,100 @@
 """Decides what changed: first what has left its place, and then what to add to the lines that remain."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from csmap_jax.config.update import UpdateSettings
-from csmap_jax.geometry import polyline
-from csmap_jax.geometry.lanes import simplified
+from csmap_jax.geometry import chains, polyline
+from csmap_jax.geometry.ragged import equal_runs
 from csmap_jax.geometry.vectors import cross
-from csmap_jax.records import Change, MapLine
-from csmap_jax.records.schema import reversed_marking
+from csmap_jax.records import Change, MapLine, Schema
+from csmap_jax.records.drives import if_stated
 from csmap_jax.update.additions import find_additions
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.confidence import Finding
-from csmap_jax.update.evidence import FleetEvidence
-from csmap_jax.update.heights import Surface, on_datum
+from csmap_jax.update.evidence import Evidence, Poll
+from csmap_jax.update.heights import Surface
 from csmap_jax.update.moves import Departure, find_departures
-from csmap_jax.update.stations import SPACING, Stations, nearest, section
+from csmap_jax.update.strands import Strands, within
 from csmap_jax.update.stretches import Stretch
-from csmap_jax.update.tally import BASE, NEW
+from csmap_jax.vector.stations import STEP
 
-_BLUR = 2  # stations by which detections blur the end of a line
+_BLUR = 2.5  # metres by which detections blur the end of a line
 _CONTEXT = 5  # stations on each side of a short change that count towards its confidence
 _LEAST_SHIFT, _SCATTERS = 0.6, 8  # the shortest move in metres, and in units of the new lines' scatter
 _USUAL_OFFSETS = np.full(20, 0.15)  # metres; a prior on that scatter, for a small map
+_TOLERANCE = 0.01  # metres by which a written line may leave its stations
 
 
 class Comparison:
-    """The evidence along the base map's lines, which are given by index, and along the newly mapped ones."""
+    """The evidence along the base map's lines, and along the newly mapped ones."""
 
-    def __init__(
-        self,
-        base: Mapping[int, MapLine],
-        fresh: Sequence[MapLine],
-        fleet: FleetEvidence,
-        settings: UpdateSettings,
-    ):
-        self.fleet, self.settings = fleet, settings
-        self.old = fleet.along(old := Stations.of(base, fleet.schema), BASE)
-        found = fleet.along(Stations.of(dict(enumerate(fresh)), fleet.schema), NEW)
-        self.new = found._replace(stations=(new := on_datum(found.stations, old)))
-        self._surface = Surface(old.places[self.old.seen][:, [0, 1, 3]])
-        twin = nearest(new.places, old.places, settings.separation)[1]
-        offsets = cross(new.xy[twin >= 0] - old.xy[twin[twin >= 0]], old.tangents[twin[twin >= 0]])
+    def __init__(self, old: Evidence, new: Evidence, schema: Schema, settings: UpdateSettings):
+        self.old, self.new, self.schema, self.settings = old, new, schema, settings
+        self._surface = Surface(old.stations.points[old.seen])
+        base, fresh = old.stations, new.stations
+        twin = base.nearest(fresh.points, fresh.classes, settings.separation)
+        offsets = cross(fresh.xy[twin >= 0] - base.xy[twin[twin >= 0]], base.tangents[twin[twin >= 0]])
         self._scatter = max(float(np.quantile(np.r_[np.abs(offsets), _USUAL_OFFSETS], 0.25)), 0.01)
 
     def findings(self) -> list[Finding]:
         """Every apparent change, however unlikely. One that spans several lines is listed for each."""
-        found, lines = list[Finding](), self.old.stations.lines
         least_shift = min(max(_LEAST_SHIFT, _SCATTERS * self._scatter), self.settings.separation)
-        for departure in find_departures(self.old, self.new, least_shift, self.settings):
-            found += self._departed(departure)
+        departures = find_departures(self.old, self.new, least_shift, self.settings)
+        found, lines = [one for own in departures for one in self._departed(own)], self.old.stations.lines
         likely = without_steps(lines, [one.change for one in found if one.log_odds > 0])
-        kept = dict(enumerate(piece.line for piece in apply_changes(lines, likely)))
-        for stretch, points in find_additions(self.new, Stations.of(kept, self.fleet.schema), self.settings):
-            found += self._added(stretch, points)
+        kept = Strands(dict(enumerate(piece.line for piece in apply_changes(lines, likely))), self.schema)
+        found += [one for own in find_additions(self.new, kept, self.settings) for one in self._added(*own)]
         return [one for one in found if one.drives or one.evidence > 0]
 
     def _departed(self, departure: Departure) -> Iterator[Finding]:
-        old, (stretch, shifts, onto) = self.old.stations, departure
-        for piece in old.by_line(_to_line_ends(old, stretch.run)):
-            index, span = int(old.line_of[piece.start]), old.span(piece)
-            line, rows = old.lines[index], self.old.row[piece]
-            before = section(line.xyz, *span)
-            change = replace(
-                _change_of(line, before), old=before[:, :2], line=index, span=span, base_id=line.id
-            )
-            if shifts is None:
-                yield self._finding(replace(change, kind="removed", new=None), stretch, piece, rows, None)
+        old, (stretch, shift, onto) = self.old.stations, departure
+        for piece, own in _pieces(old, stretch):
+            line, (start, stop) = old.lines[index := int(old.line_of[piece.start])], old.span(piece)
+            length = polyline.length(line.points)
+            if stop - start < min(_BLUR, length - STEP) and piece != stretch.run:
                 continue
-            own = np.clip(np.arange(piece.start, piece.stop) - stretch.run.start, 0, len(onto) - 1)
-            after = _change_of(line, self._shifted(before, piece, stretch.run, shifts))
-            distance = float(np.hypot(*shifts[own].T).mean())
-            change = replace(change, kind="moved", new=after.new, heights=after.heights, distance=distance)
-            landed = onto[own] if (onto[own] >= 0).any() else onto
-            yield self._finding(change, stretch, piece, rows, self.new.row[landed[landed >= 0]])
+            span = (0.0 if start < _BLUR else start, length if stop > length - _BLUR else stop)
+            before, gone = polyline.between(line.xyz, *span), self.old.poll(np.r_[piece], present=False)
+            if shift.any():
+                after, landed = before + np.array([[*shift, 0]]), onto[own] if onto[own].max() >= 0 else onto
+                after[:, 2] += self._surface.under(after) - self._surface.under(before)
+                change = _change(line, after, poll := self.new.poll(landed[landed >= 0], present=True))
+                change = replace(change, kind="moved", distance=float(np.hypot(*shift)))
+            else:
+                change = replace(
+                    _change(line, before, poll := gone), kind="removed", new=None, new_votes=None
+                )
+            change = replace(change, old=before[:, :2], old_votes=gone.votes, line=index, span=span)
+            yield self._finding(replace(change, base_id=line.id), poll, stretch, own)
 
-    def _shifted(
-        self, points: np.ndarray, piece: slice, run: slice, shifts: np.ndarray
-    ) -> Float[np.ndarray, "_n 3"]:
-        """One line's part of a run, moved by the run's `shifts`. Its heights follow the road's slope."""
-        points, spans = polyline.densify(points, SPACING), self.old.stations.spans[piece]
-        along, ends = (
-            polyline.arc_length(points),
-            (piece.start, piece.stop)[:: 1 if spans[0, 0] < spans[0, 1] else -1],
-        )
-        at = np.interp(along, along[[0, -1]], ends) - run.start - 0.5
-        moved = points + np.c_[*(np.interp(at, np.arange(len(axis)), axis) for axis in shifts.T), 0 * at]
-        moved[:, 2] += self._surface.under(moved) - self._surface.under(points)
-        return _simplified(moved)
-
-    def _added(self, stretch: Stretch, points: Float[np.ndarray, "n 3"]) -> Iterator[Finding]:
+    def _added(self, stretch: Stretch, points: polyline.Chain) -> Iterator[Finding]:
         new = self.new.stations
-        for piece in new.by_line(stretch.run):
-            line, backward = new.lines[new.line_of[piece.start]], np.subtract(*new.spans[piece.start]) > 0
-            line = replace(line, marking=reversed_marking(line.marking)) if backward else line
-            own = points[piece.start - stretch.run.start : piece.stop - stretch.run.start + 1]
-            if new.closed[piece.start] and piece == new.strand(piece):  # Stations would cut a ring's corners.
-                ring = line.points[:: -1 if backward else 1]
-                own = np.c_[ring, polyline.interpolate(own, polyline.arc_length(ring))[:, 2]]
-                own[-1] = own[0]
-            if polyline.length(own := _simplified(np.c_[own[:, :2], self._surface.under(own)])):
-                yield self._finding(_change_of(line, own), stretch, piece, None, self.new.row[piece])
+        for piece, own in _pieces(new, stretch):
+            line, step = new.lines[new.line_of[piece.start]], -1 if new.backward[piece.start] else 1
+            curve = line.xyz if chains.is_ring(points[own]) else points[own][::step]  # Stations cut corners.
+            curve = polyline.simplify(np.c_[curve[:, :2], self._surface.under(curve)], _TOLERANCE)
+            if polyline.length(curve):
+                poll = self.new.poll(np.r_[piece], present=True)
+                yield self._finding(_change(line, curve, poll), poll, stretch, own)
 
-    def _finding(
-        self, change: Change, stretch: Stretch, piece: slice, old: np.ndarray | None, new: np.ndarray | None
-    ) -> Finding:
-        """A change of one line, with the evidence at its own rows of the `old` and the `new` place."""
-        change, drives = self.fleet.witnessed(change, old, new)
-        start, stop = piece.start - stretch.run.start, piece.stop - stretch.run.start
-        evidence = float(stretch.gain[max(start - _CONTEXT, 0) : stop + _CONTEXT].mean())
-        outline = self.fleet.schema.kind(change.class_name) != "line"
-        return Finding(change, outline, evidence, len(stretch.gain), stretch.cost, drives, self._scatter)
+    def _finding(self, change: Change, poll: Poll, stretch: Stretch, own: slice) -> Finding:
+        evidence = float(stretch.gain[max(own.start - _CONTEXT, 0) : own.stop + _CONTEXT].mean())
+        outline = self.schema.kind(change.class_name) != "line"
+        return Finding(
+            change, outline, evidence, len(stretch.gain), stretch.cost, poll.independent, self._scatter
+        )
 
 
-def _change_of(line: MapLine, points: Float[np.ndarray, "n 3"]) -> Change:
-    """The addition of these points with the line's class and paint, and no evidence yet."""
-    change = Change("added", line.class_name, None, points[:, :2], 1.0, (), np.nan, np.nan)
-    heights = points[:, 2] if np.isfinite(points[:, 2]).all() else None
-    return replace(change, heights=heights, marking=line.marking, colour=line.colour)
+def _pieces(stations: Strands, stretch: Stretch) -> Iterator[tuple[slice, slice]]:
+    """The part of a stretch on each line: among all stations, and among the stretch's own."""
+    return ((within(stretch.run, own), own) for own in equal_runs(stations.line_of[stretch.run]))
 
 
-def _to_line_ends(old: Stations, run: slice) -> slice:
-    """Moves each end of a run to the end of a base line close by, since detections blur where it is."""
-    joints = np.array([(own.start, own.stop) for own in old.by_line(old.strand(run))]).ravel()
-    ends = np.array([run.start, run.stop])
-    nearby = joints[np.abs(joints[None] - ends[:, None]).argmin(axis=1)]
-    start, stop = np.where(np.abs(nearby - ends) <= _BLUR, nearby, ends).tolist()
-    return slice(start, stop) if start < stop else run
-
-
-def _simplified(points: Float[np.ndarray, "_n 3"]) -> Float[np.ndarray, "_m 3"]:
-    known = np.isfinite(points[:, 2]).all()
-    return simplified(np.nan_to_num(points)) * np.array([[1, 1, 1 if known else np.nan]])
+def _change(line: MapLine, points: polyline.Chain, poll: Poll) -> Change:
+    """The addition of these points, with the line's class and paint."""
+    change = Change("added", line.class_name, None, points[:, :2], 1.0, poll.drives, *poll.times)
+    change = replace(change, new_votes=poll.votes, heights=if_stated(points[:, 2]))
+    return replace(change, marking=line.marking, colour=line.colour)

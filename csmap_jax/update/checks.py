@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.formats.parsing import values
+from csmap_jax.geometry.neighbours import near_pairs, places_of
 from csmap_jax.geometry.ragged import evenly
-from csmap_jax.update.evidence import LineEvidence
-from csmap_jax.update.stations import SPACING, Stations
+from csmap_jax.update.evidence import Evidence
+from csmap_jax.vector.stations import STEP, Stations
 
 _NEAR = 60.0  # metres from a frame within which a line could be in its view
 _SAMPLE = 400  # points that a diagnosis looks at
@@ -48,12 +49,12 @@ def check_overlap(base: BaseMap, xy: Float[np.ndarray, "n 2"], city: str | None)
     )
 
 
-def check_agreement(base: BaseMap, old: LineEvidence, new: Stations, least: float) -> None:
+def check_agreement(base: BaseMap, old: Evidence, new: Stations, least: float) -> None:
     """Raises `CsmapError` if the base map agrees with the new lines too little to be merely outdated."""
-    if not least or min(old.seen.sum(), len(new)) * SPACING < _LEAST_SEEN:
+    if not least or min(old.seen.sum(), len(new.points)) * STEP < _LEAST_SEEN:
         return
     # Either share may be low alone: the drives can leave the map, and a detector can miss much of it.
-    ours, theirs = old.stations.places[:, :3], new.places[:, :3]
+    ours, theirs = (places_of(one.points, one.classes)[:, :3] for one in (old.stations, new))
     if (agreement := max(_share_on(ours, theirs), _share_on(theirs, ours[old.seen]))) >= max(_SUSPECT, least):
         return
     sample = theirs[evenly(len(theirs), _SAMPLE)]
@@ -82,11 +83,8 @@ def _mistakes(base: BaseMap, xy: Float[np.ndarray, "n 2"], reach: float) -> Iter
 
 def _offset(old: Float[np.ndarray, "n 3"], new: Float[np.ndarray, "m 3"]) -> tuple[str, float]:
     """The shift that most pairs of places vote for, and the share of the new ones that it explains."""
-    pairs = KDTree(new).sparse_distance_matrix(KDTree(old), _SEARCH, output_type="ndarray")
-    steps, votes = np.unique(
-        np.r_[0, np.rint(old[pairs["j"]] - new[pairs["i"]]) @ [1, 1j, 0]], return_counts=True
-    )
+    ours, theirs = near_pairs(new, KDTree(old), _SEARCH)
+    steps, votes = np.unique(np.r_[0, np.rint(old[theirs] - new[ours]) @ [1, 1j, 0]], return_counts=True)
     x, y = steps[votes.argmax()].real, steps[votes.argmax()].imag
-    return f"its frame seems to be offset by about {x:.0f} m in x and {y:.0f} m in y", _share_on(
-        old, new + np.array([[x, y, 0]])
-    )
+    cause = f"its frame seems to be offset by about {x:.0f} m in x and {y:.0f} m in y"
+    return cause, _share_on(old, new + np.array([[x, y, 0]]))

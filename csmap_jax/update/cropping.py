@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import levels
+from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive
@@ -21,15 +22,12 @@ def without_places(drive: Drive, places: Float[np.ndarray, "n 3"], since: Float[
     Such a frame keeps the largest part of its range that lies wholly to one side of those places.
     """
     reach = np.sqrt(2) * (np.abs(drive.ranges).max(initial=0) + _CLEARANCE)
-    near = KDTree(drive.poses[:, :2]).sparse_distance_matrix(
-        KDTree(places[:, :2]), reach, output_type="ndarray"
-    )
-    frame, place = near["i"], near["j"]
+    frame, place = near_pairs(drive.poses, KDTree(places[:, :2]), reach)
     local = to_local(places[place, :2], drive.poses[frame])
     low, high = drive.ranges[frame, ::2] - _CLEARANCE, drive.ranges[frame, 1::2] + _CLEARANCE
     stale = (drive.times[frame] < since[place]) & ((local > low) & (local < high)).all(axis=1)
     if drive.heights is not None:
-        stale &= ~levels.apart(places[place, 2] - drive.heights[frame], near["v"])
+        stale &= ~levels.apart(places[place, 2] - drive.heights[frame], np.hypot(*local.T))
     if not stale.any():
         return drive
     frames, slot = np.unique(frame[stale], return_inverse=True)

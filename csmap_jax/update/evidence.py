@@ -1,134 +1,142 @@
 """Turns the regions' tallies into a log-likelihood ratio at each station, and into each drive's vote."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
+from scipy.special import expit
 
+from csmap_jax.geometry.neighbours import components, near_pairs
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import Change, Drive, Schema
+from csmap_jax.geometry.vectors import normals
+from csmap_jax.records import Drive
 from csmap_jax.records.changes import Votes
-from csmap_jax.update.stations import SAME_POINT, Stations, nearest
-from csmap_jax.update.tally import BASE, DECOY, RADII, Looks, Tally, periods
-from csmap_jax.vector.detector import independent_share
-from csmap_jax.vector.rates import Rates, fit_rates
+from csmap_jax.update.strands import Strands
+from csmap_jax.update.tally import Places, Tally
+from csmap_jax.vector.detector import OUTCOMES, RANGES, independent_share
 
+_DECOY_OFFSET = 2.2  # metres beside a base line, where the rate of false detections is learnt
+_DECOY_EVERY = 3  # stations
 _DRIVE_CORRELATION = 0.3  # between the errors of different drives at one place
 _CORRELATION_LENGTH = 4.0  # metres of a line that count as one independent observation
-_PRIOR_STATIONS = 200.0  # the weight of the built-in miss and false rates
 _SPEED = 25.0  # metres that count as much as a second between two clips of one log
-_LEAST_CAPACITY = 4096
-_log_ratio = jax.jit(Rates.log_ratio)
-
-
-class LineEvidence(NamedTuple):
-    """The evidence at some stations."""
-
-    stations: Stations
-    ratio: Float[np.ndarray, "n"]  # log-likelihood ratio for a line, for each metre; 0 where no frame looked
-    row: Int[np.ndarray, "n"]  # in the joined tallies; -1 if unseen
-
-    @property
-    def seen(self) -> Bool[np.ndarray, "n"]:
-        return self.row >= 0
+_STILL_THERE = 2.0  # the prior log-odds that a surveyed line has not gone
+# The prior on the outcomes, rounded from SparseDrive on nuScenes: hits by range, by distance and by score.
+_ON_A_LINE = [0.95, 0.93, 0.88, 0.84, 0.74], [0.62, 0.22, 0.10, 0.06], [0.15, 0.85]
+_OFF_A_LINE = [0.12, 0.15, 0.18, 0.20, 0.25], [0.10, 0.12, 0.18, 0.60], [0.25, 0.75]
+_PRIOR_STATIONS = 200.0  # its weight: a small map leans on it, and a large one replaces it
 
 
 class Poll(NamedTuple):
-    """What each drive that had a stretch in view found there."""
+    """The votes at some stations, and the drives that support a claim about them."""
 
-    drives: Int[np.ndarray, "k"]
-    found: Float[np.ndarray, "k"]  # the share of its looks in which it detected the line
-    covered: Bool[np.ndarray, "k n"]  # the stations that it had in view
-    times: Float[np.ndarray, "k 2"]  # of its first and last frame there
     votes: Votes
+    drives: tuple[str, ...]
+    independent: int  # of those drives: the number that three quarters of the stations reach
+    times: tuple[float, float]  # of their first and last frame there
 
 
-class FleetEvidence:
-    """The tallies of all regions, under miss and false rates that are learnt from all of them."""
+class Evidence(NamedTuple):
+    """What the drives found along some strands."""
 
-    def __init__(self, tallies: Sequence[Tally], schema: Schema, paths: Iterable[Drive] = ()):
-        self.places, classes, self.roles, counts = (np.concatenate([t[i] for t in tallies]) for i in range(4))
-        self.names = sorted({name for tally in tallies for name in tally.names})
-        self.schema, self._trips = schema, _trips(self.names, paths)
-        starts = np.cumsum([0, *(len(tally.roles) for tally in tallies)])
-        looks = Looks.joined(
-            own._replace(stations=own.stations + start, drives=np.searchsorted(self.names, names)[own.drives])
-            for (*_, names, own), start in zip(tallies, starts, strict=False)
-        )
-        order = np.argsort(looks.stations, kind="stable")
-        self._looks = Looks(*(column[order] for column in looks))
-        self._first_look = np.searchsorted(self._looks.stations, np.arange(len(classes) + 1))
+    stations: Strands
+    ratio: Float[np.ndarray, "n"]  # log-likelihood ratio for a line, for each metre; 0 where no frame looked
+    looks: Float[np.ndarray, "m 5"]  # as in a `Tally`, in the order of the stations, with the drive first
+    starts: Int[np.ndarray, "_n"]  # of each station's looks, and then their end
+    names: Sequence[str]  # of the drives
+    trips: Int[np.ndarray, "drives"]  # the same number for drives that are not independent
 
-        counts *= independent_share(counts.sum((1, 2), keepdims=True), _DRIVE_CORRELATION)
-        counts, classes, on, off = map(_padded, (counts, classes, self.roles == BASE, self.roles == DECOY))
-        rates = fit_rates(counts, classes, on, off, _PRIOR_STATIONS, len(schema))
-        self._ratio = np.asarray(_log_ratio(rates, counts, classes), float) / _CORRELATION_LENGTH
+    @property
+    def seen(self) -> Bool[np.ndarray, "n"]:
+        return np.diff(self.starts) > 0
 
-    def along(self, stations: Stations, role: int) -> LineEvidence:
-        """The evidence at the stations of the base map, or at those of the new lines."""
-        own = np.flatnonzero(self.roles == role)
-        row = np.r_[own, -1][nearest(stations.places, self.places[own], SAME_POINT)[1]]
-        return LineEvidence(stations, np.where(row < 0, 0, self._ratio[row]), row)
-
-    def witnessed(self, change: Change, old: np.ndarray | None, new: np.ndarray | None) -> tuple[Change, int]:
-        """The change with the votes at its `old` and `new` rows, and how many independent drives support it.
-
-        Those are counted at each station, and the count is one that three quarters of the stations reach.
-        """
-        close = 0 < change.distance < 1.4 * RADII[1]
-        before, after = (None if rows is None else self.poll(rows, close) for rows in (old, new))
-        poll = after or before
-        assert poll is not None
-        backing = poll.found > 0.5 if after else poll.found < 0.5
-        if before and after:
-            backing &= after.found > np.interp(after.drives, before.drives, before.found)
-        change = replace(change, old_votes=before and before.votes, new_votes=after and after.votes)
-        if not backing.any():
-            return change, 0
-        trips, covered, times = self._trips[poll.drives[backing]], poll.covered[backing], poll.times[backing]
-        counts = np.sum([covered[trips == trip].any(axis=0) for trip in set(trips)], axis=0)
-        names = tuple(self.names[drive] for drive in poll.drives[backing])
-        change = replace(change, drives=names, first_seen=float(times.min()), last_seen=float(times.max()))
-        return change, int(np.quantile(counts, 0.25, method="lower"))
-
-    def poll(self, rows: Int[np.ndarray, "_n"], close: bool = False) -> Poll:
-        """The drives' votes at some rows. With `close`, only a detection within half a metre counts."""
-        rows = rows[rows >= 0]
-        station, rank = ragged_range(self._first_look[rows + 1] - self._first_look[rows])
-        _, drive, frames, times = (column[self._first_look[rows][station] + rank] for column in self._looks)
-        drives, slot = np.unique(drive, return_inverse=True)
-        saw, looked = (np.bincount(slot, frames[:, i], len(drives)) for i in (int(not close), len(RADII) - 1))
-        covered = np.zeros((len(drives), len(rows)), bool)
-        covered[slot, station] = True
+    def poll(self, stations: Int[np.ndarray, "_k"], present: bool) -> Poll:
+        """The claim is that a line is `present` there, or that it is not."""
+        station, rank = ragged_range(self.starts[stations + 1] - self.starts[stations])
+        drive, saw, looked, first, last = self.looks[self.starts[stations][station] + rank].T
+        drives, slot = np.unique(drive.astype(int), return_inverse=True)
+        found = np.bincount(slot, saw - looked / 2) > 0
         # Frames are counted at a typical station, since a long stretch is in no frame's view as a whole.
-        hits, misses = (round(float(total.sum()) / max(len(rows), 1)) for total in (saw, looked - saw))
-        agreeing = int((saw > looked / 2).sum())
-        votes = Votes(hits, misses, agreeing, len(drives) - agreeing)
-        return Poll(drives, saw / looked, covered, periods(times, slot, len(drives)), votes)
+        frames = (round(float(total.sum()) / len(stations)) for total in (saw, looked - saw))
+        votes, backing = Votes(*frames, int(found.sum()), int((~found).sum())), found[slot] == present
+        trips = np.unique(np.c_[station, self.trips[drives][slot]][backing], axis=0)
+        independent = np.quantile(np.bincount(trips[:, 0], minlength=len(stations)), 0.25, method="lower")
+        times = float(first[backing].min(initial=np.inf)), float(last[backing].max(initial=-np.inf))
+        return Poll(
+            votes, tuple(self.names[one] for one in drives[found == present]), int(independent), times
+        )
 
 
-def _trips(names: Sequence[str], paths: Iterable[Drive]) -> Int[np.ndarray, "_drives"]:
-    """A number for each drive. Clips of one log are not independent, so they get the same."""
-    number = {name: index for index, name in enumerate(names)}
-    ends, trips = {number[one.name]: one for one in paths if one.name in number}, DisjointSet(number.values())
+def places_to_count(old: Strands, new: Strands) -> Places:
+    """The old stations, the new ones, and decoys on the empty ground on both sides of the old."""
+    chosen = np.arange(0, len(old.points), _DECOY_EVERY).repeat(2)
+    decoys, sides = old.points[chosen], np.resize([-1, 1], (len(chosen), 1))
+    decoys[:, :2] += _DECOY_OFFSET * sides * normals(old.tangents[chosen])
+    clear = old.nearest(decoys, old.classes[chosen], 0.7 * _DECOY_OFFSET) < 0
+    classes = np.r_[old.classes, new.classes, old.classes[chosen][clear]]
+    surveyed = np.arange(len(classes)) < len(old.points)
+    return Places(np.r_[old.points, new.points, decoys[clear]], classes, surveyed, np.ones_like(surveyed))
+
+
+def weigh(
+    old: Strands,
+    new: Strands,
+    places: Places,
+    tallies: Iterable[tuple[Int[np.ndarray, "_n"], Tally]],
+    paths: Sequence[Drive],
+) -> tuple[Evidence, Evidence]:
+    """The evidence along the old and the new strands, under miss and false rates that are learnt from it.
+
+    Each tally comes with its rows of `places`.
+    """
+    numbers = {path.name: number for number, path in enumerate(paths)}
+    counts, parts = np.zeros((len(places.points), RANGES, OUTCOMES), np.float32), [np.zeros((0, 6))]
+    for rows, tally in tallies:
+        counts[rows] += tally.counts
+        for name, own in tally.looks.items():
+            parts.append(np.c_[rows[own[:, 0].astype(int)], np.full(len(own), numbers[name]), own[:, 1:]])
+    looks = np.concatenate(parts)
+    looks = looks[np.argsort(looks[:, 0], kind="stable")]
+
+    counts *= independent_share(counts.sum((1, 2), keepdims=True), _DRIVE_CORRELATION)
+    first, last, ratio = len(old.points), len(old.points) + len(new.points), np.zeros(len(counts))
+    for own in (np.flatnonzero(places.classes == number) for number in np.unique(places.classes)):
+        ratio[own] = log_ratio(counts[own], own < first, own >= last) / _CORRELATION_LENGTH
+    starts, fleet = np.searchsorted(looks[:, 0], np.arange(last + 1)), (list(numbers), _trips(paths))
+    return (
+        Evidence(old, ratio[:first], looks[:, 1:], starts[: first + 1], *fleet),
+        Evidence(new, ratio[first:last], looks[:, 1:], starts[first : last + 1], *fleet),
+    )
+
+
+def log_ratio(
+    counts: Float[np.ndarray, "n ranges outcomes"], on: Bool[np.ndarray, "n"], off: Bool[np.ndarray, "n"]
+) -> Float[np.ndarray, "n"]:
+    """log p(outcomes | a line) - log p(outcomes | no line), at places of one class.
+
+    The rates are Dirichlet posterior means, from the places `on` a surveyed line and `off` any, each of which
+    counts at most once. One step of EM keeps the surveyed lines that have gone from counting as misses.
+    """
+    shares = counts / np.maximum(counts.sum((1, 2), keepdims=True), 1)
+
+    def log_likelihood(weights: np.ndarray, prior: tuple[list[float], ...]) -> np.ndarray:
+        hits = np.einsum("r,d,s->rds", *prior).reshape(RANGES, -1)
+        totals = np.tensordot(weights, shares, 1) + np.c_[hits, 1 - hits.sum(1)] * _PRIOR_STATIONS / RANGES
+        return np.tensordot(counts, np.log(totals / totals.sum(1, keepdims=True)))
+
+    absent = log_likelihood(off, _OFF_A_LINE)
+    there = expit(log_likelihood(on, _ON_A_LINE) - absent + _STILL_THERE)
+    return log_likelihood(on * there, _ON_A_LINE) - absent
+
+
+def _trips(paths: Sequence[Drive]) -> Int[np.ndarray, "_drives"]:
+    """A drive that starts when, where and as another stops is the next clip of the same log."""
     stops, starts = (
-        np.reshape([(_SPEED * x.times[end], *x.poses[end]) for x in ends.values()], (-1, 4))
+        np.reshape([(_SPEED * path.times[end], *path.poses[end]) for path in paths], (-1, 4))
         for end in (-1, 0)
     )
-    near, order = KDTree(stops[:, :3]).query_ball_point(starts[:, :3], 2 * _SPEED), list(ends)
-    for second, first in ((second, first) for second, own in enumerate(near) for first in own):
-        delay, _, _, turn = starts[second] - stops[first]
-        if delay >= 0 and np.cos(turn) > 0.5:
-            trips.merge(order[first], order[second])
-    return np.array([trips[index] for index in number.values()], int)
-
-
-def _padded(values: np.ndarray) -> np.ndarray:
-    """Lengthened to a power of two, so that maps of like size share a compiled program."""
-    capacity = max(_LEAST_CAPACITY, 1 << len(values).bit_length())
-    return np.pad(values, [(0, capacity - len(values))] + [(0, 0)] * (values.ndim - 1))
+    second, first = near_pairs(starts, KDTree(stops[:, :3]), 2 * _SPEED)
+    delay, _, _, turn = (starts[second] - stops[first]).T
+    return components(len(paths), np.c_[first, second][(delay >= 0) & (np.cos(turn) > 0.5)])

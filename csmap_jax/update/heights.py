@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import levels, polyline
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.records import Drive, MapLine
-from csmap_jax.update.sightings import FOUND, Sightings
-from csmap_jax.update.stations import Stations, nearest, places_of
+from csmap_jax.records import Drive, MapLine, Schema
+from csmap_jax.vector.stations import STEP, Stations
 
 _BESIDE = 12.0  # metres within which a surveyed line gives the road's height
 _AROUND = 500  # stations whose heights give the offset between two maps at a place
@@ -19,12 +18,6 @@ _FITTED = 24  # surveyed points that a plane is fitted to
 _LEVELLING = np.diag([0, 0.01, 0.01])  # holds a slope that those points leave free at 0
 _STEEPEST = 0.15  # grade of the ground between two lines of one road
 _FURTHEST = 30.0  # metres for which a slope is taken to continue
-
-
-def datum_offset(rises: Float[np.ndarray, "n"]) -> float:
-    """The usual difference between two heights of the same line. Those of stacked lines are left out."""
-    level = rises[~levels.apart(rises)]
-    return float(np.median(level if 4 * len(level) > len(rises) else rises))
 
 
 def unstacked(lines: Sequence[MapLine]) -> list[MapLine]:
@@ -37,34 +30,41 @@ def unstacked(lines: Sequence[MapLine]) -> list[MapLine]:
     return [line for index, line in enumerate(lines) if index not in stacked]
 
 
-def on_datum(new: Stations, old: Stations) -> Stations:
-    """The new stations, lifted by the offset between the two maps' heights around each line."""
-    twin = nearest(new.places * np.array([[1, 1, 1, np.nan]]), old.places, FOUND)[1]
-    rises = np.r_[old.places[:, 3], np.nan][twin] - new.places[:, 3]
+def on_datum(lines: Sequence[MapLine], old: Stations, schema: Schema) -> Sequence[MapLine]:
+    """The new lines, each lifted by the offset between the two maps' heights around it."""
+    new = Stations(lines, schema)
+    twin = old.nearest(new.points * np.array([[1, 1, np.nan]]), new.classes, STEP)
+    rises = np.r_[old.points[:, 2], np.nan][twin] - new.points[:, 2]
     if not (known := np.isfinite(rises)).any():
-        return new
-    rises, tree, lifts = rises[known], KDTree(new.xy[known]), np.zeros(len(new))
-    usual = datum_offset(rises)
-    for own in new.strands:
-        around = rises[tree.query(new.xy[own].mean(axis=0), range(1, 1 + min(_AROUND, tree.n)))[1]]
-        lifts[own] = usual + datum_offset(around - usual)
-    edges = new.edges + lifts[:, None, None] * np.array([[[0, 0, 1]]])
-    return replace(new, edges=edges, places=places_of(edges.mean(axis=1), new.classes))
+        return lines
+    rises, tree = rises[known], KDTree(new.points[known, :2])
+    around = tree.query([line.points.mean(axis=0) for line in lines], range(1, 1 + min(_AROUND, tree.n)))[1]
+    usual = _offset(rises)
+    return [
+        line if line.heights is None else replace(line, heights=line.heights + round(usual + _offset(own), 3))
+        for line, own in zip(lines, rises[around] - usual, strict=True)
+    ]
 
 
-def surveyed_road(drive: Drive, seen: Sightings, heights: Float[np.ndarray, "places"]) -> np.ndarray | None:
-    """The survey's height of the road under each frame, from the lines that it detected beside it."""
-    beside = (
-        (seen.distances < FOUND) & (np.hypot(*seen.local.T) < _BESIDE) & np.isfinite(heights[seen.places])
-    )
-    frame, height = seen.frames[beside], heights[seen.places[beside]]
-    if not len(frame):
+def road_under(
+    drive: Drive, frames: Int[np.ndarray, "n"], local: Float[np.ndarray, "n 2"], z: Float[np.ndarray, "n"]
+) -> np.ndarray | None:
+    """The map's height of the road under each frame, from the map's points that `frames` found."""
+    beside = (np.hypot(*local.T) < _BESIDE) & np.isfinite(z)
+    frames, z = frames[beside], z[beside]
+    if not len(frames):
         return drive.heights
     if drive.heights is not None and np.isfinite(drive.heights).all():
-        return drive.heights + datum_offset(height - drive.heights[frame])
-    frames, counts = np.unique(frame, return_counts=True)
-    medians = height[np.lexsort((height, frame))][np.cumsum(counts) - (counts + 1) // 2]
-    return np.interp(np.arange(len(drive.times)), frames, medians)
+        return drive.heights + _offset(z - drive.heights[frames])
+    known, counts = np.unique(frames, return_counts=True)
+    medians = z[np.lexsort((z, frames))][np.cumsum(counts) - (counts + 1) // 2]
+    return np.interp(np.arange(len(drive.times)), known, medians)
+
+
+def _offset(rises: Float[np.ndarray, "n"]) -> float:
+    """The usual difference between two heights of the same line. Those of stacked lines are left out."""
+    level = rises[~levels.apart(rises)]
+    return float(np.median(level if 4 * len(level) > len(rises) else rises))
 
 
 class Surface:

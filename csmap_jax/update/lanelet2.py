@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 import shapely
-from scipy.cluster.hierarchy import DisjointSet
 
 from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.formats.parsing.osm import Key, Tagged
 from csmap_jax.formats.patching import crossings, lanelets, lanes, ways
 from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.records import Change, MapLine, Track
+from csmap_jax.records.drives import if_stated
 from csmap_jax.update.applying import without_steps
-from csmap_jax.update.stations import section
 
 _RELATED = 6.0  # metres within which changes may depend on each other
 _NO_KERBS = "the map has no kerbs or road borders, so its boundary is only the outline of its lanelets"
@@ -29,7 +29,7 @@ def patch_lanelet2(
     """Edits the map.
 
     Args:
-        base: A Lanelet2 map.
+        base: Nothing is done unless it is a Lanelet2 map.
         near: Its lines around the changes, by index.
         changes: With distinct ids, and the statuses that the evidence and a person gave them.
         paths: Of the drives. No lane that a change's own drives used is removed.
@@ -38,42 +38,28 @@ def patch_lanelet2(
         The changes with their effects and final statuses, the edited elements, and the map's lines by index.
         Those that no change describes, such as a crossing's markings, have followed their ways.
     """
-    assert base.osm is not None
-    changes = [_without_stubs(change, near) for change in changes]
+    lines = dict(enumerate(base.map.lines))
+    if base.osm is None or not changes:
+        return list(changes), {}, lines
     if not base.map.curves("boundary"):
         changes = [
             replace(c, status="unsafe", withheld=_NO_KERBS) if c.class_name == "boundary" else c
             for c in changes
         ]
     shapes = [shapely.MultiLineString([line for line in (c.old, c.new) if line is not None]) for c in changes]
-    draft, groups = Draft(base.osm, base.georeference, shapes), DisjointSet(range(len(changes)))
-    for pair in shapely.STRtree(shapes).query(shapes, "dwithin", _RELATED).T.tolist():
-        groups.merge(*pair)
-    patcher, final = _Patcher(draft, near, paths), dict[str, Change]()
-    for group in sorted(map(sorted, groups.subsets())):
-        final |= {change.id: change for change in patcher.settle([changes[index] for index in group])}
-    edits, lines = draft.edits(), dict(enumerate(base.map.lines))
+    groups = components(len(changes), shapely.STRtree(shapes).query(shapes, "dwithin", _RELATED).T)
+    patcher = _Patcher(draft := Draft(base.osm, base.georeference, shapes), near, paths)
+    related = ([changes[index] for index in np.flatnonzero(groups == group)] for group in np.unique(groups))
+    final, edits = {change.id: change for own in related for change in patcher.settle(own)}, draft.edits()
     touched = {user.id for kind, name in edits if kind == "node" for user in draft.users(kind, name)}
-    for index, line in list(lines.items()):
+    for index, line in enumerate(base.map.lines):
         if line.class_name not in base.schema.names and (line.id in touched or ("way", line.id) in edits):
-            del lines[index]
             if draft.has_way(str(line.id)):
                 curve = draft.curve(str(line.id))
-                lines[index] = replace(
-                    line, points=curve[:, :2], heights=None if line.heights is None else curve[:, 2]
-                )
-    return [final[change.id] for change in changes], edits, dict(sorted(lines.items()))
-
-
-def _without_stubs(change: Change, near: Mapping[int, MapLine]) -> Change:
-    """A way is not cut close to its end, so a removal takes that stub too, in every file."""
-    if change.kind != "removed" or change.line is None:
-        return change
-    line, (start, stop) = near[change.line], change.span
-    length = polyline.length(line.points)
-    span = (0.0 if start <= lanelets.STUB else start, length if stop >= length - lanelets.STUB else stop)
-    old = section(line.xyz, *span)
-    return replace(change, span=span, old=old[:, :2], heights=None if line.heights is None else old[:, 2])
+                lines[index] = replace(line, points=curve[:, :2], heights=if_stated(curve[:, 2]))
+            else:
+                del lines[index]
+    return [final[change.id] for change in changes], edits, lines
 
 
 class _Patcher:
@@ -117,9 +103,7 @@ class _Patcher:
         """Closes lanes first, so that a kerb may move across them, and adds lanes last."""
         draft, targets = self.draft, defaultdict[str, dict[str, np.ndarray]](dict)
         kerbs = [change for change in changes if change.class_name == "boundary"]
-        removed, moved, added = (
-            [c for c in changes if c.kind == kind] for kind in ("removed", "moved", "added")
-        )
+        removed, moved, added = ([c for c in changes if c.kind == k] for k in ("removed", "moved", "added"))
         self._each(kerbs, lambda kerb: lanes.close_lanes(draft, kerb, changes, self._driven(kerb)))
         self._each(removed, lambda c: _editor(c).remove(draft, c, self.near[c.line or 0]))
         plans = self._each(moved, lambda c: _editor(c).plan_move(draft, c, self.near[c.line or 0]))

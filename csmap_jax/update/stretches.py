@@ -19,13 +19,12 @@ class Stretch(NamedTuple):
 
 
 def best_stretches(
-    gain: Float[np.ndarray, "n options"], ends: Float[np.ndarray, "2 n options"], first: int = 0
+    gain: Float[np.ndarray, "n options"], ends: Float[np.ndarray, "2 n options"]
 ) -> list[Stretch]:
     """The runs that maximise their `gain` less the costs of their ends, by Viterbi decoding.
 
     Each station stays as it is, which gains nothing, or takes one of the options. A run pays `ends[0]` at its
     first station, and `ends[1]` at its last unless another run follows at once. All are log-odds.
-    The stations are numbered from `first`.
     """
     inside, began = np.full(gain.shape[1], -np.inf), np.zeros(gain.shape[1], int)
     outside, closed = 0.0, (0, 0, 0)  # the best total with no run open, and its last run: start, stop, option
@@ -42,8 +41,6 @@ def best_stretches(
     found, (start, stop, option), following = [], closed, -1
     while stop:
         cost = ends[0, start, option] + ends[1, stop - 1, option] * (stop != following)
-        found.append(
-            Stretch(slice(first + start, first + stop), option, gain[start:stop, option], float(cost))
-        )
+        found.append(Stretch(slice(start, stop), option, gain[start:stop, option], float(cost)))
         following, (start, stop, option) = start, before[start]
     return found[::-1]

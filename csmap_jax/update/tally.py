@@ -1,98 +1,128 @@
-"""Counts, in one region, what the frames detected along the base map's lines and along the new ones."""
+"""Counts, in one region, what the frames detected at the stations of the old and the new lines."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
+from csmap_jax.geometry import levels
+from csmap_jax.geometry.neighbours import near_pairs
+from csmap_jax.geometry.poses import to_local, to_world
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.view import View
-from csmap_jax.records import Drive, MapLine, Region, Schema
-from csmap_jax.update.heights import surveyed_road, unstacked
-from csmap_jax.update.sightings import FOUND, Sightings, sightings
-from csmap_jax.update.stations import Places, Stations, nearest
-from csmap_jax.vector.detector import OUTCOMES, RANGE_WEIGHTS, RANGES, Detector, independent_share
+from csmap_jax.records import Drive, MapLine
+from csmap_jax.update.heights import road_under, unstacked
+from csmap_jax.vector import detector as model
 from csmap_jax.vector.sampling import sampled
 from csmap_jax.vector.views import learn_views
 
-BASE, NEW, DECOY = range(3)
-RADII = (0.5, FOUND, np.inf)  # metres within which `Looks` counts detections; the last counts every frame
+FOUND = 0.75  # metres within which a detection is of the line at a place
+_RIM = 0.5  # metres inside the view's edge, within which a miss means nothing
+_REACH = 2.0  # of the search, in which a score of 0 counts as a metre of distance
 _FRAME_CORRELATION = 0.5  # between the errors of one drive's frames at one place
-_DECOY_OFFSET = 2.2  # metres beside a base line, where the rate of false detections is learnt
-_DECOY_EVERY = 3  # stations
-_CLOSE = 0.75  # metres within which a detection agrees with a line
 # A frame's weight rises from `_LEAST_TRUST` to 1 as the share of the base map that it agrees with rises.
 _FIT_RANGE, _LEAST_TRUST = (0.3, 0.65), 0.04
 _USUAL_FIT, _USUAL_STATIONS = 0.8, 20  # the prior on that share, and its weight
 
 
-class Looks(NamedTuple):
-    """One row for each drive and station that it had in view."""
+class Sightings(NamedTuple):
+    """One row for each frame of a drive and place in its view."""
 
-    stations: Int[np.ndarray, "m"]
-    drives: Int[np.ndarray, "m"]
-    frames: Int[np.ndarray, "m 3"]  # with a detection within each of `RADII`
-    times: Float[np.ndarray, "m 2"]  # of the first and the last
+    frames: Int[np.ndarray, "n"]
+    places: Int[np.ndarray, "n"]
+    local: Float[np.ndarray, "n 2"]  # the place in the frame's pose
+    weights: Float[np.ndarray, "n"]  # by range; the frames of a stop share one
+    distances: Float[np.ndarray, "n"]  # metres to the best detection of the place's class, or infinity
+    outcomes: Int[np.ndarray, "n"]  # a flat index of the range and the outcome
 
-    @classmethod
-    def joined(cls, parts: Iterable["Looks"]) -> "Looks":
-        none = cls(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros((0, 3), np.int32), np.zeros((0, 2)))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+    def where(self, chosen: Bool[np.ndarray, "n"]) -> "Sightings":
+        return self if chosen.all() else Sightings(*(column[chosen] for column in self))
+
+    def on_level(self, drive: Drive, road: np.ndarray | None, heights: np.ndarray) -> "Sightings":
+        """The rows whose place is on the level of their frame, given the heights of the frames and places."""
+        if road is None:
+            return self
+        ahead = levels.grades(np.c_[drive.poses[:, :2], road])[self.frames] * self.local[:, 0]
+        rises = heights[self.places] - road[self.frames] - ahead
+        return self.where(~levels.apart(rises, np.hypot(*self.local.T)))
+
+
+class Places(NamedTuple):
+    """Where detections are counted."""
+
+    points: Float[np.ndarray, "n 3"]
+    classes: Int[np.ndarray, "n"]
+    surveyed: Bool[np.ndarray, "n"]  # whether it is a station of the base map
+    counted: Bool[np.ndarray, "n"]  # False for those around a region, which only weigh its frames
 
 
 class Tally(NamedTuple):
-    """The outcomes at the stations of a region."""
+    """The outcomes at each place in independent frames, and the looks of each drive.
 
-    places: Places
-    classes: Int[np.ndarray, "_n"]
-    roles: Int[np.ndarray, "_n"]  # BASE, NEW or DECOY
-    counts: Float[np.ndarray, "_n ranges outcomes"]  # in independent frames
-    names: list[str]  # of the drives
-    looks: Looks
-
-
-def tally_region(
-    base: Sequence[MapLine],
-    fresh: Sequence[MapLine],
-    drives: Iterable[Drive],
-    detector: Detector,
-    region: Region | None = None,
-) -> Tally:
-    """Compares the drives with the lines, one drive at a time.
-
-    Args:
-        base: The base map's lines in and around the region.
-        fresh: The lines that vector mapping made from these drives.
-        drives: Localised against the base map.
-        detector: The model of their detector.
-        region: The square to keep the stations of. None keeps all.
+    A look is a place, the frames that found its line, all that had it in view, and their first and last time.
     """
-    drives = sampled(drives)
-    places, classes, roles, core = _stations(base, fresh, drives.schema, region)
-    tree, counts = KDTree(places[:, :2]), np.zeros((len(places), RANGES, OUTCOMES), np.float32)
-    names, looks, heights = list[str](), list[Looks](), places[:, 3]
-    for drive, view in _without_copies(drives, learn_views(drives, unstacked(base))):
-        seen = sightings(drive, view, tree, classes, detector)
-        road = surveyed_road(drive, seen, np.where(roles == BASE, heights, np.nan))
-        own, surveyed = (seen.on_level(drive, z, heights) for z in (drive.heights, road))
-        seen = seen.where(np.where(roles[seen.places] == NEW, own, surveyed))
-        trust = _trust(seen.where(roles[seen.places] == BASE), len(drive.times))
-        seen = seen.where(core[seen.places])
 
-        station, slot = np.unique(seen.places, return_inverse=True)
-        weights = seen.weights * RANGE_WEIGHTS[seen.ranges]
-        weights *= (
-            independent_share(np.bincount(slot, weights), _FRAME_CORRELATION)[slot] * trust[seen.frames]
+    counts: Float[np.ndarray, "_n ranges outcomes"]
+    looks: dict[str, Float[np.ndarray, "_m 5"]]
+
+
+def tally(
+    places: Places, base: Sequence[MapLine], drives: Iterable[Drive], detector: model.Detector
+) -> Tally:
+    """The drives have been localised against the base map, whose lines around the places are `base`."""
+    drives, tree, looks = sampled(drives), KDTree(places.points[:, :2]), {}
+    counts = np.zeros((tree.n, model.RANGES, model.OUTCOMES), np.float32)
+    for drive, view in _without_copies(drives, learn_views(drives, unstacked(base))):
+        seen, heights = sightings(drive, view, tree, places.classes, detector), places.points[:, 2]
+        found = seen.where(seen.distances < FOUND)
+        road = road_under(drive, found.frames, found.local, heights[found.places])
+        seen = seen.on_level(drive, road, heights)
+        trust = _trust(seen.where(places.surveyed[seen.places]), len(drive.times))
+        seen = seen.where(places.counted[seen.places])
+
+        own, slot, frames = np.unique(seen.places, return_inverse=True, return_counts=True)
+        share = model.independent_share(np.bincount(slot, seen.weights), _FRAME_CORRELATION)
+        weights = seen.weights * share[slot] * trust[seen.frames]
+        np.add.at(
+            counts.reshape(-1), seen.places * counts[:1].size + seen.outcomes, weights.astype(np.float32)
         )
-        cells = (slot * RANGES + seen.ranges) * OUTCOMES + seen.outcomes
-        counts[station] += np.bincount(cells, weights, counts[station].size).reshape(-1, RANGES, OUTCOMES)
-        looks.append(_looks(seen.where(roles[seen.places] != DECOY), drive, len(names)))
-        names.append(drive.name)
-    kept, joined = counts.any(axis=(1, 2)), Looks.joined(looks)
-    joined = joined._replace(stations=(np.cumsum(kept, dtype=np.int32) - 1)[joined.stations])
-    return Tally(places[kept], classes[kept], roles[kept], counts[kept], names, joined)
+        first, last = np.full(len(own), np.inf), np.full(len(own), -np.inf)
+        np.minimum.at(first, slot, drive.times[seen.frames])
+        np.maximum.at(last, slot, drive.times[seen.frames])
+        looks[drive.name] = np.c_[own, np.bincount(slot, seen.distances < FOUND), frames, first, last]
+    return Tally(counts, looks)
+
+
+def sightings(
+    drive: Drive, view: View, places: KDTree, classes: Int[np.ndarray, "places"], detector: model.Detector
+) -> Sightings:
+    """`drive` is sampled, and `places` holds positions in the world."""
+    weights = detector.frame_weights(drive.poses)
+    used = np.flatnonzero(weights)
+    reach = np.hypot(*np.abs(drive.ranges[used]).reshape(-1, 2, 2).max(axis=2).T).max(initial=0)
+    row, place = near_pairs(drive.poses[used], places, reach)
+    frame, local = used[row], to_local(places.data[place], drive.poses[used[row]])
+    seen = (view.depth_from(frame, local) > _RIM) & view.classes[frame, classes[place]]
+    frame, place, local = frame[seen], place[seen], local[seen]
+
+    def searchable(xy: np.ndarray, frames: np.ndarray, kinds: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return np.column_stack([xy, (frames * len(drive.schema) + kinds) * 4 * _REACH, 1 - scores])
+
+    owner = ragged_range(np.diff(drive.offsets))[0]
+    xy = to_world(drive.points, drive.poses[drive.frame_of[owner]])
+    scores = model.relative_scores(drive.scores)[owner]
+    samples = searchable(xy, drive.frame_of[owner], drive.classes[owner], scores)
+    query = searchable(places.data[place], frame, classes[place], np.ones(len(frame)))
+    best = KDTree(samples, balanced_tree=False, compact_nodes=False).query(
+        query, distance_upper_bound=_REACH
+    )[1]
+    distances = np.hypot(*(np.r_[xy, [[np.inf, np.inf]]][best] - query[:, :2]).T)
+    outcomes = 2 * np.digitize(distances, model.DISTANCE_EDGES) + (np.r_[scores, 0][best] > model.CONFIDENT)
+    ranges = detector.range_bin(local)
+    outcomes = ranges * model.OUTCOMES + np.minimum(outcomes, model.MISS)
+    return Sightings(frame, place, local, weights[frame] * model.RANGE_WEIGHTS[ranges], distances, outcomes)
 
 
 def _without_copies(drives: Iterable[Drive], views: Sequence[View]) -> Iterator[tuple[Drive, View]]:
@@ -111,43 +141,7 @@ def _without_copies(drives: Iterable[Drive], views: Sequence[View]) -> Iterator[
 def _trust(on_base: Sightings, frames: int) -> Float[np.ndarray, "_frames"]:
     """Each frame's weight. One that disagrees with most of the base map is probably misplaced or confused."""
     agreeing, total = (
-        np.bincount(on_base.frames, rows, frames) for rows in (on_base.distances < _CLOSE, None)
+        np.bincount(on_base.frames, rows, frames) for rows in (on_base.distances < FOUND, None)
     )
     fit = (agreeing + _USUAL_FIT * _USUAL_STATIONS) / (total + _USUAL_STATIONS)
     return np.interp(fit, _FIT_RANGE, (_LEAST_TRUST, 1))
-
-
-def _looks(seen: Sightings, drive: Drive, number: int) -> Looks:
-    station, slot = np.unique(seen.places, return_inverse=True)
-    frames = np.stack([np.bincount(slot, seen.distances <= radius) for radius in RADII], axis=1)
-    times = periods(drive.times[seen.frames, None], slot, len(station))
-    return Looks(station, np.full(len(station), number, np.int32), frames.astype(np.int32), times)
-
-
-def periods(times: np.ndarray, groups: Int[np.ndarray, "n"], count: int) -> Float[np.ndarray, "_count 2"]:
-    """The first and the last time in each of `count` groups of rows."""
-    first, last = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(first, groups, times[:, 0])
-    np.maximum.at(last, groups, times[:, -1])
-    return np.c_[first, last]
-
-
-def _stations(
-    base: Sequence[MapLine], fresh: Sequence[MapLine], schema: Schema, region: Region | None
-) -> tuple[Places, Int[np.ndarray, "_n"], Int[np.ndarray, "_n"], Bool[np.ndarray, "_n"]]:
-    """The places to count at, their classes and roles, and which of them the region is responsible for."""
-    old, new = (Stations.of(dict(enumerate(lines)), schema) for lines in (base, fresh))
-    chosen = np.tile(np.arange(0, len(old), _DECOY_EVERY), 2)
-    decoys, side = old.places[chosen], np.repeat([[-1, 1], [1, -1]], len(chosen) // 2, axis=0)
-    decoys[:, :2] += _DECOY_OFFSET * side * old.tangents[chosen, ::-1]
-    clear = nearest(decoys, old.places, 0.7 * _DECOY_OFFSET)[1] < 0
-    places = np.concatenate([old.places, new.places, decoys[clear]])
-    classes = np.concatenate([old.classes, new.classes, old.classes[chosen][clear]])
-    roles = np.repeat([BASE, NEW, DECOY], [len(old), len(new), clear.sum()])
-    if region is None:
-        return places, classes, roles, np.ones(len(places), bool)
-    (x, y), (left, bottom, right, top) = places[:, :2].T, region.core
-    core = (x >= left) & (x < right) & (y >= bottom) & (y < top)
-    # Base stations in the halo count towards each frame's trust.
-    wanted = core | (roles == BASE) & shapely.intersects_xy(shapely.box(*region.window), places[:, :2])
-    return places[wanted], classes[wanted], roles[wanted], core[wanted]

@@ -7,8 +7,9 @@ from scipy.special import expit
 from csmap_jax.config import load_settings
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.confidence import WEIGHTS
-from csmap_jax.update.evidence import FleetEvidence
-from csmap_jax.update.tally import tally_region
+from csmap_jax.update.evidence import places_to_count, weigh
+from csmap_jax.update.strands import Strands
+from csmap_jax.update.tally import tally
 from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.sampling import sampled
@@ -24,8 +25,12 @@ def examples(truth, drives, seeds, apart):
     fresh, schema = vector_map(evenly, settings).lines, evenly.schema
     for seed in seeds:
         old, sites = outdated(truth, drives, seed, apart)
-        fleet = FleetEvidence([tally_region(old.lines, fresh, evenly, Detector())], schema)
-        for finding in Comparison(dict(enumerate(old.lines)), fresh, fleet, settings.update).findings():
+        strands = [Strands(dict(enumerate(lines)), schema) for lines in (old.lines, fresh)]
+        places = places_to_count(*strands)
+        tallies = [(np.arange(len(places.points)), tally(places, old.lines, evenly, Detector()))]
+        for finding in Comparison(
+            *weigh(*strands, places, tallies, evenly.paths), schema, settings.update
+        ).findings():
             yield finding, any(site.holds(finding.change) for site in sites)
 
 

@@ -34,16 +34,16 @@ def test_each_kind_of_change_is_found_and_the_rest_is_kept_exactly(passes, tmp_p
     drives = passes([DIVIDER, RIGHT, moved, crossing(90)], range(3))
     drives = [replace(drive, poses=drive.poses + np.array([0, 1.2, 0])) for drive in drives]
     result = run_mapping(drives, tmp_path / "out", base_map=base, config=NO_PICTURES)[""]
-    changes = read_changes(tmp_path / "out/changes.geojson")
-    assert {(c.kind, c.class_name, c.base_id) for c in changes} == {
+    changes = [change.properties for change in read_changes(tmp_path / "out/changes.geojson")]
+    assert {(c["kind"], c["class"], c["base_id"]) for c in changes} == {
         ("moved", "boundary", "line-3"),
         ("removed", "ped_crossing", "line-4"),
         ("added", "ped_crossing", None),
     }
-    assert [c.confidence for c in changes] == sorted((c.confidence for c in changes), reverse=True)
+    assert [c["confidence"] for c in changes] == sorted((c["confidence"] for c in changes), reverse=True)
     for change in changes:
-        assert change.drives == ("day-0", "day-1", "day-2")
-        assert 0 <= change.first_seen < 20 and 2 * DAY <= change.last_seen < 2 * DAY + 21
+        assert change["drive_names"] == ["day-0", "day-1", "day-2"]
+        assert 0 <= change["first_seen"] < 20 and 2 * DAY <= change["last_seen"] < 2 * DAY + 21
     assert metres_on(result.map, moved) > 115 and metres_on(result.map, LEFT) == 0
     before, after = features(base), features(tmp_path / "out/map.geojson")
     for name in ("line-0", "line-1", "line-2"):

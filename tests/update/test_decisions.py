@@ -8,7 +8,6 @@ import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.changes import changes_document, read_changes, write_collection
-from csmap_jax.formats.decisions import read_decisions
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records.changes import Change, Decision, Votes
@@ -75,7 +74,7 @@ def test_without_a_state_ids_last_and_a_stray_decision_is_reported(passes, tmp_p
 )
 def test_a_decision_follows_its_change_as_more_drives_reshape_it(status, found, expected):
     earlier = Decision.of(addition(0, 40, id="first", status=status))
-    changes = following(named([addition(*place) for place in found], np.zeros(2), ()), [earlier])[0]
+    changes = named(following([addition(*place) for place in found], [earlier])[0], [earlier], ())
     assert [change.status for change in changes] == expected
     assert len({change.id for change in changes}) == len(changes)
 
@@ -86,11 +85,14 @@ def test_changes_come_back_as_they_were_written(tmp_path):
         addition(0, 40, id="m", heights=heights), kind="moved", old=old, new_votes=Votes(9, 1, 3, 0)
     )
     write_collection(path := tmp_path / "changes.geojson", changes_document([moved], PLACE))
-    (found,), (decision,) = read_changes(path), read_decisions(path, PLACE)
-    np.testing.assert_allclose(
-        np.c_[found.old, found.xyz, decision.points], np.c_[old, moved.xyz, moved.xyz], atol=1e-3
+    (found,) = read_changes(path, PLACE)
+    before = PLACE.from_lonlat(np.array(found.properties["old"]))
+    np.testing.assert_allclose(np.c_[before, found.points], np.c_[old, moved.xyz], atol=1e-3)
+    assert (found.id, found.status, Votes(**found.properties["new_votes"])) == (
+        "m",
+        "proposed",
+        moved.new_votes,
     )
-    assert (found.id, found.status, found.new_votes) == (decision.id, decision.status, moved.new_votes)
 
 
 def test_version_1_still_opens(tmp_path):
@@ -101,14 +103,9 @@ def test_version_1_still_opens(tmp_path):
         '"span":[1.0,5.0],"old":[[1,0],[5,0]]},"geometry":{"type":"LineString","coordinates":[[1,2],[5,2]]}}]}'
     )
     (found,) = read_changes(path)
-    assert (found.id, found.applied, found.withheld, found.base_id, found.span) == (
-        "1",
-        False,
-        "why",
-        "7",
-        (1, 5),
-    )
-    assert found.old.tolist() == [[1, 0], [5, 0]] and found.new.tolist() == [[1, 2], [5, 2]]
+    assert (found.kind, found.class_name, found.status) == ("moved", "divider", "proposed")
+    assert found.properties == json.loads(path.read_text())["features"][0]["properties"]
+    assert found.points[:, :2].tolist() == [[1, 2], [5, 2]]
 
 
 @pytest.mark.parametrize(
@@ -127,4 +124,4 @@ def test_a_faulty_decisions_file_is_refused_with_the_cause(tmp_path, edit, messa
     edit(document := changes_document([addition(0, 40, status=" Accepted")]))
     (path := tmp_path / "d.geojson").write_text(json.dumps(document))
     with pytest.raises(CsmapError, match=message):
-        read_decisions(path)
+        read_changes(path)

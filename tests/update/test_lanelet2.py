@@ -16,7 +16,6 @@ from csmap_jax.geometry import polyline
 from csmap_jax.records import DEFAULT_SCHEMA, Change, Track
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.lanelet2 import patch_lanelet2
-from csmap_jax.update.stations import section
 from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, crossing, metres_on
 
 lanelet2 = pytest.importorskip("lanelet2", reason="lanelet2 has wheels for x86-64 Linux only")
@@ -122,7 +121,7 @@ def change_of(base, line, span=None, shift=None):
     index = line if isinstance(line, int) else [x.id for x in base.map.lines].index(line)
     line = base.map.lines[index]
     span = span or (0.0, polyline.length(line.points))
-    old = section(line.points, *span)
+    old = polyline.between(line.points, *span)
     kind, new = ("removed", None) if shift is None else ("moved", old + np.array([shift]))
     return Change(kind, line.class_name, old, new, 0.99, ("a",), 0.0, 1.0, index, span, line.id)
 
@@ -151,12 +150,10 @@ def test_drives_update_a_lanelet2_map_and_keep_its_routing(street, passes, tmp_p
     assert metres_on(found, crossing(30)) == 0
     assert min(metres_on(found, crossing(x)) for x in (10, 70)) > 20
     assert metres_on(found, ("boundary", [(89, 6), (106, 6)])) > 15 > metres_on(found, LEFT) - 90
-    (proposal,) = (c for c in read_changes(tmp_path / "out/changes.geojson") if c.withheld)
-    assert (proposal.base_id, proposal.status, proposal.effect) == (
-        "121",
-        "proposed",
-        "takes rule 200 off lanelet 121",
-    )
+    listed = (change.properties for change in read_changes(tmp_path / "out/changes.geojson"))
+    assert [(c["base_id"], c["status"], c["effect"]) for c in listed if c["reason"]] == [
+        ("121", "proposed", "takes rule 200 off lanelet 121")
+    ]
     old, new = elements(street), elements(after)
     touched = {
         number for (kind, number), was in old.items() if kind != "node" and new.get((kind, number)) != was
@@ -302,11 +299,8 @@ def test_random_changes_keep_a_real_maps_rules_and_routing(shared, tmp_path, nam
     mapped = [index for index, line in enumerate(base.map.lines) if line.class_name in DEFAULT_SCHEMA.names]
     for turn, index in enumerate(rng.permutation(mapped)[:40].tolist()):
         line, shift = base.map.lines[index], 2 * np.sin(rng.uniform(0, 7) + np.array([0, np.pi / 2]))
-        part = (
-            None
-            if line.class_name == "ped_crossing"
-            else tuple(np.array([0.2, 0.7]) * polyline.length(line.points))
-        )
+        length = polyline.length(line.points)  # No change leaves a stub of under 2.5 m.
+        part = None if line.class_name == "ped_crossing" or length < 12.5 else (0.2 * length, 0.7 * length)
         options = ({}, {"span": part}, {"shift": shift}, {"span": part, "shift": shift})
         new = added(line.class_name, line.points + 3 * shift[None])
         changes.append(new if turn % 5 == 4 else change_of(base, index, **options[turn % 5]))

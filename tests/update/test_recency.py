@@ -7,9 +7,8 @@ import shapely
 import csmap_jax
 from csmap_jax.config.update import RecencySettings
 from csmap_jax.geometry.poses import footprints, to_world
-from csmap_jax.update.change_points import last_changes
 from csmap_jax.update.cropping import without_places
-from csmap_jax.update.recency import current_drives
+from csmap_jax.update.recency import current_drives, last_changes
 from csmap_jax.vector.sampling import sampled
 from tests.update.street import DIVIDER, LEFT, RIGHT, STREET, crossing, metres_on, write_base
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from csmap_jax.formats.hd.lanelet2_frame import node_positions
@@ -30,7 +29,7 @@ class Draft:
     """Follows the edits near some `places`. A copy of `state` can be put back to undo them.
 
     `state` maps an element's key to the element, to a node's x, y and height, or to None once it is deleted.
-    It also holds the parts that each element was cut into, and each edited way's `marks`.
+    It also holds the parts that each element was cut into, and the new ways under the name "".
     """
 
     def __init__(self, osm: OsmFile, georeference: Georeference | None, places: Sequence[shapely.Geometry]):
@@ -42,11 +41,7 @@ class Draft:
         rows = np.fromiter((osm.rows[node] for way in ways for node in way.nodes), int)
         lines = shapely.linestrings(self._xyz[rows, :2], indices=owners)
         near = np.unique(shapely.STRtree(places).query(lines, "dwithin", _AROUND)[0])
-        self._ways, self._tree, self._drawn = (
-            [ways[i].id for i in near],
-            shapely.STRtree(lines[near]),
-            list[str](),
-        )
+        self._ways, self._tree = [ways[i].id for i in near], shapely.STRtree(lines[near])
         self._rows = np.unique(rows[np.isin(owners, near)] if len(near) else rows)
         self._users = defaultdict[Key, set[Key]](set)  # every element that ever named each one
         for element in [self.way(name) for name in self._ways] + list(osm.relations.values()):
@@ -74,26 +69,16 @@ class Draft:
     def line(self, way: str) -> shapely.Geometry:
         return shapely.linestrings(self.curve(way)[:, :2])
 
-    def marks(self, way: str) -> Float[np.ndarray, "_n"]:
-        """The metres of each node along the way that this one is, or was cut from, before any move."""
-        if ("marks", way) in self.state:
-            return self.state["marks", way]
-        return polyline.arc_length(self._xyz[[self.osm.rows[node] for node in self.osm.ways[way].nodes]])
-
-    def marks_at(self, way: str, points: np.ndarray) -> Float[np.ndarray, "_n"]:
-        curve = self.curve(way)[:, :2]
-        return np.interp(located(points[:, :2], curve), polyline.arc_length(curve), self.marks(way))
-
-    def points_at(self, way: str, marks: Any) -> Curve:
-        return np.stack([np.interp(marks, self.marks(way), axis) for axis in self.curve(way).T], axis=1)
+    def along(self, way: str, points: np.ndarray) -> np.ndarray:
+        """The metres along a way at which it is nearest to each point."""
+        return located(points[:, :2], self.curve(way)[:, :2])
 
     def parts(self, kind: str, name: str) -> list[str]:
         """What is left of an element: itself, and those that were cut from it."""
-        own, cut = (
-            [name] if self.state.get((kind, name), True) else [],
-            self.state.get((f"{kind} parts", name), ()),
-        )
-        return own + [piece for part in cut for piece in self.parts(kind, part)]
+        cut = [
+            piece for part in self.state.get((f"{kind} parts", name), ()) for piece in self.parts(kind, part)
+        ]
+        return [name, *cut] if self.state.get((kind, name), name) else cut
 
     def users(self, kind: str, name: str) -> list[Any]:
         """The ways and relations that name an element."""
@@ -105,30 +90,21 @@ class Draft:
         """The ways on the level of a line that lie within `reach` of it, as they are when each is reached."""
         line = shapely.linestrings(curve[:, :2])
         surveyed = [self._ways[i] for i in np.sort(self._tree.query(line, "dwithin", reach + _LONGEST_MOVE))]
-        drawn = [name for name in self._drawn if ("way", name) in self.state]
-        for way in filter(
-            self.has_way, (w for origin in surveyed + drawn for w in self.parts("way", origin))
-        ):
-            link = shapely.get_coordinates(shapely.shortest_line(line, self.line(way)))
-            if (gap := polyline.length(link)) <= reach:
-                ours = polyline.interpolate(curve, located(link[:1], curve[:, :2]))
-                if not levels.apart((ours - self.points_at(way, self.marks_at(way, link[1:])))[:, 2], gap)[0]:
+        for way in (part for origin in (*surveyed, "") for part in self.parts("way", origin)):
+            if self.has_way(way) and (gap := line.distance(other := self.line(way))) <= reach:
+                link = shapely.get_coordinates(shapely.shortest_line(line, other))
+                ours, theirs = (
+                    polyline.interpolate(c, located(link, c[:, :2])) for c in (curve, self.curve(way))
+                )
+                if not levels.apart((ours - theirs)[:, 2], gap).any():
                     yield way
 
-    def put(
-        self, element: Way | Relation, cut_from: str | None = None, marks: np.ndarray | None = None
-    ) -> str:
+    def put(self, element: Way | Relation, cut_from: str = "") -> str:
         """Adds or replaces an element, and returns its id. One with the id "" gets a free one."""
         kind, name = _key(element := replace(element, id=element.id or next(self.free_ids)))
-        is_new = (kind, name) not in self.state and name not in self.osm.starts[kind]
-        self.state[kind, name] = element
-        if cut_from:
+        if (kind, name) not in self.state and name not in self.osm.starts[kind]:
             self.state[f"{kind} parts", cut_from] = (name, *self.state.get((f"{kind} parts", cut_from), ()))
-        elif is_new and kind == "way":
-            self._drawn.append(name)
-            marks = polyline.arc_length(self.curve(name))
-        if marks is not None:
-            self.state["marks", name] = marks
+        self.state[kind, name] = element
         self._index(element)
         return name
 
@@ -142,15 +118,11 @@ class Draft:
 
     def edits(self) -> dict[Key, Tagged | None]:
         """The changed elements, for `OsmFile.edited`. Nodes that only deleted ways used go too."""
+        tree, ways = KDTree(self._xyz[self._rows, :2]), self.osm.ways
         edits = {key: value for key, value in self.state.items() if key[0] in ("way", "relation")}
-        before = (
-            self.osm.ways[name].nodes for kind, name in edits if kind == "way" and name in self.osm.ways
-        )
-        placed, tree = (
-            [name for kind, name in self.state if kind == "node"],
-            KDTree(self._xyz[self._rows, :2]),
-        )
-        for node in dict.fromkeys([*placed, *(node for nodes in before for node in nodes)]):
+        nodes = [name for kind, name in self.state if kind == "node"]
+        nodes += [n for kind, name in edits if kind == "way" and name in ways for n in ways[name].nodes]
+        for node in dict.fromkeys(nodes):
             if not self.users("node", node):
                 edits["node", node] = None
             elif ("node", node) in self.state:
@@ -169,9 +141,7 @@ class Draft:
             return np.array([theirs[0] + factor * (place[:2] @ [1, 1j] - ours[0])]).view(float)
 
         lon, lat, x, _, height = osm.columns[near[0]]
-        near = near[
-            (np.isfinite(osm.columns[near, :4]) >= np.isfinite(osm.columns[near[:1], :4])).all(axis=1)
-        ]
+        near = near[np.isfinite(osm.columns[near][:, [0, 2]][:, np.isfinite([lon, x])]).all(axis=1)]
         if np.isfinite(height):
             tags["ele"] = f"{place[2] if np.isfinite(place[2]) and osm.heights[near].any() else height:.3f}"
         if np.isfinite(x):

@@ -22,7 +22,7 @@ def patched_geojson(base: BaseMap, pieces: Sequence[Piece], updated: VectorMap) 
         own[None if piece.origin is None else base.feature_of[piece.origin]].append(piece)
     features, counts = list[Any](), Counter(base.feature_of)
     for number, original in enumerate(members.get("features", [base.document])):
-        if [piece.span for piece in own[number]] != [None] * counts[number]:
+        if [piece.changed for piece in own[number]] != [False] * counts[number]:
             features += _split(original, own[number], base)
         elif counts[number]:  # A feature of several lines cannot say which stretches are confirmed.
             features.append(_like(original, own[number][0].line, confirmed=counts[number] == 1))

@@ -3,7 +3,7 @@
 Lanelet2 routes by which lanelets share end nodes and bounds. So a cut goes across the whole road.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import shapely
 
 from csmap_jax.formats.hd.lanelet2_crossings import directions
 from csmap_jax.formats.hd.lanelet2_tags import use_of
-from csmap_jax.formats.parsing.osm import Key, Relation, Tagged
+from csmap_jax.formats.parsing.osm import Key, Relation, Tagged, Way
 from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
 from csmap_jax.geometry import chains, polyline
 from csmap_jax.geometry.lanes import Curve, between
@@ -32,7 +32,7 @@ class Lanelet(NamedTuple):
     relation: Relation
     name: str  # its id in the base map, or that of the lanelet which it was cut from
     ways: list[str]  # left and right
-    nodes: list[list[str]]
+    nodes: list[Sequence[str]]
     curves: list[Curve]
 
     @classmethod
@@ -43,9 +43,7 @@ class Lanelet(NamedTuple):
         if len(ways) != 2 or not all(map(draft.has_way, ways)):
             raise UnsafeEdit(f"lanelet {name} does not have one way on each side")
         forward = directions(*(draft.curve(way)[:, :2] for way in ways))
-        nodes = [
-            list(draft.way(way).nodes)[:: 1 if own else -1] for way, own in zip(ways, forward, strict=True)
-        ]
+        nodes = [draft.way(way).nodes[:: 1 if own else -1] for way, own in zip(ways, forward, strict=True)]
         return cls(relation, name, ways, nodes, [np.array([*map(draft.place, own)]) for own in nodes])
 
     @property
@@ -87,35 +85,36 @@ def lanes_near(draft: Draft, curve: Curve) -> Iterator[Lanelet]:
 
 
 def longest_run(points: Curve, holds: np.ndarray, least: float) -> Curve | None:
-    """The longest stretch of points over which something `holds`, if it is `least` metres long."""
+    """The ends of the longest stretch over which something `holds`, if it is `least` metres long."""
     run = max(chains.runs(holds), key=lambda run: run.stop - run.start, default=slice(0))
-    return points[run] if polyline.length(points[run]) >= max(least, STUB) else None
+    return points[run][[0, -1]] if polyline.length(points[run]) >= max(least, STUB) else None
 
 
-def isolate(draft: Draft, way: str, marks: np.ndarray) -> str:
-    """Cuts a way at two of its marks, unless they are near its ends. Returns the part between them."""
-    start, stop = np.sort(marks)
-    if draft.marks(way)[0] + _SNAP < stop < draft.marks(way)[-1] - STUB:
+def isolate(draft: Draft, way: str, span: np.ndarray) -> str:
+    """Cuts a way at two distances along it, unless they are near its ends. Returns the part between them."""
+    start, stop = np.sort(span)
+    if _SNAP < stop < draft.line(way).length - STUB:
         _cut(draft, way, stop)
-    inside = draft.marks(way)[0] + STUB < start < draft.marks(way)[-1] - _SNAP
-    return _cut(draft, way, start) if inside else way
+    return _cut(draft, way, start) if STUB < start < draft.line(way).length - _SNAP else way
 
 
-def isolate_lane(draft: Draft, lane: Lanelet, ends: Curve) -> Lanelet:
-    """The part of a lanelet between two points."""
-    part = isolate(draft, lane.ways[0], draft.marks_at(lane.ways[0], ends))
-    own = draft.parts("relation", lane.relation.id)
-    return next(one for one in lanelets_on(draft, part) if one.relation.id in own)
+def isolate_lane(draft: Draft, lane: Lanelet, span: np.ndarray) -> Lanelet:
+    """The part of a lanelet between two distances along its left way."""
+    abreast = lanelets_on(draft, isolate(draft, lane.ways[0], span))
+    return next(one for one in abreast if one.relation.id in draft.parts("relation", lane.relation.id))
 
 
-def _cut(draft: Draft, way: str, mark: float) -> str:
+def _cut(draft: Draft, way: str, distance: float) -> str:
     """Cuts a way and every lanelet abreast of it. Returns the way's second half."""
-    cuts, lanelets = [(way, mark)], dict[str, Lanelet]()
+    cuts, lanelets = [(way, distance)], dict[str, Lanelet]()
     for name, at in cuts:
         for lanelet in lanelets_on(draft, name):
-            lanelets[lanelet.relation.id], place = lanelet, draft.points_at(name, [at])
+            lanelets[lanelet.relation.id], place = (
+                lanelet,
+                polyline.interpolate(draft.curve(name), np.array([at])),
+            )
             others = (other for role in _ROLES for other in lanelet.relation.refs(role))
-            cuts += [(other, draft.marks_at(other, place)[0]) for other in others if other not in dict(cuts)]
+            cuts += [(other, draft.along(other, place)[0]) for other in others if other not in dict(cuts)]
     second = {name: _split_way(draft, name, at) for name, at in cuts}
     for lanelet in lanelets.values():
         _split_lanelet(draft, lanelet, second)
@@ -123,17 +122,16 @@ def _cut(draft: Draft, way: str, mark: float) -> str:
 
 
 def _split_way(draft: Draft, name: str, at: float) -> str:
-    way, marks = draft.way(name), draft.marks(name)
-    nodes, margin = list(way.nodes), min(_SNAP, np.ptp(marks) / 2)
-    at = np.clip(at, marks[0] + margin, marks[-1] - margin)
-    index = int(np.abs(marks - at).argmin())
-    if not 0 < index < len(nodes) - 1 or abs(marks[index] - at) > _SNAP:
-        index = int(np.searchsorted(marks, at))
-        nodes[index:index], marks = draft.add_nodes(draft.points_at(name, [at])), np.insert(marks, index, at)
-    draft.put(replace(way, nodes=nodes[: index + 1]), marks=marks[: index + 1])
+    way, along = draft.way(name), polyline.arc_length(curve := draft.curve(name))
+    nodes, margin = list(way.nodes), min(_SNAP, along[-1] / 2)
+    at = np.clip(at, margin, along[-1] - margin)
+    index = int(np.abs(along - at).argmin())
+    if not 0 < index < len(nodes) - 1 or abs(along[index] - at) > _SNAP:
+        index = int(np.searchsorted(along, at))
+        nodes[index:index] = draft.add_nodes(polyline.interpolate(curve, np.array([at])))
+    draft.put(replace(way, nodes=nodes[: index + 1]))
     tags = ({"base_id": name} if name in draft.osm.ways else {}) | way.tags
-    rest = draft.put(replace(way, id="", nodes=nodes[index:], tags=tags), name, marks[index:])
-    _name_both(draft, ("way", name), rest)
+    _name_both(draft, ("way", name), rest := draft.put(Way("", tags, nodes[index:]), name))
     return rest
 
 
@@ -141,11 +139,8 @@ def _split_lanelet(draft: Draft, lanelet: Lanelet, second: dict[str, str]) -> No
     """The half that ends at the stop line keeps the id, and the rules that make a vehicle stop."""
     relation, pairs = lanelet.relation, []
     for role, kind, way in (member for member in relation.members if member[0] in _ROLES):
-        tips = (
-            np.array([draft.curve(way)[0], draft.curve(second[way])[-1]])
-            - lanelet.curves[role == "right"][:1]
-        )
-        backward = np.hypot(*tips[:, :2].T).argmin()
+        tips = np.array([draft.curve(way)[0], draft.curve(second[way])[-1]])
+        backward = np.hypot(*(tips - lanelet.curves[role == "right"][:1])[:, :2].T).argmin()
         pairs.append([(role, kind, half) for half in (way, second[way])[:: -1 if backward else 1]])
     others = [member for member in relation.members if member[0] not in _ROLES]
     rules = [draft.relation(name) for _, _, name in others if name in draft.osm.relations]
@@ -200,8 +195,6 @@ def remove(draft: Draft, relation: Relation) -> None:
 def drop_unused(draft: Draft, former: Relation) -> None:
     """Deletes the ways that only gave a relation its shape, now that nothing names them."""
     for role, kind, name in former.members:
-        unused = kind == "way" and draft.has_way(name) and not draft.users(kind, name)
-        if unused and (
-            role in ("centerline", "crosswalk_polygon") or draft.way(name).tag("type") == "virtual"
-        ):
-            draft.delete(draft.way(name))
+        way = kind == "way" and draft.has_way(name) and not draft.users(kind, name) and draft.way(name)
+        if way and (role in ("centerline", "crosswalk_polygon") or way.tag("type") == "virtual"):
+            draft.delete(way)

@@ -46,10 +46,10 @@ def close_lanes(draft: Draft, kerb: Change, changes: Sequence[Change], driven: D
             continue
         in_use = shapely.intersects_xy(inside & blocked.buffer(_WIDEST), driven[:, :2]).any()
         if kerb.confidence >= _SURE and not in_use:
-            marks = draft.marks_at(lane.ways[0], shapely.get_coordinates(blocked))
-            spare = _NEAR if np.ptp(marks) < STUB else 0  # for a kerb straight across the lane
-            ends = draft.points_at(lane.ways[0], [marks.min() - spare, marks.max() + spare])
-            lanelets.remove(draft, lanelets.isolate_lane(draft, lane, ends).relation)
+            along = draft.along(lane.ways[0], shapely.get_coordinates(blocked))
+            spare = _NEAR if np.ptp(along) < STUB else 0  # for a kerb straight across the lane
+            span = np.array([along.min() - spare, along.max() + spare])
+            lanelets.remove(draft, lanelets.isolate_lane(draft, lane, span).relation)
             whole = not draft.parts("relation", lane.relation.id)
             draft.effects.append(f"removes {'' if whole else 'part of '}lanelet {lane.name}")
         elif kerb.new is not None:
@@ -78,10 +78,10 @@ def _divide(draft: Draft, divider: str, course: Curve, driven: Driven) -> None:
             fits = shapely.intersects_xy(lane.area, points[:, :2]) & (room >= NARROWEST)
             run = longest_run(points, fits, min(_SHORTEST, lane.lines[0].length - 2 * STUB))
             if run is not None:
-                wide = lanelets.isolate_lane(draft, lane, run[[0, -1]])
-                marks = draft.marks_at(part, (wide.curves[0][[0, -1]] + wide.curves[1][[0, -1]]) / 2)
-                middle = lanelets.isolate(draft, part, marks)
-                nodes = draft.way(middle).nodes[:: 1 if marks[0] < marks[1] else -1]
+                wide = lanelets.isolate_lane(draft, lane, draft.along(lane.ways[0], run))
+                span = draft.along(part, (wide.curves[0][[0, -1]] + wide.curves[1][[0, -1]]) / 2)
+                middle = lanelets.isolate(draft, part, span)
+                nodes = draft.way(middle).nodes[:: 1 if span[0] < span[1] else -1]
                 joints += [(wide.end(side), nodes[side]) for side in (0, -1)]
                 lanelets.replace_lane(draft, wide, (middle, middle))
                 draft.effects.append(f"divides lanelet {lane.name} into two lanes")
@@ -103,7 +103,7 @@ def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
     """Makes one end of a lane into two that overlap, and part at `node` to meet a divided lane."""
     step, inner = 1 if side else -1, []
     ends = polyline.interpolate(lane.curves[0][::-step], np.array([0, _FORK]))
-    lane = lanelets.isolate_lane(draft, lane, ends)
+    lane = lanelets.isolate_lane(draft, lane, draft.along(lane.ways[0], ends))
     for bound, other in zip(lane.curves, lane.nodes[::-1], strict=True):
         curve, far = polyline.resample(bound[::step], 2.0), other[-1 - side]
         offsets = np.linspace(draft.place(far) - curve[0], draft.place(node) - curve[-1], len(curve))
@@ -126,7 +126,7 @@ def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:
         return
     cosines = [driven[passes[row], 2:] @ heading[row] for row in np.flatnonzero(fits)]
     forward = np.mean(np.concatenate(cosines) > 0)
-    bounds = [lanelets.isolate(draft, way, draft.marks_at(way, run[[0, -1]])) for way in (ours, theirs)]
+    bounds = [lanelets.isolate(draft, way, draft.along(way, run)) for way in (ours, theirs)]
     left, right = bounds[:: -1 if (width[fits].mean() > 0) == (forward > 0.5) else 1]
     tags = _ROAD | {"one_way": "no" if 0.2 < forward < 0.8 else "yes"}
     draft.put(Relation("", tags, [("left", "way", left), ("right", "way", right)]))

@@ -13,6 +13,7 @@ from csmap_jax.formats.patching import lanelets
 from csmap_jax.formats.patching.draft import AT_NODE, Draft, UnsafeEdit
 from csmap_jax.formats.patching.lanelets import NARROWEST, STUB, Lanelet, is_rule, longest_run
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.lanes import located
 from csmap_jax.records import Change, MapLine
 from csmap_jax.records.schema import reversed_marking
 
@@ -24,16 +25,15 @@ _PAINT_TAGS = ("type", "subtype", "color", "colour")
 
 def remove(draft: Draft, change: Change, line: MapLine) -> None:
     """A bound whose line has gone becomes virtual, and allows the lane changes that it did."""
-    for part, span in _parts(draft, change, line):
-        way = draft.way(lanelets.isolate(draft, part, span))
+    for part, start in _parts(draft, change, line):
+        way = draft.way(lanelets.isolate(draft, part, np.subtract(change.span, start)))
         if rule := next(filter(is_rule, users := draft.users("way", way.id)), None):
             raise UnsafeEdit(f"way {part} is tied to regulatory element {rule.id}")
         if len(users) > 1 and way.tag("subtype") == "low":
             raise UnsafeEdit(f"way {part} is a low kerb, which pedestrians and cyclists are routed over")
         tags, allowed = _unpainted(way) | {"type": "virtual"}, lane_changes(way.tags)
-        draft.put(
-            replace(way, tags=tags if lane_changes(tags) == allowed else with_lane_changes(tags, *allowed))
-        )
+        tags = tags if lane_changes(tags) == allowed else with_lane_changes(tags, *allowed)
+        draft.put(replace(way, tags=tags))
         if not users:
             draft.delete(way)
 
@@ -42,16 +42,18 @@ def plan_move(draft: Draft, change: Change, line: MapLine) -> Targets:
     """Gives the line's ways the further nodes that its new course needs, and spreads all of them over it."""
     course, targets = change.xyz, defaultdict[str, dict[str, np.ndarray]](dict)
     at = np.interp(polyline.arc_length(course), (0, polyline.length(course)), change.span)
-    for name, (start, stop) in _parts(draft, change, line):
-        way, marks = draft.way(name), draft.marks(name)
+    for name, start in _parts(draft, change, line):
+        way, marks = draft.way(name), start + polyline.arc_length(curve := draft.curve(name))
         apart = np.abs(at[:, None] - marks[None]).min(axis=1) > AT_NODE
         extra = at[apart & (at > marks[0]) & (at < marks[-1])]
-        nodes, marks = [*way.nodes, *draft.add_nodes(draft.points_at(name, extra))], np.r_[marks, extra]
-        draft.put(replace(way, nodes=[nodes[index] for index in np.argsort(marks)]), marks=np.sort(marks))
-        for node, mark in zip(nodes, marks, strict=True):
-            place, was = np.array([np.interp(mark, at, axis) for axis in course.T]), draft.place(node)
-            if start - 1e-3 < mark < stop + 1e-3 and np.hypot(*(place - was)[:2]) > AT_NODE:
-                targets[node][name] = np.where(np.isnan(place), was, place)
+        nodes, marks = (
+            [*way.nodes, *draft.add_nodes(polyline.interpolate(curve, extra - start))],
+            np.r_[marks, extra],
+        )
+        draft.put(replace(way, nodes=[nodes[index] for index in np.argsort(marks)]))
+        for node, mark, place in zip(nodes, marks, polyline.interpolate_at(course, at, marks), strict=True):
+            if at[0] - 1e-3 < mark < at[-1] + 1e-3 and np.hypot(*(place - draft.place(node))[:2]) > AT_NODE:
+                targets[node][name] = np.where(np.isnan(place), draft.place(node), place)
     return targets
 
 
@@ -108,9 +110,7 @@ def add(draft: Draft, line: MapLine) -> list[str]:
             points = polyline.resample(draft.curve(name), 1.0)
             along = shapely.intersects_xy(draft.line(part).buffer(_ALONG), points[:, :2])
             if (run := longest_run(points, along, 2 * STUB)) is not None:
-                ours, bound = (
-                    lanelets.isolate(draft, w, draft.marks_at(w, run[[0, -1]])) for w in (part, name)
-                )
+                ours, bound = (lanelets.isolate(draft, way, draft.along(way, run)) for way in (part, name))
                 draft.delete(draft.way(ours))
                 drawn.append(_repaint(draft, draft.way(bound), line))
     return drawn
@@ -118,10 +118,9 @@ def add(draft: Draft, line: MapLine) -> list[str]:
 
 def _repaint(draft: Draft, way: Way, line: MapLine) -> str:
     """Paint of an unknown kind leaves the lane changes as they were."""
-    backward = np.subtract(*draft.marks_at(way.id, line.points[[0, -1]])) > 0
-    tags = _unpainted(way) | line_tags(
-        replace(line, marking=reversed_marking(line.marking)) if backward else line
-    )
+    backward = np.subtract(*draft.along(way.id, line.points[[0, -1]])) > 0
+    line = replace(line, marking=reversed_marking(line.marking)) if backward else line
+    tags = _unpainted(way) | line_tags(line)
     if line.marking or line.class_name != "divider":
         tags = {key: value for key, value in tags.items() if not key.startswith("lane_change")}
     if lane_changes(tags) != lane_changes(way.tags):
@@ -129,11 +128,12 @@ def _repaint(draft: Draft, way: Way, line: MapLine) -> str:
     return draft.put(replace(way, tags=tags))
 
 
-def _parts(draft: Draft, change: Change, line: MapLine) -> Iterator[tuple[str, np.ndarray]]:
-    """The parts of a change's way, which may have been cut, each with the marks that the change spans."""
+def _parts(draft: Draft, change: Change, line: MapLine) -> Iterator[tuple[str, float]]:
+    """The parts of a change's way that it spans, each with the metres along the line at which it starts."""
     for part in draft.parts("way", str(line.id)):
-        if np.ptp(span := np.clip(change.span, *draft.marks(part)[[0, -1]])) > AT_NODE:
-            yield part, span
+        start = 0.0 if part == line.id else float(located(draft.curve(part)[0, :2], line.points))
+        if np.ptp(np.clip(change.span, start, start + draft.line(part).length)) > AT_NODE:
+            yield part, start
 
 
 def _unpainted(way: Way) -> dict[str, str]:
