@@ -1,6 +1,5 @@
 """`csmap inspect`: describes detections, tracks or a state, without mapping them."""
 
-import functools
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +16,6 @@ from csmap_jax.formats.drives import reader as drive_files
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing.folders import Inputs, as_paths, find_files
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.settings import file_settings
 from csmap_jax.formats.tables.reader import advise
 from csmap_jax.formats.tracks import reader as track_files
 from csmap_jax.geometry.polyline import length
@@ -63,7 +61,7 @@ def inspect(
         None if picture is None else Destination(Path(picture).parent, [Path(picture).name], inputs=paths)
     )
     with collected_warnings() as problems:
-        driven, tracked = _read(paths, poses, from_options(origin, crs), file_settings(config))
+        driven, tracked = _read(paths, poses, from_options(origin, crs), drive_files.file_settings(config))
         cities = sorted(
             {drive.city for drive in driven.drives} | set(tracked.cities), key=lambda city: city or ""
         )
@@ -105,7 +103,7 @@ def _read(
 
     wanted = f"{drive_files.WANTED}, or {track_files.WANTED}"
     suffixes = drive_files.SUFFIXES + track_files.SUFFIXES
-    files = find_files(inputs, recognise, wanted, suffixes, functools.partial(recognise, named=True), advise)
+    files = find_files(inputs, recognise, wanted, suffixes, lambda path: recognise(path, True), advise)
     recordings = [file for file in files if file.kind == "table"]
     detections = [file for file in files if file not in recordings]
     driven, tracked = drive_files.Reading([], None, []), track_files.Reading({}, None, [])

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.formats import limits
-from csmap_jax.formats.parsing.folders import InputFile, Span
+from csmap_jax.formats.parsing.folders import InputFile
 
 BATCH_BYTES = 2**24
 _PACKED = 5  # about how much larger a gzipped file is once unpacked
@@ -39,7 +39,7 @@ def _parts(file: InputFile, settings: FileSettings) -> Iterator[tuple[InputFile,
         while data := stream.read(BATCH_BYTES):
             rest = stream.readline(limits.FRAME_BYTES)
             if not rest.endswith(b"\n"):  # The last part, or a file with CR line ends.
-                yield replace(file, span=Span(start, size - start, lines)), size - start
+                yield replace(file, span=(start, None), lines_before=lines), size - start
                 return
-            yield replace(file, span=Span(start, len(data) + len(rest), lines)), len(data) + len(rest)
+            yield replace(file, span=(start, stream.tell() - start), lines_before=lines), len(data)
             start, lines = stream.tell(), lines + data.count(b"\n") + 1

@@ -4,40 +4,49 @@ import numpy as np
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
+from csmap_jax.formats.drives.detectors import Layout
 from csmap_jax.formats.drives.frames import Frame
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.poses import headings
 from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.poses.placing import check_one_kind, chosen_cities, in_metres
-from csmap_jax.geometry.poses import rotate, to_world
+from csmap_jax.geometry.poses import to_world
 from csmap_jax.records.georeference import Georeference
+
+
+def choose_origin(
+    file: InputFile, layout: Layout, source: str | None, table: PoseTable, settings: FileSettings
+) -> str:
+    """Which of the table's poses the detections start from, as in `Layout.origin`."""
+    is_usual = settings.sensor == "auto" and source == "nuScenes" and layout.origin != "ego"
+    if (at_lidar := is_usual or settings.sensor == "lidar") and table.source == "nuScenes":
+        return "lidar" if layout.origin == "lidar" else "hybrid"
+    if at_lidar and not settings.sensor_offset:
+        warn(
+            f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken "
+            "to be there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
+        )
+    return "ego"
 
 
 def join_poses(
     file: InputFile, frames: list[Frame], table: PoseTable, origin: str, max_gap: float
 ) -> list[Frame]:
-    """The frames that have a pose after lookup. One with its own keeps it, and gains only a city and time.
-
-    `origin` is "ego", "lidar" for the LiDAR's own axes, or "hybrid" for its position with the ego's heading.
-    """
+    """The frames that have a pose after lookup. One with its own keeps it, and gains only a city and time."""
     for frame in frames:
         time = frame.time if file.kind == "lines" else None
-        if not (found := table.find(frame.token, frame.drive, time, max_gap)):
+        if (row := table.find(frame.token, frame.drive, time, max_gap)) is None:
             continue
-        (drive, city), row = found
-        frame.drive, frame.city = frame.drive or drive, frame.city or city
+        frame.drive, frame.city = frame.drive or row["drive"], frame.city or row["city"]
         frame.time = float(row["time" if np.isfinite(row["time"]) else "rank"]) if time is None else time
         if frame.pose is None:
             x, y, yaw, frame.height = row["pose" if origin == "ego" else "lidar"].tolist()
             frame.pose = (x, y, float(row["pose"][2]) if origin == "hybrid" else yaw)
             frame.geographic, frame.sigma = table.geographic, float(row["sigma"])
-            if np.isfinite(row["rotation"]).all() and any(curve.shape[1] == 3 for curve in frame.curves):
-                frame.tilt = headings.rotation_matrices(row["rotation"][None])[0]
-                frame.tilt[:2] = rotate(frame.tilt[:2].T, -headings.yaw_of(frame.tilt)).T
-    missing = [frame.token or frame.where for frame in frames if frame.pose is None]
-    if missing:
+            for *_, points in frame.detections if np.isfinite(row["tilt"]).all() else ():
+                points[:] = points @ row["tilt"].T if np.isfinite(points).all() else points
+    if missing := [frame.token or frame.where for frame in frames if frame.pose is None]:
         message = f"{file.path}: {len(missing)} of {len(frames)} frames have no pose: {values.some(missing)}"
         if len(missing) == len(frames):
             raise CsmapError(f"{message}. Is --poses from the same data set and split?")
@@ -52,15 +61,11 @@ def separate_unknown_cities(file: InputFile, frames: list[Frame], table: PoseTab
     if not loose or len({frame.drive for frame in frames}) < 2:
         return
     if table and table.source == "table":
-        warn(
-            f"{file.path}: the poses name no city, so all drives are taken to be in one. "
-            "Give the poses a column `city`, or confirm it with --city NAME"
-        )
+        advice = "Give the poses a column `city`, or confirm it with --city NAME"
+        warn(f"{file.path}: the poses name no city, so all drives are taken to be in one. {advice}")
         return
-    warn(
-        f"{file.path} does not say which city each scene is in, so scenes are kept apart. "
-        "Pass --poses to look the cities up, or --city NAME if all are in one"
-    )
+    advice = "Pass --poses to look the cities up, or --city NAME if all are in one"
+    warn(f"{file.path} does not say which city each scene is in, so scenes are kept apart. {advice}")
     for frame in loose:
         frame.city = frame.drive
 

@@ -1,16 +1,17 @@
 """Detections and poses in any known layout, read into drives."""
 
-import functools
 import re
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from csmap_jax.config import ConfigSource
+from csmap_jax.config import ConfigSource, resolve_config
 from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives import conventions, detectors, json_lines, locating
-from csmap_jax.formats.drives.frames import Collector, Frame, gather
+from csmap_jax.formats.drives.detections import Parser
+from csmap_jax.formats.drives.frames import Frame, gather
 from csmap_jax.formats.drives.json_lines import write_drives
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.parsing import values
@@ -19,7 +20,6 @@ from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
 from csmap_jax.formats.poses.lookup import PoseTable
 from csmap_jax.formats.poses.placing import NothingToRead
-from csmap_jax.formats.settings import file_settings
 from csmap_jax.records import Drive
 from csmap_jax.records.georeference import Georeference
 
@@ -62,9 +62,16 @@ def read_located_drives(
     return read_files(find_drive_files(inputs, settings), poses, given, settings)[:2]
 
 
+def file_settings(config: ConfigSource) -> FileSettings:
+    """The `files` section of any config. The section itself is accepted too."""
+    if config is None or isinstance(config, FileSettings):
+        return config or FileSettings()
+    return FileSettings.of(resolve_config(config).files, "files.")
+
+
 def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
-    kind = functools.partial(recognise, settings=settings)
-    return find_files(inputs, kind, WANTED, SUFFIXES, functools.partial(kind, named=True), _advise)
+    kind = partial(recognise, settings=settings)
+    return find_files(inputs, kind, WANTED, SUFFIXES, partial(kind, named=True), _advise)
 
 
 def _advise(path: Path) -> str:
@@ -91,14 +98,6 @@ def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | 
     return "lines" if is_json and "detections" in keys and (named or "points" in keys) else None
 
 
-def pose_table(poses: PathLike | None, settings: FileSettings, skipped: Skipped) -> PoseTable | None:
-    if poses is None:
-        return None
-    from csmap_jax.formats.poses.sources import read_poses  # Only tables pay for importing Arrow.
-
-    return read_poses(poses, settings, skipped)
-
-
 def read_files(
     files: list[InputFile],
     poses: PathLike | None,
@@ -107,8 +106,11 @@ def read_files(
     need_poses: bool = True,
 ) -> Reading:
     """Reads all the files at once. Unless `need_poses`, a file with no poses is read with zero poses."""
-    skipped = Skipped()
-    table = pose_table(poses, settings, skipped)
+    skipped, table = Skipped(), None
+    if poses is not None:
+        from csmap_jax.formats.poses.sources import read_poses  # Only tables of poses pay for its imports.
+
+        table = read_poses(poses, settings, skipped)
     reading = read_batch(files, table, given, settings, skipped, need_poses)
     skipped.warn()
     return reading
@@ -136,70 +138,60 @@ def read_batch(
     if not frames:
         names = values.some([str(file.path) for file in files])
         raise NothingToRead(f"{names}: no frames to read. {skipped}".strip())
-    return Reading(gather(frames, settings, skipped), georeference, facts)
+    return Reading(gather(frames, settings.stray_distance, skipped), georeference, facts)
 
 
 def _read_file(
     file: InputFile, table: PoseTable | None, settings: FileSettings, skipped: Skipped, need_poses: bool
 ) -> tuple[list[Frame], dict[str, object]]:
     if file.kind == "lines":
-        name, collector = "drives", Collector(settings, skipped, (), 0.0)
-        frames = json_lines.read_frames(file, collector, settings)
+        layout, parser = detectors.Layout("csmap drives"), Parser(settings, skipped, (), 0.0)
+        frames = json_lines.read_frames(file, parser, settings)
     else:
-        name, collector, frames = detectors.read_frames(file, settings, skipped)
-    layout = detectors.LAYOUTS[name]
+        layout, parser, frames = detectors.read_frames(file, settings, skipped)
     source = table.source if table and table.source != "table" else conventions.data_set(frames)
-    # --units and --handedness hold for the detections of a drive file that has x and y of its own.
-    own_axes = name == "drives" and any(frame.pose and not frame.geographic for frame in frames)
-    axes = conventions.choose_axes(name, source, frames, settings, own_axes)
-    scale = METRES_PER_UNIT.get(settings.units, 1.0) if own_axes else 1.0
-    sensor = (
-        settings.sensor if settings.sensor != "auto" else layout.sensor if source == "nuScenes" else "ego"
-    )
     count, lacking = len(frames), [frame for frame in frames if frame.pose is None]
-    at_lidar = bool(lacking and sensor == "lidar" and table and table.source == "nuScenes")
+
+    # --units and --handedness hold for the detections of a drive file that has x and y of its own.
+    own_axes = file.kind == "lines" and any(frame.pose and not frame.geographic for frame in frames)
+    is_maptr, left_handed = layout.title == "MapTR", own_axes and settings.handedness == "left"
+    usual_axes = conventions.choose_axes(frames, is_maptr, source, left_handed)
+    axes = usual_axes if settings.axes == "auto" else settings.axes
+    scale = METRES_PER_UNIT.get(settings.units, 1.0) if own_axes else 1.0
+    unranged = [] if settings.range else [frame for frame in frames if not frame.range]
+    conventions.to_vehicle_axes(frames, axes, scale, file.kind != "lines", settings)
+
+    origin = locating.choose_origin(file, layout, source, table, settings) if table and lacking else "ego"
     if table:
-        # MapTR works in the LiDAR's own frame. MapTracker moves to the LiDAR but keeps the ego's heading.
-        origin = "ego" if not at_lidar else "lidar" if name == "maptr" else "hybrid"
         frames = locating.join_poses(file, frames, table, origin, settings.max_pose_gap)
-        if lacking and sensor == "lidar" and not at_lidar and not settings.sensor_offset:
-            warn(
-                f"{file.path}: {layout.title}'s origin on nuScenes is the LiDAR, and the poses are taken "
-                "to be there. If they are ego poses, pass --sensor-offset=0.94,0; if not, --sensor-offset=0,0"
-            )
     elif lacking:
-        if file.kind == "lines" and (need_poses or len(lacking) < count):
-            raise CsmapError(f"{lacking[0].where}: pose is missing")
         message = f"{file.path}: {layout.title} results hold no poses: give them with --poses"
-        if need_poses:
-            raise CsmapError(message)
+        if need_poses or len(lacking) < count:
+            raise CsmapError(f"{lacking[0].where}: pose is missing" if file.kind == "lines" else message)
         warn(message)
-        for frame in frames:
-            frame.pose = (0.0, 0.0, 0.0)
     for index, frame in enumerate(frames, file.lines_before):
-        frame.drive = frame.drive or file.label
+        frame.drive, frame.pose = frame.drive or file.label, frame.pose or (0.0, 0.0, 0.0)
         frame.time = float(index) if frame.time is None else frame.time
     if not settings.city and (file.kind == "pickle" or (table and source)):
         locating.separate_unknown_cities(file, frames, table)
-    unranged = [] if settings.range else [frame for frame in frames if not frame.range]
-    conventions.to_vehicle_axes(frames, axes, scale, file.kind != "lines", settings)
+
     if not file.lines_before:
         conventions.check_detections(file.path, frames, axes, range_stated=not unranged)
         conventions.check_headings(file.path, frames)
-    conventions.widen_ranges(unranged)
-    if collector.low_scores and not any(frame.curves for frame in frames):
-        warn(f"{file.path}: no detection scores {collector.min_score:g} or more: see --min-score")
+    conventions.widen_ranges([frame for frame in unranged if frame.pose])  # The others were dropped.
+    if parser.low_scores and not any(frame.detections for frame in frames):
+        warn(f"{file.path}: no detection scores {parser.min_score:g} or more: see --min-score")
     return frames, {
         "path": str(file.path),
         "layout": layout.title + (" pickle" if file.kind == "pickle" else ""),
         "data_set": source,
         "axes": axes,
-        "origin": "LIDAR_TOP" if at_lidar else "the pose",
+        "origin": "the pose" if origin == "ego" else "LIDAR_TOP",
         "range": list(frames[0].range) if frames else None,
-        "class_ids": [meaning.name for meaning in collector.classes.order[:3]] or None,
-        "min_score": collector.min_score,
-        "below_min_score": collector.low_scores,
+        "class_ids": [one.name for one in parser.order[:3]] or None,
+        "min_score": parser.min_score,
+        "below_min_score": parser.low_scores,
         "poses": "in the file" if not lacking else table.source if table else "missing",
         "frames": count,
-        "unused": sorted(collector.unused) or None,
+        "unused": sorted(parser.unused) or None,
     }

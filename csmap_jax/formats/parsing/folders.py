@@ -6,23 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.parsing.file_kinds import guess_kind
-from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
+from csmap_jax.formats.parsing.text import PathLike, guess_kind, peek_text, read_bytes
 from csmap_jax.formats.parsing.values import label, some
 
 Inputs = PathLike | Iterable[PathLike]
 SIDE_FILE = "side file"  # the kind of a file that is read only along with another
-
-
-class Span(NamedTuple):
-    """A run of whole lines within a file."""
-
-    start: int  # in bytes, as is `size`
-    size: int
-    lines_before: int
 
 
 @dataclass(frozen=True)
@@ -30,11 +20,8 @@ class InputFile:
     path: Path
     kind: str
     label: str  # the file's stem, or as much of its path as tells it from the other inputs
-    span: Span | None = None  # the part to read, if not all
-
-    @property
-    def lines_before(self) -> int:
-        return self.span.lines_before if self.span else 0
+    span: tuple[int, int | None] = (0, None)  # the first byte and the size of the part to read
+    lines_before: int = 0
 
 
 def as_paths(inputs: Inputs) -> list[Path]:
@@ -51,10 +38,9 @@ def find_files(
 ) -> list[InputFile]:
     """The files that `recognise` gives a kind, in an order that does not depend on that of `inputs`.
 
-    A file that is named directly must be recognised, by the more lenient `if_named` if there is one.
-    Other files in folders are passed over, with a warning if their suffix is one of `suffixes` or that of a
-    recognised file. `wanted` names the expected formats in errors, and `advise` can say how to make a text
-    file readable.
+    A file that is named directly must be recognised, by the more lenient `if_named` if there is one. Others
+    are passed over, with a warning if their suffix is one of `suffixes` or that of a recognised file.
+    `wanted` names the expected formats in errors, and `advise` can say how to make a text file readable.
     """
     given = as_paths(inputs)
     found: dict[Path, tuple[Path, str]] = {}

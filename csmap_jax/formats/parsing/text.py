@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import tomllib
 import zlib
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from csmap_jax.formats import limits
 
 PathLike = str | os.PathLike[str]
 
-CHUNK = 2**22
+_CHUNK = 2**22
 # Only for the bytes that are not UTF-8, since one file may have been edited on two systems.
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["'](?!utf|ucs)([\w.-]+)["']""", re.I)
@@ -30,13 +31,12 @@ def read_bytes(path: PathLike, count: int | None = None, start: int = 0) -> byte
                 file.seek(start)
                 return file.read(count)
             stream, unpacked = gzip.GzipFile(fileobj=file), io.BytesIO()
-            while unpacked.write(stream.read(count or CHUNK)) and not count:
+            while unpacked.write(stream.read(count or _CHUNK)) and not count:
                 limits.check_unpacked(unpacked.tell(), size, path)
             return unpacked.getvalue()
     except (OSError, EOFError, zlib.error) as error:
-        raise CsmapError(
-            f"{path}: {getattr(error, 'strerror', '') or f'damaged gzip file: {error}'}"
-        ) from error
+        cause = getattr(error, "strerror", "") or f"damaged gzip file: {error}"
+        raise CsmapError(f"{path}: {cause}") from error
 
 
 def peek_text(path: PathLike, count: int = 2**18, encoding: str = "") -> str:
@@ -61,3 +61,9 @@ def read_utf8(path: PathLike, encoding: str = "", start: int = 0, count: int | N
         return text.replace("\ufeff", "").rstrip("\x1a\0").encode()
     except (LookupError, ValueError) as error:
         raise CsmapError(f"{path}: unreadable text ({error}); name its encoding with --encoding") from error
+
+
+def guess_kind(head: bytes) -> str:
+    """From the start of a file, a phrase such as "a Git LFS pointer: ...". Empty if it is unknown."""
+    kinds = tomllib.loads(Path(__file__).with_name("file_kinds.toml").read_text("utf-8")).items()
+    return next((kind for sign, kind in kinds if re.search(sign.encode(), head[: 2**14], re.S | re.I)), "")

@@ -6,33 +6,26 @@ from collections.abc import Iterator
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.file_kinds import guess_kind
-from csmap_jax.formats.parsing.text import CHUNK, PathLike, read_utf8
+from csmap_jax.formats.parsing.text import PathLike, guess_kind, read_utf8
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_SQUARE = bytes.maketrans(b"{}", b"[]")
 _UNPARSED = dict[str, msgspec.Raw] | list[msgspec.Raw]
 _NOT_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity')  # strings are matched to be left alone
-_DEPTH_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 
 def _strict(data: bytes, where: object) -> bytes:
     """Refuses deep nesting before the parser recurses, and quotes the NaN that Python writes."""
-    plain = data.replace(b"\\\\", b"").replace(b'\\"', b"")
-    depth = quotes = 0
-    for start in range(0, len(plain), CHUNK):
-        marks = np.frombuffer(plain[start : start + CHUNK].translate(None, _NOT_STRUCTURE), np.uint8)
-        if not len(marks):
-            continue
-        quoted = (quotes + np.cumsum(marks == ord('"'), dtype=np.int32)) & 1
-        depths = depth + np.cumsum(_DEPTH_STEP[marks] * (1 - quoted))
-        if depths.max() > limits.NESTING:
-            raise CsmapError(f"{where}: nested deeper than the limit of {limits.NESTING} levels")
-        depth, quotes = int(depths[-1]), int(quoted[-1])
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_SQUARE, _NOT_STRUCTURE)
+    brackets = b"".join(marks.replace(b'""', b"").split(b'"')[::2])  # those outside strings
+    for _ in range(limits.NESTING):
+        brackets = brackets.replace(b"[]", b"")  # Each round removes the innermost level.
+    if b"[]" in brackets or b"[" * limits.NESTING in brackets:
+        raise CsmapError(f"{where}: nested deeper than the limit of {limits.NESTING} levels")
     if b"NaN" in data or b"Infinity" in data:
         return _NOT_FINITE.sub(lambda match: match[1] or b'"%s"' % match[0], data)
     return data
@@ -45,9 +38,7 @@ def _decode(data: bytes, path: PathLike, line: int | None = None, shape: Any = A
     except ValueError as error:
         data, found = bytes(data), re.search(r" \(byte (\d+)\)", str(error))
         before = data[: int(found[1])] if found else data.rstrip()
-        cause = (
-            str(error).removeprefix("JSON is malformed: ").partition(" (byte")[0] if data.strip() else "empty"
-        )
+        cause = str(error).removeprefix("JSON is malformed: ").partition(" (byte")[0] if data else "empty"
         guess = "" if re.search(rb'\{\s*"', data[:200]) else guess_kind(data)
         message = f"{path}, line {line or len(before.splitlines()) or 1}: not valid JSON: {cause}"
         raise CsmapError(f"{message}. It seems to be {guess}" if guess else message) from error
@@ -60,8 +51,7 @@ def read_json(path: PathLike, encoding: str = "") -> Any:
 def json_records(data: bytes, path: PathLike, noun: str, lines_before: int = 0) -> Iterator[tuple[str, Any]]:
     """The objects of a JSON Lines file or of one JSON list, each with its place for messages."""
     if re.match(rb"\s*\[\s*\{", data):
-        for index, record in json_entries(data, path):
-            yield f"{path}, {noun} {index}", record
+        yield from ((f"{path}, {noun} {index}", record) for index, record in json_entries(data, path))
         return
     lines = io.BytesIO(_strict(data, path).replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
     for number, line in enumerate(lines, lines_before + 1):
@@ -78,9 +68,8 @@ def json_entries(data: bytes, path: PathLike, member: str = "") -> Iterator[tupl
     """
     entries = _decode(_strict(data, path), path, shape=_UNPARSED)
     if member:
-        entries = _decode(
-            values.fields(entries, str(path)).get(member, b"0"), f"{path}, {member}", shape=_UNPARSED
-        )
+        inner = values.fields(entries, str(path)).get(member, b"0")
+        entries = _decode(inner, f"{path}, {member}", shape=_UNPARSED)
     for name, entry in entries.items() if isinstance(entries, dict) else enumerate(entries, 1):
         _check_frame_size(len(entry), path)
         yield name, _decode(entry, f"{path}, entry {values.show(name)}")

@@ -18,18 +18,8 @@ GPS_EPOCH, WEEK = 315_964_800, 604_800
 # The months since 1999 that began after a leap second. GPS time was 13 s ahead of UTC before them.
 _LEAPS = np.array(["2006-01", "2009-01", "2012-07", "2015-07", "2017-01"], "datetime64[s]").astype(float)
 # Hours east of UTC. CST, IST, BST and the like each stand for several zones, so they are refused.
-_ZONES = {
-    "UTC": 0,
-    "GMT": 0,
-    "Z": 0,
-    "GPST": 0,
-    "WET": 0,
-    "WEST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-}
+_ZONES = dict.fromkeys(("UTC", "GMT", "Z", "GPST", "WET"), 0)
+_ZONES |= {"WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ZONES |= {"EET": 2, "EEST": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b")

@@ -1,11 +1,12 @@
 """Tolerant parsing of single names and numbers, and short forms of values for messages."""
 
+import contextlib
 import functools
 import math
 import re
 import reprlib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,15 @@ def some(names: Sequence[str], most: int = 5) -> str:
         name if name.isprintable() and len(name) < 1000 else show(name) for name in names[:most]
     )
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Starts the message of an error in the block with the place in the input."""
+    try:
+        yield
+    except CsmapError as error:
+        raise CsmapError(f"{where}: {error}") from None
 
 
 def check_version(record: dict[str, Any], newest: int) -> None:

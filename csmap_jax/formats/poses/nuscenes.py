@@ -1,98 +1,72 @@
-"""Poses from the nuScenes tables."""
+"""The nuScenes tables."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from scipy.spatial.transform import RigidTransform, Rotation
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import read_utf8
 from csmap_jax.formats.parsing.text_json import json_entries
-from csmap_jax.formats.poses import headings
-from csmap_jax.formats.poses.lookup import Trip, pose_rows
-from csmap_jax.geometry.poses import wrap
 
 TABLES = ("sensor", "sample", "scene", "log", "calibrated_sensor", "sample_data", "ego_pose")
 
 
-def table_entries(folder: Path, name: str) -> Iterator[Any]:
-    packed = folder / f"{name}.json.gz"
-    path = packed if packed.exists() else folder / f"{name}.json"
-    return (entry for _, entry in json_entries(read_utf8(path), path))
+def key_frames(folder: Path, cameras: bool) -> tuple[list[dict[str, Any]], RigidTransform, RigidTransform]:
+    """The key frames of LIDAR_TOP and perhaps of the cameras, their ego poses, and their sensors' mounts.
 
-
-def by_token(folder: Path, name: str) -> dict[str, Any]:
-    return {entry["token"]: entry for entry in table_entries(folder, name)}
-
-
-def key_frames(folder: Path, mounts: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
-    """The key frames of these calibrated sensors, and the ego pose of each."""
-    sweeps = [
-        sweep
-        for sweep in table_entries(folder, "sample_data")
-        if sweep["calibrated_sensor_token"] in mounts and str(sweep["is_key_frame"]).lower() in ("true", "1")
-    ]
-    needed = {sweep["ego_pose_token"] for sweep in sweeps}
-    egos = {ego["token"]: ego for ego in table_entries(folder, "ego_pose") if ego["token"] in needed}
-    return sweeps, [egos[sweep["ego_pose_token"]] for sweep in sweeps]
-
-
-def transforms(records: list[Any]) -> tuple[Float[np.ndarray, "n 3 3"], Float[np.ndarray, "n 3"]]:
-    rotations = np.array([record["rotation"] for record in records], float).reshape(len(records), 4)
-    shifts = np.array([record["translation"] for record in records], float).reshape(len(records), 3)
-    if not (np.abs(shifts) <= limits.WORLD_METRES).all():
-        raise ValueError("a translation is not a position")
-    matrices = headings.rotation_matrices(rotations)
-    if not np.isfinite(matrices).all():
-        raise ValueError("a rotation is not a quaternion")
-    return matrices, shifts
-
-
-def visits(folder: Path, tokens: list[str]) -> tuple[list[Trip], Float[np.ndarray, "n"]]:
-    """For each of these samples: its scene's name and city, and its time in seconds."""
-    samples, scenes, logs = (by_token(folder, name) for name in ("sample", "scene", "log"))
-    times = [values.number(samples[token]["timestamp"], f"{folder}: timestamp") for token in tokens]
-    own = [scenes[samples[token]["scene_token"]] for token in tokens]
-    seconds = np.array(times) / 1e6
-    return [(str(one["name"]), logs[one["log_token"]]["location"].strip()) for one in own], seconds
-
-
-@contextmanager
-def named_faults(folder: Path) -> Iterator[None]:
-    """Turns what malformed tables raise into an error that names them."""
+    Each is its row of `sample_data`, with the `channel`, `camera_intrinsic`, `scene`, `city` and `time`.
+    """
     try:
-        yield
+        sensors, mounts, samples, scenes, logs = (
+            {entry["token"]: entry for entry in _entries(folder, name)}
+            for name in ("sensor", "calibrated_sensor", "sample", "scene", "log")
+        )
+        frames = []
+        for row in _entries(folder, "sample_data"):
+            mount = mounts[row["calibrated_sensor_token"]]
+            sensor = sensors[mount["sensor_token"]]
+            wanted = sensor["channel"] == "LIDAR_TOP" or (cameras and sensor["modality"] == "camera")
+            if wanted and str(row["is_key_frame"]).lower() in ("true", "1"):
+                if sensor["channel"] != "LIDAR_TOP":
+                    row["filename"] = row["filename"].replace("\\", "/")
+                sample = samples[row["sample_token"]]
+                scene = scenes[sample["scene_token"]]
+                row |= {"channel": sensor["channel"], "camera_intrinsic": mount.get("camera_intrinsic")}
+                row |= {"scene": str(scene["name"]), "city": logs[scene["log_token"]]["location"].strip()}
+                row["time"] = values.number(sample["timestamp"], f"{folder}: timestamp") / 1e6
+                frames.append(row)
+        if not frames:
+            raise CsmapError(f"{folder} lists no key frame of {'a camera' if cameras else 'LIDAR_TOP'}")
+        needed = {row["ego_pose_token"] for row in frames}
+        egos = {ego["token"]: ego for ego in _entries(folder, "ego_pose") if ego["token"] in needed}
+        ego = _transforms([egos[row["ego_pose_token"]] for row in frames])
+        return frames, ego, _transforms([mounts[row["calibrated_sensor_token"]] for row in frames])
     except KeyError as error:
         raise CsmapError(f"{folder}: the nuScenes tables lack the field or token {error}") from error
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise CsmapError(f"{folder}: malformed nuScenes tables: {error}") from error
 
 
-def read_nuscenes(folder: Path) -> Iterator[tuple[Trip, np.ndarray]]:
-    """Each sample's pose, which is that of its LIDAR_TOP key frame. The cameras' poses differ."""
-    with named_faults(folder):
-        sensors = by_token(folder, "sensor")
-        mounts = {
-            token: mount
-            for token, mount in by_token(folder, "calibrated_sensor").items()
-            if sensors[mount["sensor_token"]]["channel"] == "LIDAR_TOP"
-        }
-        sweeps, egos = key_frames(folder, mounts)
-        rotation, position = transforms(egos)
-        turn, lever = transforms([mounts[sweep["calibrated_sensor_token"]] for sweep in sweeps])
-        tokens = [sweep["sample_token"] for sweep in sweeps]
-        drives, seconds = visits(folder, tokens)
-    lever = np.einsum("nij,nj->ni", rotation, lever)
-    if not position[:, 2].any():  # The published tables have no heights, and write 0.
-        position[:, 2] = np.nan
-    yaws = headings.yaw_of(rotation), wrap(headings.yaw_of(rotation @ turn) + np.pi / 2)
-    ego, lidar = (
-        np.insert(xyz, 2, yaw, axis=1) for xyz, yaw in zip((position, position + lever), yaws, strict=True)
-    )
-    rows = pose_rows(time=seconds, pose=ego, lidar=lidar, token=list(map(str, tokens)))
-    return ((drive, rows[index : index + 1]) for index, drive in enumerate(drives))
+def planar(transform: RigidTransform) -> np.ndarray:
+    """Rows of x, y, yaw and z."""
+    dx, dy, _ = transform.rotation.apply([1, 0, 0]).T
+    return np.insert(transform.translation, 2, np.arctan2(dy, dx), axis=1)
+
+
+def _entries(folder: Path, name: str) -> Iterator[Any]:
+    packed = folder / f"{name}.json.gz"
+    path = packed if packed.exists() else folder / f"{name}.json"
+    return (entry for _, entry in json_entries(read_utf8(path), path))
+
+
+def _transforms(records: list[Any]) -> RigidTransform:
+    numbers = np.array([[*record["translation"], *record["rotation"]] for record in records], float)
+    if numbers.shape[1] != 7 or not (np.abs(numbers) <= limits.WORLD_METRES).all():
+        raise ValueError("a translation and rotation are not a position and a quaternion")
+    rotation = Rotation.from_quat(numbers[:, 3:], scalar_first=True)
+    return RigidTransform.from_components(numbers[:, :3], rotation)

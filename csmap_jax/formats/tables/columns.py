@@ -40,6 +40,11 @@ class Header(NamedTuple):
     columns: dict[str, Column]  # by role
     rivals: list[dict[str, Column]]  # other pairs of columns that are named like a position
 
+    @property
+    def places(self) -> list[int]:
+        """Those of the columns that are worth reading."""
+        return sorted({column.place for group in (self.columns, *self.rivals) for column in group.values()})
+
 
 POSITION = ("x", "y", "lat", "lon")
 _KNOWN = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
@@ -130,8 +135,8 @@ def position_pairs(names: Sequence[str]) -> list[dict[str, Column]]:
     return list(pairs.values())
 
 
-def flag_for(columns: Mapping[str, Column]) -> str:
-    pairs = ",".join(f"{role}={column.name.strip()}" for role, column in columns.items())
+def flag_for(names: Mapping[str, str]) -> str:
+    pairs = ",".join(f"{role}={name.strip()}" for role, name in names.items())
     return f"--columns {pairs}" if re.fullmatch(r"[\w=,./-]+", pairs) else f'--columns "{pairs}"'
 
 
@@ -141,5 +146,6 @@ def describe_columns(names: Sequence[str]) -> str:
         return f"{len(names)} columns with no header: number them, as in --columns x=1,y=2,time=3"
     if {"geometry", "wkt", "geom"} & set(map(key, names)):
         return "a table with a geometry column: save it as GeoJSON or a GeoPackage, or add columns x and y"
-    flag = next(map(flag_for, position_pairs(names)), "--columns x=NAME,y=NAME,time=NAME,id=NAME")
+    pairs = ({role: column.name for role, column in pair.items()} for pair in position_pairs(names))
+    flag = flag_for(next(pairs, dict.fromkeys(("x", "y", "time", "id"), "NAME")))
     return f"a table with the columns {some([name[:40] for name in names], 12)}: try {flag}"

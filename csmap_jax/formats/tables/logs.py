@@ -24,25 +24,24 @@ from csmap_jax.records.georeference import WGS84
 
 Row = dict[str, Any]
 _DAY = 86_400
+_TAGS = ("time", "course", "ele", "latitudedegrees", "longitudedegrees", "altitudemeters")
+_NMEA = {"alt": "altitude", "course": "true_course", "sdn": "std_dev_latitude", "sde": "std_dev_longitude"}
 _RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
 
 
-def _gpx(path: Path, settings: FileSettings) -> Iterator[Row]:
-    """Each segment is a part. Routes are only plans, so they count only in a file with no track."""
-    root = read_xml(path, settings.encoding)
-    runs = [children(part, "trkpt") for track in children(root, "trk") for part in children(track, "trkseg")]
-    if not any(runs):
-        runs = [children(route, "rtept") for route in children(root, "rte")]
-    return _parts(
-        [values.fields(point.attrib, "a point") | _texts(point, "time", "course", "ele") for point in points]
-        for points in runs
+def _gpx_or_tcx(path: Path, settings: FileSettings) -> Iterator[Row]:
+    """Each segment is a part. GPX routes are only plans, so they count only in a file with no track."""
+
+    def row(point: Element) -> Row:
+        texts = {tag_name(part): (part.text or "").strip() for part in point.iter()}
+        return values.fields(point.attrib, "a point") | {tag: texts[tag] for tag in _TAGS if tag in texts}
+
+    elements = list(read_xml(path, settings.encoding).iter())
+    tracks, routes = (
+        [[row(point) for point in run if tag_name(point) in tags] for run in elements]
+        for tags in (("trkpt", "trackpoint"), ("rtept",))
     )
-
-
-def _tcx(path: Path, settings: FileSettings) -> Iterator[Row]:
-    tracks = read_xml(path, settings.encoding).iterfind(".//{*}Track")
-    names = ("time", "latitudedegrees", "longitudedegrees", "altitudemeters")
-    return _parts([_texts(point, *names) for point in children(track, "trackpoint")] for track in tracks)
+    return _parts(tracks if any(tracks) else routes)
 
 
 def _kml(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -59,10 +58,6 @@ def _kml(path: Path, settings: FileSettings) -> Iterator[Row]:
     runs = [[position(place.text) | {"time": when.text or ""} for place, when in pairs] for pairs in timed]
     lines = (line.text or "" for line in root.iterfind(".//{*}LineString/{*}coordinates"))
     return _parts(runs or ([*map(position, re.sub(r"\s*,\s*", ",", line).split())] for line in lines))
-
-
-def _texts(element: Element, *names: str) -> Row:
-    return {name: (part.text or "").strip() for part in element.iter() if (name := tag_name(part)) in names}
 
 
 def _parts(runs: Iterable[list[Row]]) -> Iterator[Row]:
@@ -127,26 +122,19 @@ def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
 
 def _fix(sentence: Any) -> Row:
     """Empty if the receiver had no fix."""
-    if (
-        not (clock := sentence.timestamp)
-        or getattr(sentence, "status", "") == "V"
-        or not getattr(sentence, "gps_qual", 1)
-    ):
+    clock, has_fix = sentence.timestamp, getattr(sentence, "gps_qual", getattr(sentence, "status", "") != "V")
+    if not clock or not has_fix:
         return {}
     fix = {"time_s": 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6}
-    if sentence.sentence_type == "GST":
-        return fix | {"lat_std": sentence.std_dev_latitude, "lon_std": sentence.std_dev_longitude}
-    if not (
-        sentence.lat and sentence.lon and sentence.lat_dir + sentence.lon_dir in ("NE", "NW", "SE", "SW")
-    ):
-        raise ValueError("no position")
-    fix |= {
-        name: getattr(sentence, field, "") for name, field in (("alt", "altitude"), ("course", "true_course"))
-    }
+    stated = {name: getattr(sentence, field, "") for name, field in _NMEA.items()}
+    fix |= {name: value for name, value in stated.items() if value not in ("", None)}
     if day := getattr(sentence, "datestamp", None):
         fix["midnight"] = calendar.timegm(day.timetuple())
-    known = {name: value for name, value in fix.items() if value not in ("", None)}
-    return known | {"lat": sentence.latitude, "lon": sentence.longitude}
+    if sentence.sentence_type == "GST":
+        return fix
+    if not (sentence.lat and sentence.lon and re.fullmatch("[NS][EW]", sentence.lat_dir + sentence.lon_dir)):
+        raise ValueError("no position")
+    return fix | {"lat": sentence.latitude, "lon": sentence.longitude}
 
 
 def _rtklib(path: Path, settings: FileSettings) -> Iterator[Row]:
@@ -224,27 +212,23 @@ class LogFormat(NamedTuple):
     title: str
     signature: str  # a pattern to search the start of the file for
     rows: Callable[[Path, FileSettings], Iterator[Row]]
-    roles: tuple[str, ...] = ()  # that it always has. Empty if only reading the file tells
+    roles: tuple[str, ...] = ("lat", "lon", "time")  # that it always has. Empty if only reading it tells
 
 
+# A table of positions may quote the sentences that they came from.
+_NMEA_LOG = r"\A(?![^$\n]{0,500}lat[^$\n]{0,99}lo?n).*\$\w\w(RMC|GGA|GLL),\d"
 _FORMATS = (
-    LogFormat("GPX", r"\A(?=<).*<(\w+:)?gpx[\s>]", _gpx, ("lat", "lon", "time")),
-    LogFormat("TCX", r"\A(?=<).*<TrainingCenterDatabase[\s>]", _tcx, ("lat", "lon", "time")),
-    LogFormat("KML", r"\A(?=<).*<kml[\s>]", _kml),
+    LogFormat("GPX", r"\A(?=<).*<(\w+:)?gpx[\s>]", _gpx_or_tcx),
+    LogFormat("TCX", r"\A(?=<).*<TrainingCenterDatabase[\s>]", _gpx_or_tcx),
+    LogFormat("KML", r"\A(?=<).*<kml[\s>]", _kml, ()),
     LogFormat("SUMO floating car data", r"\A(?=<).*<fcd-export[\s>]", _sumo, ("x", "y", "time", "bearing")),
-    LogFormat("GeoJSON", r'\A\{.*"(FeatureCollection|coordinates)"', _features),
-    LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features),
-    LogFormat("shapefile", r"\A\0\0\x27\n", _features),
-    LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records),
-    LogFormat("GeoLife", r"\AGeolife trajectory", _geolife, ("lat", "lon", "time")),
-    LogFormat("RTKLIB", rf"\A(%[^\r\n]*+\s++)*?{_RTKLIB}", _rtklib, ("lat", "lon", "time")),
-    # A table of positions may quote the sentences that they came from.
-    LogFormat(
-        "NMEA",
-        r"\A(?![^$\n]{0,500}lat[^$\n]{0,99}lo?n).*\$\w\w(RMC|GGA|GLL),\d",
-        _nmea,
-        ("lat", "lon", "time", "bearing"),
-    ),
+    LogFormat("GeoJSON", r'\A\{.*"(FeatureCollection|coordinates)"', _features, ()),
+    LogFormat("GeoPackage", r"\ASQLite format 3.{40,53}GP", _features, ()),
+    LogFormat("shapefile", r"\A\0\0\x27\n", _features, ()),
+    LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records, ()),
+    LogFormat("GeoLife", r"\AGeolife trajectory", _geolife),
+    LogFormat("RTKLIB", rf"\A(%[^\r\n]*+\s++)*?{_RTKLIB}", _rtklib),
+    LogFormat("NMEA", _NMEA_LOG, _nmea, ("lat", "lon", "time", "bearing")),
 )
 
 
