@@ -89,13 +89,10 @@ def splat(
     shape: tuple[int, ...],
 ) -> Float[Array, "H W channels"]:
     """Sums features, weighted by their depth distributions, over the `pillars` that `sight` projects."""
-    bins = depths.shape[-1]
-    values, chances = jnp.split(
-        sample(jnp.concatenate([features, depths], axis=-1), sight), [features.shape[-1]], axis=-1
-    )
-    place = (
-        jnp.log(jnp.clip(sight.depth, NEAREST, FARTHEST) / NEAREST) * (bins - 1) / np.log(FARTHEST / NEAREST)
-    )
+    channels, bins = features.shape[-1], depths.shape[-1]
+    values, chances = jnp.split(sample(jnp.concatenate([features, depths], -1), sight), [channels], -1)
+    depth = jnp.clip(sight.depth, NEAREST, FARTHEST)
+    place = jnp.log(depth / NEAREST) * (bins - 1) / np.log(FARTHEST / NEAREST)
     near = jnp.maximum(1 - jnp.abs(place[..., None] - np.arange(bins)[None, None]), 0)
     weight = sight.weight * (chances * near).sum(axis=-1)
-    return (values * weight[..., None]).reshape(-1, *shape, values.shape[-1]).sum(axis=0)
+    return (values * weight[..., None]).reshape(-1, *shape, channels).sum(axis=0)

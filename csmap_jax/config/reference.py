@@ -1,9 +1,8 @@
 """Lists the settings, for `csmap settings` and for docs/settings.md."""
 
-import dataclasses
 import difflib
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
 
 from csmap_jax.config import Settings
 from csmap_jax.config.schema import Entry, Section
@@ -21,6 +20,7 @@ _FIRST = (
     *("outputs.autoware", "start_from", "prior.tile.classes", "prior.tile.filled", "data.sources"),
     *("autoencoder.steps", "denoiser.steps", "denoiser.batch_size", "denoiser.learning_rate"),
 )
+_HEADER = "| Setting | Default | Allowed | Meaning |\n|---|---|---|---|\n"
 _INTRODUCTION = """# Settings
 
 Change a setting with `--config.NAME=VALUE`, or in a [config file](command-line.md#settings).
@@ -53,25 +53,17 @@ def as_text(prefix: str = "") -> str:
 def as_markdown() -> str:
     parts = [_INTRODUCTION]
     for title, root in _ROOTS.items():
-        parts += [f"## {title}\n", *_tables(root)]
+        parts.append(f"## {title}\n")
+        groups = defaultdict(list, {"": []})
+        for entry in root.entries():
+            cells = f"`{entry.name}`", f"`{_value(entry)}`", entry.allowed, entry.meaning
+            row = " | ".join(cell.replace("|", "\\|") for cell in cells)
+            groups[entry.name.partition(".")[0] if "." in entry.name else ""].append(f"| {row} |\n")
+        for name, rows in groups.items():
+            summary = name and " ".join(getattr(root, name).__doc__.split("\n\n")[0].split())
+            heading = name and f"### `{name}`\n\n{summary}\n\n"
+            parts += [heading + _HEADER + "".join(rows)] if rows else []
     return "\n".join(parts)
-
-
-def _tables(root: Section) -> Iterator[str]:
-    if single := [entry for entry in root.entries() if "." not in entry.name]:
-        yield _table(single)
-    for field in dataclasses.fields(root):
-        if isinstance(section := getattr(root, field.name), Section):
-            summary = " ".join((section.__doc__ or "").split("\n\n")[0].split())
-            yield f"### `{field.name}`\n\n{summary}\n\n{_table(list(section.entries(f'{field.name}.')))}"
-
-
-def _table(entries: Sequence[Entry]) -> str:
-    rows = [(f"`{entry.name}`", f"`{_value(entry)}`", entry.allowed, entry.meaning) for entry in entries]
-    lines = [" | ".join(cell.replace("|", "\\|") for cell in row) for row in rows]
-    return "| Setting | Default | Allowed | Meaning |\n|---|---|---|---|\n" + "".join(
-        f"| {x} |\n" for x in lines
-    )
 
 
 def _value(entry: Entry) -> str:

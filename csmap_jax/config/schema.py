@@ -1,19 +1,8 @@
 """Settings as frozen dataclasses. The `ConfigDict`, its checks and its reference all derive from them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import (
-    Any,
-    ClassVar,
-    Literal,
-    NamedTuple,
-    Self,
-    TypeVar,
-    cast,
-    dataclass_transform,
-    get_args,
-    get_origin,
-)
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform, get_args
 
 from ml_collections import ConfigDict
 
@@ -70,17 +59,16 @@ class Section:
         """Override it for rules that a range or a list of choices cannot state, and raise `BadSetting`."""
 
     @classmethod
-    def of(cls, values: "Self | ConfigDict | Mapping[str, Any]", prefix: str = "") -> Self:
-        """The section from the matching group of a `ConfigDict`. `prefix` is its dotted path, for errors."""
-        if isinstance(values, Section):
-            return cast(Self, values)
+    def of(cls, values: Any, prefix: str = "") -> Self:
+        """The section from its group of a `ConfigDict`. `prefix` is its dotted path, for errors."""
+        if isinstance(values, cls):
+            return values
         given = {}
-        for field in dataclasses.fields(cls):
-            if field.name in values:
-                value = values[field.name]
-                if isinstance(field.default, Section):
-                    value = field.default.of(value, f"{prefix}{field.name}.")
-                given[field.name] = tuple(value) if isinstance(value, list) else value
+        for field in (field for field in dataclasses.fields(cls) if field.name in values):
+            value = values[field.name]
+            if isinstance(field.default, Section):
+                value = field.default.of(value, f"{prefix}{field.name}.")
+            given[field.name] = tuple(value) if isinstance(value, list) else value
         try:
             return cls(**given)
         except BadSetting as error:
@@ -93,7 +81,7 @@ class Section:
     @classmethod
     def choices(cls, name: str) -> tuple[str, ...]:
         """The values that a setting of this section may take. Empty if it is not a choice."""
-        return _choices(next(field for field in dataclasses.fields(cls) if field.name == name))
+        return _choices(cls.__dataclass_fields__[name])
 
     def entries(self, prefix: str = "") -> Iterator[Entry]:
         """Every setting below this section, in the order of declaration."""
@@ -106,7 +94,7 @@ class Section:
 
 
 def _choices(field: dataclasses.Field) -> tuple[str, ...]:
-    return get_args(field.type) if get_origin(field.type) is Literal else ()
+    return tuple(choice for choice in get_args(field.type) if isinstance(choice, str))
 
 
 def _allowed(field: dataclasses.Field) -> str:

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.evaluation.lane_graph_metrics import with_f1
-from csmap_jax.geometry.cdtw_matrix import cross_distances
+from csmap_jax.geometry.distances import distance_matrix
 from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.lane_graph.cleaning import clean_track
 from csmap_jax.lane_graph.curves import following_lanes, manoeuvre, with_heights
@@ -46,7 +46,7 @@ def route_counts(found: VectorMap, truth: VectorMap, tracks: Sequence[Track] = (
     counts: Counter = Counter()
     for zone in [roi.convex_hull for roi in truth.areas.get("roi", ())] or _junction_zones(theirs):
         routes = _routes(ours, zone), _routes(theirs, zone)
-        distances = cross_distances(*routes, _SAMPLES)
+        distances = distance_matrix(*routes, _SAMPLES)
         for threshold in (None, *THRESHOLDS):
             matched = _matched(routes, distances, threshold) if threshold else routes
             for side, own in zip(_SIDES, matched, strict=True):
@@ -112,7 +112,7 @@ def _matched(sides: Sequence[list[Points]], distances: np.ndarray, threshold: in
 def _track_distances(matched: Sequence[list[Points]], driven: list[Points]) -> list[list[float]]:
     if not (matched[0] and driven):
         return []
-    distances = np.stack([cross_distances(side, driven, _SAMPLES) for side in matched], axis=-1)
+    distances = np.stack([distance_matrix(side, driven, _SAMPLES) for side in matched], axis=-1)
     # A track goes to the pair that is nearest on average, which favours neither side.
     nearest = distances[distances.mean(-1).argmin(0), np.arange(len(driven))]
     return nearest[nearest.mean(-1) <= THRESHOLDS[-1]].tolist()

@@ -9,8 +9,7 @@ import shapely
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from csmap_jax.pictures.maps import draw_detections
-from csmap_jax.pictures.style import add_legend
+from csmap_jax.pictures.maps import add_legend, draw_detections
 from csmap_jax.records import Drive, Track
 
 _MOST_CITIES, _MOST_VIEWS = 8, 4

@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.polyline import interpolate
-from csmap_jax.geometry.poses import footprints, rotate, to_world
-from csmap_jax.pictures.style import COLOURS, DASHED, add_legend, colour_of, frame_axes, support_weights
+from csmap_jax.geometry.poses import footprints, rotate
+from csmap_jax.geometry.vectors import yaw_of
+from csmap_jax.pictures.style import colour_of, frame_axes, shown_detections, shown_lines, support_weights
 from csmap_jax.records import Change, Drive, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 
+DASHED: Any = (0, (2.5, 1.5))
 _DISTRICT = 10_000.0  # metres: lines much further than this from the busiest place are not shown
 _CLOSE_UP = 160.0  # metres across; directions cannot be seen in a view of a whole district
 _PANEL_INCHES = 7.5
@@ -41,7 +43,7 @@ def save_map_picture(
     seen = [view for drive in drives for view in footprints(drive.poses, drive.ranges)]
     updated = any(line.source == "base" for line in vector_map.lines)
     anchors = (seen if updated else []) or [line.points for line in vector_map.lines] or seen
-    low, high, left_out = _view(anchors + [line.points for line in (truth.lines if truth else ())])
+    low, high, note = busiest_view(anchors + [line.points for line in (truth.lines if truth else ())])
     size = high - low
     thickness = float(np.clip(350 / size.max(), 0.45, 1.4))
     sample = ", a sample" * (sum(len(drive.classes) for drive in drives) < all_detections)
@@ -61,21 +63,12 @@ def save_map_picture(
         return axes
 
     if drives:
-        draw_detections(
-            panel(f"Detections of {len(drives)} drive{'s' * (len(drives) > 1)}{sample}"), drives, thickness
-        )
-    note = f" ({left_out} distant line{'s' * (left_out > 1)} not shown)" if left_out else ""
+        title = f"Detections of {len(drives)} drive{'s' * (len(drives) > 1)}{sample}"
+        draw_detections(panel(title), drives, thickness)
     draw_map(axes := panel(), vector_map, "Map" + note, thickness)
-    for role in ("old", "new"):
+    for role, style in (("old", DASHED), ("new", "-")):
         curves = [points for change in changes if (points := getattr(change, role)) is not None]
-        _add(
-            axes,
-            curves,
-            f"{role} line",
-            color=COLOURS[role],
-            lw=2 * thickness,
-            ls=DASHED if role == "old" else "-",
-        )
+        add_lines(axes, curves, f"{role} line", color=colour_of(role), lw=2 * thickness, ls=style)
     if has_heights:
         _draw_heights(panel("Heights (m)"), vector_map, thickness)
     for title, width in (("Lanes", thickness), ("Lanes, close up", 1.4))[: (lanes is not None) + close_up]:
@@ -90,53 +83,30 @@ def save_map_picture(
     figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 3})
 
 
-def _add(axes: Axes, curves: Sequence[np.ndarray], label: str, **style: Any) -> None:
-    if len(curves):
-        axes.add_collection(LineCollection(curves, label=label, **style))
-
-
 def draw_detections(
     axes: Axes, drives: Sequence[Drive], thickness: float, most: int = 15_000, *, in_world: bool = True
 ) -> None:
-    """Thins them evenly to about `most`, since more would hide each other."""
-    total, curves = sum(len(drive.classes) for drive in drives), defaultdict(list)
-    for drive in drives:
-        for index in range(0, len(drive.classes), 1 + total // most):
-            curve, pose = drive.curve(index), drive.poses[drive.frame_of[index]]
-            if (np.abs(curve) < 1e9).all():
-                curves[drive.schema.names[drive.classes[index]]].append(
-                    to_world(curve, pose) if in_world else curve
-                )
-    alpha = np.interp(min(total, most), (200, 2000), (0.9, 0.25))  # Few do not add up.
+    """Thins them evenly to `most`, since more would hide each other."""
+    curves = defaultdict(list)
+    for _, _, name, points in shown_detections(drives, most, in_world=in_world):
+        curves[name].append(points)
+    alpha = np.interp(sum(map(len, curves.values())), (200, 2000), (0.9, 0.25))  # Few do not add up.
     for name, own in curves.items():
-        _add(axes, own, name, color=colour_of(name), lw=thickness / 2, alpha=alpha)
+        add_lines(axes, own, name, color=colour_of(name), lw=thickness / 2, alpha=alpha)
 
 
 def draw_map(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:
     """Generated lines are dotted. Dividers show their dashes, a double line's width, and yellow paint."""
     axes.set_title(title)
     groups = defaultdict(list)
-    for line in (line for line in vector_map.lines if line.class_name in vector_map.schema.names):
+    for line in (line for line in shown_lines(vector_map) if line.class_name in vector_map.schema.names):
         groups[line.class_name, line.source, line.marking or "", line.colour == "yellow"].append(line.points)
     for (name, source, marking, yellow), curves in sorted(groups.items()):
-        label = " ".join(
-            filter(None, ("generated" * (source == "generated"), "yellow" * yellow, marking, name))
-        )
-        style = (
-            ":"
-            if source == "generated"
-            else DASHED
-            if marking.endswith("dashed") and "solid" not in marking
-            else "-"
-        )
-        colour, alpha = (
-            colour_of("yellow" if yellow else name),
-            opacity * (1.0 if source == "observed" else 0.7),
-        )
-        _add(axes, curves, label, color=colour, lw=thickness * (1 + ("_" in marking)), ls=style, alpha=alpha)
-    for name in (name for name in vector_map.schema.names if name in vector_map.areas):
-        rings = [np.array(area.exterior.coords)[:, :2] for area in vector_map.areas[name]]
-        _add(axes, rings, name, color=colour_of(name), lw=thickness, alpha=opacity)
+        generated, colour = source == "generated", colour_of("yellow" if yellow else name)
+        label = " ".join(filter(None, ("generated" * generated, "yellow" * yellow, marking, name)))
+        style = ":" if generated else DASHED if marking in ("dashed", "double_dashed") else "-"
+        width, alpha = thickness * (1 + ("_" in marking)), opacity * (1.0 if source == "observed" else 0.7)
+        add_lines(axes, curves, label, color=colour, lw=width, ls=style, alpha=alpha)
 
 
 def _draw_heights(axes: Axes, vector_map: VectorMap, thickness: float) -> None:
@@ -144,46 +114,54 @@ def _draw_heights(axes: Axes, vector_map: VectorMap, thickness: float) -> None:
     lines = [line.xyz for line in vector_map.lines if line.class_name in vector_map.schema.names]
     steps = np.concatenate([np.stack([xyz[:-1], xyz[1:]], axis=1) for xyz in lines])
     steps = steps[np.argsort(steps[:, 0, 2])]
-    drawn = axes.add_collection(
-        LineCollection(list(steps[..., :2]), array=steps[:, 0, 2], lw=1.3 * thickness)
-    )
+    axes.add_collection(drawn := LineCollection([*steps[..., :2]], array=steps[:, 0, 2], lw=1.3 * thickness))
     axes.figure.colorbar(drawn, cax=axes.inset_axes((0.02, 0.03, 0.02, 0.3))).ax.tick_params(labelsize=7)
 
 
 def draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
     """Centerlines, wider with their support, and an arrowhead half way along each lane outside junctions."""
-    colour, widths = (
-        COLOURS["centerline"],
-        0.7 * thickness * support_weights([x.support for x in graph.lanes]),
-    )
+    lanes, colour = graph.lanes, colour_of("centerline")
+    widths = 0.7 * thickness * support_weights([lane.support for lane in lanes])
     for routable, label, style in ((True, "routable lane", "-"), (False, "guessed lane", ":")):
-        own = [index for index, lane in enumerate(graph.lanes) if lane.routable == routable]
-        _add(
-            axes,
-            [graph.lanes[index].centerline for index in own],
-            label,
-            color=colour,
-            lw=widths[own],
-            ls=style,
-        )
-    heads = []
-    for lane in (lane for lane in graph.lanes if not lane.turn and lane.length > 8):
-        tail, tip = interpolate(lane.centerline, lane.length / 2 + np.array([-1.0, 1.0]))
-        heads.append(tail + rotate(_ARROWHEAD, np.angle((tip - tail) @ [1, 1j])))
-    axes.add_collection(PolyCollection(heads, facecolors=colour, edgecolors=colour, lw=0.5))
+        own = [index for index, lane in enumerate(lanes) if lane.routable == routable]
+        add_lines(axes, [lanes[i].centerline for i in own], label, color=colour, lw=widths[own], ls=style)
+    long = [lane for lane in lanes if not lane.turn and lane.length > 8]
+    add_arrows(axes, [interpolate(x.centerline, x.length / 2 + np.array([-1, 1])) for x in long], colour)
+
+
+def add_lines(axes: Axes, curves: Sequence[np.ndarray], label: str, **style: Any) -> None:
+    if len(curves):
+        axes.add_collection(LineCollection(curves, label=label, **style))
+
+
+def add_arrows(axes: Axes, steps: Sequence[np.ndarray], colour: str) -> None:
+    """An arrowhead at the first of each pair of points, towards the second."""
+    heads = [tail + rotate(_ARROWHEAD, yaw_of(tip - tail)) for tail, tip in steps]
+    axes.add_collection(PolyCollection(heads, color=colour, lw=0.5))
+
+
+def add_legend(figure: Figure, place: Any) -> None:
+    """One entry for each label that any panel has."""
+    keys = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
+    labels = [str(label).replace("$", r"\$") for label in keys]  # A class's name is not a formula.
+    columns = int(figure.get_figwidth() / 1.7)
+    legend = figure.legend(keys.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=8)
+    for handle in filter(None, legend.legend_handles):
+        handle.set(alpha=1, linewidth=1.2)
+
+
+def busiest_view(curves: list[np.ndarray], radius: float = _DISTRICT) -> tuple[np.ndarray, np.ndarray, str]:
+    """The corners of a view of the district with the most lines, and a title's note on any others."""
+    curves = curves or [np.array([[-25.0, -10.0], [25.0, 10.0]])]
+    starts = np.array([curve[0] for curve in curves])
+    far = np.hypot(*(starts - _busiest(starts, radius)).T) > 2 * radius
+    points = np.concatenate([curves[index] for index in np.flatnonzero(~far)])
+    margin = 5.0 + 0.02 * np.ptp(points, axis=0).max()
+    note = f" ({far.sum()} distant line(s) not shown)" if far.any() else ""
+    return points.min(0) - margin, points.max(0) + margin, note
 
 
 def _busiest(points: np.ndarray, radius: float) -> np.ndarray:
     """The point with the most others around it."""
     some = points[:: 1 + len(points) // 2000]
     return some[KDTree(some).query_ball_point(some, radius, return_length=True).argmax()]
-
-
-def _view(curves: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, int]:
-    """The corners of a view of the district with the most lines, and how many lines lie elsewhere."""
-    curves = curves or [np.array([[-25.0, -10.0], [25.0, 10.0]])]
-    starts = np.array([curve[0] for curve in curves])
-    shown = np.hypot(*(starts - _busiest(starts, _DISTRICT)).T) < 2 * _DISTRICT
-    points = np.concatenate([curve for curve, keep in zip(curves, shown, strict=True) if keep])
-    margin = 5.0 + 0.02 * np.ptp(points, axis=0).max()
-    return points.min(0) - margin, points.max(0) + margin, int((~shown).sum())

@@ -1,15 +1,18 @@
-"""Colours, widths and axes that the pictures and the report share."""
+"""What the pictures and the report share: the lines that they show, and colours, widths and axes."""
 
 import zlib
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.poses import to_world_from
+from csmap_jax.records import Drive, MapLine, VectorMap
+
 if TYPE_CHECKING:  # The report does not pay for importing Matplotlib.
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 COLOURS = {
     "ped_crossing": "#d62728",
@@ -21,10 +24,8 @@ COLOURS = {
     "old": "#444444",  # the two lines of a change
     "new": "#ff7f0e",
 }
+FURTHEST = 1e9  # metres; a point beyond this is a fault of the input
 _FOR_OTHER_CLASSES = ("#8c564b", "#e377c2", "#7f7f7f", "#8a8d00", "#393b79", "#006d5b")
-DASHED: Any = (0, (2.5, 1.5))
-_LABEL_POINTS = 7
-_WEIGHTS = (0.6, 2.2)  # of the least and the most supported line
 
 
 def colour_of(name: str) -> str:
@@ -32,41 +33,40 @@ def colour_of(name: str) -> str:
     return COLOURS.get(name) or _FOR_OTHER_CLASSES[zlib.crc32(name.encode()) % len(_FOR_OTHER_CLASSES)]
 
 
-def add_legend(figure: "Figure", place: Any) -> None:
-    """One entry for each label that any panel has."""
-    keys = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
-    labels = [str(label).replace("$", r"\$") for label in keys]  # A class's name is not a formula.
-    columns = int(figure.get_figwidth() / 1.7)
-    legend = figure.legend(keys.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=8)
-    for handle in filter(None, legend.legend_handles):
-        handle.set(alpha=1, linewidth=1.2)
-
-
 def support_weights(supports: Sequence[int]) -> Float[np.ndarray, "lines"]:
     """Factors on the width of lines, which grow with the square root of their number of vehicles."""
-    counts = np.asarray(supports, float)
-    if not counts.any():
-        return np.ones(len(counts))
-    return np.interp(np.sqrt(counts / counts.max()), (0, 1), _WEIGHTS)
+    most = max(supports, default=0)
+    return 0.6 + 1.6 * np.sqrt(np.divide(supports, most)) if most else np.ones(len(supports))
+
+
+def shown_lines(vector_map: VectorMap) -> list[MapLine]:
+    """A map's lines, and the outlines of its classes' areas."""
+    areas = ((name, area) for name in vector_map.schema.names for area in vector_map.areas.get(name, ()))
+    return [*vector_map.lines, *(MapLine(name, np.array(x.exterior.coords)[:, :2]) for name, x in areas)]
+
+
+def shown_detections(
+    drives: Sequence[Drive], most: float = np.inf, *, in_world: bool = True
+) -> Iterator[tuple[Drive, int, str, Points]]:
+    """An even sample of at most `most`: each one's drive, index, class and points. None is faulty."""
+    stride, passed = max(1, int(np.ceil(sum(len(drive.classes) for drive in drives) / most))), 0
+    for drive in drives:
+        frames = np.repeat(drive.frame_of, np.diff(drive.offsets))
+        with np.errstate(invalid="ignore", over="ignore"):
+            points = to_world_from(drive.points, drive.poses, frames) if in_world else drive.points
+        faults = np.r_[0, np.cumsum(~(np.abs(points) < FURTHEST).all(axis=1))].tolist()
+        for index in range(-passed % stride, len(drive.classes), stride):
+            start, stop = drive.offsets[index : index + 2].tolist()
+            if stop - start > 1 and faults[start] == faults[stop]:
+                yield drive, index, drive.schema.names[drive.classes[index]], points[start:stop]
+        passed += len(drive.classes)
 
 
 def frame_axes(axes: "Axes", low: Float[np.ndarray, "2"], high: Float[np.ndarray, "2"]) -> None:
-    """Shows the box from `low` to `high` to scale, with as many whole coordinates as fit along each side.
-
-    Call it once the axes have their place in the figure.
-    """
-    from matplotlib.ticker import MaxNLocator
-
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    """Shows the box from `low` to `high` to scale. Both sides have ticks at the same round step."""
+    least = (high - low).max() / 5
+    step = next(x for x in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least)) if x >= least)
+    x, y = ([*np.arange(np.ceil(a / step) * step, b, step)] or [(a + b) // 2] for a, b in np.c_[low, high])
+    axes.set(xticks=x, yticks=y, xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.ticklabel_format(useOffset=False, style="plain")
-    axes.tick_params(labelsize=_LABEL_POINTS)
-    width, height = np.array(axes.get_window_extent().size) * 72 / axes.figure.dpi
-    points_per_metre = min(width / (high[0] - low[0]), height / (high[1] - low[1]))
-    digits = max(len(f"{x:.0f}") for x in (low[0], high[0]))
-    label_sizes = _LABEL_POINTS * np.array([0.7 * digits + 1.5, 2.5])
-    for axis, room in zip(
-        (axes.xaxis, axes.yaxis), (high - low) * points_per_metre / label_sizes, strict=True
-    ):
-        axis.set_major_locator(MaxNLocator(int(np.clip(room, 1, 6)), integer=True, min_n_ticks=1))
-        if room < 1:
-            axis.set_ticks([round(float(np.mean(axis.get_view_interval())))])
+    axes.tick_params(labelsize=7)

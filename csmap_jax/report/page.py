@@ -1,29 +1,28 @@
 """`report.html`: the results and their inputs in one page that needs no network."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.pictures.style import COLOURS, colour_of
-from csmap_jax.records import Change, Drive, MapLine, PoseCorrections, Track, VectorMap
+from csmap_jax.pictures.style import COLOURS, colour_of, shown_lines
+from csmap_jax.records import Change, Drive, PoseCorrections, Track, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.records.quality import Quality
 from csmap_jax.report import layers
 from csmap_jax.report.changes import change_items, review_data
-from csmap_jax.report.items import RESOLUTION, Item, item
+from csmap_jax.report.layers import Item, item, packed
 
 MAX_DETECTIONS = 40_000
 MAX_TRACKS = 3_000
 _SCRIPTS = ("data", "styles", "view", "paint", "selection", "decisions", "review", "panels", "input")
-_PATH_TOLERANCE = 0.05  # metres
 _PROJECTED_REACH = (5e3, 1e5)  # metres about the map's middle in which longitude and latitude are shown
 
 
@@ -68,72 +67,54 @@ def write_report(
     """
     paths = paths or [Track(drive.name, drive.poses[:, :2]) for drive in drives]
     given_paths = [Track(correction.drive, correction.poses[:, :2]) for correction in corrections]
-    rings = [
-        MapLine(name, shapely.get_coordinates(area.exterior))
-        for name in vector_map.schema.names
-        for area in vector_map.areas.get(name, ())
-    ]
-    lines, graph, quality = [*vector_map.lines, *rings], lanes or LaneGraph(), quality or Quality()
+    lines, graph, quality = shown_lines(vector_map), lanes or LaneGraph(), quality or Quality()
     names = {one.name for group in (paths, given_paths, drives, given_drives) for one in group}
     names = names.union(*(line.seen_by for line in lines), *(change.drives for change in changes))
-    numbers = {name: number for number, name in enumerate(sorted(names))}
-    detections = sum(len(drive.scores) for drive in drives)
-    stride = max(1, -(-detections // MAX_DETECTIONS))
+    numbers: dict[Any, int] = {name: number for number, name in enumerate(sorted(names))}
     changes = sorted(changes, key=lambda change: (change.status != "proposed", -change.confidence))
-    routes = [line for line in lines if line.class_name == "centerline" and line.source != "base"]
-
-    def of_source(source: str) -> list[Item]:
-        own = [line for line in lines if line.source == source]
-        return layers.map_items(
-            [one for one in own if one.class_name != "centerline" or source == "base"], numbers
-        )
+    by_layer = defaultdict(list)
+    for line in lines:
+        is_route = line.class_name == "centerline" and line.source != "base"
+        by_layer["centerlines" if is_route else line.source].append(line)
 
     def path_items(some: Sequence[Track]) -> list[Item]:
-        return [item(None, _simplified(one.xy), drive=numbers[one.name]) for one in _sample(some)]
+        return [item(one.xy, drive=numbers[one.name]) for one in _sample(some)]
 
+    shown = _sample(tracks)
     drawn = {  # from the bottom up
         "quality": layers.quality_items(quality),
         "changes": change_items(changes),
-        "truth": [item(line.class_name, line.points) for line in (truth.lines if truth else ())],
-        "detections": layers.detection_items(drives, numbers, stride),
-        "tracks": [
-            item(None, track.xy, None, {"track": track.name}, drive=numbers.get(track.drive or ""))
-            for track in _sample(tracks)
-        ],
+        "truth": [item(line.points, line.class_name) for line in (truth.lines if truth else ())],
+        "detections": layers.detection_items(drives, numbers, MAX_DETECTIONS),
+        "tracks": [item(x.xy, None, None, {"track": x.name}, drive=numbers.get(x.drive)) for x in shown],
         "paths": path_items(paths),
-        "base": of_source("base"),
+        "base": layers.map_items(by_layer["base"], numbers),
         "bounds": layers.virtual_bound_items(graph),
-        "generated": of_source("generated"),
-        "observed": of_source("observed"),
-        "centerlines": layers.map_items(routes, numbers, by_support=True),
+        "generated": layers.map_items(by_layer["generated"], numbers),
+        "observed": layers.map_items(by_layer["observed"], numbers),
+        "centerlines": layers.map_items(by_layer["centerlines"], numbers, by_support=True),
         "guessed": layers.lane_items(graph, routable=False),
         "lanes": layers.lane_items(graph, routable=True),
     }
-    given = {
-        "detections": layers.detection_items(given_drives, numbers, stride),
-        "paths": path_items(given_paths),
-    }
-    classes = {line[0] for items in drawn.values() for line in items}
+    given = {"detections": layers.detection_items(given_drives, numbers, MAX_DETECTIONS)}
+    given["paths"] = path_items(given_paths)
+    classes = {line[1] for items in drawn.values() for line in items if line[1]}
+    totals = {"tracks": len(tracks), "paths": len(paths), "changes": len(changes)}
     anchors = [line.points[0] for line in lines] or [one.xy[0] for one in (*paths, *tracks)]
     data = {
-        "resolution": RESOLUTION,
+        "resolution": layers.RESOLUTION,
         "colours": COLOURS,
-        "classes": {name: colour_of(name) for name in sorted(classes - {None})},
+        "classes": {name: colour_of(name) for name in sorted(classes)},
         "city": vector_map.city,
         "drives": list(numbers),
         "summary": list(summary),
         "warnings": list(warnings),
         **review_data(changes, evidence or drives, numbers, georeference),
-        **layers.listed_items(quality),
+        **layers.quality_lists(quality),
         "projection": _projection(georeference, np.array(anchors)) if georeference and anchors else None,
-        "totals": {
-            "detections": max(detections, all_detections),
-            "tracks": len(tracks),
-            "paths": len(paths),
-            "changes": len(changes),
-        },
-        "layers": {name: [line for line in items if line[2]] for name, items in drawn.items()},
-        "given": {name: [line for line in items if line[2]] for name, items in given.items() if items},
+        "totals": totals | {"detections": max(all_detections, sum(len(drive.scores) for drive in drives))},
+        "layers": {name: packed(items) for name, items in drawn.items()},
+        "given": {name: packed(items) for name, items in given.items() if items},
     }
     # With no "<" left in the data, no name in it can end its script element.
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
@@ -147,15 +128,6 @@ def _sample(tracks: Sequence[Track]) -> Sequence[Track]:
     return tracks[:: max(1, -(-len(tracks) // MAX_TRACKS))]
 
 
-def _simplified(points: Points) -> Points:
-    points = points[np.isfinite(points).all(axis=1)]
-    if len(points) < 3:
-        return points
-    return shapely.get_coordinates(
-        shapely.LineString(points).simplify(_PATH_TOLERANCE, preserve_topology=False)
-    )
-
-
 def _projection(georeference: Georeference, points: Points) -> dict[str, Any] | None:
     """A cubic in x and y that gives longitude and latitude about `points`, since the page has no PROJ."""
     centre = np.median(points, axis=0)
@@ -167,10 +139,5 @@ def _projection(georeference: Georeference, points: Points) -> dict[str, Any] | 
         return None
     lonlat[:, 0] = np.unwrap(lonlat[:, 0], period=360)
     powers = [(i, j) for i in range(4) for j in range(4 - i)]
-    coefficients = np.linalg.lstsq(np.prod(grid[:, None] ** np.array(powers), axis=-1), lonlat, rcond=None)[0]
-    return {
-        "centre": centre.tolist(),
-        "reach": reach,
-        "powers": powers,
-        "coefficients": coefficients.T.tolist(),
-    }
+    fitted = np.linalg.lstsq(np.prod(grid[:, None] ** np.array(powers), axis=-1), lonlat, rcond=None)[0]
+    return {"centre": centre.tolist(), "reach": reach, "powers": powers, "coefficients": fitted.T.tolist()}
