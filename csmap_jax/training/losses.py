@@ -54,6 +54,9 @@ def denoiser_loss(prior: Prior, batch: Batch, *, noise_skew: float, pure_noise_s
     pure = pure_noise_share * (1 if condition.view is None else condition.view.max(axis=(1, 2, 3)) > 0)
     share = (jax.vmap(jax.random.uniform)(time_keys) / (1 - pure)) ** (1 / noise_skew)
     timestep = jnp.minimum(share * spec.steps, spec.steps - 1).astype(jnp.int32)
+    if prior.spec.denoiser.raster_head:  # The posterior mean is predicted from a noisy latent of zeros.
+        signal, spread = schedule.signal_and_spread(spec, timestep, clean)
+        noise = jnp.where((share >= 1)[:, None, None, None], -signal / spread * clean, noise)
     output, logits = prior.denoiser.outputs(
         schedule.add_noise(spec, clean, noise, timestep), timestep.astype(jnp.float32), condition
     )

@@ -87,13 +87,17 @@ def _mirror(chance: Chance) -> Float[Array, "1 2"]:
 
 
 def _augmentation(spec: TileSpec, chance: Chance) -> Move:
-    """Mirrors, stretches, bends and shifts the road, so that a small data set gives varied examples."""
+    """Mirrors, stretches, shears, bends and shifts the road, so that few maps give varied examples."""
     scale = _mirror(chance) * jnp.exp(chance.uniform(-1, 1, (1, 2)) * np.array([[0.18, 0.1]], np.float32))
     bend, angle = chance.either(0.35, 0.0025 * jnp.clip(chance.normal(), -3, 3), 0.0), 0.04 * chance.normal()
     shift = chance.uniform(-1, 1, (1, 2)) * np.multiply([spec.size], [0.05, 0.06], dtype=np.float32)
+    # These two turn the side streets and respace them, and leave the road itself straight.
+    shear, squeeze = chance.either(0.5, chance.uniform(-0.25, 0.25), 0.0), chance.uniform(0, 0.15)
+    wave, phase = chance.uniform(0.03, 0.08), chance.uniform(0, 2 * np.pi)
 
     def move(points: Array) -> Array:
         x, y = (points * scale).T
+        x += shear * y + squeeze / wave * (jnp.sin(wave * x + phase) - jnp.sin(phase))
         return turned(jnp.stack([x - bend * x * y, y + bend * x * x / 2], axis=-1), angle) + shift
 
     return move

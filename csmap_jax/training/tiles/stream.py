@@ -57,6 +57,10 @@ class TileSources:
         most = np.max([tiles.counts.max(0) for parts in self.splits.values() for tiles, _ in parts], 0)
         return (most // _CAPACITY_STEP + 1) * _CAPACITY_STEP
 
+    @cached_property
+    def _empty_groups(self) -> list[Int[np.ndarray, "1 _rows 3"]]:
+        return [np.tile(np.array(PADDING, np.int16), (1, size, 1)) for size in self.capacities]
+
     def missing_classes(self, spec: TileSpec) -> list[str]:
         """The classes that no training tile has."""
         unseen = set(range(len(spec.classes)))
@@ -78,7 +82,7 @@ class TileSources:
         chosen = [
             (s, number % len(parts[s][0].counts)) for s, number in zip(sources, place.tolist(), strict=True)
         ]
-        groups = [np.tile(np.array(PADDING, np.int16), (len(chosen), size, 1)) for size in self.capacities]
+        groups = [empty.repeat(len(chosen), axis=0) for empty in self._empty_groups]
         for row, (source, tile) in enumerate(chosen):
             edges = self._starts[split][source][tile * len(GROUPS) :][: len(GROUPS) + 1].tolist()
             for group, (first, after) in zip(groups, itertools.pairwise(edges), strict=True):
