@@ -19,7 +19,7 @@ from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.pipelines import mapping
-from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.run import Request
 from csmap_jax.records import Drive, Schema, VectorMap
 
 PROTOCOLS = ("crowd", "sparse")

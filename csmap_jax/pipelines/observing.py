@@ -22,7 +22,7 @@ from csmap_jax.geometry.ragged import evenly, ragged_range
 from csmap_jax.geometry.raster import cell_centres
 from csmap_jax.geometry.soft_raster import Detections
 from csmap_jax.pipelines.mapping import aligned_drives
-from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.run import Request
 from csmap_jax.prior.model import Prior
 from csmap_jax.prior.store import load_prior
 from csmap_jax.records import Drive, VectorMap

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.staging import staged
-from csmap_jax.process import keep_freed_memory
-from csmap_jax.runtime import enable_compile_cache
+from csmap_jax.runtime import enable_compile_cache, keep_freed_memory
 from experiments.launch import define_flags, parse_flags
 from experiments.studies import (
     bases,

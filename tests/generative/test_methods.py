@@ -12,7 +12,7 @@ from csmap_jax.generative.latent import LatentOptimiser
 from csmap_jax.generative.method import choose_method
 from csmap_jax.generative.scene import observe_scene
 from csmap_jax.pipelines.region_mapping import mapping_stage
-from csmap_jax.pipelines.request import Request
+from csmap_jax.pipelines.run import Request
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
