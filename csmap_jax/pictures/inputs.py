@@ -1,18 +1,17 @@
 """A picture of input as it was read, to check axes, poses and classes by eye."""
 
 import os
-import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import shapely
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
-from csmap_jax.pictures.maps import add_legend, draw_detections
+from csmap_jax.pictures.canvas import DASHED, Pen, save_panels
+from csmap_jax.pictures.maps import arrowhead, detections_panel
 from csmap_jax.records import Drive, Track
 
 _MOST_CITIES, _MOST_VIEWS = 8, 4
+_AHEAD = np.array([[0.0, 0.0], [4.0, 0.0]])
 
 
 def save_input_picture(
@@ -25,32 +24,16 @@ def save_input_picture(
 
     `views` maps the description of a view to its outline in the vehicle's axes, and its drives.
     """
-    kinds = list(views.items())[:_MOST_VIEWS]
-    shown = list(drives)[:_MOST_CITIES]
-    count = len(shown) + len(kinds)
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(7 * columns, 7 * rows), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for city, axes in zip(shown, panels, strict=False):
-        draw_detections(axes, drives[city], 1.2)
+    panels = []
+    for number, city in enumerate(list(drives)[:_MOST_CITIES], 1):
+        rank = f" ({number} of {len(drives)} cities)" * (len(drives) > _MOST_CITIES)
+        panels.append(detections_panel((city or "World")[:60] + rank, drives[city], None))
         routes = [drive.poses[:, :2] for drive in drives[city]] + [track.xy for track in tracks.get(city, ())]
-        axes.add_collection(LineCollection(routes, colors="black", lw=0.7, alpha=0.7))
-        axes.plot(*np.array([route[0] for route in routes]).T, "k.", markersize=4, label="start of a route")
-        axes.set_title((city or "World")[:60], parse_math=False)
-        axes.set(xlabel="x (m)", ylabel="y (m)")
-    for (description, (outline, members)), axes in zip(kinds, panels[len(shown) :], strict=True):
-        draw_detections(axes, members, 1.2, 400, in_world=False)
-        axes.plot(*shapely.get_coordinates(outline).T, ls="--", color="grey")
-        axes.arrow(0, 0, 3, 0, width=0.4, color="black", zorder=3)
-        title = textwrap.fill(f"View of {len(members)} drive(s): {description}", 65)
-        axes.set(title=title, xlabel="ahead (m)", ylabel="left (m)")
-    for axes in panels:
-        axes.set_aspect("equal", adjustable="datalim")
-        axes.autoscale()
-        axes.ticklabel_format(useOffset=False, style="plain")
-        axes.locator_params(axis="x", nbins=5)
-    if len(drives) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(drives)} cities")
-    add_legend(figure, "outside lower center")
-    figure.savefig(path, dpi=120)
+        routes += [arrowhead(route) for route in routes if len(route) > 1]
+        panels[-1].add(routes, Pen("route, to its arrowhead", "black", 0.7))
+    for description, (outline, members) in list(views.items())[:_MOST_VIEWS]:
+        title = f"View of {len(members)} drive(s), x ahead and y left: {description}"
+        panels.append(detections_panel(title, members, None, in_world=False))
+        panels[-1].add([shapely.get_coordinates(outline)], Pen("range", "grey", dash=DASHED), 1.5)
+        panels[-1].add([_AHEAD, arrowhead(_AHEAD)], Pen("", "black"), 3)
+    save_panels(path, panels, min(len(panels), 3))

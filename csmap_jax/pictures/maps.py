@@ -3,26 +3,23 @@
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.polyline import interpolate
+from csmap_jax.geometry.polyline import Chain, Points, densify, interpolate
 from csmap_jax.geometry.poses import footprints, rotate
+from csmap_jax.geometry.ragged import equal_runs
 from csmap_jax.geometry.vectors import yaw_of
-from csmap_jax.pictures.style import colour_of, frame_axes, shown_detections, shown_lines, support_weights
+from csmap_jax.pictures.canvas import DASHED, DOTTED, Box, Panel, Pen, box_around, save_panels
+from csmap_jax.pictures.style import colour_of, shown_detections, shown_lines, support_weights
 from csmap_jax.records import Change, Drive, VectorMap
 from csmap_jax.records.lanes import LaneGraph
 
-DASHED: Any = (0, (2.5, 1.5))
 _DISTRICT = 10_000.0  # metres: lines much further than this from the busiest place are not shown
 _CLOSE_UP = 160.0  # metres across; directions cannot be seen in a view of a whole district
-_PANEL_INCHES = 7.5
-_ARROWHEAD = np.array([[2.4, 0.0], [-0.4, 0.9], [-0.4, -0.9]])  # metres ahead and to the left
+_ARROWHEAD = np.array([[-1.8, 0.8], [0.0, 0.0], [-1.8, -0.8]])  # metres ahead and to the left
+_HEIGHT_COLOURS = ("#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#e8c800")
 
 
 def save_map_picture(
@@ -43,125 +40,100 @@ def save_map_picture(
     seen = [view for drive in drives for view in footprints(drive.poses, drive.ranges)]
     updated = any(line.source == "base" for line in vector_map.lines)
     anchors = (seen if updated else []) or [line.points for line in vector_map.lines] or seen
-    low, high, note = busiest_view(anchors + [line.points for line in (truth.lines if truth else ())])
-    size = high - low
-    thickness = float(np.clip(350 / size.max(), 0.45, 1.4))
-    sample = ", a sample" * (sum(len(drive.classes) for drive in drives) < all_detections)
-    has_heights = any(line.heights is not None for line in vector_map.lines)
-    close_up = bool(lanes and lanes.lanes and size.max() > 2.5 * _CLOSE_UP)
-    count = 1 + bool(drives) + has_heights + (lanes is not None) + close_up + (truth is not None)
-    inches = np.maximum(_PANEL_INCHES * size / size.max(), 2.0)
-    rows = count if size[0] > 2 * size[1] else 2 if count > 3 and size[1] < 3 * size[0] else 1
-    columns = -(-count // rows)
-    across, up = max(columns * (inches[0] + 0.7), 7.0), rows * (inches[1] + 0.6) + 0.7
-    figure = Figure(figsize=(across, up))
-    figure.subplots_adjust(0.65 / across, 0.95 / up, 1 - 0.15 / across, 1 - 0.35 / up, *[0.7, 0.6] / inches)
-
-    def panel(title: str = "") -> Axes:
-        axes = figure.add_subplot(rows, columns, len(figure.axes) + 1, title=title)
-        frame_axes(axes, low, high)
-        return axes
-
+    box, note = busiest_view(anchors + [line.points for line in (truth.lines if truth else ())], _DISTRICT)
+    size, panels = box[1] - box[0], []
     if drives:
-        title = f"Detections of {len(drives)} drive{'s' * (len(drives) > 1)}{sample}"
-        draw_detections(panel(title), drives, thickness)
-    draw_map(axes := panel(), vector_map, "Map" + note, thickness)
-    for role, style in (("old", DASHED), ("new", "-")):
+        sample = ", a sample" * (sum(len(drive.classes) for drive in drives) < all_detections)
+        panels.append(detections_panel(f"Detections of {len(drives)} drive(s){sample}", drives, box))
+    panels.append(map_panel("Map" + note, vector_map, box))
+    for role, dash in (("old", DASHED), ("new", 0)):
         curves = [points for change in changes if (points := getattr(change, role)) is not None]
-        add_lines(axes, curves, f"{role} line", color=colour_of(role), lw=2 * thickness, ls=style)
-    if has_heights:
-        _draw_heights(panel("Heights (m)"), vector_map, thickness)
-    for title, width in (("Lanes", thickness), ("Lanes, close up", 1.4))[: (lanes is not None) + close_up]:
-        draw_map(axes := panel(), vector_map, title, width, opacity=0.4)
-        draw_lanes(axes, lanes or LaneGraph(), width)
-    if lanes and close_up:
+        panels[-1].add(curves, Pen(f"{role} line", colour_of(role), dash=dash), 2 * line_width(box))
+    if raised := [line.xyz for line in vector_map.lines if np.isfinite(line.xyz).all()]:
+        panels.append(_heights_panel(raised, box))
+    if lanes is not None:
+        panels.append(lanes_panel("Lanes", vector_map, lanes, box))
+    if lanes and lanes.lanes and size.max() > 2.5 * _CLOSE_UP:
         middle = _busiest(np.array([lane.centerline.mean(axis=0) for lane in lanes.lanes]), _CLOSE_UP / 5)
-        frame_axes(axes, *(middle + side * size * _CLOSE_UP / 2 / size.max() for side in (-1, 1)))
+        close = middle + np.outer([-0.5, 0.5], size * _CLOSE_UP / size.max())
+        panels.append(lanes_panel("Lanes, close up", vector_map, lanes, close))
     if truth is not None:
-        draw_map(panel(), truth, "Truth", thickness)
-    add_legend(figure, "lower center")
-    figure.savefig(path, dpi=150, pil_kwargs={"compress_level": 3})
+        panels.append(map_panel("Truth", truth, box))
+    rows = len(panels) if size[0] > 2 * size[1] else 2 if len(panels) > 3 and size[1] < 3 * size[0] else 1
+    save_panels(path, panels, -(-len(panels) // rows))
 
 
-def draw_detections(
-    axes: Axes, drives: Sequence[Drive], thickness: float, most: int = 15_000, *, in_world: bool = True
-) -> None:
-    """Thins them evenly to `most`, since more would hide each other."""
-    curves = defaultdict(list)
-    for _, _, name, points in shown_detections(drives, most, in_world=in_world):
+def detections_panel(title: str, drives: Sequence[Drive], box: Box | None, *, in_world: bool = True) -> Panel:
+    """An even sample of them, since more would hide each other."""
+    panel, curves = Panel(title, box), defaultdict(list)
+    for _, _, name, points in shown_detections(drives, 15_000 if in_world else 400, in_world=in_world):
         curves[name].append(points)
-    alpha = np.interp(sum(map(len, curves.values())), (200, 2000), (0.9, 0.25))  # Few do not add up.
+    few = sum(map(len, curves.values())) < 1000  # Their ink does not add up.
     for name, own in curves.items():
-        add_lines(axes, own, name, color=colour_of(name), lw=thickness / 2, alpha=alpha)
+        panel.add(own, Pen(name, colour_of(name), 0.7 if few else 0.4), 1.0 if few else 0.5)
+    return panel
 
 
-def draw_map(axes: Axes, vector_map: VectorMap, title: str, thickness: float, opacity: float = 1.0) -> None:
+def map_panel(title: str, vector_map: VectorMap, box: Box, opacity: float = 1.0) -> Panel:
     """Generated lines are dotted. Dividers show their dashes, a double line's width, and yellow paint."""
-    axes.set_title(title)
-    groups = defaultdict(list)
+    panel, width = Panel(title, box), line_width(box)
     for line in (line for line in shown_lines(vector_map) if line.class_name in vector_map.schema.names):
-        groups[line.class_name, line.source, line.marking or "", line.colour == "yellow"].append(line.points)
-    for (name, source, marking, yellow), curves in sorted(groups.items()):
-        generated, colour = source == "generated", colour_of("yellow" if yellow else name)
-        label = " ".join(filter(None, ("generated" * generated, "yellow" * yellow, marking, name)))
-        style = ":" if generated else DASHED if marking in ("dashed", "double_dashed") else "-"
-        width, alpha = thickness * (1 + ("_" in marking)), opacity * (1.0 if source == "observed" else 0.7)
-        add_lines(axes, curves, label, color=colour, lw=width, ls=style, alpha=alpha)
+        generated, yellow, marking = line.source == "generated", line.colour == "yellow", line.marking or ""
+        label = " ".join(filter(None, ("generated" * generated, "yellow" * yellow, marking, line.class_name)))
+        colour = colour_of("yellow" if yellow else line.class_name)
+        alpha = opacity * (0.7 if line.source == "base" else 1.0)
+        dash = DOTTED if generated else DASHED * (marking in ("dashed", "double_dashed"))
+        panel.add([line.points], Pen(label, colour, alpha, dash), width * (1 + ("_" in marking)))
+    return panel
 
 
-def _draw_heights(axes: Axes, vector_map: VectorMap, thickness: float) -> None:
+def lanes_panel(title: str, vector_map: VectorMap, graph: LaneGraph, box: Box) -> Panel:
+    """Centerlines over a faint map, wider with their support. Those outside junctions have an arrowhead."""
+    panel, colour = map_panel(title, vector_map, box, opacity=0.4), colour_of("centerline")
+    widths = 0.7 * line_width(box) * support_weights([lane.support for lane in graph.lanes])
+    for lane, width in zip(graph.lanes, widths, strict=True):
+        pen = Pen("routable lane", colour) if lane.routable else Pen("guessed lane", colour, dash=DOTTED)
+        panel.add([lane.centerline], pen, width)
+        if not lane.turn and lane.length > 8:
+            step = interpolate(lane.centerline, lane.length / 2 + np.array([-1, 1]))
+            panel.add([arrowhead(step)], Pen("", colour), width)
+    return panel
+
+
+def _heights_panel(lines: list[Chain], box: Box) -> Panel:
     """Higher lines are drawn over lower ones."""
-    lines = [line.xyz for line in vector_map.lines if line.class_name in vector_map.schema.names]
-    steps = np.concatenate([np.stack([xyz[:-1], xyz[1:]], axis=1) for xyz in lines])
-    steps = steps[np.argsort(steps[:, 0, 2])]
-    axes.add_collection(drawn := LineCollection([*steps[..., :2]], array=steps[:, 0, 2], lw=1.3 * thickness))
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((0.02, 0.03, 0.02, 0.3))).ax.tick_params(labelsize=7)
+    panel, curves = Panel("Heights", box), [densify(xyz, 5.0) for xyz in lines]
+    edges = np.histogram_bin_edges(np.concatenate(curves)[:, 2], len(_HEIGHT_COLOURS))
+    bands = defaultdict(list)
+    for xyz in curves:
+        band = np.digitize(xyz[:-1, 2], edges[1:-1])
+        for run in equal_runs(band):
+            bands[band[run.start]].append(xyz[run.start : run.stop + 1, :2])
+    for number, own in sorted(bands.items()):
+        label = f"height {edges[number]:.1f} to {edges[number + 1]:.1f} m"
+        panel.add(own, Pen(label, _HEIGHT_COLOURS[number]), 1.3 * line_width(box))
+    return panel
 
 
-def draw_lanes(axes: Axes, graph: LaneGraph, thickness: float) -> None:
-    """Centerlines, wider with their support, and an arrowhead half way along each lane outside junctions."""
-    lanes, colour = graph.lanes, colour_of("centerline")
-    widths = 0.7 * thickness * support_weights([lane.support for lane in lanes])
-    for routable, label, style in ((True, "routable lane", "-"), (False, "guessed lane", ":")):
-        own = [index for index, lane in enumerate(lanes) if lane.routable == routable]
-        add_lines(axes, [lanes[i].centerline for i in own], label, color=colour, lw=widths[own], ls=style)
-    long = [lane for lane in lanes if not lane.turn and lane.length > 8]
-    add_arrows(axes, [interpolate(x.centerline, x.length / 2 + np.array([-1, 1])) for x in long], colour)
+def line_width(box: Box) -> float:
+    """In pixels. A wider view has thinner lines."""
+    return min(max(600 / float((box[1] - box[0]).max()), 1.0), 2.5)
 
 
-def add_lines(axes: Axes, curves: Sequence[np.ndarray], label: str, **style: Any) -> None:
-    if len(curves):
-        axes.add_collection(LineCollection(curves, label=label, **style))
+def arrowhead(line: Points) -> Points:
+    """At the line's end."""
+    return line[-1] + rotate(_ARROWHEAD, yaw_of(line[-1] - line[-2]))
 
 
-def add_arrows(axes: Axes, steps: Sequence[np.ndarray], colour: str) -> None:
-    """An arrowhead at the first of each pair of points, towards the second."""
-    heads = [tail + rotate(_ARROWHEAD, yaw_of(tip - tail)) for tail, tip in steps]
-    axes.add_collection(PolyCollection(heads, color=colour, lw=0.5))
-
-
-def add_legend(figure: Figure, place: Any) -> None:
-    """One entry for each label that any panel has."""
-    keys = {key.get_label(): key for axes in figure.axes for key in axes.get_legend_handles_labels()[0]}
-    labels = [str(label).replace("$", r"\$") for label in keys]  # A class's name is not a formula.
-    columns = int(figure.get_figwidth() / 1.7)
-    legend = figure.legend(keys.values(), labels, loc=place, ncols=columns, frameon=False, fontsize=8)
-    for handle in filter(None, legend.legend_handles):
-        handle.set(alpha=1, linewidth=1.2)
-
-
-def busiest_view(curves: list[np.ndarray], radius: float = _DISTRICT) -> tuple[np.ndarray, np.ndarray, str]:
-    """The corners of a view of the district with the most lines, and a title's note on any others."""
-    curves = curves or [np.array([[-25.0, -10.0], [25.0, 10.0]])]
-    starts = np.array([curve[0] for curve in curves])
-    far = np.hypot(*(starts - _busiest(starts, radius)).T) > 2 * radius
-    points = np.concatenate([curves[index] for index in np.flatnonzero(~far)])
-    margin = 5.0 + 0.02 * np.ptp(points, axis=0).max()
+def busiest_view(curves: list[Points], radius: float) -> tuple[Box, str]:
+    """A view of the district with the most lines, and a title's note on any others."""
+    starts = np.reshape([curve[0] for curve in curves], (-1, 2))
+    far = np.hypot(*(starts - _busiest(starts, radius)).T) > 2 * radius if curves else np.zeros(0, bool)
     note = f" ({far.sum()} distant line(s) not shown)" if far.any() else ""
-    return points.min(0) - margin, points.max(0) + margin, note
+    return box_around(curves[index] for index in np.flatnonzero(~far)), note
 
 
-def _busiest(points: np.ndarray, radius: float) -> np.ndarray:
+def _busiest(points: Points, radius: float) -> np.ndarray:
     """The point with the most others around it."""
     some = points[:: 1 + len(points) // 2000]
     return some[KDTree(some).query_ball_point(some, radius, return_length=True).argmax()]
