@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats import remote
 from csmap_jax.formats.decisions import read_decisions
 from csmap_jax.formats.georeference import from_options
-from csmap_jax.formats.remote import PathLike
+from csmap_jax.formats.remote import PathLike, local_copy
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.pipelines.outputs import by_city, city_folder
 from csmap_jax.pipelines.reading import add_drives, add_tracks
@@ -44,34 +43,29 @@ def executor_for(
 
 
 def with_base_map(request: Request, state: State, stack: ExitStack) -> Request:
-    """The request with its base map and decisions as local files, which `stack` holds."""
-    path, decisions = _base_map(request.base_map, state, stack), request.decisions
+    """The request with its base map and decisions as local files, which `stack` holds.
+
+    A state keeps the base map and its projector file, for the runs that name none.
+    """
+    path, decisions = None, request.decisions
+    if request.base_map is not None:
+        path = None if request.base_map == "none" else stack.enter_context(local_copy(request.base_map))
+        files = [path, path.with_name(PROJECTOR_FILE)] if path and path.is_file() and state.persistent else []
+        state.facts["base map"] = [(file.name, file.read_bytes()) for file in files if file.is_file()]
+    elif kept := state.facts.get("base map"):
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csmap-")))
+        for name, content in reversed(kept):
+            (path := folder / Path(name).name).write_bytes(content)
+        _LOG.info("updating the state's copy of the base map %s", kept[0][0])
     if decisions is not None and path is None:
         raise CsmapError("--decisions are about the changes to a base map, so they need --base-map")
     if decisions is not None and decisions != "all":
-        decisions = stack.enter_context(remote.local_copy(decisions))
+        decisions = stack.enter_context(local_copy(decisions))
         read_decisions(decisions)  # A faulty file is refused before the work.
     try:
-        return replace(request, base_map=path, decisions=decisions)
+        return replace(request, base_map=path, decisions=decisions) if request.base_map or path else request
     except CsmapError as error:
         raise CsmapError(f"the state has a base map, and {error}. Drop it with --base-map none") from None
-
-
-def _base_map(given: PathLike | None, state: State, stack: ExitStack) -> Path | None:
-    """A state keeps the given file and its projector file, for the runs that name none."""
-    if given is not None:
-        path = None if given == "none" else stack.enter_context(remote.local_copy(given))
-        files = [path, path.with_name(PROJECTOR_FILE)] if path and path.is_file() and state.persistent else []
-        state.facts["base map"] = [(file.name, file.read_bytes()) for file in files if file.is_file()]
-        return path
-    if not (kept := state.facts.get("base map")):
-        return None
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csmap-")))
-    paths = [folder / Path(name).name for name, _ in kept]
-    for path, (_, content) in zip(paths, kept, strict=True):
-        path.write_bytes(content)
-    _LOG.info("updating the state's copy of the base map %s", paths[0].name)
-    return paths[0]
 
 
 def take_in(
@@ -97,7 +91,7 @@ def take_in(
     if isinstance(roads, str | os.PathLike):
         from csmap_jax.formats.sd_map import read_sd_map
 
-        roads = read_sd_map(stack.enter_context(remote.local_copy(roads)), georeference)
+        roads = read_sd_map(stack.enter_context(local_copy(roads)), georeference)
     if request.base_map is not None:
         from csmap_jax.pipelines.updating import open_base_map
 

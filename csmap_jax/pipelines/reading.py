@@ -5,10 +5,10 @@ import mimetypes
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -58,16 +58,14 @@ def add_drives(
     state: State, inputs: DriveInputs, poses: PathLike | None, files: FileSettings, executor: Executor
 ) -> None:
     """Screens the drives and adds them, in place of any frames that they correct."""
-    items, added, faults = as_list(inputs), 0, []
-    reader = _Reader(executor, files, poses and remote.absolute(poses))
-    for batch in _batches(items, reader, state):
+    reader, added, faults = _Reader(executor, files, poses and remote.absolute(poses)), 0, []
+    for batch in reader.batches(as_list(inputs), state):
         faults.append(batch.fault)
         if not batch.fault:
             state.place = state.place.after(batch.georeference)
             added += sum(map(state.add_drive, batch.drives))
     if all(faults):
         raise NothingToRead(faults[0])
-    reader.report()
     _LOG.info("added %d new frames", added)
     reconcile(state)
 
@@ -105,33 +103,44 @@ class _Reader:
     skipped: Skipped = field(default_factory=Skipped)
     rejected: screening.Rejected = field(default_factory=Counter)
 
-    def read(self, source: list[InputFile] | RemoteFile, georeference: Georeference | None) -> Batch:
-        with ExitStack() as download:
-            if isinstance(source, RemoteFile):
-                url, label = source
-                folder = download.enter_context(remote.local_copy(url)).parent
+    def batches(self, items: list[Any], state: State) -> Iterator[Batch]:
+        in_memory = bool(items) and isinstance(items[0], Drive)
+        if in_memory and self.poses is not None:
+            raise CsmapError("Drive objects carry their own poses, so they cannot go with `poses`")
+        sources = items if in_memory else _sources(items, self.files, absolute=self.executor.remote)
+        # All workers must use the same metres, so the launcher reads until it knows them.
+        while sources and (in_memory or not self.executor.remote or not state.place.begun):
+            yield self._read(sources.pop(0), state.place.for_reading)
+        self._report()
+        if sources:  # A copy leaves the table of poses behind.
+            yield from self.executor.map(partial(replace(self)._read_alone, state.place.for_reading), sources)
+
+    def _read(self, source: Drive | list[InputFile] | RemoteFile, known: Georeference | None) -> Batch:
+        if isinstance(source, RemoteFile):
+            with remote.local_copy(source.url) as path:
                 try:
-                    source = [replace(file, label=label) for file in find_drive_files(folder, self.files)]
+                    found = find_drive_files(path.parent, self.files)
                 except CsmapError:
-                    warn(f"passed over an unrelated file: {url}")
-                    return Batch(fault=f"{url}: found no drives")
+                    warn(f"passed over an unrelated file: {source.url}")
+                    return Batch(fault=f"{source.url}: found no drives")
+                return self._read([replace(file, label=source.label) for file in found], known)
+        if isinstance(source, Drive):
+            drives = [source]
+        else:
             try:
-                reading = read_batch(source, self._pose_table, georeference, self.files, self.skipped)
+                drives, known = read_batch(source, self._pose_table, known, self.files, self.skipped)[:2]
             except NothingToRead as error:
                 return Batch(fault=str(error))
-        return self.packed(reading.drives, reading.georeference)
+        packed = [pack_drive(screening.screen(drive, self.rejected)) for drive in drives]
+        return Batch(known, self.executor.keep(packed))
 
-    def packed(self, drives: Iterable[Drive], georeference: Georeference | None) -> Batch:
-        screened = (screening.screen(drive, self.rejected) for drive in drives)
-        return Batch(georeference, self.executor.keep(list(map(pack_drive, screened))))
-
-    def read_alone(self, job: tuple[Any, Georeference | None]) -> Batch:
+    def _read_alone(self, known: Georeference | None, source: Any) -> Batch:
         """On a worker, which reports what it skipped in each batch."""
-        batch = self.read(*job)
-        self.report()
+        batch = self._read(source, known)
+        self._report()
         return batch
 
-    def report(self) -> None:
+    def _report(self) -> None:
         self.skipped.warn()
         screening.report(self.rejected)
         self.skipped, self.rejected = Skipped(), Counter()
@@ -146,21 +155,6 @@ class _Reader:
             return read_poses(path, self.files, self.skipped)
 
 
-def _batches(items: list[Any], reader: _Reader, state: State) -> Iterator[Batch]:
-    if items and isinstance(items[0], Drive):
-        if reader.poses is not None:
-            raise CsmapError("Drive objects carry their own poses, so they cannot go with `poses`")
-        yield from (reader.packed([drive], state.place.for_reading) for drive in items)
-        return
-    sources = _sources(items, reader.files, absolute=reader.executor.remote)
-    # All workers must use the same metres, so the launcher reads until it knows them.
-    while sources and not (reader.executor.remote and state.place.begun):
-        yield reader.read(sources.pop(0), state.place.for_reading)
-    if sources:
-        fresh = _Reader(reader.executor, reader.files, reader.poses)
-        yield from reader.executor.map(fresh.read_alone, [(one, state.place.for_reading) for one in sources])
-
-
 def _sources(paths: list[PathLike], files: FileSettings, *, absolute: bool) -> list[Any]:
     """Batches of local files, and the files at URLs one by one."""
     local = [Path(path).absolute() if absolute else path for path in paths if not remote.is_url(path)]
@@ -171,7 +165,7 @@ def _sources(paths: list[PathLike], files: FileSettings, *, absolute: bool) -> l
             raise CsmapError(f"{root}: no such file, and no folder of drives")
         urls |= {f"{root}/{name}".rstrip("/") for name in names}
     # As for local files, the label is the stem if that is unique, or else the path below the common folder.
-    stems: Mapping[str, str] = {url: PurePosixPath(url.removesuffix(".gz")).stem for url in sorted(urls)}
+    stems = {url: PurePosixPath(url.removesuffix(".gz")).stem for url in sorted(urls)}
     uses = Counter([*stems.values(), *(file.label for file in mounted)])
     common = "" if mounted else posixpath.commonprefix(list(stems)).rpartition("/")[0] + "/"
     labels = [stem if uses[stem] == 1 else url.removeprefix(common) for url, stem in stems.items()]

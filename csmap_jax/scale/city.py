@@ -140,15 +140,16 @@ class City:
 
     def _results(self, stage: Stage, tasks: Sequence[Task]) -> tuple[list[bytes], int]:
         """Each task's packed result, and how many of them the cache lacked."""
-        cache, cached = self.state.cache, self.state.persistent and stage.fingerprint is not None
-        own = cached and pack_typed(stage.fingerprint)
-        keys = [cache.key(stage.name, [own, x.frames.digest(), *x[1:]]) if cached else None for x in tasks]
-        packed = [cache.get(key) or b"" for key in keys]
+        cache = None if stage.fingerprint is None else self.state.cache
+        own = cache and pack_typed(stage.fingerprint)
+        keys = [cache.key(stage.name, [own, x.frames.digest(), *x[1:]]) for x in tasks] if cache else []
+        packed = list(map(cache.get, keys)) if cache else [b""] * len(tasks)
         missing = [number for number, data in enumerate(packed) if not data]
 
         def done(rank: int, data: bytes) -> None:
             packed[missing[rank]] = data
-            cache.put(keys[missing[rank]], data)
+            if cache:
+                cache.put(keys[missing[rank]], data)
             bar.update()
 
         with tqdm(None, stage.name, len(missing), leave=False, disable=not self.progress) as bar:

@@ -7,7 +7,7 @@ import hashlib
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -31,16 +31,15 @@ _FRAME_ROW = [("name", object), ("id", int), ("count", int), ("content", int), (
 def open_state(folder: PathLike | None = None) -> Iterator["State"]:
     """The state in `folder`, locked for the block. Its changes are kept only if the block succeeds."""
     path = None if folder is None else Path(folder, database.FILE_NAME)
-    with ExitStack() as stack:
-        if path is not None:
-            stack.enter_context(created(path.parent))
-        state = State(stack.enter_context(database.connect(path)), path)
+    with nullcontext() if path is None else created(path.parent), database.connect(path) as connection:
+        state = State(connection, path)
         try:
             yield state
             state.commit()
         except Exception:  # After an interruption or a kill, the next run reuses the finished regions.
-            state.cache.drop_uncommitted()
-            if path is not None and state.is_new:
+            if state.cache:
+                state.cache.drop_uncommitted()
+            if path and state.is_new:
                 with suppress(OSError):
                     path.unlink()
             raise
@@ -73,8 +72,8 @@ class State:
     def __init__(self, connection: sqlite3.Connection, path: Path | None):
         self._connection, self._lock = connection, threading.Lock()
         self.sql, self.persistent = connection.execute, path is not None
-        self.cache = Cache(self.sql, path and path.parent)
-        self.recall = self.cache.recall
+        self.cache = None if path is None else Cache(self.sql, path.parent)
+        self.recall = self.cache.recall if self.cache else None
         self.forgetting = False  # whether to drop all that earlier runs derived and this one does not need
         self.sql(f"PRAGMA secure_delete = {int(self.persistent)}")
         self.sql("BEGIN EXCLUSIVE")
@@ -92,7 +91,7 @@ class State:
 
     def commit(self) -> None:
         """Keeps the run's changes. Nothing may be changed afterwards."""
-        if self.persistent and self._connection.in_transaction:
+        if self.cache and self._connection.in_transaction:
             for name, value in (self.facts | {"place": self.place}).items():
                 self.sql("REPLACE INTO facts VALUES (?,?)", (name, pack(value)))
             self.cache.save(keep_other_kinds=not self.forgetting)

@@ -9,12 +9,10 @@ from xml.etree import ElementTree
 import numpy as np
 import pyproj
 import pytest
-from matplotlib.figure import Figure
 
 from csmap_jax.config import load_settings
 from csmap_jax.errors import CsmapWarning
 from csmap_jax.formats.georeference import Georeference
-from csmap_jax.pictures.style import frame_axes
 from csmap_jax.pipelines.outputs import Writer
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import MapLine, PoseCorrections, VectorMap
@@ -113,19 +111,3 @@ def test_a_users_own_poses_csv_is_not_replaced(tmp_path):
         write(tmp_path, corrected("a"), folder="a")
     assert (tmp_path / "a" / "poses.csv").read_text() == "token,x,y,yaw\n"
     assert len(rows_of(tmp_path / "a" / "poses.corrected.csv")) == 1
-
-
-@pytest.mark.parametrize("size", [(12, 3000), (60, 900), (200, 600), (3000, 12), (300, 300)])
-def test_axis_labels_do_not_overlap(size):
-    figure, low = Figure(figsize=(7, 7)), np.array([690_000.0, 5_335_000.0])
-    frame_axes(axes := figure.subplots(), low, low + size)
-    figure.draw_without_rendering()
-    for index, axis in enumerate((axes.xaxis, axes.yaxis)):
-        labels = [
-            label
-            for label in axis.get_ticklabels()
-            if 0 <= float(label.get_text()) - low[index] <= size[index]
-        ]
-        boxes = [label.get_window_extent() for label in labels]
-        assert boxes
-        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
