@@ -12,7 +12,7 @@ import csmap_jax
 
 PACKAGE = Path(csmap_jax.__file__).parent
 LAYERS = [
-    {"records", "errors", "config", "runtime", "process", "workers", "version"},
+    {"records", "errors", "config", "runtime", "workers", "version"},
     {"geometry"},
     {"formats"},
     {"alignment", "vector", "prior", "camera", "generative", "topology", "lane_graph", "update"},

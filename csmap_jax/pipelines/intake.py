@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.decisions import read_decisions
+from csmap_jax.formats.changes import read_changes
 from csmap_jax.formats.georeference import from_options
 from csmap_jax.formats.remote import PathLike, local_copy
 from csmap_jax.formats.staging import safe_name
@@ -61,7 +61,7 @@ def with_base_map(request: Request, state: State, stack: ExitStack) -> Request:
         raise CsmapError("--decisions are about the changes to a base map, so they need --base-map")
     if decisions is not None and decisions != "all":
         decisions = stack.enter_context(local_copy(decisions))
-        read_decisions(decisions)  # A faulty file is refused before the work.
+        read_changes(decisions)  # A faulty file is refused before the work.
     try:
         return replace(request, base_map=path, decisions=decisions) if request.base_map or path else request
     except CsmapError as error:

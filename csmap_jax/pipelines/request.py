@@ -1,3 +1,0 @@
-from csmap_jax.pipelines.run import Request
-
-__all__ = ["Request"]

@@ -1,3 +1,0 @@
-from csmap_jax.runtime import keep_freed_memory
-
-__all__ = ["keep_freed_memory"]
