@@ -62,16 +62,13 @@ def inspect(
     )
     with collected_warnings() as problems:
         driven, tracked = _read(paths, poses, from_options(origin, crs), drive_files.file_settings(config))
-        cities = sorted(
-            {drive.city for drive in driven.drives} | set(tracked.cities), key=lambda city: city or ""
-        )
+        cities = sorted({*(drive.city for drive in driven.drives), *tracked.cities}, key=lambda c: c or "")
         drives = {city: [drive for drive in driven.drives if drive.city == city] for city in cities}
         views: Views = {}
         for own in filter(None, drives.values()):
             for drive, view in zip(own, learn_views(own), strict=True):
-                views.setdefault(view[0].describe(drive.schema), (view[:1].polygons()[0], []))[1].append(
-                    drive
-                )
+                _, sharing = views.setdefault(view[0].describe(drive.schema), (view[:1].polygons()[0], []))
+                sharing.append(drive)
     views = dict(sorted(views.items(), key=lambda item: -len(item[1][1])))
     if destination and picture:
         from csmap_jax.pictures.inputs import save_input_picture
@@ -109,9 +106,8 @@ def _read(
     driven, tracked = drive_files.Reading([], None, []), track_files.Reading({}, None, [])
     if detections:
         driven = drive_files.read_files(detections, poses, given, settings, need_poses=False)
-        recordings = [
-            x for x in recordings if not (poses and x.path.resolve().is_relative_to(Path(poses).resolve()))
-        ]
+    if detections and poses:
+        recordings = [x for x in recordings if not x.path.resolve().is_relative_to(Path(poses).resolve())]
     if recordings:
         tracked = track_files.read_files(recordings, driven.georeference or given, settings)
     return driven, tracked

@@ -176,8 +176,8 @@ def test_settings_out_of_range_are_refused(scene, setting):
         read_drives(scene.drive_file(), config={"files": setting})
 
 
-def test_readers_do_not_import_jax():
-    code = "import sys, csmap_jax.pipelines.inspection; sys.exit('jax' in sys.modules)"
+def test_readers_import_neither_jax_nor_arrow():
+    code = "import sys, csmap_jax.pipelines.inspection; sys.exit(len({'jax', 'pyarrow'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

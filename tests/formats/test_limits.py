@@ -118,6 +118,6 @@ def test_large_results_are_parsed_a_frame_at_a_time(scene):
             frame["vectors"][-1] | {"pts": np.random.default_rng(0).random((20, 2)).tolist()}
         ] * 50
     path, tables = scene.folder / "r.json", scene.nuscenes()
-    path.write_text(json.dumps({"results": results * 60}))
+    path.write_text(json.dumps({"results": results * 30}))
     with pytest.warns(match="copies"):
         assert peak_bytes(lambda: read_drives(path, poses=tables)) < 2.5 * path.stat().st_size

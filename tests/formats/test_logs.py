@@ -224,3 +224,9 @@ def test_a_geopackage_of_points_in_any_system(tmp_path):
     (tmp_path / "t.gpkg").write_bytes((tmp_path / "t.gpkg").read_bytes()[:5000])
     with pytest.raises(CsmapError, match="unreadable GeoPackage"):
         read_tracks(tmp_path / "t.gpkg")
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "tum.txt").write_text(POSE_LOGS["tum.txt"].replace("\t0.0 ", "\t#DIV/0! ", 1))
+    with pytest.raises(CsmapError, match="line 1: x '#DIV/0!' is not a number"):
+        read_tracks(tmp_path / "tum.txt")

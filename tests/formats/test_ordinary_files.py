@@ -173,3 +173,26 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(read):
 def test_broken_tables_name_the_line(read, old, new, cause):
     with pytest.raises(CsmapError, match=cause):
         read(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ("time,x,y\n23:59:59,0,0\n00:00:00,5,0", 86_399),
+        ("date,time,x,y\n19700102,235959,0,0\n19700103,000000,5,0", 172_799),
+        ("date;time;x;y\n02.01.1970 ; 23:59:59 ;0;0\n03.01.1970 ;\t0:00:00 ;5;0", 172_799),
+    ],
+)
+def test_times_of_day_pass_midnight(read, text, first):
+    _, xy, seconds = read(text)
+    assert (xy, np.add(seconds, START.timestamp()).tolist()) == ([[0, 0], [5, 0]], [first, first + 1])
+
+
+def test_the_decimal_flag_leaves_typed_numbers_alone(scene):
+    records = [record | {"time": 1.125 + index} for index, record in enumerate(scene.records())]
+    assert read_drives(scene.drive_file(records), config={"files.decimal": "comma"})[0].times[0] == 1.125
+
+
+def test_heights_that_are_not_numbers_are_not_dropped_silently(read):
+    with pytest.warns(CsmapWarning, match="alt does not hold plain numbers"):
+        read("t,x,y,alt\n0,0,0,12 m\n1,5,0,13 m")

@@ -73,3 +73,22 @@ def test_incomplete_nuscenes_tables_name_the_missing_one(scene):
     (tables / "v1.0-mini" / "ego_pose.json").unlink()
     with pytest.raises(CsmapError, match=r"ego_pose\.json"):
         read_drives(scene.maptr(), poses=tables)
+
+
+def test_a_receiver_at_one_hertz_may_be_a_little_late(scene):
+    poses = scene.csv(time=[0, 1.04, 2], x=[0, 10.4, 20], y=[0, 0, 0], yaw=[0, 0, 0])
+    (drive,) = read_drives(scene.drive_file([{"time": 0.5, "detections": []}]), poses=poses)
+    np.testing.assert_allclose(drive.poses, [[5, 0, 0]])
+
+
+def test_poses_are_interpolated_across_a_lost_fix(scene):
+    poses = scene.csv(time=[0, 0.5, 1], lat=[50, 0, 50.0001], lon=[8, 0, 8], bearing=[0, 0, 0])
+    with pytest.warns(CsmapWarning, match="1 fix.* at 0,0"):
+        (drive,) = read_drives(scene.drive_file([{"time": 0.25, "detections": []}]), poses=poses)
+    np.testing.assert_allclose(drive.poses[0, :2], [0, 11.123 / 4], atol=1e-3)
+
+
+def test_a_refusal_shows_that_the_clocks_differ(scene):
+    poses = scene.csv(time=[0, 1], x=[0, 10], y=[0, 0], yaw=[0, 0])
+    with pytest.raises(CsmapError, match=r"a at 3600\.0 s.* from 0\.0 to 1\.0 s"):
+        read_drives(scene.drive_file([{"drive": "a", "time": 3600, "detections": []}]), poses=poses)

@@ -20,7 +20,7 @@ from csmap_jax.records.schema import Kind
 _RESERVED = ("centerline", "known")  # In a map these name its lanes and its extent.
 # A later field overrides an earlier one.
 _PAINT = ("category", "linetype", "marktype", "markingtype", "marking", "color", "colour")
-_FIELDS = f"class|clsname type score|confidence|confidencelevel points|pts ptsnum kind {' '.join(_PAINT)}"
+_FIELDS = f"class|clsname|type score|confidence|confidencelevel points|pts ptsnum kind {' '.join(_PAINT)}"
 
 
 class Detection(NamedTuple):
@@ -86,8 +86,7 @@ class Parser:
             category = values.label(fields["category"], "category")
             category = fields["category"] = OPENLANE.get(category, category)
             fields.setdefault("class", "divider" if category == "unknown" else category)
-        written = values.label(fields.get("class", fields.get("type")), "class")
-        name, kind, paint, remark = self._class_of(written)
+        name, kind, paint, remark = self._class_of(values.label(fields.get("class"), "class"))
         if remark:
             (self.skipped.note if name else self.skipped.add)(remark, where)
         if not name or (points := self._points(fields.get("points"), where)) is None:

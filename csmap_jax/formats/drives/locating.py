@@ -46,10 +46,11 @@ def join_poses(
             frame.geographic, frame.sigma = table.geographic, float(row["sigma"])
             for *_, points in frame.detections if np.isfinite(row["tilt"]).all() else ():
                 points[:] = points @ row["tilt"].T if np.isfinite(points).all() else points
-    if missing := [frame.token or frame.where for frame in frames if frame.pose is None]:
-        message = f"{file.path}: {len(missing)} of {len(frames)} frames have no pose: {values.some(missing)}"
+    if missing := [frame for frame in frames if frame.pose is None]:
+        names = values.some([one.token or f"{one.drive or one.where} at {one.time} s" for one in missing])
+        message = f"{file.path}: {len(missing)} of {len(frames)} frames have no pose: {names}"
         if len(missing) == len(frames):
-            raise CsmapError(f"{message}. Is --poses from the same data set and split?")
+            raise CsmapError(f"{message}. {table}. Is --poses of the same drives, and on the same clock?")
         warn(message)
     return [frame for frame in frames if frame.pose is not None]
 

@@ -31,8 +31,9 @@ class Cells:
     where: Callable[[int], str]  # names a row in messages
     settings: FileSettings
     unit: str = ""
-    # The decimal mark elsewhere in the file. With "likely-point", a comma could still be either mark.
-    usual_mark: str = "likely-point"
+    # The decimal mark elsewhere in a delimited file. With "likely-point", a comma could still be either mark.
+    # None for formats with typed numbers, such as JSON and Parquet, in which a point is always decimal.
+    usual_mark: str | None = None
 
     def refuse(self, rows: Bool[np.ndarray, "rows"], cause: str) -> None:
         """Raises an error that shows the first of these rows, if there is one."""
@@ -68,15 +69,15 @@ class Cells:
 
     @cached_property
     def _numbers(self) -> Float[np.ndarray, "rows"]:
-        told = self.settings.decimal
-        # NumPy is quick with plain numbers, but would read 1_2 as 12.
-        if told != "comma" and self.usual_mark.endswith("point") and not self._contain("_").any():
+        told, usual = self.settings.decimal, "likely-point" if self.usual_mark is None else self.usual_mark
+        is_plain = self.usual_mark is None or (told != "comma" and usual.endswith("point"))
+        if is_plain and not self._contain("_").any():  # NumPy is quick, but would read 1_2 as 12.
             with contextlib.suppress(ValueError):
                 numbers, filled = np.full(len(self.text), np.nan), self.text.astype(bool)
                 numbers[filled] = self.text[filled]
                 return numbers
         point, comma = _readings(self.text.tolist())
-        mark = _mark(point, comma) or self.usual_mark if told == "auto" else told
+        mark = _mark(point, comma) or usual if told == "auto" else told
         if mark not in ("point", "comma"):
             doubtful = self._contain(",") | (mark != "likely-point")
             cause = "is ambiguous: pass --decimal point or --decimal comma"

@@ -75,7 +75,7 @@ def read_pickle(path: Path) -> Any:
             loaded = _Unpickler(io.BytesIO(data)).load()
     except Exception as error:  # Damaged pickles raise nearly every kind of exception.
         raise CsmapError(f"{path}: not a pickle of arrays and plain values: {str(error)[:200]}") from error
-    allowance = max(2**20, 10 * len(data))
+    allowance = max(2**16, 10 * len(data))
 
     def plain(value: Any, depth: int) -> Any:
         """Unwraps arrays, and refuses shared references that multiply into more than the file holds."""

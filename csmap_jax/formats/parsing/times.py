@@ -14,7 +14,7 @@ from csmap_jax.formats.parsing.values import show
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 COMPACT_DATE = re.compile(r"(20\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d(\.\d+)?)")
-GPS_EPOCH, WEEK = 315_964_800, 604_800
+GPS_EPOCH, WEEK, DAY = 315_964_800, 604_800, 86_400
 # The months since 1999 that began after a leap second. GPS time was 13 s ahead of UTC before them.
 _LEAPS = np.array(["2006-01", "2009-01", "2012-07", "2015-07", "2017-01"], "datetime64[s]").astype(float)
 # Hours east of UTC. CST, IST, BST and the like each stand for several zones, so they are refused.
@@ -31,7 +31,7 @@ def from_numbers(
 ) -> Float[np.ndarray, "n"]:
     """Seconds. With `unit="auto"`, epoch times are scaled by their magnitude, and others by the `hint`."""
     if unit != "auto":  # Spreadsheets count days from 30 December 1899.
-        return (numbers - 25_569) * 86_400 if unit == "days" else numbers / PER_SECOND[unit]
+        return (numbers - 25_569) * DAY if unit == "days" else numbers / PER_SECOND[unit]
     usual = np.median(sizes) if len(sizes := np.abs(numbers[np.isfinite(numbers)])) else 0
     if hint and usual / PER_SECOND[hint] < 1e11:
         return numbers / PER_SECOND[hint]
@@ -61,6 +61,8 @@ def from_dates(texts: Sequence[str], order: str, where: Callable[[int], str]) ->
             raise CsmapError(f"{where(index)}: time {show(text)} {advice}") from None
         except (ValueError, ArithmeticError):
             raise CsmapError(f"{where(index)}: time {show(text)} is not a number or a date") from None
+    if len(texts) and 0 <= seconds.min() < 3600 and 23 * 3600 < seconds.max() < DAY:  # times of day
+        seconds += DAY * (seconds < DAY / 2) * (np.diff(np.sort(seconds)).max() > DAY / 2)  # past midnight
     return np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds)
 
 

@@ -19,6 +19,7 @@ POSE_ROW = np.dtype(
 )
 _STAMPED = re.compile(r"(?:(.+)_)?(\d{1,20}(?:\.\d+)?)")  # Argoverse 2's <ns> and <log>_<ns>
 _SAME_TIME, _ROUNDED_TIME = 1e-6, 1e-3
+_JITTER = 1.1  # A receiver at 1 Hz is seldom exactly on time.
 
 
 class PoseTable:
@@ -35,6 +36,11 @@ class PoseTable:
         for row in rows[rows["token"] != ""]:
             if np.abs(self._tokens.setdefault(row["token"], row)["pose"] - row["pose"])[:3].max() > 1e-6:
                 raise CsmapError(f"--poses: token {values.show(row['token'])} has two different poses")
+
+    def __str__(self) -> str:
+        drives = values.some([rows["drive"][0] for rows, _ in self._trips], 3)
+        span = f"run from {self._spans.min():.1f} to {self._spans.max():.1f} s"
+        return f"The poses of {drives} {'have tokens' if self._tokens else span}"
 
     def find(self, token: str | None, drive: str | None, time: float | None, max_gap: float) -> Any:
         """A frame's row, with its pose interpolated. None unless exactly one drive has the frame."""
@@ -64,7 +70,7 @@ class PoseTable:
         span = after["time"] - before["time"]
         if abs(nearest["time"] - time) <= _ROUNDED_TIME:
             return nearest
-        if not 0 < span <= max_gap + _ROUNDED_TIME:
+        if not 0 < span <= max_gap * _JITTER:
             return None
         change = after["pose"] - before["pose"]
         change[2] = wrap(change[2])

@@ -81,7 +81,7 @@ def _nuscenes_rows(folder: Path) -> np.ndarray:
 
 def _table_rows(fixes: Fixes) -> np.ndarray:
     table, count, city = fixes.table, len(fixes.xy), fixes.city
-    if fixes.seconds is None and "token" not in table:
+    if count and fixes.seconds is None and "token" not in table:
         raise CsmapError(f"{table.path}: poses need a token or a time column (see --columns)")
     if table.path.name == AV2_POSES and city is None and not table.settings.city:
         warn(f"{table.path}: no map names its city, so the log is kept apart; --city joins such logs")

@@ -1,6 +1,7 @@
 """Tells the user how a table was read where the file does not say, and what makes its positions doubtful."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -41,6 +42,8 @@ def doubts(
             if fault := _difference(np.array([xyz[:, :2], positions(rival)]), (geographic, "lat" in rival)):
                 sources = f"from {some([*taken.values()])}, but {some([*names.values()])} {fault}"
                 yield f"positions are read {sources}. Choose with {flag_for(names)} or {flag_for(taken)}"
+    if not np.isfinite(xyz[:, 2]).any() and re.search(r"\d", "".join(table["z"].text[:100])):
+        yield f"{table['z'].name} does not hold plain numbers, so there are no heights"
     if not geographic and "z" in table and len(xyz := xyz[np.isfinite(xyz).all(axis=1)]):
         dx, dy, dz = np.ptp(np.quantile(xyz, [0.05, 0.95], axis=0), axis=0)
         if dz > max(20.0, 3 * dy, dx / 3):

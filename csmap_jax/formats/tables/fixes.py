@@ -13,7 +13,7 @@ from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import times
-from csmap_jax.formats.parsing.cells import Cells
+from csmap_jax.formats.parsing.cells import TEXT, Cells
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.values import key
@@ -21,6 +21,7 @@ from csmap_jax.formats.tables.doubts import assumptions, doubts
 from csmap_jax.formats.tables.reader import Table, read_table
 
 AV2_POSES = "city_SE3_egovehicle.feather"
+_TIME_OF_DAY = re.compile(r"\d\d?:|([01]\d|2[0-3])[0-5]\d[0-5]\d(\.\d+)?$")  # 9:30:00 or 093000
 
 
 class Fixes:
@@ -65,15 +66,16 @@ class Fixes:
         providers = list(map(key, self.table["provider"].labels())) if self.layout.providers else []
         best = next((name for name in self.layout.providers if name in providers), None)
         wanted = np.array(providers) == best if best else True
-        complete = np.isfinite(self.xy).all(axis=1) & np.isfinite(clocks[0])
-        if len(blank := np.flatnonzero(wanted & ~complete)):
-            where = self.table.where(blank[0])
-            self.skipped.add("row(s) with a blank position, time or id", where, len(blank))
-        names = list(zip(*(self.table[role].labels() for role in roles), strict=True))
-        order, groups = np.lexsort(clocks[::-1]), defaultdict(list)
-        for row in order[(wanted & complete)[order]].tolist():
-            groups[names[row] if roles else ()].append(row)
-        return {name: np.array(groups[name]) for name in sorted(groups)}
+        blank = ~(np.isfinite(self.xy).all(axis=1) & np.isfinite(clocks[0]))
+        no_fix = self.geographic & ~self.xy.any(axis=1)  # Receivers write zeros until they have a fix.
+        for what, rows in (("row(s) with a blank position, time or id", blank), ("fix(es) at 0,0", no_fix)):
+            for row in np.flatnonzero(rows & wanted)[:1]:
+                self.skipped.add(what, self.table.where(row), (rows & wanted).sum())
+        columns, groups = [self.table[role].labels() for role in roles], defaultdict(list)
+        order = np.lexsort(clocks[::-1])
+        for row in order[(wanted & ~blank & ~no_fix)[order]].tolist():
+            groups[tuple([column[row] for column in columns])].append(row)
+        return {names: np.array(groups[names]) for names in sorted(groups)}
 
     def facts(self) -> dict[str, object]:
         """What `inspect` shows."""
@@ -128,8 +130,11 @@ def _seconds(table: Table) -> Float[np.ndarray, "rows"] | None:
     role = next((role for role in roles if role in table), "date")
     cells = table[role]
     if role != "date" and "date" in table:
-        of_day = np.isin(np.strings.find(cells.text, ":"), (1, 2))
-        cells = replace(cells, text=np.where(of_day, table["date"].text + " " + cells.text, cells.text))
+        clocks = cells.labels()
+        if all(_TIME_OF_DAY.match(clock) for clock in clocks if clock):
+            pairs = zip(table["date"].labels(), clocks, strict=True)
+            stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
+            cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
     seconds = cells.seconds()
     if np.isnan(latest := np.fmax.reduce(seconds, initial=np.nan)):
         return None

@@ -53,18 +53,20 @@ def find_header(text: str, settings: FileSettings, needs: Needs = has_position) 
             places = [one.place for role, one in header.columns.items() if role in POSITION]
             if has_position(header.columns) and all(NUMBER.fullmatch(cells[place]) for place in places):
                 return _above(line, cells), header
-        elif all(map(NUMBER.fullmatch, cells)):
-            numeric.append(line._replace(cells=cells) if numeric else _above(line, cells))
+        elif 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) > len(cells):
+            numeric.append(_above(line, cells))  # A damaged first row must not pass for a title.
         elif needs((header := assign_roles(line.cells, settings)).columns):
             found.append((line, header))
     if found:
         return max(found, key=lambda pair: len(pair[1].columns))
-    rows = [[cell.replace(",", ".").replace("\u2212", "-") for cell in line.cells] for line in numeric]
+    whole = [line.cells for line in numeric if all(map(NUMBER.fullmatch, line.cells))]
+    rows = [[cell.replace(",", ".").replace("\u2212", "-") for cell in cells] for cells in whole]
     sample = np.array([row for row in rows if len(row) == len(rows[0])], float)
     if len(sample) >= 5 and (known := _headerless(sample)):
         header = assign_roles(known[1].split(), settings)
         layout = header.layout._replace(title=known[0], headerless=True)
-        return (numeric[0], header._replace(layout=layout)) if needs(header.columns) else None
+        top = next(line for line in numeric if len(line.cells) == len(rows[0]))
+        return (top, header._replace(layout=layout)) if needs(header.columns) else None
     return None
 
 

@@ -23,7 +23,6 @@ from csmap_jax.formats.tables.columns import assign_roles
 from csmap_jax.records.georeference import WGS84
 
 Row = dict[str, Any]
-_DAY = 86_400
 _TAGS = ("time", "course", "ele", "latitudedegrees", "longitudedegrees", "altitudemeters")
 _NMEA = {"alt": "altitude", "course": "true_course", "sdn": "std_dev_latitude", "sde": "std_dev_longitude"}
 _RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
@@ -115,7 +114,7 @@ def _nmea(path: Path, settings: FileSettings) -> Iterator[Row]:
         warn(f"{path}: skipped {damaged} damaged NMEA sentence(s)")
     midnight, previous = next((fix["midnight"] for fix in fixes if "midnight" in fix), 0.0), 0.0
     for fix in (fix for fix in fixes if "lat" in fix):
-        midnight = fix.pop("midnight", midnight + _DAY * (fix["time_s"] < previous - _DAY / 2))
+        midnight = fix.pop("midnight", midnight + times.DAY * (fix["time_s"] < previous - times.DAY / 2))
         previous = fix["time_s"]
         yield fix | {"time_s": midnight + previous}
 

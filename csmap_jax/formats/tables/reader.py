@@ -41,7 +41,7 @@ class Table(dict[str, Cells]):
         header: Header,
         texts: dict[int, np.ndarray],
         lines: Sequence[int] = (),
-        usual_mark: str = "likely-point",
+        usual_mark: str | None = None,
     ):
         def where(row: int) -> str:
             return f"{path}, line {lines[row]}" if lines else f"{path}, row {row + 1}"

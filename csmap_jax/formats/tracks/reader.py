@@ -118,7 +118,7 @@ def read_files(files: list[InputFile], given: Georeference | None, settings: Fil
 
 def _cleaned(track: Track, path: Path, max_gap: float, skipped: Skipped) -> Iterator[Track]:
     """The track with strictly rising times, split wherever it has a long gap."""
-    skipped.add("fix(es) at 0,0 or far from the rest", path, (far := np.isnan(track.xy[:, 0])).sum())
+    skipped.add("fix(es) far from the rest", path, (far := np.isnan(track.xy[:, 0])).sum())
     pieces = [track := _one_row_a_time(track.of_rows(~far), path, skipped)]
     if track.times is not None and (steps := np.diff(track.times)).max(initial=0) > max_gap:
         gaps = np.flatnonzero(steps > max(max_gap, 10 * float(np.median(steps))))
