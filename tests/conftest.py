@@ -2,13 +2,15 @@ import importlib.metadata
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
-import shapely
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, on the other tests' core.
 # Tests spend most of their time compiling, which XLA's older code generator halves. Later versions lack it.
 if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+import numpy as np
+import shapely
 
 from tests import shape_checks
 
@@ -20,6 +22,7 @@ from csmap_jax.geometry.poses import to_local  # noqa: E402
 from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive  # noqa: E402
 
 runtime.enable_compile_cache()
+runtime.keep_freed_memory()
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
