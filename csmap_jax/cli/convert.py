@@ -30,19 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from csmap_jax.pipelines.conversion import convert
 
-    config = reader_config(args)
-    found = convert(
-        args.inputs,
-        args.out,
-        poses=args.poses,
-        near=args.near,
-        origin=args.origin,
-        crs=args.crs,
-        config=config,
-    )
+    options = {name: getattr(args, name) for name in ("poses", "near", "origin", "crs")}
+    found = convert(args.inputs, args.out, config=reader_config(args), **options)
     if isinstance(found, list):
         frames = sum(len(drive.times) for drive in found)
         print(f"Wrote {frames} frame(s) of {len(found)} drive(s) to {args.out}")
     else:
-        lanes = len(found.lanes.lanes) if found.lanes else 0
-        print(f"Wrote a map of {len(found.lines)} line(s) and {lanes} lane(s) to {args.out}")
+        print(f"Wrote a map of {len(found.lines)} line(s) and {len(found.all_lanes)} lane(s) to {args.out}")

@@ -1,11 +1,9 @@
 """Cuts shapes in longitude and latitude at 180 degrees, as RFC 7946 asks, and joins such lines again."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import shapely
-
-from csmap_jax.formats.features import Collection
 
 
 def cut_line(points: np.ndarray) -> list[np.ndarray]:
@@ -31,17 +29,19 @@ def cut_polygon(polygon: shapely.Polygon) -> list[shapely.Polygon]:
     return parts
 
 
-def rejoined(collection: Collection) -> Collection:
-    """Each line that was cut, as one line."""
-    features = []
-    for feature in collection.features:
-        shapes = feature.shapes[:1]
-        for shape in feature.shapes[1:]:
-            if shapes[-1].geom_type == shape.geom_type == "LineString":
-                before, after = list(shapes[-1].coords), list(shape.coords)
-                if abs(after[0][0]) == 180 and before[-1] == (-after[0][0], *after[0][1:]):
-                    shapes[-1] = shapely.LineString(before[:-1] + after[1:])
-                    continue
-            shapes.append(shape)
-        features.append(feature._replace(shapes=shapes))
-    return replace(collection, features=features) if collection.crs else collection
+def joined(shapes: list[shapely.Geometry]) -> list[shapely.Geometry]:
+    """The parts of one feature, with each line that was cut as one line."""
+    whole = shapes[:1]
+    for shape in shapes[1:]:
+        if whole[-1].geom_type == shape.geom_type == "LineString":
+            before, after = list(whole[-1].coords), list(shape.coords)
+            if abs(after[0][0]) == 180 and before[-1] == (-after[0][0], *after[0][1:]):
+                whole.pop()
+                shape = shapely.LineString(before[:-1] + after[1:])
+        whole.append(shape)
+    return whole
+
+
+def rejoined(collection: Any) -> Any:
+    """`read_collection` now does this."""
+    return collection

@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats import limits
+from csmap_jax.formats import antimeridian, limits
 from csmap_jax.formats.georeference import for_geographic_input
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
@@ -34,14 +34,11 @@ class Collection:
 
     def transformed(self, crs: str) -> "Collection":
         """The same features in another coordinate system."""
-        source = self.crs
-        if source is None or source == crs:
+        if self.crs is None or self.crs == crs:
             return self
-
-        def convert(feature: Feature) -> Feature:
-            return feature._replace(shapes=list(reprojected(feature.shapes, source, crs)))
-
-        return Collection(self.members, [convert(feature) for feature in self.features], crs)
+        moved = iter(_reprojected([shape for one in self.features for shape in one.shapes], self.crs, crs))
+        features = [one._replace(shapes=[next(moved) for _ in one.shapes]) for one in self.features]
+        return Collection(self.members, features, crs)
 
     def in_metres(self, given: Georeference | None) -> tuple[list[Feature], Georeference | None]:
         """The features in metres, and where those lie.
@@ -49,25 +46,20 @@ class Collection:
         The metres are the `given` ones, else those that the file names, else centred on the features.
         Features with no coordinate system are taken to be in the same frame as the drives.
         """
-        if self.crs is None:
-            if given and given.input_crs and "csmapversion" not in self.members:
-                return replace(self, crs=given.input_crs).transformed(given.crs).features, given
-            return self.features, given
-        if given is None and "metriccrs" in self.members:
+        shapes = [shape for feature in self.features for shape in feature.shapes]
+        if given is None and self.crs and "metriccrs" in self.members:
             given = Georeference.from_crs(values.label(self.members["metriccrs"], "metric_crs"))
-        points = shapely.get_coordinates([shape for feature in self.features for shape in feature.shapes])
-        if not len(points):
-            return self.features, given
-        lonlat = reproject(points, self.crs, WGS84)
-        if system_named(self.crs).is_geographic:
-            given = for_geographic_input(lonlat, given)
-        elif given is None:
-            own = Georeference.named(self.crs)
-            given = own if own.is_true_to_scale(lonlat) else for_geographic_input(lonlat, None)
-        return self.transformed(given.crs).features, given
+        if self.crs and shapes:
+            lonlat = reproject(shapely.get_coordinates(shapes), self.crs, WGS84)
+            own = None if system_named(self.crs).is_geographic else Georeference.named(self.crs)
+            if own is None or not (given or own.is_true_to_scale(lonlat)):
+                given = for_geographic_input(lonlat, given)
+            given = given or own
+        source = self.crs or (given.input_crs if given and "csmapversion" not in self.members else None)
+        return (replace(self, crs=source).transformed(given.crs) if given else self).features, given
 
 
-def reprojected(shapes: Any, source: str, target: str) -> np.ndarray:
+def _reprojected(shapes: Any, source: str, target: str) -> np.ndarray:
     """Shapely geometries in another coordinate system, with their heights unchanged."""
 
     def move(points: np.ndarray) -> np.ndarray:
@@ -98,9 +90,12 @@ def read_collection(path: PathLike, encoding: str = "") -> Collection:
             shapes = list(_shapes(feature.get("geometry", item)))
             features.append(Feature(properties, shapes, feature.get("id"), str(feature.get("layer", ""))))
         where = str(path)
-        return Collection(top, features, _coordinate_system(top, features))
+        crs = _coordinate_system(top, [shape for feature in features for shape in feature.shapes])
     except CsmapError as error:
         raise CsmapError(f"{where}: {error}") from None
+    return Collection(
+        top, [x._replace(shapes=antimeridian.joined(x.shapes)) if crs else x for x in features], crs
+    )
 
 
 def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
@@ -130,42 +125,34 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
                 yield shapely.LineString(line)
 
 
-def _coordinate_system(top: dict[str, Any], features: list[Feature]) -> str | None:
-    units = values.key(str(top.get("units")))
-    if units == "degrees":
-        latitudes = shapely.get_coordinates([shape for feature in features for shape in feature.shapes])[:, 1]
-        if len(beyond := latitudes[np.abs(latitudes) > 90]):
-            raise CsmapError(f"latitude {beyond[0]:g} is out of range")
-        return WGS84
+def _coordinate_system(top: dict[str, Any], shapes: list[shapely.Geometry]) -> str | None:
+    units, name = values.key(str(top.get("units"))), top.get("crs", WGS84)
     if units in ("feet", "ft", "cm", "mm", "km") and "crs" not in top:
         raise CsmapError(f"its units are {units}: convert the coordinates to metres")
     if units[:3] == "met" and "crs" not in top:
         return None
-    name = top.get("crs", WGS84)
     if isinstance(name, dict):  # as GeoJSON of 2008 has it, and GDAL still writes
         name = values.fields(values.fields(name, "crs").get("properties", {}), "crs").get("name", WGS84)
-    crs = system_named(values.label(name, "crs"))
+    crs = system_named(WGS84 if units == "degrees" else values.label(name, "crs"))
     # GIS tools label any GeoJSON as WGS84, even a map in metres, so the coordinates must bear that out.
-    if crs.is_projected or (crs.is_geographic and units[:3] != "met" and _look_like_degrees(features)):
-        return crs.to_string()
-    return None
+    degrees = units == "degrees" or (crs.is_geographic and units[:3] != "met" and _look_like_degrees(shapes))
+    latitudes = shapely.get_coordinates(shapes if degrees else [])[:, 1]
+    if len(beyond := latitudes[np.abs(latitudes) > 90]):
+        advice = (
+            'If its coordinates look like latitude, longitude, swap them. If not, state "units": "metres"'
+        )
+        raise CsmapError(f"latitude {beyond[0]:g} is out of range. {advice}")
+    return crs.to_string() if degrees or crs.is_projected else None
 
 
-def _look_like_degrees(features: list[Feature]) -> bool:
+def _look_like_degrees(shapes: list[shapely.Geometry]) -> bool:
     """Whether coordinates are within range, and the shapes would be implausibly small in metres."""
-    shapes = [shape for feature in features for shape in feature.shapes]
-    points = shapely.get_coordinates(shapes)
+    points, bounds = shapely.get_coordinates(shapes), shapely.bounds(shapes)
     if not len(points) or (np.abs(points) > 180).any():
         return False
-    bounds = shapely.bounds(shapes)
     largest = (bounds[:, 2:] - bounds[:, :2]).max() or np.ptp(points, axis=0).max()
     steps = np.hypot(*np.diff(points, axis=0).T)
-    tiny = bool(largest < 1 or np.median(steps[steps > 0]) < 0.01)
-    if tiny and (np.abs(points[:, 1]) > 90).any():
-        raise CsmapError(
-            'its coordinates look like latitude, longitude: swap them, or state "units": "metres"'
-        )
-    return tiny
+    return bool(largest < 1 or np.median(steps[steps > 0]) < 0.01)
 
 
 def _through_gdal(path: PathLike) -> dict[str, Any]:
@@ -182,13 +169,13 @@ def _through_gdal(path: PathLike) -> dict[str, Any]:
         for layer, (meta, _, wkb, columns) in zip(names, layers, strict=True):
             shapes, crs = shapely.from_wkb(wkb), crs or meta["crs"]
             if meta["crs"] not in (crs, None):
-                shapes = reprojected(shapes, meta["crs"], crs)
+                shapes = _reprojected(shapes, meta["crs"], crs)
             rows = zip(shapely.to_geojson(shapes), *(column.tolist() for column in columns), strict=True)
             for geometry, *row in rows:
                 cells = zip(meta["fields"], row, strict=True)
                 properties = {name: cell for name, cell in cells if cell == cell}  # A null number is NaN.
                 features.append(
-                    {"layer": layer, "properties": properties, "geometry": json.loads(geometry or "{}")}
+                    dict(layer=layer, properties=properties, geometry=json.loads(geometry or "{}"))
                 )
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise CsmapError(f"{path}: unreadable GeoPackage or shapefile: {str(error)[:200]}") from error

@@ -1,7 +1,7 @@
 """Maps as GeoJSON: lines and polygons with a `class`, in metres or in WGS84."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -12,9 +12,9 @@ import shapely
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
-from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, rule_records, with_nested
+from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, lane_members, with_nested
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm_reader import read_osm
+from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
@@ -25,7 +25,7 @@ from csmap_jax.records.schema import Kind
 
 VERSION = 2
 FEATURE_ID = "@feature_id"  # the key in `MapLine.properties` of a feature's top-level `id`
-_OWN_PROPERTIES = ("class", "source", "confidence", "drives")
+_OWN = ("class", "source", "confidence", "drives")
 _ATTRIBUTES = {"id": "id", "marking": "marking", "colour": "colour", "color": "colour"}
 
 
@@ -35,22 +35,24 @@ def write_map(path: PathLike, vector_map: VectorMap, georeference: Georeference 
     Its lanes and rules are written too. A file in metres names the map's own `georeference` as its `crs`.
     Coordinates are rounded to 0.1 mm, except on lines carried over from a base map.
     """
-    head: dict[str, Any] = {"type": "FeatureCollection", "csmap_version": VERSION}
-    head["map_version"] = vector_map.version
+    head = {"type": "FeatureCollection", "csmap_version": VERSION, "map_version": vector_map.version}
     head |= place_members(georeference or vector_map.georeference, degrees=georeference is not None)
     head["schema"] = dict(zip(vector_map.schema.names, vector_map.schema.kinds, strict=True))
-    graph = vector_map.lanes
-    optional = {
-        "city": vector_map.city,
-        "left_hand_traffic": graph and graph.left_hand_traffic,
-        "rules": rule_records(vector_map) or None,
-    }
-    head |= {name: value for name, value in optional.items() if value is not None}
+    head |= {"city": vector_map.city} | lane_members(vector_map)
+    head = {name: value for name, value in head.items() if value is not None}
     try:
-        features = b",\n".join(_features(vector_map, georeference))
+        write_collection(path, head | {"features": _features(vector_map, georeference)})
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
-    write_file(path, [msgspec.json.encode(head)[:-1], b',"features":[\n', features, b"\n]}\n"])
+
+
+def write_collection(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Writes a FeatureCollection with one feature on each line."""
+    encode = msgspec.json.Encoder(enc_hook=lambda array: array.tolist()).encode
+    head = encode({name: value for name, value in document.items() if name != "features"})
+    write_file(
+        path, [head[:-1], b',"features":[\n', b",\n".join(map(encode, document["features"])), b"\n]}\n"]
+    )
 
 
 def place_members(georeference: Georeference | None, *, degrees: bool) -> dict[str, Any]:
@@ -98,18 +100,21 @@ def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
     return {"type": "Multi" * several + kind, "coordinates": parts if several else parts[0]}
 
 
-def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[bytes]:
-    lanes = lane_lines(vector_map.lanes) if vector_map.lanes else []
+def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[dict[str, Any]]:
+    lanes = lane_lines(vector_map.all_lanes)
     written = {(line.class_name, line.id) for line in lanes if line.id}
     lines = [*(line for line in vector_map.lines if (line.class_name, line.id) not in written), *lanes]
-    yield from map(_feature, map(_properties, lines), _line_geometries(lines, degrees))
+    for line, geometry in zip(lines, _line_geometries(lines, degrees), strict=True):
+        properties = _properties(line)
+        identity = {"id": properties.pop(FEATURE_ID)} if FEATURE_ID in properties else {}
+        yield {"type": "Feature", **identity, "properties": properties, "geometry": geometry}
     for name, polygons in vector_map.areas.items():
         for polygon in shapely.get_parts(list(polygons)):
             placed = shapely.transform(polygon, lambda points: _placed(points, degrees), include_z=None)
             parts = shapely.orient_polygons(antimeridian.cut_polygon(placed) if degrees else [placed])
             rings = [[np.array(ring.coords).tolist() for ring in shapely.get_rings(part)] for part in parts]
-            source = {"source": "generated"} if polygon in vector_map.guessed_areas else {}
-            yield _feature({"class": name, **source}, _geometry("Polygon", rings))
+            own = {"class": name} | ({"source": "generated"} if polygon in vector_map.guessed_areas else {})
+            yield {"type": "Feature", "properties": own, "geometry": _geometry("Polygon", rings)}
 
 
 def _properties(line: MapLine) -> dict[str, Any]:
@@ -118,16 +123,8 @@ def _properties(line: MapLine) -> dict[str, Any]:
     stated = _attributes(line.properties)
     fields = {name: getattr(line, name) for name in ("id", "marking", "colour")}
     changed = {name: value for name, value in fields.items() if value not in (None, stated.get(name))}
-    others = {
-        k: value for k, value in line.properties.items() if _ATTRIBUTES.get(values.key(k)) not in changed
-    }
-    return dict(zip(_OWN_PROPERTIES, support, strict=True)) | changed | others
-
-
-def _feature(properties: dict[str, Any], geometry: dict[str, Any]) -> bytes:
-    identity = {"id": properties.pop(FEATURE_ID)} if FEATURE_ID in properties else {}
-    feature = {"type": "Feature", **identity, "properties": properties, "geometry": geometry}
-    return msgspec.json.encode(feature, enc_hook=lambda array: array.tolist())
+    others = {k: v for k, v in line.properties.items() if _ATTRIBUTES.get(values.key(k)) not in changed}
+    return dict(zip(_OWN, support, strict=True)) | changed | others
 
 
 def read_map(path: PathLike, georeference: Georeference | None = None) -> VectorMap:
@@ -140,21 +137,20 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
     collection = read_collection(path)
     if georeference and collection.crs is None and "units" not in collection.members:
         collection = replace(collection, crs=WGS84)
-    return from_collection(collection, path, georeference)[0]
+    return map_of(collection, path, georeference)
 
 
-def from_collection(
-    collection: Collection, path: PathLike, georeference: Georeference | None
-) -> tuple[VectorMap, Georeference | None]:
+def from_collection(collection: Collection, path: PathLike, given: Georeference | None) -> tuple[VectorMap]:
+    return (map_of(collection, path, given),)
+
+
+def map_of(collection: Collection, path: PathLike, georeference: Georeference | None) -> VectorMap:
     """The features that have a `class`, in the metres that `Collection.in_metres` chooses."""
-    lines: list[MapLine] = []
-    areas, guessed = defaultdict(list), set()
-    skipped = 0
-    where = str(path)
+    lines, areas, guessed, skipped, where = list[MapLine](), defaultdict(list), set(), 0, str(path)
     try:
         values.check_version(collection.members, VERSION)
         city = values.label(collection.members.get("city", ""), "city") or None
-        features, georeference = antimeridian.rejoined(collection).in_metres(georeference)
+        features, georeference = collection.in_metres(georeference)
         for number, feature in enumerate(features, 1):
             where = f"{path}, feature {number}"
             named = values.fields(feature.properties, "properties")
@@ -175,20 +171,18 @@ def from_collection(
         raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {usual}")
     if skipped:
         warn(f"{path}: skipped {skipped} feature(s) that have no class, or no line or polygon")
-    polygons = {name: tuple(found) for name, found in areas.items()}
-    schema = _schema(collection.members.get("schema"), lines)
-    found = VectorMap(tuple(lines), polygons, city, schema, guessed_areas=frozenset(guessed))
-    stated = str(collection.members.get("mapversion"))
-    return replace(
-        found, georeference=georeference, version=int(stated) if stated.isdecimal() else 1
-    ), georeference
-
-
-def _schema(stated: Any, lines: list[MapLine]) -> Schema:
-    """The file's schema, or else the usual one, with any other classes that its lines have."""
+    stated, version = collection.members.get("schema", ()), str(collection.members.get("mapversion"))
     is_ours = isinstance(stated, dict) and all(kind in get_args(Kind) for kind in stated.values())
     schema = Schema(tuple(stated), tuple(stated.values())) if is_ours else DEFAULT_SCHEMA
-    return schema.joined(Schema.of({line.class_name for line in lines}.difference(LANE_CLASSES)))
+    return VectorMap(
+        tuple(lines),
+        {name: tuple(found) for name, found in areas.items()},
+        city,
+        schema.joined(Schema.of({line.class_name for line in lines}.difference(LANE_CLASSES))),
+        georeference=georeference,
+        guessed_areas=frozenset(guessed),
+        version=int(version) if version.isdecimal() else 1,
+    )
 
 
 def class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
@@ -211,9 +205,7 @@ def _attributes(properties: Any) -> dict[str, Any]:
 
 def _line(name: str, shape: shapely.LineString, named: dict[str, Any], feature: Feature) -> MapLine:
     source: Any = values.key(str(named.get("source")))
-    others = with_nested(
-        {k: v for k, v in feature.properties.items() if values.key(k) not in _OWN_PROPERTIES}
-    )
+    others = with_nested({k: v for k, v in feature.properties.items() if values.key(k) not in _OWN})
     others |= {} if feature.id is None else {FEATURE_ID: feature.id}
     if source not in ("observed", "generated", "base") and "source" in named:
         others["original_source"] = named["source"]  # another tool's attribute of the same name

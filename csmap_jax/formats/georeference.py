@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.records.georeference import GEOD, Georeference, middle_of
+from csmap_jax.records.georeference import Georeference, ellipsoid, middle_of
 
 Origin = str | Sequence[float] | None  # "LAT,LON" or (lat, lon)
 
@@ -82,7 +82,7 @@ def within_reach(lonlat: Float[np.ndarray, "n 2"]) -> Bool[np.ndarray, "n"]:
     if not fixed.any():
         raise CsmapError("every position is at latitude 0 and longitude 0")
     centre = np.broadcast_to(middle_of(lonlat[fixed]), lonlat.shape)
-    near = np.array(GEOD.inv(*centre.T.tolist(), *lonlat.T.tolist())[2]) <= _REACH_METRES
+    near = np.array(ellipsoid().inv(*centre.T.tolist(), *lonlat.T.tolist())[2]) <= _REACH_METRES
     if near[fixed].mean() < 0.8:
         raise CsmapError(
             f"positions lie more than {_REACH_METRES / 1000:g} km apart, too far for one map: "

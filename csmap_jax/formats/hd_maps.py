@@ -11,17 +11,15 @@ import shapely
 
 from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.features import needs_gdal, read_collection
-from csmap_jax.formats.geojson import from_collection
+from csmap_jax.formats.geojson import map_of
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.argoverse import from_log_map
 from csmap_jax.formats.hd.lanelet2 import from_lanelets
-from csmap_jax.formats.hd.lanelet2_layers import as_detected
 from csmap_jax.formats.hd.nuscenes import from_expansion
 from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.lane_features import lane_lines, with_lanes
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
-from csmap_jax.formats.parsing.osm import OsmFile
-from csmap_jax.formats.parsing.osm_reader import read_osm
+from csmap_jax.formats.parsing.osm import OsmFile, read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.parsing.text_xml import read_xml
@@ -60,11 +58,8 @@ def read_hd_map(path: PathLike, georeference: Georeference | None = None) -> Vec
     Each lane is a `centerline` among the lines too. See `read_survey` for the metres.
     """
     found = read_survey(path, georeference).keeping_lanes(lambda lane: lane.for_vehicles)
-    if found.lanes is None:
-        return found
-    centerlines = [line for line in lane_lines(found.lanes) if line.class_name == "centerline"]
-    if any("osm_relation" in lane.properties for lane in found.lanes.lanes):
-        found = as_detected(found)
+    centerlines = [line for line in lane_lines(found.all_lanes) if line.class_name == "centerline"]
+    found = layers.as_detected(found) if layers.lanelets_of(found) else found
     return replace(found, lines=(*found.lines, *centerlines))
 
 
@@ -87,7 +82,7 @@ def read_survey(
         raise unrecognised(path, _WANTED)
     if kind in ("geojson", "geopackage"):
         collection = read_collection(path)
-        found = with_lanes(from_collection(collection, path, georeference)[0], collection.members, path)
+        found = with_lanes(map_of(collection, path, georeference), collection.members, path)
     else:
         found = _from_document(path, kind, osm, georeference)
     refuse_strays(found, path)
@@ -108,10 +103,8 @@ def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeferen
                 found = from_log_map(document, path.name)
             else:
                 found = from_expansion(document, path.name.partition(".")[0])
-            if given and kind != "lanelet2":
-                if (own := found.georeference) and own.crs != given.crs:
-                    found = transformed(found, partial(reproject, source=own.crs, target=given.crs))
-                found = replace(found, georeference=given)
+            if given and (own := found.georeference) and own.crs != given.crs:
+                found = transformed(found, partial(reproject, source=own.crs, target=given.crs))
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
     except KeyError as error:
@@ -120,13 +113,15 @@ def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeferen
         raise CsmapError(f"{path}: this {kind} map is damaged: {error}") from error
     for message in messages:
         warn(f"{path}: {message}")
-    return found
+    return replace(found, georeference=given) if given and kind != "lanelet2" else found
 
 
 def refuse_strays(found: VectorMap, path: PathLike) -> None:
     """Raises if a point lies past the limits. A line made from lanes has few points, so it does not count."""
     curves = [line.points for line in found.lines if layers.DERIVED not in line.properties]
     points, place = np.vstack([np.empty((0, 2)), *curves]), found.georeference
-    if (stray := layers.stray_point(points, np.cumsum([0, *map(len, curves)]))) is not None:
-        x, y = place.to_lonlat(points[stray]) if place and place.geographic else points[stray]
-        raise CsmapError(f"{path}: the point at {x:.6f}, {y:.6f} {layers.STRAY}")
+    shown = place.to_lonlat if place and place.geographic else np.asarray
+    starts = np.cumsum([0, *map(len, curves)])
+    layers.refuse_stray(
+        points, starts, lambda n: f"{path}: the point at {shown(points[n]).round(6).tolist()}"
+    )

@@ -1,7 +1,7 @@
-"""SD maps: road centerlines from GeoJSON, a GeoPackage, a shapefile or OpenStreetMap (XML, PBF or JSON)."""
+"""SD maps: road centerlines from GeoJSON, a GeoPackage, a shapefile or OpenStreetMap (XML or PBF)."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,9 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm_reader import read_osm
+from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
-from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.geometry.chains import runs
 from csmap_jax.records import DEFAULT_SCHEMA
 from csmap_jax.records.georeference import WGS84, Georeference
 
@@ -43,8 +43,12 @@ def read_sd_map(path: PathLike, georeference: Georeference | None = None) -> Roa
 
     A file in longitude and latitude needs the drives' `georeference`.
     """
-    if from_osm := _osm_reader(path):
-        collection = Collection({}, [Feature({}, [shapely.LineString(x)]) for x in from_osm(path)], WGS84)
+    is_pbf = b"OSMHeader" in read_bytes(path, 32)
+    if is_pbf or peek_text(path, 2**12).startswith("<"):
+        # An extract leaves out the nodes beyond its edge, so a way is split where they are missing.
+        ways = _from_pbf(path) if is_pbf else _from_xml(path)
+        parts = [way[run] for way in ways for run in runs(np.isfinite(way[:, 0])) if len(way[run]) > 1]
+        collection = Collection({}, [Feature({}, [shapely.LineString(part) for part in parts])], WGS84)
     else:
         collection = read_collection(path)
         collection = replace(collection, features=_roads_among(collection.features))
@@ -60,13 +64,6 @@ def read_sd_map(path: PathLike, georeference: Georeference | None = None) -> Roa
     return roads
 
 
-def _osm_reader(path: PathLike) -> Callable[[PathLike], Roads] | None:
-    if b"OSMHeader" in read_bytes(path, 32):
-        return _from_pbf
-    start = peek_text(path, 2**12)
-    return _from_xml if start.startswith("<") else _from_overpass if '"elements"' in start else None
-
-
 def _is_highway(tags: Mapping[str, Any]) -> bool:
     """OSMnx lists several values for a way that it has merged."""
     words = {values.key(name): str(value).strip().lower() for name, value in tags.items()}
@@ -76,21 +73,18 @@ def _is_highway(tags: Mapping[str, Any]) -> bool:
 
 def _roads_among(features: list[Feature]) -> list[Feature]:
     """A line is a road unless its properties, or the name of its layer, say otherwise."""
-    tagged = [(feature, _tags(feature)) for feature in features]
-    has_highways = any("highway" in tags for _, tags in tagged)
+    has_highways = any("highway" in _tags(feature) for feature in features)
 
-    def is_road(feature: Feature, tags: dict[str, Any]) -> bool:
-        if "highway" in tags:
+    def is_road(feature: Feature) -> bool:
+        tags = _tags(feature)
+        if "highway" in tags or (has_highways and "highway" in feature.properties):  # Its cell may be blank.
             return _is_highway(tags)
-        if has_highways and "highway" in feature.properties:  # a blank cell, in an export of all lines
-            return False
-        kinds = {values.class_name(str(tags[name])) for name in _KIND_KEYS if name in tags}
-        kinds = {re.sub(r"_grade\d", "", kind) for kind in kinds}
+        kinds = {re.sub(r"_grade\d", "", values.class_name(str(tags.get(name)))) for name in _KIND_KEYS}
         words = {word.removesuffix("s") for word in re.findall("[a-z]+", feature.layer.lower())}
         kinds |= words & {"water", "waterway", "river", "rail", "railway"} if "road" not in words else set()
         return kinds.isdisjoint(_OTHER_KINDS.split()) and tags.keys().isdisjoint(_OTHER_KEYS.split())
 
-    return [feature for feature, tags in tagged if is_road(feature, tags)]
+    return list(filter(is_road, features))
 
 
 def _tags(feature: Feature) -> dict[str, Any]:
@@ -102,52 +96,24 @@ def _tags(feature: Feature) -> dict[str, Any]:
     return {name: value for name, value in tags.items() if value not in ("", "no", False)}
 
 
-def _present_runs(positions: list[Any]) -> Roads:
-    """Splits a way at its missing nodes, which an extract leaves out beyond its edge."""
-    runs: list[list[Any]] = [[]]
-    for position in positions:
-        if position is None:
-            runs.append([])
-        else:
-            runs[-1].append(position)
-    return [np.array(run, float) for run in runs if len(run) > 1]
-
-
 def _from_xml(path: PathLike) -> Roads:
     osm = read_osm(path)
-    ways = (way for way in osm.ways.values() if _is_highway(way.tags))
-    placed = np.isfinite(osm.lonlat[:, 0])
-    rows = ([osm.rows.get(node) for node in way.nodes] for way in ways)
-    lines = ([osm.lonlat[row] if row is not None and placed[row] else None for row in way] for way in rows)
-    return [run for line in lines for run in _present_runs(line)]
-
-
-def _from_overpass(path: PathLike) -> Roads:
-    """Overpass JSON, with positions on the ways (`out geom`) or on nodes."""
-
-    def position(point: Any) -> list[float] | None:
-        return [values.number(point[name], name) for name in ("lon", "lat")] if point else None
-
-    try:
-        elements = [values.fields(item, "an element") for item in read_json(path)["elements"]]
-        nodes = {item["id"]: item for item in elements if item["type"] == "node" and "lat" in item}
-        ways = (item for item in elements if item["type"] == "way" and _is_highway(item.get("tags", {})))
-        lines = (way.get("geometry") or map(nodes.get, way["nodes"]) for way in ways)
-        return [run for line in lines for run in _present_runs([position(point) for point in line])]
-    except (KeyError, TypeError, AttributeError) as error:
-        raise CsmapError(f"{path}: damaged Overpass JSON: {error!r}") from error
+    ways = [way.nodes for way in osm.ways.values() if _is_highway(way.tags)]
+    return np.split(
+        osm.of_nodes([n for way in ways for n in way], osm.lonlat), np.cumsum([0, *map(len, ways)])
+    )
 
 
 def _from_pbf(path: PathLike) -> Roads:
     try:
         import osmium
+
+        return [
+            np.reshape([(n.lon, n.lat) if n.location.valid() else (np.nan,) * 2 for n in way.nodes], (-1, 2))
+            for way in osmium.FileProcessor(osmium.io.File(str(path), "pbf")).with_locations()
+            if isinstance(way, osmium.osm.Way) and _is_highway(dict(way.tags))
+        ]
     except ModuleNotFoundError:
         raise CsmapError(f"{path}: reading PBF needs `pip install 'csmap-jax[gis]'`") from None
-    roads = []
-    try:
-        for way in osmium.FileProcessor(osmium.io.File(str(path), "pbf")).with_locations():
-            if isinstance(way, osmium.osm.Way) and _is_highway(dict(way.tags)):
-                roads += _present_runs([(n.lon, n.lat) if n.location.valid() else None for n in way.nodes])
     except RuntimeError as error:
         raise CsmapError(f"{path}: {error}") from error
-    return roads

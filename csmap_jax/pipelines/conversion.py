@@ -16,8 +16,7 @@ from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE, write_lanelet2
 from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.georeference import Origin, from_options
-from csmap_jax.formats.hd.lanelet2_layers import with_ground
-from csmap_jax.formats.hd.layers import DERIVED
+from csmap_jax.formats.hd.layers import DERIVED, with_ground
 from csmap_jax.formats.hd_maps import find_hd_maps, hd_map_kind, read_hd_map, read_survey
 from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
@@ -106,8 +105,7 @@ def _write(out: Path, found: VectorMap, source: Path, given: Georeference | None
     """Guesses stay guesses: nothing is left out, and no lane is opened."""
     if out.suffix.lower() == ".geojson":
         degrees = given is None and found.georeference and found.georeference.geographic
-        bare = hd_map_kind(source) == "lanelet2" and not found.areas
-        write_map(out, with_ground(found) if bare else found, found.georeference if degrees else None)
+        write_map(out, with_ground(found), found.georeference if degrees else None)
         return
     graph = found.lanes or from_centerlines(found)
     if any(bound.id < 0 for lane in graph.lanes for bound in lane.bounds):  # The file gave none.

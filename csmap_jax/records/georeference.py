@@ -17,18 +17,6 @@ WGS84 = "EPSG:4326"
 _SCALE_TOLERANCE = 0.01
 
 
-class _Ellipsoid:
-    """WGS84, with the methods of `pyproj.Geod`."""
-
-    def __getattr__(self, name: str) -> Any:
-        import pyproj
-
-        return getattr(pyproj.Geod(ellps="WGS84"), name)
-
-
-GEOD = _Ellipsoid()
-
-
 @dataclass(frozen=True)
 class Georeference:
     """Where on Earth a frame of metres lies."""
@@ -86,12 +74,17 @@ class Georeference:
     def scale(self, lonlat: Float[np.ndarray, "n 2"]) -> float:
         """Map units per ground metre at the middle of some positions, east or north, whichever errs more."""
         lon, lat = middle_of(lonlat)
-        ends = np.array([GEOD.fwd(lon, lat, azimuth, 1.0)[:2] for azimuth in (0, 90)])
+        ends = np.array([ellipsoid().fwd(lon, lat, azimuth, 1.0)[:2] for azimuth in (0, 90)])
         scales = np.hypot(*(self.from_lonlat(ends) - self.from_lonlat(np.array([lon, lat]))).T)
         return float(scales[np.abs(scales - 1).argmax()])
 
     def is_true_to_scale(self, lonlat: Float[np.ndarray, "n 2"]) -> bool:
         return abs(self.scale(lonlat) - 1) < _SCALE_TOLERANCE
+
+
+def ellipsoid() -> Any:
+    """WGS84, as a `pyproj.Geod`."""
+    return system_named(WGS84).get_geod()
 
 
 def system_named(text: str) -> Any:

@@ -17,6 +17,13 @@ KMH = 3.6  # in a metre a second
 VEHICLE_USES = ("road", "highway", "play_street", "bus_lane")
 
 
+def with_heights(points: Float[np.ndarray, "n 2"], heights: np.ndarray | None) -> Float[np.ndarray, "n 3"]:
+    """The heights are NaN where they are not known."""
+    curve = np.empty((len(points), 3))
+    curve[:, :2], curve[:, 2] = points, np.nan if heights is None else heights
+    return curve
+
+
 @dataclass(frozen=True, eq=False)
 class Bound:
     """One side of a lane, in the lane's direction. Lanes that share a bound give it the same `id`."""
@@ -29,6 +36,10 @@ class Bound:
     colour: str | None = None
     properties: Mapping[str, Any] = field(default_factory=dict)  # What else a survey says of it.
     backward: bool = False  # It runs against the survey's own line, which `properties` describe.
+
+    @property
+    def xyz(self) -> Float[np.ndarray, "n 3"]:
+        return with_heights(self.points, self.heights)
 
     def reversed(self) -> "Bound":
         """The same line in the opposite direction."""

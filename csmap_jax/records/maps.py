@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.records.georeference import Georeference
-from csmap_jax.records.lanes import Lane, LaneGraph
+from csmap_jax.records.lanes import Lane, LaneGraph, with_heights
 from csmap_jax.records.schema import DEFAULT_SCHEMA, Schema
 
 if TYPE_CHECKING:  # Training imports the records where only the JAX stack is installed.
@@ -38,7 +38,7 @@ class MapLine:
     @property
     def xyz(self) -> Float[np.ndarray, "n 3"]:
         """The points with their heights, which are NaN where not known."""
-        return np.c_[self.points, np.full(len(self.points), np.nan) if self.heights is None else self.heights]
+        return with_heights(self.points, self.heights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from scipy.special import fresnel
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.hd.opendrive import from_opendrive
-from csmap_jax.formats.hd.opendrive_curves import reference_line
+from csmap_jax.formats.hd.opendrive_curves import Road
 
 
 def lane(key, kind="driving", width='a="3.5"', mark="solid"):
@@ -46,8 +46,8 @@ def parabola_length(u, c):
 
 def test_a_spiral_follows_the_fresnel_integrals():
     stations, scale = np.linspace(0, 100, 9), np.sqrt(np.pi * 100 / 0.05)
-    points, headings = reference_line(
-        fromstring(road(shape='<spiral curvStart="0" curvEnd=".05"/>')), stations
+    points, headings = Road(fromstring(road(shape='<spiral curvStart="0" curvEnd=".05"/>'))).reference_line(
+        stations
     )
     sine, cosine = fresnel(stations / scale)
     np.testing.assert_allclose(points, scale * (cosine + 1j * sine), atol=1e-3)
@@ -67,7 +67,7 @@ def test_polynomials_are_sampled_by_arc_length(shape):
     stations = parabola_length(u, 0.01)
     shape = shape.format(b=50 / stations[-1], c=25 / stations[-1] ** 2)
     element = fromstring(road(shape=shape, start=(3, 4, np.pi / 2), length=stations[-1]))
-    points, headings = reference_line(element, stations)
+    points, headings = Road(element).reference_line(stations)
     np.testing.assert_allclose(points, 3 + 4j + 1j * (u + 0.01j * u**2), atol=1e-3)
     np.testing.assert_allclose(headings, np.pi / 2 + np.arctan(0.02 * u), atol=1e-3)
 

@@ -3,8 +3,7 @@ from dataclasses import replace
 import pytest
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.parsing.osm import Node, Relation
-from csmap_jax.formats.parsing.osm_reader import read_osm
+from csmap_jax.formats.parsing.osm import Node, Relation, read_osm
 
 TEXT = """<?xml version="1.0"?>
 <osm generator='ours'>
@@ -22,7 +21,7 @@ def test_an_edit_changes_only_the_elements_that_it_names(tmp_path):
     (path := tmp_path / "map.osm").write_text(TEXT)
     osm = read_osm(path)
     assert (list(osm.rows), next(osm.free_ids()), osm.version) == (["1", "2"], "10", 7)
-    assert osm.node("2") == Node("2", {"ele": "5.5", "type": "pole"}, [2.001, 1])
+    assert (*osm.lonlat[1], osm.heights[1], osm.node_tags) == (2.001, 1, 5.5, {"2": {"type": "pole"}})
     changes = {
         ("relation", "11"): Relation("11", {"name": '"é" & co'}, [("outer", "way", "3")]),
         ("node", "10"): Node("10", {}, (3, 4)),

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 import tifffile
 
-from csmap_jax.errors import CsmapError, warn
+from csmap_jax.errors import warn
 from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
 from csmap_jax.records import DEFAULT_SCHEMA, VectorMap
 from csmap_jax.records.georeference import Georeference, system_named
@@ -26,8 +26,6 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
 
     The coordinate system goes in `<path>.aux.xml`, which can hold any that PROJ knows.
     """
-    if not 0.02 <= cell <= 100:
-        raise CsmapError(f"outputs.raster_cell must be from 0.02 to 100 m, not {cell:g}")
     bands, georeference = _bands(vector_map), vector_map.georeference
     points = np.concatenate([curve for band in bands.values() for curve in band] or [np.zeros((1, 2))])
     low = (np.floor(points.min(axis=0) / cell) - MARGIN) * cell
@@ -54,10 +52,8 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     metadata = ElementTree.Element("GDALMetadata")
     ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
     for number, band in enumerate(bands):
-        item = ElementTree.SubElement(
-            metadata, "Item", name="DESCRIPTION", sample=str(number), role="description"
-        )
-        item.text = " ".join(band)
+        item = {"name": "DESCRIPTION", "sample": str(number), "role": "description"}
+        ElementTree.SubElement(metadata, "Item", item).text = " ".join(band)
     keys = _geo_keys(georeference)
     tifffile.imwrite(
         path,

@@ -6,12 +6,11 @@ but does not write: the four cities take 527 MB otherwise.
 
 import math
 import pickle
-import shutil
-import struct
 import zipfile
 import zlib
+from collections import OrderedDict
+from contextlib import nullcontext
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import shapely
@@ -21,6 +20,7 @@ from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.raster_layers import TILE, RasterLayer
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
+from csmap_jax.geometry.lanes import polygon
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
 
@@ -46,57 +46,42 @@ def write_hrmapnet(path: PathLike, vector_map: VectorMap) -> None:
             f"no {path}: HRMapNet knows only {', '.join(_BOUNDS)}, and this map's city is "
             f"{vector_map.city or 'not named (name it with --city)'}"
         )
-    if path.exists() and not _is_ours(path):
-        raise CsmapError(
-            f"{path} is not a prior file that csmap wrote, so it is left alone: choose another path"
-        )
-    with (
-        staged(path.parent) as folder,
-        zipfile.ZipFile(folder / path.name, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        archive.comment = _SIGNATURE
-        archive.writestr("archive/data.pkl", _index())
-        archive.writestr("archive/version", "3\n")
-        for number, city in enumerate(_BOUNDS):
-            name = f"archive/data/{number}"
-            with archive.open(name, "w") as entry:
-                if city == vector_map.city:
-                    entry.write(_draw(vector_map, city).reshape(-1).data)
-                elif path.exists():
-                    _copy_entry(path, name, entry)
-                else:
-                    entry.write(np.full(math.prod(_shape(city)), _EMPTY, np.uint8).data)
-
-
-def _is_ours(path: Path) -> bool:
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return archive.comment == _SIGNATURE
-
-
-def _copy_entry(path: Path, name: str, target: IO[bytes]) -> None:
     try:
-        with zipfile.ZipFile(path) as archive, archive.open(name) as source:
-            shutil.copyfileobj(source, target)
+        earlier = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else None
+        if path.exists() and not (earlier and earlier.comment == _SIGNATURE):
+            raise CsmapError(
+                f"{path} is not a prior file that csmap wrote, so it is left alone: choose another"
+            )
+        with (
+            staged(path.parent) as folder,
+            zipfile.ZipFile(folder / path.name, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+            earlier or nullcontext(),
+        ):
+            archive.comment = _SIGNATURE
+            archive.writestr("archive/data.pkl", _index())
+            archive.writestr("archive/version", "3\n")
+            for number, city in enumerate(_BOUNDS):
+                name, drawn = f"archive/data/{number}", vector_map if city == vector_map.city else VectorMap()
+                archive.writestr(
+                    name,
+                    earlier.read(name)
+                    if earlier and drawn is not vector_map
+                    else _draw(drawn, city).ravel().data,
+                )
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError) as error:
         raise CsmapError(f"{path} is damaged ({error}): remove it or choose another path") from error
 
 
-def _shape(city: str) -> tuple[int, int, int]:
-    across, up = (
-        math.ceil((high - low + 2 * _PADDING) / _CELL) for low, high in zip(*_BOUNDS[city], strict=True)
-    )
-    return across, up, len(_CHANNELS)
+def _shape(city: str) -> tuple[int, ...]:
+    low, high = np.array(_BOUNDS[city])
+    return *np.ceil((high - low + 2 * _PADDING) / _CELL).astype(int).tolist(), len(_CHANNELS)
 
 
 def _draw(vector_map: VectorMap, city: str) -> UInt8[np.ndarray, "x y 3"]:
     origin = np.array(_BOUNDS[city][0]) - _PADDING
     image = np.full(_shape(city), _EMPTY, np.uint8)
     top = origin + np.array(image.shape[:2]) * _CELL
-    if outside := sum(
-        bool(((line.points < origin) | (line.points > top)).any()) for line in vector_map.lines
-    ):
+    if outside := sum(((x.points < origin) | (x.points > top)).any() for x in vector_map.lines):
         warn(f"{outside} line(s) reach outside HRMapNet's bounds for {city}, and are cut off there")
     for channel, name in enumerate(_CHANNELS):
         curves = vector_map.curves(name)
@@ -112,9 +97,7 @@ def _draw(vector_map: VectorMap, city: str) -> UInt8[np.ndarray, "x y 3"]:
 def _enclosed(outlines: list[Points]) -> shapely.Geometry:
     """An outline inside another is a hole, as where crossings surround a junction."""
     rings = [ring for ring in outlines if len(ring) > 3 and np.hypot(*(ring[0] - ring[-1])) < _NEARLY_CLOSED]
-    areas = shapely.make_valid(
-        np.array([shapely.Polygon(ring) for ring in rings], object), method="structure"
-    )
+    areas = np.array([polygon(ring) for ring in rings], object)
     holes = np.zeros(len(areas), bool)
     holes[shapely.STRtree(areas).query(areas, "contains_properly")[1]] = True
     return shapely.difference(shapely.union_all(areas[~holes]), shapely.union_all(areas[holes]))
@@ -123,38 +106,17 @@ def _enclosed(outlines: list[Points]) -> shapely.Geometry:
 def _index() -> bytes:
     """The pickle of {city: tensor}. It is spelt out because `pickle` would import the names in it."""
 
-    def text(value: str) -> bytes:
-        return pickle.BINUNICODE + struct.pack("<I", len(value)) + value.encode()
-
-    def number(value: int) -> bytes:
-        return pickle.BININT + struct.pack("<i", value)
-
-    def group(*items: bytes) -> bytes:
-        return pickle.MARK + b"".join(items) + pickle.TUPLE
-
-    def name(module: str, attribute: str) -> bytes:
-        return pickle.GLOBAL + f"{module}\n{attribute}\n".encode()
+    def pickled(value: object) -> bytes:
+        """Bytes are taken to be opcodes."""
+        if isinstance(value, tuple):
+            return pickle.MARK + b"".join(map(pickled, value)) + pickle.TUPLE
+        return value if isinstance(value, bytes) else pickle.dumps(value, protocol=2)[2:-1]
 
     index = pickle.PROTO + b"\x02" + pickle.EMPTY_DICT
     for key, city in enumerate(_BOUNDS):
-        shape = _shape(city)
-        storage = group(
-            text("storage"),
-            name("torch", "ByteStorage"),
-            text(str(key)),
-            text("cpu"),
-            number(math.prod(shape)),
-        )
-        layout = (
-            number(0) + group(*map(number, shape)) + group(*map(number, (shape[1] * shape[2], shape[2], 1)))
-        )
-        no_hooks = name("collections", "OrderedDict") + pickle.EMPTY_TUPLE + pickle.REDUCE
-        arguments = group(storage + pickle.BINPERSID, layout, pickle.NEWFALSE, no_hooks)
-        index += (
-            text(city)
-            + name("torch._utils", "_rebuild_tensor_v2")
-            + arguments
-            + pickle.REDUCE
-            + pickle.SETITEM
-        )
+        shape, kind = _shape(city), pickle.GLOBAL + b"torch\nByteStorage\n"
+        storage = pickled(("storage", kind, str(key), "cpu", math.prod(shape))) + pickle.BINPERSID
+        arguments = storage, 0, shape, (shape[1] * shape[2], shape[2], 1), False, OrderedDict()
+        tensor = pickle.GLOBAL + b"torch._utils\n_rebuild_tensor_v2\n" + pickled(arguments) + pickle.REDUCE
+        index += pickled(city) + tensor + pickle.SETITEM
     return index + pickle.STOP

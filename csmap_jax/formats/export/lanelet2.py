@@ -3,25 +3,29 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from csmap_jax.formats.export.lanelet2_elements import Elements
-from csmap_jax.formats.export.lanelet2_lanes import add_lanes
-from csmap_jax.formats.export.lanelet2_lines import add_lines, beside_bounds, drawn_lines
+from csmap_jax.formats.export.lanelet2_lanes import add_lanes, beside_bounds, same_level
 from csmap_jax.formats.export.publishing import published, warn_of_losses
 from csmap_jax.formats.hd.lanelet2_frame import placed_for_autoware
-from csmap_jax.formats.hd.lanelet2_tags import rule_tags
+from csmap_jax.formats.hd.lanelet2_tags import line_tags, rule_tags
+from csmap_jax.formats.lane_features import LANE_CLASSES
 from csmap_jax.formats.parsing.osm import DECLARATION, Key, Node, Relation, element_xml, quoted
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import staged
+from csmap_jax.geometry.lanes import area_of, polygon
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import Lane
 from csmap_jax.records.maps import Rule
 
 VERSION = 2
 PROJECTOR_FILE = "map_projector_info.yaml"
+_STOP_REACH = 0.5  # Metres from a stop line to the end of a lane that it holds for.
+_LEAST_OVERLAP = 0.25  # Square metres of a lane that a crossing or stop line covers.
 
 
 def write_lanelet2(
@@ -37,58 +41,97 @@ def write_lanelet2(
         autoware: See `Elements`.
     """
     vector_map = published(vector_map, with_guesses)
-    lanes, taken = vector_map.all_lanes, set(_wanted_ids(vector_map))
+    lanes, taken = vector_map.all_lanes, set(map(str, _wanted_ids(vector_map)))
     elements = Elements((str(n) for n in itertools.count(1) if str(n) not in taken), autoware)
-    lines, line_ids = beside_bounds(drawn_lines(vector_map), lanes)
+    lines, line_ids = beside_bounds(list(_drawn_lines(vector_map)), lanes)
     lanelets = add_lanes(elements, lanes, line_ids)
     names = {("relation", str(lane.id)): name for lane, name in zip(lanes, lanelets, strict=True)}
-    names |= add_lines(elements, lines, vector_map, lanelets)
+    names |= _add_lines(elements, lines, vector_map, lanelets)
     lost = _add_rules(elements, vector_map.rules, names, lanelets)
-    with staged(Path(path).parent) as stage, (stage / Path(path).name).open("wb") as file:
-        nodes, projector = _nodes(elements, vector_map)
-        others = sorted(elements.made.values(), key=lambda element: isinstance(element, Relation))
-        file.writelines([_head(vector_map), *map(element_xml, (*nodes, *others)), b"\n</osm>\n"])
-        (stage / PROJECTOR_FILE).write_text(projector, "utf-8")
-    warn_of_losses(path, lost)
-
-
-def _nodes(elements: Elements, vector_map: VectorMap) -> tuple[list[Node], str]:
-    """Also returns the projector."""
     places = np.reshape(list(elements.places.values()), (-1, 3))
     lonlat, local, projector = placed_for_autoware(places[:, :2], vector_map.georeference)
-    nodes = []
-    for name, (lon, lat, x, y, z) in zip(
-        elements.places, np.c_[lonlat, local, places[:, 2]].tolist(), strict=True
-    ):
-        tags = {"ele": f"{z:.4f}", "local_x": f"{x:.4f}", "local_y": f"{y:.4f}"}
-        nodes.append(Node(name, tags | elements.node_tags.get(name, {}), (lon, lat)))
-    return nodes, projector
+    with staged(Path(path).parent) as stage, (stage / Path(path).name).open("wb") as file:
+        file.write(_head(vector_map))
+        for name, (*at, x, y, z) in zip(
+            elements.places, np.c_[lonlat, local, places[:, 2]].tolist(), strict=True
+        ):
+            tags = {"ele": f"{z:.4f}", "local_x": f"{x:.4f}", "local_y": f"{y:.4f}"}
+            file.write(element_xml(Node(name, tags | elements.node_tags.get(name, {}), at)))
+        others = sorted(elements.made.values(), key=lambda element: isinstance(element, Relation))
+        file.writelines([*map(element_xml, others), b"\n</osm>\n"])
+        (stage / PROJECTOR_FILE).write_text(projector, "utf-8")
+    warn_of_losses(path, lost)
 
 
 def _head(vector_map: VectorMap) -> bytes:
     place, side = vector_map.georeference, vector_map.lanes and vector_map.lanes.left_hand_traffic
     attributes = {
-        "version": "0.6",
-        "generator": "csmap",
-        "csmap_version": VERSION,
         "metric_crs": place and place.crs,
         "origin": place and place.origin and "{},{}".format(*place.origin),
         "city": vector_map.city,
         "left_hand_traffic": None if side is None else "yes" if side else "no",
     }
-    text = " ".join(f"{name}={quoted(value)}" for name, value in attributes.items() if value)
-    meta = f'<MetaInfo format_version="1" map_version="{vector_map.version}" />'
-    return DECLARATION + f"\n<osm {text}>\n  {meta}".encode()
+    text = "".join(f" {name}={quoted(value)}" for name, value in attributes.items() if value)
+    root = f'<osm version="0.6" generator="csmap" csmap_version="{VERSION}"{text}>'
+    return (
+        DECLARATION
+        + f'\n{root}\n  <MetaInfo format_version="1" map_version="{vector_map.version}" />'.encode()
+    )
 
 
-def _wanted_ids(vector_map: VectorMap) -> Iterator[str]:
-    lanes = vector_map.all_lanes
-    named: list[MapLine | Lane] = [*vector_map.lines, *lanes]
-    yield from (str(one.id) for one in (*named, *vector_map.rules))
-    origins = [one.properties for one in (*named, *(b for lane in lanes for b in lane.bounds))]
+def _wanted_ids(vector_map: VectorMap) -> Iterator[object]:
+    lines, lanes = vector_map.lines, vector_map.all_lanes
+    yield from (one.id for some in (lines, lanes, vector_map.rules) for one in some)
+    origins = [one.properties for some in (lines, lanes, *(lane.bounds for lane in lanes)) for one in some]
     for origin in (*origins, *(lane.properties.get("osm_centerline") or {} for lane in lanes)):
-        yield from (str(origin.get(key)) for key in ("osm_way", "osm_relation", "osm_node"))
-        yield from map(str, origin.get("osm_nodes") or ())
+        yield from (*map(origin.get, ("osm_way", "osm_relation", "osm_node")), *origin.get("osm_nodes", ()))
+
+
+def _drawn_lines(vector_map: VectorMap) -> Iterator[MapLine]:
+    """The lines, less the outlines that only repeat a survey's crosswalk or its lines."""
+    lanelets = {lane.properties.get("osm_relation") for lane in vector_map.all_lanes} - {None}
+    ways = {line.id for line in vector_map.lines if line.class_name != "ped_crossing"}
+    for line in (line for line in vector_map.lines if line.class_name not in LANE_CLASSES):
+        own = line.properties
+        if line.class_name == "ped_crossing":
+            if own.get("osm_relation") in lanelets or not ways.isdisjoint(own.get("osm_ways", ())):
+                continue
+            line = replace(line, properties={k: v for k, v in own.items() if not k.startswith("osm_")})
+        if "osm_tags" in own or np.ptp(line.points, axis=0).any():
+            yield line
+
+
+def _add_lines(
+    elements: Elements, lines: Sequence[MapLine], vector_map: VectorMap, lanelets: Sequence[str]
+) -> dict[Key, str]:
+    """Gives each new crossing and stop line a rule for its lanes. Returns the way of each line."""
+    lanes, ways = vector_map.all_lanes, {}
+    in_rules = {name for rule in vector_map.rules for _, kind, name in rule.members if kind == "way"}
+    roads = shapely.STRtree([area_of(lane) if lane.for_vehicles else None for lane in lanes])
+
+    def under(line: MapLine, area: shapely.Geometry) -> list[int]:
+        parts = {n: area & roads.geometries[n] for n in sorted(roads.query(area, "intersects"))}
+        return [n for n, x in parts.items() if x.area > _LEAST_OVERLAP and same_level(lanes[n].left, line, x)]
+
+    for line in lines:
+        own = line.properties
+        if node := own.get("osm_node"):
+            elements.node_tags[elements.node(tuple(line.xyz[0].tolist()), node)] = own.get("osm_tags", {})
+        elif line.class_name == "ped_crossing":
+            if rule := elements.crosswalk(line):
+                elements.impose(rule, (lanelets[n] for n in under(line, polygon(line.points))))
+        elif own.get("area") == "yes" or vector_map.schema.kind(line.class_name) == "area":
+            elements.area(line.xyz, line_tags(line), line.id)
+        else:
+            ways["way", str(line.id)] = way = elements.line(line)
+            if line.class_name == "stop_line" and line.id not in in_rules and "osm_way" not in own:
+                band = shapely.linestrings(line.points).buffer(_STOP_REACH, cap_style="flat")
+                leading = [
+                    n for n in under(line, band) if not shapely.contains_xy(band, *lanes[n].centerline[0])
+                ]
+                rule = elements.rule("road_marking", [("refers", "way", way)])
+                elements.impose(rule, (lanelets[n] for n in leading))
+    return ways
 
 
 def _add_rules(

@@ -13,8 +13,9 @@ import shapely
 
 from csmap_jax.formats.hd.lanelet2_tags import Tags, line_tags, support_tags
 from csmap_jax.formats.parsing.osm import Key, Member, Relation, Tagged, Way
-from csmap_jax.geometry.lanes import Curve, curve_of, polygon, sides, simplified
+from csmap_jax.geometry.lanes import Curve, between, polygon, sides, simplified
 from csmap_jax.records import MapLine
+from csmap_jax.records.lanes import SIDES
 
 Place = tuple[float, float, float]
 _SAME_NODE = 0.051  # metres
@@ -50,9 +51,8 @@ class Elements:
 
     def claim(self, kind: str, wanted: object = None) -> str:
         """The `wanted` id if it is valid and still free, and else a new one."""
-        name = (
-            str(wanted) if is_id(wanted) and (kind, str(wanted)) not in self._taken else next(self._free_ids)
-        )
+        is_free = is_id(wanted) and (kind, str(wanted)) not in self._taken
+        name = str(wanted) if is_free else next(self._free_ids)
         self._taken.add((kind, name))
         return name
 
@@ -96,13 +96,12 @@ class Elements:
         return self.add(Relation(self.claim("relation", wanted), tags, list(members)))
 
     def line(self, line: MapLine) -> str:
-        return self.way(curve_of(line), line_tags(line), line.properties, line.id)
+        return self.way(line.xyz, line_tags(line), line.properties, line.id)
 
     def area(self, ring: Curve, tags: Tags, wanted: object = None) -> str:
         """Lanelet2 leaves a polygon open."""
-        return self.way(
-            ring[: -1 if np.array_equal(ring[0], ring[-1]) else None], tags | {"area": "yes"}, None, wanted
-        )
+        corners = ring[:-1] if np.array_equal(ring[0], ring[-1]) else ring
+        return self.way(corners, tags | {"area": "yes"}, None, wanted)
 
     def rule(self, subtype: str, members: Sequence[Member]) -> str:
         """A regulatory element of one of Autoware's subtypes."""
@@ -120,8 +119,8 @@ class Elements:
 
         An outline that is open, or far from four-sided, gets no lanelet or rule.
         """
-        self.line(outline)
-        if not (bounds := _crosswalk_bounds(ring := curve_of(outline))):
+        self.line(outline := replace(outline, heights=np.nan_to_num(outline.xyz[:, 2])))
+        if not (bounds := _crosswalk_bounds(ring := outline.xyz)):
             return None
         ways = [(side, "way", self.way(curve, {"type": "virtual"})) for side, curve in bounds.items()]
         lanelet = self.relation(ways, _CROSSWALK | support_tags(outline))
@@ -131,17 +130,14 @@ class Elements:
 
 def _crosswalk_bounds(ring: Curve) -> dict[str, Curve]:
     """The long sides of a closed outline."""
-    area = polygon(ring[:, :2])
+    area = polygon(ring)
     if len(ring) < 5 or area.area < 0.5 or not np.array_equal(ring[0, :2], ring[-1, :2]):
         return {}
     centred = shapely.transform(area, lambda points: points - ring[0, :2])
     corners = shapely.get_coordinates(shapely.orient_polygons(centred.oriented_envelope))[:4] + ring[0, :2]
     if np.hypot(*(corners[1] - corners[0])) < np.hypot(*(corners[2] - corners[1])):
         corners = np.roll(corners, 1, axis=0)
-    if not (found := sides(ring[:, :2], corners)):
-        return {}
-    left, right = ring[found[0]], ring[found[1]]
-    covered = polygon(np.vstack([left, right[::-1]])[:, :2])
-    return (
-        {"left": left, "right": right} if (covered & area).area > _FOUR_SIDED * (covered | area).area else {}
-    )
+    found = sides(ring, corners)
+    covered = between(*found) if found else shapely.Polygon()
+    fits = (covered & area).area > _FOUR_SIDED * (covered | area).area
+    return dict(zip(SIDES, found, strict=True)) if found and fits else {}

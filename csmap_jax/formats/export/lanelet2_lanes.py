@@ -1,21 +1,50 @@
 """Lanes as lanelets, and the junctions that they cross as Autoware's intersection areas."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import shapely
-from scipy.cluster.hierarchy import DisjointSet
 
 from csmap_jax.formats.export.lanelet2_elements import Elements
 from csmap_jax.formats.hd.lanelet2_tags import bound_tags, lane_changes, lane_tags, with_lane_changes
-from csmap_jax.geometry.lanes import Curve, area_of, curve_of, located, same_level
-from csmap_jax.geometry.polyline import interpolate
+from csmap_jax.geometry.lanes import Curve, area_of, nearest_on
+from csmap_jax.geometry.levels import apart
+from csmap_jax.geometry.neighbours import components
+from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import SIDES, Bound, Lane
 
 _COVERED = 0.995  # of a lanelet, by its intersection area. Autoware's validator asks for 0.99.
+_SAME_LINE = 0.3  # Metres within which a lane's bound replaces a mapped line.
+
+
+def same_level(one: Bound | MapLine, other: Bound | MapLine, place: shapely.Geometry) -> bool:
+    """Whether two lines are on one road at a place, and not one above the other."""
+    at = shapely.get_coordinates(place.point_on_surface())
+    return not apart(nearest_on(one.xyz, at) - nearest_on(other.xyz, at))[:, 2].any()
+
+
+def beside_bounds(lines: Sequence[MapLine], lanes: Sequence[Lane]) -> tuple[list[MapLine], dict[int, str]]:
+    """What no bound repeats of the lines, and the id of the line that each bound follows furthest."""
+    every = {bound.id: bound for lane in lanes for bound in lane.bounds}.values()
+    bounds = [bound for bound in every if bound.kind != "virtual" and "osm_way" not in bound.properties]
+    strips = [shapely.linestrings(bound.points).buffer(_SAME_LINE, cap_style="flat") for bound in bounds]
+    tree, kept, followed = shapely.STRtree(strips), [], []
+    for line in lines:
+        rest = shape = shapely.linestrings(line.points)
+        for n in tree.query(shape, "intersects"):
+            if bounds[n].kind == line.class_name and same_level(bounds[n], line, shape & strips[n]):
+                followed.append(((shape & strips[n]).length, bounds[n].id, line.id or ""))
+                rest = rest - strips[n]
+        if rest is shape:
+            kept.append(line)
+            continue
+        line = replace(line, properties={**line.properties, "line_id": line.id})
+        parts = shapely.get_parts(shapely.line_merge(rest, directed=True))
+        for points in (shapely.get_coordinates(part) for part in parts if part.length > _SAME_LINE):
+            kept.append(replace(line, points=points, heights=nearest_on(line.xyz, points)[:, 2]))
+    return kept, {bound: name for _, bound, name in sorted(followed) if name}
 
 
 def add_lanes(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int, str]) -> list[str]:
@@ -45,33 +74,35 @@ def add_lanes(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int, 
 
 def _add_bounds(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int, str]) -> dict[int, str]:
     """A way for each bound, which may be crossed only where a lane has a neighbour beyond it."""
-    bounds: dict[int, Bound] = {}
-    users = defaultdict(list)  # of each bound: the lane, and the bound's side that lies away from it
+    bounds, crossed, used = dict[int, Bound](), set(), set()
     for lane, (index, side) in itertools.product(lanes, enumerate(SIDES)):
         bound = getattr(lane, side)
-        first = bounds.setdefault(bound.id, bound.forward())
-        against = not np.array_equal(first.points[:2], bound.points[:2])
-        users[bound.id].append(
-            (lane, index ^ against, against, getattr(lane, f"{side}_neighbour") is not None)
+        against = not np.array_equal(
+            bounds.setdefault(bound.id, bound.forward()).points[:2], bound.points[:2]
         )
+        if getattr(lane, f"{side}_neighbour") is not None:
+            crossed.add((bound.id, index ^ against))
+        if lane.for_vehicles:
+            used.add((bound.id, side, against))
     ways = {}
     for number, bound in bounds.items():
-        allowed = [any(open_ and side == way for _, side, _, open_ in users[number]) for way in (0, 1)]
+        allowed = [(number, way) in crossed for way in (0, 1)]
         tags = bound_tags(bound) | ({"line_id": line_ids[number]} if number in line_ids else {})
         # A survey's tags matter only between two lanes that run the same way.
-        facing = {(side, against) for lane, side, against, _ in users[number] if lane.for_vehicles}
-        abreast = any((1 - side, against) in facing for side, against in facing)
+        abreast = any(all((number, side, against) in used for side in SIDES) for against in (False, True))
         if "osm_tags" not in bound.properties or (abreast and list(lane_changes(tags)) != allowed):
             tags = with_lane_changes(tags, *allowed)
-        ways[number] = elements.way(curve_of(bound), tags, bound.properties)
+        ways[number] = elements.way(bound.xyz, tags, bound.properties)
     return ways
 
 
 def _centerline(lane: Lane) -> Curve:
     """Autoware wants it to stay inside the lanelet, and to end on the edges between its corners."""
-    curve, left, right = np.c_[lane.centerline, lane.heights], curve_of(lane.left), curve_of(lane.right)
-    edges = {end: np.array([left[end], right[end]]) for end in (0, -1)}
-    first, last = (interpolate(edge, located(curve[[end], :2], edge[:, :2])) for end, edge in edges.items())
+    curve, edges = (
+        np.c_[lane.centerline, lane.heights],
+        [[b.xyz[end] for b in lane.bounds] for end in (0, -1)],
+    )
+    first, last = map(nearest_on, np.array(edges), curve[[0, -1]])
     inside = shapely.contains_xy(area_of(lane).buffer(-0.06), curve[1:-1, 0], curve[1:-1, 1])
     return np.vstack([first, curve[1:-1][inside], last])
 
@@ -79,15 +110,13 @@ def _centerline(lane: Lane) -> Curve:
 def _add_intersections(elements: Elements, lanes: Sequence[Lane]) -> dict[int, dict[str, str]]:
     """An area round each group of turning lanes that touch. Returns the tag for each of those lanes."""
     turning = [n for n, lane in enumerate(lanes) if lane.turn and "osm_tags" not in lane.properties]
-    areas = {number: area_of(lanes[number]) for number in turning}
-    groups, tree = DisjointSet(turning), shapely.STRtree(list(areas.values()))
-    for first, second in tree.query(tree.geometries, "intersects").T if turning else ():
-        one, other = turning[first], turning[second]
-        if first < second and same_level(lanes[one].left, lanes[other].left, areas[one] & areas[other]):
-            groups.merge(one, other)
-    tags: dict[int, dict[str, str]] = {}
-    for group in map(sorted, groups.subsets()):
-        curves = [curve_of(bound) for n in group for bound in lanes[n].bounds]
+    tree, tags = shapely.STRtree([area_of(lanes[n]) for n in turning]), dict[int, dict[str, str]]()
+    areas, lefts = tree.geometries, [lanes[n].left for n in turning]
+    touching = tree.query(areas, "intersects").T
+    joined = [(a, b) for a, b in touching if a < b and same_level(lefts[a], lefts[b], areas[a] & areas[b])]
+    labels = components(len(turning), joined)
+    for group in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        curves = [bound.xyz for n in group for bound in lanes[turning[n]].bounds]
         # The validator wants only the lanelets' corners, but those of a lone bend do not cover it.
         for points in ([curve[[0, -1]] for curve in curves], curves):
             hull = shapely.multipoints(np.concatenate(points)).convex_hull
@@ -95,5 +124,5 @@ def _add_intersections(elements: Elements, lanes: Sequence[Lane]) -> dict[int, d
                 break
         if hull.area:
             name = elements.area(shapely.get_coordinates(hull, include_z=True), {"type": "intersection_area"})
-            tags |= {number: {"intersection_area": name} for number in group}
+            tags |= {turning[n]: {"intersection_area": name} for n in group}
     return tags

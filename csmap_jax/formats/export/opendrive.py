@@ -11,15 +11,16 @@ import shapely
 from scipy.spatial import KDTree
 
 from csmap_jax.formats.export.lanelet2_elements import is_id
-from csmap_jax.formats.export.opendrive_lanes import add, add_user_data, fill_road, lane_id
-from csmap_jax.formats.export.opendrive_objects import OBJECTS, Objects, add_objects, add_signals
+from csmap_jax.formats.export.opendrive_lanes import fill_road
+from csmap_jax.formats.export.opendrive_objects import OBJECTS, Ids, add_objects, add_signals
 from csmap_jax.formats.export.opendrive_roads import Road, road_network
 from csmap_jax.formats.export.publishing import published, warn_of_losses
 from csmap_jax.formats.hd.lanelet2_tags import CROSSING_MARK
+from csmap_jax.formats.hd.opendrive_terms import add, add_user_data
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry.map_transform import transformed
-from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.geometry.vectors import cross, dot, unit
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Lane
 
@@ -52,9 +53,9 @@ def write_opendrive(
     vector_map = transformed(vector_map, lambda points: points - offset)
     ordinary, junctions = road_network(vector_map.all_lanes, left_hand)
     names, ids = _names([*ordinary, *itertools.chain(*junctions)])
-    roads = _add_roads(root, names, {next(ids): members for members in junctions}, left_hand)
-    objects = add_objects(roads, vector_map.lines, ids, left_hand)
-    signals, lost = add_signals(roads, vector_map, objects, ids, left_hand)
+    roads = _add_roads(root, names, {next(ids): members for members in junctions})
+    objects = add_objects(roads, vector_map.lines, ids)
+    signals, lost = add_signals(roads, vector_map, objects, ids)
     indent(root)
     write_file(path, [tostring(root, encoding="utf-8", xml_declaration=True), b"\n"])
     if counting_losses:
@@ -67,7 +68,7 @@ def _keeps_left(lanes: Sequence[Lane]) -> bool:
     points = np.concatenate([(lane.centerline[1:] + lane.centerline[:-1]) / 2 for lane in lanes])
     headings = np.concatenate([unit(np.diff(lane.centerline, axis=0)) for lane in lanes])
     one, other = KDTree(points).query_pairs(_ONCOMING, output_type="ndarray").T
-    oncoming = (headings[one] * headings[other]).sum(axis=1) < -0.95
+    oncoming = dot(headings[one], headings[other]) < -0.95
     sides = cross(headings[one], points[other] - points[one])[oncoming]
     return bool((sides < -1).sum() > (sides > 1).sum())
 
@@ -82,7 +83,7 @@ def _add_header(root: Element, vector_map: VectorMap, points: np.ndarray) -> np.
         SubElement(header, "geoReference").text = pyproj.Proj(place.crs).srs.removesuffix(" +type=crs")
     if offset.any():
         add(header, "offset", x=offset[0], y=offset[1], z=0, hdg=0)
-    add_user_data(header, {"version": VERSION, "city": vector_map.city})
+    add_user_data(header, version=VERSION, city=vector_map.city)
     return offset
 
 
@@ -96,13 +97,13 @@ def _names(roads: Sequence[Road]) -> tuple[dict[Road, int], Iterator[int]]:
 
 
 def _add_roads(
-    root: Element, names: Mapping[Road, int], junctions: Mapping[int, Sequence[Road]], left_hand: bool
+    root: Element, names: Mapping[Road, int], junctions: Mapping[int, Sequence[Road]]
 ) -> dict[Road, Element]:
     inside = {road: number for number, members in junctions.items() for road in members}
     meeting = {(road.links[end][0], -1 - end): inside[road] for road in inside for end in (0, -1)}
     elements = {}
     for road, name in names.items():
-        facts = {"name": "", "length": road.shape.s[-1], "rule": "LHT" if left_hand else "RHT"}
+        facts = {"name": "", "length": road.shape.s[-1], "rule": "LHT" if road.left_hand else "RHT"}
         elements[road] = add(root, "road", id=name, junction=inside.get(road, -1), **facts)
         links = add(elements[road], "link")
         for tag, end, contact in (("predecessor", 0, "end"), ("successor", -1, "start")):
@@ -110,7 +111,7 @@ def _add_roads(
                 add(links, tag, elementType="road", elementId=names[road.links[end][0]], contactPoint=contact)
             elif (road, end) in meeting:
                 add(links, tag, elementType="junction", elementId=meeting[road, end])
-        fill_road(elements[road], road, left_hand)
+        fill_road(elements[road], road)
     for number, members in junctions.items():
         junction = add(root, "junction", id=number, name="")
         for index, road in enumerate(members):
@@ -118,12 +119,11 @@ def _add_roads(
             joined = {"incomingRoad": names[source], "connectingRoad": names[road], "contactPoint": "start"}
             connection = add(junction, "connection", id=index, **joined)
             for place in range(len(road.lanes)):
-                ends = lane_id(source, first + place, left_hand), lane_id(road, place, left_hand)
-                add(connection, "laneLink", **{"from": ends[0], "to": ends[1]})
+                add(connection, "laneLink", **{"from": source.lane_id(first + place)}, to=road.lane_id(place))
     return elements
 
 
-def _other_lines(vector_map: VectorMap, signals: Objects) -> Counter[str]:
+def _other_lines(vector_map: VectorMap, signals: Ids) -> Counter[str]:
     """Counts the lines that are not objects or signals, and that do not run along the lanes' bounds."""
     real = (bound for lane in vector_map.all_lanes for bound in lane.bounds if bound.kind != "virtual")
     bounds = shapely.STRtree([shapely.linestrings(bound.points) for bound in real])

@@ -4,21 +4,22 @@ import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 import shapely
 
-from csmap_jax.formats.export.opendrive_lanes import add, add_user_data, attributes, lane_id
+from csmap_jax.formats.export.opendrive_curves import columns, planar
 from csmap_jax.formats.export.opendrive_roads import Road
 from csmap_jax.formats.hd.lanelet2_tags import line_tags
-from csmap_jax.geometry.lanes import HEADROOM, curve_of, located, simplified
-from csmap_jax.geometry.polyline import arc_length
+from csmap_jax.formats.hd.opendrive_terms import add, add_user_data
+from csmap_jax.geometry.lanes import Curve, nearest_on, simplified
+from csmap_jax.geometry.levels import apart
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.maps import Rule
 
-Objects = Mapping[str | None, int]  # the id in the file for that of each line
+Ids = dict[str | None, int]  # the id in the file for that of each line
 OBJECTS = {"ped_crossing": ("crosswalk", "Crosswalk"), "stop_line": ("roadMark", "StopLine")}
 _SIGNALS = ("traffic_light", "traffic_sign", "speed_limit")
 _HELD_OTHERWISE = ("speed_limit", "crosswalk", "road_marking", "regulatory_element")  # by lanes or objects
@@ -26,128 +27,99 @@ _REACH = 15.0  # metres beyond the nearest road, within which another may hold a
 _LIGHT = "1000001"  # OpenDRIVE's type of a light with three lamps
 
 
-class _Station(NamedTuple):
-    """Where a road is nearest to a point."""
-
-    s: float
-    position: complex
-    heading: complex
-    height: float
-
-    def local(self, points: np.ndarray) -> np.ndarray:
-        """Ahead + i left."""
-        return (points[..., :2] @ [1, 1j] - self.position) / self.heading
-
-
-def add_objects(
-    roads: Mapping[Road, Element], lines: Sequence[MapLine], ids: Iterator[int], left_hand: bool
-) -> Objects:
+def add_objects(roads: Mapping[Road, Element], lines: Sequence[MapLine], ids: Iterator[int]) -> Ids:
     listed, made = list(roads), {}
-    tree = shapely.STRtree([shapely.linestrings(_middle(road)) for road in listed])
+    tree = shapely.STRtree([shapely.linestrings(columns(road.shape.positions)) for road in listed])
     for line in (line for line in lines if line.class_name in OBJECTS):
-        curve = simplified(curve_of(line))
-        centre = curve.mean(axis=0)
-        road, at = _host(listed, tree, centre, left_hand)
-        local, t = at.local(curve), at.local(centre).imag
+        centre = shapely.points((curve := simplified(line.xyz)).mean(axis=0))
+        near = tree.query(centre, "dwithin", tree.query_nearest(centre, return_distance=True)[1][0] + _REACH)
+        s, local = _beside(road := min((listed[n] for n in near), key=partial(_cost, curve)), curve)
+        t, (length, width, _) = local[:, 1].mean(), np.ptp(local, axis=0)
         made[line.id], (kind, name) = next(ids), OBJECTS[line.class_name]
-        place = {"s": at.s, "t": t, "zOffset": 0, "hdg": 0, "orientation": "none"}
-        size = {"length": np.ptp(local.real), "width": np.ptp(local.imag)}
-        item = add(
-            _child(roads[road], "objects"), "object", id=made[line.id], type=kind, name=name, **place, **size
-        )
+        place = {
+            "s": s,
+            "t": t,
+            "zOffset": 0,
+            "hdg": 0,
+            "orientation": "none",
+            "length": length,
+            "width": width,
+        }
+        item = add(_child(roads[road], "objects"), "object", id=made[line.id], type=kind, name=name, **place)
         # CARLA reads only an outline that is not inside <outlines>, and ends it at a repeated corner.
         outline = add(item, "outline", closed=str(np.array_equal(curve[0], curve[-1])).lower())
-        level = at.height + t * np.sin(np.interp(at.s, road.shape.s, road.shape.roll))
-        for point, z in zip(local, curve[:, 2], strict=True):
-            add(outline, "cornerLocal", u=point.real, v=point.imag - t, z=z - level, height=0)
-        add_user_data(item, {"id": line.id, "source": line.source == "generated" and line.source})
+        for u, v, z in local - [0, t, t * np.sin(np.interp(s, road.shape.s, road.shape.roll))]:
+            add(outline, "cornerLocal", u=u, v=v, z=z, height=0)
+        add_user_data(item, id=line.id, source=line.source == "generated" and line.source)
     return made
 
 
-def _host(
-    roads: Sequence[Road], tree: shapely.STRtree, centre: np.ndarray, left_hand: bool
-) -> tuple[Road, _Station]:
-    """The nearest road on an object's level. A lane offset counts against it, since CARLA adds that to t."""
+def _cost(curve: Curve, road: Road) -> tuple[bool, float]:
+    """An object's road is the nearest on its level. A lane offset counts too, since CARLA adds that to t."""
+    s, local = _beside(road, curve.mean(axis=0, keepdims=True))
+    offset = np.interp(s, road.shape.s, road.shape.offsets[road.inner_edge])
+    return bool(apart(local[0, 2])), abs(planar(local[0])) + _REACH * abs(offset)
 
-    def cost(road: Road) -> tuple[bool, float]:
-        at = _station(road, centre)
-        offset = np.interp(at.s, road.shape.s, road.shape.offsets[-1 if left_hand else 0])
-        return abs(centre[2] - at.height) > HEADROOM, abs(at.local(centre)) + _REACH * abs(offset)
 
-    reach = tree.query_nearest(shapely.points(centre), return_distance=True)[1][0] + _REACH
-    road = min((roads[n] for n in tree.query(shapely.points(centre), "dwithin", reach)), key=cost)
-    return road, _station(road, centre)
+def _beside(road: Road, curve: Curve) -> tuple[float, Curve]:
+    """The s at which a road is nearest to a curve's middle, and the curve in the road's frame there."""
+    shape = road.shape
+    s = nearest_on(columns(shape.positions, shape.s), curve.mean(axis=0))[2]
+    position, heading, height = (
+        np.interp(s, shape.s, x) for x in (shape.positions, shape.headings, shape.heights)
+    )
+    return s, columns((planar(curve) - position) * abs(heading) / heading, curve[:, 2] - height)
 
 
 def add_signals(
-    roads: Mapping[Road, Element],
-    vector_map: VectorMap,
-    objects: Objects,
-    ids: Iterator[int],
-    left_hand: bool,
-) -> tuple[Objects, Counter[str]]:
+    roads: Mapping[Road, Element], vector_map: VectorMap, objects: Ids, ids: Iterator[int]
+) -> tuple[Ids, Counter[str]]:
     """Returns the signals, and counts the rules that became none."""
-    lines = {line.id: line for line in vector_map.lines if line.class_name != "ped_crossing"}
-    places = {n: (road, lane_id(road, at, left_hand)) for road in roads for at, n in enumerate(road.numbers)}
-    made, lost = dict[str | None, int](), Counter[str]()
+    lines = {("way", line.id): line for line in vector_map.lines if line.class_name != "ped_crossing"}
+    places = {n: (road, road.lane_id(at)) for road in roads for at, n in enumerate(road.numbers)}
+    made, lost = Ids(), Counter[str]()
     for rule in vector_map.rules:
-        faces, stops = (_members(rule, role, lines) for role in ("refers", "ref_line"))
-        obeying = defaultdict(list)
+        parts, obeying = defaultdict(list), defaultdict(list)
+        for role, kind, name in (member for member in rule.members if member[1:] in lines):
+            parts[role].append(lines[kind, name])
         for road, key in (places[number] for number in rule.lanes):
             obeying[road].append(key)
-        if rule.kind not in _SIGNALS or not faces or not obeying:
+        if rule.kind not in _SIGNALS or not parts["refers"] or not obeying:
             lost[f"{rule.kind} relation(s)"] += rule.kind not in _HELD_OTHERWISE
             continue
-        for face, (road, keys) in itertools.product(faces, obeying.items()):
-            s = _station(road, curve_of(stops[0]).mean(axis=0)).s if stops else road.shape.s[-1]
-            parent = _child(roads[road], "signals")
-            first = face.id not in made
+        stop = next(iter(parts["ref_line"]), None)
+        for face, (road, keys) in itertools.product(parts["refers"], obeying.items()):
+            parent, first = _child(roads[road], "signals"), face.id not in made
             made[face.id] = next(ids) if first else made[face.id]
+            s = _beside(road, stop.xyz)[0] if stop else road.shape.s[-1]
+            own = {"id": made[face.id], "s": s, "t": 0, "orientation": "+"}
             item = add(
-                parent, "signal" if first else "signalReference", id=made[face.id], s=s, t=0, orientation="+"
+                parent, "signal" if first else "signalReference", **own | (_kind(face, road) if first else {})
             )
             for key in keys:
                 add(item, "validity", fromLane=key, toLane=key)
-            if first and stops and stops[0].id in objects:
-                add(item, "reference", elementType="object", elementId=objects[stops[0].id], type="stopline")
-            if first:
-                _describe(item, face, road)
+            if first and stop and stop.id in objects:
+                add(item, "reference", elementType="object", elementId=objects[stop.id], type="stopline")
+            if first:  # A signal applies at its s, but may stand beyond the road's end.
+                (x, y, z), across = face.xyz.mean(axis=0), planar(face.points[-1] - face.points[0])
+                add(item, "positionInertial", x=x, y=y, z=z, hdg=np.angle(1j * across))
+                add_user_data(item, id=face.id, subtype=line_tags(face).get("subtype"))
             parent[:] = sorted(parent, key=lambda child: child.tag)
     return made, lost
 
 
-def _describe(signal: Element, face: MapLine, road: Road) -> None:
-    """A signal applies at its s, and stands at its `positionInertial`, which may be beyond the road's end."""
-    tags, curve = line_tags(face), curve_of(face)
-    centre, across = curve.mean(axis=0), complex(*curve[-1, :2] - curve[0, :2])
-    light, subtype, at = face.class_name == "traffic_light", tags.get("subtype", ""), _station(road, centre)
-    sign = re.fullmatch(r"([a-z]{2})(\d+)(?:-(\d+))?", "de206" if subtype == "stop_sign" else subtype)
+def _kind(face: MapLine, road: Road) -> dict[str, Any]:
+    """The attributes that describe a signal."""
+    tags, light = line_tags(face), face.class_name == "traffic_light"
+    sign = re.fullmatch(r"([a-z]{2})(\d+)(?:-(\d+))?", tags.get("subtype", "").replace("stop_sign", "de206"))
     country, kind, value = sign.groups("-1") if sign else ("de", _LIGHT if light else "-1", "-1")
-    height = re.fullmatch(r"\d+(\.\d*)?", tags.get("height", ""))
-    signal.attrib |= attributes(
-        name=face.class_name, dynamic="yes" if light else "no", country=country.upper()
+    height, (_, t, z) = (
+        re.fullmatch(r"\d+(\.\d*)?", tags.get("height", "")),
+        _beside(road, face.xyz)[1].mean(0),
     )
-    signal.attrib |= attributes(
-        type=kind, subtype=value, width=abs(across), height=height[0] if height else 0
-    )
-    signal.attrib |= attributes(t=at.local(centre).imag, zOffset=max(centre[2] - at.height, 0.0))
-    add(signal, "positionInertial", x=centre[0], y=centre[1], z=centre[2], hdg=np.angle(1j * across))
-    add_user_data(signal, {"id": face.id, "subtype": subtype})
-
-
-def _members(rule: Rule, role: str, lines: Mapping[str | None, MapLine]) -> list[MapLine]:
-    return [lines[name] for *what, name in rule.members if what == [role, "way"] and name in lines]
-
-
-def _middle(road: Road) -> np.ndarray:
-    return np.column_stack([road.shape.positions.real, road.shape.positions.imag])
-
-
-def _station(road: Road, point: np.ndarray) -> _Station:
-    shape, middle = road.shape, _middle(road)
-    s = np.interp(located(point[:2], middle), arc_length(middle), shape.s)
-    position, heading = np.interp(s, shape.s, shape.positions), np.interp(s, shape.s, shape.headings)
-    return _Station(s, position, heading / abs(heading), np.interp(s, shape.s, shape.heights))
+    size = {"width": abs(planar(face.points[-1] - face.points[0])), "height": height[0] if height else 0}
+    named = {"name": face.class_name, "dynamic": "yes" if light else "no", "country": country.upper()}
+    return named | {"type": kind, "subtype": value} | size | {"t": t, "zOffset": max(z, 0.0)}
 
 
 def _child(road: Element, tag: str) -> Element:

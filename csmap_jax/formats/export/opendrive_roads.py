@@ -14,13 +14,15 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from csmap_jax.formats.export.opendrive_curves import Cut, Shape, cut_across, fitted, stretch
-from csmap_jax.geometry.lane_links import predecessors
-from csmap_jax.geometry.lanes import Curve, curve_of, located, middle
+from csmap_jax.geometry.lane_links import links_of
+from csmap_jax.geometry.lanes import Curve, located, middle
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.records.lanes import Lane
 
 Row = tuple[int, ...]  # Lanes abreast, from left to right.
 End = tuple[Row, int]  # A row's start (0) or end (-1).
+Before = Mapping[int, Sequence[int]]  # The lanes that lead into each.
 _MARGIN = 0.5  # Metres that a road gives up to a junction, beyond what it takes to end square.
 _MOST_TRIMMED = 0.45  # Of a lane's length, at each end.
 _LONGEST_LINK = 70.0  # Metres.
@@ -34,7 +36,16 @@ class Road:
     numbers: Row  # of those in the graph; none for a road that only joins two others
     shape: Shape
     centerlines: Sequence[Points]  # of its lanes, and of those before and after them
+    left_hand: bool
     links: dict[int, tuple["Road", int]] = field(default_factory=dict)
+
+    @property
+    def inner_edge(self) -> int:
+        return len(self.lanes) * self.left_hand
+
+    def lane_id(self, place: int) -> int:
+        """Traffic runs along the reference line, on its right, or on its left in left-hand traffic."""
+        return len(self.lanes) - place if self.left_hand else -1 - place
 
 
 class _Course(NamedTuple):
@@ -45,12 +56,15 @@ class _Course(NamedTuple):
     stop: tuple[End, int]
 
     def ends(self, cuts: Mapping[End, Cut]) -> list[Cut]:
-        return [cuts[end].of_lanes(place, len(self.rows[0])) for end, place in (self.start, self.stop)]
+        ends = ((*cuts[end], place) for end, place in (self.start, self.stop))
+        return [Cut(corners[at : at + len(self.rows[0]) + 1], heading) for corners, heading, at in ends]
 
 
 def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], list[list[Road]]]:
     """The ordinary roads, and the connecting roads of each junction."""
-    before, rows = predecessors(lanes), _rows(lanes)
+    before, rows = defaultdict(list), _rows(lanes)
+    for number, after in links_of(lanes):
+        before[after].append(number)
     inside = _junction_rows(lanes, rows, before)
     ordinary, following = dict.fromkeys(row for row in rows if row not in inside), {}
     for row in ordinary:
@@ -70,7 +84,9 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
         shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
         paths = [[lanes[n] for n in path] for path in zip(*course.rows, strict=True)]
         own = [lanes[n] for n in numbers] or [_joining(*path) for path in paths]
-        return Road(own, numbers, shape, [np.vstack([lane.centerline for lane in path]) for path in paths])
+        return Road(
+            own, numbers, shape, [np.vstack([x.centerline for x in path]) for path in paths], left_hand
+        )
 
     roads = {row: road(course, row) for row, course in along.items()}
     for row, ahead in following.items():
@@ -82,7 +98,7 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
 
 
 def _edges(lanes: Sequence[Lane], row: Row) -> list[Curve]:
-    return [curve_of(lanes[row[0]].left), *(curve_of(lanes[n].right) for n in row)]
+    return [lanes[row[0]].left.xyz, *(lanes[n].right.xyz for n in row)]
 
 
 def _rows(lanes: Sequence[Lane]) -> list[Row]:
@@ -104,7 +120,7 @@ def _rows(lanes: Sequence[Lane]) -> list[Row]:
     return [tuple(row) for row in rows]
 
 
-def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[Sequence[int]]) -> set[Row]:
+def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Before) -> set[Row]:
     """The rows that cross a junction. A connecting road needs an ordinary road at both ends."""
 
     def crosses(number: int) -> bool:
@@ -126,10 +142,7 @@ def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Sequence[
 
 
 def _cuts(
-    lanes: Sequence[Lane],
-    courses: Sequence[_Course],
-    following: Mapping[Row, Row],
-    before: Sequence[Sequence[int]],
+    lanes: Sequence[Lane], courses: Sequence[_Course], following: Mapping[Row, Row], before: Before
 ) -> dict[End, Cut]:
     """Square cuts, each turned no further than it takes to keep clear of the next."""
 
@@ -184,11 +197,9 @@ def _joining(ending: Lane, starting: Lane) -> Lane:
 
 def _junctions(connecting: Sequence[Road]) -> list[list[Road]]:
     """Connecting roads that meet the same end of a road are in the same junction."""
-    pairs = [[(id(road.links[end][0]), end) for end in (0, -1)] for road in connecting]
-    ends = DisjointSet(itertools.chain.from_iterable(pairs))
-    for pair in pairs:
-        ends.merge(*pair)
-    members = defaultdict(list)
-    for road, (end, _) in zip(connecting, pairs, strict=True):
-        members[ends[end]].append(road)
+    first, members = dict[tuple[Road, int], int](), defaultdict(list)
+    ends = ((n, (road.links[end][0], end)) for n, road in enumerate(connecting) for end in (0, -1))
+    labels = components(len(connecting), [(n, first.setdefault(end, n)) for n, end in ends])
+    for label, road in zip(labels, connecting, strict=True):
+        members[label].append(road)
     return list(members.values())

@@ -11,11 +11,10 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.geometry.lanes import curve_of
 from csmap_jax.geometry.map_transform import with_geometry
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import Lane, LaneGraph
+from csmap_jax.records.lanes import Lane, LaneGraph, with_heights
 
 
 def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
@@ -33,7 +32,7 @@ def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
     graph = vector_map.lanes or LaneGraph()
     if with_guesses:
         graph = replace(
-            graph, lanes=tuple(replace(x, routable=x.routable or is_guess(x)) for x in graph.lanes)
+            graph, lanes=tuple(replace(x, routable=True) if is_guess(x) else x for x in graph.lanes)
         )
     kept = replace(vector_map, lanes=graph, lines=(*vector_map.lines, *_outlines(vector_map)))
     if with_guesses is False:
@@ -54,16 +53,18 @@ def _outlines(vector_map: VectorMap) -> Iterator[MapLine]:
 def _levelled(vector_map: VectorMap) -> VectorMap:
     """Unknown heights become the nearest known one, since 0 might be far below the road."""
     parts: list[Any] = [*vector_map.lines, *(bound for lane in vector_map.all_lanes for bound in lane.bounds)]
-    known = np.vstack([np.empty((0, 3)), *(curve_of(part) for part in parts if part.heights is not None)])
+    known = np.vstack([np.empty((0, 3)), *(part.xyz for part in parts)])
     known = known[np.isfinite(known[:, 2])]
     tree = KDTree(known[:, :2])
 
     def filled(part: Any, points: Points) -> tuple[Points, np.ndarray]:
         # Lanelet2 takes a node with no `ele` to be at 0.
-        absent = 0.0 if "osm_tags" in part.properties else np.nan
-        heights = np.full(len(points), absent) if part.heights is None else part.heights.copy()
+        is_zero, heights = (
+            "osm_tags" in part.properties or not len(known),
+            with_heights(points, part.heights)[:, 2],
+        )
         if (unknown := np.isnan(heights)).any():
-            heights[unknown] = known[tree.query(points[unknown])[1], 2] if len(known) else 0
+            heights[unknown] = 0 if is_zero else known[tree.query(points[unknown])[1], 2]
         return points, heights
 
     return with_geometry(vector_map, filled)

@@ -1,46 +1,39 @@
 """Draws a map of any size one square tile at a time, for the raster formats."""
 
-import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
 from jaxtyping import Float
 
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.polyline import Points, densify
 from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
 
 TILE = 256
 MARGIN = 4  # Cells that a line's ridge reaches.
 
 
+@dataclass
 class RasterLayer:
     """Lines drawn as a ridge exp(-d^2 / 2) with d in cells, and areas filled with 1, a tile at a time."""
 
-    def __init__(
-        self,
-        curves: Sequence[Points],
-        origin: Float[np.ndarray, "2"],
-        cell: float,
-        filled: shapely.Geometry | None = None,
-    ) -> None:
-        self.origin, self.cell, self.filled = origin, cell, filled
+    curves: Sequence[Points]
+    origin: Float[np.ndarray, "2"]
+    cell: float
+    filled: shapely.Geometry | None = None
+
+    def __post_init__(self) -> None:
         # A long slanting segment's bounding box would take in many tiles that it never enters.
-        lines = [shapely.LineString(curve) for curve in curves]
-        short = [line.segmentize(TILE * cell) if line.length else line for line in lines]
-        self.segments = segments_of([shapely.get_coordinates(line) for line in short])
+        self.segments = segments_of([densify(curve, TILE * self.cell) for curve in self.curves])
         self.tree = shapely.STRtree(shapely.linestrings(self.segments))
 
     def tiles(self) -> set[tuple[int, int]]:
         """Those that may be other than zero."""
         ends = (self.segments - self.origin) / self.cell
         bounds = np.hstack([ends.min(axis=1) - MARGIN, ends.max(axis=1) + MARGIN])
-        spans = np.floor(bounds / TILE).astype(int)
-        return {
-            tile
-            for i0, j0, i1, j1 in np.unique(spans, axis=0).tolist()
-            for tile in itertools.product(range(i0, i1 + 1), range(j0, j1 + 1))
-        }
+        spans = np.unique(np.floor(bounds / TILE).astype(int), axis=0).tolist()
+        return {(i, j) for i0, j0, i1, j1 in spans for i in range(i0, i1 + 1) for j in range(j0, j1 + 1)}
 
     def draw(self, tile: tuple[int, int]) -> Float[np.ndarray, "x y"]:
         centre = self.origin + (np.array(tile) + 0.5) * TILE * self.cell

@@ -1,21 +1,21 @@
 """The outlines of a Lanelet2 map's crossings, which it draws as lanelets, polygons or pairs of lines."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from csmap_jax.formats.hd.lanelet2_tags import CROSSING_MARK, read_line
-from csmap_jax.formats.parsing.osm import Relation
-from csmap_jax.geometry.lanes import curve_of, polygon
+from csmap_jax.formats.parsing.osm import Relation, Tagged
+from csmap_jax.geometry.lanes import Curve, line_of, polygon
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import VEHICLE_USES
 
-_WIDTHS = (1.0, 8.0)  # metres between the two lines of a crossing
+_NARROWEST, _WIDEST = 1.0, 8.0  # metres between the two lines of a crossing
 
 
 class Lanelet(NamedTuple):
@@ -41,65 +41,51 @@ def directions(left: Points, right: Points) -> tuple[bool, bool]:
 
 def crossing_lines(lanelets: Sequence[Lanelet], lines: Sequence[MapLine]) -> list[MapLine]:
     """Each names what it was made from, in `osm_relation` or `osm_ways`."""
-    walks = [
-        replace(
-            _outline(left, right),
-            **{key: value for key, value in read_line(relation).items() if key != "class_name"},
-            id=relation.id,
-            properties={"osm_relation": relation.id, "osm_tags": relation.tags},
-        )
-        for relation, use, left, right in lanelets
-        if use == "crosswalk"
-    ]
+    walks, sides = [], []
+    for relation, _, left, right in (lanelet for lanelet in lanelets if lanelet.use == "crosswalk"):
+        walks.append(_crossing(_outline(left, right), relation, {"osm_relation": relation.id}))
     mapped = shapely.STRtree([polygon(walk.points).buffer(0.5, quad_segs=2) for walk in walks])
-    sides = []
     for mark in (line for line in lines if line.class_name == CROSSING_MARK):
-        line = shapely.linestrings(mark.points)
+        line, closed = shapely.linestrings(mark.points), math.dist(*mark.points[[0, -1]]) < 0.1
         if (line & shapely.union_all(mapped.geometries[mapped.query(line)])).length >= line.length / 2:
             continue
-        closed = np.allclose(mark.points[0], mark.points[-1], rtol=0, atol=0.1)
         if len(mark.points) > 2 + closed and (closed or mark.properties["osm_tags"].get("area") == "yes"):
-            walks.append(_marked(_closed(curve_of(mark)[: -closed or None], mark.heights is None), mark))
+            walks.append(_marked(mark.xyz[: -closed or None], mark))
         else:
             sides.append(mark)
-    return [*walks, *_paired(sides, [lanelet for lanelet in lanelets if lanelet.use in VEHICLE_USES])]
+    return [
+        *walks,
+        *_paired(sides, [lanelet for lanelet in lanelets if sides and lanelet.use in VEHICLE_USES]),
+    ]
 
 
-def _outline(left: MapLine, right: MapLine) -> MapLine:
+def _outline(left: MapLine, right: MapLine) -> Curve:
     forward, also = directions(left.points, right.points)
-    ring = np.vstack([curve_of(left), curve_of(right)[:: -1 if forward == also else 1]])
-    return _closed(ring, left.heights is None or right.heights is None)
+    return np.vstack([left.xyz, right.xyz[:: -1 if forward == also else 1]])
 
 
-def _closed(ring: np.ndarray, flat: bool) -> MapLine:
-    ring = np.vstack([ring, ring[:1]])
-    return MapLine("ped_crossing", ring[:, :2], heights=None if flat else ring[:, 2])
+def _crossing(corners: Curve, element: Tagged, properties: dict[str, Any]) -> MapLine:
+    fields = read_line(element) | {"class_name": "ped_crossing", "id": element.id}
+    ring = np.vstack([corners, corners[:1]])
+    return line_of(curve=ring, properties=properties | {"osm_tags": element.tags}, **fields)
 
 
-def _marked(outline: MapLine, *marks: MapLine) -> MapLine:
-    own: dict[str, object] = {"osm_way": marks[0].id, "osm_tags": marks[0].properties["osm_tags"]}
-    own["osm_ways"] = [mark.id for mark in marks]
-    return replace(
-        marks[0], class_name="ped_crossing", points=outline.points, heights=outline.heights, properties=own
-    )
+def _marked(corners: Curve, *marks: MapLine) -> MapLine:
+    first = Tagged(str(marks[0].id), marks[0].properties["osm_tags"])
+    return _crossing(corners, first, {"osm_way": first.id, "osm_ways": [mark.id for mark in marks]})
 
 
 def _paired(sides: Sequence[MapLine], roads: Sequence[Lanelet]) -> Iterator[MapLine]:
+    """The crossings between two lines that lie side by side on the road, unlike those of an island."""
     lines = np.array([shapely.linestrings(side.points) for side in sides], object)
-    least, most = _WIDTHS
-    pairs = shapely.STRtree(lines).query(lines, "dwithin", most)
+    pairs = shapely.STRtree(lines).query(lines, "dwithin", _WIDEST)
     nearest, furthest = shapely.distance(*lines[pairs]), shapely.hausdorff_distance(*lines[pairs])
-    candidates = [n for n in np.argsort(furthest) if nearest[n] >= least and furthest[n] <= most]
-    if not candidates or not roads:
-        return
-    points = np.concatenate([side.points for road in roads for side in (road.left, road.right)])
-    starts = np.cumsum([0, *(len(road.left.points) + len(road.right.points) for road in roads[:-1])])
-    low, high = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
-    boxes, free = shapely.STRtree(shapely.box(*low.T, *high.T)), set(range(len(sides)))
-    for first, second in pairs[:, candidates].T:
-        if {first, second} <= free:
-            area = polygon((outline := _outline(sides[first], sides[second])).points)
-            near = [polygon(_outline(roads[n].left, roads[n].right).points) for n in boxes.query(area)]
-            if (area & shapely.union_all(near)).area > area.area / 3:  # so not the island between two
+    tree, free = shapely.STRtree([shapely.linestrings(road.left.points) for road in roads]), set(sides)
+    for n in np.argsort(furthest):
+        first, second = (sides[index] for index in pairs[:, n])
+        if nearest[n] >= _NARROWEST and furthest[n] <= _WIDEST and {first, second} <= free:
+            area = polygon(corners := _outline(first, second))
+            near = [polygon(_outline(*roads[k][2:])) for k in tree.query(area, "dwithin", _WIDEST)]
+            if (area & shapely.union_all(near)).area > area.area / 3:
                 free -= {first, second}
-                yield _marked(outline, sides[first], sides[second])
+                yield _marked(corners, first, second)

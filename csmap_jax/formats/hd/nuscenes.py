@@ -19,53 +19,40 @@ _TURN = {"L": 1.0, "S": 0.0, "R": -1.0}
 
 
 def from_expansion(document: Mapping[str, Any], city: str) -> VectorMap:
-    nodes = {node["token"]: (metres(node["x"]), metres(node["y"])) for node in document["node"]}
+    nodes = {node["token"]: metres([node["x"], node["y"]]) for node in document["node"]}
 
-    def points(tokens: Sequence[str]) -> Points:
-        return np.array([nodes[token] for token in tokens]).reshape(-1, 2)
+    def points(row: Mapping[str, Any], key: str = "node_tokens") -> Points:
+        return np.reshape([nodes[token] for token in row[key]], (-1, 2))
 
-    lines = {line["token"]: points(line["node_tokens"]) for line in document["line"]}
-    shapes = {
-        shape["token"]: polygon(
-            points(shape["exterior_node_tokens"]), tuple(points(h["node_tokens"]) for h in shape["holes"])
-        )
-        for shape in document["polygon"]
+    def layer(shapes: Mapping[str, Any], key: str, *names: str) -> list[Any]:
+        return [shapes[row[key]] for name in names for row in document[name] if row[key]]
+
+    curves = {row["token"]: points(row) for row in document["line"]}
+    areas = {
+        row["token"]: polygon(points(row, "exterior_node_tokens"), tuple(map(points, row["holes"])))
+        for row in document["polygon"]
     }
-
-    def areas(*names: str) -> list[shapely.Geometry]:
-        return [
-            shapes[row["polygon_token"]] for name in names for row in document[name] if row["polygon_token"]
-        ]
-
-    painted = [row["line_token"] for name in ("road_divider", "lane_divider") for row in document[name]]
-    road = layers.joined(areas("road_segment", "lane"))
-    return VectorMap(
-        (
-            *layers.crossings(areas("ped_crossing")),
-            *(MapLine("divider", lines[token]) for token in painted if token and len(lines[token]) > 1),
-            *layers.outlines("boundary", [road]),
-        ),
-        {
-            "road": layers.polygons_of(road),
-            "known": (shapely.box(0, 0, *map(metres, document["canvas_edge"])),),
-        },
-        city,
-        lanes=LaneGraph(_lanes(document, shapes), city, city.startswith("singapore") or None),
-    )
+    road = layers.joined(layer(areas, "polygon_token", "road_segment", "lane"))
+    painted = layer(curves, "line_token", "road_divider", "lane_divider")
+    lines = layers.crossings(layer(areas, "polygon_token", "ped_crossing"))
+    lines += [MapLine("divider", curve) for curve in painted if len(curve) > 1]
+    lines += layers.draped("boundary", road.boundary)
+    ground = layers.areas_of(road, shapely.box(0, 0, *metres(document["canvas_edge"])))
+    graph = LaneGraph(_lanes(document, areas), city, city.startswith("singapore") or None)
+    return VectorMap(tuple(lines), ground, city, lanes=graph)
 
 
 def _lanes(document: Mapping[str, Any], shapes: Mapping[str, shapely.Geometry]) -> tuple[Lane, ...]:
     """A lane's bounds are the sides of its polygon. A junction's connectors have a usual width."""
     paths = {token: _follow(arcs) for token, arcs in document["arcline_path_3"].items() if arcs}
-    numbers = {token: number for number, token in enumerate(paths)}
+    numbers, lanes = {token: number for number, token in enumerate(paths)}, list[Lane]()
     areas = {row.get("token"): shapes.get(row["polygon_token"]) for row in document["lane"]}
-    lanes: list[Lane] = []
     for token, points in paths.items():
         left, right = beside(points, None, len(lanes))
         if isinstance(area := areas.get(token), shapely.Polygon) and not area.is_empty:
-            ring = shapely.get_coordinates(area.exterior)
-            if found := sides(ring, np.vstack([right.points[[0, -1]], left.points[[-1, 0]]])):
-                left, right = replace(left, points=ring[found[0]]), replace(right, points=ring[found[1]])
+            corners = np.vstack([right.points[[0, -1]], left.points[[-1, 0]]])
+            if found := sides(shapely.get_coordinates(area.exterior), corners):
+                left, right = replace(left, points=found[0]), replace(right, points=found[1])
         onward = document.get("connectivity", {}).get(token, {}).get("outgoing", ())
         after = tuple(numbers[other] for other in onward if other in numbers)
         turn = None if token in areas else turn_of(points)
@@ -75,17 +62,14 @@ def _lanes(document: Mapping[str, Any], shapes: Mapping[str, shapely.Geometry]) 
 
 def _follow(paths: Sequence[Mapping[str, Any]]) -> Points:
     """Points about a metre apart along paths of three arcs each."""
-    points = [np.array([complex(*map(metres, paths[0]["start_pose"][:2]))])]
+    points = [complex(*metres(paths[0]["start_pose"])[:2])]
     for path in paths:
-        x, y, yaw = map(metres, path["start_pose"])
+        x, y, yaw, radius = metres([*path["start_pose"], path["radius"]]).tolist()
         start = complex(x, y)
-        for letter, length in zip(
-            path["shape"].strip().upper(), map(metres, path["segment_length"]), strict=True
-        ):
+        for letter, length in zip(path["shape"].strip().upper(), metres(path["segment_length"]), strict=True):
             if length > 0:
                 along = np.linspace(0, length, min(int(length), 1000) + 2)[1:]
-                turn = along * _TURN[letter] / metres(path["radius"]) if _TURN[letter] else 0 * along
-                points.append(start + along * np.sinc(turn / (2 * np.pi)) * np.exp(1j * (yaw + turn / 2)))
-                start, yaw = points[-1][-1], yaw + turn[-1]
-    joined = np.concatenate(points)
-    return np.stack([joined.real, joined.imag], axis=-1)
+                turn = along * (_TURN[letter] and _TURN[letter] / radius)
+                points.extend(start + along * np.sinc(turn / (2 * np.pi)) * np.exp(1j * (yaw + turn / 2)))
+                start, yaw = points[-1], yaw + turn[-1]
+    return np.column_stack([np.real(points), np.imag(points)])

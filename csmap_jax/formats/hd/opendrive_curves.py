@@ -1,70 +1,71 @@
-"""OpenDRIVE's curves: piecewise cubics, and the reference line of a road."""
+"""OpenDRIVE's curves: piecewise cubics, and the reference line and surface of a road."""
 
-import math
 from collections.abc import Iterable
-from contextlib import suppress
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import Polynomial
 
-from csmap_jax.formats import limits
-from csmap_jax.formats.hd.layers import metres
-from csmap_jax.formats.parsing import values
+from csmap_jax.formats.hd.opendrive_terms import number, word
 
 Stations = Float[np.ndarray, "n"]  # OpenDRIVE's s: metres along a road's reference line
+Poses = tuple[Complex[np.ndarray, "n"], Stations]  # positions as x + iy, and headings
+_KINDS = ("line", "arc", "spiral", "poly3", "paramPoly3")
 _INTEGRATION_STEP = 0.05  # metres, for the curves that have no closed form in s
 
 
-def number(element: Element, name: str, default: float | None = None) -> float:
-    """A finite attribute, which must be present unless it has a default."""
-    text = element.get(name)
-    with suppress(TypeError, ValueError):  # A town has a million numbers, nearly all of them plain.
-        if math.isfinite(plain := float(text)):  # type: ignore[arg-type]
-            return plain
-    if text is None and default is None:
-        raise ValueError(f"<{element.tag}> has no {name}")
-    return values.number(default if text is None else text, f"the {name} of <{element.tag}>")
+class Cubics:
+    """Records of a + b ds + c ds^2 + d ds^3. Each starts at `origin` plus its attribute `start`."""
+
+    def __init__(self, records: Iterable[Element], start: str = "s", origin: float = 0.0):
+        rows = [(origin + number(x, start), *(number(x, name, 0.0) for name in "abcd")) for x in records]
+        self.table = np.array([*sorted(rows, key=lambda row: row[0]), (0.0,) * 5])  # Zero before the first.
+        self.starts = self.table[:-1, 0]
+
+    def __call__(self, stations: Stations) -> Stations:
+        start, a, b, c, d = self.table[self.starts.searchsorted(stations + 1e-9, "right") - 1].T
+        ds = stations - start
+        return a + ds * (b + ds * (c + ds * d))
 
 
-def in_force(starts: Iterable[float], stations: Stations) -> np.ndarray:
-    """The index of the last record that starts at or before each station, or -1 if none does."""
-    return np.searchsorted(list(starts), stations, "right") - 1
+class Road:
+    """A `<road>`, with its numbers parsed once."""
+
+    def __init__(self, element: Element):
+        self.element, self.length = element, number(element, "length")
+        self.junction = None if word(element, "junction") in ("", "-1") else word(element, "junction")
+        pieces = (piece for piece in element.iterfind("planView/geometry") if number(piece, "length") > 0)
+        self.pieces = sorted(pieces, key=lambda piece: number(piece, "s"))
+        self.starts = np.array([number(piece, "s") for piece in self.pieces])
+        paths = ("lanes/laneOffset", "elevationProfile/elevation", "lateralProfile/superelevation")
+        self.lane_offset, self.height, self.roll = (Cubics(element.iterfind(path)) for path in paths)
+        self.breaks = [*self.starts, *self.lane_offset.starts, *self.height.starts, *self.roll.starts]
+
+    def reference_line(self, stations: Stations) -> Poses:
+        if not self.pieces:
+            raise ValueError("it has no <geometry> with a length")
+        piece_of = np.maximum(self.starts.searchsorted(stations, "right") - 1, 0)
+        positions, headings = np.empty(len(stations), complex), np.empty(len(stations))
+        for index in np.unique(piece_of):
+            piece, chosen = self.pieces[index], piece_of == index
+            local, turn = _local_curve(piece, stations[chosen] - self.starts[index])
+            start, heading = complex(number(piece, "x"), number(piece, "y")), number(piece, "hdg")
+            positions[chosen], headings[chosen] = start + local * np.exp(1j * heading), heading + turn
+        return positions, headings
+
+    def surface(self, stations: Stations, offsets: np.ndarray | float) -> Float[np.ndarray, "*lines n 3"]:
+        """The points of the road at these s and t."""
+        (positions, headings), roll = self.reference_line(stations), self.roll(stations)
+        points = positions + 1j * offsets * np.cos(roll) * np.exp(1j * headings)
+        return np.stack([points.real, points.imag, self.height(stations) + offsets * np.sin(roll)], axis=-1)
 
 
-def cubics(records: Iterable[Element], start: str, stations: Stations) -> Stations:
-    """Evaluates records of a + b ds + c ds^2 + d ds^3, with ds measured from their attribute `start`."""
-    rows = [(number(record, start), *(number(record, name, 0.0) for name in "abcd")) for record in records]
-    table = np.array([*sorted(rows, key=lambda row: row[0]), (0.0,) * 5])  # Zero before the first record.
-    origin, a, b, c, d = table[in_force(table[:-1, 0], stations + 1e-9)].T
-    ds = stations - origin
-    return a + ds * (b + ds * (c + ds * d))
-
-
-def reference_line(road: Element, stations: Stations) -> tuple[Complex[np.ndarray, "n"], Stations]:
-    """The position (x + iy) and heading of a road's reference line at each station."""
-    pieces = [piece for piece in road.iterfind("planView/geometry") if number(piece, "length") > 0]
-    if not pieces:
-        raise ValueError("it has no <geometry> with a length")
-    pieces.sort(key=lambda piece: number(piece, "s"))
-    piece_of = np.maximum(in_force((number(piece, "s") for piece in pieces), stations), 0)
-    positions, headings = np.empty(len(stations), complex), np.empty(len(stations))
-    for index in np.unique(piece_of):
-        piece, chosen = pieces[index], piece_of == index
-        local, turn = _local_curve(piece, stations[chosen] - number(piece, "s"))
-        start, heading = complex(*(metres(number(piece, axis)) for axis in "xy")), number(piece, "hdg")
-        positions[chosen], headings[chosen] = start + local * np.exp(1j * heading), heading + turn
-    return positions, headings
-
-
-def _local_curve(piece: Element, along: Stations) -> tuple[Complex[np.ndarray, "n"], Stations]:
-    """Positions and headings in the frame of the piece's start."""
-    length = number(piece, "length")
-    kinds = ("line", "arc", "spiral", "poly3", "paramPoly3")
-    shape = next((child for child in piece if child.tag in kinds), None)
+def _local_curve(piece: Element, along: Stations) -> Poses:
+    """In the frame of the piece's start."""
+    length, shape = number(piece, "length"), next((child for child in piece if child.tag in _KINDS), None)
     if shape is None:
-        raise ValueError(f"a <geometry> holds none of {', '.join(kinds)}")
+        raise ValueError(f"a <geometry> holds none of {', '.join(_KINDS)}")
     if shape.tag in ("line", "arc"):
         turn = along * (number(shape, "curvature") if shape.tag == "arc" else 0.0)
         return along * np.sinc(turn / (2 * np.pi)) * np.exp(0.5j * turn), turn
@@ -80,22 +81,9 @@ def _local_curve(piece: Element, along: Stations) -> tuple[Complex[np.ndarray, "
         curve = Polynomial([0, 1]) + 1j * Polynomial([number(shape, name) for name in "abcd"])
     else:
         curve = Polynomial([complex(number(shape, f"{name}U"), number(shape, f"{name}V")) for name in "abcd"])
-        fine = fine if shape.get("pRange", "").strip() == "arcLength" else fine / length
+        fine = fine if word(shape, "pRange") == "arclength" else fine / length
     # A polynomial's parameter is not its arc length, so the stations are looked up in a table.
     travelled = np.r_[0, np.cumsum(np.abs(np.diff(curve(fine))))]
     stretch = travelled[-1] / length if shape.tag == "paramPoly3" else 1.0
     parameter = np.interp(along * stretch, travelled, fine)
     return curve(parameter), np.angle(curve.deriv()(parameter))
-
-
-def surface(
-    road: Element, stations: Stations, offsets: Float[np.ndarray, "*lines n"]
-) -> Float[np.ndarray, "*lines n 3"]:
-    """The points of the road at these s and t."""
-    positions, headings = reference_line(road, stations)
-    roll = cubics(road.iterfind("lateralProfile/superelevation"), "s", stations)
-    points = positions + 1j * offsets * np.cos(roll) * np.exp(1j * headings)
-    heights = cubics(road.iterfind("elevationProfile/elevation"), "s", stations) + offsets * np.sin(roll)
-    if not (np.abs([points, heights]) <= limits.WORLD_METRES).all():
-        raise ValueError(f"it reaches past the limit of {limits.WORLD_METRES:g} m")
-    return np.stack([points.real, points.imag, heights], axis=-1)

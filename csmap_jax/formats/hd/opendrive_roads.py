@@ -3,49 +3,43 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from csmap_jax.formats import limits
 from csmap_jax.formats.hd import opendrive_terms as terms
-from csmap_jax.formats.hd.opendrive_curves import Stations, cubics, number, surface
+from csmap_jax.formats.hd.layers import metres
+from csmap_jax.formats.hd.opendrive_curves import Cubics, Road, Stations
+from csmap_jax.formats.hd.opendrive_terms import number, word
 from csmap_jax.geometry.lanes import Curve, simplified
+from csmap_jax.geometry.vectors import dot
 from csmap_jax.records.lanes import VEHICLE_USES, Bound
 
 _SPACING = 0.5  # metres between samples
 _MOST_SAMPLES = 500  # of one record, so that memory follows the file's size and not the road's length
 _SHORTEST_PIECE = 0.5  # metres
-_RECORDS = ("planView/geometry", "lanes/laneOffset", "*/elevation", "*/superelevation")
-
-
-class _Record(NamedTuple):
-    lane: Element
-    start: float  # of its lane section
-
-
-Records = Mapping[int, _Record]  # by the lane's id, from left to right
+# A lane section from left to right: each lane's element and the s at which it was stated, by its id.
+Section = Mapping[int, tuple[Element, float]]
+Meaning = Mapping[int, tuple[terms.Mark, dict[str, Any]]]  # each lane's outer mark and its fields
 
 
 @dataclass(frozen=True, eq=False)
 class Strip:
-    """Part of a lane of any type. Its bounds follow the road's reference line."""
+    """Part of a lane of any type. Its lines follow the road's reference line."""
 
-    road: Element
+    road: Road
     lane: Element
+    key: int  # the lane's id
     span: tuple[float, float]  # its s
     left: Bound
     right: Bound
-    centerline: Curve | None  # if csmap wrote one
+    centre: Curve  # at every sample
     changes: tuple[bool, bool]  # whether a vehicle may cross the left bound, and the right
     carriageway: bool  # driven, or closed to traffic between paved lanes
     divided: bool  # its left bound is paint between two lanes of the carriageway
     fields: Mapping[str, Any]  # of its `Lane`s
-
-    @property
-    def key(self) -> int:
-        return int(number(self.lane, "id"))
 
     @property
     def driven(self) -> bool:
@@ -54,133 +48,95 @@ class Strip:
     @property
     def directions(self) -> tuple[int, ...]:
         """Only vehicles get a lane for each way."""
-        return terms.directions(self.road, self.lane)[: None if self.driven else 1]
-
-    @property
-    def paved(self) -> bool:
-        return self.carriageway or terms.word(self.lane, "type") in terms.PAVED
-
-    @property
-    def junction(self) -> str | None:
-        return None if (name := terms.word(self.road, "junction")) in ("", "-1") else name
+        return terms.directions(self.road.element, self.lane)[: None if self.driven else 1]
 
 
-def strips_of(road: Element, bound_ids: Iterator[int]) -> Iterator[dict[int, Strip]]:
+def strips_of(road: Road, bound_ids: Iterator[int]) -> Iterator[dict[int, Strip]]:
     """The strips of each piece of the road, by their lane's id from left to right."""
-    sections = sorted(road.iterfind("lanes/laneSection"), key=lambda section: number(section, "s"))
-    length = number(road, "length")
-    cuts = np.clip([*(number(section, "s") for section in sections), length], 0, length)
-    records: dict[int, _Record] = {}
-    for section, (start, stop) in zip(sections, itertools.pairwise(cuts), strict=True):
-        own = {int(number(lane, "id")): _Record(lane, start) for lane in section.iterfind("*/lane")}
-        if terms.word(section, "singleSide") == "true":
-            own = {key: one for key, one in records.items() if all(key * k <= 0 for k in own)} | own
-        records = dict(sorted(own.items(), reverse=True))
-        if stop - start > 1e-6:
-            for span in _spans(road, records, start, stop):
-                yield _strips(road, records, span, bound_ids)
+    elements = sorted(road.element.iterfind("lanes/laneSection"), key=lambda element: number(element, "s"))
+    cuts = np.clip([*(number(element, "s") for element in elements), road.length], 0, road.length).tolist()
+    section: Section = {}
+    for element, (start, stop) in zip(elements, itertools.pairwise(cuts), strict=True):
+        own = {int(number(lane, "id")): (lane, start) for lane in element.iterfind("*/lane")}
+        if word(element, "singleSide") == "true":
+            own = {key: one for key, one in section.items() if all(key * k <= 0 for k in own)} | own
+        section = dict(sorted(own.items(), reverse=True))
+        for span, meaning in _pieces(road, section, start, stop) if stop - start > 1e-6 else ():
+            yield dict(_strips(road, section, span, meaning, bound_ids))
 
 
-def _spans(road: Element, records: Records, start: float, stop: float) -> list[tuple[float, float]]:
-    changes = [number(setting, "s", 0.0) for setting in road.iterfind("type")]
-    changes += _starts(records, "roadMark", "speed")
-    cuts, before = [start], None
-    for first, last in itertools.pairwise(_breaks(changes, start, stop)):
-        if last - first >= _SHORTEST_PIECE:
-            at = (first + last) / 2
-            now = [(terms.read_mark(x, at - s), terms.read_lane(road, x, at, s)) for x, s in records.values()]
-            cuts += [first] if before not in (None, now) else []
-            before = now
-    return list(itertools.pairwise([*cuts, stop]))
+def _pieces(road: Road, section: Section, start: float, stop: float) -> Iterator[tuple[Any, Meaning]]:
+    """The spans over which no mark or field changes."""
+
+    def meaning(span: tuple[float, float]) -> Meaning:
+        at = sum(span) / 2
+        return {
+            key: (terms.read_mark(lane, at - s), terms.read_lane(road.element, lane, at, s))
+            for key, (lane, s) in section.items()
+        }
+
+    changes = [number(setting, "s", 0.0) for setting in road.element.findall("type")]
+    spans = itertools.pairwise(_breaks(changes, section, ("roadMark", "speed"), start, stop))
+    long = [span for span in spans if span[1] - span[0] >= _SHORTEST_PIECE] or [(start, stop)]
+    meanings = {next(run)[0]: same for same, run in itertools.groupby(long, meaning)}
+    return zip(itertools.pairwise([start, *list(meanings)[1:], stop]), meanings.values(), strict=True)
 
 
-def _starts(records: Records, *tags: str) -> list[float]:
-    return [s + number(x, "sOffset", 0.0) for lane, s in records.values() for x in lane if x.tag in tags]
+def _breaks(stations: list[float], section: Section, tags: Any, start: float, stop: float) -> list[float]:
+    """Some stations, and those at which the lanes' records with these tags begin, within a span."""
+    own = [s + number(x, "sOffset", 0.0) for lane, s in section.values() for x in lane if x.tag in tags]
+    return sorted({start, stop, *(s for s in stations + own if start < s < stop)})
 
 
-def _breaks(stations: list[float], start: float, stop: float) -> Stations:
-    return np.unique(np.clip([start, *stations, stop], start, stop))
-
-
-def _stations(road: Element, records: Records, start: float, stop: float) -> Stations:
-    starts = [number(record, "s") for path in _RECORDS for record in road.iterfind(path)]
-    starts += _starts(records, "width", "border")
-    # The last sample stays inside the section, where the next section's offset does not yet apply.
-    breaks = _breaks(starts, start, stop - 1e-7)
-    counts = np.minimum(np.ceil(np.diff(breaks) / _SPACING), _MOST_SAMPLES)
-    return np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], breaks)
-
-
-def _edges(road: Element, records: Records, stations: Stations) -> dict[int, Curve]:
-    """Each lane's outer edge, and the centre lane, from left to right."""
-    offsets = {0: cubics(road.iterfind("lanes/laneOffset"), "s", stations)}
+def _offsets(road: Road, section: Section, stations: Stations) -> dict[int, Stations]:
+    """The t of each lane's outer edge, and of the centre lane, from left to right."""
+    offsets = {0: road.lane_offset(stations)}
     for side in (1, -1):
-        for inner, key in itertools.pairwise([0, *sorted((k for k in records if k * side > 0), key=abs)]):
-            lane, start = records[key]
-            if lane.find("width") is None and lane.find("border") is not None:
-                offsets[key] = cubics(lane.iterfind("border"), "sOffset", stations - start)
-            else:
-                widths = cubics(lane.iterfind("width"), "sOffset", stations - start)
-                offsets[key] = offsets[inner] + side * np.maximum(widths, 0)
-    keys = sorted(offsets, reverse=True)
-    table = np.array([offsets[key] for key in keys])
-    if not (np.abs(table) <= limits.RANGE_METRES).all():
+        for inner, key in itertools.pairwise([0, *sorted((k for k in section if k * side > 0), key=abs)]):
+            lane, start = section[key]
+            widths, borders = lane.findall("width"), lane.findall("border")
+            found = Cubics(widths or borders, "sOffset", start)(stations)
+            offsets[key] = found if borders and not widths else offsets[inner] + side * np.maximum(found, 0)
+    if not (np.abs(list(offsets.values())) <= limits.RANGE_METRES).all():
         raise ValueError(f"a lane lies past the limit of {limits.RANGE_METRES:g} m from the reference line")
-    return dict(
-        zip(keys, (simplified(_unfolded(edge)) for edge in surface(road, stations, table)), strict=True)
-    )
+    return dict(sorted(offsets.items(), reverse=True))
 
 
 def _unfolded(edge: Curve) -> Curve:
     """An edge doubles back where its offset exceeds the reference line's radius."""
-    while len(edge) > 2:
-        steps = np.diff(edge[:, :2], axis=0)
-        if not len(cusps := np.flatnonzero((steps[1:] * steps[:-1]).sum(axis=1) < 0)):
-            break
+    while len(cusps := np.flatnonzero(dot((steps := np.diff(edge[:, :2], axis=0))[1:], steps[:-1]) < 0)):
         edge = np.delete(edge, cusps + 1, axis=0)
     return edge
 
 
-def _centerline(road: Element, lane: Element, stations: Stations) -> Curve | None:
-    s, t = np.array(terms.user_data(lane).get("centerline", "").split(), float).reshape(-1, 2).T
-    return simplified(_unfolded(surface(road, stations, np.interp(stations, s, t)))) if len(s) else None
-
-
 def _strips(
-    road: Element, records: Records, span: tuple[float, float], bound_ids: Iterator[int]
-) -> dict[int, Strip]:
-    stations, at = _stations(road, records, *span), sum(span) / 2
-    edges = _edges(road, records, stations)
-    kinds = {key: terms.word(lane, "type") for key, (lane, _) in records.items() if key}
+    road: Road, section: Section, span: tuple[float, float], meaning: Meaning, bound_ids: Iterator[int]
+) -> Iterator[tuple[int, Strip]]:
+    # The last sample stays inside the section, where the next section's offset does not yet apply.
+    breaks = _breaks(road.breaks, section, ("width", "border"), span[0], span[1] - 1e-7)
+    counts = np.minimum(np.ceil(np.diff(breaks) / _SPACING), _MOST_SAMPLES)
+    stations = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], breaks)
+    offsets = _offsets(road, section, stations)
+    kinds: dict[Any, str] = {key: word(lane, "type") for key, (lane, _) in section.items() if key}
+    centres = []
+    for key, (left, right) in zip(kinds, itertools.pairwise(offsets.values()), strict=True):
+        stored = np.array(terms.user_data(section[key][0]).get("centerline", "").split(), float)
+        centres.append(np.interp(stations, stored[::2], stored[1::2]) if len(stored) else (left + right) / 2)
+    curves = map(_unfolded, metres(road.surface(stations, np.array([*offsets.values(), *centres]))))
     paved = [key for key, kind in kinds.items() if kind in terms.PAVED]
-    carriageway = {
-        key
-        for key, kind in kinds.items()
-        if kind in terms.DRIVEN or (kind == "none" and paved and paved[-1] < key < paved[0])
-    }
-    bounds, marks = {}, {}
-    for key, (on_left, on_right) in zip(edges, itertools.pairwise([None, *kinds, None]), strict=True):
-        mark = terms.read_mark(records[key].lane, at - records[key].start) if key in records else terms.Mark()
-        beside = {kinds.get(on_left or 0), kinds.get(on_right or 0)}
-        if mark.kind == "virtual" and beside & terms.PAVED and beside & terms.RAISED:
-            mark = mark._replace(kind="boundary")
-        points, heights = edges[key][:, :2], edges[key][:, 2]
-        marks[key], bounds[key] = (
-            mark,
-            Bound(next(bound_ids), points, mark.kind, heights, mark.marking, mark.colour),
+    closed = {key for key, kind in kinds.items() if kind == "none" and paved and paved[-1] < key < paved[0]}
+    carriageway = closed | {key for key, kind in kinds.items() if kind in terms.DRIVEN}
+    marks = [meaning[key][0] if key in meaning else terms.Mark() for key in offsets]
+    bounds, keys = [], [None, *kinds, None]
+    for mark, beside in zip(marks, itertools.pairwise(keys), strict=True):
+        types, curve = set(map(kinds.get, beside)), simplified(next(curves))
+        kind = (
+            "boundary"
+            if mark.kind == "virtual" and types & terms.PAVED and types & terms.RAISED
+            else mark.kind
         )
-    return {
-        key: Strip(
-            road,
-            records[key].lane,
-            span,
-            bounds[left],
-            bounds[right],
-            _centerline(road, records[key].lane, stations),
-            (marks[left].to_left, marks[right].to_right),
-            carriageway=key in carriageway,
-            divided={on_left, key} <= carriageway and marks[left].kind == "divider",
-            fields=terms.read_lane(road, records[key].lane, at, records[key].start),
-        )
-        for key, on_left, (left, right) in zip(kinds, [None, *kinds], itertools.pairwise(edges), strict=False)
-    }
+        bounds.append(Bound(next(bound_ids), curve[:, :2], kind, curve[:, 2], mark.marking, mark.colour))
+    for n, (key, centre) in enumerate(zip(kinds, curves, strict=True)):
+        divided = marks[n].kind == "divider" and {keys[n], key} <= carriageway
+        facts = (marks[n].changes[0], marks[n + 1].changes[1]), key in carriageway, divided, meaning[key][1]
+        yield key, Strip(road, section[key][0], key, span, bounds[n], bounds[n + 1], centre, *facts)

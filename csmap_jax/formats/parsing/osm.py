@@ -1,16 +1,23 @@
-"""The elements of OpenStreetMap XML, which Lanelet2 maps use too, and their text."""
+"""OpenStreetMap XML, which Lanelet2 maps use too: its elements, and how they are read, written and edited."""
 
 import itertools
 import math
 import re
+from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from sys import intern
+from typing import Any
+from xml.parsers import expat
 from xml.sax.saxutils import escape
 
 import numpy as np
 from jaxtyping import Float
 
-from csmap_jax.formats.parsing.text_xml import printable
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.limits import WORLD_METRES
+from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.formats.parsing.text_xml import printable, xml_bytes
 
 Key = tuple[str, str]  # "node", "way" or "relation", and an id
 Member = tuple[str, str, str]  # a role, and a `Key`
@@ -80,14 +87,14 @@ class OsmFile:
 
     @property
     def version(self) -> int:
-        return (
-            int(found[0]) if (found := re.match(r"\d{1,18}", self.attributes.get("map_version", ""))) else 1
-        )
+        found = re.match(r"\d{1,18}", self.attributes.get("map_version", ""))
+        return int(found[0]) if found else 1
 
-    def node(self, name: str) -> Node:
-        row = self.columns[self.rows[name]].tolist()
-        numbers = {key: repr(row[column]) for key, column in COLUMNS.items() if math.isfinite(row[column])}
-        return Node(name, numbers | self.node_tags.get(name, {}), row[:2])
+    def of_nodes(self, names: Sequence[str], table: Float[np.ndarray, "nodes k"]) -> Float[np.ndarray, "n k"]:
+        """The rows of a table for some nodes. Those that the file lacks get NaN."""
+        return np.vstack([table, np.full(table.shape[1], np.nan)])[
+            [self.rows.get(name, -1) for name in names]
+        ]
 
     def free_ids(self) -> Iterator[str]:
         """Ids that no element of the file has, counting on from the largest."""
@@ -138,9 +145,7 @@ def element_xml(element: Tagged) -> bytes:
     elif isinstance(element, Way):
         children = [f"nd ref={quoted(node)}" for node in element.nodes]
     elif isinstance(element, Relation):
-        children = [
-            f"member type={quoted(k)} role={quoted(r)} ref={quoted(n)}" for r, k, n in element.members
-        ]
+        children = ["member type={1} role={0} ref={2}".format(*map(quoted, one)) for one in element.members]
     children += [f"tag k={quoted(key)} v={quoted(value)}" for key, value in element.tags.items()]
     body = "".join(f"\n    <{child} />" for child in children)
     head = f'\n  <{kind} id={quoted(element.id)}{place} visible="true" version="1">'
@@ -149,3 +154,89 @@ def element_xml(element: Tagged) -> bytes:
 
 def quoted(value: object) -> str:
     return '"' + escape(printable(str(value)), {'"': "&quot;", "\n": "&#10;"}) + '"'
+
+
+def read_osm(path: PathLike) -> OsmFile:
+    """Builds no tree, since a city has millions of elements. One that JOSM deleted only keeps its id."""
+    osm, numbers, parser = OsmFile(xml_bytes(path)), array("d"), expat.ParserCreate()
+    kind, name, tags, parts = "", "", dict[str, str](), list[Any]()  # of the element that is being read
+
+    def entity(*_: object) -> None:
+        raise CsmapError(f"{path}: defines XML entities, which are not accepted")
+
+    def root(tag: str, attributes: dict[str, str]) -> None:
+        if tag.rpartition(":")[2].lower() != "osm":
+            raise CsmapError(f"{path}: not OpenStreetMap XML, as it starts with <{tag}>")
+        osm.attributes, parser.StartElementHandler = attributes, start
+
+    def place(node: str, attributes: dict[str, str]) -> None:
+        osm.rows[node] = len(numbers) // 5
+        numbers.extend(
+            (_number(attributes.get("lon", "")), _number(attributes.get("lat", "")), *[math.nan] * 3)
+        )
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal kind, name, tags, parts
+        if tag == "tag":
+            key, value = intern(attributes.get("k", "").strip()), attributes.get("v", "").strip()
+            if kind != "node":
+                tags[key] = intern(value)
+            elif column := COLUMNS.get(key.lower()):
+                numbers[column - 5] = _number(value)
+            else:
+                osm.node_tags.setdefault(name, {})[key] = value
+        elif tag == "nd" and kind == "way":
+            # Overpass's `out geom` puts the positions on the references, and may leave the ids out.
+            parts.append(_word(attributes, "ref") or f"{name}/{len(parts)}")
+            if "lat" in attributes and parts[-1] not in osm.rows:
+                place(parts[-1], attributes)
+        elif tag in KINDS:
+            kind, name, tags, parts = (
+                tag * (attributes.get("action") != "delete"),
+                _word(attributes, "id"),
+                {},
+                [],
+            )
+            osm.starts[tag][name] = parser.CurrentByteIndex
+            if kind == "node":
+                place(name, attributes)
+            elif kind == "way":
+                osm.ways[name] = Way(name, tags, parts)
+            elif kind == "relation":
+                osm.relations[name] = Relation(name, tags, parts)
+        elif tag == "member" and kind == "relation":
+            parts.append((_word(attributes, "role"), _word(attributes, "type"), _word(attributes, "ref")))
+        elif tag == "metainfo":
+            osm.attributes |= attributes
+        elif (plain := tag.rpartition(":")[2].lower()) != tag:
+            start(plain, attributes)
+
+    parser.StartElementHandler, parser.EntityDeclHandler = root, entity
+    try:
+        parser.Parse(osm.text, True)
+    except expat.ExpatError as error:
+        raise CsmapError(f"{path}: not valid XML: {error}") from error
+    osm.columns = np.array(numbers).reshape(-1, 5)
+    osm.heights[~(np.abs(osm.heights) <= WORLD_METRES)] = np.nan  # An extract may give "112 m".
+    pairs = (
+        ("longitude {:g}, latitude {:g}", osm.lonlat, (180, 90)),
+        ("local_x {:g}, local_y {:g}", osm.local, WORLD_METRES),
+    )
+    for text, pair, limits in pairs:
+        wrong = ~((np.abs(pair) <= limits).all(axis=1) | np.isnan(pair).all(axis=1))
+        if node := wrong.any() and next((node for node, row in osm.rows.items() if wrong[row]), None):
+            raise CsmapError(f"{path}: node {node}: {text.format(*pair[osm.rows[node]])} is not a position")
+    return osm
+
+
+def _word(attributes: Mapping[str, str], name: str) -> str:
+    return intern(attributes.get(name, "").strip().lower())
+
+
+def _number(text: str) -> float:
+    """NaN for a blank, and infinity for what is not a number."""
+    try:
+        number = float(text)
+    except ValueError:
+        return math.inf if text.strip() else math.nan
+    return number if number == number else math.inf
