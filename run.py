@@ -43,7 +43,7 @@ def set_up(extra):
     usable = PYTHON.exists() and any(PYTHON.parent.glob("pip*"))
     if not usable and subprocess.call([suitable_python(), "-m", "venv", str(VENV)]):
         sys.exit("could not make a virtual environment: on Debian and Ubuntu, install python3-venv")
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
     call(*pip, "--editable", f".{extra}", cwd=ROOT)
     stamp.touch()
 
@@ -53,11 +53,9 @@ def main(arguments):
         print(__doc__)
         sys.exit(0 if arguments else 2)
     command, *options = arguments
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Modules are compiled when they are first imported.
     set_up(EXTRAS.get(command, ""))
     if command == "test":
-        os.environ.pop(
-            "PYTHONDONTWRITEBYTECODE", None
-        )  # Otherwise each subprocess compiles JAX's source anew.
         call(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *options, cwd=ROOT)
     elif command == "lint":
         for tool in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
