@@ -43,9 +43,7 @@ def run(args: argparse.Namespace) -> None:
     flags = {field.name: vars(args)[field.name] for field in dataclasses.fields(mapping.Request)}
     request = mapping.Request(**flags)
     if args.own_process and args.beam is None:
-        modules = ["csmap_jax.pictures.maps"]
-        if request.mapping_method in ("generative", "latent"):
-            modules.append("csmap_jax.generative.mapping")
+        modules = ["csmap_jax.generative.mapping"] * (request.mapping_method in ("generative", "latent"))
         workers.start(request.settings.regions.processes, modules, fork=True)
     for name, result in mapping.carry_out(request).items():
         for line in result.summary:

@@ -1,13 +1,14 @@
 """Which files a run's result folders get, and which earlier ones it removes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
 from pathlib import Path, PurePosixPath
 
 from tqdm import tqdm
 
+from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats import remote
@@ -136,8 +137,11 @@ class Writer:
         result = replace(result, map=replace(result.map, georeference=georeference))
         other = Path(self.out, folder, "centerlines.geojson" if stem == "map" else "map.geojson")
         both = result.map if alone else result_files.with_neighbour(result.map, other)
-        drawn = result_files.start_picture(here / f"{stem}.png", result, truth)
-        try:
+        with ExitStack() as waiting:  # for the two slowest files, which a worker writes
+            waiting.callback(result_files.start_picture(here / f"{stem}.png", result, truth))
+            if stem == "map" and wanted.raster:
+                raster = workers.submit(write_geotiff, here / "map.tif", result.map, wanted.raster_cell)
+                waiting.callback(raster)
             result_files.write_config(here / "config.json", self.settings, result.record)
             result_files.write_exports(here, result, both, self.with_guesses, wanted.autoware)
             result_files.write_lines(here, stem, result)
@@ -146,14 +150,10 @@ class Writer:
             if result.corrections:
                 degrees = georeference if georeference and georeference.geographic else None
                 write_corrections(here / self._poses_name(folder), result.corrections, degrees)
-            if stem == "map" and wanted.raster:
-                write_geotiff(here / "map.tif", result.map, wanted.raster_cell)
             if result.quality is not None:
                 write_quality(here / "quality.json", result.quality, georeference)
             if wanted.report:
                 result_files.write_page(here / "report.html", result, both, truth, [self.out, *self.inputs])
-        finally:
-            drawn()
 
     def _poses_name(self, folder: str) -> str:
         """A user's table of poses is often called poses.csv too."""

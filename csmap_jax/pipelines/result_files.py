@@ -6,6 +6,7 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
+from csmap_jax.pictures.lanes import save_lanes_picture
+from csmap_jax.pictures.maps import save_map_picture
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.report.page import write_report
@@ -80,20 +83,9 @@ def write_exports(folder: Path, result: Result, both: VectorMap, with_guesses: b
 def start_picture(path: Path, result: Result, truth: VectorMap | None) -> Callable[[], None]:
     """Starts drawing in a worker, if there is one, and returns what waits for it."""
     if path.stem == "centerlines":
-        return workers.submit(_draw_lanes, path, result.map, list(result.tracks))
-    return workers.submit(_draw_map, path, _near_paths(result.map, result.paths), _shown(result, truth))
-
-
-def _draw_lanes(path: Path, centerlines: VectorMap, tracks: Sequence[Track]) -> None:
-    from csmap_jax.pictures.lanes import save_lanes_picture
-
-    save_lanes_picture(path, centerlines, tracks)
-
-
-def _draw_map(path: Path, vector_map: VectorMap, shown: Mapping[str, Any]) -> None:
-    from csmap_jax.pictures.maps import save_map_picture  # Only the process that draws imports Matplotlib.
-
-    save_map_picture(path, vector_map, **shown)
+        return workers.submit(save_lanes_picture, path, result.map, list(result.tracks))
+    draw = partial(save_map_picture, **_shown(result, truth))
+    return workers.submit(draw, path, _near_paths(result.map, result.paths))
 
 
 def write_page(path: Path, result: Result, both: VectorMap, truth: VectorMap | None, private: Paths) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from csmap_jax.formats.staging import write_file
 from csmap_jax.runtime import source_digest
-from csmap_jax.scale.serialisation import pack, pack_typed, unpack
+from csmap_jax.scale.serialisation import pack, unpack
 
 Key = tuple[str, str]  # the kind of result, and a digest of what it was computed from
 _ONE = "FROM results WHERE kind = ? AND digest = ?"
@@ -25,7 +25,7 @@ class Cache:
         self._sql, self._uncommitted, self._used = sql, folder / ".uncommitted-results", set[Key]()
 
     def key(self, kind: str, inputs: Any) -> Key:
-        self._used.add(key := (kind, hashlib.sha256(pack_typed([source_digest(), kind, inputs])).hexdigest()))
+        self._used.add(key := (kind, hashlib.sha256(pack([source_digest(), kind, inputs])).hexdigest()))
         return key
 
     def get(self, key: Key) -> bytes:
