@@ -24,8 +24,8 @@ _MARKS = {
     ".yaml": rb"projector_type: Local(Cartesian\nvertical_datum: WGS84\n.*)?\n\Z",
     ".csv": rb"drive,time,[^\n]*,dx,dy,dyaw,used\r\n",
     ".html": rb".{0,999}<title>csmap report</title>",
-    ".png": rb".{0,99}Software\0Matplotlib",
-    ".tif": rb'.{0,999}<Item name="csmap_version">',
+    ".png": rb".{0,99}Software\0(Matplotlib|csmap)",
+    ".tif": rb'.*?<Item name="csmap_version">',
     ".xml": rb"<PAMDataset( />|><SRS>[^<]*</SRS></PAMDataset>)\Z",
 }
 _LONGEST_WRITE = 600.0  # seconds from a run's first file to its last

@@ -12,7 +12,10 @@ import pytest
 
 from csmap_jax.config import load_settings
 from csmap_jax.errors import CsmapWarning
+from csmap_jax.formats.destination import LEDGER
+from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
+from csmap_jax.pipelines import result_files
 from csmap_jax.pipelines.outputs import Writer
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import MapLine, PoseCorrections, VectorMap
@@ -111,3 +114,12 @@ def test_a_users_own_poses_csv_is_not_replaced(tmp_path):
         write(tmp_path, corrected("a"), folder="a")
     assert (tmp_path / "a" / "poses.csv").read_text() == "token,x,y,yaw\n"
     assert len(rows_of(tmp_path / "a" / "poses.corrected.csv")) == 1
+
+
+def test_results_that_no_ledger_lists_are_replaced_however_many_tiles_the_raster_has(tmp_path, monkeypatch):
+    picture = b"Software\0Matplotlib"  # as in the pictures of version 0.1
+    monkeypatch.setattr(result_files, "start_picture", lambda path, *_: lambda: path.write_bytes(picture))
+    write(tmp_path, VectorMap((*KERB.lines, replace(KERB.lines[0], points=KERB.lines[0].points + 3000))))
+    (tmp_path / LEDGER).unlink()
+    write(tmp_path, KERB)
+    assert len(read_map(tmp_path / "map.geojson").lines) == 1
