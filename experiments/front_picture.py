@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from csmap_jax.pictures.maps import draw_detections, draw_lanes, draw_map
+from csmap_jax.pictures.canvas import save_panels
+from csmap_jax.pictures.maps import detections_panel, lanes_panel, map_panel
 from csmap_jax.pipelines.mapping import run_mapping
 
 HALF = np.array([62.0, 52.0])  # metres
@@ -17,17 +17,13 @@ HALF = np.array([62.0, 52.0])  # metres
 
 def main(area, middle, out):
     result = run_mapping(Path(area, "drives"), lanes=True, tracks=Path(area, "tracks.csv"))[""]
-    middle, figure = np.array(middle.split(","), float), Figure(figsize=(14, 4.3), layout="constrained")
-    panels = figure.subplots(1, 3)
-    draw_detections(panels[0], result.drives, 1.4)
-    panels[0].set_title("Detections")
-    draw_map(panels[1], result.map, "Map", 1.6)
-    draw_map(panels[2], result.map, "Lanes", 1.6, opacity=0.4)
-    draw_lanes(panels[2], result.lanes, 1.4)
-    for axes in panels:
-        (left, bottom), (right, top) = middle - HALF, middle + HALF
-        axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xticks=[], yticks=[])
-    figure.savefig(out, dpi=110)
+    box = np.array(middle.split(","), float) + np.array([-HALF, HALF])
+    panels = [
+        detections_panel("Detections", result.drives, box),
+        map_panel("Map", result.map, box),
+        lanes_panel("Lanes", result.map, result.lanes, box),
+    ]
+    save_panels(out, panels, columns=3)
 
 
 if __name__ == "__main__":

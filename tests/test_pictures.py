@@ -63,4 +63,4 @@ def test_drawing_does_not_import_matplotlib(tmp_path):
         "save_map_picture(sys.argv[1], VectorMap()); assert 'matplotlib' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "map.png"], check=True)
-    assert Image.open(tmp_path / "map.png").width > 1000
+    assert Image.open(tmp_path / "map.png").info["Software"] == "csmap"

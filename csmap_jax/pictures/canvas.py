@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 from PIL import Image, ImageColor, ImageDraw
+from PIL.PngImagePlugin import PngInfo
 
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.ragged import ragged_range
@@ -87,7 +88,8 @@ def save_panels(path: str | os.PathLike[str], panels: Sequence[Panel], columns: 
         x, y = _KEY * divmod(number, across)[::-1] + [_MARGIN, rows * cell[1]]
         _draw(draw, np.array([[x, y], [x + 30, y]], float), pen._replace(alpha=1.0), 3, 1)
         draw.text((x + 38, y), pen.label.partition("\n")[0], "black", anchor="lm", font_size=15)
-    sheet.save(path, compress_level=1)
+    (marks := PngInfo()).add_text("Software", "csmap")  # A rerun recognises its own results by this.
+    sheet.save(path, compress_level=1, pnginfo=marks)
 
 
 def box_around(curves: Iterable[Points]) -> Box:

@@ -1,8 +1,7 @@
-"""What the pictures and the report share: the lines that they show, and colours, widths and axes."""
+"""What the pictures and the report share: the lines that they show, and their colours and widths."""
 
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -10,9 +9,6 @@ from jaxtyping import Float
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import to_world_from
 from csmap_jax.records import Drive, MapLine, VectorMap
-
-if TYPE_CHECKING:  # The report does not pay for importing Matplotlib.
-    from matplotlib.axes import Axes
 
 COLOURS = {
     "ped_crossing": "#d62728",
@@ -60,13 +56,3 @@ def shown_detections(
             if stop - start > 1 and faults[start] == faults[stop]:
                 yield drive, index, drive.schema.names[drive.classes[index]], points[start:stop]
         passed += len(drive.classes)
-
-
-def frame_axes(axes: "Axes", low: Float[np.ndarray, "2"], high: Float[np.ndarray, "2"]) -> None:
-    """Shows the box from `low` to `high` to scale. Both sides have ticks at the same round step."""
-    least = (high - low).max() / 5
-    step = next(x for x in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least)) if x >= least)
-    x, y = ([*np.arange(np.ceil(a / step) * step, b, step)] or [(a + b) // 2] for a, b in np.c_[low, high])
-    axes.set(xticks=x, yticks=y, xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    axes.ticklabel_format(useOffset=False, style="plain")
-    axes.tick_params(labelsize=7)

@@ -1,7 +1,6 @@
 """The stage that judges the finished map, and gathers the frames that show its changes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -22,6 +21,7 @@ from csmap_jax.scale.frames import Drives
 
 _DAY = 86_400.0
 _STRETCH, _STEP = 20.0, 2.5  # metres: the longest stretch, and the most by which one leaves its region
+_PARTS = 10  # segments of a stretch
 _NEAR, _MOST_FRAMES = 35.0, 60  # metres from a change, and the frames there whose detections the report shows
 
 
@@ -66,10 +66,11 @@ def _pieces(line: MapLine, core: Sequence[float]) -> Iterator[tuple[tuple[float,
     for run in runs(((middles >= core[:2]) & (middles < core[2:])).all(axis=1)):
         part, first = dense[run.start : run.stop + 1], float(along[run.start])
         total = polyline.length(part)
-        for start, stop in pairwise(
-            np.linspace(0, total, 1 + int(np.ceil(total / _STRETCH - 1e-6))).tolist()
-        ):
-            yield (first + start, first + stop), polyline.between(part, start, stop)
+        count = int(np.ceil(total / _STRETCH - 1e-6))
+        points = polyline.spread(part, count * _PARTS + 1)
+        for rank in range(count):
+            span = first + total * rank / count, first + total * (rank + 1) / count
+            yield span, points[rank * _PARTS : (rank + 1) * _PARTS + 1]
 
 
 def _frames_near(city: City, changes: Sequence[Change]) -> list[Drive]:

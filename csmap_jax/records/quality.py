@@ -26,7 +26,7 @@ class Stretch(NamedTuple):
 
     @property
     def middle(self) -> Float[np.ndarray, "2"]:
-        return self.points[[(len(self.points) - 1) // 2, len(self.points) // 2]].mean(axis=0)
+        return self.points[len(self.points) // 2]
 
 
 class Fault(NamedTuple):

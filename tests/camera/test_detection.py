@@ -99,6 +99,7 @@ def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download
     csmap_jax.train(tmp_path / "run", config=resolve_training_config("camera_tiny", changes))
     logged = [line.split() for line in capsys.readouterr().err.splitlines() if " camera " in line]
     losses = [float(words[words.index("camera") + 1]) for words in logged]
+    # The loss differs by a quarter from batch to batch, which is twice what 30 steps gain.
     assert np.mean(losses[-10:]) < 0.85 * np.mean(losses[:10])
     model, out = str(tmp_path / "run/prior"), tmp_path / "drives.jsonl"
     assert describe_prior(model)["prior"]["camera"]["backbone"] == "small"

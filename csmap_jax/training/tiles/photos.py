@@ -10,8 +10,7 @@ from PIL import Image
 
 from csmap_jax.camera.photos import fitted
 from csmap_jax.config.prior import CameraSpec
-from csmap_jax.data.cameras import simulate_cameras
-from csmap_jax.data.scenery import lane_poses
+from csmap_jax.data.cameras import lane_poses, simulate_cameras
 from csmap_jax.errors import CsmapError
 from csmap_jax.records import CameraFrame, Photo, VectorMap
 from csmap_jax.training.tiles.cutting import Routes
