@@ -7,7 +7,6 @@ It prints the scores of all lanes and of the routable ones, and the precision in
 """
 
 import argparse
-import io
 from itertools import pairwise
 from pathlib import Path
 from unittest import mock
@@ -20,9 +19,10 @@ from scipy.special import expit, logit
 
 from csmap_jax.config import load_settings
 from csmap_jax.evaluation.lane_graph_metrics import lane_graph_counts, lane_graph_scores
+from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.lane_graph import mapping, rating
-from csmap_jax.lane_graph.curves import near_pairs, poses_along, with_heights
+from csmap_jax.lane_graph.curves import poses_along, with_heights
 from csmap_jax.lane_graph.traffic import Traffic
 from experiments.lane_model.scenes import nuscenes_scene
 
@@ -49,9 +49,7 @@ def judged(graph, scene):
 
 def confidence_terms(scene, settings):
     """Each lane's probability of direction and logistic terms, by rating it with one weight at a time."""
-    network = mapping.build_network(
-        scene.lines, Traffic(scene.paths, scene.tracks, settings.lanes, io.BytesIO()), settings
-    )
+    network = mapping.build_network(scene.lines, Traffic(scene.paths, scene.tracks, settings.lanes), settings)
     columns = []
     for weights in np.eye(len(rating.WEIGHTS) + 1)[:, 1:]:
         with mock.patch.object(rating, "WEIGHTS", weights):

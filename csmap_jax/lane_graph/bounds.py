@@ -1,6 +1,6 @@
 """Gives connected centerlines their bounds, which neighbours share and successors continue."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.levels import apart
+from csmap_jax.geometry.neighbours import components, near_pairs
 from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, tangents
-from csmap_jax.geometry.vectors import cross
-from csmap_jax.lane_graph.curves import components, lines_of, near_pairs, normals
+from csmap_jax.geometry.ragged import group_means
+from csmap_jax.geometry.vectors import cross, normals
+from csmap_jax.lane_graph.curves import lines_of
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.neighbours import KINDS, PAINTS, Sides, look_sideways
 from csmap_jax.lane_graph.network import Change, Edge, successors
@@ -40,12 +42,10 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Cha
     trust = [100.0 if kind else 0.01 if edges[n // 2].turn else 1.0 for n, kind in enumerate(kinds)]
     corners = _corners(curves, np.array(trust), following, partners)
 
-    heights = _Heights(vector_map)
+    heights = _road_heights(vector_map)
     matcher = Matcher([edge.points for edge in edges], 1.0)
     point, aside = matcher.nearest(np.reshape([change.pose for change in changes], (-1, 5)))
-    changed = set(
-        (2 * matcher.lane[point] + [change.side for change in changes])[np.isfinite(aside)].tolist()
-    )
+    changed = (2 * matcher.lane[point] + [change.side for change in changes])[np.isfinite(aside)]
 
     def bound(number: int) -> Bound:
         owner = max(number, partners.get(number, number), key=lambda n: (kinds[n], -n))
@@ -56,7 +56,7 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Cha
             points, marking = points[::-1], reversed_marking(marking)
         own = edges[number // 2].points[:, 2]
         near = np.interp(np.linspace(0, 1, len(points)), np.linspace(0, 1, len(own)), own)
-        return Bound(owner, points, kind, heights.at(np.column_stack([points, near])), marking, colour)
+        return Bound(owner, points, kind, heights(np.column_stack([points, near])), marking, colour)
 
     def neighbour(number: int, marking: str | None) -> int | None:
         """A change is allowed where the paint is dashed on this side, or is unknown and was crossed."""
@@ -79,34 +79,29 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Cha
                 edge.confidence,
                 round(edge.support),
                 edge.routes,
-                heights=heights.at(edge.points),
+                heights=heights(edge.points),
                 routable=edge.routable,
             )
         )
     return LaneGraph(tuple(lanes), vector_map.city)
 
 
-class _Heights:
-    """The road's height, from the mapped lines nearby on the same level."""
+def _road_heights(vector_map: VectorMap) -> Callable[[Chain], Float[np.ndarray, "_n"] | None]:
+    """Gives points the height of the lines nearby on their level. Far from all, they keep their own."""
+    lines = (xyz for name in KINDS[1:] for x, xyz in lines_of(vector_map, name) if x.heights is not None)
+    ground = np.concatenate([np.zeros((0, 3)), *lines])
+    tree = KDTree(ground[:, :2])
 
-    def __init__(self, vector_map: VectorMap) -> None:
-        lines = [
-            xyz for name in KINDS[1:] for line, xyz in lines_of(vector_map, name) if line.heights is not None
-        ]
-        self._points = np.concatenate([np.zeros((0, 3)), *lines])
-        self._tree = KDTree(self._points[:, :2])
-
-    def at(self, points: Chain) -> Float[np.ndarray, "_n"] | None:
-        """Far from all lines, the points keep their own heights."""
-        own, near = near_pairs(points, self._tree, _HEIGHT_REACH)
-        steps = np.nan_to_num(self._points[near] - points[own], nan=0.0)
-        weights = ~apart(steps[:, 2]) * np.exp(-(np.hypot(*steps.T[:2]) ** 2) / 8)
+    def heights(points: Chain) -> Float[np.ndarray, "_n"] | None:
+        own, near = near_pairs(points, tree, _HEIGHT_REACH)
+        steps = ground[near] - points[own, :3]
+        weights = ~apart(steps[:, 2]) * np.exp(-(steps[:, :2] ** 2).sum(axis=1) / 8)
         total, z = np.bincount(own, weights, len(points)), points[:, 2].copy()
-        np.divide(
-            np.bincount(own, weights * self._points[near, 2], len(points)), total, out=z, where=total > 0
-        )
+        np.divide(np.bincount(own, weights * ground[near, 2], len(z)), total, out=z, where=total > 0)
         known = np.flatnonzero(~np.isnan(z))
         return np.interp(np.arange(len(z)), known, z[known]) if len(known) else None
+
+    return heights
 
 
 def _paint(paints: np.ndarray) -> tuple[str | None, str | None]:
@@ -166,12 +161,8 @@ def _corners(
         for side in (0, 1)
     ]
     pairs += [(2 * a + end, 2 * b + (end ^ (a % 2 == b % 2))) for a, b in partners.items() for end in (0, 1)]
-    labels, weights = components(2 * len(curves), pairs), np.repeat(trust, 2)
-    ends = np.concatenate([curve[[0, -1]] for curve in curves])
-    means = np.column_stack(
-        [np.bincount(labels, weights * axis) / np.bincount(labels, weights) for axis in ends.T]
-    )
-    return means[labels].reshape(-1, 2, 2)
+    labels, ends = components(2 * len(curves), pairs), np.concatenate([curve[[0, -1]] for curve in curves])
+    return group_means(labels, ends, np.repeat(trust, 2))[labels].reshape(-1, 2, 2)
 
 
 def _between(curve: Points, corners: Float[np.ndarray, "2 2"]) -> Points:

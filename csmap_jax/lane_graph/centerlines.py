@@ -1,29 +1,21 @@
 """The lane graph of a map that has only unlinked centerlines."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import runs
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Chain, interpolate, length
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.lane_graph.bounds import assemble
-from csmap_jax.lane_graph.curves import (
-    advanced,
-    components,
-    lines_of,
-    offsets,
-    pose_at,
-    poses_along,
-    turn_angle,
-    turn_of,
-)
+from csmap_jax.lane_graph.curves import advanced, lines_of, offsets, pose_at, poses_along, turn_angle, turn_of
 from csmap_jax.lane_graph.junctions import conflicts
 from csmap_jax.lane_graph.neighbours import cut_abreast
-from csmap_jax.lane_graph.network import Edge
+from csmap_jax.lane_graph.network import Edge, noded
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import LaneGraph
 
@@ -43,48 +35,30 @@ def from_centerlines(vector_map: VectorMap) -> LaneGraph:
     lines.sort(key=lambda pair: -pair[0].drives)
     curves = _snapped([xyz for _, xyz in lines])
     edges = [
-        Edge(
-            xyz,
-            confidence=line.confidence,
-            support=line.drives,
-            source="driven" if line.drives else "surveyed",
-        )
+        Edge(xyz, None, line.confidence, line.drives, source="driven" if line.drives else "surveyed")
         for (line, _), xyz in zip(lines, curves, strict=True)
     ]
     starts = [interpolate(xyz[:, :2], np.array([0, _OVERLAP])) for xyz in curves if len(xyz) > 2 * _OVERLAP]
     if lines[0][0].drives or KDTree(np.reshape(starts, (-1, 4))).query_pairs(0.05):
-        edges = _merged(edges)
+        edges = noded(list(_merged(edges)))
     edges = _with_turns([edge for edge in edges if length(edge.points) > 1e-3])
     return assemble(cut_abreast(edges, vector_map), vector_map)
 
 
-def _merged(routes: Sequence[Edge]) -> list[Edge]:
+def _merged(routes: Sequence[Edge]) -> Iterator[Edge]:
     """Gives each stretch that routes share to the first of them. Others fork from it and merge into it."""
-    poses, (route, _) = (
-        poses_along(*(r.points for r in routes)),
-        ragged_range(np.array([len(r.points) for r in routes])),
-    )
+    poses = poses_along(*(edge.points for edge in routes))
+    route, _ = ragged_range(np.array([len(edge.points) for edge in routes]))
     a, b = KDTree(poses[:, :2]).query_pairs(0.6, output_type="ndarray").T
     _, aside, cosine = offsets(poses[a], poses[b])
     same, owner = (np.abs(aside) < _SNAP) & (cosine > 0.97) & (route[a] != route[b]), np.arange(len(poses))
     np.minimum.at(owner, b[same], a[same])
     while (owner != owner[owner]).any():
         owner = owner[owner]
-    parts, knots = [], set()
     for number, edge in enumerate(routes):
         nodes = owner[route == number]
         for run in runs(route[nodes] == number):
-            path = nodes[max(run.start - 1, 0) : run.stop + 1]
-            parts.append((edge, path))
-            knots.update([*path[[0, -1]], *nodes[[0, -1]]])
-    return [
-        piece
-        for edge, path in parts
-        if len(path) > 1
-        for piece in replace(edge, points=poses[path, :3]).cut(
-            n for n, node in enumerate(path) if node in knots
-        )
-    ]
+            yield replace(edge, points=poses[nodes[max(run.start - 1, 0) : run.stop + 1], :3])
 
 
 def _snapped(curves: Sequence[Chain]) -> list[Chain]:
@@ -107,8 +81,8 @@ def _with_turns(edges: Sequence[Edge]) -> list[Edge]:
     crossings = KDTree(conflicts([edge.points[2:-2] for edge in edges if len(edge.points) > 5])[:, :2])
     for edge, turn in zip(edges, turns, strict=True):
         crosses = crossings.query(edge.points[:, :2])[0].min() < 1.2
-        is_link = (crosses or turning & {("fork", edge.start), ("merge", edge.end)}) and len(
-            edge.points
-        ) < _LONGEST_LINK
-        marked.append(replace(edge, turn=turn) if is_link else edge)
+        forks = turning & {("fork", edge.start), ("merge", edge.end)}
+        marked.append(
+            replace(edge, turn=turn) if (crosses or forks) and len(edge.points) < _LONGEST_LINK else edge
+        )
     return marked

@@ -1,11 +1,11 @@
 """Turns raw tracks into stretches of forward driving, without jumps, standstills or reversing."""
 
-from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from csmap_jax.geometry.polyline import Chain, Points, length, resample
+from csmap_jax.geometry.polyline import Chain, length, resample
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.lane_graph.curves import with_heights
 from csmap_jax.records import Track
@@ -19,7 +19,7 @@ _SPIKE_STEPS = 1.5  # A spike is `max_jump` plus this many typical steps from th
 _MANOEUVRE = 8.0  # m/s^2. A vehicle may leave its predicted position by this times the squared interval.
 _NOISE_MARGIN = 3.0  # A jump must also exceed this many times the track's median prediction error.
 _CUSP = np.cos(np.radians(100))  # A sharper turn between two strides is a reversal.
-_IN_LINE = np.cos(np.radians(45))  # A run resumes another if it starts within this angle of its heading.
+_SHUNT = 8  # Strides. A shorter reversal is cut out of its track, which stays whole.
 _MAX_COORDINATE = 1e8  # Metres. No coordinate on Earth is larger.
 
 
@@ -33,8 +33,8 @@ def clean_track(track: Track, max_gap: float, max_jump: float) -> list[Chain]:
     return [resample(run, 1.0) for part in parts for run in _forward_runs(_thinned(_denoised(part)))]
 
 
-def _running_median(values: Points) -> Points:
-    return np.stack([median_filter(axis, _WINDOW, mode="nearest") for axis in values.T], axis=-1)
+def _running_median(values: np.ndarray, mode: str = "mirror") -> np.ndarray:
+    return np.apply_along_axis(median_filter, 0, values, _WINDOW, mode=mode)
 
 
 def _between_jumps(points: Chain, times: np.ndarray | None, max_gap: float, max_jump: float) -> list[Chain]:
@@ -43,12 +43,12 @@ def _between_jumps(points: Chain, times: np.ndarray | None, max_gap: float, max_
         return np.split(points, 1 + np.flatnonzero(np.hypot(*np.diff(xy, axis=0).T) > max_gap))
     if times is None or not (np.diff(times) > 0).all():
         times = np.arange(len(xy), dtype=float)
-    steps = median_filter(np.hypot(*np.diff(xy, axis=0).T), _WINDOW, mode="mirror")
-    keep = np.hypot(*(xy - _running_median(xy)).T) <= max_jump + _SPIKE_STEPS * np.append(steps, steps[-1])
+    steps = _running_median(np.hypot(*np.diff(xy, axis=0).T))
+    misses = np.hypot(*(xy - _running_median(xy, "nearest")).T)
+    keep = misses <= max_jump + _SPIKE_STEPS * np.append(steps, steps[-1])
     xy, intervals = xy[keep], np.diff(times[keep])[:, None]
     moves = np.diff(xy, axis=0)
-    velocity = np.stack([median_filter(axis, _WINDOW, mode="mirror") for axis in (moves / intervals).T], -1)
-    expected = velocity * intervals
+    expected = _running_median(moves / intervals) * intervals
     errors = np.hypot(*(moves - expected).T)
     manoeuvring = np.minimum(np.hypot(*expected.T), _MANOEUVRE * intervals[:, 0] ** 2)
     allowed = max_jump + manoeuvring + _NOISE_MARGIN * np.median(errors)
@@ -77,31 +77,15 @@ def _thinned(xy: Chain) -> Chain:
     return np.add.reduceat(xy, firsts) / np.diff([*firsts, len(xy)])[:, None]
 
 
-def _forward_runs(xy: Chain) -> Iterator[Chain]:
-    """Splits at cusps, drops the shorter side of each reversal, and joins what then lines up."""
-    headings = unit(np.diff(xy[:, :2], axis=0))
-    cusps = 1 + np.flatnonzero((headings[1:] * headings[:-1]).sum(-1) < _CUSP)
-    runs = [xy[start : stop + 1] for start, stop in zip([0, *cusps], [*cusps, len(xy)], strict=True)]
-    current = None
-    for run in runs:
-        if np.hypot(*np.ptp(run[:, :2], axis=0)) < MIN_LENGTH:
-            continue
-        if current is None:
-            current = run
-            continue
-        heading = unit(current[-1, :2] - current[-3:][0, :2])
-        if heading @ unit(run[:3][-1, :2] - run[0, :2]) < _CUSP:
-            current = max(current, run, key=length)
-            continue
-        ahead = np.flatnonzero((run - current[-1])[:, :2] @ heading > _STRIDE)
-        if len(ahead) and _lines_up(run[ahead[0], :2] - current[-1, :2], heading):
-            current = np.concatenate([current, run[ahead[0] :]])
-        else:
-            yield current
-            current = run
-    if current is not None:
-        yield current
+def _forward_runs(xy: Chain) -> list[Chain]:
+    """A vehicle changes gear at each cusp, and the gear in which it drives further is forward."""
 
+    def cusps(points: Chain) -> np.ndarray:
+        headings = unit(np.diff(points[:, :2], axis=0))
+        return 1 + np.flatnonzero((headings[1:] * headings[:-1]).sum(axis=1) < _CUSP)
 
-def _lines_up(offset: np.ndarray, heading: np.ndarray) -> bool:
-    return bool(np.hypot(*offset) < 2 * MIN_LENGTH and unit(offset) @ heading > _IN_LINE)
+    for _ in range(_SHUNT):
+        xy = np.delete(xy, cusps(xy), axis=0)
+    runs = [xy[first : last + 1] for first, last in pairwise([0, *cusps(xy), len(xy)])]
+    forward = max(runs[::2], runs[1::2], key=lambda some: sum(map(length, some)))
+    return [run for run in forward if np.hypot(*np.ptp(run[:, :2], axis=0)) >= MIN_LENGTH]

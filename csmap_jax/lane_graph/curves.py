@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy.sparse import coo_matrix, csr_array
-from scipy.sparse.csgraph import connected_components
+import shapely
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import Chain, Points, arc_length, densify, length, resample, tangents
-from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, resample, tangents
+from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.vectors import cross, dot, normals, unit
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Turn
 
@@ -19,7 +19,6 @@ Pose = Float[np.ndarray, "_values"]  # A point and a unit heading.
 Poses = Float[np.ndarray, "_n 5"]
 
 _STRAIGHT = np.radians(35)  # A smaller change of heading is no turn.
-_RAYS_AT_ONCE = 4096  # Each is tested against dozens of segments, so a whole city's would fill the memory.
 CROSSING = np.cos(_STRAIGHT)  # Lanes that meet at a smaller |cosine| cross.
 TURNED = np.array([1, 1, 1, -1, -1])  # Times a pose, it faces the other way.
 
@@ -34,11 +33,6 @@ def lines_of(vector_map: VectorMap, class_name: str) -> list[tuple[MapLine, Chai
         line for line in vector_map.lines if line.class_name == class_name and length(line.points) > 1e-3
     )
     return [(line, resample(with_heights(line.points, line.heights), 1.0)) for line in lines]
-
-
-def normals(headings: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch 2"]:
-    """The headings turned a quarter to the left."""
-    return headings[..., ::-1] * np.array([-1.0, 1.0])
 
 
 def poses_along(*curves: Chain) -> Poses:
@@ -80,24 +74,16 @@ def offsets(start: np.ndarray, end: np.ndarray) -> tuple[Any, Any, Any]:
     Distances are measured along their mean axis, so two poses on one circular arc are not beside each other.
     A pose on another level is infinitely far to the side.
     """
-    cosine = (start[..., 3:5] * end[..., 3:5]).sum(axis=-1)
+    cosine = dot(start[..., 3:5], end[..., 3:5])
     axis = unit(start[..., 3:5] + np.where(cosine < 0, -1, 1)[..., None] * end[..., 3:5])
     step = end[..., :2] - start[..., :2]
-    aside = np.where(
-        apart(start[..., 2] - end[..., 2], np.hypot(step[..., 0], step[..., 1])), np.inf, cross(axis, step)
-    )
-    return (axis * step).sum(axis=-1), aside, cosine
+    stacked = apart(start[..., 2] - end[..., 2], np.hypot(step[..., 0], step[..., 1]))
+    return dot(axis, step), np.where(stacked, np.inf, cross(axis, step)), cosine
 
 
 def searchable(poses: Poses, metres: float) -> Float[np.ndarray, "_n 4"]:
     """Coordinates for a k-d tree, in which a radian between two headings counts as about this many metres."""
     return np.hstack([poses[:, :2], metres * poses[:, 3:5]])
-
-
-def near_pairs(points: np.ndarray, others: KDTree, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the points and of the tree's points that are within `reach` of each other."""
-    pairs = KDTree(points[:, : others.m]).sparse_distance_matrix(others, reach, output_type="ndarray")
-    return pairs["i"], pairs["j"]
 
 
 def following_lanes(lanes: Sequence[Points]) -> list[list[int]]:
@@ -134,21 +120,6 @@ def sloping(xy: Points, start: Pose, end: Pose) -> Chain:
     return np.vstack([start[:3], with_heights(xy, np.linspace(start[2], end[2], len(xy)))[1:-1], end[:3]])
 
 
-def components(count: int, pairs: Sequence[Sequence[int]] | np.ndarray) -> Int[np.ndarray, "_"]:
-    """A label for each of `count` items, the same for those that the pairs connect."""
-    a, b = np.array(pairs, int).reshape(-1, 2).T
-    return connected_components(coo_matrix((np.ones(len(a)), (a, b)), (count, count)), directed=False)[1]
-
-
-def strongest(count: int, rivals: Int[np.ndarray, "_pairs 2"]) -> Bool[np.ndarray, "_"]:
-    """Non-maximum suppression of items that are sorted strongest first, as is each pair of `rivals`."""
-    weaker, kept = csr_array((np.ones(len(rivals)), tuple(rivals.T)), (count + 1,) * 2), np.ones(count, bool)
-    for number in range(count):
-        if kept[number]:
-            kept[weaker.indices[weaker.indptr[number] : weaker.indptr[number + 1]]] = False
-    return kept
-
-
 class Hits(NamedTuple):
     """What a ray to the left (column 0) and to the right (column 1) of each point meets first."""
 
@@ -159,14 +130,13 @@ class Hits(NamedTuple):
 
 
 class Curves:
-    """Curves with a point at least every metre, indexed for look-ups. Those on other levels are not met."""
+    """Curves that are indexed for casting rays at. Those on other levels are not met."""
 
     def __init__(self, curves: Sequence[Chain]) -> None:
+        self._curve, self._index = ragged_range(np.array([len(curve) - 1 for curve in curves], int))
         self._starts = np.concatenate([np.zeros((0, 3)), *(curve[:-1, :3] for curve in curves)])
         self._steps = np.concatenate([np.zeros((0, 2)), *(np.diff(curve[:, :2], axis=0) for curve in curves)])
-        self._curve = np.repeat(np.arange(len(curves)), np.array([len(curve) - 1 for curve in curves], int))
-        self._index = np.arange(len(self._curve)) - np.searchsorted(self._curve, self._curve)
-        self._tree = KDTree(self._starts[:, :2] + self._steps / 2)
+        self._tree = shapely.STRtree(_boxes(self._starts, self._steps))
 
     @classmethod
     def of(cls, vector_map: VectorMap, *classes: str) -> "Curves":
@@ -174,29 +144,16 @@ class Curves:
 
     def beside(self, poses: Poses, reach: float, min_cosine: float = 0.0) -> Hits:
         """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`."""
-        chunks = np.array_split(poses, 1 + len(poses) // _RAYS_AT_ONCE)
-        return Hits(
-            *map(np.concatenate, zip(*(self._beside(c, reach, min_cosine) for c in chunks), strict=True))
-        )
-
-    def _beside(self, poses: Poses, reach: float, min_cosine: float) -> Hits:
-        point, segment = near_pairs(poses, self._tree, reach + 0.6)
-        heading, step = poses[point, 3:5], self._steps[segment]
-        start = self._starts[segment] - poses[point, :3]
-        advance = (heading * step).sum(axis=1)
-        cosine = advance / np.maximum(np.hypot(*step.T), 1e-9)
-        share = -(heading * start[:, :2]).sum(axis=1) / np.where(advance == 0, 1e-12, advance)
-        offset = cross(heading, start[:, :2] + share[:, None] * step)
-        met = (np.abs(share - 0.5) < 0.51) & (np.abs(cosine) > min_cosine) & ~apart(start[:, 2])
-        met = np.flatnonzero(met & (np.abs(offset) > 1e-3) & (np.abs(offset) <= reach))
+        across = 2 * reach * normals(poses[:, 3:5])
+        ray, segment, ours, theirs = self._met(poses[:, :3] - np.pad(across, ((0, 0), (0, 1))) / 2, across)
+        offset, cosine = reach * (2 * ours - 1), dot(poses[ray, 3:5], unit(self._steps[segment]))
+        met = np.flatnonzero((np.abs(cosine) > min_cosine) & (np.abs(offset) > 1e-3))
         met = met[np.argsort(np.abs(offset[met]), kind="stable")]
-        slots, first = np.unique(2 * point[met] + (offset[met] < 0), return_index=True)
-        met, shape = met[first], (len(poses), 2)
-        hits = Hits(np.full(shape, np.inf), np.full(shape, -1), np.zeros(shape, int), np.zeros(shape))
-        index = self._index[segment[met]] + (share[met] > 0.5)
-        found = np.abs(offset[met]), self._curve[segment[met]], index, cosine[met]
+        slots, nearest = np.unique(2 * ray[met] + (offset[met] < 0), return_index=True)
+        hits = Hits(*(np.full((len(poses), 2), nothing) for nothing in (np.inf, -1, 0, 0.0)))
+        found = np.abs(offset), self._curve[segment], self._index[segment] + (theirs > 0.5), cosine
         for table, values in zip(hits, found, strict=True):
-            table.flat[slots] = values
+            table.flat[slots] = values[met[nearest]]
         return hits
 
     def free_length(self, points: Chain) -> float:
@@ -205,12 +162,19 @@ class Curves:
 
     def crossings(self, points: Chain) -> Float[np.ndarray, "_n"]:
         """The distances along a line at which it meets the curves."""
-        if not len(self._steps):
-            return np.zeros(0)
-        line = densify(points[:, :3], 1.0)
-        own, other = near_pairs(line[:-1], self._tree, 1.6)
-        step, start = np.diff(line[:, :2], axis=0)[own], self._starts[other] - line[own]
-        turn = cross(step, self._steps[other]) + 1e-12
-        ours, theirs = cross(start[:, :2], self._steps[other]) / turn, cross(start[:, :2], step) / turn
-        met = (np.abs(ours - 0.5) <= 0.5) & (np.abs(theirs - 0.5) <= 0.5) & ~apart(start[:, 2])
-        return np.sort((arc_length(line)[own] + ours * np.hypot(*step.T))[met])
+        ray, _, share, _ = self._met(points[:-1, :3], np.diff(points[:, :2], axis=0))
+        return np.sort(np.interp(ray + share, np.arange(len(points)), arc_length(points)))
+
+    def _met(self, starts: Chain, steps: Points) -> tuple[np.ndarray, ...]:
+        """The rays and the segments that cross, and the share of each that lies before the crossing."""
+        ray, segment = self._tree.query(_boxes(starts, steps))
+        gap, turn = self._starts[segment] - starts[ray], cross(steps[ray], self._steps[segment]) + 1e-12
+        ours, theirs = cross(gap[:, :2], self._steps[segment]) / turn, cross(gap[:, :2], steps[ray]) / turn
+        met = (np.abs(ours - 0.5) <= 0.5) & (np.abs(theirs - 0.5) < 0.51) & ~apart(gap[:, 2])
+        return ray[met], segment[met], ours[met], theirs[met]
+
+
+def _boxes(starts: Chain, steps: Points) -> np.ndarray:
+    """The segments' bounding boxes, with a margin so that a ray at the very end of a curve meets it."""
+    low, high = starts[:, :2] + np.minimum(steps, 0) - 0.01, starts[:, :2] + np.maximum(steps, 0) + 0.01
+    return shapely.box(*low.T, *high.T)

@@ -6,9 +6,10 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.ragged import evenly
-from csmap_jax.geometry.vectors import unit
-from csmap_jax.lane_graph.curves import TURNED, Poses, advanced, near_pairs, normals, offsets, searchable
+from csmap_jax.geometry.neighbours import near_pairs
+from csmap_jax.geometry.ragged import evenly, group_means
+from csmap_jax.geometry.vectors import normals, unit
+from csmap_jax.lane_graph.curves import TURNED, Poses, advanced, offsets, searchable
 from csmap_jax.lane_graph.tracing import Crests
 from csmap_jax.lane_graph.traffic import Flow, cells_of
 
@@ -16,10 +17,8 @@ LANE_LEVEL, CARRIAGEWAY = 0.6, 2.5  # Metres. The kernel's width across the road
 _BINS = np.arange(-20, 21) / 2.5  # Across the road, in kernel widths.
 _ALONG, _TURN = 1.5, 0.25  # The kernel's other widths, in metres and radians.
 _SEED_CELL = 2.0  # Metres.
-_BESIDE, _AGAINST = (
-    0.03,
-    0.25,
-)  # The share that a lane needs of the traffic beside it, and of that against it.
+_BESIDE = 0.03  # The share that a lane needs of the traffic beside it.
+_AGAINST = 0.25  # And of the traffic against it.
 _UNRESOLVED = 0.55  # The share of passes that lie between lanes: 0.2 for an error of 0.45 m, 0.55 for 1.1 m.
 _CHUNK = 512  # Poses whose neighbours are held at once.
 
@@ -34,22 +33,19 @@ class Density:
     def across(self, poses: Poses, values: np.ndarray, width: float) -> Float[np.ndarray, "n bins values"]:
         """The cells' `values` in bins from right to left, for each metre along the road."""
         sums = np.zeros((len(poses), len(_BINS), values.shape[1]))
+        reach = np.hypot(width * _BINS[-1], 4 * _ALONG)
         for first in range(0, len(poses), _CHUNK):
             some = poses[first : first + _CHUNK]
-            own, cell = near_pairs(
-                searchable(some, 10.0), self._tree, np.hypot(width * _BINS[-1], 4 * _ALONG)
-            )
+            own, cell = near_pairs(searchable(some, 10.0), self._tree, reach)
             ahead, aside, cosine = offsets(some[own], self.flow.poses[cell])
-            kernel = np.exp(-((ahead / _ALONG) ** 2) / 2 + (cosine - 1) / _TURN**2) / (
-                _ALONG * np.sqrt(2 * np.pi)
-            )
+            kernel = np.exp(-((ahead / _ALONG) ** 2) / 2 + (cosine - 1) / _TURN**2)
             bins = np.rint((aside / width - _BINS[0]) / (_BINS[1] - _BINS[0]))
             kernel *= (bins >= 0) & (bins < len(_BINS))
             places = own * len(_BINS) + bins.clip(0, len(_BINS) - 1).astype(int)
             for column, value in enumerate(values.T):
                 total = np.bincount(places, kernel * value[cell], len(some) * len(_BINS))
                 sums[first : first + _CHUNK, :, column] = total.reshape(len(some), -1)
-        return sums
+        return sums / (_ALONG * np.sqrt(2 * np.pi))
 
     def passing(self, poses: Poses, half_width: float = 1.5, values: np.ndarray | None = None) -> np.ndarray:
         """The vehicles that pass within `half_width` metres of each pose, by one of the flow's columns."""
@@ -80,8 +76,8 @@ class Density:
 def traffic_crests(flow: Flow, width: float) -> Crests:
     """Poses in the middle of each driven lane, ranked by their traffic. `width` is the kernel's."""
     density, cell, step = Density(flow), cells_of(flow.poses, _SEED_CELL), _BINS[1] - _BINS[0]
-    seeds = np.column_stack([np.bincount(cell, flow.metres * column) for column in flow.poses.T])
-    seeds = np.hstack([seeds[:, :3] / np.bincount(cell, flow.metres)[:, None], unit(seeds[:, 3:])])
+    seeds = group_means(cell, flow.poses, flow.metres)
+    seeds[:, 3:] = unit(seeds[:, 3:])
     values = flow.weights[:, None] * np.insert(flow.poses[:, 3:], 0, 1, axis=1)
     smooth = gaussian_filter1d(density.across(seeds, values, width), 1 / step, axis=1, mode="constant")
     traffic = smooth[..., 0] * np.sqrt(2 * np.pi) / step  # 1 on the path of one vehicle.

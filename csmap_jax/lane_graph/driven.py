@@ -1,53 +1,86 @@
-"""The lanes that only the traffic shows."""
+"""The lanes and the junctions that only the traffic shows."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from csmap_jax.errors import warn
 from csmap_jax.geometry.chains import runs
-from csmap_jax.lane_graph.curves import TURNED, pose_at, poses_along, turn_angle
+from csmap_jax.geometry.neighbours import components
+from csmap_jax.lane_graph.curves import pose_at, poses_along, turn_angle
 from csmap_jax.lane_graph.density import Density
-from csmap_jax.lane_graph.junctions import Junctions
+from csmap_jax.lane_graph.junctions import Junctions, conflicts
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.tracing import Strand
 
 _BUSY, _STRAY_REACH = 10, 30.0  # Within these metres of this many vehicles, a lone one may be a stray.
 _STRAY_LENGTH = 150  # Metres. A longer way is a road, even if one vehicle drove it.
-_ON_THE_ROAD = 7.0  # Metres from a busy lane within which a lone vehicle may be in a quiet one.
+_ON_THE_ROAD = 7.0  # Metres within which traffic runs beside a lane or, at an angle, shows a junction.
 _WIDEST_RING = 50  # Metres. The radius of the largest roundabout that is one junction.
 _FRAGMENT = 15  # Metres. A shorter lane is left to a link, if its traffic goes on beyond a loose end.
 
 
 def driven_lanes(
-    strands: Sequence[Strand], lined: Matcher, junctions: Junctions, density: Density, *, own_only: bool
-) -> Iterator[Strand]:
-    """The parts of the traffic's strands that no lane or junction accounts for, without strays.
+    strands: Sequence[Strand], lined: Sequence[Strand], junctions: Junctions, density: Density, spacing: float
+) -> tuple[list[Strand], Junctions]:
+    """The parts of the traffic's strands that no lane or junction accounts for, and all the junctions.
 
-    They have the columns of `directed_lanes`. With `own_only`, a mapping vehicle must have driven them.
+    The parts have the columns of `directed_lanes`. With `lined` lanes, only mapping vehicles add any.
     """
+    matcher, lanes = Matcher(lined, spacing), []
+    for strand in strands if lined else _without_strays(strands, density):
+        poses = poses_along(strand)
+        new = np.isinf(matcher.nearest(poses)[1]) & (junctions.at(strand) < 0)
+        new &= density.passing(poses, values=density.flow.own) > 0.5 if lined else True
+        lane = np.column_stack([strand[:, :3], np.tile([0.0, 1.0, 1.0], (len(strand), 1))])
+        lanes += [lane[run] for run in runs(new) if run.stop - run.start > 4]
+    junctions = junctions.adding(conflicts(lanes, _ON_THE_ROAD))
+    parts = [part for lane in lanes for part in junctions.outside(lane)]
+    junctions = junctions.adding(*(part for part in parts if _is_in_roundabout(part, junctions)))
+    parts = [part for lane in lanes for part in junctions.outside(lane)]
+    return [part for part in parts if not _is_fragment(part, junctions, density)], junctions
+
+
+def _without_strays(strands: Sequence[Strand], density: Density) -> Iterator[Strand]:
+    """A lone track that leaves a busy road is more often an error of position than a road."""
     busy = KDTree(np.concatenate([np.zeros((0, 2)), *(s[s[:, 3] >= _BUSY, :2] for s in strands)]))
-    for strand in strands:
-        poses, to_busy = poses_along(strand), busy.query(strand[:, :2])[0]
-        own = density.passing(poses, values=density.flow.own) > 0.5
-        alone = np.median(strand[:, 3]) < 1.5 and len(strand) < _STRAY_LENGTH and own.mean() < 0.5
-        in_quiet_lane = len(strand) > 2 * _FRAGMENT and to_busy.max() < _ON_THE_ROAD
-        if in_quiet_lane or not alone or to_busy.min() > _STRAY_REACH:
-            new = np.isinf(lined.nearest(poses)[1]) & (junctions.at(strand) < 0) & (own | (not own_only))
-            lane = np.column_stack([strand[:, :3], np.tile([0.0, 1.0, 1.0], (len(strand), 1))])
-            yield from (lane[run] for run in runs(new) if run.stop - run.start > 4)
+    own = (density.passing(poses_along(strand), values=density.flow.own) for strand in strands)
+    lone = np.array(
+        [np.median(s[:, 3]) < 1.5 and np.median(ours) < 0.5 for s, ours in zip(strands, own, strict=True)],
+        bool,
+    )
+    # Sharp corners break a way into several strands.
+    ends = KDTree(np.reshape([strand[[0, -1], :2] for strand in strands], (-1, 2)))
+    touching = ends.query_pairs(_ON_THE_ROAD, output_type="ndarray") // 2
+    labels, left_out = components(len(strands), touching[lone[touching].all(axis=1)]), []
+    for members in map(np.flatnonzero, (labels == label for label in np.unique(labels))):
+        way = np.vstack([strands[n] for n in members])
+        to_busy = busy.query(way[:, :2])[0]
+        on_the_road = to_busy.max() < _ON_THE_ROAD
+        if (
+            not lone[members[0]]
+            or to_busy.min() > _STRAY_REACH
+            or len(way) > (2 * _FRAGMENT if on_the_road else _STRAY_LENGTH)
+        ):
+            yield from (strands[n] for n in members)
+        elif not on_the_road and len(way) > _FRAGMENT:
+            left_out.append(way[to_busy.argmax()])
+    if left_out:
+        warn(
+            f"left out {len(left_out)} way(s) beside a busy road that only one vehicle drove, such as at "
+            f"{left_out[0][0]:.0f},{left_out[0][1]:.0f} m: a second track there would make a lane"
+        )
 
 
-def is_fragment(lane: Strand, junctions: Junctions, density: Density) -> bool:
-    tips = {1: pose_at(lane, -1, 5), -1: pose_at(lane, 0, 5)}
+def _is_fragment(lane: Strand, junctions: Junctions, density: Density) -> bool:
     return len(lane) < _FRAGMENT and any(
-        junctions.ahead_of(tip if sign > 0 else tip * TURNED) < 0 and density.goes_on(tip[None], sign)[0]
-        for sign, tip in tips.items()
+        junction < 0 and density.goes_on(pose_at(lane, tip, 5)[None], sign)[0]
+        for junction, tip, sign in zip(junctions.at_ends(lane), (-1, 0), (1, -1), strict=True)
     )
 
 
-def is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:
+def _is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:
     """Whether a lane is a short arc from one junction to the next."""
-    start, end = pose_at(lane, 0), pose_at(lane, -1)
-    bends = len(lane) < _WIDEST_RING and abs(turn_angle(start, end)) > (len(lane) - 3) / _WIDEST_RING
-    return bends and min(junctions.ahead_of(start * TURNED), junctions.ahead_of(end)) >= 0
+    bends = abs(turn_angle(pose_at(lane, 0), pose_at(lane, -1))) > (len(lane) - 3) / _WIDEST_RING
+    return len(lane) < _WIDEST_RING and bends and min(junctions.at_ends(lane)) >= 0

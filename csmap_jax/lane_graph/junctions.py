@@ -11,8 +11,10 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import is_ring, runs
 from csmap_jax.geometry.levels import apart
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Chain, arc_length, interpolate
-from csmap_jax.lane_graph.curves import CROSSING, Curves, Pose, advanced, components, pose_at, poses_along
+from csmap_jax.geometry.ragged import group_means
+from csmap_jax.lane_graph.curves import CROSSING, Curves, advanced, pose_at, poses_along
 from csmap_jax.records import VectorMap
 
 MARGIN = 7.0  # Metres before the first conflict at which a junction begins, unless a lane's lines go on.
@@ -35,10 +37,15 @@ def conflicts(lanes: Sequence[Chain], within: float = 0.75) -> Chain:
 
 def extended(lane: Chain, kerbs: Curves) -> Chain:
     """The lane, carried straight on at both ends for as far as the road is free."""
-    for _ in () if is_ring(lane) else ("end", "start"):
-        ray = advanced(pose_at(lane, -1, baseline=8), np.arange(_REACH + 1))[:, :3]
-        lane = np.vstack([lane[:, :3], ray[1 : int(np.ceil(min(kerbs.free_length(ray), _REACH)))]])[::-1]
-    return lane
+    if is_ring(lane):
+        return lane
+    return np.vstack([_ray(lane[::-1], kerbs, 8)[:0:-1], lane[:, :3], _ray(lane, kerbs, 8)[1:]])
+
+
+def _ray(lane: Chain, kerbs: Curves, baseline: int, least: int = 1) -> Chain:
+    """Points a metre apart from a lane's end straight ahead, up to a kerb, but no fewer than `least`."""
+    ray = advanced(pose_at(lane, -1, baseline), np.arange(_REACH + 1))[:, :3]
+    return ray[: int(np.clip(kerbs.free_length(ray) + 1, least, len(ray)))]
 
 
 class Junctions:
@@ -48,6 +55,7 @@ class Junctions:
         self.kerbs, self._dividers, self._stops = (
             Curves.of(vector_map, name) for name in ("boundary", "divider", "stop_line")
         )
+        self._places, self._map = places, vector_map
         self.cores, self._heights = shapely.points(places[:, :2]), places[:, 2]
         while len(self.cores):
             a, b = shapely.STRtree(self.cores).query(self.cores, "dwithin", 2 * MARGIN + _STUB)
@@ -55,11 +63,13 @@ class Junctions:
             if labels.max() + 1 == len(self.cores):
                 break
             order = np.argsort(labels, kind="stable")
-            self.cores = shapely.convex_hull(
-                shapely.geometrycollections(self.cores[order], indices=labels[order])
-            )
-            self._heights = np.bincount(labels, self._heights) / np.bincount(labels)
+            groups = shapely.geometrycollections(self.cores[order], indices=labels[order])
+            self.cores = shapely.convex_hull(groups)
+            self._heights = group_means(labels, self._heights)
         self._areas = shapely.STRtree(shapely.buffer(self.cores, MARGIN))
+
+    def adding(self, *places: Chain) -> "Junctions":
+        return Junctions(np.vstack([self._places, *(some[:, :3] for some in places)]), self._map)
 
     def at(self, points: Chain) -> Int[np.ndarray, "_n"]:
         """The junction in which each point lies, or -1."""
@@ -68,11 +78,10 @@ class Junctions:
         found[point[level]] = junction[level]
         return found
 
-    def ahead_of(self, tip: Pose) -> int:
-        """The junction that a lane's end points into over free road, or -1."""
-        ray = advanced(tip, np.arange(_REACH + 1))
-        found = self.at(ray[: int(np.clip(self.kerbs.free_length(ray), 2, _REACH)) + 1])
-        return int(found[np.argmax(found >= 0)])
+    def at_ends(self, lane: Chain) -> tuple[int, int]:
+        """The junction that a lane runs into over free road, and the one that it comes out of, or -1."""
+        ahead, behind = (self.at(_ray(way, self.kerbs, 5, 3)) for way in (lane, lane[::-1]))
+        return int(ahead[np.argmax(ahead >= 0)]), int(behind[np.argmax(behind >= 0)])
 
     def outside(self, lane: Chain) -> Iterator[Chain]:
         """The parts of a lane that lie in no junction, or only in its margin and beside their lines."""

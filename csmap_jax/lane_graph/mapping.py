@@ -1,6 +1,5 @@
 """From a map's lines, the traffic on it, or both, to the lane graph."""
 
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,21 +12,18 @@ from csmap_jax.geometry.lattice import Lattice
 from csmap_jax.lane_graph.bounds import assemble
 from csmap_jax.lane_graph.curves import Curves
 from csmap_jax.lane_graph.density import CARRIAGEWAY, LANE_LEVEL, Density, traffic_crests
-from csmap_jax.lane_graph.directions import directed_lanes
-from csmap_jax.lane_graph.driven import driven_lanes, is_fragment, is_in_roundabout
-from csmap_jax.lane_graph.driving_side import driving_side
-from csmap_jax.lane_graph.evidence import gather_samples
-from csmap_jax.lane_graph.field import HALO, lane_crests
+from csmap_jax.lane_graph.directions import bridged, directed_lanes
+from csmap_jax.lane_graph.driven import driven_lanes
 from csmap_jax.lane_graph.junctions import Junctions, conflicts, extended
-from csmap_jax.lane_graph.layout import shipped_weights
-from csmap_jax.lane_graph.links import joined, shape_links
-from csmap_jax.lane_graph.matching import Matcher
+from csmap_jax.lane_graph.layout import HALO, lane_crests, shipped_weights, traffic_keeps_left
+from csmap_jax.lane_graph.links import shape_links
 from csmap_jax.lane_graph.movements import find_movements
 from csmap_jax.lane_graph.neighbours import cut_abreast
-from csmap_jax.lane_graph.network import Change, Edge, fused, with_tapers
-from csmap_jax.lane_graph.passages import find_sites
+from csmap_jax.lane_graph.network import Change, Edge, connected
+from csmap_jax.lane_graph.passages import Sites
 from csmap_jax.lane_graph.rating import cut_where_drives_end, rated
-from csmap_jax.lane_graph.tracing import MIN_SPACING, Crests, Strand, bridged, trace_strands
+from csmap_jax.lane_graph.sections import gather_samples
+from csmap_jax.lane_graph.tracing import MIN_SPACING, Crests, Strand, trace_strands
 from csmap_jax.lane_graph.traffic import Traffic
 from csmap_jax.records import Memo, Track, VectorMap
 from csmap_jax.records.lanes import LaneGraph
@@ -35,13 +31,12 @@ from csmap_jax.records.lanes import LaneGraph
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, here or on other machines.
 
 _PROBABLE = 0.55  # The probability that a lane between lines must reach somewhere.
+_LEAST_BYPASS = 40  # Metres. Tracks that leave a lane for less, and end beside it, have only drifted.
 _ONE_VEHICLE = 0.8  # The traffic that a driven lane must reach somewhere. A short track counts as less.
-_ABREAST = 7.0  # Metres within which traffic at an angle shows a junction.
 
 
 class Network(NamedTuple):
     edges: list[Edge]
-    lanes: list[Strand]  # What the edges outside junctions were cut from.
     changes: list[Change]
     density: Density
     spacing: float  # Metres between two lanes, at least. More if the tracks are too noisy to show lanes.
@@ -65,11 +60,8 @@ def build_lane_graph(
         settings: Its `lane_graph` and `lanes` sections are used.
         memo: Caches the work square by square, so that only changed squares are computed again.
     """
-    observed = replace(
-        vector_map, lines=tuple(line for line in vector_map.lines if line.source != "generated")
-    )
-    with tempfile.TemporaryFile() as file:
-        network = build_network(observed, Traffic(ego_paths, tracks, settings.lanes, file), settings, memo)
+    observed = replace(vector_map, lines=tuple(x for x in vector_map.lines if x.source != "generated"))
+    network = build_network(observed, Traffic(ego_paths, tracks, settings.lanes), settings, memo)
     return finished(network, observed)
 
 
@@ -83,30 +75,25 @@ def build_network(
         _between_lines(vector_map, traffic, settings, by_square) if vector_map.lines else ([], None)
     )
     kerbs = Curves.of(vector_map, "boundary")
-    strands = list(bridged(strands, kerbs))
-    crossings = conflicts([extended(strand, kerbs) for strand in strands])
-    junctions = Junctions(crossings, vector_map)
+    junctions = Junctions(conflicts([extended(strand, kerbs) for strand in strands]), vector_map)
     lined = [part for strand in strands for part in junctions.outside(strand)]
-    lined = list(directed_lanes(lined, density, junctions, bool(keeps_left)))
+    lined = bridged(list(directed_lanes(lined, density, junctions, bool(keeps_left))), junctions)
 
     width = LANE_LEVEL if density.shows_lanes() else CARRIAGEWAY
     spacing, crests = MIN_SPACING * width / LANE_LEVEL, by_square(traffic_crests, traffic.flow, width=width)
     strands = trace_strands(crests, _ONE_VEHICLE, spacing, directed=True)
-    driven = list(driven_lanes(strands, Matcher(lined, spacing), junctions, density, own_only=bool(lined)))
-    crossings = np.vstack([crossings, conflicts(driven, _ABREAST)])
-    junctions = Junctions(crossings, vector_map)
-    arcs = [part[:, :3] for s in driven for part in junctions.outside(s) if is_in_roundabout(part, junctions)]
-    junctions = Junctions(np.vstack([crossings, *arcs]), vector_map)
-    driven = [part for strand in driven for part in junctions.outside(strand)]
-    lanes = lined + [lane for lane in driven if not is_fragment(lane, junctions, density)]
+    driven, junctions = driven_lanes(strands, lined, junctions, density, spacing)
 
-    sites, changes = find_sites(lanes, junctions, traffic, spacing)
+    sites = Sites(lanes := lined + driven, junctions)
     movements = [
-        one for site in sites for one in find_movements(site, kerbs, density, own, guess=bool(lined))
+        movement
+        for site in sites.passed_by(traffic, spacing)
+        for movement in find_movements(site, kerbs, density, own, guess=bool(lined))
     ]
     refinement = own.refinement if own.method == "medoids" else replace(own.refinement, backend="none")
-    edges = fused(with_tapers(joined(lanes, movements, shape_links(movements, kerbs, refinement)), kerbs))
-    return Network(edges, lanes, changes, density, spacing, keeps_left)
+    edges = [*map(Edge, lanes), *shape_links(movements, kerbs, refinement)]
+    edges = connected(edges, kerbs, least_bypass=0 if lined else _LEAST_BYPASS)
+    return Network(edges, sites.changes, density, spacing, keeps_left)
 
 
 def finished(network: Network, vector_map: VectorMap) -> LaneGraph:
@@ -116,7 +103,7 @@ def finished(network: Network, vector_map: VectorMap) -> LaneGraph:
     lines = Curves.of(vector_map, "divider", "boundary") if vector_map.lines else None
     density, spacing = network.density, network.spacing
     edges = [part for edge in network.edges for part in cut_where_drives_end(edge, density, spacing)]
-    edges = rated(cut_abreast(edges, vector_map), network.lanes, density, spacing, lines)
+    edges = rated(cut_abreast(edges, vector_map), density, spacing, lines)
     return replace(assemble(edges, vector_map, network.changes), left_hand_traffic=network.keeps_left)
 
 
@@ -126,9 +113,9 @@ def _between_lines(
     """The strands that the cross-section model finds, and whether traffic keeps left."""
     samples, side = gather_samples(vector_map, traffic.flow, traffic.parked), settings.lane_graph.driving_side
     weights = shipped_weights(settings.lane_graph.model)
-    side = driving_side(samples, weights) if side == "auto" else side
-    crests = by_square(lane_crests, samples, side=side, weights=weights)
-    return trace_strands(crests, _PROBABLE, MIN_SPACING, directed=False), side == "left"
+    keeps_left = traffic_keeps_left(samples, weights) if side == "auto" else side == "left"
+    crests = by_square(lane_crests, samples, keeps_left=keeps_left, weights=weights)
+    return trace_strands(crests, _PROBABLE, MIN_SPACING, directed=False), keeps_left
 
 
 def _by_square(

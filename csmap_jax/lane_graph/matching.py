@@ -28,9 +28,6 @@ class Visit(NamedTuple):
         """The lane's points at which the vehicle was neither joining it nor leaving it."""
         return self.along[self.aside <= np.median(self.aside) + _SWERVE]
 
-    def step_at(self, point: int) -> int:
-        return int(self.steps[np.abs(self.along - point).argmin()])
-
 
 class Matcher:
     """Directed lanes with a point about every metre. A vehicle is in one if it is within `reach` metres."""

@@ -8,25 +8,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
 from csmap_jax.geometry.ragged import evenly
-from csmap_jax.geometry.vectors import unit
-from csmap_jax.lane_graph.curves import (
-    Curves,
-    Poses,
-    offsets,
-    pose_at,
-    poses_along,
-    turn_angle,
-    turn_of,
-)
+from csmap_jax.lane_graph.curves import Curves, Poses, offsets, poses_along, turn_angle, turn_of
 from csmap_jax.lane_graph.density import Density
 from csmap_jax.lane_graph.passages import FEWEST, Port, Site
 from csmap_jax.lane_graph.rules import SAME_ARM, Pair, completed, first_guesses, lawful_pairs
 from csmap_jax.lane_graph.traffic import Stretch
-from csmap_jax.topology.baselines import mean_routes
 from csmap_jax.topology.confidence import track_confidences
-from csmap_jax.topology.medoids import Route, cluster_tracks
+from csmap_jax.topology.medoids import Route, cluster_tracks, mean_routes
 
 _SLIP = 0.3  # The share of a link's vehicles that may begin or end in the lane beside it.
 _STRAYS, _STRAY_SHARE = 0.3, 0.001  # Vehicles that follow no link: a constant, and a share of the traffic.
@@ -37,8 +26,7 @@ _MOST_COMPARED = 32, 500  # Passages that are clustered: of one link, and of a w
 
 
 class Movement(NamedTuple):
-    entry: Port
-    exit: Port
+    ends: Poses
     route: Route  # If nobody drove it, its only member is a first guess.
     support: float  # Vehicles.
     own: bool  # Whether a mapping vehicle was among them.
@@ -109,23 +97,15 @@ def find_movements(
             link: _clusters([one for pair in pairs for one in groups[pair]], settings)[0]
             for link, pairs in shaping.items()
         }
-        routes = _distinct(routes, site, settings.selection.nms_distance)
     routes |= {pair: _clusters(groups[pair], settings)[0] for pair in own - set(routes)}
     on_lanes = {(a, b) for a, b in guesses if None not in (site.entries[a].lane, site.exits[b].lane)}
     for pair in sorted((completed(lawful, set(routes), on_lanes, entries, exits) & on_lanes) - set(routes)):
         loose = settings.join_fragments and not any(a == pair[0] for a, _ in routes)
         if guess or (loose and density.passing(poses_along(guesses[pair])).min() > 0.5):
             routes[pair] = Route(guesses[pair][:, :2], [guesses[pair][:, :2]], np.ones(1))
+    ends = {(a, b): np.stack([entries[a], site.ends.get((a, b), exits[b])]) for a, b in sorted(routes)}
     return [
-        Movement(
-            _own(site.entries[a], route, 0),
-            _own(site.ends.get((a, b), site.exits[b]), route, -1),
-            route,
-            counts.get((a, b), 0),
-            (a, b) in own,
-            site.junction,
-        )
-        for (a, b), route in sorted(routes.items())
+        Movement(ends[pair], routes[pair], counts.get(pair, 0), pair in own, site.junction) for pair in ends
     ]
 
 
@@ -136,19 +116,6 @@ def _clustered_together(site: Site, settings: LaneSettings) -> dict[Pair, Route]
     tips = KDTree(np.reshape([passage.points[[0, -1], :2] for passage in passages], (-1, 4)))
     routes = _clusters(passages, settings, whole=True) if passages else []
     return {pairs[tips.query(route.medoid[[0, -1]].ravel())[1]]: route for route in routes[::-1]}
-
-
-def _distinct(routes: dict[Pair, Route], site: Site, nms: float) -> dict[Pair, Route]:
-    """NMS of the links, which come strongest first. One that alone leads to or from a lane stays."""
-    pairs, kept = list(routes), list[int]()
-    distances = DistanceMatrix().extended([route.medoid for route in routes.values()]).values
-    for number, pair in enumerate(pairs):
-        ports = site.entries[pair[0]], site.exits[pair[1]]
-        alone = any(
-            ports[end].lane is not None and all(pairs[n][end] != pair[end] for n in kept) for end in (0, 1)
-        )
-        kept += [number] * bool(alone or distances[number, kept].min(initial=np.inf) > nms)
-    return {pairs[number]: routes[pairs[number]] for number in kept}
 
 
 def _traffic(ports: Sequence[Port], end: int, counts: Mapping[Pair, float], density: Density) -> np.ndarray:
@@ -162,28 +129,12 @@ def _traffic(ports: Sequence[Port], end: int, counts: Mapping[Pair, float], dens
     )
 
 
-def _own(port: Port, route: Route, end: int) -> Port:
-    """Where the view ends, each link ends where its own tracks typically do."""
-    if port.lane is not None:
-        return port
-    tips = np.array([pose_at(member, end, 3) for member in route.members])
-    middle = tips[np.linalg.norm(tips[:, None] - tips, axis=-1).sum(axis=1).argmin()]
-    ahead = (tips[:, :2] - middle[:2]) @ middle[2:]
-    mean = tips[np.abs(ahead) < 3].mean(axis=0)
-    return port._replace(pose=np.r_[mean[:2], port.pose[2], unit(mean[2:])])
-
-
 def _clusters(passages: Sequence[Stretch], settings: LaneSettings, *, whole: bool = False) -> list[Route]:
     """The paper's weighted k-medoids and NMS. The strongest cluster is first."""
     some = [passages[n] for n in evenly(len(passages), _MOST_COMPARED[whole])]
     curves = [passage.points[:, :2] for passage in some]
+    nms, k = settings.selection.nms_distance, settings.clustering.k if settings.method == "kmeans" else 1
     if settings.method != "medoids":
-        return mean_routes(
-            curves,
-            settings.clustering.k if settings.method == "kmeans" else 1,
-            settings.selection.nms_distance,
-        )
+        return mean_routes(curves, k, nms)
     confidences = track_confidences(curves, [passage.observed for passage in some], settings.confidence)
-    return cluster_tracks(
-        curves, confidences, settings.clustering, settings.selection.nms_distance if whole else _ONE_LINK
-    )
+    return cluster_tracks(curves, confidences, settings.clustering, nms if whole else _ONE_LINK)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ MAX_SPACING = 5.8  # Metres between the middles of neighbouring lanes.
 _TAPER = 14  # Metres over which a lane merges into its neighbour.
 _GOES_ON = 10  # Metres that the neighbour must run beyond that.
 _MIN_TAPERED = 15  # Metres. A shorter lane is too uncertain to connect.
+_REMNANT = 6  # Points. The end of a lane beyond its last link is dropped if it is no longer.
 
 
 class Change(NamedTuple):
@@ -30,7 +31,10 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """A centerline with a point about every metre. The other fields are as in `Lane`."""
+    """A centerline with a point about every metre. The other fields are as in `Lane`.
+
+    Further columns of `points` are those of `directed_lanes`, and zero on a link.
+    """
 
     points: Chain
     turn: Turn | None = None
@@ -50,14 +54,16 @@ class Edge:
     def end(self) -> Node:
         return _node(self.points[-1])
 
-    def part(self, first: int, last: int) -> "Edge":
-        return replace(self, points=self.points[first : last + 1])
-
     def cut(self, places: Iterable[int]) -> list["Edge"]:
-        return [self.part(*ends) for ends in itertools.pairwise(sorted({0, *places, len(self.points) - 1}))]
+        ends = itertools.pairwise(sorted({0, *places, len(self.points) - 1}))
+        return [replace(self, points=self.points[first : last + 1]) for first, last in ends]
 
     def reversed(self) -> "Edge":
         return replace(self, points=self.points[::-1])
+
+
+def as_link(curve: Chain) -> Chain:
+    return np.pad(curve, ((0, 0), (0, 3)))
 
 
 def _node(point: np.ndarray) -> Node:
@@ -75,6 +81,12 @@ def predecessors(edges: Sequence[Edge]) -> list[list[int]]:
     return successors([edge.reversed() for edge in edges])
 
 
+def noded(edges: Sequence[Edge]) -> list[Edge]:
+    """Cuts each edge at those of its points at which another starts or ends."""
+    nodes = {node for edge in edges for node in (edge.start, edge.end)}
+    return [part for e in edges for part in e.cut(n for n, xyz in enumerate(e.points) if _node(xyz) in nodes)]
+
+
 def fused(edges: Sequence[Edge]) -> list[Edge]:
     """Joins the edges that follow each other outside junctions, with no fork or merge between them."""
     before, partner = predecessors(edges), np.full(2 * len(edges), -1)
@@ -90,32 +102,35 @@ def fused(edges: Sequence[Edge]) -> list[Edge]:
     return whole
 
 
-def with_tapers(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
-    """Merges each lane that ends beside a continuing one into it, and forks each that begins beside one."""
+def connected(edges: Sequence[Edge], kerbs: Curves, least_bypass: int) -> list[Edge]:
+    """The network of these lanes and links.
+
+    A lane that ends beside a continuing one merges into it, and one that begins beside one forks from it. If
+    it has only just left that lane, within `least_bypass` metres, it is dropped.
+    """
     for _ in ("ends", "starts"):
-        edges = [edge.reversed() for edge in _merged_ends(edges, kerbs)]
-    return list(edges)
+        edges = [edge.reversed() for edge in _without_loose_ends(fused(noded(edges)), kerbs, least_bypass)]
+    return fused(noded(edges))
 
 
-def _merged_ends(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
-    following = successors(edges)
-    loose = [
-        e for e, after in zip(edges, following, strict=True) if not after and len(e.points) > _MIN_TAPERED
-    ]
-    tips = np.reshape([pose_at(edge.points, -1, baseline=4) for edge in loose], (-1, 5))
-    hits = Curves([edge.points for edge in edges]).beside(tips, MAX_SPACING, 0.9)
-    cuts, tapers = defaultdict(list), []
-    for edge, tip, distances, others, indices, cosines in zip(loose, tips, *hits, strict=True):
-        for side in np.argsort(distances):
-            if cosines[side] <= 0 or edges[others[side]].turn:
-                continue
-            points, place = edges[others[side]].points, indices[side] + _TAPER
-            if following[others[side]] and _TAPER / 2 < len(points) - indices[side] <= _TAPER + 3:
-                place = len(points) - 1
-            elif place + (0 if following[others[side]] else _GOES_ON) >= len(points):
-                continue
-            if kerbs.free_length(curve := connect(tip, pose_at(points, place))) == np.inf:
-                cuts[others[side]].append(place)
-                tapers.append(Edge(curve, confidence=edge.confidence / 2, status="unrefined"))
-                break
-    return [part for number, edge in enumerate(edges) for part in edge.cut(cuts[number])] + tapers
+def _without_loose_ends(edges: Sequence[Edge], kerbs: Curves, least_bypass: int) -> Iterator[Edge]:
+    following, others = successors(edges), Curves([edge.points for edge in edges])
+    forking = {n for after in following if len(after) > 1 for n in after}
+
+    def taper(tip: Pose) -> Chain | None:
+        hits = zip(*(column[0] for column in others.beside(tip[None], MAX_SPACING, 0.9)), strict=True)
+        for _, other, point, cosine in sorted(hits):
+            points, needed = edges[other].points, _TAPER // 2 if following[other] else _TAPER + _GOES_ON
+            if cosine > 0 and not edges[other].turn and point + needed < len(points):
+                curve = connect(tip, pose_at(points, min(point + _TAPER, len(points) - 1)))
+                if kerbs.free_length(curve) == np.inf:
+                    return curve
+        return None
+
+    for number, edge in enumerate(edges):
+        size, loose = len(edge.points), not following[number] and not edge.turn
+        curve = taper(pose_at(edge.points, -1, 4)) if loose and size > _MIN_TAPERED else None
+        if not (loose and number in forking and size <= (_REMNANT if curve is None else least_bypass)):
+            yield edge
+            if curve is not None:
+                yield Edge(as_link(curve), confidence=edge.confidence / 2, status="unrefined")

@@ -9,9 +9,7 @@ from scipy.special import expit
 
 from csmap_jax.lane_graph.curves import Curves, poses_along
 from csmap_jax.lane_graph.density import Density
-from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
-from csmap_jax.lane_graph.tracing import Strand
 
 # Of 1, the probability of a lane, its support, and being a link. `experiments/lane_graph.py` fits them.
 WEIGHTS = np.array([-2.6, 4.5, 2.8, 0.1])
@@ -41,24 +39,23 @@ def cut_where_drives_end(edge: Edge, density: Density, spacing: float) -> list[E
     )
 
 
-def rated(
-    edges: Sequence[Edge], lanes: Sequence[Strand], density: Density, spacing: float, lines: Curves | None
-) -> list[Edge]:
-    """The edges with their support, source, confidence and `routable`. `lanes` are what they were made of.
+def rated(edges: Sequence[Edge], density: Density, spacing: float, lines: Curves | None) -> list[Edge]:
+    """The edges with their support, source, confidence and `routable`.
 
     A lane is routable if a mapping vehicle drove it, or two other vehicles did. On seen ground one other is
     enough, and none if the lines show its place and the traffic nearby settles its direction. A link that no
     mapping vehicle drove must join routable lanes, and be driven or go straight on.
     """
-    matcher, table = Matcher(lanes, 1.0), np.concatenate([np.zeros((0, 3)), *(lane[:, 3:] for lane in lanes)])
     # The probabilities of each edge's place, of its direction, and of that by the traffic alone.
     beliefs, is_link, seen = np.zeros((len(edges), 3)), np.ones(len(edges), bool), np.ones(len(edges), bool)
     for number, edge in enumerate(edges):
-        point, aside = matcher.nearest(poses := poses_along(edge.points))
-        if edge.turn is None and np.mean(aside < 0.1) > (0.5 if edge.status else 0):
-            beliefs[number], is_link[number] = table[point[aside < 0.1]].mean(axis=0), False
+        on_lane = edge.points[:, 4] > 0
+        if edge.turn is None and on_lane.mean() > 0.5:
+            beliefs[number], is_link[number] = edge.points[on_lane, 3:].mean(axis=0), False
         if lines is not None:
-            seen[number] = (lines.beside(poses, _IN_VIEW).curve >= 0).any(axis=1).mean() > 0.8
+            seen[number] = (lines.beside(poses_along(edge.points), _IN_VIEW).curve >= 0).any(
+                axis=1
+            ).mean() > 0.8
     own = np.array([support_of(edge, density, spacing, own=True) > 0.5 for edge in edges])
     support = np.rint([support_of(edge, density, spacing) for edge in edges])
     sure = (beliefs[:, 0] > _SURE_PLACE) & (beliefs[:, 2] > _SURE_DIRECTION)

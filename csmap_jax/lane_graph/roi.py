@@ -8,20 +8,15 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.chains import runs
-from csmap_jax.geometry.polyline import Chain, length
-from csmap_jax.geometry.vectors import cross, unit
+from csmap_jax.geometry.polyline import Chain, interpolate, length
 
-# "X0,Y0,X1,Y1", those four numbers, or a convex polygon.
+# "X0,Y0,X1,Y1", those four numbers, or a polygon.
 Roi: TypeAlias = str | Sequence[float] | np.ndarray | shapely.Polygon | None
 
 
 def as_polygon(roi: Roi) -> shapely.Polygon | None:
-    if roi is None:
-        return None
-    if isinstance(roi, shapely.Polygon):
-        if not roi.area > 0.999 * roi.convex_hull.area:
-            raise CsmapError("a region of interest must be convex and not empty")
-        return roi.convex_hull
+    if roi is None or (isinstance(roi, shapely.Polygon) and roi.area > 0):
+        return roi
     try:
         x0, y0, x1, y1 = (float(part) for part in (roi.split(",") if isinstance(roi, str) else roi))
     except (TypeError, ValueError):
@@ -32,23 +27,19 @@ def as_polygon(roi: Roi) -> shapely.Polygon | None:
 
 
 def inside_parts(xy: Chain, area: shapely.Polygon | None) -> Iterator[Chain]:
-    """The runs of a dense line in a convex area, up to its border.
+    """The runs of a dense line in an area, up to its border.
 
     Shapely's own clipping would also cut a line where it crosses itself, and may reverse it.
     """
     if area is None:
         yield xy
         return
-    corners = shapely.get_coordinates(area)
-    corners = corners if shapely.is_ccw(area.exterior) else corners[::-1]
-    depths = cross(unit(np.diff(corners, axis=0)), xy[:, None, :2] - corners[:-1])
 
     def crossing(inner: int, outer: int) -> np.ndarray:
-        beyond = depths[outer] <= 0
-        share = (depths[inner, beyond] / (depths[inner, beyond] - depths[outer, beyond])).min()
-        return xy[inner] + share * (xy[outer] - xy[inner])
+        beyond = shapely.LineString(xy[[inner, outer], :2]) - area
+        return interpolate(xy[[outer, inner]], np.array(beyond.length))
 
-    for run in runs(depths.min(axis=1) > 0):
+    for run in runs(shapely.contains_xy(area, xy[:, :2])):
         head = [crossing(run.start, run.start - 1)] if run.start > 0 else []
         tail = [crossing(run.stop - 1, run.stop)] if run.stop < len(xy) else []
         if length(part := np.vstack([*head, xy[run], *tail])) > 0.01:

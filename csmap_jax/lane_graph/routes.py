@@ -1,5 +1,6 @@
 """Routes: the paths in the lane network that lead through a junction, from one arm to another."""
 
+import heapq
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -7,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
-from csmap_jax.geometry.polyline import Chain, spread
-from csmap_jax.lane_graph.curves import components, pose_at, strongest
+from csmap_jax.geometry.neighbours import components
+from csmap_jax.geometry.polyline import spread
+from csmap_jax.lane_graph.curves import pose_at
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
@@ -21,7 +21,6 @@ from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
 _CLOSE, _SHORT = 15.0, 8  # Metres between the links of one junction, and between junctions of one region.
-_EXAMPLES = 16  # Tracks that choose the path between two arms.
 ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
 
@@ -62,26 +61,22 @@ def _grouped(
     edges: Sequence[Edge], knots: list[int], after: Sequence[list[int]], radius: float
 ) -> np.ndarray:
     """The region of each knot. Junctions share one only if a short lane joins them."""
-    starts, middles, ends = np.reshape(
-        [spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)
-    ).swapaxes(0, 1)
-    places = (starts, _SHORT), (middles, _CLOSE), (ends, _SHORT)
-    close = np.vstack([KDTree(xy).query_pairs(reach, output_type="ndarray") for xy, reach in places])
+    places = np.reshape([spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)).swapaxes(0, 1)
+    pairs = [
+        KDTree(xy).query_pairs(reach, output_type="ndarray")
+        for xy, reach in zip(places, (_SHORT, _CLOSE, _SHORT), strict=True)
+    ]
+    # A fork or a merge belongs to the nearest junction within the radius, or else to the others there.
+    turns, middles = np.flatnonzero([edges[n].turn is not None for n in knots]), places[1]
+    distance, nearest = KDTree(middles[turns]).query(middles)
+    near, lone = np.flatnonzero(distance <= radius), np.flatnonzero(distance > radius)
+    pairs += [
+        np.c_[near, turns[nearest[near]]],
+        lone[KDTree(middles[lone]).query_pairs(radius, output_type="ndarray")],
+    ]
     short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
     joints = [(n, m) for n in short for m in after[n] if m in short]
-    whole = components(len(edges), [*joints, *np.take(knots, close).tolist()] if knots else [])[knots]
-    turns = np.array([edges[n].turn is not None for n in knots], bool)
-    order = np.lexsort((-np.array([edges[n].support for n in knots]), ~turns))
-    rivals = KDTree(middles[order]).query_pairs(radius, output_type="ndarray")
-    first, second = order[rivals.T]
-    rivals = rivals[(whole[first] == whole[second]) | ~turns[second]]
-    leads, labels = strongest(len(knots), rivals), np.arange(len(knots))
-    np.minimum.at(labels, *rivals[leads[rivals[:, 0]]].T[::-1])
-    # Links that touch or cross stay together, wherever the radius ends.
-    sites, labels = components(len(knots), close), labels[np.argsort(order)]
-    least = np.full(len(knots), len(knots))
-    np.minimum.at(least, sites, labels)
-    return least[sites]
+    return components(len(edges), [*joints, *np.array(knots, int)[np.vstack(pairs)]])[knots]
 
 
 def find_paths(
@@ -99,19 +94,14 @@ def find_paths(
     arms = [n for n, edge in enumerate(edges) if bool(after[n]) != bool(before[n]) and not edge.turn]
     matcher = Matcher([edges[n].points for n in arms], reach)
     counts: dict[int, dict[Pair, float]] = defaultdict(lambda: defaultdict(float))
-    examples: dict[Pair, list[Chain]] = defaultdict(list)
     for stretch in traffic:
         for first, second in itertools.pairwise(matcher.visits(stretch.points)):
             entry, exit = arms[first.lane], arms[second.lane]
             if after[entry] and before[exit] and regions[entry] == regions[exit]:
                 counts[regions[entry]][entry, exit] += stretch.vehicles
-                if len(examples[entry, exit]) < _EXAMPLES:
-                    examples[entry, exit].append(
-                        stretch.points[first.steps[-1] : second.steps[0] + 1, :2].copy()
-                    )
     paths = []
     for region, driven in counts.items():
-        found = {pair: path for pair in driven if (path := _closest_path(pair, edges, after, examples[pair]))}
+        found = {pair: path for pair in driven if (path := _busiest_path(*pair, edges, after))}
         ends = sorted({n for pair in found for n in pair})
         poses = np.reshape([pose_at(edges[n].points, -1 if after[n] else 0) for n in ends], (-1, 5))
         local = {(ends.index(a), ends.index(b)): driven[a, b] for a, b in found}
@@ -120,28 +110,17 @@ def find_paths(
     return _with_remaining(paths, edges, regions, after, before)
 
 
-def _closest_path(
-    pair: Pair, edges: Sequence[Edge], after: Sequence[list[int]], tracks: Sequence[Chain]
-) -> list[int]:
-    """The path between two edges that stays closest to the tracks. It is empty if there is none."""
-    entry, exit = pair
-    reached, trees = [entry], [KDTree(track) for track in tracks]
-    for number in reached:
-        reached += [following for following in after[number] if following not in reached]
-    if exit not in reached:
-        return []
-    costs = [
-        sum(np.minimum(tree.query(edges[n].points[:, :2])[0], 5).sum() for tree in trees) + 1e-3
-        for n in reached
-    ]
-    a, b = np.array([(i, reached.index(m)) for i, n in enumerate(reached) for m in after[n]], np.int32).T
-    came_from = dijkstra(
-        csr_array((np.take(costs, b), (a, b)), (len(reached),) * 2), indices=0, return_predecessors=True
-    )[1]
-    path = [reached.index(exit)]
-    while path[-1]:
-        path.append(came_from[path[-1]])
-    return [reached[index] for index in path[::-1]]
+def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Sequence[list[int]]) -> list[int]:
+    """The path between two edges that is shortest for its traffic, by Dijkstra. Empty if there is none."""
+    waiting, reached = [(0.0, [entry])], {entry}
+    while waiting:
+        cost, path = heapq.heappop(waiting)
+        if path[-1] == exit:
+            return path
+        for n in set(after[path[-1]]) - reached:
+            heapq.heappush(waiting, (cost + len(edges[n].points) / (1 + edges[n].support), [*path, n]))
+            reached.add(n)
+    return []
 
 
 def _with_remaining(

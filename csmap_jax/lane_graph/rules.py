@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import scipy
 
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.vectors import cross, unit
-from csmap_jax.lane_graph.curves import Curves, Pose, Poses, components, connect, offsets, turn_angle, turn_of
+from csmap_jax.lane_graph.curves import Curves, Pose, Poses, connect, offsets, turn_angle, turn_of
 
 Pair = tuple[int, int]  # An entry and an exit.
 

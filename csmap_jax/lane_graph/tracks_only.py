@@ -1,10 +1,10 @@
 """The lane graph of tracks alone, and its routes as centerlines."""
 
-import tempfile
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import shapely
@@ -48,22 +48,19 @@ def find_centerlines(
         each: Runs a function on each square, as `map` does.
     """
     area, own = as_polygon(roi), settings.lanes
-    with tempfile.TemporaryFile() as file:
-        traffic = Traffic((), tracks, own, file, area and area.buffer(_AROUND))
-        _report(traffic, len(tracks), own.max_gap)
-        network = build_network(VectorMap(), traffic, settings, memo, each)
-        edges = [
-            replace(e, support=support_of(e, network.density, network.spacing, share=_PART))
-            for e in network.edges
-        ]
-        edges, regions = in_regions(edges, own.region_radius, area)
-        paths = find_paths(edges, regions, traffic, network.spacing, own)
+    traffic = Traffic((), tracks, own, area and area.buffer(_AROUND))
+    _report(traffic, len(tracks), own.max_gap)
+    network = build_network(VectorMap(), traffic, settings, memo, each)
+    supported = partial(support_of, density=network.density, spacing=network.spacing, share=_PART)
+    edges, regions = in_regions(
+        [replace(e, support=supported(e)) for e in network.edges], own.region_radius, area
+    )
+    paths = find_paths(edges, regions, traffic, network.spacing, own)
     if not (routes := _clipped(paths, edges, area)):
-        span = ",".join(f"{value:.0f}" for value in traffic.bounds)
-        where = (
-            "no track crosses the region of interest" if area else "no track is long enough to show a lane"
-        )
-        raise CsmapError(f"{where}: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
+        extents = np.array([shapely.multipoints(track.xy).bounds for track in tracks])
+        span = ",".join(f"{x:.0f}" for x in (*np.nanmin(extents[:, :2], 0), *np.nanmax(extents[:, 2:], 0)))
+        fault = "crosses the region of interest" if area else "is long enough to show a lane"
+        raise CsmapError(f"no track {fault}: the tracks span {span} (X0,Y0,X1,Y1 in metres)")
     if not (lane_level := network.spacing == MIN_SPACING):
         warn(
             "the tracks are too noisy to show lanes. Each centerline is the middle of all traffic in one "
@@ -111,7 +108,7 @@ def _clipped(
     routes: dict[bytes, tuple[Path, Chain]] = {}
     for path in paths:
         points = np.vstack([edges[path.edges[0]].points[:1], *(edges[n].points[1:] for n in path.edges)])
-        for part in inside_parts(points, area):
+        for part in inside_parts(points[:, :3], area):
             if length(part) >= MIN_LENGTH or area is None:
                 same, _ = routes.get(key := part.tobytes(), (path._replace(support=0), part))
                 routes[key] = same._replace(support=same.support + path.support), resample(part, 1.0)

@@ -3,11 +3,13 @@
 import itertools
 import math
 import pickle
+import tempfile
+import weakref
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -16,7 +18,8 @@ from jaxtyping import Float
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.levels import CLEARANCE
 from csmap_jax.geometry.polyline import Chain, length
-from csmap_jax.geometry.vectors import unit
+from csmap_jax.geometry.ragged import group_means
+from csmap_jax.geometry.vectors import unit, yaw_of
 from csmap_jax.lane_graph.cleaning import clean_track
 from csmap_jax.lane_graph.curves import Poses, poses_along, with_heights
 from csmap_jax.lane_graph.roi import inside_parts
@@ -51,19 +54,20 @@ class Flow(NamedTuple):
 
 
 class Traffic:
-    """The stretches of forward driving. They are kept in `file`, so memory grows only with the roads."""
+    """The stretches of forward driving. They are kept in a file, so memory grows only with the roads."""
 
     def __init__(
         self,
         own: Sequence[Track],
         others: Sequence[Track],
         settings: LaneSettings,
-        file: IO[bytes],
         area: shapely.Polygon | None = None,
     ) -> None:
         """`own` are the mapping vehicles. Only the traffic inside the `area` is kept, if there is one."""
-        self._file, self.stretches, self.unusable, self.sparse_steps, self.steps = file, 0, 0, 0, 0
-        standing, corners, passes = [], [], Counter(step for track in others for step in _steps(track))
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.stretches = self.unusable = self.sparse_steps = self.steps = 0
+        standing, passes = [], Counter(step for track in others for step in _steps(track))
         levels = _heights_agree(itertools.chain(own, others))
         weighted = ((track, _stands_for(track, passes, settings.most_passes), False) for track in others)
         for track, vehicles, is_own in itertools.chain(((track, 1.0, True) for track in own), weighted):
@@ -77,14 +81,12 @@ class Traffic:
             observed = 1.0 if track.observed is None or not len(track.xy) else float(np.mean(track.observed))
             parts = clean_track(track, settings.max_gap, settings.max_jump)
             self.unusable += not parts
-            corners += [extreme(part[:, :2], axis=0) for part in parts for extreme in (np.min, np.max)]
             for number, part in enumerate(parts):
                 after_jump = number > 0 and not gaps.any() and len(part) < 3 * _FULL_TRACK
                 trust = 1.0 if is_own else min(length(part) / _FULL_TRACK, _AFTER_JUMP if after_jump else 1)
                 for points in inside_parts(part, area):
-                    pickle.dump(Stretch(points, vehicles, observed, is_own, trust), file)
+                    pickle.dump(Stretch(points, vehicles, observed, is_own, trust), self._file)
                     self.stretches += 1
-        self.bounds = shapely.multipoints(np.reshape(corners, (-1, 2))).bounds if corners else ()
         self.parked, self.flow = np.reshape(standing, (-1, 3)), pooled(self)
 
     def __iter__(self) -> Iterator[Stretch]:
@@ -98,27 +100,24 @@ def pooled(stretches: Iterable[Stretch]) -> Flow:
     def summed(parts: Iterable[np.ndarray]) -> np.ndarray:
         rows = np.concatenate([np.zeros((0, 8)), *parts])
         cell = cells_of(rows[:, :5], _CELL)
-        metres = np.bincount(cell, rows[:, 5])
-        means = [np.bincount(cell, rows[:, 5] * column) / metres for column in rows.T[:5]]
-        return np.column_stack([*means, metres, *(np.bincount(cell, column) for column in rows.T[6:])])
+        sums = [np.bincount(cell, column) for column in rows.T[5:]]
+        return np.column_stack([group_means(cell, rows[:, :5], rows[:, 5]), *sums])
 
     def rows(stretch: Stretch) -> np.ndarray:
         total, count = length(stretch.points), len(stretch.points)
         shares = stretch.vehicles * total / (count - 1) * np.array([1, stretch.trust, stretch.own])
         return np.hstack([poses_along(stretch.points), np.tile(shares, (count, 1))])
 
-    waiting, parts = iter(stretches), [np.zeros((0, 8))]
+    waiting, parts = iter(stretches), []
     while batch := list(itertools.islice(waiting, _BATCH)):
         parts.append(summed(map(rows, batch)))
-        if sum(map(len, parts)) > 2 * len(parts[0]):
-            parts = [summed(parts)]
     cells = summed(parts)
     return Flow(np.hstack([cells[:, :3], unit(cells[:, 3:5])]), *cells.T[5:])
 
 
 def cells_of(poses: Poses, size: float) -> np.ndarray:
     """A label for each pose, the same for those in one square, sector of headings and band of heights."""
-    sector = np.round(np.arctan2(poses[:, 4], poses[:, 3]) * _SECTORS / (2 * np.pi)) % _SECTORS
+    sector = np.round(yaw_of(poses[:, 3:5]) * _SECTORS / (2 * np.pi)) % _SECTORS
     x, y = (poses[:, :2] // size).T
     band = np.nan_to_num(poses[:, 2] // (CLEARANCE / 2) % 255, nan=255)
     return np.unique(256 * x + band + 1j * (y * _SECTORS + sector), return_inverse=True)[1]

@@ -37,9 +37,7 @@ class Cluster(NamedTuple):
 
     members: Float[Array | np.ndarray, "*batch members steps 2"]  # The tracks, evenly resampled, in metres.
     weights: Float[Array | np.ndarray, "*batch members"]  # They sum to one, and are zero on padding.
-    ends: Float[
-        Array | np.ndarray, "*batch 2 3"
-    ]  # The target x, y and heading of the first and the last state.
+    ends: Float[Array | np.ndarray, "*batch 2 3"]  # The target x, y and heading of the first and last state.
     interval: Float[ArrayLike, "*batch"]  # The time step, in seconds.
     vehicle: Vehicle
     # Optional limits on the position p at each step: (a, b, c) of two half-planes a p_x + b p_y <= c.

@@ -1,14 +1,17 @@
-"""Confidence-weighted k-medoids by FasterPAM (Schubert and Rousseeuw), and NMS of the medoids."""
+"""Clusters of tracks: weighted k-medoids by FastPAM (Schubert and Rousseeuw), or k-means, and then NMS."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
+from scipy.cluster.vq import kmeans2
 
 from csmap_jax.config.lanes import ClusteringSettings
-from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
-from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.distances import distance_matrix
+from csmap_jax.geometry.neighbours import strongest
+from csmap_jax.geometry.polyline import Points, resample, spread
 
 
 class Route(NamedTuple):
@@ -23,7 +26,7 @@ def cluster_tracks(
     tracks: Sequence[Points], confidences: Float[np.ndarray, "n"], settings: ClusteringSettings, nms: float
 ) -> list[Route]:
     """Weighted k-medoids (Eq. 16), then NMS of the medoids within `nms` metres. The largest is first."""
-    distances = DistanceMatrix(metric=settings.distance).extended(tracks).values
+    distances = distance_matrix(tracks, metric=settings.distance)
     costs = weighted_costs(distances, confidences, settings.weighting)
     medoids = faster_pam(costs, settings.k)
     # Medoids are ranked by the density around them, because k-medoids splits a busy route among many.
@@ -58,43 +61,38 @@ def faster_pam(costs: Float[np.ndarray, "medoids members"], k: int) -> Int[np.nd
 
     `costs[i, j]` is the cost of assigning track j to medoid i. It need not be symmetric.
     """
-    count = len(costs)
-    if k >= count:
-        return np.arange(count)
-    medoids = _greedy_start(costs, k)
-    if k == 1:
-        return medoids
-    unchanged, candidate = 0, 0
-    while unchanged < count:
-        if unchanged == 0:
-            nearest = costs[medoids].argmin(axis=0)
-            first, second = np.partition(costs[medoids], 1, axis=0)[:2]
-        # Tracks nearer to the candidate switch to it in any swap. Others move only if their medoid leaves.
-        offered = costs[candidate]
-        gain = np.maximum(first - offered, 0).sum()
-        loss = np.bincount(nearest, np.clip(offered, first, second) - first, k)
-        unchanged += 1
-        if loss.min() < gain - 1e-9 * first.sum() and candidate not in medoids:
-            medoids[loss.argmin()], unchanged = candidate, 0
-        candidate = (candidate + 1) % count
-    return medoids
-
-
-def _greedy_start(costs: np.ndarray, k: int) -> np.ndarray:
-    """The best single medoid, then repeatedly the track with the highest assignment cost."""
+    if k >= len(costs):
+        return np.arange(len(costs))
     medoids = [int(costs.sum(axis=1).argmin())]
-    served = costs[medoids[0]].copy()
-    while len(medoids) < k:
+    while len(medoids) < k:  # The worst served track is the next medoid.
+        served = costs[medoids].min(axis=0)
         served[medoids] = -1
         medoids.append(int(served.argmax()))
-        served = np.minimum(served, costs[medoids[-1]])
+    while k > 1:
+        first, second = np.partition(costs[medoids], 1, axis=0)[:2]
+        # Tracks nearer to a candidate switch to it in any swap. Others move only if their medoid leaves.
+        gains = np.maximum(first - costs, 0).sum(axis=1, keepdims=True)
+        losses = (np.clip(costs, first, second) - first) @ np.eye(k)[costs[medoids].argmin(axis=0)]
+        candidate, leaving = divmod(int((losses - gains).argmin()), k)
+        if (losses - gains).min() >= -1e-9 * first.sum():
+            break
+        medoids[leaving] = candidate
     return np.array(medoids)
 
 
 def suppress(alike: Bool[np.ndarray, "n n"], strengths: Real[np.ndarray, "n"]) -> Int[np.ndarray, "kept"]:
     """Non-maximum suppression: the indices kept, strongest first. Items `alike` a kept one are dropped."""
-    kept: list[int] = []
-    for index in np.argsort(-strengths, kind="stable"):
-        if not alike[index, kept].any():
-            kept.append(index)
-    return np.array(kept, int)
+    order = np.argsort(-strengths, kind="stable")
+    return order[strongest(len(order), np.argwhere(np.triu(alike[np.ix_(order, order)], 1)))]
+
+
+def mean_routes(tracks: Sequence[Points], k: int, nms: float) -> list[Route]:
+    """The paper's baseline: k-means on resampled coordinates, then NMS of the means. The largest is first."""
+    curves = np.array([spread(track, 40) for track in tracks])
+    flat = (curves - curves[0, 0]).reshape(len(curves), -1)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # An empty cluster does no harm.
+        labels = kmeans2(flat, min(k, len(np.unique(flat, axis=0))), iter=20, minit="++", seed=0)[1]
+    groups = [curves[labels == label] for label in np.unique(labels)]
+    routes = [Route(resample(group.mean(axis=0), 1.0), list(group), np.ones(len(group))) for group in groups]
+    distances = distance_matrix([route.medoid for route in routes])
+    return [routes[index] for index in suppress(distances < nms, np.array(list(map(len, groups))))]

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import chex
 import jax
@@ -14,7 +13,6 @@ from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.geometry.polyline import Points, arc_length, length, quadratic_fit, resample, spread
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross
-from csmap_jax.runtime import traced_once
 from csmap_jax.topology import ilqr, trajax_backend
 from csmap_jax.topology.bicycle import BICYCLE, Cluster, Vehicle, first_guess
 from csmap_jax.topology.medoids import Route
@@ -24,6 +22,7 @@ _MEMBERS = 9
 _SPEEDS = 0.5, 5.0, 15.0  # The lowest, the preferred and the highest, in m/s.
 _MAX_ACCELERATION = 3.0  # m/s^2, and the same for braking.
 _BATCH = 4  # Small, because a batch iterates until its slowest problem has converged.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 _MARGIN = 0.96  # The share of the steering limit that is used. Resampling and `pinned` add curvature.
 
 
@@ -48,22 +47,25 @@ def solve_clusters(
     return jax.vmap(solve)(paths, clusters)
 
 
-@traced_once
-def _solve_batch(*leaves: Array, structure: Any, backend: str) -> tuple[Array, Array]:
-    solution = solve_clusters(*jax.tree.unflatten(structure, leaves), backend)
+@functools.partial(jax.jit, static_argnames="backend", compiler_options=_QUICK_COMPILE)
+def _solve_batch(paths: Array, clusters: Cluster, backend: str) -> tuple[Array, Array]:
+    """Compiler options are allowed only on the outermost `jit`, which `solve_clusters` need not be."""
+    solution = solve_clusters(paths, clusters, backend)
     return solution.states, solution.status
 
 
 def refine(problems: Sequence[tuple[Points, Cluster]], backend: str) -> list[tuple[Points, str]]:
     """Each problem's line and the solver's status. Where the solver fails, the line is the first guess."""
+    if backend == "none":
+        return [(guess, "unrefined") for guess, _ in problems]
     results = []
     for start in range(0, len(problems), _BATCH):
         batch = [problems[min(index, len(problems) - 1)] for index in range(start, start + _BATCH)]
-        leaves, structure = jax.tree.flatten(jax.tree.map(lambda *rows: np.array(rows, np.float32), *batch))
-        solved = jax.device_get(_solve_batch(*leaves, structure=structure, backend=backend))
-        for (guess, _), states, code in zip(problems[start:], *solved, strict=False):
+        solved = _solve_batch(*jax.tree.map(lambda *rows: np.array(rows, np.float32), *batch), backend)
+        for (guess, _), states, code in zip(problems[start:], *jax.device_get(solved), strict=False):
             path = guess if code == ilqr.Status.FAILED else states[:, :2].astype(float)
-            results.append((_spline(path), ilqr.Status(code).name.lower()))
+            smooth = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(path)), path)(np.linspace(0, 1, 512))
+            results.append((resample(smooth, 1.0), ilqr.Status(code).name.lower()))
     return results
 
 
@@ -108,10 +110,3 @@ def max_curvature(points: Points) -> float:
     lengths = np.hypot(*steps.T)
     turns = np.arctan2(cross(steps[:-1], steps[1:]), (steps[:-1] * steps[1:]).sum(-1))
     return float(np.max(2 * np.abs(turns) / np.maximum(lengths[:-1] + lengths[1:], 1e-9), initial=0.0))
-
-
-def _spline(points: Points) -> Points:
-    smooth = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(points)), points)(
-        np.linspace(0, 1, 16 * len(points))
-    )
-    return resample(smooth, 1.0)

@@ -17,13 +17,10 @@ _ROUNDS, _ITERATIONS = 8, 400
 def load_trajax() -> Callable[..., Any]:
     """trajax's `constrained_ilqr`, or an error that says how to get it."""
     try:
-        importlib.import_module("trajax")
-    except ImportError as error:
-        if error.name == "trajax":
-            raise CsmapError(f"the trajax back end needs Google's trajax (not PyPI's): {_INSTALL}") from error
-    try:
         return importlib.import_module("trajax.optimizers").constrained_ilqr
     except (ImportError, AttributeError) as error:
+        if isinstance(error, ImportError) and error.name == "trajax":
+            raise CsmapError(f"the trajax back end needs Google's trajax (not PyPI's): {_INSTALL}") from error
         raise CsmapError(
             f"the installed trajax is not Google's, or is broken ({error}); PyPI's package of that name is "
             f"another project: pip uninstall trajax && {_INSTALL}"

@@ -11,12 +11,12 @@ import numpy as np
 
 from csmap_jax.data.traffic import simulate_tracks
 from csmap_jax.data.traffic_junctions import generate_junction
-from csmap_jax.geometry.cdtw_matrix import DistanceMatrix
+from csmap_jax.geometry.distances import distance_matrix
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.lane_graph.cleaning import clean_track
 from csmap_jax.lane_graph.roi import inside_parts
 
-CURVES = 512
+CURVES, SAMPLES = 512, 40
 IFD_SPACING = 0.5
 
 
@@ -37,15 +37,11 @@ def matrix(junction, tracks):
     )
     curves = [passage for passage in passages if length(passage) > 20][:CURVES]
     pairs = len(curves) * (len(curves) - 1) / 2
-    DistanceMatrix().extended(curves[:2])
-    ours, seconds = min(
-        (timed(DistanceMatrix().extended, curves) for _ in range(3)), key=lambda run: run[1][0]
-    )
-    print(
-        f"CDTW matrix, {len(curves)} tracks, {ours.samples} samples: {1e6 * seconds[0] / pairs:.2f} us a pair"
-    )
+    distance_matrix(curves[:2])
+    ours, seconds = min((timed(distance_matrix, curves) for _ in range(3)), key=lambda run: run[1][0])
+    print(f"CDTW matrix, {len(curves)} tracks, {SAMPLES} samples: {1e6 * seconds[0] / pairs:.2f} us a pair")
 
-    even = np.array([interpolate(curve, np.linspace(0, length(curve), ours.samples)) for curve in curves])
+    even = np.array([interpolate(curve, np.linspace(0, length(curve), SAMPLES)) for curve in curves])
     theirs = min(
         (timed(distance_matrix_fast, even, parallel=True)[1] for _ in range(3)), key=lambda run: run[0]
     )
@@ -54,9 +50,7 @@ def matrix(junction, tracks):
 
     times, errors = [], []
     for row in range(0, len(curves), 32):
-        for column in np.argsort(ours.values[row])[
-            [1, len(curves) // 50 + 1, len(curves) // 8, len(curves) // 2]
-        ]:
+        for column in np.argsort(ours[row])[[1, len(curves) // 50 + 1, len(curves) // 8, len(curves) // 2]]:
             a, b = curves[row], curves[column]
             try:
                 cost, taken = timed(ifd, a, b, IFD_SPACING, "squared_euclidean")
@@ -64,7 +58,7 @@ def matrix(junction, tracks):
                 continue
             exact = np.sqrt(cost / (length(a) + length(b)))
             times.append(taken)
-            errors.append(abs(ours.values[row, column] - exact) / max(0.05, 0.01 * exact))
+            errors.append(abs(ours[row, column] - exact) / max(0.05, 0.01 * exact))
     each = np.median(times, axis=0)  # The median leaves out its own compiling.
     ratio = each / (seconds / pairs)
     print(f"  ifd takes {1e3 * each[0]:.0f} ms a pair: {ratio[0]:.0f} times as long (target: at least 1,000)")

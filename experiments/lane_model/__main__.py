@@ -7,7 +7,6 @@ DATA holds the maps in `open/`, `lanelet2/`, `av2/` and `nuscenes/prior/`, and t
 """
 
 import argparse
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,13 +18,13 @@ import safetensors.numpy
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.data.town import generate_town
 from csmap_jax.formats.hd_maps import read_hd_map
-from csmap_jax.lane_graph.evidence import gather_samples
-from csmap_jax.lane_graph.layout import DILATIONS, VERSION, Weights, lane_logits
-from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, Profiles
+from csmap_jax.lane_graph.layout import DILATIONS, Weights, lane_logits
+from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, Profiles, gather_samples
 from csmap_jax.lane_graph.traffic import Traffic
 from experiments.lane_model.examples import Examples, episodes, joined, labelled
 from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
 
+VERSION = 1  # Of the weights' files.
 WIDTH, BATCH = 32, 60
 STEPS = {"open": 5000, "nuscenes": 6000}
 TERMS = {
@@ -62,7 +61,7 @@ def _observed(rng: np.random.Generator, scene: Scene, count: int) -> Examples:
     """A scene with all its tracks, and with only a third of its drives."""
     lanes, parts = [lane.centerline for lane in scene.truth.lanes], []
     for paths, tracks in ((scene.paths, scene.tracks), (scene.paths[::3], [])):
-        traffic = Traffic(paths, tracks, LaneSettings(), io.BytesIO())
+        traffic = Traffic(paths, tracks, LaneSettings())
         samples = gather_samples(scene.lines, traffic.flow, traffic.parked)
         parts.append(labelled(rng, samples, lanes, scene.region, count))
     return joined(parts)

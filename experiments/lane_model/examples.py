@@ -13,12 +13,10 @@ from csmap_jax.data.fleet_routes import lane_network, random_route
 from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
-from csmap_jax.geometry.vectors import cross
-from csmap_jax.lane_graph.curves import normals, with_heights
-from csmap_jax.lane_graph.driving_side import oncoming_on_left
-from csmap_jax.lane_graph.evidence import Samples, gather_samples
-from csmap_jax.lane_graph.layout import OFFSETS, TRUSTED
-from csmap_jax.lane_graph.sections import place_sections, profiles
+from csmap_jax.geometry.vectors import cross, normals
+from csmap_jax.lane_graph.curves import with_heights
+from csmap_jax.lane_graph.layout import OFFSETS, TRUSTED, oncoming_on_left
+from csmap_jax.lane_graph.sections import Samples, gather_samples, place_sections, profiles
 from csmap_jax.lane_graph.traffic import Flow, Stretch, pooled
 from csmap_jax.records import MapLine, VectorMap
 
@@ -46,11 +44,11 @@ def labelled(
 ) -> Examples:
     """Up to `count` of the sections that mapping would take."""
     seeds = place_sections(samples)
-    seeds = seeds.take(rng.permutation(len(seeds.xy))[:count])
+    seeds = seeds[rng.permutation(len(seeds))[:count]]
     curves = [resample(lane, 0.5) for lane in lanes]
     xy, headings = (np.concatenate([np.zeros((0, 2)), *map(f, curves)]) for f in (np.asarray, tangents))
-    pairs = KDTree(seeds.xy).sparse_distance_matrix(KDTree(xy), TRUSTED + 2, output_type="ndarray")
-    axes, steps = seeds.headings[pairs["i"]], xy[pairs["j"]] - seeds.xy[pairs["i"]]
+    pairs = KDTree(seeds[:, :2]).sparse_distance_matrix(KDTree(xy), TRUSTED + 2, output_type="ndarray")
+    axes, steps = seeds[pairs["i"], 3:], xy[pairs["j"]] - seeds[pairs["i"], :2]
     abreast = np.abs((axes * steps).sum(axis=1)) < 0.26
     section, axes, steps, own = (
         pairs["i"][abreast],
@@ -60,9 +58,9 @@ def labelled(
     )
     ridges = np.exp(-(((cross(axes, steps)[:, None] - OFFSETS) / _SPREAD) ** 2) / 2)
     ridges *= np.exp(-((cross(axes, own) / _TURN) ** 4))[:, None]
-    targets = np.zeros((len(seeds.xy), 2, len(OFFSETS)))
+    targets = np.zeros((len(seeds), 2, len(OFFSETS)))
     np.maximum.at(targets, (section, ((axes * own).sum(axis=1) < 0).astype(int)), ridges)
-    places = seeds.xy[:, None] + OFFSETS[:, None] * normals(seeds.headings)[:, None]
+    places = seeds[:, None, :2] + OFFSETS[:, None] * normals(seeds[:, 3:])[:, None]
     shapely.prepare(known)
     evidence, targets = (np.rint(255 * x).astype(np.uint8) for x in (profiles(seeds, samples), targets))
     return Examples(evidence, targets.swapaxes(1, 2), shapely.contains_xy(known, *np.moveaxis(places, -1, 0)))
@@ -104,8 +102,8 @@ def _flow(paths: Sequence[np.ndarray]) -> Flow:
 
 
 def _keeping_right(survey: VectorMap) -> VectorMap:
-    lanes = gather_samples(VectorMap(), _flow(survey.curves("centerline")), np.zeros((0, 3)))
-    if oncoming_on_left(lanes.take(np.arange(0, len(lanes.xy), 20)), lanes).sum() >= 0:
+    lanes = _flow(survey.curves("centerline")).poses
+    if oncoming_on_left(lanes[::20], lanes).sum() >= 0:
         return survey
     flip = np.array([1.0, -1.0])
     known = tuple(shapely.transform(area, lambda xy: xy * flip) for area in survey.areas.get("known", ()))

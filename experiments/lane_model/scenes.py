@@ -12,7 +12,7 @@ import shapely
 import csmap_jax
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.evaluation.map_frames import class_lines, cut, known_extent, map_views
+from csmap_jax.evaluation.map_frames import class_lines, cut, known_extent
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.tracks.reader import read_tracks
@@ -98,10 +98,10 @@ def _exact_drive(survey: VectorMap, track: Track) -> Drive:
     found = [
         (frame, label, shapely.get_coordinates(shape))
         for frame, view in enumerate(
-            map_views([class_lines(survey, name) for name in DEFAULT_SCHEMA.names], drive)
+            zip(*(class_lines(survey, name).views(drive) for name in DEFAULT_SCHEMA.names), strict=True)
         )
         for label, lines in enumerate(view)
-        for shape in cut(lines, window, close_rings=label == 0).shapes
+        for shape in cut(lines, window).shapes
     ]
     return replace(
         drive,

@@ -6,7 +6,7 @@ import numpy as np
 
 from csmap_jax.config import Settings, lanes
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.evaluation.lane_metrics import MANOEUVRES, THRESHOLDS, lane_metrics, pooled
+from csmap_jax.evaluation.lane_metrics import MANOEUVRES, THRESHOLDS, pooled, route_counts
 from csmap_jax.lane_graph.tracks_only import find_centerlines
 from csmap_jax.records import VectorMap
 from experiments.studies import areas
@@ -92,7 +92,7 @@ def _scores(junctions, config, with_roi=True):
         except CsmapError as error:
             warn(f"counted as finding nothing: {error}")
             found = VectorMap()
-        scores.append(lane_metrics(found, truth, driven))
+        scores.append(route_counts(found, truth, driven))
     return pooled(scores)
 
 

@@ -177,7 +177,7 @@ def test_a_sumo_vehicle_turns_left_at_the_junction(written, tmp_path):
 def test_eval_scores_a_lane_graph(junction, written, capsys):
     lanes = str(written / "lanes.geojson")
     assert main(["eval", lanes, "--truth", lanes]) == 0
-    assert "routes           100.0 100.0 100.0" in capsys.readouterr().out
+    assert ["routes", *["100.0"] * 3] in map(str.split, capsys.readouterr().out.splitlines())
     document = json.loads((written / "lanes.geojson").read_text())
     for feature in document["features"]:
         feature["properties"]["successors"] = []

@@ -74,7 +74,7 @@ def test_faults_make_no_lanes():
     assert len(result.lines) == 2
     for line, y in zip(result.lines, (0, 3.2), strict=True):
         assert line.points[[0, -1], 0] == pytest.approx([-30, 30], abs=0.01)
-        assert np.abs(line.points[:, 1] - y).max() < 0.25
+        assert np.abs(line.points[:, 1] - y).max() < 0.2
     assert result.lines[0].properties["support"] >= 50
 
 
@@ -84,8 +84,8 @@ def test_a_parked_car_whose_track_drifts_makes_no_lane_even_among_few_tracks():
 
 def test_tracks_that_stop_short_do_not_shorten_a_route_that_another_completes():
     short = drive([(-45, 0), (-15, 0), (-5, -3), (10, -3), (15, -1.8)], 2)
-    lines = find(short + drive([(-45, 0), (-15, 0), (-5, 1), (15, 0.3), (45, 3)], 1)).lines
-    assert max(line.points[-1, 0] for line in lines) == pytest.approx(30, abs=0.01)
+    (line,) = find(short + drive([(-45, 0), (-15, 0), (-5, 1), (15, 0.3), (45, 3)], 1)).lines
+    assert line.points[-1, 0] == pytest.approx(30, abs=0.01)
 
 
 def test_fragments_are_joined_where_no_track_is_whole():

@@ -103,8 +103,8 @@ def test_without_a_roi_routes_run_from_arm_to_arm(kind):
     ids=["car park", "slides off", "slides on", "detour"],
 )
 def test_a_stray_makes_no_lane_and_no_fork(stray):
-    tracks = traffic(TWO_WAY * 15 + [stray])
-    lines = find(tracks)
+    with pytest.warns(CsmapWarning, match="beside a busy road that only one vehicle drove"):
+        lines = find_centerlines(traffic(TWO_WAY * 15 + [stray]), load_settings()).lines
     assert [round(length(line.points), -1) for line in lines] == [150, 150]
     assert max(np.abs(line.points[:, 1]).max() for line in lines) < 2.5
 
