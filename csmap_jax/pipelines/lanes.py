@@ -71,7 +71,7 @@ def lanes(
                 return executor.map(find, list(squares))
             return map(find, tqdm(squares, "lanes", unit="square", disable=not progress, leave=False))
 
-        find = partial(find_centerlines, settings=settings, memo=store.recall if state else None, each=each)
+        find = partial(find_centerlines, settings=settings, memo=store.recall, each=each)
         results = {
             name: _with_ids(numbered(one, store, local and local / name, "centerlines"))
             for name, one in _by_folder(cities, store, region, find).items()
