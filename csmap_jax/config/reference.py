@@ -54,7 +54,7 @@ def as_markdown() -> str:
     parts = [_INTRODUCTION]
     for title, root in _ROOTS.items():
         parts.append(f"## {title}\n")
-        groups = defaultdict(list, {"": []})
+        groups = defaultdict[str, list[str]](list, {"": []})
         for entry in root.entries():
             cells = f"`{entry.name}`", f"`{_value(entry)}`", entry.allowed, entry.meaning
             row = " | ".join(cell.replace("|", "\\|") for cell in cells)

@@ -39,7 +39,7 @@ def support_of(stretches: Sequence[MapLine], drives: Iterable[Drive]) -> list[Su
         own, times = stretch_of[seen.stations], drive.times[drive.frame_of[seen.detections]]
         covered = np.bincount(stretch_of[np.unique(seen.stations)], minlength=len(sizes))
         offsets = group_means(own, seen.aside, seen.weights)
-        for stretch in np.flatnonzero(2 * covered >= sizes):
+        for stretch in np.flatnonzero(2 * covered >= sizes).tolist():
             passes[stretch].append((offsets[stretch], times[own == stretch].max()))
     found: list[Support] = []
     for offsets, times in (np.reshape(passes[stretch], (-1, 2)).T for stretch in range(len(sizes))):

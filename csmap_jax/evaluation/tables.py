@@ -42,17 +42,17 @@ def _map(scores: Scores) -> Iterator[str]:
 
 
 def _keyframes(methods: Scores) -> Iterator[str]:
-    yield _row("In each keyframe".ljust(26), ["mIoU"], ["Chamfer AP"])
+    yield _row("In each keyframe".ljust(26), ["mIoU", "  Chamfer AP"])
     for name, scores in methods.items():
-        yield _row(name.ljust(26), [scores["regions"]["visible"]["miou"]], [scores["chamfer_ap"]["mean"]])
+        yield _row(name.ljust(26), [scores["regions"]["visible"]["miou"], "", scores["chamfer_ap"]["mean"]])
 
 
 def _lane_graph(scores: Scores) -> Iterator[str]:
-    yield _row("Lane graph", ("F1", "prec.", "rec."))
-    yield from (_row(name, [scores[f"{name}_{key}"] for key in _F1]) for name in ("lanes", "routes"))
-    yield "Bounds: {real_bounds:.0f}% are mapped lines, and {true_bounds:.0f}% of those are true".format(
-        **scores
-    )
+    yield _row("Lane graph".ljust(16), ("F1", "prec.", "rec."))
+    for name in ("lanes", "routes"):
+        yield _row(name.ljust(16), [scores[f"{name}_{key}"] for key in _F1])
+    real, true = scores["real_bounds"], scores["true_bounds"]
+    yield f"Bounds: {real:.0f}% are mapped lines, and {true:.0f}% of those are true"
 
 
 def _centerlines(scores: Scores) -> Iterator[str]:
