@@ -61,9 +61,15 @@ def from_dates(texts: Sequence[str], order: str, where: Callable[[int], str]) ->
             raise CsmapError(f"{where(index)}: time {show(text)} {advice}") from None
         except (ValueError, ArithmeticError):
             raise CsmapError(f"{where(index)}: time {show(text)} is not a number or a date") from None
-    if len(texts) and 0 <= seconds.min() < 3600 and 23 * 3600 < seconds.max() < DAY:  # times of day
-        seconds += DAY * (seconds < DAY / 2) * (np.diff(np.sort(seconds)).max() > DAY / 2)  # past midnight
-    return np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds)
+    return past_midnight(np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds))
+
+
+def past_midnight(seconds: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+    """Moves the early ones to the next day, if these are times of day that cluster around midnight."""
+    known = np.sort(seconds[np.isfinite(seconds)])
+    if len(known) and 0 <= known[0] < 3600 and 23 * 3600 < known[-1] < DAY and np.diff(known).max() > DAY / 2:
+        return seconds + DAY * (seconds < DAY / 2)
+    return seconds
 
 
 @functools.lru_cache(maxsize=4096)

@@ -135,7 +135,7 @@ def _seconds(table: Table) -> Float[np.ndarray, "rows"] | None:
             pairs = zip(table["date"].labels(), clocks, strict=True)
             stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
             cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
-    seconds = cells.seconds()
+    seconds = times.past_midnight(cells.seconds()) if "date" in table else cells.seconds()
     if np.isnan(latest := np.fmax.reduce(seconds, initial=np.nan)):
         return None
     if has_week and latest <= 1000 * times.WEEK:  # Receivers count the week in seconds or milliseconds.
