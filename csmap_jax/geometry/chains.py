@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.geometry.vectors import unit
+from csmap_jax.geometry.vectors import cross, dot, unit
 
 
 def is_ring(chain: Chain) -> bool:
@@ -25,11 +25,9 @@ def link_points(
     """Joins each point to its best neighbour ahead and behind, among the pairs of indices that `may_join`."""
     a, b = KDTree(points[:, :2]).query_pairs(reach, output_type="ndarray").T
     step = points[b, :2] - points[a, :2]
-    agreement = np.einsum("ij,ij->i", tangents[a], tangents[b])
-    along = tangents[a] + np.where(agreement < 0, -1, 1)[:, None] * tangents[b]
-    along /= np.linalg.norm(along, axis=1, keepdims=True)
-    ahead = np.einsum("ij,ij->i", step, along)
-    aside = np.abs(step[:, 0] * along[:, 1] - step[:, 1] * along[:, 0])
+    agreement = dot(tangents[a], tangents[b])
+    along = unit(tangents[a] + np.where(agreement < 0, -1, 1)[:, None] * tangents[b])
+    ahead, aside = dot(step, along), np.abs(cross(step, along))
     pairs = np.stack([2 * a + (ahead > 0), 2 * b + ((ahead > 0) == (agreement < 0))], axis=1)
     usable = (np.abs(agreement) > 0.5) & (aside < 0.4 * reach) & (may_join(a, b) if may_join else True)
     cost = np.abs(ahead) + 2 * aside + reach * (1 - np.abs(agreement))
@@ -51,17 +49,15 @@ def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chai
     a, b = KDTree(tips).query_pairs(max(gap, corner), output_type="ndarray").T
     step = tips[b] - tips[a]
     distance = np.linalg.norm(step, axis=1)
-    ahead_a, ahead_b = np.einsum("ij,ij->i", step, outward[a]), -np.einsum("ij,ij->i", step, outward[b])
-    facing = -np.einsum("ij,ij->i", outward[a], outward[b])
+    ahead_a, ahead_b, facing = dot(step, outward[a]), -dot(step, outward[b]), -dot(outward[a], outward[b])
     ahead = np.minimum(ahead_a, ahead_b)
     aside = np.sqrt(np.maximum(distance**2 - ahead**2, 0))
     turning = (distance <= corner) & (facing > -0.5) & (ahead_a + ahead_b > -0.3 * corner)
     # A bridged gap must be shorter than both of the lines that it joins.
     straight = (ahead > 0) & (aside < 0.4 * corner + 0.15 * distance) & (facing > 0.7)
     straight &= distance < np.minimum(lengths[a // 2], lengths[b // 2])
-    usable = (turning | straight) & (
-        (a // 2 != b // 2) | (lengths[a // 2] > 4 * np.maximum(distance, corner))
-    )
+    may_close = (a // 2 != b // 2) | (lengths[a // 2] > 4 * np.maximum(distance, corner))
+    usable = (turning | straight) & may_close
     cost = distance + 2 * aside + 2 * corner * (1 - facing)
     partner = match_ends(np.stack([a, b], axis=1)[usable], cost[usable], len(tips))
     joined = []

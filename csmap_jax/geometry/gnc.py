@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from csmap_jax.geometry import chebyshev
 
+_SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
+
 
 class RobustFit(NamedTuple):
     coefficients: Float[Array, "terms 2"]
@@ -52,7 +54,32 @@ def fit_curve(
     centre = jax.lax.stop_gradient(points.sum(0) / jnp.maximum(valid.sum(), 1))
     points = points - centre[None]
 
-    fixed = jax.lax.stop_gradient((design, points, weights, threshold, growth))
-    inliers, _, iterations, converged = chebyshev.graduate(*fixed, max_iterations, jax.lax.while_loop)
-    coefficients = chebyshev.least_squares(design, points, weights * inliers)
-    return RobustFit(coefficients.at[0].add(centre), inliers, iterations, converged[0])
+    fixed_design, fixed_points, fixed_weights = jax.lax.stop_gradient((design, points, weights))
+
+    def step(state: tuple[RobustFit, Array]) -> tuple[RobustFit, Array]:
+        fit, mu = state
+        coefficients = chebyshev.least_squares(fixed_design, fixed_points, fixed_weights * fit.inliers)
+        residuals = fixed_points - jnp.matmul(fixed_design, coefficients, precision="highest")
+        squared = jnp.square(residuals / threshold).sum(-1) * valid
+        mu = jnp.where(fit.iterations == 0, 1 / (2 * squared.max() + 1), growth * mu)
+        inliers = tls_weights(squared, mu, 1.0) * valid
+        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
+        change = jnp.maximum(abs(inliers - fit.inliers), inliers * (1 - inliers)).max()
+        return jax.lax.stop_gradient(
+            (RobustFit(coefficients, inliers, fit.iterations + 1, change < _SETTLED), mu)
+        )
+
+    def unfinished(state: tuple[RobustFit, Array]) -> Array:
+        return (state[0].iterations < max_iterations) & ~state[0].converged
+
+    start = RobustFit(
+        jnp.zeros((max_order + 1, 2)), jnp.where(valid, 1.0, 0.0), jnp.array(0), jnp.array(False)
+    )
+    fit = jax.lax.while_loop(unfinished, step, (start, jnp.zeros(())))[0]
+    coefficients = chebyshev.least_squares(design, points, weights * fit.inliers)
+    return fit._replace(coefficients=coefficients.at[0].add(centre))
+
+
+def tls_weights(squared_residuals: Array, mu: Array | float, threshold: float) -> Array:
+    """The closed-form GNC weights for control parameter `mu` (the paper's appendix). 1 is an inlier."""
+    return (threshold * (mu * (mu + 1) / squared_residuals.clip(1e-20)) ** 0.5 - mu).clip(0, 1)

@@ -5,38 +5,47 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.vectors import unit
 
 _MIN_CORNER_SINE = 0.5  # sides that meet at under 30 degrees make a spike, not a corner
+_HOLD = 0.005  # in squared side lengths: keeps a side's direction where its points do not fix it
 
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
     """Starts from the smallest rectangle round `shape`, and refits each side to the nearby outline."""
-    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 201)[:-1, None] @ [1, 1j]
-    corners = shapely.get_coordinates(shapely.oriented_envelope(shape))[:4]
+    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 201)[:-1]
+    return fit_sides(shapely.oriented_envelope(shape), rim, np.ones(len(rim)), np.inf, 0.3)
+
+
+def fit_sides(
+    shape: shapely.Polygon,
+    points: Float[np.ndarray, "n 2"],
+    weights: Float[np.ndarray, "n"],
+    reach: float,
+    middle: float = 0.42,
+) -> shapely.Polygon:
+    """The polygon with each side fitted to the points that are nearest to it, and within `reach`.
+
+    Only those within `middle` of its length from its middle count, since the corners are rounded.
+    """
+    rim = points[:, None] @ [1, 1j]
     for _ in range(4):
-        starts = corners @ [1, 1j]
+        starts = shapely.get_coordinates(shape)[:-1] @ [1, 1j]
         sides = np.roll(starts, -1) - starts
-        along = ((rim - starts) / sides).real
-        distance = np.abs(rim - starts - along.clip(0, 1) * sides)
-        own = (distance == distance.min(1, keepdims=True)) & (np.abs(along - 0.5) < 0.3)
-        enough = own.sum(0) > 2
-        centres = np.where(enough, (rim * own).sum(0) / own.sum(0).clip(1), starts + sides / 2)
-        # Squaring a complex offset doubles its angle, so the root of the sum is the principal axis.
-        axes = np.where(enough, np.sqrt((own * (rim - centres) ** 2).sum(0)), sides)
-        moved = meeting_points(np.c_[centres.real, centres.imag], unit(np.c_[axes.real, axes.imag]))
-        if moved is None or not shapely.Polygon(moved).is_valid:
+        local = (rim - starts) / sides - 0.5  # along each side from its middle, and across it
+        distance = np.abs((local - local.real.clip(-0.5, 0.5)) * sides)
+        own = (distance <= distance.min(1, keepdims=True).clip(max=reach)) & (np.abs(local.real) < middle)
+        own = own * weights[:, None]
+        own /= own.sum(0) + 1e-9
+        mean = (own * local).sum(0)
+        along = local.real - mean.real
+        slopes = (own * along * local.imag).sum(0) / ((own * along**2).sum(0) + _HOLD)
+        centres, axes = starts + sides * (mean + 0.5), sides * (1 + 1j * slopes)
+        axes /= np.abs(axes)
+        sines = (axes / np.roll(axes, 1)).imag
+        if np.abs(sines).min() < _MIN_CORNER_SINE:
             break
-        corners = moved
-    return shapely.Polygon(corners)
-
-
-def meeting_points(
-    points: Float[np.ndarray, "n 2"], directions: Float[np.ndarray, "n 2"]
-) -> Float[np.ndarray, "n 2"] | None:
-    """Where each line meets the one before it, or None if two are too nearly parallel."""
-    before, offset = np.roll(directions, 1, axis=0), np.roll(points, 1, axis=0) - points
-    sine = directions[:, 0] * before[:, 1] - directions[:, 1] * before[:, 0]
-    if np.abs(sine).min() < _MIN_CORNER_SINE:
-        return None
-    return points + directions * ((offset[:, 0] * before[:, 1] - offset[:, 1] * before[:, 0]) / sine)[:, None]
+        corners = centres + axes * ((np.roll(centres, 1) - centres) / np.roll(axes, 1)).imag / sines
+        if not (moved := shapely.Polygon(np.c_[corners.real, corners.imag])).is_valid:
+            break
+        shape = moved
+    return shape

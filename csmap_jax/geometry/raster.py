@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from csmap_jax.geometry.ragged import ragged_range
 
@@ -47,14 +47,30 @@ def draw_lines(
 def fill_rings(segments: Segments, shape: tuple[int, ...], cell: float) -> Bool[np.ndarray, "h w"]:
     """The cells whose centres lie inside closed rings, by the even-odd rule."""
     ends = _in_cells(segments, shape, cell)
-    first, last = np.clip(np.ceil(np.sort(ends[..., 0], axis=1)), 0, shape[0]).astype(np.intp).T
-    owner, rank = ragged_range(last - first)
-    rows = first[owner] + rank
-    start, step = ends[owner, 0], ends[owner, 1] - ends[owner, 0]
-    columns = np.ceil(start[:, 1] + (rows - start[:, 0]) / step[:, 0] * step[:, 1])
+    _, rows, columns = _crossings(ends, 0, shape[0])
     crossings = np.zeros((shape[0], shape[1] + 1), bool)
-    np.logical_xor.at(crossings, (rows, np.clip(columns, 0, shape[1]).astype(np.intp)), True)
+    np.logical_xor.at(crossings, (rows, np.clip(columns, 0, shape[1])), True)
     return np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
+
+
+def enclosed_cells(
+    points: Float[np.ndarray, "n 2"], ring_of: Int[np.ndarray, "n"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of a ring and a whole-numbered point in it. `ring_of` is sorted; rings need not close."""
+    following = np.arange(1, len(points) + 1)
+    following[np.diff(ring_of, append=-1) != 0] = np.flatnonzero(np.diff(ring_of, prepend=-1))
+    segment, rows, columns = _crossings(np.stack([points, points[following]], axis=1), -np.inf, np.inf)
+    enters, leaves = np.lexsort((columns, rows, ring_of[segment])).reshape(-1, 2).T
+    run, rank = ragged_range(columns[leaves] - columns[enters])
+    return ring_of[segment[enters]][run], np.c_[rows[enters][run], columns[enters][run] + rank]
+
+
+def _crossings(ends: Segments, low: float, high: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where segments cross the rows from `low` to `high`: the segment, the row and the next column."""
+    first, last = np.clip(np.ceil(np.sort(ends[..., 0], axis=1)), low, high).astype(np.intp).T
+    owner, rank = ragged_range(last - first)
+    rows, start, step = first[owner] + rank, ends[owner, 0], ends[owner, 1] - ends[owner, 0]
+    return owner, rows, np.ceil(start[:, 1] + (rows - start[:, 0]) / step[:, 0] * step[:, 1]).astype(np.intp)
 
 
 def _in_cells(segments: Segments, shape: tuple[int, ...], cell: float) -> Segments:

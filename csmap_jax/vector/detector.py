@@ -25,13 +25,20 @@ class Detector(NamedTuple):
     """The weights of frames and detections. The defaults are those of the `vector` settings."""
 
     half_weight_range: tuple[float, ...] = VectorSettings().half_weight_range
+    score_power: float = VectorSettings().score_power
+    least_score: float = 0.0
     stop_radius: float = 2.0  # metres within which a drive's frames share one vote
 
     @classmethod
     def of(cls, settings: VectorSettings) -> "Detector":
         """Plain votes give every frame its own, but a parked car still votes only once."""
-        detector = cls(settings.half_weight_range)
-        return detector if settings.evidence.smoothing else detector._replace(stop_radius=0.01)
+        detector = cls(settings.half_weight_range, settings.score_power)
+        return (
+            detector if settings.evidence.smoothing else detector._replace(least_score=0.4, stop_radius=0.01)
+        )
+
+    def score_weights(self, scores: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
+        return relative_scores(scores) ** self.score_power * (scores >= self.least_score)
 
     def precision(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The relative inverse variance of a detection x metres ahead and y aside, from 0 to 1."""

@@ -1,72 +1,88 @@
-"""Fits a Chebyshev landmark to each piece's spans."""
+"""The paper's fit: Chebyshev landmarks by GNC-TLS, with their parameters from CDTW.
 
-from collections.abc import Sequence
+One polynomial cannot follow a long kerb, so a line is fitted in pieces that overlap by half, and blended.
+Each station has a place along its line, and piece k holds the places from k - 1 to k + 1.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from numpy.polynomial.chebyshev import chebval
 
 from csmap_jax.config.vector import VectorSettings
-from csmap_jax.geometry import chebyshev, polyline
+from csmap_jax.geometry import chains, gnc, polyline
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.vector.spans import POINTS, Spans
+from csmap_jax.geometry.ragged import equal_runs
+from csmap_jax.geometry.vectors import yaw_of
+from csmap_jax.records import Drive, MapLine
+from csmap_jax.vector.detector import Detector
+from csmap_jax.vector.propagation import propagate
+from csmap_jax.vector.sampling import SampledDrives
+from csmap_jax.vector.stations import STEP, Stations
 
-_SPANS, _SPANS_IN_A_TREE = 63, 15  # the heaviest of a piece. CDTW's spanning tree has a quadratic cost.
-_BATCH = 32  # pieces
-_SPINE_WEIGHT = 0.02  # in frames: the spine only constrains the curve where there are no spans
+_HALF_LENGTH, _HALF_TURN = 12.0, np.radians(75)  # Either uses up half a piece.
+_CURVES, _POINTS = 16, 12  # of a piece, whose spanning tree has a quadratic cost, and on each curve
+_RIDGE_WEIGHT = 0.02  # in frames: the ridge only constrains the curve where there are no detections
 _TRUNCATION = 1.5  # metres: the paper's threshold c
-_MAX_ORDER = 6
-_TOLERANCE = 0.08  # metres from the spine at which the order stops rising
-_LENGTH_PER_ORDER = 1.5  # metres
+_MAX_ORDER, _LENGTH_PER_ORDER = 6, 1.5
+
+Span = tuple[float, Points]  # the weight and the points of a detection's stretch along a piece
 
 
-def choose_orders(spines: Sequence[Points], tolerance: float) -> Int[np.ndarray, "pieces"]:
-    """The lowest order that follows each spine within the tolerance, and that its length can support."""
-    points = np.stack([polyline.spread(spine - spine[0], 32) for spine in spines])
-    modes = np.linalg.qr(chebyshev.basis(np.linspace(-1, 1, 32), _MAX_ORDER + 1))[0]
-    explained = np.square(modes.T @ points).sum(-1).cumsum(1)
-    needed = (np.square(points).sum((1, 2))[:, None] - explained > 32 * tolerance**2).sum(1)
-    return np.clip(np.minimum(needed, 1 + _lengths(points) // _LENGTH_PER_ORDER), 1, _MAX_ORDER).astype(int)
+def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: VectorSettings) -> list[MapLine]:
+    """The lines, which follow the ridges of the evidence, refitted to the detections along them."""
+    stations, places = Stations(lines, drives.schema), [np.array([-1.0])]
+    for tangents in stations.by_line(stations.tangents):
+        turns = np.abs(np.diff(np.unwrap(yaw_of(tangents))))
+        used = np.r_[0, np.cumsum(STEP / _HALF_LENGTH + turns / _HALF_TURN)]
+        places.append(places[-1][-1] + 2 + used / used[-1] * np.ceil(used[-1]))
+    place, spans = np.concatenate(places[1:]), defaultdict[int, list[Span]](list)
+    for drive in drives:
+        for piece, span in _spans(drive, stations, place, settings):
+            spans[piece].append(span)
+        for piece, own in spans.items():
+            spans[piece] = heapq.nlargest(_CURVES - 1, own, lambda span: (span[0], *span[1][0]))
+
+    points = stations.points[:, :2].copy()
+    for piece, own in spans.items():
+        rows = np.flatnonzero(np.abs(place - piece) < 1)
+        ridge, blend = stations.points[rows, :2], np.cos((place[rows, None] - piece) * np.pi / 2) ** 2
+        points[rows] += blend * (_fit(ridge, own) - ridge)
+    fitted = stations.by_line(points)
+    for line, curve in zip(lines, fitted, strict=True):
+        curve[-1] = curve[0 if chains.is_ring(line.points) else -1]
+    return [replace(line, points=polyline.simplify(xy, 0.01)) for line, xy in zip(lines, fitted, strict=True)]
 
 
-def fit_landmarks(
-    spines: Sequence[Points], spans: Spans, settings: VectorSettings
-) -> tuple[list[Points], Bool[np.ndarray, "spans"]]:
-    """Fits each piece by GNC-TLS. Returns each curve at its spine's points, and which spans are inliers."""
-    even = np.stack([polyline.spread(spine, POINTS) for spine in spines])
-    most = _SPANS_IN_A_TREE if settings.as_published else _SPANS
-    piece, rank = ragged_range(counts := np.bincount(spans.piece, minlength=len(spines)))
-    chosen = np.lexsort((-spans.weights.sum(1), spans.piece))[rank < most]
-    slot, origins = (piece[rank < most], 1 + rank[rank < most]), even.mean(1)
-    curves = np.repeat(even[:, None], 1 + most, axis=1)  # The first of each piece is its spine.
-    weights, t = np.zeros(curves.shape[:-1]), np.zeros(curves.shape[:-1]) + np.linspace(-1, 1, POINTS)
-    curves[slot], weights[slot], t[slot] = (
-        spans.points[chosen],
-        spans.weights[chosen],
-        spans.parameters[chosen],
+def _spans(
+    drive: Drive, stations: Stations, place: np.ndarray, settings: VectorSettings
+) -> Iterator[tuple[int, Span]]:
+    """Clips the drive's detections to the pieces that they run along, and turns them the pieces' way."""
+    detector, found = Detector.of(settings), stations.match(drive, settings.association.reach)
+    weights = detector.frame_weights(drive.poses)[drive.frame_of] * detector.score_weights(drive.scores)
+    jumps = np.abs(np.diff(found.stations, prepend=0)) > 3
+    stretch = np.cumsum(jumps | np.diff(found.detections, prepend=0).astype(bool))
+    for parity in (0, 1):
+        piece = 2 * np.round((place[found.stations] - parity) / 2).astype(int) + parity
+        for run in equal_runs(stretch + 1j * piece):
+            advance = found.stations[run.stop - 1] - found.stations[run.start]
+            if abs(advance) > 1 and (weight := weights[found.detections[run.start]] * abs(advance) * STEP):
+                yield piece[run.start], (weight, found.xy[run][:: np.sign(advance)])
+
+
+def _fit(ridge: Points, spans: Sequence[Span]) -> Points:
+    """The landmark's points, one for each of the ridge's."""
+    origin, length = ridge.mean(0), polyline.length(ridge)
+    curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros((_CURVES, _POINTS))
+    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge), *spans]):
+        curves[row], weights[row] = polyline.spread(points - origin, _POINTS), weight
+    t = propagate(curves, 1 + len(spans))
+    weights *= np.abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
+    order = min(1 + int(length / _LENGTH_PER_ORDER), _MAX_ORDER)
+    found = gnc.fit_curve(
+        t.ravel(), curves.reshape(-1, 2), weights.ravel(), _TRUNCATION, max_order=_MAX_ORDER, order=order
     )
-    curves -= origins[:, None, None]
-    weights[:, 0] = _SPINE_WEIGHT * _lengths(even)[:, None] / POINTS
-    if settings.as_published:
-        from csmap_jax.vector.propagation import propagate_all  # Only this setting pays for starting JAX.
-
-        t = propagate_all(curves, weights.max(-1) > 0)
-    weights *= abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
-
-    orders = choose_orders(spines, 0.0 if settings.as_published else _TOLERANCE)
-    inliers, fitted = np.zeros(t.shape), list(spines)
-    for rows in np.array_split(np.argsort(counts), 1 + len(t) // _BATCH):
-        used, shape = np.s_[rows, : 1 + counts[rows].max()], (len(rows), -1)
-        design = chebyshev.design_matrix(t[used].reshape(shape), _MAX_ORDER, orders[rows])
-        points, own = curves[used].reshape(*shape, 2), weights[used].reshape(shape)
-        kept = chebyshev.graduate(design, points, own, _TRUNCATION).inliers
-        inliers[used] = kept.reshape(*shape, POINTS)
-        for row, series in zip(rows, chebyshev.least_squares(design, points, own * kept), strict=True):
-            fitted[row] = origins[row] + chebyshev.evaluate(series, np.linspace(-1, 1, len(spines[row])))
-    agrees = np.ones(len(spans.piece), bool)
-    agrees[chosen] = inliers[slot].mean(1) >= 0.5
-    return fitted, agrees
-
-
-def _lengths(curves: Float[np.ndarray, "n points 2"]) -> Float[np.ndarray, "n"]:
-    return np.linalg.norm(np.diff(curves, axis=1), axis=2).sum(1)
+    return origin + chebval(np.linspace(-1, 1, len(ridge)), np.asarray(found.coefficients)).T

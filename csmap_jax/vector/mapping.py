@@ -13,20 +13,22 @@ from csmap_jax.config.vector import VectorSettings, with_plain_votes
 from csmap_jax.errors import warn
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
+from csmap_jax.geometry.smoothing import smooth
 from csmap_jax.records import Drive, MapLine, Region, VectorMap
-from csmap_jax.vector import landmarks
-from csmap_jax.vector.association import Instance, associate, join_spans
+from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.layers import by_level
-from csmap_jax.vector.observations import Observations
-from csmap_jax.vector.pieces import join_pieces, join_sides
-from csmap_jax.vector.sampling import SPACING
-from csmap_jax.vector.spines import trace_votes
+from csmap_jax.vector.observations import AREA_CELL
+from csmap_jax.vector.rings import find_rings
+from csmap_jax.vector.sampling import SampledDrives, sampled
+from csmap_jax.vector.stations import Stations
 from csmap_jax.vector.survey import Survey, survey
+from csmap_jax.vector.tracing import trace_lines, trace_ridges
 
-_SIMPLIFY = 0.01  # metres by which a written line may leave its landmark
+_SIMPLIFY = 0.01  # metres by which a written line may leave its fit
 _GRID_ALPHA = 0.5  # the paper's: a cell needs a third of the votes
 _SHORTEST_VOTED = 1.0  # metres
+_BESIDE_RING = 2.0  # metres within which an open line is a side of a ring
 _FILLED = 0.4  # share of the weighted frames that makes a cell part of an area
 _SMALLEST_AREA = 4.0  # square metres
 _FEW_USED = 0.25  # share of the detections in lines, below which the input is suspect
@@ -45,115 +47,103 @@ def vector_map(
     `drives` is iterated more than once, so it cannot be a generator. `config` is the whole configuration.
     With a `region`, only detections within its window are used. `progress` shows progress bars.
     """
-    return by_level(drives, lambda level: map_with_survey(level, config, region=region, progress=progress)[0])
+    settings = Settings.of(config)
+    return by_level(
+        drives, lambda level: map_with_survey(level, settings, region=region, progress=progress)[0]
+    )
 
 
 def map_with_survey(
-    drives: Iterable[Drive],
-    config: Settings | ConfigDict,
-    *,
-    region: Region | None = None,
-    progress: bool = False,
+    drives: Iterable[Drive], config: Settings, *, region: Region | None = None, progress: bool = False
 ) -> tuple[VectorMap, Survey]:
     """The flat vector map of one or more drives on one level, and the survey that it was made from."""
-    settings = Settings.of(config).vector
-    observations, of_sample, evidence, *_ = seen = survey(drives, settings, region.window if region else None)
-    instances = []
-    for index, kind in enumerate(
-        tqdm(evidence.schema.kinds, "association", disable=not progress, leave=False)
-    ):
-        # Rings are counted from their outlines, which only the sample has.
-        if kind != "area":
-            instances += associate(observations, evidence if kind == "line" else of_sample, index, settings)
-    _warn_of_disagreement(instances, observations, region)
-    lines = _fit(instances, observations, evidence, settings) if instances else []
-    return VectorMap(tuple(lines), _areas(evidence), seen.city, evidence.schema), seen
+    drives, settings = sampled(drives), config.vector
+    seen = survey(drives, settings, region.window if region else None)
+    classes = tqdm(range(len(drives.schema)), "association", disable=not progress, leave=False)
+    lines = [line for index in classes for line in _of_class(seen, index, settings)]
+    if settings.as_published and lines:
+        from csmap_jax.vector.landmarks import fit_landmarks  # Only this setting pays for starting JAX.
 
-
-def grid_map(
-    drives: Iterable[Drive], config: Settings | ConfigDict, *, region: Region | None = None
-) -> VectorMap:
-    """The baseline: lines through the cells that enough frames vote for.
-
-    The arguments are those of `vector_map`. A line's `drives` counts those that covered it, since detections
-    are not associated with lines.
-    """
-    settings = Settings.of(config)
-
-    def voted(level: Iterable[Drive]) -> VectorMap:
-        seen = survey(
-            level, with_plain_votes(settings.vector, settings.grid), region.window if region else None
-        )
-        evidence = seen.evidence
-        lines = tuple(
-            replace(_line(index, spine, evidence), drives=int(evidence.drives.nearest(spine).max()))
-            for index, kind in enumerate(evidence.schema.kinds)
-            if kind != "area"
-            for spine in trace_votes(evidence.hits[index], evidence.for_class(index), _GRID_ALPHA)
-            if polyline.length(spine) >= _SHORTEST_VOTED
-        )
-        return VectorMap(lines, _areas(evidence), seen.city, evidence.schema)
-
-    return by_level(drives, voted)
-
-
-def _areas(evidence: Evidence) -> dict[str, tuple[shapely.Polygon, ...]]:
-    """For each class of area, the polygons that enough of the covering frames filled."""
-    return {
-        evidence.schema.names[index]: tuple(
-            shapely.transform(polygon, lambda xy: xy + evidence.anchor)
-            for polygon in evidence.for_class(index).shares(hits).blurred(hits.cell).polygons(_FILLED)
-            if polygon.area >= _SMALLEST_AREA
-        )
-        for index, hits in enumerate(evidence.hits)
-        if evidence.schema.kinds[index] == "area"
-    }
-
-
-def _warn_of_disagreement(
-    instances: Sequence[Instance], observations: Observations, region: Region | None
-) -> None:
-    positions = observations.poses[:, :2] + observations.anchor
+        lines = fit_landmarks(lines, drives, settings)
+    found, used = _finished(lines, drives, seen.evidence, settings)
+    detected = seen.detected[np.array(drives.schema.kinds) != "area"].sum()
+    positions = np.concatenate([path.poses[:, :2] for path in drives.paths])
     if region is not None:  # A region that frames see only from outside has too few detections to judge.
         positions = positions[shapely.intersects_xy(shapely.box(*region.core), positions)]
-    drawn = np.array(observations.schema.kinds)[observations.classes] != "area"
-    detected = observations.weights @ (observations.steps * drawn)[observations.detection_of]
-    used = sum(instance.spans.weights.sum() for instance in instances)
     if len(positions) > 1 and used < _FEW_USED * detected:
         warn(
             f"only {used / detected:.0%} of the detections agree with each other. Check the poses. "
             "For a weak detector, lower alpha and core_alpha under --config.vector.association"
         )
+    return found, seen
 
 
-def _fit(
-    instances: Sequence[Instance], observations: Observations, evidence: Evidence, settings: VectorSettings
-) -> list[MapLine]:
-    spines = [instance.spine[piece.rows] for instance in instances for piece in instance.pieces]
-    spans, first_piece = join_spans(instances)
-    fitted, agrees = landmarks.fit_landmarks(spines, spans, settings)
-    first_span = np.searchsorted(spans.piece, first_piece)
-    lines = []
-    for number, instance in enumerate(instances):
-        own = slice(*first_span[number : number + 2])
-        drives = np.unique(observations.drive_of[observations.frame_of[spans.detection[own][agrees[own]]]])
-        if len(drives):
-            join = join_sides if instance.straight_sided else join_pieces
-            points = join(instance.spine, instance.pieces, fitted[slice(*first_piece[number : number + 2])])
-            line, names = (
-                _line(instance.class_index, points, evidence),
-                [observations.names[n] for n in drives],
-            )
-            lines.append(replace(line, drives=len(names), seen_by=tuple(names)))
-    return lines
+def grid_map(
+    drives: Iterable[Drive], config: Settings | ConfigDict, *, region: Region | None = None
+) -> VectorMap:
+    """The baseline: lines through the cells that enough frames vote for. See `vector_map`."""
+    settings = with_plain_votes(Settings.of(config).vector, Settings.of(config).grid)
+
+    def voted(level: SampledDrives) -> VectorMap:
+        evidence = survey(level, settings, region.window if region else None).evidence
+        lines = [
+            _line(index, ridge, evidence)
+            for index, hits in enumerate(evidence.hits)
+            if evidence.schema.kinds[index] != "area"
+            for ridge in trace_ridges(hits, evidence.for_class(index), _GRID_ALPHA, plain=True)
+            if polyline.length(ridge) >= _SHORTEST_VOTED
+        ]
+        return _finished(lines, level, evidence, settings)[0]
+
+    return by_level(drives, voted)
 
 
-def _line(class_index: int, points: Points, evidence: Evidence) -> MapLine:
+def _of_class(seen: Survey, index: int, settings: VectorSettings) -> list[MapLine]:
+    """The rings of one class, and the lines that no ring explains."""
+    evidence = seen.evidence.for_class(index)
+    curves = list(find_rings(seen.outlines[index], evidence, settings))
+    rings = shapely.STRtree([shapely.Polygon(ring) for ring in curves])
+    for line in trace_lines(seen.strokes[index], evidence, settings, seen.lengths[index]):
+        if not len(rings.query(shapely.Point(line[len(line) // 2]), "dwithin", _BESIDE_RING)):
+            curves.append(smooth(line))
+    return [_line(index, curve, evidence) for curve in curves]
+
+
+def _line(index: int, points: Points, evidence: Evidence) -> MapLine:
     """A line in the world. Its confidence is the mean share of its class in the evidence along it."""
-    along = polyline.resample(points, 2 * SPACING)
-    seen = evidence.for_class(class_index).exposure.sample(along)
-    confidence = np.mean(
-        np.minimum(evidence.hits[class_index].sample(along), seen) / (seen + _EXTRA_BACKGROUND)
+    along = polyline.resample(points, 1.0)
+    seen = evidence.for_class(index).exposure.sample(along)
+    confidence = np.mean(np.minimum(evidence.hits[index].sample(along), seen) / (seen + _EXTRA_BACKGROUND))
+    world = polyline.simplify(points, _SIMPLIFY) + evidence.anchor
+    return MapLine(evidence.schema.names[index], world, confidence=float(confidence))
+
+
+def _finished(
+    lines: Sequence[MapLine], drives: SampledDrives, evidence: Evidence, settings: VectorSettings
+) -> tuple[VectorMap, float]:
+    """The map, with its areas and the drives that saw each line, and the weight of the detections on them."""
+    stations, seen_by, used = Stations(lines, drives.schema), [list[str]() for _ in lines], 0.0
+    for drive in drives:
+        found = stations.match(drive, settings.association.reach, spacing=2.0)
+        weights = Detector.of(settings).score_weights(drive.scores)
+        used += weights[np.unique(found.detections)].sum()
+        on_lines = (
+            np.searchsorted(stations.offsets, found.stations[weights[found.detections] > 0], "right") - 1
+        )
+        for line in np.unique(on_lines):
+            seen_by[line].append(drive.name)
+    supported = tuple(
+        replace(line, drives=len(names), seen_by=tuple(sorted(names)))
+        for line, names in zip(lines, seen_by, strict=True)
+        if names
     )
-    simple = shapely.get_coordinates(shapely.simplify(shapely.linestrings(points), _SIMPLIFY))
-    return MapLine(evidence.schema.names[class_index], simple + evidence.anchor, confidence=float(confidence))
+    filled = (index for index, kind in enumerate(drives.schema.kinds) if kind == "area")
+    areas = {drives.schema.names[index]: _polygons(evidence.for_class(index), index) for index in filled}
+    return VectorMap(supported, areas, drives.paths[0].city, drives.schema), used
+
+
+def _polygons(evidence: Evidence, index: int) -> tuple[shapely.Polygon, ...]:
+    """The areas that enough of the covering frames filled."""
+    shares = evidence.shares(evidence.hits[index]).blurred(AREA_CELL)
+    polygons = (one for one in shares.polygons(_FILLED) if one.area >= _SMALLEST_AREA)
+    return tuple(shapely.transform(one, lambda xy: xy + evidence.anchor) for one in polygons)

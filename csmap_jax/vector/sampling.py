@@ -121,6 +121,9 @@ class Samples(NamedTuple):
     heights: Float[np.ndarray, "n"]  # above the pose; a point that has none lies on the road's slope
     rises: Float[np.ndarray, "n"]  # above that slope
 
+    def where(self, kept: Bool[np.ndarray, "n"]) -> "Samples":
+        return Samples(*(column.compress(kept, 0) for column in self))
+
 
 def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] | None = None) -> Samples:
     """A sampled drive's detections, of all frames or of some, in steps of about `spacing` metres."""
@@ -135,5 +138,5 @@ def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] |
     road = 0.0 if drive.heights is None else grades(path_of(drive))[frame] * local[:, 0]
     rise = np.zeros(len(first)) if z is None else np.nan_to_num((z[first] + z[last]) / 2 - road)
     kept = (View.of_ranges(drive.ranges).depth_from(frame, local) > -RANGE_MARGIN) & (weights > 0)
-    columns = (local, end - start, frame, drive.classes[detection], weights, detection, road + rise, rise)
-    return Samples(*(column.compress(kept, 0) for column in columns))
+    classes = drive.classes[detection]
+    return Samples(local, end - start, frame, classes, weights, detection, road + rise, rise).where(kept)

@@ -56,13 +56,6 @@ class SparseGrid:
         shares = [values * across * up for across in (1 - x, x) for up in (1 - y, y)]
         return cls.from_cells(cell, cells, np.concatenate(shares))
 
-    def __add__(self, other: "SparseGrid") -> "SparseGrid":
-        keys = np.union1d(self.keys, other.keys)
-        blocks = np.zeros((len(keys), *self.blocks.shape[1:]), np.float32)
-        for grid in (self, other):
-            blocks[np.searchsorted(keys, grid.keys)] += grid.blocks
-        return replace(self, keys=keys, blocks=blocks)
-
     @property
     def size(self) -> int:
         return self.blocks.shape[1]
@@ -71,11 +64,8 @@ class SparseGrid:
     def first_cells(self) -> Int[np.ndarray, "blocks 2"]:
         return key_cells(self.keys) * self.size
 
-    def at(self, cells: Int[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
-        return self._at(cells[..., 0], cells[..., 1])
-
     def nearest(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
-        return self.at(np.rint(points / self.cell).astype(np.int64))
+        return self._at(*np.rint(np.moveaxis(points, -1, 0) / self.cell).astype(np.int64))
 
     def sample(self, points: Float[np.ndarray, "*batch 2"]) -> Float[np.ndarray, "*batch"]:
         """Bilinear interpolation."""
@@ -100,6 +90,8 @@ class SparseGrid:
 
     def blurred(self, sigma: float) -> "SparseGrid":
         """Convolved with a Gaussian of `sigma` metres, cut off at three sigma or one block."""
+        if not sigma:
+            return self
         halo = min(int(np.ceil(3 * sigma / self.cell)), self.size)
         offsets = np.arange(self.size + 2 * halo) - halo - np.arange(self.size)[:, None]
         kernel = np.exp(-0.5 * (offsets * self.cell / sigma) ** 2) * (np.abs(offsets) <= halo)
@@ -113,12 +105,15 @@ class SparseGrid:
         return replace(self, keys=keys, blocks=kernel @ self.with_halo(halo, keys) @ kernel.T)
 
     def ridges(
-        self, floor: float, keep: Callable[[Points, np.ndarray], np.ndarray], max_gap: float = 0.0
+        self,
+        floor: float,
+        keep: Callable[[Points, np.ndarray], np.ndarray] | None = None,
+        max_gap: float = 0.0,
     ) -> list[Points]:
         """Lines through the crests above `floor` that `keep(points, heights)` accepts, all in metres."""
         crests = ridges.find_crests(self.with_halo(1), floor)
         cells = crests.position - 1 + self.first_cells[crests.image]
-        kept = keep(cells * self.cell, crests.height)
+        kept = keep(cells * self.cell, crests.height) if keep else slice(None)
         lines = ridges.link_crests(cells[kept], crests.tangent[kept], max_gap / self.cell)
         return [line * self.cell for line in lines]
 
@@ -149,3 +144,21 @@ class SparseGrid:
     def _find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slot = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return slot, self.keys[slot] == keys
+
+
+class GridSum:
+    """A running total of grids, in time that does not grow with the total's size."""
+
+    def __init__(self, cell: float, size: int = BLOCK):
+        self._cell, self._size, self._blocks = cell, size, dict[int, np.ndarray]()
+
+    def add(self, *grids: SparseGrid) -> "GridSum":
+        for grid in grids:
+            for key, block in zip(grid.keys.tolist(), grid.blocks, strict=True):
+                self._blocks[key] = self._blocks.get(key, np.float64(0)) + block
+        return self
+
+    def total(self) -> SparseGrid:
+        keys = sorted(self._blocks)
+        blocks = np.array([self._blocks[key] for key in keys], np.float32).reshape(-1, self._size, self._size)
+        return SparseGrid(self._cell, np.array(keys, int), blocks)

@@ -24,6 +24,7 @@ class Matches(NamedTuple):
 
     stations: Int[np.ndarray, "n"]
     detections: Int[np.ndarray, "n"]
+    xy: Float[np.ndarray, "n 2"]
     weights: Float[np.ndarray, "n"]  # by score and range
     forwards: Bool[np.ndarray, "n"]  # whether the detection runs the way of the line
     aside: Float[np.ndarray, "n"]  # metres to the left of the line
@@ -51,16 +52,16 @@ class Stations:
     def by_line(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, self.offsets[1:-1])
 
-    def match(self, drive: Drive, reach: float = 1.3) -> Matches:
+    def match(self, drive: Drive, reach: float = 1.3, spacing: float = STEP) -> Matches:
         """Gives each sample of a sampled drive to the nearest station of its class and level, if parallel."""
-        found = midpoints(drive, STEP)
+        found = midpoints(drive, spacing)
         xy = to_world_from(found.local, drive.poses, found.frames)
         z = found.heights + (np.nan if drive.heights is None else drive.heights[found.frames])
         near = self.nearest(np.c_[xy, z], found.classes, reach)
+        found, near, xy, z = found.where(near >= 0), near[near >= 0], xy[near >= 0], z[near >= 0]
         tangents = self.tangents.take(near, 0)
         cosine = dot(tangents, unit(rotate(found.steps, drive.poses[found.frames, 2])))
         aside = cross(tangents, xy - self.points[near, :2])
         weights = found.weights * Detector().precision(*found.local.T)
-        columns = (near, found.detections, weights, cosine > 0, aside, z, found.rises)
-        kept = (near >= 0) & (np.abs(cosine) > _ALONG)
-        return Matches(*(column[kept] for column in columns))
+        columns = (near, found.detections, xy, weights, cosine > 0, aside, z, found.rises)
+        return Matches(*(column.compress(np.abs(cosine) > _ALONG, 0) for column in columns))

@@ -27,7 +27,9 @@ def fit(t, points, weights):
 
 def test_the_series_is_the_cosine_form_with_a_gradient_at_its_ends():
     t = np.linspace(-1, 1, 9)
-    np.testing.assert_allclose(chebyshev.basis(t, 7), np.cos(np.outer(np.arccos(t), range(7))), atol=1e-5)
+    np.testing.assert_allclose(
+        chebyshev.design_matrix(t, 6), np.cos(np.outer(np.arccos(t), range(7))), atol=1e-5
+    )
     slope = jax.jacobian(lambda at: chebyshev.evaluate(jnp.array(TRUE), at))(1.0)
     np.testing.assert_allclose(slope, reference.chebval(1.0, reference.chebder(TRUE)), rtol=1e-5)
 
@@ -40,13 +42,6 @@ def test_half_the_points_may_be_outliers():
     np.testing.assert_allclose(found.coefficients[:, :4], np.broadcast_to(TRUE, (12, 4, 2)), atol=0.08)
     assert (found.coefficients[:, 4:] == 0).all()
     assert np.abs(reference.chebfit(t[0], points[0], 3) - TRUE).max() > 2
-
-
-def test_a_batch_in_numpy_finds_the_same_inliers():
-    t, points, wrong = map(np.stack, zip(*map(observed, range(12)), strict=True))
-    found = chebyshev.graduate(chebyshev.design_matrix(t, 5, np.full(12, 3)), points, np.ones(t.shape), 0.8)
-    assert isinstance(found.inliers, np.ndarray) and found.converged.all()
-    np.testing.assert_array_equal(found.inliers, ~wrong)
 
 
 def test_without_outliers_it_is_weighted_least_squares():
@@ -111,4 +106,4 @@ def test_the_weight_update_minimises_the_dual_cost(mu):
         minimize_scalar(lambda w, r=r: w * r + mu * (1 - w) / (mu + w) * 1.5**2, bounds=(0, 1)).x
         for r in squared
     ]
-    np.testing.assert_allclose(chebyshev.tls_weights(squared, mu, 1.5), expected, atol=1e-3)
+    np.testing.assert_allclose(gnc.tls_weights(squared, mu, 1.5), expected, atol=1e-3)

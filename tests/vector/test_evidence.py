@@ -12,6 +12,7 @@ from csmap_jax.geometry.poses import footprints
 from csmap_jax.vector import sampling
 from csmap_jax.vector.sparse_grid import SparseGrid
 from csmap_jax.vector.survey import gather_evidence, survey
+from tests.update.street import crossing
 
 
 def test_the_hashed_grid_blurs_and_samples_as_a_dense_one():
@@ -36,7 +37,7 @@ def test_memory_follows_the_area_seen(drive_of):
     assert size(1_024_000) == size(128) < 300_000
 
 
-def test_times_seen_and_drive_counts_match_the_footprints(drive_of):
+def test_times_seen_matches_the_footprints(drive_of):
     rng = np.random.default_rng(1)
     drives = [drive_of([(pose, []) for pose in rng.uniform(-25, 25, (4, 3))], name) for name in "abc"]
     views = np.array([shapely.polygons(footprints(drive.poses, drive.ranges)) for drive in drives])
@@ -47,12 +48,11 @@ def test_times_seen_and_drive_counts_match_the_footprints(drive_of):
     inside = shapely.contains_xy(views[..., None], *points.T)
     evidence = gather_evidence(drives, default_config())
     np.testing.assert_allclose(evidence.times_seen(points), inside.sum((0, 1)), atol=1e-5)
-    np.testing.assert_array_equal(evidence.drives.nearest(points - evidence.anchor), inside.any(1).sum(0))
 
 
 def test_every_frame_of_a_crowd_counts_and_memory_stays_level(drive_of, frames_along, monkeypatch):
     monkeypatch.setattr(sampling, "_MOST_HELD", 100)
-    drive = drive_of(frames_along([(0, 0), (57, 0)], [("divider", [(-30, 2), (90, 2)])]))
+    drive = drive_of(frames_along([(0, 0), (57, 0)], [("divider", [(-30, 2), (90, 2)]), crossing(30)]))
     peaks, points = [], np.c_[np.linspace(0, 60, 50), np.full(50, 2.1)]
     for copies in (10, 40):
         crowd = [replace(drive, name=str(number)) for number in range(copies)]
@@ -63,7 +63,11 @@ def test_every_frame_of_a_crowd_counts_and_memory_stays_level(drive_of, frames_a
     alone = survey([drive], VectorSettings()).evidence
     np.testing.assert_allclose(found.evidence.times_seen(points), 40 * alone.times_seen(points), rtol=1e-3)
     np.testing.assert_allclose(found.evidence.share(points), alone.share(points), atol=0.01)
-    assert len(found.observations.poses) <= 120
+    sample, whole = found.outlines[0], survey([drive], VectorSettings()).outlines[0]
+    assert len(sample) <= 120
+    assert sum(x.votes.sum() for x in sample) == pytest.approx(
+        40 * sum(x.votes.sum() for x in whole), rel=0.1
+    )
     assert peaks[1] < 1.2 * peaks[0]
 
 

@@ -1,11 +1,8 @@
-import jax.numpy as jnp
 import numpy as np
 import shapely
-from scipy.sparse import csgraph
 
 from csmap_jax.geometry import polyline
 from csmap_jax.vector import propagation
-from csmap_jax.vector.landmarks import choose_orders
 
 
 def test_chamfer_distances_match_shapely():
@@ -17,20 +14,11 @@ def test_chamfer_distances_match_shapely():
     )
 
 
-def test_the_tree_and_its_traversal_match_scipy():
-    for seed in range(4):
-        points = np.random.default_rng(seed).uniform(size=(12, 2))
-        distances = np.linalg.norm(points[:, None] - points, axis=-1)
-        expected = csgraph.minimum_spanning_tree(distances[:9, :9]).toarray() > 0
-        expected |= expected.T
-        tree = propagation.spanning_tree(jnp.array(distances), jnp.arange(12) < 9)
-        np.testing.assert_array_equal(tree, np.pad(expected, (0, 3)))
-        parent, depth = propagation.breadth_first(tree)
-        hops, before = csgraph.shortest_path(
-            expected, indices=expected.sum(1).argmax(), return_predecessors=True
-        )
-        np.testing.assert_array_equal(depth, [*hops, -1, -1, -1])
-        np.testing.assert_array_equal(parent[:9][hops > 0], before[hops > 0])
+def test_the_tree_is_minimal_and_walked_from_its_busiest_node():
+    points = np.array([[2.1, 0], [1, 0], [0, 0], [0, 1], [-1, 0], [-1, 0]])
+    order, parents = propagation.rooted_tree(np.linalg.norm(points[:, None] - points, axis=-1))
+    assert parents[:4].tolist() == [1, 2, 2, 2] and parents[4:].tolist() in ([2, 4], [5, 2])
+    assert order[0] == 2 and sorted(order[1:4]) in ([1, 3, 4], [1, 3, 5])
 
 
 def test_order_is_kept_round_a_hairpin_where_nearest_points_mislead():
@@ -41,15 +29,7 @@ def test_order_is_kept_round_a_hairpin_where_nearest_points_mislead():
     curves = polyline.interpolate(hairpin, (t + 1) / 2 * polyline.length(hairpin))
     curves[1, :, 1] += 1.7  # Its lower arm now lies nearer the others' upper arm than their lower one.
     valid = np.arange(12) < 7
-    found = propagation.propagate(curves[None], valid[None], 2.0)[0]
+    found = propagation.propagate(curves, 7)
     errors = np.abs(found - t).max(1)[valid] * polyline.length(hairpin) / 2
     assert errors[1] < 2.0
     assert np.delete(errors, 1).max() < 0.3
-
-
-def test_the_order_rises_with_the_shape():
-    x = np.linspace(-1, 1, 41)
-    spines = [np.stack([10 * x, y], axis=1) for y in (3 * x, x**2, 4 * x**3 - 3 * x)]
-    straight, bowed, winding = choose_orders(spines, 0.08)
-    assert (straight, bowed) == (1, 2)
-    assert winding >= 3
