@@ -7,8 +7,7 @@ import hashlib
 import os
 import platform
 import sys
-import tempfile
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -63,73 +62,3 @@ def source_digest() -> str:
     """A hash of the package's source, which keeps results of other versions from being reused."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
-
-
-def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, jitted, for calls from the host: arrays by position, and static settings by keyword.
-
-    JAX's cache saves compilation but not tracing, which takes longer than mapping a small area. So the
-    traced program is exported to the same folder.
-    """
-    import jax.export
-
-    @functools.cache
-    def program(shapes: tuple[Any, ...], **static: Hashable) -> Callable[..., Any]:
-        bound, folder = functools.partial(function, **static), _cache_folder()
-        if folder is None or not Path(folder).is_dir():
-            return jax.jit(bound, compiler_options=_quick_compilation())
-        context = (
-            source_digest(),
-            jax.__version__,
-            jax.default_backend(),
-            jax.config.values["jax_enable_x64"],
-        )
-        key = repr((function.__qualname__, shapes, static, context))
-        path = Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
-        data = _read_checked(path)
-        if data is None:
-            data = bytes(jax.export.export(jax.jit(bound))(*shapes).serialize())
-            _write_checked(path, data)
-        return jax.jit(jax.export.deserialize(bytearray(data)).call, compiler_options=_quick_compilation())
-
-    @functools.wraps(function)
-    def call(*arrays: Any, **static: Hashable) -> Any:
-        shapes = tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in map(jax.typeof, arrays))
-        return program(shapes, **static)(*arrays)
-
-    return call
-
-
-@functools.cache
-def _quick_compilation() -> dict[str, Any] | None:
-    """XLA's older code generator for CPUs compiles many small loops in half the time. JAX 0.12 lacks it."""
-    import jax
-
-    if jax.default_backend() != "cpu":
-        return None
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
-
-
-def _cache_folder() -> str | None:
-    return sys.modules["jax"].config.values["jax_compilation_cache_dir"]
-
-
-def _read_checked(path: Path) -> bytes | None:
-    with suppress(OSError):
-        data = path.read_bytes()
-        if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return data[32:]
-    return None
-
-
-def _write_checked(path: Path, data: bytes) -> None:
-    with suppress(OSError):  # With a full disk, the next run traces again.
-        path.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            Path(scratch, path.name).write_bytes(hashlib.sha256(data).digest() + data)
-            Path(scratch, path.name).replace(path)

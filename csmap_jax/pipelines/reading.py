@@ -71,7 +71,7 @@ def add_drives(
 
 
 def add_tracks(state: State, inputs: TrackInputs, files: FileSettings) -> None:
-    from csmap_jax.formats.tracks.reader import find_track_files, read_files  # It imports Arrow.
+    from csmap_jax.formats.tracks.reader import find_track_files, read_files  # It is slow to import.
 
     items, added, faults = as_list(inputs), 0, []
     with ExitStack() as downloads:
@@ -149,7 +149,7 @@ class _Reader:
     def _pose_table(self) -> PoseTable | None:
         if self.poses is None:
             return None
-        from csmap_jax.formats.poses.sources import is_pose_file, read_poses  # It imports Arrow.
+        from csmap_jax.formats.poses.sources import is_pose_file, read_poses  # It is slow to import.
 
         with remote.local_copy(self.poses, lambda name: _is_data(name) and is_pose_file(name)) as path:
             return read_poses(path, self.files, self.skipped)
