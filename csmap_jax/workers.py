@@ -41,6 +41,7 @@ def start(processes: int, modules: Sequence[str] = (), *, fork: bool = False) ->
     if fork and sys.platform == "linux" and "jax" not in sys.modules:
         how = {"context": multiprocessing.get_context("fork")}
         os.environ.update(_READ_ON_IMPORT)
+        gc.freeze()  # Searching what was imported would copy its pages.
     import loky
 
     if (wanted := (processes or min(loky.cpu_count(), _MOST_PROCESSES)) - 1) != _count:

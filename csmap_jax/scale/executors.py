@@ -1,6 +1,7 @@
 """Where a stage's regions are computed: on this machine's cores, or through `scale.beam` on a cluster's."""
 
 import functools
+import gc
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,7 +49,9 @@ class Task(NamedTuple):
     def run(self, stage: Stage | bytes, load: Load) -> bytes:
         """The stage's result and its warnings, packed. A worker gets the stage as a pickle."""
         function = loaded(stage) if isinstance(stage, bytes) else stage
-        return pack_typed(with_warnings(function, Drives(self.frames, load), self.region, self.inputs))
+        outcome = with_warnings(function, Drives(self.frames, load), self.region, self.inputs)
+        gc.collect(1)  # Cycles would keep each region's arrays, as the command line collects rarely.
+        return pack_typed(outcome)
 
 
 class Executor:
