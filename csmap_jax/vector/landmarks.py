@@ -29,7 +29,8 @@ _RIDGE_WEIGHT = 0.02  # in frames: the ridge only constrains the curve where the
 _TRUNCATION = 1.5  # metres: the paper's threshold c
 _MAX_ORDER, _LENGTH_PER_ORDER = 6, 1.5
 
-Span = tuple[float, Points]  # the weight and the points of a detection's stretch along a piece
+# The weight and the points of a detection's stretch along a piece. As lists, the points can break a tie.
+Span = tuple[float, list[list[float]]]
 
 
 def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: VectorSettings) -> list[MapLine]:
@@ -42,15 +43,14 @@ def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: Vec
     place, spans = np.concatenate(places[1:]), defaultdict[int, list[Span]](list)
     for drive in drives:
         for piece, span in _spans(drive, stations, place, settings):
-            spans[piece].append(span)
-        for piece, own in spans.items():
-            spans[piece] = heapq.nlargest(_CURVES - 1, own, lambda span: (span[0], *span[1][0]))
+            push = heapq.heappush if len(spans[piece]) < _CURVES - 1 else heapq.heappushpop
+            push(spans[piece], span)
 
     points = stations.points[:, :2].copy()
     for piece, own in spans.items():
         rows = np.flatnonzero(np.abs(place - piece) < 1)
         ridge, blend = stations.points[rows, :2], np.cos((place[rows, None] - piece) * np.pi / 2) ** 2
-        points[rows] += blend * (_fit(ridge, own) - ridge)
+        points[rows] += blend * (_fit(ridge, sorted(own)) - ridge)
     fitted = stations.by_line(points)
     for line, curve in zip(lines, fitted, strict=True):
         curve[-1] = curve[0 if chains.is_ring(line.points) else -1]
@@ -70,7 +70,7 @@ def _spans(
         for run in equal_runs(stretch + 1j * piece):
             advance = found.stations[run.stop - 1] - found.stations[run.start]
             if abs(advance) > 1 and (weight := weights[found.detections[run.start]] * abs(advance) * STEP):
-                yield piece[run.start], (weight, found.xy[run][:: np.sign(advance)])
+                yield piece[run.start], (weight, found.xy[run][:: np.sign(advance)].tolist())
 
 
 def _fit(ridge: Points, spans: Sequence[Span]) -> Points:
@@ -78,7 +78,7 @@ def _fit(ridge: Points, spans: Sequence[Span]) -> Points:
     origin, length = ridge.mean(0), polyline.length(ridge)
     curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros((_CURVES, _POINTS))
     for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge), *spans]):
-        curves[row], weights[row] = polyline.spread(points - origin, _POINTS), weight
+        curves[row], weights[row] = polyline.spread(np.subtract(points, origin), _POINTS), weight
     t = propagate(curves, 1 + len(spans))
     weights *= np.abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
     order = min(1 + int(length / _LENGTH_PER_ORDER), _MAX_ORDER)
