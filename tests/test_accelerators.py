@@ -72,7 +72,7 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
                     module, name, spy(value, programs.setdefault(id(value), f"{found.name}.{name}"))
                 )
 
-    refine = jax.jit(refinement._solve_batch.__wrapped__, static_argnames=("structure", "backend"))
+    refine = jax.jit(refinement._solve_batch.__wrapped__, static_argnames="backend")
     monkeypatch.setattr(refinement, "_solve_batch", spy(refine, programs.setdefault(id(refine), "refine")))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     csmap_jax.map([drive], prior=prior, method=QUICK)
