@@ -23,7 +23,6 @@ from csmap_jax.formats.parsing.osm import OsmFile, read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.formats.parsing.text_xml import read_xml
-from csmap_jax.geometry.map_transform import transformed
 from csmap_jax.records import Schema, VectorMap
 from csmap_jax.records.georeference import Georeference, reproject
 
@@ -104,7 +103,7 @@ def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeferen
             else:
                 found = from_expansion(document, path.name.partition(".")[0])
             if given and (own := found.georeference) and own.crs != given.crs:
-                found = transformed(found, partial(reproject, source=own.crs, target=given.crs))
+                found = found.transformed(partial(reproject, source=own.crs, target=given.crs))
     except CsmapError as error:
         raise CsmapError(f"{path}: {error}") from None
     except KeyError as error:

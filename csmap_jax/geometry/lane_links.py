@@ -28,8 +28,8 @@ def links_of(lanes: Sequence[Lane]) -> list[tuple[int, int]]:
 
 def linked_where_touching(lanes: Sequence[Lane]) -> list[Lane]:
     """Links each lane that has no successor to those of its kind that start on its last corners."""
-    rows = [[*x.left.xyz[end], *x.right.xyz[end], x.for_vehicles] for end in (0, -1) for x in lanes]
-    first, last = np.nan_to_num(np.reshape(rows, (2, -1, 7)))
+    rows = [np.column_stack([x.left.xyz[[0, -1]], x.right.xyz[[0, -1]], [x.for_vehicles] * 2]) for x in lanes]
+    first, last = np.nan_to_num(np.reshape(rows, (-1, 2, 7))).swapaxes(0, 1)
     touching = KDTree(first).query_ball_point(last, _TOUCHING, p=np.inf)
     return [
         lane if lane.successors else replace(lane, successors=tuple(sorted(set(found) - {number})))
@@ -98,6 +98,7 @@ def _eased(line: Bound, ends: Curve) -> Bound:
     """The line with these two ends. The shift of each fades along it."""
     curve, along = line.xyz, arc_length(line.points)
     fades = np.maximum(1 - np.array([along, along[-1] - along]) / min(along[-1] + 1e-9, _EASING), 0)
-    curve += fades.T @ np.nan_to_num(ends - curve[[0, -1]])
-    curve[[0, -1]] = np.where(np.isnan(ends), curve[[0, -1]], ends)
+    ends = np.where(np.isnan(ends), curve[[0, -1]], ends)
+    curve += fades.T @ (ends - curve[[0, -1]])
+    curve[[0, -1]] = ends
     return replace(line, points=curve[:, :2], heights=heights_of(curve))

@@ -73,6 +73,24 @@ class VectorMap:
     def curves(self, class_name: str) -> list[Float[np.ndarray, "n 2"]]:
         return [line.points for line in self.lines if line.class_name == class_name]
 
+    def with_geometry(self, made: Callable[[Any, np.ndarray], tuple[np.ndarray, Any]]) -> "VectorMap":
+        """Gives each line, bound and lane the points and heights that are `made` from it and its points."""
+
+        def remade(part: Any, name: str = "points", **others: Any) -> Any:
+            points, heights = made(part, getattr(part, name))
+            return replace(part, **{name: points}, heights=heights, **others)
+
+        lanes = (remade(x, "centerline", left=remade(x.left), right=remade(x.right)) for x in self.all_lanes)
+        graph = self.lanes and replace(self.lanes, lanes=tuple(lanes))
+        return replace(self, lines=tuple(map(remade, self.lines)), lanes=graph)
+
+    def transformed(self, move: Callable[[np.ndarray], np.ndarray]) -> "VectorMap":
+        """This map with its x and y in another frame."""
+        import shapely
+
+        areas = {name: tuple(shapely.transform(x, move) for x in own) for name, own in self.areas.items()}
+        return replace(self, areas=areas).with_geometry(lambda part, points: (move(points), part.heights))
+
     def keeping_lanes(self, wanted: Callable[[Lane], bool]) -> "VectorMap":
         """This map with only some of its lanes."""
         if self.lanes is None:

@@ -13,7 +13,6 @@ from csmap_jax.formats.export.lanelet2 import write_lanelet2
 from csmap_jax.formats.export.opendrive import write_opendrive
 from csmap_jax.formats.geojson import write_map
 from csmap_jax.formats.hd_maps import read_survey
-from csmap_jax.geometry.map_transform import transformed
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
@@ -174,8 +173,8 @@ def test_no_published_file_names_a_drive(tmp_path):
 def in_utm(left_hand):
     vector_map = mapped()
     graph = replace(vector_map.lanes, left_hand_traffic=left_hand)
-    moved = transformed(
-        replace(vector_map, lanes=graph), lambda points: points + np.array([456_100, 5_428_200])
+    moved = replace(vector_map, lanes=graph).transformed(
+        lambda points: points + np.array([456_100, 5_428_200])
     )
     return replace(moved, georeference=Georeference.from_crs("EPSG:32632"))
 

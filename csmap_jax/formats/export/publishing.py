@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 
 from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.geometry.map_transform import with_geometry
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Lane, LaneGraph, with_heights
@@ -67,7 +66,7 @@ def _levelled(vector_map: VectorMap) -> VectorMap:
             heights[unknown] = 0 if is_zero else known[tree.query(points[unknown])[1], 2]
         return points, heights
 
-    return with_geometry(vector_map, filled)
+    return vector_map.with_geometry(filled)
 
 
 def warn_of_losses(path: PathLike, counts: Mapping[str, int]) -> None:

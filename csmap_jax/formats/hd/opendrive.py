@@ -17,8 +17,7 @@ from csmap_jax.formats.hd.opendrive_objects import objects_of, signals_of
 from csmap_jax.formats.hd.opendrive_roads import Strip, strips_of
 from csmap_jax.formats.hd.opendrive_terms import number, user_data, word
 from csmap_jax.geometry.lane_links import joined_up, linked_where_touching
-from csmap_jax.geometry.lanes import simplified, surveyed_lane, turn_of
-from csmap_jax.geometry.map_transform import transformed, with_geometry
+from csmap_jax.geometry.lanes import surveyed_lane, turn_of
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import Lane, LaneGraph
@@ -68,9 +67,9 @@ def from_opendrive(root: Element) -> VectorMap:
     offset = next(header.iterfind("offset"), Element("offset"))
     x, y, z, heading = metres([number(offset, name, 0.0) for name in ("x", "y", "z", "hdg")])
     if z or not any(np.any(lane.heights) for lane in lanes):
-        found = with_geometry(found, lambda part, points: (points, part.heights + z if z else None))
+        found = found.with_geometry(lambda part, points: (points, part.heights + z if z else None))
     rotation = np.array([[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]])
-    return transformed(found, lambda points: points @ rotation + [x, y]) if x or y or heading else found
+    return found.transformed(lambda points: points @ rotation + [x, y]) if x or y or heading else found
 
 
 def _georeference(header: Element) -> Georeference | None:
@@ -113,7 +112,7 @@ def _lanes(
                 strip.road.surface(np.array([0, 0.01, 0.99, 1]) * strip.road.length, 0)[::way]
             )
         bounds = (strip.left, strip.right) if way > 0 else (strip.right.reversed(), strip.left.reversed())
-        lanes.append(surveyed_lane(*bounds, simplified(strip.centre)[::way], **fields))
+        lanes.append(surveyed_lane(*bounds, strip.centre[::way], **fields))
         strip_of[fields["id"]] = strip
     return {lane: strip_of[lane.id] for lane in joined_up(linked_where_touching(lanes))}
 

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.opendrive_roads import Strip
 from csmap_jax.formats.hd.opendrive_terms import PAVED, word
-from csmap_jax.geometry.lanes import between, nearest_on
+from csmap_jax.geometry.lanes import Curve, between, nearest_on
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import length, tangents
+from csmap_jax.geometry.polyline import Points, length, resample, tangents
 from csmap_jax.geometry.vectors import dot
 from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import Lane
@@ -30,11 +30,10 @@ def intersections_of(strips: Sequence[Strip]) -> set[str | None]:
     """The junctions in which lanes cross. The others, such as a motorway's ramps, keep their paint."""
     if not (inside := [strip for strip in strips if strip.road.junction and strip.carriageway]):
         return set()
-    ahead = np.vstack([tangents(strip.centre) for strip in inside])
-    junctions = np.repeat([str(strip.road.junction) for strip in inside], [len(x.centre) for x in inside])
-    one, other = (
-        KDTree(np.vstack([strip.centre for strip in inside])).query_pairs(0.5, output_type="ndarray").T
-    )
+    paths = [_samples(strip, 0.5) for strip in inside]
+    ahead = np.vstack([tangents(path) for path in paths])
+    junctions = np.repeat([str(strip.road.junction) for strip in inside], [len(path) for path in paths])
+    one, other = KDTree(np.vstack(paths)).query_pairs(0.5, output_type="ndarray").T
     return set(junctions[one[np.abs(dot(ahead[one], ahead[other])) < _CROSSING_COSINE]])
 
 
@@ -62,8 +61,12 @@ def ground_of(
     for outline, level in outlines:
         edges = {bound.id: bound.xyz for strip in level for bound in (strip.left, strip.right)}
         lines += layers.draped("boundary", shapely.line_merge(outline), list(edges.values()))
-    known = road.buffer(_KNOWN_BESIDE_ROAD, quad_segs=2) - bridges - _cut_ends(lanes, road)
+    known = road.buffer(_KNOWN_BESIDE_ROAD, quad_segs=2) - bridges - layers.around(_cut_ends(lanes, road))
     return [replace(line, properties={layers.DERIVED: True}) for line in lines], layers.areas_of(road, known)
+
+
+def _samples(strip: Strip, spacing: float) -> Curve:
+    return resample(strip.centre, max(spacing, (strip.span[1] - strip.span[0]) / 2000))
 
 
 def _road(
@@ -90,7 +93,7 @@ def _road(
 
 def _bridges(strips: Sequence[Strip]) -> shapely.Geometry:
     """The ground about lanes that pass over or under others."""
-    points = np.vstack([np.empty((0, 3)), *(strip.centre[::4] for strip in strips if strip.carriageway)])
+    points = np.vstack([np.empty((0, 3)), *(_samples(strip, 2.0) for strip in strips if strip.carriageway)])
     one, other = KDTree(points[:, :2]).query_pairs(3.0, output_type="ndarray").T
     return layers.around(
         points[np.unique(one[apart(points[one, 2] - points[other, 2])]), :2], _DOUBT_AT_BRIDGE
@@ -105,9 +108,9 @@ def _levels(areas: Mapping[Strip, shapely.Geometry], bridge: shapely.Polygon) ->
     return map(list, np.split(np.array(rising), np.flatnonzero(apart(np.diff(sorted(heights.values())))) + 1))
 
 
-def _cut_ends(lanes: Sequence[Lane], road: shapely.Geometry) -> shapely.Geometry:
-    """The ground about lanes that run into the road's outline: the file stops there, but the road may not."""
+def _cut_ends(lanes: Sequence[Lane], road: shapely.Geometry) -> Points:
+    """Where lanes run into the road's outline: the file stops there, but the road may not."""
     left, right = np.concatenate([[b.points[[0, -1]] for b in x.bounds] for x in lanes if x.for_vehicles], 1)
     middles = (left + right)[np.hypot(*(left - right).T) > _NARROWEST_ROAD] / 2  # A taper ends on it too.
     shapely.prepare(outline := road.boundary)
-    return layers.around(middles[shapely.dwithin(outline, shapely.points(middles), 0.2)])
+    return middles[shapely.dwithin(outline, shapely.points(middles), 0.2)]

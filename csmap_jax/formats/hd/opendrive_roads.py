@@ -7,18 +7,20 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import shapely
 
 from csmap_jax.formats import limits
 from csmap_jax.formats.hd import opendrive_terms as terms
 from csmap_jax.formats.hd.layers import metres
 from csmap_jax.formats.hd.opendrive_curves import Cubics, Road, Stations
 from csmap_jax.formats.hd.opendrive_terms import number, word
-from csmap_jax.geometry.lanes import Curve, simplified
+from csmap_jax.geometry.lanes import Curve
 from csmap_jax.geometry.vectors import dot
 from csmap_jax.records.lanes import VEHICLE_USES, Bound
 
 _SPACING = 0.5  # metres between samples
 _MOST_SAMPLES = 500  # of one record, so that memory follows the file's size and not the road's length
+_TOLERANCE = 0.01  # metres that a simplified line may move
 _SHORTEST_PIECE = 0.5  # metres
 # A lane section from left to right: each lane's element and the s at which it was stated, by its id.
 Section = Mapping[int, tuple[Element, float]]
@@ -35,7 +37,7 @@ class Strip:
     span: tuple[float, float]  # its s
     left: Bound
     right: Bound
-    centre: Curve  # at every sample
+    centre: Curve
     changes: tuple[bool, bool]  # whether a vehicle may cross the left bound, and the right
     carriageway: bool  # driven, or closed to traffic between paved lanes
     divided: bool  # its left bound is paint between two lanes of the carriageway
@@ -102,11 +104,21 @@ def _offsets(road: Road, section: Section, stations: Stations) -> dict[int, Stat
     return dict(sorted(offsets.items(), reverse=True))
 
 
-def _unfolded(edge: Curve) -> Curve:
-    """An edge doubles back where its offset exceeds the reference line's radius."""
-    while len(cusps := np.flatnonzero(dot((steps := np.diff(edge[:, :2], axis=0))[1:], steps[:-1]) < 0)):
-        edge = np.delete(edge, cusps + 1, axis=0)
-    return edge
+def _curves(road: Road, stations: Stations, offsets: np.ndarray) -> Iterator[Curve]:
+    """The lines at these offsets, simplified all at once in plan and in height."""
+    x, y, z = np.moveaxis(points := metres(road.surface(stations, offsets)), -1, 0)
+    views = np.vstack([x, 0 * z + stations]), np.vstack([y, z]), np.arange(len(stations))
+    simple = shapely.simplify(shapely.linestrings(*views), _TOLERANCE, preserve_topology=False)
+    numbered, owners = shapely.get_coordinates(simple, include_z=True, return_index=True)
+    kept = np.zeros(z.shape, bool)
+    kept[:, [0, -1]] = kept[owners % len(z), numbered[:, 2].astype(int)] = True
+    for curve in (line[mask] for line, mask in zip(points, kept, strict=True)):
+        # An edge doubles back where its offset exceeds the reference line's radius.
+        while len(
+            cusps := np.flatnonzero(dot((steps := curve[1:, :2] - curve[:-1, :2])[1:], steps[:-1]) < 0)
+        ):
+            curve = np.delete(curve, cusps + 1, axis=0)
+        yield curve
 
 
 def _strips(
@@ -122,14 +134,14 @@ def _strips(
     for key, (left, right) in zip(kinds, itertools.pairwise(offsets.values()), strict=True):
         stored = np.array(terms.user_data(section[key][0]).get("centerline", "").split(), float)
         centres.append(np.interp(stations, stored[::2], stored[1::2]) if len(stored) else (left + right) / 2)
-    curves = map(_unfolded, metres(road.surface(stations, np.array([*offsets.values(), *centres]))))
+    curves = _curves(road, stations, np.array([*offsets.values(), *centres]))
     paved = [key for key, kind in kinds.items() if kind in terms.PAVED]
     closed = {key for key, kind in kinds.items() if kind == "none" and paved and paved[-1] < key < paved[0]}
     carriageway = closed | {key for key, kind in kinds.items() if kind in terms.DRIVEN}
     marks = [meaning[key][0] if key in meaning else terms.Mark() for key in offsets]
     bounds, keys = [], [None, *kinds, None]
     for mark, beside in zip(marks, itertools.pairwise(keys), strict=True):
-        types, curve = set(map(kinds.get, beside)), simplified(next(curves))
+        types, curve = set(map(kinds.get, beside)), next(curves)
         kind = (
             "boundary"
             if mark.kind == "virtual" and types & terms.PAVED and types & terms.RAISED
