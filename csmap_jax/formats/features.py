@@ -78,24 +78,20 @@ def needs_gdal(path: PathLike) -> bool:
 def read_collection(path: PathLike, encoding: str = "") -> Collection:
     """A GeoJSON FeatureCollection, Feature or geometry, a shapefile, or all layers of a GeoPackage."""
     document = _through_gdal(path) if needs_gdal(path) else read_json(path, encoding)
-    where, features = str(path), []
-    try:
-        top = values.fields(document, "GeoJSON")
+    with values.located(path):
+        top, features = values.fields(document, "GeoJSON"), []
         listed = top.get("features", [document] if top.keys() & {"geometry", "coordinates"} else None)
-        for number, item in enumerate(values.items(listed, "the list of features"), 1):
-            where = f"{path}, feature {number}"
-            feature = values.fields(item, "a feature")
-            properties = feature.get("properties", {})
-            values.fields(properties, "properties")
-            shapes = list(_shapes(feature.get("geometry", item)))
-            features.append(Feature(properties, shapes, feature.get("id"), str(feature.get("layer", ""))))
-        where = str(path)
+        items = values.items(listed, "the list of features")
+    for number, item in enumerate(items, 1):
+        with values.located(f"{path}, feature {number}"):
+            own = values.fields(item, "a feature")
+            values.fields(properties := own.get("properties", {}), "properties")
+            shapes = list(_shapes(own.get("geometry", item if "coordinates" in own else {})))
+            features.append(Feature(properties, shapes, own.get("id"), str(own.get("layer", ""))))
+    with values.located(path):
         crs = _coordinate_system(top, [shape for feature in features for shape in feature.shapes])
-    except CsmapError as error:
-        raise CsmapError(f"{where}: {error}") from None
-    return Collection(
-        top, [x._replace(shapes=antimeridian.joined(x.shapes)) if crs else x for x in features], crs
-    )
+    whole = [one._replace(shapes=antimeridian.joined(one.shapes)) for one in features] if crs else features
+    return Collection(top, whole, crs)
 
 
 def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
@@ -123,6 +119,8 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
                     yield shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
             elif len(line := points(part)) >= 2:
                 yield shapely.LineString(line)
+    elif parts:
+        raise CsmapError(f"its geometry has the type {values.show(parts.get('type'))}, which GeoJSON lacks")
 
 
 def _coordinate_system(top: dict[str, Any], shapes: list[shapely.Geometry]) -> str | None:
@@ -138,9 +136,7 @@ def _coordinate_system(top: dict[str, Any], shapes: list[shapely.Geometry]) -> s
     degrees = units == "degrees" or (crs.is_geographic and units[:3] != "met" and _look_like_degrees(shapes))
     latitudes = shapely.get_coordinates(shapes if degrees else [])[:, 1]
     if len(beyond := latitudes[np.abs(latitudes) > 90]):
-        advice = (
-            'If its coordinates look like latitude, longitude, swap them. If not, state "units": "metres"'
-        )
+        advice = 'If its coordinates look like latitude, longitude, swap them, or state "units": "metres"'
         raise CsmapError(f"latitude {beyond[0]:g} is out of range. {advice}")
     return crs.to_string() if degrees or crs.is_projected else None
 
@@ -173,10 +169,8 @@ def _through_gdal(path: PathLike) -> dict[str, Any]:
             rows = zip(shapely.to_geojson(shapes), *(column.tolist() for column in columns), strict=True)
             for geometry, *row in rows:
                 cells = zip(meta["fields"], row, strict=True)
-                properties = {name: cell for name, cell in cells if cell == cell}  # A null number is NaN.
-                features.append(
-                    dict(layer=layer, properties=properties, geometry=json.loads(geometry or "{}"))
-                )
+                own = {name: cell for name, cell in cells if cell == cell}  # A null number is NaN.
+                features.append(dict(layer=layer, properties=own, geometry=json.loads(geometry or "{}")))
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise CsmapError(f"{path}: unreadable GeoPackage or shapefile: {str(error)[:200]}") from error
     return {"features": features, "crs": crs}

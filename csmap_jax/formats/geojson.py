@@ -40,19 +40,16 @@ def write_map(path: PathLike, vector_map: VectorMap, georeference: Georeference 
     head["schema"] = dict(zip(vector_map.schema.names, vector_map.schema.kinds, strict=True))
     head |= {"city": vector_map.city} | lane_members(vector_map)
     head = {name: value for name, value in head.items() if value is not None}
-    try:
-        write_collection(path, head | {"features": _features(vector_map, georeference)})
-    except CsmapError as error:
-        raise CsmapError(f"{path}: {error}") from None
+    write_collection(path, head | {"features": _features(vector_map, georeference)})
 
 
 def write_collection(path: PathLike, document: Mapping[str, Any]) -> None:
     """Writes a FeatureCollection with one feature on each line."""
     encode = msgspec.json.Encoder(enc_hook=lambda array: array.tolist()).encode
     head = encode({name: value for name, value in document.items() if name != "features"})
-    write_file(
-        path, [head[:-1], b',"features":[\n', b",\n".join(map(encode, document["features"])), b"\n]}\n"]
-    )
+    with values.located(path):
+        features = b",\n".join(map(encode, document["features"]))
+    write_file(path, [head[:-1], b',"features":[\n', features, b"\n]}\n"])
 
 
 def place_members(georeference: Georeference | None, *, degrees: bool) -> dict[str, Any]:
@@ -146,13 +143,13 @@ def from_collection(collection: Collection, path: PathLike, given: Georeference 
 
 def map_of(collection: Collection, path: PathLike, georeference: Georeference | None) -> VectorMap:
     """The features that have a `class`, in the metres that `Collection.in_metres` chooses."""
-    lines, areas, guessed, skipped, where = list[MapLine](), defaultdict(list), set(), 0, str(path)
-    try:
+    lines, areas, guessed, skipped = list[MapLine](), defaultdict(list), set(), 0
+    with values.located(path):
         values.check_version(collection.members, VERSION)
         city = values.label(collection.members.get("city", ""), "city") or None
         features, georeference = collection.in_metres(georeference)
-        for number, feature in enumerate(features, 1):
-            where = f"{path}, feature {number}"
+    for number, feature in enumerate(features, 1):
+        with values.located(f"{path}, feature {number}"):
             named = values.fields(feature.properties, "properties")
             kind = named.get("class") or class_elsewhere(named, feature.layer)
             shapes = [shape for shape in feature.shapes if kind and shape.geom_type != "Point"]
@@ -164,8 +161,6 @@ def map_of(collection: Collection, path: PathLike, georeference: Georeference | 
                     guessed |= {shape} if named.get("source") == "generated" else set()
                 else:
                     lines.append(_line(name, shape, named, feature))
-    except CsmapError as error:
-        raise CsmapError(f"{where}: {error}") from None
     if skipped and not lines and not areas:
         usual = ", ".join(DEFAULT_SCHEMA.names)
         raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {usual}")

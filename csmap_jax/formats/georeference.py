@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import msgspec
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -25,11 +26,7 @@ class Place:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Place":
-        known = fields["georeference"]
-        georeference = known and Georeference(
-            **known | {"origin": known["origin"] and tuple(known["origin"])}
-        )
-        return cls(georeference, fields["stated"], fields["begun"])
+        return msgspec.convert(fields, cls)
 
     @property
     def for_reading(self) -> Georeference | None:

@@ -1,6 +1,8 @@
 """Reads an HD map in any supported format, recognised by its content."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from csmap_jax.errors import CsmapError, collected_warnings, warn
+from csmap_jax.errors import CsmapError, collected_warnings
 from csmap_jax.formats.features import needs_gdal, read_collection
 from csmap_jax.formats.geojson import map_of
 from csmap_jax.formats.hd import layers
@@ -18,6 +20,7 @@ from csmap_jax.formats.hd.lanelet2 import from_lanelets
 from csmap_jax.formats.hd.nuscenes import from_expansion
 from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.lane_features import lane_lines, with_lanes
+from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
 from csmap_jax.formats.parsing.osm import OsmFile, read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text
@@ -34,6 +37,11 @@ _SIGNATURES = {  # searched for at the start of the file
     "geojson": r'"(featurecollection|features)"',
     "argoverse": r'"(lane_segments|drivable_areas|pedestrian_crossings)"',
     "nuscenes": r'"(exterior_node_tokens|canvas_edge|arcline_path_3|node_tokens)"',
+}
+_READERS: dict[str, Any] = {  # how to parse the file, and how to read the result given the file's name
+    "opendrive": (read_xml, lambda root, _: from_opendrive(root)),
+    "argoverse": (read_json, from_log_map),
+    "nuscenes": (read_json, lambda document, name: from_expansion(document, name.partition(".")[0])),
 }
 _DAMAGE = (AttributeError, IndexError, TypeError, ValueError, ArithmeticError, shapely.GEOSException)
 
@@ -80,39 +88,36 @@ def read_survey(
     if (kind := hd_map_kind(path)) is None:
         raise unrecognised(path, _WANTED)
     if kind in ("geojson", "geopackage"):
-        collection = read_collection(path)
-        found = with_lanes(map_of(collection, path, georeference), collection.members, path)
+        flat = map_of(collection := read_collection(path), path, georeference)
+        with _blaming(path, "lane graph"):
+            found = with_lanes(flat, collection.members)
+    elif kind == "lanelet2":
+        whole = osm or read_osm(path)
+        with _blaming(path, "lanelet2 map"):
+            found = from_lanelets(whole, georeference, lanes=osm is None)
     else:
-        found = _from_document(path, kind, osm, georeference)
+        parse, read = _READERS[kind]
+        document = parse(path)
+        with _blaming(path, f"{kind} map"):
+            found = read(document, path.name)
+            if georeference and (own := found.georeference) and own.crs != georeference.crs:
+                found = found.transformed(partial(reproject, source=own.crs, target=georeference.crs))
+        found = replace(found, georeference=georeference or found.georeference)
     refuse_strays(found, path)
     has_stops = any(line.class_name == "stop_line" for line in found.lines)
     return replace(found, schema=found.schema.joined(Schema.of(["stop_line"] * has_stops)))
 
 
-def _from_document(path: Path, kind: str, osm: OsmFile | None, given: Georeference | None) -> VectorMap:
-    parsers: dict[str, Any] = {"lanelet2": read_osm, "opendrive": read_xml}
-    document: Any = osm or parsers.get(kind, read_json)(path)
-    try:
-        with collected_warnings() as messages:
-            if kind == "lanelet2":
-                found = from_lanelets(document, given, lanes=osm is None)
-            elif kind == "opendrive":
-                found = from_opendrive(document)
-            elif kind == "argoverse":
-                found = from_log_map(document, path.name)
-            else:
-                found = from_expansion(document, path.name.partition(".")[0])
-            if given and (own := found.georeference) and own.crs != given.crs:
-                found = found.transformed(partial(reproject, source=own.crs, target=given.crs))
-    except CsmapError as error:
-        raise CsmapError(f"{path}: {error}") from None
-    except KeyError as error:
-        raise CsmapError(f"{path}: this {kind} map lacks {error}") from error
-    except _DAMAGE as error:
-        raise CsmapError(f"{path}: this {kind} map is damaged: {error}") from error
-    for message in messages:
-        warn(f"{path}: {message}")
-    return replace(found, georeference=given) if given and kind != "lanelet2" else found
+@contextmanager
+def _blaming(path: Path, what: str) -> Iterator[None]:
+    """Names the file in warnings and errors, including those that damage causes deep in a reader."""
+    with values.located(path), collected_warnings(pass_on=True, prefix=f"{path}: "):
+        try:
+            yield
+        except KeyError as error:
+            raise CsmapError(f"this {what} lacks {error}") from error
+        except _DAMAGE as error:
+            raise CsmapError(f"this {what} is damaged: {error}") from error
 
 
 def refuse_strays(found: VectorMap, path: PathLike) -> None:
@@ -121,6 +126,5 @@ def refuse_strays(found: VectorMap, path: PathLike) -> None:
     points, place = np.vstack([np.empty((0, 2)), *curves]), found.georeference
     shown = place.to_lonlat if place and place.geographic else np.asarray
     starts = np.cumsum([0, *map(len, curves)])
-    layers.refuse_stray(
-        points, starts, lambda n: f"{path}: the point at {shown(points[n]).round(6).tolist()}"
-    )
+    with values.located(path):
+        layers.refuse_stray(points, starts, lambda n: f"the point at {shown(points[n]).round(6).tolist()}")

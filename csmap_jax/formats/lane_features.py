@@ -9,7 +9,6 @@ import msgspec
 import numpy as np
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.geometry.lanes import beside, line_of
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import KMH, SIDES, Bound, BoundKind, Lane, LaneGraph, LaneSource, Turn
@@ -75,11 +74,8 @@ def lane_lines(lanes: Sequence[Lane]) -> list[MapLine]:
         own |= {key: value for key, value in optional.items() if value} | dict(lane.properties)
         kind = "centerline" if lane.for_vehicles else "other_lane"
         source: Any = "generated" if lane.source == "inferred" else "observed"
-        lines.append(
-            MapLine(
-                kind, lane.centerline, source, lane.confidence, lane.support, own, lane.heights, id=lane.id
-            )
-        )
+        support = source, lane.confidence, lane.support
+        lines.append(MapLine(kind, lane.centerline, *support, own, lane.heights, id=lane.id))
     for bound in bounds.values():
         own = {"bound": bound.id, "kind": bound.kind, **bound.properties}
         paint = {"marking": bound.marking, "colour": bound.colour}
@@ -98,7 +94,7 @@ def lane_members(vector_map: VectorMap) -> dict[str, Any]:
     }
 
 
-def with_lanes(flat: VectorMap, members: Mapping[str, Any], path: PathLike) -> VectorMap:
+def with_lanes(flat: VectorMap, members: Mapping[str, Any]) -> VectorMap:
     """Moves a map's lane features from `lines` to `lanes`, and takes its rules from the file's `members`.
 
     Centerlines that state no `successors` stay lines. Links to lanes that the map lacks are dropped.
@@ -106,20 +102,15 @@ def with_lanes(flat: VectorMap, members: Mapping[str, Any], path: PathLike) -> V
     lines = [line for line in flat.lines if line.class_name in LANE_CLASSES[:2]]
     if not any("successors" in line.properties for line in lines):
         return flat
-    try:
-        numbers = {line.id or line.properties["id"]: number for number, line in enumerate(lines)}
-        if len(numbers) < len(lines):
-            raise ValueError("two centerlines have the same id")
-        bounds = {line.properties["bound"]: _bound(line) for line in flat.lines if line.class_name == "bound"}
-        lanes = tuple(_lane(line, numbers, bounds) for line in lines)
-        rules = tuple(
-            msgspec.convert({**rule, "lanes": _among(numbers, rule.get("lanes", ()))}, Rule)
-            for rule in (members.get("rules", ()) if "csmapversion" in members else ())
-        )
-    except KeyError as error:
-        raise CsmapError(f"{path} is not a whole lane graph: it lacks property or bound {error}") from None
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise CsmapError(f"{path}: this lane graph is damaged: {error}") from None
+    numbers = {line.id or line.properties["id"]: number for number, line in enumerate(lines)}
+    if len(numbers) < len(lines):
+        raise ValueError("two centerlines have the same id")
+    bounds = {line.properties["bound"]: _bound(line) for line in flat.lines if line.class_name == "bound"}
+    lanes = tuple(_lane(line, numbers, bounds) for line in lines)
+    rules = tuple(
+        msgspec.convert({**rule, "lanes": _among(numbers, rule.get("lanes", ()))}, Rule)
+        for rule in (members.get("rules", ()) if "csmapversion" in members else ())
+    )
     others = tuple(line for line in flat.lines if line.class_name not in LANE_CLASSES)
     graph = LaneGraph(lanes, flat.city, members.get("lefthandtraffic"))
     return replace(flat, lines=others, lanes=graph, rules=rules)

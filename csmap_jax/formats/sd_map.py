@@ -99,9 +99,8 @@ def _tags(feature: Feature) -> dict[str, Any]:
 def _from_xml(path: PathLike) -> Roads:
     osm = read_osm(path)
     ways = [way.nodes for way in osm.ways.values() if _is_highway(way.tags)]
-    return np.split(
-        osm.of_nodes([n for way in ways for n in way], osm.lonlat), np.cumsum([0, *map(len, ways)])
-    )
+    points = osm.of_nodes([node for way in ways for node in way], osm.lonlat)
+    return np.split(points, np.cumsum([0, *map(len, ways)]))
 
 
 def _from_pbf(path: PathLike) -> Roads:

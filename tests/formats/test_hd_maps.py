@@ -9,6 +9,7 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd_maps import find_hd_maps, read_hd_map
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.geometry.polyline import length
+from tests.hd_maps.osm_text import OsmText
 
 HERE = Georeference.from_origin(58.4, 26.7)
 
@@ -95,30 +96,14 @@ def test_an_impossible_coordinate_is_refused(tmp_path, value):
         read_hd_map(tmp_path / "city.json")
 
 
-def osm(tmp_path, places, body):
-    lonlat = HERE.to_lonlat(np.array(places, float))
-    nodes = "".join(f'<node id="{i}" lon="{lon}" lat="{lat}"/>' for i, (lon, lat) in enumerate(lonlat, 1))
-    (tmp_path / "map.osm").write_text(f"<osm version='0.6'>{nodes}{body}</osm>")
-    return tmp_path / "map.osm"
-
-
-def way(key, refs, **tags):
-    parts = [f'<nd ref="{ref}"/>' for ref in refs] + [f'<tag k="{k}" v="{v}"/>' for k, v in tags.items()]
-    return f'<way id="{key}">{"".join(parts)}</way>'
-
-
 def test_lanelets_take_their_direction_from_their_left_bound(tmp_path):
-    lanelet = (
-        '<relation id="{}"><member type="way" role="left" ref="11"/>'
-        '<member type="way" role="right" ref="{}"/><tag k="type" v="lanelet"/></relation>'
-    )
-    ways = (
-        way(10, [1, 2], type="curbstone")
-        + way(11, [4, 3], type="line_thin")
-        + way(12, [5, 6], type="curbstone")
-    )
-    places = [(x, y) for y in (0, 4, 8) for x in (0, 60)]
-    hd_map = read_hd_map(osm(tmp_path, places, ways + lanelet.format(20, 10) + lanelet.format(21, 12)))
+    osm = OsmText(HERE)
+    osm.way(10, [(0, 0), (60, 0)], type="curbstone")
+    osm.way(11, [(60, 4), (0, 4)], type="line_thin")
+    osm.way(12, [(0, 8), (60, 8)], type="curbstone")
+    osm.lanelet(20, 11, 10)
+    osm.lanelet(21, 11, 12)
+    hd_map = read_hd_map(osm.save(tmp_path / "map.osm"))
     south, north = hd_map.curves("centerline")
     np.testing.assert_allclose([south[-1] - south[0], north[-1] - north[0]], [[60, 0], [-60, 0]], atol=0.05)
     assert [total(hd_map, "divider"), total(hd_map, "boundary")] == pytest.approx([60, 120], abs=0.05)
@@ -153,8 +138,10 @@ def test_real_lanelet2_lanes_are_as_long_as_the_librarys(shared):
 
 @pytest.fixture
 def extract(tmp_path):
-    ways = way(10, [1, 2, 99, 3, 4], highway="primary_link") + way(11, [1, 3], highway="footway")
-    return osm(tmp_path, [(0, 0), (100, 0), (100, 50), (100, 80)], ways)
+    osm = OsmText(HERE)
+    osm.way(10, [(0, 0), (100, 0), None, (100, 50), (100, 80)], highway="primary_link")
+    osm.way(11, [(0, 0), (100, 50)], highway="footway")
+    return osm.save(tmp_path / "map.osm")
 
 
 EXTRACT_ROADS = [[(0, 0), (100, 0)], [(100, 50), (100, 80)]]

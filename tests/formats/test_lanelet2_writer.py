@@ -1,3 +1,5 @@
+import functools
+import itertools
 from collections import Counter, defaultdict
 from dataclasses import replace
 
@@ -35,8 +37,14 @@ def xy(line):
     return np.array([[point.x, point.y] for point in line])
 
 
+@functools.cache
+def tips(loaded):
+    """Each lanelet's first and last point."""
+    return np.array([xy(lane.centerline)[[0, -1]] for lane in loaded.laneletLayer])
+
+
 def at(loaded, point, end):
-    return [lane for lane in loaded.laneletLayer if np.hypot(*(xy(lane.centerline)[end] - point)) < 1.0]
+    return list(itertools.compress(loaded.laneletLayer, np.hypot(*(tips(loaded)[:, end] - point).T) < 1.0))
 
 
 def driven(loaded, graph, start, stop):
@@ -73,14 +81,18 @@ def lines_by_class(loaded):
     return {name: shapely.MultiLineString([w for k, w in ways if k == kind]) for name, kind in names.items()}
 
 
-def test_lines_keep_their_types_and_places(tmp_path):
-    town = VectorMap(tuple(line for line in generate_town(0, 240.0).lines if line.class_name != "centerline"))
+@pytest.fixture(scope="module")
+def town():
+    return generate_town(0, 240.0)
+
+
+def test_lines_keep_their_types_and_places(tmp_path, town):
+    town = VectorMap(tuple(line for line in town.lines if line.class_name != "centerline"))
     for name, written in lines_by_class(load(tmp_path, town)[0]).items():
         assert shapely.MultiLineString(town.curves(name)).hausdorff_distance(written) < 0.06
 
 
-def test_a_towns_lanes_are_bounded_by_its_lines_and_stay_connected(tmp_path):
-    town = generate_town(0, 240.0)
+def test_a_towns_lanes_are_bounded_by_its_lines_and_stay_connected(tmp_path, town):
     loaded, graph = load(tmp_path, town)
     for name, written in lines_by_class(loaded).items():
         surveyed = shapely.MultiLineString(town.curves(name))

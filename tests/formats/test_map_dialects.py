@@ -12,6 +12,7 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.formats.sd_map import read_sd_map
 from csmap_jax.geometry.polyline import length
+from tests.hd_maps.osm_text import OsmText, tags
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -19,40 +20,23 @@ HERE = Georeference.from_origin(50, 8)
 LINE = np.array([[0.0, 0.0], [200.0, 0.0]])
 
 
-def tags(**pairs):
-    return "".join(f'<tag k="{key}" v="{value}"/>' for key, value in pairs.items())
-
-
-def way(number, points, **pairs):
-    """As Overpass writes a way, with the positions on its references."""
-    places = zip(points, HERE.to_lonlat(np.array(points, float)), strict=True)
-    nodes = "".join(f'<nd ref="{x}_{y}" lon="{lon}" lat="{lat}"/>' for (x, y), (lon, lat) in places)
-    return f'<way id="{number}">{nodes}{tags(**pairs)}</way>'
-
-
-def street(path, *subtypes):
+def street(*subtypes):
     """A two-way road with a bound in two pieces, and crossings as a closed way and as two side lines."""
-    elements = [
-        way(1, [(0, 0), (150, 0)], type="line_thin", Colour="White"),
-        way(2, [(0, -3.5), (70, -3.5)], type="curbstone"),
-        way(3, [(150, -3.5), (70, -3.5)], type="curbstone"),
-        way(4, [(0, 3.5), (150, 3.5)], type="curbstone"),
-        way(5, [(38, -3.5), (42, -3.5), (42, 3.5), (38, 3.5), (38, -3.5)], type="zebra"),
-        way(6, [(108, -3.5), (108, 3.5)], type="zebra_marking"),
-        way(7, [(112, 3.5), (112, -3.5)], type="zebra_marking"),
-    ]
-    for number, (subtype, right) in enumerate(zip(subtypes, ([2, 3], [4]), strict=True), 10):
-        roles = [("left", 1), *(("right", key) for key in right)]
-        members = "".join(f'<member type="way" role="{role}" ref="{key}"/>' for role, key in roles)
-        elements.append(
-            f'<relation id="{number}">{members}{tags(type="lanelet", subtype=subtype)}</relation>'
-        )
-    path.write_text(f"<osm>{''.join(elements)}</osm>")
-    return path
+    osm = OsmText(HERE)
+    osm.way(1, [(0, 0), (150, 0)], type="line_thin", Colour="White")
+    osm.way(2, [(0, -3.5), (70, -3.5)], type="curbstone")
+    osm.way(3, [(150, -3.5), (70, -3.5)], type="curbstone")
+    osm.way(4, [(0, 3.5), (150, 3.5)], type="curbstone")
+    osm.way(5, [(38, -3.5), (42, -3.5), (42, 3.5), (38, 3.5), (38, -3.5)], type="zebra")
+    osm.way(6, [(108, -3.5), (108, 3.5)], type="zebra_marking")
+    osm.way(7, [(112, 3.5), (112, -3.5)], type="zebra_marking")
+    osm.lanelet(10, 1, 2, ("right", "way", 3), subtype=subtypes[0])
+    osm.lanelet(11, 1, 4, subtype=subtypes[1])
+    return osm
 
 
 def test_lanelet2_dialects(tmp_path):
-    found = read_hd_map(street(tmp_path / "m.osm", "main_road", "Road"), HERE)
+    found = read_hd_map(street("main_road", "Road").save(tmp_path / "m.osm"), HERE)
     ends = [line[[0, -1]] for line in found.curves("centerline")]
     np.testing.assert_allclose(ends, [[(0, -1.75), (150, -1.75)], [(150, 1.75), (0, 1.75)]], atol=1e-6)
     boxes = [shapely.LineString(ring).bounds for ring in found.curves("ped_crossing")]
@@ -62,13 +46,13 @@ def test_lanelet2_dialects(tmp_path):
 
 def test_unknown_lanelets_are_counted(tmp_path):
     with pytest.warns(CsmapWarning, match=r"m\.osm: .*1 of subtype 'track'"):
-        assert len(read_hd_map(street(tmp_path / "m.osm", "road", "track")).curves("centerline")) == 1
+        assert len(read_hd_map(street("road", "track").save(tmp_path / "m.osm")).curves("centerline")) == 1
     with pytest.raises(CsmapError, match=r"2 of subtype 'track'.*subtype=road"):
-        read_hd_map(street(tmp_path / "m.osm", "track", "track"))
+        read_hd_map(street("track", "track").save(tmp_path / "m.osm"))
 
 
 def test_lanelet2_elements_keep_their_ids_and_tags(tmp_path):
-    found = read_survey(street(tmp_path / "m.osm", "road", "road"))
+    found = read_survey(street("road", "road").save(tmp_path / "m.osm"))
     assert found.georeference.geographic
     lines = {line.id: line for line in found.lines if line.class_name != "ped_crossing"}
     assert (sorted(lines), [lane.id for lane in found.lanes.lanes]) == (list("1234567"), ["10", "11"])
@@ -129,7 +113,9 @@ def test_an_sd_map_keeps_only_roads(tmp_path):
     lines = [LINE + row for row in range(8)]
     path = geojson(tmp_path / "sd.geojson", *zip(roads + others, map(HERE.to_lonlat, lines), strict=True))
     np.testing.assert_allclose(read_sd_map(path, HERE), lines[:4], atol=1e-6)
-    ways = way(1, LINE.tolist(), highway="residential") + way(2, lines[1].tolist(), waterway="river")
+    nodes = "".join(f'<nd lon="{lon}" lat="{lat}"/>' for lon, lat in HERE.to_lonlat(LINE))  # as `out geom`
+    kinds = tags(highway="residential"), tags(waterway="river")
+    ways = "".join(f'<way id="{number}">{nodes}{kind}</way>' for number, kind in enumerate(kinds))
     (tmp_path / "overpass.osm").write_text(f"<osm>{ways}</osm>")
     np.testing.assert_allclose(read_sd_map(tmp_path / "overpass.osm", HERE), [LINE], atol=1e-6)
 
@@ -171,11 +157,19 @@ def test_coordinates_that_cannot_be_metres_are_refused(tmp_path):
         read_hd_map(geojson(tmp_path / "m.geojson", ({"class": "divider"}, LINE), units="feet"))
 
 
+@pytest.mark.parametrize("kind", [None, "", "LineStrng"])
+def test_a_geometry_of_no_known_type_is_refused(tmp_path, kind):
+    path = geojson(tmp_path / "m.geojson", ({"class": "divider"}, LINE), ({"class": "divider"}, LINE))
+    path.write_text(path.read_text().replace('"LineString"', json.dumps(kind), 1))
+    with pytest.raises(CsmapError, match="feature 1: its geometry has the type"):
+        read_hd_map(path)
+
+
 def test_a_broken_lanelet_is_named_and_an_open_polygon_is_closed(tmp_path):
-    path = street(tmp_path / "m.osm", "road", "Main Road")
-    polygon = way(8, [(8, -3.5), (12, -3.5), (12, 3.5), (8, 3.5)], type="crosswalk_polygon", area="yes")
-    broken = f'<relation id="99"><member type="way" role="left" ref="1"/>{tags(type="lanelet")}</relation>'
-    path.write_text(path.read_text().replace("</osm>", f"{polygon}{broken}</osm>"))
+    osm = street("road", "Main Road")
+    osm.way(8, [(8, -3.5), (12, -3.5), (12, 3.5), (8, 3.5)], type="crosswalk_polygon", area="yes")
+    osm.relation(99, [("left", "way", 1)], type="lanelet")
+    path = osm.save(tmp_path / "m.osm")
     with pytest.warns(CsmapWarning, match="1 lanelet.* lack a bound: 99"):
         found = read_hd_map(path, HERE)
     assert [shapely.Polygon(ring).area for ring in found.curves("ped_crossing")] == pytest.approx([28] * 3)
@@ -185,13 +179,11 @@ def test_a_broken_lanelet_is_named_and_an_open_polygon_is_closed(tmp_path):
 def test_a_lanelet2_map_at_zero_is_in_the_metres_of_its_tracks(tmp_path):
     """As the INTERACTION data set's tools project it: UTM, less the position of latitude 0, longitude 0."""
     utm = Georeference("EPSG:32631")
-    corners = np.array([[1000, 1004], [1100, 1004], [1000, 1000], [1100, 1000]])
-    places = utm.to_lonlat(corners + utm.from_lonlat(np.zeros(2)))
-    nodes = [f'<nd ref="{index}" lon="{lon}" lat="{lat}"/>' for index, (lon, lat) in enumerate(places)]
-    ways = f'<way id="1">{nodes[0]}{nodes[1]}</way><way id="2">{nodes[2]}{nodes[3]}</way>'
-    members = '<member type="way" role="left" ref="1"/><member type="way" role="right" ref="2"/>'
-    (tmp_path / "m.osm").write_text(
-        f'<osm>{ways}<relation id="3">{members}{tags(type="lanelet")}</relation></osm>'
-    )
+    zero = utm.from_lonlat(np.zeros(2))
+    osm = OsmText(utm)
+    osm.way(1, [(zero[0] + x, zero[1] + 1004) for x in (1000, 1100)])
+    osm.way(2, [(zero[0] + x, zero[1] + 1000) for x in (1000, 1100)])
+    osm.lanelet(3, 1, 2)
+    osm.save(tmp_path / "m.osm")
     (lane,) = read_hd_map(tmp_path / "m.osm").curves("centerline")
     np.testing.assert_allclose(lane[[0, -1]], [[1000, 1002], [1100, 1002]], atol=1e-3)

@@ -9,6 +9,7 @@ from scipy.special import fresnel
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.hd.opendrive_curves import Road
+from csmap_jax.geometry import polyline
 
 
 def lane(key, kind="driving", width='a="3.5"', mark="solid"):
@@ -163,6 +164,17 @@ def test_roads_cross_at_an_intersection_or_on_a_bridge(height, dividers):
     )
     assert len(found.curves("divider")) == dividers
     assert shapely.intersects_xy(shapely.union_all(found.areas["known"]), 50, 0) == (height == 0)
+
+
+def test_each_level_of_a_bridge_has_its_own_boundaries():
+    raised = '<elevationProfile><elevation s="0" a="6" b=".02"/></elevationProfile>'
+    found = read(road(), road(start=(50, -50, np.pi / 2), more=raised))
+    curves = [polyline.resample(line.xyz, 0.1) for line in found.lines if line.class_name == "boundary"]
+    x, y, z = np.vstack(curves).T
+    on_deck = z > 3
+    np.testing.assert_allclose(z, np.where(on_deck, 7 + 0.02 * y, 0), atol=0.02)
+    assert np.abs(x[on_deck] - 50).max() < 3.51 and np.abs(y[~on_deck]).max() < 3.51
+    assert sum(map(polyline.length, curves)) == pytest.approx(2 * 214, abs=0.1)
 
 
 @pytest.mark.parametrize(

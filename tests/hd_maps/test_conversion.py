@@ -20,6 +20,7 @@ from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.records.georeference import Georeference
 from tests.hd_maps.loading import ORIGIN, Loaded, tags, xyz
+from tests.hd_maps.osm_text import OsmText
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
 ROUTES = pytest.mark.parametrize("via", ["osm", "geojson", "xodr"])
@@ -28,48 +29,29 @@ HERE = Georeference.from_origin(*ORIGIN)
 
 def survey(path, local=None):
     """A rising street: two lanes and a bus lane that end at a light, then a two-way lane on a bend."""
-    nodes, elements = {}, []
-
-    def tagged(pairs):
-        return "".join(f'<tag k="{key}" v="{value}"/>' for key, value in pairs.items())
-
-    def way(number, points, **pairs):
-        references = "".join(f'<nd ref="{nodes.setdefault(p, 5000 + len(nodes))}"/>' for p in points)
-        elements.append(f'<way id="{number}">{references}{tagged(pairs)}</way>')
-
-    def relation(number, members, **pairs):
-        text = "".join(f'<member role="{role}" type="{kind}" ref="{ref}"/>' for role, kind, ref in members)
-        elements.append(f'<relation id="{number}">{text}{tagged(pairs)}</relation>')
-
-    def lanelet(number, left, right, *more, **pairs):
-        relation(number, [("left", "way", left), ("right", "way", right), *more], type="lanelet", **pairs)
-
-    way(1, [(0, 0), (60, 0)], type="curbstone", subtype="high")
-    way(2, [(60, -3), (0, -3)], type="line_thick", subtype="solid_dashed", color="yellow")
-    way(3, [(0, -6.8), (60, -6.8)], type="line_thin", subtype="solid")
-    way(4, [(0, -10), (60, -10)], type="wall")
-    way(5, [(60, 0), (75, 1), (90, 5)], type="virtual")
-    way(6, [(60, -3), (75.5, -2), (91, 2)], type="virtual")
-    way(7, [(58, 0), (58, -6.8)], type="stop_line")
-    way(8, [(64, -11), (64, -12)], type="traffic_light", subtype="red_yellow_green", height=0.5)
+    osm = OsmText(HERE)
+    osm.way(1, [(0, 0), (60, 0)], type="curbstone", subtype="high")
+    osm.way(2, [(60, -3), (0, -3)], type="line_thick", subtype="solid_dashed", color="yellow")
+    osm.way(3, [(0, -6.8), (60, -6.8)], type="line_thin", subtype="solid")
+    osm.way(4, [(0, -10), (60, -10)], type="wall")
+    osm.way(5, [(60, 0), (75, 1), (90, 5)], type="virtual")
+    osm.way(6, [(60, -3), (75.5, -2), (91, 2)], type="virtual")
+    osm.way(7, [(58, 0), (58, -6.8)], type="stop_line")
+    osm.way(8, [(64, -11), (64, -12)], type="traffic_light", subtype="red_yellow_green", height=0.5)
     light = "regulatory_element", "relation", 30
-    lanelet(21, 1, 2, light, subtype="road", speed_limit=30, name="Main &amp; 1st")
-    lanelet(22, 2, 3, light, subtype="road", speed_limit="25 mph")
-    lanelet(23, 3, 4, subtype="bus_lane")
-    lanelet(24, 5, 6, subtype="road", one_way="no", location="nonurban")
-    relation(
+    osm.lanelet(21, 1, 2, light, subtype="road", speed_limit=30, name="Main &amp; 1st")
+    osm.lanelet(22, 2, 3, light, subtype="road", speed_limit="25 mph")
+    osm.lanelet(23, 3, 4, subtype="bus_lane")
+    osm.lanelet(24, 5, 6, subtype="road", one_way="no", location="nonurban")
+    osm.relation(
         30, [("refers", "way", 8), ("ref_line", "way", 7)], type="regulatory_element", subtype="traffic_light"
     )
-    lines = []
-    for (x, y), number in nodes.items():
-        lonlat = HERE.to_lonlat(np.array([x, y]))
-        pairs = {"ele": 110 + x / 20} | (
-            dict(zip(("local_x", "local_y"), local(lonlat), strict=True)) if local else {}
-        )
-        lines.append(f'<node id="{number}" lon="{lonlat[0]}" lat="{lonlat[1]}">{tagged(pairs)}</node>')
-    path.parent.mkdir(exist_ok=True)
-    path.write_text("\n".join(["<osm>", *lines, *elements, "</osm>"]))
-    return path
+
+    def node_tags(x, y):
+        position = local(HERE.to_lonlat(np.array([x, y]))) if local else ()
+        return {"ele": 110 + x / 20} | dict(zip(("local_x", "local_y"), position, strict=False))
+
+    return osm.save(path, node_tags)
 
 
 def converted(source, folder, via):

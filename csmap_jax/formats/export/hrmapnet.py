@@ -49,9 +49,7 @@ def write_hrmapnet(path: PathLike, vector_map: VectorMap) -> None:
     try:
         earlier = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else None
         if path.exists() and not (earlier and earlier.comment == _SIGNATURE):
-            raise CsmapError(
-                f"{path} is not a prior file that csmap wrote, so it is left alone: choose another"
-            )
+            raise CsmapError(f"{path} was not written by csmap, so it is left alone: choose another path")
         with (
             staged(path.parent) as folder,
             zipfile.ZipFile(folder / path.name, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,

@@ -126,11 +126,9 @@ def _add_lines(
             ways["way", str(line.id)] = way = elements.line(line)
             if line.class_name == "stop_line" and line.id not in in_rules and "osm_way" not in own:
                 band = shapely.linestrings(line.points).buffer(_STOP_REACH, cap_style="flat")
-                leading = [
-                    n for n in under(line, band) if not shapely.contains_xy(band, *lanes[n].centerline[0])
-                ]
-                rule = elements.rule("road_marking", [("refers", "way", way)])
-                elements.impose(rule, (lanelets[n] for n in leading))
+                starts = [(lanelets[n], lanes[n].centerline[0]) for n in under(line, band)]
+                leading = (name for name, start in starts if not shapely.contains_xy(band, *start))
+                elements.impose(elements.rule("road_marking", [("refers", "way", way)]), leading)
     return ways
 
 

@@ -77,9 +77,8 @@ def _add_bounds(elements: Elements, lanes: Sequence[Lane], line_ids: Mapping[int
     bounds, crossed, used = dict[int, Bound](), set(), set()
     for lane, (index, side) in itertools.product(lanes, enumerate(SIDES)):
         bound = getattr(lane, side)
-        against = not np.array_equal(
-            bounds.setdefault(bound.id, bound.forward()).points[:2], bound.points[:2]
-        )
+        first = bounds.setdefault(bound.id, bound.forward())
+        against = not np.array_equal(first.points[:2], bound.points[:2])
         if getattr(lane, f"{side}_neighbour") is not None:
             crossed.add((bound.id, index ^ against))
         if lane.for_vehicles:

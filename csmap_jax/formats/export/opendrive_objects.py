@@ -65,10 +65,9 @@ def _beside(road: Road, curve: Curve) -> tuple[float, Curve]:
     """The s at which a road is nearest to a curve's middle, and the curve in the road's frame there."""
     shape = road.shape
     s = nearest_on(columns(shape.positions, shape.s), curve.mean(axis=0))[2]
-    position, heading, height = (
-        np.interp(s, shape.s, x) for x in (shape.positions, shape.headings, shape.heights)
-    )
-    return s, columns((planar(curve) - position) * abs(heading) / heading, curve[:, 2] - height)
+    position, heading = np.interp(s, shape.s, shape.positions), np.interp(s, shape.s, shape.headings)
+    rise = curve[:, 2] - np.interp(s, shape.s, shape.heights)
+    return s, columns((planar(curve) - position) * abs(heading) / heading, rise)
 
 
 def add_signals(
@@ -93,9 +92,8 @@ def add_signals(
             made[face.id] = next(ids) if first else made[face.id]
             s = _beside(road, stop.xyz)[0] if stop else road.shape.s[-1]
             own = {"id": made[face.id], "s": s, "t": 0, "orientation": "+"}
-            item = add(
-                parent, "signal" if first else "signalReference", **own | (_kind(face, road) if first else {})
-            )
+            own |= _kind(face, road) if first else {}
+            item = add(parent, "signal" if first else "signalReference", **own)
             for key in keys:
                 add(item, "validity", fromLane=key, toLane=key)
             if first and stop and stop.id in objects:

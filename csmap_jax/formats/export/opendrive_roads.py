@@ -84,9 +84,8 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
         shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
         paths = [[lanes[n] for n in path] for path in zip(*course.rows, strict=True)]
         own = [lanes[n] for n in numbers] or [_joining(*path) for path in paths]
-        return Road(
-            own, numbers, shape, [np.vstack([x.centerline for x in path]) for path in paths], left_hand
-        )
+        centerlines = [np.vstack([lane.centerline for lane in path]) for path in paths]
+        return Road(own, numbers, shape, centerlines, left_hand)
 
     roads = {row: road(course, row) for row, course in along.items()}
     for row, ahead in following.items():

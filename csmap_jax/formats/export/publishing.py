@@ -29,10 +29,8 @@ def published(vector_map: VectorMap, with_guesses: bool | None) -> VectorMap:
         return not lane.routable and lane.source != "surveyed"
 
     graph = vector_map.lanes or LaneGraph()
-    if with_guesses:
-        graph = replace(
-            graph, lanes=tuple(replace(x, routable=True) if is_guess(x) else x for x in graph.lanes)
-        )
+    lanes = (replace(one, routable=True) if with_guesses and is_guess(one) else one for one in graph.lanes)
+    graph = replace(graph, lanes=tuple(lanes))
     kept = replace(vector_map, lanes=graph, lines=(*vector_map.lines, *_outlines(vector_map)))
     if with_guesses is False:
         lines = (x for x in kept.lines if "generated" not in (x.source, x.properties.get("original_source")))

@@ -31,9 +31,8 @@ def from_log_map(document: Mapping[str, Any], file_name: str) -> VectorMap:
         for links, end in (("predecessors", 0), ("successors", -1)):
             cut_ends += [lane.centerline[end] for other in segment[links] if int(other) not in numbers]
     drivable = [_curve(area["area_boundary"]) for area in document["drivable_areas"].values()]
-    walks = [
-        _curve(x["edge1"] + x["edge2"][::-1]) for x in (document.get("pedestrian_crossings") or {}).values()
-    ]
+    crossings = document.get("pedestrian_crossings") or {}
+    walks = [_curve(one["edge1"] + one["edge2"][::-1]) for one in crossings.values()]
     road = layers.joined(map(polygon, drivable))
     known = shapely.union_all([*map(area_of, lanes)]).buffer(_KNOWN_BESIDE_LANES, quad_segs=2)
     lines = layers.crossings(map(polygon, walks), walks)
@@ -41,9 +40,8 @@ def from_log_map(document: Mapping[str, Any], file_name: str) -> VectorMap:
     lines += layers.draped("boundary", road.boundary, [ring[[*range(len(ring)), 0]] for ring in drivable])
     areas = layers.areas_of(road, known - layers.around(cut_ends, _DOUBT_AT_CROP))
     city = found[1] if (found := re.search(r"____([A-Z]+)_city", file_name)) else None
-    return VectorMap(
-        tuple(lines), areas, city, lanes=LaneGraph(joined_up(lanes), city, left_hand_traffic=False)
-    )
+    graph = LaneGraph(joined_up(lanes), city, left_hand_traffic=False)
+    return VectorMap(tuple(lines), areas, city, lanes=graph)
 
 
 def _lane(segment: Mapping[str, Any], numbers: Mapping[int, int], bounds: dict[bytes, Bound]) -> Lane:
@@ -53,9 +51,8 @@ def _lane(segment: Mapping[str, Any], numbers: Mapping[int, int], bounds: dict[b
     for side in SIDES:
         curve = _curve(segment[f"{side}_lane_boundary"])
         marking, colour = read_paint(segment.get(f"{side}_lane_mark_type") or "") or Paint()
-        made = Bound(
-            len(bounds), curve[:, :2], "divider" if marking else "virtual", curve[:, 2], marking, colour
-        )
+        kind: Any = "divider" if marking else "virtual"
+        made = Bound(len(bounds), curve[:, :2], kind, curve[:, 2], marking, colour)
         own[side] = bounds.setdefault(curve.tobytes(), made)
         bounds.setdefault(curve[::-1].tobytes(), made.reversed())
         if own[side].marking in ("dashed", "double_dashed", _DASHED_NEARER[side]):

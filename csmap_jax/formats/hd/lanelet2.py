@@ -61,9 +61,8 @@ def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lan
     # A tagged node of no way, such as a pole, is a line of no length.
     for node in sorted(osm.node_tags.keys() - set(nodes)) if lanes else ():
         if np.isfinite((curve := table[[osm.rows[node]] * 2])[0, 0]):
-            kept.append(
-                line_of("point", curve, properties={"osm_node": node, "osm_tags": osm.node_tags[node]})
-            )
+            own = {"osm_node": node, "osm_tags": osm.node_tags[node]}
+            kept.append(line_of("point", curve, properties=own))
     return replace(found, lines=(*crossing_lines(lanelets, kept), *kept))
 
 
@@ -164,9 +163,8 @@ def _linked(lanes: Sequence[Lane]) -> Iterator[Lane]:
     """As Lanelet2 has it: a successor starts on both last nodes, and a neighbour shares a way."""
 
     def corners(lane: Lane, end: int) -> tuple[Any, ...]:
-        return lane.for_vehicles, *(
-            b.properties["osm_nodes"][-1 - end if b.backward else end] for b in lane.bounds
-        )
+        left, right = (bound.properties["osm_nodes"][:: -1 if bound.backward else 1] for bound in lane.bounds)
+        return lane.for_vehicles, left[end], right[end]
 
     starting, beside = defaultdict(list), {}
     for number, lane in enumerate(lanes):

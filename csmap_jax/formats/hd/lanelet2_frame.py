@@ -64,9 +64,7 @@ def _fitted(lonlat: Positions, local: Positions) -> Georeference | None:
             if (error := np.hypot(*(shifts - candidate).T).max()) < _AGREEMENT / 2:
                 return system(projection, *candidate)
     if error > _AGREEMENT:
-        warn(
-            f"its latitudes and longitudes are up to {error:.1f} m from its local_x and local_y, which count"
-        )
+        warn(f"its latitudes and longitudes are up to {error:.1f} m from local_x and local_y, which count")
     return system(projection, *shift)
 
 

@@ -5,7 +5,7 @@ that describe a field which has been changed since.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -58,9 +58,7 @@ def line_tags(line: MapLine) -> Tags:
         tags["subtype"] = _DOUBLE.get(line.marking or "", line.marking)
         return {key: value for key, value in tags.items() if value} | support_tags(line)
 
-    if not (stored := _stored(line.properties)):
-        return _scalars(line.properties) | own(line)
-    return _restated(stored.tags, own(replace(line, **read_line(stored))), own(line))
+    return _restated(line, own, read_line)
 
 
 def support_tags(line: MapLine) -> Tags:
@@ -124,6 +122,7 @@ def read_lane(lanelet: Tagged) -> dict[str, Any]:
 def lane_tags(lane: Lane) -> Tags:
     def own(lane: Lane) -> Tags:
         tags = {
+            "type": "lanelet",
             "subtype": lane.use,
             "one_way": "no" if lane.two_way else "yes",
             "participant:vehicle": not lane.routable and "no",
@@ -136,9 +135,8 @@ def lane_tags(lane: Lane) -> Tags:
         }
         return {key: str(value) for key, value in tags.items() if value}
 
-    if not (stored := _stored(lane.properties)):
-        return {"location": "urban"} | _scalars(lane.properties) | {"type": "lanelet"} | own(lane)
-    return _restated(stored.tags, own(replace(lane, **read_lane(stored))), own(lane))
+    is_new = "osm_tags" not in lane.properties
+    return ({"location": "urban"} if is_new else {}) | _restated(lane, own, read_lane)
 
 
 def speed(text: str) -> float | None:
@@ -151,9 +149,8 @@ def speed(text: str) -> float | None:
 
 def _support(element: Tagged, sources: tuple[str, ...], count: str) -> dict[str, Any]:
     """What csmap wrote of its evidence. Other maps may use the same names for something else."""
-    found = re.fullmatch(
-        r"([01](?:\.\d+)?) (\d{1,9})", f"{element.tag('confidence', '1')} {element.tag(count, '0')}"
-    )
+    stated = f"{element.tag('confidence', '1')} {element.tag(count, '0')}"
+    found = re.fullmatch(r"([01](?:\.\d+)?) (\d{1,9})", stated)
     if not found or element.tag("source") not in sources:
         return {}
     return {"source": element.tag("source"), "confidence": float(found[1]), count: int(found[2])}
@@ -164,13 +161,12 @@ def _stored(properties: Mapping[str, Any]) -> Tagged | None:
     return Tagged("", {key: str(value) for key, value in tags.items()}) if isinstance(tags, dict) else None
 
 
-def _scalars(properties: Mapping[str, Any]) -> Tags:
-    plain = {key: value for key, value in properties.items() if isinstance(value, str | int | float)}
-    return {key: str(value) for key, value in plain.items() if not key.startswith(("@", "osm_"))}
-
-
-def _restated(stored: Tags, before: Tags, now: Tags) -> Tags:
+def _restated(part: Any, own: Callable[[Any], Tags], read: Callable[[Tagged], dict[str, Any]]) -> Tags:
+    """The survey's tags for a line or lane, with its `own` where they now differ from what was `read`."""
+    if not (stored := _stored(part.properties)):
+        plain = {key: value for key, value in part.properties.items() if not key.startswith(("@", "osm_"))}
+        return {key: str(x) for key, x in plain.items() if isinstance(x, str | int | float)} | own(part)
+    before, now = own(replace(part, **read(stored))), own(part)
     changed = {key for key in (*before, *now) if before.get(key) != now.get(key)}
-    return {k: v for k, v in stored.items() if k not in changed} | {
-        k: v for k, v in now.items() if k in changed
-    }
+    kept = {key: value for key, value in stored.tags.items() if key not in changed}
+    return kept | {key: value for key, value in now.items() if key in changed}

@@ -101,23 +101,22 @@ def crossings(areas: Iterable[shapely.Geometry], ground: Sequence[Curve] = ()) -
     for area in (area for area in areas if area.area >= 1):
         sides = np.diff(shapely.get_coordinates(area.oriented_envelope)[:3], axis=0)
         axis = max(sides, key=np.linalg.norm) / np.linalg.norm(sides, axis=1).max()
-        same = [
-            part for part, other in axes.items() if abs(axis @ other) > _PARALLEL and area.intersects(part)
-        ]
+        same = [x for x, other in axes.items() if abs(axis @ other) > _PARALLEL and area.intersects(x)]
         axes = {part: other for part, other in axes.items() if part not in same}
         axes[shapely.union_all([area, *same])] = axis
     return draped("ped_crossing", [area.boundary for area in axes], ground)
 
 
 def with_ground(survey: VectorMap) -> VectorMap:
-    """Adds the `road` and the `known` ground to a Lanelet2 survey that has neither."""
+    """Adds the `road` and the `known` ground to a Lanelet2 survey that lacks them."""
     if "road" in survey.areas or not (lanes := lanelets_of(survey)):
         return survey
     road = joined(map(area_of, lanes), gap=0.6)
     ends = shapely.points(np.vstack([lane.centerline[[0, -1]] for lane in lanes]))
     meetings = np.bincount(shapely.STRtree(ends).query(ends, "dwithin", 0.5)[0])
     dead_ends = around(shapely.get_coordinates(ends[meetings == 1]))
-    return replace(survey, areas=areas_of(road, road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - dead_ends))
+    known = road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - dead_ends
+    return replace(survey, areas={**areas_of(road, known), **survey.areas})
 
 
 def as_detected(survey: VectorMap) -> VectorMap:

@@ -75,9 +75,8 @@ def from_opendrive(root: Element) -> VectorMap:
 def _georeference(header: Element) -> Georeference | None:
     """The header's projection. CARLA and RoadRunner may give only the origin of a transverse Mercator."""
     # Their geoid grids are seldom installed, and heights are kept as they are.
-    words = [
-        w for w in header.findtext("geoReference", "").split() if not w.startswith(("+geoid", "+vunits"))
-    ]
+    text = header.findtext("geoReference", "")
+    words = [one for one in text.split() if not one.startswith(("+geoidgrids", "+vunits"))]
     terms = dict(w.partition("=")[::2] for w in words)
     try:
         if "+proj" not in terms and {"+lat_0", "+lon_0"} <= terms.keys():
@@ -108,9 +107,8 @@ def _lanes(
         fields |= {"successors": tuple(sorted(successors[strip, way])), "two_way": len(strip.directions) > 1}
         fields["left_neighbour"], fields["right_neighbour"] = neighbours[::way]
         if not fields["turn"] and strip.road.junction in intersections and strip.driven:
-            fields["turn"] = turn_of(
-                strip.road.surface(np.array([0, 0.01, 0.99, 1]) * strip.road.length, 0)[::way]
-            )
+            stations = np.array([0, 0.01, 0.99, 1]) * strip.road.length
+            fields["turn"] = turn_of(strip.road.surface(stations, 0.0)[::way])
         bounds = (strip.left, strip.right) if way > 0 else (strip.right.reversed(), strip.left.reversed())
         lanes.append(surveyed_lane(*bounds, strip.centre[::way], **fields))
         strip_of[fields["id"]] = strip
@@ -151,7 +149,5 @@ def _end(pieces: Pieces | None, key: int, link: Element, near: End) -> End:
     def distance(end: End) -> float:
         return math.dist(end[0].centre[end[1]], near[0].centre[near[1]]) if end[0] and near[0] else math.inf
 
-    ends = {
-        name: (pieces[end].get(key) if pieces else None, end) for name, end in (("start", 0), ("end", -1))
-    }
-    return ends.get(word(link, "contactPoint")) or min(ends.values(), key=distance)
+    first, last = ((pieces[end].get(key) if pieces else None, end) for end in (0, -1))
+    return {"start": first, "end": last}.get(word(link, "contactPoint")) or min(first, last, key=distance)

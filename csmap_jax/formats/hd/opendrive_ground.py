@@ -51,9 +51,8 @@ def ground_of(
     road, bridges = _road(areas, strips, intersections), _bridges(strips)
     paint = {x.left.id: x.left for x in strips if x.divided and x.road.junction not in intersections}
     paint |= {bound.id: bound for lane in lanes for bound in lane.bounds if bound.id in paint}  # These meet.
-    lines = [
-        x for x in layers.merged_lines("divider", paint.values()) if length(x.points) >= _SHORTEST_DIVIDER
-    ]
+    lines = layers.merged_lines("divider", paint.values())
+    lines = [line for line in lines if length(line.points) >= _SHORTEST_DIVIDER]
     outlines = [(road.boundary - bridges, list(areas))]
     for bridge in layers.polygons_of(bridges):
         for level in _levels(areas, bridge):
@@ -75,19 +74,16 @@ def _road(
     """The paved lanes, and the gaps between an intersection's turning lanes unless they hold an island."""
     paved = layers.joined(areas.values(), gap=0.3)
     turning = shapely.STRtree([area for strip, area in areas.items() if strip.road.junction in intersections])
-    medians = shapely.STRtree(
-        [shapely.linestrings(x.centre) for x in strips if word(x.lane, "type") == "median"]
-    )
+    medians = [shapely.linestrings(strip.centre) for strip in strips if word(strip.lane, "type") == "median"]
 
     def is_gap(hole: shapely.Polygon) -> bool:
         is_round = 4 * np.pi * hole.area > _ROUNDNESS * hole.length**2
-        is_island = is_round or hole.area > _LARGEST_GAP or medians.query(hole, "intersects").size
+        is_island = is_round or hole.area > _LARGEST_GAP or shapely.intersects(hole, medians).any()
         return hole.area < _SMALLEST_ISLAND or (not is_island and turning.query(hole, "dwithin", 0.3).size)
 
     holes = [shapely.Polygon(ring) for part in layers.polygons_of(paved) for ring in part.interiors]
-    inner = shapely.union_all([paved, *filter(is_gap, holes)]).buffer(
-        -_NARROWEST_ROAD / 2, join_style="mitre"
-    )
+    whole = shapely.union_all([paved, *filter(is_gap, holes)])
+    inner = whole.buffer(-_NARROWEST_ROAD / 2, join_style="mitre")
     return inner.buffer(_NARROWEST_ROAD / 2, join_style="mitre").simplify(0.01)
 
 
@@ -95,9 +91,8 @@ def _bridges(strips: Sequence[Strip]) -> shapely.Geometry:
     """The ground about lanes that pass over or under others."""
     points = np.vstack([np.empty((0, 3)), *(_samples(strip, 2.0) for strip in strips if strip.carriageway)])
     one, other = KDTree(points[:, :2]).query_pairs(3.0, output_type="ndarray").T
-    return layers.around(
-        points[np.unique(one[apart(points[one, 2] - points[other, 2])]), :2], _DOUBT_AT_BRIDGE
-    )
+    stacked = np.unique(one[apart(points[one, 2] - points[other, 2])])
+    return layers.around(points[stacked, :2], _DOUBT_AT_BRIDGE)
 
 
 def _levels(areas: Mapping[Strip, shapely.Geometry], bridge: shapely.Polygon) -> Iterator[list[Strip]]:

@@ -53,9 +53,8 @@ def signals_of(
             lines.append(face := _face(road, signal))
             named = (word(x, "elementId") for x in signal.iterfind("reference[@elementType='object']"))
             stops = [("ref_line", "way", str(objects[name].id)) for name in named if name in objects]
-            rules += [Rule(face.class_name, lanes, (("refers", "way", str(face.id)), *stops[:1]))] * bool(
-                lanes
-            )
+            if lanes:
+                rules.append(Rule(face.class_name, lanes, (("refers", "way", str(face.id)), *stops[:1])))
         elif own := [strips[n] for n in lanes if strips[n].road is road]:
             ends = [nearest_on(bound.xyz, _pose(road, signal)[0]) for bound in (own[0].left, own[-1].right)]
             lines.append(_line("stop_line", np.array(ends), signal))
@@ -106,7 +105,5 @@ def _pose(road: Road, element: Element) -> tuple[np.ndarray, float]:
 
 def _line(name: str, curve: Curve, element: Element, **fields: Any) -> MapLine:
     own = user_data(element)
-    source = "generated" if own.get("source") == "generated" else "observed"
-    return line_of(
-        name, curve, id=own.get("id") or f"{element.tag} {word(element, 'id')}", source=source, **fields
-    )
+    fields |= {"source": "generated"} if own.get("source") == "generated" else {}
+    return line_of(name, curve, id=own.get("id") or f"{element.tag} {word(element, 'id')}", **fields)

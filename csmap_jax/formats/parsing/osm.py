@@ -92,9 +92,8 @@ class OsmFile:
 
     def of_nodes(self, names: Sequence[str], table: Float[np.ndarray, "nodes k"]) -> Float[np.ndarray, "n k"]:
         """The rows of a table for some nodes. Those that the file lacks get NaN."""
-        return np.vstack([table, np.full(table.shape[1], np.nan)])[
-            [self.rows.get(name, -1) for name in names]
-        ]
+        rows = [self.rows.get(name, -1) for name in names]
+        return np.vstack([table, np.full(table.shape[1], np.nan)])[rows]
 
     def free_ids(self) -> Iterator[str]:
         """Ids that no element of the file has, counting on from the largest."""
@@ -171,9 +170,8 @@ def read_osm(path: PathLike) -> OsmFile:
 
     def place(node: str, attributes: dict[str, str]) -> None:
         osm.rows[node] = len(numbers) // 5
-        numbers.extend(
-            (_number(attributes.get("lon", "")), _number(attributes.get("lat", "")), *[math.nan] * 3)
-        )
+        lon, lat = _number(attributes.get("lon", "")), _number(attributes.get("lat", ""))
+        numbers.extend((lon, lat, math.nan, math.nan, math.nan))
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal kind, name, tags, parts
