@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from tqdm import tqdm
 
@@ -140,8 +142,8 @@ class Writer:
         with ExitStack() as waiting:  # for the two slowest files, which a worker writes
             waiting.callback(result_files.start_picture(here / f"{stem}.png", result, truth))
             if stem == "map" and wanted.raster:
-                raster = workers.submit(write_geotiff, here / "map.tif", result.map, wanted.raster_cell)
-                waiting.callback(raster)
+                start: Any = partial if result.update else workers.submit  # A base map is too large to send.
+                waiting.callback(start(write_geotiff, here / "map.tif", result.map, wanted.raster_cell))
             result_files.write_config(here / "config.json", self.settings, result.record)
             result_files.write_exports(here, result, both, self.with_guesses, wanted.autoware)
             result_files.write_lines(here, stem, result)

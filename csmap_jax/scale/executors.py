@@ -79,7 +79,7 @@ class Executor:
             task = tasks[number]
             if not in_worker:
                 return done(number, task.run(stage, load))
-            with spooled((frame, load([frame])[0]) for frame in task.frames.ids.tolist()) as spool:
+            with spooled((frame, b"".join(load([frame]))) for frame in task.frames.ids.tolist()) as spool:
                 return done(number, workers.submit(task.run, pickled(), spool)())
 
         largest_first = sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames))
