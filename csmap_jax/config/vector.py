@@ -54,13 +54,13 @@ class VectorSettings(Section):
         within=(1, 1e9),
     )
     as_published: bool = setting(
-        False, "The paper's fit: parameters by CDTW, order by length, no bridged gaps or quadrilaterals."
+        False, "The paper's fit by CDTW and GNC, with no bridged gaps or quadrilaterals."
     )
     anchor: tuple[float, ...] = setting(
         (), "x, y of one cell's centre. Empty: the earliest frame's position.", within=(-1e8, 1e9)
     )
     most_frames: int = setting(
-        3000, "Most frames that a region's lines are fitted to. All frames are counted.", within=(2, 1e12)
+        3000, "Most frames that a region's crossings are fused from. Lines use all.", within=(2, 1e12)
     )
     evidence: EvidenceSettings = EvidenceSettings()
     association: AssociationSettings = AssociationSettings()
@@ -78,28 +78,20 @@ class GridSettings(Section):
     cell: float = setting(0.5, "Side of a grid cell, in metres.", within=(0.05, 2))
 
 
-def plain_votes(cell: float) -> dict[str, Any]:
-    """Changes to the `vector` group that give every frame one equal vote in each cell."""
-    return {
-        "score_power": 0.0,
-        "half_weight_range": (),
-        "evidence": {"cell": cell, "smoothing": 0.0},
-    }
-
-
 def with_plain_votes(settings: VectorSettings, grid: GridSettings) -> VectorSettings:
-    """The settings under which the baseline counts its evidence."""
-    changes = plain_votes(grid.cell)
-    changes["evidence"] = EvidenceSettings(**changes["evidence"])
-    return replace(settings, **changes)
+    """The settings of the baseline, under which every frame has one equal vote in each cell."""
+    evidence = EvidenceSettings(cell=grid.cell, smoothing=0.0)
+    return replace(settings, score_power=0.0, half_weight_range=(), evidence=evidence)
 
 
 def paper() -> dict[str, Any]:
     # The paper states alpha, c and GNC's schedule. It gives neither a cell size nor a score threshold.
     return {
-        "vector": plain_votes(cell=0.5)
-        | {
+        "vector": {
             "as_published": True,
+            "score_power": 0.0,
+            "half_weight_range": (),
+            "evidence": {"cell": 0.5, "smoothing": 0.0},
             "association": {"alpha": 0.5, "min_core": 0.0, "min_separation": 0.0},
             "crossings": {"min_share": 1 / 3},
         }

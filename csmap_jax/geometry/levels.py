@@ -10,14 +10,16 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.ragged import group_means
 
 CLEARANCE = 3.0  # metres; a road that passes over another is higher than this
 LONGEST_STEP = 50.0  # metres between two positions of a path; a longer step is a gap
 _VOXEL = np.array([6.0, 6.0, 1.5])
 _BESIDE = 20.0  # metres within which roads on different levels are in each other's view
 _STEEPEST = 0.25  # grade of a street
+_STEP, _RAMP = 0.5, 0.15  # the rise, in metres and for each metre between them, that parts a ramp from a road
 _VIEW_HOPS = 4  # voxels along its road that a frame sees
-_STRETCH = np.array([1.0, 1.0, 4.0])  # Height counts more than distance in finding a point's road.
+_STRETCH = np.array([1.0, 1.0, 8.0])  # Height counts more than distance in finding a point's road.
 
 
 def apart(rise: np.ndarray, run: np.ndarray | float = 0.0, grade: float = 0.05) -> np.ndarray:
@@ -67,12 +69,21 @@ def find_levels(paths: Sequence[Float[np.ndarray, "_n 3"]]) -> Levels:
     """The levels of the roads that these paths follow, whose heights must agree. Usually there is one."""
     nodes, links = _road_graph(paths)
     a, b = KDTree(nodes[:, :2]).query_pairs(_BESIDE, output_type="ndarray").T
-    rise = nodes[a, 2] - nodes[b, 2]
-    stacked = apart(rise, np.hypot(*(nodes[a, :2] - nodes[b, :2]).T), _STEEPEST)
-    if not stacked.any():
+    rise, run = nodes[a, 2] - nodes[b, 2], np.hypot(*(nodes[a, :2] - nodes[b, :2]).T)
+    over, beside = (
+        sparse.csr_array(
+            (np.ones(some.sum(), bool), tuple(np.where(rise > 0, [a, b], [b, a])[:, some])), links.shape
+        )
+        for some in (
+            apart(rise) & (np.abs(rise) > _VOXEL[2] + _STEEPEST * run),
+            np.abs(rise) > _STEP + _RAMP * run,
+        )
+    )
+    if not over.nnz:
         return Levels(nodes, np.ones((1, len(nodes))))
-    pairs = np.where(rise > 0, [a, b], [b, a])[:, stacked]
-    over = sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), links.shape)
+    # A ramp stays apart from the road beside it down to its foot, where the heights alone would not tell.
+    while (grown := (links @ over @ links) * beside).nnz > over.nnz:
+        over = grown
     for _ in range(_VIEW_HOPS):
         over = links @ over @ links
     rivals, waiting, depths = (over + over.T).tocsr(), np.ones(len(nodes), bool), list[np.ndarray]()
@@ -99,10 +110,11 @@ def _road_graph(paths: Sequence[np.ndarray]) -> tuple[Float[np.ndarray, "nodes 3
         parts += [polyline.densify(part, _VOXEL[0] / 2) for part in np.split(known, gaps) if len(part)]
     points, part = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     voxels, node = np.unique(points // _VOXEL, axis=0, return_inverse=True)
-    nodes = np.stack([np.bincount(node, axis) / np.bincount(node) for axis in points.T], axis=1)
     steps = np.stack([node[:-1], node[1:]])[:, np.diff(part) == 0]
     links = sparse.csr_array((np.ones(steps.shape[1], bool), tuple(steps)), (len(voxels),) * 2)
-    return nodes, links + links.T + sparse.eye_array(len(voxels), dtype=bool, format="csr")
+    return group_means(node, points), links + links.T + sparse.eye_array(
+        len(voxels), dtype=bool, format="csr"
+    )
 
 
 def _hops_from(sources: Bool[np.ndarray, "nodes"], links: sparse.csr_array) -> Float[np.ndarray, "nodes"]:

@@ -23,14 +23,6 @@ def to_world_from(
     return ((points[:, 0] + 1j * points[:, 1]) * turn[frames] + origin[frames]).view(float).reshape(-1, 2)
 
 
-def to_local_from(
-    points: Float[np.ndarray, "n 2"], poses: Float[np.ndarray, "frames 3"], frames: Int[np.ndarray, "n"]
-) -> Float[np.ndarray, "n 2"]:
-    """`to_local(points, poses[frames])`, in the same way."""
-    origin, turn = poses[:, 0] + 1j * poses[:, 1], np.exp(-1j * poses[:, 2])
-    return ((points[:, 0] + 1j * points[:, 1] - origin[frames]) * turn[frames]).view(float).reshape(-1, 2)
-
-
 def to_world(
     points: Float[np.ndarray, "*#batch 2"], pose: Float[np.ndarray, "*#batch 3"]
 ) -> Float[np.ndarray, "*batch 2"]:

@@ -1,7 +1,7 @@
 """The model of a detector that fusion, alignment and updating share.
 
-`Detector` says what one detection is worth. `vector.rates` fits how often lines are detected, missed and
-invented, by the same measure of range. `vector.views` learns what a frame can see.
+`Detector` says what one detection is worth. `vector.views` learns what a frame can see, and updating fits
+how often each outcome occurs in each bin of range.
 """
 
 from typing import NamedTuple

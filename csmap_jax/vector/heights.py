@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import shapely
 from jaxtyping import Float
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, levels, polyline
+from csmap_jax.geometry.ragged import group_means, stacked
+from csmap_jax.geometry.vectors import dot
 from csmap_jax.records import MapLine
 from csmap_jax.vector.sampling import SampledDrives, path_of
 from csmap_jax.vector.stations import Stations
@@ -40,26 +41,21 @@ def lifted(lines: Sequence[MapLine], drives: SampledDrives) -> list[MapLine]:
     points = np.concatenate(paths)
     slopes = np.concatenate([levels.grades(path)[:, None] * polyline.tangents(path) for path in paths])
     distance, near = KDTree(points[:, :2]).query(stations.points[:, :2])
-    ahead = (stations.points[:, :2] - points[near, :2]) / np.maximum(distance / levels.LONGEST_STEP * 2, 1)[
-        :, None
-    ]
-    rows.append(
-        (np.arange(count), points[near, 2] + (slopes[near] * ahead).sum(1), np.full(count, _ROAD_WEIGHT))
-    )
+    ahead = stations.points[:, :2] - points[near, :2]
+    rise = dot(slopes[near], ahead) / np.maximum(2 * distance / levels.LONGEST_STEP, 1)
+    rows.append((np.arange(count), points[near, 2] + rise, np.full(count, _ROAD_WEIGHT)))
 
-    station, z, weights = map(np.concatenate, zip(*rows, strict=True))
+    station, z, weights = stacked(rows)
     trusted = weights
     for _ in range(4):
-        total = np.bincount(station, trusted)
-        means = np.bincount(station, trusted * z) / total
+        means, total = group_means(station, z, trusted), np.bincount(station, trusted)
         trusted = weights / (1 + ((z - means[station]) / _DISSENT) ** 2)
+    profiles = zip(lines, *map(stations.by_line, (means, total, distance)), strict=True)
     return [
         _with_profile(line, _smoothed(own, weight), drives.schema.kind(line.class_name) == "line")
         if far.min() < _FURTHEST
         else line
-        for line, own, weight, far in zip(
-            lines, *map(stations.by_line, (means, total, distance)), strict=True
-        )
+        for line, own, weight, far in profiles
     ]
 
 
@@ -79,6 +75,6 @@ def _with_profile(line: MapLine, z: Float[np.ndarray, "n"], may_bend: bool) -> M
     if chains.is_ring(line.points):
         z[[0, -1]] = z[[0, -1]].mean()
     even = np.linspace(0, own[-1], len(z))
-    knots = shapely.get_coordinates(shapely.simplify(shapely.linestrings(even, z), _TOLERANCE))[:, 0]
+    knots = polyline.simplify(np.c_[even, z], _TOLERANCE)[:, 0]
     along = np.union1d(own, knots[may_bend & (np.abs(knots[:, None] - own).min(1) > 0.5)])
     return replace(line, points=polyline.interpolate(line.points, along), heights=np.interp(along, even, z))

@@ -8,12 +8,13 @@ import numpy as np
 
 from csmap_jax.geometry import chains, polyline
 from csmap_jax.geometry.joining import Part, join_parts
-from csmap_jax.geometry.levels import Levels, apart, find_levels
-from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.levels import Levels, find_levels
+from csmap_jax.geometry.poses import to_world_from
+from csmap_jax.geometry.ragged import group_means, ragged_range
 from csmap_jax.records import Drive, MapLine, VectorMap
 from csmap_jax.vector.heights import lifted
 from csmap_jax.vector.paint import painted
-from csmap_jax.vector.sampling import SampledDrives, path_of, rises, sampled
+from csmap_jax.vector.sampling import SampledDrives, of_points, path_of, sampled
 
 _STUB = 2.5  # metres: a part no longer than this is the remnant of another level's line
 
@@ -58,12 +59,19 @@ class _Level:
     def __iter__(self) -> Iterator[Drive]:
         for whole in self.drives:
             if (frames := self.levels.holds(path_of(whole))[self.number]).any():
-                elsewhere = apart(rises(whole), np.hypot(*whole.points.T))
-                mostly = (
-                    np.bincount(ragged_range(np.diff(whole.offsets))[0], elsewhere - 0.5, len(whole.classes))
-                    > 0
-                )
-                yield whole.of_detections(~mostly).of_frames(frames)
+                yield self._cut(whole).of_frames(frames)
+
+    def _cut(self, drive: Drive) -> Drive:
+        """Keeps the stretches of detections that lie nearest to a road of this level. Rings stay whole."""
+        if drive.heights is None or drive.point_heights is None:
+            return drive
+        owner = ragged_range(np.diff(drive.offsets))[0]
+        frame = drive.frame_of[owner]
+        z = drive.heights[frame] + drive.point_heights
+        kept = self.levels.holds(np.c_[to_world_from(drive.points, drive.poses, frame), z])[self.number]
+        kept |= np.isnan(z)
+        is_line = np.array(drive.schema.kinds)[drive.classes] == "line"
+        return of_points(drive, np.where(is_line[owner], kept, group_means(owner, kept)[owner] > 0.5))
 
 
 def _owned(line: MapLine, levels: Levels, number: int) -> Iterator[Part]:

@@ -41,8 +41,8 @@ class SampledDrives:
         self._source, held, frames, rejected = drives, list[Drive](), 0, screening.Rejected()
         self.paths: list[Drive] = []  # without their detections
         for given in drives:
-            drive = given if isinstance(given, SampledDrive) else screening.screen(given, rejected)
-            drive, frames = _sampled(drive), frames + len(drive.times)
+            drive = _sampled(given, rejected)
+            frames += len(drive.times)
             self.paths.append(drive.of_detections(np.zeros(len(drive.classes), bool)))
             held = [*held, drive] if frames <= _MOST_HELD else []
         screening.report(rejected)
@@ -50,9 +50,7 @@ class SampledDrives:
         self.schema, self._source = first.joined(*others), held or drives
 
     def __iter__(self) -> Iterator[Drive]:
-        for given in self._source:
-            drive = given if isinstance(given, SampledDrive) else screening.screen(given, Counter())
-            yield _sampled(drive).in_schema(self.schema)
+        return (_sampled(given, Counter()).in_schema(self.schema) for given in self._source)
 
     def first_position(self) -> Float[np.ndarray, "2"]:
         """The position of the earliest frame, at which grids are anchored."""
@@ -66,9 +64,10 @@ def sampled(drives: Iterable[Drive]) -> SampledDrives:
     return drives if isinstance(drives, SampledDrives) else SampledDrives(drives)
 
 
-def _sampled(drive: Drive) -> Drive:
+def _sampled(drive: Drive, rejected: screening.Rejected) -> Drive:
     if isinstance(drive, SampledDrive):
         return drive
+    drive = screening.screen(drive, rejected)
     owner, rank = ragged_range(np.diff(drive.offsets))
     forward, backward = np.arange(len(owner)), drive.offsets[1:][owner] - 1 - rank
     # Each curve is read in the direction that sorts first, so that its given direction has no effect.
@@ -89,24 +88,31 @@ def _on_the_road(drive: Drive) -> Drive:
     """Lowers the poses from the sensor to the road, so that vehicles of any height compare."""
     if drive.heights is None or drive.point_heights is None:
         return drive
-    above = rises(drive)[np.hypot(*drive.points.T) < _NEAR]
+    slopes = grades(path_of(drive))[np.repeat(drive.frame_of, np.diff(drive.offsets))]
+    above = (drive.point_heights - slopes * drive.points[:, 0])[np.hypot(*drive.points.T) < _NEAR]
     mount = np.nanmedian(above) if np.isfinite(above).any() else 0.0
     return replace(drive, heights=drive.heights + mount, point_heights=drive.point_heights - mount)
 
 
+def of_points(drive: Drive, kept: Bool[np.ndarray, "points"]) -> Drive:
+    """The drive with only these points. A detection is split where points are left out."""
+    owner, rank = ragged_range(np.diff(drive.offsets))
+    starts = kept & ((rank == 0) | ~np.roll(kept, 1))
+    names = ("frame_of", "classes", "scores", "markings", "colours")
+    parts = replace(
+        drive,
+        offsets=np.flatnonzero(np.r_[starts[kept], True]),
+        points=drive.points[kept],
+        point_heights=None if drive.point_heights is None else drive.point_heights[kept],
+        **{name: own[owner[starts]] for name in names if (own := getattr(drive, name)) is not None},
+    )
+    return parts.of_detections(np.diff(parts.offsets) > 1)
+
+
 def path_of(drive: Drive) -> Float[np.ndarray, "frames 3"]:
     """The drive's positions and heights, which are NaN where it has none."""
-    return np.c_[
-        drive.poses[:, :2], np.full(len(drive.poses), np.nan) if drive.heights is None else drive.heights
-    ]
-
-
-def rises(drive: Drive) -> Float[np.ndarray, "points"]:
-    """How far each point lies over its pose, less the road's slope up to it. NaN where not stated."""
-    if drive.point_heights is None:
-        return np.full(len(drive.points), np.nan)
-    frame = np.repeat(drive.frame_of, np.diff(drive.offsets))
-    return drive.point_heights - grades(path_of(drive))[frame] * drive.points[:, 0]
+    heights = np.full(len(drive.poses), np.nan) if drive.heights is None else drive.heights
+    return np.c_[drive.poses[:, :2], heights]
 
 
 class Samples(NamedTuple):

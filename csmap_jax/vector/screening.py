@@ -15,25 +15,19 @@ Rejected = Counter[tuple[str, str]]  # counts by (what was skipped, why)
 
 def screen(drive: Drive, rejected: Rejected) -> Drive:
     """The drive without the frames and detections that cannot be used, which are counted in `rejected`."""
-    posed, low, high = (
-        (np.abs(drive.poses) < WORLD_METRES).all(1),
-        drive.ranges[:, ::2],
-        drive.ranges[:, 1::2],
-    )
+    posed = (np.abs(drive.poses) < WORLD_METRES).all(1)
+    low, high = drive.ranges[:, ::2], drive.ranges[:, 1::2]
     frames = posed & ((low >= -RANGE_METRES) & (low < high) & (high <= RANGE_METRES)).all(1)
     rejected["frame", "with an impossible pose"] += int((~posed).sum())
-    rejected["frame", f"with a range that is empty or over {RANGE_METRES:.0f} m"] += int(
-        (posed ^ frames).sum()
-    )
+    rejected["frame", f"with a range that is empty or over {RANGE_METRES:.0f} m"] += int(sum(posed ^ frames))
 
     count, wanted = len(drive.classes), frames[drive.frame_of]
     owner, (x, y) = np.repeat(np.arange(count), np.diff(drive.offsets)), drive.points.T
     plausible = (np.abs(x) <= RANGE_METRES) & (np.abs(y) <= RANGE_METRES)
     steps = np.sqrt(sum(np.diff(np.where(plausible, axis, 0.0)) ** 2 for axis in (x, y)))
     lengths = np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), count)
-    sound = (
-        (np.bincount(owner, ~plausible, count) == 0) & np.isfinite(drive.scores) & (lengths <= CURVE_METRES)
-    )
+    sound = np.isfinite(drive.scores) & (lengths <= CURVE_METRES)
+    sound[owner[~plausible]] = False
     usable = sound & (lengths >= _MIN_CURVE_LENGTH)
     rejected["detection", "with impossible numbers"] += int((wanted & ~sound).sum())
     rejected["detection", "with one point or no length"] += int((wanted & sound & ~usable).sum())

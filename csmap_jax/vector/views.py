@@ -12,22 +12,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry import polyline
-from csmap_jax.geometry.poses import to_local_from, to_world_from
-from csmap_jax.geometry.ragged import evenly
+from csmap_jax.geometry.neighbours import near_pairs
+from csmap_jax.geometry.poses import to_local, to_world_from
+from csmap_jax.geometry.ragged import evenly, group_means, stacked
+from csmap_jax.geometry.vectors import direction
 from csmap_jax.geometry.view import CUTS, View
 from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.detector import relative_scores
 from csmap_jax.vector.sampling import SPACING, midpoints, sampled
 from csmap_jax.vector.sparse_grid import cell_keys
+from csmap_jax.vector.stations import Stations
 
 _CELL = 2.0  # metres: the resolution of the known lines
 _CONFIRMING_WEIGHT = 3.0  # confident detections with which a drive confirms a line in a cell
 _MUCH, _BLIND = 30.0, 0.05  # a frame with so many metres of line in view is blind below this share of them
 _MIN_FRAMES = 8  # with detections, below which a drive keeps its whole range
 _MAX_FRAMES = 32  # of a drive, that its view is fitted to
-_DIRECTIONS = np.radians(np.arange(0, 360, 5))
-_NORMALS = np.stack([np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)], axis=1).round(12)
+_NORMALS = direction(np.radians(np.arange(0, 360, 5))).round(12)
 _ROUGH = 6  # Every sixth direction is enough to tell that a view is not limited, as most are not.
 _OFFSET_STEP = 0.25
 # A cut's gain is the share of known points beyond it, less these multiples of two other shares.
@@ -57,84 +58,54 @@ def learn_views(
     drives = sampled(drives)
     anchor, schema = drives.first_position() if anchor is None else anchor, drives.schema
 
-    def in_cells(xy: np.ndarray, classes: np.ndarray, weights: np.ndarray) -> _KnownLines:
+    def in_cells(xy: np.ndarray, classes: np.ndarray, weights: np.ndarray | None) -> _KnownLines:
         cells = cell_keys(np.floor(xy / _CELL + 0.37).astype(np.int64))
         return _merged(cells * len(schema) + classes, xy, weights)
 
-    lines = [line for line in known_lines if line.class_name in schema.names]
-    curves = [polyline.resample(line.points - anchor, _CELL) for line in lines]
-    classes = np.repeat([schema.index(line.class_name) for line in lines], [len(c) for c in curves])
-    xy = np.concatenate([np.zeros((0, 2)), *curves])
-    known, own_keys = in_cells(xy, classes.astype(int), np.full(len(xy), 2.0)), []
+    given, own_keys = Stations(known_lines, schema), []
+    known = in_cells(given.points[given.classes >= 0, :2] - anchor, given.classes[given.classes >= 0], None)
+    known.weights[:] = 2.0
     for drive in drives:
         found = midpoints(drive, _CELL)
         xy = to_world_from(found.local, (drive.poses - [*anchor, 0.0]).round(6), found.frames)
         keys, xy, weights = in_cells(xy, found.classes, found.weights)
         own_keys.append(keys[confirmed := weights >= _CONFIRMING_WEIGHT])
-        own = (keys[confirmed], xy[confirmed], np.ones(confirmed.sum()))
-        known = _merged(*(np.concatenate(pair) for pair in zip(known, own, strict=True)))
+        known = _merged(*stacked([known, (keys[confirmed], xy[confirmed], np.ones(confirmed.sum()))]))
     tree = KDTree(known.xy)
     return [
-        _without_blind(drive, _fit_view(drive, own, known, tree, anchor), known, tree, anchor)
+        _fit_view(replace(drive, poses=(drive.poses - [*anchor, 0.0]).round(6)), own, known, tree)
         for drive, own in zip(drives, own_keys, strict=True)
     ]
 
 
-def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray) -> _KnownLines:
+def _merged(keys: np.ndarray, xy: np.ndarray, weights: np.ndarray | None) -> _KnownLines:
     keys, cell = np.unique(keys, return_inverse=True)
-    total, x, y = (np.bincount(cell, weights * column, len(keys)) for column in (1, *xy.T))
-    return _KnownLines(keys, np.stack([x, y], axis=1) / np.maximum(total, 1e-9)[:, None], total.astype(float))
+    return _KnownLines(keys, group_means(cell, xy, weights), np.bincount(cell, weights).astype(float))
 
 
-def _fit_view(
-    drive: Drive, own: Int[np.ndarray, "n"], known: _KnownLines, tree: KDTree, anchor: Float[np.ndarray, "2"]
-) -> View:
+def _fit_view(drive: Drive, own: Int[np.ndarray, "n"], known: _KnownLines, tree: KDTree) -> View:
     count, chosen = len(drive.schema), _spread_frames(drive)
-    whole = View.of_ranges(drive.ranges, classes=np.ones(count, bool))
-    if chosen.sum() < _MIN_FRAMES:
-        return whole
-    found, frames = midpoints(drive, _CELL, chosen), np.flatnonzero(chosen)
-    row, cell, local = _in_reach(drive, frames, tree, anchor)
-    in_range = whole.depth_from(frames[row], local) > 0
-    expected = in_range & ((known.weights[cell] >= 2) | np.isin(known.keys[cell], own))
-    low, high = drive.ranges[frames, ::2].min(0), drive.ranges[frames, 1::2].max(0)
-    area = np.stack(np.meshgrid(*np.linspace(low, high, 16).T), axis=-1).reshape(-1, 2)
-    cuts = _fit_cuts(local[expected], found.local, found.weights, area)
-
-    in_view = View.of_ranges(drive.ranges, cuts).depth_from(frames[row], local) > 0 if cuts else in_range
-    classes = known.keys[cell] % count
-    chances = np.array([len(np.unique(row[in_view & (classes == index)])) for index in range(count)])
-    reported = np.isin(np.arange(count), drive.classes) | (chances < _MIN_FRAMES // 2)
-    return View.of_ranges(drive.ranges, cuts, reported)
-
-
-def _without_blind(
-    drive: Drive, view: View, known: _KnownLines, tree: KDTree, anchor: Float[np.ndarray, "2"]
-) -> View:
-    metres = np.bincount(
-        drive.frame_of, SPACING * np.diff(drive.offsets) * relative_scores(drive.scores), len(view)
-    )
-    frames = np.flatnonzero(metres < _MUCH / 2)
-    if not len(frames):
-        return view
-    row, cell, local = _in_reach(drive, frames, tree, anchor)
-    seen = (view.depth_from(frames[row], local) > 0) & view.classes[
-        frames[row], known.keys[cell] % len(drive.schema)
-    ]
+    metres = SPACING * np.diff(drive.offsets) * relative_scores(drive.scores)
+    metres = np.bincount(drive.frame_of, metres, len(chosen))
+    frames = np.flatnonzero(chosen | (metres < _MUCH / 2))
+    row, cell = near_pairs(drive.poses[frames], tree, np.sqrt(2) * np.abs(drive.ranges).max(initial=0))
+    frame, classes = frames[row], known.keys[cell] % count
+    local, cuts = to_local(known.xy.take(cell, 0), drive.poses.take(frame, 0)), []
+    seen, reported = View.of_ranges(drive.ranges).depth_from(frame, local) > 0, np.ones(count, bool)
+    if chosen.sum() >= _MIN_FRAMES:
+        expected = seen & chosen[frame] & ((known.weights >= 2)[cell] | np.isin(known.keys[cell], own))
+        low, high = drive.ranges[chosen, ::2].min(0), drive.ranges[chosen, 1::2].max(0)
+        area = np.stack(np.meshgrid(*np.linspace(low, high, 16).T), axis=-1).reshape(-1, 2)
+        found = midpoints(drive, _CELL, chosen)
+        if cuts := _fit_cuts(local[expected], found.local, found.weights, area):
+            seen = View.of_ranges(drive.ranges, cuts).depth_from(frame, local) > 0
+        chances = np.bincount(np.unique((frame * count + classes)[seen & chosen[frame]]) % count, None, count)
+        reported = np.isin(np.arange(count), drive.classes) | (chances < _MIN_FRAMES // 2)
     # A line that only one drive confirmed counts half.
-    expected = np.bincount(row, seen * np.minimum(known.weights[cell] / 2, 1) * _CELL, len(frames))
-    blind = frames[(expected >= _MUCH) & (metres[frames] < _BLIND * expected)]
-    return replace(view, classes=view.classes & ~np.isin(np.arange(len(view)), blind)[:, None])
-
-
-def _in_reach(
-    drive: Drive, frames: Int[np.ndarray, "n"], tree: KDTree, anchor: Float[np.ndarray, "2"]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair of a frame and a known point near it: the row in `frames`, the point, and its local place."""
-    poses = (drive.poses[frames] - [*anchor, 0.0]).round(6)
-    reach = np.hypot(*np.abs(drive.ranges[frames]).reshape(-1, 2, 2).max(2).T).max()
-    near = KDTree(poses[:, :2]).sparse_distance_matrix(tree, reach, output_type="ndarray")
-    return near["i"], near["j"], to_local_from(tree.data.take(near["j"], 0), poses, near["i"])
+    lengths = seen * reported[classes] * np.minimum(known.weights[cell] / 2, 1) * _CELL
+    in_view = np.bincount(frame, lengths, len(chosen))
+    blind = (in_view >= _MUCH) & (metres < np.minimum(_BLIND * in_view, _MUCH / 2))
+    return View.of_ranges(drive.ranges, cuts, reported & ~blind[:, None])
 
 
 def _spread_frames(drive: Drive) -> Bool[np.ndarray, "frames"]:

@@ -58,6 +58,18 @@ def test_a_road_above_another_is_mapped_whole_and_once(upper, sight):
     assert sorted(dividers) == [("dashed", 0), ("solid", 7)]
 
 
+@pytest.mark.parametrize(("sight", "z_noise"), [(1.0, 0.0), (20, 0.03)])
+def test_a_ramp_keeps_its_own_kerb_down_to_its_foot(sight, z_noise):
+    ramp = [(-140, -7.3, 0), (-40, -7.3, 7), (80, -7.3, 7)]  # Its kerb is 0.3 m from the road's in plan.
+    lines, routes = road(GROUND) + road(ramp), [GROUND] * 3 + [ramp] * 2
+    drives = [
+        drive_along(x, lines, str(n), sight=sight, z_noise=z_noise, stride=8) for n, x in enumerate(routes)
+    ]
+    found = vector_map(drives, Settings())
+    wrong, missed = errors(found, lines)
+    assert len(found.lines) == 6 and wrong.max() < 0.5 and missed.max() < 0.9
+
+
 def test_a_crossing_on_a_slope_stays_a_closed_quadrilateral():
     ring = np.array([(20, -3, 102.4), (24, -3, 102.88), (24, 3, 102.88), (20, 3, 102.4), (20, -3, 102.4)])
     lines = [*road(HILL), ("ped_crossing", polyline.densify(ring, 1.0), None, None)]
