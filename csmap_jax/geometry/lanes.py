@@ -56,7 +56,8 @@ def middle(left: Curve, right: Curve) -> Curve:
 def surveyed_lane(left: Bound, right: Bound, centre: Curve | None = None, **fields: Any) -> Lane:
     """Its centerline is the middle of its bounds, unless the survey has a `centre`."""
     centre = middle(left.xyz, right.xyz) if centre is None else centre
-    return Lane(centre[:, :2], left, right, heights=heights_of(centre), **{"source": "surveyed"} | fields)
+    fields.setdefault("source", "surveyed")
+    return Lane(centre[:, :2], left, right, heights=heights_of(centre), **fields)
 
 
 def beside(centerline: Points, heights: Heights, number: int) -> tuple[Bound, Bound]:

@@ -87,6 +87,15 @@ def test_a_missing_layer_is_named(tmp_path):
         read_hd_map(tmp_path / "city.json")
 
 
+@pytest.mark.parametrize("shape", [None, "SL", "SXS"])
+def test_a_damaged_path_is_named(tmp_path, shape):
+    document = expansion()
+    document["arcline_path_3"]["a"][0]["shape"] = shape
+    (tmp_path / "city.json").write_text(json.dumps(document))
+    with pytest.raises(CsmapError, match="not an L, S or R for each segment"):
+        read_hd_map(tmp_path / "city.json")
+
+
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e300, None])
 def test_an_impossible_coordinate_is_refused(tmp_path, value):
     document = expansion()

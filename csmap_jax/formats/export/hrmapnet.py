@@ -114,7 +114,7 @@ def _index() -> bytes:
     for key, city in enumerate(_BOUNDS):
         shape, kind = _shape(city), pickle.GLOBAL + b"torch\nByteStorage\n"
         storage = pickled(("storage", kind, str(key), "cpu", math.prod(shape))) + pickle.BINPERSID
-        arguments = storage, 0, shape, (shape[1] * shape[2], shape[2], 1), False, OrderedDict()
+        arguments: object = storage, 0, shape, (shape[1] * shape[2], shape[2], 1), False, OrderedDict()
         tensor = pickle.GLOBAL + b"torch._utils\n_rebuild_tensor_v2\n" + pickled(arguments) + pickle.REDUCE
         index += pickled(city) + tensor + pickle.SETITEM
     return index + pickle.STOP

@@ -82,7 +82,8 @@ def _head(vector_map: VectorMap) -> bytes:
 def _wanted_ids(vector_map: VectorMap) -> Iterator[object]:
     lines, lanes = vector_map.lines, vector_map.all_lanes
     yield from (one.id for some in (lines, lanes, vector_map.rules) for one in some)
-    origins = [one.properties for some in (lines, lanes, *(lane.bounds for lane in lanes)) for one in some]
+    origins = [line.properties for line in lines] + [lane.properties for lane in lanes]
+    origins += [bound.properties for lane in lanes for bound in lane.bounds]
     for origin in (*origins, *(lane.properties.get("osm_centerline") or {} for lane in lanes)):
         yield from (*map(origin.get, ("osm_way", "osm_relation", "osm_node")), *origin.get("osm_nodes", ()))
 

@@ -3,6 +3,7 @@
 Positions in plan are complex numbers, x + iy, and a heading is one of length 1.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,13 @@ from jaxtyping import Complex, Float
 from numpy.polynomial.polynomial import polyder, polyval
 
 from csmap_jax.geometry.lanes import Curve, located, middle, nearest_on, simplified
-from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, length
+from csmap_jax.geometry.polyline import Chain, arc_length, interpolate, length
 
 Samples = Float[np.ndarray, "samples"]
 Planar = Complex[np.ndarray, "_n"]
 _SPACING = 3.0  # Metres between knots, near the edges' bends.
 _BASELINE = 1.5  # Metres to each side of a point, over which the heading there is taken.
 _NARROWEST = 0.06  # Metres.
-_MOST_SKEW = 0.8  # Radians between a cut and the square one.
 _MOST_STRAIN = 0.3  # The share by which an edge may be longer or shorter than the reference line.
 SAMPLES = 6  # Of the lanes' offsets, between two knots.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -30,10 +30,8 @@ class Cut(NamedTuple):
     corners: Curve  # from left to right
     heading: complex
 
-    def crosses(self, later: "Cut") -> bool:
-        """Whether a lane's edge would run backwards between the two, as in a short and wide lane."""
-        steps, ahead = planar(later.corners - self.corners), self.heading + later.heading
-        return abs(ahead) > 1.5 and bool(((abs(steps) < 10) & ((steps / ahead).real < 0.1)).any())
+    def of_lanes(self, first: int, count: int) -> "Cut":
+        return Cut(self.corners[first : first + count + 1], self.heading)
 
 
 class Shape(NamedTuple):
@@ -56,13 +54,11 @@ def columns(positions: Planar, *more: np.ndarray) -> Chain:
     return np.column_stack([positions.real, positions.imag, *more])
 
 
-def cut_across(edges: Sequence[Curve], through: np.ndarray, ends: Points, turned: float) -> Cut:
-    """The cut that is square to the edges, or `turned` by a share towards the line of their own `ends`."""
+def cut_across(edges: Sequence[Curve], through: np.ndarray) -> Cut:
+    """The cut through a point that is square to most of the edges."""
     headings = np.array([_poses(edge, located(through, edge))[1] for edge in edges])
     heading = np.exp(1j * np.angle(headings.sum()))
-    heading *= np.exp(1j * np.median(np.angle(headings / heading)))
-    skew = np.angle(-1j * planar(ends[0] - ends[-1]) / heading).clip(-_MOST_SKEW, _MOST_SKEW)
-    heading, corners = heading * np.exp(1j * turned * skew), []
+    heading, corners = heading * np.exp(1j * np.median(np.angle(headings / heading))), []
     for edge in edges:
         local = columns((planar(edge) - planar(through)) / heading, edge[:, 2])
         nearest, at = (
@@ -100,7 +96,8 @@ def fitted(edges: Sequence[Curve], start: Cut, stop: Cut, left_hand: bool) -> Sh
 
 def _along(centre: Curve, edges: Sequence[Curve], start: Cut, stop: Cut) -> Shape:
     total = length(centre)
-    cells = max(1, round(total / max(_SPACING, abs(planar(start.corners[0] - start.corners[-1])) / 2)))
+    width = math.dist(start.corners[0, :2], start.corners[-1, :2])
+    cells = max(1, round(total / max(_SPACING, width / 2)))
     bends = located(np.concatenate([simplified(edge) for edge in edges]), centre)
     near = np.floor(bends * cells / max(total, 1e-9))[:, None] + np.arange(-1, 3)
     knots, headings = _poses(centre, np.union1d(near.clip(0, cells), [0, cells]) * total / cells)

@@ -55,10 +55,6 @@ class _Course(NamedTuple):
     start: tuple[End, int]  # with the place there of its first lane
     stop: tuple[End, int]
 
-    def ends(self, cuts: Mapping[End, Cut]) -> list[Cut]:
-        ends = ((*cuts[end], place) for end, place in (self.start, self.stop))
-        return [Cut(corners[at : at + len(self.rows[0]) + 1], heading) for corners, heading, at in ends]
-
 
 def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], list[list[Road]]]:
     """The ordinary roads, and the connecting roads of each junction."""
@@ -76,10 +72,11 @@ def road_network(lanes: Sequence[Lane], left_hand: bool) -> tuple[list[Road], li
         around = [one for one in (leading.get(row), row, following.get(row)) if one]
         along[row] = _Course(around, ((leading[row], -1) if row in leading else (row, 0), 0), ((row, -1), 0))
     across = list(_connections(lanes, rows, inside, [row for row in ordinary if row not in following]))
-    cuts = _cuts(lanes, [*along.values(), *across], following, before)
+    ends = {end for course in (*along.values(), *across) for end, _ in (course.start, course.stop)}
+    cuts = {(row, end): _cut(lanes, row, end, following.get(row), before) for row, end in ends}
 
     def road(course: _Course, numbers: Row) -> Road:
-        start, stop = course.ends(cuts)
+        start, stop = (cuts[end].of_lanes(at, len(course.rows[0])) for end, at in (course.start, course.stop))
         parts = zip(*(_edges(lanes, row) for row in course.rows), strict=True)
         shape = fitted(list(map(stretch, parts, start.corners, stop.corners)), start, stop, left_hand)
         paths = [[lanes[n] for n in path] for path in zip(*course.rows, strict=True)]
@@ -140,28 +137,17 @@ def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Before) -
     return chosen
 
 
-def _cuts(
-    lanes: Sequence[Lane], courses: Sequence[_Course], following: Mapping[Row, Row], before: Before
-) -> dict[End, Cut]:
-    """Square cuts, each turned no further than it takes to keep clear of the next."""
-
-    def cut(row: Row, end: int, turned: float) -> Cut:
-        edges = _edges(lanes, row)
-        corners = np.array([edge[end, :2] for edge in edges])
-        if end and row in following:
-            edges = [np.vstack(pair) for pair in zip(edges, _edges(lanes, following[row]), strict=True)]
-            return cut_across(edges, (corners[0] + corners[-1]) / 2, corners, turned)
-        centre = middle(edges[0], edges[-1])[:: -1 if end else 1, :2]
-        trim = min(located(corners, centre).max() + _MARGIN, _MOST_TRIMMED * length(centre))
-        at_junction = any(lanes[n].successors if end else before[n] for n in row)
-        return cut_across(edges, interpolate(centre, np.array(trim * at_junction)), corners, turned)
-
-    cuts: dict[End, Cut] = {}
-    for turned in (0, 0.25, 0.5, 0.75, 1):
-        crossed = (course for course in courses if not turned or Cut.crosses(*course.ends(cuts)))
-        ends = {end for course in crossed for end, _ in (course.start, course.stop)}
-        cuts |= {end: cut(*end, turned) for end in ends}
-    return cuts
+def _cut(lanes: Sequence[Lane], row: Row, end: int, ahead: Row | None, before: Before) -> Cut:
+    """Where a row meets the one `ahead`, or else where it stops, short of any junction."""
+    edges = _edges(lanes, row)
+    corners = np.array([edge[end, :2] for edge in edges])
+    if end and ahead:
+        edges = [np.vstack(pair) for pair in zip(edges, _edges(lanes, ahead), strict=True)]
+        return cut_across(edges, (corners[0] + corners[-1]) / 2)
+    centre = middle(edges[0], edges[-1])[:: -1 if end else 1, :2]
+    trim = min(located(corners, centre).max() + _MARGIN, _MOST_TRIMMED * length(centre))
+    at_junction = any(lanes[n].successors if end else before[n] for n in row)
+    return cut_across(edges, interpolate(centre, np.array(trim * at_junction)))
 
 
 def _connections(

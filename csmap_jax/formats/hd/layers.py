@@ -29,7 +29,9 @@ def metres(numbers: Any) -> np.ndarray:
     """Coordinates or lengths from a file, as an array."""
     found = values.numbers(numbers, "the coordinates")
     if len(wrong := found[~(np.abs(found) <= WORLD_METRES)]):
-        raise ValueError(f"the coordinate or length {wrong[0]:g} is past the limit of {WORLD_METRES:g} m")
+        raise ValueError(
+            f"a coordinate or length must be a number within {WORLD_METRES:g} m, not {wrong[0]:g}"
+        )
     return found
 
 

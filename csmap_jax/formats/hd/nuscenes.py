@@ -65,8 +65,10 @@ def _follow(paths: Sequence[Mapping[str, Any]]) -> Points:
     points = [complex(*metres(paths[0]["start_pose"])[:2])]
     for path in paths:
         x, y, yaw, radius = metres([*path["start_pose"], path["radius"]]).tolist()
-        start = complex(x, y)
-        for letter, length in zip(path["shape"].strip().upper(), metres(path["segment_length"]), strict=True):
+        start, shape = complex(x, y), str(path["shape"]).strip().upper()
+        if len(shape) != len(path["segment_length"]) or set(shape) - _TURN.keys():
+            raise ValueError(f"the shape {shape[:9]!r} is not an L, S or R for each segment of its path")
+        for letter, length in zip(shape, metres(path["segment_length"]), strict=True):
             if length > 0:
                 along = np.linspace(0, length, min(int(length), 1000) + 2)[1:]
                 turn = along * (_TURN[letter] and _TURN[letter] / radius)
