@@ -32,10 +32,7 @@ def link_points(
     usable = (np.abs(agreement) > 0.5) & (aside < 0.4 * reach) & (may_join(a, b) if may_join else True)
     cost = np.abs(ahead) + 2 * aside + reach * (1 - np.abs(agreement))
     partner = match_ends(pairs[usable], cost[usable], 2 * len(points))
-    return [
-        points[np.array(entries + entries[:1] if closed else entries) // 2]
-        for entries, closed in walk(partner)
-    ]
+    return [points[np.array(entries + entries[:closed]) // 2] for entries, closed in walk(partner)]
 
 
 def bridge_gaps(chains: Sequence[Chain], corner: float, gap: float) -> list[Chain]:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.vectors import direction, yaw_of
 
 FIRST_ID = 10**9  # Ids are below twice this: above those that writers count out, and within 32 bits.
 _REACH = 1.5  # metres between two versions of one curve, which is under half a lane
@@ -46,35 +47,28 @@ def lasting_ids(curves: Sequence[Curve], earlier: Sequence[Curve] = ()) -> list[
     return list(map(str, ids))
 
 
-def _overlapping(curves: Sequence[Curve], earlier: Sequence[Curve]) -> list[tuple[int, int]]:
+def _overlapping(curves: Sequence[Curve], earlier: Sequence[Curve]) -> list[list[int]]:
     """Pairs of a curve and an earlier one that run together, those with the most in common first."""
     if not curves or not earlier:
         return []
     both = [*curves, *earlier]
     offsets = np.cumsum([0, *(len(curve.xyz) for curve in both)])
     xyz, offsets = polyline.resample_each(np.concatenate([curve.xyz for curve in both]), offsets, 1.0)
-    sizes = np.diff(offsets)
-    owner, rank = ragged_range(sizes)
-    steps = np.diff(xyz[:, :2] @ [1, 1j], append=0)
-    heading = np.angle(steps[np.arange(len(xyz)) - (rank == sizes[owner] - 1)])
-    heading *= np.where([curve.directed for curve in both], 1, 2)[owner]
+    owner, rank = ragged_range(sizes := np.diff(offsets))
+    steps = np.diff(xyz[:, :2], axis=0, append=0)[np.arange(len(xyz)) - (rank == sizes[owner] - 1)]
+    headings = direction(yaw_of(steps) * np.where([curve.directed for curve in both], 1, 2)[owner])
     kind = np.unique([curve.kind for curve in both], return_inverse=True)[1][owner]
     # Heights tell stacked roads apart, if both versions have them. They are less exact than positions.
     level = xyz[:, 2] / 3 if np.isfinite(xyz[:, 2]).all() else np.zeros(len(xyz))
-    samples = np.c_[xyz[:, :2], level, np.cos(heading), np.sin(heading), 2 * _REACH * kind]
-    split = offsets[len(curves)]
-    distances, near = KDTree(samples[split:]).query(samples[:split], _NEIGHBOURS, distance_upper_bound=_REACH)
+    ours, theirs = np.split(np.c_[xyz[:, :2], level, headings, 2 * _REACH * kind], [offsets[len(curves)]])
+    distances, near = KDTree(theirs).query(ours, _NEIGHBOURS, distance_upper_bound=_REACH)
     sample, column = np.nonzero(np.isfinite(distances))
-    other = owner[split + near[sample, column]]
+    other = owner[len(ours) + near[sample, column]]
     first = np.unique(sample * len(both) + other, return_index=True)[1]  # each earlier curve's nearest sample
-    keys, pair, shared = np.unique(
-        (owner[sample] * len(both) + other)[first], return_inverse=True, return_counts=True
-    )
-    pairs = np.column_stack(np.divmod(keys, len(both)))
-    closeness = np.bincount(pair, 2 * _REACH - distances[sample, column][first], len(pairs))
-    order = np.argsort(-closeness / sizes[pairs].max(axis=1), kind="stable")
-    enough = shared >= _SHARED * sizes[pairs].min(axis=1)
-    return [(new, old - len(curves)) for new, old in pairs[order[enough[order]]].tolist()]
+    pairs, pair = np.unique(np.c_[owner[sample], other][first], axis=0, return_inverse=True)
+    closeness = np.bincount(pair, 2 * _REACH - distances[sample, column][first]) / sizes[pairs].max(axis=1)
+    enough = np.bincount(pair) >= _SHARED * sizes[pairs].min(axis=1)
+    return (pairs[enough][np.argsort(-closeness[enough], kind="stable")] - [0, len(curves)]).tolist()
 
 
 def _places(curves: Sequence[Curve]) -> list[tuple[object, ...]]:
@@ -82,18 +76,15 @@ def _places(curves: Sequence[Curve]) -> list[tuple[object, ...]]:
 
     A large cell is the most likely to hold the curve again after it has moved a little.
     """
-    marks: list[tuple[str, int, float, float]] = []
-    for curve in curves:
+
+    def place(curve: Curve, cell: float) -> tuple[object, ...]:
         xy = curve.xyz[:, :2]
-        sector = int(np.angle((xy[-1] - xy[0]) @ [1, 1j]) / (np.pi / 2) + 4 + _OFF_CENTRE)
-        x, y = ((xy.min(axis=0) + xy.max(axis=0)) / 2).tolist()
-        marks.append((curve.kind, sector % (4 if curve.directed else 2), x, y))
-    places: list[tuple[object, ...]] = [()] * len(curves)
-    waiting = list(range(len(curves)))
+        sector = int(yaw_of(xy[-1] - xy[0]) / (np.pi / 2) + 4 + _OFF_CENTRE) % (4 if curve.directed else 2)
+        return curve.kind, sector, cell, *(((xy.min(0) + xy.max(0)) / 2 / cell + _OFF_CENTRE) // 1).tolist()
+
+    places, waiting = dict[int, tuple[object, ...]](), list(range(len(curves)))
     for cell in _CELLS:
-        for index in waiting:
-            kind, sector, x, y = marks[index]
-            places[index] = (kind, sector, cell, (x / cell + _OFF_CENTRE) // 1, (y / cell + _OFF_CENTRE) // 1)
+        places |= {index: place(curves[index], cell) for index in waiting}
         uses = Counter(places[index] for index in waiting)
         waiting = [index for index in waiting if uses[places[index]] > 1]
-    return places
+    return list(places.values())

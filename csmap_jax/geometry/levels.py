@@ -47,12 +47,14 @@ class Levels(NamedTuple):
         return len(self.depths)
 
     def holds(self, points: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, "levels n"]:
-        """The levels that each position of a path is in. One with no height is in none where roads stack."""
+        """The levels of the road nearest to each point. One with no height is in none where roads stack."""
         if self.number == 1:
             return np.ones((1, len(points)), bool)
         inside, known = self.depths > 0, np.isfinite(points[:, 2])
         held = np.zeros((self.number, len(points)), bool)
-        held[:, known] = inside[:, KDTree(self.nodes * _STRETCH).query(points[known] * _STRETCH)[1]]
+        near = KDTree(self.nodes * _STRETCH).query(points[known] * _STRETCH)[1]
+        step = points[known] - self.nodes[near]
+        held[:, known] = inside[:, near] & ~apart(step[:, 2], np.hypot(step[:, 0], step[:, 1]))
         held[0, ~known] = KDTree(self.nodes[~inside[0], :2]).query(points[~known, :2])[0] > _BESIDE
         return held
 

@@ -12,7 +12,7 @@ _HOLD = 0.005  # in squared side lengths: keeps a side's direction where its poi
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:
     """Starts from the smallest rectangle round `shape`, and refits each side to the nearby outline."""
-    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 201)[:-1]
+    rim = polyline.spread(shapely.get_coordinates(shape.exterior), 121)[:-1]
     return fit_sides(shapely.oriented_envelope(shape), rim, np.ones(len(rim)), np.inf, 0.3)
 
 

@@ -24,7 +24,7 @@ def smooth(points: Points) -> Points:
     margin = 32 * is_ring(points)  # A ring is smoothed across its seam.
     given = np.pad(points[: len(points) - is_ring(points)], ((margin, margin), (0, 0)), "wrap") - points[0]
     corners, stiffness = _corners(given), np.full(len(given) - 2, 2.0)
-    weights = 1.0 - ndimage.binary_dilation(corners)
+    weights = np.where(ndimage.binary_dilation(corners), 1e-3, 1.0)
     for _ in range(3):
         bands = np.array([np.convolve(stiffness * ~corners[1:-1], stencil) for stencil in _STENCILS])
         bands[0] += weights

@@ -9,6 +9,7 @@ import shapely
 from jaxtyping import Bool, Float, Int
 
 from csmap_jax.geometry.poses import to_world
+from csmap_jax.geometry.ragged import stacked
 from csmap_jax.records import DEFAULT_SCHEMA, Schema
 
 CUTS = 8
@@ -34,16 +35,12 @@ class View:
     ) -> "View":
         """The view of frames that share at most `CUTS` cuts. By default it is their whole ranges."""
         padded, frames = np.array([*cuts, *[NO_CUT] * (CUTS - len(cuts))]), ranges.shape[:-1]
-        return cls(
-            ranges,
-            np.broadcast_to(padded, (*frames, CUTS, 3)),
-            np.broadcast_to(classes, (*frames, *(np.shape(classes)[-1:] or [len(DEFAULT_SCHEMA)]))),
-        )
+        reported = np.broadcast_to(classes, (*frames, *(np.shape(classes)[-1:] or [len(DEFAULT_SCHEMA)])))
+        return cls(ranges, np.broadcast_to(padded, (*frames, CUTS, 3)), reported)
 
     @classmethod
     def concatenate(cls, views: Sequence["View"]) -> "View":
-        parts = [vars(view).values() for view in views or [cls.of_ranges(np.zeros((0, 4)))]]
-        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return cls(*stacked([*vars(view).values()] for view in views or [cls.of_ranges(np.zeros((0, 4)))]))
 
     def __len__(self) -> int:
         return len(self.ranges)
@@ -96,10 +93,8 @@ class View:
             return "nothing"
         back, right, front, left = (5 * round(bound / 5) for bound in shape.bounds)
         start = f"{-back} m behind" if back < 0 else f"{back} m"
-        sides = (
-            f"{left} m to each side" if left == -right else f"{left} m to the left, {-right} m to the right"
-        )
-        text = f"{start} to {front} m ahead, {sides}"
+        sides = "to each side" if left == -right else f"to the left, {-right} m to the right"
+        text = f"{start} to {front} m ahead, {left} m {sides}"
         if shape.bounds[0] > 0 and shape.area < 0.98 * shape.envelope.area:
             bearings = np.degrees(np.angle(shapely.get_coordinates(shape) @ [1, 1j]))
             text += f", in a wedge of about {10 * round(np.ptp(bearings) / 10)} degrees"
@@ -122,10 +117,7 @@ def covering_range(points: Float[np.ndarray, "n 2"], usual: tuple[float, ...]) -
     (xmin, xmax, ymin, ymax).
     """
     outwards = np.array([-1.0, 1.0, -1.0, 1.0])
-    reach, edges = (
-        points[np.isfinite(points).all(1)][:, [0, 0, 1, 1]] * outwards,
-        np.multiply(usual, outwards),
-    )
+    reach, edges = points[np.isfinite(points).all(1)][:, [0, 0, 1, 1]] * outwards, usual * outwards
     if len(reach):
         further = (reach > edges + _OVERSHOOT).mean(0) > _STRAY_SHARE
         edges = np.where(further, 5 * np.ceil(np.quantile(reach, 0.995, axis=0) / 5 - 0.2), edges)

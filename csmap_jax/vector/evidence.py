@@ -96,19 +96,20 @@ def add_coverage(seen: Observations, coverage: Coverage) -> None:
     centres = to_local((block + 0.5) * _BLOCK, seen.drive.poses[frame])
     touched = seen.view.depth_from(frame, centres) > -0.75 * _BLOCK - 2
     keys, slots = np.unique(cell_keys(block[touched]), return_inverse=True)
-    frame, centres = frame[touched], centres[touched]
+    frame, centres = frame[touched], centres[touched].T.astype(np.float32, order="C")
 
-    exposure, frames = np.zeros((2, len(keys), _BLOCK, _BLOCK))
-    within = np.moveaxis(np.indices((_BLOCK, _BLOCK)), 0, -1) - _BLOCK / 2
+    exposure, frames = np.zeros((2, len(keys), _BLOCK**2), np.float32)
+    within = np.indices((_BLOCK, _BLOCK), np.float32).reshape(2, -1) - _BLOCK / 2
     for rows in equal_runs(frame):
         index = frame[rows.start]
-        local = (centres[rows, None, None] + rotate(within, -seen.drive.poses[index, 2])).astype("f")
-        depth = seen.view[index].depth(local)
+        turn = rotate(np.eye(2), seen.drive.poses[index, 2]).astype(np.float32)
+        local = centres[:, rows, None] + (turn @ within)[:, None]  # x and y apart, which is quicker
+        depth = seen.view[index].depth(np.moveaxis(local, 0, -1))
         # Exposure extends a cell past the view, or interpolation would halve it for a line on the edge.
-        weights = seen.detector.precision(local[..., 0], local[..., 1]) * np.clip(depth + 1, 0, 1)
-        exposure[slots[rows]] += seen.votes[index] * weights
+        weights = seen.detector.precision(*local) * np.clip(depth + 1, 0, 1)
+        exposure[slots[rows]] += float(seen.votes[index]) * weights
         frames[slots[rows]] += depth > 0
     reported = tuple(seen.view.classes.any(0).tolist())
     totals = coverage.setdefault(reported, (GridSum(1.0, _BLOCK), GridSum(1.0, _BLOCK)))
-    totals[0].add(SparseGrid(1.0, keys, exposure))
-    totals[1].add(SparseGrid(1.0, keys, frames))
+    for total, blocks in zip(totals, (exposure, frames), strict=True):
+        total.add(SparseGrid(1.0, keys, blocks.reshape(-1, _BLOCK, _BLOCK)))

@@ -127,10 +127,8 @@ def _finished(
         found = stations.match(drive, settings.association.reach, spacing=2.0)
         weights = Detector.of(settings).score_weights(drive.scores)
         used += weights[np.unique(found.detections)].sum()
-        on_lines = (
-            np.searchsorted(stations.offsets, found.stations[weights[found.detections] > 0], "right") - 1
-        )
-        for line in np.unique(on_lines):
+        hit = found.stations[weights[found.detections] > 0]
+        for line in np.unique(np.searchsorted(stations.offsets, hit, "right") - 1):
             seen_by[line].append(drive.name)
     supported = tuple(
         replace(line, drives=len(names), seen_by=tuple(sorted(names)))

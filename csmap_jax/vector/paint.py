@@ -35,9 +35,8 @@ def painted(lines: Sequence[MapLine], drives: SampledDrives) -> list[MapLine]:
     parts = list[MapLine]()
     for line, marking, colour in zip(lines, *map(stations.by_line, (markings, colours)), strict=True):
         shares = (marking[:, :, None] + colour[:, None]).reshape(len(marking), -1)
-        parts += _split(
-            line, _likeliest(shares, _CHANGE if drives.schema.kind(line.class_name) == "line" else np.inf)
-        )
+        cost = _CHANGE if drives.schema.kind(line.class_name) == "line" else np.inf
+        parts += _split(line, _likeliest(shares, cost))
     return parts
 
 

@@ -25,6 +25,7 @@ _INSIDE = 0.5  # share of an outline that the view cut off, which must lie in it
 _MAX_SHARED = 0.3  # of a ring; with more in stronger ones it is dropped
 _QUADRILATERAL = 0.75  # IoU above which a ring becomes one
 _FILL = 0.42  # of the share in a ring's middle, above which a cell is in it
+_MAX_FITTED = 40  # heaviest outlines to which a ring's sides are fitted
 _BLUR = 0.3  # metres
 _AGREED = 0.8  # the share of a ring's detections that cover its middle
 
@@ -66,27 +67,34 @@ def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: Vector
     votes = sparse.csr_array((weights, (ragged_range(sizes)[0], column)))
     by_cell, free, candidates = votes.T.tocsr(), np.ones(len(outlines), bool), []
     for seed in (seed for seed in range(len(outlines)) if free[seed]):
-        shape = votes.indices[votes.indptr[seed] : votes.indptr[seed + 1]]
+        shape = _rows(votes, [seed])[0]
         for _ in range(2):
-            shared = np.bincount(by_cell[shape].indices, minlength=len(outlines))
+            shared = np.bincount(_rows(by_cell, shape)[0], minlength=len(outlines))
             same = (shared > _SAME * (sizes + len(shape) - shared)) | (cut & (shared > _INSIDE * sizes))
             group = np.union1d(np.flatnonzero(free & same), seed)
-            shares = votes[group].sum(0)
+            shares = np.bincount(*_rows(votes, group), len(keys))
             usual = np.quantile(shares[shape], 0.8)
             shape = np.flatnonzero(shares > _FILL * usual)
             if len(group) == 1:
                 break
         free[group] = False
         if usual / _AGREED > settings.crossings.min_share:
-            cells = np.flatnonzero(shares)
-            grid = SparseGrid.from_cells(AREA_CELL, key_cells(keys[cells]), shares[cells] / usual)
-            candidates.append((usual, shape, group, grid))
+            cells = np.flatnonzero(shares > 0)
+            candidates.append((usual, shape, group, key_cells(keys[cells]), shares[cells] / usual))
 
     taken = np.zeros(len(keys), bool)
-    for _, shape, group, grid in sorted(candidates, key=lambda candidate: -candidate[0]):
-        if taken[shape].mean() < _MAX_SHARED and (polygons := grid.blurred(_BLUR).polygons(_FILL)):
+    for _, shape, group, cells, shares in sorted(candidates, key=lambda candidate: -candidate[0]):
+        if taken[shape].mean() < _MAX_SHARED:
             taken[shape] = True
-            yield _ring(max(polygons, key=shapely.area), [outlines[index] for index in group], settings)
+            polygons = SparseGrid.from_cells(AREA_CELL, cells, shares).blurred(_BLUR).polygons(_FILL)
+            for polygon in sorted(polygons, key=shapely.area)[-1:]:
+                yield _ring(polygon, [outlines[index] for index in group[:_MAX_FITTED]], settings)
+
+
+def _rows(matrix: sparse.csr_array, rows: np.ndarray | list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values in these rows. Indexing the matrix is several times slower."""
+    row, rank = ragged_range(matrix.indptr[1:][rows] - matrix.indptr[rows])
+    return matrix.indices[at := matrix.indptr[rows][row] + rank], matrix.data[at]
 
 
 def _ring(shape: shapely.Polygon, members: Sequence[Outline], settings: VectorSettings) -> Points:

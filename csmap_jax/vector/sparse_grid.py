@@ -37,24 +37,27 @@ class SparseGrid:
     @classmethod
     def from_cells(cls, cell: float, cells: Int[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """The sum of the values that fall in each cell."""
-        block, inside = cells // BLOCK, cells & (BLOCK - 1)
+        return cls._summed(cell, *cells.T, values)
+
+    @classmethod
+    def _summed(cls, cell: float, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> "SparseGrid":
         # A line stays in one block for many cells, so only the first of each run needs sorting.
-        own = cell_keys(block)
+        own = ((i // BLOCK).astype(np.int64) << 32) + j // BLOCK + _HALF
         starts = np.flatnonzero(np.diff(own, prepend=own[:1] - 1))
         keys, slot = np.unique(own[starts], return_inverse=True)
-        slots = np.repeat(slot, np.diff(starts, append=len(own)))
-        flat = (slots * BLOCK + inside[:, 0]) * BLOCK + inside[:, 1]
-        sums = np.bincount(flat, values, len(keys) * BLOCK**2)
+        first = np.repeat(slot * BLOCK**2, np.diff(starts, append=len(own)))
+        sums = np.bincount(
+            first + (i & (BLOCK - 1)) * BLOCK + (j & (BLOCK - 1)), values, len(keys) * BLOCK**2
+        )
         return cls(cell, keys, sums.astype(np.float32).reshape(-1, BLOCK, BLOCK))
 
     @classmethod
     def from_points(cls, cell: float, points: Float[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """Splats each value bilinearly on its four nearest cells, which preserves its centroid."""
-        low = np.floor(points / cell).astype(np.int64)
-        x, y = (points / cell - low).T
-        cells = np.concatenate([low + corner for corner in np.ndindex(2, 2)])
-        shares = [values * across * up for across in (1 - x, x) for up in (1 - y, y)]
-        return cls.from_cells(cell, cells, np.concatenate(shares))
+        x, y = points[:, 0] / cell, points[:, 1] / cell
+        i, j = np.floor(x).astype(np.int32), np.floor(y).astype(np.int32)
+        shares = [values * across * up for across in (1 + i - x, x - i) for up in (1 + j - y, y - j)]
+        return cls._summed(cell, np.r_[i, i, i + 1, i + 1], np.r_[j, j + 1, j, j + 1], np.concatenate(shares))
 
     @property
     def size(self) -> int:

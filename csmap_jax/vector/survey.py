@@ -29,7 +29,7 @@ _DAY = 86_400.0  # seconds; passes of one day are equally new
 
 
 class Survey(NamedTuple):
-    """All that mapping keeps of the drives. The lists after `views` are by class."""
+    """All that mapping keeps of the drives. The fields after `views` are by class."""
 
     evidence: Evidence
     paths: list[Drive]  # every drive, without its detections
@@ -48,9 +48,8 @@ def survey(drives: Iterable[Drive], settings: VectorSettings, window: Bounds | N
     settings = replace(settings, anchor=settings.anchor or tuple(drives.first_position().tolist()))
     anchor, kinds = np.array(settings.anchor, float), drives.schema.kinds
     views = learn_views(drives, anchor=anchor)
-    hits, strokes = (
-        [GridSum(AREA_CELL if kind == "area" else grid.cell) for kind in kinds] for _ in range(2)
-    )
+    hits = [GridSum(AREA_CELL if kind == "area" else grid.cell) for kind in kinds]
+    strokes = [GridSum(grid.cell) for _ in kinds]
     coverage, outlines, sums = Coverage(), [list[Outline]() for _ in kinds], np.zeros((3, len(kinds)))
     sample = _even_sample(drives.paths, anchor, settings.most_frames)
     for drive, view, multiples in zip(drives, views, sample, strict=True):
@@ -75,7 +74,8 @@ def survey(drives: Iterable[Drive], settings: VectorSettings, window: Bounds | N
         for kind, total, own in zip(kinds, totals, strokes, strict=True)
     ]
     evidence = Evidence(anchor, drives.schema, tuple(totals), coverage)
-    return Survey(evidence, drives.paths, views, lines, outlines, sums[1] / sums[0].clip(1), sums[2])
+    counts, metres, weights = sums
+    return Survey(evidence, drives.paths, views, lines, outlines, metres / counts.clip(1), weights)
 
 
 def gather_evidence(drives: Iterable[Drive], config: Settings | ConfigDict) -> Evidence:
