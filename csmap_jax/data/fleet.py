@@ -13,7 +13,7 @@ from csmap_jax.data.fleet_detector import Detector
 from csmap_jax.data.fleet_routes import LaneNetwork, lane_network, random_route
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.polyline import interpolate, length
-from csmap_jax.geometry.poses import rotate
+from csmap_jax.geometry.vectors import direction, normals, yaw_of
 from csmap_jax.records import Drive, VectorMap
 
 _WEAVE = 0.2  # Metres that a vehicle strays from its lane's centre.
@@ -71,16 +71,12 @@ def _drive(
     path, start = random_route(rng, network, steps.sum())
     stations = start + np.cumsum(steps) - steps[0]
     stations = stations[stations <= length(path)]
-    ahead = interpolate(path, stations + 1.5) - interpolate(path, stations - 1.5)
-    yaw = np.arctan2(ahead[:, 1], ahead[:, 0])
-    sideways = rotate(np.outer(_WEAVE * weave[: len(yaw)], [0, 1]), yaw)
-    xyz = interpolate(path, stations)
+    yaw = yaw_of(interpolate(path, stations + 1.5) - interpolate(path, stations - 1.5))
+    xyz, sideways = interpolate(path, stations), _WEAVE * weave[: len(yaw), None] * normals(direction(yaw))
     return np.column_stack([xyz[:, :2] + sideways, yaw]), xyz[:, 2] if xyz.shape[1] > 2 else None
 
 
-def _wander(
-    rng: np.random.Generator, shape: tuple[int, int], memory: float
-) -> Float[np.ndarray, "n channels"]:
+def _wander(rng: np.random.Generator, shape: tuple[int, int], memory: float) -> Float[np.ndarray, "n k"]:
     """Noise of unit variance that changes smoothly over about `memory` steps."""
     memory = float(np.clip(memory, 1, 1000))
     margin = int(2 * memory) + 1

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from csmap_jax.data.town_streets import Junction, Plan, Street
 from csmap_jax.geometry.polyline import Points, resample
 from csmap_jax.geometry.poses import wrap
+from csmap_jax.geometry.vectors import direction, yaw_of
 
 Pose = Float[np.ndarray, "3"]
 _STRAIGHT = np.radians(35)
@@ -124,7 +125,7 @@ def _corner(street: Street, other: Street) -> float:
 def bezier(start: Pose, stop: Pose, handle: float = 0.39, count: int = 24) -> Points:
     """The default `handle` makes a right-angled turn nearly a circular arc."""
     reach = handle * np.hypot(*(stop[:2] - start[:2]))
-    leave, arrive = (reach * np.array([np.cos(pose[2]), np.sin(pose[2])]) for pose in (start, stop))
+    leave, arrive = (reach * direction(pose[2]) for pose in (start, stop))
     t = np.linspace(0, 1, count)[:, None]
     controls = start[:2], start[:2] + leave, stop[:2] - arrive, stop[:2]
     weights = (1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3
@@ -132,9 +133,9 @@ def bezier(start: Pose, stop: Pose, handle: float = 0.39, count: int = 24) -> Po
 
 
 def _circling(start: Pose, stop: Pose, centre: Float[np.ndarray, "2"], radius: float) -> Points:
-    enter, leave = (np.arctan2(pose[1] - centre[1], pose[0] - centre[0]) for pose in (start, stop))
+    enter, leave = (yaw_of(pose[:2] - centre) for pose in (start, stop))
     sweep = (leave - enter) % (2 * np.pi)
     merge = min(0.62, 11 / radius, 0.49 * sweep)
     angles = enter + np.linspace(merge, sweep - merge, 60)
-    ring = np.c_[centre + radius * np.c_[np.cos(angles), np.sin(angles)], angles + np.pi / 2]
+    ring = np.c_[centre + radius * direction(angles), angles + np.pi / 2]
     return resample(np.vstack([bezier(start, ring[0]), ring[1:-1, :2], bezier(ring[-1], stop)]), 0.5)

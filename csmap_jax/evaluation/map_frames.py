@@ -80,7 +80,3 @@ def cut(lines: Lines, window: shapely.Geometry) -> Lines:
             pieces[index] = shapely.line_merge(pieces[index] & window, directed=True)
     parts, owner = shapely.get_parts(pieces, return_index=True)
     return Lines(parts[kept := shapely.length(parts) > 0], lines.scores[owner[kept]], lines.kind)
-
-
-def map_views(classes: list[Lines], drive: Drive) -> Iterator[tuple[Lines, ...]]:
-    return zip(*(lines.views(drive) for lines in classes), strict=True)

@@ -118,7 +118,9 @@ def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download
 
     fleet = simulate_fleet(TOWN, drives=1, config={"simulation.frames": 4})
     assert csmap_jax.map(fleet, prior=model, method=csmap_jax.LatentOptimiser(starts=1, iterations=1)).lines
-    camera_report.main(["report", model, "--towns=0", "--drives=1", f"--workdir={tmp_path}"])
+    (tmp_path / "short.py").write_text('def get_config(): return {"simulation.frames": 8}')
+    small = ["--towns=0", "--drives=1", f"--config={tmp_path / 'short.py'}"]
+    camera_report.main(["report", model, *small, f"--workdir={tmp_path}"])
     assert len(capsys.readouterr().out.splitlines()) == 6 and (tmp_path / "camera.png").exists()
 
 
