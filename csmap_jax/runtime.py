@@ -14,6 +14,7 @@ from typing import Any
 
 _CACHE_BYTES = 2**30
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
+_GLIBC = platform.libc_ver()[0] == "glibc"
 
 
 def enable_compile_cache(shared: str | None = None) -> None:
@@ -52,9 +53,15 @@ def set_jax_options(options: Mapping[str, Any]) -> None:
 def keep_freed_memory() -> None:
     """Stops glibc from unmapping scratch memory only to fault it in again, and collects garbage rarely."""
     gc.set_threshold(200_000)  # Searching for cycles would take a tenth of a short run.
-    if platform.libc_ver()[0] == "glibc":
+    if _GLIBC:
         for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**30), (_M_ARENA_MAX, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def release_freed_memory() -> None:
+    """Returns what glibc has kept, since Python's own objects cannot reuse it."""
+    if _GLIBC:
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache

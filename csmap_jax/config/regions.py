@@ -11,11 +11,7 @@ class RegionSettings(Section):
         "A square's side in metres, from 50. 0 takes 400, or 200 if a square would have over 1,000 frames.",
         within=(0, 1e9),
     )
-    halo: float = setting(
-        32.0,
-        "Metres around a square whose frames it also uses. Generative mapping adds half a tile.",
-        within=(10, 1000),
-    )
+    halo: float = setting(32.0, "Metres around a square whose detections it also uses.", within=(10, 1000))
     processes: int = setting(
         0,
         "Processes that share the squares, this one included. 0: one for each core, up to 8.",

@@ -26,7 +26,6 @@ from csmap_jax.vector.mapping import grid_map, vector_map
 if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
     from csmap_jax.generative.method import Method
 
-_SIGHT = 6.0  # metres from a region, or from its submaps, within which a frame must see to be used
 _SD_MAP_NEAR = 100.0  # metres
 Inputs = tuple[tuple[float, float], Sequence[Points]]  # the anchor of the grids, and the SD map's roads
 
@@ -72,20 +71,19 @@ class Mapper:
 
     @property
     def halo(self) -> float:
-        """A submap at a region's border extends half its length beyond it."""
-        half = self.generative.prior.spec.tile.size[0] / 2 if self.generative else 0
-        return self.settings.regions.halo + half
+        """The same for every method, so that they all observe the same lines."""
+        return self.settings.regions.halo
 
     @cached_property
     def fingerprint(self) -> list[Any] | None:
         """None for an estimator or a prior that was given as an object, since its code may have changed."""
         settings, method = self.settings, self.generative
+        shared = [settings.update.recency, settings.vector, settings.grid]
         if method is None:
-            return [settings.update.recency, settings.vector, settings.grid]
+            return shared
         if callable(self.method) or "weights" not in method.record:
             return None
-        own = [settings.generative, method.record, method.prior.spec]
-        return [settings.update.recency, settings.vector, settings.grid, *own]
+        return [*shared, settings.generative, method.record, method.prior.spec]
 
 
 def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
@@ -116,7 +114,7 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(mapper, inputs, "mapped", mapper.halo - city.settings.regions.halo + _SIGHT)
+    parts = city.each_region(mapper, inputs, "mapped")
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
-from csmap_jax import workers
+from csmap_jax import runtime, workers
 from csmap_jax.errors import with_warnings
 from csmap_jax.records import Drive, Region
 from csmap_jax.scale.frames import Drives, Frames, Load, PackedDrive
@@ -84,6 +84,7 @@ class Executor:
 
         largest_first = sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames))
         workers.share_out(run, largest_first, alone=stage.fingerprint is None)
+        runtime.release_freed_memory()
 
 
 @contextmanager

@@ -174,3 +174,8 @@ def test_reading_in_batches_changes_nothing(streets, assert_same, tmp_path, monk
     (tmp_path / "in" / "fleet.jsonl").write_text("".join([*lines[:150], "{]\n", *lines[150:]]))
     with pytest.raises(CsmapError, match=r"fleet\.jsonl, line 151: not valid JSON"):
         csmap_jax.map(tmp_path / "in", **options)
+
+
+def test_the_prior_leaves_the_observed_lines_as_they_are_across_regions(streets, assert_same):
+    options = {"pose_error": 0, "observed_only": True, "config": {"regions.size": 70, "regions.processes": 1}}
+    assert_same(csmap_jax.map(streets, **options), csmap_jax.map(streets, method="vector", **options))
