@@ -25,7 +25,7 @@ _INSIDE = 0.5  # share of an outline that the view cut off, which must lie in it
 _MAX_SHARED = 0.3  # of a ring; with more in stronger ones it is dropped
 _QUADRILATERAL = 0.75  # IoU above which a ring becomes one
 _FILL = 0.42  # of the share in a ring's middle, above which a cell is in it
-_MAX_FITTED = 40  # heaviest outlines to which a ring's sides are fitted
+_MAX_FITTED = 100  # heaviest outlines to which a ring's sides are fitted
 _BLUR = 0.3  # metres
 _AGREED = 0.8  # the share of a ring's detections that cover its middle
 

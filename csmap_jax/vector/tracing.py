@@ -19,8 +19,8 @@ _CORNER_GAP = 1.2  # metres between two arms that may still be one line turning 
 _MAX_GAP = 5.0  # metres between two ends that face each other
 _LONG = 10.0  # metres: the usual detection of a class to which the least lengths apply in full
 _PARALLEL = 0.85  # cosine
-_GHOST = 1.85  # times the least separation, for lines that frames did not see together
-_TOGETHER = 1.05  # a sum of two lines' shares that shows that they did
+_GHOST = 2.2  # times the least separation, for lines that frames did not see together
+_TOGETHER = 1.05  # times the usual share
 
 
 def trace_ridges(hits: SparseGrid, evidence: Evidence, alpha: float, plain: bool) -> list[Points]:
@@ -69,7 +69,9 @@ def _without_doubles(
     beside &= np.abs(dot(step, tangents[weak])) < 0.6 * SPACING
     weak, strong, close = weak[beside], strong[beside], np.hypot(*step[beside].T) < separation
     couple = np.unique(owner[weak] * len(lines) + owner[strong], return_inverse=True)[1]
-    ghost = (group_means(couple, shares[weak] + shares[strong]) < _TOGETHER)[couple]
+    shares[weak] = shares[strong] = together = shares[weak] + shares[strong]
+    # Two halves of one line add up to the usual line's share. Lines that frames saw together add up to more.
+    ghost = (group_means(couple, together) < _TOGETHER * min(float(np.median(shares)), 1))[couple]
 
     doubled = np.isin(np.arange(len(points)), weak[ghost | close])
     return [
