@@ -1,31 +1,32 @@
 """Aligns a set of drives with each other, and with a base map if there is one."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from csmap_jax.alignment.graph import PoseGraph, State
-from csmap_jax.alignment.heights import height_offsets
-from csmap_jax.alignment.keyframes import Keyframes, choose_keyframes
-from csmap_jax.alignment.landmarks import Landmarks
-from csmap_jax.alignment.linking import headings_only, links_of, register
-from csmap_jax.alignment.motion import measure_motion
+from csmap_jax.alignment.graph import State, optimise
+from csmap_jax.alignment.heights import corrected_heights
+from csmap_jax.alignment.keyframes import Keyframes, choose_keyframes, relative_poses
+from csmap_jax.alignment.lanes import into_lanes
+from csmap_jax.alignment.linking import Registration, register
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.placing import place
 from csmap_jax.alignment.result import Alignment, Correction, Findings
-from csmap_jax.alignment.review import review
-from csmap_jax.alignment.search import likeliest_shifts, search_shifts
-from csmap_jax.alignment.segments import base_tiles, cut_segments
-from csmap_jax.alignment.straightening import USUAL_ERROR
+from csmap_jax.alignment.search import search_shifts
+from csmap_jax.alignment.segments import base_tiles
 from csmap_jax.alignment.survey import Survey, survey_fleet
 from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.geometry.neighbours import components
+from csmap_jax.geometry.polyline import interpolate_at
 from csmap_jax.records import Drive, MapLine
-from csmap_jax.vector.sampling import sampled
+from csmap_jax.vector.sampling import path_of, sampled
 
-_TURN, _SCHEDULES = (10.0, 1.0), ((300.0, 10.0, 1.0), (1.0, 1.0))  # the softness of each iteration
-_PARTNERS = 4  # of each segment
-_ERROR_PER_ROUGHNESS = 16.0  # root seconds
+_TURN, _SCHEDULE = (30.0,), (100.0, 1.0)  # the softness of each step
+_COARSE = 1.0  # metres: the scale of the first registration
+_PARTNERS = 3  # of each segment
+_LOOK_ALIKE = 0.7  # the share of lines in common at which two stretches might be one
 
 
 def align_drives(
@@ -37,58 +38,69 @@ def align_drives(
     held fixed, and parts of them may be wrong. Without them or stated sigmas, the fleet's mean error remains.
     """
     drives = sampled(drives)
-    lifts, findings, left_out = height_offsets(drives), Findings(), set[str]()
-    offsets = {p.name: np.outer(lift, [0, 0, 0, 1, 0]) for p, lift in zip(drives.paths, lifts, strict=True)}
-    if settings.pose_error and any(len(path.times) for path in drives.paths):
-        frames = choose_keyframes(drives, lifts)
-        graph, tiles = PoseGraph(frames, measure_motion(frames)), base_tiles(base, drives.schema, frames)
-        survey = survey_fleet(graph, tiles, settings)
-        state = _solve(graph, tiles, survey) if survey.moving.any() else graph.start()
-        findings, left_out = review(frames, survey, state, settings.min_agreement)
-        for drive in np.flatnonzero(survey.moving).tolist():
-            own = offsets[frames.paths[drive].name]
-            own[:, :3], own[:, 4] = _shifts(frames, state, drive, survey.alone.smooth), state.late[drive]
-    found = {p.name: Correction(p.times, offsets[p.name], p.name in left_out) for p in drives.paths}
-    return Alignment(
-        {name: one for name, one in found.items() if one.left_out or one.offsets.any()}, findings
+    if not any(len(path.times) for path in drives.paths):
+        return Alignment({}, Findings())
+    frames = choose_keyframes(drives)
+    frames = replace(frames, height=corrected_heights(frames))
+    poses, findings, misfits = frames.given, Findings(), np.zeros(len(frames.paths), bool)
+    late, rough = np.zeros((2, len(frames.paths)))
+    if settings.pose_error:
+        survey = survey_fleet(frames, base_tiles(base, drives.schema, frames), settings)
+        state, last = _solve(survey) if survey.moving.any() else (survey.state, survey.given)
+        poses = np.where(survey.moving[frames.drive, None], state.poses, poses)
+        late, rough = survey.moving * state.drives[:, 0], survey.moving * survey.rough
+        figures = survey.pose_error, survey.given.conflict, last.conflict, last.gap, last.shared.sum()
+        findings, misfits = (
+            Findings(*figures, _look_alikes(survey, last)),
+            last.misfits(settings.min_agreement),
+        )
+    found, solved = {}, np.c_[poses, frames.height]
+    for drive, path in enumerate(frames.paths):
+        offsets = np.c_[_offsets(frames, drive, solved, rough[drive]), np.full(len(path.times), late[drive])]
+        if misfits[drive] or offsets.any():
+            found[path.name] = Correction(path.times, offsets, bool(misfits[drive]))
+    return Alignment(found, findings)
+
+
+def _solve(survey: Survey) -> tuple[State, Registration]:
+    """Turns the passes parallel and places them on their roads. Then registers them and solves, twice."""
+    graph, frames = survey.graph, survey.graph.frames
+    state = optimise(graph, survey.state, _TURN, survey.given.headings())
+    segments = survey.given.segments.at(state.poses)
+    sigma = graph.sigma[segments.anchor, 0] * (segments.drive >= 0)
+    pairs = choose_pairs(frames, segments, _PARTNERS)
+    surfaces = search_shifts(segments, pairs, min(survey.surfaces.axis[-1], 3 + 5 * sigma.max()))
+    found = register(segments, pairs, place(frames, segments, surfaces, sigma), _COARSE)
+    state = optimise(graph, state, _SCHEDULE, found.links())
+    poses = into_lanes(frames, segments, surfaces, segments.at(state.poses).poses, sigma)
+    found = register(segments, pairs, poses)
+    return optimise(graph, state, _SCHEDULE, found.links()), found
+
+
+def _offsets(
+    frames: Keyframes, drive: int, solved: Float[np.ndarray, "frames 4"], rough: bool
+) -> Float[np.ndarray, "_frames 4"]:
+    """From the keyframes' `solved` poses and heights, what to add at all of a drive's frames.
+
+    Between keyframes, a smooth error is interpolated. For a rough one, and for heights, the path is.
+    """
+    path, keys = frames.paths[drive], frames.drive == drive
+    times, given = frames.time[keys], np.c_[relative_poses(path, frames.origin), path_of(path)[:, 2]]
+    at_keys = given[np.searchsorted(path.times, times)]
+    between = np.r_[frames.follows[keys], False][np.searchsorted(times, path.times)] & ~np.isin(
+        path.times, times
     )
-
-
-def _solve(graph: PoseGraph, tiles: Landmarks, survey: Survey) -> State:
-    """Turns the passes parallel, places them in their lanes, and then registers them and solves, twice."""
-    frames, model, state = graph.frames, survey.model, survey.alone.state
-    segments, surfaces = survey.segments, survey.surfaces
-    start = segments.bodies.poses(state.poses)[surfaces.pairs]
-    start[:, 0, :2] += likeliest_shifts(surfaces, 2 * survey.pose_error + 1)
-    links = links_of(segments, register(segments, surfaces.pairs, start))
-    state = graph.optimise(state, model._replace(sensor_held=True), _TURN, headings_only(links))[0]
-
-    segments = cut_segments(frames, state.poses, tiles)
-    poses, middle = segments.bodies.poses(state.poses), segments.bodies.anchors[:, 1]
-    gap = np.diff(frames.time[middle], prepend=0)
-    gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
-    # A few passes that happen to agree understate a rough error, whose tails are heavy.
-    sigma = np.maximum(model.sigma, np.minimum(_ERROR_PER_ROUGHNESS * model.roughness, USUAL_ERROR))[
-        middle, 0
+    bumps = np.nan_to_num(interpolate_at(at_keys, times, path.times) - given) * between[:, None]
+    return interpolate_at(np.nan_to_num(solved[keys] - at_keys), times, path.times) + bumps * [
+        *[rough] * 3,
+        1,
     ]
-    radius = min(surfaces.axis[-1], 3 + 5 * sigma.max())
-    surfaces = search_shifts(segments, choose_pairs(frames, segments, _PARTNERS), radius)
-    poses[:, :2] += place(surfaces, sigma * segments.bodies.moves, gap, state.poses[middle, 2])
-    for schedule in _SCHEDULES:
-        links = links_of(segments, register(segments, surfaces.pairs, poses[surfaces.pairs]))
-        state = graph.optimise(state, model, schedule, links)[0]
-        poses = segments.bodies.poses(state.poses)
-    return state._replace(poses=np.where(survey.moving[frames.drive, None], state.poses, frames.given))
 
 
-def _shifts(
-    frames: Keyframes, state: State, drive: int, smooth: Bool[np.ndarray, "drives"]
-) -> Float[np.ndarray, "_frames 3"]:
-    """At all of a drive's frames. Between keyframes, a smooth error is interpolated, or else the path."""
-    path, (first, end) = frames.paths[drive], frames.bounds[drive : drive + 2]
-    _, same, time = np.unique(path.times, return_index=True, return_inverse=True)
-    times, given = path.times[same], frames.relative(path)[same]
-    keys = first - 1 + np.searchsorted(frames.time[first:end], times, "right")
-    rows, shares = frames.around(keys, times - frames.time[keys])
-    between = (shares[..., None] * frames.given[rows]).sum(1)
-    return ((shares[..., None] * state.poses[rows]).sum(1) - (between if smooth[drive] else given))[time]
+def _look_alikes(survey: Survey, last: Registration) -> Float[np.ndarray, "_places 2"]:
+    """Where passes that would agree after a shift were left unconnected."""
+    segments, sample = survey.given.segments, survey.surfaces
+    joined, drives = segments.drive[last.matches.pairs[last.reliable]], segments.drive[sample.pairs]
+    group = components(len(survey.moving), joined[joined[:, 1] >= 0])[drives]
+    apart = (sample.agreement > _LOOK_ALIKE) & (group[:, 0] != group[:, 1]) & (drives[:, 1] >= 0)
+    return segments.poses[sample.pairs[apart, 0], :2] + survey.graph.frames.origin

@@ -4,28 +4,24 @@ Passes that meet in plan are merged into groups, surest first. Two groups are on
 in height is likelier to be GNSS error than a deck, given their spread and whether they saw the same lines.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 from scipy.special import betaln
 
+from csmap_jax.alignment.keyframes import Keyframes
+from csmap_jax.alignment.landmarks import Landmarks
+from csmap_jax.alignment.solver import Factors, solve
 from csmap_jax.geometry import levels, polyline
-from csmap_jax.geometry.poses import to_world_from
-from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.records import Drive
-from csmap_jax.vector.detector import Detector
-from csmap_jax.vector.sampling import midpoints, path_of, sampled
-from csmap_jax.vector.sparse_grid import cell_keys, key_cells
+from csmap_jax.geometry.ragged import equal_runs, group_means, ragged_range, stacked
 
 _PASS_LENGTH = 1000.0  # metres of a drive that are merged as one
-_KNOT, _STIFFNESS = 50.0, 10.0  # metres between the knots of a pass's drift, and its weight in cells
+_KNOT, _STIFFNESS = 50.0, 3.0  # metres between the knots of a pass's drift, and its weight against a cell's
 _JUMP = 0.2  # the grade beyond which a step to another level is a jump of the fix
 _CELL = 4.0  # metres: the side of the cells in which passes compare the road's height
 _PARTNERS = 3  # of each pass in a cell, the next in height, which keeps the work linear in the drives
@@ -40,121 +36,84 @@ _SHIFTS = np.mgrid[-7:7.1:1.4, -7:7.1:1.4, 0:1].reshape(3, -1).T  # that the pos
 
 
 class _Pass(NamedTuple):
+    keyframes: Int[np.ndarray, "n"]
     path: Float[np.ndarray, "n 2"]
-    cells: Int[np.ndarray, "cells"]  # the keys of those that it drove or detected lines in
-    heights: Float[np.ndarray, "cells"]
-    along: Float[np.ndarray, "cells"]  # how far along the path it was when it saw each
     lines: Float[np.ndarray, "m 3"]  # detected points, with a third axis that keeps the classes apart
+    cells: Float[np.ndarray, "cells 4"]  # that it saw: x, y, height, and its place along the path in knots
 
 
-class _Meeting(NamedTuple):
-    first: int
-    second: int
-    rise: float  # of the first pass over the second
-    places: Float[np.ndarray, "n 2"]
+def corrected_heights(frames: Keyframes) -> Float[np.ndarray, "frames"]:
+    """The offsets of passes that are tied together average to 0, since nothing else says which is right."""
+    heights = frames.height.copy()
+    if not (passes := [*_passes(frames, heights)]):
+        return heights
+    owner, cells = stacked((np.full(len(one.cells), n), one.cells) for n, one in enumerate(passes))
+    order = np.lexsort(cells[:, 2::-1].T)
+    pairs = np.hstack([[order[:-step], order[step:]] for step in range(1, _PARTNERS + 1)]).T
+    pairs = np.sort(pairs[(cells[pairs[:, 0], :2] == cells[pairs[:, 1], :2]).all(1)])
+    rise = cells[pairs, 2] @ [1, -1]
+    group, lifts = _merged(passes, owner[pairs], rise, cells[pairs[:, 0], :2])
+
+    pairs = pairs[np.equal(*group[owner[pairs]].T)]
+    drifts = _drifts(passes, owner[pairs], cells[pairs, 3], (cells[:, 2] + lifts[owner])[pairs] @ [1, -1])
+    for one, lift, knots in zip(passes, lifts, drifts, strict=True):
+        heights[one.keyframes] += lift + np.interp(
+            polyline.arc_length(one.path) / _KNOT, range(len(knots)), knots
+        )
+    return heights
 
 
-def height_offsets(drives: Iterable[Drive]) -> list[Float[np.ndarray, "_frames"]]:
-    """What to add to the heights of each drive, for the frames that `sampled` gives. 0 where it has none.
-
-    The offsets of passes that are tied together average to 0, since nothing else says which is right.
-    """
-    drives, passes, members = sampled(drives), list[_Pass](), []
-    offsets = [_jumps_undone(path_of(path)) for path in drives.paths]
-    if all(path.heights is None for path in drives.paths):
-        return offsets
-    for drive, own in zip(drives, offsets, strict=True):
-        for frames, one in _passes(replace(drive, heights=path_of(drive)[:, 2] + own)):
-            members.append((own, frames))
-            passes.append(one)
-    if passes:
-        pairs = _neighbours(passes)
-        drifts = _drifts(passes, pairs, *_merged(passes, _meetings(passes, pairs)))
-        for (own, frames), one, knots in zip(members, passes, drifts, strict=True):
-            own[frames] += np.interp(polyline.arc_length(one.path) / _KNOT, np.arange(len(knots)), knots)
-    return offsets
+def _passes(frames: Keyframes, heights: Float[np.ndarray, "frames"]) -> Iterator[_Pass]:
+    """Takes the steps that no road has out of `heights`, and splits the drives at gaps and into lengths."""
+    for drive in np.unique(frames.drive[np.isfinite(heights)]):
+        known = np.flatnonzero((frames.drive == drive) & np.isfinite(heights))
+        rise, steps = np.diff(heights[known]), np.diff(polyline.arc_length(frames.given[known]))
+        jumps = np.r_[0, np.cumsum(rise * levels.apart(rise, steps, _JUMP))]
+        heights[known] -= jumps - np.median(jumps)
+        for run in np.split(known, np.flatnonzero(steps > levels.LONGEST_STEP) + 1):
+            for keys in np.array_split(run, 1 + int(polyline.length(frames.given[run]) // _PASS_LENGTH)):
+                seen = frames.landmarks[drive].of_owners(keys - frames.starts[drive])
+                yield _pass(keys, frames.given[keys], heights[keys], seen.placed(frames.given[keys]))
 
 
-def _jumps_undone(path: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n"]:
-    """The offsets that take out the steps in height that no road has."""
-    known, offsets = np.flatnonzero(np.isfinite(path[:, 2])), np.zeros(len(path))
-    if len(known) > 1:
-        rise, run = np.diff(path[known, 2]), np.diff(polyline.arc_length(path[known]))
-        undone = -np.r_[0, np.cumsum(rise * levels.apart(rise, run, _JUMP))]
-        offsets[known] = undone - np.median(undone)
-    return offsets
+def _pass(keyframes: np.ndarray, poses: np.ndarray, road: np.ndarray, seen: Landmarks) -> _Pass:
+    """The road under a pose counts as much as the nearest detection."""
+    points, under = replace(seen, owner=0 * seen.owner).coordinates(), np.arange(len(poses))
+    owner, weight = np.r_[seen.owner, under], np.r_[seen.weight**2 / 2, under**0]
+    cells, cell = np.unique(np.r_[points, poses][:, :2] // _CELL @ [1, 1j], return_inverse=True)
+    columns = np.c_[road[owner] + np.r_[seen.height, 0 * under], polyline.arc_length(poses)[owner] / _KNOT]
+    table = np.c_[_CELL * (np.c_[cells.real, cells.imag] + 0.5), group_means(cell, columns, weight)]
+    lines = points[seen.weight > 0.15]
+    return _Pass(keyframes, poses[:, :2], lines[np.unique(lines.round() @ [1, 1j, 1e3], True)[1]], table)
 
 
-def _passes(drive: Drive) -> Iterable[tuple[Int[np.ndarray, "_n"], _Pass]]:
-    """The drive's frames with heights, split at gaps and into equal lengths of at most `_PASS_LENGTH`."""
-    path, found = path_of(drive), midpoints(drive, 2.0)
-    if not len(known := np.flatnonzero(np.isfinite(path[:, 2]))):
-        return
-    xy = to_world_from(found.local, drive.poses, found.frames)
-    # The road under a pose is as sure as the nearest detection.
-    points = np.r_[np.c_[xy, path[found.frames, 2] + found.heights], path]
-    weights = np.r_[(found.weights * Detector().precision(*found.local.T)) ** 2, np.ones(len(path))]
-    owner = np.r_[found.frames, np.arange(len(path))]
-    gaps = np.flatnonzero(np.diff(polyline.arc_length(path[known])) > levels.LONGEST_STEP) + 1
-    for run in np.split(known, gaps):
-        for frames in np.array_split(run, 1 + int(polyline.length(path[run]) // _PASS_LENGTH)):
-            own = np.isin(owner, frames)
-            cells, cell = np.unique(cell_keys((points[own, :2] // _CELL).astype(int)), return_inverse=True)
-            driven = polyline.arc_length(path[frames])[np.searchsorted(frames, owner[own])]
-            total, z, along = (np.bincount(cell, weights[own] * x) for x in (1, points[own, 2], driven))
-            lines = np.c_[xy, 100.0 * found.classes][own[: len(xy)] & (found.weights > 0.25)]
-            lines = lines[np.unique(lines.round(), axis=0, return_index=True)[1]]
-            yield frames, _Pass(path[frames, :2], cells, z / total, along / total, lines)
-
-
-def _columns(passes: Sequence[_Pass]) -> list[np.ndarray]:
-    """The pass, key, height and distance along of all the passes' cells."""
-    owner = ragged_range(np.array([len(one.cells) for one in passes]))[0]
-    return [owner, *(np.concatenate([one[column] for one in passes]) for column in (1, 2, 3))]
-
-
-def _neighbours(passes: Sequence[_Pass]) -> Int[np.ndarray, "2 pairs"]:
-    """The pairs of rows of `_columns` that are compared."""
-    _, cells, heights, _ = _columns(passes)
-    order = np.lexsort((heights, cells))
-    pairs = np.hstack([[order[:-step], order[step:]] for step in range(1, _PARTNERS + 1)])
-    return np.sort(pairs[:, cells[pairs[0]] == cells[pairs[1]]], axis=0)
-
-
-def _meetings(passes: Sequence[_Pass], pairs: Int[np.ndarray, "2 pairs"]) -> list[_Meeting]:
-    """Each difference in height that two passes keep over some stretch, the longest and smallest first."""
-    (owner, cells, heights, _), (a, b) = _columns(passes), pairs
-    order = np.lexsort((heights[a] - heights[b], owner[b], owner[a]))
-    a, b = a[order], b[order]
-    rise, places = heights[a] - heights[b], (key_cells(cells[a]) + 0.5) * _CELL
-    cuts = np.flatnonzero((np.diff(owner[a]) != 0) | (np.diff(owner[b]) != 0) | (np.diff(rise) > 0.25)) + 1
-    found = [
-        _Meeting(owner[a[rows[0]]], owner[b[rows[0]]], rise[rows[len(rows) // 2]], places[rows])
-        for rows in np.split(np.arange(len(a)), cuts)
-        if len(rows) > 1
+def _merged(
+    passes: Sequence[_Pass], pairs: Int[np.ndarray, "n 2"], rise: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pass's group and offset, from the `rise` of the first of two passes over the second at places."""
+    # A meeting is a rise that two passes keep over some stretch. The longest and smallest come first.
+    order = np.lexsort((rise, *pairs.T))
+    cuts = np.diff(pairs[order], axis=0).any(1) | (np.diff(rise[order]) > 0.25)
+    meetings = [
+        order[run] for run in equal_runs(np.cumsum(np.r_[0, cuts])[: len(order)]) if run.stop - run.start > 1
     ]
-    return sorted(found, key=lambda one: abs(one.rise) - 2 * np.log(len(one.places)))
-
-
-def _merged(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> tuple[np.ndarray, np.ndarray]:
-    """Each pass's group, and its offset."""
+    meetings.sort(key=lambda rows: abs(rise[rows[len(rows) // 2]]) - 2 * np.log(len(rows)))
     group, offsets, asked = np.arange(len(passes)), np.zeros(len(passes)), set[tuple[float, ...]]()
-    for (least_alike, widest), meeting in product(_ROUNDS, meetings):
-        pair = group[meeting.first], group[meeting.second]
-        if pair[0] == pair[1]:
+    for (least_alike, widest), rows in product(_ROUNDS, meetings):
+        first, second = pairs[rows[0]]
+        if group[first] == group[second]:
             continue
-        ours, theirs = group == pair[0], group == pair[1]
-        gap = meeting.rise + offsets[meeting.first] - offsets[meeting.second]
-        question = (least_alike, *sorted(pair), (ours | theirs).sum(), round(abs(gap)))
+        ours, theirs = group == group[first], group == group[second]
+        gap = rise[rows[len(rows) // 2]] + offsets[first] - offsets[second]
+        question = (least_alike, *sorted(group[[first, second]]), (ours | theirs).sum(), round(abs(gap)))
         if question in asked or abs(gap) > widest:
             continue
         asked.add(question)
-        alike = _alike(passes[meeting.first], passes[meeting.second], meeting.places)
-        if alike < least_alike or not _one_level(gap, offsets[ours], offsets[theirs], alike):
-            continue
-        offsets[theirs] += gap
-        offsets[ours | theirs] -= offsets[ours | theirs].mean()
-        group[theirs] = group[meeting.first]
+        alike = _alike(passes[first], passes[second], places[rows])
+        if alike >= least_alike and _one_level(gap, offsets[ours], offsets[theirs], alike):
+            offsets[theirs] += gap
+            offsets[ours | theirs] -= offsets[ours | theirs].mean()
+            group[theirs] = group[first]
     for members in group == np.unique(group)[:, None]:
         own = offsets[members]
         offsets[members] -= own[np.abs(own - np.sort(own)[len(own) // 2]) < _HIGHEST_TWIN].mean()
@@ -163,10 +122,8 @@ def _merged(passes: Sequence[_Pass], meetings: Sequence[_Meeting]) -> tuple[np.n
 
 def _one_level(gap: float, ours: np.ndarray, theirs: np.ndarray, alike: float) -> bool:
     """Student's test of two groups' heights, against the odds that their lines give."""
-    if not levels.apart(np.array(gap)):
-        return True
-    if abs(gap) > _HIGHEST_TWIN:
-        return bool(alike > 0.5)
+    if not levels.CLEARANCE < abs(gap) <= _HIGHEST_TWIN:
+        return abs(gap) <= levels.CLEARANCE or alike > 0.5
     n, m = len(ours), len(theirs)
     spread = ours @ ours + theirs @ theirs + _USUAL_COUNT * _USUAL_ERROR**2
     against = (n + m + _USUAL_COUNT) / 2 * np.log1p(gap**2 * n * m / (n + m) / spread)
@@ -177,35 +134,25 @@ def _one_level(gap: float, ours: np.ndarray, theirs: np.ndarray, alike: float) -
 def _alike(first: _Pass, second: _Pass, places: Float[np.ndarray, "n 2"]) -> float:
     """From 0 to 1, whether each pass saw the other's lines near the places, at the best shift in plan."""
     around, shares = KDTree(places), []
-    for ours, theirs, sign in ((first, second, 1), (second, first, -1)):
-        own, other = ours.lines, theirs.lines
+    for own, theirs, sign in ((first.lines, second, 1), (second.lines, first, -1)):
         own = own[np.maximum(around.query(own[:, :2])[0], KDTree(theirs.path).query(own[:, :2])[0]) < _AROUND]
-        if not len(own) or not len(other):
+        if not len(own) or not len(theirs.lines):
             return 0.0
         moved = own[:: 1 + len(own) // 70] + sign * _SHIFTS[:, None]
-        shares.append(np.isfinite(KDTree(other).query(moved, distance_upper_bound=1.1)[0]).mean(1))
+        shares.append(np.isfinite(KDTree(theirs.lines).query(moved, distance_upper_bound=1.1)[0]).mean(1))
     return float(np.interp(np.minimum(*shares).max(), _AGREEMENT, (0, 1)))
 
 
 def _drifts(
-    passes: Sequence[_Pass], pairs: np.ndarray, group: np.ndarray, offsets: np.ndarray
+    passes: Sequence[_Pass], pairs: Int[np.ndarray, "n 2"], along: Float[np.ndarray, "n 2"], gap: np.ndarray
 ) -> list[np.ndarray]:
-    """Each pass's offset at its knots, by robust least squares over all cells that a group shares."""
-    owner, _, heights, along = _columns(passes)
+    """The further offsets at each pass's knots that close the gaps between pairs of passes."""
     sizes = np.array([2 + int(polyline.length(one.path) / _KNOT) for one in passes])
-    knots, identity = np.repeat(offsets, sizes), sparse.eye_array(sizes.sum(), format="csr")
-    before, share = (
-        (np.cumsum(sizes) - sizes)[owner] + (along // _KNOT).astype(int),
-        along[:, None] / _KNOT % 1,
-    )
-    at_cells = identity[before] * (1 - share) + identity[before + 1] * share
-    a, b = pairs[:, group[owner[pairs[0]]] == group[owner[pairs[1]]]]
-    design, later = at_cells.tocsr()[a] - at_cells.tocsr()[b], np.flatnonzero(ragged_range(sizes)[1])
-    bends = identity[later] - identity[later - 1]
-    stiffness = _STIFFNESS * bends.T @ bends
-    for scale in np.geomspace(1.5, 0.4, 8):
-        residual = design @ knots + heights[a] - heights[b]
-        weighted = design.T * (~levels.apart(residual) / (1 + (residual / scale) ** 2) ** 2)
-        system = weighted @ design + stiffness + 1e-2 * identity
-        knots -= spsolve(system.tocsc(), weighted @ residual + stiffness @ knots)
-    return np.split(knots, np.cumsum(sizes)[:-1])
+    knots, before = np.arange(sizes.sum())[:, None], (np.cumsum(sizes) - sizes)[pairs] + along.astype(int)
+    shares, later = np.c_[1 - along % 1, along % 1] * [1, -1, 1, -1], knots[ragged_range(sizes)[1] > 0]
+    factors = [
+        Factors(np.c_[before, before + 1], shares[:, None], gap[:, None], 0.3),
+        Factors(later - [0, 1], np.tile([_STIFFNESS, -_STIFFNESS], (len(later), 1, 1)), 0.0 * later),
+        Factors(knots, np.full((len(knots), 1, 1), 0.01), 0.0 * knots),
+    ]
+    return np.split(solve(factors, len(knots), (1, 1, 1, 0.5, 0.3, 0.3)), np.cumsum(sizes)[:-1])

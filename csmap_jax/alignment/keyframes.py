@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from csmap_jax.alignment.landmarks import SPACING, Landmarks
+from csmap_jax.geometry.ragged import stacked
 from csmap_jax.records import MARKINGS, Drive
 from csmap_jax.vector.detector import Detector
-from csmap_jax.vector.sampling import SampledDrives, midpoints
+from csmap_jax.vector.sampling import SampledDrives, midpoints, path_of
 
 _INTERVAL = 0.39  # the least time between keyframes, in seconds
 _LONGEST_GAP = 2.5  # seconds over which a vehicle's motion links two keyframes
@@ -23,20 +24,21 @@ class Keyframes:
     """Those of all drives, in order of name and time. Positions are relative to `origin`."""
 
     paths: Sequence[Drive]  # every frame of each drive, without detections
+    landmarks: Sequence[Landmarks]  # of each drive, whose keyframes own them
     origin: Float[np.ndarray, "2"]
     drive: Int[np.ndarray, "frames"]
     time: Float[np.ndarray, "frames"]
     given: Float[np.ndarray, "frames 3"]  # yaw is unwrapped along each drive
+    height: Float[np.ndarray, "frames"]  # of the road, or NaN
     sigma: Float[np.ndarray, "frames"]  # stated position error, or NaN
-    landmarks: Sequence[Landmarks]  # of each drive, whose keyframes own them
 
     @cached_property
-    def bounds(self) -> Int[np.ndarray, "_bounds"]:
-        """Drive i has the keyframes from bounds[i] up to bounds[i + 1]."""
-        return np.searchsorted(self.drive, np.arange(len(self.paths) + 1))
+    def starts(self) -> Int[np.ndarray, "_drives"]:
+        """Each drive's first keyframe."""
+        return np.flatnonzero(np.isinf(self.gap))
 
     def of_each_drive(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, self.bounds[1:-1])
+        return np.split(values, self.starts[1:])
 
     @cached_property
     def gap(self) -> Float[np.ndarray, "_frames"]:
@@ -48,62 +50,35 @@ class Keyframes:
         """Whether the keyframe continues an unbroken run."""
         return self.gap < _LONGEST_GAP
 
+    def later(self, poses: Float[np.ndarray, "frames 3"], seconds: np.ndarray | float) -> np.ndarray:
+        """These poses some `seconds` after each keyframe, extrapolated at the ends of its run."""
+        run, clock = np.cumsum(~self.follows), np.cumsum(self.gap.clip(max=100 * _LONGEST_GAP))
+        first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
+        after = np.searchsorted(clock, clock + seconds).clip(np.minimum(first + 1, last), last)
+        before = np.maximum(after - 1, first)
+        share = (clock + seconds - clock[before]) / np.where(after > before, self.gap[after], np.inf)
+        return poses[before] + share[:, None] * (poses[after] - poses[before])
+
     def rates(self, poses: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 3"]:
         """The change of these poses in the second around each keyframe."""
-        return self.at_offset(poses, 0.5) - self.at_offset(poses, -0.5)
-
-    def at_offset(self, poses: Float[np.ndarray, "frames 3"], seconds: np.ndarray | float) -> np.ndarray:
-        """These poses some `seconds` later in each run."""
-        rows, shares = self.around(np.arange(len(poses)), seconds)
-        return (shares[..., None] * poses[rows]).sum(1)
-
-    def around(
-        self, frames: Int[np.ndarray, "n"], seconds: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The two keyframes of a run, and their shares, that give the time `seconds` after `frames`."""
-        clock, first, last = self._runs
-        time = clock[frames] + seconds
-        after = np.clip(
-            np.searchsorted(clock, time), np.minimum(first[frames] + 1, last[frames]), last[frames]
-        )
-        before = np.maximum(after - 1, first[frames])
-        share = (time - clock[before]) / np.where(after > before, clock[after] - clock[before], np.inf)
-        return np.column_stack([before, after]), np.column_stack([1 - share, share])
-
-    def relative(self, path: Drive) -> Float[np.ndarray, "_frames 3"]:
-        """All of a drive's poses, in the form of `given`."""
-        return _relative(path, self.origin)
-
-    @cached_property
-    def _runs(self) -> tuple[np.ndarray, ...]:
-        """A clock that rises through all runs, and the first and last keyframe of each keyframe's run."""
-        run = np.cumsum(~self.follows)
-        clock = np.cumsum(np.where(self.follows, self.gap, 100 * _LONGEST_GAP))
-        return clock, np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
+        return self.later(poses, 0.5) - self.later(poses, -0.5)
 
 
-def choose_keyframes(drives: SampledDrives, lifts: Sequence[np.ndarray]) -> Keyframes:
-    """The keyframes of drives of which at least one has a frame. `lifts` are added to their heights."""
+def choose_keyframes(drives: SampledDrives) -> Keyframes:
+    """The keyframes of drives of which at least one has a frame."""
     origin, parts = drives.first_position(), []
-    for drive, path, lift in zip(drives, drives.paths, lifts, strict=True):
-        if len(drive.times):
-            chosen = _spaced(drive.times)
-            parts.append((path, chosen, _landmarks(drive.of_frames(chosen), lift[chosen])))
-    paths, chosen, landmarks = zip(*sorted(parts, key=lambda part: part[0].name), strict=True)
-    keys = [path.of_frames(own) for path, own in zip(paths, chosen, strict=True)]
-    sigma = np.concatenate([np.nan * key.times if key.sigmas is None else key.sigmas for key in keys])
-    return Keyframes(
-        paths,
-        origin,
-        np.repeat(np.arange(len(keys)), [len(key.times) for key in keys]),
-        np.concatenate([key.times for key in keys]),
-        np.concatenate([_relative(path, origin)[own] for path, own in zip(paths, chosen, strict=True)]),
-        np.where(np.isfinite(sigma) & (sigma >= 0), sigma, np.nan),
-        landmarks,
-    )
+    for drive, path in zip(drives, drives.paths, strict=True):
+        if len(path.times):
+            chosen, sigma = _spaced(path.times), np.nan * path.times if path.sigmas is None else path.sigmas
+            sigma = np.where(np.isfinite(sigma) & (sigma >= 0), sigma, np.nan)
+            columns = path.times, relative_poses(path, origin), path_of(path)[:, 2], sigma
+            parts.append((path, _landmarks(drive.of_frames(chosen)), [column[chosen] for column in columns]))
+    paths, landmarks, tables = zip(*sorted(parts, key=lambda part: part[0].name), strict=True)
+    number = np.repeat(np.arange(len(paths)), [len(table[0]) for table in tables])
+    return Keyframes(paths, landmarks, origin, number, *stacked(tables))
 
 
-def _relative(path: Drive, origin: Float[np.ndarray, "2"]) -> Float[np.ndarray, "_frames 3"]:
+def relative_poses(path: Drive, origin: Float[np.ndarray, "2"]) -> Float[np.ndarray, "_frames 3"]:
     return np.column_stack([path.poses[:, :2] - origin, np.unwrap(path.poses[:, 2])]).round(6)
 
 
@@ -115,19 +90,18 @@ def _spaced(times: Float[np.ndarray, "frames"]) -> Bool[np.ndarray, "frames"]:
     return chosen
 
 
-def _landmarks(drive: Drive, lift: Float[np.ndarray, "frames"]) -> Landmarks:
-    """In single precision, since a region may hold millions."""
+def _landmarks(drive: Drive) -> Landmarks:
+    """In single precision, since a region may hold millions. Their heights are above the keyframe's."""
     found = midpoints(drive, SPACING)
     step = found.steps @ [1, 1j]
     weight = found.weights * np.abs(step) * Detector().precision(*found.local.T)
-    height = np.nan * lift if drive.heights is None else drive.heights + lift
     markings = 0 * drive.classes if drive.markings is None else drive.markings
     return Landmarks(
         found.frames.astype(np.int32),
         found.classes.astype(np.int16),
         (found.local @ [1, 1j]).astype(np.complex64),
-        (1j * step / np.maximum(np.abs(step), 1e-9)).astype(np.complex64),
+        (1j * np.sign(step)).astype(np.complex64),
         weight.astype(np.float32),
-        (height[found.frames] + np.nan_to_num(found.heights)).astype(np.float32),
+        np.nan_to_num(found.heights).astype(np.float32),
         _SOLID[markings[found.detections]],
     )[weight > _LEAST_WEIGHT]

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.ragged import group_means, ragged_range, stacked
 
 SPACING = 1.5  # metres between the landmarks of a line
+PARALLEL = 0.9  # cosine between two normals that may match
 _APART = 1e3  # a distance that separates owners, and classes, in a k-d tree
+_SURE, _LEAST = 0.3, 0.12  # the mean weight of a metre of line that is surely there; a landmark's least
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Landmarks:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Landmarks"]) -> "Landmarks":
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in cls.__match_args__))
+        return cls(*stacked([getattr(part, name) for name in cls.__match_args__] for part in parts))
 
     def __getitem__(self, rows: Any) -> "Landmarks":
         return Landmarks(*(getattr(self, name)[rows] for name in self.__match_args__))
@@ -45,16 +47,37 @@ class Landmarks:
         turn, origin = np.exp(1j * poses[:, 2])[self.owner], (poses[:, :2] @ [1, 1j])[self.owner]
         return replace(self, position=self.position * turn + origin, normal=self.normal * turn)
 
-    def nearest(self, to: "Landmarks", reach: float) -> Int[np.ndarray, "m"]:
-        """For each of `to`, the nearest landmark of the same owner and class, or -1 if none is in reach."""
-        distance, found = self.tree.query(to._coordinates(), distance_upper_bound=reach)
-        return np.where(np.isfinite(distance), found, -1)
+    def parallel_to(self, own: "Landmarks", reach: float) -> tuple[Int[np.ndarray, "m"], "Landmarks"]:
+        """The rows of `own` whose nearest landmark of the same owner and class is parallel, and those."""
+        distance, nearest = self.tree.query(own.coordinates(), distance_upper_bound=reach)
+        found = np.flatnonzero(np.isfinite(distance))
+        found = found[np.abs((own.normal[found] * self.normal[nearest[found]].conj()).real) > PARALLEL]
+        return found, self[nearest[found]]
+
+    def coordinates(self) -> Float[np.ndarray, "n 3"]:
+        return np.c_[self.position.real, self.position.imag, _APART * (4096.0 * self.owner + self.classes)]
 
     @cached_property
     def tree(self) -> KDTree:
-        return KDTree(self._coordinates(), balanced_tree=False, compact_nodes=False)
+        return KDTree(self.coordinates(), balanced_tree=False, compact_nodes=False)
 
-    def _coordinates(self) -> Float[np.ndarray, "n 4"]:
-        return np.column_stack(
-            [self.position.real, self.position.imag, _APART * self.owner, _APART * self.classes]
-        )
+
+def fused(points: Landmarks) -> Landmarks:
+    """Each owner's lines, once: a weighted mean for each class and cell."""
+    cells = (points.position + 0.37 + 0.37j) / SPACING
+    x, y = (np.floor(axis).astype(np.int64) % 2**12 for axis in (cells.real, cells.imag))
+    keys = (points.owner << 36) + (points.classes.astype(np.int64) << 24) + (x << 12) + y
+    keys, group = np.unique(keys, return_inverse=True)
+    doubled = points.normal**2  # Doubling the angle removes the normals' signs.
+    columns = (
+        points.position.real,
+        points.position.imag,
+        doubled.real,
+        doubled.imag,
+        points.height,
+        points.solid,
+    )
+    x, y, cos, sin, height, solid = (group_means(group, column, points.weight) for column in columns)
+    weight = np.minimum(np.bincount(group, points.weight) * np.hypot(cos, sin) / _SURE, SPACING)
+    normal, owner, classes = np.sign(np.sqrt(cos + 1j * sin)), keys >> 36, (keys >> 24) % 2**12
+    return Landmarks(owner, classes, x + 1j * y, normal, weight, height, solid)[weight > _LEAST]

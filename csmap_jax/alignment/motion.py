@@ -8,15 +8,19 @@ from scipy import ndimage
 
 from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.matching import Matches, match_pairs
-from csmap_jax.geometry.poses import relative_pose, rotate
+from csmap_jax.geometry.poses import relative_pose, rotate, wrap
+from csmap_jax.geometry.ragged import stacked
+from csmap_jax.geometry.vectors import direction
 
-ROUGH = 0.05  # metres for each root second; rougher poses are not exact
-_STRIDES = (1, 4)  # keyframes between those that are registered
-_SCALES = (1.0, 0.4)
+_STRIDES = (1, 3)  # keyframes between those that are registered
+_SCALE = 0.5  # metres, of the robust loss
 _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do.
 _SEEN_AGAIN = 0.25  # the least share of a frame's lines that a registration must match
+_SAMPLE = 300  # keyframes of drives without kinks that are registered, to measure the fleet's time offset
 _SHARPEST_TURN = 0.8  # radians between keyframes
 _LARGE_SLIP = 1.0  # metres
+_KINK, _BRAKING = 0.15, 6.0  # the most by which a car's steps differ: sideways in metres, and in m/s^2
+_STEADY_YAW, _ODOMETRY_YAW = 2e-4, 0.01  # the roughness of a gyro's heading, and the error of a measured turn
 _EXACT_ANGLE = 0.003  # radians
 _STRAIGHT, _MEASURABLE = 0.01, 25.0  # the most radians for each metre, and the least metres of such road
 
@@ -25,6 +29,7 @@ class Motion(NamedTuple):
     odometry: Matches  # of keyframes with earlier ones of the same run
     rolling: Bool[np.ndarray, "frames"]  # whether a car drove here from the keyframe before
     roughness: Float[np.ndarray, "drives"]  # of the given positions, in metres for each root second
+    kinked: Bool[np.ndarray, "drives"]  # whether they make a move that no car can
 
 
 def steps_of(poses: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 3"]:
@@ -36,16 +41,20 @@ def steps_of(poses: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 
 def measure_motion(frames: Keyframes) -> Motion:
     steps = steps_of(frames.given)
     plausible = frames.follows & (np.abs(steps[:, 2]) < _SHARPEST_TURN)
-    parts = [_odometry(frames, drive, steps, plausible) for drive in range(len(frames.paths))]
-    odometry = Matches.concatenate(parts)
+    kinked = np.logical_or.reduceat(
+        _kinks(steps, frames.gap) & plausible & np.roll(plausible, 1), frames.starts
+    )
+    measured = np.flatnonzero(kinked | (frames.starts < _SAMPLE))
+    odometry = Matches(*stacked(_odometry(frames, drive, steps, plausible) for drive in measured))
     # A large sideways step is a jump of the fixes only if the detections show that the car went straight on.
     confirmed = np.isin(np.arange(len(steps)), odometry.pairs[np.diff(odometry.pairs)[:, 0] == -1, 0])
-    rolling = plausible & (confirmed | (np.abs(steps[:, 1]) < _LARGE_SLIP))
+    rolling = plausible & (
+        ndimage.binary_dilation(confirmed, iterations=3) | (np.abs(steps[:, 1]) < _LARGE_SLIP)
+    )
     each = zip(*map(frames.of_each_drive, (steps, frames.gap, rolling)), strict=True)
-    roughness = np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each])
-    # Rough fixes jump so often that a frame with too few lines must not break the drive in two.
-    nearby = ndimage.binary_dilation(confirmed, iterations=3) & (roughness > ROUGH)[frames.drive]
-    return Motion(odometry, rolling | (plausible & nearby), roughness)
+    return Motion(
+        odometry, rolling, np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each]), kinked
+    )
 
 
 def crabbing(frames: Keyframes, motion: Motion) -> float:
@@ -64,24 +73,45 @@ def crabbing(frames: Keyframes, motion: Motion) -> float:
     return float(spread) * bool(spread > _EXACT_ANGLE * (1 + 5 / len(angles)))
 
 
+def roughness_of(
+    frames: Keyframes, motion: Motion, fixes: Float[np.ndarray, "frames 3"], most: np.ndarray
+) -> Float[np.ndarray, "frames 2"]:
+    """Of the fixes and of the heading. A heading that is the fixes' own course hides their roughness."""
+    odometry = motion.odometry.where(np.diff(motion.odometry.pairs)[:, 0] == -1)
+    misses = np.abs(wrap(fixes[odometry.pairs, 2] @ [1, -1] - odometry.pose[:, 2]))
+    each = np.split(misses, np.searchsorted(odometry.pairs[:, 0], frames.starts[1:]))
+    usual = np.array([1.5 * np.median(one) if len(one) > 5 else 0 for one in each])
+    yaw = np.sqrt(2 * (usual**2 - _ODOMETRY_YAW**2).clip(0) + _STEADY_YAW**2)[frames.drive]
+    # A drive shows only its sideways roughness, so the fleet's stands in for that along the road.
+    position = np.sqrt((motion.roughness**2 + np.median(motion.roughness) ** 2) / 2)[frames.drive]
+    return np.c_[np.fmin(np.hypot(position, yaw * np.hypot(*frames.rates(fixes)[:, :2].T) / 2), most), yaw]
+
+
+def _kinks(steps: Float[np.ndarray, "frames 3"], gap: np.ndarray) -> Bool[np.ndarray, "frames"]:
+    """Whether each step differs from the one before by more than a car's can."""
+    gap = gap.clip(max=1e3)
+    faster, aside, _ = np.abs(steps - np.roll(steps / gap[:, None], 1, 0) * gap[:, None]).T
+    swing = np.abs(steps[:, 0] * steps[:, 2]) / 2  # A step may point anywhere between its two headings.
+    return (aside > _KINK * np.maximum(2 * gap, 1) ** 2 + swing + np.roll(swing, 1)) | (
+        faster > _BRAKING * gap**2
+    )
+
+
 def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:
     """Starts from dead reckoning, so that no jump of the fixes can put a frame into the next lane."""
-    rows = slice(*frames.bounds[drive : drive + 2])
-    linked, gap, yaw = plausible[rows], frames.gap[rows], frames.given[rows, 2]
-    speed, seconds = np.where(linked, steps[rows, 0] / gap, np.nan), np.where(linked, gap, 0)
-    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(speed, 2, constant_values=np.nan), 5)
-    forward = np.zeros(len(gap))
-    forward[linked] = np.nanmedian(nearby[linked], axis=1) * seconds[linked]
-    turn = steps[rows, 2] * linked
-    moves = rotate(np.column_stack([forward, 0 * forward]), yaw - turn / 2)
-    reckoned, run = np.column_stack([moves.cumsum(0), yaw]), np.cumsum(~linked)
+    rows = np.flatnonzero(frames.drive == drive)
+    linked, gap, yaw, forward = plausible[rows], frames.gap[rows], frames.given[rows, 2], np.zeros(len(rows))
+    forward[linked] = ndimage.median_filter((steps[rows, 0] / gap)[linked], 5) * gap[linked]
+    reckoned = np.c_[(forward[:, None] * direction(yaw - steps[rows, 2] / 2)).cumsum(0), yaw]
 
-    pairs = np.concatenate([np.arange(n, len(gap))[:, None] - [0, n] for n in _STRIDES]).astype(int)
-    pairs = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]]
-    landmarks, sources = frames.landmarks[drive], frames.landmarks[drive][::2]
-    found = match_pairs(sources, landmarks, pairs, relative_pose(*reckoned[pairs.T]), _SCALES)
-    seen = np.bincount(sources.owner, sources.weight, len(gap))[pairs[:, 0]]
-    found = found._replace(pairs=pairs + rows.start, information=_CONSISTENCY * found.information)
+    pairs, run = (
+        np.concatenate([np.arange(n, len(rows))[:, None] - [0, n] for n in _STRIDES]),
+        np.cumsum(~linked),
+    )
+    pairs, landmarks = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]], frames.landmarks[drive]
+    found = match_pairs(landmarks[::2], landmarks, pairs, relative_pose(*reckoned[pairs.T]), _SCALE)
+    seen = np.bincount(landmarks.owner, landmarks.weight / 2, len(rows))[pairs[:, 0]]
+    found = found._replace(pairs=rows[pairs], information=_CONSISTENCY * found.information)
     return found.where(found.matched > _SEEN_AGAIN * seen)
 
 
@@ -89,7 +119,7 @@ def _roughness(steps: Float[np.ndarray, "n 3"], seconds: Float[np.ndarray, "n"])
     """The sideways steps that no slow drift, and no place of the sensor on the car, explains."""
     if len(steps) < 10:
         return 0.0
-    causes, slip = np.column_stack([steps[:, 0], steps[:, 2]]), steps[:, 1]
+    causes, slip = steps[:, [0, 2]], steps[:, 1]
     usual = np.abs(slip) <= 5 * np.quantile(np.abs(slip), 0.75)
     left = slip - causes @ np.linalg.lstsq(causes[usual], slip[usual], rcond=1e-3)[0]
     return float(np.quantile(np.abs(left) / np.sqrt(seconds), 0.75) / 1.15)

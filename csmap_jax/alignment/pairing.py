@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.segments import Segments
 from csmap_jax.geometry import levels
+from csmap_jax.geometry.ragged import group_means
 
 _CELL = 25.0  # metres
 _REACH = 80.0  # metres between the centres of two local maps that may overlap
-_REFERENCES = (2, 3)  # segments of a cell: of drives that are chosen all along the road, and of any
+_REFERENCES = 4  # segments of a cell
 _CANDIDATES = 32
 _SAME_PASS = 4  # segments of a drive within which it is not matched to itself
 _TILES = 6  # of a base map that a segment may reach into
@@ -25,14 +26,12 @@ def choose_pairs(frames: Keyframes, segments: Segments, partners: int) -> Int[np
     Plain nearest neighbours would pair drives that happen to share an error. A segment gets up to `partners`
     of them, and a reference twice as many.
     """
-    points, drive, count = segments.landmarks, segments.drive, len(segments.drive)
-    weight = np.bincount(points.owner, points.weight, count)
-    x, y, z = (
-        np.bincount(points.owner, points.weight * axis, count) / np.maximum(weight, 1e-9)
-        for axis in (points.position.real, points.position.imag, points.height)
-    )
-    middles = np.column_stack([x + segments.centre.real, y + segments.centre.imag])
-    mapped, tiles = np.flatnonzero((weight > 0) & (drive >= 0)), np.flatnonzero(drive < 0)
+    points, drive, count = segments.upright, segments.drive, len(segments.drive)
+    owners, owner = np.unique(points.owner, return_inverse=True)
+    middles = segments.poses * [1, 1, 0]
+    middles[owners] += group_means(owner, np.c_[points.position.real, points.position.imag, points.height])
+    middles, z = middles[:, :2], middles[:, 2]
+    mapped, tiles = owners[drive[owners] >= 0], np.flatnonzero(drive < 0)
 
     def nearest(among: np.ndarray, most: int, reach: float) -> np.ndarray:
         distance, found = KDTree(middles[among]).query(middles[mapped], most, distance_upper_bound=reach)
@@ -40,16 +39,12 @@ def choose_pairs(frames: Keyframes, segments: Segments, partners: int) -> Int[np
         own, other = mapped[row], among[found[row, column]]
         return np.column_stack([own, other])[~levels.apart(z[own] - z[other], distance[row, column])]
 
-    middle = segments.bodies.anchors[:, 1]
+    middle = segments.anchor
     cell = np.unique(middles[mapped] // _CELL, axis=0, return_inverse=True)[1].ravel()
     lots = np.array([zlib.crc32(path.name.encode(errors="replace")) for path in frames.paths])[drive[mapped]]
     sigma = np.nan_to_num(frames.sigma[middle[mapped]], nan=1.0).clip(0.1).round(1)
-    repeat, rank = _rank(cell * count + drive[mapped]), np.zeros((2, count), int)
-    for own, lot in zip(rank, (lots, np.sin(lots + frames.time[middle[mapped]] * 1e3)), strict=True):
-        order = np.lexsort((lot, sigma, repeat))
-        own[mapped[order]] = _rank(cell[order])
-    throughout = rank[0] < _REFERENCES[0]
-    references = mapped[(throughout | (rank[1] < _REFERENCES[1]))[mapped]]
+    order = np.lexsort((lots, sigma, _rank(cell * count + drive[mapped])))
+    references = np.sort(mapped[order][_rank(cell[order]) < _REFERENCES])
 
     pairs = nearest(references, _CANDIDATES, _REACH)
     # Neighbours in time share their pose error, so they say nothing of its size.

@@ -8,28 +8,28 @@ looks alike however long they run side by side.
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import fft, sparse
+from scipy import sparse
 
-from csmap_jax.alignment.error_model import gaussians
 from csmap_jax.alignment.graph import MEMORY, level_shares
-from csmap_jax.alignment.search import CELL, Surfaces
+from csmap_jax.alignment.keyframes import Keyframes
+from csmap_jax.alignment.search import CELL, Surfaces, gaussians
+from csmap_jax.alignment.segments import Segments
 
-_SWEEPS = 3
+_SWEEPS = 2
 _REACH = 4.5  # standard deviations that a pass may move
 _NEW_LANE = 0.03  # the weight of a place that no partner has driven, against 1 for each that has
 _ONE_ROAD = 300.0  # the odds that partners with lines in common are on one road
-_DRIFT = (0.15, 0.08)  # of the error along and across the road in 5 s, as shares of its size
+_DRIFT = 0.1  # of the error in 5 s, as a share of its size
 _PLACED, _BLUR = 0.3, 0.1  # the standard deviation of a placed segment: metres, and a share of its error
 _FLOOR, _TOLERATED = 0.02, 0.4  # the likelihoods of a conflict that count in full, and not at all
 
 
 def place(
-    surfaces: Surfaces,
-    sigma: Float[np.ndarray, "segments"],
-    gap: Float[np.ndarray, "segments"],
-    heading: Float[np.ndarray, "segments"],
-) -> Float[np.ndarray, "segments 2"]:
-    """Each segment's shift, in metres. `gap` is the time since the segment before, or infinite."""
+    frames: Keyframes, segments: Segments, surfaces: Surfaces, sigma: Float[np.ndarray, "segments"]
+) -> Float[np.ndarray, "segments 3"]:
+    """The segments' poses, after shifts that are likely under position errors of `sigma` metres."""
+    gap = np.diff(frames.time[segments.anchor], prepend=0)
+    gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
     pairs, shifts, spread = surfaces.pairs, np.zeros((len(sigma), 2)), np.maximum(sigma, _PLACED)
     ends = np.argsort(pairs.ravel(), kind="stable")
     ends_of = np.split(ends, np.searchsorted(pairs.ravel()[ends], np.arange(1, len(sigma))))
@@ -47,10 +47,10 @@ def place(
         for n, renewal in zip(own, renewals, strict=True):
             conflict, alike = _against_partners(surfaces, ends_of[n], axis, shifts - centre, spread)
             scores.append(conflict + renewal * alike - shares[n] * squares / max(sigma[n], 0.1) ** 2)
-        drift = np.outer(sigma[own] * np.sqrt(np.minimum(gap[own], 600) / 5), _DRIFT) + CELL / 2
-        shifts[own] = centre + axis[_best_chain(scores, drift / CELL, heading[own])]
+        drift = _DRIFT * sigma[own] * np.sqrt(np.minimum(gap[own], 600) / 5) + CELL / 2
+        shifts[own] = centre + axis[_best_chain(scores, gaussians(axis, axis, drift[:, None]).astype(float))]
         placed[own], spread[own] = True, np.hypot(_PLACED, _BLUR * sigma[own])
-    return shifts
+    return segments.poses + np.c_[shifts, 0 * sigma]
 
 
 def _passes(pairs: Int[np.ndarray, "pairs 2"], gap: np.ndarray, placed: np.ndarray) -> list[np.ndarray]:
@@ -84,9 +84,7 @@ def _against_partners(
     partner, sign = surfaces.pairs[pair, 1 - side], 1 - 2 * side[:, None]
     count = max(float(surfaces.alike[pair].sum()), 1)
     x, y = gaussians(surfaces.axis, sign * (axis - shifts[partner].T[..., None]), spread[partner, None])
-    possible, same, best = (
-        part[pair] / np.float32(255) for part in (surfaces.possible, surfaces.same, surfaces.best)
-    )
+    possible, same, best = (part[pair] / np.float32(255) for part in surfaces[1:4])
     # The root forgives passes that meet end to end, whose lines agree less well at the limit of their range.
     conflict, same, best = (x @ part @ y.mT for part in (1 - possible, same, np.sqrt(best)))
     one_road = np.log1p(_ONE_ROAD * surfaces.alike[pair, None, None].astype(np.float32) * best).sum(0) / count
@@ -94,23 +92,15 @@ def _against_partners(
     return conflicts, one_road + np.log(_NEW_LANE + same.sum(0))
 
 
-def _best_chain(scores: list[np.ndarray], drift: np.ndarray, heading: np.ndarray) -> Int[np.ndarray, "n 2"]:
-    """Filters forwards, and picks cells backwards. `drift` is in cells, along and across `heading`."""
-    size = len(scores[0])
-    padded = fft.next_fast_len(size + 12, real=True)
-    offsets = (np.arange(padded) + padded // 2) % padded - padded // 2
-    beliefs, kernels, expected = list[np.ndarray](), [], np.ones((size, size))
-    for n, score in enumerate(scores):
-        step = (offsets[:, None] + 1j * offsets) * np.exp(-1j * heading[n])
-        squares = (step.real / drift[n, 0]) ** 2 + (step.imag / drift[n, 1]) ** 2
-        kernels.append(np.exp(-squares.clip(max=60) / 2))
-        if n:
-            spectrum = fft.rfft2(beliefs[-1], (padded, padded)) * fft.rfft2(kernels[-1])
-            expected = fft.irfft2(spectrum, (padded, padded))[:size, :size].clip(1e-13)
-        belief = np.log(expected) + score
+def _best_chain(
+    scores: list[np.ndarray], steps: Float[np.ndarray, "n cells cells"]
+) -> Int[np.ndarray, "n 2"]:
+    """Filters forwards, and picks cells backwards. `steps` has the chance of each move on either axis."""
+    beliefs, cells, allowed = list[np.ndarray](), [], np.ones(1)
+    for score, step in zip(scores, steps, strict=True):
+        belief = score + (np.log(step @ beliefs[-1] @ step) if beliefs else 0)
         beliefs.append(np.exp(belief - belief.max()))
-    cells, allowed = [], np.ones((size, size))
-    for belief, kernel in zip(beliefs[::-1], kernels[::-1], strict=True):
-        cells.append(divmod((belief * allowed).argmax(), size))
-        allowed = np.roll(kernel, cells[-1], (0, 1))[:size, :size]
+    for belief, step in zip(beliefs[::-1], steps[::-1], strict=True):
+        cells.append(divmod((belief * allowed).argmax(), len(belief)))
+        allowed = np.outer(*step[list(cells[-1])])
     return np.array(cells[::-1])

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.geometry.polyline import interpolate_at
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import Bounds, Drive, PoseCorrections, Track
 
 EVERYWHERE: Bounds = (-np.inf, -np.inf, np.inf, np.inf)
 BLEND = 20.0  # metres on either side of a region's border over which two results are cross-faded
+_OTHER_LANE = 2.5  # metres sideways between two results that are not
 
 
 class Correction(NamedTuple):
@@ -26,12 +28,10 @@ class Findings(NamedTuple):
     """The evidence for a set of corrections, and against it."""
 
     pose_error: float = 0.0  # metres on each axis, stated or estimated
-    late: float = 0.0  # the median time offset, in seconds
-    largest_move: float = 0.0  # metres
-    shared: float = 0.0  # weighted metres of line that another pass, or the base map, had in view
-    conflict_given: float = 0.0  # the share of those that it did not have, by the given poses
+    conflict_given: float = 0.0  # the share of the `shared` lines that found no match, by the given poses
     conflict: float = 0.0  # the same, by the corrected poses
-    gap: float = 0.0  # the mean distance between the lines that both have, in metres
+    gap: float = 0.0  # the mean distance between the lines that matched, in metres
+    shared: float = 0.0  # weighted metres of line that another pass, or the base map, had in view
     look_alikes: Float[np.ndarray, "_places 2"] = np.zeros((0, 2))  # stretches that were left apart
 
 
@@ -51,19 +51,24 @@ def blend(drive: Drive, parts: Sequence[tuple[Bounds, Alignment]]) -> PoseCorrec
     """Each frame's correction, from the regions within `BLEND` metres of its given position.
 
     `parts` pairs each region's core with its result. The weights fall smoothly across each border, so a
-    drive has no step there, and a frame's correction does not depend on which other frames are passed.
+    drive has no step there unless the regions chose different lanes, between which it must not be drawn.
     """
-    sums, total = np.zeros((len(drive.times), 6)), np.full(len(drive.times), 1e-12)
-    for core, alignment in parts if any(drive.name in one.corrections for _, one in parts) else ():
+    weights, found = (
+        np.full((len(parts) + 1, len(drive.times)), 1e-12),
+        np.zeros((len(parts) + 1, len(drive.times), 6)),
+    )
+    for weight, offsets, (core, alignment) in zip(weights, found, parts, strict=False):
         (low, high), xy = np.reshape(core, (2, 2)), drive.poses[:, :2]
         inside = np.clip(0.5 + np.hstack([xy - low, high - xy]) / (2 * BLEND), 0, 1)
-        weight = (inside * inside * (3 - 2 * inside)).prod(1)
-        total += weight
+        weight[:] = (inside * inside * (3 - 2 * inside)).prod(1)
         if (own := alignment.corrections.get(drive.name)) is not None:
-            sums[:, :5] += weight[:, None] * _interpolate(drive.times, own.times, own.offsets)
-            sums[:, 5] += weight * own.left_out
-    shifts, (lifts, late, rejected) = sums[:, :3] / total[:, None], sums[:, 3:].T / total
-    return PoseCorrections(drive.name, drive.times, drive.poses, shifts, rejected < 0.5, lifts, late)
+            offsets[:, :5], offsets[:, 5] = interpolate_at(own.offsets, own.times, drive.times), own.left_out
+    leading = found[weights.argmax(0), np.arange(len(drive.times)), :2]
+    weights *= np.abs(rotate(found[..., :2] - leading, -drive.poses[:, 2])[..., 1]) < _OTHER_LANE
+    mean = (weights[..., None] * found).sum(0) / weights.sum(0)[:, None]
+    return PoseCorrections(
+        drive.name, drive.times, drive.poses, mean[:, :3], mean[:, 5] < 0.5, *mean[:, 3:5].T
+    )
 
 
 def move_tracks(tracks: Iterable[Track], corrections: Sequence[PoseCorrections]) -> list[Track]:
@@ -81,10 +86,6 @@ def _moved(track: Track, found: PoseCorrections) -> Track:
     if track.times is None:
         frames = frames[[np.square(frames[:, :2] - point).sum(1).argmin() for point in track.xy]]
     else:
-        frames = _interpolate(track.times, found.times, frames)
+        frames = interpolate_at(frames, found.times, track.times)
     vehicle, shift, turn = frames[:, :2], frames[:, 2:4], frames[:, 4]
     return replace(track, xy=vehicle + shift + rotate(track.xy - vehicle, turn))
-
-
-def _interpolate(times: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.stack([np.interp(times, knots, column) for column in values.T], axis=1)

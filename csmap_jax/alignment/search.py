@@ -1,15 +1,17 @@
 """Compares two local maps at every shift, since lanes repeat every few metres and roads look alike."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int, UInt8
+from scipy import ndimage
 
-from csmap_jax.alignment.landmarks import Landmarks
-from csmap_jax.alignment.matching import PARALLEL
+from csmap_jax.alignment.landmarks import PARALLEL, Landmarks
 from csmap_jax.alignment.segments import Segments
 
 CELL = 0.5  # metres between the shifts that are tried
+_STRIDE = 2  # between the landmarks of the first map that are tried
 _BLUR = 0.6  # metres
 _SHORT_LINE = 6.0  # weighted metres; a direction with less line than this counts for less
 _SMALL_OVERLAP = 0.05  # added to the normaliser, so that a few matching points are no perfect match
@@ -34,93 +36,86 @@ class Surfaces(NamedTuple):
 
     @property
     def axis(self) -> Float[np.ndarray, "_cells"]:
-        return CELL * (np.arange(self.same.shape[1]) - self.same.shape[1] // 2)
+        return CELL * (np.arange(self.best.shape[1]) - self.best.shape[1] // 2)
+
+    def lookup(self, measure: np.ndarray, shifts: Complex[np.ndarray, "pairs n"]) -> np.ndarray:
+        """One of the measures at some shifts of each pair."""
+        x, y = (np.searchsorted(self.axis[1:] - CELL / 2, part) for part in (shifts.real, shifts.imag))
+        return measure[np.arange(len(measure))[:, None], x, y]
+
+
+def gaussians(axis: Float[np.ndarray, "cells"], mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The probability of each cell, along a last axis."""
+    squares = np.square((axis - mean[..., None]) / spread[..., None]).clip(max=50)  # Subnormals are slow.
+    return np.exp(np.log(CELL / np.sqrt(2 * np.pi) / spread[..., None]) - squares / 2, dtype=np.float32)
 
 
 def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius: float) -> Surfaces:
     """Tries the shifts within `radius` metres on each axis."""
     metres = np.arange(-np.ceil(radius), np.ceil(radius) + 1)
     axis = np.arange(metres[0], metres[-1] + CELL / 2, CELL)
-    blur = np.exp(-0.5 * ((axis[:, None] - axis) / _BLUR) ** 2).astype(np.float32)
-    blur = (blur > 1e-6) * blur / np.float32(np.sqrt(np.sqrt(2 * np.pi) * _BLUR))  # Subnormals are slow.
-    upsample = np.stack([np.interp(axis, metres, unit) for unit in np.eye(len(metres))], 1).astype(np.float32)
-    found, agreement = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8), np.zeros(len(pairs))
-    road = np.zeros(len(pairs), complex)
-    for index, (a, b) in enumerate(pairs.tolist()):
-        own, other = (segments.landmarks[slice(*segments.bounds[n : n + 2])] for n in (a, b))
-        position = own.position + (segments.centre[a] - segments.centre[b])
-        weights, road[index] = _balanced_weights(own), np.sqrt(-np.sign(own.weight @ own.normal**2))
-        matched = blur @ _votes(own, position, weights, other, len(axis)) @ blur
-        shared = upsample @ _in_view(segments.views[b], position, weights, len(metres)) @ upsample.T
-        share = np.minimum(matched, shared) / (shared + np.float32(_SMALL_OVERLAP))
+    blur = gaussians(axis, axis, np.array(_BLUR)) * np.float32((2 * np.pi * _BLUR**2) ** 0.25 / CELL)
+    upsample = (1 - np.abs(axis[:, None] - metres)).clip(0).astype(np.float32)
+    possible, same, best = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8)
+    agreement, road = np.zeros(len(pairs)), np.zeros(len(pairs), complex)
+    points, bounds = segments.upright, np.searchsorted(segments.upright.owner, range(len(segments.drive) + 1))
+    for n, (a, b) in enumerate(pairs.tolist()):
+        own, other = points[bounds[a] : bounds[a + 1] : _STRIDE], points[bounds[b] : bounds[b + 1]]
+        between = complex(*segments.poses[a, :2] - segments.poses[b, :2])
+        own = replace(
+            own, position=own.position + between, weight=_balanced(_STRIDE * own.weight, own.normal)
+        )
+        matched = blur @ _votes(own, other, len(axis)) @ blur
+        shared = upsample @ _in_view(own, segments.views[b], len(metres)) @ upsample.T
+        share = np.minimum(matched, shared) / (shared + _SMALL_OVERLAP)
         peak = np.unravel_index(share.argmax(), share.shape)
-        agreement[index] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
-        usual = min(matched[peak] / (shared[peak] + 1e-9), 1)
-        matched = _widened(matched)
-        apart = 1 - _oncoming(segments, a, b, axis)
-        conflict = np.maximum(np.float32(_TOLERATED * usual) * shared - matched, 0)
-        found[0, index] = 255 * apart * np.exp(-_CONFLICT * conflict)
-        found[1, index] = 255 * apart * np.minimum(matched / (usual * shared.max() + 1e-9), 1) ** 3
-        found[2, index] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
-    return Surfaces(
-        pairs, found[0], found[1], found[2], agreement, np.interp(agreement, _ALIKE, (0, 1)), road
-    )
+        usual = min(float(matched[peak] / (shared[peak] + 1e-9)), 1)
+        near = ndimage.maximum_filter(matched, 3)  # An error in yaw keeps a pair from agreeing all at once.
+        apart = 1 - _oncoming(segments, a, b, axis[:, None] + 1j * axis + between)
+        possible[n] = 255 * apart * np.exp(-_CONFLICT * np.maximum(_TOLERATED * usual * shared - near, 0))
+        same[n] = 255 * apart * np.minimum(near / (usual * shared.max() + 1e-9), 1) ** 3
+        best[n] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
+        agreement[n] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
+        road[n] = np.sqrt(-np.sign(points.weight[bounds[a] : bounds[a + 1] : _STRIDE] @ own.normal**2))
+    return Surfaces(pairs, possible, same, best, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
 
 
-def likeliest_shifts(surfaces: Surfaces, spread: float) -> Float[np.ndarray, "pairs 2"]:
-    """Each pair's best shift by itself, under a Gaussian prior of `spread` metres."""
-    shifts = np.stack(np.meshgrid(surfaces.axis, surfaces.axis, indexing="ij"), axis=-1).reshape(-1, 2)
-    prior = np.exp(-0.5 * np.square(shifts / spread).sum(1))
-    return shifts[[((best.ravel() + 0.01) * prior).argmax() for best in surfaces.best]]
-
-
-def _oncoming(segments: Segments, a: int, b: int, axis: np.ndarray) -> np.ndarray | float:
-    """From 0 to nearly 1, whether each shift has two passes drive one lane in opposite directions."""
-    first, second = np.exp(-1j * segments.bodies.offset[[a, b], 2])
-    if segments.drive[b] < 0 or (first * second.conj()).real > -PARALLEL:
+def _oncoming(segments: Segments, a: int, b: int, between: np.ndarray) -> np.ndarray | float:
+    """From 0 to nearly 1, whether two passes so far apart drive one lane in opposite directions."""
+    first, second = np.exp(1j * segments.poses[[a, b], 2])
+    if segments.drive[b] < 0 or (first / second).real > -PARALLEL:
         return 0.0
-    between = axis[:, None] + 1j * axis + segments.centre[a] - segments.centre[b]
-    return _ONCOMING * np.exp(-np.square((between * np.sign(first - second).conj()).imag))
+    return _ONCOMING * np.exp(-np.square((between / np.sign(first - second)).imag))
 
 
-def _widened(surface: np.ndarray) -> np.ndarray:
-    """The best value within a cell, since an error in yaw keeps a pair from agreeing with all at once."""
-    for view in (surface, surface.T):
-        view[1:-1] = np.maximum(view[1:-1], np.maximum(view[2:], view[:-2]))
-    return surface
-
-
-def _votes(
-    own: Landmarks, position: np.ndarray, weights: np.ndarray, other: Landmarks, size: int
-) -> np.ndarray:
+def _votes(own: Landmarks, other: Landmarks, size: int) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
     normals, others = (np.array([p.normal.real, p.normal.imag], np.float32) for p in (own, other))
     i, j = np.nonzero((np.abs(normals.T @ others) > PARALLEL) & (own.classes[:, None] == other.classes))
-    cell = (other.position[j] - position[i]) / CELL
+    cell = (other.position[j] - own.position[i]) / CELL
     x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))
     near = np.flatnonzero((np.minimum(x, y) >= 0) & (np.maximum(x, y) < size))
     i, j = i[near], j[near]
     alike = 1 + _PAINT * np.minimum(own.solid[i] * other.solid[j], 0)
-    votes = np.bincount(x[near] * size + y[near], weights[i] * other.weight[j] * alike, size**2)
+    votes = np.bincount(x[near] * size + y[near], own.weight[i] * other.weight[j] * alike, size**2)
     return votes.reshape(size, size).astype(np.float32)
 
 
-def _in_view(view: np.ndarray, position: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+def _in_view(own: Landmarks, view: np.ndarray, size: int) -> np.ndarray:
     """The weight of the points that fall in a view, at each shift by whole metres."""
     padded = np.zeros((len(view) + 2 * size,) * 2, np.uint8)
     padded[size:-size, size:-size] = view
     windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size))
-    x, y = (np.rint(axis).astype(int) + len(windows) // 2 for axis in (position.real, position.imag))
+    x, y = (np.rint(axis).astype(int) + len(windows) // 2 for axis in (own.position.real, own.position.imag))
     near = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < len(windows))
     rows = windows[x[near], y[near]].reshape(-1, size**2).astype(np.float32)
-    return ((weights[near] / 255).astype(np.float32) @ rows).reshape(size, size)
+    return ((own.weight[near] / 255).astype(np.float32) @ rows).reshape(size, size)
 
 
-def _balanced_weights(points: Landmarks) -> Float[np.ndarray, "n"]:
+def _balanced(weight: Float[np.ndarray, "n"], normal: Complex[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
     """Weights times leverages, so that a few lines across the road count as much as the many along it.
 
     The leverage of a normal n is n' (M + eI)^-1 n, where M is the sum of weight * n n'.
     """
-    weight, doubled = points.weight, points.normal**2
-    total, moment = weight.sum() / 2 + _SHORT_LINE, weight @ doubled / 2
-    return weight * (total - (moment.conjugate() * doubled).real) / (total**2 - abs(moment) ** 2)
+    total, moment = weight.sum() / 2 + _SHORT_LINE, weight @ normal**2 / 2
+    return weight * (total - (moment.conjugate() * normal**2).real) / (total**2 - abs(moment) ** 2)

@@ -1,35 +1,74 @@
-"""One step of robust least squares over sparse factors."""
+"""Robust least squares over sparse factors, by graduated non-convexity.
+
+JAX arrays give a pure JAX program, which works under `jit`, `vmap` and `grad`. NumPy arrays give the same
+result by a sparse factorisation in double precision, which a region's stiff pose graph needs.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
+
+from csmap_jax.geometry.robust import tls_weights
+
+_LAST_MU = 0.1  # GNC stops here, where its loss is still heavy-tailed and not yet truncated sharply
+_LEAST_WEIGHT = 1e-6  # keeps every unknown determined
 
 
 class Factors(NamedTuple):
-    """Whitened residuals, `residual + jacobian @ step[columns]`, with a Cauchy loss."""
+    """Whitened residuals, `residual + jacobian @ x[columns]`. Padding has zeros in both arrays."""
 
-    columns: Int[np.ndarray, "factors k"]
-    jacobian: Float[np.ndarray, "factors rows k"]
-    residual: Float[np.ndarray, "factors rows"]
-    knee: Float[np.ndarray, "factors"] | float = np.inf  # the squared residual that halves the weight
+    columns: Int[Any, "factors k"]
+    jacobian: Float[Any, "factors rows k"]
+    residual: Float[Any, "factors rows"]
+    knee: Any = 1e12  # the squared residual that halves a factor's weight
 
 
-def solve(factors: Sequence[Factors], unknowns: int) -> tuple[Float[np.ndarray, "unknowns"], SuperLU]:
-    """The Gauss-Newton step at the factors' present weights, and the factorised normal matrix."""
-    values, columns, widths, residuals = [], [], [], []
-    for part in factors:
-        root = 1 / np.sqrt(1 + np.square(part.residual).sum(1) / part.knee)
-        values.append((root[:, None, None] * part.jacobian).ravel())
-        columns.append(np.broadcast_to(part.columns[:, None], part.jacobian.shape).ravel())
-        widths.append(np.full(part.residual.size, part.columns.shape[1]))
-        residuals.append((root[:, None] * part.residual).ravel())
-    starts = np.r_[0, np.concatenate(widths).cumsum()]
-    matrix = sparse.csr_array(
-        (np.concatenate(values), np.concatenate(columns), starts), (len(starts) - 1, unknowns)
-    )
+def solve(
+    factors: Sequence[Factors], unknowns: int, schedule: Sequence[float] = (1e4, 100, 10, 1, 1)
+) -> Float[Any, "_unknowns"]:
+    """The best x. It reweights for each softness of the `schedule`. A large one makes the loss convex."""
+    xp = factors[0].residual.__array_namespace__()
+    x = xp.zeros(unknowns)
+    for softness in schedule:
+        mu, weighted = _LAST_MU / softness, []
+        for columns, jacobian, residual, knee in factors:
+            squared = ((residual + (jacobian * x[columns][:, None]).sum(-1)) ** 2).sum(1) / knee
+            root = tls_weights(squared, mu, 0.55 * (1 + 1 / mu) ** 0.5).clip(_LEAST_WEIGHT)[:, None] ** 0.5
+            weighted.append(Factors(columns, root[..., None] * jacobian, root * residual))
+        x = _by_factorising(weighted, unknowns) if xp is np else _by_conjugate_gradients(weighted, unknowns)
+    return x
+
+
+def _by_factorising(factors: Sequence[Factors], unknowns: int) -> np.ndarray:
+    blocks = []
+    for columns, jacobian, residual, _ in factors:
+        starts, columns = (
+            np.arange(residual.size + 1) * columns.shape[1],
+            columns.repeat(residual.shape[1], 0),
+        )
+        blocks.append(
+            sparse.csr_array((jacobian.ravel(), columns.ravel(), starts), (residual.size, unknowns))
+        )
+    matrix, residuals = sparse.vstack(blocks), np.concatenate([part.residual.ravel() for part in factors])
     normal = splu((matrix.T @ matrix).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return -normal.solve(matrix.T @ np.concatenate(residuals)), normal
+    return -normal.solve(matrix.T @ residuals)
+
+
+def _by_conjugate_gradients(factors: Sequence[Factors], unknowns: int) -> Any:
+    import jax
+
+    zeros = jax.numpy.zeros(unknowns)
+
+    def scattered(rows: Any) -> Any:
+        return sum(zeros.at[f.columns].add((f.jacobian * rows(f)).sum(1)) for f in factors)
+
+    def normal(x: Any) -> Any:
+        return scattered(lambda f: (f.jacobian * x[f.columns][:, None]).sum(-1, keepdims=True))
+
+    diagonal = jax.lax.stop_gradient(scattered(lambda f: f.jacobian)) + 1e-12
+    gradient = scattered(lambda f: f.residual[..., None])
+    return jax.scipy.sparse.linalg.cg(normal, -gradient, M=lambda x: x / diagonal)[0]

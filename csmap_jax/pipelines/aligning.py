@@ -21,7 +21,7 @@ from csmap_jax.scale.city import City
 
 _HALO = 60.0  # metres around a region within which detections are used
 _SIGHT = 10.0  # metres around it that a frame must see; its range adds what `BLEND` needs
-_SMALL_CITY, _LARGEST_REGION = 3000, 4000.0  # frames, and metres
+_SMALL_CITY, _LARGEST_REGION = 5000, 4000.0  # half seconds of driving, and metres
 _PLACE = 200.0  # metres; look-alike stretches within such a square are one place
 _BASE_MARGIN = 40.0  # metres; frames that see into a window may see this far beyond it
 
@@ -46,7 +46,7 @@ def align(run: Run, city: City, result: Result) -> Result:
     city = _in_few_regions(city)
     stage, lattice = Aligner(settings), city.lattice(_HALO)
     lines = [line for line in run.base_lines if len(line.points) > 1]
-    tree = shapely.STRtree([shapely.LineString(_xyz(line)) for line in lines])
+    tree = shapely.STRtree([shapely.LineString(line.xyz) for line in lines])
 
     def base_near(square: Square) -> list[MapLine]:
         window = shapely.box(*lattice.region(square).grown(_HALO + _BASE_MARGIN))
@@ -62,10 +62,9 @@ def align(run: Run, city: City, result: Result) -> Result:
     found = city.each_region(stage, base_near, sight=_SIGHT)
     corrections = [_blended(path, found, city.lattice(BLEND)) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
-        names = some(left_out)
         warn(
-            f"left out {len(left_out)} drive(s) where they fit no other drive: {names}. Check their poses, "
-            "or keep them with --config.alignment.min_agreement=0"
+            f"left out {len(left_out)} drive(s) where they fit no other drive: {some(left_out)}. "
+            "Check their poses, or keep them with --config.alignment.min_agreement=0"
         )
     if not settings.pose_error:
         return result.adding("poses taken as given, except their heights", corrections=corrections)
@@ -75,15 +74,11 @@ def align(run: Run, city: City, result: Result) -> Result:
 
 def _in_few_regions(city: City) -> City:
     """Borders repeat work and cut passes short, so a small city has none unless the user chose a size."""
-    if city.settings.regions.size or len(city.given) > _SMALL_CITY:
+    if city.settings.regions.size or sum(len(np.unique(p.times // 0.5)) for p in city.paths()) > _SMALL_CITY:
         return city
     whole, extent = copy.copy(city), np.abs(city.given.poses[:, :2] - city.anchor).max(initial=0)
     whole.region_size = float(min(2 * (extent + _HALO), _LARGEST_REGION))
     return whole
-
-
-def _xyz(line: MapLine) -> np.ndarray:
-    return line.points if line.heights is None else np.column_stack([line.points, line.heights])
 
 
 def _summary(
@@ -93,10 +88,12 @@ def _summary(
     regions = regions or [Findings()]
     mean = Findings(*np.average([one[:-1] for one in regions], 0, [one.shared + 1e-9 for one in regions]))
     text = "poses taken as given"
-    if moved := sum(bool(one.shifts.any()) for one in corrections):
-        text = f"aligned {moved} drive{'s' * (moved != 1)} with a pose error of {mean.pose_error:.1f} m"
-        text += f" and fixes {mean.late:.1f} s late" * bool(abs(mean.late) >= 0.05)
-        text += f", moving poses by up to {max(one.largest_move for one in regions):.1f} m"
+    if moved := [one for one in corrections if one.shifts.any()]:
+        late = np.median([np.median(one.time_offsets) for one in moved if one.time_offsets is not None])
+        text = f"aligned {len(moved)} drive{'s' * (len(moved) != 1)}"
+        text += f" with a pose error of {mean.pose_error:.1f} m"
+        text += f" and fixes {late:.1f} s late" * bool(abs(late) >= 0.05)
+        text += f", moving poses by up to {max(np.hypot(*one.shifts[:, :2].T).max() for one in moved):.1f} m"
     if not mean.shared:
         text += ": no two passes overlap"
     else:
@@ -111,5 +108,5 @@ def _summary(
 
 
 def _blended(path: Drive, found: Mapping[Square, Alignment], lattice: Lattice) -> PoseCorrections:
-    near = lattice.seen_from(path.poses[:, :2], np.zeros(len(path.poses)))
+    near = lattice.seen_from(path.poses[:, :2])
     return blend(path, [(lattice.region(square).core, found[square]) for square in near if square in found])

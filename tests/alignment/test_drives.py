@@ -124,7 +124,7 @@ def test_the_pairs_on_a_busy_road_grow_linearly(fleet):
     copies = [replace(drive, name=str(n)) for n in range(80)]
 
     def pairs(drives):
-        frames = choose_keyframes(sampled(drives), [0 * drive.times] * len(drives))
+        frames = choose_keyframes(sampled(drives))
         tiles = base_tiles((), drive.schema, frames)
         return len(choose_pairs(frames, cut_segments(frames, frames.given, tiles), 4))
 

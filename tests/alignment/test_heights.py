@@ -3,10 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from csmap_jax.alignment.heights import height_offsets
+from csmap_jax.alignment.drives import align_drives
+from csmap_jax.config.alignment import AlignmentSettings
 from tests.vector.roads import drive_along, road
 
 HILL = [(-60, 0, -6), (60, 0, 6)]
+
+
+def height_offsets(drives):
+    found = align_drives(drives, AlignmentSettings(pose_error=0.0))
+    return [found.poses_of(drive).lifts for drive in drives]
 
 
 def errors_left(routes, lines, lifts, **options):
@@ -65,5 +71,8 @@ def test_a_ramp_beside_the_road_is_not_taken_for_drift():
 
 def test_drives_with_no_height_get_no_offset():
     drive = drive_along(HILL, road(HILL), "a")
-    flat, blank = replace(drive, heights=None), replace(drive, heights=drive.heights * np.nan)
+    flat, blank = (
+        replace(drive, name="b", heights=None),
+        replace(drive, name="c", heights=drive.heights * np.nan),
+    )
     assert not any(offsets.any() for offsets in height_offsets([flat]) + height_offsets([flat, blank, drive]))

@@ -8,7 +8,9 @@ import pytest
 
 from csmap_jax.alignment.drives import align_drives
 from csmap_jax.config.alignment import AlignmentSettings
+from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.own_lane import own_lane_fleet
+from csmap_jax.data.town import generate_town
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import MapLine
 from experiments.alignment import four_lines_share
@@ -125,6 +127,27 @@ def test_cameras_that_see_one_lane_give_four_lines(edges):
     assert four_lines_share(result.map, road) >= 0.95
     for found, true in zip(result.corrections, drives, strict=True):
         assert np.abs(found.poses + found.shifts - true.poses)[:, 1].max() < 1.75  # Each is in its own lane.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lanes", [1, 3])
+def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes):
+    rng, drives = np.random.default_rng(0), own_lane_fleet(lanes=lanes, length=120, edges="divider")[1]
+    found = corrected([with_rough_error(replace(drive, markings=None), rng, 1.6) for drive in drives])
+    aside = [
+        (p - d.poses)[:, 1] + 3.5 * (n % lanes) for n, (p, d) in enumerate(zip(found, drives, strict=True))
+    ]
+    assert max(map(np.ptp, aside)) < 0.5  # None changes its lane.
+    taken = (np.concatenate(aside) - min(map(np.mean, aside))) / 3.5
+    np.testing.assert_allclose(taken, taken.round(), atol=0.1)
+    assert set(taken.round()) == set(range(lanes))
+
+
+def test_exact_poses_in_a_town_with_sharp_turns_are_not_moved():
+    drives = simulate_fleet(generate_town(0, 200.0), drives=12)
+    assert max(np.abs(np.diff(np.unwrap(drive.poses[:, 2]))).max() for drive in drives) > 0.6
+    found = align_drives(drives, AlignmentSettings())
+    assert not any(found.poses_of(drive).shifts.any() for drive in drives)
 
 
 def test_a_deck_along_a_road_is_not_aligned_with_it(passes):
