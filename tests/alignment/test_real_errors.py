@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from csmap_jax.alignment.drives import align_drives
+from csmap_jax.alignment.motion import steps_of
 from csmap_jax.config.alignment import AlignmentSettings
-from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.own_lane import own_lane_fleet
-from csmap_jax.data.town import generate_town
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import MapLine
 from experiments.alignment import four_lines_share
 from tests.update.street import DIVIDER, LEFT, RIGHT, crossing
+from tests.vector.roads import drive_along, road
 
 PLAIN = [DIVIDER, LEFT, RIGHT]
 EAST, WEST = [(0, -1.75), (120, -1.75)], [(120, 1.75), (0, 1.75)]
@@ -122,9 +122,9 @@ def test_a_lone_drive_shows_its_lateness_in_a_bend(drive_of, frames_along):
 @pytest.mark.slow
 @pytest.mark.parametrize("edges", ["boundary", "divider"])
 def test_cameras_that_see_one_lane_give_four_lines(edges):
-    rng, (road, drives) = np.random.default_rng(2), own_lane_fleet(length=200, edges=edges)
+    rng, (truth, drives) = np.random.default_rng(2), own_lane_fleet(length=200, edges=edges)
     result = run_mapping([with_rough_error(drive, rng) for drive in drives], method="vector")[""]
-    assert four_lines_share(result.map, road) >= 0.95
+    assert four_lines_share(result.map, truth) >= 0.95
     for found, true in zip(result.corrections, drives, strict=True):
         assert np.abs(found.poses + found.shifts - true.poses)[:, 1].max() < 1.75  # Each is in its own lane.
 
@@ -143,11 +143,12 @@ def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes):
     assert set(taken.round()) == set(range(lanes))
 
 
-def test_exact_poses_in_a_town_with_sharp_turns_are_not_moved():
-    drives = simulate_fleet(generate_town(0, 200.0), drives=12)
-    assert max(np.abs(np.diff(np.unwrap(drive.poses[:, 2]))).max() for drive in drives) > 0.6
-    found = align_drives(drives, AlignmentSettings())
-    assert not any(found.poses_of(drive).shifts.any() for drive in drives)
+@pytest.mark.parametrize("stride", [4.3, 5.5])
+def test_exact_poses_in_a_sharp_turn_are_not_taken_for_a_jump(stride):
+    corner = [(0, 0, 0), (61, 0, 0), (64, 3, 0), (64, 60, 0)]
+    drive = replace(drive_along(corner, road(corner), "a", stride=stride), heights=None)
+    assert np.abs(steps_of(drive.poses)[:, 1]).max() > 0.4  # It seems to slide sideways.
+    assert not align_drives([drive], AlignmentSettings()).corrections
 
 
 def test_a_deck_along_a_road_is_not_aligned_with_it(passes):
