@@ -18,7 +18,7 @@ from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.neighbours import KINDS, PAINTS, Sides, look_sideways
 from csmap_jax.lane_graph.network import Change, Edge, successors
 from csmap_jax.records import VectorMap
-from csmap_jax.records.lanes import Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import Bound, Lane, LaneGraph, LaneSource
 from csmap_jax.records.schema import reversed_marking
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
@@ -32,7 +32,12 @@ _MAX_SKEW = 3.5  # Metres between the corners of two neighbours that can still b
 _MAX_CURVATURE = 0.45  # Per metre. Lanelet2's validator warns from 0.5.
 
 
-def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Change] = ()) -> LaneGraph:
+def assemble(
+    edges: Sequence[Edge],
+    vector_map: VectorMap,
+    changes: Sequence[Change] = (),
+    undriven: LaneSource = "inferred",
+) -> LaneGraph:
     """The lane graph of centerlines that are cut abreast, bounded by the map's dividers and boundaries."""
     sides, following = look_sideways(edges, vector_map), successors(edges)
     # Bound 2i is the left of edge i, and 2i + 1 its right.
@@ -75,7 +80,7 @@ def assemble(edges: Sequence[Edge], vector_map: VectorMap, changes: Sequence[Cha
                 neighbour(2 * n, left.marking),
                 neighbour(2 * n + 1, right.marking),
                 edge.turn,
-                edge.source,
+                "driven" if edge.support else undriven,
                 edge.confidence,
                 round(edge.support),
                 edge.routes,

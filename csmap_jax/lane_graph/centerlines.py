@@ -34,15 +34,12 @@ def from_centerlines(vector_map: VectorMap) -> LaneGraph:
         return LaneGraph(city=vector_map.city)
     lines.sort(key=lambda pair: -pair[0].drives)
     curves = _snapped([xyz for _, xyz in lines])
-    edges = [
-        Edge(xyz, None, line.confidence, line.drives, source="driven" if line.drives else "surveyed")
-        for (line, _), xyz in zip(lines, curves, strict=True)
-    ]
+    edges = [Edge(xyz, None, x.confidence, x.drives) for (x, _), xyz in zip(lines, curves, strict=True)]
     starts = [interpolate(xyz[:, :2], np.array([0, _OVERLAP])) for xyz in curves if len(xyz) > 2 * _OVERLAP]
     if lines[0][0].drives or KDTree(np.reshape(starts, (-1, 4))).query_pairs(0.05):
         edges = noded(list(_merged(edges)))
     edges = _with_turns([edge for edge in edges if length(edge.points) > 1e-3])
-    return assemble(cut_abreast(edges, vector_map), vector_map)
+    return assemble(cut_abreast(edges, vector_map), vector_map, undriven="surveyed")
 
 
 def _merged(routes: Sequence[Edge]) -> Iterator[Edge]:

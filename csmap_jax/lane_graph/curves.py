@@ -95,17 +95,16 @@ def following_lanes(lanes: Sequence[Points]) -> list[list[int]]:
     ]
 
 
-def connect(start: Pose, end: Pose, tightness: float = 1.0) -> Chain:
+def connect(start: Pose, end: Pose) -> Chain:
     """A smooth curve from one pose to another, with a point about every metre.
 
-    A turn is a near-circular arc between straight ends. A `tightness` under 1 shrinks the arc towards the
-    corner where the two headings meet.
+    A turn is a near-circular arc between straight ends.
     """
     first, last, step = start[:2], end[:2], end[:2] - start[:2]
     angle = turn_angle(start, end)
     if _STRAIGHT < abs(angle) < np.pi - _STRAIGHT:
         before, after = cross(step, end[3:]) / np.sin(angle), cross(start[3:], step) / np.sin(angle)
-        if (leg := tightness * min(before, after)) > 1:
+        if (leg := min(before, after)) > 1:
             first, last = first + (before - leg) * start[3:], last - (after - leg) * end[3:]
     handle = np.hypot(*(last - first)) / (3 * np.cos(angle / 4) ** 2)
     t = np.linspace(0, 1, 33)[:, None]

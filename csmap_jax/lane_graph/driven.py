@@ -29,7 +29,7 @@ def driven_lanes(
     The parts have the columns of `directed_lanes`. With `lined` lanes, only mapping vehicles add any.
     """
     matcher, lanes = Matcher(lined, spacing), []
-    for strand in strands if lined else _without_strays(strands, density):
+    for strand in strands if lined or density.flow.own.any() else _without_strays(strands):
         poses = poses_along(strand)
         new = np.isinf(matcher.nearest(poses)[1]) & (junctions.at(strand) < 0)
         new &= density.passing(poses, values=density.flow.own) > 0.5 if lined else True
@@ -42,29 +42,22 @@ def driven_lanes(
     return [part for part in parts if not _is_fragment(part, junctions, density)], junctions
 
 
-def _without_strays(strands: Sequence[Strand], density: Density) -> Iterator[Strand]:
+def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
     """A lone track that leaves a busy road is more often an error of position than a road."""
     busy = KDTree(np.concatenate([np.zeros((0, 2)), *(s[s[:, 3] >= _BUSY, :2] for s in strands)]))
-    own = (density.passing(poses_along(strand), values=density.flow.own) for strand in strands)
-    lone = np.array(
-        [np.median(s[:, 3]) < 1.5 and np.median(ours) < 0.5 for s, ours in zip(strands, own, strict=True)],
-        bool,
-    )
+    lone = np.array([np.median(strand[:, 3]) < 1.5 for strand in strands], bool)
     # Sharp corners break a way into several strands.
     ends = KDTree(np.reshape([strand[[0, -1], :2] for strand in strands], (-1, 2)))
     touching = ends.query_pairs(_ON_THE_ROAD, output_type="ndarray") // 2
     labels, left_out = components(len(strands), touching[lone[touching].all(axis=1)]), []
-    for members in map(np.flatnonzero, (labels == label for label in np.unique(labels))):
-        way = np.vstack([strands[n] for n in members])
-        to_busy = busy.query(way[:, :2])[0]
-        on_the_road = to_busy.max() < _ON_THE_ROAD
-        if (
-            not lone[members[0]]
-            or to_busy.min() > _STRAY_REACH
-            or len(way) > (2 * _FRAGMENT if on_the_road else _STRAY_LENGTH)
-        ):
-            yield from (strands[n] for n in members)
-        elif not on_the_road and len(way) > _FRAGMENT:
+    for first in np.unique(labels, return_index=True)[1]:
+        members = [strands[n] for n in np.flatnonzero(labels == labels[first])]
+        to_busy = busy.query(way := np.vstack(members)[:, :2])[0]
+        in_quiet_lane = to_busy.max() < _ON_THE_ROAD
+        needed = 2 * _FRAGMENT if in_quiet_lane else _STRAY_LENGTH
+        if not lone[first] or to_busy.min() > _STRAY_REACH or len(way) > needed:
+            yield from members
+        elif not in_quiet_lane and len(way) > _FRAGMENT:
             left_out.append(way[to_busy.argmax()])
     if left_out:
         warn(

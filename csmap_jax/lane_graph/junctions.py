@@ -1,6 +1,5 @@
 """Finds junctions where lanes cross or would cross, and cuts the lanes back to their borders."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -106,9 +105,8 @@ class Junctions:
         lane, along, steps = lane.copy(), arc_length(lane), np.arange(len(lane))
         for distance in self._stops.crossings(lane):
             index = int(np.abs(along - distance).argmin())
-            for onward, back in itertools.permutations(
-                [steps[index:][:_STOP_REACH], steps[index::-1][:_STOP_REACH]]
-            ):
+            ways = steps[index:][:_STOP_REACH], steps[index::-1][:_STOP_REACH]
+            for onward, back in (ways, ways[::-1]):
                 if depth[onward].min() < min(_CORE, depth[index]) and free[back].any():
                     free[onward[: depth[onward].argmin()]] = False
                     free[back[: free[back].argmax() + 1]] = True

@@ -11,7 +11,7 @@ import numpy as np
 from csmap_jax.geometry.chains import walk
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.lane_graph.curves import Curves, Pose, connect, pose_at
-from csmap_jax.records.lanes import LaneSource, Turn
+from csmap_jax.records.lanes import Turn
 
 Node = tuple[float, float, int]
 
@@ -41,7 +41,6 @@ class Edge:
     confidence: float = 1.0
     support: float = 0
     status: str | None = None  # The solver's, on a link.
-    source: LaneSource = "inferred"
     routes: tuple[int, ...] = ()
     own: bool = False  # A link that a mapping vehicle drove.
     routable: bool = True

@@ -18,10 +18,11 @@ from csmap_jax.lane_graph.density import LANE_LEVEL
 from csmap_jax.lane_graph.junctions import Junctions
 from csmap_jax.lane_graph.matching import Matcher, Visit
 from csmap_jax.lane_graph.network import Change
-from csmap_jax.lane_graph.rules import Pair
 from csmap_jax.lane_graph.tracing import MIN_SPACING
 from csmap_jax.lane_graph.traffic import Stretch
 from csmap_jax.topology.medoids import suppress
+
+Pair = tuple[int, int]  # An entry and an exit.
 
 FEWEST = 3  # Tracks that it takes to show a lane by their ends, or a way of their own.
 _NEAR_END = 12  # Metres from a lane's end within which a vehicle that leaves it does so at that end.

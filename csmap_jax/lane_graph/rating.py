@@ -34,9 +34,7 @@ def cut_where_drives_end(edge: Edge, density: Density, spacing: float) -> list[E
     """So that the part of a lane that a mapping vehicle drove is rated apart from the rest."""
     driven = density.passing(poses_along(edge.points), 0.65 * spacing, density.flow.own) > 0.5
     changes = 1 + np.flatnonzero(np.diff(median_filter(driven, 2 * _STEADY + 1, mode="mirror")))
-    return (
-        [edge] if edge.turn else edge.cut(n for n in changes.tolist() if _STEADY < n < len(driven) - _STEADY)
-    )
+    return edge.cut(n for n in changes.tolist() if _STEADY < n < len(driven) - _STEADY and not edge.turn)
 
 
 def rated(edges: Sequence[Edge], density: Density, spacing: float, lines: Curves | None) -> list[Edge]:
@@ -53,9 +51,8 @@ def rated(edges: Sequence[Edge], density: Density, spacing: float, lines: Curves
         if edge.turn is None and on_lane.mean() > 0.5:
             beliefs[number], is_link[number] = edge.points[on_lane, 3:].mean(axis=0), False
         if lines is not None:
-            seen[number] = (lines.beside(poses_along(edge.points), _IN_VIEW).curve >= 0).any(
-                axis=1
-            ).mean() > 0.8
+            met = lines.beside(poses_along(edge.points), _IN_VIEW).curve >= 0
+            seen[number] = met.any(axis=1).mean() > 0.8
     own = np.array([support_of(edge, density, spacing, own=True) > 0.5 for edge in edges])
     support = np.rint([support_of(edge, density, spacing) for edge in edges])
     sure = (beliefs[:, 0] > _SURE_PLACE) & (beliefs[:, 2] > _SURE_DIRECTION)
@@ -68,13 +65,5 @@ def rated(edges: Sequence[Edge], density: Density, spacing: float, lines: Curves
             routable[number] = own[number] or (lawful and routable[joined].all())
     terms = np.column_stack([np.ones(len(edges)), beliefs[:, 0], support / (support + 1), is_link])
     confidences = beliefs[:, 1] * expit(terms @ WEIGHTS) if lines is not None else support / (support + 1)
-    return [
-        replace(
-            edge,
-            support=count,
-            source="driven" if count else "inferred",
-            confidence=float(confidence),
-            routable=bool(opened),
-        )
-        for edge, count, confidence, opened in zip(edges, support, confidences, routable, strict=True)
-    ]
+    rows = zip(edges, support.tolist(), confidences.tolist(), routable.tolist(), strict=True)
+    return [replace(edge, support=count, confidence=p, routable=opened) for edge, count, p, opened in rows]

@@ -17,11 +17,13 @@ from csmap_jax.lane_graph.curves import pose_at
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
-from csmap_jax.lane_graph.rules import Pair
+from csmap_jax.lane_graph.passages import Pair
 from csmap_jax.lane_graph.traffic import Stretch
 
+Table = Sequence[list[int]]  # For each edge, those that follow it or those that precede it.
+
 _CLOSE, _SHORT = 15.0, 8  # Metres between the links of one junction, and between junctions of one region.
-ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
+_ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
 
 class Path(NamedTuple):
@@ -44,7 +46,7 @@ def in_regions(
     ]
     knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and branches[n])]
     labels = _grouped(edges, knots, after, radius)
-    if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= ONE_REGION * radius:
+    if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= _ONE_REGION * radius:
         labels[[roi.intersects(shapely.LineString(edges[n].points[:, :2])) for n in knots]] = len(edges)
     own, parts, regions = dict(zip(knots, labels.tolist(), strict=True)), [], []
     region_at = {node: label for n, label in own.items() for node in (edges[n].start, edges[n].end)}
@@ -57,9 +59,7 @@ def in_regions(
     return parts, regions
 
 
-def _grouped(
-    edges: Sequence[Edge], knots: list[int], after: Sequence[list[int]], radius: float
-) -> np.ndarray:
+def _grouped(edges: Sequence[Edge], knots: list[int], after: Table, radius: float) -> np.ndarray:
     """The region of each knot. Junctions share one only if a short lane joins them."""
     places = np.reshape([spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)).swapaxes(0, 1)
     pairs = [
@@ -70,10 +70,8 @@ def _grouped(
     turns, middles = np.flatnonzero([edges[n].turn is not None for n in knots]), places[1]
     distance, nearest = KDTree(middles[turns]).query(middles)
     near, lone = np.flatnonzero(distance <= radius), np.flatnonzero(distance > radius)
-    pairs += [
-        np.c_[near, turns[nearest[near]]],
-        lone[KDTree(middles[lone]).query_pairs(radius, output_type="ndarray")],
-    ]
+    together = KDTree(middles[lone]).query_pairs(radius, output_type="ndarray")
+    pairs += [np.c_[near, turns[nearest[near]]], lone[together]]
     short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
     joints = [(n, m) for n in short for m in after[n] if m in short]
     return components(len(edges), [*joints, *np.array(knots, int)[np.vstack(pairs)]])[knots]
@@ -110,7 +108,7 @@ def find_paths(
     return _with_remaining(paths, edges, regions, after, before)
 
 
-def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Sequence[list[int]]) -> list[int]:
+def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Table) -> list[int]:
     """The path between two edges that is shortest for its traffic, by Dijkstra. Empty if there is none."""
     waiting, reached = [(0.0, [entry])], {entry}
     while waiting:
@@ -124,15 +122,11 @@ def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Sequence[
 
 
 def _with_remaining(
-    paths: list[Path],
-    edges: Sequence[Edge],
-    regions: Sequence[int],
-    after: Sequence[list[int]],
-    before: Sequence[list[int]],
+    paths: list[Path], edges: Sequence[Edge], regions: Sequence[int], after: Table, before: Table
 ) -> list[Path]:
     """Adds the busiest way through each edge that is on no path."""
 
-    def onward(path: list[int], table: Sequence[list[int]]) -> list[int]:
+    def onward(path: list[int], table: Table) -> list[int]:
         while options := [n for n in table[path[-1]] if n not in path]:
             path.append(max(options, key=lambda n: edges[n].support))
         return path

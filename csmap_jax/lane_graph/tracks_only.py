@@ -14,9 +14,9 @@ from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.geometry.polyline import Chain, length, resample
 from csmap_jax.lane_graph.cleaning import MIN_LENGTH
-from csmap_jax.lane_graph.curves import following_lanes, manoeuvre
+from csmap_jax.lane_graph.curves import manoeuvre
 from csmap_jax.lane_graph.mapping import Each, build_network, finished
-from csmap_jax.lane_graph.network import Edge
+from csmap_jax.lane_graph.network import Edge, successors
 from csmap_jax.lane_graph.rating import support_of
 from csmap_jax.lane_graph.roi import Roi, as_polygon, inside_parts
 from csmap_jax.lane_graph.routes import Path, find_paths, in_regions
@@ -66,11 +66,10 @@ def find_centerlines(
             "the tracks are too noisy to show lanes. Each centerline is the middle of all traffic in one "
             "direction, and has `lane_level: false`"
         )
-    following, lines, users = following_lanes([points[:, :2] for _, points in routes]), [], defaultdict(list)
+    following, lines, users = successors([Edge(points) for _, points in routes]), [], defaultdict(list)
     regions = sorted({path.region for path, _ in routes})
     for number, (path, points) in enumerate(routes):
-        after = following[number] + [number] * np.array_equal(points[0, :2], points[-1, :2])
-        place = {"id": number, "region": bisect_left(regions, path.region), "successors": after}
+        place = {"id": number, "region": bisect_left(regions, path.region), "successors": following[number]}
         line = _line(points, [edges[n] for n in path.edges], path.support, own.refinement, lane_level)
         lines.append(replace(line, properties=place | dict(line.properties)))
         for edge in path.edges:

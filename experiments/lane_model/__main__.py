@@ -40,7 +40,7 @@ def open_examples(rng: np.random.Generator, data: Path) -> Examples:
     surveys += [(read_hd_map(path), 10) for path in sorted(data.glob("open/Town*.xodr.gz"))]
     counts = {"tartu_demo_l": 50, "roosi": 25, "karlsruhe": 15, "kashiwanoha": 3}
     surveys += [(read_hd_map(data / f"lanelet2/{name}.osm"), count) for name, count in counts.items()]
-    return joined([part for survey, count in surveys for part in episodes(rng, survey, count)])
+    return joined([part for survey, count in surveys for part in episodes(rng, survey, count, widened=0.6)])
 
 
 def restricted_examples(rng: np.random.Generator, data: Path) -> list[Examples]:

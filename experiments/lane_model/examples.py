@@ -13,7 +13,7 @@ from csmap_jax.data.fleet_routes import lane_network, random_route
 from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
-from csmap_jax.geometry.vectors import cross, normals
+from csmap_jax.geometry.vectors import cross, dot, normals
 from csmap_jax.lane_graph.curves import with_heights
 from csmap_jax.lane_graph.layout import OFFSETS, TRUSTED, oncoming_on_left
 from csmap_jax.lane_graph.sections import Samples, gather_samples, place_sections, profiles
@@ -66,9 +66,14 @@ def labelled(
     return Examples(evidence, targets.swapaxes(1, 2), shapely.contains_xy(known, *np.moveaxis(places, -1, 0)))
 
 
-def episodes(rng: np.random.Generator, survey: VectorMap, count: int) -> Iterator[Examples]:
-    """Short drives over a survey, each with its own scale, detector quality and amount of traffic."""
-    survey = _keeping_right(survey)
+def episodes(
+    rng: np.random.Generator, survey: VectorMap, count: int, widened: float = 0.0
+) -> Iterator[Examples]:
+    """Short drives over a survey, each with its own scale, detector quality and amount of traffic.
+
+    The share `widened` of them get parking strips and cycle lanes, which most open maps lack.
+    """
+    survey = _keeping_right(replace(survey, lines=tuple(replace(x, heights=None) for x in survey.lines)))
     network, known = lane_network(rng, survey, 0.0), known_extent(survey)
     lines = [replace(line, points=resample(line.points, 1.0)) for line in survey.lines]
     tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
@@ -86,11 +91,30 @@ def episodes(rng: np.random.Generator, survey: VectorMap, count: int) -> Iterato
         scale = rng.uniform(0.9, 1.12)
         visible = VectorMap(tuple(replace(line, points=scale * line.points) for line in clipped))
         lanes = visible.curves("centerline")
+        if lanes and rng.random() < widened:
+            visible = VectorMap(tuple(_with_verges(rng, visible)))
         traffic = _traffic(rng, scale * ahead, visible)
         samples = gather_samples(_detected(rng, visible), _flow(traffic), with_heights(_parked(rng, visible)))
         # Unseen ground has no lanes, so that the model does not invent them beyond the evidence.
         trusted = seen.buffer(TRUSTED) if known is None else seen.buffer(TRUSTED) & known
         yield labelled(rng, samples, lanes, shapely.transform(trusted, lambda xy, s=scale: s * xy), 160)
+
+
+def _with_verges(rng: np.random.Generator, visible: VectorMap) -> Iterator[MapLine]:
+    """Moves the boundaries back from the lanes where there is room, and may leave paint there."""
+    middles, usual = KDTree(np.concatenate(visible.curves("centerline"))), rng.uniform(1.2, 4.2)
+    painted = rng.random() < 0.3
+    for line in visible.lines:
+        if line.class_name == "boundary" and len(line.points) > 8 and rng.random() < 0.85:
+            room, nearest = middles.query(line.points)
+            left = normals(gaussian_filter1d(tangents(line.points), 2.0, axis=0, mode="nearest"))
+            away = np.sign(np.median(dot(left, line.points - middles.data[nearest]))) * left
+            width = usual * rng.uniform(0.75, 1.15)
+            moved = line.points + width * away
+            if np.quantile(middles.query(moved)[0] - room, 0.1) > 0.6 * width and np.median(room) < 2.8:
+                yield from [replace(line, class_name="divider")] * painted
+                line = replace(line, points=moved)
+        yield line
 
 
 def _flow(paths: Sequence[np.ndarray]) -> Flow:

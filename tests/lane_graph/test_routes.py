@@ -50,6 +50,17 @@ def test_a_rare_turn_and_a_shallow_fork_survive_beside_a_busy_straight():
     assert len({tuple(line.points[0].round(6)) for line in result.lines}) == 1
 
 
+def test_a_second_turning_lane_is_a_route_though_the_first_is_busier():
+    angles = np.linspace(0, np.pi / 2, 12)
+    bend = np.c_[np.sin(angles), -np.cos(angles)]
+    inner, outer = (
+        [(-45, 12 - radius), *(radius * bend + (-12, 12)), (radius - 12, 45)] for radius in (12, 15.5)
+    )
+    through = drive([(-45, -3.5), (45, -3.5)], 20) + drive([(-7, 45), (-7, -45)], 20)
+    result = find(drive(inner, 20) + drive(outer, 5) + through)
+    assert [name for name, _ in summary(result)] == ["left", "left", "straight", "straight"]
+
+
 def test_faults_make_no_lanes():
     def jumped(track, span):
         xy = track.xy.copy()
@@ -256,7 +267,7 @@ def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     result = csmap_jax.lanes(junctions / out.name / "tracks", out, roi=(-24, -40, 18, 0), origin=(49.0, 8.4))
     command = [sys.executable, shared / "tools" / "score_lanes.py", junctions, tmp_path]
     scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
-    assert scores["1m"] >= 83 and scores["2m"] >= 83 and scores["3m"] >= 90
+    assert scores["1m"] >= 83 and scores["2m"] >= 85 and scores["3m"] >= 90
 
     found = csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
     assert all(line.properties["feasible"] for line in found.lines)
