@@ -41,13 +41,13 @@ def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lan
     xy, georeference = node_positions(osm, georeference)
     # Autoware wants an `ele` on every node, so one that is always 0 is no height.
     table = np.c_[xy, osm.heights * (1 if np.nan_to_num(osm.heights).any() else np.nan)]
-    lines = {}
-    for way, curve in zip(ways, np.split(osm.of_nodes(nodes, table), starts[1:]), strict=False):
+    points, lines = osm.of_nodes(nodes, table), {}
+    raised = np.logical_or.reduceat(np.isfinite(points[:, 2]), starts[:-1]).repeat(np.diff(starts))
+    points[raised & np.isnan(points[:, 2]), 2] = 0  # Lanelet2 takes a node with no `ele` to be at 0.
+    for way, curve in zip(ways, np.split(points, starts[1:]), strict=False):
         own = {"osm_way": way.id, "osm_tags": way.tags, "osm_nodes": way.nodes}
         if osm.node_tags and (tagged := {n: osm.node_tags[n] for n in way.nodes if n in osm.node_tags}):
             own["osm_node_tags"] = tagged
-        if not np.isnan(curve[:, 2]).all():  # Lanelet2 takes a node with no `ele` to be at 0.
-            curve[np.isnan(curve[:, 2]), 2] = 0
         if not math.isnan(curve[:, 0].sum()):
             lines[way.id] = line_of(curve=curve, properties=own, id=way.id, **tags.read_line(way))
     if skipped := [way.id for way in ways if way.id not in lines]:
