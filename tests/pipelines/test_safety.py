@@ -224,7 +224,7 @@ assert jax.config.values == before
             file.truncate(400 * 2**20)
         os.utime(cache / str(age), (START - age, START - age))
     subprocess.run([sys.executable, "-m", "csmap_jax", "--version"], env=environment, check=True)
-    assert sorted(path.name for path in cache.iterdir()) == ["0", "1", "traced"]
+    assert sorted(path.name for path in cache.iterdir()) == ["0", "1"]
 
 
 @pytest.mark.slow

@@ -11,6 +11,8 @@ import pytest
 import csmap_jax
 from csmap_jax import workers
 from csmap_jax.errors import CsmapError, CsmapWarning, warn
+from csmap_jax.formats.drives import write_drives
+from csmap_jax.formats.geojson import read_map
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -69,16 +71,27 @@ def test_an_error_is_raised_here_and_ends_the_workers():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("fork", [False, True])
 @pytest.mark.parametrize(("end", "status"), [("os.kill(os.getpid(), 9)", -9), ("workers.stop()", 0)])
-def test_a_worker_that_showed_progress_ends_with_its_run(end, status):
+def test_a_worker_that_showed_progress_ends_with_its_run(end, status, fork):
     program = f"""
 import os
 from tqdm import tqdm
 from csmap_jax import workers
-workers.start(2)
+workers.start(2, fork={fork})
 print(workers.submit(lambda: len(list(tqdm(range(3), disable=True))))(), flush=True)
 {end}
 """
     # The pipe closes only once the worker has ended. Its idle time is twice this limit.
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stdout) == (status, "3\n") and (status or not done.stderr)
+
+
+@pytest.mark.slow
+def test_the_command_lines_forked_worker_makes_the_map_of_one_process(streets, assert_same, tmp_path):
+    write_drives(drives := tmp_path / "drives.jsonl", streets)
+    flags = ["--method=vector", "--config.regions.size=100", "--config.regions.processes=2"]
+    words = [sys.executable, "-m", "csmap_jax", "map", drives, "--out", tmp_path, *flags]
+    assert not subprocess.run(words, capture_output=True, check=True).stderr
+    alone = csmap_jax.map(drives, method="vector", config={"regions.size": 100, "regions.processes": 1})
+    assert_same(read_map(tmp_path / "map.geojson"), alone, 1e-3)
