@@ -10,11 +10,10 @@ import shapely
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Feature, read_collection
-from csmap_jax.formats.geojson import class_elsewhere, from_collection
+from csmap_jax.formats.geojson import class_elsewhere, map_of
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import OsmFile
-from csmap_jax.formats.parsing.osm_reader import read_osm
+from csmap_jax.formats.parsing.osm import OsmFile, read_osm
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.parsing.text_json import read_json
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
@@ -53,9 +52,8 @@ class BaseMap:
     def tree(self) -> shapely.STRtree:
         """Of the lines that are compared, by their index."""
         names = self.schema.names
-        return shapely.STRtree(
-            [shapely.linestrings(x.points) if x.class_name in names else None for x in self.map.lines]
-        )
+        lines = [shapely.linestrings(x.points) if x.class_name in names else None for x in self.map.lines]
+        return shapely.STRtree(lines)
 
     def near(self, xy: np.ndarray, reach: float) -> dict[int, MapLine]:
         """The compared lines within `reach` of any of some points, and a little beyond, by index."""
@@ -87,9 +85,7 @@ def read_base_map(
     if not any(line.class_name in names for line in base.map.lines):
         raise CsmapError(f"the base map {path} has no line of the classes {', '.join(names)}")
     # A nuScenes map takes its city from the name of its file, which may have been changed.
-    city = (
-        None if kind == "nuscenes" and not str(base.map.city).startswith(_NUSCENES_CITIES) else base.map.city
-    )
+    city = base.map.city if kind != "nuscenes" or str(base.map.city).startswith(_NUSCENES_CITIES) else None
     return replace(base, map=replace(base.map, lines=tuple(map(_as_base, base.map.lines)), city=city))
 
 
@@ -102,14 +98,13 @@ def _from_features(path: Path, kind: str, given: Georeference | None, schema: Sc
             parts = (shapely.get_parts(s.boundary) if isinstance(s, shapely.Polygon) else [s] for s in shapes)
             shapes = [shape for part in parts for shape in part]
         features.append(feature._replace(shapes=shapes, properties=feature.properties | {_FEATURE: number}))
-    found, crs = from_collection(replace(collection, features=features), path, given)[0], collection.crs
+    found, crs = map_of(replace(collection, features=features), path, given), collection.crs
     refuse_strays(found, path)
     if crs is None and given and "csmapversion" not in collection.members:
         crs = given.input_crs
     document = read_json(path) if kind == "geojson" else None
-    return BaseMap(
-        path, kind, found, schema, None, document, crs, tuple(x.properties[_FEATURE] for x in found.lines)
-    )
+    feature_of = tuple(line.properties[_FEATURE] for line in found.lines)
+    return BaseMap(path, kind, found, schema, None, document, crs, feature_of)
 
 
 def _class_of(feature: Feature) -> str:

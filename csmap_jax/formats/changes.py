@@ -3,17 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
-import msgspec
 import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import read_collection
 from csmap_jax.formats.geojson import line_geometry, place_members
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.staging import write_file
 from csmap_jax.records import Change
 from csmap_jax.records.changes import ChangeKind, Decision, Status
 from csmap_jax.records.georeference import Georeference
@@ -70,19 +67,12 @@ def _feature(change: Change, degrees: Georeference | None) -> dict[str, Any]:
     return {"type": "Feature", "id": change.id, "properties": properties, "geometry": geometry}
 
 
-def write_collection(path: PathLike, document: Mapping[str, Any]) -> None:
-    """Writes a FeatureCollection, with one feature on each line."""
-    head = {name: value for name, value in document.items() if name != "features"}
-    rows = b",\n".join(map(msgspec.json.encode, document["features"]))
-    write_file(path, [msgspec.json.encode(head)[:-1], b',"features":[\n', rows, b"\n]}\n"])
-
-
 def read_changes(path: PathLike, georeference: Georeference | None = None) -> list[Decision]:
     """The changes in a file of any version, with the statuses that csmap or a person gave them.
 
     Only each feature's kind, class and line are needed, so a GIS may have saved the file.
     """
-    collection, where, found = antimeridian.rejoined(read_collection(path)), str(path), []
+    collection, where, found = read_collection(path), str(path), []
     try:
         values.check_version(collection.members, VERSION)
         for number, feature in enumerate(collection.in_metres(georeference)[0], 1):

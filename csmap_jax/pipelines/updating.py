@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from csmap_jax.config import Settings
+from csmap_jax.config.update import RecencySettings
 from csmap_jax.errors import warn
 from csmap_jax.formats.base_map import BaseMap, read_base_map
-from csmap_jax.formats.changes import changes_document, read_changes, write_collection
+from csmap_jax.formats.changes import changes_document, read_changes
 from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE
+from csmap_jax.formats.geojson import write_collection
 from csmap_jax.formats.parsing.text import PathLike, read_bytes
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.formats.patching.geojson import patched_geojson
@@ -37,27 +39,20 @@ from csmap_jax.update.strands import Strands
 from csmap_jax.update.tally import Places, Tally, tally
 from csmap_jax.vector.detector import Detector
 
+_Inputs = tuple[Places, list[MapLine]]  # of a region, with the base map's lines around it
+
 
 @dataclass(frozen=True)
 class Tallier:
     """A `Stage` that counts what a region's frames detected along the base map's lines and the new ones."""
 
-    settings: Settings
+    halo: float
+    fingerprint: tuple[Detector, RecencySettings]
     name: str = "update"
 
-    @property
-    def halo(self) -> float:
-        return self.settings.regions.halo
-
-    @property
-    def fingerprint(self) -> list[object]:
-        return [Detector.of(self.settings.vector), self.settings.update.recency]
-
-    def __call__(
-        self, drives: Iterable[Drive], region: Region, inputs: tuple[Places, list[MapLine]]
-    ) -> Tally:
-        current = current_drives(drives, self.settings.update.recency)
-        return tally(*inputs, current, Detector.of(self.settings.vector))
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: _Inputs) -> Tally:
+        detector, recency = self.fingerprint
+        return tally(*inputs, current_drives(drives, recency), detector)
 
 
 def open_base_map(path: PathLike, city: City, georeference: Georeference | None) -> BaseMap:
@@ -91,17 +86,16 @@ def update(run: Run, city: City, result: Result) -> Result:
 
 def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> Comparison:
     """The evidence along the base map's lines near the drives, and along the `fresh` ones."""
-    stage, schema, rows = Tallier(settings), city.schema, dict[Square, np.ndarray]()
-    sight = np.hypot(*np.abs(city.frames.headers[:, RANGE]).max(axis=0, initial=0).reshape(2, 2).max(axis=1))
+    stage = Tallier(settings.regions.halo, (Detector.of(settings.vector), settings.update.recency))
+    schema, rows = city.schema, dict[Square, np.ndarray]()
+    sight = np.sqrt(2) * np.abs(city.frames.headers[:, RANGE]).max(initial=0)
     old = Strands(base.near(city.frames.poses[:, :2], sight), schema)
-    lines = [
-        line for line in fresh.lines if line.source == "observed" and line.class_name in base.schema.names
-    ]
+    lines = [x for x in fresh.lines if x.source == "observed" and x.class_name in base.schema.names]
     new = Strands(dict(enumerate(on_datum(lines, old, schema))), schema)
     places, lattice = places_to_count(old, new), city.lattice(stage.halo)
     windows = lattice.seen_from(places.points[:, :2])
 
-    def inputs(square: Square) -> tuple[Places, list[MapLine]]:
+    def inputs(square: Square) -> _Inputs:
         own = windows.get(square, np.zeros(0, int))
         core = (lattice.square_of(places.points[own, :2]) == [square]).all(axis=1)
         rows[square] = own[wanted := core | places.surveyed[own]]
@@ -119,9 +113,7 @@ def _decided(changes: list[Change], run: Run, city: City, near: Iterable[MapLine
     remembered = [Decision(*fields) for fields in city.state.facts.get("changes", [])]
     given = [] if source in (None, "all") else read_changes(source, run.georeference)
     changes, unused = decisions.following(changes, given, remembered)
-    changes = [
-        change for change in changes if change.confidence >= LIKELY or change.status in decisions.DECIDED
-    ]
+    changes = [one for one in changes if one.confidence >= LIKELY or one.status in decisions.DECIDED]
     changes = decisions.named(changes, [*given, *remembered], near)
     if source == "all":
         changes = [c if c.status == "rejected" else decisions.decided(c, "accepted") for c in changes]
@@ -132,9 +124,7 @@ def _decided(changes: list[Change], run: Run, city: City, near: Iterable[MapLine
             f"{len(lost)} decision(s) fit no change that this run found: {some(lost)}. "
             "Give the base map and the drives that the changes were found with"
         )
-    city.state.facts["changes"] = [
-        one._replace(properties=None) for one in (*map(Decision.of, changes), *unused)
-    ]
+    city.state.facts["changes"] = [*map(Decision.of, changes), *(x._replace(properties=None) for x in unused)]
     return changes
 
 

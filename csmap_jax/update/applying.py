@@ -40,31 +40,25 @@ def without_steps(base: Mapping[int, MapLine], changes: Sequence[Change]) -> lis
     names, bent = np.repeat([one.class_name for one in (*moves, *staying)], 2), dict[Change, Change]()
     tree = KDTree(np.concatenate([points[[0, -1]] for points in before]))
     for end, near in enumerate(tree.query_ball_point(tree.data[: 2 * len(moves)], SAME_POINT)):
-        met, move, step = (
-            [other for other in near if names[other] == names[end]],
-            moves[end // 2],
-            (1, -1)[end % 2],
-        )
+        met, move = [other for other in near if names[other] == names[end]], moves[end // 2]
         if np.ptp(after[met], axis=0).max() > SAME_POINT:
             joint = tree.data[end] if max(met) >= 2 * len(moves) else after[met].mean(axis=0)
-            length = polyline.length(points := bent.get(move, move).xyz[::step])
-            points = np.r_[
-                [[*joint, points[0, 2]]], polyline.between(points, min(_TAPER, length / 2), length)
-            ][::step]
+            points = bent.get(move, move).xyz[:: (step := -1 if end % 2 else 1)]
+            rest = polyline.between(points, min(_TAPER, (length := polyline.length(points)) / 2), length)
+            points = np.r_[[[*joint, points[0, 2]]], rest][::step]
             bent[move] = replace(move, new=points[:, :2], heights=if_stated(points[:, 2]))
     return [bent.get(change, change) for change in changes]
 
 
 def _cut(line: MapLine, changes: Sequence[Change]) -> Iterator[MapLine]:
     """What becomes of a line, in order along it."""
-    start, others = 0.0, {name: value for name, value in line.properties.items() if name != CONFIRMED}
+    start, others = 0.0, dict(line.properties)
+    confirmed = np.reshape(others.pop(CONFIRMED, []), (-1, 2))
     for change in [*sorted(changes, key=lambda change: change.span), None]:
         stop = change.span[0] if change else polyline.length(line.points)
         if stop - start > _SCRAP:
             part = polyline.between(line.xyz, start, stop)
-            spans = (np.reshape(line.properties.get(CONFIRMED, []), (-1, 2)).clip(start, stop) - start).round(
-                2
-            )
+            spans = np.round(confirmed.clip(start, stop) - start, 2)
             own = others | ({CONFIRMED: kept} if (kept := spans[spans[:, 1] > spans[:, 0]].tolist()) else {})
             yield replace(line, points=part[:, :2], heights=if_stated(part[:, 2]), properties=own)
         if change is not None:

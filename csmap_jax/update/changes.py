@@ -7,6 +7,7 @@ import numpy as np
 
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.geometry import chains, polyline
+from csmap_jax.geometry.lanes import simplified
 from csmap_jax.geometry.ragged import equal_runs
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.records import Change, MapLine, Schema
@@ -17,15 +18,13 @@ from csmap_jax.update.confidence import Finding
 from csmap_jax.update.evidence import Evidence, Poll
 from csmap_jax.update.heights import Surface
 from csmap_jax.update.moves import Departure, find_departures
-from csmap_jax.update.strands import Strands, within
-from csmap_jax.update.stretches import Stretch
+from csmap_jax.update.strands import Strands, Stretch, within
 from csmap_jax.vector.stations import STEP
 
 _BLUR = 2.5  # metres by which detections blur the end of a line
 _CONTEXT = 5  # stations on each side of a short change that count towards its confidence
 _LEAST_SHIFT, _SCATTERS = 0.6, 8  # the shortest move in metres, and in units of the new lines' scatter
 _USUAL_OFFSETS = np.full(20, 0.15)  # metres; a prior on that scatter, for a small map
-_TOLERANCE = 0.01  # metres by which a written line may leave its stations
 
 
 class Comparison:
@@ -75,17 +74,15 @@ class Comparison:
         for piece, own in _pieces(new, stretch):
             line, step = new.lines[new.line_of[piece.start]], -1 if new.backward[piece.start] else 1
             curve = line.xyz if chains.is_ring(points[own]) else points[own][::step]  # Stations cut corners.
-            curve = polyline.simplify(np.c_[curve[:, :2], self._surface.under(curve)], _TOLERANCE)
+            curve = simplified(np.c_[curve[:, :2], self._surface.under(curve)])
             if polyline.length(curve):
                 poll = self.new.poll(np.r_[piece], present=True)
                 yield self._finding(_change(line, curve, poll), poll, stretch, own)
 
     def _finding(self, change: Change, poll: Poll, stretch: Stretch, own: slice) -> Finding:
         evidence = float(stretch.gain[max(own.start - _CONTEXT, 0) : own.stop + _CONTEXT].mean())
-        outline = self.schema.kind(change.class_name) != "line"
-        return Finding(
-            change, outline, evidence, len(stretch.gain), stretch.cost, poll.independent, self._scatter
-        )
+        whole = len(stretch.gain), stretch.cost
+        return Finding(change, poll.independent, evidence, *whole, poll.confidence, self._scatter)
 
 
 def _pieces(stations: Strands, stretch: Stretch) -> Iterator[tuple[slice, slice]]:

@@ -12,29 +12,24 @@ import numpy as np
 from scipy.special import expit, logit
 
 from csmap_jax.config.update import UpdateSettings
-from csmap_jax.records import Change
+from csmap_jax.records.changes import Change, Status
 
 LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
-_USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
-_CLEAR_SHIFT = 20  # times the scatter, beyond which a detector's error is seldom the cause of a move
-_USUAL_SHARE, _USUAL_COUNT = (
-    0.75,
-    5,
-)  # of real changes among those that were fitted to, and its weight
+_CLEAR_SHIFT, _SCATTERS = 2.0, 35  # a move that is seldom a detector's error: in metres, and in its scatter
+_USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -0.16,
-    "removed": -0.67,
-    "moved": -1.05,
-    "outline": 0.61,
-    "added paint": -2.0,
-    "evidence": 1.65,
-    "strength and drives": 0.44,
-    "many drives": 3.27,
-    "loose ends": -0.29,
-    "joined ends": 6.66,
-    "exact detector": 2.43,
-    "short shift": -6.4,
+    "added": -2.4,
+    "removed": 0.23,
+    "moved": -1.46,
+    "added paint": -1.9,
+    "added by many": 2.64,
+    "strength": 0.7,
+    "evidence of many": 0.85,
+    "joins a line": 4.89,
+    "new line's confidence": 5.92,
+    "old line glimpsed": -0.94,
+    "short shift": -8.88,
 }
 
 
@@ -42,28 +37,27 @@ class Finding(NamedTuple):
     """A change, and what its confidence rests on."""
 
     change: Change
-    outline: bool
+    drives: int  # independent ones that support three quarters of its length
     evidence: float  # the mean log-odds of its own stations
     stations: int  # of the whole stretch that it is part of
     cost: float  # of that stretch's two ends. It is negative if they meet other lines.
-    drives: int  # independent ones that support three quarters of its length
+    fused: float  # the confidence that vector mapping has in the new line; 0 for a removal
     scatter: float  # metres: the lower quartile of the new lines' offsets from the whole base map
 
     def features(self) -> dict[str, float]:
-        change, strength = self.change, np.log1p(max(self.evidence * self.stations - self.cost, 0))
-        drives = min(self.drives, _MOST_DRIVES)
-        shift = change.distance / (_CLEAR_SHIFT * self.scatter) if change.kind == "moved" else 1
+        """A line that the detector mostly misses is still glimpsed now and then, unlike one that is gone."""
+        change, drives, old = self.change, min(self.drives, _MOST_DRIVES), self.change.old_votes
+        added, clear = change.kind == "added", min(_CLEAR_SHIFT, _SCATTERS * self.scatter)
         return {
             change.kind: 1,
-            "outline": self.outline,
-            "added paint": change.kind == "added" and change.class_name == "divider",
-            "evidence": np.arcsinh(2 * self.evidence),
-            "strength and drives": strength * np.log1p(drives),
-            "many drives": np.log(max(drives / 4, 1)),
-            "loose ends": max(self.cost, 0) / 8,
-            "joined ends": max(-self.cost, 0) / 8,
-            "exact detector": np.clip(np.log(_USUAL_SCATTER / self.scatter), 0, 1.5),
-            "short shift": max(-np.log(shift), 0),
+            "added paint": added and change.class_name == "divider",
+            "added by many": added * np.log(max(drives / 4, 1)),
+            "strength": np.log1p(max(self.evidence * self.stations - self.cost, 0)),
+            "evidence of many": self.evidence * np.log(max(drives / 2, 1)),
+            "joins a line": self.cost < 0,
+            "new line's confidence": self.fused,
+            "old line glimpsed": np.log1p(50 * old.frames_saw / (sum(old[:2]) + 1)) if old else 0,
+            "short shift": np.log(max(clear / (change.distance or clear), 1)),
         }
 
     @property
@@ -82,13 +76,11 @@ def judged(findings: Sequence[Finding], settings: UpdateSettings) -> list[Change
     for _ in range(50):
         real = (expit(log_odds + shift).sum() + _USUAL_COUNT * _USUAL_SHARE) / (len(findings) + _USUAL_COUNT)
         shift = min(logit(real) - logit(_USUAL_SHARE), 0)
+    least = settings.min_confidence
     for finding, confidence in zip(findings, expit(log_odds + shift).tolist(), strict=True):
-        change = replace(finding.change, confidence=confidence, status="proposed")
+        reason = None if confidence >= least else f"its confidence is below {least:g}"
         if finding.drives < settings.min_drives:
             reason = f"it needs {settings.min_drives} independent drives, and has {finding.drives}"
-            changes.append(replace(change, withheld=reason))
-        elif confidence < settings.min_confidence:
-            changes.append(replace(change, withheld=f"its confidence is below {settings.min_confidence:g}"))
-        else:
-            changes.append(replace(change, status="applied"))
+        status: Status = "proposed" if reason else "applied"
+        changes.append(replace(finding.change, confidence=confidence, status=status, withheld=reason))
     return sorted(changes, key=lambda change: -change.confidence)

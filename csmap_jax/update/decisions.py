@@ -36,24 +36,13 @@ def following(
     given = [one for one in given if one.status in (*DECIDED, "proposed")]
     renewed = {one.id for one in given}
     earlier = [*given, *(one for one in remembered if one.status in DECIDED and one.id not in renewed)]
-    tree, result, used = (
-        shapely.STRtree([shapely.LineString(one.points[:, :2]) for one in earlier]),
-        [],
-        set(),
-    )
+    tree = shapely.STRtree([shapely.LineString(one.points[:, :2]) for one in earlier])
+    result, used = [], set()
     for change in changes:
-        fits, line = [], shapely.LineString(change.points)
-        for number in tree.query(line, "dwithin", _SAME_PLACE).tolist():
-            other, pair = earlier[number], (line, tree.geometries[number])
-            shares = [
-                (a & b.buffer(_SAME_PLACE, cap_style="flat")).length / a.length for a, b in (pair, pair[::-1])
-            ]
-            apart = levels.apart(np.asarray(change.xyz[:, 2].mean() - other.points[:, 2].mean()))
-            if (
-                (other.kind, other.class_name) == (change.kind, change.class_name)
-                and max(shares) > 0.5
-                and not apart
-            ):
+        fits = []
+        for number in tree.query(shapely.LineString(change.points), "dwithin", _SAME_PLACE).tolist():
+            pair = Decision.of(change), (other := earlier[number])
+            if max(shares := (_share(*pair), _share(*pair[::-1]))) > 0.5:
                 grown = other.status == "accepted" and shares[0] < _REVIEWED
                 fits.append((number < len(given), sum(shares), "proposed" if grown else other.status))
                 used.add(number)
@@ -66,3 +55,12 @@ def decided(change: Change, status: str) -> Change:
     if status == "accepted":
         return replace(change, status="accepted", withheld=None)
     return replace(change, status="rejected", withheld="it was rejected") if status == "rejected" else change
+
+
+def _share(one: Decision, other: Decision) -> float:
+    """The share of a change that lies on another of its kind, class and level."""
+    rise = np.asarray(one.points[:, 2].mean() - other.points[:, 2].mean())
+    if (one.kind, one.class_name) != (other.kind, other.class_name) or levels.apart(rise):
+        return 0.0
+    ours, theirs = (shapely.LineString(change.points[:, :2]) for change in (one, other))
+    return (ours & theirs.buffer(_SAME_PLACE, cap_style="flat")).length / ours.length

@@ -36,6 +36,7 @@ class Poll(NamedTuple):
     drives: tuple[str, ...]
     independent: int  # of those drives: the number that three quarters of the stations reach
     times: tuple[float, float]  # of their first and last frame there
+    confidence: float  # the mean of the lines that are claimed to be there
 
 
 class Evidence(NamedTuple):
@@ -64,9 +65,9 @@ class Evidence(NamedTuple):
         trips = np.unique(np.c_[station, self.trips[drives][slot]][backing], axis=0)
         independent = np.quantile(np.bincount(trips[:, 0], minlength=len(stations)), 0.25, method="lower")
         times = float(first[backing].min(initial=np.inf)), float(last[backing].max(initial=-np.inf))
-        return Poll(
-            votes, tuple(self.names[one] for one in drives[found == present]), int(independent), times
-        )
+        names = tuple(self.names[one] for one in drives[found == present])
+        confidences = [self.stations.lines[index].confidence for index in self.stations.line_of[stations]]
+        return Poll(votes, names, int(independent), times, float(np.mean(confidences)) * present)
 
 
 def places_to_count(old: Strands, new: Strands) -> Places:

@@ -12,8 +12,7 @@ from csmap_jax.config.update import UpdateSettings
 from csmap_jax.geometry import chains, icp
 from csmap_jax.geometry.vectors import cross, normals
 from csmap_jax.update.evidence import Evidence
-from csmap_jax.update.strands import SAME_POINT, Strands, within
-from csmap_jax.update.stretches import AT_END, NEVER, Stretch, best_stretches
+from csmap_jax.update.strands import AT_END, NEVER, SAME_POINT, Strands, Stretch, best_stretches, within
 from csmap_jax.vector.stations import STEP
 
 _MAX_SHIFT = 4.5  # metres

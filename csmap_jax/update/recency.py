@@ -101,11 +101,9 @@ def _votes(
     """The places that a pass saw well, when it did, and how surely it found a line at each."""
     seen = sightings(part, view, places, classes, Detector()).on_level(part, part.heights, heights)
     place, slot = np.unique(seen.places, return_inverse=True)
-    good, columns = (
-        np.bincount(slot, seen.weights) >= _GOOD_VIEW,
-        (seen.distances < _FOUND, part.times[seen.frames]),
-    )
-    found, times = group_means(slot, np.c_[columns], seen.weights)[good].T
+    good = np.bincount(slot, seen.weights) >= _GOOD_VIEW
+    columns = np.c_[seen.distances < _FOUND, part.times[seen.frames]]
+    found, times = group_means(slot, columns, seen.weights)[good].T
     return place[good], times.round(3), np.interp(found, (_MISSED, _SEEN), (0, 1))
 
 

@@ -1,12 +1,14 @@
-"""Stations in order along strands. A strand is made of the lines of one class that continue each other."""
+"""Strands, which are lines of one class that continue each other, and the stretches of them that changed."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import chains, levels, polyline
+from csmap_jax.geometry.lanes import line_of
 from csmap_jax.geometry.neighbours import near_pairs, places_of
 from csmap_jax.geometry.ragged import equal_runs, ragged_range
 from csmap_jax.records import MapLine, Schema
@@ -14,6 +16,8 @@ from csmap_jax.records.changes import Span
 from csmap_jax.vector.stations import Stations
 
 SAME_POINT = 0.05  # metres within which two lines' ends meet
+NEVER = 1e6  # the cost of what is not allowed
+AT_END = 1.0  # that of starting or stopping where a line does
 
 
 class Strands(Stations):
@@ -37,7 +41,8 @@ class Strands(Stations):
         strands = _strands([lines[index] for index in kept], schema)
         order, backward = np.divmod(np.array([end for ends, _ in strands for end in ends], int), 2)
         indices = np.array(kept, int)[order]
-        turned = [_turned(lines[i]) if flip else lines[i] for i, flip in zip(indices, backward, strict=True)]
+        steps = zip(map(lines.__getitem__, indices), 1 - 2 * backward, strict=True)
+        turned = [line_of(line.class_name, line.xyz[::step]) for line, step in steps]
         super().__init__(turned, schema)
 
         part, rank = ragged_range(counts := np.diff(self.offsets))
@@ -71,6 +76,43 @@ class Strands(Stations):
         return float(self.spans[run].min()), float(self.spans[run].max())
 
 
+class Stretch(NamedTuple):
+    """A run of stations, and the way in which it changed."""
+
+    run: slice
+    option: int
+    gain: Float[np.ndarray, "n"]  # each station's log-odds
+    cost: float  # of its two ends
+
+
+def best_stretches(
+    gain: Float[np.ndarray, "n options"], ends: Float[np.ndarray, "2 n options"]
+) -> list[Stretch]:
+    """The runs that maximise their `gain` less the costs of their ends, by Viterbi decoding.
+
+    Each station stays as it is, which gains nothing, or takes one of the options. A run pays `ends[0]` at its
+    first station, and `ends[1]` at its last unless another run follows at once. All are log-odds.
+    """
+    inside, began = np.full(gain.shape[1], -np.inf), np.zeros(gain.shape[1], int)
+    outside, closed = 0.0, (0, 0, 0)  # the best total with no run open, and its last run: start, stop, option
+    before = []  # for each station, the run that precedes one which starts there
+    for station, (own, opening, closing) in enumerate(zip(gain, *ends, strict=True)):
+        option = int(inside.argmax())
+        before.append((int(began[option]), station, option) if inside[option] > outside else closed)
+        fresh = max(inside[option], outside) - opening
+        began[fresh > inside] = station
+        inside = np.maximum(inside, fresh) + own
+        if (totals := inside - closing).max() > outside:
+            option = int(totals.argmax())
+            outside, closed = totals[option], (int(began[option]), station + 1, option)
+    found, (start, stop, option), following = [], closed, -1
+    while stop:
+        cost = ends[0, start, option] + ends[1, stop - 1, option] * (stop != following)
+        found.append(Stretch(slice(start, stop), option, gain[start:stop, option], float(cost)))
+        following, (start, stop, option) = start, before[start]
+    return found[::-1]
+
+
 def within(outer: slice, inner: slice) -> slice:
     """`array[outer][inner]` as one slice."""
     return slice(int(outer.start + inner.start), int(outer.start + inner.stop))
@@ -85,7 +127,3 @@ def _strands(lines: Sequence[MapLine], schema: Schema) -> list[tuple[list[int], 
     # Where three or more ends meet, none continues another.
     pairs = pairs[(np.bincount(pairs.ravel(), minlength=len(ends))[pairs] == 1).all(axis=1)]
     return list(chains.walk(chains.match_ends(pairs, np.zeros(len(pairs)), len(ends))))
-
-
-def _turned(line: MapLine) -> MapLine:
-    return MapLine(line.class_name, line.points[::-1], heights=line.xyz[::-1, 2])

@@ -17,7 +17,7 @@ from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import MARKINGS, Change, Schema
 from csmap_jax.update.confidence import Finding, judged
-from csmap_jax.update.stretches import best_stretches
+from csmap_jax.update.strands import best_stretches
 from tests.update.conftest import DAY
 from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, STREET, crossing, metres_on, write_base
 
@@ -201,7 +201,7 @@ def test_a_class_of_the_drives_own_is_updated(passes, tmp_path):
 def test_confidence_falls_where_most_apparent_changes_are_weak():
     def finding(evidence):
         change = Change("removed", "divider", np.eye(2), None, 1.0, ("a",), 0.0, 1.0)
-        return Finding(change, False, evidence, stations=20, cost=2.0, drives=1, scatter=0.07)
+        return Finding(change, 1, evidence, stations=20, cost=2.0, fused=0.0, scatter=0.07)
 
     alone, among_many = (
         judged([finding(0.4)] + [finding(0.02)] * count, UpdateSettings())[0] for count in (0, 40)

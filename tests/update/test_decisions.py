@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
-from csmap_jax.formats.changes import changes_document, read_changes, write_collection
+from csmap_jax.formats.changes import changes_document, read_changes
+from csmap_jax.formats.geojson import write_collection
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records.changes import Change, Decision, Votes

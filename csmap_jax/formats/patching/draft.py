@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from csmap_jax.formats.hd.lanelet2_frame import node_positions
 from csmap_jax.formats.parsing.osm import Key, Node, OsmFile, Relation, Tagged, Way
-from csmap_jax.geometry import levels, polyline
-from csmap_jax.geometry.lanes import Curve, located
+from csmap_jax.geometry import levels
+from csmap_jax.geometry.lanes import Curve, located, nearest_on
 from csmap_jax.records.georeference import Georeference
 
 AT_NODE = 0.05  # metres within which a new point is an existing node
@@ -71,7 +71,7 @@ class Draft:
 
     def along(self, way: str, points: np.ndarray) -> np.ndarray:
         """The metres along a way at which it is nearest to each point."""
-        return located(points[:, :2], self.curve(way)[:, :2])
+        return located(points, self.curve(way))
 
     def parts(self, kind: str, name: str) -> list[str]:
         """What is left of an element: itself, and those that were cut from it."""
@@ -93,9 +93,7 @@ class Draft:
         for way in (part for origin in (*surveyed, "") for part in self.parts("way", origin)):
             if self.has_way(way) and (gap := line.distance(other := self.line(way))) <= reach:
                 link = shapely.get_coordinates(shapely.shortest_line(line, other))
-                ours, theirs = (
-                    polyline.interpolate(c, located(link, c[:, :2])) for c in (curve, self.curve(way))
-                )
+                ours, theirs = nearest_on(curve, link), nearest_on(self.curve(way), link)
                 if not levels.apart((ours - theirs)[:, 2], gap).any():
                     yield way
 

@@ -48,7 +48,7 @@ class Lanelet(NamedTuple):
 
     @property
     def area(self) -> shapely.Geometry:
-        return between(self.curves[0][:, :2], self.curves[1][:, :2])
+        return between(*self.curves)
 
     @property
     def lines(self) -> list[shapely.Geometry]:
@@ -108,11 +108,9 @@ def _cut(draft: Draft, way: str, distance: float) -> str:
     """Cuts a way and every lanelet abreast of it. Returns the way's second half."""
     cuts, lanelets = [(way, distance)], dict[str, Lanelet]()
     for name, at in cuts:
+        place = polyline.interpolate(draft.curve(name), np.array([at]))
         for lanelet in lanelets_on(draft, name):
-            lanelets[lanelet.relation.id], place = (
-                lanelet,
-                polyline.interpolate(draft.curve(name), np.array([at])),
-            )
+            lanelets[lanelet.relation.id] = lanelet
             others = (other for role in _ROLES for other in lanelet.relation.refs(role))
             cuts += [(other, draft.along(other, place)[0]) for other in others if other not in dict(cuts)]
     second = {name: _split_way(draft, name, at) for name, at in cuts}

@@ -13,7 +13,7 @@ from csmap_jax.formats.patching import lanelets
 from csmap_jax.formats.patching.draft import AT_NODE, Draft, UnsafeEdit
 from csmap_jax.formats.patching.lanelets import MARGIN, NARROWEST, STUB, Lanelet, longest_run
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.lanes import Curve, located
+from csmap_jax.geometry.lanes import Curve, located, nearest_on
 from csmap_jax.geometry.vectors import cross
 from csmap_jax.records import Change
 
@@ -115,7 +115,7 @@ def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
 def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:
     points, other = polyline.resample(draft.curve(ours), 1.0), draft.curve(theirs)[:, :2]
     heading = polyline.tangents(points)
-    across = polyline.interpolate(other, located(points[:, :2], other)) - points[:, :2]
+    across = nearest_on(other, points) - points[:, :2]
     middle, width = points[:, :2] + across / 2, cross(heading, across)
     passes = KDTree(driven[:, :2]).query_ball_point(middle, _NEAR)
     abreast = np.abs((across * heading).sum(axis=1)) < MARGIN
