@@ -27,7 +27,7 @@ def find_additions(
     fresh, costs = new.stations, settings.costs
     twin = kept.nearest(fresh.points, fresh.classes, settings.separation)
     parallel = np.abs(dot(np.r_[kept.tangents, [[0, 0]]][twin], fresh.tangents)) > _PARALLEL
-    gain = np.where(twin >= 0, 0, new.ratio - costs.metre) * fresh.steps
+    gain = (new.ratio * (twin < 0) - costs.metre) * fresh.steps
     # Crossings may share a side. Other lines are never drawn twice.
     gain[~new.seen | parallel & ~fresh.outline] = -NEVER
     joints = _continued_tips(fresh, kept, settings.separation)

@@ -16,6 +16,7 @@ from csmap_jax.records.changes import Change, Status
 
 LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
 _MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
+_USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT, _SCATTERS = 2.0, 35  # a move that is seldom a detector's error: in metres, and in its scatter
 _USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
@@ -30,6 +31,7 @@ WEIGHTS = {
     "new line's confidence": 5.92,
     "old line glimpsed": -0.94,
     "short shift": -8.88,
+    "exact detector": 0.0,
 }
 
 
@@ -58,6 +60,7 @@ class Finding(NamedTuple):
             "new line's confidence": self.fused,
             "old line glimpsed": np.log1p(50 * old.frames_saw / (sum(old[:2]) + 1)) if old else 0,
             "short shift": np.log(max(clear / (change.distance or clear), 1)),
+            "exact detector": np.clip(np.log(_USUAL_SCATTER / self.scatter), 0, 1.5),
         }
 
     @property

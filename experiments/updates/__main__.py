@@ -1,9 +1,11 @@
 """Measures updates of outdated maps, and prints one JSON row for each case. The changes are simulated.
 
-    python -m experiments.updates PART... [--split=FOLDER] [--seeds=0,1,2] [--passes=12] [--copies=100]
+    python -m experiments.updates PART... [--split=FOLDER] [--seeds=0,1,2] [--passes=12] [--towns=24]
+        [--copies=100]
 
 areas: the real drives of a split. town: simulated towns with `passes` drives a road. cost: a Lanelet2 base
-map of one town and of `copies` towns. fit: the weights of the confidence, from a split and simulated towns.
+map of one town and of `copies` towns. fit: the weights of the confidence, from a split and simulated towns,
+and its calibration on each of those when that one is left out of the fit.
 """
 
 import json
@@ -14,7 +16,6 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import shapely
 from absl import flags
 
@@ -30,7 +31,7 @@ from experiments.launch import define_flags, parse_flags
 from experiments.updates import calibration, cost
 from experiments.updates.outdating import EXACT, outdated, town_and_fleet
 
-_BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
+_FLEETS = ((12, None), (4, None), (3, EXACT), (12, None), (2, None), (4, EXACT))  # passes and detector
 
 
 def real_areas(split):
@@ -68,16 +69,8 @@ def measure(worlds, work, config):
         f"{name} {region}": round(score_maps(own, chamfer=False)["regions"]["visible"]["miou"], 1)
         for (name, region), own in cases.items()
     }
-    confidence, applied, real = np.array(labelled, float).reshape(-1, 3).T
-    yield dict(found) | {"changes applied": int(applied.sum()), "of which false": int(applied @ (1 - real))}
-    for band in np.unique(bands := np.digitize(confidence, _BANDS)):
-        mean, precision = (round(float(column[bands == band].mean()), 3) for column in (confidence, real))
-        yield {
-            "from": _BANDS[band - 1],
-            "changes": int((bands == band).sum()),
-            "confidence": mean,
-            "precision": precision,
-        }
+    yield dict(found)
+    yield from calibration.bands(labelled)
 
 
 def areas(args, work):
@@ -94,16 +87,18 @@ def town(args, work):
 
 def fit(args, _):
     """The towns' seeds are not those that `town` measures."""
-    seeds, fleets = [*map(int, args.seeds)], ((args.passes, None), (args.passes // 3, None), (3, EXACT))
-    worlds = [(*area, seeds, 70.0) for area in real_areas(args.split)]
-    worlds += [
-        (*town_and_fleet(100 + n, max(passes, 1), kind), seeds, 45.0)
-        for n, (passes, kind) in enumerate(fleets)
-    ]
-    labelled = [row for world in worlds for row in calibration.examples(*world)]
-    yield calibration.fitted_weights(labelled) | {
-        "real share": np.mean([real for _, real in labelled]).round(2)
-    }
+    seeds, worlds = [*map(int, args.seeds)], []
+    worlds += [list(calibration.examples(*area, seeds, 70.0)) for area in real_areas(args.split)]
+    real = len(worlds)
+    for number in range(args.towns):
+        world = town_and_fleet(100 + number, *_FLEETS[number % len(_FLEETS)])
+        worlds.append(list(calibration.examples(*world, (number, number + 50), 60.0)))
+    yield calibration.fitted_weights([row for world in worlds for run in world for row in run])
+    scored = list(calibration.held_out(worlds))
+    for name, own in (("areas", scored[:real]), ("towns", scored[real:])):
+        yield from (
+            {"held out": name} | row for row in calibration.bands([row for rows in own for row in rows])
+        )
 
 
 PARTS = {"areas": areas, "town": town, "fit": fit, "cost": lambda args, work: cost.measure(work, args.copies)}
@@ -114,6 +109,7 @@ def main(argv):
     flags.DEFINE_string("split", None, "A folder of areas.", args)
     flags.DEFINE_list("seeds", "0,1,2", "Of the simulated changes and towns.", args)
     flags.DEFINE_integer("passes", 12, "Drives a road in a simulated town.", flag_values=args)
+    flags.DEFINE_integer("towns", 24, "Simulated towns that the confidence is fitted to.", flag_values=args)
     flags.DEFINE_integer("copies", 100, "Of the town, in the larger base map.", flag_values=args)
     chosen = parse_flags(args, argv, __doc__)
     if not chosen or not set(chosen) <= set(PARTS):

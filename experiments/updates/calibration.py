@@ -1,4 +1,6 @@
-"""Fits the weights of `csmap_jax.update.confidence`."""
+"""Fits the weights of `csmap_jax.update.confidence`, and judges them on worlds that the fit did not see."""
+
+from unittest import mock
 
 import numpy as np
 from scipy.optimize import minimize
@@ -6,7 +8,7 @@ from scipy.special import expit
 
 from csmap_jax.config import load_settings
 from csmap_jax.update.changes import Comparison
-from csmap_jax.update.confidence import WEIGHTS
+from csmap_jax.update.confidence import WEIGHTS, judged
 from csmap_jax.update.evidence import places_to_count, weigh
 from csmap_jax.update.strands import Strands
 from csmap_jax.update.tally import tally
@@ -17,10 +19,11 @@ from experiments.updates.outdating import outdated
 
 _RIDGE = 0.05
 _SHORT = 1.6  # metres
+_BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
 
 
 def examples(truth, drives, seeds, apart):
-    """Every candidate change to some outdated copies of a map, and whether it is real."""
+    """For each outdated copy of a map, every candidate change and whether it is real."""
     settings, evenly = load_settings(), sampled(drives)
     fresh, schema = vector_map(evenly, settings).lines, evenly.schema
     for seed in seeds:
@@ -28,10 +31,32 @@ def examples(truth, drives, seeds, apart):
         strands = [Strands(dict(enumerate(lines)), schema) for lines in (old.lines, fresh)]
         places = places_to_count(*strands)
         tallies = [(np.arange(len(places.points)), tally(places, old.lines, evenly, Detector()))]
-        for finding in Comparison(
-            *weigh(*strands, places, tallies, evenly.paths), schema, settings.update
-        ).findings():
-            yield finding, any(site.holds(finding.change) for site in sites)
+        comparison = Comparison(*weigh(*strands, places, tallies, evenly.paths), schema, settings.update)
+        yield [(one, any(site.holds(one.change) for site in sites)) for one in comparison.findings()]
+
+
+def held_out(worlds):
+    """Yields each world's rows of confidence, applied and real, under weights fitted to the other worlds."""
+    settings = load_settings().update
+    for world in worlds:
+        others = [row for other in worlds if other is not world for run in other for row in run]
+        with mock.patch.dict(WEIGHTS, fitted_weights(others)):
+            runs = [sorted(run, key=lambda row: -row[0].log_odds) for run in world]
+            changes = [change for run in runs for change in judged([one for one, _ in run], settings)]
+        labels = [real for run in runs for _, real in run]
+        yield [
+            (change.confidence, change.applied, real) for change, real in zip(changes, labels, strict=True)
+        ]
+
+
+def bands(labelled):
+    """The applied changes and each band's precision, from rows of confidence, applied and real."""
+    confidence, applied, real = np.array(labelled, float).reshape(-1, 3).T
+    yield {"changes applied": int(applied.sum()), "of which false": int(applied @ (1 - real))}
+    for band, least in enumerate(_BANDS, 1):
+        if (own := np.digitize(confidence, _BANDS) == band).any():
+            mean, precision = (round(float(column[own].mean()), 3) for column in (confidence, real))
+            yield {"from": least, "changes": int(own.sum()), "confidence": mean, "precision": precision}
 
 
 def fitted_weights(labelled):
