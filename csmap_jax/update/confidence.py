@@ -14,24 +14,24 @@ from scipy.special import expit, logit
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.records.changes import Change, Status
 
-LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
+LIKELY = 0.7  # the least confidence of a change that is reported; half of those just below it are false
 _MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
+_GLIMPSES = 0.05  # share of the frames that may still detect a line which is removed unasked
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT, _SCATTERS = 2.0, 35  # a move that is seldom a detector's error: in metres, and in its scatter
 _USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -2.4,
-    "removed": 0.23,
-    "moved": -1.46,
-    "added paint": -1.9,
-    "added by many": 2.64,
-    "strength": 0.7,
-    "evidence of many": 0.85,
-    "joins a line": 4.89,
-    "new line's confidence": 5.92,
-    "old line glimpsed": -0.94,
-    "short shift": -8.88,
-    "exact detector": 0.0,
+    "added": -2.37,
+    "removed": -0.17,
+    "moved": -1.51,
+    "added paint": -1.98,
+    "added by many": 0.53,
+    "strength": 0.68,
+    "joins a line": 4.03,
+    "new line's confidence": 5.87,
+    "old line glimpsed": -1.2,
+    "short shift": -8.75,
+    "exact detector": 2.93,
 }
 
 
@@ -50,15 +50,15 @@ class Finding(NamedTuple):
         """A line that the detector mostly misses is still glimpsed now and then, unlike one that is gone."""
         change, drives, old = self.change, min(self.drives, _MOST_DRIVES), self.change.old_votes
         added, clear = change.kind == "added", min(_CLEAR_SHIFT, _SCATTERS * self.scatter)
+        strength = np.log1p(max(self.evidence * self.stations - self.cost, 0))
         return {
             change.kind: 1,
             "added paint": added and change.class_name == "divider",
-            "added by many": added * np.log(max(drives / 4, 1)),
-            "strength": np.log1p(max(self.evidence * self.stations - self.cost, 0)),
-            "evidence of many": self.evidence * np.log(max(drives / 2, 1)),
+            "strength": strength,
+            "added by many": added * strength * np.log(max(drives / 2, 1)),
             "joins a line": self.cost < 0,
             "new line's confidence": self.fused,
-            "old line glimpsed": np.log1p(50 * old.frames_saw / (sum(old[:2]) + 1)) if old else 0,
+            "old line glimpsed": np.log(20 * (old.frames_saw + 0.5) / (sum(old[:2]) + 1)) if old else 0,
             "short shift": np.log(max(clear / (change.distance or clear), 1)),
             "exact detector": np.clip(np.log(_USUAL_SCATTER / self.scatter), 0, 1.5),
         }
@@ -82,6 +82,9 @@ def judged(findings: Sequence[Finding], settings: UpdateSettings) -> list[Change
     least = settings.min_confidence
     for finding, confidence in zip(findings, expit(log_odds + shift).tolist(), strict=True):
         reason = None if confidence >= least else f"its confidence is below {least:g}"
+        old = finding.change.old_votes
+        if finding.change.kind == "removed" and old and old.frames_saw > _GLIMPSES * sum(old[:2]):
+            reason = f"the line is still detected in {old.frames_saw} frames"
         if finding.drives < settings.min_drives:
             reason = f"it needs {settings.min_drives} independent drives, and has {finding.drives}"
         status: Status = "proposed" if reason else "applied"

@@ -11,6 +11,7 @@ from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive
+from csmap_jax.vector.sampling import of_points
 
 _CLEARANCE = 3.0  # metres between a cropped range and the places
 _NARROWEST = 5.0  # metres of range below which a frame is dropped
@@ -51,14 +52,4 @@ def _clipped(drive: Drive, cropped: Bool[np.ndarray, "frames"]) -> Drive:
     clamped = drive.points.clip(drive.ranges[frame, ::2], drive.ranges[frame, 1::2])
     points = np.where(cropped[frame, None], clamped, drive.points)
     inside = (points == drive.points).all(axis=1)
-    kept = np.flatnonzero(inside | closed & np.isin(owner, owner[inside]))
-    starts = np.flatnonzero((np.diff(kept, prepend=-2) > 1) | (np.diff(owner[kept], prepend=-1) != 0))
-    columns = ("frame_of", "classes", "scores", "markings", "colours")
-    pieces = replace(
-        drive,
-        offsets=np.r_[starts, len(kept)],
-        points=points[kept],
-        point_heights=None if drive.point_heights is None else drive.point_heights[kept],
-        **{name: own[owner[kept[starts]]] for name in columns if (own := getattr(drive, name)) is not None},
-    )
-    return pieces.of_detections(np.diff(pieces.offsets) > 1)
+    return of_points(replace(drive, points=points), inside | closed & np.isin(owner, owner[inside]))

@@ -134,10 +134,8 @@ def log_ratio(
 
 def _trips(paths: Sequence[Drive]) -> Int[np.ndarray, "_drives"]:
     """A drive that starts when, where and as another stops is the next clip of the same log."""
-    stops, starts = (
-        np.reshape([(_SPEED * path.times[end], *path.poses[end]) for path in paths], (-1, 4))
-        for end in (-1, 0)
-    )
+    ends = [np.c_[_SPEED * path.times[[0, -1]], path.poses[[0, -1]]] for path in paths]
+    starts, stops = np.reshape(ends, (-1, 2, 4)).swapaxes(0, 1)
     second, first = near_pairs(starts, KDTree(stops[:, :3]), 2 * _SPEED)
     delay, _, _, turn = (starts[second] - stops[first]).T
     return components(len(paths), np.c_[first, second][(delay >= 0) & (np.cos(turn) > 0.5)])

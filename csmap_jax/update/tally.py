@@ -84,10 +84,8 @@ def tally(
 
         own, slot, frames = np.unique(seen.places, return_inverse=True, return_counts=True)
         share = model.independent_share(np.bincount(slot, seen.weights), _FRAME_CORRELATION)
-        weights = seen.weights * share[slot] * trust[seen.frames]
-        np.add.at(
-            counts.reshape(-1), seen.places * counts[:1].size + seen.outcomes, weights.astype(np.float32)
-        )
+        weights = (seen.weights * share[slot] * trust[seen.frames]).astype(np.float32)
+        np.add.at(counts.reshape(-1), seen.places * model.RANGES * model.OUTCOMES + seen.outcomes, weights)
         first, last = np.full(len(own), np.inf), np.full(len(own), -np.inf)
         np.minimum.at(first, slot, drive.times[seen.frames])
         np.maximum.at(last, slot, drive.times[seen.frames])
@@ -115,9 +113,8 @@ def sightings(
     scores = model.relative_scores(drive.scores)[owner]
     samples = searchable(xy, drive.frame_of[owner], drive.classes[owner], scores)
     query = searchable(places.data[place], frame, classes[place], np.ones(len(frame)))
-    best = KDTree(samples, balanced_tree=False, compact_nodes=False).query(
-        query, distance_upper_bound=_REACH
-    )[1]
+    tree = KDTree(samples, balanced_tree=False, compact_nodes=False)
+    best = tree.query(query, distance_upper_bound=_REACH)[1]
     distances = np.hypot(*(np.r_[xy, [[np.inf, np.inf]]][best] - query[:, :2]).T)
     outcomes = 2 * np.digitize(distances, model.DISTANCE_EDGES) + (np.r_[scores, 0][best] > model.CONFIDENT)
     ranges = detector.range_bin(local)
@@ -140,8 +137,7 @@ def _without_copies(drives: Iterable[Drive], views: Sequence[View]) -> Iterator[
 
 def _trust(on_base: Sightings, frames: int) -> Float[np.ndarray, "_frames"]:
     """Each frame's weight. One that disagrees with most of the base map is probably misplaced or confused."""
-    agreeing, total = (
-        np.bincount(on_base.frames, rows, frames) for rows in (on_base.distances < FOUND, None)
-    )
+    agreeing = np.bincount(on_base.frames, on_base.distances < FOUND, frames)
+    total = np.bincount(on_base.frames, minlength=frames)
     fit = (agreeing + _USUAL_FIT * _USUAL_STATIONS) / (total + _USUAL_STATIONS)
     return np.interp(fit, _FIT_RANGE, (_LEAST_TRUST, 1))

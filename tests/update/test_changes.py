@@ -15,7 +15,8 @@ from csmap_jax.formats.changes import read_changes
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.formats.georeference import Georeference
 from csmap_jax.pipelines.mapping import run_mapping
-from csmap_jax.records import MARKINGS, Change, Schema
+from csmap_jax.records import MARKINGS, Change, MapLine, Schema
+from csmap_jax.update.applying import without_steps
 from csmap_jax.update.confidence import Finding, judged
 from csmap_jax.update.strands import best_stretches
 from tests.update.conftest import DAY
@@ -147,6 +148,29 @@ def test_paint_that_is_gone_beside_paint_that_moved(passes, tmp_path):
     )  # It meets only the line that is left.
     kerb = result.map.lines[0]
     assert (kerb.drives, kerb.seen_by) == (4, ("day-0", "day-1", "day-2", "day-3"))
+
+
+@pytest.mark.parametrize(("glimpses", "status"), [(0, "applied"), (1, "proposed")])
+def test_a_line_that_every_pass_still_glimpses_is_not_removed_unasked(passes, tmp_path, glimpses, status):
+    """The detector finds the paint in the middle of the street in one frame of eight, or in none."""
+    paint = [("divider", [(start, 0), (stop, 0)]) for start, stop in ((0, 10), (40, 80), (110, 120))]
+    drives = []
+    for drive in passes([LEFT, RIGHT, *paint], range(12)):
+        x = drive.points[drive.offsets[:-1], 0] + drive.poses[drive.frame_of, 0]
+        missed = (drive.classes == 1) & (np.abs(x - 60) < 25) & (drive.frame_of % 8 >= glimpses)
+        drives.append(drive.of_detections(~missed))
+    (change,) = updated(drives, tmp_path, [LEFT, RIGHT, *paint]).update.changes
+    assert (change.kind, change.base_id, change.status) == ("removed", "line-3", status)
+
+
+def test_moves_that_meet_are_bent_towards_each_other():
+    line = MapLine("divider", np.array([[0.0, 0], [60, 0]]), "base")
+    moves = [
+        Change("moved", "divider", old, old + np.array([[0, y]]), 1.0, (), 0.0, 1.0, 0, tuple(old[:, 0]))
+        for old, y in ((np.array([[20.0, 0], [40, 0]]), 2), (np.array([[40.0, 0], [60, 0]]), 3))
+    ]
+    first, second = (move.new.tolist() for move in without_steps({0: line}, moves))
+    assert first == [[20, 0], [23, 2], *first[2:-1], [40, 2.5]] and second == [[40, 2.5], [43, 3], [60, 3]]
 
 
 def test_a_line_that_moved_by_a_metre(passes, tmp_path):

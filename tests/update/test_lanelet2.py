@@ -16,6 +16,7 @@ from csmap_jax.geometry import polyline
 from csmap_jax.records import DEFAULT_SCHEMA, Change, Track
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.lanelet2 import patch_lanelet2
+from tests.hd_maps.osm_text import OsmText
 from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, crossing, metres_on
 
 lanelet2 = pytest.importorskip("lanelet2", reason="lanelet2 has wheels for x86-64 Linux only")
@@ -64,56 +65,26 @@ def structure(path):
 @pytest.fixture
 def street(tmp_path):
     """Two eastbound lanes in three sections, a crosswalk at x = 30, and one with a rule at x = 70."""
-    nodes, body = {}, []
-
-    def tags(**given):
-        return "".join(f'<tag k="{k}" v="{v}"/>' for k, v in given.items())
-
-    def way(number, points, **given):
-        refs = "".join(f'<nd ref="{nodes.setdefault(p, 1000 + len(nodes))}"/>' for p in points)
-        body.append(f'<way id="{number}">{refs}{tags(**given)}</way>')
-
-    def relation(number, members, **given):
-        refs = "".join(f'<member type="{kind}" role="{role}" ref="{ref}"/>' for kind, role, ref in members)
-        body.append(f'<relation id="{number}">{refs}{tags(**given)}</relation>')
-
-    def lanelet(number, left, right, *more, subtype="road"):
-        relation(
-            number, [("way", "left", left), ("way", "right", right), *more], type="lanelet", subtype=subtype
-        )
-
+    osm, rule = OsmText(PLACE, first=1000), ("regulatory_element", "relation", 200)
+    kinds = (10, 3.5, "curbstone", "high"), (20, 0, "line_thin", "dashed"), (30, -3.5, "curbstone", "high")
     for part in range(3):
-        kinds = (
-            (10, 3.5, "curbstone", "high"),
-            (20, 0, "line_thin", "dashed"),
-            (30, -3.5, "curbstone", "high"),
-        )
         for first, y, kind, subtype in kinds:
-            way(
-                first + part,
-                [(40 * part + x, y) for x in (0, 20, 40)],
-                type=kind,
-                subtype=subtype,
-                owner="city",
-            )
+            points = [(40 * part + x, y) for x in (0, 20, 40)]
+            osm.way(first + part, points, type=kind, subtype=subtype, owner="city")
     for number, x in ((40, 28), (41, 32), (42, 68), (43, 72)):
-        way(number, [(x, -3.5), (x, 3.5)], type="pedestrian_marking")
-    way(44, [(66, -3.5), (66, 3.5)], type="stop_line")
-    way(45, [(66, 5), (66.5, 5)], type="traffic_light")
-    rule = ("relation", "regulatory_element", 200)
+        osm.way(number, [(x, -3.5), (x, 3.5)], type="pedestrian_marking")
+    osm.way(44, [(66, -3.5), (66, 3.5)], type="stop_line")
+    osm.way(45, [(66, 5), (66.5, 5)], type="traffic_light")
     for part in range(3):
-        lanelet(100 + part, 10 + part, 20 + part, *[rule] * (part == 1))
-        lanelet(110 + part, 20 + part, 30 + part)
-    lanelet(120, 40, 41, subtype="crosswalk")
-    lanelet(121, 42, 43, rule, subtype="crosswalk")
-    members = [("way", "refers", 45), ("way", "ref_line", 44)]
-    relation(200, members, type="regulatory_element", subtype="traffic_light")
-    for (x, y), number in reversed(nodes.items()):
-        lon, lat = PLACE.to_lonlat(np.array([x, y], float))
-        own = tags(local_x=500 - y, local_y=700 + x, ele=10 + x / 10)
-        body.insert(0, f'<node id="{number}" lat="{lat:.11f}" lon="{lon:.11f}">{own}</node>')
-    (tmp_path / "base.osm").write_text(f'<osm version="0.6">{"".join(body)}</osm>')
-    return tmp_path / "base.osm"
+        osm.lanelet(100 + part, 10 + part, 20 + part, *[rule] * (part == 1), subtype="road")
+        osm.lanelet(110 + part, 20 + part, 30 + part, subtype="road")
+    osm.lanelet(120, 40, 41, subtype="crosswalk")
+    osm.lanelet(121, 42, 43, rule, subtype="crosswalk")
+    members = [("refers", "way", 45), ("ref_line", "way", 44)]
+    osm.relation(200, members, type="regulatory_element", subtype="traffic_light")
+    return osm.save(
+        tmp_path / "base.osm", lambda x, y: {"local_x": 500 - y, "local_y": 700 + x, "ele": 10 + x / 10}
+    )
 
 
 def change_of(base, line, span=None, shift=None):
