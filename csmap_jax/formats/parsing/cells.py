@@ -83,7 +83,7 @@ class Cells:
             cause = "is ambiguous: pass --decimal point or --decimal comma"
             self.refuse(doubtful & ((point < comma) | (point > comma)), cause)
         first, second = (comma, point) if mark == "comma" else (point, comma)
-        return np.where(np.isnan(first), second, first)
+        return np.asarray(np.where(np.isnan(first), second, first))
 
     @cached_property
     def _words(self) -> Bool[np.ndarray, "rows"]:
