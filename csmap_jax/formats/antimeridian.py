@@ -1,7 +1,5 @@
 """Cuts shapes in longitude and latitude at 180 degrees, as RFC 7946 asks, and joins such lines again."""
 
-from typing import Any
-
 import numpy as np
 import shapely
 
@@ -40,8 +38,3 @@ def joined(shapes: list[shapely.Geometry]) -> list[shapely.Geometry]:
                 shape = shapely.LineString(before[:-1] + after[1:])
         whole.append(shape)
     return whole
-
-
-def rejoined(collection: Any) -> Any:
-    """`read_collection` now does this."""
-    return collection

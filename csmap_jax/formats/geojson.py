@@ -137,10 +137,6 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
     return map_of(collection, path, georeference)
 
 
-def from_collection(collection: Collection, path: PathLike, given: Georeference | None) -> tuple[VectorMap]:
-    return (map_of(collection, path, given),)
-
-
 def map_of(collection: Collection, path: PathLike, georeference: Georeference | None) -> VectorMap:
     """The features that have a `class`, in the metres that `Collection.in_metres` chooses."""
     lines, areas, guessed, skipped = list[MapLine](), defaultdict(list), set(), 0
