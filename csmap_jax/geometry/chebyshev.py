@@ -14,7 +14,7 @@ def design_matrix(
     columns = [jnp.ones_like(t, float), jnp.asarray(t)]
     while len(columns) <= max_order:  # The closed form, cos(i arccos t), has no gradient at the ends.
         columns.append(2 * t * columns[-1] - columns[-2])
-    highest = max_order if order is None else order
+    highest = jnp.asarray(max_order if order is None else order)
     return jnp.stack([columns[i] * (i <= highest) for i in range(max_order + 1)], axis=-1)
 
 

@@ -117,7 +117,7 @@ def covering_range(points: Float[np.ndarray, "n 2"], usual: tuple[float, ...]) -
     (xmin, xmax, ymin, ymax).
     """
     outwards = np.array([-1.0, 1.0, -1.0, 1.0])
-    reach, edges = points[np.isfinite(points).all(1)][:, [0, 0, 1, 1]] * outwards, usual * outwards
+    reach, edges = points[np.isfinite(points).all(1)][:, [0, 0, 1, 1]] * outwards, outwards * usual
     if len(reach):
         further = (reach > edges + _OVERSHOOT).mean(0) > _STRAY_SHARE
         edges = np.where(further, 5 * np.ceil(np.quantile(reach, 0.995, axis=0) / 5 - 0.2), edges)

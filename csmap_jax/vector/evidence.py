@@ -109,7 +109,7 @@ def add_coverage(seen: Observations, coverage: Coverage) -> None:
         weights = seen.detector.precision(*local) * np.clip(depth + 1, 0, 1)
         exposure[slots[rows]] += float(seen.votes[index]) * weights
         frames[slots[rows]] += depth > 0
-    reported = tuple(seen.view.classes.any(0).tolist())
+    reported = tuple(bool(column.any()) for column in seen.view.classes.T)
     totals = coverage.setdefault(reported, (GridSum(1.0, _BLOCK), GridSum(1.0, _BLOCK)))
     for total, blocks in zip(totals, (exposure, frames), strict=True):
         total.add(SparseGrid(1.0, keys, blocks.reshape(-1, _BLOCK, _BLOCK)))

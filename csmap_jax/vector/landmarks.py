@@ -77,7 +77,7 @@ def _fit(ridge: Points, spans: Sequence[Span]) -> Points:
     """The landmark's points, one for each of the ridge's."""
     origin, length = ridge.mean(0), polyline.length(ridge)
     curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros((_CURVES, _POINTS))
-    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge), *spans]):
+    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge.tolist()), *spans]):
         curves[row], weights[row] = polyline.spread(np.subtract(points, origin), _POINTS), weight
     t = propagate(curves, 1 + len(spans))
     weights *= np.abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.

@@ -61,7 +61,7 @@ def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: Vector
         return
     outlines = sorted(outlines, key=lambda one: (-one.votes.mean().round(5), one.cells.tolist()[:1]))
     sizes, cut = np.array([(len(one.cells), not one.weights.all()) for one in outlines]).T
-    keys, weights = stacked(one[:2] for one in outlines)
+    keys, weights = stacked((one.cells, one.votes) for one in outlines)
     keys, column = np.unique(keys, return_inverse=True)
     weights *= evidence.share_of(np.array(1.0), key_cells(keys) * AREA_CELL)[column]
     votes = sparse.csr_array((weights, (ragged_range(sizes)[0], column)))
@@ -103,5 +103,6 @@ def _ring(shape: shapely.Polygon, members: Sequence[Outline], settings: VectorSe
     if settings.as_published or (fitted & shape).area < _QUADRILATERAL * (fitted | shape).area:
         rim = shapely.get_coordinates(shapely.orient_polygons(shape).exterior)
         return smooth(polyline.resample(rim, SPACING))
-    fitted = fit_sides(fitted, *stacked(one[2:] for one in members), settings.association.reach)
+    rims, weights = stacked((one.rim, one.weights) for one in members)
+    fitted = fit_sides(fitted, rims, weights, settings.association.reach)
     return shapely.get_coordinates(shapely.orient_polygons(fitted))

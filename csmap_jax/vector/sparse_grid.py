@@ -37,7 +37,7 @@ class SparseGrid:
     @classmethod
     def from_cells(cls, cell: float, cells: Int[np.ndarray, "n 2"], values: np.ndarray) -> "SparseGrid":
         """The sum of the values that fall in each cell."""
-        return cls._summed(cell, *cells.T, values)
+        return cls._summed(cell, cells[:, 0], cells[:, 1], values)
 
     @classmethod
     def _summed(cls, cell: float, i: np.ndarray, j: np.ndarray, values: np.ndarray) -> "SparseGrid":
