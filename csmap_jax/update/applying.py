@@ -36,8 +36,9 @@ def without_steps(base: Mapping[int, MapLine], changes: Sequence[Change]) -> lis
         return list(changes)
     staying = [piece.line for piece in apply_changes(base, changes) if piece.line.source == "base"]
     before = [replace(move, new=None).points for move in moves] + [line.points for line in staying]
-    after = np.concatenate([one.points[[0, -1]] for one in (*moves, *staying)])
-    names, bent = np.repeat([one.class_name for one in (*moves, *staying)], 2), dict[Change, Change]()
+    lines = [move.as_line() for move in moves] + staying
+    after = np.concatenate([line.points[[0, -1]] for line in lines])
+    names, bent = np.repeat([line.class_name for line in lines], 2), dict[Change, Change]()
     tree = KDTree(np.concatenate([points[[0, -1]] for points in before]))
     for end, near in enumerate(tree.query_ball_point(tree.data[: 2 * len(moves)], SAME_POINT)):
         met, move = [other for other in near if names[other] == names[end]], moves[end // 2]

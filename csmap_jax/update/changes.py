@@ -22,6 +22,7 @@ from csmap_jax.update.strands import Strands, Stretch, within
 from csmap_jax.vector.stations import STEP
 
 _BLUR = 2.5  # metres by which detections blur the end of a line
+_BESIDE = 10.0  # metres from a new line within which a base line can matter to it, even after a move
 _CONTEXT = 5  # stations on each side of a short change that count towards its confidence
 _LEAST_SHIFT, _SCATTERS = 0.6, 8  # the shortest move in metres, and in units of the new lines' scatter
 _USUAL_OFFSETS = np.full(20, 0.15)  # metres; a prior on that scatter, for a small map
@@ -42,8 +43,10 @@ class Comparison:
         """Every apparent change, however unlikely. One that spans several lines is listed for each."""
         least_shift = min(max(_LEAST_SHIFT, _SCATTERS * self._scatter), self.settings.separation)
         departures = find_departures(self.old, self.new, least_shift, self.settings)
-        found, lines = [one for own in departures for one in self._departed(own)], self.old.stations.lines
-        likely = without_steps(lines, [one.change for one in found if one.log_odds > 0])
+        found, old = [one for own in departures for one in self._departed(own)], self.old.stations
+        beside = np.unique(old.line_of[self.new.stations.nearest(old.points, old.classes, _BESIDE) >= 0])
+        lines = {index: old.lines[index] for index in beside.tolist()}
+        likely = without_steps(old.lines, [one.change for one in found if one.log_odds > 0])
         kept = Strands(dict(enumerate(piece.line for piece in apply_changes(lines, likely))), self.schema)
         found += [one for own in find_additions(self.new, kept, self.settings) for one in self._added(*own)]
         return [one for one in found if one.drives or one.evidence > 0]

@@ -1,6 +1,6 @@
 """Turns the regions' tallies into a log-likelihood ratio at each station, and into each drive's vote."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,16 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 from csmap_jax.geometry.neighbours import components, near_pairs
-from csmap_jax.geometry.ragged import ragged_range
+from csmap_jax.geometry.ragged import ragged_range, stacked
 from csmap_jax.geometry.vectors import normals
 from csmap_jax.records import Drive
 from csmap_jax.records.changes import Votes
 from csmap_jax.update.strands import Strands
 from csmap_jax.update.tally import Places, Tally
-from csmap_jax.vector.detector import OUTCOMES, RANGES, independent_share
+from csmap_jax.vector.detector import RANGES
 
 _DECOY_OFFSET = 2.2  # metres beside a base line, where the rate of false detections is learnt
 _DECOY_EVERY = 3  # stations
-_DRIVE_CORRELATION = 0.3  # between the errors of different drives at one place
 _CORRELATION_LENGTH = 4.0  # metres of a line that count as one independent observation
 _SPEED = 25.0  # metres that count as much as a second between two clips of one log
 _STILL_THERE = 2.0  # the prior log-odds that a surveyed line has not gone
@@ -60,8 +59,8 @@ class Evidence(NamedTuple):
         drives, slot = np.unique(drive.astype(int), return_inverse=True)
         found = np.bincount(slot, saw - looked / 2) > 0
         # Frames are counted at a typical station, since a long stretch is in no frame's view as a whole.
-        frames = (round(float(total.sum()) / len(stations)) for total in (saw, looked - saw))
-        votes, backing = Votes(*frames, int(found.sum()), int((~found).sum())), found[slot] == present
+        hits, misses = (round(float(total.sum()) / len(stations)) for total in (saw, looked - saw))
+        votes, backing = Votes(hits, misses, int(found.sum()), int((~found).sum())), found[slot] == present
         trips = np.unique(np.c_[station, self.trips[drives][slot]][backing], axis=0)
         independent = np.quantile(np.bincount(trips[:, 0], minlength=len(stations)), 0.25, method="lower")
         times = float(first[backing].min(initial=np.inf)), float(last[backing].max(initial=-np.inf))
@@ -85,7 +84,7 @@ def weigh(
     old: Strands,
     new: Strands,
     places: Places,
-    tallies: Iterable[tuple[Int[np.ndarray, "_n"], Tally]],
+    tallies: Sequence[tuple[Int[np.ndarray, "_n"], Tally]],
     paths: Sequence[Drive],
 ) -> tuple[Evidence, Evidence]:
     """The evidence along the old and the new strands, under miss and false rates that are learnt from it.
@@ -93,22 +92,27 @@ def weigh(
     Each tally comes with its rows of `places`.
     """
     numbers = {path.name: number for number, path in enumerate(paths)}
-    counts, parts = np.zeros((len(places.points), RANGES, OUTCOMES), np.float32), [np.zeros((0, 6))]
-    for rows, tally in tallies:
-        counts[rows] += tally.counts
-        for name, own in tally.looks.items():
-            parts.append(np.c_[rows[own[:, 0].astype(int)], np.full(len(own), numbers[name]), own[:, 1:]])
-    looks = np.concatenate(parts)
-    looks = looks[np.argsort(looks[:, 0], kind="stable")]
+    first, last, ratio = len(old.points), len(old.points) + len(new.points), np.zeros(len(places.points))
+    for kind in np.unique(places.classes) if tallies else ():
+        chosen = (
+            (rows[own.seen], own.counts, places.classes[rows[own.seen]] == kind) for rows, own in tallies
+        )
+        rows, counts = stacked((rows[mask], counts[mask]) for rows, counts, mask in chosen)
+        ratio[rows] = log_ratio(counts, rows < first, rows >= last) / _CORRELATION_LENGTH
 
-    counts *= independent_share(counts.sum((1, 2), keepdims=True), _DRIVE_CORRELATION)
-    first, last, ratio = len(old.points), len(old.points) + len(new.points), np.zeros(len(counts))
-    for own in (np.flatnonzero(places.classes == number) for number in np.unique(places.classes)):
-        ratio[own] = log_ratio(counts[own], own < first, own >= last) / _CORRELATION_LENGTH
-    starts, fleet = np.searchsorted(looks[:, 0], np.arange(last + 1)), (list(numbers), _trips(paths))
+    # Each look goes straight to its place in one table, which is the largest that an update holds.
+    parts = [(rows[x[:, 0].astype(int)], name, x) for rows, own in tallies for name, x in own.looks.items()]
+    sizes = np.bincount(np.concatenate([[last], *(rows for rows, _, _ in parts)]))
+    starts = np.r_[0, np.cumsum(sizes[:last])]
+    looks, free = np.empty((starts[-1], 5)), starts.copy()
+    for rows, name, own in parts:
+        rows, own = rows[rows < last], own[rows < last]
+        looks[free[rows]] = np.c_[np.full(len(own), numbers[name]), own[:, 1:]]
+        free[rows] += 1
+    fleet = list(numbers), _trips(paths)
     return (
-        Evidence(old, ratio[:first], looks[:, 1:], starts[: first + 1], *fleet),
-        Evidence(new, ratio[first:last], looks[:, 1:], starts[first : last + 1], *fleet),
+        Evidence(old, ratio[:first], looks, starts[: first + 1], *fleet),
+        Evidence(new, ratio[first:last], looks, starts[first : last + 1], *fleet),
     )
 
 
@@ -120,12 +124,13 @@ def log_ratio(
     The rates are Dirichlet posterior means, from the places `on` a surveyed line and `off` any, each of which
     counts at most once. One step of EM keeps the surveyed lines that have gone from counting as misses.
     """
-    shares = counts / np.maximum(counts.sum((1, 2), keepdims=True), 1)
+    once = 1 / np.maximum(counts.sum((1, 2), dtype=float), 1)
 
     def log_likelihood(weights: np.ndarray, prior: tuple[list[float], ...]) -> np.ndarray:
         hits = np.einsum("r,d,s->rds", *prior).reshape(RANGES, -1)
-        totals = np.tensordot(weights, shares, 1) + np.c_[hits, 1 - hits.sum(1)] * _PRIOR_STATIONS / RANGES
-        return np.tensordot(counts, np.log(totals / totals.sum(1, keepdims=True)))
+        totals = np.einsum("n,nro->ro", weights * once, counts, dtype=float)
+        totals += np.c_[hits, 1 - hits.sum(1)] * _PRIOR_STATIONS / RANGES
+        return np.einsum("nro,ro->n", counts, np.log(totals / totals.sum(1, keepdims=True)))
 
     absent = log_likelihood(off, _OFF_A_LINE)
     there = expit(log_likelihood(on, _ON_A_LINE) - absent + _STILL_THERE)

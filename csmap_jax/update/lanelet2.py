@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from types import ModuleType
 from typing import Any
 
@@ -49,7 +50,7 @@ def patch_lanelet2(
     shapes = [shapely.MultiLineString([line for line in (c.old, c.new) if line is not None]) for c in changes]
     groups = components(len(changes), shapely.STRtree(shapes).query(shapes, "dwithin", _RELATED).T)
     patcher = _Patcher(draft := Draft(base.osm, base.georeference, shapes), near, paths)
-    related = ([changes[index] for index in np.flatnonzero(groups == group)] for group in np.unique(groups))
+    related = (list(compress(changes, groups == group)) for group in np.unique(groups))
     final, edits = {change.id: change for own in related for change in patcher.settle(own)}, draft.edits()
     touched = {user.id for kind, name in edits if kind == "node" for user in draft.users(kind, name)}
     for index, line in enumerate(base.map.lines):

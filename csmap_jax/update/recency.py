@@ -59,7 +59,8 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     places, classes = _places(passes, anchor)
     tree, views = KDTree(places[:, :2]), learn_views(passes, anchor=anchor)
     rows = [_votes(part, view, tree, places[:, 2], classes) for part, view in zip(passes, views, strict=True)]
-    since = last_changes(*stacked(rows), len(places), settings)
+    voted, times, votes = stacked(rows)
+    since = last_changes(voted, times, votes, len(places), settings)
     changed = np.flatnonzero(since > -np.inf)
     pairs = KDTree(places_of(places[changed], classes[changed])[:, :3]).query_pairs(2 * _CELL)
     stretch = components(len(changed), list(pairs))
@@ -104,7 +105,7 @@ def _votes(
     good = np.bincount(slot, seen.weights) >= _GOOD_VIEW
     columns = np.c_[seen.distances < _FOUND, part.times[seen.frames]]
     found, times = group_means(slot, columns, seen.weights)[good].T
-    return place[good], times.round(3), np.interp(found, (_MISSED, _SEEN), (0, 1))
+    return place[good], times.round(3), np.clip((found - _MISSED) / (_SEEN - _MISSED), 0, 1)
 
 
 def last_changes(

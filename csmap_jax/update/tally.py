@@ -22,6 +22,7 @@ FOUND = 0.75  # metres within which a detection is of the line at a place
 _RIM = 0.5  # metres inside the view's edge, within which a miss means nothing
 _REACH = 2.0  # of the search, in which a score of 0 counts as a metre of distance
 _FRAME_CORRELATION = 0.5  # between the errors of one drive's frames at one place
+_DRIVE_CORRELATION = 0.3  # between those of different drives
 # A frame's weight rises from `_LEAST_TRUST` to 1 as the share of the base map that it agrees with rises.
 _FIT_RANGE, _LEAST_TRUST = (0.3, 0.65), 0.04
 _USUAL_FIT, _USUAL_STATIONS = 0.8, 20  # the prior on that share, and its weight
@@ -59,12 +60,13 @@ class Places(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The outcomes at each place in independent frames, and the looks of each drive.
+    """The outcomes at each place that was seen, in independent frames, and the looks of each drive.
 
     A look is a place, the frames that found its line, all that had it in view, and their first and last time.
     """
 
-    counts: Float[np.ndarray, "_n ranges outcomes"]
+    seen: Int[np.ndarray, "n"]
+    counts: Float[np.ndarray, "n ranges outcomes"]  # in half precision, since a whole city's are held at once
     looks: dict[str, Float[np.ndarray, "_m 5"]]
 
 
@@ -90,7 +92,9 @@ def tally(
         np.minimum.at(first, slot, drive.times[seen.frames])
         np.maximum.at(last, slot, drive.times[seen.frames])
         looks[drive.name] = np.c_[own, np.bincount(slot, seen.distances < FOUND), frames, first, last]
-    return Tally(counts, looks)
+    counts *= model.independent_share(counts.sum((1, 2), keepdims=True), _DRIVE_CORRELATION)
+    rows = np.flatnonzero(counts.any((1, 2)))
+    return Tally(rows, counts[rows].astype(np.float16), looks)
 
 
 def sightings(
