@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.records.changes import Change, Status
 
-LIKELY = 0.7  # the least confidence of a change that is reported; half of those just below it are false
+LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
 _MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
 _GLIMPSES = 0.05  # share of the frames that may still detect a line which is removed unasked
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector

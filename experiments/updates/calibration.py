@@ -19,7 +19,7 @@ from experiments.updates.outdating import outdated
 
 _RIDGE = 0.05
 _SHORT = 1.6  # metres
-_BANDS = (0.7, 0.9, 0.99)  # of confidence
+_BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
 
 
 def examples(truth, drives, seeds, apart):
