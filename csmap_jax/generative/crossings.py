@@ -16,6 +16,7 @@ Unseen = Callable[[Float[np.ndarray, "*batch 2"]], Bool[np.ndarray, "*batch"]]
 _STEP = 0.5  # metres, as are the lengths below unless they say otherwise
 _EXTENSIONS = np.arange(_STEP, 20.0, _STEP)
 _SHORTEST_EXTENSION = 1.5
+_LEAST_SQUARENESS = 0.7  # the sine of an extension's corners
 _AT_THE_EDGE = 2.5  # metres from a side to unseen ground, within which the view cut the crossing off
 _ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # search window
 _ANGLES = np.radians(np.arange(0, 180, 6))
@@ -66,7 +67,8 @@ def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely
         total = np.cumsum(swept[:, 0] + swept[:, -1]) + swept.sum(axis=1)
         best = int(np.argmax(np.where(_EXTENSIONS >= _SHORTEST_EXTENSION, total, -np.inf)))
         area = shapely.Polygon([*ends, *(end + _EXTENSIONS[best] * outward for end in ends[::-1])])
-        if total[best] > 0 and area.area > 1:
+        squareness = area.area / (_EXTENSIONS[best] * np.hypot(*(ends[1] - ends[0])))
+        if total[best] > 0 and area.area > 1 and squareness > _LEAST_SQUARENESS:
             yield area
 
 

@@ -6,9 +6,8 @@ from itertools import compress
 
 import numpy as np
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, VectorMap
 
@@ -29,7 +28,6 @@ def with_guessed_areas(found: VectorMap) -> VectorMap:
 def on_roads(lines: Sequence[MapLine], roads: Sequence[Points]) -> tuple[MapLine, ...]:
     """Drops the guesses that no chain of nearby lines links to an observed line or to one of the `roads`."""
     shapes = np.array([*map(shapely.LineString, (*(line.points for line in lines), *roads))], object)
-    pairs = shapely.STRtree(shapes).query(shapes, "dwithin", _SAME_ROAD)
-    group = connected_components(coo_array((np.ones(pairs.shape[1]), pairs), (len(shapes),) * 2))[1]
+    group = components(len(shapes), shapely.STRtree(shapes).query(shapes, "dwithin", _SAME_ROAD).T)
     known = np.array([line.source == "observed" for line in lines] + [True] * len(roads), bool)
     return tuple(compress(lines, np.isin(group, group[known])))

@@ -14,11 +14,12 @@ from csmap_jax.generative.acceptance import Candidate, probability, times_missed
 from csmap_jax.generative.crossings import new_crossings
 from csmap_jax.generative.scene import Scene
 from csmap_jax.geometry import chains
-from csmap_jax.geometry.polyline import Points, densify, eased_onto, length, quadratic_fit, resample
+from csmap_jax.geometry.polyline import Points, densify, eased_onto, length, quadratic_fit, resample, simplify
 from csmap_jax.records import MapLine
 from csmap_jax.vector.sparse_grid import SparseGrid
 
 _SPACING = 0.5  # metres between points
+_TOLERANCE = 0.02  # metres, within which a finished line is simplified
 _BLUR = 0.4  # metres; it merges the starts' and the submaps' versions of one line
 _FAINTEST = 0.13  # strength of a candidate
 _GAP = 3.0  # metres: the longest break that is bridged, and the shortest line that is drawn
@@ -62,7 +63,9 @@ class Layer:
             for run in stretches:
                 points = candidate.points[run] if self.kind == "outline" else _finished(candidate, run)
                 if length(points) > _GAP:
-                    yield MapLine(self.name, _simplified(points), "generated", float(chance[run].mean()))
+                    yield MapLine(
+                        self.name, simplify(points, _TOLERANCE), "generated", float(chance[run].mean())
+                    )
 
     def areas(self) -> tuple[shapely.Polygon, ...]:
         """Where the raster of a filled class exceeds one half, on ground that no frame saw it from."""
@@ -96,7 +99,7 @@ class Layer:
                 for points in (ridge[run] for run in chains.runs(owners == owner)):
                     if length(points) > _GAP and self.strength(points).mean() > 2 * _FAINTEST:
                         line = self.observed[owner]
-                        yield replace(line, points=_simplified(_between_ends(points, line.points)))
+                        yield replace(line, points=simplify(_between_ends(points, line.points), _TOLERANCE))
 
     @cached_property
     def _blurred(self) -> SparseGrid:
@@ -167,7 +170,3 @@ def _finished(candidate: Candidate, run: slice) -> Points:
     if last is not None and run.stop == len(candidate.points):
         points = eased_onto(points[::-1], last)[::-1]
     return points
-
-
-def _simplified(points: Points) -> Points:
-    return shapely.get_coordinates(shapely.LineString(points).simplify(0.02))
