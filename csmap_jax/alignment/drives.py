@@ -25,7 +25,7 @@ from csmap_jax.vector.sampling import path_of, sampled
 
 _TURN, _SCHEDULE = (30.0,), (100.0, 1.0)  # the softness of each step
 _COARSE = 1.0  # metres: the scale of the first registration
-_PARTNERS = 3  # of each segment
+_PARTNERS, _LANE_PARTNERS = (2, 8), (4, 8)  # A pass that sees one lane shares no line with some of them.
 _LOOK_ALIKE = 0.7  # the share of lines in common at which two stretches might be one
 
 
@@ -72,7 +72,9 @@ def _solve(survey: Survey) -> tuple[State, Registration]:
     surfaces = search_shifts(segments, pairs, min(survey.surfaces.axis[-1], 3 + 5 * sigma.max()))
     found = register(segments, pairs, place(frames, segments, surfaces, sigma), _COARSE)
     state = optimise(graph, state, _SCHEDULE, found.links())
-    poses = into_lanes(frames, segments, surfaces, segments.at(state.poses).poses, sigma)
+    aligned = segments.at(state.poses).poses
+    if ((poses := into_lanes(frames, segments, surfaces, aligned, sigma)) != aligned).any():
+        pairs = choose_pairs(frames, replace(segments, poses=poses), _LANE_PARTNERS)
     found = register(segments, pairs, poses)
     return optimise(graph, state, _SCHEDULE, found.links()), found
 

@@ -19,12 +19,14 @@ _SAME_PASS = 4  # segments of a drive within which it is not matched to itself
 _TILES = 6  # of a base map that a segment may reach into
 
 
-def choose_pairs(frames: Keyframes, segments: Segments, partners: int) -> Int[np.ndarray, "pairs 2"]:
+def choose_pairs(
+    frames: Keyframes, segments: Segments, partners: tuple[int, int]
+) -> Int[np.ndarray, "pairs 2"]:
     """Each segment with its nearest reference segments of other passes on its level, and with the base map.
 
     Each cell has a few reference segments: those with the best stated poses, and otherwise arbitrary ones.
-    Plain nearest neighbours would pair drives that happen to share an error. A segment gets up to `partners`
-    of them, and a reference twice as many.
+    Plain nearest neighbours would pair drives that happen to share an error. `partners` has the most that a
+    segment gets, and the most that a reference gets.
     """
     points, drive, count = segments.upright, segments.drive, len(segments.drive)
     owners, owner = np.unique(points.owner, return_inverse=True)
@@ -52,7 +54,7 @@ def choose_pairs(frames: Keyframes, segments: Segments, partners: int) -> Int[np
     pairs = pairs[(run[pairs[:, 0]] != run[pairs[:, 1]]) | (np.abs(np.diff(pairs)[:, 0]) > _SAME_PASS)]
     # The nearest segment of each drive comes before the second nearest of any.
     pairs = pairs[np.argsort(_rank(pairs[:, 0] * count + drive[pairs[:, 1]]), kind="stable")]
-    pairs = pairs[_rank(pairs[:, 0]) < np.where(np.isin(pairs[:, 0], references), 2 * partners, partners)]
+    pairs = pairs[_rank(pairs[:, 0]) < np.where(np.isin(pairs[:, 0], references), *partners[::-1])]
     return np.unique(np.r_[np.sort(pairs, axis=1), nearest(tiles, _TILES, _REACH)], axis=0)
 
 

@@ -11,7 +11,7 @@ from csmap_jax.alignment.landmarks import PARALLEL, Landmarks
 from csmap_jax.alignment.segments import Segments
 
 CELL = 0.5  # metres between the shifts that are tried
-_STRIDE = 2  # between the landmarks of the first map that are tried
+_MANY = 250  # pairs, among which every second landmark of the first map will do
 _BLUR = 0.6  # metres
 _SHORT_LINE = 6.0  # weighted metres; a direction with less line than this counts for less
 _SMALL_OVERLAP = 0.05  # added to the normaliser, so that a few matching points are no perfect match
@@ -56,27 +56,27 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
     axis = np.arange(metres[0], metres[-1] + CELL / 2, CELL)
     blur = gaussians(axis, axis, np.array(_BLUR)) * np.float32((2 * np.pi * _BLUR**2) ** 0.25 / CELL)
     upsample = (1 - np.abs(axis[:, None] - metres)).clip(0).astype(np.float32)
+    shifts = (axis[:, None] + 1j * axis).astype(np.complex64)
     possible, same, best = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8)
     agreement, road = np.zeros(len(pairs)), np.zeros(len(pairs), complex)
     points, bounds = segments.upright, np.searchsorted(segments.upright.owner, range(len(segments.drive) + 1))
+    stride = 1 + (len(pairs) > _MANY)
     for n, (a, b) in enumerate(pairs.tolist()):
-        own, other = points[bounds[a] : bounds[a + 1] : _STRIDE], points[bounds[b] : bounds[b + 1]]
+        own, other = points[bounds[a] : bounds[a + 1] : stride], points[bounds[b] : bounds[b + 1]]
         between = complex(*segments.poses[a, :2] - segments.poses[b, :2])
-        own = replace(
-            own, position=own.position + between, weight=_balanced(_STRIDE * own.weight, own.normal)
-        )
+        own = replace(own, position=own.position + between, weight=_balanced(stride * own.weight, own.normal))
         matched = blur @ _votes(own, other, len(axis)) @ blur
         shared = upsample @ _in_view(own, segments.views[b], len(metres)) @ upsample.T
         share = np.minimum(matched, shared) / (shared + _SMALL_OVERLAP)
         peak = np.unravel_index(share.argmax(), share.shape)
         usual = min(float(matched[peak] / (shared[peak] + 1e-9)), 1)
         near = ndimage.maximum_filter(matched, 3)  # An error in yaw keeps a pair from agreeing all at once.
-        apart = 1 - _oncoming(segments, a, b, axis[:, None] + 1j * axis + between)
+        apart = 1 - _oncoming(segments, a, b, shifts + np.complex64(between))
         possible[n] = 255 * apart * np.exp(-_CONFLICT * np.maximum(_TOLERATED * usual * shared - near, 0))
-        same[n] = 255 * apart * np.minimum(near / (usual * shared.max() + 1e-9), 1) ** 3
+        same[n] = 255 * apart * np.minimum(near / (usual * float(shared.max()) + 1e-9), 1).clip(1e-3) ** 3
         best[n] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
         agreement[n] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
-        road[n] = np.sqrt(-np.sign(points.weight[bounds[a] : bounds[a + 1] : _STRIDE] @ own.normal**2))
+        road[n] = np.sqrt(-np.sign(points.weight[bounds[a] : bounds[a + 1] : stride] @ own.normal**2))
     return Surfaces(pairs, possible, same, best, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
 
 
@@ -85,19 +85,23 @@ def _oncoming(segments: Segments, a: int, b: int, between: np.ndarray) -> np.nda
     first, second = np.exp(1j * segments.poses[[a, b], 2])
     if segments.drive[b] < 0 or (first / second).real > -PARALLEL:
         return 0.0
-    return _ONCOMING * np.exp(-np.square((between / np.sign(first - second)).imag))
+    return _ONCOMING * np.exp(
+        -np.square((between * complex(np.sign(first - second)).conjugate()).imag).clip(max=50)
+    )
 
 
 def _votes(own: Landmarks, other: Landmarks, size: int) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
-    normals, others = (np.array([p.normal.real, p.normal.imag], np.float32) for p in (own, other))
-    i, j = np.nonzero((np.abs(normals.T @ others) > PARALLEL) & (own.classes[:, None] == other.classes))
-    cell = (other.position[j] - own.position[i]) / CELL
-    x, y = (np.rint(part).astype(int) + size // 2 for part in (cell.real, cell.imag))
-    near = np.flatnonzero((np.minimum(x, y) >= 0) & (np.maximum(x, y) < size))
-    i, j = i[near], j[near]
+    ours, theirs = (
+        np.float32([p.position.real / CELL, p.position.imag / CELL, p.normal.real, p.normal.imag])
+        for p in (own, other)
+    )
+    x, y = theirs[:2, None] - ours[:2, :, None]
+    near = (np.maximum(np.abs(x), np.abs(y)) < size // 2) & (own.classes[:, None] == other.classes)
+    voters = np.flatnonzero(near & (np.abs(ours[2:].T @ theirs[2:]) > PARALLEL))
+    (i, j), cells = np.divmod(voters, x.shape[1]), np.rint(x.take(voters)) * size + np.rint(y.take(voters))
     alike = 1 + _PAINT * np.minimum(own.solid[i] * other.solid[j], 0)
-    votes = np.bincount(x[near] * size + y[near], own.weight[i] * other.weight[j] * alike, size**2)
+    votes = np.bincount(cells.astype(int) + size**2 // 2, own.weight[i] * other.weight[j] * alike, size**2)
     return votes.reshape(size, size).astype(np.float32)
 
 

@@ -23,7 +23,7 @@ _FLEET, _SCATTER = (0.7, 0.01, 1.0), (0.25, 0.002, 0.4)  # of the fleet's, and o
 _PUNCTUAL, _FIXED, _COMMON = 0.02, 1e-5, 3.0  # of a timely drive; of a constant; of the whole fleet's shift
 _LATE_FLEET, _LATE_DRIVE = 0.2, 0.3  # seconds; a smaller estimate is noise
 _LATE_YAW, _UNSTEADY_YAW = 1e-3, 0.01  # the roughness of a resampled heading, and of one that no gyro gave
-_PARTNERS = 2  # of each segment, which is enough to measure errors
+_PARTNERS = (2, 4)  # which are enough to measure errors
 _SAMPLE, _WORST = 64, 0.06  # the pairs that are searched: so many of all, and this share that agree least
 _NEGLIGIBLE, _EXACT = (
     0.4,

@@ -126,7 +126,7 @@ def test_the_pairs_on_a_busy_road_grow_linearly(fleet):
     def pairs(drives):
         frames = choose_keyframes(sampled(drives))
         tiles = base_tiles((), drive.schema, frames)
-        return len(choose_pairs(frames, cut_segments(frames, frames.given, tiles), 4))
+        return len(choose_pairs(frames, cut_segments(frames, frames.given, tiles), (4, 8)))
 
     few, many = pairs(copies[:20]), pairs(copies)
     assert many == pytest.approx(4 * few, rel=0.1)
