@@ -13,7 +13,7 @@ from csmap_jax.alignment.segments import Segments
 
 USUAL_ERROR = 2.0  # metres, assumed until the fleet's is known
 _ERRORS = np.r_[0.0, np.geomspace(0.2, 12, 32)]  # the grid, in metres
-_LIKELIEST, _LARGE = 1.5, 3.0  # the prior is log-normal about the first, and falls fast beyond the second
+_LIKELIEST, _LARGE = 1.8, 2.5  # the prior is log-normal about the first, and falls fast beyond the second
 _LOG_ODDS_OF_EXACT = 1.5
 _LOG_ODDS_OF_OUTLIER, _OUTLYING = -4.0, 3.0  # that one drive's error is over so many times the fleet's
 _LOG_ODDS_OF_LESS = -5.0  # that the error is less than the drives by themselves suggest
@@ -38,7 +38,7 @@ def estimate_errors(
     """
     stated = np.where(segments.drive < 0, 0, stated[segments.anchor])[surfaces.pairs]
     known, unknown = np.nansum(stated**2, 1)[:, None] + _NOISE**2, np.isnan(stated).sum(1)[:, None]
-    likeliest, large = max(_LIKELIEST, least), max(_LARGE, 1.5 * least)
+    likeliest, large = max(_LIKELIEST, least), max(_LARGE, 1.3 * least)
     log_prior = np.r_[
         _LOG_ODDS_OF_EXACT, -(np.log(_ERRORS[1:] / likeliest) ** 2) / 1.28 - (_ERRORS[1:] / large) ** 3
     ]

@@ -14,6 +14,7 @@ from csmap_jax.geometry.ragged import group_means, ragged_range, stacked
 SPACING = 1.5  # metres between the landmarks of a line
 PARALLEL = 0.9  # cosine between two normals that may match
 _APART = 1e3  # a distance that separates owners, and classes, in a k-d tree
+_LINE_WIDTH = 0.5  # standard deviation of detections about their line, in metres
 _SURE, _LEAST = 0.3, 0.12  # the mean weight of a metre of line that is surely there; a landmark's least
 
 
@@ -63,21 +64,32 @@ class Landmarks:
 
 
 def fused(points: Landmarks) -> Landmarks:
-    """Each owner's lines, once: a weighted mean for each class and cell."""
-    cells = (points.position + 0.37 + 0.37j) / SPACING
+    """Each owner's lines, once: cell means, moved onto the ridges of their lines and averaged again."""
+    lines = _averaged(_onto_ridges(_averaged(points, 1.0)), SPACING)
+    weight = np.minimum(lines.weight / _SURE, SPACING)
+    return replace(lines, weight=weight)[weight > _LEAST]
+
+
+def _averaged(points: Landmarks, cell: float) -> Landmarks:
+    """One weighted mean for each owner, class and cell."""
+    cells = (points.position + 0.37 + 0.37j) / cell
     x, y = (np.floor(axis).astype(np.int64) % 2**12 for axis in (cells.real, cells.imag))
     keys = (points.owner << 36) + (points.classes.astype(np.int64) << 24) + (x << 12) + y
     keys, group = np.unique(keys, return_inverse=True)
-    doubled = points.normal**2  # Doubling the angle removes the normals' signs.
-    columns = (
-        points.position.real,
-        points.position.imag,
-        doubled.real,
-        doubled.imag,
-        points.height,
-        points.solid,
-    )
-    x, y, cos, sin, height, solid = (group_means(group, column, points.weight) for column in columns)
-    weight = np.minimum(np.bincount(group, points.weight) * np.hypot(cos, sin) / _SURE, SPACING)
-    normal, owner, classes = np.sign(np.sqrt(cos + 1j * sin)), keys >> 36, (keys >> 24) % 2**12
-    return Landmarks(owner, classes, x + 1j * y, normal, weight, height, solid)[weight > _LEAST]
+    # Doubling the angle removes the normals' signs.
+    planar = np.c_[points.position, points.normal**2].view(float)
+    x, y, cos, sin, *others = group_means(group, np.c_[planar, points.height, points.solid], points.weight).T
+    normal, weight = np.sign(np.sqrt(cos + 1j * sin)), np.bincount(group, points.weight) * np.hypot(cos, sin)
+    return Landmarks(keys >> 36, (keys >> 24) % 2**12, x + 1j * y, normal, weight, *others)
+
+
+def _onto_ridges(points: Landmarks) -> Landmarks:
+    """Mean shift along each point's normal, among the parallel points around it."""
+    first, second = points.tree.query_pairs(SPACING, output_type="ndarray").T
+    own, shift = np.arange(len(points.weight)), np.zeros(len(points.weight))
+    this, other = np.r_[first, second, own], np.r_[second, first, own]
+    across = ((points.position[other] - points.position[this]) * points.normal[this].conj()).real
+    pull = points.weight[other] * np.abs((points.normal[other] * points.normal[this].conj()).real) ** 8
+    for _ in range(2):
+        shift = group_means(this, across, pull * np.exp(-0.5 * ((across - shift[this]) / _LINE_WIDTH) ** 2))
+    return replace(points, position=points.position + shift * points.normal)

@@ -13,7 +13,7 @@ from csmap_jax.geometry.ragged import stacked
 from csmap_jax.geometry.vectors import direction
 
 _STRIDES = (1, 3)  # keyframes between those that are registered
-_SCALE = 0.5  # metres, of the robust loss
+_COARSE, _FINE = 1.2, 0.5  # metres: the scales of the robust loss
 _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do.
 _SEEN_AGAIN = 0.25  # the least share of a frame's lines that a registration must match
 _SAMPLE = 300  # keyframes of drives without kinks that are registered, to measure the fleet's time offset
@@ -109,7 +109,8 @@ def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.nd
         np.cumsum(~linked),
     )
     pairs, landmarks = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]], frames.landmarks[drive]
-    found = match_pairs(landmarks[::2], landmarks, pairs, relative_pose(*reckoned[pairs.T]), _SCALE)
+    start = match_pairs(landmarks[::5], landmarks, pairs, relative_pose(*reckoned[pairs.T]), _COARSE).pose
+    found = match_pairs(landmarks[::2], landmarks, pairs, start, _FINE)
     seen = np.bincount(landmarks.owner, landmarks.weight / 2, len(rows))[pairs[:, 0]]
     found = found._replace(pairs=rows[pairs], information=_CONSISTENCY * found.information)
     return found.where(found.matched > _SEEN_AGAIN * seen)
