@@ -21,7 +21,7 @@ from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import interpolate_at
 from csmap_jax.records import Drive, MapLine
-from csmap_jax.vector.sampling import path_of, sampled
+from csmap_jax.vector.sampling import sampled
 
 _TURN, _SCHEDULE = (30.0,), (100.0, 1.0)  # the softness of each step
 _COARSE = 1.0  # metres: the scale of the first registration
@@ -43,20 +43,20 @@ def align_drives(
     frames = choose_keyframes(drives)
     frames = replace(frames, height=corrected_heights(frames))
     poses, findings, misfits = frames.given, Findings(), np.zeros(len(frames.paths), bool)
-    late, rough = np.zeros((2, len(frames.paths)))
+    late, rough = np.zeros(len(misfits)), misfits
     if settings.pose_error:
         survey = survey_fleet(frames, base_tiles(base, drives.schema, frames), settings)
         state, last = _solve(survey) if survey.moving.any() else (survey.state, survey.given)
         poses = np.where(survey.moving[frames.drive, None], state.poses, poses)
-        late, rough = survey.moving * state.drives[:, 0], survey.moving * survey.rough
-        figures = survey.pose_error, survey.given.conflict, last.conflict, last.gap, last.shared.sum()
-        findings, misfits = (
-            Findings(*figures, _look_alikes(survey, last)),
-            last.misfits(settings.min_agreement),
-        )
+        late, rough = survey.moving * state.drives[:, 0], survey.moving & survey.rough
+        figures = survey.pose_error, survey.given.conflict, last.conflict, last.gap, float(last.shared.sum())
+        findings = Findings(*figures, _look_alikes(survey, last))
+        misfits = last.misfits(settings.min_agreement)
     found, solved = {}, np.c_[poses, frames.height]
     for drive, path in enumerate(frames.paths):
-        offsets = np.c_[_offsets(frames, drive, solved, rough[drive]), np.full(len(path.times), late[drive])]
+        offsets = np.c_[
+            _offsets(frames, drive, solved, bool(rough[drive])), np.full(len(path.times), late[drive])
+        ]
         if misfits[drive] or offsets.any():
             found[path.name] = Correction(path.times, offsets, bool(misfits[drive]))
     return Alignment(found, findings)
@@ -87,16 +87,12 @@ def _offsets(
     Between keyframes, a smooth error is interpolated. For a rough one, and for heights, the path is.
     """
     path, keys = frames.paths[drive], frames.drive == drive
-    times, given = frames.time[keys], np.c_[relative_poses(path, frames.origin), path_of(path)[:, 2]]
+    times, given = frames.time[keys], relative_poses(path, frames.origin)
     at_keys = given[np.searchsorted(path.times, times)]
-    between = np.r_[frames.follows[keys], False][np.searchsorted(times, path.times)] & ~np.isin(
-        path.times, times
-    )
-    bumps = np.nan_to_num(interpolate_at(at_keys, times, path.times) - given) * between[:, None]
-    return interpolate_at(np.nan_to_num(solved[keys] - at_keys), times, path.times) + bumps * [
-        *[rough] * 3,
-        1,
-    ]
+    between = np.r_[frames.follows[keys], False][np.searchsorted(times, path.times)]
+    bumpy = np.outer(between & ~np.isin(path.times, times), [rough, rough, rough, True])
+    bumps = np.nan_to_num(interpolate_at(at_keys, times, path.times) - given) * bumpy
+    return interpolate_at(np.nan_to_num(solved[keys] - at_keys), times, path.times) + bumps
 
 
 def _look_alikes(survey: Survey, last: Registration) -> Float[np.ndarray, "_places 2"]:

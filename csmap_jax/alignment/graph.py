@@ -100,9 +100,8 @@ def _error_factors(graph: PoseGraph, state: State, softness: float) -> Iterator[
                 columns.append(_columns(0 * rows + count + len(state.drives) + 1, axes))
                 jacobian.append(-jacobian[0])
             knee = _JUMP_KNEE if order else _LEVEL_KNEE * share[:, 0]
-            yield Factors(
-                np.hstack(columns), np.dstack(jacobian), (scaled @ error[:, axes][rows])[:, 0], knee
-            )
+            residual = (scaled @ error[:, axes][rows])[:, 0]
+            yield Factors(np.hstack(columns), np.dstack(jacobian), residual, knee)
 
 
 def _motion_factors(graph: PoseGraph, state: State, softness: float) -> Iterator[Factors]:
@@ -130,9 +129,8 @@ def _drive_factors(graph: PoseGraph, state: State) -> Iterator[Factors]:
     """The priors on each drive's unknowns about the fleet's, and on those."""
     own = len(state.poses) + np.arange(len(state.drives))
     columns, weights = _columns(np.c_[own, 0 * own + own[-1] + 1]), np.eye(3) / graph.scatter[:, None]
-    yield Factors(
-        columns, np.dstack([weights, -weights]), (state.drives - state.fleet[0]) / graph.scatter, _MATCH_KNEE
-    )
+    residual = (state.drives - state.fleet[0]) / graph.scatter
+    yield Factors(columns, np.dstack([weights, -weights]), residual, _MATCH_KNEE)
     residual = (state.fleet - graph.fleet_mean) / graph.fleet_sigma
     yield Factors(columns[-1, 3:] + [[0], [3]], np.eye(3) / graph.fleet_sigma[:, None], residual)
 
@@ -146,10 +144,8 @@ def _match_factors(state: State, matches: Matches, knee: float) -> Factors:
     back = -turn
     back[:, :2, 2] = -normals(pose[:, :2])
     root = np.linalg.cholesky(matches.information + 1e-9 * np.eye(3)).mT
-    jacobian, residual = (
-        root @ np.dstack([turn, back * moves[:, 1:]]),
-        root @ (pose - matches.pose)[..., None],
-    )
+    jacobian = root @ np.dstack([turn, back * moves[:, 1:]])
+    residual = root @ (pose - matches.pose)[..., None]
     return Factors(_columns(matches.pairs.clip(0)), jacobian, residual[..., 0], knee)
 
 

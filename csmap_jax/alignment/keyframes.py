@@ -71,15 +71,23 @@ def choose_keyframes(drives: SampledDrives) -> Keyframes:
         if len(path.times):
             chosen, sigma = _spaced(path.times), np.nan * path.times if path.sigmas is None else path.sigmas
             sigma = np.where(np.isfinite(sigma) & (sigma >= 0), sigma, np.nan)
-            columns = path.times, relative_poses(path, origin), path_of(path)[:, 2], sigma
+            poses = relative_poses(path, origin)
+            columns = path.times, poses[:, :3], poses[:, 3], sigma
             parts.append((path, _landmarks(drive.of_frames(chosen)), [column[chosen] for column in columns]))
     paths, landmarks, tables = zip(*sorted(parts, key=lambda part: part[0].name), strict=True)
     number = np.repeat(np.arange(len(paths)), [len(table[0]) for table in tables])
     return Keyframes(paths, landmarks, origin, number, *stacked(tables))
 
 
-def relative_poses(path: Drive, origin: Float[np.ndarray, "2"]) -> Float[np.ndarray, "_frames 3"]:
-    return np.column_stack([path.poses[:, :2] - origin, np.unwrap(path.poses[:, 2])]).round(6)
+def relative_poses(path: Drive, origin: Float[np.ndarray, "2"]) -> Float[np.ndarray, "_frames 4"]:
+    """x, y, yaw and height. A missing height is interpolated, unless it is long missing."""
+    height = path_of(path)[:, 2]
+    if (known := np.isfinite(height)).any():
+        gaps = np.diff(path.times[known], prepend=-np.inf, append=np.inf)[np.cumsum(known)]
+        height = np.where(
+            known | (gaps > _LONGEST_GAP), height, np.interp(path.times, path.times[known], height[known])
+        )
+    return np.c_[np.c_[path.poses[:, :2] - origin, np.unwrap(path.poses[:, 2])].round(6), height]
 
 
 def _spaced(times: Float[np.ndarray, "frames"]) -> Bool[np.ndarray, "frames"]:

@@ -5,6 +5,8 @@ error has a mean of zero. So the fixes scatter about a row of lanes that is cent
 is that which best explains the scatter and the kinds of line seen, if the lanes are used about equally.
 """
 
+from itertools import product
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,12 +16,13 @@ from csmap_jax.alignment.landmarks import PARALLEL, Landmarks
 from csmap_jax.alignment.search import Surfaces
 from csmap_jax.alignment.segments import Segments
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.neighbours import components
-from csmap_jax.geometry.ragged import evenly, group_means
+from csmap_jax.geometry.ragged import group_means
 
 _NEAR, _ASIDE = 15.0, 3.5  # metres ahead within which a camera's lines lie no further than this to the side
 _ALONG, _NEXT_ROAD = 22.0, 5.5  # metres within which passes are abreast, and between two roads' lanes
-_FEWEST, _MOST, _MOST_LANES = 8, 200, 6  # passes that judge a road, and its lanes
+_FEWEST, _MOST_LANES = 8, 6  # passes that can judge a road, and its lanes
+_EVEN_USE = 15.0  # passes that each lane is taken to have had already
+_ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
 _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likelihood of its pairs
 
@@ -27,30 +30,32 @@ _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likeli
 def into_lanes(
     frames: Keyframes, segments: Segments, surfaces: Surfaces, poses: np.ndarray, sigma: np.ndarray
 ) -> Float[np.ndarray, "segments 3"]:
-    """The segments' aligned `poses`, moved sideways. They stay on a road whose lines forbid the moves."""
+    """The segments' aligned `poses`, moved sideways unless there is a base map or the lines forbid it."""
     drive, height = segments.drive, frames.height[segments.anchor]
     seen = np.array([*map(_own_lane, frames.landmarks), np.full(4, np.nan)])[drive]
     left, shift = 1j * np.exp(1j * poses[:, 2]), (poses - segments.poses)[:, :2] @ [1, 1j]
     lane = poses[:, :2] @ [1, 1j] + seen[:, :2].mean(1) * left
-    error, moves, ties = -group_means(drive + 1, (shift / left).real)[drive + 1], 0 * shift, []
-    for number in np.unique(drive[np.isfinite(lane)]):
-        own = np.flatnonzero(drive == number)
-        turn = left / left[middle := own[len(own) // 2]]
+    error = -group_means(drive + 1, (shift / left).real)[drive + 1]
+    aside, decided = np.zeros(len(frames.paths) + 1), np.full(len(frames.paths) + 1, -1)
+    for number in np.unique(drive[np.isfinite(lane)]) if (drive >= 0).all() else ():
+        if decided[number] >= 0:
+            continue
+        middle = int(np.median(np.flatnonzero(drive == number)))
+        turn = left / left[middle]
         offset = (lane - lane[middle]) / left[middle] / np.sqrt(turn)  # Half the turn takes a bend out.
-        abreast = (
-            (turn.real > PARALLEL) & (np.abs(offset.imag) < _ALONG) & ~apart(height - height[middle], _ALONG)
-        )
+        abreast = (turn.real > PARALLEL) & (np.abs(offset.imag) < _ALONG)
+        abreast &= ~apart(height - height[middle], _ALONG)
         row = np.sort(offset.real[abreast])
         road = np.searchsorted(row[1:][np.diff(row) > _NEXT_ROAD], offset.real, "right")
         crowd = np.flatnonzero(abreast & (road == road[middle]))
         crowd = crowd[np.unique(drive[crowd], return_index=True)[1]]
-        if len(crowd) >= _FEWEST:
-            crowd = np.r_[middle, crowd[drive[crowd] != number][evenly(len(crowd) - 1, _MOST)]]
-            scale = _SCATTER * min(sigma[middle], USUAL_ERROR)
-            moves[own] = left[own] * _likeliest_lane((offset.real + error)[crowd], seen[crowd], scale)
-            ties += [(number, other) for other in drive[crowd]]
+        if len(crowd) >= _FEWEST and sigma[crowd].min() > _ACCURATE:
+            scale = _SCATTER * min(np.median(sigma[crowd]), USUAL_ERROR)
+            lanes = _likeliest_lanes((offset.real + error)[crowd], seen[crowd], scale)
+            new = decided[drive[crowd]] < 0
+            aside[drive[crowd[new]]], decided[drive[crowd[new]]] = (lanes - offset.real[crowd])[new], number
 
-    road = components(len(frames.paths) + 1, ties)[drive]
+    moves, road = aside[drive] * left, decided[drive] + 1
     possible = surfaces.lookup(surfaces.possible, np.subtract(*np.c_[shift, shift + moves][surfaces.pairs.T]))
     lost = group_means(road[surfaces.pairs].ravel(), (possible / 255 @ [1, -1]).repeat(2))
     moves *= np.isin(road, np.flatnonzero(lost < _MORE_CONFLICT))
@@ -67,19 +72,21 @@ def _own_lane(points: Landmarks) -> Float[np.ndarray, "4"]:
     return np.r_[[np.median(aside[side]) for side in sides], [np.bincount(kinds[s]).argmax() for s in sides]]
 
 
-def _likeliest_lane(
+def _likeliest_lanes(
     fixes: Float[np.ndarray, "passes"], seen: Float[np.ndarray, "passes 4"], scale: float
-) -> float:
-    """The middle of the first pass's lane. Errors follow Student's t, and EM learns each line's kind."""
+) -> Float[np.ndarray, "passes"]:
+    """The middle of each pass's lane. Errors follow Student's t. EM learns each lane's use and lines."""
     right, left = seen[:, 2:].T[..., None] == np.unique(seen[:, 2:])
-    found = []
-    for count in range(1, _MOST_LANES + 1):
-        lanes = fixes.mean() + np.median(seen[:, 1] - seen[:, 0]) * (np.arange(count) - (count - 1) / 2)
+    width, found = np.median(seen[:, 1] - seen[:, 0]), []
+    for count, phase in product(range(1, _MOST_LANES + 1), np.arange(-5, 6) / 8):
+        lanes = fixes.mean() + width * (np.arange(count) - (count - 1) / 2 + phase)
         chance = by_fix = (4 + ((fixes[:, None] - lanes) / scale) ** 2) ** -2.5
         for _ in range(8):
             share = np.pad(chance / chance.sum(1, keepdims=True), ((0, 0), (1, 1)))
+            use = (share.sum(0)[1:-1] + _EVEN_USE) / (len(fixes) + count * _EVEN_USE)
             kinds = (right.T @ share[:, 1:] + left.T @ share[:, :-1] + 0.1) ** 2  # A line has one kind.
             kinds /= kinds.sum(0)
-            chance = by_fix * (right @ kinds[:, :-1]) * (left @ kinds[:, 1:])
-        found.append((np.log(chance.mean(1)).sum(), lanes[chance[0].argmax()]))
-    return max(found)[1]
+            chance = by_fix * use * (right @ kinds[:, :-1]) * (left @ kinds[:, 1:])
+        score = np.log(chance.sum(1)).sum() + _EVEN_USE * np.log(count * use).sum()
+        found.append((score, lanes[chance.argmax(1)]))
+    return max(found, key=lambda one: one[0])[1]

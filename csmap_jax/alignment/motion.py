@@ -21,8 +21,8 @@ _SHARPEST_TURN = 0.8  # radians between keyframes
 _LARGE_SLIP = 1.0  # metres
 _KINK, _BRAKING = 0.15, 6.0  # the most by which a car's steps differ: sideways in metres, and in m/s^2
 _STEADY_YAW, _ODOMETRY_YAW = 2e-4, 0.01  # the roughness of a gyro's heading, and the error of a measured turn
-_EXACT_ANGLE = 0.003  # radians
-_STRAIGHT, _MEASURABLE = 0.01, 25.0  # the most radians for each metre, and the least metres of such road
+_EXACT_ANGLE, _WEAVING = 0.0016, 0.05  # radians between exact drives, and more for each unit of roughness
+_STRAIGHT, _MEASURABLE = 0.01, 35.0  # the most radians for each metre, and the least metres of such road
 
 
 class Motion(NamedTuple):
@@ -41,20 +41,17 @@ def steps_of(poses: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames 
 def measure_motion(frames: Keyframes) -> Motion:
     steps = steps_of(frames.given)
     plausible = frames.follows & (np.abs(steps[:, 2]) < _SHARPEST_TURN)
-    kinked = np.logical_or.reduceat(
-        _kinks(steps, frames.gap) & plausible & np.roll(plausible, 1), frames.starts
-    )
+    kinks = _kinks(steps, frames.gap) & plausible & np.roll(plausible, 1)
+    kinked = np.logical_or.reduceat(kinks, frames.starts)
     measured = np.flatnonzero(kinked | (frames.starts < _SAMPLE))
     odometry = Matches(*stacked(_odometry(frames, drive, steps, plausible) for drive in measured))
     # A large sideways step is a jump of the fixes only if the detections show that the car went straight on.
     confirmed = np.isin(np.arange(len(steps)), odometry.pairs[np.diff(odometry.pairs)[:, 0] == -1, 0])
-    rolling = plausible & (
-        ndimage.binary_dilation(confirmed, iterations=3) | (np.abs(steps[:, 1]) < _LARGE_SLIP)
-    )
+    confirmed = ndimage.binary_dilation(confirmed, iterations=3)  # A frame may have too few lines.
+    rolling = plausible & (confirmed | (np.abs(steps[:, 1]) < _LARGE_SLIP))
     each = zip(*map(frames.of_each_drive, (steps, frames.gap, rolling)), strict=True)
-    return Motion(
-        odometry, rolling, np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each]), kinked
-    )
+    roughness = np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each])
+    return Motion(odometry, rolling, roughness, kinked)
 
 
 def crabbing(frames: Keyframes, motion: Motion) -> float:
@@ -70,7 +67,8 @@ def crabbing(frames: Keyframes, motion: Motion) -> float:
     if len(angles) < 3:
         return 0.0
     spread = 1.25 * np.abs(angles - np.median(angles)).sum() / (len(angles) - 1)
-    return float(spread) * bool(spread > _EXACT_ANGLE * (1 + 5 / len(angles)))
+    exact = _EXACT_ANGLE + _WEAVING * np.median(motion.roughness)
+    return float(spread) * bool(spread > exact * (1 + 5 / len(angles)))
 
 
 def roughness_of(
@@ -92,9 +90,8 @@ def _kinks(steps: Float[np.ndarray, "frames 3"], gap: np.ndarray) -> Bool[np.nda
     gap = gap.clip(max=1e3)
     faster, aside, _ = np.abs(steps - np.roll(steps / gap[:, None], 1, 0) * gap[:, None]).T
     swing = np.abs(steps[:, 0] * steps[:, 2]) / 2  # A step may point anywhere between its two headings.
-    return (aside > _KINK * np.maximum(2 * gap, 1) ** 2 + swing + np.roll(swing, 1)) | (
-        faster > _BRAKING * gap**2
-    )
+    most = _KINK * np.maximum(2 * gap, 1) ** 2 + swing + np.roll(swing, 1)
+    return (aside > most) | (faster > _BRAKING * gap**2)
 
 
 def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:
@@ -104,10 +101,8 @@ def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.nd
     forward[linked] = ndimage.median_filter((steps[rows, 0] / gap)[linked], 5) * gap[linked]
     reckoned = np.c_[(forward[:, None] * direction(yaw - steps[rows, 2] / 2)).cumsum(0), yaw]
 
-    pairs, run = (
-        np.concatenate([np.arange(n, len(rows))[:, None] - [0, n] for n in _STRIDES]),
-        np.cumsum(~linked),
-    )
+    pairs = np.concatenate([np.arange(n, len(rows))[:, None] - [0, n] for n in _STRIDES])
+    run = np.cumsum(~linked)
     pairs, landmarks = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]], frames.landmarks[drive]
     start = match_pairs(landmarks[::5], landmarks, pairs, relative_pose(*reckoned[pairs.T]), _COARSE).pose
     found = match_pairs(landmarks[::2], landmarks, pairs, start, _FINE)

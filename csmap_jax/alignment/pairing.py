@@ -41,16 +41,15 @@ def choose_pairs(
         own, other = mapped[row], among[found[row, column]]
         return np.column_stack([own, other])[~levels.apart(z[own] - z[other], distance[row, column])]
 
-    middle = segments.anchor
     cell = np.unique(middles[mapped] // _CELL, axis=0, return_inverse=True)[1].ravel()
     lots = np.array([zlib.crc32(path.name.encode(errors="replace")) for path in frames.paths])[drive[mapped]]
-    sigma = np.nan_to_num(frames.sigma[middle[mapped]], nan=1.0).clip(0.1).round(1)
+    sigma = np.nan_to_num(frames.sigma[segments.anchor[mapped]], nan=1.0).clip(0.1).round(1)
     order = np.lexsort((lots, sigma, _rank(cell * count + drive[mapped])))
     references = np.sort(mapped[order][_rank(cell[order]) < _REFERENCES])
 
     pairs = nearest(references, _CANDIDATES, _REACH)
     # Neighbours in time share their pose error, so they say nothing of its size.
-    run = np.cumsum(~frames.follows)[middle]
+    run = np.cumsum(~frames.follows)[segments.anchor]
     pairs = pairs[(run[pairs[:, 0]] != run[pairs[:, 1]]) | (np.abs(np.diff(pairs)[:, 0]) > _SAME_PASS)]
     # The nearest segment of each drive comes before the second nearest of any.
     pairs = pairs[np.argsort(_rank(pairs[:, 0] * count + drive[pairs[:, 1]]), kind="stable")]

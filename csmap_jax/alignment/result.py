@@ -53,10 +53,8 @@ def blend(drive: Drive, parts: Sequence[tuple[Bounds, Alignment]]) -> PoseCorrec
     `parts` pairs each region's core with its result. The weights fall smoothly across each border, so a
     drive has no step there unless the regions chose different lanes, between which it must not be drawn.
     """
-    weights, found = (
-        np.full((len(parts) + 1, len(drive.times)), 1e-12),
-        np.zeros((len(parts) + 1, len(drive.times), 6)),
-    )
+    found = np.zeros((len(parts) + 1, len(drive.times), 6))  # The last is no correction, far from all.
+    weights = np.full(found.shape[:2], 1e-12)
     for weight, offsets, (core, alignment) in zip(weights, found, parts, strict=False):
         (low, high), xy = np.reshape(core, (2, 2)), drive.poses[:, :2]
         inside = np.clip(0.5 + np.hstack([xy - low, high - xy]) / (2 * BLEND), 0, 1)
@@ -65,9 +63,9 @@ def blend(drive: Drive, parts: Sequence[tuple[Bounds, Alignment]]) -> PoseCorrec
             offsets[:, :5], offsets[:, 5] = interpolate_at(own.offsets, own.times, drive.times), own.left_out
     leading = found[weights.argmax(0), np.arange(len(drive.times)), :2]
     weights *= np.abs(rotate(found[..., :2] - leading, -drive.poses[:, 2])[..., 1]) < _OTHER_LANE
-    mean = (weights[..., None] * found).sum(0) / weights.sum(0)[:, None]
+    *shifts, lifts, late, left_out = (weights * found.transpose(2, 0, 1)).sum(1) / weights.sum(0)
     return PoseCorrections(
-        drive.name, drive.times, drive.poses, mean[:, :3], mean[:, 5] < 0.5, *mean[:, 3:5].T
+        drive.name, drive.times, drive.poses, np.stack(shifts, 1), left_out < 0.5, lifts, late
     )
 
 

@@ -74,15 +74,12 @@ def cut_segments(frames: Keyframes, poses: Float[np.ndarray, "frames 3"], base: 
     relative = relative_pose(poses, poses[anchor[segment]])
     for own, start in zip(frames.landmarks, frames.starts, strict=True):
         owner, height = segment[start + own.owner], frames.height[start + own.owner] + own.height
-        own = replace(
-            own.placed(relative[start:]), owner=owner, height=height, weight=own.weight / sizes[owner]
-        )
-        parts.append(fused(own))
+        own = replace(own.placed(relative[start:]), owner=owner, height=height)
+        parts.append(fused(replace(own, weight=own.weight / sizes[owner])))
 
     x, y = group_means(base.owner, np.c_[base.position.real, base.position.imag]).T
-    parts.append(
-        replace(base, owner=base.owner + len(anchor), position=base.position - (x + 1j * y)[base.owner])
-    )
+    tiles = base.placed(-np.c_[x, y, 0 * x])
+    parts.append(replace(tiles, owner=base.owner + len(anchor)))
     drive, poses = np.r_[frames.drive[anchor], np.full(len(x), -1)], np.r_[poses[anchor], np.c_[x, y, 0 * x]]
     return Segments(drive, np.r_[anchor, drive[len(anchor) :]], poses, Landmarks.concatenate(parts))
 
@@ -96,15 +93,8 @@ def base_tiles(lines: Sequence[MapLine], schema: Schema, frames: Keyframes) -> L
             label = np.full(len(points) - 1, schema.index(line.class_name))
             rows.append(np.c_[(points[1:] + points[:-1]) / 2, np.diff(points[:, :2], axis=0), label])
     x, y, z, dx, dy, classes = np.concatenate(rows).T
-    found = Landmarks(
-        np.zeros(len(x), int),
-        classes.astype(int),
-        x + 1j * y,
-        np.sign(1j * dx - dy),
-        np.hypot(dx, dy),
-        z,
-        0 * x,
-    )
+    owner, step = np.zeros(len(x), int), dx + 1j * dy
+    found = Landmarks(owner, classes.astype(int), x + 1j * y, 1j * np.sign(step), np.abs(step), z, 0 * x)
     keys = np.c_[x // _TILE, y // _TILE, np.nan_to_num(z) // CLEARANCE]
     tile = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     return replace(found, owner=tile, height=z - _datum(found, frames))[np.argsort(tile, kind="stable")]
@@ -112,10 +102,8 @@ def base_tiles(lines: Sequence[MapLine], schema: Schema, frames: Keyframes) -> L
 
 def _datum(base: Landmarks, frames: Keyframes) -> float:
     """How far a base map's heights lie above the drives', as those over the geoid and the ellipsoid do."""
-    rises = [np.zeros(0)]
-    for own, start in zip(
-        frames.landmarks if np.isfinite(base.height).any() else (), frames.starts, strict=False
-    ):
+    rises, has_heights = [np.zeros(0)], np.isfinite(base.height).any()
+    for own, start in zip(frames.landmarks, frames.starts, strict=True) if has_heights else ():
         own = own[::10].placed(frames.given[start:])
         rows, other = base.parallel_to(replace(own, owner=0 * own.owner), 2 * SPACING)
         rises.append(other.height - (frames.height[start + own.owner] + own.height)[rows])

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from csmap_jax.geometry.robust import tls_weights
 
 _LAST_MU = 0.1  # GNC stops here, where its loss is still heavy-tailed and not yet truncated sharply
+_FULL_WEIGHT = 0.55  # the residual up to which a factor keeps its weight, as a share of that at its knee
 _LEAST_WEIGHT = 1e-6  # keeps every unknown determined
 
 
@@ -35,9 +36,10 @@ def solve(
     x = xp.zeros(unknowns)
     for softness in schedule:
         mu, weighted = _LAST_MU / softness, []
+        threshold = _FULL_WEIGHT * (1 + 1 / mu) ** 0.5
         for columns, jacobian, residual, knee in factors:
             squared = ((residual + (jacobian * x[columns][:, None]).sum(-1)) ** 2).sum(1) / knee
-            root = tls_weights(squared, mu, 0.55 * (1 + 1 / mu) ** 0.5).clip(_LEAST_WEIGHT)[:, None] ** 0.5
+            root = tls_weights(squared, mu, threshold).clip(_LEAST_WEIGHT)[:, None] ** 0.5
             weighted.append(Factors(columns, root[..., None] * jacobian, root * residual))
         x = _by_factorising(weighted, unknowns) if xp is np else _by_conjugate_gradients(weighted, unknowns)
     return x
@@ -46,13 +48,9 @@ def solve(
 def _by_factorising(factors: Sequence[Factors], unknowns: int) -> np.ndarray:
     blocks = []
     for columns, jacobian, residual, _ in factors:
-        starts, columns = (
-            np.arange(residual.size + 1) * columns.shape[1],
-            columns.repeat(residual.shape[1], 0),
-        )
-        blocks.append(
-            sparse.csr_array((jacobian.ravel(), columns.ravel(), starts), (residual.size, unknowns))
-        )
+        starts = np.arange(residual.size + 1) * columns.shape[1]
+        entries = jacobian.ravel(), columns.repeat(residual.shape[1], 0).ravel(), starts
+        blocks.append(sparse.csr_array(entries, (residual.size, unknowns)))
     matrix, residuals = sparse.vstack(blocks), np.concatenate([part.residual.ravel() for part in factors])
     normal = splu((matrix.T @ matrix).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     return -normal.solve(matrix.T @ residuals)

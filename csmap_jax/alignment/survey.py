@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from csmap_jax.alignment.error_model import USUAL_ERROR, common_shift, estimate_errors, hidden_lateness
 from csmap_jax.alignment.graph import PoseGraph, State, fixes, optimise
@@ -25,10 +25,8 @@ _LATE_FLEET, _LATE_DRIVE = 0.2, 0.3  # seconds; a smaller estimate is noise
 _LATE_YAW, _UNSTEADY_YAW = 1e-3, 0.01  # the roughness of a resampled heading, and of one that no gyro gave
 _PARTNERS = (2, 4)  # which are enough to measure errors
 _SAMPLE, _WORST = 64, 0.06  # the pairs that are searched: so many of all, and this share that agree least
-_NEGLIGIBLE, _EXACT = (
-    0.4,
-    0.01,
-)  # metres of error: about that of the detections, and that of a pose that stays
+_NEGLIGIBLE = 0.4  # metres of error, which is about that of the detections
+_EXACT = 0.01  # metres
 _PER_RADIAN, _PER_ROUGHNESS = 140.0, 16.0  # metres of error that `crabbing` and roughness suggest
 
 
@@ -47,7 +45,7 @@ def survey_fleet(frames: Keyframes, tiles: Landmarks, settings: AlignmentSetting
     if settings.pose_error != AUTO:
         stated = np.nan_to_num(stated, nan=settings.pose_error)
     radius = np.clip(5 * np.nanmax(stated, initial=0), settings.search_radius, 2 * settings.search_radius)
-    axes = np.array([1, settings.heading_error])
+    axes = np.array([1, settings.heading_error])  # the errors of position and of yaw, for each metre
 
     graph, state, late = straighten(frames, motion, stated, axes)
     segments = cut_segments(frames, state.poses, tiles)
@@ -67,9 +65,8 @@ def survey_fleet(frames: Keyframes, tiles: Landmarks, settings: AlignmentSetting
     fleet, sigma = float(np.sqrt(np.mean(stated**2))), stated
     if np.isnan(fleet):
         least = min(_PER_ROUGHNESS * np.median(motion.roughness * motion.kinked), USUAL_ERROR)
-        fleet, own = estimate_errors(
-            surfaces, len(typical), segments, stated, least or _PER_RADIAN * crabbing(frames, motion)
-        )
+        least = least or _PER_RADIAN * crabbing(frames, motion)
+        fleet, own = estimate_errors(surfaces, len(typical), segments, stated, least)
         error = np.hypot(*(state.poses - fixes(frames, state))[:, :2].T)
         own = np.maximum(own, rough * np.maximum.reduceat(error, frames.starts) / 2)
         # Against a base map, even a negligible error is worth removing.
@@ -77,26 +74,18 @@ def survey_fleet(frames: Keyframes, tiles: Landmarks, settings: AlignmentSetting
         sigma = np.where(np.isnan(stated), own[frames.drive], stated)
     moving, sigma = (np.bincount(frames.drive, sigma) > 0) | late | common.any(), sigma.clip(_EXACT)
     graph.roughness[:, 0] = np.minimum(graph.roughness[:, 0], sigma)
-    return Survey(
-        graph._replace(sigma=np.outer(sigma, axes)), state, given, surfaces, fleet, moving, rough | late
-    )
+    graph = graph._replace(sigma=np.outer(sigma, axes))
+    return Survey(graph, state, given, surfaces, fleet, moving, rough | late)
 
 
 def straighten(
-    frames: Keyframes,
-    motion: Motion,
-    stated: np.ndarray,
-    axes: Float[np.ndarray, "2"],
-    known_late: float = 0.0,
+    frames: Keyframes, motion: Motion, stated: np.ndarray, axes: np.ndarray, known_late: float = 0.0
 ) -> tuple[PoseGraph, State, Bool[np.ndarray, "_drives"]]:
     """Solves each drive against its own motion. Also returns which drives are late."""
     state = State(frames.given, np.zeros((len(frames.paths), 3)), np.zeros((2, 3)))
-    sigma, roughness = (
-        np.outer(np.nan_to_num(stated, nan=USUAL_ERROR), axes),
-        roughness_of(frames, motion, frames.given, stated),
-    )
+    sigma = np.outer(np.nan_to_num(stated, nan=USUAL_ERROR), axes)
     priors = np.zeros_like(state.drives) + _SCATTER, np.array([_FLEET, [_FIXED] * 3]), np.zeros((2, 3))
-    graph = PoseGraph(frames, motion, sigma, roughness, *priors)
+    graph = PoseGraph(frames, motion, sigma, roughness_of(frames, motion, frames.given, stated), *priors)
     if known_late:
         graph.fleet_mean[0, 0], graph.fleet_sigma[0, 0] = known_late, _SCATTER[0]
     state = optimise(graph, state, _SCHEDULE if motion.kinked.any() else _SCHEDULE[-2:])

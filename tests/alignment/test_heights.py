@@ -69,6 +69,13 @@ def test_a_ramp_beside_the_road_is_not_taken_for_drift():
     np.testing.assert_allclose(left, 0, atol=0.3)
 
 
+def test_heights_that_only_some_frames_have_are_solved_too():
+    drives = [drive_along(HILL, road(HILL), str(n), lift, stride=2) for n, lift in enumerate([1, -1])]
+    known = np.arange(len(drives[0].times)) % 4 == 1
+    drives = [replace(d, times=d.times * 0.4, heights=np.where(known, d.heights, np.nan)) for d in drives]
+    np.testing.assert_allclose([own[known][1:-1].mean() for own in height_offsets(drives)], [-1, 1], atol=0.1)
+
+
 def test_drives_with_no_height_get_no_offset():
     drive = drive_along(HILL, road(HILL), "a")
     flat, blank = (
