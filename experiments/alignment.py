@@ -127,7 +127,9 @@ def own_lane(args):
         painted = own_lane_fleet(seed, edges="divider")[1]
         fleets = {"kerbs": kerbed, "paint": painted, "alike": [replace(d, markings=None) for d in painted]}
         fleets = {name: datasets.with_recorded_error(d, args.recorded, 0, seed) for name, d in fleets.items()}
-        yield {"seed": seed} | {name: four_lines_share(_mapped(d, args), road) for name, d in fleets.items()}
+        yield {"seed": seed} | {
+            name: four_lines_share(_mapped(fleets[name], args), road) for name in args.edges
+        }
 
 
 def cameras(args):
@@ -177,6 +179,7 @@ def main(argv):
     flags.DEFINE_string("recorded", None, "A CSV file of recorded errors.", args)
     flags.DEFINE_list("seeds", "0,1,2", "Of the errors.", args)
     flags.DEFINE_list("errors", "1,2,5", "Of the part `smooth`, in metres.", args)
+    flags.DEFINE_list("edges", "kerbs,paint,alike", "Of the road, in the part `own_lane`.", args)
     flags.DEFINE_list("passes", "10,100", "Of each lane, in the part `cost`.", args)
     chosen = parse_flags(args, argv, __doc__) or list(PARTS)
     if unknown := set(chosen) - set(PARTS):

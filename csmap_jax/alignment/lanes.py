@@ -22,6 +22,7 @@ _NEAR, _ASIDE = 15.0, 3.5  # metres ahead within which a camera's lines lie no f
 _ALONG, _NEXT_ROAD = 22.0, 5.5  # metres within which passes are abreast, and between two roads' lanes
 _FEWEST, _MOST_LANES = 8, 6  # passes that can judge a road, and its lanes
 _EVEN_USE = 15.0  # passes that each lane is taken to have had already
+_MISREAD = 0.003  # the chance that a whole pass takes a line for another kind
 _ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
 _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likelihood of its pairs
@@ -84,8 +85,8 @@ def _likeliest_lanes(
         for _ in range(8):
             share = np.pad(chance / chance.sum(1, keepdims=True), ((0, 0), (1, 1)))
             use = (share.sum(0)[1:-1] + _EVEN_USE) / (len(fixes) + count * _EVEN_USE)
-            kinds = (right.T @ share[:, 1:] + left.T @ share[:, :-1] + 0.1) ** 2  # A line has one kind.
-            kinds /= kinds.sum(0)
+            kinds = (right.T @ share[:, 1:] + left.T @ share[:, :-1] + 0.1) ** 6  # A line has one kind.
+            kinds = kinds / kinds.sum(0) + _MISREAD
             chance = by_fix * use * (right @ kinds[:, :-1]) * (left @ kinds[:, 1:])
         score = np.log(chance.sum(1)).sum() + _EVEN_USE * np.log(count * use).sum()
         found.append((score, lanes[chance.argmax(1)]))

@@ -43,7 +43,7 @@ def measure_motion(frames: Keyframes) -> Motion:
     plausible = frames.follows & (np.abs(steps[:, 2]) < _SHARPEST_TURN)
     kinks = _kinks(steps, frames.gap) & plausible & np.roll(plausible, 1)
     kinked = np.logical_or.reduceat(kinks, frames.starts)
-    measured = np.flatnonzero(kinked | (frames.starts < _SAMPLE))
+    measured = np.flatnonzero(kinked | (frames.starts < _SAMPLE)).tolist()
     odometry = Matches(*stacked(_odometry(frames, drive, steps, plausible) for drive in measured))
     # A large sideways step is a jump of the fixes only if the detections show that the car went straight on.
     confirmed = np.isin(np.arange(len(steps)), odometry.pairs[np.diff(odometry.pairs)[:, 0] == -1, 0])
@@ -101,7 +101,7 @@ def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.nd
     forward[linked] = ndimage.median_filter((steps[rows, 0] / gap)[linked], 5) * gap[linked]
     reckoned = np.c_[(forward[:, None] * direction(yaw - steps[rows, 2] / 2)).cumsum(0), yaw]
 
-    pairs = np.concatenate([np.arange(n, len(rows))[:, None] - [0, n] for n in _STRIDES])
+    pairs = np.concatenate([np.add.outer(np.arange(n, len(rows)), [0, -n]) for n in _STRIDES])
     run = np.cumsum(~linked)
     pairs, landmarks = pairs[run[pairs[:, 0]] == run[pairs[:, 1]]], frames.landmarks[drive]
     start = match_pairs(landmarks[::5], landmarks, pairs, relative_pose(*reckoned[pairs.T]), _COARSE).pose

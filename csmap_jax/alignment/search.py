@@ -93,7 +93,7 @@ def _oncoming(segments: Segments, a: int, b: int, between: np.ndarray) -> np.nda
 def _votes(own: Landmarks, other: Landmarks, size: int) -> np.ndarray:
     """Each pair of parallel landmarks of one class votes for the shift that joins them."""
     ours, theirs = (
-        np.float32([p.position.real / CELL, p.position.imag / CELL, p.normal.real, p.normal.imag])
+        np.array([p.position.real / CELL, p.position.imag / CELL, p.normal.real, p.normal.imag], np.float32)
         for p in (own, other)
     )
     x, y = theirs[:2, None] - ours[:2, :, None]

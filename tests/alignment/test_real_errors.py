@@ -130,9 +130,10 @@ def test_cameras_that_see_one_lane_give_four_lines(edges):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lanes", [1, 3])
-def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes):
-    rng, drives = np.random.default_rng(0), own_lane_fleet(lanes=lanes, length=120, edges="divider")[1]
+@pytest.mark.parametrize(("lanes", "count"), [(1, 20), (3, 10)])
+def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes, count):
+    rng = np.random.default_rng(0)
+    drives = own_lane_fleet(lanes=lanes, passes=count, length=120, edges="divider")[1]
     found = corrected([with_rough_error(replace(drive, markings=None), rng, 1.6) for drive in drives])
     aside = [
         (p - d.poses)[:, 1] + 3.5 * (n % lanes) for n, (p, d) in enumerate(zip(found, drives, strict=True))
