@@ -9,7 +9,7 @@ from jaxtyping import Float
 from csmap_jax.alignment.graph import State, optimise
 from csmap_jax.alignment.heights import corrected_heights
 from csmap_jax.alignment.keyframes import Keyframes, choose_keyframes, relative_poses
-from csmap_jax.alignment.lanes import into_lanes
+from csmap_jax.alignment.lanes import ACCURATE, into_lanes
 from csmap_jax.alignment.linking import Registration, register
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.placing import place
@@ -72,7 +72,11 @@ def _solve(survey: Survey) -> tuple[State, Registration]:
     surfaces = search_shifts(segments, pairs, min(survey.surfaces.axis[-1], 3 + 5 * sigma.max()))
     found = register(segments, pairs, place(frames, segments, surfaces, sigma), _COARSE)
     state = optimise(graph, state, _SCHEDULE, found.links())
-    aligned = segments.at(state.poses).poses
+    # Passes that see one lane agree in any lane, so they understate their error.
+    aligned, sigma = (
+        segments.at(state.poses).poses,
+        np.maximum(sigma, survey.least_error * (sigma > ACCURATE)),
+    )
     if ((poses := into_lanes(frames, segments, surfaces, aligned, sigma)) != aligned).any():
         pairs = choose_pairs(frames, replace(segments, poses=poses), _LANE_PARTNERS)
     found = register(segments, pairs, poses)

@@ -23,7 +23,7 @@ _ALONG, _NEXT_ROAD = 22.0, 5.5  # metres within which passes are abreast, and be
 _FEWEST, _MOST_LANES = 8, 6  # passes that can judge a road, and its lanes
 _EVEN_USE = 15.0  # passes that each lane is taken to have had already
 _MISREAD = 0.003  # the chance that a whole pass takes a line for another kind
-_ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
+ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
 _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likelihood of its pairs
 
@@ -50,7 +50,7 @@ def into_lanes(
         road = np.searchsorted(row[1:][np.diff(row) > _NEXT_ROAD], offset.real, "right")
         crowd = np.flatnonzero(abreast & (road == road[middle]))
         crowd = crowd[np.unique(drive[crowd], return_index=True)[1]]
-        if len(crowd) >= _FEWEST and sigma[crowd].min() > _ACCURATE:
+        if len(crowd) >= _FEWEST and sigma[crowd].min() > ACCURATE:
             scale = _SCATTER * min(np.median(sigma[crowd]), USUAL_ERROR)
             lanes = _likeliest_lanes((offset.real + error)[crowd], seen[crowd], scale)
             new = decided[drive[crowd]] < 0

@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     given: Registration  # of a few pairs for each segment, from the given poses
     surfaces: Surfaces  # of a sample of them
     pose_error: float  # the fleet's, in metres on each axis
+    least_error: float  # that the drives by themselves suggest, or 0 if it is stated
     moving: Bool[np.ndarray, "drives"]  # the others keep their poses exactly
     rough: Bool[np.ndarray, "drives"]  # whether the error differs from frame to frame
 
@@ -62,7 +63,7 @@ def survey_fleet(frames: Keyframes, tiles: Landmarks, settings: AlignmentSetting
         surfaces = search_shifts(segments.at(state.poses), surfaces.pairs, radius)
 
     rough = motion.kinked | (graph.roughness[frames.starts, 1] > _UNSTEADY_YAW)
-    fleet, sigma = float(np.sqrt(np.mean(stated**2))), stated
+    fleet, sigma, least = float(np.sqrt(np.mean(stated**2))), stated, 0.0
     if np.isnan(fleet):
         least = min(_PER_ROUGHNESS * np.median(motion.roughness * motion.kinked), USUAL_ERROR)
         least = least or _PER_RADIAN * crabbing(frames, motion)
@@ -75,7 +76,7 @@ def survey_fleet(frames: Keyframes, tiles: Landmarks, settings: AlignmentSetting
     moving, sigma = (np.bincount(frames.drive, sigma) > 0) | late | common.any(), sigma.clip(_EXACT)
     graph.roughness[:, 0] = np.minimum(graph.roughness[:, 0], sigma)
     graph = graph._replace(sigma=np.outer(sigma, axes))
-    return Survey(graph, state, given, surfaces, fleet, moving, rough | late)
+    return Survey(graph, state, given, surfaces, fleet, float(least), moving, rough | late)
 
 
 def straighten(
