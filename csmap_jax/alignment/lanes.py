@@ -15,6 +15,7 @@ from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.landmarks import PARALLEL, Landmarks
 from csmap_jax.alignment.search import Surfaces
 from csmap_jax.alignment.segments import Segments
+from csmap_jax.errors import warn
 from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.ragged import group_means
 
@@ -23,6 +24,7 @@ _ALONG, _NEXT_ROAD = 22.0, 5.5  # metres within which passes are abreast, and be
 _FEWEST, _MOST_LANES = 8, 6  # passes that can judge a road, and its lanes
 _EVEN_USE = 15.0  # passes that each lane is taken to have had already
 _MISREAD = 0.003  # the chance that a whole pass takes a line for another kind
+_SURE = 3.0  # nats by which a count must beat every other
 ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
 _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likelihood of its pairs
@@ -90,4 +92,7 @@ def _likeliest_lanes(
             chance = by_fix * use * (right @ kinds[:, :-1]) * (left @ kinds[:, 1:])
         score = np.log(chance.sum(1)).sum() + _EVEN_USE * np.log(count * use).sum()
         found.append((score, lanes[chance.argmax(1)]))
-    return max(found, key=lambda one: one[0])[1]
+    best, taken = max(found, key=lambda one: one[0])
+    if any(score > best - _SURE and len(set(other)) != len(set(taken)) for score, other in found):
+        warn("the cameras see only their own lane, and the fixes leave a road's number of lanes in doubt")
+    return taken
