@@ -10,7 +10,6 @@ from csmap_jax.alignment.drives import align_drives
 from csmap_jax.alignment.motion import steps_of
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.data.own_lane import own_lane_fleet
-from csmap_jax.errors import CsmapWarning
 from csmap_jax.pipelines.mapping import run_mapping
 from csmap_jax.records import MapLine
 from experiments.alignment import four_lines_share
@@ -132,11 +131,11 @@ def test_cameras_that_see_one_lane_give_four_lines(edges):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("lanes", "count"), [(1, 20), (3, 10)])
-def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes, count):
+def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes, count, recwarn):
     rng = np.random.default_rng(0)
     drives = own_lane_fleet(lanes=lanes, passes=count, length=120, edges="divider")[1]
-    with pytest.warns(CsmapWarning, match="number of lanes in doubt"):
-        found = corrected([with_rough_error(replace(drive, markings=None), rng, 1.6) for drive in drives])
+    found = corrected([with_rough_error(replace(drive, markings=None), rng, 1.6) for drive in drives])
+    assert any("number of lanes in doubt" in str(one.message) for one in recwarn) == (lanes > 1)
     aside = [
         (p - d.poses)[:, 1] + 3.5 * (n % lanes) for n, (p, d) in enumerate(zip(found, drives, strict=True))
     ]
