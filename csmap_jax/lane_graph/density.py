@@ -1,11 +1,10 @@
 """The density of the traffic across the road, whose crests are the lanes that vehicles drove."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial import KDTree
 
-from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.ragged import evenly, group_means
 from csmap_jax.geometry.vectors import normals, unit
@@ -28,7 +27,7 @@ class Density:
 
     def __init__(self, flow: Flow) -> None:
         self.flow = flow
-        self._tree, self._loose = KDTree(searchable(flow.poses, 10.0)), KDTree(searchable(flow.poses, 3.0))
+        self._tree = KDTree(searchable(flow.poses, 10.0))
 
     def across(self, poses: Poses, values: np.ndarray, width: float) -> Float[np.ndarray, "n bins values"]:
         """The cells' `values` in bins from right to left, for each metre along the road."""
@@ -51,14 +50,6 @@ class Density:
         """The vehicles that pass within `half_width` metres of each pose, by one of the flow's columns."""
         values = self.flow.weights if values is None else values
         return self.across(poses, values[:, None], half_width / _BINS[-1]).sum(axis=(1, 2))
-
-    def goes_on(self, tips: Poses, sign: int) -> Bool[np.ndarray, "_n"]:
-        """Whether the traffic that reaches a pose goes on beyond it (1), or came from before it (-1)."""
-        poses = np.vstack([advanced(tips, sign * metres) for metres in (8.0, -3.0)])
-        own, cell = near_pairs(searchable(poses, 3.0), self._loose, 4.0)
-        level = ~apart(poses[own, 2] - self.flow.poses[cell, 2], 8.0)
-        beyond, inside = np.bincount(own, level * self.flow.metres[cell], len(poses)).reshape(2, -1)
-        return beyond > 0.3 * inside
 
     def shows_lanes(self) -> bool:
         """False if, on straight roads, passes are nearly as often half a lane apart as on the same path."""

@@ -18,7 +18,7 @@ _BUSY, _STRAY_REACH = 10, 30.0  # Within these metres of this many vehicles, a l
 _STRAY_LENGTH = 150  # Metres. A longer way is a road, even if one vehicle drove it.
 _ON_THE_ROAD = 7.0  # Metres within which traffic runs beside a lane or, at an angle, shows a junction.
 _WIDEST_RING = 50  # Metres. The radius of the largest roundabout that is one junction.
-_FRAGMENT = 15  # Metres. A shorter lane is left to a link, if its traffic goes on beyond a loose end.
+_QUIET_LANE = 30  # Metres that a lone vehicle must run beside the traffic to show a lane.
 
 
 def driven_lanes(
@@ -38,8 +38,7 @@ def driven_lanes(
     junctions = junctions.adding(conflicts(lanes, _ON_THE_ROAD))
     parts = [part for lane in lanes for part in junctions.outside(lane)]
     junctions = junctions.adding(*(part for part in parts if _is_in_roundabout(part, junctions)))
-    parts = [part for lane in lanes for part in junctions.outside(lane)]
-    return [part for part in parts if not _is_fragment(part, junctions, density)], junctions
+    return [part for lane in lanes for part in junctions.outside(lane)], junctions
 
 
 def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
@@ -54,23 +53,16 @@ def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
         members = [strands[n] for n in np.flatnonzero(labels == labels[first])]
         to_busy = busy.query(way := np.vstack(members)[:, :2])[0]
         in_quiet_lane = to_busy.max() < _ON_THE_ROAD
-        needed = 2 * _FRAGMENT if in_quiet_lane else _STRAY_LENGTH
+        needed = _QUIET_LANE if in_quiet_lane else _STRAY_LENGTH
         if not lone[first] or to_busy.min() > _STRAY_REACH or len(way) > needed:
             yield from members
-        elif not in_quiet_lane and len(way) > _FRAGMENT:
+        elif not in_quiet_lane and len(way) > _QUIET_LANE / 2:
             left_out.append(way[to_busy.argmax()])
     if left_out:
         warn(
             f"left out {len(left_out)} way(s) beside a busy road that only one vehicle drove, such as at "
             f"{left_out[0][0]:.0f},{left_out[0][1]:.0f} m: a second track there would make a lane"
         )
-
-
-def _is_fragment(lane: Strand, junctions: Junctions, density: Density) -> bool:
-    return len(lane) < _FRAGMENT and any(
-        junction < 0 and density.goes_on(pose_at(lane, tip, 5)[None], sign)[0]
-        for junction, tip, sign in zip(junctions.at_ends(lane), (-1, 0), (1, -1), strict=True)
-    )
 
 
 def _is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:

@@ -84,7 +84,7 @@ def build_network(
     strands = trace_strands(crests, _ONE_VEHICLE, spacing, directed=True)
     driven, junctions = driven_lanes(strands, lined, junctions, density, spacing)
 
-    sites = Sites(lanes := lined + driven, junctions)
+    sites = Sites(lanes := lined + driven, junctions, density)
     movements = [
         movement
         for site in sites.passed_by(traffic, spacing)

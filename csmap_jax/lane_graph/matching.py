@@ -13,7 +13,6 @@ from csmap_jax.lane_graph.curves import Poses, offsets, poses_along, searchable
 from csmap_jax.lane_graph.tracing import PARALLEL
 
 _SHORTEST = 6  # Metres. A vehicle that follows a lane for less, and for under half of it, only crosses it.
-_SWERVE = 0.4  # Metres beyond its usual offset at which a vehicle has begun to leave its lane.
 
 
 class Visit(NamedTuple):
@@ -23,10 +22,6 @@ class Visit(NamedTuple):
     steps: Int[np.ndarray, "n"]  # The track's points.
     along: Int[np.ndarray, "n"]  # The lane's points abreast of them.
     aside: Float[np.ndarray, "n"]  # The metres between the two.
-
-    def settled(self) -> Int[np.ndarray, "_n"]:
-        """The lane's points at which the vehicle was neither joining it nor leaving it."""
-        return self.along[self.aside <= np.median(self.aside) + _SWERVE]
 
 
 class Matcher:

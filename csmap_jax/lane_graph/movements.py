@@ -112,6 +112,7 @@ def find_movements(
         routes = dict(
             found for link, pairs in links.items() for found in _routes(link, pairs, site, settings)
         )
+        routes = _distinct(routes, site, settings.selection.nms_distance)
     routes |= {pair: _clusters(groups[pair], settings)[0] for pair in own - set(routes)}
     for (a, b), curve in lawful.items():
         if (a, b) in routes or None in (site.entries[a].lane, site.exits[b].lane):
@@ -146,6 +147,17 @@ def _routes(
             second = _clusters(passages(beside), settings)[0]
             if distance_matrix([route.medoid], [second.medoid]).item() > MIN_SPACING:
                 yield beside[0], second
+
+
+def _distinct(routes: dict[Pair, Route], site: Site, nms: float) -> dict[Pair, Route]:
+    """NMS of the links, which come strongest first. One that alone leads to or from a lane stays."""
+    distances, kept = distance_matrix([route.medoid for route in routes.values()]), list[int]()
+    pairs, ports = list(routes), (site.entries, site.exits)
+    for number, pair in enumerate(pairs):
+        lanes = (end for end in (0, 1) if ports[end][pair[end]].lane is not None)
+        alone = any(all(other[end] != pair[end] for other in pairs if other != pair) for end in lanes)
+        kept += [number] * bool(alone or distances[number, kept].min(initial=np.inf) > nms)
+    return {pairs[number]: routes[pairs[number]] for number in kept}
 
 
 def _poses(ports: Sequence[Port]) -> Poses:

@@ -9,12 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry.chains import is_ring
-from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.polyline import Chain
-from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.lane_graph.curves import Pose, Poses, offsets, pose_at, poses_along, searchable
-from csmap_jax.lane_graph.density import LANE_LEVEL
+from csmap_jax.lane_graph.density import LANE_LEVEL, Density
 from csmap_jax.lane_graph.junctions import Junctions
 from csmap_jax.lane_graph.matching import Matcher, Visit
 from csmap_jax.lane_graph.network import Change
@@ -61,8 +59,8 @@ class Transit(NamedTuple):
 class Sites:
     """Finds where lanes may be linked, and the traffic there. A link leaves at end 0 and joins at end 1."""
 
-    def __init__(self, lanes: Sequence[Chain], junctions: Junctions) -> None:
-        self._lanes, self._junctions = lanes, junctions
+    def __init__(self, lanes: Sequence[Chain], junctions: Junctions, density: Density) -> None:
+        self._lanes, self._junctions, self._density = lanes, junctions, density
         self._at = np.array([junctions.at_ends(lane) for lane in lanes], int).reshape(-1, 2)
         self._transits: dict[int | Pair, list[Transit]] = defaultdict(list)  # By junction, or by two lanes.
         self.changes: list[Change] = []
@@ -139,8 +137,8 @@ class Sites:
         numbers, inward = np.full(len(transits), -1), defaultdict[int, dict[int, int]](dict)
         for number, transit in enumerate(transits):
             if visit := transit.visits[end]:
-                along = visit.along if self._at[visit.lane, end] >= 0 else visit.settled()
-                inward[visit.lane][number] = along[0] if end else len(self._lanes[visit.lane]) - 1 - along[-1]
+                last = len(self._lanes[visit.lane]) - 1
+                inward[visit.lane][number] = visit.along[0] if end else last - visit.along[-1]
         for lane, own in sorted(inward.items()):
             new, known = self._port(lane, np.median(list(own.values())), end), [port[:2] for port in ports]
             numbers[list(own)] = known.index(new[:2]) if new[:2] in known else len(ports)
@@ -148,17 +146,10 @@ class Sites:
         free = np.flatnonzero(numbers < 0)
         tips = np.reshape([pose_at(transits[n].stretch.points, -end, 5) for n in free.tolist()], (-1, 5))
         numbers[free] = _nearest_port(tips, ports)
-        # The view ends where most of the tracks that pass are about to. Elsewhere, one that ends is broken.
-        tracks = [transit.stretch.points for transit in transits]
-        owner, to_go = ragged_range(np.array(list(map(len, tracks)), int))
-        poses = np.vstack(
-            [np.zeros((0, 5)), *(poses_along(points)[:: -1 if end else 1] for points in tracks)]
-        )
-        tip, point = near_pairs(searchable(tips, 3.0), KDTree(searchable(poses, 3.0)), 4.0)
-        ending = (numbers[owner[point]] < 0) & (to_go[point] < _NEAR_END)
-        last = (numbers[free] < 0) & (np.bincount(tip, ending - 0.5, len(tips)) > 0)
-        ports += _gates(tips[last]) if last.any() else []
-        numbers[free[last]] = _nearest_port(tips[last], ports)
+        if len(loose := np.flatnonzero(numbers[free] < 0)):
+            vehicles = np.array([transits[n].stretch.vehicles for n in free[loose]])
+            ports += _gates(tips[loose], vehicles, self._density)
+            numbers[free[loose]] = _nearest_port(tips[loose], ports)
         return numbers.tolist()
 
     def _joining(self, exit: Port, visits: Sequence[Visit]) -> Pose:
@@ -190,12 +181,16 @@ def _nearest_port(tips: Poses, ports: Sequence[Port]) -> np.ndarray:
     return np.insert(misses, 0, MIN_SPACING, axis=1).argmin(axis=1) - 1
 
 
-def _gates(tips: Poses) -> list[Port]:
-    """Ports where the view ends inside a junction, one for each mode of the tracks across the road."""
+def _gates(tips: Poses, vehicles: np.ndarray, density: Density) -> list[Port]:
+    """Ports where the view ends inside a junction, one for each mode of the tracks' ends across the road.
+
+    Where most of the traffic goes on, the tracks that end are only broken.
+    """
     modes = tips
     for _ in range(_MEAN_SHIFTS):
         kernel = np.exp(-((_across(modes, tips) / LANE_LEVEL) ** 2) / 2) + 1e-9 * np.eye(len(tips))
         xy = kernel @ tips[:, :2] / kernel.sum(axis=1, keepdims=True)
         modes = np.column_stack([xy, tips[:, 2], unit(kernel @ tips[:, 3:])])
     kept = suppress(_across(modes, modes) < MIN_SPACING, kernel.sum(axis=1))
-    return [Port(None, 0, modes[n]) for n in kept]
+    ending = kernel[kept] @ vehicles  # Each counts as half a vehicle in the traffic at its own end.
+    return [Port(None, 0, modes[n]) for n in kept[ending > density.passing(modes[kept]) - ending / 2]]

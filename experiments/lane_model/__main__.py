@@ -26,7 +26,7 @@ from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene
 
 VERSION = 1  # Of the weights' files.
 WIDTH, BATCH = 32, 60
-STEPS = {"open": 5000, "nuscenes": 6000}
+STEPS = {"open": 8000, "nuscenes": 12000}
 TERMS = {
     "open": "Apache-2.0. Fitted to simulated towns and to maps by CARLA (MIT), the University of Tartu "
     "(MIT), FZI (BSD-3-Clause) and Autoware (Apache-2.0).",
@@ -44,17 +44,19 @@ def open_examples(rng: np.random.Generator, data: Path) -> Examples:
 
 
 def restricted_examples(rng: np.random.Generator, data: Path) -> list[Examples]:
-    """From nuScenes' maps, from Argoverse 2's, and from the real tracks and detections on both."""
+    """From Boston's map, all of nuScenes' maps, Argoverse 2's, and the real tracks and detections on both."""
     scenarios = split_scenarios(data)[0]
     argoverse = [next(folder.glob("log_map*.json")) for folder in scenarios]
     argoverse += sorted(data.glob("av2/sensor/*/map/log_map*.json"))
-    groups = [
-        joined([part for path in paths for part in episodes(rng, read_hd_map(path), count)])
-        for paths, count in ((sorted(data.glob("nuscenes/prior/*.geojson")), 90), (argoverse, 20))
+    counts = {"boston-seaport": 400, "singapore-queenstown": 50, "singapore-hollandvillage": 110}
+    cities = [
+        joined(list(episodes(rng, read_hd_map(data / f"nuscenes/prior/{name}.geojson"), count)))
+        for name, count in counts.items()
     ]
-    real = [_observed(rng, nuscenes_scene(data / "nuscenes/train/boston-west"), 5000)]
+    others = joined([part for path in argoverse for part in episodes(rng, read_hd_map(path), 14)])
+    real = [_observed(rng, nuscenes_scene(data / "nuscenes/train/boston-west"), 6000)]
     real += [_observed(rng, argoverse_scene(f, paint), 200) for f in scenarios for paint in (False, True)]
-    return [*groups, joined(real)]
+    return [cities[0], joined(cities), others, joined(real)]
 
 
 def _observed(rng: np.random.Generator, scene: Scene, count: int) -> Examples:

@@ -52,7 +52,7 @@ def written(junction, tmp_path_factory):
 def town(tmp_path_factory):
     """A varied town's survey, converted to the other formats."""
     folder = tmp_path_factory.mktemp("town")
-    write_map(folder / "truth.geojson", generate_town(3, 260.0, varied=True))
+    write_map(folder / "truth.geojson", generate_town(3, 210.0, varied=True))
     for name in ("map.xodr", "lanelet2.osm"):
         csmap_jax.convert(folder / "truth.geojson", folder / name, origin=ORIGIN)
     return folder

@@ -167,10 +167,10 @@ def test_written_routes_name_their_successors_by_id(tmp_path):
 
 
 def test_a_busy_route_is_sampled_and_a_rare_one_beside_it_is_kept():
-    tracks = drive(STRAIGHT, 600) + drive(RIGHT, 40, seed=1)
+    tracks = drive(STRAIGHT, 450) + drive(RIGHT, 40, seed=1)
     (turn, rare), (ahead, busy) = summary(find(tracks))
     assert (turn, rare, ahead) == ("right", 40, "straight")
-    assert busy == pytest.approx(600, rel=0.25)
+    assert busy == pytest.approx(450, rel=0.25)
 
 
 def test_order_and_utm_coordinates_change_nothing():
@@ -267,7 +267,7 @@ def test_karlsruhe_by_the_independent_scorer_and_in_lanelet2(shared, tmp_path):
     result = csmap_jax.lanes(junctions / out.name / "tracks", out, roi=(-24, -40, 18, 0), origin=(49.0, 8.4))
     command = [sys.executable, shared / "tools" / "score_lanes.py", junctions, tmp_path]
     scores = json.loads(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1])
-    assert scores["1m"] >= 83 and scores["2m"] >= 85 and scores["3m"] >= 90
+    assert scores["1m"] >= 85 and scores["2m"] >= 85 and scores["3m"] >= 90
 
     found = csmap_jax.lanes(junctions / out.name / "tracks", tmp_path / "whole" / out.name)
     assert all(line.properties["feasible"] for line in found.lines)
