@@ -24,6 +24,7 @@ _DRIVEN = 0.3  # Log-odds for each metre that a mapping vehicle drove.
 _SEEN, _SEEN_LENGTH = 5.5, 8.0  # Log-odds for each other vehicle that was tracked along it for these metres.
 _MOST_FROM_LINES = 3.0  # Log-odds. The cross-sections of one street repeat each other's errors.
 _IN_LINE = 2.5  # Log-odds that a lane keeps its direction across a junction or a gap.
+_ONE_LANE, _SHORT_GAP = 8.0, 7.0  # The same across a gap of under these metres.
 _WRONG_SIDE = 6.0  # Log-odds against oncoming traffic on a lane's kerb side.
 _FACING = 45.0  # Metres between two ends that are in line.
 _HEAD_ON = 20.0  # Metres within which two lanes may not end at each other, outside junctions.
@@ -48,10 +49,11 @@ def directed_lanes(
     by_traffic = np.array([np.diff(_witnessed(*both))[0] for both in zip(driven, seen, strict=True)])
     by_lines = np.array([lane[:, 4].sum() / np.sqrt(len(lane)) / 4 for lane in lanes])
     gaps = list(_gaps(lanes, junctions.kerbs))
-    in_line = [(a // 2, b // 2, -_IN_LINE * np.eye(2)[:: 1 if a % 2 == b % 2 else -1]) for a, b, _ in gaps]
+    in_line = [_in_line(*gap) for gap in gaps]
+    unbroken = [factor for factor in in_line if factor[2].min() < -_IN_LINE]
     abreast = _side_by_side(lanes, poses, junctions.kerbs, keeps_left)
     odds = beliefs(by_traffic + _MOST_FROM_LINES * np.tanh(by_lines / _MOST_FROM_LINES), in_line + abreast)
-    shown, forward = beliefs(by_traffic, abreast), (odds > 0).astype(int)
+    shown, forward = beliefs(by_traffic, unbroken + abreast), (odds > 0).astype(int)
     clashes = [
         (a, b)
         for (a, b, table), (*_, curve) in zip(in_line, gaps, strict=True)
@@ -95,6 +97,12 @@ def _gaps(lanes: Sequence[Strand], kerbs: Curves) -> Iterator[tuple[int, int, Ch
     for a, b in enumerate(match_ends(pairs[usable], cost[usable], len(tips)).tolist()):
         if b > a and kerbs.free_length(curve := connect(tips[a], tips[b] * TURNED)) == np.inf:
             yield a, b, curve
+
+
+def _in_line(a: int, b: int, curve: Chain) -> Factor:
+    """Of two ends that face each other, one leads into the other."""
+    table = -(_ONE_LANE if length(curve) < _SHORT_GAP else _IN_LINE) * np.eye(2)
+    return a // 2, b // 2, table if a % 2 == b % 2 else table[::-1]
 
 
 def _side_by_side(
