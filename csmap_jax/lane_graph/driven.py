@@ -67,5 +67,5 @@ def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
 
 def _is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:
     """Whether a lane is a short arc from one junction to the next."""
-    bends = abs(turn_angle(pose_at(lane, 0), pose_at(lane, -1))) > (len(lane) - 3) / _WIDEST_RING
+    bends = abs(turn_angle(pose_at(lane, 0), pose_at(lane, -1))) > len(lane) / _WIDEST_RING
     return len(lane) < _WIDEST_RING and bends and min(junctions.at_ends(lane)) >= 0

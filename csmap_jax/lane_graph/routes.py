@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.neighbours import components
-from csmap_jax.geometry.polyline import spread
-from csmap_jax.lane_graph.curves import pose_at
+from csmap_jax.lane_graph.curves import pose_at, searchable
 from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.movements import select_pairs
 from csmap_jax.lane_graph.network import Edge, predecessors, successors
@@ -22,7 +21,7 @@ from csmap_jax.lane_graph.traffic import Stretch
 
 Table = Sequence[list[int]]  # For each edge, those that follow it or those that precede it.
 
-_CLOSE, _SHORT = 15.0, 8  # Metres between the links of one junction, and between junctions of one region.
+_CLOSE, _SHORT = 15.0, 8  # Metres between the middles of one junction's links, or between their ends.
 _ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
 
@@ -60,20 +59,20 @@ def in_regions(
 
 
 def _grouped(edges: Sequence[Edge], knots: list[int], after: Table, radius: float) -> np.ndarray:
-    """The region of each knot. Junctions share one only if a short lane joins them."""
-    places = np.reshape([spread(edges[n].points[:, :2], 3) for n in knots], (-1, 3, 2)).swapaxes(0, 1)
-    pairs = [
-        KDTree(xy).query_pairs(reach, output_type="ndarray")
-        for xy, reach in zip(places, (_SHORT, _CLOSE, _SHORT), strict=True)
-    ]
+    """The region of each knot. Links that touch or lie close together share one."""
+    middles = np.reshape([edges[n].points[len(edges[n].points) // 2, :2] for n in knots], (-1, 2))
+    pairs = [KDTree(middles).query_pairs(_CLOSE, output_type="ndarray")]
+    for end in (0, -1):  # Ends that face opposite ways may be those of the next junction.
+        tips = np.reshape([pose_at(edges[n].points, end) for n in knots], (-1, 5))
+        pairs.append(KDTree(searchable(tips, _SHORT)).query_pairs(_SHORT, output_type="ndarray"))
     # A fork or a merge belongs to the nearest junction within the radius, or else to the others there.
-    turns, middles = np.flatnonzero([edges[n].turn is not None for n in knots]), places[1]
+    turns = np.flatnonzero([edges[n].turn is not None for n in knots])
     distance, nearest = KDTree(middles[turns]).query(middles)
     near, lone = np.flatnonzero(distance <= radius), np.flatnonzero(distance > radius)
     together = KDTree(middles[lone]).query_pairs(radius, output_type="ndarray")
     pairs += [np.c_[near, turns[nearest[near]]], lone[together]]
-    short = {*knots, *(n for n, edge in enumerate(edges) if len(edge.points) < _SHORT)}
-    joints = [(n, m) for n in short for m in after[n] if m in short]
+    is_knot = set(knots)
+    joints = [(n, m) for n in knots for m in after[n] if m in is_knot]
     return components(len(edges), [*joints, *np.array(knots, int)[np.vstack(pairs)]])[knots]
 
 
