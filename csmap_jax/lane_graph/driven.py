@@ -50,7 +50,7 @@ def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
     touching = ends.query_pairs(_ON_THE_ROAD, output_type="ndarray") // 2
     labels, left_out = components(len(strands), touching[lone[touching].all(axis=1)]), []
     for first in np.unique(labels, return_index=True)[1]:
-        members = [strands[n] for n in np.flatnonzero(labels == labels[first])]
+        members = [strands[n] for n in np.flatnonzero(labels == labels[first]).tolist()]
         to_busy = busy.query(way := np.vstack(members)[:, :2])[0]
         in_quiet_lane = to_busy.max() < _ON_THE_ROAD
         needed = _QUIET_LANE if in_quiet_lane else _STRAY_LENGTH

@@ -73,11 +73,11 @@ class Sites:
             for before, after in itertools.pairwise([None, *matcher.visits(stretch.points), None]):
                 self._note(stretch, inside, before, after)
         for junction in range(len(self._junctions.cores)):
-            ports = [
-                [self._port(n, 0, end) for n in np.flatnonzero(self._at[:, end] == junction)]
+            entries, exits = (
+                [self._port(lane, 0, end) for lane in np.flatnonzero(self._at[:, end] == junction).tolist()]
                 for end in (0, 1)
-            ]
-            yield self._site(*ports, self._transits.pop(junction, []), junction=True)
+            )
+            yield self._site(entries, exits, self._transits.pop(junction, []), junction=True)
         for transits in self._transits.values():
             places = np.array([before.along[-1] for _, (before, _) in transits if before])
             order = np.argsort(places, kind="stable")
@@ -116,7 +116,7 @@ class Sites:
         at_tip = 0 if self._at[lane, end] >= 0 else min(_EASE, last // 3)
         inward = min(at_tip if inward < _NEAR_END else int(inward // _EASE + 1) * _EASE, last)
         point = inward if end else last - inward
-        return Port(int(lane), point, pose_at(self._lanes[lane], point, 3))
+        return Port(lane, point, pose_at(self._lanes[lane], point, 3))
 
     def _site(
         self, entries: list[Port], exits: list[Port], transits: list[Transit], *, junction: bool
