@@ -7,7 +7,7 @@ from jaxtyping import Float
 from csmap_jax.geometry import polyline
 
 _MIN_CORNER_SINE = 0.5  # sides that meet at under 30 degrees make a spike, not a corner
-_HOLD = 0.005  # in squared side lengths: keeps a side's direction where its points do not fix it
+_HOLD = 0.02  # in squared side lengths: keeps a side's direction where its points do not fix it
 
 
 def fit_quadrilateral(shape: shapely.Polygon) -> shapely.Polygon:

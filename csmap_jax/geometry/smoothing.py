@@ -10,6 +10,7 @@ from csmap_jax.geometry.polyline import Points
 
 _STIFFNESS = 300.0  # which removes waves shorter than about 13 m
 _BEND = 0.02  # the second difference that halves it, in metres: a radius of 12 m
+_ROUNDING = 2  # steps: the sigma of the blur by which detection and voting together flatten a bend
 _CORNER = np.radians(50)  # between the chords of two steps on either side
 _STENCILS = ((1, 4, 1), (-2, -2, 0), (1, 0, 0))  # the diagonals of a squared second difference
 
@@ -25,6 +26,7 @@ def smooth(points: Points) -> Points:
     given = np.pad(points[: len(points) - is_ring(points)], ((margin, margin), (0, 0)), "wrap") - points[0]
     corners, stiffness = _corners(given), np.full(len(given) - 2, 2.0)
     weights = np.where(ndimage.binary_dilation(corners), 1e-3, 1.0)
+    given = _sharpened(given)
     for _ in range(3):
         bands = np.array([np.convolve(stiffness * ~corners[1:-1], stencil) for stencil in _STENCILS])
         bands[0] += weights
@@ -33,6 +35,13 @@ def smooth(points: Points) -> Points:
     fitted = fitted[margin : margin + len(points)] + points[0]
     fitted[-1] = fitted[0 if margin else -1]
     return fitted
+
+
+def _sharpened(points: Points) -> Points:
+    """Undoes a blur along the line, to first order. A blur pulls a bend towards its centre."""
+    margin = 4 * _ROUNDING
+    continued = np.pad(points, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
+    return 2 * points - ndimage.gaussian_filter1d(continued, _ROUNDING, axis=0)[margin:-margin]
 
 
 def _corners(points: Points) -> Bool[np.ndarray, "n"]:

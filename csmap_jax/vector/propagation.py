@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, csr_array
 
 from csmap_jax.geometry import cdtw
-from csmap_jax.geometry.polyline import arc_length
 
 _TRUNCATION = 2.0  # metres
 
@@ -26,7 +25,8 @@ def chamfer_distances(curves: Float[ArrayLike, "n points 2"], truncation: float)
 
 def rooted_tree(distances: Float[np.ndarray, "n n"]) -> tuple[Int[np.ndarray, "n"], Int[np.ndarray, "n"]]:
     """The minimum spanning tree, breadth first from its node of highest degree: the order and parents."""
-    tree = csgraph.minimum_spanning_tree(distances + 1.0)  # SciPy takes a distance of 0 for no edge.
+    # SciPy takes a distance of 0 for no edge, and is slow to check a dense matrix.
+    tree = csgraph.minimum_spanning_tree(csr_array(distances + 1.0, dtype=float))
     order, parents = csgraph.breadth_first_order(
         tree, np.bincount(np.r_[tree.nonzero()], minlength=1).argmax(), False
     )
@@ -42,7 +42,7 @@ def propagate(curves: Float[np.ndarray, "n points 2"], count: int) -> Float[np.n
     order, parents = rooted_tree(np.asarray(chamfer_distances(curves, _TRUNCATION))[:count, :count])
     found = cdtw.align(curves[np.resize(parents, len(curves))], curves, samples=2 * curves.shape[1])
     paths, overlaps = np.asarray(found.path), np.asarray(found.overlap)
-    along = np.array([arc_length(curve) for curve in curves])
+    along = np.linalg.norm(np.diff(curves, axis=1, prepend=curves[:, :1]), axis=2).cumsum(1)
     shared = along.copy()
     for child, parent in zip(order[1:], parents[order[1:]], strict=True):
         theirs, own = (paths[child, overlaps[child]] if overlaps[child].any() else paths[child]).T

@@ -28,6 +28,8 @@ _FILL = 0.42  # of the share in a ring's middle, above which a cell is in it
 _MAX_FITTED = 100  # heaviest outlines to which a ring's sides are fitted
 _BLUR = 0.3  # metres
 _AGREED = 0.8  # the share of a ring's detections that cover its middle
+_USUAL_SCORE = 0.85  # the relative score of a true ring's detections
+_DOUBT = 0.15  # weighted frames of background, so that a ring seen only from afar needs a greater share
 
 
 class Outline(NamedTuple):
@@ -36,23 +38,22 @@ class Outline(NamedTuple):
     cells: Int[np.ndarray, "n"]  # by key
     votes: Float[np.ndarray, "n"]
     rim: Float[np.ndarray, "m 2"]
-    weights: Float[np.ndarray, "m"]  # 0 where the view cut it off
+    weights: Float[np.ndarray, "m"]
+    cut: bool  # by the edge of the view
 
 
 def outlines_of(
     seen: Observations, chosen: Bool[np.ndarray, "detections"], multiples: Float[np.ndarray, "frames"]
 ) -> Iterator[Outline]:
     """The chosen detections, each counted as many times as its frame's multiple says."""
-    multiples, weights = multiples[seen.drive.frame_of], seen.weights * ~seen.at_edge
+    multiples, inside = multiples[seen.drive.frame_of], (seen.weights > 0) & ~seen.at_edge
     detection, cells, votes = seen.enclosed(chosen & (multiples > 0))
     for rows in equal_runs(detection):
         index, area = detection[rows.start], (rows.stop - rows.start) * AREA_CELL**2
         rim = slice(*seen.drive.offsets[index : index + 2])
-        if area >= max(_MIN_AREA, _MIN_WIDTH * seen.lengths[index] / 2) and weights[rim].any():
-            times = multiples[index]
-            yield Outline(
-                cell_keys(cells[rows]), times * votes[rows], seen.xy[rim].copy(), times * weights[rim]
-            )
+        if area >= max(_MIN_AREA, _MIN_WIDTH * seen.lengths[index] / 2) and inside[rim].any():
+            keys, times, cut = cell_keys(cells[rows]), multiples[index], not inside[rim].all()
+            yield Outline(keys, times * votes[rows], seen.xy[rim].copy(), times * seen.weights[rim], cut)
 
 
 def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: VectorSettings) -> Iterator[Points]:
@@ -60,10 +61,12 @@ def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: Vector
     if not outlines:
         return
     outlines = sorted(outlines, key=lambda one: (-one.votes.mean().round(5), one.cells.tolist()[:1]))
-    sizes, cut = np.array([(len(one.cells), not one.weights.all()) for one in outlines]).T
+    sizes, cut = np.array([(len(one.cells), one.cut) for one in outlines]).T
     keys, weights = stacked((one.cells, one.votes) for one in outlines)
     keys, column = np.unique(keys, return_inverse=True)
-    weights *= evidence.share_of(np.array(1.0), key_cells(keys) * AREA_CELL)[column]
+    one_vote = evidence.share_of(np.array(1.0), key_cells(keys) * AREA_CELL)
+    weights *= one_vote[column]
+    least = settings.crossings.min_share * _AGREED * _USUAL_SCORE**settings.score_power
     votes = sparse.csr_array((weights, (ragged_range(sizes)[0], column)))
     by_cell, free, candidates = votes.T.tocsr(), np.ones(len(outlines), bool), []
     for seed in (seed for seed in range(len(outlines)) if free[seed]):
@@ -78,7 +81,7 @@ def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: Vector
             if len(group) == 1:
                 break
         free[group] = False
-        if usual / _AGREED > settings.crossings.min_share:
+        if usual > least * (1 + _DOUBT * np.median(one_vote[shape])):
             cells = np.flatnonzero(shares > 0)
             candidates.append((usual, shape, group, key_cells(keys[cells]), shares[cells] / usual))
 

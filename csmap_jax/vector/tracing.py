@@ -19,7 +19,7 @@ _CORNER_GAP = 1.2  # metres between two arms that may still be one line turning 
 _MAX_GAP = 5.0  # metres between two ends that face each other
 _LONG = 10.0  # metres: the usual detection of a class to which the least lengths apply in full
 _PARALLEL = 0.85  # cosine
-_GHOST = 2.2  # times the least separation, for lines that frames did not see together
+_GHOST = 1.8  # times the least separation, for lines that frames did not see together
 _TOGETHER = 1.05  # times the usual share
 
 
