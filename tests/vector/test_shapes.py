@@ -7,6 +7,7 @@ import shapely
 from csmap_jax.config import default_config, paper_config
 from csmap_jax.errors import CsmapWarning
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.smoothing import smooth
 from csmap_jax.vector.mapping import grid_map, vector_map
 
 ROUTE = [(-30, 0), (30, 0)]
@@ -60,6 +61,12 @@ def test_a_long_kerb_stays_one_smooth_line(drive_of, frames_along):
     turning = np.abs(np.diff(np.arctan2(steps[:, 1], steps[:, 0]))).sum()
     true_turning = np.abs(np.diff(np.arctan(25 / 40 * np.cos(x / 40)))).sum()
     assert turning < 1.2 * true_turning
+
+
+def test_a_flattened_bend_gets_its_radius_back():
+    # A Gaussian blur along a circle multiplies its radius by exp(-sigma^2 / 2 radius^2). Here sigma is 1 m.
+    blurred = polyline.resample(np.array(arc((0, 0), 4 * np.exp(-1 / 32), 0, 360)), 0.5)
+    assert np.hypot(*smooth(blurred).T) == pytest.approx(4, abs=0.06)
 
 
 def test_a_fork_keeps_both_branches_and_doubles_neither(drive_of, frames_along):
