@@ -48,7 +48,7 @@ class OptimiserSettings(Section):
 class StartSettings(Section):
     """Multi-start optimisation."""
 
-    count: int = setting(2, "Initial latents optimised in parallel.", within=(1, 4096))
+    count: int = setting(3, "Initial latents optimised in parallel.", within=(1, 4096))
     perturbation: float = setting(0.6, "RMS share of the inverted latent that noise replaces.", within=(0, 1))
     selection: Literal["mean", "likelihood", "posterior"] = setting(
         "mean", "Average the starts, or take the best by its fit, or by its fit and its prior score."

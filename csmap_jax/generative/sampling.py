@@ -24,21 +24,22 @@ class FewStepSampler:
         schedule: `prior.spec.schedule`.
         steps: The number of denoiser calls.
         first: Where they begin, as a share of the schedule. Noisier timesteps only predict the mean map.
-        boost: Early predictions are multiplied by `1 + boost / steps`, which tends to DDIM with many steps.
+        boost: The predictions' gain falls linearly from `1 + boost / steps` to 1, so many steps give DDIM.
         temperature: The scale of the noise. Below 1, roads are simpler and break less often.
     """
 
     schedule: ScheduleSpec
     steps: int = 3
     first: float = 0.8
-    boost: float = 5.0
-    temperature: float = 0.97
+    boost: float = 10.0
+    temperature: float = 0.945
 
     def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
         timesteps = self._timesteps()
+        earliness = np.linspace(0, 1, self.steps, dtype=np.float32)[::-1]
 
         def amplified(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
-            gain = jnp.where(timestep[0] > timesteps[-2], 1 + self.boost / self.steps, 1)
+            gain = 1 + self.boost / self.steps * jnp.sum(earliness * (timestep[0] == timesteps[:-1]))
             return gain * predict_clean(noisy, timestep)
 
         return Sampler(self.schedule, self.steps, "ddim").follow(
@@ -52,4 +53,6 @@ class FewStepSampler:
         )
 
     def _timesteps(self) -> Int[np.ndarray, "timesteps"]:
-        return np.linspace(self.first * (self.schedule.steps - 1), 0, self.steps + 1).round().astype(np.int32)
+        """The last step is twice as long as the others, since lines are joined at higher noise."""
+        even = np.linspace(self.first * (self.schedule.steps - 1), 0, self.steps + 2)
+        return np.delete(even, -2).round().astype(np.int32)
