@@ -20,7 +20,7 @@ _LOG_ODDS_OF_LESS = -5.0  # that the error is less than the drives by themselves
 _LOG_ODDS_OF_ALONG = -2.0  # that the errors lie along the road only, as those of clocks do
 _NOISE, _NOISE_ALONG = 0.4, 1.0  # metres of the detector's own error in a shift, and more along the road
 _ONE_ROAD = 400.0  # m^2: the area over which the shifts between look-alike roads spread
-_UNEXPLAINED = 0.2  # the likelihood of a conflict, as under a bridge or after roadworks
+_UNEXPLAINED = 1.0  # the weight of two roads whose lines conflict, against 1 more if they do not
 _SCATTERS = np.array(
     [0.8, 2.0, 4.0]
 )  # metres, of the shifts about what an offset of the whole fleet explains
@@ -42,7 +42,7 @@ def estimate_errors(
     log_prior = np.r_[
         _LOG_ODDS_OF_EXACT, -(np.log(_ERRORS[1:] / likeliest) ** 2) / 1.28 - (_ERRORS[1:] / large) ** 3
     ]
-    log_prior += _LOG_ODDS_OF_LESS * (min(least, _LIKELIEST) > _ERRORS)
+    log_prior += _LOG_ODDS_OF_LESS * (max(min(least, _LIKELIEST), 0.8 * least) > _ERRORS)
 
     variance = known + unknown * _ERRORS**2
     scores = _evidence(surfaces, segments, _density(surfaces, np.zeros(2), variance**0.5))[:typical].sum(0)

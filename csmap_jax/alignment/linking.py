@@ -16,6 +16,7 @@ _BIAS_ALONG, _BIAS_ACROSS, _BIAS_YAW = 0.4, 0.1, 0.005
 _USUAL_DISAGREEMENT, _LEAST_DISAGREEMENT = 0.2, 0.1  # a match's error grows with their sum
 _MIN_MATCHED, _MIN_AGREEMENT = 4.0, 0.3  # of a reliable match: weighted metres, and their share
 _WELL_SHARED, _AGREEING = 40.0, 0.45  # the metres that count against a drive, and the share that agrees
+_COARSE, _FINE = 1.0, 0.7  # metres: the scales of the robust loss, each with its own pairing
 _ANY_LANE = 3.0  # metres
 
 
@@ -74,14 +75,12 @@ class Registration(NamedTuple):
 
 
 def register(
-    segments: Segments,
-    pairs: Int[np.ndarray, "pairs 2"],
-    poses: Float[np.ndarray, "segments 3"],
-    scale: float = 0.7,
+    segments: Segments, pairs: Int[np.ndarray, "pairs 2"], poses: Float[np.ndarray, "segments 3"]
 ) -> Registration:
     """Matches each pair, starting from these poses of the segments."""
     points, shared = segments.landmarks, []
-    matches = match_pairs(points, points, pairs, relative_pose(*poses[pairs.T]), scale)
+    first = match_pairs(points, points, pairs, relative_pose(*poses[pairs.T]), _COARSE)
+    matches = match_pairs(points, points, pairs, first.pose, _FINE)._replace(gap=first.gap)
     for rows in np.array_split(np.arange(len(pairs)), 1 + len(pairs) // PAIRS_AT_ONCE):
         own = points.of_owners(pairs[rows, 0]).placed(matches.pose[rows])
         in_view = np.minimum(own.weight, SPACING * segments.seen(pairs[rows, 1][own.owner], own.position))

@@ -13,7 +13,7 @@ from csmap_jax.geometry.ragged import stacked
 
 _REACH = 1.6  # metres to the nearest landmark that may be a match
 _LINE_VARIANCE = 1.2  # m^3: a line's variance of 0.35^2 m^2, times the 10 m over which its error persists
-_NORMAL_VARIANCE = 0.005  # of a detected line's direction, in square radians
+_NORMAL_VARIANCE = 0.0025  # of a detected line's direction, in square radians
 _DAMPING = np.diag([0.5, 0.5, 100.0])
 PAIRS_AT_ONCE = 256
 

@@ -12,7 +12,7 @@ from csmap_jax.geometry.poses import relative_pose, rotate, wrap
 from csmap_jax.geometry.ragged import stacked
 from csmap_jax.geometry.vectors import direction
 
-_STRIDES = (1, 3)  # keyframes between those that are registered
+_STRIDES = (1, 4)  # keyframes between those that are registered
 _COARSE, _FINE = 1.2, 0.5  # metres: the scales of the robust loss
 _CONSISTENCY = 2.0  # Nearby frames of one drive agree better than two drives do.
 _SEEN_AGAIN = 0.25  # the least share of a frame's lines that a registration must match

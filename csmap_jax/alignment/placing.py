@@ -17,17 +17,25 @@ from csmap_jax.alignment.segments import Segments
 
 _SWEEPS = 2
 _REACH = 4.5  # standard deviations that a pass may move
+_OTHER_ROAD = 3.5  # standard deviations beyond which the best place of a whole pass is not believed
 _NEW_LANE = 0.03  # the weight of a place that no partner has driven, against 1 for each that has
 _ONE_ROAD = 300.0  # the odds that partners with lines in common are on one road
-_DRIFT = 0.1  # of the error in 5 s, as a share of its size
+_DRIFT = 0.15  # of the error in 5 s, as a share of its size
 _PLACED, _BLUR = 0.3, 0.1  # the standard deviation of a placed segment: metres, and a share of its error
 _FLOOR, _TOLERATED = 0.02, 0.4  # the likelihoods of a conflict that count in full, and not at all
 
 
 def place(
-    frames: Keyframes, segments: Segments, surfaces: Surfaces, sigma: Float[np.ndarray, "segments"]
+    frames: Keyframes,
+    segments: Segments,
+    surfaces: Surfaces,
+    sigma: Float[np.ndarray, "segments"],
+    suggested: float,
 ) -> Float[np.ndarray, "segments 3"]:
-    """The segments' poses, after shifts that are likely under position errors of `sigma` metres."""
+    """The segments' poses, after shifts that are likely under position errors of `sigma` metres.
+
+    The drives by themselves `suggested` an error too. A pass may move as far as the larger allows.
+    """
     gap = np.diff(frames.time[segments.anchor], prepend=0)
     gap[(np.diff(segments.drive, prepend=-1) != 0) | (segments.drive < 0)] = np.inf
     pairs, shifts, spread = surfaces.pairs, np.zeros((len(sigma), 2)), np.maximum(sigma, _PLACED)
@@ -48,7 +56,10 @@ def place(
             conflict, alike = _against_partners(surfaces, ends_of[n], axis, shifts - centre, spread)
             scores.append(conflict + renewal * alike - shares[n] * squares / max(sigma[n], 0.1) ** 2)
         drift = _DRIFT * sigma[own] * np.sqrt(np.minimum(gap[own], 600) / 5) + CELL / 2
-        shifts[own] = centre + axis[_best_chain(scores, gaussians(axis, axis, drift[:, None]).astype(float))]
+        chain = axis[_best_chain(scores, gaussians(axis, axis, drift[:, None]).astype(float))]
+        # Conflicts add up along a pass until they outweigh any prior, even that against the next road.
+        believed = np.hypot(*chain.T).mean() < _OTHER_ROAD * max(sigma[own].max(), suggested) + CELL
+        shifts[own] = centre + believed * chain
         placed[own], spread[own] = True, np.hypot(_PLACED, _BLUR * sigma[own])
     return segments.poses + np.c_[shifts, 0 * sigma]
 

@@ -11,7 +11,6 @@ from csmap_jax.alignment.landmarks import PARALLEL, Landmarks
 from csmap_jax.alignment.segments import Segments
 
 CELL = 0.5  # metres between the shifts that are tried
-_MANY = 250  # pairs, among which every second landmark of the first map will do
 _BLUR = 0.6  # metres
 _SHORT_LINE = 6.0  # weighted metres; a direction with less line than this counts for less
 _SMALL_OVERLAP = 0.05  # added to the normaliser, so that a few matching points are no perfect match
@@ -60,11 +59,10 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
     possible, same, best = np.zeros((3, len(pairs), len(axis), len(axis)), np.uint8)
     agreement, road = np.zeros(len(pairs)), np.zeros(len(pairs), complex)
     points, bounds = segments.upright, np.searchsorted(segments.upright.owner, range(len(segments.drive) + 1))
-    stride = 1 + (len(pairs) > _MANY)
     for n, (a, b) in enumerate(pairs.tolist()):
-        own, other = points[bounds[a] : bounds[a + 1] : stride], points[bounds[b] : bounds[b + 1]]
+        own, other = points[bounds[a] : bounds[a + 1]], points[bounds[b] : bounds[b + 1]]
         between = complex(*segments.poses[a, :2] - segments.poses[b, :2])
-        own = replace(own, position=own.position + between, weight=_balanced(stride * own.weight, own.normal))
+        own = replace(own, position=own.position + between, weight=_balanced(own.weight, own.normal))
         matched = blur @ _votes(own, other, len(axis)) @ blur
         shared = upsample @ _in_view(own, segments.views[b], len(metres)) @ upsample.T
         share = np.minimum(matched, shared) / (shared + _SMALL_OVERLAP)
@@ -76,7 +74,7 @@ def search_shifts(segments: Segments, pairs: Int[np.ndarray, "pairs 2"], radius:
         same[n] = 255 * apart * np.minimum(near / (usual * float(shared.max()) + 1e-9), 1).clip(1e-3) ** 3
         best[n] = 255 * np.exp(_SHARPNESS * (share - share[peak]))
         agreement[n] = matched[peak] / (shared[peak] + 3 * _SMALL_OVERLAP)
-        road[n] = np.sqrt(-np.sign(points.weight[bounds[a] : bounds[a + 1] : stride] @ own.normal**2))
+        road[n] = np.sqrt(-np.sign(points.weight[bounds[a] : bounds[a + 1]] @ own.normal**2))
     return Surfaces(pairs, possible, same, best, agreement, np.interp(agreement, _ALIKE, (0, 1)), road)
 
 

@@ -67,6 +67,18 @@ def test_parallel_roads_with_pose_error_are_each_aligned(passes):
     assert np.ptp(errors, axis=1).max() < 0.2 and np.abs(errors).max() < 1.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_roads_14_m_apart_with_pose_error_are_not_merged(passes, seed):
+    """Each one's kerb lies on the other's bare road, so their lines conflict unless they are merged."""
+    rng, drives = np.random.default_rng(seed), []
+    lines = [("boundary", [(0, y), (120, y)]) for y in (-10, 10)] + [DIVIDER, crossing(40), crossing(85)]
+    for n in range(12):
+        drives += passes(1, EAST, lines, aside=200 * (n // 2) + 14 * (n % 2), name=f"road-{n}")
+    given = [with_rough_error(drive, rng) for drive in drives]
+    aside = np.reshape([poses[:, 1].mean() for poses in corrected(given)], (-1, 2))
+    assert np.diff(aside).min() > 7
+
+
 def test_a_jump_is_removed_against_a_base_map_and_without_one(passes):
     (drive,) = passes(1, EAST)
     jump = np.outer(np.abs(drive.poses[:, 0] - 60) < 20, [0, 8, 0])
