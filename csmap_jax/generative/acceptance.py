@@ -18,7 +18,7 @@ from csmap_jax.geometry.polyline import Points, arc_length, resample
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
     "mean": (-0.44, 0.62, 1.48, -0.18, -0.01, 0.05, -0.6),
-    "samples": (-1.94, 0.34, 1.08, -0.75, 0.88, 0.1, 0.0),
+    "samples": (-1.07, 0.33, 1.31, -2.41, 0.96, -0.13, -0.37),
 }
 _WELL_SEEN = 0.2  # added to the least probability where five frames saw a typical line
 _RIM = 7  # points
