@@ -72,8 +72,14 @@ def lane_items(graph: LaneGraph, *, routable: bool) -> list[Item]:
     items, weights = [], support_weights([lane.support for lane in graph.lanes])
     for index, lane in ((index, lane) for index, lane in enumerate(graph.lanes) if lane.routable == routable):
         sides = [side.marking or side.kind for side in lane.bounds]
-        details = {"id": lane.id or index, "source": lane.source, "vehicles": lane.support, "bounds": sides}
-        details |= {"turn": lane.turn, **_size(lane.centerline, lane.heights)}
+        details = {
+            "id": lane.id or index,
+            "source": lane.source,
+            "vehicles": lane.support,
+            "bounds": sides,
+            "turn": lane.turn,
+            **_size(lane.centerline, lane.heights),
+        }
         beside = {"left neighbour": lane.left_neighbour, "right neighbour": lane.right_neighbour}
         links = {"successors": list(map(int, lane.successors))}
         links |= {name: [int(other)] for name, other in beside.items() if other is not None}
