@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from csmap_jax.geometry import chebyshev
+from csmap_jax.geometry.robust import tls_weights
 
 _SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
 
@@ -78,8 +79,3 @@ def fit_curve(
     fit = jax.lax.while_loop(unfinished, step, (start, jnp.zeros(())))[0]
     coefficients = chebyshev.least_squares(design, points, weights * fit.inliers)
     return fit._replace(coefficients=coefficients.at[0].add(centre))
-
-
-def tls_weights(squared_residuals: Array, mu: Array | float, threshold: float) -> Array:
-    """The closed-form GNC weights for control parameter `mu` (the paper's appendix). 1 is an inlier."""
-    return (threshold * (mu * (mu + 1) / squared_residuals.clip(1e-20)) ** 0.5 - mu).clip(0, 1)

@@ -7,6 +7,7 @@ from numpy.polynomial import chebyshev as reference
 from scipy.optimize import minimize_scalar
 
 from csmap_jax.geometry import chebyshev, gnc
+from csmap_jax.geometry.robust import tls_weights
 
 TRUE = np.array([[3.0, -2.0], [20.0, 4.0], [1.0, 6.0], [-0.5, 1.5]])
 COUNT = 200
@@ -106,4 +107,4 @@ def test_the_weight_update_minimises_the_dual_cost(mu):
         minimize_scalar(lambda w, r=r: w * r + mu * (1 - w) / (mu + w) * 1.5**2, bounds=(0, 1)).x
         for r in squared
     ]
-    np.testing.assert_allclose(gnc.tls_weights(squared, mu, 1.5), expected, atol=1e-3)
+    np.testing.assert_allclose(tls_weights(squared, mu, 1.5), expected, atol=1e-3)
