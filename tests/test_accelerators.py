@@ -64,6 +64,9 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
 
         return call
 
+    # The solver's own compiler options are a CPU's.
+    refine = jax.jit(refinement._solve_batch.__wrapped__, static_argnames="backend")
+    monkeypatch.setattr(refinement, "_solve_batch", refine)
     for found in pkgutil.walk_packages(csmap_jax.__path__, "csmap_jax."):
         module = importlib.import_module(found.name.removesuffix(".__main__"))
         for name, value in list(vars(module).items()):
@@ -72,8 +75,6 @@ def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, driv
                     module, name, spy(value, programs.setdefault(id(value), f"{found.name}.{name}"))
                 )
 
-    refine = jax.jit(refinement._solve_batch.__wrapped__, static_argnames="backend")
-    monkeypatch.setattr(refinement, "_solve_batch", spy(refine, programs.setdefault(id(refine), "refine")))
     prior, curve = random_prior(mixed=True), np.linspace([0.0, 0], [9, 1], 8, dtype=np.float32)
     csmap_jax.map([drive], prior=prior, method=QUICK)
     csmap_jax.map([drive], prior=random_prior(denoiser__raster_head=True))
