@@ -155,7 +155,11 @@ def _between_ends(ridge: Points, line: Points) -> Points:
     points = ridge[(along > 0) & (along < 1)][::order]
     if len(points) < 2 or chains.is_ring(line):
         return ridge[::order]
-    first, last = _tips_near(points, KDTree(line[[0, -1]]))
+    return _led_onto(points, *_tips_near(points, KDTree(line[[0, -1]])))
+
+
+def _led_onto(points: Points, first: np.ndarray | None, last: np.ndarray | None) -> Points:
+    """Eases each end onto its tip, if it has one."""
     points = points if first is None else eased_onto(points, first)
     return points if last is None else eased_onto(points[::-1], last)[::-1]
 
@@ -165,8 +169,6 @@ def _finished(candidate: Candidate, run: slice) -> Points:
     points, (first, last) = candidate.points[run], candidate.tips
     if len(points) >= 5 and not chains.is_ring(points):
         points = quadratic_fit(points, (min(_WINDOW, len(points)) - 1) // 2 * 2 + 1)
-    if first is not None and run.start == 0:
-        points = eased_onto(points, first)
-    if last is not None and run.stop == len(candidate.points):
-        points = eased_onto(points[::-1], last)[::-1]
-    return points
+    return _led_onto(
+        points, first if run.start == 0 else None, last if run.stop == len(candidate.points) else None
+    )
