@@ -53,6 +53,7 @@ def drive(drive_of, frames_along):
 def test_every_program_of_the_package_lowers_for_tpu_and_cuda(random_prior, drive, monkeypatch, tmp_path):
     """Each is lowered with the arguments that a real run first gives it."""
     programs, lowered = {}, set()
+    jax.clear_caches()  # A caller that an earlier test traced would not call the programs within it.
 
     def spy(program, name):
         def call(*arguments, **options):
