@@ -1,6 +1,7 @@
 """Writes a map as ASAM OpenDRIVE 1.7."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -10,7 +11,6 @@ import pyproj
 import shapely
 from scipy.spatial import KDTree
 
-from csmap_jax.formats.export.lanelet2_elements import is_id
 from csmap_jax.formats.export.opendrive_curves import SAMPLES, Samples, lateral
 from csmap_jax.formats.export.opendrive_objects import OBJECTS, Ids, add_objects, add_signals
 from csmap_jax.formats.export.opendrive_roads import Road, road_network
@@ -92,7 +92,7 @@ def _add_header(root: Element, vector_map: VectorMap, points: np.ndarray) -> np.
 def _names(roads: Sequence[Road]) -> tuple[dict[Road, int], Iterator[int]]:
     """A road's id is that of its first lane if CARLA can hold it. Also returns the ids that are left."""
     wanted = {str(road.lanes[0].id): road for road in reversed(roads)}
-    names = {road: int(name) for name, road in wanted.items() if is_id(name) and 0 < int(name) < 2**31}
+    names = {road: int(name) for name, road in wanted.items() if re.fullmatch("[1-9][0-9]{0,8}", name)}
     taken = set(names.values())
     free = (number for number in itertools.count(1) if number not in taken)
     return {road: names.get(road) or next(free) for road in roads}, free

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from sys import intern
 from typing import Any
 from xml.parsers import expat
-from xml.sax.saxutils import escape
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from jaxtyping import Float
@@ -33,6 +33,10 @@ _LARGE_ID = 2**62  # Ids above it are hashes, and counting on from them could ov
 class Tagged:
     id: str
     tags: dict[str, str]  # as written
+
+    @property
+    def key(self) -> Key:
+        return type(self).__name__.lower(), self.id
 
     def tag(self, name: str, default: str = "") -> str:
         """A tag's value in lower case, whatever the case of its name."""
@@ -137,22 +141,22 @@ class OsmFile:
 
 def element_xml(element: Tagged) -> bytes:
     """A node, way or relation, on new lines."""
-    kind, place, children = type(element).__name__.lower(), "", []
+    (kind, name), place, children = element.key, {}, []
     if isinstance(element, Node):
-        lon, lat = (f"{angle:.11f}" if math.isfinite(angle) else "" for angle in element.lonlat)
-        place = f' lat="{lat}" lon="{lon}"'
+        place["lat"], place["lon"] = (f"{x:.11f}" if math.isfinite(x) else "" for x in element.lonlat[::-1])
     elif isinstance(element, Way):
-        children = [f"nd ref={quoted(node)}" for node in element.nodes]
+        children = [xml_tag("nd", ref=node) for node in element.nodes]
     elif isinstance(element, Relation):
-        children = ["member type={1} role={0} ref={2}".format(*map(quoted, one)) for one in element.members]
-    children += [f"tag k={quoted(key)} v={quoted(value)}" for key, value in element.tags.items()]
-    body = "".join(f"\n    <{child} />" for child in children)
-    head = f'\n  <{kind} id={quoted(element.id)}{place} visible="true" version="1">'
-    return f"{head}{body}\n  </{kind}>".encode()
+        children = [xml_tag("member", type=of, role=role, ref=ref) for role, of, ref in element.members]
+    children += [xml_tag("tag", k=key, v=value) for key, value in element.tags.items()]
+    head, body = xml_tag(kind, id=name, **place), "".join(f"\n    <{child} />" for child in children)
+    return f'\n  <{head} visible="true" version="1">{body}\n  </{kind}>'.encode()
 
 
-def quoted(value: object) -> str:
-    return '"' + escape(printable(str(value)), {'"': "&quot;", "\n": "&#10;"}) + '"'
+def xml_tag(name: str, **attributes: object) -> str:
+    """What stands between the angle brackets. An attribute that is None is left out."""
+    texts = (f"{k}={quoteattr(printable(str(v)))}" for k, v in attributes.items() if v is not None)
+    return " ".join([name, *texts])
 
 
 def read_osm(path: PathLike) -> OsmFile:
@@ -189,12 +193,8 @@ def read_osm(path: PathLike) -> OsmFile:
             if "lat" in attributes and parts[-1] not in osm.rows:
                 place(parts[-1], attributes)
         elif tag in KINDS:
-            kind, name, tags, parts = (
-                tag * (attributes.get("action") != "delete"),
-                _word(attributes, "id"),
-                {},
-                [],
-            )
+            kind = "deleted" if attributes.get("action") == "delete" else tag
+            name, tags, parts = _word(attributes, "id"), {}, []
             osm.starts[tag][name] = parser.CurrentByteIndex
             if kind == "node":
                 place(name, attributes)
@@ -216,15 +216,15 @@ def read_osm(path: PathLike) -> OsmFile:
         raise CsmapError(f"{path}: not valid XML: {error}") from error
     osm.columns = np.array(numbers).reshape(-1, 5)
     osm.heights[~(np.abs(osm.heights) <= WORLD_METRES)] = np.nan  # An extract may give "112 m".
-    pairs = (
-        ("longitude {:g}, latitude {:g}", osm.lonlat, (180, 90)),
-        ("local_x {:g}, local_y {:g}", osm.local, WORLD_METRES),
-    )
-    for text, pair, limits in pairs:
-        wrong = ~((np.abs(pair) <= limits).all(axis=1) | np.isnan(pair).all(axis=1))
-        if node := wrong.any() and next((node for node, row in osm.rows.items() if wrong[row]), None):
-            raise CsmapError(f"{path}: node {node}: {text.format(*pair[osm.rows[node]])} is not a position")
+    _check_positions(osm, osm.lonlat, (180, 90), path, "longitude {:g}, latitude {:g}")
+    _check_positions(osm, osm.local, WORLD_METRES, path, "local_x {:g}, local_y {:g}")
     return osm
+
+
+def _check_positions(osm: OsmFile, pairs: np.ndarray, limits: Any, path: PathLike, text: str) -> None:
+    wrong = ~((np.abs(pairs) <= limits).all(axis=1) | np.isnan(pairs).all(axis=1))
+    if node := wrong.any() and next((node for node, row in osm.rows.items() if wrong[row]), None):
+        raise CsmapError(f"{path}: node {node}: {text.format(*pairs[osm.rows[node]])} is not a position")
 
 
 def _word(attributes: Mapping[str, str], name: str) -> str:

@@ -1,11 +1,9 @@
 """Removes, moves and draws the crossings of a Lanelet2 map, each with its lanelet, markings and rule."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
-from csmap_jax.formats.export.lanelet2_elements import Elements
 from csmap_jax.formats.hd.lanelet2_tags import CROSSING_MARK, read_line
 from csmap_jax.formats.patching import lanelets
 from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
@@ -48,18 +46,10 @@ def add(draft: Draft, outline: MapLine) -> list[str]:
         raise UnsafeEdit("only part of the crossing's outline was seen")
     rules = filter(is_rule, draft.osm.relations.values())
     usual = {key for rule in rules for key, value in rule.tags.items() if value == "crosswalk"}
-    elements = Elements(draft.free_ids, autoware="subtype" in usual)
-    rule, known = elements.crosswalk(outline), [1, 1, np.nan if outline.heights is None else 1]
-    draft.state |= {("node", name): np.multiply(place, known) for name, place in elements.places.items()}
-    for element in elements.made.values():
-        draft.put(element)  # type: ignore[arg-type]
-    if rule and not usual:
-        draft.delete(unused := draft.relation(rule))
-        lanelets.drop_unused(draft, unused)
-    for lane in lanelets.lanes_near(draft, outline.xyz) if rule and usual else ():
-        if (lane.area & polygon(outline.points)).area > MARGIN:
-            members = [*lane.relation.members, ("regulatory_element", "relation", str(rule))]
-            draft.put(replace(lane.relation, members=members))
+    draft.autoware, area = "subtype" in usual, polygon(outline.points)
+    near = lanelets.lanes_near(draft, outline.xyz)
+    crossed = [lane.relation.id for lane in near if (lane.area & area).area > MARGIN] if usual else None
+    draft.add_crosswalk(outline, crossed)
     return []  # No lane runs along it.
 
 

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from csmap_jax.formats.export.lanelet2_elements import Elements
 from csmap_jax.formats.hd.lanelet2_frame import node_positions
 from csmap_jax.formats.parsing.osm import Key, Node, OsmFile, Relation, Tagged, Way
 from csmap_jax.geometry import levels
@@ -25,15 +25,16 @@ class UnsafeEdit(Exception):
     """Says why a change would damage the map."""
 
 
-class Draft:
+class Draft(Elements):
     """Follows the edits near some `places`. A copy of `state` can be put back to undo them.
 
-    `state` maps an element's key to the element, to a node's x, y and height, or to None once it is deleted.
-    It also holds the parts that each element was cut into, and the new ways under the name "".
+    `state` has None for a deleted element. It also holds the parts that each element was cut into, and the
+    new ways under the name "".
     """
 
     def __init__(self, osm: OsmFile, georeference: Georeference | None, places: Sequence[shapely.Geometry]):
-        self.osm, self.free_ids, self.state = osm, osm.free_ids(), dict[Key, Any]()
+        super().__init__(osm.free_ids())
+        self.osm = osm
         self.effects: list[str] = []  # what the change that is being made does to lanes and rules
         self._xyz = np.c_[node_positions(osm, georeference)[0], osm.heights]
         ways = [osm.ways[name] for name in filter(self.has_way, osm.ways)]
@@ -75,9 +76,7 @@ class Draft:
 
     def parts(self, kind: str, name: str) -> list[str]:
         """What is left of an element: itself, and those that were cut from it."""
-        cut = [
-            piece for part in self.state.get((f"{kind} parts", name), ()) for piece in self.parts(kind, part)
-        ]
+        cut = [x for part in self.state.get((f"{kind} parts", name), ()) for x in self.parts(kind, part)]
         return [name, *cut] if self.state.get((kind, name), name) else cut
 
     def users(self, kind: str, name: str) -> list[Any]:
@@ -97,22 +96,17 @@ class Draft:
                 if not levels.apart((ours - theirs)[:, 2], gap).any():
                     yield way
 
-    def put(self, element: Way | Relation, cut_from: str = "") -> str:
-        """Adds or replaces an element, and returns its id. One with the id "" gets a free one."""
-        kind, name = _key(element := replace(element, id=element.id or next(self.free_ids)))
-        if (kind, name) not in self.state and name not in self.osm.starts[kind]:
-            self.state[f"{kind} parts", cut_from] = (name, *self.state.get((f"{kind} parts", cut_from), ()))
-        self.state[kind, name] = element
+    def put(self, element: Way | Relation) -> str:
         self._index(element)
+        return super().put(element)
+
+    def add(self, element: Way | Relation, cut_from: str = "") -> str:
+        name, parts = super().add(element), (f"{element.key[0]} parts", cut_from)
+        self.state[parts] = (name, *self.state.get(parts, ()))
         return name
 
-    def add_nodes(self, curve: Curve) -> list[str]:
-        nodes = {next(self.free_ids): place for place in curve}
-        self.state |= {("node", name): place for name, place in nodes.items()}
-        return list(nodes)
-
     def delete(self, element: Way | Relation) -> None:
-        self.state[_key(element)] = None
+        self.state[element.key] = None
 
     def edits(self) -> dict[Key, Tagged | None]:
         """The changed elements, for `OsmFile.edited`. Nodes that only deleted ways used go too."""
@@ -151,11 +145,7 @@ class Draft:
 
     def _index(self, element: Way | Relation) -> None:
         for member in _members(element):
-            self._users[member].add(_key(element))
-
-
-def _key(element: Way | Relation) -> Key:
-    return "way" if isinstance(element, Way) else "relation", element.id
+            self._users[member].add(element.key)
 
 
 def _members(element: Way | Relation) -> list[Key]:

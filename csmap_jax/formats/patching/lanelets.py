@@ -129,7 +129,7 @@ def _split_way(draft: Draft, name: str, at: float) -> str:
         nodes[index:index] = draft.add_nodes(polyline.interpolate(curve, np.array([at])))
     draft.put(replace(way, nodes=nodes[: index + 1]))
     tags = ({"base_id": name} if name in draft.osm.ways else {}) | way.tags
-    _name_both(draft, ("way", name), rest := draft.put(Way("", tags, nodes[index:]), name))
+    _name_both(draft, ("way", name), rest := draft.add(Way("", tags, nodes[index:]), name))
     return rest
 
 
@@ -149,7 +149,7 @@ def _split_lanelet(draft: Draft, lanelet: Lanelet, second: dict[str, str]) -> No
     other, keeper = list(zip(*pairs, strict=True))[:: -1 if gaps[0] < gaps[1] else 1]
     draft.put(replace(relation, members=[*keeper, *others]))
     members = [*other, *(member for member in others if member[2] not in stopping)]
-    draft.put(Relation("", relation.tags | {"base_id": lanelet.name}, members), relation.id)
+    draft.add(Relation("", relation.tags | {"base_id": lanelet.name}, members), relation.id)
     draft.effects.append(f"splits lanelet {lanelet.name}")
 
 
@@ -166,7 +166,7 @@ def replace_lane(draft: Draft, lane: Lanelet, inner: tuple[str, str]) -> None:
     pairs = (lane.ways[0], inner[0]), (inner[1], lane.ways[1])
     left, right = ([("left", "way", first), ("right", "way", second), *rules] for first, second in pairs)
     draft.put(replace(relation, members=left))
-    twin = draft.put(Relation("", relation.tags | {"base_id": lane.name}, right), relation.id)
+    twin = draft.add(Relation("", relation.tags | {"base_id": lane.name}, right), relation.id)
     _name_both(draft, ("relation", relation.id), twin)
     drop_unused(draft, relation)
 

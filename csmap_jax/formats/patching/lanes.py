@@ -108,7 +108,7 @@ def _fork(draft: Draft, lane: Lanelet, side: int, node: str) -> None:
         curve, far = polyline.resample(bound[::step], 2.0), other[-1 - side]
         offsets = np.linspace(draft.place(far) - curve[0], draft.place(node) - curve[-1], len(curve))
         nodes = [far, *draft.add_nodes((curve + offsets)[1:-1]), node]
-        inner.append(draft.put(Way("", {"type": "virtual"}, nodes[::step])))
+        inner.append(draft.add(Way("", {"type": "virtual"}, nodes[::step])))
     lanelets.replace_lane(draft, lane, (inner[0], inner[1]))
 
 
@@ -129,5 +129,5 @@ def _add_between(draft: Draft, ours: str, theirs: str, driven: Driven) -> None:
     bounds = [lanelets.isolate(draft, way, draft.along(way, run)) for way in (ours, theirs)]
     left, right = bounds[:: -1 if (width[fits].mean() > 0) == (forward > 0.5) else 1]
     tags = _ROAD | {"one_way": "no" if 0.2 < forward < 0.8 else "yes"}
-    draft.put(Relation("", tags, [("left", "way", left), ("right", "way", right)]))
+    draft.add(Relation("", tags, [("left", "way", left), ("right", "way", right)]))
     draft.effects.append("adds a lanelet")

@@ -46,10 +46,8 @@ def plan_move(draft: Draft, change: Change, line: MapLine) -> Targets:
         way, marks = draft.way(name), start + polyline.arc_length(curve := draft.curve(name))
         apart = np.abs(at[:, None] - marks[None]).min(axis=1) > AT_NODE
         extra = at[apart & (at > marks[0]) & (at < marks[-1])]
-        nodes, marks = (
-            [*way.nodes, *draft.add_nodes(polyline.interpolate(curve, extra - start))],
-            np.r_[marks, extra],
-        )
+        nodes = [*way.nodes, *draft.add_nodes(polyline.interpolate(curve, extra - start))]
+        marks = np.r_[marks, extra]
         draft.put(replace(way, nodes=[nodes[index] for index in np.argsort(marks)]))
         for node, mark, place in zip(nodes, marks, polyline.interpolate_at(course, at, marks), strict=True):
             if at[0] - 1e-3 < mark < at[-1] + 1e-3 and np.hypot(*(place - draft.place(node))[:2]) > AT_NODE:
@@ -72,9 +70,8 @@ def _check_node(draft: Draft, node: str, places: dict[str, np.ndarray]) -> None:
         if not agreed or not (user.id in places or user.tag("type", "virtual") in ("virtual", "stop_line")):
             raise UnsafeEdit(f"node {node} is shared with way {user.id}, which does not move with it")
         owners = draft.users("way", user.id)
-        owners += [
-            rule for one in owners if use_of(one) == "crosswalk" for rule in draft.users("relation", one.id)
-        ]
+        walks = [owner.id for owner in owners if use_of(owner) == "crosswalk"]
+        owners += [rule for walk in walks for rule in draft.users("relation", walk)]
         draft.effects += [f"moves part of rule {rule.id}" for rule in filter(is_rule, owners)]
 
 
@@ -102,7 +99,7 @@ def add(draft: Draft, line: MapLine) -> list[str]:
     for end in (0, -1):
         met = (node for node in tips if np.hypot(*(draft.place(node)[:2] - line.points[end])) < AT_NODE)
         nodes[end] = next(met, nodes[end])
-    drawn = [draft.put(Way("", line_tags(line), nodes))]
+    drawn = [draft.add(Way("", line_tags(line), nodes))]
     for name in near if line.class_name in ("divider", "boundary") else ():
         if draft.way(name).tag("type") != "virtual" or not lanelets.bounds_a_lane(draft, name):
             continue
