@@ -12,10 +12,9 @@ _MINUTES = "stop at a checkpoint after N minutes; with 0, only prepare the tiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("maps", nargs="*", metavar="MAPS", help="HD map files, folders or URLs, for data.sources")
-    add("--workdir", required=True, metavar="DIR", help="a folder or URL for checkpoints, logs and the prior")
-    add("--minutes", type=float, metavar="N", help=_MINUTES)
+    parser.add_argument("maps", nargs="*", metavar="MAPS", help="HD map files, folders or URLs to train on")
+    parser.add_argument("--workdir", required=True, metavar="DIR", help="a folder or URL for all results")
+    parser.add_argument("--minutes", type=float, metavar="N", help=_MINUTES)
 
 
 def run(args: argparse.Namespace) -> None:

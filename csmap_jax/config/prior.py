@@ -29,13 +29,9 @@ class TileSpec(Section):
         """The classes as they are drawn: a ring that is not `filled` is an outline."""
 
         def kind(name: str) -> Kind:
-            return (
-                "area"
-                if name in self.filled
-                else "line"
-                if DEFAULT_SCHEMA.kind(name) == "line"
-                else "outline"
-            )
+            if name in self.filled:
+                return "area"
+            return "line" if DEFAULT_SCHEMA.kind(name) == "line" else "outline"
 
         return Schema(self.classes, tuple(map(kind, self.classes)))
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -36,21 +35,20 @@ class FewStepSampler:
 
     def __call__(self, predict_clean: PredictClean, noise: Latents) -> Latents:
         timesteps = self._timesteps()
-        earliness = np.linspace(0, 1, self.steps, dtype=np.float32)[::-1]
+        first, last = timesteps[[0, -2]].tolist()
 
         def amplified(noisy: Latents, timestep: Int[Array, "batch"]) -> Latents:
-            gain = 1 + self.boost / self.steps * jnp.sum(earliness * (timestep[0] == timesteps[:-1]))
-            return gain * predict_clean(noisy, timestep)
+            earliness = (timestep[0] - last) / max(first - last, 1)
+            return (1 + self.boost / self.steps * earliness) * predict_clean(noisy, timestep)
 
-        return Sampler(self.schedule, self.steps, "ddim").follow(
-            amplified, self.temperature * noise, timesteps
-        )
+        return self._ddim().follow(amplified, self.temperature * noise, timesteps)
 
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
         """Plain DDIM inversion over the same timesteps. It finds the noise's direction, but not its scale."""
-        return Sampler(self.schedule, self.steps, "ddim").follow(
-            predict_clean, clean, self._timesteps()[::-1]
-        )
+        return self._ddim().follow(predict_clean, clean, self._timesteps()[::-1])
+
+    def _ddim(self) -> Sampler:
+        return Sampler(self.schedule, self.steps, "ddim")
 
     def _timesteps(self) -> Int[np.ndarray, "timesteps"]:
         """The last step is twice as long as the others, since lines are joined at higher noise."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from csmap_jax.config.prior import ScheduleSpec
 from csmap_jax.errors import CsmapError
-from csmap_jax.prior.schedule import Latents, cumulative_alphas
+from csmap_jax.prior.schedule import Latents, factors
 
 SOLVERS = ("dpm", "ddim")
 PredictClean = Callable[[Latents, Int[Array, "batch"]], Latents]
@@ -56,15 +56,10 @@ class Sampler(nnx.Module):
         def step(x: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
             timestep, weight, key = row
             clean = predict_clean(x, jnp.full(x.shape[0], timestep))
-            return weight[0] * x + weight[1] * clean + weight[2] * jax.random.normal(
-                key, x.shape, x.dtype
-            ), None
+            fresh = jax.random.normal(key, x.shape, x.dtype)
+            return weight[0] * x + weight[1] * clean + weight[2] * fresh, None
 
-        rows = (
-            jnp.asarray(timesteps[:-1]),
-            jnp.asarray(weights, noise.dtype),
-            jax.random.split(key, self.steps),
-        )
+        rows = timesteps[:-1], jnp.asarray(weights, noise.dtype), jax.random.split(key, self.steps)
         return jax.lax.scan(step, noise, rows)[0]
 
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
@@ -93,8 +88,7 @@ def step_weights(
     schedule: ScheduleSpec, timesteps: Int[np.ndarray, "timesteps"], solver: str
 ) -> Float[np.ndarray, "timesteps-1 3"]:
     """Each step's weights on the latent, this prediction and the one before, in float64."""
-    alphas = cumulative_alphas(schedule)[timesteps]
-    signal, spread = np.sqrt(alphas), np.sqrt(1 - alphas)
+    signal, spread = factors(schedule)[:, timesteps]
     strides = np.diff(np.log(signal / spread))
     pull = -signal[1:] * np.expm1(-strides)
     slope = np.r_[0.0, 0.5 * strides[1:] / strides[:-1]] * (solver == "dpm")
@@ -105,8 +99,7 @@ def _ancestral_weights(
     schedule: ScheduleSpec, timesteps: Int[np.ndarray, "timesteps"]
 ) -> Float[np.ndarray, "timesteps-1 3"]:
     """Each step's weights on the latent, the prediction and fresh noise: DDPM's posterior."""
-    alphas = cumulative_alphas(schedule)[timesteps]
-    signal, spread = np.sqrt(alphas), np.sqrt(1 - alphas)
+    signal, spread = factors(schedule)[:, timesteps]
     kept = np.exp(-np.diff(np.log(signal / spread)))
     renewed = 1 - kept**2
     return np.stack(

@@ -12,17 +12,18 @@ from csmap_jax.config.prior import ScheduleSpec
 Latents = Float[Array, "batch *latent"]
 
 
-def cumulative_alphas(spec: ScheduleSpec) -> Float[np.ndarray, "steps"]:
-    return np.cumprod(1 - np.linspace(spec.beta_start**0.5, spec.beta_end**0.5, spec.steps) ** 2)
+def factors(spec: ScheduleSpec) -> Float[np.ndarray, "2 steps"]:
+    """The signal and the spread at each timestep."""
+    alphas = np.cumprod(1 - np.linspace(spec.beta_start**0.5, spec.beta_end**0.5, spec.steps) ** 2)
+    return np.sqrt([alphas, 1 - alphas])
 
 
 def signal_and_spread(
     spec: ScheduleSpec, timestep: Int[Array, "batch"], like: Latents
 ) -> tuple[Array, Array]:
     """Both factors, shaped to multiply `like`."""
-    alphas, shape = cumulative_alphas(spec), (-1,) + (1,) * (like.ndim - 1)
-    signal, spread = (
-        jnp.asarray(np.sqrt(v), like.dtype)[timestep].reshape(shape) for v in (alphas, 1 - alphas)
+    signal, spread = jnp.asarray(factors(spec), like.dtype)[:, timestep].reshape(
+        2, -1, *[1] * (like.ndim - 1)
     )
     return signal, spread
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -150,11 +151,14 @@ def _resume(
 
 def _evaluate(stage: Stage, prior: Prior, parts: Batch) -> tuple[Metrics, jax.Array]:
     """The mean metrics, and a few true tiles followed by the stage's previews of them."""
-    metrics = jax.tree.map(
-        lambda values: values.mean(), jax.lax.map(partial(stage.loss_of_records, prior), parts)
-    )
-    few = stage.examples({name: value[0, :_PREVIEWS] for name, value in parts.items()})
-    return metrics, jax.numpy.concatenate([few["tile"], stage.preview(prior, few)])
+
+    def of_part(records: Batch) -> tuple[Metrics, Batch]:
+        examples = stage.examples(records)
+        return stage.loss(prior, examples), {name: value[:_PREVIEWS] for name, value in examples.items()}
+
+    metrics, heads = jax.lax.map(of_part, parts)
+    few = {name: value[0] for name, value in heads.items()}
+    return jax.tree.map(jnp.mean, metrics), jnp.concatenate([few["tile"], stage.preview(prior, few)])
 
 
 def _free_samples(prior: Prior, count: int) -> jax.Array:

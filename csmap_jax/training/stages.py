@@ -66,11 +66,7 @@ def sharpening_stage(spec: PriorSpec, settings: AutoencoderTraining) -> Stage:
 
 def denoiser_stage(spec: PriorSpec, settings: DenoiserTraining) -> Stage:
     make = partial(denoiser_example, spec=spec, settings=settings)
-    loss = partial(
-        denoiser_loss,
-        noise_skew=settings.noise_skew,
-        pure_noise_share=settings.pure_noise_share,
-    )
+    loss = partial(denoiser_loss, noise_skew=settings.noise_skew, pure_noise_share=settings.pure_noise_share)
     return Stage("denoiser", ("denoiser/", "camera/"), settings, make, loss, _sample)
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional
 from csmap_jax.prior.dit import rotary_angles
 from csmap_jax.prior.model import weights_of
 from csmap_jax.prior.samplers import step_weights
-from csmap_jax.prior.schedule import cumulative_alphas
+from csmap_jax.prior.schedule import factors
 
 
 class Twin:
@@ -43,7 +43,7 @@ class Twin:
         weights = step_weights(self.spec.schedule, timesteps, self.sampler.solver)
         weights[-1] = 0, 1, 0
         for timestep, (keep, pull, push) in zip(timesteps.tolist(), weights.tolist(), strict=False):
-            alpha = float(cumulative_alphas(self.spec.schedule)[timestep])
+            alpha = float(factors(self.spec.schedule)[0, timestep] ** 2)
             clean = (x - (1 - alpha) ** 0.5 * self._denoise(x, timestep).float()) / alpha**0.5
             x, earlier = keep * x + pull * clean + push * earlier, clean
         return x

@@ -14,7 +14,7 @@ from scipy import stats
 
 import csmap_jax
 from csmap_jax.cli.main import main
-from csmap_jax.config import load_settings
+from csmap_jax.config import load_settings, resolve_config
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
@@ -29,6 +29,7 @@ from csmap_jax.prior.store import load_prior, save_prior
 STREET = [
     (kind, [(-100, y), (200, y)]) for kind, y in [("boundary", -2), ("divider", 1.8), ("boundary", 5.6)]
 ]
+NO_OVERHANG = {"generative.submaps.overhang": 0.0}  # which halves the submaps
 
 
 @pytest.fixture(scope="module")
@@ -53,10 +54,10 @@ def completed(gap):
     [
         {},
         {"prior": "nuscenes"},
-        pytest.param({"method": "latent"}, marks=pytest.mark.slow),
-        pytest.param({"config": "paper"}, marks=pytest.mark.slow),
+        pytest.param({"method": "latent", "config": NO_OVERHANG}, marks=pytest.mark.slow),
+        pytest.param({"config": resolve_config("paper", NO_OVERHANG)}, marks=pytest.mark.slow),
     ],
-    ids=str,
+    ids=["default", "nuscenes", "latent", "paper"],
 )
 def test_the_gap_is_closed_by_generated_lines_that_meet_the_observed_ones(gap, options):
     completed = csmap_jax.map(gap, **options)
@@ -155,7 +156,7 @@ def test_the_optimised_latents_are_gaussian(optimised):
 
 
 @pytest.mark.slow
-def test_eight_devices_match_one(random_prior, gap, tmp_path):
+def test_eight_devices_match_one(random_prior, gap, tmp_path, quick_compiles):
     save_prior(tmp_path, random_prior())
     prior, poses = load_prior(tmp_path), np.array([[0.0, 0, 0], [20, 0, 0]])
     scene = observe_scene([gap], prior.spec, load_settings())
@@ -173,7 +174,7 @@ def test_eight_devices_match_one(random_prior, gap, tmp_path):
     flags = {
         "JAX_NUM_CPU_DEVICES": "8",
         "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": "--xla_backend_optimization_level=0",
+        "XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0",
     }
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | flags, check=True)
     alone = solve_graph(solve, prior, poses, tiles, Chunks()).rasters

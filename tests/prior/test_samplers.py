@@ -23,13 +23,13 @@ def ideal(noisy, timestep, spec=SPEC):
 
 
 def exact_flow(x, start, end):
-    first, last = schedule.cumulative_alphas(SPEC)[[start, end]]
+    first, last = schedule.factors(SPEC)[0, [start, end]] ** 2
     widths = [np.sqrt(alpha * STD**2 + 1 - alpha) for alpha in (first, last)]
     return np.sqrt(last) * MEAN + (x - np.sqrt(first) * MEAN) * widths[1] / widths[0]
 
 
 def test_the_schedule_has_stable_diffusions_end_points():
-    np.testing.assert_allclose(schedule.cumulative_alphas(SPEC)[[0, -1]], [0.99915, 0.0046601], rtol=1e-4)
+    np.testing.assert_allclose(schedule.factors(SPEC)[0, [0, -1]] ** 2, [0.99915, 0.0046601], rtol=1e-4)
 
 
 @pytest.mark.parametrize(("solver", "order"), [("ddim", 1), ("dpm", 2)])

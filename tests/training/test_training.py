@@ -25,6 +25,8 @@ from csmap_jax.prior.model import weights_of
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.training.losses import autoencoder_loss
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 @pytest.fixture(scope="module")
 def tiles(tmp_path_factory):
@@ -41,7 +43,7 @@ def launch(tiles):
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
         # Six steps take no time: it is all compiling.
-        environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+        environment["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         started.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))

@@ -82,9 +82,7 @@ def stroke(curves: Curves, spec: TileSpec, shape: tuple[int, ...], layers: int) 
 def fill(curves: Curves, spec: TileSpec, shape: tuple[int, ...], layers: int) -> Bool[Array, "H W layers"]:
     """The cells whose centres lie inside each layer's rings, by the even-odd rule."""
     start, step = _segments(curves, spec, shape)
-    x = (curves.points[:, 0] / spec.cell + (shape[0] - 1) / 2)[
-        :, None
-    ]  # Both segments must round a point alike.
+    x = curves.points[:, :1] / spec.cell + (shape[0] - 1) / 2  # Both segments must round a point alike.
     low, high = jnp.minimum(x, jnp.roll(x, 1, 0)), jnp.maximum(x, jnp.roll(x, 1, 0))
     rows = jnp.ceil(low) + np.arange(math.ceil(_LONGEST_SEGMENT / spec.cell))[None]
     crossed = curves.joined[:, None] & (rows < high) & (rows >= 0)

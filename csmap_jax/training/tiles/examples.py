@@ -18,10 +18,8 @@ from csmap_jax.training.tiles.packing import GROUPS
 
 Example = dict[str, Array]
 Move = Callable[[Float[Array, "n 2"]], Float[Array, "n 2"]]
-_IMAGE_DROPOUT, _CAMERA_DROPOUT = (
-    0.1,
-    0.02,
-)  # shares of examples with no images, and of single images withheld
+_IMAGE_DROPOUT = 0.1  # share of the examples that have no images
+_CAMERA_DROPOUT = 0.02  # share of single images that are withheld
 
 
 def autoencoder_example(record: Example, spec: PriorSpec, crop: tuple[int, ...]) -> Example:
@@ -63,9 +61,7 @@ def denoiser_example(record: Example, spec: PriorSpec, settings: DenoiserTrainin
         frames = random_frames([tile["route"], tile["other_route"]], chance, observed)
         copy = corrupted(tile["map"], spec.tile, frames, random_severity(chance), chance)
         padded = jnp.pad(example["known"], ((1, 0), (1, 0)))
-        near_known = jnp.max(
-            jnp.stack([padded[1:, 1:], padded[:-1, 1:], padded[1:, :-1], padded[:-1, :-1]]), 0
-        )
+        near_known = jax.lax.reduce_window(padded, -np.inf, jax.lax.max, (2, 2))
         finer = near_known.repeat(VIEW_SUBDIVISION, 0).repeat(VIEW_SUBDIVISION, 1)
         example["view"] = frames.view(spec) * finer[..., None]
         example["observed"] = draw_classes(copy, spec.tile, spec.tile.shape)
@@ -115,10 +111,6 @@ def _draw_sd_map(
 ) -> Float[Array, "H W"]:
     """The skeleton, made as inexact as real SD maps: shifted, missing some roads, and sometimes wrong."""
     kept, wrong = given & chance.happens(0.9, len(roads.layer))[roads.ends()[0]], chance.happens(0.08)
-    angle, shift = (
-        jnp.where(wrong, 0.7, 0.01) * chance.normal(),
-        jnp.where(wrong, 10, 1.5) * chance.normal(1, 2),
-    )
-    return stroke(roads._replace(points=turned(roads.points, angle) + shift).only(kept), spec, spec.shape, 1)[
-        ..., 0
-    ]
+    angle = jnp.where(wrong, 0.7, 0.01) * chance.normal()
+    points = turned(roads.points, angle) + jnp.where(wrong, 10, 1.5) * chance.normal(1, 2)
+    return stroke(roads._replace(points=points).only(kept), spec, spec.shape, 1)[..., 0]

@@ -45,9 +45,8 @@ class Frames(NamedTuple):
         centres = cell_centres(shape, spec.tile.size[0] / shape[0]).reshape(-1, 2)
         local, covered = self.sight(jnp.asarray(centres, jnp.float32))
         nearest = jnp.sqrt(jnp.where(covered, local[..., 0] ** 2 + local[..., 1] ** 2, jnp.inf).min(axis=0))
-        return jnp.stack([jnp.isfinite(nearest), jnp.clip(1 - nearest / VIEW_FAR, 0, 1)], -1).reshape(
-            *shape, 2
-        )
+        nearest = nearest.reshape(shape)
+        return jnp.stack([jnp.isfinite(nearest), jnp.clip(1 - nearest / VIEW_FAR, 0, 1)], axis=-1)
 
 
 def random_frames(routes: Sequence[Curves], chance: Chance, observed: Bool[Array, ""]) -> Frames:
@@ -59,13 +58,8 @@ def random_frames(routes: Sequence[Curves], chance: Chance, observed: Bool[Array
     ahead = jnp.r_[chance.uniform(0, 5), reach[1] * chance.either(0.5, 1.0, chance.uniform(1, 3)), reach[2:]]
     forward = chance.happens(_FORWARD)
     half_angle = jnp.where(forward, jnp.radians(chance.uniform(25, 60)), np.pi)
-    return Frames(
-        jnp.r_[poses, more],
-        present,
-        jnp.where(forward, ahead, reach),
-        half_angle,
-        ~forward | chance.happens(0.7),
-    )
+    outlines = ~forward | chance.happens(0.7)
+    return Frames(jnp.r_[poses, more], present, jnp.where(forward, ahead, reach), half_angle, outlines)
 
 
 def _along(

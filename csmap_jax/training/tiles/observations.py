@@ -61,9 +61,8 @@ def corrupted(
     spread = _smoothed((0.2 + 0.25 * jnp.maximum(across, aside) + 0.12 * far)[:, None], room, 2.0)
     rounded = _smoothed(tile.points, room * ~ring, _ROUNDING * severity * chance.uniform(0.3, 1.5))
     # A ring's two ends are one point, so they share one error.
-    points = (rounded + severity * spread * (along_lines + waves(0.03, 2)))[
-        jnp.where(ring & (index == last) & (tile.points == tile.points[first]).all(1), first, index)
-    ]
+    closes = ring & (index == last) & (tile.points == tile.points[first]).all(1)
+    points = (rounded + severity * spread * (along_lines + waves(0.03, 2)))[jnp.where(closes, first, index)]
 
     # A side street tends to be missed as a whole, so misses are correlated by place as well as by line.
     luck = jax.scipy.special.ndtr(0.5 * waves(0.1, 4).sum(axis=1) + 0.7 * drift(14))
@@ -90,10 +89,8 @@ def _sight(tile: Curves, frames: Frames) -> tuple[Array, Array, Array, Array]:
     step = tile.points - jnp.roll(tile.points, 1, 0)
     step = jnp.where(tile.joined[:, None], step, jnp.roll(step, -1, 0))
     across = jnp.sin(jnp.arctan2(step[:, 1], step[:, 0]) - pose[:, 2]) ** 2
-    aside, far = (
-        jnp.clip(2 * y / frames.range[3] - 0.8, 0, 1),
-        jnp.clip(1.5 * x / frames.range[1] - 0.5, 0, 1),
-    )
+    aside = jnp.clip(2 * y / frames.range[3] - 0.8, 0, 1)
+    far = jnp.clip(1.5 * x / frames.range[1] - 0.5, 0, 1)
     return cost < _UNSEEN, across, aside, far
 
 
