@@ -7,7 +7,7 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, simplify, tangents
-from csmap_jax.geometry.vectors import normals
+from csmap_jax.geometry.vectors import cross, normals
 from csmap_jax.records.lanes import Bound, Lane, Turn
 from csmap_jax.records.maps import MapLine
 
@@ -51,6 +51,18 @@ def middle(left: Curve, right: Curve) -> Curve:
     pairs = np.sort([on_left, on_right])  # Sorting each side alone keeps the pairs from crossing.
     pairs = pairs[:, np.concatenate([[True], np.diff(pairs.sum(axis=0))[1:] > 0.1, [True]])]
     return (interpolate(left, pairs[0]) + interpolate(right, pairs[1])) / 2
+
+
+def directions(left: Points, right: Points) -> tuple[bool, bool]:
+    """Whether each bound runs with its lane. As in Lanelet2, that follows from the side the other is on."""
+
+    def side(line: Points, other: Points) -> np.ndarray:
+        point = other[len(other) // 2] if len(other) > 2 else other.mean(axis=0)
+        behind, ahead = interpolate(line, located(point, line) + np.array([-1e-3, 1e-3]))
+        return cross(ahead - behind, point - behind)
+
+    forward = bool(side(left, right) < 0)
+    return forward, bool(side(right, left if forward else left[::-1]) > 0)
 
 
 def surveyed_lane(left: Bound, right: Bound, centre: Curve | None = None, **fields: Any) -> Lane:

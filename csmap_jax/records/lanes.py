@@ -17,10 +17,10 @@ KMH = 3.6  # in a metre a second
 VEHICLE_USES = ("road", "highway", "play_street", "bus_lane")
 
 
-def with_heights(points: Float[np.ndarray, "n 2"], heights: np.ndarray | None) -> Float[np.ndarray, "n 3"]:
+def with_heights(xy: Float[np.ndarray, "n 2"], heights: np.ndarray | None = None) -> Float[np.ndarray, "n 3"]:
     """The heights are NaN where they are not known."""
-    curve = np.empty((len(points), 3))
-    curve[:, :2], curve[:, 2] = points, np.nan if heights is None else heights
+    curve = np.empty((len(xy), 3))
+    curve[:, :2], curve[:, 2] = xy, np.nan if heights is None else heights
     return curve
 
 

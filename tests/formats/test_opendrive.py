@@ -8,7 +8,7 @@ from scipy.special import fresnel
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.hd.opendrive import from_opendrive
-from csmap_jax.formats.hd.opendrive_curves import Road
+from csmap_jax.formats.hd.opendrive_roads import Road
 from csmap_jax.geometry import polyline
 
 

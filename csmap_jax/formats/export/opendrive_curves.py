@@ -61,10 +61,8 @@ def cut_across(edges: Sequence[Curve], through: np.ndarray) -> Cut:
     heading, corners = heading * np.exp(1j * np.median(np.angle(headings / heading))), []
     for edge in edges:
         local = columns((planar(edge) - planar(through)) / heading, edge[:, 2])
-        nearest, at = (
-            nearest_on(local, np.zeros(2)),
-            np.flatnonzero((local[:-1, 0] <= 0) & (local[1:, 0] > 0)),
-        )
+        nearest = nearest_on(local, np.zeros(2))
+        at = np.flatnonzero((local[:-1, 0] <= 0) & (local[1:, 0] > 0))
         steps = local[at + 1] - local[at]
         crossings = local[at] - steps * local[at, :1] / steps[:, :1]
         # An edge that ends short of the cut, or meets it only after a bend, is continued straight.

@@ -36,15 +36,7 @@ def add_objects(roads: Mapping[Road, Element], lines: Sequence[MapLine], ids: It
         s, local = _beside(road := min((listed[n] for n in near), key=partial(_cost, curve)), curve)
         t, (length, width, _) = local[:, 1].mean(), np.ptp(local, axis=0)
         made[line.id], (kind, name) = next(ids), OBJECTS[line.class_name]
-        place = {
-            "s": s,
-            "t": t,
-            "zOffset": 0,
-            "hdg": 0,
-            "orientation": "none",
-            "length": length,
-            "width": width,
-        }
+        place = dict(s=s, t=t, zOffset=0, hdg=0, orientation="none", length=length, width=width)
         item = add(_child(roads[road], "objects"), "object", id=made[line.id], type=kind, name=name, **place)
         # CARLA reads only an outline that is not inside <outlines>, and ends it at a repeated corner.
         outline = add(item, "outline", closed=str(np.array_equal(curve[0], curve[-1])).lower())
@@ -111,10 +103,8 @@ def _kind(face: MapLine, road: Road) -> dict[str, Any]:
     tags, light = line_tags(face), face.class_name == "traffic_light"
     sign = re.fullmatch(r"([a-z]{2})(\d+)(?:-(\d+))?", tags.get("subtype", "").replace("stop_sign", "de206"))
     country, kind, value = sign.groups("-1") if sign else ("de", _LIGHT if light else "-1", "-1")
-    height, (_, t, z) = (
-        re.fullmatch(r"\d+(\.\d*)?", tags.get("height", "")),
-        _beside(road, face.xyz)[1].mean(0),
-    )
+    height = re.fullmatch(r"\d+(\.\d*)?", tags.get("height", ""))
+    _, t, z = _beside(road, face.xyz)[1].mean(axis=0)
     size = {"width": abs(planar(face.points[-1] - face.points[0])), "height": height[0] if height else 0}
     named = {"name": face.class_name, "dynamic": "yes" if light else "no", "country": country.upper()}
     return named | {"type": kind, "subtype": value} | size | {"t": t, "zOffset": max(z, 0.0)}

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from csmap_jax.formats.export.opendrive_curves import Cut, Shape, cut_across, fitted, stretch
+from csmap_jax.geometry.chains import match_ends, walk
 from csmap_jax.geometry.lane_links import links_of
 from csmap_jax.geometry.lanes import Curve, located, middle
 from csmap_jax.geometry.neighbours import components
@@ -103,17 +103,10 @@ def _rows(lanes: Sequence[Lane]) -> list[Row]:
     for number, lane in enumerate(lanes):
         by_left[lane.left.id, *lane.left.points[:2].flat].append(number)
     pairs = [(n, k) for n, x in enumerate(lanes) for k in by_left[x.right.id, *x.right.points[:2].flat]]
-    closed = {(n, k) for n, k in pairs if lanes[n].right_neighbour != k and lanes[k].left_neighbour != n}
-    on_right, placed, abreast = {}, set(), DisjointSet(range(len(lanes)))
-    for left, right in sorted(pairs, key=closed.__contains__):
-        if left not in on_right and right not in placed and abreast.merge(left, right):
-            on_right[left] = right
-            placed.add(right)
-    rows = [[number] for number in range(len(lanes)) if number not in placed]
-    for row in rows:
-        while row[-1] in on_right:
-            row.append(on_right[row[-1]])
-    return [tuple(row) for row in rows]
+    closed = [lanes[n].right_neighbour != k and lanes[k].left_neighbour != n for n, k in pairs]
+    sides = 2 * np.array(pairs, int).reshape(-1, 2) + [1, 0]  # Lane n has the sides 2n and 2n + 1.
+    chains = (entered for entered, _ in walk(match_ends(sides, np.array(closed, float), 2 * len(lanes))))
+    return sorted(tuple(side // 2 for side in chain[:: -1 if chain[0] % 2 else 1]) for chain in chains)
 
 
 def _junction_rows(lanes: Sequence[Lane], rows: Sequence[Row], before: Before) -> set[Row]:

@@ -4,18 +4,18 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.hd import lanelet2_tags as tags
 from csmap_jax.formats.hd import layers
-from csmap_jax.formats.hd.lanelet2_crossings import Lanelet, crossing_lines, directions
 from csmap_jax.formats.hd.lanelet2_frame import node_positions
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import OsmFile, Relation
-from csmap_jax.geometry.lanes import line_of, surveyed_lane
+from csmap_jax.formats.parsing.osm import OsmFile, Relation, Tagged
+from csmap_jax.geometry.lanes import Curve, directions, line_of, polygon, surveyed_lane
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import SIDES, VEHICLE_USES, Bound, Lane, LaneGraph
@@ -23,6 +23,14 @@ from csmap_jax.records.maps import Rule
 
 Lines = Mapping[str, MapLine]  # by the way's id
 _EARTH_RADIUS = 6.371e6
+_NARROWEST, _WIDEST = 1.0, 8.0  # metres between the two lines of a crossing
+
+
+class Lanelet(NamedTuple):
+    relation: Relation
+    use: str
+    left: MapLine
+    right: MapLine
 
 
 def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lanes: bool = True) -> VectorMap:
@@ -63,7 +71,7 @@ def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lan
         if np.isfinite((curve := table[[osm.rows[node]] * 2])[0, 0]):
             own = {"osm_node": node, "osm_tags": osm.node_tags[node]}
             kept.append(line_of("point", curve, properties=own))
-    return replace(found, lines=(*crossing_lines(lanelets, kept), *kept))
+    return replace(found, lines=(*_crossings(lanelets, kept), *kept))
 
 
 def _lanelets(osm: OsmFile, lines: Lines) -> list[Lanelet]:
@@ -151,10 +159,8 @@ def _signed_speed(osm: OsmFile, rule: Relation | None) -> float | None:
 
 
 def _opposite(lane: Lane) -> Lane:
-    heights, own = (
-        None if lane.heights is None else lane.heights[::-1],
-        {"osm_tags": lane.properties["osm_tags"]},
-    )
+    heights = None if lane.heights is None else lane.heights[::-1]
+    own = {"osm_tags": lane.properties["osm_tags"]}
     back = replace(lane, centerline=lane.centerline[::-1], heights=heights, turn=None, properties=own)
     return replace(back, left=lane.right.reversed(), right=lane.left.reversed(), id=f"{lane.id}-back")
 
@@ -178,3 +184,51 @@ def _linked(lanes: Sequence[Lane]) -> Iterator[Lane]:
             if lane.for_vehicles and tags.lane_changes(bound.properties["osm_tags"])[index ^ bound.backward]:
                 links[f"{side}_neighbour"] = beside.get((side, bound.id, bound.backward))
         yield replace(lane, **links)
+
+
+def _crossings(lanelets: Sequence[Lanelet], lines: Sequence[MapLine]) -> list[MapLine]:
+    """Their outlines, which a map draws as lanelets, polygons or pairs of lines."""
+    crosswalks, sides = [lanelet for lanelet in lanelets if lanelet.use == "crosswalk"], []
+    walks = [_crossing(_outline(x.left, x.right), x.relation, osm_relation=x.relation.id) for x in crosswalks]
+    mapped = shapely.STRtree([polygon(walk.points).buffer(0.5, quad_segs=2) for walk in walks])
+    for mark in (line for line in lines if line.class_name == tags.CROSSING_MARK):
+        line, closed = shapely.linestrings(mark.points), math.dist(*mark.points[[0, -1]]) < 0.1
+        if (line & shapely.union_all(mapped.geometries[mapped.query(line)])).length >= line.length / 2:
+            continue
+        if len(mark.points) > 2 + closed and (closed or mark.properties["osm_tags"].get("area") == "yes"):
+            walks.append(_marked(mark.xyz[:-1] if closed else mark.xyz, mark))
+        else:
+            sides.append(mark)
+    return [*walks, *_paired(sides, [x for x in lanelets if sides and x.use in VEHICLE_USES])]
+
+
+def _outline(left: MapLine, right: MapLine) -> Curve:
+    forward, also = directions(left.points, right.points)
+    return np.vstack([left.xyz, right.xyz[:: -1 if forward == also else 1]])
+
+
+def _crossing(corners: Curve, element: Tagged, **origin: Any) -> MapLine:
+    fields = tags.read_line(element) | {"class_name": "ped_crossing", "id": element.id}
+    ring = np.vstack([corners, corners[:1]])
+    return line_of(curve=ring, properties=origin | {"osm_tags": element.tags}, **fields)
+
+
+def _marked(corners: Curve, *marks: MapLine) -> MapLine:
+    first = Tagged(str(marks[0].id), marks[0].properties["osm_tags"])
+    return _crossing(corners, first, osm_way=first.id, osm_ways=[mark.id for mark in marks])
+
+
+def _paired(sides: Sequence[MapLine], roads: Sequence[Lanelet]) -> Iterator[MapLine]:
+    """The crossings between two lines that lie side by side on the road, unlike those of an island."""
+    lines = np.array([shapely.linestrings(side.points) for side in sides], object)
+    pairs = shapely.STRtree(lines).query(lines, "dwithin", _WIDEST)
+    nearest, furthest = shapely.distance(*lines[pairs]), shapely.hausdorff_distance(*lines[pairs])
+    tree, free = shapely.STRtree([shapely.linestrings(road.left.points) for road in roads]), set(sides)
+    for n in np.argsort(furthest):
+        first, second = (sides[index] for index in pairs[:, n])
+        if nearest[n] >= _NARROWEST and furthest[n] <= _WIDEST and {first, second} <= free:
+            area = polygon(corners := _outline(first, second))
+            near = [polygon(_outline(*roads[k][2:])) for k in tree.query(area, "dwithin", _WIDEST)]
+            if (area & shapely.union_all(near)).area > area.area / 3:
+                free -= {first, second}
+                yield _marked(corners, first, second)

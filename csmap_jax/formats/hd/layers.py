@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.limits import WORLD_METRES
@@ -22,16 +23,14 @@ _LONGEST_STEP = 10_000.0  # metres between two points of a line, unless most of 
 _WIDEST_MAP = 2_000_000.0  # metres from the map's middle
 _PARALLEL = 0.99  # |cos| above which two touching crossings are one
 _DRAPING = 5.0  # metres between the points at which an outline's height is looked up
-_KNOWN_BESIDE_LANELETS = 5.0
+_KNOWN_BESIDE_LANELETS, _DOUBT_AT_END = 5.0, 8.0  # metres
 
 
 def metres(numbers: Any) -> np.ndarray:
     """Coordinates or lengths from a file, as an array."""
     found = values.numbers(numbers, "the coordinates")
     if len(wrong := found[~(np.abs(found) <= WORLD_METRES)]):
-        raise ValueError(
-            f"a coordinate or length must be a number within {WORLD_METRES:g} m, not {wrong[0]:g}"
-        )
+        raise ValueError(f"a coordinate or length must be within {WORLD_METRES:g} m, not {wrong[0]:g}")
     return found
 
 
@@ -56,9 +55,14 @@ def areas_of(road: shapely.Geometry, known: shapely.Geometry) -> Areas:
     return {"road": polygons_of(road), "known": polygons_of(known)}
 
 
-def around(points: Any, radius: float = 8.0) -> shapely.Geometry:
-    """The ground about some points. By default it is that about dead ends, where the road may go on."""
+def around(points: Any, radius: float) -> shapely.Geometry:
     return shapely.MultiPoint(np.reshape(points, (-1, 2))).buffer(radius, quad_segs=3)
+
+
+def around_dead_ends(lanes: Sequence[Lane]) -> shapely.Geometry:
+    """The ground where a lane for vehicles meets no other. The file stops there, but the road may not."""
+    ends = np.vstack([lane.centerline[[0, -1]] for lane in lanes if lane.for_vehicles])
+    return around(ends[KDTree(ends).query(ends, [2])[0][:, 0] > 0.5], _DOUBT_AT_END)
 
 
 def joined(areas: Iterable[shapely.Geometry], gap: float = 0.1) -> shapely.Geometry:
@@ -114,10 +118,7 @@ def with_ground(survey: VectorMap) -> VectorMap:
     if "road" in survey.areas or not (lanes := lanelets_of(survey)):
         return survey
     road = joined(map(area_of, lanes), gap=0.6)
-    ends = shapely.points(np.vstack([lane.centerline[[0, -1]] for lane in lanes]))
-    meetings = np.bincount(shapely.STRtree(ends).query(ends, "dwithin", 0.5)[0])
-    dead_ends = around(shapely.get_coordinates(ends[meetings == 1]))
-    known = road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - dead_ends
+    known = road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - around_dead_ends(lanes)
     return replace(survey, areas={**areas_of(road, known), **survey.areas})
 
 

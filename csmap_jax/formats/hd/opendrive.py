@@ -11,10 +11,9 @@ import numpy as np
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.hd.layers import metres
-from csmap_jax.formats.hd.opendrive_curves import Road
 from csmap_jax.formats.hd.opendrive_ground import ground_of, intersections_of
 from csmap_jax.formats.hd.opendrive_objects import objects_of, signals_of
-from csmap_jax.formats.hd.opendrive_roads import Strip, strips_of
+from csmap_jax.formats.hd.opendrive_roads import Road, Strip, strips_of
 from csmap_jax.formats.hd.opendrive_terms import number, user_data, word
 from csmap_jax.geometry.lane_links import joined_up, linked_where_touching
 from csmap_jax.geometry.lanes import surveyed_lane, turn_of
@@ -39,10 +38,8 @@ def from_opendrive(root: Element) -> VectorMap:
             with np.errstate(over="raise", invalid="raise"):
                 road = Road(element)
                 roads[road] = list(strips_of(road, bound_ids))
-                for key, line in objects_of(road):
-                    suffix = f" {len(objects)}" * (
-                        key in objects
-                    )  # Some tools number them afresh on each road.
+                for key, line in objects_of(road):  # Some tools number them afresh on each road.
+                    suffix = f" {len(objects)}" if key in objects else ""
                     objects[key + suffix] = replace(line, id=f"{line.id}{suffix}")
         except (CsmapError, ValueError, ArithmeticError) as error:
             raise CsmapError(f"road {element.get('id')}: {error}") from error
@@ -118,14 +115,11 @@ def _lanes(
 def _contacts(root: Element, roads: Mapping[Road, Pieces]) -> Iterator[tuple[End, End]]:
     """The ends of strips that meet within a road, where it is linked to another, or in a junction."""
     named = {word(road.element, "id"): pieces for road, pieces in reversed(list(roads.items()))}
-    for (road, pieces), (role, end) in itertools.product(
-        roads.items(), (("predecessor", 0), ("successor", -1))
-    ):
-        link = road.element.find(f"link/{role}")
-        for index, strip in (
-            (index, strip) for index, piece in enumerate(pieces) for strip in piece.values()
-        ):
+    for road, pieces in roads.items():
+        strips = ((index, strip) for index, piece in enumerate(pieces) for strip in piece.values())
+        for (index, strip), (role, end) in itertools.product(strips, (("predecessor", 0), ("successor", -1))):
             keys = [int(number(x, "id")) for x in strip.lane.iter(role)]
+            link = road.element.find(f"link/{role}")
             if 0 <= (beyond := index + (1 if end else -1)) < len(pieces):
                 same = (other := pieces[beyond].get(strip.key)) and other.lane is strip.lane
                 for key in [strip.key] if same else keys:
@@ -135,12 +129,10 @@ def _contacts(root: Element, roads: Mapping[Road, Pieces]) -> Iterator[tuple[End
                     yield (strip, end), _end(named.get(word(link, "elementId")), key, link, (strip, end))
     for connection in root.iterfind("junction/connection"):
         inside = named.get(word(connection, "connectingRoad") or word(connection, "linkedRoad"))
+        incoming = named.get(word(connection, "incomingRoad"))
         for link in connection.findall("laneLink"):
             start = _end(inside, int(number(link, "to")), connection, (None, 0))
-            yield (
-                start,
-                _end(named.get(word(connection, "incomingRoad")), int(number(link, "from")), link, start),
-            )
+            yield start, _end(incoming, int(number(link, "from")), link, start)
 
 
 def _end(pieces: Pieces | None, key: int, link: Element, near: End) -> End:

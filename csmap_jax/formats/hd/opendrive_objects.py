@@ -8,8 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from csmap_jax.formats.hd.layers import metres
-from csmap_jax.formats.hd.opendrive_curves import Road
-from csmap_jax.formats.hd.opendrive_roads import Strip
+from csmap_jax.formats.hd.opendrive_roads import Road, Strip
 from csmap_jax.formats.hd.opendrive_terms import number, user_data, word
 from csmap_jax.formats.parsing import values
 from csmap_jax.geometry.lanes import Curve, line_of, nearest_on
@@ -71,9 +70,8 @@ def _holds_for(signal: Element, strip: Strip) -> bool:
     s = min(max(number(signal, "s", 0.0), 1e-3), strip.road.length - 1e-3)
     if not (strip.driven and strip.span[0] < s <= strip.span[1]):
         return False
-    if ranges := [
-        sorted(number(x, end) for end in ("fromLane", "toLane")) for x in signal.findall("validity")
-    ]:
+    ranges = [sorted(number(x, end) for end in ("fromLane", "toLane")) for x in signal.findall("validity")]
+    if ranges:
         return any(low <= strip.key <= high for low, high in ranges)
     return {"+": 1, "-": -1}.get(word(signal, "orientation")) in (None, *strip.directions)
 
@@ -88,10 +86,8 @@ def _face(road: Road, signal: Element) -> MapLine:
     country = word(signal, "country").replace("opendrive", "") or "de"
     sign = f"{country}{word(signal, 'type')}-{word(signal, 'subtype')}".removesuffix("--1").rstrip("-")
     usual = "red_yellow_green" if light else "stop_sign" if sign == "de206" else sign
-    own = {
-        "subtype": user_data(signal).get("subtype", usual),
-        "height": number(signal, "height", 0.0) or None,
-    }
+    height = number(signal, "height", 0.0) or None
+    own = {"subtype": user_data(signal).get("subtype", usual), "height": height}
     face = placed([[0, half, 0], [0, -half, 0]], place, heading)
     return _line("traffic_light" if light else "traffic_sign", face, signal, properties=own)
 

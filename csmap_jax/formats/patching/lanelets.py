@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from csmap_jax.formats.hd.lanelet2_crossings import directions
 from csmap_jax.formats.hd.lanelet2_tags import use_of
 from csmap_jax.formats.parsing.osm import Key, Relation, Tagged, Way
 from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
 from csmap_jax.geometry import chains, polyline
-from csmap_jax.geometry.lanes import Curve, between
+from csmap_jax.geometry.lanes import Curve, between, directions
 from csmap_jax.records.lanes import VEHICLE_USES
 
 NARROWEST = 2.2  # metres of a lane
