@@ -1,7 +1,7 @@
 """A map as a tiled GeoTIFF. Only tiles that hold a line are drawn or stored."""
 
 import itertools
-from collections.abc import Iterator
+import zlib
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -37,17 +37,15 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     layers = [RasterLayer(curves, low, cell) for curves in bands.values()]
     occupied = [layer.tiles() for layer in layers]
 
-    def tiles() -> Iterator[np.ndarray | None]:
-        for j, i in itertools.product(reversed(range(up)), range(across)):
-            drawn = [band for band, own in enumerate(occupied) if (i, j) in own]
-            # tifffile takes the data type from the first tile, so that one is always stored.
-            if not drawn and (i, j) != (0, up - 1):
-                yield None
-                continue
-            tile = np.zeros((TILE, TILE, len(layers)), np.uint8)
-            for band in drawn:
-                tile[..., band] = np.rint(255 * layers[band].draw((i, j)).T[::-1])
-            yield tile
+    def compressed(j: int, i: int) -> bytes:
+        """No bytes for an empty tile, but tifffile needs some for the first."""
+        drawn = [band for band, own in enumerate(occupied) if (i, j) in own]
+        if not drawn and (i, j) != (0, up - 1):
+            return b""
+        tile, packer = np.zeros((TILE, TILE, len(layers)), np.uint8), zlib.compressobj(1, strategy=zlib.Z_RLE)
+        for band in drawn:
+            tile[..., band] = np.rint(255 * layers[band].draw((i, j)).T[::-1])
+        return packer.compress(tile.data) + packer.flush()
 
     metadata = ElementTree.Element("GDALMetadata")
     ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
@@ -57,16 +55,14 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     keys = _geo_keys(georeference)
     tifffile.imwrite(
         path,
-        tiles(),  # type: ignore[arg-type]
+        itertools.starmap(compressed, itertools.product(reversed(range(up)), range(across))),
         shape=(up * TILE, across * TILE, len(bands)),
         dtype=np.uint8,
         tile=(TILE, TILE),
         photometric="minisblack",
         planarconfig="contig",
         compression="zlib",
-        compressionargs={"level": 1},
         metadata=None,
-        maxworkers=1,
         extratags=[
             (_PIXEL_SCALE, "d", 3, (cell, cell, 0.0), True),
             (_TIE_POINT, "d", 6, (0.0, 0.0, 0.0, low[0], low[1] + up * TILE * cell, 0.0), True),

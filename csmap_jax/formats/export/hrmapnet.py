@@ -4,22 +4,21 @@ The archive is written directly, so that exporting needs no PyTorch, and deflate
 but does not write: the four cities take 527 MB otherwise.
 """
 
+import io
 import math
 import pickle
-import zipfile
 import zlib
 from collections import OrderedDict
-from contextlib import nullcontext
 from pathlib import Path
+from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile, is_zipfile
 
 import numpy as np
 import shapely
-from jaxtyping import UInt8
 
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.export.raster_layers import TILE, RasterLayer
 from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.staging import staged
+from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry.lanes import polygon
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import VectorMap
@@ -46,28 +45,22 @@ def write_hrmapnet(path: PathLike, vector_map: VectorMap) -> None:
             f"no {path}: HRMapNet knows only {', '.join(_BOUNDS)}, and this map's city is "
             f"{vector_map.city or 'not named (name it with --city)'}"
         )
+    written = io.BytesIO()
     try:
-        earlier = zipfile.ZipFile(path) if zipfile.is_zipfile(path) else None
+        earlier = ZipFile(io.BytesIO(path.read_bytes())) if is_zipfile(path) else None
         if path.exists() and not (earlier and earlier.comment == _SIGNATURE):
             raise CsmapError(f"{path} was not written by csmap, so it is left alone: choose another path")
-        with (
-            staged(path.parent) as folder,
-            zipfile.ZipFile(folder / path.name, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-            earlier or nullcontext(),
-        ):
+        with ZipFile(written, "w", ZIP_DEFLATED, compresslevel=1) as archive:
             archive.comment = _SIGNATURE
             archive.writestr("archive/data.pkl", _index())
             archive.writestr("archive/version", "3\n")
             for number, city in enumerate(_BOUNDS):
                 name, drawn = f"archive/data/{number}", vector_map if city == vector_map.city else VectorMap()
-                archive.writestr(
-                    name,
-                    earlier.read(name)
-                    if earlier and drawn is not vector_map
-                    else _draw(drawn, city).ravel().data,
-                )
-    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError) as error:
+                data = earlier.read(name) if earlier and city != vector_map.city else _draw(drawn, city)
+                archive.writestr(name, data)
+    except (BadZipFile, zlib.error, KeyError, EOFError) as error:
         raise CsmapError(f"{path} is damaged ({error}): remove it or choose another path") from error
+    write_file(path, [written.getvalue()])
 
 
 def _shape(city: str) -> tuple[int, ...]:
@@ -75,21 +68,23 @@ def _shape(city: str) -> tuple[int, ...]:
     return *np.ceil((high - low + 2 * _PADDING) / _CELL).astype(int).tolist(), len(_CHANNELS)
 
 
-def _draw(vector_map: VectorMap, city: str) -> UInt8[np.ndarray, "x y 3"]:
+def _draw(vector_map: VectorMap, city: str) -> memoryview:
+    """The bytes of the city's tensor."""
     origin = np.array(_BOUNDS[city][0]) - _PADDING
     image = np.full(_shape(city), _EMPTY, np.uint8)
     top = origin + np.array(image.shape[:2]) * _CELL
     if outside := sum(((x.points < origin) | (x.points > top)).any() for x in vector_map.lines):
         warn(f"{outside} line(s) reach outside HRMapNet's bounds for {city}, and are cut off there")
     for channel, name in enumerate(_CHANNELS):
-        curves = vector_map.curves(name)
-        layer = RasterLayer(curves, origin, _CELL, _enclosed(curves) if name == "ped_crossing" else None)
-        for i, j in layer.tiles():
-            window = image[i * TILE :, j * TILE :, channel][:TILE, :TILE]
-            if min(i, j) >= 0 and window.size:
-                evidence = layer.draw((i, j))[: window.shape[0], : window.shape[1]]
-                window[:] = np.rint(_EMPTY + (_CERTAIN - _EMPTY) * evidence)
-    return image
+        layer = RasterLayer(curves := vector_map.curves(name), origin, _CELL)
+        filled = _enclosed(curves if name == "ped_crossing" else [])
+        for i, j in ((i, j) for i, j in layer.tiles() if min(i, j) >= 0):
+            evidence, window = layer.draw((i, j)), image[i * TILE :, j * TILE :, channel][:TILE, :TILE]
+            if filled:
+                x, y = origin[:, None] + (TILE * np.array([[i], [j]]) + np.arange(TILE) + 0.5) * _CELL
+                evidence[shapely.contains_xy(filled, x[:, None], y)] = 1
+            window[:] = np.rint(_EMPTY + (_CERTAIN - _EMPTY) * evidence[: len(window), : window.shape[1]])
+    return image.ravel().data
 
 
 def _enclosed(outlines: list[Points]) -> shapely.Geometry:

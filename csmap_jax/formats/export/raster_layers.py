@@ -1,32 +1,25 @@
 """Draws a map of any size one square tile at a time, for the raster formats."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry.polyline import Points, densify
-from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
+from csmap_jax.geometry.raster import draw_lines, segments_of
 
 TILE = 256
 MARGIN = 4  # Cells that a line's ridge reaches.
 
 
-@dataclass
 class RasterLayer:
-    """Lines drawn as a ridge exp(-d^2 / 2) with d in cells, and areas filled with 1, a tile at a time."""
+    """Lines drawn as a ridge exp(-d^2 / 2), with d in cells."""
 
-    curves: Sequence[Points]
-    origin: Float[np.ndarray, "2"]
-    cell: float
-    filled: shapely.Geometry | None = None
-
-    def __post_init__(self) -> None:
+    def __init__(self, curves: Sequence[Points], origin: Float[np.ndarray, "2"], cell: float):
         # A long slanting segment's bounding box would take in many tiles that it never enters.
-        self.segments = segments_of([densify(curve, TILE * self.cell) for curve in self.curves])
-        self.tree = shapely.STRtree(shapely.linestrings(self.segments))
+        self.segments = segments_of([densify(curve, TILE * cell) for curve in curves])
+        self.origin, self.cell, self.tree = origin, cell, shapely.STRtree(shapely.linestrings(self.segments))
 
     def tiles(self) -> set[tuple[int, int]]:
         """Those that may be other than zero."""
@@ -39,10 +32,4 @@ class RasterLayer:
         centre = self.origin + (np.array(tile) + 0.5) * TILE * self.cell
         reach = (TILE / 2 + MARGIN) * self.cell
         near = self.tree.query(shapely.box(*(centre - reach), *(centre + reach)))
-        if not len(near):
-            return np.zeros((TILE, TILE), np.float32)
-        image = draw_lines(self.segments[near] - centre, (TILE, TILE), self.cell, sigma=self.cell)
-        if self.filled is not None:
-            world = cell_centres((TILE, TILE), self.cell) + centre
-            image[shapely.contains_xy(self.filled, world[..., 0], world[..., 1])] = 1
-        return image
+        return draw_lines(self.segments[near] - centre, (TILE, TILE), self.cell, sigma=self.cell)
