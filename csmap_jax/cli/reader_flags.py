@@ -10,8 +10,9 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from csmap_jax.config import resolve_config
-from csmap_jax.config.files import WITHOUT_FLAG, FileSettings, flag_of
+from csmap_jax.config.files import FileSettings
 
+_WITHOUT_FLAG = ("max_pose_gap", "stray_distance", "max_track_gap")
 _FOR_DETECTIONS = "layout axes sensor sensor_offset range normalized classes min_score yaw"
 _METAVARS = {"sensor_offset": "AHEAD,LEFT", "range": "X0,X1,Y0,Y1", "columns": "PAIRS"}
 
@@ -20,7 +21,7 @@ def add_reader_arguments(
     parser: argparse.ArgumentParser, *, detections: bool = True, tracks: bool = True
 ) -> None:
     group = parser.add_argument_group("reading", "Input is recognised by content. These flags override that.")
-    left_out = [*WITHOUT_FLAG, *_FOR_DETECTIONS.split() * (not detections), *["agents"] * (not tracks)]
+    left_out = [*_WITHOUT_FLAG, *_FOR_DETECTIONS.split() * (not detections), *["agents"] * (not tracks)]
     for entry in (entry for entry in FileSettings().entries() if entry.name not in left_out):
         name, options = entry.name, dict[str, Any](default=argparse.SUPPRESS, help=entry.meaning)
         if entry.default is False:
@@ -29,7 +30,7 @@ def add_reader_arguments(
             options["choices"] = choices
         else:
             options["metavar"] = _METAVARS.get(name, name.upper())
-        group.add_argument(flag_of(name), dest=f"files.{name}", **options)
+        group.add_argument("--" + name.replace("_", "-"), dest=f"files.{name}", **options)
 
 
 def add_place_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,12 +1,10 @@
 """Settings of how input files are read."""
 
-import codecs
 from typing import Literal
 
 from csmap_jax.config.schema import BadSetting, Section, setting
 
 METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "us-ft": 1200 / 3937}
-WITHOUT_FLAG = ("max_pose_gap", "stray_distance", "max_track_gap")
 _POSITIVE = (1e-9, float("inf"))
 _FINITE = (-1e300, 1e300)
 
@@ -65,13 +63,6 @@ class FileSettings(Section):
     time_unit: Literal["auto", "s", "ms", "us", "ns", "days"] = setting("auto", "The unit of numeric times.")
     date_order: Literal["auto", "day-first", "month-first"] = setting("auto", "How to read 01/02/2024.")
 
-    def __post_init__(self) -> None:
-        try:
-            super().__post_init__()
-        except BadSetting as error:
-            flag = "" if error.name in WITHOUT_FLAG else f" ({flag_of(error.name)})"
-            raise BadSetting(error.name + flag, error.expected) from None
-
     def check(self) -> None:
         for name, count in (("range", 4), ("sensor_offset", 2)):
             _require(len(getattr(self, name)) in (0, count), name, f"{count} numbers")
@@ -85,15 +76,11 @@ class FileSettings(Section):
             xmin, xmax, ymin, ymax = self.range
             _require(xmin < xmax and ymin < ymax, "range", "XMIN,XMAX,YMIN,YMAX")
         try:
-            " ".encode(codecs.lookup(self.encoding or "utf-8").name)
+            " ".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):
             _require(False, "encoding", "a text encoding such as cp1250")
 
 
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _require(holds: bool, name: str, expected: str) -> None:
     if not holds:
-        raise BadSetting(name, expected)
+        raise BadSetting(f"{name} (--{name.replace('_', '-')})", expected)

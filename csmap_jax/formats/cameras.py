@@ -20,11 +20,7 @@ _MOST_OFF_CENTRE = (0.2, 0.5)
 
 def find_tables(folder: PathLike) -> Path:
     """The folder of tables, given itself or the download that holds it."""
-    folder = Path(folder)
-    if not folder.is_dir():
-        raise CsmapError(f"{folder} is not a folder: give the one that holds nuScenes' samples/ and v1.0-*/")
-    found = sorted({file.parent for below in ("", "*/") for file in folder.glob(f"{below}sample_data.json*")})
-    if not found:
+    if not (found := nuscenes.table_folders(Path(folder))):
         raise CsmapError(f"{folder} holds no nuScenes tables, such as v1.0-mini/sample_data.json")
     if len(found) > 1:
         raise CsmapError(f"{folder} holds several versions of nuScenes: give one, such as {found[-1]}")

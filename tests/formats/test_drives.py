@@ -113,8 +113,8 @@ def test_order_of_files_and_lines_does_not_matter(scene):
         (lambda r: r.pop("detections"), "detections is missing"),
         (lambda r: r["pose"].pop("yaw"), "pose yaw is missing"),
         (lambda r: r["pose"].update(x=np.nan), "pose x must be a finite number"),
-        (lambda r: r["pose"].update(x="1,234"), "ambiguous"),
-        (lambda r: r.update(time="noon"), "not a number or a date"),
+        (lambda r: r["pose"].update(x="1,234"), "pose x must be a finite number, not '1,234'"),
+        (lambda r: r.update(time="noon"), "time 'noon' is not a number"),
         (lambda r: r.update(range=[30, -30, -15, 15]), "range must be"),
         (lambda r: r.update(csmap_version=2), "needs a newer csmap"),
         (lambda r: r["detections"][1].update(score=90), "detection 2: score must be from 0 to 1"),
@@ -172,7 +172,7 @@ def test_own_class_names_and_yaw_in_degrees(scene):
 )
 def test_settings_out_of_range_are_refused(scene, setting):
     (name,) = setting
-    with pytest.raises(CsmapError, match=rf"files.{name} \(--{name.replace('_', '-')}\) must"):
+    with pytest.raises(CsmapError, match=rf"files.{name} .*must"):
         read_drives(scene.drive_file(), config={"files": setting})
 
 

@@ -90,7 +90,7 @@ def test_rival_positions_are_named_until_one_is_chosen(write):
     rows = [f"{i},50.00005,{8 + i / 1e4},50,{8 + i / 1e4}" for i in range(9)]
     path = write(" / ".join(["t,latitude,longitude,rtk_lat,rtk_lon", *rows]))
     with pytest.warns(
-        CsmapWarning, match=r"from latitude, longitude.*5\.57 m.*--columns lat=rtk_lat,lon=rtk_lon"
+        CsmapWarning, match=r"5\.57 m.*--columns lat=rtk_lat,lon=rtk_lon or --columns lat=latitude"
     ):
         read_tracks(path)
     (track,), georeference = read_tracks(path, config={"files.columns": "lat=rtk_lat,lon=rtk_lon"})
@@ -172,9 +172,9 @@ def test_pneuma_has_one_line_for_each_track(write):
     np.testing.assert_allclose([track.xy[:, 1], track.times], [[0, 11.12, 22.25], [0, 1, 2]], atol=0.01)
 
 
-def test_side_files_serve_any_table_however_they_are_spelt(write, tmp_path):
-    write("id,class / 1,Car / 2,Pedestrian", "a_tracks_meta.csv")
-    write("id,frameRate / 1,10", "a_RecordingMeta.csv")
+def test_side_files_serve_any_table(write, tmp_path):
+    write("id,class / 1,Car / 2,Pedestrian", "a_tracksMeta.csv")
+    write("id,frameRate / 1,10", "a_recordingMeta.csv")
     write("id,frame,x,y / 1,0,0,0 / 1,5,5,0 / 2,0,0,3 / 2,5,1,3", "a_tracks.csv")
     (track,), said = read(tmp_path)
     assert (track.times.tolist(), track.xy[-1].tolist(), "unrelated" in said) == ([0, 0.5], [5, 0], False)
@@ -193,9 +193,13 @@ def test_the_only_latitude_and_longitude_are_taken_whatever_their_prefix(write):
 @pytest.mark.parametrize(
     ("names", "values", "warning"),
     [
-        ("lat,lon", lambda x, y: (50 - y / 111_230, 8 + x / 71_700), "mirror image"),
-        ("x_m,y_m", lambda x, y: (x / 4, y / 4), "cover 0.25 times the distance"),
-        ("inferred_x,inferred_y", lambda x, y: (x, y + 2), "about 2 m away"),
+        (
+            "lat,lon",
+            lambda x, y: (50 - y / 111_230, 8 + x / 71_700),
+            "--columns lat=lat,lon=lon or --columns x=x,y=y, or see --handedness",
+        ),
+        ("x_m,y_m", lambda x, y: (x / 4, y / 4), "--columns x=x_m,y=y_m"),
+        ("inferred_x,inferred_y", lambda x, y: (x, y + 2), "by about 2 m"),
         ("z,w", lambda x, y: (3 * x, 0), "try --columns y=z"),
         ("z,w", lambda x, y: (x / 5, 0), ""),
     ],

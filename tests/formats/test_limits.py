@@ -12,8 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.parsing.safe_pickle import read_pickle
-from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.parsing.text import read_json, read_xml
 from csmap_jax.formats.tracks.reader import read_tracks
 
 

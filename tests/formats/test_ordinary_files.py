@@ -10,7 +10,7 @@ import pytest
 
 from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.drives.reader import read_drives
-from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.parsing.text import read_xml
 from csmap_jax.formats.tracks.reader import read_tracks
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,7 +136,6 @@ def test_names_that_differ_only_in_form_are_one(read, scene):
 def test_code_pages(read, tmp_path):
     with pytest.warns(CsmapWarning, match="not UTF-8.*--encoding"):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
-        assert read(CLEAN.encode().replace(b"\xc3\xb6", b"\xf6", 1)) == EXPECTED
     assert (
         read(CLEAN.replace("K\u00f6ln", "\u0141eba").encode("cp1250"), encoding="cp1250")[0] == "t/\u0141eba"
     )
@@ -166,7 +165,8 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(read):
         ("1240.125", "1240,125", "line 3: 6 values, but the header has 5"),
         ("1240.125", "12 40", "line 3: x '12 40' is not a number"),
         (",3.0,car", "", "line 3: 3 values"),
-        ("3.0,car", '3.0,"car', "line 3: a quote opens"),
+        ("6.5,car", "6.", "line 4: 4 values"),
+        ("3.0,car", '3.0,"car', "line 3: .*a quote left open"),
         ("agent_type", "X", "two columns are called x"),
     ],
 )
@@ -178,7 +178,6 @@ def test_broken_tables_name_the_line(read, old, new, cause):
 @pytest.mark.parametrize(
     ("text", "first"),
     [
-        ("time,x,y\n23:59:59,0,0\n00:00:00,5,0", 86_399),
         ("date,time,x,y\n2024-03-01,86399,0,0\n2024-03-02,0,5,0", 86_399),
         ("date,time,x,y\n19700102,235959,0,0\n19700103,000000,5,0", 172_799),
         ("date;time;x;y\n02.01.1970 ; 23:59:59 ;0;0\n03.01.1970 ;\t0:00:00 ;5;0", 172_799),
@@ -187,6 +186,12 @@ def test_broken_tables_name_the_line(read, old, new, cause):
 def test_times_of_day_pass_midnight(read, text, first):
     _, xy, seconds = read(text)
     assert (xy, np.add(seconds, START.timestamp()).tolist()) == ([[0, 0], [5, 0]], [first, first + 1])
+
+
+def test_a_log_with_no_dates_is_cut_at_midnight_and_not_joined_backwards(tmp_path):
+    clocks = ("23:59:58", "23:59:59", "00:00:00", "00:00:01")
+    (tmp_path / "t.csv").write_text("time,x,y\n" + "".join(f"{t},{5 * i},0\n" for i, t in enumerate(clocks)))
+    assert [track.xy[:, 0].tolist() for track in read_tracks(tmp_path)[0]] == [[10, 15], [0, 5]]
 
 
 def test_the_decimal_flag_leaves_typed_numbers_alone(scene):

@@ -25,17 +25,16 @@ ECEF = np.transpose(pyproj.Transformer.from_crs(4979, 4978).transform([LAT] * 8,
 
 @pytest.mark.parametrize(
     "text",
-    ["12:00 UTC", "13:00 CET", "14:00:00 CEST", "04:00 PST", "14:00 GMT+2", "07:00:00 UTC-05:00",
-     "12:00:18 GPST", "17:30:00.000+05:30", "4:00:00 AM PST", "13:00:00 +0100 CET",
-     "13:00:00 GMT+0100 (Central European Time)"],
+    ["12:00 UTC", "14:00 GMT+2", "07:00:00 UTC-05:00", "12:00:18 GPST", "17:30:00.000+05:30",
+     "4:00:00 AM -0800"],
 )  # fmt: skip
 def test_zones(text):
     for date, order in (("2024-02-05", "day-first"), ("05.02.2024", "auto"), ("02/05/24", "month-first")):
         assert times.from_dates([f"{date} {text}"], order, str) == [NOON]
 
 
-@pytest.mark.parametrize("zone", ["CST", "IST", "BST", "XYZ"])
-def test_a_zone_with_no_single_meaning_is_refused(zone):
+@pytest.mark.parametrize("zone", ["CET", "PST", "CST", "XYZ"])
+def test_a_zone_name_is_refused(zone):
     with pytest.raises(CsmapError, match=f"zone '{zone}': write its offset"):
         times.from_dates([f"2024-02-05 12:00 {zone}"], "auto", str)
 
@@ -129,6 +128,49 @@ def test_tracks_have_heights(tmp_path, text, heights):
     np.testing.assert_equal(read_tracks(tmp_path / "t")[0][0].heights, heights)
 
 
+@pytest.mark.parametrize(
+    ("written", "heights"),
+    [
+        *(([52, mark, 53], [52, np.nan, 53]) for mark in (-9999, -999.9, -32768, 9999, 65535, 3.4e38, -1, 0)),
+        ([-9999] * 3, None),
+        *((real, real) for real in ([998, 999, 1000], [1, 0, -1], [0, 0, 0], [-430, -429, -428])),
+    ],
+)
+def test_placeholders_are_not_heights(scene, written, heights):
+    columns = {"time": [0, 1, 2], "x": [0, 9, 18], "y": [0] * 3, "yaw": [0] * 3, "z": written}
+    frames = [{"time": time, "detections": []} for time in range(3)]
+    (looked_up,) = read_drives(scene.drive_file(frames), poses=scene.csv(**columns))
+    for frame, z in zip(frames, written, strict=True):
+        frame["pose"] = {"x": 9 * frame["time"], "y": 0, "yaw": 0, "z": z}
+    for found in (looked_up, *read_drives(scene.drive_file(frames)), *read_tracks(scene.csv(**columns))[0]):
+        np.testing.assert_equal(found.heights, heights)
+
+
+def test_placeholders_in_other_units_and_in_detections(scene):
+    table = scene.csv(t=[0, 1], x=[0, 9], y=[0, 0], alt_ft=[-777, 100])
+    np.testing.assert_allclose(read_tracks(table)[0][0].heights, [np.nan, 30.48])
+    line = {"class": "divider", "points": [[0, 1, -9999], [9, 1, 0.5]]}
+    (drive,) = read_drives(scene.drive_file([{"pose": {"x": 0, "y": 0, "yaw": 0}, "detections": [line]}]))
+    np.testing.assert_equal(drive.point_heights, [np.nan, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("names", "columns"),
+    [
+        ("sec,nanosec", ()),
+        ("stamp_sec,stamp_nanosec", ()),
+        ("/odom/header/stamp/sec,/odom/header/stamp/nanosec", ()),
+        ("header.stamp.secs,header.stamp.nsecs", ()),
+        ("a,b", "time=a,nanosec=b"),
+    ],
+)
+def test_ros_times_in_seconds_and_nanoseconds(tmp_path, names, columns):
+    rows = [f"{NOON + i // 4:.0f},{i % 4 * 250_000_000},{3 * i},0" for i in range(6)]
+    (tmp_path / "t.csv").write_text("\n".join([f"{names},x,y", *rows[::-1]]))
+    (track,), _ = read_tracks(tmp_path, config={"files.columns": columns})
+    np.testing.assert_allclose([track.times - NOON, track.xy[:, 0]], np.outer([0.25, 3], range(6)))
+
+
 @pytest.mark.parametrize("name", ["observed", "interpolated"])
 def test_minus_one_is_not_an_observation(tmp_path, name):
     (tmp_path / "t.csv").write_text(f"t,x,y,{name}\n0,0,0,-1\n1,5,0,-1.0\n2,9,0,")
@@ -147,7 +189,7 @@ def test_minus_one_is_not_an_observation(tmp_path, name):
 )
 def test_a_latitude_of_95_is_refused(tmp_path, text):
     (tmp_path / "t").write_text(text)
-    with pytest.raises(CsmapError, match=r"lat 95|look like latitude"):
+    with pytest.raises(CsmapError, match=r"lat '?95|look like latitude"):
         read_tracks(tmp_path / "t")
 
 

@@ -100,7 +100,7 @@ def test_input_that_cannot_make_one_map_says_why(read, tmp_path):
         read("id,t,x,y / 1,0,0,0")
     with pytest.raises(CsmapError, match="km apart"):
         read("id,t,lat,lon / 1,0,49,8 / 1,1,49,8.001 / 2,0,42,-71 / 2,1,42,-71.001")
-    with pytest.raises(CsmapError, match=r"line 2: lat 103.8 is beyond"):
+    with pytest.raises(CsmapError, match=r"line 2: lat '103.8' is beyond"):
         read("id,t,lat,lon / 1,0,103.8,1.3")
     read("id,t,lat,lon / 1,0,49,8 / 1,9,49,8.001")
     (tmp_path / "m.csv").write_text("id,t,x,y\n1,0,0,0\n1,9,70,0")

@@ -1,10 +1,9 @@
 """Converts a file's detections to metres with x forward and y left, and warns if they look wrong."""
 
-import re
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
@@ -27,14 +26,6 @@ _AXES = {
     "x-backward": np.array([[-1.0, 0.0], [0.0, -1.0]]),
     "y-right": np.array([[1.0, 0.0], [0.0, -1.0]]),
 }
-
-
-def data_set(frames: list[Frame]) -> str | None:
-    """The data set of a result file, recognised from the form of its tokens."""
-    token = frames[0].token or "" if frames else ""
-    if re.fullmatch(r"[0-9a-fA-F]{32}", token):
-        return "nuScenes"
-    return "Argoverse 2" if re.fullmatch(r"(.+_)?\d{18}", token) else None
 
 
 def choose_axes(frames: list[Frame], is_maptr: bool, source: str | None, left_handed: bool) -> str:
@@ -101,7 +92,7 @@ def check_detections(path: Path, frames: list[Frame], axes: str, range_stated: b
     if _share_of_rings(frames, "ped_crossing") < 0.1 and _share_of_rings(frames, "divider") > 0.5:
         warn(f"{path}: dividers are rings and crossings are not, so the two look swapped: see --classes")
     drives = grouped(frames, "drive").items()
-    zigzags = {name: [_zigzags(one.points) for one in _some(own, 8)] for name, own in drives}
+    zigzags = {name: [_zigzags(one.points[:, :2] @ [1, 1j]) for one in _some(own, 8)] for name, own in drives}
     if noisy := [name for name, own in zigzags.items() if sum(own) >= max(5, 0.3 * len(own))]:
         advice = "Check that the detector's weights were loaded, and that its points are in order"
         warn(f"{path}: the detections are not line-like in drive(s) {some(noisy)}: they zigzag. {advice}")
@@ -114,17 +105,13 @@ def _share_of_rings(frames: list[Frame], name: str) -> float:
     return float(np.mean(rings)) if len(rings) >= 10 else np.nan
 
 
-def _zigzags(curve: Float[np.ndarray, "n columns"]) -> bool:
+def _zigzags(points: Complex[np.ndarray, "n"]) -> bool:
     """Whether a polyline turns as sharply, between points as far apart, as one through random points."""
-    points = curve[:, 0] + 1j * curve[:, 1]
     steps = np.diff(points)[points[1:] != points[:-1]]
-    if len(steps) < (5 if points[0] == points[-1] else 3):
-        return False
     # The corners of an outline are sharp too, but few. Dense points zigzag from ordinary jitter.
     sharp = np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)) >= (65 if len(steps) > 8 else 125)
-    if 2 * np.count_nonzero(sharp) <= len(sharp):
-        return False
-    return bool(np.median(np.abs(steps)) > min(1.0, np.abs(points - points.mean()).max() / 2))
+    is_sharp = len(steps) >= 5 and 2 * np.count_nonzero(sharp) > len(sharp)
+    return bool(is_sharp and np.median(np.abs(steps)) > min(1.0, np.abs(points - points.mean()).max() / 2))
 
 
 def check_headings(path: Path, frames: list[Frame]) -> None:

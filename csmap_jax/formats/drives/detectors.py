@@ -16,8 +16,7 @@ from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.safe_pickle import read_pickle
 from csmap_jax.formats.parsing.skipped import Skipped
-from csmap_jax.formats.parsing.text import read_utf8
-from csmap_jax.formats.parsing.text_json import json_entries
+from csmap_jax.formats.parsing.text import json_entries, read_utf8
 
 
 class Layout(NamedTuple):
@@ -72,6 +71,14 @@ def read_frames(
     return layout, parser, frames
 
 
+def data_set(frames: list[Frame]) -> str | None:
+    """The data set of a result file, recognised from the form of its tokens."""
+    token = frames[0].token or "" if frames else ""
+    if re.fullmatch(r"[0-9a-fA-F]{32}", token):
+        return "nuScenes"
+    return "Argoverse 2" if re.fullmatch(r"(.+_)?\d{18}", token) else None
+
+
 def _layout(kind: str, head: list[tuple[int | str, Any]]) -> str:
     if kind == "pickle":
         return "maptracker"
@@ -89,10 +96,8 @@ def _zipped(record: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if len(set(map(len, lists))) > 1:
         raise CsmapError("{} vectors, but {} scores and {} labels".format(*map(len, lists)))
     for vector, score, label in zip(*lists, strict=True):
-        if len(values.items(vector, "a vector")) and not isinstance(vector[0], list | np.ndarray):
-            if len(vector) % 2:
-                raise CsmapError(f"a vector of x and y in turn cannot have {len(vector)} values")
-            vector = values.numbers(vector, "a vector").reshape(-1, 2)
+        if len(values.items(vector, "a vector")) and not isinstance(vector[0], list):
+            vector = [vector[at : at + 2] for at in range(0, len(vector), 2)]  # x and y in turn
         yield {"class": label, "score": score, "points": vector}
 
 

@@ -100,6 +100,7 @@ def _drive(name: str, frames: list[Frame], schema: Schema, skipped: Skipped) -> 
     for index in np.flatnonzero(lengths <= 1e-6):
         skipped.add("curve(s) of zero length", frames[frame_of[index]].where)
     used = ~follows | (steps > 0)  # A curve without its repeated points is the same curve.
+    points[np.abs(points[:, 2]) > limits.RANGE_METRES, 2] = np.nan  # a placeholder, such as -9999
     markings = np.array([MARKINGS.index(one.paint.marking) for one in found], np.int64)
     colours = np.array([COLOURS.index(one.paint.colour) for one in found], np.int64)
     return Drive(

@@ -14,14 +14,15 @@ from csmap_jax.formats.drives.frames import Frame
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.cells import TEXT, Cells
 from csmap_jax.formats.parsing.folders import InputFile
-from csmap_jax.formats.parsing.text import PathLike, read_utf8
-from csmap_jax.formats.parsing.text_json import json_records
+from csmap_jax.formats.parsing.text import PathLike, json_records, read_utf8
 from csmap_jax.formats.poses import headings
+from csmap_jax.formats.poses.placing import without_placeholders
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import COLOURS, DEFAULT_SCHEMA, MARKINGS, Drive
 from csmap_jax.records.georeference import Georeference
 
 VERSION = 1
+_LABELS = ("token", "drive", "city", "time")
 _FRAME_FIELDS = "csmapversion drive city token time|timestamp pose range detections"
 _POSE_FIELDS = "x y lat|latitude lon|longitude yaw sigma z|alt|altitude|ele|elevation|height"
 
@@ -33,17 +34,19 @@ def read_frames(file: InputFile, parser: Parser, settings: FileSettings) -> list
         with values.located(where):
             record = parser.fields(entry, "frame", _FRAME_FIELDS)
             values.check_version(record, VERSION)
-            frames.append(frame := Frame(where, range=_range(record.get("range"))))
-            for name in ("token", "drive", "city"):
-                setattr(frame, name, values.label(record.get(name, ""), name) or None)
+            token, drive, city, time = (values.label(record.get(name, ""), name) for name in _LABELS)
+            frames.append(frame := Frame(where, token or None, drive or None, city or None))
+            if "range" in record:
+                frame.range = _range(record["range"])
             if "pose" in record:
                 _fill_pose(frame, parser.fields(record["pose"], "pose", _POSE_FIELDS), settings)
             frame.detections = parser.detections(record.get("detections"), where)
-            stamps.append(values.label(record.get("time", ""), "time"))
-    # Only the whole file shows the unit of its times, and the order of its dates.
-    seconds = Cells("time", np.array(stamps, TEXT), lambda row: frames[row].where, settings).seconds()
-    for frame, time in zip(frames, seconds.tolist(), strict=True):
-        frame.time = None if np.isnan(time) else time
+            stamps.append(time)
+    # Only the whole file shows the unit of its times, the order of its dates, and which heights are real.
+    column = Cells("time", np.array(stamps, TEXT), lambda row: frames[row].where)
+    heights = without_placeholders(np.array([one.height for one in frames]), 1, parser.skipped, column.where)
+    for frame, time, height in zip(frames, column.seconds(settings).tolist(), heights.tolist(), strict=True):
+        frame.time, frame.height = None if np.isnan(time) else time, height
     # A file may leave out either field throughout. A single line that does so is damaged.
     for name in ("drive", "time"):
         if 0 < len(lacking := [frame for frame in frames if getattr(frame, name) is None]) < len(frames):
@@ -52,12 +55,10 @@ def read_frames(file: InputFile, parser: Parser, settings: FileSettings) -> list
 
 
 def _range(written: Any) -> tuple[float, ...]:
-    if written is None:
-        return ()
-    edges = tuple(values.number(edge, "each value of range") for edge in values.items(written, "range"))
-    if len(edges) != 4 or edges[0] >= edges[1] or edges[2] >= edges[3]:
+    edges = values.numbers(written, "range")
+    if edges.shape != (4,) or not (edges[0] < edges[1] and edges[2] < edges[3]):
         raise CsmapError(f"range must be [xmin, xmax, ymin, ymax], not {values.show(written)}")
-    return edges
+    return tuple(edges.tolist())
 
 
 def _fill_pose(frame: Frame, pose: dict[str, Any], settings: FileSettings) -> None:
@@ -65,17 +66,16 @@ def _fill_pose(frame: Frame, pose: dict[str, Any], settings: FileSettings) -> No
     scale = 1.0 if frame.geographic else METRES_PER_UNIT.get(settings.units, 1.0)
     mirror = -1 if settings.handedness == "left" and not frame.geographic else 1
 
-    def scaled(name: str, bound: float = limits.WORLD_METRES, default: float | None = None) -> float:
-        value = scale * values.number(pose.get(name, default), f"pose {name}", finite=default is None)
-        if abs(value) > bound:
+    def scaled(name: str, bound: float = limits.WORLD_METRES) -> float:
+        if abs(value := scale * values.number(pose.get(name), f"pose {name}")) > bound:
             raise CsmapError(f"pose {name} {value:g} is beyond the limit of {bound:g}")
         return value
 
     x, y = (scaled("lon", 360), scaled("lat", 90)) if frame.geographic else (scaled("x"), scaled("y"))
     yaw = headings.to_yaw(np.array(values.number(pose.get("yaw"), "pose yaw")), settings.yaw)
     frame.pose = (x, mirror * y, mirror * float(yaw))
-    frame.height, frame.sigma = scaled("z", default=np.nan), scaled("sigma", default=np.nan)
-    if frame.sigma < 0:
+    frame.height, frame.sigma = scale * values.numbers([pose.get("z"), pose.get("sigma")], "pose z and sigma")
+    if frame.sigma < 0 or frame.sigma > limits.WORLD_METRES:
         raise CsmapError(f"pose sigma must be a distance of 0 or more, not {frame.sigma:g}")
 
 

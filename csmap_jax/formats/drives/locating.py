@@ -6,6 +6,7 @@ from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.drives.detectors import Layout
 from csmap_jax.formats.drives.frames import Frame
+from csmap_jax.formats.limits import RANGE_METRES
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
@@ -45,7 +46,7 @@ def join_poses(
             frame.pose = (x, y, float(row["pose"][2]) if origin == "hybrid" else yaw)
             frame.geographic, frame.sigma = table.geographic, float(row["sigma"])
             for *_, points in frame.detections if np.isfinite(row["tilt"]).all() else ():
-                points[:] = points @ row["tilt"].T if np.isfinite(points).all() else points
+                points[:] = points @ row["tilt"].T if np.abs(points).max() <= RANGE_METRES else points
     if missing := [frame for frame in frames if frame.pose is None]:
         names = values.some([one.token or f"{one.drive or one.where} at {one.time} s" for one in missing])
         message = f"{file.path}: {len(missing)} of {len(frames)} frames have no pose: {names}"

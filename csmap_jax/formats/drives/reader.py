@@ -1,7 +1,6 @@
 """Detections and poses in any known layout, read into drives."""
 
 import re
-from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -71,14 +70,8 @@ def file_settings(config: ConfigSource) -> FileSettings:
 
 def find_drive_files(inputs: Inputs, settings: FileSettings) -> list[InputFile]:
     kind = partial(recognise, settings=settings)
-    return find_files(inputs, kind, WANTED, SUFFIXES, partial(kind, named=True), _advise)
-
-
-def _advise(path: Path) -> str:
-    from csmap_jax.formats.tables.reader import peek_roles
-
-    is_table = peek_roles(path, True, FileSettings())
-    return "a table of positions: give poses with --poses, and tracks to `csmap lanes`" if is_table else ""
+    wanted = f"{WANTED}; poses go to --poses, and tracks to `csmap lanes`"
+    return find_files(inputs, kind, wanted, SUFFIXES, partial(kind, named=True))
 
 
 def recognise(path: Path, settings: FileSettings, named: bool = False) -> str | None:
@@ -130,10 +123,6 @@ def read_batch(
         found, recognised = _read_file(file, table, settings, skipped, need_poses)
         frames += found
         facts.append(recognised)
-    if len(files) > 1:
-        tokens = Counter((frame.drive, frame.token) for frame in frames if frame.token)
-        if twice := [token for (_, token), count in tokens.items() if count > 1]:
-            warn(f"{len(twice)} token(s) occur more than once, and count each time: {values.some(twice)}")
     frames, georeference = locating.placed(frames, given, settings, skipped)
     if not frames:
         names = values.some([str(file.path) for file in files])
@@ -149,7 +138,7 @@ def _read_file(
         frames = json_lines.read_frames(file, parser, settings)
     else:
         layout, parser, frames = detectors.read_frames(file, settings, skipped)
-    source = table.source if table and table.source != "table" else conventions.data_set(frames)
+    source = table.source if table and table.source != "table" else detectors.data_set(frames)
     count, lacking = len(frames), [frame for frame in frames if frame.pose is None]
 
     # --units and --handedness hold for the detections of a drive file that has x and y of its own.

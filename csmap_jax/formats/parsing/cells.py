@@ -29,11 +29,8 @@ class Cells:
     name: str
     text: np.ndarray  # of `TEXT`
     where: Callable[[int], str]  # names a row in messages
-    settings: FileSettings
     unit: str = ""
-    # The decimal mark elsewhere in a delimited file. With "likely-point", a comma could still be either mark.
-    # None for formats with typed numbers, such as JSON and Parquet, in which a point is always decimal.
-    usual_mark: str | None = None
+    mark: str = "point"  # the file's decimal mark: "point", "comma", or empty if it is not known
 
     def refuse(self, rows: Bool[np.ndarray, "rows"], cause: str) -> None:
         """Raises an error that shows the first of these rows, if there is one."""
@@ -48,62 +45,55 @@ class Cells:
     @property
     def is_numeric(self) -> bool:
         """Whether most of the cells that are not blank are numbers."""
-        return np.isfinite(self._numbers).sum() >= max(self._words.sum(), 1)
+        return np.isfinite(self._numbers).sum() >= max(self._words().sum(), 1)
 
     def numbers(self) -> Float[np.ndarray, "rows"]:
         """NaN where a cell is blank."""
-        self.refuse(self._words, "is not a number")
+        self.refuse(self._words(), "is not a number")
         return np.where(np.isfinite(self._numbers), self._numbers, np.nan)
 
-    def seconds(self) -> Float[np.ndarray, "rows"]:
-        """Numbers in any unit, and dates, as seconds. NaN where a cell is blank."""
-        dated = self._words.copy()
-        for row in np.flatnonzero((self._numbers > 2e13) & (self._numbers < 2.1e13)):
-            dated[row] = bool(times.COMPACT_DATE.fullmatch(self.text[row]))
-        numbers = np.where(np.isfinite(self._numbers) & ~dated, self._numbers, np.nan)
-        seconds, rows = times.from_numbers(numbers, self.settings.time_unit, self.unit), np.flatnonzero(dated)
-        texts = np.strings.strip(self.text[rows]).tolist()
-        seconds[rows] = times.from_dates(texts, self.settings.date_order, lambda at: self.where(rows[at]))
-        self.refuse(~dated & dated.any() & (seconds < 1e8), "is not a date, though other times are")
+    def seconds(self, settings: FileSettings) -> Float[np.ndarray, "rows"]:
+        """Numbers in any unit, or dates, as seconds. NaN where a cell is blank."""
+        # 20240325130000 is a date too, since as milliseconds it would be in the year 2611.
+        is_compact = 2.001e13 < np.fmin.reduce(self._numbers, initial=np.inf) < 2.1e13
+        if not self._words().any() and not is_compact:
+            return times.from_numbers(self.numbers(), settings.time_unit, self.unit)
+        self.refuse(self._words() & self.is_numeric, "is not a number, though other times are")
+        seconds = np.full(len(self.text), np.nan)
+        rows = np.flatnonzero(self._words() | np.isfinite(self._numbers))
+        texts = [re.sub(r"^\d{8}(?=\d{6})", r"\g<0>T", text.strip()) for text in self.text[rows].tolist()]
+        seconds[rows] = times.from_dates(texts, settings.date_order, lambda at: self.where(rows[at]))
         return seconds
 
     @cached_property
     def _numbers(self) -> Float[np.ndarray, "rows"]:
-        told, usual = self.settings.decimal, "likely-point" if self.usual_mark is None else self.usual_mark
-        is_plain = self.usual_mark is None or (told != "comma" and usual.endswith("point"))
-        if is_plain and not self._contain("_").any():  # NumPy is quick, but would read 1_2 as 12.
+        # NumPy is quick, but would read 1_2 as 12.
+        if self.mark == "point" and (np.strings.find(self.text, "_") < 0).all():
             with contextlib.suppress(ValueError):
                 numbers, filled = np.full(len(self.text), np.nan), self.text.astype(bool)
                 numbers[filled] = self.text[filled]
                 return numbers
         point, comma = _readings(self.text.tolist())
-        mark = _mark(point, comma) or usual if told == "auto" else told
-        if mark not in ("point", "comma"):
-            doubtful = self._contain(",") | (mark != "likely-point")
-            cause = "is ambiguous: pass --decimal point or --decimal comma"
-            self.refuse(doubtful & ((point < comma) | (point > comma)), cause)
+        if not (mark := _mark(point, comma) or self.mark):
+            self.refuse(np.abs(point - comma) > 0, "is ambiguous: pass --decimal point or --decimal comma")
         first, second = (comma, point) if mark == "comma" else (point, comma)
-        return np.asarray(np.where(np.isnan(first), second, first))
+        return np.where(np.isnan(first), second, first)
 
-    @cached_property
     def _words(self) -> Bool[np.ndarray, "rows"]:
         """The cells that are neither numbers nor blank."""
         words = ~np.isfinite(self._numbers) & self.text.astype(bool)
         words[words] = [text.strip(_PADDING).lower() not in _BLANKS for text in self.text[words].tolist()]
         return words
 
-    def _contain(self, character: str) -> Bool[np.ndarray, "rows"]:
-        return np.strings.find(self.text, character) >= 0
-
 
 def decimal_mark(texts: Iterable[str]) -> str:
-    """The decimal mark that these cells show: "point", "comma", "mixed", or empty if they show none."""
+    """The decimal mark that these cells show: "point", "comma", or empty if they show neither or both."""
     return _mark(*_readings(set(texts)))
 
 
 def _mark(point: Float[np.ndarray, "n"], comma: Float[np.ndarray, "n"]) -> str:
     only_point, only_comma = (np.isnan(point) < np.isnan(comma)), (np.isnan(comma) < np.isnan(point))
-    return ("", "point", "comma", "mixed")[int(only_point.any()) + 2 * int(only_comma.any())]
+    return "" if only_point.any() == only_comma.any() else "point" if only_point.any() else "comma"
 
 
 def _readings(texts: Iterable[str]) -> Float[np.ndarray, "2 n"]:

@@ -78,9 +78,9 @@ def read_pickle(path: Path) -> Any:
     allowance = max(2**16, 10 * len(data))
 
     def plain(value: Any, depth: int) -> Any:
-        """Unwraps arrays, and refuses shared references that multiply into more than the file holds."""
+        """Makes arrays lists, and refuses shared references that multiply into more than the file holds."""
         nonlocal allowance
-        allowance -= 1 + (value.array.size if isinstance(value, _Array) else 0)
+        allowance -= 1 + (np.prod(np.maximum(value.array.shape, 1.0)) if isinstance(value, _Array) else 0)
         if depth > limits.NESTING:
             raise CsmapError(f"{path}: nested deeper than the limit of {limits.NESTING} levels")
         if allowance < 0:
@@ -89,6 +89,6 @@ def read_pickle(path: Path) -> Any:
             return [plain(item, depth + 1) for item in value]
         if isinstance(value, dict):
             return {name: plain(item, depth + 1) for name, item in value.items() if isinstance(name, str)}
-        return value.array if isinstance(value, _Array) else value
+        return value.array.tolist() if isinstance(value, _Array) else value
 
     return plain(loaded, 0)

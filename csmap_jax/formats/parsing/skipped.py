@@ -1,6 +1,9 @@
 """A tally of what readers skip or assume."""
 
 from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
 
 from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.values import some
@@ -18,6 +21,11 @@ class Skipped:
         if count:
             self._counts[what] += int(count)
             self._first.setdefault(what, where)
+
+    def rows(self, what: str, where: Callable[[int], object], chosen: np.ndarray) -> None:
+        """Counts the rows of a mask. `where` names the place of one."""
+        if chosen.any():
+            self.add(what, where(int(chosen.argmax())), chosen.sum())
 
     def note(self, message: str, where: object) -> None:
         """A warning that is given once, however many files it holds for."""

@@ -42,76 +42,57 @@ def class_name(text: str) -> str:
 def fields(value: Any, what: str) -> dict[str, Any]:
     """A JSON object with its names normalised by `key` and its nulls dropped. `what` names it in errors."""
     if not isinstance(value, dict):
-        raise CsmapError(f"{what} must be an object, not {show(value)}")
+        raise _wrong(value, what, "an object")
     return {key(str(name)): item for name, item in value.items() if item is not None}
 
 
-def items(value: Any, what: str) -> Sequence[Any]:
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        return value  # type: ignore[return-value]
-    raise CsmapError(f"{what} is missing" if value is None else f"{what} must be a list, not {show(value)}")
+def items(value: Any, what: str) -> Any:
+    if not isinstance(value, (list, tuple, np.ndarray)):
+        raise _wrong(value, what, "a list")
+    return value
 
 
 def label(value: Any, what: str) -> str:
     """A name, which may have been written as a number."""
-    if isinstance(value, str) and value.isascii():
-        return value.strip("\0 \t\r\n")
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, str | int | float | np.number):
-        raise CsmapError(f"{what} is missing" if value is None else f"{what} must be text, not {show(value)}")
-    text = unicodedata.normalize("NFC", str(value).translate(_INVISIBLE).encode(errors="replace").decode())
+    if type(value) not in (str, int, float):
+        raise _wrong(value, what, "text")
+    text = value if isinstance(value, str) else str(value).removesuffix(".0")
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).encode(errors="replace").decode())
     return text.strip("\0 \t\r\n")
 
 
-def number(value: Any, what: str, *, finite: bool = True) -> float:
-    """A number, quoted or not. A lone comma is a decimal mark, unless it could also group thousands."""
-    if type(value) is float and math.isfinite(value):
-        return value
-    if value is None:
-        raise CsmapError(f"{what} is missing")
-    text = value
-    if isinstance(value, str):
-        text = value.strip().replace("\u2212", "-").replace("_", "?")
-        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-            raise CsmapError(f"{what} {show(value)} is ambiguous: write it with a decimal point")
-        text = text.replace(",", ".")
+def number(value: Any, what: str) -> float:
+    """A finite number, quoted or not."""
     try:
-        result = float(None if isinstance(text, bool) else text)  # type: ignore[arg-type]
+        result = float(value)
     except (TypeError, ValueError, OverflowError):
-        raise CsmapError(f"{what} must be a number, not {show(value)}") from None
-    if finite and not math.isfinite(result):
-        raise CsmapError(f"{what} must be a finite number, not {show(value)}")
+        result = math.nan
+    if not math.isfinite(result) or isinstance(value, bool):
+        raise _wrong(value, what, "a finite number")
     return result
 
 
 def numbers(value: Any, what: str) -> Float[np.ndarray, "..."]:
     """Nested lists as an array. A null becomes NaN."""
-    items(value, what)
     try:
-        return np.asarray(value, np.float64)
-    except (TypeError, ValueError, OverflowError):
-        pass
-
-    def convert(item: Any) -> Any:
-        if isinstance(item, list | tuple | np.ndarray):
-            return [convert(part) for part in items(item, what)]
-        return math.nan if item is None else number(item, f"each value of {what}", finite=False)
-
-    try:
-        return np.array(convert(value), np.float64)
-    except ValueError:
-        raise CsmapError(f"{what} has rows of different lengths") from None
+        return np.asarray(items(value, what), np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        cause = "has rows of different lengths" if "sequence" in str(error) else f"must be numbers: {error}"
+        raise CsmapError(f"{what} {cause[:120]}") from None
 
 
 def points(value: Any, what: str) -> Float[np.ndarray, "n columns"]:
     """A list of 2-D or 3-D points."""
     array = numbers(value, what)
-    if not array.size:
-        return np.empty((0, 2))
-    if array.ndim != 2 or array.shape[1] not in (2, 3):
-        raise CsmapError(f"{what} must be a list of [x, y] or [x, y, z], not {show(value)}")
-    return array
+    if array.size and array.shape[1:] not in ((2,), (3,)):
+        raise _wrong(value, what, "a list of [x, y] or [x, y, z]")
+    return array if array.size else np.empty((0, 2))
+
+
+def _wrong(value: Any, what: str, wanted: str) -> CsmapError:
+    cause = "is missing" if value is None else f"must be {wanted}, not {show(value)}"
+    return CsmapError(f"{what} {cause}")
 
 
 def show(value: Any) -> str:
@@ -121,10 +102,8 @@ def show(value: Any) -> str:
 
 def some(names: Sequence[str], most: int = 5) -> str:
     """The first few names, and how many more there are."""
-    shown = ", ".join(
-        name if name.isprintable() and len(name) < 1000 else show(name) for name in names[:most]
-    )
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+    shown = (name if name.isprintable() and len(name) < 1000 else show(name) for name in names[:most])
+    return ", ".join(shown) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 @contextlib.contextmanager

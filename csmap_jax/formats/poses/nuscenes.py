@@ -10,10 +10,14 @@ from scipy.spatial.transform import RigidTransform, Rotation
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.text import read_utf8
-from csmap_jax.formats.parsing.text_json import json_entries
+from csmap_jax.formats.parsing.text import json_entries, read_utf8
 
 TABLES = ("sensor", "sample", "scene", "log", "calibrated_sensor", "sample_data", "ego_pose")
+
+
+def table_folders(root: Path) -> list[Path]:
+    """The folders of tables in a download, or `root` if it is one."""
+    return sorted({file.parent for below in ("", "*/") for file in root.glob(f"{below}sample_data.json*")})
 
 
 def key_frames(folder: Path, cameras: bool) -> tuple[list[dict[str, Any]], RigidTransform, RigidTransform]:

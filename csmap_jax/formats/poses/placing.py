@@ -1,6 +1,6 @@
-"""Puts the positions of drives and tracks into the chosen city, and into true metres."""
+"""Puts the positions of drives and tracks into the chosen city and true metres, and checks heights."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,8 +8,13 @@ from jaxtyping import Bool, Float
 from csmap_jax.config.files import FileSettings
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import for_geographic_input, for_projected_input, within_reach
+from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.values import key, some
 from csmap_jax.records.georeference import Georeference
+
+_PLACEHOLDERS = (0, -1, -99, -99.9, -777, -999, -9999, 999, 999.9, 9999)  # as loggers write "no height"
+_LOWEST, _HIGHEST = -500.0, 9000.0  # metres. No road is outside these.
+_NEAR = 20.0  # metres. A placeholder this close to another height may be a real one.
 
 
 class NothingToRead(CsmapError):
@@ -54,6 +59,17 @@ def in_metres(
 def check_one_kind(places: dict[bool, object], given: Georeference | None) -> None:
     """Refuses metres beside degrees with nothing to relate them. `places` names an input by `geographic`."""
     if len(places) > 1 and given is None:
-        raise CsmapError(
-            f"{places[False]} is in metres and {places[True]} in degrees: pass --origin or --crs"
-        )
+        raise CsmapError(f"{places[False]} is in metres, {places[True]} in degrees: pass --origin or --crs")
+
+
+def without_placeholders(
+    written: Float[np.ndarray, "n"], scale: float, skipped: Skipped, where: Callable[[int], str]
+) -> Float[np.ndarray, "n"]:
+    """Heights in metres, with NaN for those that only stand for "unknown". `scale` is metres per unit."""
+    metres = scale * written
+    absent = (metres < _LOWEST) | (metres > _HIGHEST)
+    real = metres[np.isfinite(metres) & ~absent & ~np.isin(written, _PLACEHOLDERS)]
+    for value in _PLACEHOLDERS if len(real) else _PLACEHOLDERS[1:]:  # Zeros alone are level ground.
+        absent |= (written == value) & (np.abs(real - scale * value) > _NEAR).all()
+    skipped.rows("placeholder height(s), such as -9999", where, absent)
+    return np.where(absent, np.nan, metres)

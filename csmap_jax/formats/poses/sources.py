@@ -40,7 +40,7 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
     """The poses in a file or a folder, as one table."""
     root = Path(path)
     # Data sets hold millions of images, so look only where their layouts put the poses.
-    if folders := sorted({file.parent for file in _near(root, "sample_data.json*", 2)}):
+    if folders := nuscenes.table_folders(root):
         return PoseTable("nuScenes", np.concatenate([_nuscenes_rows(folder) for folder in folders]))
 
     def recognise(file: Path, named: bool = False) -> str | None:
@@ -48,7 +48,8 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
         faces = roles & {"qw", *_HEADINGS} or suffix(file) in _LOG_SUFFIXES
         return "poses" if (faces and roles & {"token", "time", "gpst"}) or (named and roles) else None
 
-    logs = [root] if root.name == AV2_POSES else _near(root, AV2_POSES, 4)
+    near = (sorted(root.glob("*/" * depth + AV2_POSES)) for depth in range(4))
+    logs = [root] if root.name == AV2_POSES else next(filter(None, near), [])
     files, parts, geographic = [InputFile(log, "poses", "") for log in logs], [], set()
     if_named = partial(recognise, named=True)
     for file in files or find_files(root, recognise, _WANTED, tables.SUFFIXES, if_named, tables.advise):
@@ -60,10 +61,6 @@ def read_poses(path: PathLike, settings: FileSettings, skipped: Skipped) -> Pose
     if not any(map(len, parts)):
         raise CsmapError(f"{root}: holds no poses")
     return PoseTable("Argoverse 2" if logs else "table", np.concatenate(parts), geographic.pop())
-
-
-def _near(root: Path, pattern: str, levels: int) -> list[Path]:
-    return next(filter(None, (sorted(root.glob("*/" * depth + pattern)) for depth in range(levels))), [])
 
 
 def _nuscenes_rows(folder: Path) -> np.ndarray:
@@ -83,7 +80,7 @@ def _table_rows(fixes: Fixes) -> np.ndarray:
     table, count, city = fixes.table, len(fixes.xy), fixes.city
     if count and fixes.seconds is None and "token" not in table:
         raise CsmapError(f"{table.path}: poses need a token or a time column (see --columns)")
-    if table.path.name == AV2_POSES and city is None and not table.settings.city:
+    if table.path.name == AV2_POSES and city is None and not fixes.settings.city:
         warn(f"{table.path}: no map names its city, so the log is kept apart; --city joins such logs")
         city = fixes.label
     rows = np.full(count, np.nan, POSE_ROW)
@@ -97,16 +94,16 @@ def _table_rows(fixes: Fixes) -> np.ndarray:
         direction[own] = headings.travel(fixes.xy[own], clock[own], fixes.geographic)
         if len(known := np.flatnonzero(np.isfinite(direction[own]))):
             filled[own] = wrap(np.interp(np.arange(len(own)), known, np.unwrap(direction[own][known])))
+    may_lack_headings = table.sheet.is_log or fixes.earth_centred
     if all(role in table for role in _QUATERNION):
         yaw, rows["tilt"] = _yaw_and_tilt(fixes)
-    elif fixes.layout.positions_only and not any(table[role].is_numeric for role in _HEADINGS):
+    elif may_lack_headings and not any(table[role].is_numeric for role in _HEADINGS):
         fixes.skipped.note("has no headings, so poses face the direction of travel", table.path)
         yaw = filled
     else:
         yaw = fixes.mirror * _yaw(fixes, fixes.mirror * direction)
     rows["pose"] = np.column_stack([fixes.xy, yaw, fixes.heights])
-    if len(blank := np.flatnonzero(used & np.isnan(yaw))):
-        fixes.skipped.add("pose(s) with no heading", table.where(blank[0]), len(blank))
+    fixes.skipped.rows("pose(s) with no heading", table.where, used & np.isnan(yaw))
     return rows[used & np.isfinite(yaw)]
 
 
@@ -141,8 +138,8 @@ def _yaw(fixes: Fixes, direction: Float[np.ndarray, "rows"]) -> Float[np.ndarray
     if not (role := next((role for role in _HEADINGS if role in table), None)):
         raise CsmapError(f"{path}: poses need a column yaw or heading, or qw, qx, qy, qz (see --columns)")
     heading, name, unit = table[role].numbers(), table[role].name, table[role].unit
-    if table.settings.yaw != "auto":
-        return headings.to_yaw(heading, table.settings.yaw)
+    if fixes.settings.yaw != "auto":
+        return headings.to_yaw(heading, fixes.settings.yaw)
     if role == "bearing" or (role == "heading" and fixes.geographic):
         usual = "compass-radians" if unit == "rad" else "compass"
     else:

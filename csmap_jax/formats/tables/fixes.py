@@ -1,8 +1,9 @@
 """A table's rows as timed positions, from which both poses and tracks are made."""
 
+import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,14 @@ from jaxtyping import Float, Int
 from csmap_jax.config.files import METRES_PER_UNIT, FileSettings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits
+from csmap_jax.formats.georeference import roughly_metres
 from csmap_jax.formats.parsing import times
 from csmap_jax.formats.parsing.cells import TEXT, Cells
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.parsing.values import key
-from csmap_jax.formats.tables.doubts import assumptions, doubts
+from csmap_jax.formats.poses.placing import without_placeholders
+from csmap_jax.formats.tables.columns import flag_for, position_pairs
 from csmap_jax.formats.tables.reader import Table, read_table
 
 AV2_POSES = "city_SE3_egovehicle.feather"
@@ -36,106 +39,149 @@ class Fixes:
 
     def __init__(self, file: InputFile, settings: FileSettings, skipped: Skipped):
         self.table = table = read_table(file.path, settings)
-        self.skipped, self.layout, self.label, self.city = skipped, table.header.layout, file.label, None
+        self.settings, self.skipped, self.label, self.city = settings, skipped, file.label, None
         if file.path.name == AV2_POSES:
             maps = " ".join(sorted(path.name for path in file.path.parent.glob("map/log_map_archive_*")))
             self.label = file.path.absolute().parent.name
             self.city = next(iter(re.findall(r"____(\w+?)_city_", maps)), None)
         self.geographic = not ("x" in table and "y" in table)
-        left = self.layout.left_handed if settings.handedness == "auto" else settings.handedness == "left"
+        left = table.layout.left_handed if settings.handedness == "auto" else settings.handedness == "left"
         self.mirror = -1 if left and not self.geographic else 1
-        self.xy, self.seconds = self._positions(table), _seconds(table)
+        self.xy, self.seconds = self._positions(table), _seconds(table, settings)
         up = next((role for role in ("z", "down") if table[role].is_numeric), "")
-        self.heights = self._metres(table[up]) * (-1 if up == "down" else 1)
-        xyz = np.column_stack([self.xy, self.heights])
-        centred = (np.abs(np.linalg.norm(xyz, axis=1) - 6.37e6) < 2e4) & (np.abs(self.heights) > 1e4)
-        if centred.sum() > len(xyz) / 2 or ("ecef" in key(table["x"].name) and up):
-            self._leave_earth_centred_axes(xyz)
+        scale = METRES_PER_UNIT[self.unit(table[up])] * (-1 if up == "down" else 1)
+        xyz = np.column_stack([self.xy, scale * table[up].numbers()])
+        centred = (np.abs(np.hypot.reduce(xyz, axis=1) - 6.37e6) < 2e4) & (np.abs(xyz[:, 2]) > 1e4)
+        varies = centred.sum() > len(xyz) / 2 and np.ptp(xyz[centred, 2]) > 0  # A constant is a placeholder.
+        self.earth_centred = bool(varies or (up and "ecef" in key(table["x"].name)))
+        if self.earth_centred:
+            found = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*xyz.T.tolist())
+            lon, lat, self.heights = np.where(xyz.any(axis=1), found, np.nan)
+            self.xy, self.geographic = np.column_stack([lon, lat]), True
+            for role in ("qw", "yaw"):  # These are in the Earth's axes too.
+                table.pop(role, None)
         else:
-            for remark in (*assumptions(table), *doubts(table, xyz, self._positions)):
+            self.heights = without_placeholders(table[up].numbers(), scale, skipped, table.where)
+            for remark in (*self._assumptions(), *self._doubts()):
                 skipped.note(remark, file.path)
 
     def unit(self, cells: Cells) -> str:
         """The unit of a column of lengths: from `--units`, else its own, else that of x."""
-        if self.geographic or self.table.settings.units == "auto":
+        if self.geographic or self.settings.units == "auto":
             return cells.unit or ("" if self.geographic else self.table["x"].unit) or "m"
-        return self.table.settings.units
+        return self.settings.units
 
     def trips(self, roles: Sequence[str], *clocks: np.ndarray) -> dict[tuple[str, ...], Int[np.ndarray, "n"]]:
         """The complete rows, grouped by their names in these columns and sorted by the first clock first."""
-        providers = list(map(key, self.table["provider"].labels())) if self.layout.providers else []
-        best = next((name for name in self.layout.providers if name in providers), None)
-        wanted = np.array(providers) == best if best else True
         blank = ~(np.isfinite(self.xy).all(axis=1) & np.isfinite(clocks[0]))
         no_fix = self.geographic & ~self.xy.any(axis=1)  # Receivers write zeros until they have a fix.
-        for what, rows in (("row(s) with a blank position, time or id", blank), ("fix(es) at 0,0", no_fix)):
-            for row in np.flatnonzero(rows & wanted)[:1]:
-                self.skipped.add(what, self.table.where(row), (rows & wanted).sum())
+        self.skipped.rows("row(s) with a blank position, time or id", self.table.where, blank)
+        self.skipped.rows("fix(es) at 0,0", self.table.where, no_fix)
         columns, groups = [self.table[role].labels() for role in roles], defaultdict(list)
         order = np.lexsort(clocks[::-1])
-        for row in order[(wanted & ~blank & ~no_fix)[order]].tolist():
+        for row in order[~(blank | no_fix)[order]].tolist():
             groups[tuple([column[row] for column in columns])].append(row)
         return {names: np.array(groups[names]) for names in sorted(groups)}
 
     def facts(self) -> dict[str, object]:
         """What `inspect` shows."""
-        header = self.table.header
-        used = {column.place for column in header.columns.values()}
-        unused = [name for place, name in enumerate(header.names) if place not in used and name.strip("- ")]
+        table, sheet = self.table, self.table.sheet
+        unused = [name for place, name in enumerate(sheet.names) if place not in table.places.values()]
         return {
-            "path": str(self.table.path),
-            "layout": self.layout.title,
-            "columns": {role: cells.name for role, cells in self.table.items()},
-            "units": "degrees" if self.geographic else self.unit(self.table["x"]),
+            "path": str(table.path),
+            "layout": sheet.title or table.layout.title,
+            "columns": {role: cells.name for role, cells in table.items()},
+            "units": "degrees" if self.geographic else self.unit(table["x"]),
             "handedness": "left" if self.mirror < 0 else "right",
-            "unused": unused or None,
+            "unused": list(filter(key, unused)) or None,
         }
 
-    def _positions(self, columns: Mapping[str, Cells]) -> Float[np.ndarray, "rows 2"]:
-        if "x" in columns and "y" in columns:
-            xy = np.column_stack([self._metres(columns[role]) for role in ("x", "y")])
-            if "width" in columns and "height" in columns:
-                xy += np.column_stack([self._metres(columns[role]) for role in ("width", "height")]) / 2
+    def _positions(self, table: Table) -> Float[np.ndarray, "rows 2"]:
+        if "x" in table and "y" in table:
+            xy = np.column_stack([self._metres(table[role]) for role in ("x", "y")])
+            if "width" in table and "height" in table:
+                xy += np.column_stack([self._metres(table[role]) for role in ("width", "height")]) / 2
             return xy * [1, self.mirror]
         lonlat, hint = [], "Degrees must be decimal; --columns can swap lat and lon, or name x and y"
         for role, bound, side, negative in (("lon", 360, "ew", "W"), ("lat", 90, "ns", "S")):
-            numbers, scale = columns[role].numbers(), 180 / np.pi if columns[role].unit == "rad" else 1
-            for row in np.flatnonzero(np.abs(numbers) > bound / scale)[:1]:
-                cause = f"{role} {numbers[row]:g} is beyond the limit of {bound}"
-                raise CsmapError(f"{self.table.where(row)}: {cause}. {hint}")
-            flipped = [text[:1].upper() == negative for text in self.table[side].labels()]
+            numbers, scale = table[role].numbers(), 180 / np.pi if table[role].unit == "rad" else 1
+            table[role].refuse(np.abs(numbers) > bound / scale, f"is beyond the limit of {bound}. {hint}")
+            flipped = [text[:1].upper() == negative for text in table[side].labels()]
             lonlat.append(scale * np.where(flipped, -np.abs(numbers), numbers))
         return np.column_stack(lonlat)
 
     def _metres(self, cells: Cells) -> Float[np.ndarray, "rows"]:
-        numbers, scale = cells.numbers(), METRES_PER_UNIT[self.unit(cells)]
-        cause = f"is beyond the limit of {limits.WORLD_METRES:g} m"
-        cells.refuse(np.abs(numbers) > limits.WORLD_METRES / scale, cause)
+        numbers, scale, most = cells.numbers(), METRES_PER_UNIT[self.unit(cells)], limits.WORLD_METRES
+        cells.refuse(np.abs(numbers) > most / scale, f"is beyond the limit of {most:g} m")
         return scale * numbers
 
-    def _leave_earth_centred_axes(self, xyz: Float[np.ndarray, "rows 3"]) -> None:
-        """Replaces ECEF positions by longitude, latitude and height."""
-        found = pyproj.Transformer.from_crs(4978, 4979, always_xy=True).transform(*xyz.T.tolist())
-        lon, lat, self.heights = np.where(xyz.any(axis=1), found, np.nan)
-        self.xy, self.geographic = np.column_stack([lon, lat]), True
-        self.layout = self.layout._replace(positions_only=True)
-        for role in ("qw", "yaw"):  # These are in the Earth's axes too.
-            self.table.pop(role, None)
+    def _assumptions(self) -> Iterator[str]:
+        table, layout, assumed = self.table, self.table.layout, []
+        if table.sheet.title and not table.sheet.is_log:
+            places = {role: table.places[role] + 1 for role in ("x", "y", "time") if role in table}
+            assumed.append(f"there is no header, so columns are taken as with {flag_for(places)}")
+        if "x" in layout.units and self.settings.units == "auto":
+            assumed.append(f"x and y are in {layout.units['x']} (or pass --units)")
+        if "width" in table:
+            assumed.append("x and y are a box's corner, so its centre is used (or pass --columns width=)")
+        if self.mirror < 0 and self.settings.handedness == "auto":
+            assumed.append("its axes are left-handed, so y is negated (or pass --handedness)")
+        if assumed:
+            yield f"read as {table.sheet.title or layout.title}: {'; '.join(assumed)}"
+
+    def _doubts(self) -> Iterator[str]:
+        """What other columns say against the positions, unless the user or the layout chose those."""
+        table = self.table
+        taken = {role: table[role].name for role in (("lat", "lon") if self.geographic else ("x", "y"))}
+        chosen = {*table.layout.columns, *(key(pair.partition("=")[0]) for pair in self.settings.columns)}
+        for pair in () if chosen & {"x", "lat"} else position_pairs(table.sheet.names):
+            if pair == taken or (self.geographic and "x" in pair):
+                continue
+            with contextlib.suppress(CsmapError):  # Its cells are not numbers, or are out of range.
+                rival = Table(table.sheet, [f"{role}={name}" for role, name in pair.items()])
+                if gap := _gap(np.array([self.xy, self._positions(rival)]), [self.geographic, "lat" in pair]):
+                    choice = f"Choose with {flag_for(pair)} or {flag_for(taken)}, or see --handedness"
+                    yield f"two pairs of position columns disagree by about {gap:.3g} m. {choice}"
+        if not table["z"].is_numeric and re.search(r"\d", "".join(table["z"].text[:100])):
+            yield f"{table['z'].name} does not hold plain numbers, so there are no heights"
+        xyz = np.column_stack([self.xy, self.heights])
+        if not self.geographic and "z" in table and len(xyz := xyz[np.isfinite(xyz).all(axis=1)]):
+            dx, dy, dz = np.ptp(np.quantile(xyz, [0.05, 0.95], axis=0), axis=0)
+            if dz > max(20.0, 3 * dy, dx / 3):
+                advice = f"try --columns y={table['z'].name},z={taken['y']}"
+                yield f"z changes much more than y, so y looks like a camera's height: {advice}"
 
 
-def _seconds(table: Table) -> Float[np.ndarray, "rows"] | None:
+def _gap(both: Float[np.ndarray, "2 rows 2"], in_degrees: list[bool]) -> float:
+    """Metres between two series of positions. 0 if they agree, or if the second hardly moves."""
+    both = both[:, (np.isfinite(both).all(axis=2) & both.any(axis=2)).all(axis=0)]
+    if both.shape[1] < 2:
+        return 0.0
+    for index in np.flatnonzero(in_degrees):
+        both[index] = roughly_metres(both[index], np.median(both[1, :, 1]))
+    taken, rival, tolerance = *(both @ [1, 1j]), 0.05
+    if in_degrees[0] != in_degrees[1]:  # Metres have an origin and a north of their own.
+        taken, rival, tolerance = taken - taken.mean(), rival - rival.mean(), max(1.0, 0.02 * taken.std())
+        taken *= np.exp(1j * np.angle(np.vdot(taken, rival)))
+    gap = float(np.quantile(np.abs(rival - taken), 0.9))
+    return gap if gap > tolerance and rival.std() >= min(5.0, taken.std() / 2) else 0.0
+
+
+def _seconds(table: Table, settings: FileSettings) -> Float[np.ndarray, "rows"] | None:
     # A smaller number is a week of the year, or one that has rolled over.
     has_week = table["week"].is_numeric and (table["week"].numbers() > 1000).any()
-    roles = ("gpst", "time", "date") if has_week else ("time", "gpst", "date")
-    role = next((role for role in roles if role in table), "date")
+    role = next(filter(table.__contains__, ("gpst", "time") if has_week else ("time", "gpst")), "date")
     cells = table[role]
-    if role != "date" and "date" in table:
-        clocks = cells.labels()
-        if all(_TIME_OF_DAY.match(clock) for clock in clocks if clock):
-            pairs = zip(table["date"].labels(), clocks, strict=True)
-            stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
-            cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
-    seconds = times.past_midnight(cells.seconds()) if "date" in table else cells.seconds()
+    if role != "date" and "date" in table and all(map(_TIME_OF_DAY.match, filter(None, cells.labels()))):
+        pairs = zip(table["date"].labels(), cells.labels(), strict=True)
+        stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
+        cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
+    seconds = cells.seconds(settings)
+    if np.nanmax(seconds, initial=0) < times.DAY and len(set(table["date"].text)) > 1:  # seconds of the day
+        days = times.from_dates(table["date"].labels(), settings.date_order, table.where) // times.DAY
+        seconds += (days - days.min()) * times.DAY
+    if "nanosec" in table and not (table["nanosec"].numbers() > 1e9).any():  # A larger one is the whole time.
+        seconds += table["nanosec"].numbers() / 1e9
     if np.isnan(latest := np.fmax.reduce(seconds, initial=np.nan)):
         return None
     if has_week and latest <= 1000 * times.WEEK:  # Receivers count the week in seconds or milliseconds.

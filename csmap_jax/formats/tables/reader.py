@@ -3,9 +3,9 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,49 +16,48 @@ from csmap_jax.formats.parsing.cells import TEXT, Cells, decimal_mark
 from csmap_jax.formats.parsing.folders import suffix
 from csmap_jax.formats.parsing.text import peek_text, read_bytes, read_utf8
 from csmap_jax.formats.parsing.values import key
-from csmap_jax.formats.tables.columns import Column, Header, assign_roles, describe_columns, has_position
-from csmap_jax.formats.tables.delimited import apply_units, rows_below
-from csmap_jax.formats.tables.headers import Needs, early_lines, find_header
-from csmap_jax.formats.tables.logs import LogFormat, log_format
+from csmap_jax.formats.tables import delimited
+from csmap_jax.formats.tables.columns import assign_roles, describe_columns, has_position, layout_of, unit_of
+from csmap_jax.formats.tables.logs import log_format
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".gpx", ".nmea", ".gpkg", ".kml", ".tcx")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".tum", ".pos", ".log", "")  # searched for a header
 _ARROW_STARTS = (b"PAR1", b"ARRO")
-_NONE: np.ndarray = np.zeros(0, TEXT)
 
 
-class NoHeader(CsmapError):
-    """A table lacks the columns that are needed."""
+class Sheet(NamedTuple):
+    """A file's columns, before they have roles."""
+
+    path: Path
+    names: list[str]
+    column: Callable[[int], Iterable[Any]]  # the cells at a place
+    title: str = ""  # of a format in logs.py, or of a layout without a header
+    is_log: bool = False
+    units: Sequence[str] = ()  # where the file has them apart from the names
+    lines: np.ndarray | None = None  # each row's line number
+    mark: str = "point"  # see `Cells`
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, row {row + 1}" if self.lines is None else f"{self.path}, line {self.lines[row]}"
 
 
 class Table(dict[str, Cells]):
-    """A file's columns by their roles. One that the file lacks is blank."""
+    """A sheet's columns by their roles. One that the sheet lacks is blank."""
 
-    def __init__(
-        self,
-        path: Path,
-        settings: FileSettings,
-        header: Header,
-        texts: dict[int, np.ndarray],
-        lines: Sequence[int] = (),
-        usual_mark: str | None = None,
-    ):
-        def where(row: int) -> str:
-            return f"{path}, line {lines[row]}" if lines else f"{path}, row {row + 1}"
-
-        def cells(columns: dict[str, Column]) -> dict[str, Cells]:
-            return {
-                role: Cells(name.strip(), texts[place], where, settings, unit, usual_mark)
-                for role, (place, name, unit) in columns.items()
-            }
-
-        super().__init__(cells(header.columns))
-        self.path, self.settings, self.header, self.where = path, settings, header, where
-        self.rivals = list(map(cells, header.rivals))
-        self._blank = Cells("", np.zeros_like(next(iter(texts.values()))), where, settings)
+    def __init__(self, sheet: Sheet, asked: Sequence[str]):
+        self.sheet, self.path, self.where = sheet, sheet.path, sheet.where
+        self.layout, self.places = layout_of(sheet.names), assign_roles(sheet.names, asked)
+        for role, place in self.places.items():
+            name, text = sheet.names[place].strip(), sheet.column(place)
+            if list(map(key, sheet.names)).count(key(name)) > 1:
+                raise CsmapError(f"{self.path}: two columns are called {name}")
+            if not isinstance(text, np.ndarray):
+                text = np.array(["" if cell is None else str(cell) for cell in text], TEXT)
+            unit = unit_of(role, sheet.units[place] if sheet.units else "") or unit_of(role, name)
+            self[role] = Cells(name, text, self.where, unit or self.layout.units.get(role, ""), sheet.mark)
 
     def __missing__(self, role: str) -> Cells:
-        return self._blank
+        return Cells("", np.zeros_like(next(iter(self.values())).text), self.where)
 
 
 def peek_roles(path: Path, named: bool, settings: FileSettings) -> Collection[str]:
@@ -66,116 +65,87 @@ def peek_roles(path: Path, named: bool, settings: FileSettings) -> Collection[st
 
     A file that was not `named` directly is searched for a header only if its suffix suggests text.
     """
+    text, names = peek_text(path, encoding=settings.encoding), []
     if read_bytes(path, 4) in _ARROW_STARTS:
-        with _arrow_file(path) as (names, _):
-            return roles if has_position(roles := assign_roles(names, settings).columns) else ()
-    text = peek_text(path, encoding=settings.encoding)
-    if log := log_format(text):
+        names = _read_arrow(path, with_rows=False).names
+    elif log := log_format(text):
         # Folders of tracks often hold maps too, which only reading tells apart.
         with contextlib.suppress(CsmapError), collected_warnings():
-            return log.roles or (("x", "y") if named else _read_log(path, log, settings))
-        return ()
-    searched = (named or suffix(path) in TEXT_SUFFIXES) and not re.match(r"[{<]|\[\s*\{", text)
-    return found[1].columns if searched and (found := find_header(text, settings)) else ()
+            return log.roles or (("x", "y") if named else read_table(path, settings))
+    elif (named or suffix(path) in TEXT_SUFFIXES) and not re.match(r"[{<]|\[\s*\{", text):
+        header = delimited.find_header(text, settings.columns, has_position)
+        names = header.cells if header else []
+    return roles if has_position(roles := assign_roles(names, settings.columns)) else ()
 
 
 def advise(path: Path) -> str:
     """For the refusal of a file that may be a table: its columns, and how to name them."""
     if read_bytes(path, 4) in _ARROW_STARTS:
-        with _arrow_file(path) as (names, _):
-            return describe_columns(names)
-    rows = [] if "\0" in (text := peek_text(path)) else [line.cells for line in early_lines(text)]
+        return describe_columns(_read_arrow(path, with_rows=False).names)
+    rows = [] if "\0" in (text := peek_text(path)) else [line.cells for line in delimited.early_lines(text)]
     return next((describe_columns(row) for row in rows if len(row) == len(rows[len(rows) // 2])), "")
 
 
-def read_table(path: Path, settings: FileSettings, needs: Needs = has_position) -> Table:
-    """Reads the columns that have a role. `needs` tells the header from a title."""
+def read_table(path: Path, settings: FileSettings, needs: delimited.Needs = has_position) -> Table:
+    """`needs` says which roles the table must have, and so tells its header from a title."""
     if read_bytes(path, 4) in _ARROW_STARTS:
-        table = _read_arrow(path, settings, needs)
+        sheet = _read_arrow(path, with_rows=True)
     elif log := log_format(peek_text(path, encoding=settings.encoding)):
-        table = _read_log(path, log, settings)
+        rows = list(log.rows(path, settings.encoding))
+        names = list(dict.fromkeys(name for row in rows for name in row)) or ["x", "y"]
+        sheet = Sheet(path, names, lambda at: (row.get(names[at]) for row in rows), log.title, is_log=True)
     else:
-        table = _read_delimited(path, settings, needs)
-    keys = [key(name) for name in table.header.names]
-    for column in table.values():
-        if keys.count(key(column.name)) > 1:
-            raise CsmapError(f"{path}: two columns are called {column.name}")
+        sheet = _read_delimited(path, settings, needs)
+    if not needs(table := Table(sheet, settings.columns)):
+        raise CsmapError(f"{path}: lacks the columns that are needed. It is {describe_columns(sheet.names)}")
     for pair in settings.columns:
-        if key(pair.partition("=")[2]) not in (*keys, ""):
+        if key(pair.partition("=")[2]) not in (*map(key, sheet.names), ""):
             warn(f"{path} has no column for --columns {pair}")
     return table
 
 
-def _read_delimited(path: Path, settings: FileSettings, needs: Needs) -> Table:
+def _read_delimited(path: Path, settings: FileSettings, needs: delimited.Needs) -> Sheet:
     data = read_utf8(path, settings.encoding)
-    if not (found := find_header(data[: 2**18].decode(errors="replace"), settings, needs)):
-        raise NoHeader(f"{path}: no line names the columns that are needed (see --columns)")
-    top, header = found
-    rows = rows_below(top, header, data, path)
-    batch = list(itertools.islice(rows, 500))
-    if batch and apply_units(header, units := batch[0][1], path, settings):
-        batch, rows = [one for one in batch if one[1] != units], (one for one in rows if one[1] != units)
+    if not (header := delimited.find_header(data[: 2**18].decode(errors="replace"), settings.columns, needs)):
+        raise CsmapError(f"{path}: no line names the columns that are needed (see --columns)")
+    rows = itertools.chain.from_iterable(delimited.rows_below(header, data, path))
+    cells = np.fromiter(rows, np.dtypes.StringDType()).reshape(-1, len(header.cells) + 1)
+    first, roles = cells[:1, :-1].ravel().tolist(), assign_roles(header.cells, settings.columns)
+    found = {role for role, place in roles.items() if first and unit_of(role, first[place])}
+    units = first if found and not any(first[roles[role]][:1].isdigit() for role in found) else []
+    if units:
+        cells = cells[(cells[:, :-1] != cells[0, :-1]).any(axis=1)]
+        if "x" in roles.keys() - found and settings.units == "auto" and key(unit := units[roles["x"]]):
+            advice = "give another with --units, or pass --columns lon=x,lat=y if these are degrees"
+            raise CsmapError(f"{path}: the unit {unit[:20]!r} of column x is unknown: {advice}")
+    sample = cells[:: 1 + len(cells) // 100].ravel().tolist()
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    mark = decimal_mark(cell for _, row in batch for cell in row) or "likely-point" * (top.delimiter != ";")
-    lines, chunks = list[int](), {place: [_NONE] for place in header.places}
-    while batch:
-        numbers, texts = zip(*batch, strict=True)
-        lines.extend(numbers)
-        for place, parts in chunks.items():
-            parts.append(np.array([row[place] for row in texts], TEXT))
-        batch = list(itertools.islice(rows, 500))
-    return Table(path, settings, header, {at: np.concatenate(chunks[at]) for at in chunks}, lines, mark)
+    usual = "" if header.delimiter == ";" or "," in "".join(sample) else "point"
+    mark = decimal_mark(sample) or usual if settings.decimal == "auto" else settings.decimal
+    return Sheet(path, header.cells, lambda at: cells[:, at], header.title, False, units, cells[:, -1], mark)
 
 
-def _read_log(path: Path, log: LogFormat, settings: FileSettings) -> Table:
-    rows = list(log.rows(path, settings))
-    names = list(dict.fromkeys(name for row in rows for name in row)) or ["x", "y"]
-    header = _header(path, names, settings, has_position)
-    texts = {at: np.array([str(row.get(names[at], "")) for row in rows], TEXT) for at in header.places}
-    layout = header.layout._replace(title=log.title, positions_only=True)
-    return Table(path, settings, header._replace(layout=layout), texts)
-
-
-def _read_arrow(path: Path, settings: FileSettings, needs: Needs) -> Table:
-    with _arrow_file(path) as (names, batches):
-        header, kept, size = _header(path, names, settings, needs), [], 0
-        for batch in batches:
-            batch.validate(full=True)
-            kept.append(batch)
-            size += batch.select(header.places).nbytes + batch.num_rows  # A column of nulls takes no bytes.
-            limits.check_unpacked(size, path.stat().st_size, path)
-        texts = {at: np.concatenate([_NONE, *(_text(batch[at]) for batch in kept)]) for at in header.places}
-        for role, column in header.columns.items():
-            if kept and str(kind := kept[0][column.place].type).startswith(("timestamp", "duration")):
-                header.columns[role] = column._replace(unit=kind.unit)
-    return Table(path, settings, header, texts)
-
-
-def _text(column: Any) -> np.ndarray:
-    """An Arrow array as text, with timestamps and durations as counts of their unit."""
-    counted = column.cast("int64") if str(column.type).startswith(("timestamp", "duration")) else column
-    return np.array(counted.cast("large_string").fill_null("").to_pylist(), TEXT)
-
-
-def _header(path: Path, names: list[str], settings: FileSettings, needs: Needs) -> Header:
-    if not needs((header := assign_roles(names, settings)).columns):
-        raise NoHeader(f"{path}: has no position. It is {describe_columns(names)}")
-    return header
-
-
-@contextlib.contextmanager
-def _arrow_file(path: Path) -> Iterator[tuple[list[str], Iterator[Any]]]:
-    """The column names and the batches of rows of a Parquet or Feather file."""
+def _read_arrow(path: Path, with_rows: bool) -> Sheet:
+    """Parquet or Feather, with timestamps as counts of their unit."""
     import pyarrow as pa  # It is slow to import, and no other format needs it.
     import pyarrow.parquet
 
-    data = read_bytes(path)
+    data, kept, size = read_bytes(path), [], 0
     try:
         if data.startswith(b"PAR1"):
             file = pa.parquet.ParquetFile(pa.BufferReader(data))
-            yield file.schema_arrow.names, file.iter_batches(use_threads=False)
+            schema, batches = file.schema_arrow, file.iter_batches(use_threads=False)
         else:
             file = pa.ipc.open_file(data, options=pa.ipc.IpcReadOptions(use_threads=False))
-            yield file.schema.names, map(file.get_batch, range(file.num_record_batches))
+            schema, batches = file.schema, map(file.get_batch, range(file.num_record_batches))
+        for batch in batches if with_rows else ():
+            batch.validate(full=True)
+            kept.append(batch)
+            size += batch.nbytes + batch.num_rows  # A column of nulls takes no bytes.
+            limits.check_unpacked(size, len(data), path)
+        columns, names = pa.Table.from_batches(kept, schema).columns, schema.names
     except (pa.ArrowException, OSError, ValueError) as error:
         raise CsmapError(f"{path}: unreadable: {' '.join(str(error).split())[:200]}") from error
+    units = [kind.unit if str(kind).startswith(("timestamp", "duration")) else "" for kind in schema.types]
+    counted = [column.cast("int64") if unit else column for column, unit in zip(columns, units, strict=True)]
+    return Sheet(path, names, lambda at: counted[at].to_pylist(), units=units)
