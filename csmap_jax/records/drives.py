@@ -1,10 +1,11 @@
-"""What vehicles record: detections at poses, and tracks."""
+"""What vehicles record: detections at poses, tracks and images."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 
 from csmap_jax.records.schema import DEFAULT_SCHEMA, Schema
 
@@ -82,6 +83,25 @@ class Track:
         """The track with only these positions."""
         columns = {name: getattr(self, name) for name in ("xy", "times", "observed", "heights")}
         return replace(self, **{name: column[rows] for name, column in columns.items() if column is not None})
+
+
+class Photo(NamedTuple):
+    """One camera's image. Its axes point right, down and forward, and pixel (0, 0) is a corner."""
+
+    image: UInt8[np.ndarray, "height width 3"]
+    intrinsics: Float[np.ndarray, "3 3"]
+    extrinsics: Float[np.ndarray, "3 4"]  # from the vehicle's axes: x forward, y left, z up from the ground
+
+
+@dataclass(frozen=True, eq=False)
+class CameraFrame:
+    """A vehicle's cameras at one moment. The images are read, or rendered, only when `photos` is called."""
+
+    drive: str
+    time: float
+    pose: Float[np.ndarray, "3"]
+    photos: Callable[[], list[Photo]]
+    city: str | None = None
 
 
 def if_stated(column: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"] | None:
