@@ -8,11 +8,10 @@ import numpy as np
 import shapely
 
 from csmap_jax.data.town_frontage import add_side_streets, driveway_aprons, lay_by
-from csmap_jax.data.town_junctions import Arm, connectors, lay_arms, slip_roads, tarmac
+from csmap_jax.data.town_junctions import Arm, connectors, lay_arms, slip_roads, taper, tarmac
 from csmap_jax.data.town_lattice import Flyover, plan_lattice
-from csmap_jax.data.town_network import plan_network
 from csmap_jax.data.town_streets import Junction, Plan
-from csmap_jax.data.town_tapers import draw_taper
+from csmap_jax.data.town_variety import plan_varied
 from csmap_jax.errors import CsmapError
 from csmap_jax.geometry.poses import rotate
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
@@ -47,7 +46,7 @@ def generate_town(
     if varied and flyover:
         raise CsmapError("only a plain town can have a flyover")
     rng = np.random.default_rng(seed)
-    plan = plan_network(rng, size) if varied else plan_lattice(rng, size, flyover)
+    plan = plan_varied(rng, size) if varied else plan_lattice(rng, size, flyover)
     add_side_streets(rng, plan, _SIDE_STREET_REACH if varied else Junction.reach)
     bridge = Flyover.of(plan) if flyover else None
     layers = _draw(rng, plan, bridge)
@@ -111,11 +110,14 @@ def _draw(rng: np.random.Generator, plan: Plan, bridge: Flyover | None) -> Layer
     arm_of = {}
     for node, numbered in leaving.items():
         junction, streets = plan.junctions[node], [street for _, street in numbered]
-        arms = draw_taper(rng, plan, streets, layers) if junction.taper else lay_arms(rng, plan, streets)
+        arms = lay_arms(rng, plan, streets)
         arm_of.update({(number, node): arm for (number, _), arm in zip(numbered, arms, strict=True)})
-        if len(arms) > 1 and not junction.taper:
-            lanes, centre = connectors(junction, arms), shapely.Point(streets[0].axis[0, :2])
-            layers["centerline"] += map(shapely.LineString, lanes)
+        lanes, centre = connectors(junction, arms), shapely.Point(streets[0].axis[0, :2])
+        layers["centerline"] += map(shapely.LineString, lanes)
+        if junction.taper:
+            for name, parts in taper(*arms).items():
+                layers[name] += parts
+        elif len(arms) > 1:
             layers["tarmac"].append(tarmac(junction, arms, lanes))
             layers["island"].append(centre.buffer(junction.roundabout_radius - junction.ring_width))
             layers["crossing"] += [arm.crossing for arm in arms if arm.crossing is not None]
@@ -179,11 +181,12 @@ def _draw_street(rng: np.random.Generator, layers: Layers, first: Arm, last: Arm
         layers["double_solid"].append(street.band(start, stop, inner - 1, inner + 1))
     if profile.median:
         # The median's rounded end stops before a junction, unless the median continues through it.
-        nose = [profile.median / 2 * bool(arm.paint_setback) for arm in (first, last)]
+        nose = [profile.median / 2 * (arm.paint_setback > arm.tarmac_setback) for arm in (first, last)]
         if stop - start > sum(nose) + 2:
             spine = street.line(start + nose[0], stop - nose[1], inner + profile.median / 2)
             layers["island"].append(shapely.LineString(spine).buffer(profile.median / 2))
-    for (begin, end), offset in itertools.product(spans, profile.divider_offsets()):
+    offsets = [*profile.lane_lines(), *-profile.reversed().lane_lines(), *profile.centre_line()]
+    for (begin, end), offset in itertools.product(spans, offsets):
         if profile.painted and end - begin > 3:
             layers["divider"].append(shapely.LineString(street.line(begin, end, offset)))
 

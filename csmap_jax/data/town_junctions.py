@@ -39,6 +39,8 @@ class Arm:
 def lay_arms(rng: np.random.Generator, plan: Plan, streets: list[Street]) -> list[Arm]:
     """The arms of the junction at which all of `streets` start."""
     junction, arms = plan.junctions[streets[0].start], []
+    if junction.taper:
+        return [Arm(street, junction.taper, junction.taper, None, junction.taper) for street in streets]
     side = [street.end in plan.side_streets for street in streets]
     depth, crossing_gap = rng.uniform(2.5, 4.5), junction.kerb_radius * rng.uniform(-0.15, 0.4)
     for street, is_side in zip(streets, side, strict=True):
@@ -96,6 +98,28 @@ def tarmac(junction: Junction, arms: list[Arm], lanes: list[Points]) -> shapely.
     tight = shapely.dwithin(paths, surface.boundary, clearance)
     parts = [surface, *shapely.buffer(paths[tight], clearance, cap_style="flat")]
     return shapely.union_all(parts).buffer(junction.kerb_radius).buffer(-junction.kerb_radius)
+
+
+def taper(near: Arm, far: Arm) -> dict[str, list[shapely.Geometry]]:
+    """The tarmac, the median and the paint that lead from one cross-section to the other."""
+    first, second = near.street.profile, far.street.profile.reversed()
+
+    def across(near_offset: float, far_offset: float) -> Points:
+        start = near.street.poses(np.array([near.setback]), near_offset)[0] + [0, 0, np.pi]
+        return bezier(start, far.street.poses(np.array([far.setback]), -far_offset)[0])
+
+    def strip(right: np.ndarray, left: np.ndarray) -> shapely.Geometry:
+        return shapely.Polygon([*across(*right), *across(*left)[::-1]]).buffer(0.01, join_style="mitre")
+
+    kerbs, edges, medians = np.transpose([(x.half_width, x.inner_edge, x.median) for x in (first, second)])
+    lines = [
+        *zip(first.lane_lines(), second.lane_lines(), strict=False),
+        *zip(-first.reversed().lane_lines(), -second.reversed().lane_lines(), strict=False),
+        *zip(first.centre_line(), second.centre_line(), strict=False),
+    ]
+    paint = [shapely.LineString(across(*pair)) for pair in lines if first.painted and second.painted]
+    islands = [strip(edges, edges + medians)] if medians.any() else []
+    return {"tarmac": [strip(-kerbs, kerbs)], "island": islands, "divider": paint}
 
 
 def slip_roads(rng: np.random.Generator, junction: Junction, arms: list[Arm]) -> list[Points]:

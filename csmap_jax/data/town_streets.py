@@ -39,11 +39,13 @@ class Profile:
         """The leftward offset at which the forward lanes end and the median begins."""
         return self.shoulder - self.half_width + self.forward * self.lane_width
 
-    def divider_offsets(self) -> list[float]:
-        """Leftward offsets of the lines between lanes."""
-        offsets = [*(self.lane_offsets()[1:] - self.lane_width / 2)]
-        offsets += [*(self.lane_width / 2 - self.reversed().lane_offsets()[1:])]
-        return offsets + [self.inner_edge] * bool(self.forward and self.backward and not self.median)
+    def lane_lines(self) -> Float[np.ndarray, "lines"]:
+        """Leftward offsets of the lines between the forward lanes, from the kerb inwards."""
+        return self.lane_offsets()[1:] - self.lane_width / 2
+
+    def centre_line(self) -> list[float]:
+        """The offset of the line between the two directions, if there is one."""
+        return [self.inner_edge] * bool(self.forward and self.backward and not self.median)
 
     def reversed(self) -> "Profile":
         return replace(self, forward=self.backward, backward=self.forward)
@@ -126,22 +128,6 @@ class Plan:
     def leaving(self, node: int) -> list[Street]:
         """The streets at a junction, pointing away from it."""
         return [s if s.start == node else s.reversed() for s in self.streets if node in (s.start, s.end)]
-
-    def remove(self, street: Street) -> None:
-        """Removes a street, whichever way round it is given."""
-        ends = {street.start, street.end}
-        self.streets = [
-            s for s in self.streets if {s.start, s.end} != ends or abs(s.length - street.length) > 1e-6
-        ]
-
-    def split(self, street: Street, station: float, junction: Junction) -> tuple[Street, Street]:
-        """Cuts a street in two at a new junction, `station` metres along it."""
-        node, at = self.add_junction(junction), round(station / street.length * (len(street.axis) - 1))
-        first = Street(street.axis[: at + 1], street.profile, street.start, node)
-        second = Street(street.axis[at:], street.profile, node, street.end)
-        self.remove(street)
-        self.streets += [first, second]
-        return first, second
 
 
 def street_along(points: Points, profile: Profile, start: int, end: int) -> Street:

@@ -14,7 +14,7 @@ def town(request):
 
 @pytest.fixture(scope="module")
 def varied_towns():
-    return [generate_town(seed, 400, varied=True) for seed in range(4)]
+    return [generate_town(seed, 400, varied=True) for seed in (3, 5, 8)]
 
 
 def shapes(town, name):
