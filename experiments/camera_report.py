@@ -20,7 +20,7 @@ from csmap_jax.config import load_settings
 from csmap_jax.data.cameras import simulate_cameras
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.evaluation.map_frames import class_lines, detector_views, known_extent, windows
+from csmap_jax.evaluation.map_frames import class_lines, keyframes, known_extent
 from csmap_jax.evaluation.map_iou import frame_counts, summarise
 from csmap_jax.formats.cameras import read_camera_frames
 from csmap_jax.formats.hd_maps import read_hd_map
@@ -28,6 +28,7 @@ from csmap_jax.geometry.poses import to_local
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.store import load_prior
 from csmap_jax.records import DEFAULT_SCHEMA
+from experiments.detector_scores import detector_frames
 from experiments.launch import define_flags, parse_flags
 
 _TOWN_SIZE = 300.0
@@ -38,10 +39,12 @@ def counts(drive, truth, cells, found=None):
     """For each cell size and class, in each frame's range: of its detections, or of the map `found`."""
     total, known = np.zeros((len(cells), len(DEFAULT_SCHEMA.names), 3)), known_extent(truth)
     for label, name in enumerate(DEFAULT_SCHEMA.names):
-        ours = class_lines(found, name).views(drive) if found else detector_views(drive, name, 0.0)
-        theirs = class_lines(truth, name).views(drive)
-        for limits, window, *pair in zip(drive.ranges, windows(drive, known), ours, theirs, strict=True):
-            total[:, label] += [frame_counts(*pair, limits, cell, window) for cell in cells]
+        if found is None:
+            frames = detector_frames(drive, truth, name, 0.0)
+        else:
+            frames = keyframes([drive], known, [class_lines(found, name), class_lines(truth, name)])
+        for limits, window, pair in frames:
+            total[:, label] += [frame_counts(pair, limits, cell, window) for cell in cells]
     return total
 
 

@@ -1,15 +1,19 @@
-"""A map as each keyframe would see it: cut to the frame's range, in the frame's own axes."""
+"""The ground that is known and seen, and a map cut to it: to each keyframe's range, or to all of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import shapely
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from csmap_jax.errors import CsmapError
+from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.poses import footprints, to_local
-from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive, VectorMap
+
+_UNSEEN_MARGIN = 10.0  # metres around the frames' ranges, in which completion is scored
 
 
 class Lines(NamedTuple):
@@ -23,13 +27,6 @@ class Lines(NamedTuple):
         """Each line's inside, which is empty unless it is a ring."""
         rings = [shape if shape.is_closed and len(shape.coords) > 3 else None for shape in self.shapes]
         return shapely.make_valid(np.array([*map(shapely.Polygon, rings)], object), method="structure")
-
-    def views(self, drive: Drive) -> Iterator["Lines"]:
-        """Those near each frame's range, in its axes, and not yet cut to it."""
-        tree = shapely.STRtree(self.shapes)
-        for pose, view in zip(drive.poses, footprints(drive.poses, drive.ranges), strict=True):
-            near = np.sort(tree.query(shapely.Polygon(view)))
-            yield Lines(_in_frame(self.shapes[near], pose), self.scores[near], self.kind)
 
 
 def class_lines(vector_map: VectorMap, name: str) -> Lines:
@@ -50,20 +47,32 @@ def known_extent(truth: VectorMap) -> shapely.Geometry | None:
     return extent
 
 
-def detector_views(drive: Drive, name: str, min_score: float) -> Iterator[Lines]:
-    """What the detector itself reported of a class in each frame."""
-    shapes = shapely.linestrings(drive.points, indices=ragged_range(np.diff(drive.offsets))[0])
-    wanted = (drive.classes == drive.schema.index(name)) & (drive.scores >= min_score)
-    for own in (wanted & (drive.frame_of == frame) for frame in range(len(drive.times))):
-        yield Lines(shapes[own], drive.scores[own], drive.schema.kind(name))
+def _ranges(drives: Sequence[Drive]) -> list[shapely.Polygon]:
+    return [view for drive in drives for view in shapely.polygons(footprints(drive.poses, drive.ranges))]
 
 
-def windows(drive: Drive, known: shapely.Geometry | None) -> Iterator[shapely.Geometry]:
-    """The known part of each frame's range, in its axes."""
-    views = shapely.polygons(footprints(drive.poses, drive.ranges))
-    for pose, (x0, x1, y0, y1), view in zip(drive.poses, drive.ranges, views, strict=True):
-        whole = known is None or known.covers(view)
-        yield shapely.box(x0, y0, x1, y1) if whole else _in_frame(known & view, pose)
+def seen_ground(drives: Sequence[Drive]) -> shapely.Geometry:
+    return shapely.union_all(_ranges(drives))
+
+
+def times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int[np.ndarray, "n"]:
+    seen, tree = np.zeros(len(points), int), shapely.STRtree(shapely.points(points))
+    for view in _ranges(drives):
+        seen[tree.query(view, "contains")] += 1
+    return seen
+
+
+def keyframes(
+    drives: Sequence[Drive], known: shapely.Geometry | None, sides: Sequence[Lines]
+) -> Iterator[tuple[np.ndarray, shapely.Geometry, list[Lines]]]:
+    """In each frame's own axes: its range, the known part of that, and each side's lines near it."""
+    trees = [(side, shapely.STRtree(side.shapes)) for side in sides]
+    for drive in drives:
+        for pose, limits, view in zip(drive.poses, drive.ranges, _ranges([drive]), strict=True):
+            whole = known is None or known.covers(view)
+            window = shapely.box(*limits[[0, 2, 1, 3]]) if whole else _in_frame(known & view, pose)
+            near = ((side, np.sort(tree.query(view))) for side, tree in trees)
+            yield limits, window, [Lines(_in_frame(x.shapes[i], pose), x.scores[i], x.kind) for x, i in near]
 
 
 def _in_frame(shapes: np.ndarray, pose: Float[np.ndarray, "3"]) -> np.ndarray:
@@ -80,3 +89,25 @@ def cut(lines: Lines, window: shapely.Geometry) -> Lines:
             pieces[index] = shapely.line_merge(pieces[index] & window, directed=True)
     parts, owner = shapely.get_parts(pieces, return_index=True)
     return Lines(parts[kept := shapely.length(parts) > 0], lines.scores[owner[kept]], lines.kind)
+
+
+def cut_to_corridor(hd_map: VectorMap, drives: Sequence[Drive]) -> VectorMap:
+    """The lines and areas that reach into the corridor, which becomes the map's `known` ground.
+
+    Lines are kept whole, so that crossings stay closed. Only drives of the map's city count.
+    """
+    city = (hd_map.city or "").casefold()
+    own = [drive for drive in drives if not city or (drive.city or city).casefold() == city]
+    if not own:
+        cities = some(sorted({str(drive.city) for drive in drives}))
+        raise CsmapError(f"the map is of {hd_map.city}, and the drives of {cities}")
+    corridor = seen_ground(own).buffer(_UNSEEN_MARGIN, quad_segs=3).simplify(0.1)
+    if known := known_extent(hd_map):
+        corridor &= known
+    shapely.prepare(corridor)
+    lines = tuple(line for line in hd_map.lines if corridor.intersects(shapely.LineString(line.points)))
+    if not lines:
+        raise CsmapError("no line of the map lies near the drives: are they in the same coordinates?")
+    areas = {name: tuple(filter(corridor.intersects, shapes)) for name, shapes in hd_map.areas.items()}
+    areas["known"] = tuple(part for part in shapely.get_parts(corridor) if part.area > 0)
+    return replace(hd_map, lines=lines, areas=areas)

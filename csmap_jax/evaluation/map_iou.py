@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
-from scipy.spatial import KDTree
 
-from csmap_jax.evaluation.map_frames import Lines, class_lines, known_extent
-from csmap_jax.geometry.poses import to_local, to_world
+from csmap_jax.evaluation.map_frames import Lines, class_lines, known_extent, times_seen
+from csmap_jax.geometry.raster import enclosed_cells
 from csmap_jax.records import Drive, VectorMap
 
 Counts = Float[np.ndarray, "3"]  # Cells in both maps, in the one found, and in the true one.
@@ -17,11 +16,9 @@ _ROW = 2**31  # A cell is stored as one number, and only if it is drawn, so memo
 _NEIGHBOURS = np.array([i * _ROW + j for i in (-1, 0, 1) for j in (-1, 0, 1)])
 
 
-def frame_counts(
-    ours: Lines, true: Lines, limits: np.ndarray, cell: float, window: shapely.Geometry
-) -> Counts:
+def frame_counts(pair: Sequence[Lines], limits: np.ndarray, cell: float, window: shapely.Geometry) -> Counts:
     """On a grid over one frame's range, within the `window` that is scored. All are in that frame's axes."""
-    return tally(*_cells(ours, true, cell, window, limits)[1:])
+    return tally(*_cells(pair, cell, window, limits)[1:])
 
 
 def world_cells(
@@ -29,7 +26,7 @@ def world_cells(
 ) -> tuple[Float[np.ndarray, "cells 2"], Mask, Mask, Int[np.ndarray, "cells"]]:
     """The known cells that either map draws for a class: centres, who draws each, and frames that saw it."""
     lines = class_lines(found, name), class_lines(truth, name)
-    centres, ours, theirs = _cells(*lines, cell, known_extent(truth))
+    centres, ours, theirs = _cells(lines, cell, known_extent(truth))
     return centres, ours, theirs, times_seen(centres, drives)
 
 
@@ -48,44 +45,29 @@ def summarise(counts: Mapping[str, Counts]) -> dict[str, object]:
     return {"miou": sum(ious) / len(counts), "miou_present": present, **by_class}
 
 
-def times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int[np.ndarray, "n"]:
-    seen, tree = np.zeros(len(points), int), KDTree(points)
-    for drive in drives:
-        for pose, low, high in zip(drive.poses, drive.ranges[:, ::2], drive.ranges[:, 1::2], strict=True):
-            near = tree.query_ball_point(to_world((low + high) / 2, pose), np.hypot(*(high - low)) / 2)
-            local = to_local(points[near], pose)
-            seen[near] += np.all((local > low) & (local < high), axis=1)
-    return seen
-
-
 def _cells(
-    found: Lines, true: Lines, cell: float, ground: shapely.Geometry | None, limits: np.ndarray | None = None
+    pair: Sequence[Lines], cell: float, ground: shapely.Geometry | None, limits: np.ndarray | None = None
 ) -> tuple[Float[np.ndarray, "cells 2"], Mask, Mask]:
-    """The centres of the drawn cells on `ground`, and whether each map draws them."""
+    """The centres of the drawn cells on `ground`, and whether the found and the true lines draw them."""
     origin = np.zeros(2) if limits is None else limits[::2]
-
-    def numbers(points: np.ndarray) -> np.ndarray:
-        return np.floor((points - origin) / cell).astype(np.int64) @ [_ROW, 1]
-
-    def centres(cells: np.ndarray) -> np.ndarray:
-        return origin + cell * (np.column_stack(np.divmod(cells + _ROW // 2, _ROW)) - [-0.5, _ROW // 2 - 0.5])
-
-    def draw(lines: Lines) -> np.ndarray:
-        shapes = lines.filled() if lines.kind == "area" else lines.shapes
-        shapes = shapes if limits is None else shapely.clip_by_rect(shapes, *origin, *limits[1::2])
-        shapes, inside = shapes[shapely.length(shapes) > 0], [np.zeros(0, np.int64)]
-        if lines.kind != "area":
-            on_line = numbers(shapely.get_coordinates(shapely.segmentize(shapes, cell / 4)))
-            return np.unique(np.unique(on_line)[:, None] + _NEIGHBOURS)
-        for shape, box in zip(shapes, shapely.bounds(shapes), strict=True):
-            columns, rows = (np.arange(size + 2) for size in ((box[2:] - box[:2]) // cell).astype(int))
-            around = (numbers(box[:2]) + _ROW * columns[:, None] + rows).ravel()
-            inside.append(around[shapely.contains_xy(shape, *centres(around).T)])
-        cells, rings = np.unique(np.concatenate(inside), return_counts=True)
-        return cells[rings % 2 == 1]  # A ring within another is a hole.
-
-    ours, theirs = draw(found), draw(true)
+    ours, theirs = (_drawn(lines, origin, cell, limits) for lines in pair)
     cells = np.union1d(ours, theirs)
-    cells = cells if ground is None else cells[shapely.contains_xy(ground, *centres(cells).T)]
-    drawn, surveyed = (np.isin(cells, own, assume_unique=True) for own in (ours, theirs))
-    return centres(cells), drawn, surveyed
+    centres = origin + cell * (np.column_stack(np.divmod(cells + _ROW // 2, _ROW)) - [-0.5, _ROW // 2 - 0.5])
+    kept = slice(None) if ground is None else shapely.contains_xy(ground, *centres.T)
+    drawn, surveyed = (np.isin(cells[kept], own, assume_unique=True) for own in (ours, theirs))
+    return centres[kept], drawn, surveyed
+
+
+def _drawn(lines: Lines, origin: np.ndarray, cell: float, limits: np.ndarray | None) -> np.ndarray:
+    shapes = lines.filled() if lines.kind == "area" else lines.shapes
+    shapes = shapes if limits is None else shapely.clip_by_rect(shapes, *origin, *limits[1::2])
+    if lines.kind == "area":
+        points, ring = shapely.get_coordinates(
+            shapely.get_rings(shapely.get_parts(shapes)), return_index=True
+        )
+        inside = enclosed_cells((points - origin) / cell - 0.5, ring)[1]
+        cells, rings = np.unique(inside @ [_ROW, 1], return_counts=True)
+        return cells[rings % 2 == 1]  # A ring within another is a hole.
+    points = shapely.get_coordinates(shapely.segmentize(shapes[shapely.length(shapes) > 0], cell / 4))
+    on_line = np.floor((points - origin) / cell).astype(np.int64) @ [_ROW, 1]
+    return np.unique(np.unique(on_line)[:, None] + _NEIGHBOURS)

@@ -9,7 +9,7 @@ import shapely
 
 from csmap_jax.config import ConfigSource, Settings, resolve_config
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.evaluation.corridor import cut_to_corridor
+from csmap_jax.evaluation.map_frames import cut_to_corridor
 from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import read_located_drives, write_drives
 from csmap_jax.formats.export.lanelet2 import PROJECTOR_FILE, write_lanelet2

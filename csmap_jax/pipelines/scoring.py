@@ -11,10 +11,9 @@ import shapely
 
 from csmap_jax.config import ConfigSource, Settings, load_settings
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.evaluation.corridor import seen_ground
 from csmap_jax.evaluation.lane_graph_metrics import Counts, lane_graph_counts, lane_graph_scores
 from csmap_jax.evaluation.lane_metrics import pooled, route_counts
-from csmap_jax.evaluation.map_frames import known_extent
+from csmap_jax.evaluation.map_frames import known_extent, seen_ground
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import read_located_drives

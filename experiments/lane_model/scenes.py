@@ -12,7 +12,7 @@ import shapely
 import csmap_jax
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.evaluation.map_frames import class_lines, cut, known_extent
+from csmap_jax.evaluation.map_frames import class_lines, cut, keyframes, known_extent
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.formats.tracks.reader import read_tracks
@@ -94,12 +94,10 @@ def _exact_drive(survey: VectorMap, track: Track) -> Drive:
     poses = np.column_stack([xy, np.arctan2(*tangents(xy).T[::-1])])
     empty = [np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(1, int), np.zeros((0, 2))]
     drive = Drive(track.name, np.arange(len(xy)) / 2, poses, np.tile(DEFAULT_RANGE, (len(xy), 1)), *empty)
-    window = shapely.box(*np.array(DEFAULT_RANGE)[[0, 2, 1, 3]])
+    classes = [class_lines(survey, name) for name in DEFAULT_SCHEMA.names]
     found = [
         (frame, label, shapely.get_coordinates(shape))
-        for frame, view in enumerate(
-            zip(*(class_lines(survey, name).views(drive) for name in DEFAULT_SCHEMA.names), strict=True)
-        )
+        for frame, (_, window, view) in enumerate(keyframes([drive], None, classes))
         for label, lines in enumerate(view)
         for shape in cut(lines, window).shapes
     ]
