@@ -2,12 +2,11 @@
 
 import ast
 import difflib
-import functools
 import json
 import math
 import os
 import runpy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -37,40 +36,30 @@ def resolve(
     return config
 
 
-def merge(config: ConfigDict, changes: Mapping[str, Any] | ConfigDict, prefix: str = "") -> None:
+def merge(config: ConfigDict, changes: Mapping[str, Any] | ConfigDict) -> None:
     """Applies nested or dotted `changes` in place, refusing unknown names and wrong types."""
-    for path, value in changes.items():
-        name, _, rest = path.partition(".")
-        if name not in config:
-            if _is_retired(prefix + path, value):
-                continue
-            close = difflib.get_close_matches(name, list(config), n=1)
-            hint = f"did you mean {prefix}{close[0]}?" if close else f"choose from {', '.join(config)}"
-            raise CsmapError(f"unknown setting {prefix}{path}: {hint}")
-        if not isinstance(config[name], ConfigDict):
-            if rest:
-                raise CsmapError(f"unknown setting {prefix}{path}: {prefix}{name} is a single value")
-            config[name] = _like(config[name], value, prefix + name)
-        elif rest or isinstance(value, Mapping | ConfigDict):
-            merge(config[name], {rest: value} if rest else value, f"{prefix}{name}.")
-        else:
-            raise CsmapError(f"{prefix}{name} is a group: set one of {', '.join(config[name])}")
+    current = dict(_leaves(config))
+    for path, value in _leaves(changes):
+        if path in current:
+            config.update_from_flattened_dict({path: _like(current[path], value, path)})
+        elif inner := [name for name in current if name.startswith(f"{path}.")]:
+            raise CsmapError(f"{path} is a group: set one of {', '.join(inner)}")
+        elif path not in (retired := json.loads(Path(__file__).with_name("retired.json").read_bytes())):
+            raise CsmapError(f"unknown setting {path}: {suggestion(path, list(current))}")
+        elif (list(value) if isinstance(value, tuple) else value) != retired[path]:
+            warn(f"setting {path} no longer exists, so its value is ignored: see CHANGELOG.md")
 
 
-@functools.cache
-def _retired_defaults() -> dict[str, Any]:
-    return json.loads(Path(__file__).with_name("retired.json").read_bytes())
+def suggestion(wrong: str, names: Sequence[str]) -> str:
+    close = [name for name in names if wrong in name] or difflib.get_close_matches(wrong, names)
+    groups = dict.fromkeys(name.partition(".")[0] for name in names)
+    return f"did you mean {' or '.join(close[:3])}?" if close else f"choose from {', '.join(groups)}"
 
 
-def _is_retired(path: str, value: Any) -> bool:
-    """Whether only earlier releases had this setting or group. Warns of a value that was not its default."""
-    if isinstance(value, Mapping | ConfigDict):
-        return bool(value) and all(_is_retired(f"{path}.{name}", item) for name, item in value.items())
-    if path not in _retired_defaults():
-        return False
-    if (list(value) if isinstance(value, tuple) else value) != _retired_defaults()[path]:
-        warn(f"setting {path} no longer exists, so its value is ignored: see CHANGELOG.md")
-    return True
+def _leaves(group: Mapping[str, Any] | ConfigDict, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in group.items():
+        nested = isinstance(value, Mapping | ConfigDict)
+        yield from _leaves(value, f"{prefix}{name}.") if nested else [(prefix + name, value)]
 
 
 def _like(current: Any, value: Any, path: str) -> Any:
@@ -80,8 +69,6 @@ def _like(current: Any, value: Any, path: str) -> Any:
             return os.fspath(value)
     else:
         parsed = _parse(value) if isinstance(value, str) else value
-        if current is None:
-            return parsed
         if isinstance(current, tuple | list):
             if isinstance(parsed, str):
                 parsed = [part.strip() for part in parsed.split(",") if part.strip()]
