@@ -95,7 +95,8 @@ def test_the_score_is_the_share_of_samples_that_have_the_line():
 def test_a_download_trains_a_model_that_detects_and_serves_as_the_prior(download, tmp_path, capsys):
     write_map(tmp_path / "town.geojson", TOWN)
     data = {"sources": (str(tmp_path / "town.geojson"),), "cameras": str(download), "validation_share": 0.0}
-    changes = {"data": data, "autoencoder.steps": 0, "denoiser.steps": 90, "validate_every": 90}
+    changes = {"data": data, "autoencoder.steps": 0}
+    changes |= dict.fromkeys(("denoiser.steps", "validate_every", "checkpoint_every"), 90)
     csmap_jax.train(tmp_path / "run", config=resolve_training_config("camera_tiny", changes))
     logged = [line.split() for line in capsys.readouterr().err.splitlines() if " camera " in line]
     losses = [float(words[words.index("camera") + 1]) for words in logged]
