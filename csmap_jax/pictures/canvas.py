@@ -1,5 +1,7 @@
 """Panels of lines, drawn to scale with Pillow. Importing Matplotlib would add a second to every run."""
 
+import functools
+import importlib.metadata
 import os
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -8,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 from jaxtyping import Float
-from PIL import Image, ImageColor, ImageDraw
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 from PIL.PngImagePlugin import PngInfo
 
 from csmap_jax.geometry.polyline import Points, resample
@@ -17,7 +19,8 @@ from csmap_jax.geometry.ragged import ragged_range
 Box = Float[np.ndarray, "2 2"]  # the lowest x and y, and the highest
 DOTTED, DASHED = 6, 14  # pixels from the start of one dash to the next
 _SIDE, _LEAST_SIDE, _MARGIN = 1000, 300, 70  # pixels
-_KEY = np.array([250, 26])  # pixels of an entry in the legend
+_KEY = np.array([280, 26])  # pixels of an entry in the legend
+_FONT = "matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf"  # Pillow's own has only Latin letters.
 _FINE = 2  # Lines are drawn this many times larger, and then reduced to smooth them.
 
 
@@ -60,8 +63,10 @@ class Panel:
         image.paste(view, (_MARGIN, _MARGIN))
         draw, right, bottom = ImageDraw.Draw(image), _MARGIN + view.width, _MARGIN + view.height
         draw.rectangle((_MARGIN, _MARGIN, right, bottom), outline="black")
-        title = textwrap.fill(self.title, image.width // 12, max_lines=2)
-        draw.text((image.width / 2, _MARGIN - 10), title, "black", anchor="md", align="center", font_size=22)
+        title = textwrap.fill(self.title, image.width // 13, max_lines=2)
+        draw.text(
+            (image.width / 2, _MARGIN - 10), title, "black", anchor="md", align="center", font=_font(20)
+        )
         scale, least = view.width / (high[0] - low[0]), (high - low).max() / 7
         step = next(x for x in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least)) if x >= least)
         xs, ys = (np.arange(np.ceil(a / step), b / step) * step + 0.0 for a, b in np.c_[low, high])
@@ -69,7 +74,7 @@ class Panel:
         ticks += [(y, (_MARGIN, bottom - (y - low[1]) * scale), (-5, 0), "rm") for y in ys]
         for value, (x, y), (dx, dy), anchor in ticks:
             draw.line((x, y, x + dx, y + dy), "black")
-            draw.text((x + 1.5 * dx, y + 1.5 * dy), f"{value:.0f}", "black", anchor=anchor, font_size=13)
+            draw.text((x + 1.5 * dx, y + 1.5 * dy), f"{value:.0f}", "black", anchor=anchor, font=_font(12))
         return image
 
 
@@ -87,7 +92,7 @@ def save_panels(path: str | os.PathLike[str], panels: Sequence[Panel], columns: 
     for number, pen in enumerate(keys.values()):
         x, y = _KEY * divmod(number, across)[::-1] + [_MARGIN, rows * cell[1]]
         _draw(draw, np.array([[x, y], [x + 30, y]], float), pen._replace(alpha=1.0), 3, 1)
-        draw.text((x + 38, y), pen.label.partition("\n")[0], "black", anchor="lm", font_size=15)
+        draw.text((x + 38, y), pen.label.partition("\n")[0], "black", anchor="lm", font=_font(14))
     (marks := PngInfo()).add_text("Software", "csmap")  # A rerun recognises its own results by this.
     sheet.save(path, compress_level=1, pnginfo=marks)
 
@@ -96,6 +101,11 @@ def box_around(curves: Iterable[Points]) -> Box:
     points = np.concatenate([*curves] or [np.array([[-25.0, -10.0], [25.0, 10.0]])])
     margin = 5.0 + 0.02 * np.ptp(points, axis=0).max()
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+
+@functools.cache
+def _font(size: int) -> ImageFont.FreeTypeFont:
+    return ImageFont.truetype(str(importlib.metadata.distribution("matplotlib").locate_file(_FONT)), size)
 
 
 def _draw(draw: ImageDraw.ImageDraw, line: Points, pen: Pen, width: float, zoom: int) -> None:

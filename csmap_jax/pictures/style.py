@@ -1,14 +1,17 @@
-"""What the pictures and the report share: the lines that they show, and their colours and widths."""
+"""What the pictures and the report share: the scene that they show, and its colours and widths."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
 
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.poses import to_world_from
-from csmap_jax.records import Drive, MapLine, VectorMap
+from csmap_jax.records import Change, Drive, MapLine, PoseCorrections, Track, VectorMap
+from csmap_jax.records.lanes import LaneGraph
+from csmap_jax.records.quality import Quality
 
 COLOURS = {
     "ped_crossing": "#d62728",
@@ -22,6 +25,26 @@ COLOURS = {
 }
 FURTHEST = 1e9  # metres; a point beyond this is a fault of the input
 _FOR_OTHER_CLASSES = ("#8c564b", "#e377c2", "#7f7f7f", "#8a8d00", "#393b79", "#006d5b")
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A map, and what it was made from."""
+
+    map: VectorMap = field(default_factory=VectorMap)
+    drives: Sequence[Drive] = ()  # a sample to draw, with corrected poses
+    given_drives: Sequence[Drive] = ()  # the same sample with its poses as given; empty if none changed
+    counts: Mapping[str, int] = field(default_factory=dict)  # of the input's drives, frames and detections
+    corrections: Sequence[PoseCorrections] = ()  # of every frame; empty if alignment was off
+    paths: Sequence[Track] = ()  # of every drive, corrected
+    tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
+    truth: VectorMap | None = None
+    lanes: LaneGraph | None = None
+    quality: Quality | None = None
+    changes: Sequence[Change] = ()  # to a base map
+    evidence: Sequence[Drive] = ()  # frames that saw the changes
+    summary: Sequence[str] = ()  # a line for each stage
+    warnings: Sequence[str] = ()
 
 
 def colour_of(name: str) -> str:

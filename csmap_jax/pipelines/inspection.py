@@ -71,7 +71,7 @@ def inspect(
                 sharing.append(drive)
     views = dict(sorted(views.items(), key=lambda item: -len(item[1][1])))
     if destination and picture:
-        from csmap_jax.pictures.inputs import save_input_picture
+        from csmap_jax.pictures.maps import save_input_picture
 
         with destination.writing() as stage:
             save_input_picture(stage / Path(picture).name, drives, tracked.cities, views)

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from csmap_jax.geometry.polyline import length
-from csmap_jax.records import Drive, PoseCorrections, Track, VectorMap
-from csmap_jax.records.lanes import LaneGraph
-from csmap_jax.records.quality import Quality
+from csmap_jax.pictures.style import Scene
 from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives
 
@@ -22,21 +20,9 @@ _ALL_SAMPLE_FRAMES = 100_000  # held for all the maps of a run
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    map: VectorMap = field(default_factory=VectorMap)
-    drives: Sequence[Drive] = ()  # a sample to draw, with corrected poses
-    given_drives: Sequence[Drive] = ()  # the same sample with its poses as given; empty if none changed
-    counts: Mapping[str, int] = field(default_factory=dict)  # of the input's drives, frames and detections
-    corrections: Sequence[PoseCorrections] = ()  # of every frame; empty if alignment was off
-    paths: Sequence[Track] = ()  # of every drive, corrected
-    tracks: Sequence[Track] = ()  # of other vehicles, moved with their drives
+class Result(Scene):
     update: "Update | None" = None
-    lanes: LaneGraph | None = None
-    quality: Quality | None = None
-    evidence: Sequence[Drive] = ()  # frames that saw the update's changes
-    summary: Sequence[str] = ()  # a line for each stage
     record: Mapping[str, Any] = field(default_factory=dict)  # what ran, as values that JSON can hold
-    warnings: Sequence[str] = ()
     edition: bytes = b""  # what the next run needs to keep the ids and count the version
 
     def adding(self, line: str, **fields: Any) -> "Result":

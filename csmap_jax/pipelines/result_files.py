@@ -6,7 +6,6 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,8 @@ from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats.geojson import read_map, stored_georeference, write_map
-from csmap_jax.pictures.lanes import save_lanes_picture
-from csmap_jax.pictures.maps import save_map_picture
+from csmap_jax.pictures.maps import save_map_picture, save_routes_picture
+from csmap_jax.pictures.style import Scene
 from csmap_jax.pipelines.result import Result
 from csmap_jax.records import Track, VectorMap
 from csmap_jax.report.page import write_report
@@ -83,28 +82,17 @@ def write_exports(folder: Path, result: Result, both: VectorMap, with_guesses: b
 def start_picture(path: Path, result: Result, truth: VectorMap | None) -> Callable[[], None]:
     """Starts drawing in a worker, if there is one, and returns what waits for it."""
     if path.stem == "centerlines":
-        return workers.submit(save_lanes_picture, path, result.map, list(result.tracks))
-    draw = partial(save_map_picture, **_shown(result, truth))
-    return workers.submit(draw, path, _near_paths(result.map, result.paths))
+        return workers.submit(save_routes_picture, path, Scene(result.map, tracks=list(result.tracks)))
+    scene = replace(_shown(result, result.map, truth), tracks=(), quality=None)  # These are not drawn.
+    return workers.submit(save_map_picture, path, scene)
 
 
 def write_page(path: Path, result: Result, both: VectorMap, truth: VectorMap | None, private: Paths) -> None:
     """Writes the report. Its text does not say where the `private` paths are."""
     folders = _folders_of(private)
-    write_report(
-        path,
-        _near_paths(both, result.paths),
-        given_drives=result.given_drives,
-        paths=result.paths,
-        corrections=result.corrections if result.given_drives else (),
-        tracks=result.tracks,
-        evidence=result.evidence,
-        quality=result.quality,
-        summary=[folders.sub("", line) for line in (*_overview(result), *result.summary)],
-        warnings=[folders.sub("", line) for line in result.warnings],
-        georeference=result.map.georeference,
-        **_shown(result, truth),
-    )
+    summary = [folders.sub("", line) for line in (*_overview(result), *result.summary)]
+    warnings = [folders.sub("", line) for line in result.warnings]
+    write_report(path, replace(_shown(result, both, truth), summary=summary, warnings=warnings))
 
 
 def _folders_of(paths: Paths) -> re.Pattern[str]:
@@ -115,15 +103,10 @@ def _folders_of(paths: Paths) -> re.Pattern[str]:
     return re.compile(rf"(?<![\w./\\])({'|'.join(map(re.escape, sorted(folders, key=len, reverse=True)))})")
 
 
-def _shown(result: Result, truth: VectorMap | None) -> dict[str, Any]:
-    """What both the picture and the report show beside the lines."""
-    return {
-        "drives": result.drives,
-        "truth": truth,
-        "all_detections": result.counts.get("detection", 0),
-        "lanes": result.lanes,
-        "changes": result.update.changes if result.update else (),
-    }
+def _shown(result: Result, lines: VectorMap, truth: VectorMap | None) -> Result:
+    """What the picture and the report show."""
+    changes = result.update.changes if result.update else ()
+    return replace(result, map=_near_paths(lines, result.paths), truth=truth, changes=changes, update=None)
 
 
 def _overview(result: Result) -> list[str]:

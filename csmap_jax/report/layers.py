@@ -4,14 +4,17 @@ import datetime
 import functools
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from math import isfinite
 from typing import Any
 
 import numpy as np
+import shapely
 
-from csmap_jax.geometry.polyline import Points, length
+from csmap_jax.formats.changes import changes_document
+from csmap_jax.geometry.polyline import Points, length, spread
+from csmap_jax.geometry.ragged import evenly
 from csmap_jax.pictures.style import FURTHEST, shown_detections, support_weights
-from csmap_jax.records import Drive, MapLine
+from csmap_jax.records import Change, Drive, MapLine
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import LaneGraph
 from csmap_jax.records.quality import Quality
 
@@ -21,6 +24,9 @@ DriveNumbers = Mapping[str, int]  # by name
 RESOLUTION = 0.01  # metres
 _CALENDAR_SECONDS = (1e8, 1e10)  # Times in this range are taken for Unix times.
 _RING = np.exp(1j * np.linspace(0, 2 * np.pi, 33)).view(float).reshape(-1, 2)
+_NEAR = 3.0  # metres from a change's lines, within which a detection is its evidence
+_MOST_EVIDENCE = 60  # detections of one change
+_VOTES = "seen in {frames_saw} frames of {drives_saw} drives, missed in {frames_missed} of {drives_missed}"
 _FAULTS = {"dead_end": "dead end", "no_entry": "no way in", "head_on": "meets a lane head-on"}
 
 
@@ -102,9 +108,9 @@ def virtual_bound_items(graph: LaneGraph) -> list[Item]:
 def quality_items(quality: Quality) -> list[Item]:
     items = []
     for one in quality.stretches:
-        spread, age = (None if x is None else round(x, 2) for x in (one.disagreement, one.age_days))
-        details = {"line": one.line.id, "drives": one.drives, "disagreement (m)": spread, "age (days)": age}
-        hints = {"drives": one.drives, "spread": spread, "age": age}
+        gap, age = (None if x is None else round(x, 2) for x in (one.disagreement, one.age_days))
+        details = {"line": one.line.id, "drives": one.drives, "disagreement (m)": gap, "age (days)": age}
+        hints = {"drives": one.drives, "spread": gap, "age": age}
         items.append(item(one.points, one.line.class_name, None, details, **hints))
     return items
 
@@ -123,8 +129,59 @@ def quality_lists(quality: Quality) -> dict[str, Any]:
 
 
 def detection_items(drives: Sequence[Drive], numbers: DriveNumbers, most: int) -> list[Item]:
-    items = []
+    items, scores = [], {drive: np.nan_to_num(drive.scores, posinf=0, neginf=0) for drive in drives}
     for drive, index, name, points in shown_detections(drives, most):
-        score, details = drive.scores[index], {"time": time_text(drive.times[drive.frame_of[index]])}
-        items.append(item(points, name, score if isfinite(score) else 0, details, drive=numbers[drive.name]))
+        score, details = scores[drive][index], {"time": time_text(drive.times[drive.frame_of[index]])}
+        items.append(item(points, name, score, details, drive=numbers[drive.name]))
     return items
+
+
+def change_items(changes: Sequence[Change]) -> list[Item]:
+    """The old and the new line of each change, which refer to it by its index."""
+    return [
+        item(points, change.class_name, change.confidence, change=index, role=role)
+        for index, change in enumerate(changes)
+        for role, points in (("old", change.old), ("new", change.new))
+        if points is not None
+    ]
+
+
+def review_data(
+    changes: Sequence[Change], drives: Sequence[Drive], numbers: DriveNumbers, place: Georeference | None
+) -> dict[str, Any]:
+    """Each change's card, and the `collection` that the decided features are downloaded in."""
+    collection, cards = changes_document(changes, place), []
+    detections = [one[2:] for one in shown_detections(drives if changes else ())]
+    tree = shapely.STRtree([shapely.LineString(points) for _, points in detections])
+    for change, feature in zip(changes, collection.pop("features"), strict=True):
+        lines = shapely.MultiLineString([points for points in (change.old, change.new) if points is not None])
+        near = [detections[index] for index in np.sort(tree.query(lines, "dwithin", _NEAR))]
+        evidence = [item(points, name) for name, points in near if name == change.class_name]
+        middle = spread(change.points, 3)[1]
+        lonlat = place and "{1:.7f}, {0:.7f}".format(*place.to_lonlat(middle))  # as web maps take them
+        card = {
+            "feature": feature,
+            "title": f"{change.kind} {change.class_name}, {length(change.points):.1f} m",
+            "details": _details(change),
+            "seenBy": [numbers[name] for name in change.drives],
+            "coordinates": lonlat or "{:.2f}, {:.2f}".format(*middle),
+            "evidence": packed([evidence[rank] for rank in evenly(len(evidence), _MOST_EVIDENCE)]),
+        }
+        cards.append(card)
+    return {"changes": cards, "collection": collection}
+
+
+def _details(change: Change) -> dict[str, str]:
+    times = dict.fromkeys(time_text(at) for at in (change.first_seen, change.last_seen) if np.isfinite(at))
+    return as_text(
+        {
+            "moved by": f"{change.distance:.2f} m" if change.kind == "moved" else None,
+            "old line": change.old_votes and _VOTES.format(**change.old_votes._asdict()),
+            "new line": change.new_votes and _VOTES.format(**change.new_votes._asdict()),
+            "paint": " ".join(filter(None, (change.colour, change.marking))) or None,
+            "effect": change.effect,
+            "not applied": change.withheld,
+            "base map id": change.base_id,
+            "when": " to ".join(times) or None,
+        }
+    )

@@ -1,5 +1,6 @@
 """Drives headless Chromium, for the report's benchmark and tests."""
 
+import base64
 import io
 import os
 import shutil
@@ -50,4 +51,5 @@ class OpenReport:
         WebDriverWait(self.browser, 60, 0.05).until(
             lambda _: self["map"].get_attribute("aria-busy") == "false"
         )
-        return np.asarray(Image.open(io.BytesIO(self.browser.get_screenshot_as_png())).convert("RGB"), int)
+        shot = self.browser.execute_cdp_cmd("Page.captureScreenshot", {"optimizeForSpeed": True})
+        return np.asarray(Image.open(io.BytesIO(base64.b64decode(shot["data"]))).convert("RGB"), np.int16)

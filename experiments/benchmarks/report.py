@@ -1,4 +1,4 @@
-"""How smoothly report.html pans and zooms in Chromium, without a GPU,.
+"""How smoothly report.html pans and zooms in Chromium, without a GPU.
 
 python -m experiments.benchmarks.report AREA
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map
+from csmap_jax.pictures.style import Scene
 from csmap_jax.report.page import write_report
 from experiments.benchmarks.browser import AVAILABLE, NEEDS, OpenReport, open_browser
 
@@ -36,7 +37,7 @@ def main() -> None:
     drives, truth = read_drives(area / "drives"), read_map(area / "truth.geojson")
     with tempfile.TemporaryDirectory() as folder, open_browser(Path(folder, "profile")) as browser:
         path = Path(folder, "report.html")
-        write_report(path, truth, drives=drives, truth=truth)
+        write_report(path, Scene(truth, drives, truth=truth))
         print(f"{sum(len(drive.scores) for drive in drives)} detections, {path.stat().st_size / 1e6:.1f} MB")
         start = time.perf_counter()
         OpenReport(browser, path).pixels()

@@ -3,7 +3,9 @@
 import numpy as np
 from selenium.webdriver import ActionChains
 
+from csmap_jax.pictures.style import Scene
 from csmap_jax.records import DEFAULT_RANGE, Drive
+from csmap_jax.report.page import write_report
 from experiments.benchmarks.browser import OpenReport
 
 UTM = np.array([690_000.0, 5_335_000.0])
@@ -36,7 +38,8 @@ class Page(OpenReport):
 
     def extent(self, colour):
         """Left, right and middle row of what is drawn in this colour between the panels, or None."""
-        rows, columns = np.nonzero(np.abs(self.between_panels() - colour).max(axis=-1) < 40)
+        red, green, blue = np.abs(self.between_panels() - np.int16(colour)).transpose(2, 0, 1) < 40
+        rows, columns = np.nonzero(red & green & blue)
         return np.array([columns.min() + 245, columns.max() + 245, rows.mean()]) if len(rows) else None
 
     def click(self, x, y):
@@ -48,11 +51,17 @@ class Page(OpenReport):
         ActionChains(self.browser, duration=0).send_keys(*keys).perform()
 
     def card(self):
-        cells = self["details"].find_elements("css selector", "dt, dd")
-        return {name.text: value.text for name, value in zip(cells[::2], cells[1::2], strict=True)}
+        script = "return [...arguments[0].children].map(x => x.checkVisibility() ? x.innerText : '')"
+        cells = self.browser.execute_script(script, self["details"])
+        return dict(zip(cells[::2], cells[1::2], strict=True))
 
     def pixels_per_metre(self):
         return self["scale"].rect["width"] / float(self["scale"].text.removesuffix(" m"))
+
+
+def opened(browser, folder, vector_map, **scene):
+    write_report(folder / "report.html", Scene(vector_map, **scene))
+    return Page(browser, folder / "report.html")
 
 
 def inked_heights(page, row, scale):

@@ -8,13 +8,13 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
-from csmap_jax.formats.georeference import Georeference
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.records import MapLine, Track, VectorMap
+from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
 from csmap_jax.records.quality import Fault, Place, Quality, Stretch
 from csmap_jax.report import page as report
-from tests.report.pages import AWKWARD, BLUE, GREEN, LANE, UTM, Page, across, inked_heights, one_frame_drive
+from tests.report.pages import AWKWARD, BLUE, GREEN, LANE, UTM, across, inked_heights, one_frame_drive, opened
 
 
 @pytest.fixture
@@ -27,18 +27,17 @@ def page(browser, tmp_path):
         MapLine("ped_crossing", across(20), source="generated"),
         MapLine("centerline", across(40), properties={"successors": [3, 4]}),
     )
-    report.write_report(
-        tmp_path / "report.html",
-        VectorMap(lines, city=AWKWARD),
+    yield opened(
+        browser,
+        tmp_path,
+        VectorMap(lines, city=AWKWARD, georeference=Georeference.from_crs("EPSG:32632")),
         drives=[one_frame_drive()],
         tracks=[Track(AWKWARD, across(25))],
         paths=[Track("other", across(30))],
         truth=VectorMap((MapLine("divider", across(15)),)),
         summary=["Aligned " + AWKWARD],
         warnings=["Skipped " + AWKWARD],
-        georeference=Georeference.from_crs("EPSG:32632"),
     )
-    yield Page(browser, tmp_path / "report.html")
     assert browser.get_log("browser") == []
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
 
@@ -122,8 +121,7 @@ def test_detections_are_shown_before_and_after_alignment(browser, tmp_path):
     drive = one_frame_drive()
     given = replace(drive, poses=drive.poses - [0, 15, 0])
     kerbs = VectorMap((MapLine("boundary", across(0)), MapLine("divider", across(40))))
-    report.write_report(tmp_path / "report.html", kerbs, drives=[drive], given_drives=[given])
-    page = Page(browser, tmp_path / "report.html")
+    page = opened(browser, tmp_path, kerbs, drives=[drive], given_drives=[given])
     row, scale = page.extent(BLUE)[2], page.pixels_per_metre()
     assert inked_heights(page, row, scale) == {35, 40}
     page["as-given"].click()
@@ -133,8 +131,7 @@ def test_detections_are_shown_before_and_after_alignment(browser, tmp_path):
 def test_lanes_are_wider_with_their_support_and_point_their_way(browser, tmp_path):
     side = Bound(0, across(0), "boundary")
     lanes = [Lane(across(y), side, side, source="driven", support=count) for y, count in ((0, 1), (30, 50))]
-    report.write_report(tmp_path / "report.html", VectorMap(), lanes=LaneGraph(tuple(lanes)))
-    page = Page(browser, tmp_path / "report.html")
+    page = opened(browser, tmp_path, VectorMap(), lanes=LaneGraph(tuple(lanes)))
     ink = (255 - page.between_panels()[..., 1]) / (255 - LANE[1])
     busy, quiet = (half.sum(axis=0) for half in np.array_split(ink, 2))
     assert np.median(busy) > 2 * np.median(quiet) > 0
@@ -148,8 +145,7 @@ def test_guessed_lanes_can_be_hidden_and_successors_followed(browser, tmp_path):
         Lane(across(0), side, side, successors=(1,), id="first"),
         Lane(across(20), side, side, routable=False, id=AWKWARD),
     )
-    report.write_report(tmp_path / "report.html", VectorMap(), lanes=LaneGraph(lanes))
-    page = Page(browser, tmp_path / "report.html")
+    page = opened(browser, tmp_path, VectorMap(), lanes=LaneGraph(lanes))
     page["show-guessed"].click()
     (left, right, row), scale = page.extent(LANE), page.pixels_per_metre()
     assert inked_heights(page, row, scale) == set()
@@ -163,8 +159,7 @@ def test_the_legend_covers_every_class_and_paint(browser, tmp_path):
         MapLine("tram_rail", across(0)),
         MapLine("divider", across(9), marking="dashed", colour="yellow"),
     )
-    report.write_report(tmp_path / "report.html", VectorMap(lines))
-    page = Page(browser, tmp_path / "report.html")
+    page = opened(browser, tmp_path, VectorMap(lines))
     assert page["classes"].text.split() == ["divider", "tram_rail"]
     assert page["legend"].text.split("\n") == ["dashed paint", "yellow paint", "selected"]
     assert page.extent((201, 151, 0)) is not None and page.extent(GREEN) is None
@@ -189,8 +184,8 @@ def test_quality_is_a_layer_and_a_list(browser, tmp_path):
         (Fault("dead_end", "l7", tuple(across(0)[1]), False),),
         (Place(tuple(across(0).mean(axis=0)), 200.0, "lines were seen by one drive"),),
     )
-    report.write_report(tmp_path / "report.html", VectorMap((line,)), quality=quality)
-    page, one_drive, old = Page(browser, tmp_path / "report.html"), (253, 170, 130), (197, 82, 96)
+    page = opened(browser, tmp_path, VectorMap((line,)), quality=quality)
+    one_drive, old = (253, 170, 130), (197, 82, 96)
     assert page.extent(one_drive) is None
     for name, text in (("faults", "dead end"), ("places", "lines were seen by one drive")):
         page[f"{name}-count"].click()
@@ -203,15 +198,13 @@ def test_quality_is_a_layer_and_a_list(browser, tmp_path):
 
 def test_a_stray_line_does_not_shrink_the_view(browser, tmp_path):
     lines = [MapLine("boundary", across(y)) for y in (0, 10, 20, 1e6)]
-    report.write_report(tmp_path / "report.html", VectorMap(tuple(lines)))
-    left, right, _ = Page(browser, tmp_path / "report.html").extent(BLUE)
+    left, right, _ = opened(browser, tmp_path, VectorMap(tuple(lines))).extent(BLUE)
     assert right - left > 500
 
 
 def test_an_empty_map_opens_and_thinned_detections_are_declared(browser, tmp_path, monkeypatch):
-    report.write_report(tmp_path / "empty.html", VectorMap())
-    assert Page(browser, tmp_path / "empty.html").extent(BLUE) is None
+    assert opened(browser, tmp_path, VectorMap()).extent(BLUE) is None
     monkeypatch.setattr(report, "MAX_DETECTIONS", 10)
-    report.write_report(tmp_path / "report.html", VectorMap(), drives=[one_frame_drive(15)] * 2)
-    assert "10 of 30" in Page(browser, tmp_path / "report.html")["layers"].text
+    page = opened(browser, tmp_path, VectorMap(), drives=[one_frame_drive(15)] * 2, counts={"detection": 30})
+    assert "10 of 30" in page["layers"].text
     assert browser.get_log("browser") == []

@@ -9,6 +9,7 @@ import pytest
 from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
+from csmap_jax.pictures.style import Scene
 from csmap_jax.records import Change, MapLine, VectorMap
 from csmap_jax.records.changes import Votes
 from csmap_jax.records.georeference import Georeference
@@ -51,9 +52,9 @@ CHANGES = [
 
 
 def write(path, changes=CHANGES):
-    base = VectorMap((MapLine("boundary", MOVED, "base"),))
+    base = VectorMap((MapLine("boundary", MOVED, "base"),), georeference=PLACE)
     notes = {"summary": ["A line"] * 9, "warnings": ["A long warning " * 9] * 9}
-    write_report(path, base, evidence=[one_frame_drive()], changes=changes, georeference=PLACE, **notes)
+    write_report(path, Scene(base, evidence=[one_frame_drive()], changes=changes, **notes))
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from csmap_jax.cli.main import main
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.geojson import read_map
 from csmap_jax.pictures.maps import save_map_picture
+from csmap_jax.pictures.style import Scene
 from csmap_jax.records import MapLine, VectorMap
 
 
@@ -83,7 +84,8 @@ def test_an_empty_map_says_which_and_why(street, drive_of, tmp_path):
 
 def test_a_picture_ignores_a_distant_line(tmp_path):
     near = [MapLine("boundary", np.array([[0.0, y], [50, y + 9]])) for y in (0, 9)]
-    save_map_picture(tmp_path / "map.png", VectorMap((*near, MapLine("divider", near[0].points + 1e6))))
+    far = MapLine("divider", near[0].points + 1e6)
+    save_map_picture(tmp_path / "map.png", Scene(VectorMap((*near, far))))
     red, _, blue = np.moveaxis(imread(tmp_path / "map.png")[..., :3], -1, 0)
     assert (blue - red > 0.3).any(0).mean() > 0.6
 
