@@ -94,14 +94,15 @@ def read_collection(path: PathLike, encoding: str = "") -> Collection:
     return Collection(top, whole, crs)
 
 
-def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
-    def points(coordinates: Any) -> np.ndarray:
-        found = values.points(coordinates, "coordinates")
-        found = found if np.isfinite(found[:, 2:]).all() else found[:, :2]
-        if not (np.abs(found) <= limits.WORLD_METRES).all():
-            raise CsmapError(f"coordinates must be finite and within the limit of {limits.WORLD_METRES:g}")
-        return found
+def _points(coordinates: Any) -> np.ndarray:
+    found = values.points(coordinates, "coordinates")
+    found = found if np.isfinite(found[:, 2:]).all() else found[:, :2]
+    if not (np.abs(found) <= limits.WORLD_METRES).all():
+        raise CsmapError(f"coordinates must be finite and within the limit of {limits.WORLD_METRES:g}")
+    return found
 
+
+def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
     parts = values.fields(geometry or {}, "geometry")
     kind = values.key(str(parts.get("type")))
     if kind == "geometrycollection":
@@ -111,13 +112,13 @@ def _shapes(geometry: Any) -> Iterator[shapely.Geometry]:
         coordinates = values.items(parts.get("coordinates"), "coordinates")
         for part in coordinates if kind.startswith("multi") else [coordinates]:
             if kind.endswith("point"):
-                yield from shapely.points(points([part]))
+                yield from shapely.points(_points([part]))
             elif kind.endswith("polygon"):
-                rings = [points(ring) for ring in values.items(part, "coordinates")]
+                rings = [_points(ring) for ring in values.items(part, "coordinates")]
                 rings = [ring[:, : min(other.shape[1] for other in rings)] for ring in rings]
                 if rings and len(rings[0]) >= 3:
                     yield shapely.Polygon(rings[0], [ring for ring in rings[1:] if len(ring) >= 3])
-            elif len(line := points(part)) >= 2:
+            elif len(line := _points(part)) >= 2:
                 yield shapely.LineString(line)
     elif parts:
         raise CsmapError(f"its geometry has the type {values.show(parts.get('type'))}, which GeoJSON lacks")

@@ -55,14 +55,15 @@ def middle(left: Curve, right: Curve) -> Curve:
 
 def directions(left: Points, right: Points) -> tuple[bool, bool]:
     """Whether each bound runs with its lane. As in Lanelet2, that follows from the side the other is on."""
+    forward = _side(left, right) < 0
+    return forward, _side(right, left if forward else left[::-1]) > 0
 
-    def side(line: Points, other: Points) -> np.ndarray:
-        point = other[len(other) // 2] if len(other) > 2 else other.mean(axis=0)
-        behind, ahead = interpolate(line, located(point, line) + np.array([-1e-3, 1e-3]))
-        return cross(ahead - behind, point - behind)
 
-    forward = bool(side(left, right) < 0)
-    return forward, bool(side(right, left if forward else left[::-1]) > 0)
+def _side(line: Points, other: Points) -> float:
+    """Positive if the middle of the `other` line is to the left."""
+    point = other[len(other) // 2] if len(other) > 2 else other.mean(axis=0)
+    behind, ahead = interpolate(line, located(point, line) + np.array([-1e-3, 1e-3]))
+    return float(cross(ahead - behind, point - behind))
 
 
 def surveyed_lane(left: Bound, right: Bound, centre: Curve | None = None, **fields: Any) -> Lane:

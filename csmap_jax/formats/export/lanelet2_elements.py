@@ -63,21 +63,21 @@ class Elements:
         Any other point takes the oldest node within 5 cm. Shared nodes tell Lanelet2 that two lanelets
         connect, and its validator warns of separate nodes that are closer.
         """
-        x, y, z = place.tolist()
-
-        def is_here(node: str) -> bool:
-            other = self.state.get(("node", node), (math.inf,) * 3)
-            return math.dist((x, y), other[:2]) < _SAME_NODE and not abs(z - other[2]) > _SAME_LEVEL
-
+        x, y, _ = xyz = place.tolist()
         if wanted in self.reserved:
             self.state.setdefault(("node", wanted), place)
-        if wanted not in self.reserved or not is_here(wanted):
+        if wanted not in self.reserved or not self._is_at(wanted, *xyz):
             cells = itertools.product(*({(at - _SAME_NODE) // 1, (at + _SAME_NODE) // 1} for at in (x, y)))
-            if near := [entry for cell in cells for entry in self._cells.get(cell, ()) if is_here(entry[1])]:
-                return min(near)[1]
+            for _, node in sorted(entry for cell in cells for entry in self._cells.get(cell, ())):
+                if self._is_at(node, *xyz):
+                    return node
             (wanted,) = self.add_nodes(place[None])
         self._cells[x // 1, y // 1].append((len(self.state), wanted))
         return wanted
+
+    def _is_at(self, node: str, x: float, y: float, z: float) -> bool:
+        place = self.state.get(("node", node), (math.inf,) * 3)  # An edit that made it may have been undone.
+        return math.dist((x, y), place[:2]) < _SAME_NODE and not abs(z - place[2]) > _SAME_LEVEL
 
     def add_way(self, curve: Curve, tags: Tags, origin: Mapping[str, Any], wanted: str | None = None) -> str:
         """`origin` holds a survey's `osm_way` and `osm_nodes`. The same way again is not written twice."""

@@ -134,15 +134,13 @@ def _with_lanes(found: VectorMap, osm: OsmFile, lanelets: Sequence[Lanelet], lin
 
 def _lane(lanelet: Lanelet, lines: Lines, numbers: dict[str, int], fields: dict[str, Any]) -> Lane:
     """`numbers` has each way's `Bound.id`."""
-
-    def bound(line: MapLine, forward: bool) -> Bound:
-        kind: Any = line.class_name if line.class_name in ("divider", "boundary") else "virtual"
-        number = numbers.setdefault(str(line.id), len(numbers))
-        made = Bound(number, line.points, kind, line.heights, line.marking, line.colour, line.properties)
-        return made if forward else made.reversed()
-
-    relation, _, *ways = lanelet
-    left, right = map(bound, ways, directions(ways[0].points, ways[1].points))
+    (relation, _, *ways), bounds = lanelet, []
+    for way, forward in zip(ways, directions(ways[0].points, ways[1].points), strict=True):
+        kind: Any = way.class_name if way.class_name in ("divider", "boundary") else "virtual"
+        number = numbers.setdefault(str(way.id), len(numbers))
+        bound = Bound(number, way.points, kind, way.heights, way.marking, way.colour, way.properties)
+        bounds.append(bound if forward else bound.reversed())
+    left, right = bounds
     own, centre = {"osm_relation": relation.id, "osm_tags": relation.tags}, None
     for stored in (lines[way] for way in relation.refs("centerline")[:1] if way in lines):
         gaps = np.hypot(*(stored.points[[0, -1]] - (left.points[0] + right.points[0]) / 2).T)

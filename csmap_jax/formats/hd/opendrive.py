@@ -137,9 +137,6 @@ def _contacts(root: Element, roads: Mapping[Road, Pieces]) -> Iterator[tuple[End
 
 def _end(pieces: Pieces | None, key: int, link: Element, near: End) -> End:
     """The end of a road's lane that the link's `contactPoint` names, or else the one nearer to `near`."""
-
-    def distance(end: End) -> float:
-        return math.dist(end[0].centre[end[1]], near[0].centre[near[1]]) if end[0] and near[0] else math.inf
-
-    first, last = ((pieces[end].get(key) if pieces else None, end) for end in (0, -1))
-    return {"start": first, "end": last}.get(word(link, "contactPoint")) or min(first, last, key=distance)
+    first, last = ends = [(pieces[end].get(key) if pieces else None, end) for end in (0, -1)]
+    gaps = [math.dist(x.centre[at], near[0].centre[near[1]]) if x and near[0] else math.inf for x, at in ends]
+    return {"start": first, "end": last}.get(word(link, "contactPoint")) or ends[np.argmin(gaps)]

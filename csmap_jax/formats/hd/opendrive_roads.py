@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -143,19 +143,20 @@ def strips_of(road: Road, bound_ids: Ids) -> Iterator[dict[int, Strip]]:
 
 def _pieces(road: Road, section: Section, start: float, stop: float) -> Iterator[tuple[Span, Meaning]]:
     """The spans over which no mark or field changes."""
-
-    def meaning(span: Span) -> Meaning:
-        at = sum(span) / 2
-        return {
-            key: (terms.read_mark(lane, at - s), terms.read_lane(road.element, lane, at, s))
-            for key, (lane, s) in section.items()
-        }
-
     changes = [number(setting, "s", 0.0) for setting in road.element.findall("type")]
     spans = itertools.pairwise(_breaks(changes, section, ("roadMark", "speed"), start, stop))
     long = [span for span in spans if span[1] - span[0] >= _SHORTEST_PIECE] or [(start, stop)]
-    meanings = {next(run)[0]: same for same, run in itertools.groupby(long, meaning)}
+    runs = itertools.groupby(long, partial(_meaning, road, section))
+    meanings = {next(run)[0]: same for same, run in runs}
     return zip(itertools.pairwise([start, *list(meanings)[1:], stop]), meanings.values(), strict=True)
+
+
+def _meaning(road: Road, section: Section, span: Span) -> Meaning:
+    at = sum(span) / 2
+    return {
+        key: (terms.read_mark(lane, at - s), terms.read_lane(road.element, lane, at, s))
+        for key, (lane, s) in section.items()
+    }
 
 
 def _breaks(stations: list[float], section: Section, tags: Any, start: float, stop: float) -> list[float]:
