@@ -14,8 +14,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats import antimeridian, limits
 from csmap_jax.formats.georeference import for_geographic_input
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.text import PathLike, read_bytes
-from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.formats.parsing.text import PathLike, read_bytes, read_json
 from csmap_jax.records.georeference import WGS84, Georeference, reproject, system_named
 
 

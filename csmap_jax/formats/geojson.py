@@ -16,8 +16,7 @@ from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, l
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
-from csmap_jax.formats.parsing.text import PathLike, peek_text
-from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_json
 from csmap_jax.formats.staging import write_file
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import WGS84, Georeference

@@ -23,9 +23,7 @@ from csmap_jax.formats.lane_features import lane_lines, with_lanes
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
 from csmap_jax.formats.parsing.osm import OsmFile, read_osm
-from csmap_jax.formats.parsing.text import PathLike, peek_text
-from csmap_jax.formats.parsing.text_json import read_json
-from csmap_jax.formats.parsing.text_xml import read_xml
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_json, read_xml
 from csmap_jax.records import Schema, VectorMap
 from csmap_jax.records.georeference import Georeference, reproject
 

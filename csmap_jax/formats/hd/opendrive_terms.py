@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 from csmap_jax.formats.hd.lanelet2_tags import speed
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.paint import Paint, read_paint
-from csmap_jax.formats.parsing.text_xml import printable
+from csmap_jax.formats.parsing.text import printable
 from csmap_jax.records.lanes import BoundKind, LaneSource, Turn
 from csmap_jax.records.schema import reversed_marking
 

@@ -16,8 +16,7 @@ from jaxtyping import Float
 
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.limits import WORLD_METRES
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.parsing.text_xml import printable, xml_bytes
+from csmap_jax.formats.parsing.text import PathLike, printable, xml_bytes
 
 Key = tuple[str, str]  # "node", "way" or "relation", and an id
 Member = tuple[str, str, str]  # a role, and a `Key`
