@@ -230,3 +230,9 @@ def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
     (tmp_path / "tum.txt").write_text(POSE_LOGS["tum.txt"].replace("\t0.0 ", "\t#DIV/0! ", 1))
     with pytest.raises(CsmapError, match="line 1: x '#DIV/0!' is not a number"):
         read_tracks(tmp_path / "tum.txt")
+
+
+def test_first_rows_with_typographic_minus_signs_are_not_taken_for_titles(tmp_path):
+    rows = [f"{START + i} {3 * i - 5} {i * i - 2}".replace("-", "\u2212") for i in range(9)]
+    (tmp_path / "t.txt").write_text("\n".join(rows), "utf-8")
+    assert read_tracks(tmp_path)[0][0].xy[0].tolist() == [-5, -2]

@@ -136,6 +136,7 @@ def test_names_that_differ_only_in_form_are_one(read, scene):
 def test_code_pages(read, tmp_path):
     with pytest.warns(CsmapWarning, match="not UTF-8.*--encoding"):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
+        assert read(CLEAN.replace("\u00f6", "\u00fc").encode("cp850"))[1:] == EXPECTED[1:]  # not Windows-1252
     assert (
         read(CLEAN.replace("K\u00f6ln", "\u0141eba").encode("cp1250"), encoding="cp1250")[0] == "t/\u0141eba"
     )

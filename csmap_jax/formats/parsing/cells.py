@@ -77,7 +77,7 @@ class Cells:
         if not (mark := _mark(point, comma) or self.mark):
             self.refuse(np.abs(point - comma) > 0, "is ambiguous: pass --decimal point or --decimal comma")
         first, second = (comma, point) if mark == "comma" else (point, comma)
-        return np.where(np.isnan(first), second, first)
+        return np.asarray(np.where(np.isnan(first), second, first))
 
     def _words(self) -> Bool[np.ndarray, "rows"]:
         """The cells that are neither numbers nor blank."""

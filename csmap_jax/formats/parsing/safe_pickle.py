@@ -1,6 +1,7 @@
 """Loads a pickle of arrays and plain values, without calling any function that the pickle names."""
 
 import io
+import math
 import pickle
 import pickletools
 import re
@@ -80,7 +81,7 @@ def read_pickle(path: Path) -> Any:
     def plain(value: Any, depth: int) -> Any:
         """Makes arrays lists, and refuses shared references that multiply into more than the file holds."""
         nonlocal allowance
-        allowance -= 1 + (np.prod(np.maximum(value.array.shape, 1.0)) if isinstance(value, _Array) else 0)
+        allowance -= 1 + (math.prod(filter(None, value.array.shape)) if isinstance(value, _Array) else 0)
         if depth > limits.NESTING:
             raise CsmapError(f"{path}: nested deeper than the limit of {limits.NESTING} levels")
         if allowance < 0:

@@ -61,8 +61,8 @@ def read_utf8(path: PathLike, encoding: str = "", start: int = 0, count: int | N
         from bs4.dammit import EncodingDetector, UnicodeDammit
 
         stated = [json.detect_encoding(data), encoding or EncodingDetector.find_declared_encoding(data) or ""]
-        found = UnicodeDammit(data, [*stated, "windows-1252"])
-        if found.original_encoding not in map(str.lower, stated):
+        found = UnicodeDammit(data, [*stated, "windows-1252", "latin-1"])  # The last takes any bytes.
+        if found.original_encoding not in [name.lower() for name in stated]:
             warn(f"{path}: not UTF-8, so read as {found.original_encoding}. If wrong, pass --encoding")
         data = (found.unicode_markup or "").replace("\ufeff", "").encode(errors="replace")
     return data.rstrip(b"\x1a\0")  # DOS marks the end of a file, and some loggers pad it.

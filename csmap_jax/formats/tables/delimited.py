@@ -15,7 +15,8 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats import limits
 from csmap_jax.formats.tables.columns import POSITION, assign_roles, layout_of
 
-is_number = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*").fullmatch
+_is_number = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*").fullmatch
+_has_no_word = re.compile(r"(?=\D*\d)[\W\deE]+").fullmatch  # a number, however it is typed
 _NGSIM = "Vehicle_ID Frame_ID Total_Frames Global_Time Local_X Local_Y Global_X Global_Y - - v_Class"
 _DELIMITERS = ";\t,| "  # by preference, since commas and spaces also occur within names and numbers
 _SNIFFER = csv.Sniffer()
@@ -35,7 +36,9 @@ def early_lines(text: str) -> Iterator[Line]:
     """Those of the first hundred lines that have several cells."""
     for number, line in enumerate(itertools.islice(io.StringIO(text, None), 100), 1):
         line = line.strip("# \n")[:65536]
-        if sum(not is_number(word) for word in line.split()) < 2:  # Aligned numbers may mix tabs with spaces.
+        if (
+            sum(not _is_number(word) for word in line.split()) < 2
+        ):  # Aligned numbers may mix tabs with spaces.
             line = line.expandtabs() if " " in line else line
         try:
             delimiter = _SNIFFER.sniff(re.sub('"[^"]*"?|\'', "_", line[:500]), _DELIMITERS).delimiter
@@ -52,18 +55,18 @@ def find_header(text: str, asked: Sequence[str], needs: Needs) -> Line | None:
         numbered = [str(place) for place in range(1, len(line.cells) + 1)]
         if any(pair.partition("=")[2].strip() in numbered for pair in asked):
             roles = assign_roles(numbered, asked)
-            if needs(roles) and all(is_number(line.cells[roles[one]]) for one in POSITION if one in roles):
+            if needs(roles) and all(_is_number(line.cells[roles[one]]) for one in POSITION if one in roles):
                 return Line(line.number - 1, line.delimiter, numbered)
-        elif headers and any(map(is_number, line.cells)):
+        elif headers and any(map(_is_number, line.cells)):
             break
-        elif 2 * sum(map(bool, map(is_number, line.cells))) > len(line.cells):
+        elif 2 * sum(map(bool, map(_has_no_word, line.cells))) > len(line.cells):
             rows.append(line)  # A damaged first row must not pass for a title.
         elif needs(roles := assign_roles(line.cells, asked)):
             headers.setdefault(len(roles), line)
     if headers:
         return headers[max(headers)]
     alike = (row.cells for row in rows if len(row.cells) == len(rows[0].cells))
-    sound = [cells for cells in alike if all(map(is_number, cells))]
+    sound = [cells for cells in alike if all(map(_is_number, cells))]
     if len(sound) >= 5 and (known := _headerless(np.strings.replace(sound, ",", ".").astype(float))):
         return Line(rows[0].number - 1, rows[0].delimiter, known[1].split(), known[0])
     return None

@@ -74,7 +74,7 @@ class Fixes:
     def trips(self, roles: Sequence[str], *clocks: np.ndarray) -> dict[tuple[str, ...], Int[np.ndarray, "n"]]:
         """The complete rows, grouped by their names in these columns and sorted by the first clock first."""
         blank = ~(np.isfinite(self.xy).all(axis=1) & np.isfinite(clocks[0]))
-        no_fix = self.geographic & ~self.xy.any(axis=1)  # Receivers write zeros until they have a fix.
+        no_fix = np.all(self.xy == 0, axis=1) & self.geographic  # Receivers write zeros before a fix.
         self.skipped.rows("row(s) with a blank position, time or id", self.table.where, blank)
         self.skipped.rows("fix(es) at 0,0", self.table.where, no_fix)
         columns, groups = [self.table[role].labels() for role in roles], defaultdict(list)
@@ -159,7 +159,7 @@ def _gap(both: Float[np.ndarray, "2 rows 2"], in_degrees: list[bool]) -> float:
         return 0.0
     for index in np.flatnonzero(in_degrees):
         both[index] = roughly_metres(both[index], np.median(both[1, :, 1]))
-    taken, rival, tolerance = *(both @ [1, 1j]), 0.05
+    (taken, rival), tolerance = both @ [1, 1j], 0.05
     if in_degrees[0] != in_degrees[1]:  # Metres have an origin and a north of their own.
         taken, rival, tolerance = taken - taken.mean(), rival - rival.mean(), max(1.0, 0.02 * taken.std())
         taken *= np.exp(1j * np.angle(np.vdot(taken, rival)))
