@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
@@ -35,11 +34,6 @@ _SIGNATURES = {  # searched for at the start of the file
     "geojson": r'"(featurecollection|features)"',
     "argoverse": r'"(lane_segments|drivable_areas|pedestrian_crossings)"',
     "nuscenes": r'"(exterior_node_tokens|canvas_edge|arcline_path_3|node_tokens)"',
-}
-_READERS: dict[str, Any] = {  # how to parse the file, and how to read the result given the file's name
-    "opendrive": (read_xml, lambda root, _: from_opendrive(root)),
-    "argoverse": (read_json, from_log_map),
-    "nuscenes": (read_json, lambda document, name: from_expansion(document, name.partition(".")[0])),
 }
 _DAMAGE = (AttributeError, IndexError, TypeError, ValueError, ArithmeticError, shapely.GEOSException)
 
@@ -94,10 +88,12 @@ def read_survey(
         with _blaming(path, "lanelet2 map"):
             found = from_lanelets(whole, georeference, lanes=osm is None)
     else:
-        parse, read = _READERS[kind]
-        document = parse(path)
+        document = read_xml(path) if kind == "opendrive" else read_json(path)
         with _blaming(path, f"{kind} map"):
-            found = read(document, path.name)
+            if kind == "opendrive":
+                found = from_opendrive(document)
+            else:
+                found = (from_log_map if kind == "argoverse" else from_expansion)(document, path.name)
             if georeference and (own := found.georeference) and own.crs != georeference.crs:
                 found = found.transformed(partial(reproject, source=own.crs, target=georeference.crs))
         found = replace(found, georeference=georeference or found.georeference)

@@ -62,10 +62,8 @@ def lane_lines(lanes: Sequence[Lane]) -> list[MapLine]:
     for name, lane in zip(ids, lanes, strict=True):
         own = {"id": name, "successors": [ids[after] for after in lane.successors]}
         for side, bound in zip(SIDES, lane.bounds, strict=True):
-            stored, neighbour = (
-                bounds.setdefault(bound.id, bound.forward()),
-                getattr(lane, f"{side}_neighbour"),
-            )
+            stored = bounds.setdefault(bound.id, bound.forward())
+            neighbour = getattr(lane, f"{side}_neighbour")
             own[f"{side}_neighbour"] = None if neighbour is None else ids[neighbour]
             own[f"{side}_bound"] = bound.id
             own[f"{side}_bound_reversed"] = not np.array_equal(stored.points, bound.points)
@@ -88,10 +86,8 @@ def lane_members(vector_map: VectorMap) -> dict[str, Any]:
     """The FeatureCollection's members that go with its lanes."""
     ids = _ids(vector_map.all_lanes)
     rules = [vars(rule) | {"lanes": [ids[lane] for lane in rule.lanes]} for rule in vector_map.rules]
-    return {
-        "left_hand_traffic": vector_map.lanes and vector_map.lanes.left_hand_traffic,
-        "rules": rules or None,
-    }
+    side = vector_map.lanes and vector_map.lanes.left_hand_traffic
+    return {"left_hand_traffic": side, "rules": rules or None}
 
 
 def with_lanes(flat: VectorMap, members: Mapping[str, Any]) -> VectorMap:

@@ -22,7 +22,7 @@ from csmap_jax.formats.parsing.folders import Inputs
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import safe_name
 from csmap_jax.formats.unlisted_results import CONVERTED, MAP_SUFFIXES
-from csmap_jax.geometry.lane_links import joined_up
+from csmap_jax.geometry.lanes import joined_up
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records import Drive, VectorMap
 from csmap_jax.records.georeference import Georeference

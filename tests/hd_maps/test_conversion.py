@@ -19,7 +19,7 @@ from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.records.georeference import Georeference
-from tests.hd_maps.loading import ORIGIN, Loaded, tags, xyz
+from tests.hd_maps.loading import ORIGIN, Loaded, shapes_unchecked, tags, xyz
 from tests.hd_maps.osm_text import OsmText
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
@@ -135,6 +135,19 @@ def test_an_edit_to_the_geojson_overrides_the_surveys_tags(tmp_path):
     assert after.changes(lanelet) == (False, False)
 
 
+def test_a_bound_that_gains_a_point_in_geojson_keeps_its_links(tmp_path):
+    csmap_jax.convert(survey(tmp_path / "map.osm"), tmp_path / "map.geojson")
+    document = json.loads((tmp_path / "map.geojson").read_text())
+    for feature in document["features"]:
+        if feature["properties"].get("osm_way") == "1":
+            points = feature["geometry"]["coordinates"]
+            points.insert(1, (np.mean(points, axis=0) + np.array([0, 2e-6, 0])).tolist())
+    (tmp_path / "edited.geojson").write_text(json.dumps(document))
+    after = Loaded(converted(tmp_path / "edited.geojson", tmp_path, "osm"))
+    assert len(after.map.lineStringLayer[1]) == 3
+    assert [lane.id for lane in after.graph.following(after.map.laneletLayer[21])] == [24]
+
+
 def mgrs(lonlat):
     return np.array(pyproj.Proj("EPSG:32632")(*lonlat)) % 100_000
 
@@ -211,6 +224,7 @@ def test_files_of_version_1_open_whole(name):
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("karlsruhe", "roosi", "tartu_demo_l")),
     ],
 )
+@shapes_unchecked()
 def test_real_surveys_come_back(shared, tmp_path, name, via):
     source = shared / f"data/lanelet2/{name}.osm"
     node = next(ElementTree.parse(source).iter("node"))

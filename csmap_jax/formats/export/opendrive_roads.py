@@ -14,8 +14,7 @@ import numpy as np
 
 from csmap_jax.formats.export.opendrive_curves import Cut, Shape, cut_across, fitted, stretch
 from csmap_jax.geometry.chains import match_ends, walk
-from csmap_jax.geometry.lane_links import links_of
-from csmap_jax.geometry.lanes import Curve, located, middle
+from csmap_jax.geometry.lanes import Curve, links_of, located, middle
 from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Points, interpolate, length
 from csmap_jax.records.lanes import Lane

@@ -55,13 +55,11 @@ def _levelled(vector_map: VectorMap) -> VectorMap:
     tree = KDTree(known[:, :2])
 
     def filled(part: Any, points: Points) -> tuple[Points, np.ndarray]:
-        # Lanelet2 takes a node with no `ele` to be at 0.
-        is_zero, heights = (
-            "osm_tags" in part.properties or not len(known),
-            with_heights(points, part.heights)[:, 2],
-        )
+        heights = with_heights(points, part.heights)[:, 2]
+        if "osm_tags" in part.properties or not len(known):  # Lanelet2 takes a node with no `ele` to be at 0.
+            return points, np.nan_to_num(heights)
         if (unknown := np.isnan(heights)).any():
-            heights[unknown] = 0 if is_zero else known[tree.query(points[unknown])[1], 2]
+            heights[unknown] = known[tree.query(points[unknown])[1], 2]
         return points, heights
 
     return vector_map.with_geometry(filled)

@@ -9,8 +9,7 @@ import shapely
 
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.parsing.paint import Paint, read_paint
-from csmap_jax.geometry.lane_links import joined_up
-from csmap_jax.geometry.lanes import Curve, area_of, polygon, surveyed_lane, turn_of
+from csmap_jax.geometry.lanes import Curve, area_of, joined_up, polygon, surveyed_lane, turn_of
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import SIDES, Bound, Lane, LaneGraph
 

@@ -9,8 +9,7 @@ import shapely
 
 from csmap_jax.formats.hd import layers
 from csmap_jax.formats.hd.layers import metres
-from csmap_jax.geometry.lane_links import joined_up, linked_where_touching
-from csmap_jax.geometry.lanes import beside, polygon, sides, turn_of
+from csmap_jax.geometry.lanes import beside, joined_up, linked_where_touching, polygon, sides, turn_of
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.lanes import Lane, LaneGraph
@@ -18,7 +17,8 @@ from csmap_jax.records.lanes import Lane, LaneGraph
 _TURN = {"L": 1.0, "S": 0.0, "R": -1.0}
 
 
-def from_expansion(document: Mapping[str, Any], city: str) -> VectorMap:
+def from_expansion(document: Mapping[str, Any], file_name: str) -> VectorMap:
+    city = file_name.partition(".")[0]
     nodes = {node["token"]: metres([node["x"], node["y"]]) for node in document["node"]}
 
     def points(row: Mapping[str, Any], key: str = "node_tokens") -> Points:

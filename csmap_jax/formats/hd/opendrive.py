@@ -15,8 +15,7 @@ from csmap_jax.formats.hd.opendrive_ground import ground_of, intersections_of
 from csmap_jax.formats.hd.opendrive_objects import objects_of, signals_of
 from csmap_jax.formats.hd.opendrive_roads import Road, Strip, strips_of
 from csmap_jax.formats.hd.opendrive_terms import number, user_data, word
-from csmap_jax.geometry.lane_links import joined_up, linked_where_touching
-from csmap_jax.geometry.lanes import surveyed_lane, turn_of
+from csmap_jax.geometry.lanes import joined_up, linked_where_touching, surveyed_lane, turn_of
 from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import Lane, LaneGraph

@@ -31,9 +31,8 @@ def patched_geojson(base: BaseMap, pieces: Sequence[Piece], updated: VectorMap) 
     for line in (piece.line for piece in own[None]):
         paint = {name: value for name in ("marking", "colour") if (value := getattr(line, name))}
         feature = {"type": "Feature", "id": line.id, "geometry": _geometry(line, base)}
-        features.append(
-            _like(feature | {"properties": {"class": line.class_name, "id": line.id} | paint}, line)
-        )
+        feature["properties"] = {"class": line.class_name, "id": line.id} | paint
+        features.append(_like(feature, line))
     return _head(base, updated, base.document if "features" in members else {}) | {"features": features}
 
 
