@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.config.vector import VectorSettings
+from csmap_jax.geometry.vectors import Vectors, dot
 
 RANGE_EDGES = (1.0, 1.5, 2.0, 2.5)  # of the bins of `Detector.range_bin`
 RANGE_WEIGHTS = 1.5 / (1 + np.array([0.71, 1.25, 1.75, 2.25, 3.5]) ** 2)  # each bin's relative `precision`
@@ -44,6 +45,10 @@ class Detector(NamedTuple):
         """The relative inverse variance of a detection x metres ahead and y aside, from 0 to 1."""
         ahead, aside = self.half_weight_range or (np.inf, np.inf)
         return 1 / (1 + (x / ahead) ** 2 + (y / aside) ** 2)
+
+    def precision_across(self, normals: Vectors, sight: Vectors) -> np.ndarray:
+        """`precision` across lines with these normals. A detector errs most along its line of `sight`."""
+        return self.precision(np.hypot(*sight.T) / 2, 2 * dot(normals, sight))
 
     def range_bin(self, local: Float[np.ndarray, "n 2"]) -> Int[np.ndarray, "n"]:
         return np.digitize(1 / self.precision(*local.T) - 1, np.square(RANGE_EDGES))

@@ -1,7 +1,6 @@
 """Maps drives by the vectorized method, or by the grid-voting baseline."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -15,17 +14,15 @@ from csmap_jax.geometry import polyline
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.geometry.smoothing import smooth
 from csmap_jax.records import Drive, MapLine, Region, VectorMap
-from csmap_jax.vector.detector import Detector
+from csmap_jax.vector.association import SIMPLIFY, associate
 from csmap_jax.vector.evidence import Evidence
 from csmap_jax.vector.layers import by_level
 from csmap_jax.vector.observations import AREA_CELL
 from csmap_jax.vector.rings import find_rings
 from csmap_jax.vector.sampling import SampledDrives, sampled
-from csmap_jax.vector.stations import Stations
 from csmap_jax.vector.survey import Survey, survey
-from csmap_jax.vector.tracing import trace_lines, trace_ridges
+from csmap_jax.vector.tracing import trace_lines, voted_ridges
 
-_SIMPLIFY = 0.01  # metres by which a written line may leave its fit
 _GRID_ALPHA = 0.5  # the paper's: a cell needs a third of the votes
 _SHORTEST_VOTED = 1.0  # metres
 _BESIDE_RING = 2.0  # metres within which an open line is a side of a ring
@@ -60,7 +57,11 @@ def map_with_survey(
     drives, settings = sampled(drives), config.vector
     seen = survey(drives, settings, region.window if region else None)
     classes = tqdm(range(len(drives.schema)), "association", disable=not progress, leave=False)
-    lines = [line for index in classes for line in _of_class(seen, index, settings)]
+    traced = [
+        trace_lines(seen.strokes[n], seen.evidence.for_class(n), settings, seen.lengths[n]) for n in classes
+    ]
+    kerbs = dict(zip(drives.schema.names, traced, strict=True)).get("boundary", [])
+    lines = [line for n, own in enumerate(traced) for line in _of_class(seen, n, own, kerbs, settings)]
     if settings.as_published and lines:
         from csmap_jax.vector.landmarks import fit_landmarks  # Only this setting pays for starting JAX.
 
@@ -90,7 +91,7 @@ def grid_map(
             _line(index, ridge, evidence)
             for index, hits in enumerate(evidence.hits)
             if evidence.schema.kinds[index] != "area"
-            for ridge in trace_ridges(hits, evidence.for_class(index), _GRID_ALPHA, plain=True)
+            for ridge in voted_ridges(hits, evidence.for_class(index), _GRID_ALPHA)
             if polyline.length(ridge) >= _SHORTEST_VOTED
         ]
         return _finished(lines, level, evidence, settings)[0]
@@ -98,12 +99,14 @@ def grid_map(
     return by_level(drives, voted)
 
 
-def _of_class(seen: Survey, index: int, settings: VectorSettings) -> list[MapLine]:
-    """The rings of one class, and the lines that no ring explains."""
+def _of_class(
+    seen: Survey, index: int, traced: Sequence[Points], kerbs: Sequence[Points], settings: VectorSettings
+) -> list[MapLine]:
+    """The rings of one class, and the traced lines that no ring explains."""
     evidence = seen.evidence.for_class(index)
-    curves = list(find_rings(seen.outlines[index], evidence, settings))
+    curves = list(find_rings(seen.outlines[index], kerbs, evidence, settings))
     rings = shapely.STRtree([shapely.Polygon(ring) for ring in curves])
-    for line in trace_lines(seen.strokes[index], evidence, settings, seen.lengths[index]):
+    for line in traced:
         if not len(rings.query(shapely.Point(line[len(line) // 2]), "dwithin", _BESIDE_RING)):
             curves.append(smooth(line))
     return [_line(index, curve, evidence) for curve in curves]
@@ -114,7 +117,7 @@ def _line(index: int, points: Points, evidence: Evidence) -> MapLine:
     along = polyline.resample(points, 1.0)
     seen = evidence.for_class(index).exposure.sample(along)
     confidence = np.mean(np.minimum(evidence.hits[index].sample(along), seen) / (seen + _EXTRA_BACKGROUND))
-    world = polyline.simplify(points, _SIMPLIFY) + evidence.anchor
+    world = polyline.simplify(points, SIMPLIFY) + evidence.anchor
     return MapLine(evidence.schema.names[index], world, confidence=float(confidence))
 
 
@@ -122,22 +125,10 @@ def _finished(
     lines: Sequence[MapLine], drives: SampledDrives, evidence: Evidence, settings: VectorSettings
 ) -> tuple[VectorMap, float]:
     """The map, with its areas and the drives that saw each line, and the weight of the detections on them."""
-    stations, seen_by, used = Stations(lines, drives.schema), [list[str]() for _ in lines], 0.0
-    for drive in drives:
-        found = stations.match(drive, settings.association.reach, spacing=2.0)
-        weights = Detector.of(settings).score_weights(drive.scores)
-        used += weights[np.unique(found.detections)].sum()
-        hit = found.stations[weights[found.detections] > 0]
-        for line in np.unique(np.searchsorted(stations.offsets, hit, "right") - 1):
-            seen_by[line].append(drive.name)
-    supported = tuple(
-        replace(line, drives=len(names), seen_by=tuple(sorted(names)))
-        for line, names in zip(lines, seen_by, strict=True)
-        if names
-    )
+    supported, used = associate(lines, drives, settings)
     filled = (index for index, kind in enumerate(drives.schema.kinds) if kind == "area")
     areas = {drives.schema.names[index]: _polygons(evidence.for_class(index), index) for index in filled}
-    return VectorMap(supported, areas, drives.paths[0].city, drives.schema), used
+    return VectorMap(tuple(supported), areas, drives.paths[0].city, drives.schema), used
 
 
 def _polygons(evidence: Evidence, index: int) -> tuple[shapely.Polygon, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry import polyline
@@ -26,6 +27,7 @@ _MAX_SHARED = 0.3  # of a ring; with more in stronger ones it is dropped
 _QUADRILATERAL = 0.75  # IoU above which a ring becomes one
 _FILL = 0.42  # of the share in a ring's middle, above which a cell is in it
 _MAX_FITTED = 100  # heaviest outlines to which a ring's sides are fitted
+_SCATTER = 3.0  # times the median distance of the outlines from their ring
 _BLUR = 0.3  # metres
 _AGREED = 0.8  # the share of a ring's detections that cover its middle
 _USUAL_SCORE = 0.85  # the relative score of a true ring's detections
@@ -56,7 +58,9 @@ def outlines_of(
             yield Outline(keys, times * votes[rows], seen.xy[rim].copy(), times * seen.weights[rim], cut)
 
 
-def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: VectorSettings) -> Iterator[Points]:
+def find_rings(
+    outlines: Sequence[Outline], kerbs: Sequence[Points], evidence: Evidence, settings: VectorSettings
+) -> Iterator[Points]:
     """Groups overlapping outlines, heaviest first, and fuses each group by a vote on its area."""
     if not outlines:
         return
@@ -85,13 +89,13 @@ def find_rings(outlines: Sequence[Outline], evidence: Evidence, settings: Vector
             cells = np.flatnonzero(shares > 0)
             candidates.append((usual, shape, group, key_cells(keys[cells]), shares[cells] / usual))
 
-    taken = np.zeros(len(keys), bool)
+    taken, kerb = np.zeros(len(keys), bool), KDTree(np.concatenate([np.zeros((0, 2)), *kerbs]))
     for _, shape, group, cells, shares in sorted(candidates, key=lambda candidate: -candidate[0]):
         if taken[shape].mean() < _MAX_SHARED:
             taken[shape] = True
             polygons = SparseGrid.from_cells(AREA_CELL, cells, shares).blurred(_BLUR).polygons(_FILL)
             for polygon in sorted(polygons, key=shapely.area)[-1:]:
-                yield _ring(polygon, [outlines[index] for index in group[:_MAX_FITTED]], settings)
+                yield _ring(polygon, [outlines[index] for index in group[:_MAX_FITTED]], kerb, settings)
 
 
 def _rows(matrix: sparse.csr_array, rows: np.ndarray | list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +104,9 @@ def _rows(matrix: sparse.csr_array, rows: np.ndarray | list[int]) -> tuple[np.nd
     return matrix.indices[at := matrix.indptr[rows][row] + rank], matrix.data[at]
 
 
-def _ring(shape: shapely.Polygon, members: Sequence[Outline], settings: VectorSettings) -> Points:
+def _ring(
+    shape: shapely.Polygon, members: Sequence[Outline], kerb: KDTree, settings: VectorSettings
+) -> Points:
     """The outline, as a quadrilateral if one fits: detection and voting both round off corners."""
     fitted = fit_quadrilateral(shape)
     if settings.as_published or (fitted & shape).area < _QUADRILATERAL * (fitted | shape).area:
@@ -108,4 +114,10 @@ def _ring(shape: shapely.Polygon, members: Sequence[Outline], settings: VectorSe
         return smooth(polyline.resample(rim, SPACING))
     rims, weights = stacked((one.rim, one.weights) for one in members)
     fitted = fit_sides(fitted, rims, weights, settings.association.reach)
+    # A crossing ends at the kerb, which counts as much as the outlines wherever it lies within their scatter.
+    scatter = np.median(shapely.distance(fitted.exterior, shapely.points(rims[::4])))
+    near = kerb.data[kerb.query_ball_point(rims[0], fitted.length / 2)]
+    near = near[shapely.dwithin(fitted.exterior, shapely.points(near), _SCATTER * scatter)]
+    weights = np.r_[weights, np.full(len(near), weights.sum() * SPACING / fitted.length)]
+    fitted = fit_sides(fitted, np.r_[rims, near], weights, settings.association.reach)
     return shapely.get_coordinates(shapely.orient_polygons(fitted))

@@ -18,16 +18,15 @@ from csmap_jax.vector.sparse_grid import SparseGrid
 _CORNER_GAP = 1.2  # metres between two arms that may still be one line turning a corner
 _MAX_GAP = 5.0  # metres between two ends that face each other
 _LONG = 10.0  # metres: the usual detection of a class to which the least lengths apply in full
+_BAND, _GAIN = 1.5, 1.58  # a further blur, relative to the votes', and what restores the usual line's crest
 _PARALLEL = 0.85  # cosine
 _GHOST = 1.8  # times the least separation, for lines that frames did not see together
 _TOGETHER = 1.05  # times the usual share
 
 
-def trace_ridges(hits: SparseGrid, evidence: Evidence, alpha: float, plain: bool) -> list[Points]:
-    """Lines through the cells in which class > alpha * background, from `plain` votes or smoothed ones."""
+def voted_ridges(hits: SparseGrid, evidence: Evidence, alpha: float) -> list[Points]:
+    """Lines through the cells of plain votes in which class > alpha * background."""
     least = alpha / (1 + alpha)
-    if not plain:
-        return hits.ridges(1e-3, lambda xy, height: evidence.support(height, xy) > least)
     shares = evidence.shares(hits)
     return replace(shares, blocks=1.0 * (shares.blocks > least)).blurred(hits.cell).ridges(0.25)
 
@@ -38,14 +37,24 @@ def trace_lines(hits: SparseGrid, evidence: Evidence, settings: VectorSettings, 
     `usual` is the length of the class's detections. A short class, such as stop lines, may have short lines.
     """
     rules, scale, lines = settings.association, min(usual / _LONG, 1.0), []
-    ridges = trace_ridges(hits, evidence, rules.alpha, plain=not settings.evidence.smoothing)
+    # A line's support includes the detections that scatter round its ridge.
+    blur = settings.evidence.smoothing
+    band, gain = hits.blurred(_BAND * blur), _GAIN if blur else 1.0
+
+    def support_at(points: Points) -> np.ndarray:
+        return evidence.support(gain * np.minimum(band.sample(points), hits.sample(points)), points)
+
+    if blur:
+        ridges = hits.ridges(1e-3, lambda xy, _: support_at(xy) > rules.alpha / (1 + rules.alpha))
+    else:
+        ridges = voted_ridges(hits, evidence, rules.alpha)
     ridges = [polyline.resample(ridge, SPACING) for ridge in ridges if polyline.length(ridge) > 2 * SPACING]
     if ridges and rules.min_separation:
         ridges = _without_doubles(ridges, hits, evidence, rules.min_separation)
     for ridge in chains.bridge_gaps(ridges, _CORNER_GAP, 0.0 if settings.as_published else _MAX_GAP):
         if polyline.length(ridge) >= scale * rules.min_length:
             line = polyline.resample(ridge, SPACING)
-            support = evidence.support(hits.sample(line), line)
+            support = support_at(line)
             if (
                 SPACING * (support > rules.core_alpha / (1 + rules.core_alpha)).sum()
                 >= scale * rules.min_core

@@ -154,3 +154,19 @@ def test_plain_votes_need_a_third_of_the_frames(method, config, drive_of, frames
     curves = method(drives, config()).curves("divider")
     assert len(curves) == 2
     assert hausdorff(curves, [points for _, points in lines[:2]]) < 0.6
+
+
+def test_a_line_lies_at_the_mean_of_its_detections_and_not_at_their_mode(drive_of, frames_along):
+    views = [[("divider", [(-20, y), (20, y)])] for y in (0, 0, 0.9)]
+    drives = [drive_of(frames_along([(-30, 0.45), (30, 0.45)], x, 0.0), str(n)) for n, x in enumerate(views)]
+    (line,) = vector_map(drives, default_config()).lines
+    assert line.points[:, 1] == pytest.approx(0.3, abs=0.08)  # The mode is at 0.07.
+
+
+@pytest.mark.parametrize(("noise", "least", "most"), [(0.0, 5.95, 6.05), (0.5, 6.15, 6.6)])
+def test_a_crossing_moves_to_the_kerb_only_within_its_scatter(noise, least, most, drive_of, frames_along):
+    crossing = frames_along(ROUTE, [("ped_crossing", box(-2, -6, 2, 6))], noise)
+    kerb = frames_along(ROUTE, [("boundary", [(-20, 6.6), (20, 6.6)])], 0.0)
+    frames = [(pose, [*ours, *theirs]) for (pose, ours), (_, theirs) in zip(crossing, kerb, strict=True)]
+    (ring,) = vector_map([drive_of(frames)], default_config()).curves("ped_crossing")
+    assert least < np.sort(ring[:4, 1])[2:].mean() < most
