@@ -54,7 +54,7 @@ def main(arguments):
         sys.exit(0 if arguments else 2)
     command, *options = arguments
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Modules are compiled when they are first imported.
-    set_up(EXTRAS.get(command, ""))
+    set_up("[slow]" if command == "test" and "--slow" in options else EXTRAS.get(command, ""))
     if command == "test":
         call(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *options, cwd=ROOT)
     elif command == "lint":

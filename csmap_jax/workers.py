@@ -3,6 +3,7 @@
 The work is mostly Python and small NumPy calls, so threads would only take turns.
 """
 
+import atexit
 import gc
 import importlib
 import multiprocessing
@@ -13,8 +14,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Future, as_completed
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
@@ -26,6 +28,7 @@ _MOST_PROCESSES = 8  # by default, since each holds a region and a copy of JAX
 _IDLE_SECONDS = 120  # after which a worker that is not a fork ends
 _READ_ON_IMPORT = {"OPENBLAS_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _JAX_OPTIONS = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
+Call = Callable[[], Any]
 _pool: Any = None
 _count = 0  # of workers
 
@@ -51,15 +54,16 @@ def start(processes: int, modules: Sequence[str] = (), *, fork: bool = False) ->
             _pool = loky.ProcessPoolExecutor(
                 wanted, initializer=_begin, initargs=(os.getpid(), modules), **how
             )
-            _pool.submit(int)
+            _pool.submit(int)  # The first call starts them.
             _count = wanted
 
 
+@atexit.register  # loky cannot release a pool once Python has begun to unload modules.
 def stop() -> None:
-    global _count
-    running, _count = _count, 0
-    if running:
-        _pool.shutdown(kill_workers=True)
+    global _pool, _count
+    pool, _pool, _count = _pool, None, 0
+    if pool is not None:
+        pool.shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -75,37 +79,37 @@ def _stopped_by_failure() -> Iterator[None]:
 
 
 @_stopped_by_failure()
-def submit(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+def submit(function: Callable[..., Any], *arguments: Any) -> Call:
     """Starts a call in a worker, and returns what waits for it. Without workers, the call is made then."""
     if not _count:
-        return lambda: function(*arguments)
-    options = {name: sys.modules["jax"].config.values[name] for name in _JAX_OPTIONS if "jax" in sys.modules}
-    running = _pool.submit(_call, options, function, *arguments)
+        return partial(function, *arguments)
+    running = _send(partial(function, *arguments))
     return _stopped_by_failure()(lambda: reissued(running.result()))
 
 
-def share_out(work: Callable[[int, bool], object], numbers: Sequence[int], *, alone: bool = False) -> None:
-    """Calls `work(number, in_worker)` for each in order, here and, unless `alone`, in a thread per worker.
+@_stopped_by_failure()
+def share_out(items: Sequence[Any], call: Callable[[Any, bool], Call], done: Callable[..., None]) -> None:
+    """Makes each item's `call(item, in_worker)` here or in a worker, and then calls `done(item, result)`."""
+    waiting, running = deque(items), dict[Future, Any]()
+    while waiting:
+        own = waiting.popleft()
+        # Until near the end each worker has a second call queued, so it stays busy while this one is.
+        while waiting and len(running) < _count * (2 if len(waiting) > _count else 1):
+            item = waiting.popleft()
+            running[_send(call(item, True))] = item
+        done(own, call(own, False)())
+        for future in list(filter(Future.done, running)) if waiting else as_completed(running):
+            done(running.pop(future), reissued(future.result()))
 
-    A thread takes a number only once the pool answers, so this process never waits for it to start.
-    """
-    waiting, all_taken = iter(list(numbers)), Future[None]()
 
-    def serve(in_worker: bool) -> None:
-        try:
-            if in_worker:
-                wait([_pool.submit(int), all_taken], return_when=FIRST_COMPLETED)
-            for number in waiting:
-                work(number, in_worker)
-        finally:
-            deque(waiting, maxlen=0)  # After a failure, nobody starts another.
+def _send(call: Call) -> Future:
+    options = {name: sys.modules["jax"].config.values[name] for name in _JAX_OPTIONS if "jax" in sys.modules}
+    return _pool.submit(_receive, options, call)
 
-    with ThreadPoolExecutor(_count or 1) as threads, _stopped_by_failure():
-        serving = [threads.submit(serve, True) for _ in range(0 if alone else min(_count, len(numbers) - 1))]
-        serve(False)
-        all_taken.set_result(None)
-        for thread in serving:
-            thread.result()
+
+def _receive(options: dict[str, Any], call: Call) -> tuple[Any, list[str]]:
+    runtime.set_jax_options(options)
+    return with_warnings(call)
 
 
 def _begin(parent: int, modules: Sequence[str]) -> None:
@@ -124,8 +128,3 @@ def _end_with(parent: int) -> None:
     while os.name != "posix" or os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)
-
-
-def _call(options: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[str]]:
-    runtime.set_jax_options(options)
-    return with_warnings(function, *arguments)

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin, on the other tests' core.
-# Tests spend most of their time compiling, which XLA's older code generator halves. Later versions lack it.
+# Tests and their subprocesses spend most of their time compiling, which takes a quarter as long unoptimised.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# XLA's older code generator is quicker too. Later versions lack it.
 if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
@@ -77,24 +79,9 @@ def random_prior():
     return make
 
 
-@pytest.fixture(scope="module")
-def programs_dropped_afterwards():
-    """Unoptimised programs round differently, and JAX would reuse them in the files that follow."""
-    import jax
-
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
-def quick_compiles(programs_dropped_afterwards):
-    """For tests of tiny models, which spend all their time compiling."""
-    import jax
-
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+def quick_compiles():
+    """Every test now compiles without optimisation."""
 
 
 def _drive_of(frames, name="a", city=None):

@@ -9,30 +9,30 @@ from csmap_jax.cli.reader_flags import add_place_arguments, add_reader_arguments
 from csmap_jax.cli.scale_flags import add_scale_arguments
 
 HELP = "make one vector map from many drives' detections"
-_METHODS = (
+_METHODS = ("generative", "latent", "vector", "grid")
+_METHODS_HELP = (
     "generative (the default) completes the vector map with the prior; latent is the paper's optimisation; "
     "vector uses no prior; grid is the voting baseline"
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="*", metavar="INPUT", help="a file of detections, or a folder of them")
-    add("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
-    add("--method", choices=("generative", "latent", "vector", "grid"), default="generative", help=_METHODS)
-    add("--pose-error", metavar="auto|METRES", help="auto (the default) estimates it; 0 turns alignment off")
-    add("--base-map", metavar="FILE", help="update this HD map, and write changes.geojson")
-    add("--decisions", metavar="FILE|all", help="a reviewer's decisions on the changes, or all safe ones")
-    add("--lanes", action="store_true", help="also write lanes.geojson, lanelet2.osm and map.xodr")
-    add("--with-guesses", action="store_true", help="make guessed lanes routable too, for simulation")
-    add("--tracks", nargs="+", action="extend", metavar="INPUT", help="other vehicles' tracks, for --lanes")
-    add("--sd-map", metavar="FILE", help="roads as GeoJSON lines, or an OpenStreetMap extract")
-    add("--prior", metavar="NAME|DIR", help="open (the default), nuscenes (non-commercial), or a folder")
-    add("--observed-only", action="store_true", help="leave out the lines that are guesses")
-    add("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help="files of detections, or folders of them")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for map.geojson and map.png")
+    parser.add_argument("--method", choices=_METHODS, default="generative", help=_METHODS_HELP)
+    parser.add_argument("--pose-error", metavar="auto|METRES", help="default: auto; 0 turns alignment off")
+    parser.add_argument("--base-map", metavar="FILE", help="update this HD map, and write changes.geojson")
+    parser.add_argument("--decisions", metavar="FILE|all", help="the changes to accept, or all safe ones")
+    parser.add_argument("--lanes", action="store_true", help="add lanes.geojson, lanelet2.osm and map.xodr")
+    parser.add_argument("--with-guesses", action="store_true", help="make guessed lanes routable too")
+    parser.add_argument("--tracks", nargs="+", action="extend", metavar="INPUT", help="traffic, for --lanes")
+    parser.add_argument("--sd-map", metavar="FILE", help="roads as GeoJSON, or an OpenStreetMap extract")
+    parser.add_argument("--prior", metavar="NAME|DIR", help="open (default), or nuscenes (non-commercial)")
+    parser.add_argument("--observed-only", action="store_true", help="leave out the lines that are guesses")
+    parser.add_argument("--per-drive", action="store_true", help="map each drive alone, into DIR/<drive>/")
     add_place_arguments(parser)
-    add = add_scale_arguments(parser, "drives").add_argument
-    add("--forget", nargs="+", action="extend", metavar="DRIVE", help="remove these drives from the state")
+    group = add_scale_arguments(parser, "drives")
+    group.add_argument("--forget", nargs="+", action="extend", metavar="DRIVE", help="remove from the state")
     add_reader_arguments(parser)
 
 

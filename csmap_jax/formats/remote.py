@@ -3,9 +3,8 @@
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ Wanted = Callable[[str], bool]  # takes a file's path below its folder
 _URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
 _CUT_URL = re.compile(r"(gs|gcs|s3|az|abfs|https?):[/\\]")  # what pathlib makes of one
 _EXTRAS = {"gs": "gcp", "gcs": "gcp", "s3": "aws"}
-_S3_CLIENT: ContextVar[Mapping[str, Any] | None] = ContextVar("s3_client", default=None)
 
 
 def is_url(location: object) -> bool:
@@ -29,16 +27,6 @@ def is_url(location: object) -> bool:
 def absolute(location: PathLike) -> str:
     """A name that does not depend on a worker's current folder."""
     return str(location).rstrip("/") if is_url(location) else str(Path(location).absolute())
-
-
-@contextmanager
-def s3_client(arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Within the block, s3:// is opened with these arguments of boto3's client, such as `region_name`."""
-    token = _S3_CLIENT.set(arguments)
-    try:
-        yield
-    finally:
-        _S3_CLIENT.reset(token)
 
 
 @contextmanager
@@ -122,9 +110,8 @@ def opened(url: str) -> Iterator[tuple[Any, str]]:
     import fsspec
 
     scheme = url.partition(":")[0]
-    options = {"client_kwargs": _S3_CLIENT.get()} if scheme == "s3" and _S3_CLIENT.get() else {}
     try:
-        files, root = fsspec.url_to_fs(url, **options)
+        files, root = fsspec.url_to_fs(url)
     except (ImportError, ValueError) as error:
         hint = f"install csmap-jax with its `{_EXTRAS[scheme]}` extra" if scheme in _EXTRAS else error
         raise CsmapError(f"{url}: cannot open {scheme}:// here: {hint}") from error

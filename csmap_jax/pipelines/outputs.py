@@ -29,18 +29,10 @@ from csmap_jax.records.georeference import Georeference
 
 _POSES = ("poses.csv", "poses.corrected.csv")
 _SHARED = ("config.json", "report.html", "lanelet2.osm", "map_projector_info.yaml", "scores.json")
-_OWN = {
-    "map": (
-        *("map.geojson", "map.wgs84.geojson", "map.png", "map.tif", "map.tif.aux.xml", "map.xodr"),
-        *("lanes.geojson", "lanes.osm", "changes.geojson", "quality.json", ".map-edition", *_POSES),
-    ),
-    "centerlines": (
-        "centerlines.geojson",
-        "centerlines.wgs84.geojson",
-        "centerlines.png",
-        ".centerlines-edition",
-    ),
-}
+_OF_MAP = ("map.tif", "map.tif.aux.xml", "map.xodr", "lanes.geojson", "lanes.osm", "changes.geojson")
+_OF_EACH = ("{}.geojson", "{}.wgs84.geojson", "{}.png", ".{}-edition")
+_OWN = {stem: [name.format(stem) for name in _OF_EACH] for stem in ("map", "centerlines")}
+_OWN["map"] += [*_OF_MAP, *_POSES, "quality.json"]
 
 
 def local_results(out: PathLike) -> AbstractContextManager[Path]:

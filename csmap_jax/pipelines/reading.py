@@ -5,7 +5,7 @@ import mimetypes
 import os
 import posixpath
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -25,7 +25,7 @@ from csmap_jax.formats.remote import PathLike
 from csmap_jax.records import Drive, Track
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.scale.executors import Executor
-from csmap_jax.scale.frames import PackedDrive, pack_drive
+from csmap_jax.scale.frames import pack_drive
 from csmap_jax.scale.revisions import reconcile, store_tracks
 from csmap_jax.scale.state import State
 from csmap_jax.vector import screening
@@ -42,7 +42,7 @@ class RemoteFile(NamedTuple):
 
 class Batch(NamedTuple):
     georeference: Georeference | None = None
-    drives: Sequence[PackedDrive] = ()
+    content: Any = ()  # packed drives, or tracks by city
     fault: str | None = None  # why there was nothing to read
 
 
@@ -58,39 +58,40 @@ def add_drives(
     state: State, inputs: DriveInputs, poses: PathLike | None, files: FileSettings, executor: Executor
 ) -> None:
     """Screens the drives and adds them, in place of any frames that they correct."""
-    reader, added, faults = _Reader(executor, files, poses and remote.absolute(poses)), 0, []
-    for batch in reader.batches(as_list(inputs), state):
-        faults.append(batch.fault)
-        if not batch.fault:
-            state.place = state.place.after(batch.georeference)
-            added += sum(map(state.add_drive, batch.drives))
-    if all(faults):
-        raise NothingToRead(faults[0])
-    _LOG.info("added %d new frames", added)
+    batches = _Reader(executor, files, poses and remote.absolute(poses)).batches(as_list(inputs), state)
+    _add(state, batches, lambda drives: sum(map(state.add_drive, drives)), "frames")
     reconcile(state)
 
 
 def add_tracks(state: State, inputs: TrackInputs, files: FileSettings) -> None:
     from csmap_jax.formats.tracks.reader import find_track_files, read_files  # It is slow to import.
 
-    items, added, faults = as_list(inputs), 0, []
+    def read(batch: list[InputFile]) -> Batch:
+        try:
+            reading = read_files(batch, state.place.for_reading, files)
+        except NothingToRead as error:
+            return Batch(fault=str(error))
+        return Batch(reading.georeference, reading.cities)
+
+    items = as_list(inputs)
+    if all(isinstance(item, Track) for item in items):
+        return _LOG.info("added %d new tracks", store_tracks(state, {None: items}))
     with ExitStack() as downloads:
-        if all(isinstance(item, Track) for item in items):
-            added, batches = store_tracks(state, {None: items}), []
-        else:
-            paths = [downloads.enter_context(remote.local_copy(path, _is_data)) for path in items]
-            batches = list(in_batches(find_track_files(paths, files), files))
-        for batch in batches:
-            try:
-                reading = read_files(batch, state.place.for_reading, files)
-            except NothingToRead as error:
-                faults.append(error)
-                continue
-            state.place = state.place.after(reading.georeference)
-            added += store_tracks(state, reading.cities)
-    if faults and len(faults) == len(batches):
-        raise faults[0]
-    _LOG.info("added %d new tracks", added)
+        paths = [downloads.enter_context(remote.local_copy(path, _is_data)) for path in items]
+        batches = map(read, in_batches(find_track_files(paths, files), files))
+        _add(state, batches, partial(store_tracks, state), "tracks")
+
+
+def _add(state: State, batches: Iterable[Batch], store: Callable[[Any], int], noun: str) -> None:
+    added, faults = 0, []
+    for batch in batches:
+        faults.append(batch.fault)
+        if not batch.fault:
+            state.place = state.place.after(batch.georeference)
+            added += store(batch.content)
+    if all(faults):
+        raise NothingToRead(faults[0])
+    _LOG.info("added %d new %s", added, noun)
 
 
 @dataclass(eq=False)

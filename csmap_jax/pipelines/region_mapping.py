@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
     from csmap_jax.generative.method import Method
 
 _SD_MAP_NEAR = 100.0  # metres
+_SIGHT = 6.0  # metres around a busy region; the frames that see them see enough of its halo
 Inputs = tuple[tuple[float, float], Sequence[Points]]  # the anchor of the grids, and the SD map's roads
 
 
@@ -71,7 +72,6 @@ class Mapper:
 
     @property
     def halo(self) -> float:
-        """The same for every method, so that they all observe the same lines."""
         return self.settings.regions.halo
 
     @cached_property
@@ -114,7 +114,8 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(mapper, inputs, "mapped")
+    sight = _SIGHT if city.busy and not mapper.generative else None  # The prior needs the whole halo.
+    parts = city.each_region(mapper, inputs, "mapped", sight)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

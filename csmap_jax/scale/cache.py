@@ -16,10 +16,7 @@ _ONE = "FROM results WHERE kind = ? AND digest = ?"
 
 
 class Cache:
-    """New results wait in files until the run commits, so those of a killed run are not lost.
-
-    Several threads may call `put` at once.
-    """
+    """New results wait in files until the run commits, so those of a killed run are not lost."""
 
     def __init__(self, sql: Callable[..., sqlite3.Cursor], folder: Path):
         self._sql, self._uncommitted, self._used = sql, folder / ".uncommitted-results", set[Key]()

@@ -3,7 +3,7 @@
 import copy
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,10 +16,10 @@ from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.lattice import Lattice, Square
-from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, PoseCorrections, Track, earliest
+from csmap_jax.records.drives import if_stated
 from csmap_jax.scale.executors import Executor, Stage, Task
-from csmap_jax.scale.frames import HEIGHT, POSE, RANGE, TIME, Drives
+from csmap_jax.scale.frames import HEIGHT, POSE, TIME, Drives
 from csmap_jax.scale.serialisation import pack_typed, unpack_typed
 from csmap_jax.scale.state import State
 
@@ -49,6 +49,7 @@ class City:
         self.given = self.frames = state.frames(name, only)
         self.schema, self.drive_names = self.given.schema, [only] if only else state.drive_names(name)
         self.corrections: Sequence[PoseCorrections] = ()
+        self._paths = list(Drives(self.given))
 
     def corrected(self, corrections: Sequence[PoseCorrections]) -> "City":
         """The city with a correction for each of its `paths`, and without the frames that they leave out."""
@@ -75,24 +76,28 @@ class City:
         return float(x), float(y)
 
     @cached_property
+    def busy(self) -> bool:
+        squares = Lattice(self.anchor, _SIZE).square_of(self.given.poses[:, :2]) @ [1, 1j]
+        return bool(np.unique(squares, return_counts=True)[1].max(initial=0) > _BUSY)
+
+    @cached_property
     def region_size(self) -> float:
         """Small regions cost a quarter more in all, and make each new drive about half as costly."""
-        squares = Lattice(self.anchor, _SIZE).square_of(self.given.poses[:, :2]) @ [1, 1j]
-        busy = np.unique(squares, return_counts=True)[1].max(initial=0) > _BUSY
-        return self.settings.regions.size or (_SIZE / 2 if busy else _SIZE)
+        return self.settings.regions.size or (_SIZE / 2 if self.busy else _SIZE)
 
     def lattice(self, halo: float = 0.0) -> Lattice:
         return Lattice(self.anchor, self.region_size, halo)
 
-    def paths(self) -> Iterator[Drive]:
+    def paths(self) -> list[Drive]:
         """Each drive that has frames, with its poses as given and without its detections."""
-        return iter(Drives(self.given))
+        return self._paths
 
     def driven_paths(self) -> list[Track]:
         """Where each vehicle drove, by its corrected poses."""
+        own = ((name, self.frames.headers[rows]) for name, rows in self.frames.by_drive())
         return [
-            Track(drive.name, drive.poses[:, :2], drive.times, drive=drive.name, heights=drive.heights)
-            for drive in Drives(self.frames)
+            Track(name, rows[:, POSE][:, :2], rows[:, TIME], drive=name, heights=if_stated(rows[:, HEIGHT]))
+            for name, rows in own
         ]
 
     def tracks(self) -> list[Track]:
@@ -122,8 +127,7 @@ class City:
         gets the frames that see its halo or, with `sight`, only those that see that many metres of it.
         """
         lattice = self.lattice(stage.halo)
-        corners = footprints(self.frames.poses, self.frames.headers[:, RANGE])
-        seen = self.lattice(stage.halo if sight is None else sight).touching(corners.min(1), corners.max(1))
+        seen = self.lattice(stage.halo if sight is None else sight).touching(*self.frames.views)
         tasks = [Task(self.frames[rows], lattice.region(one), inputs(one)) for one, rows in seen.items()]
         packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")

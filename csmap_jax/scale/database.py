@@ -34,8 +34,7 @@ _SCHEMA = (
 def connect(path: Path | None) -> Iterator[sqlite3.Connection]:
     """Opens the file, or a temporary one, and raises SQLite's errors as `CsmapError`."""
     try:
-        database = sqlite3.connect(path or "", _LOCK_TIMEOUT, isolation_level=None, check_same_thread=False)
-        with closing(database):
+        with closing(sqlite3.connect(path or "", _LOCK_TIMEOUT, isolation_level=None)) as database:
             yield database
     except sqlite3.Error as error:
         raise CsmapError(_explained(error, path)) from error

@@ -2,10 +2,10 @@
 
 import functools
 import gc
+import itertools
 import pickle
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -13,12 +13,15 @@ import cloudpickle
 
 from csmap_jax import runtime, workers
 from csmap_jax.errors import with_warnings
+from csmap_jax.formats import remote
 from csmap_jax.records import Drive, Region
 from csmap_jax.scale.frames import Drives, Frames, Load, PackedDrive
 from csmap_jax.scale.serialisation import pack_typed
 
 _WORTH_WORKERS = 2000  # frames; fewer are mapped by the time that a worker has started
+_READ_AHEAD = 2**18  # bytes, which hold about one pass through a region
 Done = Callable[[int, bytes], None]  # takes a task's number, and what its `run` returned
+Span = tuple[str, int, int]  # a file or URL, and the start and size of one frame's detections in it
 loaded = functools.lru_cache(1)(pickle.loads)  # A stage may load a prior, which later regions need too.
 
 
@@ -71,33 +74,40 @@ class Executor:
         return drives
 
     def run_regions(self, stage: Stage, tasks: Sequence[Task], load: Load, done: Done) -> None:
+        if stage.fingerprint is None:
+            for number, task in enumerate(tasks):
+                done(number, task.run(stage, load))
+            return
         if self._processes == 1 or sum(len(task.frames) for task in tasks[1:]) > _WORTH_WORKERS:
             workers.start(self._processes)
         pickled = functools.cache(lambda: cloudpickle.dumps(stage))
 
-        def run(number: int, in_worker: bool) -> None:
-            task = tasks[number]
+        def call(number: int, in_worker: bool) -> Callable[[], bytes]:
+            """A worker gets the detections as a file, so that it too holds only one drive at a time."""
             if not in_worker:
-                return done(number, task.run(stage, load))
-            with spooled((frame, b"".join(load([frame]))) for frame in task.frames.ids.tolist()) as spool:
-                return done(number, workers.submit(task.run, pickled(), spool)())
+                return functools.partial(tasks[number].run, stage, load)
+            ids = tasks[number].frames.ids.tolist()
+            spans = dict(zip(ids, write_spans(f"{folder}/{number}", load(ids)), strict=True))
+            return functools.partial(tasks[number].run, pickled(), functools.partial(read_spans, spans))
 
-        largest_first = sorted(range(len(tasks)), key=lambda number: -len(tasks[number].frames))
-        workers.share_out(run, largest_first, alone=stage.fingerprint is None)
+        def finish(number: int, data: bytes) -> None:
+            Path(folder, str(number)).unlink(missing_ok=True)
+            done(number, data)
+
+        with tempfile.TemporaryDirectory(prefix="csmap-") as folder:
+            workers.share_out(sorted(range(len(tasks)), key=lambda n: -len(tasks[n].frames)), call, finish)
         runtime.release_freed_memory()
 
 
-@contextmanager
-def spooled(detections: Iterable[tuple[int, bytes]]) -> Iterator[Load]:
-    """Puts frames' detections into a temporary file, so that a worker too holds only one drive at a time."""
-    with tempfile.TemporaryDirectory(prefix="csmap-") as folder:
-        with (path := Path(folder, "detections")).open("wb") as file:
-            spans = {frame: (file.tell(), file.write(data)) for frame, data in detections}
-        yield functools.partial(_read_spans, path, spans)
+def write_spans(location: str, detections: Iterable[bytes]) -> list[Span]:
+    with remote.opened(location) as (files, path), files.open(path, "wb") as file:
+        return [(location, file.tell(), file.write(data)) for data in detections]
 
 
-def _read_spans(path: Path, spans: dict[int, tuple[int, int]], ids: Sequence[int]) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        for start, size in map(spans.__getitem__, ids):
-            file.seek(start)
-            yield file.read(size)
+def read_spans(spans: Mapping[int, Span], ids: Sequence[int]) -> Iterable[bytes]:
+    """With the spans by frame id, this is a `Load`."""
+    for location, own in itertools.groupby(map(spans.__getitem__, ids), lambda span: span[0]):
+        with remote.opened(location) as (files, path), files.open(path, block_size=_READ_AHEAD) as file:
+            for _, start, size in own:
+                file.seek(start)
+                yield file.read(size)

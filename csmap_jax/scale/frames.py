@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from csmap_jax.geometry.poses import footprints
 from csmap_jax.records import Drive, Schema
 from csmap_jax.records.drives import if_stated
 from csmap_jax.scale.serialisation import pack
@@ -70,6 +71,12 @@ class Frames:
     @property
     def poses(self) -> Float[np.ndarray, "frames 3"]:
         return self.headers[:, POSE]
+
+    @functools.cached_property
+    def views(self) -> tuple[Float[np.ndarray, "frames 2"], Float[np.ndarray, "frames 2"]]:
+        """The lower and upper corners of a rectangle around what each frame sees."""
+        corners = footprints(self.poses, self.headers[:, RANGE]).swapaxes(0, 1).copy()
+        return corners.min(axis=0), corners.max(axis=0)
 
     def by_drive(self) -> Iterator[tuple[str, slice]]:
         ends = [0, *(np.flatnonzero(self.names[1:] != self.names[:-1]) + 1).tolist(), len(self)]

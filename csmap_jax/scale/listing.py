@@ -1,16 +1,13 @@
 """What a state folder holds, for `csmap inspect`. The file is only read, whatever its version."""
 
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from csmap_jax.errors import CsmapError
 from csmap_jax.formats.georeference import Place
 from csmap_jax.formats.parsing.text import PathLike
+from csmap_jax.report.layers import time_text
 from csmap_jax.scale import database
 from csmap_jax.scale.serialisation import unpack
-
-_UNIX_TIMES = (1e8, 1e10)  # seconds, from 1973 to 2286
 
 
 def is_state(path: PathLike) -> bool:
@@ -21,8 +18,6 @@ def is_state(path: PathLike) -> bool:
 def describe_state(path: PathLike) -> dict[str, Any]:
     """The state's version, coordinate system, drives and tracks, as values that JSON can hold."""
     file = _file(path)
-    if not file.is_file():
-        raise CsmapError(f"{path} is not a state: it has no {database.FILE_NAME}")
     facts: dict[str, Any] = {"path": str(file), "bytes": file.stat().st_size, "crs": None, "cities": []}
     with database.connect(file) as connection:
         sql = connection.execute
@@ -57,16 +52,12 @@ def state_lines(facts: dict[str, Any]) -> list[str]:
         name = city["name"] or "no city"
         lines.append(f"{name}: {len(drives)} drives, {frames} frames, {city['tracks']} tracks")
         for drive in drives:
-            span = f", {_time(drive['first_time'])} to {_time(drive['last_time'])}" if drive["frames"] else ""
-            lines.append("  {name}: {frames} frames, {detections} detections".format(**drive) + span)
+            span = " to ".join(
+                time_text(drive[end]) for end in ("first_time", "last_time") if drive["frames"]
+            )
+            lines.append("  {name}: {frames} frames, {detections} detections, ".format(**drive) + span)
     return lines if facts["cities"] else [*lines, "it holds no drives and no tracks"]
 
 
 def _file(path: PathLike) -> Path:
     return Path(path) if Path(path).name == database.FILE_NAME else Path(path, database.FILE_NAME)
-
-
-def _time(seconds: float) -> str:
-    if _UNIX_TIMES[0] < seconds < _UNIX_TIMES[1]:
-        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    return f"{seconds:g} s"

@@ -5,7 +5,7 @@ past the border, and the second adds only what is missing. So even a line along 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -13,6 +13,7 @@ import shapely
 from jaxtyping import Bool
 from scipy.spatial import KDTree
 
+from csmap_jax import workers
 from csmap_jax.geometry import chains, polyline
 from csmap_jax.geometry.joining import Part, join_parts
 from csmap_jax.geometry.lattice import Lattice, Square
@@ -33,7 +34,14 @@ def join_regions(
 ) -> tuple[MapLine, ...]:
     """One set of lines from each square's, sorted by class."""
     schema = schema.joined(Schema.of({line.class_name for lines in parts.values() for line in lines}))
-    return tuple(line for name in schema.names for line in _of_class(parts, lattice, name, schema.kind(name)))
+
+    def call(name: str, _: bool) -> Callable[[], list[MapLine]]:
+        own = {square: [line for line in lines if line.class_name == name] for square, lines in parts.items()}
+        return lambda: list(_of_class(own, lattice, schema.kind(name)))
+
+    joined = dict[str, list[MapLine]]()
+    workers.share_out(schema.names, call, joined.__setitem__)
+    return tuple(line for name in schema.names for line in joined[name])
 
 
 def join_areas(parts: Mapping[Square, Areas], lattice: Lattice) -> dict[str, tuple[shapely.Polygon, ...]]:
@@ -47,16 +55,14 @@ def join_areas(parts: Mapping[Square, Areas], lattice: Lattice) -> dict[str, tup
     return {name: tuple(polygon for polygon in polygons if polygon.area) for name, polygons in whole.items()}
 
 
-def _of_class(
-    parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice, name: str, kind: str
-) -> Iterator[MapLine]:
+def _of_class(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice, kind: str) -> Iterator[MapLine]:
     pieces, outlines = defaultdict[Square, list[Part]](list), defaultdict[Square, list[MapLine]](list)
     for square in sorted(parts):
         core = lattice.region(square).core
         around = [(square[0] + i, square[1] + j) for i, j in product((-1, 0, 1), repeat=2) if i or j]
         drawn = np.vstack([np.zeros((0, 3)), *(piece.xyz for other in around for piece in pieces[other])])
         tree, taken = KDTree(drawn[:, :2]), [line for other in around for line in outlines[other]]
-        for line in (line for line in parts[square] if line.class_name == name):
+        for line in parts[square]:
             if kind != "line" and chains.is_ring(line.points):
                 near = _inside(line.points.mean(axis=0, keepdims=True), core, OVERLAP)[0]
                 if near and not any(_same_outline(line, other) for other in taken):

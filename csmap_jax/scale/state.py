@@ -5,7 +5,6 @@ A run is one transaction, so a failed one changes nothing. A run without `--stat
 
 import hashlib
 import sqlite3
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
@@ -67,11 +66,10 @@ class LazyTracks(Sequence[Track]):
 
 
 class State:
-    """`facts` are values kept by name. Several threads may call `detections`; all else belongs to one."""
+    """`facts` are further values that it keeps, by name."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path | None):
-        self._connection, self._lock = connection, threading.Lock()
-        self.sql, self.persistent = connection.execute, path is not None
+        self._connection, self.sql, self.persistent = connection, connection.execute, path is not None
         self.cache = None if path is None else Cache(self.sql, path.parent)
         self.recall = self.cache.recall if self.cache else None
         self.forgetting = False  # whether to drop all that earlier runs derived and this one does not need
@@ -136,10 +134,9 @@ class State:
         drives, ids, counts, contents, headers = (table[column].copy() for column, _ in _FRAME_ROW)
         return Frames(city, schema, drives, ids, counts, contents, headers.view("<f8").reshape(-1, HEADER))
 
-    def detections(self, ids: Sequence[int]) -> list[bytes]:
+    def detections(self, ids: Sequence[int]) -> Iterator[bytes]:
         query = "SELECT data FROM json_each(?) wanted CROSS JOIN detections ON detections.id = wanted.value"
-        with self._lock:
-            return [data for (data,) in self.sql(query, (str(list(ids)),))]
+        return (data for (data,) in self.sql(query, (str(list(ids)),)))
 
     def add_tracks(self, city: str | None, tracks: Iterable[Track]) -> int:
         """Returns how many were new. A track is identified by its positions and times, not by its name."""

@@ -113,7 +113,7 @@ def test_an_unknown_name_removes_nothing_and_the_last_drive_leaves_an_empty_map(
         csmap_jax.map(streets[0], forget=["drive-0"])
     assert state_lines(describe_state(tmp_path / "s"))[1:] == [
         "Ulm: 1 drives, 55 frames, 0 tracks",
-        "  drive-0: 55 frames, 110 detections, 0 s to 27 s",
+        "  drive-0: 55 frames, 110 detections, 0.0 s to 27.0 s",
     ]
     assert is_state(tmp_path / "s") and not is_state(tmp_path)
     words = ["map", f"--state={tmp_path}/s", f"--out={tmp_path}/out", "--method=grid", "--forget", "drive-0"]

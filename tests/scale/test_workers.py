@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import threading
 
 import jax
 import pytest
@@ -23,13 +22,8 @@ def stopped_afterwards():
 
 def test_items_are_shared_with_a_worker_whose_warnings_come_back():
     workers.start(2)
-    pids, worker_has_run = {}, threading.Event()
-
-    def work(item, in_worker):
-        pids[item] = workers.submit(os.getpid)() if in_worker else worker_has_run.wait() and os.getpid()
-        worker_has_run.set()
-
-    workers.share_out(work, range(8))
+    pids = {}
+    workers.share_out(range(8), lambda item, in_worker: os.getpid, pids.__setitem__)
     assert sorted(pids) == list(range(8)) and os.getpid() in pids.values() and len(set(pids.values())) == 2
     with pytest.warns(CsmapWarning, match="from afar"):
         workers.submit(warn, "from afar")()
@@ -40,12 +34,9 @@ def test_a_worker_makes_the_same_map_and_picture_beside_an_accelerator(
 ):
     options = {"method": "grid", "pose_error": 0, "config": {"regions.size": 100}}
     workers.start(2)
-    found_by_workers, submit = [], workers.submit
+    found_by_workers, send = [], workers._send
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(workers, "submit", lambda *call: found_by_workers.append(call) or submit(*call))
-    monkeypatch.setattr(
-        workers, "share_out", lambda work, items, alone: [work(item, not alone) for item in items]
-    )
+    monkeypatch.setattr(workers, "_send", lambda call: found_by_workers.append(call) or send(call))
     found = csmap_jax.map(streets, tmp_path, **options)
     monkeypatch.undo()
     assert len(found_by_workers) > 3 and (tmp_path / "map.png").stat().st_size > 10_000
@@ -66,13 +57,13 @@ def test_an_error_is_raised_here_and_ends_the_workers():
 
     workers.start(2)
     with pytest.raises(CsmapError, match="no good"):
-        workers.share_out(work, range(5))
+        workers.share_out(range(5), work, print)
     assert workers.submit(os.getpid)() == os.getpid()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fork", [False, True])
-@pytest.mark.parametrize(("end", "status"), [("os.kill(os.getpid(), 9)", -9), ("workers.stop()", 0)])
+@pytest.mark.parametrize(("end", "status"), [("os.kill(os.getpid(), 9)", -9), ("workers.stop()", 0), ("", 0)])
 def test_a_worker_that_showed_progress_ends_with_its_run(end, status, fork):
     program = f"""
 import os
