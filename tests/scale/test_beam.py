@@ -139,7 +139,7 @@ def test_results_that_do_not_arrive_are_an_error(lost, count, folder, tmp_path, 
     """Without "launched", the workers see what those see that do not share the launcher's folder."""
     put = BeamExecutor.put
     monkeypatch.setattr(
-        BeamExecutor, "put", lambda at, name, value: name.endswith(lost) or put(at, name, value)
+        BeamExecutor, "put", lambda at, name, value: put(at, "lost" if name.endswith(lost) else name, value)
     )
     with pytest.raises(CsmapError, match=f"only {count}results.*every worker share"):
         csmap_jax.map(folder, tmp_path / "out", beam=[], **OPTIONS)
