@@ -92,8 +92,9 @@ def _placed(points: np.ndarray, degrees: Georeference | None, exact: Any = False
 
 
 def _geometry(kind: str, parts: list[Any]) -> dict[str, Any]:
-    several = len(parts) != 1
-    return {"type": "Multi" * several + kind, "coordinates": parts if several else parts[0]}
+    if len(parts) == 1:
+        return {"type": kind, "coordinates": parts[0]}
+    return {"type": f"Multi{kind}", "coordinates": parts}
 
 
 def _features(vector_map: VectorMap, degrees: Georeference | None) -> Iterator[dict[str, Any]]:

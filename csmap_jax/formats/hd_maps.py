@@ -98,8 +98,8 @@ def read_survey(
                 found = found.transformed(partial(reproject, source=own.crs, target=georeference.crs))
         found = replace(found, georeference=georeference or found.georeference)
     refuse_strays(found, path)
-    has_stops = any(line.class_name == "stop_line" for line in found.lines)
-    return replace(found, schema=found.schema.joined(Schema.of(["stop_line"] * has_stops)))
+    stops = Schema.of({line.class_name for line in found.lines} & {"stop_line"})
+    return replace(found, schema=found.schema.joined(stops))
 
 
 @contextmanager

@@ -15,9 +15,8 @@ from csmap_jax.records.lanes import KMH, SIDES, Bound, BoundKind, Lane, LaneGrap
 from csmap_jax.records.maps import Rule
 
 LANE_CLASSES = ("centerline", "other_lane", "bound")
-_NESTED: dict[str, Any] = dict.fromkeys(("successors", "osm_nodes", "osm_ways"), list[Any])
-_NESTED |= dict.fromkeys(("osm_tags", "osm_centerline"), dict[str, Any])
-_NESTED |= {"osm_node_tags": dict[str, dict[str, str]]}
+_NESTED: dict[str, Any] = dict.fromkeys(("successors", "osm_nodes", "osm_ways"), list[str | int | float])
+_NESTED |= {"osm_tags": dict, "osm_centerline": dict, "osm_node_tags": dict[str, dict[str, str]]}
 _LINKS = [f"{side}_{what}" for side in SIDES for what in ("neighbour", "bound", "bound_reversed")]
 # The properties that are a field of `Lane`, with that field and its type.
 _FIELDS: dict[str, tuple[str, Any]] = {
@@ -41,6 +40,8 @@ def with_nested(properties: Mapping[str, Any]) -> dict[str, Any]:
             found[name] = msgspec.convert(value, _NESTED[name] | None)
         except msgspec.MsgspecError as error:
             raise CsmapError(f"its property {name} is damaged: {error}") from None
+    if found.get("osm_centerline"):
+        found["osm_centerline"] = with_nested(found["osm_centerline"])
     unset = {name for name in found if found[name] is None and (name in _NESTED or name.startswith("osm_"))}
     return {name: value for name, value in found.items() if name not in unset}
 

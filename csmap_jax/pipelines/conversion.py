@@ -76,7 +76,7 @@ def convert(
         raise CsmapError(f"--near cuts a map, but {out.name} is not one: write a .geojson file")
     one_file = out.suffix.lower() == ".jsonl"
     folder, config_name = (out.parent, f"{out.stem}.config.json") if one_file else (out, "config.json")
-    destination = Destination(folder, [config_name, *[out.name] * one_file], inputs=given)
+    destination = Destination(folder, [config_name, out.name] if one_file else [config_name], inputs=given)
     drives, georeference = read_located_drives(inputs, poses=poses, origin=origin, crs=crs, config=resolved)
     with destination.writing() as stage:
         for name, members in ({out.name: drives} if one_file else _by_file(drives)).items():

@@ -84,7 +84,7 @@ def _wanted_ids(vector_map: VectorMap) -> set[str]:
         origins += [lane.left.properties, lane.right.properties, lane.properties.get("osm_centerline", {})]
     for origin in origins:
         names += [*map(origin.get, ("osm_way", "osm_relation", "osm_node")), *origin.get("osm_nodes", ())]
-    return {x for x in map(str, set(names)) if re.fullmatch("-?[1-9][0-9]{0,18}", x) and abs(int(x)) < 2**63}
+    return {x for x in map(str, names) if re.fullmatch("-?[1-9][0-9]{0,18}", x) and abs(int(x)) < 2**63}
 
 
 def _drawn_lines(vector_map: VectorMap) -> Iterator[MapLine]:

@@ -107,13 +107,13 @@ def read_lane(lanelet: Tagged) -> dict[str, Any]:
     """The fields of a `Lane` that a lanelet's tags state."""
     use, turn = use_of(lanelet), lanelet.tag("turn_direction")
     restricted = use in VEHICLE_USES and any(key.startswith("participant") for key in lanelet.tags)
-    allowed = lanelet.tag("participant:vehicle", lanelet.tag("participant:vehicle:bus") * (use == "bus_lane"))
+    buses = lanelet.tag("participant:vehicle:bus") if use == "bus_lane" else ""
     return {
         "use": use,
         "two_way": (lanelet.tag("one_way") or lanelet.tag("one_way:vehicle")) in _NO,
         "speed_limit": speed(lanelet.tag("speed_limit:vehicle") or lanelet.tag("speed_limit")),
         "turn": turn if turn in get_args(Turn) else None,
-        "routable": not restricted or allowed in _YES,
+        "routable": not restricted or lanelet.tag("participant:vehicle", buses) in _YES,
         "routes": tuple(map(int, re.findall(r"\b\d{1,18}\b", lanelet.tag("routes")))),
         "source": "surveyed",
     } | _support(lanelet, get_args(LaneSource), "support")

@@ -50,9 +50,9 @@ def _like(original: dict[str, Any], line: MapLine, confirmed: bool = True) -> di
     """The feature, with the properties that say what supports `line`."""
     given = values.fields(original, "a feature").get("properties", {"class": line.class_name})
     support = {"source": line.source, "confidence": round(line.confidence, 4), "drives": line.drives}
-    renewed = support if line.source != "base" else ("source", *["drives"] * bool(line.seen_by))
+    renewed = support if line.source != "base" else ("source", "drives") if line.seen_by else ("source",)
     kept = {k: v for k, v in given.items() if values.key(k) not in (*renewed, values.key(CONFIRMED))}
-    names = ("original_source", "base_id", *[CONFIRMED] * confirmed)
+    names = ("original_source", "base_id", CONFIRMED) if confirmed else ("original_source", "base_id")
     kept |= {name: line.properties[name] for name in names if name in line.properties}
     properties = kept | {name: value for name, value in support.items() if name not in kept}
     return {k: v for k, v in original.items() if values.key(k) != "properties"} | {"properties": properties}

@@ -155,7 +155,7 @@ def _split_lanelet(draft: Draft, lanelet: Lanelet, second: dict[str, str]) -> No
 def _name_both(draft: Draft, key: Key, twin: str) -> None:
     """Makes each rule or area that names an element name its twin too."""
     for user in (user for user in draft.users(*key) if user.tag("type") != "lanelet"):
-        pairs = ([member] + [(*member[:2], twin)] * (member[1:] == key) for member in user.members)
+        pairs = ([member, (*member[:2], twin)] if member[1:] == key else [member] for member in user.members)
         draft.put(replace(user, members=[member for pair in pairs for member in pair]))
 
 
@@ -185,7 +185,8 @@ def remove(draft: Draft, relation: Relation) -> None:
             draft.effects.append(f"takes rule {name} off lanelet {relation.tag('base_id', relation.id)}")
             if not draft.users("relation", name):
                 remove(draft, draft.relation(name))
-    draft.effects.extend([f"removes rule {relation.id}"] * is_rule(relation))
+    if is_rule(relation):
+        draft.effects.append(f"removes rule {relation.id}")
     drop_unused(draft, relation)
 
 

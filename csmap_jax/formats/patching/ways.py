@@ -188,6 +188,7 @@ def _crossing_ways(draft: Draft, outline: MapLine) -> list[str]:
     ways = list(Lanelet.of(draft, name).ways if name else outline.properties["osm_ways"])
     for way in draft.ways_near(outline.xyz, 3.0):
         mark = tagging.read_line(draft.way(way))["class_name"] == tagging.CROSSING_MARK
-        if mark and all(map(is_rule, draft.users("way", way))):
-            ways += [way] * ((draft.line(way) & area).length > draft.line(way).length / 2)
+        is_inside = mark and (draft.line(way) & area).length > draft.line(way).length / 2
+        if is_inside and all(map(is_rule, draft.users("way", way))):
+            ways.append(way)
     return list(dict.fromkeys(ways))
