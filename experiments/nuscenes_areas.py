@@ -11,7 +11,7 @@ from pathlib import Path
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.evaluation.corridor import cut_to_corridor
+from csmap_jax.evaluation.map_frames import cut_to_corridor
 from csmap_jax.formats.destination import Destination
 from csmap_jax.formats.drives.reader import read_drives, write_drives
 from csmap_jax.formats.geojson import write_map
