@@ -33,7 +33,6 @@ from csmap_jax.training.tiles.packing import VectorTile
 from csmap_jax.training.tiles.stream import TileSources
 from experiments import device_check
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 Jitted = type(jax.jit(abs))
 PLATFORMS = ("tpu", "cuda")
 QUICK = csmap_jax.LatentOptimiser(starts=2, iterations=1, selection="posterior")

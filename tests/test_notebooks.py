@@ -27,9 +27,7 @@ def pictures(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_a_notebook_runs_to_as_many_pictures_as_it_stores(path, request):
-    if path.stem == "fine_tuning":
-        request.getfixturevalue("quick_compiles")
+def test_a_notebook_runs_to_as_many_pictures_as_it_stores(path):
     notebook, names = runpy.run_path(str(ROOT / "docs/generate.py"))["run_notebook"](path)
     assert pictures(notebook) == pictures(json.loads(path.read_text()))
     if path.stem in CLAIMS:

@@ -19,7 +19,6 @@ from experiments.studies.__main__ import STUDIES, main
 from experiments.studies.runs import Run
 from experiments.studies.settings import tiny_config
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 CONFIG = Path(__file__).parents[1] / "configs" / "studies.py"
 
 

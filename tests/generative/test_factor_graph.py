@@ -16,7 +16,6 @@ from csmap_jax.generative.parameterisations import make_parameterisation
 from csmap_jax.prior.dit import Condition
 from csmap_jax.prior.samplers import Sampler
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 LOOP = np.array([[0, 1], [1, 2], [2, 3], [0, 3]])
 TRACES = []
 CHUNKS = Chunks(3)  # so that there are two, and the second is padded

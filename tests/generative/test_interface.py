@@ -23,7 +23,6 @@ from csmap_jax.geometry.raster import cell_centres, draw_lines, segments_of
 from csmap_jax.geometry.soft_raster import Detections
 from csmap_jax.pipelines.mapping import run_mapping
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 STREET = [(kind, [(-60, y), (260, y)]) for kind, y in [("boundary", -4), ("divider", 2), ("boundary", 8)]]
 TRUTH = VectorMap(tuple(MapLine(kind, np.array(points, float)) for kind, points in STREET))
 TILE = TileSpec(shape=(96, 32), cell=1.0, line_sigma=1.0)

@@ -156,7 +156,7 @@ def test_the_optimised_latents_are_gaussian(optimised):
 
 
 @pytest.mark.slow
-def test_eight_devices_match_one(random_prior, gap, tmp_path, quick_compiles):
+def test_eight_devices_match_one(random_prior, gap, tmp_path):
     save_prior(tmp_path, random_prior())
     prior, poses = load_prior(tmp_path), np.array([[0.0, 0, 0], [20, 0, 0]])
     scene = observe_scene([gap], prior.spec, load_settings())
@@ -171,11 +171,7 @@ def test_eight_devices_match_one(random_prior, gap, tmp_path, quick_compiles):
         "solve, poses, tiles = pickle.load(open('job', 'rb'))\n"
         "np.save('rasters', solve_graph(solve, load_prior('.'), poses, tiles, Chunks()).rasters)"
     )
-    flags = {
-        "JAX_NUM_CPU_DEVICES": "8",
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0",
-    }
+    flags = {"JAX_NUM_CPU_DEVICES": "8", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | flags, check=True)
     alone = solve_graph(solve, prior, poses, tiles, Chunks()).rasters
     np.testing.assert_allclose(np.load(tmp_path / "rasters.npy"), alone, atol=1e-3)

@@ -14,8 +14,6 @@ from csmap_jax.generative.scene import observe_scene
 from csmap_jax.pipelines.region_mapping import mapping_stage
 from csmap_jax.pipelines.run import Request
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 @pytest.fixture(scope="module")
 def prior(random_prior):

@@ -19,7 +19,6 @@ from csmap_jax.training.tiles.observations import corrupted
 from csmap_jax.training.tiles.packing import KNOWN, OTHER_ROUTE, ROUTE, SD_MAP, VectorTile
 from csmap_jax.training.tiles.stream import TileSources
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 TINY = load_training_settings("tiny")
 SPEC = TINY.prior
 CROSSING = shapely.box(3.2, -4.2, 6.2, 4.2).exterior

@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict, replace
 
 import numpy as np
-import pytest
 
 from csmap_jax.config.prior import PriorSpec
 from csmap_jax.config.training import load_training_settings
@@ -13,8 +12,6 @@ from csmap_jax.prior.store import load_prior
 from csmap_jax.training.starting import resumed_prior
 from csmap_jax.training.workdir import Workdir
 from experiments.prior_report import reconstruct
-
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 
 def resumed(folder, start_from, spec):

@@ -25,8 +25,6 @@ from csmap_jax.prior.model import weights_of
 from csmap_jax.prior.store import describe_prior, load_prior, save_prior
 from csmap_jax.training.losses import autoencoder_loss
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
-
 
 @pytest.fixture(scope="module")
 def tiles(tmp_path_factory):
@@ -42,8 +40,6 @@ def launch(tiles):
         command += [f"--config.{setting}" for setting in (f"data.folder={tiles}", *settings)]
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-        # Six steps take no time: it is all compiling.
-        environment["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         started.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))
