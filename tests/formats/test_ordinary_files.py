@@ -179,7 +179,6 @@ def test_broken_tables_name_the_line(read, old, new, cause):
 @pytest.mark.parametrize(
     ("text", "first"),
     [
-        ("date,time,x,y\n2024-03-01,86399,0,0\n2024-03-02,0,5,0", 86_399),
         ("date,time,x,y\n19700102,235959,0,0\n19700103,000000,5,0", 172_799),
         ("date;time;x;y\n02.01.1970 ; 23:59:59 ;0;0\n03.01.1970 ;\t0:00:00 ;5;0", 172_799),
     ],
@@ -193,6 +192,12 @@ def test_a_log_with_no_dates_is_cut_at_midnight_and_not_joined_backwards(tmp_pat
     clocks = ("23:59:58", "23:59:59", "00:00:00", "00:00:01")
     (tmp_path / "t.csv").write_text("time,x,y\n" + "".join(f"{t},{5 * i},0\n" for i, t in enumerate(clocks)))
     assert [track.xy[:, 0].tolist() for track in read_tracks(tmp_path)[0]] == [[10, 15], [0, 5]]
+
+
+def test_seconds_of_different_days_are_not_interleaved(tmp_path):
+    rows = [f"2024-03-0{day},{600 + i + day / 4},{5 * i},{day}" for day in (1, 2) for i in range(3)]
+    (tmp_path / "t.csv").write_text("\n".join(["date,time,x,y", *rows]))
+    assert [track.xy[:, 1].tolist() for track in read_tracks(tmp_path)[0]] == [[1, 1, 1], [2, 2, 2]]
 
 
 def test_the_decimal_flag_leaves_typed_numbers_alone(scene):

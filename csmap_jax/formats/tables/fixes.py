@@ -177,9 +177,6 @@ def _seconds(table: Table, settings: FileSettings) -> Float[np.ndarray, "rows"] 
         stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
         cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
     seconds = cells.seconds(settings)
-    if np.nanmax(seconds, initial=0) < times.DAY and len(set(table["date"].text)) > 1:  # seconds of the day
-        days = times.from_dates(table["date"].labels(), settings.date_order, table.where) // times.DAY
-        seconds += (days - days.min()) * times.DAY
     if "nanosec" in table and not (table["nanosec"].numbers() > 1e9).any():  # A larger one is the whole time.
         seconds += table["nanosec"].numbers() / 1e9
     if np.isnan(latest := np.fmax.reduce(seconds, initial=np.nan)):

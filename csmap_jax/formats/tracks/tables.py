@@ -24,6 +24,7 @@ _NOT_IN_LANES = re.compile(
 )
 _TRUTH = dict.fromkeys(("true", "t", "1", "yes", "y", "wahr"), True)
 _TRUTH |= dict.fromkeys(("false", "f", "0", "no", "n", "falsch"), False)
+_DATE = re.compile(r"\d+[-./]\d+[-./]\d+|\d{8}")
 _FASTEST = 70.0  # m/s, as the median over the tracks
 _NAMING_ROLES = ("city", "case", "drive", "id", "trip", "part")
 # inD, rounD, exiD, uniD and highD keep classes and the frame rate in files beside the tracks.
@@ -95,6 +96,9 @@ def _tracks_in(
     if "row" in table and not {"id", "trip", "part"} & set(roles):
         distinct = set(zip(*(table[role].labels() for role in (*roles, "row")), strict=True))
         roles += ["row"] * (len(distinct) < len(clock))
+    days = set(table["date"].labels()) if np.nanmax(clock, initial=0) < times.DAY else set()
+    if len(days) > 1 and all(map(_DATE.fullmatch, days)):  # Seconds of the day start anew each day.
+        roles.append("date")
     if "part" in roles:  # A segment or a line may be wholly without times, among others that have them.
         parts = table["part"].labels()
         clock = np.where(np.isin(parts, np.compress(np.isfinite(clock), parts)), clock, 0.0)
