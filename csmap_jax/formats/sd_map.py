@@ -1,4 +1,4 @@
-"""SD maps: road centerlines from GeoJSON, a GeoPackage, a shapefile or OpenStreetMap (XML or PBF)."""
+"""SD maps: road centerlines from GeoJSON, a GeoPackage, a shapefile or OpenStreetMap (XML, PBF or JSON)."""
 
 import re
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import read_osm
-from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes
+from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes, read_json
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import Points
 from csmap_jax.records import DEFAULT_SCHEMA
@@ -41,10 +41,10 @@ def read_sd_map(path: PathLike, georeference: Georeference | None = None) -> lis
 
     A file in longitude and latitude needs the drives' `georeference`.
     """
-    is_pbf = b"OSMHeader" in read_bytes(path, 32)
-    if is_pbf or peek_text(path).startswith("<"):
+    start = "" if (is_pbf := b"OSMHeader" in read_bytes(path, 32)) else peek_text(path, 2**12)
+    if is_pbf or start.startswith("<") or '"elements"' in start:
         # An extract leaves out the nodes beyond its edge, so a way is split where they are missing.
-        ways = _from_pbf(path) if is_pbf else _from_xml(path)
+        ways = (_from_pbf if is_pbf else _from_xml if start.startswith("<") else _from_overpass)(path)
         parts = [way[run] for way in ways for run in runs(np.isfinite(way[:, 0])) if len(way[run]) > 1]
         collection = Collection({}, [Feature({}, [shapely.LineString(part) for part in parts])], WGS84)
     else:
@@ -97,6 +97,19 @@ def _from_xml(path: PathLike) -> list[Points]:
     ways = [way.nodes for way in osm.ways.values() if _is_highway(way.tags)]
     points = osm.of_nodes([node for way in ways for node in way], osm.lonlat)
     return np.split(points, np.cumsum([0, *map(len, ways)]))
+
+
+def _from_overpass(path: PathLike) -> list[Points]:
+    """Overpass JSON, with positions on the ways (`out geom`) or on nodes."""
+    try:
+        elements = [values.fields(item, "an element") for item in read_json(path)["elements"]]
+        nodes = {item["id"]: item for item in elements if item["type"] == "node" and "lat" in item}
+        ways = (item for item in elements if item["type"] == "way" and _is_highway(item.get("tags", {})))
+        lines = (way.get("geometry") or map(nodes.get, way["nodes"]) for way in ways)
+        rows = ([(x["lon"], x["lat"]) if x else (None, None) for x in line] for line in lines)
+        return [values.points(positions, f"{path}: a way's positions") for positions in rows]
+    except (KeyError, TypeError, AttributeError) as error:
+        raise CsmapError(f"{path}: damaged Overpass JSON: {error!r}") from error
 
 
 def _from_pbf(path: PathLike) -> list[Points]:

@@ -131,6 +131,13 @@ def test_sd_maps_as_osm_tools_export_them(tmp_path):
     path = geojson(tmp_path / "sd.geojson", *zip(roads + others, map(HERE.to_lonlat, lines), strict=True))
     np.testing.assert_allclose(read_sd_map(path, HERE), lines[:2], atol=1e-6)
 
+    points = [{"lon": lon, "lat": lat} for lon, lat in HERE.to_lonlat(LINE)]
+    elements = [{"type": "node", "id": index, **point} for index, point in enumerate(points)]
+    for kind, shape in (("highway", {"nodes": [0, 1]}), ("highway", {"geometry": points}), ("railway", {})):
+        elements.append({"type": "way", "tags": {kind: "service"}, **shape})
+    (tmp_path / "overpass.json").write_text(json.dumps({"elements": elements}))
+    np.testing.assert_allclose(read_sd_map(tmp_path / "overpass.json", HERE), [LINE] * 2, atol=1e-6)
+
 
 def test_layer_names_stand_in_for_classes(tmp_path):
     raw = pytest.importorskip("pyogrio.raw", reason="needs the gis extra")

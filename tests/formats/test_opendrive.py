@@ -157,6 +157,12 @@ def test_crosswalks(outline):
     assert shapely.Polygon(ring).symmetric_difference(shapely.box(19, -3, 21, 5)).area < 1e-6
 
 
+def test_an_object_may_lie_beyond_its_roads_end():
+    walk = '<objects><object type="crosswalk" s="103" t="0" length="4" width="8"/></objects>'
+    (ring,) = read(road(more=walk)).curves("ped_crossing")
+    assert shapely.Polygon(ring).bounds == pytest.approx((101, -4, 105, 4))
+
+
 @pytest.mark.parametrize(("height", "dividers"), [(0, 0), (6, 2)])
 def test_roads_cross_at_an_intersection_or_on_a_bridge(height, dividers):
     raised = f'<elevationProfile><elevation s="0" a="{height}"/></elevationProfile>'

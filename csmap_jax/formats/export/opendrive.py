@@ -78,7 +78,9 @@ def _keeps_left(lanes: Sequence[Lane]) -> bool:
 def _add_header(root: Element, vector_map: VectorMap, points: np.ndarray) -> np.ndarray:
     """Returns the offset, which is to be taken from all positions."""
     offset = np.median(points, axis=0).round(-3) * (np.abs(np.median(points, axis=0)).max() > _LARGEST)
-    header = add(root, "header", revMajor=1, revMinor=7, vendor="csmap", version=vector_map.version)
+    bounds = (*points.min(axis=0) - offset, *points.max(axis=0) - offset)
+    extent = dict(zip(("west", "south", "east", "north"), bounds, strict=True))
+    header = add(root, "header", revMajor=1, revMinor=7, vendor="csmap", version=vector_map.version, **extent)
     if (place := vector_map.georeference) is not None:
         SubElement(header, "geoReference").text = pyproj.Proj(place.crs).srs.removesuffix(" +type=crs")
     if offset.any():

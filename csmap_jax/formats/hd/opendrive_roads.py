@@ -67,9 +67,10 @@ class Road:
         return list(map(np.concatenate, zip(*pieces, strict=True)))
 
     def reference_line(self, stations: Stations) -> tuple[Planar, Stations]:
-        """Positions, and headings in radians."""
+        """Positions, and headings in radians. Beyond its ends, the line goes straight on."""
         s, positions, headings = self._table
-        return np.interp(stations, s, positions), np.angle(np.interp(stations, s, headings))
+        ahead, beyond = np.interp(stations, s, headings), stations - stations.clip(s[0], s[-1])
+        return np.interp(stations, s, positions) + beyond * ahead, np.angle(ahead)
 
     def surface(self, stations: Stations, offsets: np.ndarray | float) -> Float[np.ndarray, "*lines n 3"]:
         """The points of the road at these s and t."""
