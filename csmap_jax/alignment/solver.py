@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from csmap_jax.geometry.robust import tls_weights
+from csmap_jax.geometry.robust import RobustFit, graduate
 
 _LAST_MU = 0.1  # GNC stops here, where its loss is still heavy-tailed and not yet truncated sharply
 _FULL_WEIGHT = 0.55  # the residual up to which a factor keeps its weight, as a share of that at its knee
@@ -33,16 +33,20 @@ def solve(
 ) -> Float[Any, "_unknowns"]:
     """The best x. It reweights for each softness of the `schedule`. A large one makes the loss convex."""
     xp = factors[0].residual.__array_namespace__()
-    x = xp.zeros(unknowns)
-    for softness in schedule:
-        mu, weighted = _LAST_MU / softness, []
-        threshold = _FULL_WEIGHT * (1 + 1 / mu) ** 0.5
-        for columns, jacobian, residual, knee in factors:
-            squared = ((residual + (jacobian * x[columns][:, None]).sum(-1)) ** 2).sum(1) / knee
-            root = tls_weights(squared, mu, threshold).clip(_LEAST_WEIGHT)[:, None] ** 0.5
-            weighted.append(Factors(columns, root[..., None] * jacobian, root * residual))
-        x = _by_factorising(weighted, unknowns) if xp is np else _by_conjugate_gradients(weighted, unknowns)
-    return x
+    sizes = np.cumsum([len(part.residual) for part in factors])
+
+    def squared(x: Any) -> Any:
+        moved = (f.residual + (f.jacobian * x[f.columns][:, None]).sum(-1) for f in factors)
+        return xp.concatenate([(r**2).sum(1) / f.knee for r, f in zip(moved, factors, strict=True)])
+
+    def least_squares(weights: Any) -> Any:
+        roots = zip(factors, xp.split(weights.clip(_LEAST_WEIGHT)[:, None] ** 0.5, sizes[:-1]), strict=True)
+        weighted = [Factors(f.columns, root[..., None] * f.jacobian, root * f.residual) for f, root in roots]
+        return (_by_factorising if xp is np else _by_conjugate_gradients)(weighted, unknowns)
+
+    losses = [(_LAST_MU / softness, _FULL_WEIGHT * (1 + softness / _LAST_MU) ** 0.5) for softness in schedule]
+    start = RobustFit(xp.zeros(unknowns), 1.0)
+    return graduate(least_squares, squared, losses.__getitem__, start, len(losses)).coefficients
 
 
 def _by_factorising(factors: Sequence[Factors], unknowns: int) -> np.ndarray:

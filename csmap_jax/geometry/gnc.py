@@ -1,24 +1,14 @@
 """The robust fit of a Chebyshev landmark by GNC-TLS, as a differentiable JAX function."""
 
 from functools import partial
-from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from csmap_jax.geometry import chebyshev
-from csmap_jax.geometry.robust import tls_weights
-
-_SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
-
-
-class RobustFit(NamedTuple):
-    coefficients: Float[Array, "terms 2"]
-    inliers: Float[Array, "n"]  # 1 for an inlier, 0 for an outlier or padding
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
+from csmap_jax.geometry.robust import RobustFit, graduate
 
 
 @partial(jax.jit, static_argnames="max_order")
@@ -57,25 +47,15 @@ def fit_curve(
 
     fixed_design, fixed_points, fixed_weights = jax.lax.stop_gradient((design, points, weights))
 
-    def step(state: tuple[RobustFit, Array]) -> tuple[RobustFit, Array]:
-        fit, mu = state
-        coefficients = chebyshev.least_squares(fixed_design, fixed_points, fixed_weights * fit.inliers)
+    def squared(coefficients: Array) -> Array:
         residuals = fixed_points - jnp.matmul(fixed_design, coefficients, precision="highest")
-        squared = jnp.square(residuals / threshold).sum(-1) * valid
-        mu = jnp.where(fit.iterations == 0, 1 / (2 * squared.max() + 1), growth * mu)
-        inliers = tls_weights(squared, mu, 1.0) * valid
-        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
-        change = jnp.maximum(abs(inliers - fit.inliers), inliers * (1 - inliers)).max()
-        return jax.lax.stop_gradient(
-            (RobustFit(coefficients, inliers, fit.iterations + 1, change < _SETTLED), mu)
-        )
+        return jax.lax.stop_gradient(jnp.square(residuals / threshold).sum(-1) * valid)
 
-    def unfinished(state: tuple[RobustFit, Array]) -> Array:
-        return (state[0].iterations < max_iterations) & ~state[0].converged
+    def solve(inliers: Array) -> Array:
+        return chebyshev.least_squares(fixed_design, fixed_points, fixed_weights * inliers)
 
-    start = RobustFit(
-        jnp.zeros((max_order + 1, 2)), jnp.where(valid, 1.0, 0.0), jnp.array(0), jnp.array(False)
-    )
-    fit = jax.lax.while_loop(unfinished, step, (start, jnp.zeros(())))[0]
+    start = RobustFit(solve(jnp.ones(len(t))), jnp.ones(len(t)))
+    mu = 1 / (2 * squared(start.coefficients).max() + 1)
+    fit = graduate(solve, squared, lambda n: (mu * growth**n, 1.0), start, jnp.asarray(max_iterations))
     coefficients = chebyshev.least_squares(design, points, weights * fit.inliers)
-    return fit._replace(coefficients=coefficients.at[0].add(centre))
+    return fit._replace(coefficients=coefficients.at[0].add(centre), inliers=fit.inliers * valid)

@@ -1,6 +1,44 @@
-"""The loss of graduated non-convexity (Yang et al., 2020), for NumPy and JAX arrays alike."""
+"""Graduated non-convexity with a truncated loss (Yang et al., 2020), for NumPy and JAX arrays alike."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
+
+
+class RobustFit(NamedTuple):
+    coefficients: Any
+    inliers: Any  # 1 for an inlier, 0 for an outlier
+    iterations: Any = 0
+    converged: Any = False
+
+
+def graduate(
+    solve: Callable[[Any], Any],
+    squared_residuals: Callable[[Any], Any],
+    schedule: Callable[[Any], tuple[Any, Any]],
+    fit: RobustFit,
+    max_iterations: Any,
+) -> RobustFit:
+    """Alternately weighs the residuals of the coefficients, and solves for new coefficients.
+
+    `schedule` gives each iteration's mu and threshold. A Python integer of `max_iterations` runs them all,
+    and `grad` can follow. A JAX integer gives a compiled loop, which stops when the weights have settled.
+    """
+
+    def step(last: RobustFit) -> RobustFit:
+        inliers = tls_weights(squared_residuals(last.coefficients), *schedule(last.iterations))
+        # The paper's gradient test is met after every exact solve, so we test the weights for convergence.
+        settled = (abs(inliers - last.inliers) < _SETTLED) & (inliers * (1 - inliers) < _SETTLED)
+        return RobustFit(solve(inliers), inliers, last.iterations + 1, settled.all())
+
+    if isinstance(max_iterations, int):
+        for _ in range(max_iterations):
+            fit = step(fit)
+        return fit
+    import jax
+
+    return jax.lax.while_loop(lambda last: (last.iterations < max_iterations) & ~last.converged, step, fit)
 
 
 def tls_weights(squared_residuals: Any, mu: Any, threshold: Any) -> Any:
