@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from csmap_jax.alignment.error_model import LOOK_ALIKE, of_one_road
 from csmap_jax.alignment.graph import State, optimise
 from csmap_jax.alignment.heights import corrected_heights
 from csmap_jax.alignment.keyframes import Keyframes, choose_keyframes, relative_poses
-from csmap_jax.alignment.landmarks import Landmarks
 from csmap_jax.alignment.lanes import ACCURATE, into_lanes
 from csmap_jax.alignment.linking import Registration, register
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.placing import place
 from csmap_jax.alignment.result import Alignment, Correction, Findings
 from csmap_jax.alignment.search import search_shifts
-from csmap_jax.alignment.segments import base_tiles, cut_segments
+from csmap_jax.alignment.segments import base_tiles
 from csmap_jax.alignment.survey import Survey, survey_fleet
 from csmap_jax.config.alignment import AlignmentSettings
 from csmap_jax.geometry.neighbours import components
@@ -25,8 +25,7 @@ from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.sampling import sampled
 
 _TURN, _SCHEDULE = (30.0,), (100.0, 1.0)  # the softness of each step
-_PARTNERS, _LANE_PARTNERS = (2, 8), (4, 8)  # A pass that sees one lane shares no line with some of them.
-_LOOK_ALIKE = 0.7  # the share of lines in common at which two stretches might be one
+_PARTNERS = (3, 8)  # in the last registration, which sets the accuracy
 
 
 def align_drives(
@@ -45,9 +44,8 @@ def align_drives(
     poses, findings, misfits = frames.given, Findings(), np.zeros(len(frames.paths), bool)
     late, rough = np.zeros(len(misfits)), misfits
     if settings.pose_error:
-        tiles = base_tiles(base, drives.schema, frames)
-        survey = survey_fleet(frames, tiles, settings)
-        state, last = _solve(survey, tiles) if survey.moving.any() else (survey.state, survey.given)
+        survey = survey_fleet(frames, base_tiles(base, drives.schema, frames), settings)
+        state, last = _solve(survey) if survey.moving.any() else (survey.state, survey.given)
         poses = np.where(survey.moving[frames.drive, None], state.poses, poses)
         late, rough = survey.moving * state.drives[:, 0], survey.moving & survey.rough
         figures = survey.pose_error, survey.given.conflict, last.conflict, last.gap, float(last.shared.sum())
@@ -63,24 +61,21 @@ def align_drives(
     return Alignment(found, findings)
 
 
-def _solve(survey: Survey, tiles: Landmarks) -> tuple[State, Registration]:
+def _solve(survey: Survey) -> tuple[State, Registration]:
     """Turns the passes parallel and places them on their roads. Then registers them and solves, twice."""
-    graph, frames = survey.graph, survey.graph.frames
+    graph, frames, pairs = survey.graph, survey.graph.frames, survey.given.matches.pairs
     state = optimise(graph, survey.state, _TURN, survey.given.headings())
-    segments = cut_segments(frames, state.poses, tiles)
+    segments = survey.given.segments.at(state.poses)
     sigma = graph.sigma[segments.anchor, 0] * (segments.drive >= 0)
-    pairs = choose_pairs(frames, segments, _PARTNERS)
     surfaces = search_shifts(segments, pairs, min(survey.surfaces.axis[-1], 3 + 5 * sigma.max()))
-    found = register(segments, pairs, place(frames, segments, surfaces, sigma, survey.least_error))
-    state = optimise(graph, state, _SCHEDULE, found.links())
     # Passes that see one lane agree in any lane, so they understate their error.
-    aligned, sigma = (
-        segments.at(state.poses).poses,
-        np.maximum(sigma, survey.least_error * (sigma > ACCURATE)),
-    )
-    if ((poses := into_lanes(frames, segments, surfaces, aligned, sigma)) != aligned).any():
-        pairs = choose_pairs(frames, replace(segments, poses=poses), _LANE_PARTNERS)
-    found = register(segments, pairs, poses)
+    widest = np.maximum(sigma, survey.least_error * (sigma > ACCURATE))
+    trusted = surfaces.where(of_one_road(surfaces, survey.surfaces, segments, widest))
+    found = register(segments, pairs, place(frames, segments, trusted, sigma, survey.least_error))
+    state = optimise(graph, state, _SCHEDULE, found.links())
+
+    poses = into_lanes(frames, segments, surfaces, segments.at(state.poses).poses, widest)
+    found = register(segments, choose_pairs(frames, replace(segments, poses=poses), _PARTNERS), poses)
     return optimise(graph, state, _SCHEDULE, found.links()), found
 
 
@@ -105,5 +100,5 @@ def _look_alikes(survey: Survey, last: Registration) -> Float[np.ndarray, "_plac
     segments, sample = survey.given.segments, survey.surfaces
     joined, drives = last.segments.drive[last.matches.pairs[last.reliable]], segments.drive[sample.pairs]
     group = components(len(survey.moving), joined[joined[:, 1] >= 0])[drives]
-    apart = (sample.agreement > _LOOK_ALIKE) & (group[:, 0] != group[:, 1]) & (drives[:, 1] >= 0)
+    apart = (sample.agreement > LOOK_ALIKE) & (group[:, 0] != group[:, 1]) & (drives[:, 1] >= 0)
     return segments.poses[sample.pairs[apart, 0], :2] + survey.graph.frames.origin

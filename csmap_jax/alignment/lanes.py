@@ -2,7 +2,8 @@
 
 Where all lines look alike, only the fixes tell the lanes apart. One pass's may be a lane off, but the fleet's
 error has a mean of zero. So the fixes scatter about a row of lanes that is centred on their mean. The count
-is that which best explains the scatter and the kinds of line seen, if the lanes are used about equally.
+is that which best explains the scatter, the kinds of line seen and the lane changes made, if the lanes are
+used about equally.
 """
 
 from itertools import product
@@ -23,7 +24,8 @@ _NEAR, _ASIDE = 15.0, 3.5  # metres ahead within which a camera's lines lie no f
 _ALONG, _NEXT_ROAD = 22.0, 5.5  # metres within which passes are abreast, and between two roads' lanes
 _FEWEST, _MOST_LANES = 8, 6  # passes that can judge a road, and its lanes
 _EVEN_USE = 15.0  # passes that each lane is taken to have had already
-_MISREAD = 0.003  # the chance that a whole pass takes a line for another kind
+_MISREAD = 0.003  # the chance that a pass takes a line for another kind, or miscounts those that it crossed
+_WINDOW = 30  # keyframes on either side within which a road keeps its lanes
 _SURE = 3.0  # nats by which a count must beat every other
 ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
@@ -35,17 +37,17 @@ def into_lanes(
 ) -> Float[np.ndarray, "segments 3"]:
     """The segments' aligned `poses`, moved sideways unless there is a base map or the lines forbid it."""
     drive, height = segments.drive, frames.height[segments.anchor]
-    seen = np.array([*map(_own_lane, frames.landmarks), np.full(4, np.nan)])[drive]
+    narrow = np.array([*map(_sees_one_lane, frames.landmarks), False])[drive]
     left, shift = 1j * np.exp(1j * poses[:, 2]), (poses - segments.poses)[:, :2] @ [1, 1j]
-    lane = poses[:, :2] @ [1, 1j] + seen[:, :2].mean(1) * left
+    position = np.where(narrow, poses[:, :2] @ [1, 1j], np.nan)
     error = -group_means(drive + 1, (shift / left).real)[drive + 1]
     aside, decided = np.zeros(len(frames.paths) + 1), np.full(len(frames.paths) + 1, -1)
-    for number in np.unique(drive[np.isfinite(lane)]) if (drive >= 0).all() else ():
+    for number in np.unique(drive[narrow]) if (drive >= 0).all() else ():
         if decided[number] >= 0:
             continue
         middle = int(np.median(np.flatnonzero(drive == number)))
         turn = left / left[middle]
-        offset = (lane - lane[middle]) / left[middle] / np.sqrt(turn)  # Half the turn takes a bend out.
+        offset = (position - position[middle]) / left[middle] / np.sqrt(turn)  # Half the turn undoes a bend.
         abreast = (turn.real > PARALLEL) & (np.abs(offset.imag) < _ALONG)
         abreast &= ~apart(height - height[middle], _ALONG)
         row = np.sort(offset.real[abreast])
@@ -54,9 +56,11 @@ def into_lanes(
         crowd = crowd[np.unique(drive[crowd], return_index=True)[1]]
         if len(crowd) >= _FEWEST and sigma[crowd].min() > ACCURATE:
             scale = _SCATTER * min(np.median(sigma[crowd]), USUAL_ERROR)
-            lanes = _likeliest_lanes((offset.real + error)[crowd], seen[crowd], scale)
+            seen = np.array([_own_lane(frames, keyframe) for keyframe in segments.anchor[crowd]])
+            middles = offset.real[crowd] + seen[:, 0]
+            lanes = _likeliest_lanes(middles + error[crowd], seen, scale)
             new = decided[drive[crowd]] < 0
-            aside[drive[crowd[new]]], decided[drive[crowd[new]]] = (lanes - offset.real[crowd])[new], number
+            aside[drive[crowd[new]]], decided[drive[crowd[new]]] = (lanes - middles)[new], number
 
     moves, road = aside[drive] * left, decided[drive] + 1
     possible = surfaces.lookup(surfaces.possible, np.subtract(*np.c_[shift, shift + moves][surfaces.pairs.T]))
@@ -65,31 +69,47 @@ def into_lanes(
     return poses + np.c_[moves.real, moves.imag, 0 * sigma]
 
 
-def _own_lane(points: Landmarks) -> Float[np.ndarray, "4"]:
-    """How far left of a drive its right and left lines lie, and their kinds. NaN if it saw other lines."""
+def _sees_one_lane(points: Landmarks) -> bool:
+    aside = points.position.imag[np.abs(points.position.real) < _NEAR]
+    return bool((aside < 0).any() and (aside > 0).any() and np.quantile(np.abs(aside), 0.9) < _ASIDE)
+
+
+def _own_lane(frames: Keyframes, keyframe: int) -> Float[np.ndarray, "6"]:
+    """The offset and width of a keyframe's lane, its lines' kinds, and the lanes driven right and left."""
+    points, own = frames.landmarks[frames.drive[keyframe]], keyframe - frames.starts[frames.drive[keyframe]]
     near = points[np.abs(points.position.real) < _NEAR]
-    aside, kinds = near.position.imag, 2 * near.classes + (near.solid > 0)
-    sides = aside < 0, aside > 0
-    if not np.any(sides, 1).all() or np.quantile(np.abs(aside), 0.9) > _ASIDE:
-        return np.full(4, np.nan)
-    return np.r_[[np.median(aside[side]) for side in sides], [np.bincount(kinds[s]).argmax() for s in sides]]
+    aside, kinds, delay = near.position.imag, 2 * near.classes + (near.solid > 0), np.abs(near.owner - own)
+    width = np.median(aside[aside > 0]) - np.median(aside[aside < 0])
+    # The phase of the lines, followed from frame to frame, counts those that the car crossed.
+    _, first, frame = np.unique(near.owner, return_index=True, return_inverse=True)
+    phase = (
+        np.unwrap(np.angle(-np.add.reduceat(np.exp(2j * np.pi * aside / width), first)))[frame] / 2 / np.pi
+    )
+    phase -= phase[delay.argmin()].round()
+    lanes, recent = -phase.round(), delay <= delay.min() + _WINDOW
+    sides = [
+        np.bincount(kinds[recent & (lanes == 0) & s], minlength=1).argmax() for s in (aside < 0, aside > 0)
+    ]
+    return np.r_[width * phase[delay.argmin()], width, sides, -lanes[recent].min(), lanes[recent].max()]
 
 
 def _likeliest_lanes(
-    fixes: Float[np.ndarray, "passes"], seen: Float[np.ndarray, "passes 4"], scale: float
+    fixes: Float[np.ndarray, "passes"], seen: Float[np.ndarray, "passes 6"], scale: float
 ) -> Float[np.ndarray, "passes"]:
     """The middle of each pass's lane. Errors follow Student's t. EM learns each lane's use and lines."""
-    right, left = seen[:, 2:].T[..., None] == np.unique(seen[:, 2:])
-    width, found = np.median(seen[:, 1] - seen[:, 0]), []
+    right, left = seen[:, 2:4].T[..., None] == np.unique(seen[:, 2:4])
+    width, found = np.median(seen[:, 1]), []
     for count, phase in product(range(1, _MOST_LANES + 1), np.arange(-5, 6) / 8):
         lanes = fixes.mean() + width * (np.arange(count) - (count - 1) / 2 + phase)
-        chance = by_fix = (4 + ((fixes[:, None] - lanes) / scale) ** 2) ** -2.5
+        on_road = (np.arange(count) >= seen[:, 4:5]) & (np.arange(count) < count - seen[:, 5:])
+        chance = by_fix = (4 + ((fixes[:, None] - lanes) / scale) ** 2) ** -2.5 * (on_road + _MISREAD)
         for _ in range(8):
             share = np.pad(chance / chance.sum(1, keepdims=True), ((0, 0), (1, 1)))
             use = (share.sum(0)[1:-1] + _EVEN_USE) / (len(fixes) + count * _EVEN_USE)
             kinds = (right.T @ share[:, 1:] + left.T @ share[:, :-1] + 0.1) ** 6  # A line has one kind.
             kinds = kinds / kinds.sum(0) + _MISREAD
             chance = by_fix * use * (right @ kinds[:, :-1]) * (left @ kinds[:, 1:])
+        chance /= (on_road @ use[:, None]).clip(1 / _MOST_LANES)  # Only these lanes allow its changes.
         score = np.log(chance.sum(1)).sum() + _EVEN_USE * np.log(count * use).sum()
         found.append((score, lanes[chance.argmax(1)]))
     best, taken = max(found, key=lambda one: one[0])

@@ -43,8 +43,7 @@ def measure_motion(frames: Keyframes) -> Motion:
     plausible = frames.follows & (np.abs(steps[:, 2]) < _SHARPEST_TURN)
     kinks = _kinks(steps, frames.gap) & plausible & np.roll(plausible, 1)
     kinked = np.logical_or.reduceat(kinks, frames.starts)
-    measured = np.flatnonzero(kinked | (frames.starts < _SAMPLE)).tolist()
-    odometry = Matches(*stacked(_odometry(frames, drive, steps, plausible) for drive in measured))
+    odometry = measure_odometry(frames, frames.given, kinked)
     # A large sideways step is a jump of the fixes only if the detections show that the car went straight on.
     confirmed = np.isin(np.arange(len(steps)), odometry.pairs[np.diff(odometry.pairs)[:, 0] == -1, 0])
     confirmed = ndimage.binary_dilation(confirmed, iterations=3)  # A frame may have too few lines.
@@ -52,6 +51,12 @@ def measure_motion(frames: Keyframes) -> Motion:
     each = zip(*map(frames.of_each_drive, (steps, frames.gap, rolling)), strict=True)
     roughness = np.array([_roughness(own[ok], gap[ok]) for own, gap, ok in each])
     return Motion(odometry, rolling, roughness, kinked)
+
+
+def measure_odometry(frames: Keyframes, poses: np.ndarray, chosen: Bool[np.ndarray, "drives"]) -> Matches:
+    """Registers the frames of the `chosen` drives and of a sample of the others, starting from `poses`."""
+    steps, drives = steps_of(poses), np.flatnonzero(chosen | (frames.starts < _SAMPLE)).tolist()
+    return Matches(*stacked(_odometry(frames, drive, steps) for drive in drives))
 
 
 def crabbing(frames: Keyframes, motion: Motion) -> float:
@@ -94,10 +99,11 @@ def _kinks(steps: Float[np.ndarray, "frames 3"], gap: np.ndarray) -> Bool[np.nda
     return (aside > most) | (faster > _BRAKING * gap**2)
 
 
-def _odometry(frames: Keyframes, drive: int, steps: np.ndarray, plausible: np.ndarray) -> Matches:
+def _odometry(frames: Keyframes, drive: int, steps: Float[np.ndarray, "frames 3"]) -> Matches:
     """Starts from dead reckoning, so that no jump of the fixes can put a frame into the next lane."""
     rows = np.flatnonzero(frames.drive == drive)
-    linked, gap, yaw, forward = plausible[rows], frames.gap[rows], frames.given[rows, 2], np.zeros(len(rows))
+    linked = frames.follows[rows] & (np.abs(steps[rows, 2]) < _SHARPEST_TURN)
+    gap, yaw, forward = frames.gap[rows], steps[rows, 2].cumsum(), np.zeros(len(rows))
     forward[linked] = ndimage.median_filter((steps[rows, 0] / gap)[linked], 5) * gap[linked]
     reckoned = np.c_[(forward[:, None] * direction(yaw - steps[rows, 2] / 2)).cumsum(0), yaw]
 

@@ -37,6 +37,9 @@ class Surfaces(NamedTuple):
     def axis(self) -> Float[np.ndarray, "_cells"]:
         return CELL * (np.arange(self.best.shape[1]) - self.best.shape[1] // 2)
 
+    def where(self, chosen: np.ndarray) -> "Surfaces":
+        return Surfaces(*(column[chosen] for column in self))
+
     def lookup(self, measure: np.ndarray, shifts: Complex[np.ndarray, "pairs n"]) -> np.ndarray:
         """One of the measures at some shifts of each pair."""
         x, y = (np.searchsorted(self.axis[1:] - CELL / 2, part) for part in (shifts.real, shifts.imag))

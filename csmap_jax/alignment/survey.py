@@ -10,7 +10,7 @@ from csmap_jax.alignment.graph import PoseGraph, State, fixes, optimise
 from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.landmarks import Landmarks
 from csmap_jax.alignment.linking import Registration, register
-from csmap_jax.alignment.motion import Motion, crabbing, measure_motion, roughness_of
+from csmap_jax.alignment.motion import Motion, crabbing, measure_motion, measure_odometry, roughness_of
 from csmap_jax.alignment.pairing import choose_pairs
 from csmap_jax.alignment.search import Surfaces, search_shifts
 from csmap_jax.alignment.segments import cut_segments
@@ -23,7 +23,7 @@ _FLEET, _SCATTER = (0.7, 0.01, 1.0), (0.25, 0.002, 0.4)  # of the fleet's, and o
 _PUNCTUAL, _FIXED, _COMMON = 0.02, 1e-5, 3.0  # of a timely drive; of a constant; of the whole fleet's shift
 _LATE_FLEET, _LATE_DRIVE = 0.2, 0.3  # seconds; a smaller estimate is noise
 _LATE_YAW, _UNSTEADY_YAW = 1e-3, 0.01  # the roughness of a resampled heading, and of one that no gyro gave
-_PARTNERS = (2, 4)  # which are enough to measure errors
+_PARTNERS = (2, 4)  # which are enough to measure errors and to place the passes
 _SAMPLE, _WORST = 64, 0.06  # the pairs that are searched: so many of all, and this share that agree least
 _NEGLIGIBLE = 0.4  # metres of error, which is about that of the detections
 _EXACT = 0.01  # metres
@@ -96,6 +96,9 @@ def straighten(
     if not fleet_is_late:
         graph.scatter[:, 0], graph.fleet_sigma[0, 0] = np.where(late, _FLEET[0], _PUNCTUAL), _FIXED
         state.drives[~late, 0] = state.fleet[0, 0] = 0
+    if late.any():  # A registration stays near its start, so one from late poses understates the lateness.
+        motion = motion._replace(odometry=measure_odometry(frames, state.poses, motion.kinked | late))
     roughness = roughness_of(frames, motion, fixes(frames, state), stated)
-    graph = graph._replace(roughness=np.maximum(roughness, np.outer(late[frames.drive], [0, _LATE_YAW])))
+    roughness = np.maximum(roughness, np.outer(late[frames.drive], [0, _LATE_YAW]))
+    graph = graph._replace(motion=motion, roughness=roughness)
     return graph, optimise(graph, state, (1.0,)), late

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import expit
 
 from csmap_jax.geometry.poses import to_local
 from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, MARKINGS, Drive, MapLine, VectorMap
@@ -13,27 +14,38 @@ _INTERVAL, _SPEED = 0.5, 15.0
 
 
 def own_lane_fleet(
-    seed: int = 0, *, lanes: int = 3, passes: int = 10, length: float = 600.0, edges: str = "boundary"
+    seed: int = 0,
+    *,
+    lanes: int = 3,
+    passes: int = 10,
+    length: float = 600.0,
+    edges: str = "boundary",
+    changes: int = 0,
 ) -> tuple[VectorMap, list[Drive]]:
     """A one-way road, and `passes` drives along each of its lanes, with exact poses and no stated range.
 
-    `edges` is the class of the two outer lines. They are solid, and the others are dashed.
+    `edges` is the class of the two outer lines. They are solid, and the others are dashed. The first
+    `changes` drives change lanes once.
     """
     rng, names = np.random.default_rng(seed), [edges, *["divider"] * (lanes - 1), edges]
     stations = np.arange(0, length + _AHEAD[-1], 5.0)
     road = VectorMap(tuple(MapLine(name, _at(stations, n * _LANE_WIDTH)) for n, name in enumerate(names)))
     labels = np.array([DEFAULT_SCHEMA.index(name) for name in names])
-    return road, [_drive(rng, number, number % lanes, labels, length) for number in range(lanes * passes)]
+    return road, [_drive(rng, n, n < changes, labels, length) for n in range(lanes * passes)]
 
 
-def _drive(rng: np.random.Generator, number: int, lane: int, labels: np.ndarray, length: float) -> Drive:
+def _drive(rng: np.random.Generator, number: int, changes: bool, labels: np.ndarray, length: float) -> Drive:
     step = _INTERVAL * _SPEED * rng.uniform(0.8, 1.2)
     stations = np.arange(rng.uniform(0, step), length, step)
     phase = stations / 40 + rng.uniform(0, 2 * np.pi)
-    position = _at(stations, (lane + 0.5) * _LANE_WIDTH + 0.2 * np.sin(phase))
-    poses = np.column_stack([position, stations / _RADIUS + 0.2 / 40 * np.cos(phase)])
+    first = number % (len(labels) - 1)
+    left = (first + 0.5) * _LANE_WIDTH + 0.2 * np.sin(phase)
+    if changes:
+        left += (-1 if first else 1) * _LANE_WIDTH * expit((stations - rng.uniform(0.2, 0.8) * length) / 12)
+    poses = np.column_stack([_at(stations, left), stations / _RADIUS + np.gradient(left, stations)])
     frame, side = np.nonzero(rng.random((len(stations), 2)) > 0.05)
-    lines = _at(stations[frame, None] + _AHEAD, (lane + side[:, None]) * _LANE_WIDTH)
+    line = (left[frame] // _LANE_WIDTH).astype(int) + side
+    lines = _at(stations[frame, None] + _AHEAD, line[:, None] * _LANE_WIDTH)
     points = to_local(lines, poses[frame, None])
     points[..., 1] += rng.normal(0, 0.06, (len(frame), 1)) + rng.normal(0, 0.005, (len(frame), 1)) * _AHEAD
     return Drive(
@@ -42,11 +54,11 @@ def _drive(rng: np.random.Generator, number: int, lane: int, labels: np.ndarray,
         poses,
         np.tile(DEFAULT_RANGE, (len(stations), 1)),
         frame,
-        labels[lane + side],
+        labels[line],
         rng.uniform(0.6, 0.95, len(frame)),
         len(_AHEAD) * np.arange(len(frame) + 1),
         points.reshape(-1, 2),
-        markings=np.where(np.isin(lane + side, (0, len(labels) - 1)), _SOLID, _DASHED),
+        markings=np.where(np.isin(line, (0, len(labels) - 1)), _SOLID, _DASHED),
     )
 
 

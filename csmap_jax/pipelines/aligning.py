@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 import shapely
@@ -60,7 +61,8 @@ def align(run: Run, city: City, result: Result) -> Result:
         ]
 
     found = city.each_region(stage, base_near, sight=_SIGHT)
-    corrections = [_blended(path, found, city.lattice(BLEND)) for path in city.paths()]
+    named = {name for one in found.values() for name in one.corrections}
+    corrections = [_blended(path, found, city.lattice(BLEND), path.name in named) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
         warn(
             f"left out {len(left_out)} drive(s) where they fit no other drive: {some(left_out)}. "
@@ -74,7 +76,8 @@ def align(run: Run, city: City, result: Result) -> Result:
 
 def _in_few_regions(city: City) -> City:
     """Borders repeat work and cut passes short, so a small city has none unless the user chose a size."""
-    if city.settings.regions.size or sum(len(np.unique(p.times // 0.5)) for p in city.paths()) > _SMALL_CITY:
+    driven = accumulate(len(np.unique(path.times // 0.5)) for path in city.paths())
+    if city.settings.regions.size or any(total > _SMALL_CITY for total in driven):
         return city
     whole, extent = copy.copy(city), np.abs(city.given.poses[:, :2] - city.anchor).max(initial=0)
     whole.region_size = float(min(2 * (extent + _HALO), _LARGEST_REGION))
@@ -107,6 +110,8 @@ def _summary(
     return text
 
 
-def _blended(path: Drive, found: Mapping[Square, Alignment], lattice: Lattice) -> PoseCorrections:
-    near = lattice.seen_from(path.poses[:, :2])
+def _blended(
+    path: Drive, found: Mapping[Square, Alignment], lattice: Lattice, moved: bool
+) -> PoseCorrections:
+    near = lattice.seen_from(path.poses[:, :2]) if moved else ()
     return blend(path, [(lattice.region(square).core, found[square]) for square in near if square in found])

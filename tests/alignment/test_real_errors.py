@@ -79,6 +79,27 @@ def test_wide_roads_14_m_apart_with_pose_error_are_not_merged(passes, seed):
     assert np.diff(aside).min() > 7
 
 
+def test_lone_passes_stay_apart_where_many_roads_have_a_twin(passes):
+    """The fixes put the first two roads only 6 m apart, which would pass for an error anywhere else."""
+    lines, drives = [*PLAIN, crossing(40), crossing(85)], []
+    for n, gap in enumerate([6, 14, 13, 15, 14]):
+        drives += passes(1, EAST, lines, 200 * n, f"road-{n}") + passes(
+            1, EAST, lines, 200 * n + gap, f"twin-{n}"
+        )
+    for count, apart in ((2, False), (10, True)):
+        found = align_drives(drives[:count], AlignmentSettings(pose_error=2.0))
+        first, second = ((d.poses + found.poses_of(d).shifts)[:, 1].mean() for d in drives[:2])
+        assert second - first > 5.7 if apart else abs(second - first) < 0.3
+
+
+def test_a_stray_pass_joins_its_own_one_of_two_busy_roads(passes):
+    errors = np.array([-4.5, 1, -1, 2, 0.5, 0, 1.5, -0.5] * 2)
+    drives = passes(8, EAST) + passes(8, WEST, aside=14, name="beside")
+    given = [replace(d, poses=d.poses + np.array([0, e, 0])) for d, e in zip(drives, errors, strict=True)]
+    found = align_drives(given, AlignmentSettings(pose_error=2.0))
+    np.testing.assert_allclose([found.poses_of(d).shifts[:, 1].mean() for d in given], -errors, atol=0.3)
+
+
 def test_a_jump_is_removed_against_a_base_map_and_without_one(passes):
     (drive,) = passes(1, EAST)
     jump = np.outer(np.abs(drive.poses[:, 0] - 60) < 20, [0, 8, 0])
@@ -128,7 +149,7 @@ def test_a_lone_drive_shows_its_lateness_in_a_bend(drive_of, frames_along):
     lagging = np.column_stack([np.interp(times - 0.5, times, column) for column in drive.poses.T])
     drive = replace(drive, times=times, poses=lagging).of_frames(times > 0.5)
     found = align_drives([drive], AlignmentSettings()).poses_of(drive)
-    assert found.time_offsets.mean() == pytest.approx(0.5, abs=0.12)
+    assert found.time_offsets.mean() == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.slow
@@ -155,6 +176,16 @@ def test_the_fixes_count_the_lanes_where_all_lines_look_alike(lanes, count, recw
     taken = (np.concatenate(aside) - min(map(np.mean, aside))) / 3.5
     np.testing.assert_allclose(taken, taken.round(), atol=0.1)
     assert set(taken.round()) == set(range(lanes))
+
+
+@pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
+def test_lane_changes_show_two_lanes_where_the_fixes_suggest_one():
+    drives = own_lane_fleet(lanes=2, passes=5, length=120, edges="divider", changes=3)[1]
+    errors = np.outer([1.2, -1.2] * 5, [0, 1, 0])  # towards the middle of the road
+    given = [replace(d, poses=d.poses + e, markings=None) for d, e in zip(drives, errors, strict=True)]
+    found = align_drives(given, AlignmentSettings(pose_error=2.0))
+    x, y, _ = np.concatenate([drive.poses + found.poses_of(drive).shifts for drive in given]).T
+    assert np.ptp(np.hypot(x, 1500 - y)) == pytest.approx(3.5 + 0.4, abs=0.3)  # two lanes, and the weaving
 
 
 @pytest.mark.parametrize("stride", [4.3, 5.5])
