@@ -14,8 +14,7 @@ from csmap_jax.formats.geojson import class_elsewhere, map_of
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile, read_osm
-from csmap_jax.formats.parsing.text import PathLike
-from csmap_jax.formats.parsing.text_json import read_json
+from csmap_jax.formats.parsing.text import PathLike, read_json
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import Georeference
 

@@ -30,13 +30,13 @@ from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.checks import check_agreement, check_overlap
 from csmap_jax.update.confidence import LIKELY, judged
-from csmap_jax.update.evidence import places_to_count, weigh
+from csmap_jax.update.evidence import weigh
 from csmap_jax.update.heights import on_datum
 from csmap_jax.update.lanelet2 import patch_lanelet2
 from csmap_jax.update.outcome import Update, confirm
 from csmap_jax.update.recency import current_drives
 from csmap_jax.update.strands import Strands
-from csmap_jax.update.tally import Places, Tally, tally
+from csmap_jax.update.tally import Looks, Places, tally
 from csmap_jax.vector.detector import Detector
 
 _Inputs = tuple[Places, list[MapLine]]  # of a region, with the base map's lines around it
@@ -50,9 +50,9 @@ class Tallier:
     fingerprint: tuple[Detector, RecencySettings]
     name: str = "update"
 
-    def __call__(self, drives: Iterable[Drive], region: Region, inputs: _Inputs) -> Tally:
+    def __call__(self, drives: Iterable[Drive], region: Region, inputs: _Inputs) -> list[tuple[str, Looks]]:
         detector, recency = self.fingerprint
-        return tally(*inputs, current_drives(drives, recency), detector)
+        return list(tally(*inputs, current_drives(drives, recency), detector))
 
 
 def open_base_map(path: PathLike, city: City, georeference: Georeference | None) -> BaseMap:
@@ -87,24 +87,27 @@ def update(run: Run, city: City, result: Result) -> Result:
 def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> Comparison:
     """The evidence along the base map's lines near the drives, and along the `fresh` ones."""
     stage = Tallier(settings.regions.halo, (Detector.of(settings.vector), settings.update.recency))
-    schema, rows = city.schema, dict[Square, np.ndarray]()
-    sight = np.sqrt(2) * np.abs(city.frames.headers[:, RANGE]).max(initial=0)
+    schema, sight = city.schema, np.sqrt(2) * np.abs(city.frames.headers[:, RANGE]).max(initial=0)
     old = Strands(base.near(city.frames.poses[:, :2], sight), schema)
     lines = [x for x in fresh.lines if x.source == "observed" and x.class_name in base.schema.names]
     new = Strands(dict(enumerate(on_datum(lines, old, schema))), schema)
-    places, lattice = places_to_count(old, new), city.lattice(stage.halo)
-    windows = lattice.seen_from(places.points[:, :2])
+    points, classes = np.r_[old.points, new.points], np.r_[old.classes, new.classes]
+    lattice = city.lattice(stage.halo)
+    windows = lattice.seen_from(points[:, :2])
 
     def inputs(square: Square) -> _Inputs:
-        own = windows.get(square, np.zeros(0, int))
-        core = (lattice.square_of(places.points[own, :2]) == [square]).all(axis=1)
-        rows[square] = own[wanted := core | places.surveyed[own]]
-        around = (old.lines[index] for index in np.unique(old.line_of[own[places.surveyed[own]]]))
-        there = Places(*(column[own[wanted]] for column in places))._replace(counted=core[wanted])
-        return there, [MapLine(line.class_name, line.points, heights=line.heights) for line in around]
+        rows = windows.setdefault(square, np.zeros(0, int))
+        surveyed, core = rows < len(old.points), (lattice.square_of(points[rows, :2]) == [square]).all(axis=1)
+        around = (old.lines[index] for index in np.unique(old.line_of[rows[surveyed]]))
+        bare = [MapLine(line.class_name, line.points, heights=line.heights) for line in around]
+        return Places(points[rows], classes[rows], surveyed, core), bare
 
-    tallies = [(rows[square], one) for square, one in sorted(city.each_region(stage, inputs).items())]
-    return Comparison(*weigh(old, new, places, tallies, list(city.paths())), schema, settings.update)
+    tallies = [
+        (name, looks._replace(places=windows[square][looks.places].astype(np.int32)))
+        for square, own in sorted(city.each_region(stage, inputs).items())
+        for name, looks in own
+    ]
+    return Comparison(*weigh(old, new, tallies, list(city.paths())), schema, settings.update)
 
 
 def _decided(changes: list[Change], run: Run, city: City, near: Iterable[MapLine]) -> list[Change]:

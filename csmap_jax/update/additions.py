@@ -7,12 +7,11 @@ from jaxtyping import Float, Int
 
 from csmap_jax.config.update import UpdateSettings
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.vectors import cross, dot, normals
+from csmap_jax.geometry.vectors import cross, dot
 from csmap_jax.update.evidence import Evidence
 from csmap_jax.update.strands import AT_END, NEVER, Strands, Stretch, best_stretches, within
 
 _JOIN_REACH = 4.0  # metres from a new line's end to the free end that it joins
-_EASING = 15.0  # metres over which the offset at a joint fades
 _PARALLEL = 0.7  # |cos| above which a new line runs along a base line
 _FACING = 0.5  # cosine above which it continues a free end
 
@@ -37,9 +36,13 @@ def find_additions(
         ends[joints[:, strand] >= 0] = 0
         for stretch in best_stretches(gain[strand, None], ends[..., None]):
             run = within(strand, stretch.run)
-            points, ring = fresh.points[run], run == strand and fresh.closed[run.start]
-            for tip in () if ring else (joints[0, run.start], joints[1, run.stop - 1]):
-                points = _joined(points, kept, tip)[::-1]
+            points, ring = fresh.points[run].copy(), run == strand and fresh.closed[run.start]
+            for tip, xy in (
+                (joints[0, run.start], points[:, :2]),
+                (joints[1, run.stop - 1], points[::-1, :2]),
+            ):
+                if tip >= 0 and not ring:
+                    xy[:] = np.delete(polyline.eased_onto(xy, kept.xy[kept.tips[tip]]), 1, axis=0)
             yield stretch._replace(run=run), points
 
 
@@ -52,14 +55,3 @@ def _continued_tips(new: Strands, kept: Strands, aside: float) -> Int[np.ndarray
     rows, joints = rows[np.argsort(-offset[rows])], np.full((2, len(new.points)), -1)
     joints[(facing[rows] < 0).astype(int), station[rows]] = tip[rows]  # The best comes last, and stays.
     return joints
-
-
-def _joined(points: polyline.Chain, kept: Strands, tip: int) -> polyline.Chain:
-    """The line, starting at a free end. A detector's error persists, so the offset there fades slowly."""
-    if tip < 0:
-        return points
-    joint, outward, along = kept.xy[kept.tips[tip]], kept.outward[tip], polyline.arc_length(points)
-    fade = np.clip(1 - along / np.clip(along[-1], 1e-9, _EASING), 0, 1)
-    points = points + np.outer(fade * cross(outward, joint - points[0, :2]), [*normals(outward), 0])
-    points[0, :2] = joint
-    return points

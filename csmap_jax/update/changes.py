@@ -84,8 +84,7 @@ class Comparison:
 
     def _finding(self, change: Change, poll: Poll, stretch: Stretch, own: slice) -> Finding:
         evidence = float(stretch.gain[max(own.start - _CONTEXT, 0) : own.stop + _CONTEXT].mean())
-        whole = len(stretch.gain), stretch.cost
-        return Finding(change, poll.independent, evidence, *whole, poll.confidence, self._scatter)
+        return Finding(change, poll.independent, evidence, len(stretch.gain), stretch.cost, self._scatter)
 
 
 def _pieces(stations: Strands, stretch: Stretch) -> Iterator[tuple[slice, slice]]:

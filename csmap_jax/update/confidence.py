@@ -1,7 +1,8 @@
 """The probability that a change is real, and whether that is enough to apply it unasked.
 
-A detector repeats some errors on every pass, so the likelihood ratio alone is far too sure. A logistic
-regression calibrates it. `python -m experiments.updates fit` gives the weights.
+A detector repeats some errors along a line and on every pass, so the likelihood ratio alone is far too sure.
+A logistic regression calibrates it, and `python -m experiments.updates fit` gives the weights. An error may
+also look just like a change, which only more drives can rule out.
 """
 
 from collections.abc import Sequence
@@ -15,23 +16,22 @@ from csmap_jax.config.update import UpdateSettings
 from csmap_jax.records.changes import Change, Status
 
 LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
-_MOST_DRIVES = 12  # More add nothing, since an error that these share is one that every drive would make.
+_LONG, _MOST_DRIVES = 20, 12  # Further stations and drives add nothing, since they would share an error.
+_LOOK_ALIKE = 0.02  # the odds that one drive's change is an error, however clear it is
 _GLIMPSES = 0.05  # share of the frames that may still detect a line which is removed unasked
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT, _SCATTERS = 2.0, 35  # a move that is seldom a detector's error: in metres, and in its scatter
-_USUAL_SHARE, _USUAL_COUNT = 0.75, 5  # of real changes among those that were fitted to, and its weight
+_USUAL_SHARE, _USUAL_COUNT = 0.82, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "added": -2.37,
-    "removed": -0.17,
-    "moved": -1.51,
-    "added paint": -1.98,
-    "added by many": 0.53,
-    "strength": 0.68,
-    "joins a line": 4.03,
-    "new line's confidence": 5.87,
-    "old line glimpsed": -1.2,
-    "short shift": -8.75,
-    "exact detector": 2.93,
+    "any change": 2.4,
+    "paint": -1.93,
+    "strength": 0.95,
+    "added by many": 1.29,
+    "joins a line": 2.21,
+    "old line glimpsed": -1.28,
+    "short addition": -2.05,
+    "short shift": -5.51,
+    "exact detector": 0.91,
 }
 
 
@@ -43,30 +43,35 @@ class Finding(NamedTuple):
     evidence: float  # the mean log-odds of its own stations
     stations: int  # of the whole stretch that it is part of
     cost: float  # of that stretch's two ends. It is negative if they meet other lines.
-    fused: float  # the confidence that vector mapping has in the new line; 0 for a removal
     scatter: float  # metres: the lower quartile of the new lines' offsets from the whole base map
 
     def features(self) -> dict[str, float]:
         """A line that the detector mostly misses is still glimpsed now and then, unlike one that is gone."""
-        change, drives, old = self.change, min(self.drives, _MOST_DRIVES), self.change.old_votes
+        change, old = self.change, self.change.old_votes
         added, clear = change.kind == "added", min(_CLEAR_SHIFT, _SCATTERS * self.scatter)
-        strength = np.log1p(max(self.evidence * self.stations - self.cost, 0))
+        strength = np.log1p(max(self.evidence - self.cost / self.stations, 0) * min(self.stations, _LONG))
         return {
-            change.kind: 1,
-            "added paint": added and change.class_name == "divider",
+            "any change": 1,
+            "paint": change.class_name == "divider",
             "strength": strength,
-            "added by many": added * strength * np.log(max(drives / 2, 1)),
+            "added by many": added * strength * np.log(np.clip(self.drives, 2, _MOST_DRIVES) / 2),
             "joins a line": self.cost < 0,
-            "new line's confidence": self.fused,
             "old line glimpsed": np.log(20 * (old.frames_saw + 0.5) / (sum(old[:2]) + 1)) if old else 0,
+            "short addition": added * np.log(max(_LONG / self.stations, 1)),
             "short shift": np.log(max(clear / (change.distance or clear), 1)),
             "exact detector": np.clip(np.log(_USUAL_SCATTER / self.scatter), 0, 1.5),
         }
 
     @property
+    def look_alike(self) -> float:
+        """The log-odds that it is an error which no feature shows."""
+        return float(np.log(_LOOK_ALIKE / max(self.drives, 1) ** 2))
+
+    @property
     def log_odds(self) -> float:
         """That it is real, in a map as outdated as those that the weights were fitted to."""
-        return float(sum(WEIGHTS[name] * value for name, value in self.features().items()))
+        score = sum(WEIGHTS[name] * value for name, value in self.features().items())
+        return float(-np.logaddexp(-score, self.look_alike))
 
 
 def judged(findings: Sequence[Finding], settings: UpdateSettings) -> list[Change]:

@@ -48,12 +48,12 @@ def on_datum(lines: Sequence[MapLine], old: Stations, schema: Schema) -> Sequenc
 
 def road_under(
     drive: Drive, frames: Int[np.ndarray, "n"], local: Float[np.ndarray, "n 2"], z: Float[np.ndarray, "n"]
-) -> np.ndarray | None:
-    """The map's height of the road under each frame, from the map's points that `frames` found."""
+) -> Float[np.ndarray, "_frames"]:
+    """The map's height of the road under each frame, or NaN, from the map's points that `frames` found."""
     beside = (np.hypot(*local.T) < _BESIDE) & np.isfinite(z)
     frames, z = frames[beside], z[beside]
     if not len(frames):
-        return drive.heights
+        return np.full(len(drive.times), np.nan) if drive.heights is None else drive.heights
     if drive.heights is not None and np.isfinite(drive.heights).all():
         return drive.heights + _offset(z - drive.heights[frames])
     known, counts = np.unique(frames, return_counts=True)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import shapely
 
 from csmap_jax.formats.base_map import BaseMap
 from csmap_jax.formats.parsing.osm import Key, Tagged
-from csmap_jax.formats.patching import crossings, lanelets, lanes, ways
+from csmap_jax.formats.patching import lanelets, lanes, ways
 from csmap_jax.formats.patching.draft import Draft, UnsafeEdit
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.neighbours import components
@@ -106,14 +105,14 @@ class _Patcher:
         kerbs = [change for change in changes if change.class_name == "boundary"]
         removed, moved, added = ([c for c in changes if c.kind == k] for k in ("removed", "moved", "added"))
         self._each(kerbs, lambda kerb: lanes.close_lanes(draft, kerb, changes, self._driven(kerb)))
-        self._each(removed, lambda c: _editor(c).remove(draft, c, self.near[c.line or 0]))
-        plans = self._each(moved, lambda c: _editor(c).plan_move(draft, c, self.near[c.line or 0]))
+        self._each(removed, lambda c: ways.remove(draft, c, self.near[c.line or 0]))
+        plans = self._each(moved, lambda c: ways.plan_move(draft, c, self.near[c.line or 0]))
         before = self._each(plans, lambda change: lanelets.lanelets_at(draft, set(plans[change])))
         for node, places in (item for plan in plans.values() for item in plan.items()):
             targets[node] |= places
         draft.state |= {("node", node): np.mean([*own.values()], axis=0) for node, own in targets.items()}
         self._each(before, lambda c: ways.check_move(draft, {n: targets[n] for n in plans[c]}, before[c]))
-        drawn = self._each(added, lambda change: _editor(change).add(draft, change.as_line()))
+        drawn = self._each(added, lambda change: ways.add(draft, change.as_line()))
         self._each(drawn, lambda change: lanes.make_lanes(draft, change, drawn[change], self._driven(change)))
 
     def _each(self, changes: Iterable[Change], step: Callable[[Change], Any]) -> dict[Change, Any]:
@@ -135,7 +134,3 @@ class _Patcher:
                 points = polyline.resample(shapely.get_coordinates(part), 0.5)
                 rows.append(np.c_[points, polyline.tangents(points)])
         return np.concatenate(rows)
-
-
-def _editor(change: Change) -> ModuleType:
-    return crossings if change.class_name == "ped_crossing" else ways

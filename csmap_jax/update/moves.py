@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from csmap_jax.config.update import UpdateSettings
-from csmap_jax.geometry import chains, icp
+from csmap_jax.geometry import chains, icp, levels
 from csmap_jax.geometry.vectors import cross, normals
 from csmap_jax.update.evidence import Evidence
 from csmap_jax.update.strands import AT_END, NEVER, SAME_POINT, Strands, Stretch, best_stretches, within
@@ -18,7 +19,6 @@ from csmap_jax.vector.stations import STEP
 _MAX_SHIFT = 4.5  # metres
 _SCATTER = 0.7  # metres by which a new line strays from the true one
 _CONTEXT = 20  # stations on each side of a doubted one that may have changed with it
-_SURE = 0.25  # log-likelihood ratio for each metre, below which a station is doubted
 _STARTS = np.array([-3.2, -2, -1, 1, 2, 3.2])  # metres to the side, from which shifts are fitted
 _NEIGHBOURHOOD = 30.0  # metres within which lines tend to move together
 _MEETING, _TOGETHER = 6.0, 3.0  # log-odds for an end that meets another line, and for a neighbour's shift
@@ -42,15 +42,15 @@ def find_departures(
     """
     old, fresh, seen = base.stations, new.stations, base.seen
     aside = fresh.nearest(old.points, old.classes, np.hypot(least, STEP / 2)) < 0
-    doubted = seen & (aside | (base.ratio < _SURE))
+    doubted = seen & (aside | (base.ratio < 0))
     twin = old.nearest(fresh.points, fresh.classes, settings.separation)
     spare, taken = np.r_[doubted, True][twin], ~new.seen
-    earlier = np.zeros((len(old.points), 2))  # the shift of each move so far, at its middle
+    earlier = np.zeros((0, 4))  # the middle and the shift of each move so far
     windows = _windows(old, doubted, settings.costs.cut)
     for window, ends in sorted(windows, key=lambda pair: base.ratio[pair[0]].clip(max=0).sum()):
         ratio, near = base.ratio[window, None], np.unique(fresh.around(old, window, _MAX_SHIFT + _SCATTER)[1])
         near = near[~taken[near] & (spare[near] | (window.start <= twin[near]) & (twin[near] < window.stop))]
-        shared = np.unique(earlier[old.around(old, window, _NEIGHBOURHOOD)[1]], axis=0)
+        shared = earlier[cdist(earlier[:, :2], old.xy[window]).min(axis=1) < _NEIGHBOURHOOD, 2:]
         joining = [_onto_tips(old, station) for station in (window.start, window.stop - 1)]
         shifts = np.concatenate([shared, *joining, *_fitted_shifts(old, window, doubted, fresh, near)])
         size = np.hypot(*shifts.T)
@@ -70,7 +70,8 @@ def find_departures(
             if best < 0:
                 yield Departure(stretch._replace(run=run), np.zeros(2), np.full(len(stretch.gain), -1))
             elif (landed := np.where(weight > 0.3, onto, -1)[stretch.run, best]).max() >= 0:
-                taken[landed[landed >= 0]], earlier[(run.start + run.stop) // 2] = True, shifts[best]
+                taken[landed[landed >= 0]] = True
+                earlier = np.r_[earlier, [[*old.xy[(run.start + run.stop) // 2], *shifts[best]]]]
                 yield Departure(stretch._replace(run=run), shifts[best], landed)
 
 
@@ -86,9 +87,9 @@ def _windows(old: Strands, doubted: Bool[np.ndarray, "n"], cut: float) -> Iterat
 
 def _onto_tips(old: Strands, station: int) -> Float[np.ndarray, "_k 2"]:
     """If the station is a free end, the shifts that put it on another which could continue it."""
-    facing = (old.outward @ old.outward[old.tips == station].T < 0.3).any(axis=1)
-    near = old.around(old, np.array([station]), _MAX_SHIFT)[1]
-    return old.xy[np.intersect1d(near, old.tips[facing])] - old.xy[None, station]
+    facing = old.tips[(old.outward @ old.outward[old.tips == station].T < 0.3).any(axis=1)]
+    steps = old.places[facing] - old.places[None, station]
+    return steps[(np.linalg.norm(steps[:, :3], axis=1) <= _MAX_SHIFT) & ~levels.apart(steps[:, 3]), :2]
 
 
 def _fitted_shifts(
@@ -110,4 +111,4 @@ def _landing(xy: np.ndarray, new: Strands, near: Int[np.ndarray, "m"]) -> tuple[
 
 
 def _among(shifts: Float[np.ndarray, "k 2"], others: Float[np.ndarray, "m 2"]) -> Bool[np.ndarray, "k"]:
-    return (np.linalg.norm(shifts[:, None] - others[None], axis=-1) < SAME_POINT).any(axis=1)
+    return (cdist(shifts, others) < SAME_POINT).any(axis=1)

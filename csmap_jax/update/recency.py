@@ -4,36 +4,34 @@ Old frames are cropped, not down-weighted by age, so a road that did not change 
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import entr
 
 from csmap_jax.config.update import RecencySettings
 from csmap_jax.geometry import levels, polyline
-from csmap_jax.geometry.neighbours import components, places_of
-from csmap_jax.geometry.poses import to_world_from
-from csmap_jax.geometry.ragged import group_means, stacked
-from csmap_jax.geometry.view import View
+from csmap_jax.geometry.neighbours import components, near_pairs, places_of
+from csmap_jax.geometry.poses import to_local, to_world_from
+from csmap_jax.geometry.ragged import equal_runs, group_means, ragged_range, stacked
 from csmap_jax.records import Drive
-from csmap_jax.update.cropping import without_places
-from csmap_jax.update.tally import sightings
+from csmap_jax.update.tally import Looks, Places, tally
 from csmap_jax.vector.detector import Detector
-from csmap_jax.vector.sampling import midpoints, sampled
+from csmap_jax.vector.sampling import midpoints, of_points, sampled
 from csmap_jax.vector.sparse_grid import cell_keys
-from csmap_jax.vector.views import learn_views
 
 _STRIDE = 6.0  # metres between the frames that are examined
 _CELL = 1.5  # metres: the spacing of the places that are tested
 _GOOD_VIEW = 0.7  # range-weighted frames that a pass needs for a vote
-_FOUND = 1.1  # metres within which a detection is of the line at such a place
-_MISSED, _SEEN = 0.2, 0.6  # shares of a pass's frames that make a vote of 0 and of 1
+_VOTING = (0.1, 0.4)  # of a pass's support, that which makes a vote of 0 and of 1
 _SHORTEST = 6.0  # metres of line that can change
 _ABSENT, _PRESENT = 0.2, 0.7  # mean votes of the newer passes that leave no doubt
 _LEAST_STEP = 0.3  # by which their mean must differ from the older passes'
 _COST = 1.0  # log-likelihood that a change must gain, besides the log of the number of passes
+_CLEARANCE = 3.0  # metres between a cropped range and the places that changed
+_NARROWEST = 5.0  # metres of range below which a frame is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +53,14 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     passes = [part for drive in drives for part in _passes(drive, settings.min_gap)]
     if len(passes) <= settings.min_drives:
         return drives
-    anchor = drives.first_position()
-    places, classes = _places(passes, anchor)
-    tree, views = KDTree(places[:, :2]), learn_views(passes, anchor=anchor)
-    rows = [_votes(part, view, tree, places[:, 2], classes) for part, view in zip(passes, views, strict=True)]
-    voted, times, votes = stacked(rows)
-    since = last_changes(voted, times, votes, len(places), settings)
+    places, classes = _places(passes, drives.first_position())
+    everywhere = Places(places, classes, np.zeros(len(places), bool), np.ones(len(places), bool))
+    looks = Looks(*stacked(own for _, own in tally(everywhere, (), passes, Detector())))
+    rows, since = np.lexsort((looks.times, looks.places)), np.full(len(places), -np.inf)
+    rows = rows[looks.weights[rows] >= _GOOD_VIEW]
+    times, votes = looks.times[rows].round(3), np.interp(looks.support[rows], _VOTING, (0, 1))
+    for own in equal_runs(place := looks.places[rows]):
+        since[place[own.start]] = last_change(times[own], votes[own], settings)
     changed = np.flatnonzero(since > -np.inf)
     pairs = KDTree(places_of(places[changed], classes[changed])[:, :3]).query_pairs(2 * _CELL)
     stretch = components(len(changed), list(pairs))
@@ -96,63 +96,72 @@ def _places(passes: list[Drive], anchor: np.ndarray) -> tuple[Float[np.ndarray, 
     return group_means(cell, points)[seen > 1] + np.array([[*anchor, 0]]), keys[seen > 1] % count
 
 
-def _votes(
-    part: Drive, view: View, places: KDTree, heights: np.ndarray, classes: Int[np.ndarray, "places"]
-) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "n"], Float[np.ndarray, "n"]]:
-    """The places that a pass saw well, when it did, and how surely it found a line at each."""
-    seen = sightings(part, view, places, classes, Detector()).on_level(part, part.heights, heights)
-    place, slot = np.unique(seen.places, return_inverse=True)
-    good = np.bincount(slot, seen.weights) >= _GOOD_VIEW
-    columns = np.c_[seen.distances < _FOUND, part.times[seen.frames]]
-    found, times = group_means(slot, columns, seen.weights)[good].T
-    return place[good], times.round(3), np.clip((found - _MISSED) / (_SEEN - _MISSED), 0, 1)
+def last_change(
+    times: Float[np.ndarray, "n"], votes: Float[np.ndarray, "n"], settings: RecencySettings
+) -> float:
+    """The time of the latest change in a place's history, which is in order, or -infinity.
 
-
-def last_changes(
-    stations: Int[np.ndarray, "n"],
-    times: Float[np.ndarray, "n"],
-    votes: Float[np.ndarray, "n"],
-    count: int,
-    settings: RecencySettings,
-) -> Float[np.ndarray, "_count"]:
-    """The time of the latest change at each of `count` stations, or -infinity.
-
-    Each row is one pass's vote at a station: 1 if it saw the line, and 0 if it looked and did not. Votes are
-    Bernoulli, with one rate before a change and one after. So a line that the detector always half misses
-    needs many more misses to go than one that it never missed. Binary segmentation finds the latest change.
+    A pass votes 1 if it saw the line, and 0 if it looked and did not. Votes are Bernoulli, with one rate
+    before a change and one after. So a line that the detector always half misses needs many more misses to go
+    than one that it never missed. Binary segmentation finds the latest change.
     """
-    order = np.lexsort((times, stations))
-    stations, times, votes = stations[order], times[order], votes[order]
-    found = np.full(count, -np.inf)
-    while len(stations):
-        split = _best_splits(stations, times, votes, settings)
-        found[stations[split]] = (times[split - 1] + times[split]) / 2
-        later = np.isin(stations, stations[split]) & (times > found[stations])
-        stations, times, votes = stations[later], times[later], votes[later]
-    return found
-
-
-def _best_splits(
-    stations: np.ndarray, times: np.ndarray, votes: np.ndarray, settings: RecencySettings
-) -> np.ndarray:
-    """For each station that changed, the row of the first pass after the likeliest change."""
-    row = np.arange(len(stations))
-    first, end = (np.searchsorted(stations, stations, side) for side in ("left", "right"))
-    older, newer = row - first, end - row
-
-    def means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total = np.r_[0, np.cumsum(values)]
-        return (total[row] - total[first]) / np.maximum(older, 1), (total[end] - total[row]) / newer
-
-    def entropy(rate: np.ndarray) -> np.ndarray:
-        return entr(rate.clip(0, 1)) + entr(1 - rate.clip(0, 1))
-
-    (before, after), (then, now) = means(votes), means(times - times[first])
-    gain = (older + newer) * entropy(after[first]) - older * entropy(before) - newer * entropy(after)
-    gain -= np.log(older + newer) + _COST
+    if len(votes) <= settings.min_drives or np.ptp(votes) < _LEAST_STEP:
+        return -np.inf
+    older, sums = np.arange(1, len(votes)), np.cumsum([votes, times - times[0]], axis=1)
+    newer = older[::-1]
+    (before, then), (after, now) = sums[:, :-1] / older, (sums[:, -1:] - sums[:, :-1]) / newer
+    gain = len(votes) * _entropy(votes.mean()) - older * _entropy(before) - newer * _entropy(after)
     gone = (after <= _ABSENT) & (before >= after + _LEAST_STEP)
     new = (after >= _PRESENT) & (before <= after - _LEAST_STEP)
-    enough = (older > 0) & (newer >= settings.min_drives) & (now - then >= settings.min_gap)
-    rows = np.flatnonzero((gain > 0) & (gone | new) & enough & (times > times[row - 1]))
-    rows = rows[np.lexsort((-gain[rows], stations[rows]))]
-    return rows[np.unique(stations[rows], return_index=True)[1]]
+    gain *= (
+        (gone | new)
+        & (newer >= settings.min_drives)
+        & (now - then >= settings.min_gap)
+        & (np.diff(times) > 0)
+    )
+    if gain.max() <= np.log(len(votes)) + _COST:
+        return -np.inf
+    split = gain.argmax() + 1
+    return max(times[split - 1 : split + 1].mean(), last_change(times[split:], votes[split:], settings))
+
+
+def _entropy(rate: np.ndarray) -> np.ndarray:
+    return entr(rate.clip(0, 1)) + entr(1 - rate.clip(0, 1))
+
+
+def without_places(drive: Drive, places: Float[np.ndarray, "n 3"], since: Float[np.ndarray, "n"]) -> Drive:
+    """A sampled drive, as if no frame had seen a place on its level before that place's time in `since`.
+
+    Such a frame keeps the largest part of its range that lies wholly to one side of those places.
+    """
+    reach = np.sqrt(2) * (np.abs(drive.ranges).max(initial=0) + _CLEARANCE)
+    frame, place = near_pairs(drive.poses, KDTree(places[:, :2]), reach)
+    local = to_local(places[place, :2], drive.poses[frame])
+    low, high = drive.ranges[frame, ::2] - _CLEARANCE, drive.ranges[frame, 1::2] + _CLEARANCE
+    stale = (drive.times[frame] < since[place]) & ((local > low) & (local < high)).all(axis=1)
+    if drive.heights is not None:
+        stale &= ~levels.apart(places[place, 2] - drive.heights[frame], np.hypot(*local.T))
+    if not stale.any():
+        return drive
+    frames, slot = np.unique(frame[stale], return_inverse=True)
+    # Each of the four options moves one edge of the range past all the stale places.
+    edges = np.tile([-np.inf, np.inf], (len(frames), 2))
+    np.maximum.at(edges[:, ::2], slot, local[stale] + _CLEARANCE)
+    np.minimum.at(edges[:, 1::2], slot, local[stale] - _CLEARANCE)
+    options = np.where(np.eye(4, dtype=bool)[None], edges[:, None], drive.ranges[frames, None])
+    sides = options[..., 1::2] - options[..., ::2]
+    areas = np.where(sides.min(axis=-1) >= _NARROWEST, sides.prod(axis=-1), 0)
+    ranges, every = drive.ranges.astype(float), np.arange(len(drive.times))
+    ranges[frames] = options[np.arange(len(frames)), areas.argmax(axis=1)]
+    kept = ~np.isin(every, frames[areas.max(axis=1) == 0])
+    return _clipped(replace(drive, ranges=ranges), np.isin(every, frames)).of_frames(kept)
+
+
+def _clipped(drive: Drive, cropped: Bool[np.ndarray, "frames"]) -> Drive:
+    """Cuts the `cropped` frames' detections to their ranges, as a detector does: outlines stay closed."""
+    owner = ragged_range(np.diff(drive.offsets))[0]
+    frame, closed = drive.frame_of[owner], np.array(drive.schema.kinds)[drive.classes[owner]] != "line"
+    clamped = drive.points.clip(drive.ranges[frame, ::2], drive.ranges[frame, 1::2])
+    points = np.where(cropped[frame, None], clamped, drive.points)
+    inside = (points == drive.points).all(axis=1)
+    return of_points(replace(drive, points=points), inside | closed & np.isin(owner, owner[inside]))

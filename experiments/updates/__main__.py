@@ -1,6 +1,6 @@
 """Measures updates of outdated maps, and prints one JSON row for each case. The changes are simulated.
 
-    python -m experiments.updates PART... [--split=FOLDER] [--seeds=0,1,2] [--passes=12] [--towns=24]
+    python -m experiments.updates PART... [--split=FOLDER] [--seeds=0,1,2] [--passes=12] [--towns=18]
         [--copies=100]
 
 areas: the real drives of a split. town: simulated towns with `passes` drives a road. cost: a Lanelet2 base
@@ -23,7 +23,8 @@ from csmap_jax.errors import CsmapWarning
 from csmap_jax.evaluation.map_scores import Case, score_maps
 from csmap_jax.formats.drives.reader import read_drives
 from csmap_jax.formats.geojson import read_map, write_map
-from csmap_jax.pipelines.mapping import run_mapping
+from csmap_jax.pipelines.mapping import aligned_drives, run_mapping
+from csmap_jax.pipelines.run import Request
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.decisions import decided
 from experiments.datasets import areas_of
@@ -31,7 +32,7 @@ from experiments.launch import define_flags, parse_flags
 from experiments.updates import calibration, cost
 from experiments.updates.outdating import EXACT, outdated, town_and_fleet
 
-_FLEETS = ((12, None), (4, None), (3, EXACT), (12, None), (2, None), (4, EXACT))  # passes and detector
+_FLEETS = ((12, None), (4, None), (3, EXACT), (12, None), (2, None), (6, None))  # passes and detector
 
 
 def real_areas(split):
@@ -85,14 +86,18 @@ def town(args, work):
     yield from measure(worlds, work, args.config)
 
 
-def fit(args, _):
-    """The towns' seeds are not those that `town` measures."""
+def fit(args, work):
+    """Half of an area's drives make errors that all of them outvote. The towns are not those of `town`."""
     seeds, worlds = [*map(int, args.seeds)], []
-    worlds += [list(calibration.examples(*area, seeds, 70.0)) for area in real_areas(args.split)]
+    for truth, drives in real_areas(args.split):
+        write_map(base := work / "old.geojson", outdated(truth, drives, 100)[0])
+        drives = aligned_drives(Request(drives, base_map=base, config=args.config))[1]
+        parts = (drives, seeds), (drives[::2], [101]), (drives[1::2], [102])
+        worlds.append([run for part in parts for run in calibration.examples(truth, *part, 70.0)])
     real = len(worlds)
     for number in range(args.towns):
         world = town_and_fleet(100 + number, *_FLEETS[number % len(_FLEETS)])
-        worlds.append(list(calibration.examples(*world, (number, number + 50), 60.0)))
+        worlds.append(list(calibration.examples(*world, [number], 50.0)))
     yield calibration.fitted_weights([row for world in worlds for run in world for row in run])
     scored = list(calibration.held_out(worlds))
     for name, own in (("areas", scored[:real]), ("towns", scored[real:])):
@@ -109,7 +114,7 @@ def main(argv):
     flags.DEFINE_string("split", None, "A folder of areas.", args)
     flags.DEFINE_list("seeds", "0,1,2", "Of the simulated changes and towns.", args)
     flags.DEFINE_integer("passes", 12, "Drives a road in a simulated town.", flag_values=args)
-    flags.DEFINE_integer("towns", 24, "Simulated towns that the confidence is fitted to.", flag_values=args)
+    flags.DEFINE_integer("towns", 18, "Simulated towns that the confidence is fitted to.", flag_values=args)
     flags.DEFINE_integer("copies", 100, "Of the town, in the larger base map.", flag_values=args)
     chosen = parse_flags(args, argv, __doc__)
     if not chosen or not set(chosen) <= set(PARTS):

@@ -9,15 +9,15 @@ from scipy.special import expit
 from csmap_jax.config import load_settings
 from csmap_jax.update.changes import Comparison
 from csmap_jax.update.confidence import WEIGHTS, judged
-from csmap_jax.update.evidence import places_to_count, weigh
+from csmap_jax.update.evidence import weigh
 from csmap_jax.update.strands import Strands
-from csmap_jax.update.tally import tally
+from csmap_jax.update.tally import Places, tally
 from csmap_jax.vector.detector import Detector
 from csmap_jax.vector.mapping import vector_map
 from csmap_jax.vector.sampling import sampled
 from experiments.updates.outdating import outdated
 
-_RIDGE = 0.05
+_RIDGE = 0.15
 _SHORT = 1.6  # metres
 _BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
 
@@ -25,13 +25,16 @@ _BANDS = (0.6, 0.7, 0.9, 0.99)  # of confidence
 def examples(truth, drives, seeds, apart):
     """For each outdated copy of a map, every candidate change and whether it is real."""
     settings, evenly = load_settings(), sampled(drives)
-    fresh, schema = vector_map(evenly, settings).lines, evenly.schema
+    new = Strands(dict(enumerate(vector_map(evenly, settings).lines)), evenly.schema)
     for seed in seeds:
-        old, sites = outdated(truth, drives, seed, apart)
-        strands = [Strands(dict(enumerate(lines)), schema) for lines in (old.lines, fresh)]
-        places = places_to_count(*strands)
-        tallies = [(np.arange(len(places.points)), tally(places, old.lines, evenly, Detector()))]
-        comparison = Comparison(*weigh(*strands, places, tallies, evenly.paths), schema, settings.update)
+        base, sites = outdated(truth, drives, seed, apart)
+        old = Strands(dict(enumerate(base.lines)), evenly.schema)
+        rows = np.arange(len(old.points) + len(new.points))
+        points, classes = np.r_[old.points, new.points], np.r_[old.classes, new.classes]
+        looks = tally(
+            Places(points, classes, rows < len(old.points), rows >= 0), base.lines, evenly, Detector()
+        )
+        comparison = Comparison(*weigh(old, new, list(looks), evenly.paths), evenly.schema, settings.update)
         yield [(one, any(site.holds(one.change) for site in sites)) for one in comparison.findings()]
 
 
@@ -66,15 +69,14 @@ def fitted_weights(labelled):
     left out.
     """
     labelled = [(one, real) for one, real in labelled if not (real and 0 < one.change.distance < _SHORT)]
-    table = np.array(
-        [[finding.features().get(name, 0) for name in WEIGHTS] for finding, _ in labelled], float
-    )
-    real = np.array([label for _, label in labelled])
+    table = np.array([[finding.features()[name] for name in WEIGHTS] for finding, _ in labelled], float)
+    look_alike, real = np.array([(finding.look_alike, label) for finding, label in labelled]).T
 
     def loss(weights):
-        logits = table @ weights
+        scores = table @ weights
+        logits = -np.logaddexp(-scores, look_alike)
         value = (np.logaddexp(0, logits) - real * logits).sum() + _RIDGE * weights @ weights
-        return value, table.T @ (expit(logits) - real) + 2 * _RIDGE * weights
+        return value, table.T @ ((expit(logits) - real) * expit(-scores - look_alike)) + 2 * _RIDGE * weights
 
     return dict(
         zip(WEIGHTS, minimize(loss, np.zeros(len(WEIGHTS)), jac=True).x.round(2).tolist(), strict=True)

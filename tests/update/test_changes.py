@@ -225,7 +225,7 @@ def test_a_class_of_the_drives_own_is_updated(passes, tmp_path):
 def test_confidence_falls_where_most_apparent_changes_are_weak():
     def finding(evidence):
         change = Change("removed", "divider", np.eye(2), None, 1.0, ("a",), 0.0, 1.0)
-        return Finding(change, 1, evidence, stations=20, cost=2.0, fused=0.0, scatter=0.07)
+        return Finding(change, 1, evidence, stations=20, cost=2.0, scatter=0.07)
 
     alone, among_many = (
         judged([finding(0.4)] + [finding(0.02)] * count, UpdateSettings())[0] for count in (0, 40)

@@ -7,8 +7,7 @@ import shapely
 import csmap_jax
 from csmap_jax.config.update import RecencySettings
 from csmap_jax.geometry.poses import footprints, to_world
-from csmap_jax.update.cropping import without_places
-from csmap_jax.update.recency import current_drives, last_changes
+from csmap_jax.update.recency import current_drives, last_change, without_places
 from csmap_jax.vector.sampling import sampled
 from tests.update.street import DIVIDER, LEFT, RIGHT, STREET, crossing, metres_on, write_base
 
@@ -30,8 +29,8 @@ REBUILT = [DIVIDER, WIDER, RIGHT, crossing(90)]
 )
 def test_the_latest_change_in_a_history_of_daily_votes(history, first_current):
     votes, days = np.array(list(history), float), np.arange(len(history))
-    found = last_changes(np.ones(len(days), int), days * 86_400.0, votes, 2, RecencySettings())
-    assert found.tolist() == [-np.inf, -np.inf if first_current is None else (first_current - 0.5) * 86_400]
+    found = last_change(days * 86_400.0, votes, RecencySettings())
+    assert found == (-np.inf if first_current is None else (first_current - 0.5) * 86_400)
 
 
 def test_cropped_frames_neither_cover_nor_detect_the_place(passes):
