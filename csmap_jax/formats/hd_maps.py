@@ -58,7 +58,10 @@ def read_hd_map(path: PathLike, georeference: Georeference | None = None) -> Vec
     """
     found = read_survey(path, georeference).keeping_lanes(lambda lane: lane.for_vehicles)
     centerlines = [line for line in lane_lines(found.all_lanes) if line.class_name == "centerline"]
-    found = layers.as_detected(found) if layers.lanelets_of(found) else found
+    if layers.lanelets_of(found):
+        found = layers.with_crossings_joined(layers.as_detected(found))
+    elif hd_map_kind(path) == "opendrive":
+        found = layers.with_crossings_joined(found)
     return replace(found, lines=(*found.lines, *centerlines))
 
 

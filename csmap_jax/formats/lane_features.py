@@ -128,7 +128,8 @@ def _lane(line: MapLine, numbers: Mapping[Any, int], bounds: Mapping[Any, Bound]
     fields: dict[str, Any] = {"source": "driven" if line.drives else "surveyed", "id": line.id}
     for key, (field, kind) in _FIELDS.items():
         if key in own:
-            fields[field] = msgspec.convert(str(id_text(own[key])).lower(), kind, strict=False)
+            word = str(id_text(own[key])).lower()
+            fields[field] = msgspec.convert({"yes": "1", "no": "0"}.get(word, word), kind, strict=False)
     fields.setdefault("routable", fields["source"] != "inferred")  # Version 1 does not say.
     for side, usual in zip(SIDES, beside(line.points, line.heights, numbers[str(line.id)]), strict=True):
         bound = bounds[own[f"{side}_bound"]] if f"{side}_bound" in own else usual

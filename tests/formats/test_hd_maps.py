@@ -118,6 +118,19 @@ def test_lanelets_take_their_direction_from_their_left_bound(tmp_path):
     assert [total(hd_map, "divider"), total(hd_map, "boundary")] == pytest.approx([60, 120], abs=0.05)
 
 
+@pytest.mark.parametrize("z", [None, float("nan")])
+def test_an_argoverse_map_may_lack_heights(tmp_path, z):
+    left, right = ([{"x": x, "y": y, "z": z} for x in (0, 50)] for y in (4, 0))
+    lane = {"id": 1, "lane_type": "VEHICLE", "is_intersection": False, "successors": [], "predecessors": []}
+    lane |= {"left_lane_boundary": left, "left_neighbor_id": None}
+    lane |= {"right_lane_boundary": right, "right_neighbor_id": None}
+    document = {"lane_segments": {"1": lane}, "drivable_areas": {"2": {"area_boundary": left + right[::-1]}}}
+    (tmp_path / "log.json").write_text(json.dumps(document))
+    found = read_hd_map(tmp_path / "log.json")
+    assert [total(found, "centerline"), total(found, "boundary")] == pytest.approx([50, 108])
+    assert all(line.heights is None for line in found.lines)
+
+
 def test_real_argoverse_centerlines_match_the_published_ones(shared):
     path = min(shared.glob("data/av2/motion_forecasting/*/log_map_archive_*.json"))
     lanes = [

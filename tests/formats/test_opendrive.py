@@ -9,6 +9,7 @@ from scipy.special import fresnel
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.hd.opendrive_roads import Road
+from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.geometry import polyline
 from tests.hd_maps.loading import shapes_unchecked
 
@@ -155,6 +156,14 @@ def test_crosswalks(outline):
         "ped_crossing"
     )
     assert shapely.Polygon(ring).symmetric_difference(shapely.box(19, -3, 21, 5)).area < 1e-6
+
+
+def test_crosswalks_that_continue_each_other_are_one_for_training(tmp_path):
+    halves = (f'<object type="crosswalk" s="20" t="{t}" length="2" width="4"/>' for t in (-2, 2))
+    text = road(more=f"<objects>{''.join(halves)}</objects>")
+    (tmp_path / "map.xodr").write_text(f"<OpenDRIVE>{text}</OpenDRIVE>")
+    (ring,) = read_hd_map(tmp_path / "map.xodr").curves("ped_crossing")
+    assert shapely.Polygon(ring).bounds == pytest.approx((19, -4, 21, 4))
 
 
 def test_an_object_may_lie_beyond_its_roads_end():

@@ -5,13 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import shapely
 
 from csmap_jax.formats.hd import layers
+from csmap_jax.formats.limits import WORLD_METRES
+from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.paint import Paint, read_paint
-from csmap_jax.geometry.lanes import Curve, area_of, joined_up, polygon, surveyed_lane, turn_of
+from csmap_jax.geometry.lanes import Curve, area_of, heights_of, joined_up, polygon, surveyed_lane, turn_of
 from csmap_jax.records import VectorMap
-from csmap_jax.records.lanes import SIDES, Bound, Lane, LaneGraph
+from csmap_jax.records.lanes import SIDES, Bound, Lane, LaneGraph, with_heights
 
 _USES = {"BIKE": "bicycle_lane", "BUS": "bus_lane"}
 _DASHED_NEARER = {"left": "solid_dashed", "right": "dashed_solid"}
@@ -51,7 +54,7 @@ def _lane(segment: Mapping[str, Any], numbers: Mapping[int, int], bounds: dict[b
         curve = _curve(segment[f"{side}_lane_boundary"])
         marking, colour = read_paint(segment.get(f"{side}_lane_mark_type") or "") or Paint()
         kind: Any = "divider" if marking else "virtual"
-        made = Bound(len(bounds), curve[:, :2], kind, curve[:, 2], marking, colour)
+        made = Bound(len(bounds), curve[:, :2], kind, heights_of(curve), marking, colour)
         own[side] = bounds.setdefault(curve.tobytes(), made)
         bounds.setdefault(curve[::-1].tobytes(), made.reversed())
         if own[side].marking in ("dashed", "double_dashed", _DASHED_NEARER[side]):
@@ -61,4 +64,6 @@ def _lane(segment: Mapping[str, Any], numbers: Mapping[int, int], bounds: dict[b
 
 
 def _curve(points: Sequence[Mapping[str, float]]) -> Curve:
-    return layers.metres([(point["x"], point["y"], point.get("z", 0)) for point in points]).reshape(-1, 3)
+    xy = layers.metres([(point["x"], point["y"]) for point in points]).reshape(-1, 2)
+    z = values.numbers([point.get("z") for point in points], "the heights")
+    return with_heights(xy, np.where(np.abs(z) <= WORLD_METRES, z, np.nan))

@@ -23,7 +23,7 @@ _LONGEST_STEP = 10_000.0  # metres between two points of a line, unless most of 
 _WIDEST_MAP = 2_000_000.0  # metres from the map's middle
 _PARALLEL = 0.99  # |cos| above which two touching crossings are one
 _DRAPING = 5.0  # metres between the points at which an outline's height is looked up
-_KNOWN_BESIDE_LANELETS, _DOUBT_AT_END = 5.0, 8.0  # metres
+_KNOWN_BESIDE_LANELETS = 5.0  # metres
 
 
 def metres(numbers: Any) -> np.ndarray:
@@ -55,14 +55,9 @@ def areas_of(road: shapely.Geometry, known: shapely.Geometry) -> Areas:
     return {"road": polygons_of(road), "known": polygons_of(known)}
 
 
-def around(points: Any, radius: float) -> shapely.Geometry:
+def around(points: Any, radius: float = 8.0) -> shapely.Geometry:
+    """The ground about some points. By default it is that about dead ends, where the road may go on."""
     return shapely.MultiPoint(np.reshape(points, (-1, 2))).buffer(radius, quad_segs=3)
-
-
-def around_dead_ends(lanes: Sequence[Lane]) -> shapely.Geometry:
-    """The ground where a lane for vehicles meets no other. The file stops there, but the road may not."""
-    ends = np.vstack([lane.centerline[[0, -1]] for lane in lanes if lane.for_vehicles])
-    return around(ends[KDTree(ends).query(ends, [2])[0][:, 0] > 0.5], _DOUBT_AT_END)
 
 
 def joined(areas: Iterable[shapely.Geometry], gap: float = 0.1) -> shapely.Geometry:
@@ -118,7 +113,9 @@ def with_ground(survey: VectorMap) -> VectorMap:
     if "road" in survey.areas or not (lanes := lanelets_of(survey)):
         return survey
     road = joined(map(area_of, lanes), gap=0.6)
-    known = road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - around_dead_ends(lanes)
+    ends = np.vstack([lane.centerline[[0, -1]] for lane in lanes])
+    dead_ends = ends[KDTree(ends).query(ends, 2)[0][:, 1] > 0.5]
+    known = road.buffer(_KNOWN_BESIDE_LANELETS, quad_segs=2) - around(dead_ends)
     return replace(survey, areas={**areas_of(road, known), **survey.areas})
 
 
@@ -133,10 +130,15 @@ def as_detected(survey: VectorMap) -> VectorMap:
         is_paint = line.class_name == "divider" and "osm_way" in line.properties
         if not is_paint or uses[line.id] > 1 or inside.contains(shapely.linestrings(line.points)):
             found[line.class_name].append(line)
-    walks = [walk.xyz for walk in found["ped_crossing"]]
     lines = [x for name in ("divider", "boundary", "stop_line") for x in merged_lines(name, found[name])]
     outline = [] if found["boundary"] else draped("boundary", road.boundary)
-    return replace(survey, lines=(*crossings(map(polygon, walks), walks), *lines, *outline), rules=())
+    return replace(survey, lines=(*found["ped_crossing"], *lines, *outline), rules=())
+
+
+def with_crossings_joined(survey: VectorMap) -> VectorMap:
+    walks = [line.xyz for line in survey.lines if line.class_name == "ped_crossing"]
+    others = (line for line in survey.lines if line.class_name != "ped_crossing")
+    return replace(survey, lines=(*crossings(map(polygon, walks), walks), *others))
 
 
 def lanelets_of(survey: VectorMap) -> list[Lane]:

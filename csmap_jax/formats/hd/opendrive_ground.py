@@ -12,7 +12,7 @@ from csmap_jax.formats.hd.opendrive_roads import Strip
 from csmap_jax.formats.hd.opendrive_terms import PAVED, word
 from csmap_jax.geometry.lanes import Curve, between, nearest_on
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import length, resample, tangents
+from csmap_jax.geometry.polyline import Points, length, resample, tangents
 from csmap_jax.geometry.vectors import dot
 from csmap_jax.records import MapLine
 from csmap_jax.records.lanes import Lane
@@ -62,7 +62,7 @@ def ground_of(
     for outline, level in outlines:
         edges = {bound.id: bound.xyz for strip in level for bound in (strip.left, strip.right)}
         lines += layers.draped("boundary", shapely.line_merge(outline), list(edges.values()))
-    known = road.buffer(_KNOWN_BESIDE_ROAD, quad_segs=2) - bridges - layers.around_dead_ends(lanes)
+    known = road.buffer(_KNOWN_BESIDE_ROAD, quad_segs=2) - bridges - layers.around(_cut_ends(lanes, road))
     return [replace(line, properties={layers.DERIVED: True}) for line in lines], layers.areas_of(road, known)
 
 
@@ -103,3 +103,11 @@ def _levels(areas: Mapping[Strip, shapely.Geometry], bridge: shapely.Polygon) ->
     heights = {x: nearest_on(x.centre, np.array(place.coords[0]))[2] for x, place in places.items()}
     rising = sorted(heights, key=heights.__getitem__)
     return map(list, np.split(np.array(rising), np.flatnonzero(apart(np.diff(sorted(heights.values())))) + 1))
+
+
+def _cut_ends(lanes: Sequence[Lane], road: shapely.Geometry) -> Points:
+    """Where lanes run into the road's outline: the file stops there, but the road may not."""
+    left, right = np.concatenate([[b.points[[0, -1]] for b in x.bounds] for x in lanes if x.for_vehicles], 1)
+    middles = (left + right)[np.hypot(*(left - right).T) > _NARROWEST_ROAD] / 2  # A taper ends on it too.
+    shapely.prepare(outline := road.boundary)
+    return middles[shapely.dwithin(outline, shapely.points(middles), 0.2)]
