@@ -103,15 +103,10 @@ def _painted(divider: shapely.LineString, layers: Layers) -> Iterator[tuple[shap
 
 def _draw(rng: np.random.Generator, plan: Plan, bridge: Flyover | None) -> Layers:
     layers: Layers = defaultdict(list, tarmac=list(plan.car_parks))
-    leaving = defaultdict(list)
-    for number, street in enumerate(plan.streets):
-        leaving[street.start].append((number, street))
-        leaving[street.end].append((number, street.reversed()))
-    arm_of = {}
-    for node, numbered in leaving.items():
-        junction, streets = plan.junctions[node], [street for _, street in numbered]
-        arms = lay_arms(rng, plan, streets)
-        arm_of.update({(number, node): arm for (number, _), arm in zip(numbered, arms, strict=True)})
+    arms_at = {}
+    for node in dict.fromkeys(node for street in plan.streets for node in (street.start, street.end)):
+        junction, streets = plan.junctions[node], plan.leaving(node)
+        arms = arms_at[node] = lay_arms(rng, plan, streets)
         lanes, centre = connectors(junction, arms), shapely.Point(streets[0].axis[0, :2])
         layers["centerline"] += map(shapely.LineString, lanes)
         if junction.taper:
@@ -128,8 +123,8 @@ def _draw(rng: np.random.Generator, plan: Plan, bridge: Flyover | None) -> Layer
                 layers["divider"].append(centre.buffer((junction.ring(0) + junction.ring(1)) / 2).exterior)
             for slip in map(shapely.LineString, slip_roads(rng, junction, arms)):
                 layers["tarmac"].append(slip.buffer(2.3, cap_style="flat"))
-    for number, street in enumerate(plan.streets):
-        first, last = arm_of[number, street.start], arm_of[number, street.end]
+    for street in plan.streets:  # A junction's arms are in this order too.
+        first, last = arms_at[street.start].pop(0), arms_at[street.end].pop(0)
         if bridge and street is bridge.street:
             _draw_flyover(rng, layers, first, last, bridge)
         else:
