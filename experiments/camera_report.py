@@ -20,7 +20,7 @@ from csmap_jax.config import load_settings
 from csmap_jax.data.cameras import simulate_cameras
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
-from csmap_jax.evaluation.map_frames import class_lines, keyframes, known_extent
+from csmap_jax.evaluation.map_frames import class_lines, detector_frames, keyframes, known_extent
 from csmap_jax.evaluation.map_iou import frame_counts, summarise
 from csmap_jax.formats.cameras import read_camera_frames
 from csmap_jax.formats.hd_maps import read_hd_map
@@ -28,7 +28,6 @@ from csmap_jax.geometry.poses import to_local
 from csmap_jax.prior.detection import detect_drive
 from csmap_jax.prior.store import load_prior
 from csmap_jax.records import DEFAULT_SCHEMA
-from experiments.detector_scores import detector_frames
 from experiments.launch import define_flags, parse_flags
 
 _TOWN_SIZE = 300.0

@@ -1,6 +1,5 @@
 import json
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -42,11 +41,9 @@ def test_a_wrong_setting_is_named(overrides, cause):
 
 
 def test_the_reference_page_is_up_to_date(capsys):
-    docs = Path(__file__).parents[1] / "docs"
-    runpy.run_path(str(docs / "generate_settings.py"), run_name="__main__")
-    assert (docs / "settings.md").read_text("utf-8") == capsys.readouterr().out, (
-        "run: python docs/generate.py"
-    )
+    assert main(["settings", "--markdown"]) == 0
+    page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text("utf-8")
+    assert page == capsys.readouterr().out, "run: csmap settings --markdown > docs/settings.md"
 
 
 @pytest.mark.parametrize("resolve", [resolve_config, resolve_training_config])

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.parsing.values import some
 from csmap_jax.geometry.poses import footprints, to_local
+from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.records import Drive, VectorMap
 
 _UNSEEN_MARGIN = 10.0  # metres around the frames' ranges, in which completion is scored
@@ -27,6 +28,9 @@ class Lines(NamedTuple):
         """Each line's inside, which is empty unless it is a ring."""
         rings = [shape if shape.is_closed and len(shape.coords) > 3 else None for shape in self.shapes]
         return shapely.make_valid(np.array([*map(shapely.Polygon, rings)], object), method="structure")
+
+
+Frames = Iterator[tuple[np.ndarray, shapely.Geometry, list[Lines]]]
 
 
 def class_lines(vector_map: VectorMap, name: str) -> Lines:
@@ -62,9 +66,7 @@ def times_seen(points: Float[np.ndarray, "n 2"], drives: Sequence[Drive]) -> Int
     return seen
 
 
-def keyframes(
-    drives: Sequence[Drive], known: shapely.Geometry | None, sides: Sequence[Lines]
-) -> Iterator[tuple[np.ndarray, shapely.Geometry, list[Lines]]]:
+def keyframes(drives: Sequence[Drive], known: shapely.Geometry | None, sides: Sequence[Lines]) -> Frames:
     """In each frame's own axes: its range, the known part of that, and each side's lines near it."""
     trees = [(side, shapely.STRtree(side.shapes)) for side in sides]
     for drive in drives:
@@ -73,6 +75,16 @@ def keyframes(
             window = shapely.box(*limits[[0, 2, 1, 3]]) if whole else _in_frame(known & view, pose)
             near = ((side, np.sort(tree.query(view))) for side, tree in trees)
             yield limits, window, [Lines(_in_frame(x.shapes[i], pose), x.scores[i], x.kind) for x, i in near]
+
+
+def detector_frames(drive: Drive, truth: VectorMap, name: str, min_score: float) -> Frames:
+    """The `keyframes` of one class, whose sides are the detector's own lines and the true ones."""
+    shapes = shapely.linestrings(drive.points, indices=ragged_range(np.diff(drive.offsets))[0])
+    wanted = (drive.classes == drive.schema.index(name)) & (drive.scores >= min_score)
+    frames = keyframes([drive], known_extent(truth), [class_lines(truth, name)])
+    for frame, (limits, window, true) in enumerate(frames):
+        own = wanted & (drive.frame_of == frame)
+        yield limits, window, [Lines(shapes[own], drive.scores[own], drive.schema.kind(name)), *true]
 
 
 def _in_frame(shapes: np.ndarray, pose: Float[np.ndarray, "3"]) -> np.ndarray:

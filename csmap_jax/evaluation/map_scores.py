@@ -12,10 +12,10 @@ from tqdm import tqdm
 from csmap_jax.config import ConfigSource, load_settings
 from csmap_jax.config.evaluation import EvaluationSettings
 from csmap_jax.errors import CsmapError
-from csmap_jax.evaluation.map_frames import class_lines, keyframes, known_extent
+from csmap_jax.evaluation.map_frames import class_lines, detector_frames, keyframes, known_extent
 from csmap_jax.evaluation.map_iou import frame_counts, summarise, tally, world_cells
 from csmap_jax.evaluation.map_matching import attribute_errors, attribute_scores, match, mean_precision
-from csmap_jax.records import Drive, VectorMap
+from csmap_jax.records import Drive, Schema, VectorMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,7 @@ def score_maps(
     for found, truth, drives in ((case.found, case.truth, case.drives) for case in cases):
         if protocol == "single" and not drives:
             raise CsmapError("the single protocol scores a map in each keyframe: give --drives")
-        names = [name for name in found.schema.names if name in truth.schema.names or name in truth.areas]
-        known = known_extent(truth)
+        names, known = _shared_classes(found.schema, truth), known_extent(truth)
         for name in tqdm(names, "Scoring", unit="class", leave=False, disable=None, delay=1):
             sides = class_lines(found, name), class_lines(truth, name)
             for limits, window, pair in keyframes(drives if chamfer or in_frames else (), known, sides):
@@ -81,3 +80,22 @@ def score_maps(
         **({"attributes": scores} if (scores := attribute_scores(attributes)) else {}),
         "lines_per_km": dict(zip(("map", "truth"), per_km, strict=True)),
     }
+
+
+def score_detector(
+    drives: Sequence[Drive], truth: VectorMap, config: ConfigSource = None, min_score: float = 0.4
+) -> dict[str, Any]:
+    """Scores the raw detections of at least `min_score` under the single protocol, as a baseline for maps."""
+    settings, matches = load_settings(config).evaluation, defaultdict[str, list](list)
+    counts = defaultdict[str, np.ndarray](lambda: np.zeros(3))
+    for drive in drives:
+        for name in _shared_classes(drive.schema, truth):
+            for limits, window, pair in detector_frames(drive, truth, name, min_score):
+                counts[name] += frame_counts(pair, limits, settings.single_cell, window)
+                matches[name].append(match(pair, window, settings.chamfer_thresholds))
+    scores = {"regions": {"visible": summarise(counts)}, "chamfer_ap": mean_precision(matches)}
+    return {"protocol": "single", "grid": "keyframe", **scores}
+
+
+def _shared_classes(schema: Schema, truth: VectorMap) -> list[str]:
+    return [name for name in schema.names if name in truth.schema.names or name in truth.areas]

@@ -9,7 +9,7 @@ _F1 = ("f1", "precision", "recall")
 
 def score_tables(scores: Scores) -> str:
     """What `csmap eval` and `csmap demo` print."""
-    tables = {"map": _map, "centerlines": _centerlines, "lane_graph": _lane_graph}
+    tables = {"map": _map, "keyframes": _keyframes, "centerlines": _centerlines, "lane_graph": _lane_graph}
     return "\n\n".join("\n".join(table(scores[part])) for part, table in tables.items() if part in scores)
 
 
@@ -39,6 +39,12 @@ def _map(scores: Scores) -> Iterator[str]:
         yield f"The {name} is {right} of the matched points"
     ours, theirs = (_row("", [value]).strip() for value in scores["lines_per_km"].values())
     yield f"Lines per km: {ours}, and {theirs} in the truth"
+
+
+def _keyframes(methods: Scores) -> Iterator[str]:
+    yield _row("In each keyframe".ljust(26), ["mIoU", "  Chamfer AP"])
+    for name, scores in methods.items():
+        yield _row(name.ljust(26), [scores["regions"]["visible"]["miou"], "", scores["chamfer_ap"]["mean"]])
 
 
 def _lane_graph(scores: Scores) -> Iterator[str]:

@@ -26,7 +26,6 @@ from csmap_jax.training.starting import starting_prior
 from experiments import camera_report
 from tests.camera.download import write_download
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 TOWN = replace(generate_town(0, 200.0), city="simville")
 POSES = lane_poses(TOWN.curves("centerline"))[::400][:4]
 

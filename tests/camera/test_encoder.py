@@ -27,7 +27,6 @@ from csmap_jax.training.tiles.examples import denoiser_example
 from csmap_jax.training.tiles.packing import VectorTile
 from csmap_jax.training.tiles.stream import TileSources
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
 SHAPE, CELL = (48, 32), 1.0
 SMALL = {"camera__backbone": "small", "camera__width": 8, "camera__views": 2, "denoiser__bev_channels": 4}
 

@@ -6,10 +6,9 @@ import shapely
 
 from csmap_jax.config import default_config, resolve_config
 from csmap_jax.errors import CsmapError
-from csmap_jax.evaluation.map_scores import Case, score_maps
+from csmap_jax.evaluation.map_scores import Case, score_detector, score_maps
 from csmap_jax.geometry.poses import to_world
 from csmap_jax.records import DEFAULT_RANGE, Drive, MapLine, VectorMap
-from experiments.detector_scores import score_detector
 
 HOME = np.zeros(3)
 
