@@ -183,9 +183,7 @@ def run(words, monkeypatch):
     ids=lambda page: page.stem,
 )
 @pytest.mark.slow
-def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch, request):
-    if "csmap train" in str(blocks(page)):
-        request.getfixturevalue("quick_compiles")
+def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch):
     shutil.copytree(template, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path / "home")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)

@@ -8,7 +8,7 @@ class RegionSettings(Section):
 
     size: float = setting(
         0.0,
-        "A square's side in metres, from 50. 0 takes 400, or 200 if a square would have over 1,000 frames.",
+        "A square's side in metres, from 50. 0 takes 400, or less if a square would have over 1,000 frames.",
         within=(0, 1e9),
     )
     halo: float = setting(32.0, "Metres around a square whose detections it also uses.", within=(10, 1000))

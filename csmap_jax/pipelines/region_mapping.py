@@ -1,5 +1,6 @@
 """The mapping stage: turns each region's frames into lines, and joins the regions."""
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +28,7 @@ if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
     from csmap_jax.generative.method import Method
 
 _SD_MAP_NEAR = 100.0  # metres
-_SIGHT = 6.0  # metres around a busy region; the frames that see them see enough of its halo
+_BUSY_SIZE, _BUSY_SIGHT = 160.0, 6.0  # metres: a region's side, and the margin that its frames must see into
 Inputs = tuple[tuple[float, float], Sequence[Points]]  # the anchor of the grids, and the SD map's roads
 
 
@@ -106,6 +107,10 @@ def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
 
 def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorMap:
     """The city's map, from each region's lines."""
+    sight = None
+    if city.busy and not mapper.generative:  # A new drive then redoes less. The prior needs the whole halo.
+        city, sight = copy.copy(city), _BUSY_SIGHT
+        city.region_size = city.settings.regions.size or _BUSY_SIZE
     lattice, roads = city.lattice(mapper.halo), shapely.STRtree([shapely.LineString(road) for road in sd_map])
 
     def inputs(square: Square) -> Inputs:
@@ -114,7 +119,6 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    sight = _SIGHT if city.busy and not mapper.generative else None  # The prior needs the whole halo.
     parts = city.each_region(mapper, inputs, "mapped", sight)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)

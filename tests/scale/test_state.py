@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 
 import csmap_jax
 from csmap_jax.config import Settings, load_settings
@@ -190,6 +191,21 @@ def test_a_busy_city_gets_smaller_regions(streets):
             sizes.append(City(state, None, Settings()).lattice().size)
         assert sizes == [400] * 18 + [200] * 2  # of 55 frames each
         assert City(state, None, load_settings({"regions.size": 400})).lattice().size == 400
+
+
+def test_a_busy_city_has_the_same_lines_and_a_drive_beside_a_region_does_not_redo_it(
+    streets, redone, tmp_path, monkeypatch
+):
+    options = {"method": "vector", "pose_error": 0, "config": {"regions.processes": 1}}
+    whole = csmap_jax.map(streets[:3], **options)
+    monkeypatch.setattr("csmap_jax.scale.city._BUSY", 100)
+    found = csmap_jax.map(streets[:3], state=tmp_path, **options)
+    assert redone() == (2, 2)
+    for ours, theirs in zip(found.lines, whole.lines, strict=True):
+        assert shapely.LineString(ours.points).hausdorff_distance(shapely.LineString(theirs.points)) < 0.1
+    near = streets[0].of_frames(streets[0].poses[:, 0] < 35)  # It sees to 17 m short of the border at 80.
+    csmap_jax.map(dataclasses.replace(near, name="near", times=near.times + 900), state=tmp_path, **options)
+    assert redone() == (1, 2)
 
 
 @pytest.mark.parametrize(
