@@ -9,17 +9,15 @@ import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.features import Feature, read_collection
-from csmap_jax.formats.geojson import class_elsewhere, map_of
+from csmap_jax.formats.features import read_collection
+from csmap_jax.formats.geojson import map_of
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
-from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.osm import OsmFile, read_osm
-from csmap_jax.formats.parsing.text import PathLike, read_json
+from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import Georeference
 
 CONFIRMED = "csmap_confirmed"  # the property that lists the stretches of a line that the drives confirmed
-_FEATURE = "@feature"  # a property that only lasts while a file is read
 _CELL = 10.0  # metres
 _NUSCENES_CITIES = ("boston-", "singapore-")
 
@@ -77,7 +75,11 @@ def read_base_map(
         raise CsmapError(f"the base map {path} is {'a folder, not a file' if path.is_dir() else 'not there'}")
     kind, schema = str(hd_map_kind(path)), Schema(names, tuple(map(schema.kind, names)))
     if kind in ("geojson", "geopackage"):
-        base = _from_features(path, kind, georeference, schema)
+        # Crossings are often drawn as polygons, and are compared by their outlines.
+        found, feature_of = map_of(collection := read_collection(path), path, georeference, outlined=names)
+        refuse_strays(found, path)
+        document = collection.document if kind == "geojson" else None
+        base = BaseMap(path, kind, found, schema, None, document, collection.system(georeference), feature_of)
     else:
         osm = read_osm(path) if kind == "lanelet2" else None
         base = BaseMap(path, kind, read_survey(path, georeference, osm=osm), schema, osm)
@@ -88,30 +90,7 @@ def read_base_map(
     return replace(base, map=replace(base.map, lines=tuple(map(_as_base, base.map.lines)), city=city))
 
 
-def _from_features(path: Path, kind: str, given: Georeference | None, schema: Schema) -> BaseMap:
-    """Crossings are often drawn as polygons, and are compared by their outlines."""
-    collection, features = read_collection(path), list[Feature]()
-    for number, feature in enumerate(collection.features):
-        shapes = feature.shapes
-        if _class_of(feature) in schema.names:
-            parts = (shapely.get_parts(s.boundary) if isinstance(s, shapely.Polygon) else [s] for s in shapes)
-            shapes = [shape for part in parts for shape in part]
-        features.append(feature._replace(shapes=shapes, properties=feature.properties | {_FEATURE: number}))
-    found, crs = map_of(replace(collection, features=features), path, given), collection.crs
-    refuse_strays(found, path)
-    if crs is None and given and "csmapversion" not in collection.members:
-        crs = given.input_crs
-    document = read_json(path) if kind == "geojson" else None
-    feature_of = tuple(line.properties[_FEATURE] for line in found.lines)
-    return BaseMap(path, kind, found, schema, None, document, crs, feature_of)
-
-
-def _class_of(feature: Feature) -> str:
-    named = values.fields(feature.properties, "properties")
-    return values.class_name(str(named.get("class") or class_elsewhere(named, feature.layer)))
-
-
 def _as_base(line: MapLine) -> MapLine:
-    properties = {key: value for key, value in line.properties.items() if key not in (_FEATURE, CONFIRMED)}
+    properties = {key: value for key, value in line.properties.items() if key != CONFIRMED}
     guessed = {"original_source": "generated"} if line.source == "generated" else {}
     return replace(line, source="base", properties=properties | guessed)

@@ -30,6 +30,11 @@ class Collection:
     members: dict[str, Any]  # the file's top-level members, by `values.key`
     features: list[Feature]
     crs: str | None  # None for metres in a frame that the file does not name
+    document: Any = None  # as it was written
+
+    def system(self, given: Georeference | None) -> str | None:
+        """That of the coordinates. Another tool's file that names none is in the same frame as the drives."""
+        return self.crs or (given.input_crs if given and "csmapversion" not in self.members else None)
 
     def transformed(self, crs: str) -> "Collection":
         """The same features in another coordinate system."""
@@ -43,7 +48,6 @@ class Collection:
         """The features in metres, and where those lie.
 
         The metres are the `given` ones, else those that the file names, else centred on the features.
-        Features with no coordinate system are taken to be in the same frame as the drives.
         """
         shapes = [shape for feature in self.features for shape in feature.shapes]
         if given is None and self.crs and "metriccrs" in self.members:
@@ -54,8 +58,8 @@ class Collection:
             if own is None or not (given or own.is_true_to_scale(lonlat)):
                 given = for_geographic_input(lonlat, given)
             given = given or own
-        source = self.crs or (given.input_crs if given and "csmapversion" not in self.members else None)
-        return (replace(self, crs=source).transformed(given.crs) if given else self).features, given
+        moved = replace(self, crs=self.system(given)).transformed(given.crs) if given else self
+        return moved.features, given
 
 
 def _reprojected(shapes: Any, source: str, target: str) -> np.ndarray:
@@ -90,7 +94,7 @@ def read_collection(path: PathLike, encoding: str = "") -> Collection:
     with values.located(path):
         crs = _coordinate_system(top, [shape for feature in features for shape in feature.shapes])
     whole = [one._replace(shapes=antimeridian.joined(one.shapes)) for one in features] if crs else features
-    return Collection(top, whole, crs)
+    return Collection(top, whole, crs, document)
 
 
 def _points(coordinates: Any) -> np.ndarray:

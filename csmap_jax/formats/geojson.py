@@ -134,12 +134,17 @@ def read_map(path: PathLike, georeference: Georeference | None = None) -> Vector
     collection = read_collection(path)
     if georeference and collection.crs is None and "units" not in collection.members:
         collection = replace(collection, crs=WGS84)
-    return map_of(collection, path, georeference)
+    return map_of(collection, path, georeference)[0]
 
 
-def map_of(collection: Collection, path: PathLike, georeference: Georeference | None) -> VectorMap:
-    """The features that have a `class`, in the metres that `Collection.in_metres` chooses."""
-    lines, areas, guessed, skipped = list[MapLine](), defaultdict(list), set(), 0
+def map_of(
+    collection: Collection, path: PathLike, georeference: Georeference | None, outlined: Sequence[str] = ()
+) -> tuple[VectorMap, tuple[int, ...]]:
+    """The features that have a `class`, in metres, and the index of each line's feature.
+
+    Polygons of the `outlined` classes become lines.
+    """
+    lines, areas, guessed, skipped = dict[MapLine, int](), defaultdict(list), set(), 0
     with values.located(path):
         values.check_version(collection.members, VERSION)
         city = values.label(collection.members.get("city", ""), "city") or None
@@ -147,16 +152,17 @@ def map_of(collection: Collection, path: PathLike, georeference: Georeference | 
     for number, feature in enumerate(features, 1):
         with values.located(f"{path}, feature {number}"):
             named = values.fields(feature.properties, "properties")
-            kind = named.get("class") or class_elsewhere(named, feature.layer)
+            kind = named.get("class") or _class_elsewhere(named, feature.layer)
             shapes = [shape for shape in feature.shapes if kind and shape.geom_type != "Point"]
             skipped += not shapes
             for shape in shapes:
                 name = values.class_name(values.label(kind, "class"))
-                if isinstance(shape, shapely.Polygon):
+                if isinstance(shape, shapely.Polygon) and name not in outlined:
                     areas[name].append(shape)
                     guessed |= {shape} if named.get("source") == "generated" else set()
                 else:
-                    lines.append(_line(name, shape, named, feature))
+                    parts = shapely.get_rings(shape) if isinstance(shape, shapely.Polygon) else [shape]
+                    lines |= {_line(name, part, named, feature): number - 1 for part in parts}
     if skipped and not lines and not areas:
         usual = ", ".join(DEFAULT_SCHEMA.names)
         raise CsmapError(f"{path}: no line or polygon has the property `class`, such as {usual}")
@@ -165,18 +171,19 @@ def map_of(collection: Collection, path: PathLike, georeference: Georeference | 
     stated, version = collection.members.get("schema", ()), str(collection.members.get("mapversion"))
     is_ours = isinstance(stated, dict) and all(kind in get_args(Kind) for kind in stated.values())
     schema = Schema(tuple(stated), tuple(stated.values())) if is_ours else DEFAULT_SCHEMA
-    return VectorMap(
+    found = VectorMap(
         tuple(lines),
-        {name: tuple(found) for name, found in areas.items()},
+        {name: tuple(own) for name, own in areas.items()},
         city,
         schema.joined(Schema.of({line.class_name for line in lines}.difference(LANE_CLASSES))),
         georeference=georeference,
         guessed_areas=frozenset(guessed),
         version=int(version) if version.isdecimal() else 1,
     )
+    return found, tuple(lines.values())
 
 
-def class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
+def _class_elsewhere(named: dict[str, Any], layer: str) -> str | None:
     """The class of a feature without the property `class`, if its type or its layer's name is one."""
     texts = (*(str(named.get(name)) for name in ("type", "classname", "category", "layer")), layer)
     names = (values.class_name(text) for text in texts)

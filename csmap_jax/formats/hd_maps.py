@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -83,7 +84,7 @@ def read_survey(
     if (kind := hd_map_kind(path)) is None:
         raise unrecognised(path, _WANTED)
     if kind in ("geojson", "geopackage"):
-        flat = map_of(collection := read_collection(path), path, georeference)
+        flat, _ = map_of(collection := read_collection(path), path, georeference)
         with _blaming(path, "lane graph"):
             found = with_lanes(flat, collection.members)
     elif kind == "lanelet2":
@@ -91,7 +92,7 @@ def read_survey(
         with _blaming(path, "lanelet2 map"):
             found = from_lanelets(whole, georeference, lanes=osm is None)
     else:
-        document = read_xml(path) if kind == "opendrive" else read_json(path)
+        document: Any = read_xml(path) if kind == "opendrive" else read_json(path)
         with _blaming(path, f"{kind} map"):
             if kind == "opendrive":
                 found = from_opendrive(document)

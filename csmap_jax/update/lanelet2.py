@@ -42,10 +42,8 @@ def patch_lanelet2(
     if base.osm is None or not changes:
         return list(changes), {}, lines
     if not base.map.curves("boundary"):
-        changes = [
-            replace(c, status="unsafe", withheld=_NO_KERBS) if c.class_name == "boundary" else c
-            for c in changes
-        ]
+        unsafe: dict[str, Any] = {"status": "unsafe", "withheld": _NO_KERBS}
+        changes = [replace(c, **unsafe) if c.class_name == "boundary" else c for c in changes]
     shapes = [shapely.MultiLineString([line for line in (c.old, c.new) if line is not None]) for c in changes]
     groups = components(len(changes), shapely.STRtree(shapes).query(shapes, "dwithin", _RELATED).T)
     patcher = _Patcher(draft := Draft(base.osm, base.georeference, shapes), near, paths)

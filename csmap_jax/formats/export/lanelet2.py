@@ -78,7 +78,7 @@ def _head(vector_map: VectorMap) -> str:
 
 def _wanted_ids(vector_map: VectorMap) -> set[str]:
     """The map's ids, and those that its parts had in a survey, if Lanelet2 can hold them."""
-    parts = (*vector_map.lines, *vector_map.all_lanes, *vector_map.rules)
+    parts: list[MapLine | Lane | Rule] = [*vector_map.lines, *vector_map.all_lanes, *vector_map.rules]
     names, origins = [part.id for part in parts], [part.properties for part in parts]
     for lane in vector_map.all_lanes:
         origins += [lane.left.properties, lane.right.properties, lane.properties.get("osm_centerline", {})]

@@ -97,8 +97,8 @@ def _sampled(piece: Element) -> tuple[Stations, Planar, Planar]:
         # A polynomial's parameter is not its arc length, so that is looked up in a table.
         fine = along if shape.tag == "poly3" or word(shape, "pRange") == "arclength" else along / length
         travelled = np.r_[0, np.cumsum(np.abs(np.diff(polyval(fine, cubic))))]
-        fine = np.interp(along * (1 if shape.tag == "poly3" else travelled[-1] / length), travelled, fine)
-        positions, turns = polyval(fine, cubic), np.angle(polyval(fine, polyder(cubic)))
+        at = np.interp(along * (1 if shape.tag == "poly3" else travelled[-1] / length), travelled, fine)
+        positions, turns = polyval(at, cubic), np.angle(polyval(at, polyder(cubic)))
     start, heading = complex(number(piece, "x"), number(piece, "y")), np.exp(1j * number(piece, "hdg"))
     return number(piece, "s") + along, start + heading * positions, heading * np.exp(1j * turns)
 

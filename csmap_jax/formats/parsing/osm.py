@@ -204,7 +204,7 @@ def _start_tags(text: bytes, path: PathLike) -> Iterator[tuple[int, str, dict[st
     """Each element's place in the text, its plain name and its attributes."""
     if b"<!ENTITY" in text:
         raise CsmapError(f"{path}: defines XML entities, which are not accepted")
-    parser, found = expat.ParserCreate(), []
+    parser, found = expat.ParserCreate(), list[Any]()
     parser.StartElementHandler = lambda *element: found.append((parser.CurrentByteIndex, *element))
     for start in range(0, len(text) + 1, _CHUNK):
         try:
