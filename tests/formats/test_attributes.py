@@ -85,8 +85,8 @@ def test_a_slip_is_corrected_and_a_new_class_is_kept_unless_unwanted(read):
     detections = [{"class": name} for name in ("devider", "bus_lane_divider", "guard rail")]
     with pytest.warns(CsmapWarning, match="'devider' is read as divider"):
         assert names(read(*detections)) == ["divider", "bus_lane_divider", "guard_rail"]
-    drive = read(*detections, classes="devider=devider,bus_lane_divider=,guard_rail=rail")
-    assert names(drive) == ["devider", "rail"]
+    drive = read(*detections, classes="devider=devider,bus_lane_divider=,guard_rail=rail:outline")
+    assert names(drive) == ["devider", "rail"] and drive.schema.kind("rail") == "outline"
 
 
 def test_conflicting_kinds_and_endless_classes_are_refused(read):

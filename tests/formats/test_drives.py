@@ -113,8 +113,8 @@ def test_order_of_files_and_lines_does_not_matter(scene):
         (lambda r: r.pop("detections"), "detections is missing"),
         (lambda r: r["pose"].pop("yaw"), "pose yaw is missing"),
         (lambda r: r["pose"].update(x=np.nan), "pose x must be a finite number"),
-        (lambda r: r["pose"].update(x="1,234"), "pose x must be a finite number, not '1,234'"),
-        (lambda r: r.update(time="noon"), "time 'noon' is not a number"),
+        (lambda r: r["pose"].update(x="1,234"), "ambiguous"),
+        (lambda r: r.update(time="noon"), "not a number or a date"),
         (lambda r: r.update(range=[30, -30, -15, 15]), "range must be"),
         (lambda r: r.update(csmap_version=2), "needs a newer csmap"),
         (lambda r: r["detections"][1].update(score=90), "detection 2: score must be from 0 to 1"),
@@ -153,6 +153,17 @@ def test_unrelated_files_are_passed_over(scene):
         assert scene.error(*read_drives(scene.folder)) < 1e-9
     with pytest.raises(CsmapError, match="not recognised"):
         read_drives(scene.folder / "README.md")
+
+
+def test_quoted_numbers_may_have_decimal_commas(scene):
+    line = {"class": "divider", "points": [["0,5", 1], ["9,5", 1]]}
+    (drive,) = read_drives(scene.drive_file([{"pose": {"x": "1,5", "y": 0, "yaw": 0}, "detections": [line]}]))
+    assert (drive.poses[0, 0], drive.points[:, 0].tolist()) == (1.5, [0.5, 9.5])
+
+
+def test_tokens_that_two_files_share_get_a_warning(scene):
+    with pytest.warns(CsmapWarning, match="5 token.* more than once"):
+        read_drives([scene.maptr(), scene.hdmapnet()], poses=scene.nuscenes())
 
 
 def test_own_class_names_and_yaw_in_degrees(scene):

@@ -172,9 +172,9 @@ def test_pneuma_has_one_line_for_each_track(write):
     np.testing.assert_allclose([track.xy[:, 1], track.times], [[0, 11.12, 22.25], [0, 1, 2]], atol=0.01)
 
 
-def test_side_files_serve_any_table(write, tmp_path):
-    write("id,class / 1,Car / 2,Pedestrian", "a_tracksMeta.csv")
-    write("id,frameRate / 1,10", "a_recordingMeta.csv")
+def test_side_files_serve_any_table_however_they_are_spelt(write, tmp_path):
+    write("id,class / 1,Car / 2,Pedestrian", "a_tracks_meta.csv")
+    write("id,frameRate / 1,10", "a_RecordingMeta.csv")
     write("id,frame,x,y / 1,0,0,0 / 1,5,5,0 / 2,0,0,3 / 2,5,1,3", "a_tracks.csv")
     (track,), said = read(tmp_path)
     assert (track.times.tolist(), track.xy[-1].tolist(), "unrelated" in said) == ([0, 0.5], [5, 0], False)

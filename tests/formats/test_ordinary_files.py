@@ -42,6 +42,7 @@ TYPED = {
     "padded": CLEAN.replace(",", " , "),
     "names": CLEAN.replace(HEADER, "Track ID,TIME,X (m),Y (m),Agent-Type").replace("car", " CAR"),
     "quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "quoted and padded": re.sub(r"[^,\n]+", r'"\g<0>" ', CLEAN),
     "pasted": CLEAN.replace("ln,", "ln\u00a0\u200b,", 1).replace("\u00f6", "o\u0308", 1),
     "minus": CLEAN.replace("-", "\u2212"),
     "unsorted": "\n".join([HEADER, *ROWS[::-1]]),
@@ -136,6 +137,7 @@ def test_names_that_differ_only_in_form_are_one(read, scene):
 def test_code_pages(read, tmp_path):
     with pytest.warns(CsmapWarning, match="not UTF-8.*--encoding"):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
+        assert read(CLEAN.encode().replace(b"\xc3\xb6", b"\xf6", 1)) == EXPECTED
         assert read(CLEAN.replace("\u00f6", "\u00fc").encode("cp850"))[1:] == EXPECTED[1:]  # not Windows-1252
     assert (
         read(CLEAN.replace("K\u00f6ln", "\u0141eba").encode("cp1250"), encoding="cp1250")[0] == "t/\u0141eba"
@@ -166,8 +168,7 @@ def test_what_is_ambiguous_is_refused_until_a_flag_settles_it(read):
         ("1240.125", "1240,125", "line 3: 6 values, but the header has 5"),
         ("1240.125", "12 40", "line 3: x '12 40' is not a number"),
         (",3.0,car", "", "line 3: 3 values"),
-        ("6.5,car", "6.", "line 4: 4 values"),
-        ("3.0,car", '3.0,"car', "line 3: .*a quote left open"),
+        ("3.0,car", '3.0,"car', "line 3: a quote opens"),
         ("agent_type", "X", "two columns are called x"),
     ],
 )
@@ -179,6 +180,8 @@ def test_broken_tables_name_the_line(read, old, new, cause):
 @pytest.mark.parametrize(
     ("text", "first"),
     [
+        ("time,x,y\n23:59:59,0,0\n00:00:00,5,0", 86_399),
+        ("date,time,x,y\n2024-03-01,86399,0,0\n2024-03-02,0,5,0", 86_399),
         ("date,time,x,y\n19700102,235959,0,0\n19700103,000000,5,0", 172_799),
         ("date;time;x;y\n02.01.1970 ; 23:59:59 ;0;0\n03.01.1970 ;\t0:00:00 ;5;0", 172_799),
     ],
@@ -188,10 +191,18 @@ def test_times_of_day_pass_midnight(read, text, first):
     assert (xy, np.add(seconds, START.timestamp()).tolist()) == ([[0, 0], [5, 0]], [first, first + 1])
 
 
-def test_a_log_with_no_dates_is_cut_at_midnight_and_not_joined_backwards(tmp_path):
-    clocks = ("23:59:58", "23:59:59", "00:00:00", "00:00:01")
-    (tmp_path / "t.csv").write_text("time,x,y\n" + "".join(f"{t},{5 * i},0\n" for i, t in enumerate(clocks)))
-    assert [track.xy[:, 0].tolist() for track in read_tracks(tmp_path)[0]] == [[10, 15], [0, 5]]
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace("3.0,car", "3.0"),
+        CLEAN + "Exported on Monday\n",
+        CLEAN + "K\u00f6ln,1711371603,12",
+        CLEAN + "K\u00f6ln,1711371603,1260.0,1",  # Its y may be cut short.
+    ],
+)
+def test_short_rows_footers_and_a_cut_off_last_line_get_a_warning(read, text):
+    with pytest.warns(CsmapWarning, match="1 line.* end early or are not rows"):
+        assert read(text) == EXPECTED
 
 
 def test_seconds_of_different_days_are_not_interleaved(tmp_path):

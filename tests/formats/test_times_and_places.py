@@ -25,16 +25,17 @@ ECEF = np.transpose(pyproj.Transformer.from_crs(4979, 4978).transform([LAT] * 8,
 
 @pytest.mark.parametrize(
     "text",
-    ["12:00 UTC", "14:00 GMT+2", "07:00:00 UTC-05:00", "12:00:18 GPST", "17:30:00.000+05:30",
-     "4:00:00 AM -0800"],
+    ["12:00 UTC", "13:00 CET", "14:00:00 CEST", "04:00 PST", "14:00 GMT+2", "07:00:00 UTC-05:00",
+     "12:00:18 GPST", "17:30:00.000+05:30", "4:00:00 AM PST", "13:00:00 +0100 CET",
+     "13:00:00 GMT+0100 (Central European Time)"],
 )  # fmt: skip
 def test_zones(text):
     for date, order in (("2024-02-05", "day-first"), ("05.02.2024", "auto"), ("02/05/24", "month-first")):
         assert times.from_dates([f"{date} {text}"], order, str) == [NOON]
 
 
-@pytest.mark.parametrize("zone", ["CET", "PST", "CST", "XYZ"])
-def test_a_zone_name_is_refused(zone):
+@pytest.mark.parametrize("zone", ["CST", "IST", "BST", "XYZ"])
+def test_a_zone_with_no_single_meaning_is_refused(zone):
     with pytest.raises(CsmapError, match=f"zone '{zone}': write its offset"):
         times.from_dates([f"2024-02-05 12:00 {zone}"], "auto", str)
 

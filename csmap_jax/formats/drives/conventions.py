@@ -110,7 +110,7 @@ def _zigzags(points: Complex[np.ndarray, "n"]) -> bool:
     steps = np.diff(points)[points[1:] != points[:-1]]
     # The corners of an outline are sharp too, but few. Dense points zigzag from ordinary jitter.
     sharp = np.abs(np.angle(steps[1:] * steps[:-1].conj(), deg=True)) >= (65 if len(steps) > 8 else 125)
-    is_sharp = len(steps) >= 5 and 2 * np.count_nonzero(sharp) > len(sharp)
+    is_sharp = len(steps) >= (5 if points[0] == points[-1] else 3) and 2 * sharp.sum() > len(sharp)
     return bool(is_sharp and np.median(np.abs(steps)) > min(1.0, np.abs(points - points.mean()).max() / 2))
 
 

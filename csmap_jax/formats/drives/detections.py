@@ -33,6 +33,7 @@ class Detection(NamedTuple):
 
 class _Class(NamedTuple):
     name: str  # empty for a class that is left out
+    kind: str = ""
     paint: Paint = Paint()  # what a class such as `solid_white` says of its divider
     remark: str = ""  # what the user should hear of
 
@@ -43,12 +44,12 @@ class Parser:
     def __init__(self, settings: FileSettings, skipped: Skipped, order: tuple[str, ...], min_score: float):
         self.skipped, self.low_scores, self.unused = skipped, 0, set[str]()
         self.min_score = min_score if settings.min_score < 0 else settings.min_score
-        # --classes gives the names of ids in order, `old=new` and `old=`.
-        listed = [_spelt(text) for text in settings.classes if "=" not in text]
-        pairs = (text.split("=", 1) for text in settings.classes if "=" in text)
+        # --classes gives the names of ids in order, `old=new`, `old=` and `name:kind`.
+        listed = [_stated(text) for text in settings.classes if "=" not in text]
+        pairs = [text.split("=", 1) for text in settings.classes if "=" in text]
         self.order = listed or [_Class(name) for name in order]
         self._told = {values.key(one.name): one for one in listed if one.name not in _RESERVED}
-        self._told |= {values.key(old): _spelt(new) for old, new in pairs}
+        self._told |= {values.key(old): _stated(new) for old, new in pairs}
         self._class_of = functools.cache(self._find_class)
         self._written: dict[tuple[str, ...], dict[str, str]] = {}
 
@@ -85,12 +86,12 @@ class Parser:
             category = values.label(fields["category"], "category")
             category = fields["category"] = OPENLANE.get(category, category)
             fields.setdefault("class", "divider" if category == "unknown" else category)
-        name, paint, remark = self._class_of(values.label(fields.get("class"), "class"))
+        name, kind, paint, remark = self._class_of(values.label(fields.get("class"), "class"))
         if remark:
             (self.skipped.note if name else self.skipped.add)(remark, where)
         if not name or (points := self._points(fields.get("points"), where)) is None:
             return None
-        kind = values.key(str(fields.get("kind", "")))
+        kind = kind or values.key(str(fields.get("kind", "")))
         paint = self._paint(paint, fields, where)
         return Detection(name, kind if kind in get_args(Kind) else "", min(score, 1.0), paint, points)
 
@@ -98,13 +99,13 @@ class Parser:
         if len(values.items(written, "points")) > limits.CURVE_POINTS:
             raise CsmapError(f"a curve has {len(written)} points, over the limit of {limits.CURVE_POINTS}")
         given = values.points(written, "points")
-        if len(given) < 2 or not np.abs(given).max() <= limits.WORLD_METRES:
-            if len(given) < 2 or not np.isfinite(given[:, :2]).all():
-                fault = "of fewer than two points" if len(given) < 2 else "with a value that is not finite"
-                self.skipped.add(f"curve(s) {fault}", where)
-                return None
-            if (np.abs(given[:, :2]) > limits.WORLD_METRES).any():
-                raise CsmapError(f"a point is beyond the limit of {limits.WORLD_METRES:g} m")
+        is_usual = len(given) >= 2 and np.abs(given).max() <= limits.WORLD_METRES
+        if not is_usual and (len(given) < 2 or not np.isfinite(given[:, :2]).all()):
+            fault = "of fewer than two points" if len(given) < 2 else "with a value that is not finite"
+            self.skipped.add(f"curve(s) {fault}", where)
+            return None
+        if not is_usual and (np.abs(given[:, :2]) > limits.WORLD_METRES).any():
+            raise CsmapError(f"a point is beyond the limit of {limits.WORLD_METRES:g} m")
         points = np.full((len(given), 3), np.nan)
         points[:, : given.shape[1]] = given
         return points
@@ -120,18 +121,26 @@ class Parser:
     def _find_class(self, text: str) -> _Class:
         if not text.startswith("-") and values.key(text) in self._told:
             return self._told[values.key(text)]
-        if text.isdecimal() and not self.order:
-            raise CsmapError(f"class {text} is a number: name the ids with --classes, in order")
-        found = {str(index): one for index, one in enumerate(self.order)}.get(text) or _spelt(text)
+        found = _spelt(text)
+        if re.fullmatch(r"[0-9]{1,6}", text):
+            if not self.order:
+                raise CsmapError(f"class {text} is a number: name the ids with --classes, in order")
+            found = self.order[int(text)] if int(text) < len(self.order) else found
         if found.name in _RESERVED or (found.name and not re.search(r"[^\W\d_]", found.name)) or not text:
-            return _Class("", remark=f"detection(s) of class {values.show(found.name)} (see --classes)")
+            remark = f"detection(s) of class {values.show(found.name)}, which --classes can rename"
+            return _Class("", remark=remark)
         return _corrected(found)
+
+
+def _stated(text: str) -> _Class:
+    name, _, kind = text.strip().rpartition(":")
+    return _spelt(name)._replace(kind=kind) if kind in get_args(Kind) else _spelt(text.strip())
 
 
 def _spelt(text: str) -> _Class:
     paint = read_paint(text)
     if paint and (paint.marking or (paint.colour and re.search("(?i)line|divider", text))):
-        return _Class("divider", paint)
+        return _Class("divider", paint=paint)
     return _Class(values.class_name(text))
 
 

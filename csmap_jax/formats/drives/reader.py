@@ -1,6 +1,7 @@
 """Detections and poses in any known layout, read into drives."""
 
 import re
+from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -123,6 +124,10 @@ def read_batch(
         found, recognised = _read_file(file, table, settings, skipped, need_poses)
         frames += found
         facts.append(recognised)
+    if len(files) > 1:
+        tokens = Counter((frame.drive, frame.token) for frame in frames if frame.token)
+        if twice := [token for (_, token), count in tokens.items() if count > 1]:
+            warn(f"{len(twice)} token(s) occur more than once, and count each time: {values.some(twice)}")
     frames, georeference = locating.placed(frames, given, settings, skipped)
     if not frames:
         names = values.some([str(file.path) for file in files])

@@ -17,6 +17,7 @@ TEXT = np.dtypes.StringDType()
 _GROUPING = " \u00a0\u2009\u202f'\u2019"
 _PADDING = _GROUPING + '\t\r\n="\u00b0\u200b'  # Spreadsheets keep a number as text by writing ="12" or '12.
 _BLANKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "\\n", "inf", "-inf")
+_COMPACT_DATE = re.compile(r"^20\d\d[01]\d[0-3]\d(?=[0-2]\d[0-5]\d[0-5]\d)")
 _NUMBER = r"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{group}]\d\d\d)+)([{mark}]\d*)?([eE][-+]?\d+)?"
 _FORMS = [
     (re.compile(_NUMBER.format(mark=mark, group=group)), str.maketrans(mark, ".", group))
@@ -55,14 +56,14 @@ class Cells:
     def seconds(self, settings: FileSettings) -> Float[np.ndarray, "rows"]:
         """Numbers in any unit, or dates, as seconds. NaN where a cell is blank."""
         # 20240325130000 is a date too, since as milliseconds it would be in the year 2611.
-        is_compact = 2.001e13 < np.fmin.reduce(self._numbers, initial=np.inf) < 2.1e13
-        if not self._words().any() and not is_compact:
-            return times.from_numbers(self.numbers(), settings.time_unit, self.unit)
-        self.refuse(self._words() & self.is_numeric, "is not a number, though other times are")
-        seconds = np.full(len(self.text), np.nan)
-        rows = np.flatnonzero(self._words() | np.isfinite(self._numbers))
-        texts = [re.sub(r"^\d{8}(?=\d{6})", r"\g<0>T", text.strip()) for text in self.text[rows].tolist()]
+        dated = self._words()
+        for row in np.flatnonzero((self._numbers > 2e13) & (self._numbers < 2.1e13)):
+            dated[row] = bool(_COMPACT_DATE.match(self.text[row]))
+        numbers = np.where(np.isfinite(self._numbers) & ~dated, self._numbers, np.nan)
+        seconds, rows = times.from_numbers(numbers, settings.time_unit, self.unit), np.flatnonzero(dated)
+        texts = [_COMPACT_DATE.sub(r"\g<0>T", text.strip()) for text in self.text[rows].tolist()]
         seconds[rows] = times.from_dates(texts, settings.date_order, lambda at: self.where(rows[at]))
+        self.refuse(~dated & dated.any() & (seconds < 1e8), "is not a date, though other times are")
         return seconds
 
     @cached_property

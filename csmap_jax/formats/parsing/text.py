@@ -1,5 +1,6 @@
 """Reads a file as bytes, text, JSON or XML for every reader, within the limits on size and nesting."""
 
+import functools
 import gzip
 import io
 import json
@@ -7,6 +8,7 @@ import os
 import re
 import tomllib
 import zlib
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -58,14 +60,28 @@ def read_utf8(path: PathLike, encoding: str = "", start: int = 0, count: int | N
     """A text file as UTF-8, with no byte-order marks. `encoding` is for files that are not Unicode."""
     data = read_bytes(path, count, start)
     if not data.isascii() or b"\0" in data[:4]:  # ASCII is UTF-8 already, and may be too large to copy.
-        from bs4.dammit import EncodingDetector, UnicodeDammit
-
-        stated = [json.detect_encoding(data), encoding or EncodingDetector.find_declared_encoding(data) or ""]
-        found = UnicodeDammit(data, [*stated, "windows-1252", "latin-1"])  # The last takes any bytes.
-        if found.original_encoding not in [name.lower() for name in stated]:
-            warn(f"{path}: not UTF-8, so read as {found.original_encoding}. If wrong, pass --encoding")
-        data = (found.unicode_markup or "").replace("\ufeff", "").encode(errors="replace")
+        data = _as_utf8(data, path, encoding)
     return data.rstrip(b"\x1a\0")  # DOS marks the end of a file, and some loggers pad it.
+
+
+def _as_utf8(data: bytes, path: PathLike, encoding: str) -> bytes:
+    from bs4.dammit import EncodingDetector, UnicodeDammit
+
+    form = json.detect_encoding(data)
+    stated, used = [form, (encoding or EncodingDetector.find_declared_encoding(data) or "").lower()], set()
+
+    @functools.cache
+    def converted(part: bytes) -> bytes:
+        found = UnicodeDammit(part, [*stated, "windows-1252", "latin-1"])  # The last takes any bytes.
+        used.add(found.original_encoding)
+        return (found.unicode_markup or "").replace("\ufeff", "").encode()
+
+    # Each run of other bytes on its own, since one file may have been edited on two systems.
+    parts = rb"[\x80-\xff]+" if form.startswith("utf-8") and not stated[1] else rb"(?s).+"
+    data = re.sub(parts, lambda match: b"" if match[0] == BOM_UTF8 else converted(match[0]), data)
+    if used - set(stated):
+        warn(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding")
+    return data
 
 
 def guess_kind(head: bytes) -> str:

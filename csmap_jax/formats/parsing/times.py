@@ -18,7 +18,11 @@ GPS_EPOCH, WEEK, DAY = 315_964_800, 604_800, 86_400
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 # The months since 1999 that began after a leap second. GPS time was 13 s ahead of UTC before them.
 _LEAPS = np.array(["2006-01", "2009-01", "2012-07", "2015-07", "2017-01"], "datetime64[s]").astype(float)
-_ZONES = dict.fromkeys(("UTC", "GMT", "Z", "GPST"), 0)  # Many other names stand for several zones.
+# Hours east of UTC. CST, IST, BST and the like each stand for several zones, so they are refused.
+_ZONES = dict.fromkeys(("UTC", "GMT", "Z", "GPST", "WET"), 0)
+_ZONES |= {"WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ZONES |= {"EET": 2, "EEST": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _YEAR_LAST = re.compile(r"(?<![\d./-])(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})\b")
 _SECONDS = re.compile(r"(?<=\d:\d\d):([0-6]?\d(?:[.,]\d+)?)(?!\d)")
 
@@ -50,10 +54,18 @@ def from_dates(texts: Sequence[str], order: str, where: Callable[[int], str]) ->
         try:
             seconds[index] = _parse(minute, day_first) + (float(found[1].replace(",", ".")) if found else 0)
         except (KeyError, ValueError, ArithmeticError) as error:
-            zone = f"has the zone {error}: write its offset, such as +02:00"
+            zone = f"has the unknown or ambiguous zone {error}: write its offset, such as +02:00"
             cause = zone if isinstance(error, KeyError) else "is not a number or a date"
             raise CsmapError(f"{where(index)}: time {show(text)} {cause}") from None
-    return np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds)
+    return past_midnight(np.where([text.endswith("GPST") for text in texts], from_gps(seconds), seconds))
+
+
+def past_midnight(seconds: Seconds) -> Seconds:
+    """Moves the early ones to the next day, if these are times of day that cluster around midnight."""
+    known = np.sort(seconds[np.isfinite(seconds)])
+    if len(known) and 0 <= known[0] < 3600 and 23 * 3600 < known[-1] < DAY and np.diff(known).max() > DAY / 2:
+        return seconds + DAY * (seconds < DAY / 2)
+    return seconds
 
 
 @functools.lru_cache(maxsize=4096)
@@ -61,11 +73,12 @@ def _parse(text: str, day_first: bool) -> float:
     # dateutil finds a date in almost anything, and would take a stopwatch's 12:30.5 for hours.
     if len(text) > 80 or not re.search(r"\A(?!\d+:\d+[.,]\d+$).*(\d:\d\d|\d{8}|\d([./-])\d\d?\2\d)", text):
         raise ValueError(text)
+    # It also reads GMT+2 as POSIX does, two hours behind, so only the offset is left to it.
     moment = dateutil.parser.parse(
-        re.sub(r"(GMT|UTC) ?(?=[+-]\d)", "", text),  # It would read GMT+2 as POSIX does, two hours behind.
+        re.sub(r"(?:GMT|UTC) ?(?=[+-]\d)|(?<=[+-]\d{4}) (\(.*\)|[A-Z]{3,5})$", "", text),
         default=datetime(1970, 1, 1),
         dayfirst=day_first and bool(_YEAR_LAST.search(text)),
-        tzinfos=lambda name, offset: _ZONES[name] if name else offset,
+        tzinfos=lambda name, offset: 3600 * _ZONES[name] if name else offset,
     )
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 

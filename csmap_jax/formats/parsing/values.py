@@ -56,30 +56,46 @@ def label(value: Any, what: str) -> str:
     """A name, which may have been written as a number."""
     if type(value) not in (str, int, float):
         raise _wrong(value, what, "text")
-    text = value if isinstance(value, str) else str(value).removesuffix(".0")
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).encode(errors="replace").decode())
     return text.strip("\0 \t\r\n")
 
 
-def number(value: Any, what: str) -> float:
-    """A finite number, quoted or not."""
+def number(value: Any, what: str, *, finite: bool = True) -> float:
+    """A number, quoted or not. A lone comma is a decimal mark, unless it could also group thousands."""
+    text = value
+    if isinstance(value, str):
+        text = value.strip().replace("\u2212", "-").replace("_", "?")
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+            raise CsmapError(f"{what} {show(value)} is ambiguous: write it with a decimal point")
+        text = text.replace(",", ".")
     try:
-        result = float(value)
+        result = float(text)
     except (TypeError, ValueError, OverflowError):
-        result = math.nan
-    if not math.isfinite(result) or isinstance(value, bool):
+        raise _wrong(value, what, "a number") from None
+    if isinstance(value, bool) or (finite and not math.isfinite(result)):
         raise _wrong(value, what, "a finite number")
     return result
 
 
 def numbers(value: Any, what: str) -> Float[np.ndarray, "..."]:
     """Nested lists as an array. A null becomes NaN."""
+    items(value, what)
     try:
-        return np.asarray(items(value, what), np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        cause = "has rows of different lengths" if "sequence" in str(error) else f"must be numbers: {error}"
-        raise CsmapError(f"{what} {cause[:120]}") from None
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+
+    def convert(item: Any) -> Any:
+        if isinstance(item, list | tuple | np.ndarray):
+            return [convert(part) for part in items(item, what)]
+        return math.nan if item is None else number(item, f"each value of {what}", finite=False)
+
+    try:
+        return np.array(convert(value), np.float64)
+    except ValueError:
+        raise CsmapError(f"{what} has rows of different lengths") from None
 
 
 def points(value: Any, what: str) -> Float[np.ndarray, "n columns"]:

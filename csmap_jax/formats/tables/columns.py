@@ -100,10 +100,10 @@ def position_pairs(names: Sequence[str]) -> Iterator[dict[str, str]]:
     written = {key(name): name.strip() for name in names if not re.search(_NOT_A_POSITION, key(name))}
     for name in (name for name in written if name not in ("vx", "ax", "qx")):
         for word, counterpart in (words.split(":") for words in _AXES.split()):
-            start, found, end = name.rpartition(word)
-            if found and (other := written.get(start + counterpart + end)):
-                roles = ("lat", "lon") if "lat" in word else ("x", "y")
-                yield dict(zip(roles, (written[name], other), strict=True))
+            for match in re.finditer(word, name):
+                if other := written.get(name[: match.start()] + counterpart + name[match.end() :]):
+                    roles = ("lat", "lon") if "lat" in word else ("x", "y")
+                    yield dict(zip(roles, (written[name], other), strict=True))
 
 
 def flag_for(names: Mapping[str, object]) -> str:

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from csmap_jax.errors import CsmapError
+from csmap_jax.errors import CsmapError, warn
 from csmap_jax.formats import limits
 from csmap_jax.formats.tables.columns import POSITION, assign_roles, layout_of
 
-_is_number = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*").fullmatch
+_is_number = re.compile(r"\s*[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*").fullmatch
 _has_no_word = re.compile(r"(?=\D*\d)[\W\deE]+").fullmatch  # a number, however it is typed
+_DATA = re.compile(r"^[-\d.\s]*$|\d\s*[,;\t|]\s*-?\d")  # a damaged row, rather than a note
 _NGSIM = "Vehicle_ID Frame_ID Total_Frames Global_Time Local_X Local_Y Global_X Global_Y - - v_Class"
 _DELIMITERS = ";\t,| "  # by preference, since commas and spaces also occur within names and numbers
 _SNIFFER = csv.Sniffer()
@@ -67,7 +68,8 @@ def find_header(text: str, asked: Sequence[str], needs: Needs) -> Line | None:
         return headers[max(headers)]
     alike = (row.cells for row in rows if len(row.cells) == len(rows[0].cells))
     sound = [cells for cells in alike if all(map(_is_number, cells))]
-    if len(sound) >= 5 and (known := _headerless(np.strings.replace(sound, ",", ".").astype(float))):
+    sound = [[cell.replace(",", ".").replace("\u2212", "-") for cell in cells] for cells in sound]
+    if len(sound) >= 5 and (known := _headerless(np.array(sound, float))):
         return Line(rows[0].number - 1, rows[0].delimiter, known[1].split(), known[0])
     return None
 
@@ -97,28 +99,43 @@ def _headerless(sample: Float[np.ndarray, "rows columns"]) -> tuple[str, str] | 
     return None
 
 
-def rows_below(header: Line, data: bytes, path: Path) -> Iterator[list[str]]:
-    """Each row's cells and line number, without blank lines, comments and the headers of joined files."""
+def rows_below(header: Line, needed: int, data: bytes, path: Path) -> Iterator[list[str]]:
+    """Each row's cells and line number. A row may end early, but not before the place `needed`."""
+    width, step, odd = len(header.cells), layout_of(header.cells).repeated, []
+    cut_off = not data.endswith((b"\n", b"\r")) and data.count(b"\n") + 1  # where a logger may have stopped
+    for line, row in _split(header, data, path):
+        # An id such as #12 is no comment, and the first row may hold the units.
+        comment = row[0][:1] == "#" and (len(row) == 1 or row[0][1:2] in ("", " "))
+        if row[:width] == header.cells or (comment and (len(row) != width or line > header.number + 1)):
+            continue
+        if len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
+            yield [*row[:width], str(line)]
+        elif step and len(row) > width:
+            starts = range(width - step, len(row) - step + 1, step)
+            yield from ([*row[: width - step], *row[at : at + step], str(line)] for at in starts)
+        elif needed + (line == cut_off) < len(row) < width:
+            odd.append(line)
+            yield [*row, *[""] * (width - len(row)), str(line)]
+        elif (len(row) == 1 and not _DATA.search(row[0])) or (len(row) < width and line == cut_off):
+            odd.append(line)
+        else:
+            hint = " (decimal commas need quotes, or semicolons between columns)" * (len(row) > width)
+            raise CsmapError(f"{path}, line {line}: {len(row)} values, but the header has {width}{hint}")
+    if odd:
+        warn(f"{path}: {len(odd)} line(s) end early or are not rows of the table (first: line {odd[0]})")
+
+
+def _split(header: Line, data: bytes, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The number and cells of each line below the header that is not blank."""
     lines: Iterator[str] = itertools.islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), header.number, None)
     lines = map(str.expandtabs, lines) if header.delimiter == " " else lines
-    reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True)
-    width, step, line = len(header.cells), layout_of(header.cells).repeated, header.number
+    reader, end = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True), header.number
     try:
         for row in reader:
-            line, cells = header.number + reader.line_num, row[:width]
-            # An id such as #12 is no comment, and the first row may hold the units.
-            comment = row and row[0][:1] == "#" and (len(row) == 1 or row[0][1:2] in ("", " "))
-            if comment and (len(row) != width or line > header.number + 1):
-                continue
-            if cells == header.cells or not "".join(row).strip():
-                continue
-            if len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
-                yield [*cells, str(line)]
-            elif step and len(row) > width:
-                starts = range(width - step, len(row) - step + 1, step)
-                yield from ([*row[: width - step], *row[at : at + step], str(line)] for at in starts)
-            else:
-                hint = " (decimal commas need quotes, or semicolons between columns)" * (len(row) > width)
-                raise CsmapError(f"{path}, line {line}: {len(row)} values, but the header has {width}{hint}")
+            line, end = end + 1, header.number + reader.line_num
+            if end > line and any(cell.count(header.delimiter) >= len(header.cells) - 1 for cell in row):
+                raise CsmapError(f"{path}, line {line}: a quote opens and swallows the rows below it")
+            if "".join(row).strip():
+                yield line, row
     except csv.Error as error:
-        raise CsmapError(f"{path}, line {line + 1}: {error}; is a quote left open?") from error
+        raise CsmapError(f"{path}, line {end + 1}: {error}; is a quote left open?") from error

@@ -176,7 +176,7 @@ def _seconds(table: Table, settings: FileSettings) -> Float[np.ndarray, "rows"] 
         pairs = zip(table["date"].labels(), cells.labels(), strict=True)
         stamps = [day and clock and f"{day} {clock}" for day, clock in pairs]
         cells = replace(cells, text=np.array(stamps, TEXT)) if any(stamps) else cells
-    seconds = cells.seconds(settings)
+    seconds = times.past_midnight(cells.seconds(settings)) if "date" in table else cells.seconds(settings)
     if "nanosec" in table and not (table["nanosec"].numbers() > 1e9).any():  # A larger one is the whole time.
         seconds += table["nanosec"].numbers() / 1e9
     if np.isnan(latest := np.fmax.reduce(seconds, initial=np.nan)):

@@ -21,22 +21,30 @@ from csmap_jax.formats.tables.columns import POSITION, assign_roles
 from csmap_jax.records.georeference import WGS84
 
 Row = dict[str, Any]
-_TAGS = ("time", "course", "ele", "LatitudeDegrees", "LongitudeDegrees", "AltitudeMeters")
+_TAGS = ("time", "course", "ele", "latitudedegrees", "longitudedegrees", "altitudemeters")
 _NMEA = {"alt": "altitude", "course": "true_course", "sdn": "std_dev_latitude", "sde": "std_dev_longitude"}
 _QUARTERS = ("NE", "NW", "SE", "SW")
 _RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
+
+
+def _plain_xml(path: Path, encoding: str) -> Element:
+    """The root, with all tags and attribute names in lower case and without their namespaces."""
+    root = read_xml(path, encoding)
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2].lower()
+        element.attrib = values.fields(element.attrib, "an element")
+    return root
 
 
 def _gpx_or_tcx(path: Path, encoding: str) -> Iterator[Row]:
     """Each segment is a part. GPX routes are only plans, so they count only in a file with no track."""
 
     def row(point: Element) -> Row:
-        texts = {part.tag.rpartition("}")[2].lower(): part.text for part in point.iter()}
-        return values.fields(point.attrib | {tag: texts.get(tag.lower()) for tag in _TAGS}, "a point")
+        return point.attrib | {one.tag: (one.text or "").strip() for one in point.iter() if one.tag in _TAGS}
 
-    root = read_xml(path, encoding)
-    tag = next((tag for tag in ("trkpt", "Trackpoint") if root.findall(f".//{{*}}{tag}")), "rtept")
-    return _parts([*map(row, run.iterfind(f"{{*}}{tag}"))] for run in root.iterfind(f".//{{*}}{tag}/.."))
+    root = _plain_xml(path, encoding)
+    tag = next((tag for tag in ("trkpt", "trackpoint") if root.findall(f".//{tag}")), "rtept")
+    return _parts([*map(row, run.iterfind(tag))] for run in root.iterfind(f".//{tag}/.."))
 
 
 def _kml(path: Path, encoding: str) -> Iterator[Row]:
@@ -46,10 +54,10 @@ def _kml(path: Path, encoding: str) -> Iterator[Row]:
         row = dict(zip(("lon", "lat", "alt"), (text or "").replace(",", " ").split(), strict=False))
         return row if row.get("alt", "").strip("0.") else row | {"alt": ""}  # 0 means "on the ground".
 
-    root = read_xml(path, encoding)
-    timed = ((x.findall("{*}coord"), x.findall("{*}when")) for x in root.iterfind(".//{*}Track"))
+    root = _plain_xml(path, encoding)
+    timed = ((x.findall("coord"), x.findall("when")) for x in root.iterfind(".//track"))
     runs = [[position(at.text) | {"time": t.text} for at, t in zip(*lists, strict=False)] for lists in timed]
-    lines = (line.text or "" for line in root.iterfind(".//{*}LineString/{*}coordinates"))
+    lines = (line.text or "" for line in root.iterfind(".//linestring/coordinates"))
     return _parts(runs or ([*map(position, re.sub(r"\s*,\s*", ",", line).split())] for line in lines))
 
 
@@ -75,9 +83,9 @@ def _sumo(path: Path, encoding: str) -> Iterator[Row]:
     """SUMO's floating car data. The comment at its top lists the options that it was written with."""
     in_degrees = re.search(r'fcd-output\.geo\s+value="(true|1)"', peek_text(path))
     names = {"id": "vehicle_id", "angle": "bearing"} | ({"x": "lon", "y": "lat"} if in_degrees else {})
-    for step in read_xml(path, encoding).iterfind("{*}timestep"):
+    for step in _plain_xml(path, encoding).iterfind("timestep"):
         for kind in ("vehicle", "person"):
-            for agent in step.iterfind("{*}" + kind):
+            for agent in step.iterfind(kind):
                 row = {names.get(name, name): value for name, value in agent.items()}
                 yield row | {"time_s": step.get("time")} | ({"type": kind} if kind == "person" else {})
 
@@ -98,7 +106,8 @@ def _nmea(path: Path, encoding: str) -> Iterator[Row]:
         fix = {name: value for part in same for name, value in part.items() if value not in ("", None)}
         midnight = fix.pop("midnight", midnight + times.DAY * (seconds < previous - times.DAY / 2))
         previous = seconds
-        yield fix | {"time_s": midnight + seconds}
+        if "lat" in fix:
+            yield fix | {"time_s": midnight + seconds}
 
 
 def _sentence(sentence: Any) -> list[Row]:
@@ -125,7 +134,7 @@ def _rtklib(path: Path, encoding: str) -> Iterator[Row]:
             zone, *names = cells
         elif names and cells and not line.startswith("%"):
             try:
-                row: Row = {"time": f"{cells[0]} {cells[1]} {zone.replace('JST', '+09:00')}"}
+                row: Row = {"time": f"{cells[0]} {cells[1]} {zone}"}
                 if cells[0].isdecimal():  # a week, and the seconds into it
                     seconds = times.GPS_EPOCH + int(cells[0]) * times.WEEK + float(cells[1])
                     row = {"gpst" if zone == "GPST" else "time": seconds - 9 * 3600 * (zone == "JST")}
@@ -142,10 +151,11 @@ def _rtklib(path: Path, encoding: str) -> Iterator[Row]:
 
 def _android(path: Path, encoding: str) -> Iterator[Row]:
     """GnssLogger's lines that start with Fix, from the best provider that it has."""
-    lines = re.findall(r"(?m)^[# ]*(Fix,[^\r\n]*)", read_utf8(path, encoding).decode())
-    fixes = [row for row in csv.DictReader(lines, restkey="more") if row["Provider"] != "Provider"]
-    each = ([fix for fix in fixes if str(fix["Provider"]).lower() == one] for one in ("gps", "flp", "fused"))
-    return iter(next(filter(None, each), fixes))
+    lines = re.findall(r"(?i)(?:\A|[\r\n])[# ]*(Fix,[^\r\n]*)", read_utf8(path, encoding).decode())
+    fixes = list(csv.DictReader(lines, restkey="more"))
+    providers = [values.key(values.fields(fix, "a fix").get("provider", "")) for fix in fixes]
+    best = next(filter(providers.__contains__, ("gps", "flp", "fused")), None)
+    return (fix for fix, provider in zip(fixes, providers, strict=True) if best in (None, provider))
 
 
 def _geolife(path: Path, encoding: str) -> Iterator[Row]:
@@ -201,7 +211,7 @@ _FORMATS = (
     LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records, ()),
     LogFormat("GeoLife", r"\AGeolife trajectory", _geolife),
     LogFormat("RTKLIB", rf"\A(%[^\r\n]*+\s++)*?{_RTKLIB}", _rtklib),
-    LogFormat("Android GnssLogger", r"(\A|\n)[# ]*(?-i:Fix,Provider,)", _android, _WITH_BEARING),
+    LogFormat("Android GnssLogger", r"(\A|[\r\n])[# ]*Fix, ?Provider,", _android, _WITH_BEARING),
     LogFormat("NMEA", _NMEA_LOG, _nmea, _WITH_BEARING),
 )
 

@@ -16,13 +16,17 @@ from csmap_jax.formats.parsing.cells import TEXT, Cells, decimal_mark
 from csmap_jax.formats.parsing.folders import suffix
 from csmap_jax.formats.parsing.text import peek_text, read_bytes, read_utf8
 from csmap_jax.formats.parsing.values import key
-from csmap_jax.formats.tables import delimited
-from csmap_jax.formats.tables.columns import assign_roles, describe_columns, has_position, layout_of, unit_of
+from csmap_jax.formats.tables import columns, delimited
+from csmap_jax.formats.tables.columns import POSITION, assign_roles, describe_columns, has_position, unit_of
 from csmap_jax.formats.tables.logs import log_format
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".feather", ".gpx", ".nmea", ".gpkg", ".kml", ".tcx")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tab", ".tum", ".pos", ".log", "")  # searched for a header
 _ARROW_STARTS = (b"PAR1", b"ARRO")
+
+
+class NoHeader(CsmapError):
+    """A table lacks the columns that are needed."""
 
 
 class Sheet(NamedTuple):
@@ -46,7 +50,7 @@ class Table(dict[str, Cells]):
 
     def __init__(self, sheet: Sheet, asked: Sequence[str]):
         self.sheet, self.path, self.where = sheet, sheet.path, sheet.where
-        self.layout, self.places = layout_of(sheet.names), assign_roles(sheet.names, asked)
+        self.layout, self.places = columns.layout_of(sheet.names), assign_roles(sheet.names, asked)
         for role, place in self.places.items():
             name, text = sheet.names[place].strip(), sheet.column(place)
             if list(map(key, sheet.names)).count(key(name)) > 1:
@@ -97,7 +101,7 @@ def read_table(path: Path, settings: FileSettings, needs: delimited.Needs = has_
     else:
         sheet = _read_delimited(path, settings, needs)
     if not needs(table := Table(sheet, settings.columns)):
-        raise CsmapError(f"{path}: lacks the columns that are needed. It is {describe_columns(sheet.names)}")
+        raise NoHeader(f"{path}: lacks the columns that are needed. It is {describe_columns(sheet.names)}")
     for pair in settings.columns:
         if key(pair.partition("=")[2]) not in (*map(key, sheet.names), ""):
             warn(f"{path} has no column for --columns {pair}")
@@ -107,10 +111,12 @@ def read_table(path: Path, settings: FileSettings, needs: delimited.Needs = has_
 def _read_delimited(path: Path, settings: FileSettings, needs: delimited.Needs) -> Sheet:
     data = read_utf8(path, settings.encoding)
     if not (header := delimited.find_header(data[: 2**18].decode(errors="replace"), settings.columns, needs)):
-        raise CsmapError(f"{path}: no line names the columns that are needed (see --columns)")
-    rows = itertools.chain.from_iterable(delimited.rows_below(header, data, path))
+        raise NoHeader(f"{path}: no line names the columns that are needed (see --columns)")
+    roles = assign_roles(header.cells, settings.columns)
+    needed = max(roles.get(role, 0) for role in POSITION)
+    rows = itertools.chain.from_iterable(delimited.rows_below(header, needed, data, path))
     cells = np.fromiter(rows, np.dtypes.StringDType()).reshape(-1, len(header.cells) + 1)
-    first, roles = cells[:1, :-1].ravel().tolist(), assign_roles(header.cells, settings.columns)
+    first = cells[:1, :-1].ravel().tolist()
     found = {role for role, place in roles.items() if first and unit_of(role, first[place])}
     units = first if found and not any(first[roles[role]][:1].isdigit() for role in found) else []
     if units:
@@ -120,7 +126,7 @@ def _read_delimited(path: Path, settings: FileSettings, needs: delimited.Needs) 
             raise CsmapError(f"{path}: the unit {unit[:20]!r} of column x is unknown: {advice}")
     sample = cells[:: 1 + len(cells) // 100].ravel().tolist()
     # Semicolons are what spreadsheets write where the comma is the decimal mark.
-    usual = "" if header.delimiter == ";" or "," in "".join(sample) else "point"
+    usual = "" if header.delimiter == ";" or re.search(r"\d,\d{3}", " ".join(sample)) else "point"
     mark = decimal_mark(sample) or usual if settings.decimal == "auto" else settings.decimal
     return Sheet(path, header.cells, lambda at: cells[:, at], header.title, False, units, cells[:, -1], mark)
 
@@ -143,9 +149,15 @@ def _read_arrow(path: Path, with_rows: bool) -> Sheet:
             kept.append(batch)
             size += batch.nbytes + batch.num_rows  # A column of nulls takes no bytes.
             limits.check_unpacked(size, len(data), path)
-        columns, names = pa.Table.from_batches(kept, schema).columns, schema.names
+        table, names = pa.Table.from_batches(kept, schema), schema.names
     except (pa.ArrowException, OSError, ValueError) as error:
         raise CsmapError(f"{path}: unreadable: {' '.join(str(error).split())[:200]}") from error
     units = [kind.unit if str(kind).startswith(("timestamp", "duration")) else "" for kind in schema.types]
-    counted = [column.cast("int64") if unit else column for column, unit in zip(columns, units, strict=True)]
-    return Sheet(path, names, lambda at: counted[at].to_pylist(), units=units)
+
+    def text(at: int) -> list[Any]:
+        try:
+            return (table[at].cast("int64") if units[at] else table[at]).cast("large_string").to_pylist()
+        except pa.ArrowException as error:
+            raise CsmapError(f"{path}: column {names[at][:40]!r} is not text, numbers or times") from error
+
+    return Sheet(path, names, text, units=units)

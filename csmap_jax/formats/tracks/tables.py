@@ -1,5 +1,6 @@
 """Groups the rows of a table into tracks."""
 
+import glob
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from csmap_jax.formats.parsing import times, values
 from csmap_jax.formats.parsing.folders import InputFile
 from csmap_jax.formats.parsing.skipped import Skipped
 from csmap_jax.formats.tables.fixes import Fixes
-from csmap_jax.formats.tables.reader import Table, read_table
+from csmap_jax.formats.tables.reader import NoHeader, Table, read_table
 from csmap_jax.records.drives import Track, if_stated
 
 _NOT_IN_LANES = re.compile(
@@ -28,7 +29,9 @@ _DATE = re.compile(r"\d+[-./]\d+[-./]\d+|\d{8}")
 _FASTEST = 70.0  # m/s, as the median over the tracks
 _NAMING_ROLES = ("city", "case", "drive", "id", "trip", "part")
 # inD, rounD, exiD, uniD and highD keep classes and the frame rate in files beside the tracks.
-_SIDE_FILE = re.compile(r"(tracks|recording)Meta(?=\.)")
+_RECORDING = re.compile(
+    r"(.*?)(tracks|tracks?_?meta|recording_?meta)\.(csv|tsv|txt|parquet|feather)(\.gz)?", re.I
+)
 
 
 class RawTrack(NamedTuple):
@@ -149,25 +152,33 @@ def _plausible_times(
 
 
 def is_side_file(path: Path) -> bool:
-    return bool(_SIDE_FILE.search(path.name)) and path.with_name(_SIDE_FILE.sub("tracks", path.name)).exists()
+    return "meta." in path.name.lower() and "tracks" in _beside(path)
+
+
+def _beside(path: Path) -> dict[str, Path]:
+    """The files of the same recording, under "tracks", "tracksmeta" and "recordingmeta"."""
+    if not (own := _RECORDING.fullmatch(path.name)):
+        return {}
+    others = sorted(path.parent.glob(f"{glob.escape(own[1])}[tTrR]*"))
+    matches = [one for file in others if (one := _RECORDING.fullmatch(file.name)) and one[1] == own[1]]
+    return {values.key(one[2]).replace("trackm", "tracksm"): path.with_name(one[0]) for one in matches}
 
 
 def _read_side_files(path: Path, settings: FileSettings) -> tuple[dict[str, str], float | None, str | None]:
     """The class of each track id, the frame rate, and the site, if the tracks have files that give them."""
-
-    def beside(name: str, role: str) -> Table | None:
-        file, plain = path.with_name(path.name.replace("tracks.", f"{name}.")), replace(settings, columns=())
-        exists = file != path and file.exists()
-        return read_table(file, plain, lambda roles: role in roles) if exists else None
-
-    classes, rate, site = {}, None, ""
-    if about := beside("recordingMeta", "rate"):
-        rate, site = float(about["rate"].numbers().sum()), "".join(about["site"].labels())
-        if not 0.01 <= rate <= 10_000:
-            raise CsmapError(f"{about.path}: {rate:g} is not a frame rate")
-    if agents := beside("tracksMeta", "agent"):
-        ids = agents["id" if "id" in agents else "row"].labels()
-        classes = dict(zip(ids, agents["agent"].labels(), strict=True))
+    files, plain, classes, rate, site = _beside(path), replace(settings, columns=()), {}, None, ""
+    try:
+        if "recordingmeta" in files:
+            about = read_table(files["recordingmeta"], plain, lambda roles: "rate" in roles)
+            rate, site = float(about["rate"].numbers().sum()), "".join(about["site"].labels())
+            if not 0.01 <= rate <= 10_000:
+                raise CsmapError(f"{about.path}: {rate:g} is not a frame rate")
+        if "tracksmeta" in files:
+            agents = read_table(files["tracksmeta"], plain, lambda roles: "agent" in roles)
+            ids = agents["id" if "id" in agents else "row"].labels()
+            classes = dict(zip(ids, agents["agent"].labels(), strict=True))
+    except NoHeader as error:
+        warn(str(error))
     # Each site has its own coordinates, so they are kept apart like cities, unless --city names them all.
     is_apart = site and (not settings.city or settings.city.lower().startswith("location"))
     return classes, rate, f"location-{site}" if is_apart else None
