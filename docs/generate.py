@@ -154,6 +154,8 @@ if __name__ == "__main__" and sys.argv[1:]:
     for path in map(Path, sys.argv[1:]):
         path.write_text(notebook_text(run_notebook(path)[0]), encoding="utf-8")
 elif __name__ == "__main__":
-    settings = subprocess.check_output([sys.executable, ROOT / "docs/generate_settings.py"], text=True)
+    settings = subprocess.check_output(
+        [sys.executable, "-m", "csmap_jax", "settings", "--markdown"], text=True
+    )
     for path, text in (generated() | {ROOT / "docs/settings.md": settings}).items():
         path.write_text(text, encoding="utf-8")

@@ -7,11 +7,10 @@ import numpy as np
 import shapely
 
 from csmap_jax.evaluation.benchmark_scores import block_counts, compare
-from csmap_jax.evaluation.map_scores import score_maps
+from csmap_jax.evaluation.map_scores import score_detector, score_maps
 from csmap_jax.evaluation.tile_scores import REGIONS
 from csmap_jax.records import DEFAULT_SCHEMA
 from csmap_jax.training.tiles.splits import known_area
-from experiments.detector_scores import score_detector
 from experiments.studies import areas
 from experiments.studies.figures import chart
 from experiments.studies.methods import METHODS, cases_of
