@@ -80,11 +80,6 @@ def random_prior():
     return make
 
 
-@pytest.fixture
-def quick_compiles():
-    """Every test now compiles without optimisation."""
-
-
 def _drive_of(frames, name="a", city=None):
     """`frames` is a list of (pose, [(class, points in the pose's frame), ...])."""
     found = [(index, *seen) for index, (_, detections) in enumerate(frames) for seen in detections]
