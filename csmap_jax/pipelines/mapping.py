@@ -1,21 +1,23 @@
 """`csmap map`. `carry_out` shows a run from reading to writing."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
+from csmap_jax.config import ConfigSource
 from csmap_jax.errors import CsmapError, collected_warnings, warn
+from csmap_jax.formats.georeference import Origin
 from csmap_jax.formats.remote import PathLike, is_url
+from csmap_jax.geometry.polyline import Points
 from csmap_jax.pipelines import aligning, quality
 from csmap_jax.pipelines.editions import numbered
 from csmap_jax.pipelines.intake import executor_for, take_in, with_base_map
 from csmap_jax.pipelines.outputs import Writer, city_folder, local_results
-from csmap_jax.pipelines.reading import DriveInputs
+from csmap_jax.pipelines.reading import DriveInputs, TrackInputs
 from csmap_jax.pipelines.region_mapping import mapping_stage
 from csmap_jax.pipelines.result import Result, described
 from csmap_jax.pipelines.run import Request, Run
@@ -26,9 +28,11 @@ from csmap_jax.scale.frames import Drives
 from csmap_jax.scale.revisions import forgetting
 from csmap_jax.scale.state import open_state
 
+if TYPE_CHECKING:
+    from csmap_jax.prior.model import Prior
+
 # A stage adds to the result so far. `city` has the state and the executor, and that result's corrected poses.
 RunStage = Callable[[Run, City, Result], Result]
-Maps = VectorMap | dict[str, VectorMap]
 
 
 def run_mapping(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> dict[str, Result]:
@@ -108,7 +112,30 @@ def aligned_drives(request: Request) -> tuple[Run, list[Drive]]:
         return run, list(Drives(city.frames, state.detections))
 
 
-def map(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -> Maps:
+def map(
+    inputs: DriveInputs = (),
+    out: PathLike | None = None,
+    *,
+    method: str | Callable[..., Any] = "generative",
+    per_drive: bool = False,
+    poses: PathLike | None = None,
+    sd_map: PathLike | Sequence[Points] | None = None,
+    prior: "PathLike | Prior | None" = None,
+    observed_only: bool = False,
+    pose_error: str | float | None = None,
+    base_map: PathLike | None = None,
+    decisions: PathLike | None = None,
+    lanes: bool = False,
+    with_guesses: bool = False,
+    tracks: TrackInputs = (),
+    origin: Origin = None,
+    crs: str | None = None,
+    state: PathLike | None = None,
+    forget: str | Sequence[str] = (),
+    beam: Sequence[str] | None = None,
+    config: ConfigSource = None,
+    progress: bool = False,
+) -> VectorMap | dict[str, VectorMap]:
     """Makes one vector map from many drives' detections.
 
     Args:
@@ -141,8 +168,5 @@ def map(inputs: DriveInputs = (), out: PathLike | None = None, **options: Any) -
     Returns:
         The map, in metres. With `per_drive` or several cities, the maps by their folders within `out`.
     """
-    results = run_mapping(inputs, out, **options)
+    results = run_mapping(**locals())
     return results[""].map if "" in results else {folder: result.map for folder, result in results.items()}
-
-
-map.__signature__ = inspect.signature(Request).replace(return_annotation=Maps)  # type: ignore[attr-defined]

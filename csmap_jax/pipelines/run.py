@@ -1,7 +1,7 @@
 """The arguments of a mapping run, and what its stages are given."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +28,6 @@ class Request:
 
     inputs: DriveInputs = ()
     out: PathLike | None = None
-    _: KW_ONLY
     method: str | Callable[..., Any] = "generative"
     per_drive: bool = False
     poses: PathLike | None = None

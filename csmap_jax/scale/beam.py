@@ -30,7 +30,8 @@ _S3_OPTIONS = "aws_access_key_id aws_secret_access_key aws_session_token endpoin
 def on_beam(out: remote.PathLike, options: Sequence[str]) -> Iterator["BeamExecutor"]:
     executor = BeamExecutor(f"{remote.absolute(out)}/{STAGE_PREFIX}beam-{uuid.uuid4().hex}", options)
     with created(Path("" if remote.is_url(out) else out)):
-        before, fsspec.config.conf = fsspec.config.conf, fsspec.config.conf | executor.storage
+        before = fsspec.config.conf
+        executor.configure_storage()
         try:
             executor.put("launched", True)  # An `out` that cannot be written fails here, before any job.
             yield executor
@@ -50,8 +51,13 @@ class BeamExecutor(Executor):
         self._launcher = socket.gethostname(), os.getpid()
         given = PipelineOptions(self._options).view_as(S3Options)
         s3 = {name: getattr(given, "s3_" + name.removeprefix("aws_")) for name in _S3_OPTIONS.split()}
-        s3 = {name: value for name, value in s3.items() if value}
-        self.storage = {"s3": {"client_kwargs": s3}} if s3 else {}  # fsspec's defaults, by protocol
+        self._s3 = {name: value for name, value in s3.items() if value}
+
+    def configure_storage(self) -> None:
+        """Adds Beam's S3 options to fsspec's defaults in this process."""
+        if self._s3:
+            s3 = fsspec.config.conf.get("s3", {}) | {"client_kwargs": self._s3}
+            fsspec.config.conf = fsspec.config.conf | {"s3": s3}
 
     def put(self, name: str, value: Any) -> None:
         with remote.opened(self.folder) as (files, root):
@@ -106,7 +112,7 @@ class BeamExecutor(Executor):
         if (socket.gethostname(), os.getpid()) != self._launcher:  # Workers may have to share a GPU.
             os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
             set_jax_options({"jax_platforms": os.environ.get("JAX_PLATFORMS") or "cpu"})
-            fsspec.config.conf.update(self.storage)
+            self.configure_storage()
         if not remote.files_below(f"{self.folder}/launched"):
             return  # The launcher notices the missing result, and names the cause.
         try:
