@@ -54,6 +54,7 @@ def _partners(parts: Sequence[Part], cut: np.ndarray) -> np.ndarray:
     usable = (cut[a] | cut[b]) & ~closed[a] & ~closed[b] & ((a // 2 != b // 2) | long[a // 2])
     usable &= (facing > _SHARPEST) & ~apart(heights[a] - heights[b])
     cost = np.linalg.norm(tips[a] - tips[b], axis=1) - facing - (cut[a] & cut[b])
+    cost += np.nan_to_num(np.abs(heights[a] - heights[b]))
     return chains.match_ends(pairs[usable], cost[usable], len(tips))
 
 

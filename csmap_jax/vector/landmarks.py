@@ -9,7 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebval
 
 from csmap_jax.config.vector import VectorSettings
@@ -50,7 +52,8 @@ def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: Vec
     for piece, own in spans.items():
         rows = np.flatnonzero(np.abs(place - piece) < 1)
         ridge, blend = stations.points[rows, :2], np.cos((place[rows, None] - piece) * np.pi / 2) ** 2
-        points[rows] += blend * (_fit(ridge, sorted(own)) - ridge)
+        landmark = chebval(np.linspace(-1, 1, len(ridge)), np.asarray(_fit(*_problem(ridge, own)))).T
+        points[rows] += blend * (ridge.mean(0) + landmark - ridge)
     fitted = stations.by_line(points)
     for line, curve in zip(lines, fitted, strict=True):
         curve[-1] = curve[0 if chains.is_ring(line.points) else -1]
@@ -73,16 +76,21 @@ def _spans(
                 yield piece[run.start], (weight, found.xy[run][:: np.sign(advance)].tolist())
 
 
-def _fit(ridge: Points, spans: Sequence[Span]) -> Points:
-    """The landmark's points, one for each of the ridge's."""
+def _problem(ridge: Points, spans: Sequence[Span]) -> tuple[np.ndarray, np.ndarray, int]:
+    """A piece's padded curves about its middle, with their weights, and the order of its landmark."""
     origin, length = ridge.mean(0), polyline.length(ridge)
-    curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros((_CURVES, _POINTS))
-    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge.tolist()), *spans]):
+    curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros(_CURVES)
+    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge.tolist()), *sorted(spans)]):
         curves[row], weights[row] = polyline.spread(np.subtract(points, origin), _POINTS), weight
-    t = propagate(curves, 1 + len(spans))
-    weights *= np.abs(t) < 1.05  # Chebyshev terms grow rapidly outside their interval.
-    order = min(1 + int(length / _LENGTH_PER_ORDER), _MAX_ORDER)
-    found = gnc.fit_curve(
-        t.ravel(), curves.reshape(-1, 2), weights.ravel(), _TRUNCATION, max_order=_MAX_ORDER, order=order
-    )
-    return origin + chebval(np.linspace(-1, 1, len(ridge)), np.asarray(found.coefficients)).T
+    return curves, weights, min(1 + int(length / _LENGTH_PER_ORDER), _MAX_ORDER)
+
+
+@jax.jit
+def _fit(
+    curves: Float[Array, "n points 2"], weights: Float[Array, "n"], order: Array
+) -> Float[Array, "terms 2"]:
+    t = propagate(curves, (weights > 0).sum())
+    weights = (weights[:, None] * (abs(t) < 1.05)).ravel()  # Chebyshev terms grow fast beyond their interval.
+    return gnc.fit_curve(
+        t.ravel(), curves.reshape(-1, 2), weights, _TRUNCATION, max_order=_MAX_ORDER, order=order
+    ).coefficients

@@ -2,16 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.sparse import csgraph, csr_array
 
 from csmap_jax.geometry import cdtw
 
 _TRUNCATION = 2.0  # metres
+_PADDING = 1e9  # further than any curve
 
 
-@jax.jit
 def chamfer_distances(curves: Float[ArrayLike, "n points 2"], truncation: float) -> Float[Array, "n n"]:
     """The mean distance from each curve's points to the other's segments, truncated, taken both ways."""
     x, y = jnp.moveaxis(curves, -1, 0)
@@ -23,33 +21,53 @@ def chamfer_distances(curves: Float[ArrayLike, "n points 2"], truncation: float)
     return (one_way + one_way.T) / 2
 
 
-def rooted_tree(distances: Float[np.ndarray, "n n"]) -> tuple[Int[np.ndarray, "n"], Int[np.ndarray, "n"]]:
-    """The minimum spanning tree, breadth first from its node of highest degree: the order and parents."""
-    # SciPy takes a distance of 0 for no edge, and is slow to check a dense matrix.
-    tree = csgraph.minimum_spanning_tree(csr_array(distances + 1.0, dtype=float))
-    order, parents = csgraph.breadth_first_order(
-        tree, np.bincount(np.r_[tree.nonzero()], minlength=1).argmax(), False
-    )
-    return order, np.where(parents < 0, order[0], parents)
+def rooted_tree(
+    distances: Float[ArrayLike, "n n"], count: Int[ArrayLike, ""] | None = None
+) -> tuple[Int[Array, "n"], Int[Array, "n"]]:
+    """The minimum spanning tree, breadth first from its node of highest degree: the order and parents.
+
+    Nodes from `count` on are padding, and become leaves.
+    """
+    nodes = jnp.arange(jnp.shape(distances)[0])
+    valid = nodes < (len(nodes) if count is None else count)
+    distances = jnp.where(valid[:, None] & valid[None], distances, _PADDING)
+
+    def add_nearest(_: int, tree: tuple[Array, Array]) -> tuple[Array, Array]:
+        depths, parents = tree
+        gaps = jnp.where((depths >= 0)[:, None] & (depths < 0)[None], distances, jnp.inf)
+        parent, child = jnp.divmod(gaps.argmin(), len(nodes))
+        return depths.at[child].set(depths[parent] + 1), parents.at[child].set(parent)
+
+    def prim(root: Array | int) -> tuple[Array, Array]:
+        return jax.lax.fori_loop(1, len(nodes), add_nearest, (jnp.where(nodes == root, 0, -1), nodes))
+
+    children = valid & (nodes > 0)
+    depths, parents = prim(children.astype(int).at[prim(0)[1]].add(children).argmax())
+    return jnp.argsort(depths), parents
 
 
-def propagate(curves: Float[np.ndarray, "n points 2"], count: int) -> Float[np.ndarray, "n points"]:
+@jax.jit
+def propagate(curves: Float[ArrayLike, "n points 2"], count: Int[ArrayLike, ""]) -> Float[Array, "n points"]:
     """Each point's parameter, on a scale that runs from -1 to 1 along curve 0.
 
     The paper's parameter propagation: the arc length of the spanning tree's root is passed from parent to
     child by CDTW. The first `count` curves all run the same way, near the origin. The others are padding.
     """
-    order, parents = rooted_tree(np.asarray(chamfer_distances(curves, _TRUNCATION))[:count, :count])
-    found = cdtw.align(curves[np.resize(parents, len(curves))], curves, samples=2 * curves.shape[1])
-    paths, overlaps = np.asarray(found.path), np.asarray(found.overlap)
-    along = np.linalg.norm(np.diff(curves, axis=1, prepend=curves[:, :1]), axis=2).cumsum(1)
-    shared = along.copy()
-    for child, parent in zip(order[1:], parents[order[1:]], strict=True):
-        theirs, own = (paths[child, overlaps[child]] if overlaps[child].any() else paths[child]).T
-        shared[child] = _continued(_continued(along[child], own, theirs), along[parent], shared[parent])
+    curves = jnp.asarray(curves)
+    order, parents = rooted_tree(chamfer_distances(curves, _TRUNCATION), count)
+    found = cdtw.align(curves[parents], curves, samples=2 * curves.shape[1])
+    along = jnp.linalg.norm(jnp.diff(curves, axis=1, prepend=curves[:, :1]), axis=2).cumsum(1)
+
+    def hand_down(shared: Array, child: Array) -> tuple[Array, None]:
+        overlap, steps = found.overlap[child], jnp.arange(found.overlap.shape[1])
+        theirs, own = found.path[child, steps.clip(overlap.argmax(), steps[-1] - overlap[::-1].argmax())].T
+        on_parent, parent = _continued(along[child], own, theirs), parents[child]
+        return shared.at[child].set(_continued(on_parent, along[parent], shared[parent])), None
+
+    shared = jax.lax.scan(hand_down, along, order[1:])[0]
     return 2 * _continued(shared, shared[0], along[0]) / along[0, -1] - 1
 
 
-def _continued(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _continued(x: Array, known: Array, values: Array) -> Array:
     """Linear interpolation that continues with slope 1 beyond its ends."""
-    return x + np.interp(x, known, values - known)
+    return x + jnp.interp(x, known, values - known)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.levels import grades
+from csmap_jax.geometry.poses import to_world_from
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.view import View
 from csmap_jax.records import DEFAULT_SCHEMA, MARKINGS, Drive, earliest
@@ -94,13 +95,15 @@ def _on_the_road(drive: Drive) -> Drive:
     return replace(drive, heights=drive.heights + mount, point_heights=drive.point_heights - mount)
 
 
-def of_points(drive: Drive, kept: Bool[np.ndarray, "points"]) -> Drive:
-    """The drive with only these points. A detection is split where points are left out."""
+def of_points(drive: Drive, kept: Bool[np.ndarray, "points"], classes: np.ndarray | None = None) -> Drive:
+    """The drive with only these points, in these `classes`. Detections are split where either changes."""
     owner, rank = ragged_range(np.diff(drive.offsets))
-    starts = kept & ((rank == 0) | ~np.roll(kept, 1))
-    names = ("frame_of", "classes", "scores", "markings", "colours")
+    classes = drive.classes[owner] if classes is None else classes
+    starts = kept & ((rank == 0) | ~np.roll(kept, 1) | (classes != np.roll(classes, 1)))
+    names = ("frame_of", "scores", "markings", "colours")
     parts = replace(
         drive,
+        classes=classes[starts],
         offsets=np.flatnonzero(np.r_[starts[kept], True]),
         points=drive.points[kept],
         point_heights=None if drive.point_heights is None else drive.point_heights[kept],
@@ -113,6 +116,13 @@ def path_of(drive: Drive) -> Float[np.ndarray, "frames 3"]:
     """The drive's positions and heights, which are NaN where it has none."""
     heights = np.full(len(drive.poses), np.nan) if drive.heights is None else drive.heights
     return np.c_[drive.poses[:, :2], heights]
+
+
+def world_points(drive: Drive) -> Float[np.ndarray, "points 3"]:
+    """The detections' points in the world. Their heights are NaN where they or the poses have none."""
+    frame = drive.frame_of.repeat(np.diff(drive.offsets))
+    z = path_of(drive)[frame, 2] + (np.nan if drive.point_heights is None else drive.point_heights)
+    return np.c_[to_world_from(drive.points, drive.poses, frame), z]
 
 
 class Samples(NamedTuple):
@@ -129,6 +139,10 @@ class Samples(NamedTuple):
 
     def where(self, kept: Bool[np.ndarray, "n"]) -> "Samples":
         return Samples(*(column.compress(kept, 0) for column in self))
+
+    def in_world(self, drive: Drive) -> Float[np.ndarray, "n 3"]:
+        z = self.heights + path_of(drive)[self.frames, 2]
+        return np.c_[to_world_from(self.local, drive.poses, self.frames), z]
 
 
 def midpoints(drive: Drive, spacing: float, frames: Bool[np.ndarray, "frames"] | None = None) -> Samples:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
 from csmap_jax.geometry.neighbours import nearest, places_of
-from csmap_jax.geometry.poses import rotate, to_world_from
+from csmap_jax.geometry.poses import rotate
 from csmap_jax.geometry.vectors import cross, dot, unit
 from csmap_jax.records import Drive, MapLine, Schema
 from csmap_jax.vector.detector import Detector
@@ -55,10 +55,8 @@ class Stations:
     def match(self, drive: Drive, reach: float = 1.3, spacing: float = STEP) -> Matches:
         """Gives each sample of a sampled drive to the nearest station of its class and level, if parallel."""
         found = midpoints(drive, spacing)
-        xy = to_world_from(found.local, drive.poses, found.frames)
-        z = found.heights + (np.nan if drive.heights is None else drive.heights[found.frames])
-        near = self.nearest(np.c_[xy, z], found.classes, reach)
-        found, near, xy, z = found.where(near >= 0), near[near >= 0], xy[near >= 0], z[near >= 0]
+        near = self.nearest(xyz := found.in_world(drive), found.classes, reach)
+        found, xy, z, near = found.where(hit := near >= 0), xyz[hit, :2], xyz[hit, 2], near[hit]
         tangents = self.tangents.take(near, 0)
         cosine = dot(tangents, unit(rotate(found.steps, drive.poses[found.frames, 2])))
         aside = cross(tangents, xy - self.points[near, :2])

@@ -40,6 +40,7 @@ def test_closed_forms(a, b, expected):
     assert float(cdtw(a, b)) == pytest.approx(expected, abs=0.02, rel=0.002)
 
 
+@pytest.mark.slow  # The peer compiles with Numba.
 def test_agrees_with_curvesimilarities():
     ifd = pytest.importorskip("curvesimilarities", reason="needs the `test` extra").ifd
     curves = bends(40, seed=0)

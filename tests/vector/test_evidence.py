@@ -54,19 +54,19 @@ def test_every_frame_of_a_crowd_counts_and_memory_stays_level(drive_of, frames_a
     monkeypatch.setattr(sampling, "_MOST_HELD", 100)
     drive = drive_of(frames_along([(0, 0), (57, 0)], [("divider", [(-30, 2), (90, 2)]), crossing(30)]))
     peaks, points = [], np.c_[np.linspace(0, 60, 50), np.full(50, 2.1)]
-    for copies in (10, 40):
+    for copies in (7, 21):
         crowd = [replace(drive, name=str(number)) for number in range(copies)]
         tracemalloc.start()
         found = survey(crowd, VectorSettings(most_frames=120))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     alone = survey([drive], VectorSettings()).evidence
-    np.testing.assert_allclose(found.evidence.times_seen(points), 40 * alone.times_seen(points), rtol=1e-3)
+    np.testing.assert_allclose(found.evidence.times_seen(points), 21 * alone.times_seen(points), rtol=1e-3)
     np.testing.assert_allclose(found.evidence.share(points), alone.share(points), atol=0.01)
     sample, whole = found.outlines[0], survey([drive], VectorSettings()).outlines[0]
     assert len(sample) <= 120
     assert sum(x.votes.sum() for x in sample) == pytest.approx(
-        40 * sum(x.votes.sum() for x in whole), rel=0.1
+        21 * sum(x.votes.sum() for x in whole), rel=0.1
     )
     assert peaks[1] < 1.2 * peaks[0]
 

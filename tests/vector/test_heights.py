@@ -77,3 +77,29 @@ def test_a_crossing_on_a_slope_stays_a_closed_quadrilateral():
     (crossing,) = [line for line in found.lines if line.class_name == "ped_crossing"]
     assert len(crossing.points) == 5 and crossing.heights[0] == crossing.heights[-1]
     np.testing.assert_allclose(crossing.heights, 100 + 0.12 * crossing.points[:, 0], atol=0.2)
+
+
+@pytest.mark.parametrize(("height", "above"), [(1.2, False), (2.0, True), (3.0, True)])
+def test_the_top_and_the_foot_of_a_wall_stay_two_lines(height, above):
+    low, high = [(-40, 0, 0), (40, 0, 0)], [(-40, -7.4, height), (40, -7.4, height)]
+    lines = road(low) + (road(high) if above else road(high)[1:2])
+    routes = [low, low[::-1], high][: 2 + above]
+    drives = [drive_along(x, lines, str(n), sight=20, z_noise=0.02) for n, x in enumerate(routes)]
+    found = vector_map(drives, Settings())
+    wrong, missed = errors(found, lines)
+    assert len(found.lines) == len(lines) and wrong.max() < 0.4 and missed.max() < 0.6
+    assert found.schema == drives[0].schema
+
+
+def test_the_top_of_a_wall_goes_on_where_it_leaves_the_foot():
+    top = polyline.resample(np.array([(-40, -3.9, 2), (0, -3.9, 2), (40, -12, 2)], float), 1.0)
+    lines = [*road(route := [(-40, 0, 0), (40, 0, 0)]), ("boundary", top, None, None)]
+    found = vector_map([drive_along(route, lines, name) for name in "ab"], Settings())
+    wrong, missed = errors(found, lines)
+    assert len(found.lines) == 4 and wrong.max() < 0.5 and missed.max() < 0.6
+
+
+def test_noisy_heights_of_doubled_detections_make_no_wall():
+    lines = road(route := [(-60, 0, 0), (60, 0, 0)])
+    found = vector_map([drive_along(route, lines * 2, name, z_noise=0.08) for name in "ab"], Settings())
+    assert len(found.lines) == 3
