@@ -92,7 +92,8 @@ def _add_header(root: Element, vector_map: VectorMap, points: np.ndarray) -> np.
 def _names(roads: Sequence[Road]) -> tuple[dict[Road, int], Iterator[int]]:
     """A road's id is that of its first lane if CARLA can hold it. Also returns the ids that are left."""
     wanted = {str(road.lanes[0].id): road for road in reversed(roads)}
-    names = {road: int(name) for name, road in wanted.items() if re.fullmatch("[1-9][0-9]{0,8}", name)}
+    numbers = {road: int(name) for name, road in wanted.items() if re.fullmatch("[1-9][0-9]{0,9}", name)}
+    names = {road: number for road, number in numbers.items() if number < 2**31}
     taken = set(names.values())
     free = (number for number in itertools.count(1) if number not in taken)
     return {road: names.get(road) or next(free) for road in roads}, free

@@ -25,7 +25,6 @@ KINDS = ("node", "way", "relation")
 COLUMNS = {"local_x": 2, "local_y": 3, "ele": 4}  # after the longitude and latitude
 _START_TAG = re.compile(rb"""<([^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*>""")
 _MAP_VERSION = re.compile(rb"""(<MetaInfo\b[^>]*\bmap_version\s*=\s*["'])[^"']*""")
-_CHUNK = 2**16  # bytes
 _LARGE_ID = 2**62  # Ids above it are hashes, and counting on from them could overflow 64 bits.
 
 
@@ -161,12 +160,24 @@ def xml_tag(name: str, **attributes: object) -> str:
 
 def read_osm(path: PathLike) -> OsmFile:
     """Builds no tree, since a city has millions of elements. One that JOSM deleted only keeps its id."""
-    osm, numbers = OsmFile(xml_bytes(path)), array("d")
+    osm, numbers, parser = OsmFile(xml_bytes(path)), array("d"), expat.ParserCreate()
     kind, name, tags, parts = "", "", dict[str, str](), list[Any]()  # of the element that is being read
-    _, root, osm.attributes = next(start_tags := _start_tags(osm.text, path))
-    if root != "osm":
-        raise CsmapError(f"{path}: not OpenStreetMap XML, as it starts with <{root}>")
-    for offset, tag, attributes in start_tags:
+
+    def entity(*_: object) -> None:
+        raise CsmapError(f"{path}: defines XML entities, which are not accepted")
+
+    def root(tag: str, attributes: dict[str, str]) -> None:
+        if tag.rpartition(":")[2].lower() != "osm":
+            raise CsmapError(f"{path}: not OpenStreetMap XML, as it starts with <{tag}>")
+        osm.attributes, parser.StartElementHandler = attributes, start
+
+    def place(node: str, attributes: dict[str, str]) -> None:
+        osm.rows[node] = len(numbers) // 5
+        lon, lat = _number(attributes.get("lon", "")), _number(attributes.get("lat", ""))
+        numbers.extend((lon, lat, math.nan, math.nan, math.nan))
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal kind, name, tags, parts
         if tag == "tag":
             key, value = intern(attributes.get("k", "").strip()), attributes.get("v", "").strip()
             if kind != "node":
@@ -176,43 +187,37 @@ def read_osm(path: PathLike) -> OsmFile:
             else:
                 osm.node_tags.setdefault(name, {})[key] = value
         elif tag == "nd" and kind == "way":
+            # Overpass's `out geom` puts the positions on the references, and may leave the ids out.
             parts.append(_word(attributes, "ref") or f"{name}/{len(parts)}")
+            if "lat" in attributes and parts[-1] not in osm.rows:
+                place(parts[-1], attributes)
+        elif tag in KINDS:
+            kind = "deleted" if attributes.get("action") == "delete" else tag
+            name, tags, parts = _word(attributes, "id"), {}, []
+            osm.starts[tag][name] = parser.CurrentByteIndex
+            if kind == "node":
+                place(name, attributes)
+            elif kind == "way":
+                osm.ways[name] = Way(name, tags, parts)
+            elif kind == "relation":
+                osm.relations[name] = Relation(name, tags, parts)
         elif tag == "member" and kind == "relation":
             parts.append((_word(attributes, "role"), _word(attributes, "type"), _word(attributes, "ref")))
         elif tag == "metainfo":
             osm.attributes |= attributes
-        elif tag in KINDS:
-            kind = "deleted" if attributes.get("action") == "delete" else tag
-            name, tags, parts = _word(attributes, "id"), {}, []
-            osm.starts[tag][name] = offset
-            if kind == "way":
-                osm.ways[name] = Way(name, tags, parts)
-            elif kind == "relation":
-                osm.relations[name] = Relation(name, tags, parts)
-        # Overpass's `out geom` puts the positions on a way's references.
-        if tag == kind == "node" or (tag == "nd" and kind == "way" and "lat" in attributes):
-            osm.rows[name if tag == "node" else parts[-1]] = len(numbers) // 5
-            numbers.extend([_number(attributes.get(axis, "")) for axis in ("lon", "lat")] + [math.nan] * 3)
+        elif (plain := tag.rpartition(":")[2].lower()) != tag:
+            start(plain, attributes)
+
+    parser.StartElementHandler, parser.EntityDeclHandler = root, entity
+    try:
+        parser.Parse(osm.text, True)
+    except expat.ExpatError as error:
+        raise CsmapError(f"{path}: not valid XML: {error}") from error
     osm.columns = np.array(numbers).reshape(-1, 5)
     osm.heights[~(np.abs(osm.heights) <= WORLD_METRES)] = np.nan  # An extract may give "112 m".
     _check_positions(osm, osm.lonlat, (180, 90), path, "longitude {:g}, latitude {:g}")
     _check_positions(osm, osm.local, WORLD_METRES, path, "local_x {:g}, local_y {:g}")
     return osm
-
-
-def _start_tags(text: bytes, path: PathLike) -> Iterator[tuple[int, str, dict[str, str]]]:
-    """Each element's place in the text, its plain name and its attributes."""
-    if b"<!ENTITY" in text:
-        raise CsmapError(f"{path}: defines XML entities, which are not accepted")
-    parser, found = expat.ParserCreate(), list[Any]()
-    parser.StartElementHandler = lambda *element: found.append((parser.CurrentByteIndex, *element))
-    for start in range(0, len(text) + 1, _CHUNK):
-        try:
-            parser.Parse(text[start : start + _CHUNK], start + _CHUNK > len(text))
-        except expat.ExpatError as error:
-            raise CsmapError(f"{path}: not valid XML: {error}") from error
-        yield from ((offset, tag.rpartition(":")[2].lower(), attributes) for offset, tag, attributes in found)
-        found.clear()
 
 
 def _check_positions(osm: OsmFile, pairs: np.ndarray, limits: Any, path: PathLike, text: str) -> None:
