@@ -7,6 +7,7 @@ used about equally.
 """
 
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +31,15 @@ _SURE = 3.0  # nats by which a count must beat every other
 ACCURATE = 0.5  # metres; a pass with less error shows where its lane is
 _SCATTER = 0.8  # the scale of a pass's mean error, as a share of the fleet's error
 _MORE_CONFLICT = 0.1  # by which the moves of one road may lower the mean likelihood of its pairs
+
+
+class _Lane(NamedTuple):
+    """What a pass saw of its own lane, or a column of each for several passes."""
+
+    middle: Any  # metres left of the vehicle
+    width: Any
+    kinds: Any  # of its right line and its left one
+    changes: Any  # the lanes that the pass also drove nearby, to the right and to the left
 
 
 def into_lanes(
@@ -56,8 +66,10 @@ def into_lanes(
         crowd = crowd[np.unique(drive[crowd], return_index=True)[1]]
         if len(crowd) >= _FEWEST and sigma[crowd].min() > ACCURATE:
             scale = _SCATTER * min(np.median(sigma[crowd]), USUAL_ERROR)
-            seen = np.array([_own_lane(frames, keyframe) for keyframe in segments.anchor[crowd]])
-            middles = offset.real[crowd] + seen[:, 0]
+            seen = _Lane(
+                *map(np.array, zip(*(_own_lane(frames, n) for n in segments.anchor[crowd]), strict=True))
+            )
+            middles = offset.real[crowd] + seen.middle
             lanes = _likeliest_lanes(middles + error[crowd], seen, scale)
             new = decided[drive[crowd]] < 0
             aside[drive[crowd[new]]], decided[drive[crowd[new]]] = (lanes - middles)[new], number
@@ -74,34 +86,29 @@ def _sees_one_lane(points: Landmarks) -> bool:
     return bool((aside < 0).any() and (aside > 0).any() and np.quantile(np.abs(aside), 0.9) < _ASIDE)
 
 
-def _own_lane(frames: Keyframes, keyframe: int) -> Float[np.ndarray, "6"]:
-    """The offset and width of a keyframe's lane, its lines' kinds, and the lanes driven right and left."""
+def _own_lane(frames: Keyframes, keyframe: int) -> _Lane:
+    """The phase of a drive's lines, followed from frame to frame, counts those that it crossed."""
     points, own = frames.landmarks[frames.drive[keyframe]], keyframe - frames.starts[frames.drive[keyframe]]
     near = points[np.abs(points.position.real) < _NEAR]
     aside, kinds, delay = near.position.imag, 2 * near.classes + (near.solid > 0), np.abs(near.owner - own)
     width = np.median(aside[aside > 0]) - np.median(aside[aside < 0])
-    # The phase of the lines, followed from frame to frame, counts those that the car crossed.
     _, first, frame = np.unique(near.owner, return_index=True, return_inverse=True)
-    phase = (
-        np.unwrap(np.angle(-np.add.reduceat(np.exp(2j * np.pi * aside / width), first)))[frame] / 2 / np.pi
-    )
+    waves = -np.add.reduceat(np.exp(2j * np.pi * aside / width), first)
+    phase = np.unwrap(np.angle(waves))[frame] / (2 * np.pi)
     phase -= phase[delay.argmin()].round()
-    lanes, recent = -phase.round(), delay <= delay.min() + _WINDOW
-    sides = [
-        np.bincount(kinds[recent & (lanes == 0) & s], minlength=1).argmax() for s in (aside < 0, aside > 0)
-    ]
-    return np.r_[width * phase[delay.argmin()], width, sides, -lanes[recent].min(), lanes[recent].max()]
+    recent = delay <= delay.min() + _WINDOW
+    same, rightwards = recent & (np.abs(phase) <= 0.5), phase[recent].round()
+    sides = [np.bincount(kinds[same & side], minlength=1).argmax() for side in (aside < 0, aside > 0)]
+    return _Lane(width * phase[delay.argmin()], width, sides, (rightwards.max(), -rightwards.min()))
 
 
-def _likeliest_lanes(
-    fixes: Float[np.ndarray, "passes"], seen: Float[np.ndarray, "passes 6"], scale: float
-) -> Float[np.ndarray, "passes"]:
+def _likeliest_lanes(fixes: Float[np.ndarray, "passes"], seen: _Lane, scale: float) -> np.ndarray:
     """The middle of each pass's lane. Errors follow Student's t. EM learns each lane's use and lines."""
-    right, left = seen[:, 2:4].T[..., None] == np.unique(seen[:, 2:4])
-    width, found = np.median(seen[:, 1]), []
+    right, left = seen.kinds.T[..., None] == np.unique(seen.kinds)
+    width, found = np.median(seen.width), []
     for count, phase in product(range(1, _MOST_LANES + 1), np.arange(-5, 6) / 8):
         lanes = fixes.mean() + width * (np.arange(count) - (count - 1) / 2 + phase)
-        on_road = (np.arange(count) >= seen[:, 4:5]) & (np.arange(count) < count - seen[:, 5:])
+        on_road = (np.arange(count) >= seen.changes[:, :1]) & (np.arange(count)[::-1] >= seen.changes[:, 1:])
         chance = by_fix = (4 + ((fixes[:, None] - lanes) / scale) ** 2) ** -2.5 * (on_road + _MISREAD)
         for _ in range(8):
             share = np.pad(chance / chance.sum(1, keepdims=True), ((0, 0), (1, 1)))

@@ -109,9 +109,10 @@ def test_a_drive_that_fits_nowhere_is_left_out_and_named(fleet):
 
 
 def test_regions_leave_no_step_and_a_state_gives_the_same_map(fleet, tmp_path):
-    drives, options = fleet([(1, 1), (-1, 0), (0, -1)]), {"method": "vector", "config": {"regions.size": 80}}
-    whole, parts = run_mapping(drives, method="vector")[""], run_mapping(drives, **options)[""]
-    for one, other in zip(whole.corrections, parts.corrections, strict=True):
+    drives = fleet([(1, 1), (-1, 0), (0, -1)])
+    options = {"method": "vector", "config": {"regions.size": 80, "regions.processes": 1}}
+    whole, parts = align_drives(drives, AUTO), run_mapping(drives, **options)[""]
+    for one, other in zip(map(whole.poses_of, drives), parts.corrections, strict=True):
         assert np.abs(np.diff(other.shifts[:, :2], axis=0)).max() < 0.05
         np.testing.assert_allclose(one.shifts, other.shifts, atol=0.2)
     run_mapping(drives[:2], state=tmp_path, **options)

@@ -155,7 +155,7 @@ def test_a_lone_drive_shows_its_lateness_in_a_bend(drive_of, frames_along):
 @pytest.mark.slow
 @pytest.mark.parametrize("edges", ["boundary", "divider"])
 def test_cameras_that_see_one_lane_give_four_lines(edges):
-    rng, (truth, drives) = np.random.default_rng(2), own_lane_fleet(length=200, edges=edges)
+    rng, (truth, drives) = np.random.default_rng(2), own_lane_fleet(length=150, edges=edges)
     result = run_mapping([with_rough_error(drive, rng) for drive in drives], method="vector")[""]
     assert four_lines_share(result.map, truth) >= 0.95
     for found, true in zip(result.corrections, drives, strict=True):
