@@ -101,15 +101,27 @@ def smooth(args):
 
 
 def twins(args):
-    """The share of exact poses that move by over 2 m, when a copy of their area lies 14 m beside it."""
+    """The share of exact poses that move by over 2 m, when a copy of their area lies 14 m beside it.
+
+    With recorded errors, it also gives the shares of poses that are over 6 m off, as given and aligned.
+    """
+    settings = load_settings(args.config).alignment
+
+    def errors(given, true):
+        found = align_drives(given, settings)
+        before = np.concatenate([one.poses - other.poses for one, other in zip(given, true, strict=True)])
+        after = before + np.concatenate([found.poses_of(drive).shifts for drive in given])
+        return np.linalg.norm([before[:, :2], after[:, :2]], axis=2)
+
     for area in datasets.areas_of(args.split):
-        drives, shares = read_drives(area / "drives"), []
-        for shift in np.array([(14, 0, 0), (0, 14, 0)]):
+        drives = read_drives(area / "drives")
+        for side, shift in {"east": (14, 0, 0), "north": (0, 14, 0)}.items():
             both = drives + [replace(d, name=f"{d.name}-twin", poses=d.poses + shift) for d in drives]
-            found = align_drives(both, load_settings(args.config).alignment)
-            moves = np.concatenate([found.poses_of(drive).shifts[:, :2] for drive in both])
-            shares.append(float((np.hypot(*moves.T) > 2).mean()))
-        yield {"area": area.name, "east": shares[0], "north": shares[1]}
+            row = {"area": area.name, "side": side, "moved": float((errors(both, both)[1] > 2).mean())}
+            if args.recorded:
+                rough = errors(datasets.with_recorded_error(both, args.recorded), both)
+                row |= {"poses": rough.shape[1], "far": (rough > 6).mean(1).round(3).tolist()}
+            yield row
 
 
 def four_lines_share(found, road):
