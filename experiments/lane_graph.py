@@ -22,8 +22,9 @@ from csmap_jax.evaluation.lane_graph_metrics import lane_graph_counts, lane_grap
 from csmap_jax.geometry.neighbours import near_pairs
 from csmap_jax.geometry.polyline import resample
 from csmap_jax.lane_graph import mapping, rating
-from csmap_jax.lane_graph.curves import poses_along, with_heights
+from csmap_jax.lane_graph.curves import poses_along
 from csmap_jax.lane_graph.traffic import Traffic
+from csmap_jax.records.lanes import with_heights
 from experiments.lane_model.scenes import nuscenes_scene
 
 BANDS = (0, 0.4, 0.6, 0.8, 0.9, 1)

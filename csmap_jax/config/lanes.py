@@ -1,4 +1,4 @@
-"""Settings of the paper's centerlines from vehicle tracks."""
+"""Settings of the lane graph, and of the paper's centerlines from vehicle tracks."""
 
 from typing import Any, Literal
 
@@ -89,6 +89,17 @@ class LaneSettings(Section):
     clustering: ClusteringSettings = ClusteringSettings()
     selection: SelectionSettings = SelectionSettings()
     refinement: RefinementSettings = RefinementSettings()
+
+
+class LaneGraphSettings(Section):
+    """The lane graph. Its tracks and junction links are set in `lanes`."""
+
+    model: Literal["nuscenes", "open"] = setting(
+        "nuscenes", "The weights of the cross-section model. Only `open` allows commercial use."
+    )
+    driving_side: Literal["auto", "right", "left"] = setting(
+        "auto", "The side that traffic keeps to. `auto` takes the one that explains the traffic better."
+    )
 
 
 def paper() -> dict[str, Any]:

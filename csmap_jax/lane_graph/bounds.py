@@ -10,16 +10,16 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.neighbours import components, near_pairs
-from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, tangents
+from csmap_jax.geometry.polyline import Chain, Points, length, tangents
 from csmap_jax.geometry.ragged import group_means
 from csmap_jax.geometry.vectors import cross, normals
-from csmap_jax.lane_graph.curves import lines_of
-from csmap_jax.lane_graph.matching import Matcher
+from csmap_jax.lane_graph.curves import Curves, lines_of
 from csmap_jax.lane_graph.neighbours import KINDS, PAINTS, Sides, look_sideways
 from csmap_jax.lane_graph.network import Change, Edge, successors
 from csmap_jax.records import VectorMap
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph, LaneSource
 from csmap_jax.records.schema import reversed_marking
+from csmap_jax.topology.refinement import pinned
 
 _HALF_WIDTH = 1.6  # Metres, where neither a line nor a neighbour shows it.
 _REAL_SHARE = 0.5  # Of a bound that must follow a mapped line for it to take that line's class.
@@ -48,13 +48,13 @@ def assemble(
     corners = _corners(curves, np.array(trust), following, partners)
 
     heights = _road_heights(vector_map)
-    matcher = Matcher([edge.points for edge in edges], 1.0)
-    point, aside = matcher.nearest(np.reshape([change.pose for change in changes], (-1, 5)))
-    changed = (2 * matcher.lane[point] + [change.side for change in changes])[np.isfinite(aside)]
+    places = np.reshape([change.pose for change in changes], (-1, 5))
+    _, left_lanes, _ = Curves([edge.points for edge in edges]).along(places, 1.0)
+    changed = {2 * lane + change.side for lane, change in zip(left_lanes, changes, strict=True)}
 
     def bound(number: int) -> Bound:
         owner = max(number, partners.get(number, number), key=lambda n: (kinds[n], -n))
-        points, table = _between(curves[owner], corners[owner]), sides[owner // 2]
+        points, table = _rounded(pinned(curves[owner], corners[owner], _EASING)), sides[owner // 2]
         kind: Any = KINDS[kinds[owner]]
         marking, colour = _paint(table.paint[table.kind[:, owner % 2] == 1, owner % 2] * (kind == "divider"))
         if owner != number and owner % 2 == number % 2:
@@ -168,14 +168,6 @@ def _corners(
     pairs += [(2 * a + end, 2 * b + (end ^ (a % 2 == b % 2))) for a, b in partners.items() for end in (0, 1)]
     labels, ends = components(2 * len(curves), pairs), np.concatenate([curve[[0, -1]] for curve in curves])
     return group_means(labels, ends, np.repeat(trust, 2))[labels].reshape(-1, 2, 2)
-
-
-def _between(curve: Points, corners: Float[np.ndarray, "2 2"]) -> Points:
-    along = arc_length(curve)[:, None]
-    easing = np.clip(along[-1], 1e-9, _EASING)
-    moved = curve + np.maximum(1 - along / easing, 0) * (corners[0] - curve[0])
-    moved += np.maximum(1 - (along[-1] - along) / easing, 0) * (corners[1] - curve[-1])
-    return _rounded(np.vstack([corners[0], moved[1:-1], corners[1]]))
 
 
 def _rounded(points: Points) -> Points:

@@ -12,7 +12,7 @@ from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Chain, interpolate, length
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.lane_graph.bounds import assemble
-from csmap_jax.lane_graph.curves import advanced, lines_of, offsets, pose_at, poses_along, turn_angle, turn_of
+from csmap_jax.lane_graph.curves import advanced, lines_of, offsets, pose_at, poses_along, turn_between
 from csmap_jax.lane_graph.junctions import conflicts
 from csmap_jax.lane_graph.neighbours import cut_abreast
 from csmap_jax.lane_graph.network import Edge, noded
@@ -69,7 +69,7 @@ def _snapped(curves: Sequence[Chain]) -> list[Chain]:
 
 def _with_turns(edges: Sequence[Edge]) -> list[Edge]:
     """Marks junction links: short lanes that cross another, or fork or merge where one of them turns."""
-    turns = [turn_of(turn_angle(pose_at(e.points, 0, 1), pose_at(e.points, -1, 1))) for e in edges]
+    turns = [turn_between(pose_at(e.points, 0, 1), pose_at(e.points, -1, 1)) for e in edges]
     meeting, marked = defaultdict(list), []
     for edge, turn in zip(edges, turns, strict=True):
         meeting["fork", edge.start].append(turn)

@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from csmap_jax.geometry.polyline import Chain, length, resample
 from csmap_jax.geometry.vectors import unit
-from csmap_jax.lane_graph.curves import with_heights
 from csmap_jax.records import Track
+from csmap_jax.records.lanes import with_heights
 
 MIN_LENGTH = 5.0  # Metres. Shorter stretches are dropped.
 _WINDOW = 9  # Fixes in a running median.

@@ -1,30 +1,29 @@
 """Curve geometry that the lane graph's steps share. A point is x, y and z, where z is NaN if unknown."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import shapely
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.levels import apart
-from csmap_jax.geometry.polyline import Chain, Points, arc_length, length, resample, tangents
+from csmap_jax.geometry.polyline import Chain, Points, arc_length, interpolate, length, resample, tangents
 from csmap_jax.geometry.ragged import ragged_range
 from csmap_jax.geometry.vectors import cross, dot, normals, unit
 from csmap_jax.records import MapLine, VectorMap
-from csmap_jax.records.lanes import Turn
+from csmap_jax.records.lanes import Turn, with_heights
 
 Pose = Float[np.ndarray, "_values"]  # A point and a unit heading.
 Poses = Float[np.ndarray, "_n 5"]
 
 _STRAIGHT = np.radians(35)  # A smaller change of heading is no turn.
 CROSSING = np.cos(_STRAIGHT)  # Lanes that meet at a smaller |cosine| cross.
+PARALLEL = 0.8  # The |cosine| above which two lanes compete for space, and do not cross.
 TURNED = np.array([1, 1, 1, -1, -1])  # Times a pose, it faces the other way.
-
-
-def with_heights(xy: Points, heights: np.ndarray | None = None) -> Chain:
-    return np.column_stack([xy, np.full(len(xy), np.nan) if heights is None else heights])
 
 
 def lines_of(vector_map: VectorMap, class_name: str) -> list[tuple[MapLine, Chain]]:
@@ -56,7 +55,8 @@ def turn_angle(start: np.ndarray, end: np.ndarray) -> float:
     return float(np.arctan2(cross(start[-2:], end[-2:]), start[-2:] @ end[-2:]))
 
 
-def turn_of(angle: float) -> Turn:
+def turn_between(start: Pose, end: Pose) -> Turn:
+    angle = turn_angle(start, end)
     return "straight" if abs(angle) < _STRAIGHT else "left" if angle > 0 else "right"
 
 
@@ -95,22 +95,31 @@ def following_lanes(lanes: Sequence[Points]) -> list[list[int]]:
     ]
 
 
-def connect(start: Pose, end: Pose) -> Chain:
-    """A smooth curve from one pose to another, with a point about every metre.
+def inside_parts(xy: Chain, area: shapely.Polygon | None) -> Iterator[Chain]:
+    """The runs of a dense line in an area, up to its border.
 
-    A turn is a near-circular arc between straight ends.
+    Shapely's own clipping would also cut a line where it crosses itself, and may reverse it.
     """
-    first, last, step = start[:2], end[:2], end[:2] - start[:2]
-    angle = turn_angle(start, end)
-    if _STRAIGHT < abs(angle) < np.pi - _STRAIGHT:
-        before, after = cross(step, end[3:]) / np.sin(angle), cross(start[3:], step) / np.sin(angle)
-        if (leg := min(before, after)) > 1:
-            first, last = first + (before - leg) * start[3:], last - (after - leg) * end[3:]
-    handle = np.hypot(*(last - first)) / (3 * np.cos(angle / 4) ** 2)
-    t = np.linspace(0, 1, 33)[:, None]
-    bezier = (1 - t) ** 3 * first + 3 * (1 - t) ** 2 * t * (first + handle * start[3:])
-    bezier += 3 * (1 - t) * t**2 * (last - handle * end[3:]) + t**3 * last
-    return sloping(np.vstack([start[:2], bezier, end[:2]]), start, end)
+    if area is None:
+        yield xy
+        return
+
+    def crossing(inner: int, outer: int) -> np.ndarray:
+        beyond = shapely.LineString(xy[[inner, outer], :2]) - area
+        return interpolate(xy[[outer, inner]], np.array(beyond.length))
+
+    for run in runs(shapely.contains_xy(area, xy[:, :2])):
+        head = [crossing(run.start, run.start - 1)] if run.start > 0 else []
+        tail = [crossing(run.stop - 1, run.stop)] if run.stop < len(xy) else []
+        if length(part := np.vstack([*head, xy[run], *tail])) > 0.01:
+            yield part
+
+
+def connect(start: Pose, end: Pose) -> Chain:
+    """The cubic Hermite curve from one pose to another, with a point about every metre."""
+    ends = np.array([start, end])
+    spline = scipy.interpolate.CubicHermiteSpline([0, 1], ends[:, :2], length(ends) * ends[:, 3:])
+    return sloping(spline(np.linspace(0, 1, 33)), start, end)
 
 
 def sloping(xy: Points, start: Pose, end: Pose) -> Chain:
@@ -132,7 +141,8 @@ class Curves:
     """Curves that are indexed for casting rays at. Those on other levels are not met."""
 
     def __init__(self, curves: Sequence[Chain]) -> None:
-        self._curve, self._index = ragged_range(np.array([len(curve) - 1 for curve in curves], int))
+        self.sizes = np.array([len(curve) for curve in curves], int)
+        self._curve, self._index = ragged_range(self.sizes - 1)
         self._starts = np.concatenate([np.zeros((0, 3)), *(curve[:-1, :3] for curve in curves)])
         self._steps = np.concatenate([np.zeros((0, 2)), *(np.diff(curve[:, :2], axis=0) for curve in curves)])
         self._tree = shapely.STRtree(_boxes(self._starts, self._steps))
@@ -141,12 +151,15 @@ class Curves:
     def of(cls, vector_map: VectorMap, *classes: str) -> "Curves":
         return cls([points for name in classes for _, points in lines_of(vector_map, name)])
 
-    def beside(self, poses: Poses, reach: float, min_cosine: float = 0.0) -> Hits:
-        """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`."""
+    def beside(self, poses: Poses, reach: float, min_cosine: float = 0.0, *, same_way: bool = False) -> Hits:
+        """Casts rays sideways, up to `reach`, at the curves whose |cosine| there is above `min_cosine`.
+
+        With `same_way`, they pass curves that run the other way. Without, they pass the pose's own curve.
+        """
         across = 2 * reach * normals(poses[:, 3:5])
         ray, segment, ours, theirs = self._met(poses[:, :3] - np.pad(across, ((0, 0), (0, 1))) / 2, across)
         offset, cosine = reach * (2 * ours - 1), dot(poses[ray, 3:5], unit(self._steps[segment]))
-        met = np.flatnonzero((np.abs(cosine) > min_cosine) & (np.abs(offset) > 1e-3))
+        met = np.flatnonzero((cosine if same_way else np.abs(cosine) * (np.abs(offset) > 1e-3)) > min_cosine)
         met = met[np.argsort(np.abs(offset[met]), kind="stable")]
         slots, nearest = np.unique(2 * ray[met] + (offset[met] < 0), return_index=True)
         hits = Hits(*(np.full((len(poses), 2), nothing) for nothing in (np.inf, -1, 0, 0.0)))
@@ -154,6 +167,12 @@ class Curves:
         for table, values in zip(hits, found, strict=True):
             table.flat[slots] = values[met[nearest]]
         return hits
+
+    def along(self, poses: Poses, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distance to the nearest curve that runs each pose's way, that curve or -1, and its point."""
+        hits = self.beside(poses, reach, PARALLEL, same_way=True)
+        nearer = np.arange(len(poses)), hits.distance.argmin(axis=1)
+        return hits.distance[nearer], hits.curve[nearer], hits.point[nearer]
 
     def free_length(self, points: Chain) -> float:
         """How far a line runs before it first meets one of the curves. Infinite if it meets none."""

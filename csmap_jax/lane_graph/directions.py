@@ -10,11 +10,11 @@ from scipy.special import expit
 
 from csmap_jax.geometry.chains import is_ring, match_ends, runs
 from csmap_jax.geometry.polyline import Chain, length
-from csmap_jax.lane_graph.curves import TURNED, Curves, Poses, connect, offsets, pose_at, poses_along
+from csmap_jax.lane_graph.curves import PARALLEL, TURNED, Curves, connect, offsets, pose_at, poses_along
 from csmap_jax.lane_graph.density import Density
 from csmap_jax.lane_graph.junctions import Junctions
 from csmap_jax.lane_graph.network import MAX_SPACING, Edge, fused
-from csmap_jax.lane_graph.tracing import MIN_SPACING, PARALLEL, Strand
+from csmap_jax.lane_graph.tracing import MIN_SPACING, Strand
 
 # Two lanes, and the log-potential of each pair of their directions. Index 0 is backward and 1 is forward.
 Factor = tuple[int, int, Float[np.ndarray, "2 2"]]
@@ -51,7 +51,7 @@ def directed_lanes(
     gaps = list(_gaps(lanes, junctions.kerbs))
     in_line = [_in_line(*gap) for gap in gaps]
     unbroken = [factor for factor in in_line if factor[2].min() < -_IN_LINE]
-    abreast = _side_by_side(lanes, poses, junctions.kerbs, keeps_left)
+    abreast = _side_by_side(lanes, junctions.kerbs, keeps_left)
     odds = beliefs(by_traffic + _MOST_FROM_LINES * np.tanh(by_lines / _MOST_FROM_LINES), in_line + abreast)
     shown, forward = beliefs(by_traffic, unbroken + abreast), (odds > 0).astype(int)
     clashes = [
@@ -105,16 +105,13 @@ def _in_line(a: int, b: int, curve: Chain) -> Factor:
     return a // 2, b // 2, table if a % 2 == b % 2 else table[::-1]
 
 
-def _side_by_side(
-    lanes: Sequence[Strand], poses: Sequence[Poses], kerbs: Curves, keeps_left: bool
-) -> list[Factor]:
+def _side_by_side(lanes: Sequence[Strand], kerbs: Curves, keeps_left: bool) -> list[Factor]:
     """Neighbours with no kerb between them run the same way, or pass each other on the driver's side."""
     others, factors = Curves(lanes), []
-    for number, own in enumerate(poses):
+    for number, own in enumerate(map(poses_along, lanes)):
         hits = others.beside(own, MAX_SPACING, 0.95)
-        point, side = np.nonzero(
-            (hits.curve > number) & (hits.distance < kerbs.beside(own, MAX_SPACING).distance)
-        )
+        on_road = hits.distance < kerbs.beside(own, MAX_SPACING).distance
+        point, side = np.nonzero((hits.curve > number) & on_road)
         found = zip(hits.curve[point, side], side, hits.cosine[point, side] > 0, strict=True)
         for (other, on_right, aligned), metres in Counter(found).items():
             table, kerb_side = np.zeros((2, 2)), int(on_right != keeps_left)

@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 from csmap_jax.errors import warn
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.neighbours import components
-from csmap_jax.lane_graph.curves import pose_at, poses_along, turn_angle
+from csmap_jax.lane_graph.curves import Curves, pose_at, poses_along, turn_angle
 from csmap_jax.lane_graph.density import Density
 from csmap_jax.lane_graph.junctions import Junctions, conflicts
-from csmap_jax.lane_graph.matching import Matcher
 from csmap_jax.lane_graph.tracing import Strand
 
 _BUSY, _STRAY_REACH = 10, 30.0  # Within these metres of this many vehicles, a lone one may be a stray.
@@ -28,10 +27,10 @@ def driven_lanes(
 
     The parts have the columns of `directed_lanes`. With `lined` lanes, only mapping vehicles add any.
     """
-    matcher, lanes = Matcher(lined, spacing), []
+    known, lanes = Curves(lined), []
     for strand in strands if lined or density.flow.own.any() else _without_strays(strands):
         poses = poses_along(strand)
-        new = np.isinf(matcher.nearest(poses)[1]) & (junctions.at(strand) < 0)
+        new = np.isinf(known.along(poses, spacing)[0]) & (junctions.at(strand) < 0)
         new &= density.passing(poses, values=density.flow.own) > 0.5 if lined else True
         lane = np.column_stack([strand[:, :3], np.tile([0.0, 1.0, 1.0], (len(strand), 1))])
         lanes += [lane[run] for run in runs(new) if run.stop - run.start > 4]
@@ -57,12 +56,14 @@ def _without_strays(strands: Sequence[Strand]) -> Iterator[Strand]:
         if not lone[first] or to_busy.min() > _STRAY_REACH or len(way) > needed:
             yield from members
         elif not in_quiet_lane and len(way) > _QUIET_LANE / 2:
-            left_out.append(way[to_busy.argmax()])
+            left_out.append(way)
     if left_out:
-        warn(
-            f"left out {len(left_out)} way(s) beside a busy road that only one vehicle drove, such as at "
-            f"{left_out[0][0]:.0f},{left_out[0][1]:.0f} m: a second track there would make a lane"
-        )
+        warn_left_out(left_out, "beside a busy road that only one vehicle drove")
+
+
+def warn_left_out(ways: Sequence[Strand], which: str) -> None:
+    x, y = ways[0][len(ways[0]) // 2, :2]
+    warn(f"left out {len(ways)} way(s) {which}, such as at {x:.0f},{y:.0f} m: more tracks would make a lane")
 
 
 def _is_in_roundabout(lane: Strand, junctions: Junctions) -> bool:

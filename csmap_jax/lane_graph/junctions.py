@@ -34,17 +34,17 @@ def conflicts(lanes: Sequence[Chain], within: float = 0.75) -> Chain:
     return places[np.unique(np.nan_to_num(places) // 1, axis=0, return_index=True)[1]]
 
 
-def extended(lane: Chain, kerbs: Curves) -> Chain:
-    """The lane, carried straight on at both ends for as far as the road is free."""
+def extended(lane: Chain, lines: Curves) -> Chain:
+    """The lane, carried straight on at both ends until it meets one of the `lines`."""
     if is_ring(lane):
         return lane
-    return np.vstack([_ray(lane[::-1], kerbs, 8)[:0:-1], lane[:, :3], _ray(lane, kerbs, 8)[1:]])
+    return np.vstack([_ray(lane[::-1], lines, 8)[:0:-1], lane[:, :3], _ray(lane, lines, 8)[1:]])
 
 
-def _ray(lane: Chain, kerbs: Curves, baseline: int, least: int = 1) -> Chain:
-    """Points a metre apart from a lane's end straight ahead, up to a kerb, but no fewer than `least`."""
+def _ray(lane: Chain, lines: Curves, baseline: int, least: int = 1) -> Chain:
+    """Points a metre apart from a lane's end straight ahead, up to a line, but no fewer than `least`."""
     ray = advanced(pose_at(lane, -1, baseline), np.arange(_REACH + 1))[:, :3]
-    return ray[: int(np.clip(kerbs.free_length(ray) + 1, least, len(ray)))]
+    return ray[: int(np.clip(lines.free_length(ray) + 1, least, len(ray)))]
 
 
 class Junctions:

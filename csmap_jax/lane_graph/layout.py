@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.ndimage import maximum_filter1d
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
+from scipy.special import expit
 
 from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.neighbours import near_pairs
@@ -37,9 +38,11 @@ STEP = BIN / 2  # Metres between the places at which a lane's middle is predicte
 OFFSETS = np.arange(-TRUSTED + STEP / 2, TRUSTED, STEP)  # Of those places, to the left of the middle.
 _MARGIN = (BINS - len(OFFSETS) // 2) // 2
 _MIRRORED = [0, 1, 3, 2, *range(4, len(CHANNELS))]  # In a mirror, the road is on a boundary's other side.
+_TURNED = [0, 1, 3, 2, 4, 6, 5, *range(7, len(CHANNELS))]  # Forward and backward, exchanged.
 _BATCH = 64  # Sections in one call, so that there is one compilation.
+_HELD = 8 * _BATCH  # Sections whose evidence is gathered at once, at about 0.1 MB each.
 HALO = REACH + 2 * TRUSTED + 4  # Metres from a crest within which samples affect it.
-_LEAST = 0.25  # The probability below which a lane ends.
+_LEAST = 0.15  # The probability below which a lane ends.
 _SHIFTS = np.arange(-4, 5)  # Steps to either side in which a lane's middle is looked for.
 _ALONG, _ACROSS, _TURN = 2.5, 5.0, 0.25  # Standard deviations of a section's weight: metres, metres, radians.
 _PRIOR_WEIGHT = 0.1  # The weight of "no lane", which decides where no section is near.
@@ -81,13 +84,20 @@ def lane_logits(
 def lane_probabilities(
     weights: Weights, evidence: Profiles, keeps_left: bool = False
 ) -> Float[np.ndarray, "sections offsets 2"]:
-    """`lane_logits` as probabilities, for any number of sections. The model's traffic keeps right."""
-    if keeps_left:
+    """`lane_logits` as probabilities, averaged over a section's two ways of facing along the road."""
+    if keeps_left:  # The model's traffic keeps right.
         return lane_probabilities(weights, evidence[:, ::-1, :, _MIRRORED])[:, ::-1]
-    padded = np.pad(evidence, ((0, -len(evidence) % _BATCH), (0, 0), (0, 0), (0, 0)))
+    both = np.concatenate([evidence, half_turned(evidence)])
+    padded = np.pad(both, ((0, -len(both) % _BATCH), (0, 0), (0, 0), (0, 0)))
     batches = [lane_logits(weights, batch) for batch in padded.reshape(-1, _BATCH, *padded.shape[1:])]
-    logits = np.concatenate([np.zeros((0, len(OFFSETS), 2), np.float32), *batches])[: len(evidence)]
-    return (1 + np.tanh(logits / 2)) / 2
+    logits = np.concatenate([np.zeros((0, len(OFFSETS), 2), np.float32), *batches])
+    ahead, behind = np.split(expit(logits[: len(both)]), 2)
+    return (ahead + behind[:, ::-1, ::-1]) / 2
+
+
+def half_turned(evidence: Profiles) -> Profiles:
+    """The profiles of the same sections, facing the other way."""
+    return evidence[:, ::-1, ::-1, _TURNED]
 
 
 def traffic_keeps_left(samples: Samples, weights: Weights) -> bool:
@@ -119,7 +129,8 @@ def oncoming_on_left(probes: Poses, traffic: Poses) -> np.ndarray:
 def lane_crests(samples: Samples, keeps_left: bool, weights: Weights) -> Crests:
     """Poses in the middle of each probable lane, ranked by that probability."""
     sections = place_sections(samples)
-    lanes = lane_probabilities(weights, profiles(sections, samples), keeps_left)
+    batches = (profiles(some, samples) for some in np.split(sections, range(_HELD, len(sections), _HELD)))
+    lanes = np.concatenate([lane_probabilities(weights, evidence, keeps_left) for evidence in batches])
     total = lanes.sum(axis=-1)
     section, place = np.nonzero((total >= _LEAST) & (total == maximum_filter1d(total, 9, axis=1)))
     poses = sections[section]

@@ -8,9 +8,10 @@ from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.geometry.levels import apart
 from csmap_jax.geometry.polyline import Points, length
 from csmap_jax.geometry.vectors import normals
-from csmap_jax.lane_graph.curves import Curves, poses_along, sloping, turn_angle, turn_of, with_heights
+from csmap_jax.lane_graph.curves import Curves, poses_along, sloping, turn_between
 from csmap_jax.lane_graph.movements import Movement
 from csmap_jax.lane_graph.network import Edge, as_link
+from csmap_jax.records.lanes import with_heights
 from csmap_jax.topology.bicycle import Cluster
 from csmap_jax.topology.refinement import pinned, pose_problem, refine
 
@@ -31,7 +32,7 @@ def shape_links(movements: Sequence[Movement], kerbs: Curves, settings: Refineme
     solved = zip(movements, problems, refine(problems, settings.backend), strict=True)
     for (ends, route, support, own, junction), (guess, _), (path, status) in solved:
         first, best = (sloping(pinned(xy + ends[0, :2], ends), *ends) for xy in (guess, path))
-        detour, turn = length(best) > _DETOUR * length(first), turn_of(turn_angle(*ends))
+        detour, turn = length(best) > _DETOUR * length(first), turn_between(*ends)
         if detour or kerbs.free_length(best) < kerbs.free_length(first) - 1:
             best, status = first, "failed"
         if (support or not detour) and not apart(ends[1, 2] - ends[0, 2], length(best), _STEEPEST):

@@ -30,8 +30,9 @@ from csmap_jax.records.lanes import LaneGraph
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, here or on other machines.
 
-_PROBABLE = 0.55  # The probability that a lane between lines must reach somewhere.
-_LEAST_BYPASS = 40  # Metres. Tracks that leave a lane for less, and end beside it, have only drifted.
+# The probability that a quarter of a lane must reach, by its length in metres. A long, faint lane is mostly a
+# shoulder, and a short one the mouth of a side street.
+_LENGTHS, _PROBABLE = (10, 50), (0.45, 0.65)
 _ONE_VEHICLE = 0.8  # The traffic that a driven lane must reach somewhere. A short track counts as less.
 
 
@@ -74,14 +75,14 @@ def build_network(
     strands, keeps_left = (
         _between_lines(vector_map, traffic, settings, by_square) if vector_map.lines else ([], None)
     )
-    kerbs = Curves.of(vector_map, "boundary")
-    junctions = Junctions(conflicts([extended(strand, kerbs) for strand in strands]), vector_map)
+    kerbs, lines = Curves.of(vector_map, "boundary"), Curves.of(vector_map, "divider", "boundary")
+    junctions = Junctions(conflicts([extended(strand, lines) for strand in strands]), vector_map)
     lined = [part for strand in strands for part in junctions.outside(strand)]
     lined = bridged(list(directed_lanes(lined, density, junctions, bool(keeps_left))), junctions)
 
     width = LANE_LEVEL if density.shows_lanes() else CARRIAGEWAY
     spacing, crests = MIN_SPACING * width / LANE_LEVEL, by_square(traffic_crests, traffic.flow, width=width)
-    strands = trace_strands(crests, _ONE_VEHICLE, spacing, directed=True)
+    strands = [s for s in trace_strands(crests, spacing, directed=True) if s[:, 3].max() >= _ONE_VEHICLE]
     driven, junctions = driven_lanes(strands, lined, junctions, density, spacing)
 
     sites = Sites(lanes := lined + driven, junctions, density)
@@ -91,8 +92,7 @@ def build_network(
         for movement in find_movements(site, kerbs, density, own, guess=bool(lined))
     ]
     refinement = own.refinement if own.method == "medoids" else replace(own.refinement, backend="none")
-    edges = [*map(Edge, lanes), *shape_links(movements, kerbs, refinement)]
-    edges = connected(edges, kerbs, least_bypass=0 if lined else _LEAST_BYPASS)
+    edges = connected([*map(Edge, lanes), *shape_links(movements, kerbs, refinement)], kerbs)
     return Network(edges, sites.changes, density, spacing, keeps_left)
 
 
@@ -115,7 +115,9 @@ def _between_lines(
     weights = shipped_weights(settings.lane_graph.model)
     keeps_left = traffic_keeps_left(samples, weights) if side == "auto" else side == "left"
     crests = by_square(lane_crests, samples, keeps_left=keeps_left, weights=weights)
-    return trace_strands(crests, _PROBABLE, MIN_SPACING, directed=False), keeps_left
+    strands = trace_strands(crests, MIN_SPACING, directed=False)
+    probable = [s for s in strands if np.quantile(s[:, 3], 0.75) >= np.interp(len(s), _LENGTHS, _PROBABLE)]
+    return probable, keeps_left
 
 
 def _by_square(

@@ -15,16 +15,7 @@ from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.ragged import evenly
 from csmap_jax.geometry.vectors import cross, unit
-from csmap_jax.lane_graph.curves import (
-    Curves,
-    Pose,
-    Poses,
-    connect,
-    offsets,
-    poses_along,
-    turn_angle,
-    turn_of,
-)
+from csmap_jax.lane_graph.curves import Curves, Pose, Poses, connect, offsets, poses_along, turn_between
 from csmap_jax.lane_graph.density import Density
 from csmap_jax.lane_graph.passages import FEWEST, Pair, Port, Site
 from csmap_jax.lane_graph.tracing import MIN_SPACING
@@ -52,13 +43,13 @@ class Movement(NamedTuple):
     junction: bool
 
 
-def select_pairs(
+def _select_pairs(
     counts: Mapping[Pair, float],
     entries: Poses,
     exits: Poses,
     cost: float,
-    lawful: Collection[Pair] = (),
-    most: Mapping[Pair, float] | None = None,
+    lawful: Collection[Pair],
+    most: Mapping[Pair, float],
 ) -> dict[Pair, list[Pair]]:
     """The pairs of an entry and an exit that are links, each with the pairs whose traffic it explains.
 
@@ -72,7 +63,7 @@ def select_pairs(
         beside.append((np.abs(aside) < 1.5 * _SAME_ARM) & (np.abs(ahead) < 20) & (cosine > 0.7))
 
     def slipping(link: Pair, pair: Pair) -> float:
-        share = _SLIP * (2 if turn_of(turn_angle(entries[link[0]], exits[link[1]])) == "straight" else 1)
+        share = _SLIP * (2 if turn_between(entries[link[0]], exits[link[1]]) == "straight" else 1)
         return counts[link] * math.prod(
             1 if a == b else share * t[a, b] for a, b, t in zip(link, pair, beside, strict=True)
         )
@@ -80,7 +71,7 @@ def select_pairs(
     links: dict[Pair, list[Pair]] = {}
     for pair in sorted(counts, key=lambda pair: (-counts[pair] / (_SLIP if pair in lawful else 1), pair)):
         slipped = {link: share for link in links if (share := slipping(link, pair))}
-        mean = min(sum(slipped.values()), 2 * _SLIP * most[pair] if most else np.inf)
+        mean = min(sum(slipped.values()), 2 * _SLIP * most[pair])
         mean = (mean + _STRAYS + _STRAY_SHARE * sum(counts.values())) * (_LAWFUL if pair in lawful else 1)
         if counts[pair] > mean and counts[pair] * (np.log(counts[pair] / mean) - 1) + mean > cost:
             links[pair] = [pair]
@@ -108,7 +99,7 @@ def find_movements(
     else:
         most = {(a, b): min(into[a], out_of[b]) for a, b in counts}
         main = {pair for pair, count in counts.items() if count >= _MAIN * most[pair]}
-        links = select_pairs(counts, entries, exits, settings.selection.link_cost, {*lawful, *main}, most)
+        links = _select_pairs(counts, entries, exits, settings.selection.link_cost, {*lawful, *main}, most)
         routes = dict(
             found for link, pairs in links.items() for found in _routes(link, pairs, site, settings)
         )
@@ -140,7 +131,7 @@ def _routes(
     # A link with few tracks of its own is also shaped by those that slipped off it.
     route = _clusters(passages(pairs if len(site.passages[link]) < FEWEST else [link]), settings)[0]
     yield link, route
-    turn = turn_of(turn_angle(site.entries[link[0]].pose, site.exits[link[1]].pose))
+    turn = turn_between(site.entries[link[0]].pose, site.exits[link[1]].pose)
     for entry in sorted({a for a, _ in pairs} - {link[0]}) if turn != "straight" else ():
         beside = sorted((pair for pair in pairs if pair[0] == entry), key=lambda pair: pair[1] == link[1])
         if len(passages(beside)) >= max(FEWEST, _SECOND_LANE * len(site.passages[link])):
@@ -177,7 +168,7 @@ def _lawful(
     arriving: list[int], leaving: list[int], entries: Poses, exits: Poses, counts: Mapping[Pair, float]
 ) -> list[Pair]:
     """A turn joins the lanes on its own side. Straight on, lanes pair up in line or as the traffic does."""
-    if (turn := turn_of(turn_angle(entries[arriving[0]], exits[leaving[0]]))) != "straight":
+    if (turn := turn_between(entries[arriving[0]], exits[leaving[0]])) != "straight":
         return [(arriving[-1], leaving[-1]) if turn == "left" else (arriving[0], leaving[0])]
     shifts = np.minimum(np.abs(offsets(entries[arriving, None], exits[None, leaving])[1]), 1e3)
     driven = np.array([[counts.get((a, b), 0) for b in leaving] for a in arriving])
@@ -187,7 +178,7 @@ def _lawful(
 
 def _on_road(entry: Pose, exit: Pose, kerbs: Curves) -> Chain | None:
     chord, curve = unit(exit[:2] - entry[:2]), connect(entry, exit)
-    onward = abs(turn_angle(entry, exit)) < _SHARPEST and min(chord @ entry[3:], chord @ exit[3:]) > 0.1
+    onward = entry[3:] @ exit[3:] > np.cos(_SHARPEST) and min(chord @ entry[3:], chord @ exit[3:]) > 0.1
     return curve if onward and kerbs.free_length(curve) == np.inf else None
 
 

@@ -86,6 +86,10 @@ def noded(edges: Sequence[Edge]) -> list[Edge]:
     return [part for e in edges for part in e.cut(n for n, xyz in enumerate(e.points) if _node(xyz) in nodes)]
 
 
+def joined(path: Sequence[Edge]) -> Chain:
+    return np.vstack([path[0].points[:1], *(edge.points[1:] for edge in path)])
+
+
 def fused(edges: Sequence[Edge]) -> list[Edge]:
     """Joins the edges that follow each other outside junctions, with no fork or merge between them."""
     before, partner = predecessors(edges), np.full(2 * len(edges), -1)
@@ -95,24 +99,23 @@ def fused(edges: Sequence[Edge]) -> list[Edge]:
     whole = []
     for entries, _ in walk(partner):
         parts = [edges[entry // 2] for entry in entries[:: -1 if entries[0] % 2 else 1]]
-        points = np.vstack([parts[0].points[:1], *(part.points[1:] for part in parts)])
         status = next((part.status for part in parts if part.status), None)
-        whole.append(replace(max(parts, key=lambda part: len(part.points)), points=points, status=status))
+        longest = max(parts, key=lambda part: len(part.points))
+        whole.append(replace(longest, points=joined(parts), status=status))
     return whole
 
 
-def connected(edges: Sequence[Edge], kerbs: Curves, least_bypass: int) -> list[Edge]:
+def connected(edges: Sequence[Edge], kerbs: Curves) -> list[Edge]:
     """The network of these lanes and links.
 
-    A lane that ends beside a continuing one merges into it, and one that begins beside one forks from it. If
-    it has only just left that lane, within `least_bypass` metres, it is dropped.
+    A lane that ends beside a continuing one merges into it, and one that begins beside one forks from it.
     """
     for _ in ("ends", "starts"):
-        edges = [edge.reversed() for edge in _without_loose_ends(fused(noded(edges)), kerbs, least_bypass)]
+        edges = [edge.reversed() for edge in _without_loose_ends(fused(noded(edges)), kerbs)]
     return fused(noded(edges))
 
 
-def _without_loose_ends(edges: Sequence[Edge], kerbs: Curves, least_bypass: int) -> Iterator[Edge]:
+def _without_loose_ends(edges: Sequence[Edge], kerbs: Curves) -> Iterator[Edge]:
     following, others = successors(edges), Curves([edge.points for edge in edges])
     forking = {n for after in following if len(after) > 1 for n in after}
 
@@ -128,8 +131,7 @@ def _without_loose_ends(edges: Sequence[Edge], kerbs: Curves, least_bypass: int)
 
     for number, edge in enumerate(edges):
         size, loose = len(edge.points), not following[number] and not edge.turn
-        curve = taper(pose_at(edge.points, -1, 4)) if loose and size > _MIN_TAPERED else None
-        if not (loose and number in forking and size <= (_REMNANT if curve is None else least_bypass)):
+        if not (loose and number in forking and size <= _REMNANT):
             yield edge
-            if curve is not None:
-                yield Edge(as_link(curve), confidence=edge.confidence / 2, status="unrefined")
+        if loose and size > _MIN_TAPERED and (curve := taper(pose_at(edge.points, -1, 4))) is not None:
+            yield Edge(as_link(curve), confidence=edge.confidence / 2, status="unrefined")

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.vectors import unit
-from csmap_jax.lane_graph.curves import Pose, Poses, offsets, pose_at, poses_along, searchable
+from csmap_jax.lane_graph.curves import Curves, Pose, Poses, offsets, pose_at, poses_along, searchable
 from csmap_jax.lane_graph.density import LANE_LEVEL, Density
 from csmap_jax.lane_graph.junctions import Junctions
-from csmap_jax.lane_graph.matching import Matcher, Visit
+from csmap_jax.lane_graph.matching import IN_LANE, Visit, visits_of
 from csmap_jax.lane_graph.network import Change
 from csmap_jax.lane_graph.tracing import MIN_SPACING
 from csmap_jax.lane_graph.traffic import Stretch
@@ -24,7 +24,6 @@ Pair = tuple[int, int]  # An entry and an exit.
 
 FEWEST = 3  # Tracks that it takes to show a lane by their ends, or a way of their own.
 _NEAR_END = 12  # Metres from a lane's end within which a vehicle that leaves it does so at that end.
-_IN_LANE = 0.8  # Metres from its middle within which a vehicle has reached a lane.
 _EASE = 4  # Metres by which a link outside a junction begins early and ends late, so that it can bend.
 _SAME_PLACE = 30  # Metres along a lane within which vehicles leave it at one place.
 _SAME_GATE = 15.0  # Metres along the road within which tracks begin or end at one place.
@@ -67,10 +66,10 @@ class Sites:
 
     def passed_by(self, traffic: Iterable[Stretch], reach: float) -> Iterator[Site]:
         """Also notes the `changes` of these tracks. A track is in a lane within `reach` metres."""
-        matcher = Matcher(self._lanes, reach)
+        lanes = Curves(self._lanes)
         for stretch in traffic:
             inside = self._junctions.at(stretch.points)
-            for before, after in itertools.pairwise([None, *matcher.visits(stretch.points), None]):
+            for before, after in itertools.pairwise([None, *visits_of(stretch.points, lanes, reach), None]):
                 self._note(stretch, inside, before, after)
         for junction in range(len(self._junctions.cores)):
             entries, exits = (
@@ -93,7 +92,7 @@ class Sites:
             alongside = cosine > 0.9 and along < _EASE and abs(aside) > MIN_SPACING / 2
             if alongside and not self._tapers(before, after):
                 # A vehicle that only strays over a line has not changed lanes.
-                settled = all(np.sum(visit.aside < _IN_LANE) >= _EASE for visit in (before, after))
+                settled = all(np.sum(visit.aside < IN_LANE) >= _EASE for visit in (before, after))
                 self.changes += [Change(left, int(aside < 0))] * (settled and stretch.trust == 1)
                 return
             if place == -1 and not (before.lane == after.lane and is_ring(self._lanes[after.lane])):
@@ -138,7 +137,7 @@ class Sites:
         for number, transit in enumerate(transits):
             if visit := transit.visits[end]:
                 last = len(self._lanes[visit.lane]) - 1
-                inward[visit.lane][number] = visit.along[0] if end else last - visit.along[-1]
+                inward[visit.lane][number] = visit.along[0] if end else last - visit.settled()[-1]
         for lane, own in sorted(inward.items()):
             new, known = self._port(lane, np.median(list(own.values())), end), [port[:2] for port in ports]
             numbers[list(own)] = known.index(new[:2]) if new[:2] in known else len(ports)
@@ -156,7 +155,7 @@ class Sites:
         """Where a link joins its lane: beyond the exit, if its vehicles reach the lane only there."""
         if exit.lane is None or len(visits) < FEWEST:
             return exit.pose
-        late = np.median([v.along[np.argmin(np.maximum(v.aside, _IN_LANE))] for v in visits]) - exit.point
+        late = np.median([v.settled()[0] for v in visits]) - exit.point
         point = exit.point + int(min(late, 2 * _NEAR_END) // _EASE + 1) * _EASE
         lane = self._lanes[exit.lane]
         return pose_at(lane, min(point, len(lane) - 2), 3) if late > _EASE else exit.pose

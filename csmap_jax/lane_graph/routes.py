@@ -2,21 +2,18 @@
 
 import heapq
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
-from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.geometry.neighbours import components
-from csmap_jax.lane_graph.curves import pose_at, searchable
-from csmap_jax.lane_graph.matching import Matcher
-from csmap_jax.lane_graph.movements import select_pairs
-from csmap_jax.lane_graph.network import Edge, predecessors, successors
-from csmap_jax.lane_graph.passages import Pair
+from csmap_jax.geometry.polyline import Chain, resample
+from csmap_jax.lane_graph.curves import Curves, pose_at, searchable
+from csmap_jax.lane_graph.matching import visits_of
+from csmap_jax.lane_graph.network import Edge, joined, predecessors, successors
 from csmap_jax.lane_graph.traffic import Stretch
 
 Table = Sequence[list[int]]  # For each edge, those that follow it or those that precede it.
@@ -26,17 +23,16 @@ _ONE_REGION = 3.0  # Radii. A region of interest up to this wide is not split.
 
 
 class Path(NamedTuple):
-    edges: list[int]
+    edges: list[Edge]
+    points: Chain
     region: int
     support: float
 
 
-def in_regions(
-    edges: Sequence[Edge], radius: float, roi: shapely.Polygon | None
-) -> tuple[list[Edge], list[int]]:
+def in_regions(edges: Sequence[Edge], radius: float, extent: float) -> tuple[list[Edge], list[int]]:
     """The edges, and the region of each. A lane from one region to another is cut in the middle.
 
-    A region is a junction, with the forks and merges within `radius`, or all that a small `roi` holds.
+    A region is a junction, with the forks and merges within `radius`, or a whole area of small `extent`.
     """
     after, before = successors(edges), predecessors(edges)
     branches = [
@@ -44,9 +40,7 @@ def in_regions(
         for n in range(len(edges))
     ]
     knots = [n for n, edge in enumerate(edges) if edge.turn or (edge.status and branches[n])]
-    labels = _grouped(edges, knots, after, radius)
-    if roi is not None and np.ptp(np.reshape(roi.bounds, (2, 2)), axis=0).max() <= _ONE_REGION * radius:
-        labels[[roi.intersects(shapely.LineString(edges[n].points[:, :2])) for n in knots]] = len(edges)
+    labels = _grouped(edges, knots, after, radius) * (extent > _ONE_REGION * radius)
     own, parts, regions = dict(zip(knots, labels.tolist(), strict=True)), [], []
     region_at = {node: label for n, label in own.items() for node in (edges[n].start, edges[n].end)}
     for number, edge in enumerate(edges):
@@ -77,11 +71,7 @@ def _grouped(edges: Sequence[Edge], knots: list[int], after: Table, radius: floa
 
 
 def find_paths(
-    edges: Sequence[Edge],
-    regions: Sequence[int],
-    traffic: Iterable[Stretch],
-    reach: float,
-    settings: LaneSettings,
+    edges: Sequence[Edge], regions: Sequence[int], traffic: Iterable[Stretch], reach: float
 ) -> list[Path]:
     """A path for each entry and exit that a region's traffic joins, and more until each edge is on one."""
     after, before = (
@@ -89,22 +79,25 @@ def find_paths(
         for table in (successors(edges), predecessors(edges))
     )
     arms = [n for n, edge in enumerate(edges) if bool(after[n]) != bool(before[n]) and not edge.turn]
-    matcher = Matcher([edges[n].points for n in arms], reach)
-    counts: dict[int, dict[Pair, float]] = defaultdict(lambda: defaultdict(float))
+    lanes, counts = Curves([edges[n].points for n in arms]), defaultdict[tuple[int, int], float](float)
     for stretch in traffic:
-        for first, second in itertools.pairwise(matcher.visits(stretch.points)):
-            entry, exit = arms[first.lane], arms[second.lane]
-            if after[entry] and before[exit] and regions[entry] == regions[exit]:
-                counts[regions[entry]][entry, exit] += stretch.vehicles
-    paths = []
-    for region, driven in counts.items():
-        found = {pair: path for pair in driven if (path := _busiest_path(*pair, edges, after))}
-        ends = sorted({n for pair in found for n in pair})
-        poses = np.reshape([pose_at(edges[n].points, -1 if after[n] else 0) for n in ends], (-1, 5))
-        local = {(ends.index(a), ends.index(b)): driven[a, b] for a, b in found}
-        for a, b in select_pairs(local, poses, poses, settings.selection.link_cost):
-            paths.append(Path(found[ends[a], ends[b]], region, local[a, b]))
-    return _with_remaining(paths, edges, regions, after, before)
+        for first, second in itertools.pairwise(visits_of(stretch.points, lanes, reach)):
+            counts[arms[first.lane], arms[second.lane]] += stretch.vehicles
+    found = ((_busiest_path(*ends, edges, after), vehicles) for ends, vehicles in sorted(counts.items()))
+    ways = [(way, vehicles) for way, vehicles in found if len(way) > 1]
+    covered = {n for way, _ in ways for n in way}
+    for number in sorted(range(len(edges)), key=lambda n: (edges[n].turn is None, -edges[n].support)):
+        if number not in covered:
+            way = _onward(_onward([number], edges, before)[::-1], edges, after)
+            ways.append((way, edges[number].support))
+            covered.update(way)
+    paths, uses = [], Counter(n for way, _ in ways for n in way)
+    for way, vehicles in ways:
+        # Arms that converge are easily confused, so an edge of this path alone gives the better count.
+        support = max((edges[n].support for n in way if uses[n] == 1), default=vehicles)
+        own = [edges[n] for n in way]
+        paths.append(Path(own, resample(joined(own)[:, :3], 1.0), regions[way[0]], support))
+    return sorted(paths, key=lambda path: (path.region, -path.support))
 
 
 def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Table) -> list[int]:
@@ -120,20 +113,8 @@ def _busiest_path(entry: int, exit: int, edges: Sequence[Edge], after: Table) ->
     return []
 
 
-def _with_remaining(
-    paths: list[Path], edges: Sequence[Edge], regions: Sequence[int], after: Table, before: Table
-) -> list[Path]:
-    """Adds the busiest way through each edge that is on no path."""
-
-    def onward(path: list[int], table: Table) -> list[int]:
-        while options := [n for n in table[path[-1]] if n not in path]:
-            path.append(max(options, key=lambda n: edges[n].support))
-        return path
-
-    covered = {n for path in paths for n in path.edges}
-    for number in sorted(range(len(edges)), key=lambda n: (edges[n].turn is None, -edges[n].support)):
-        if number not in covered:
-            way = onward(onward([number], before)[::-1], after)
-            paths.append(Path(way, regions[number], edges[number].support))
-            covered.update(way)
-    return sorted(paths, key=lambda path: (path.region, -path.support))
+def _onward(path: list[int], edges: Sequence[Edge], table: Table) -> list[int]:
+    """The path, continued over the busiest edge at each fork."""
+    while options := [n for n in table[path[-1]] if n not in path]:
+        path.append(max(options, key=lambda n: edges[n].support))
+    return path

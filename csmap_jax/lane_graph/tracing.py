@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry.chains import is_ring, link_points
 from csmap_jax.geometry.neighbours import strongest
 from csmap_jax.geometry.polyline import length, quadratic_fit, resample, tangents
-from csmap_jax.lane_graph.curves import offsets
+from csmap_jax.lane_graph.curves import PARALLEL, offsets
 
 # A pose, its strength (a probability or a number of vehicles), and the log-odds that the lane runs that way.
 Crests = Float[np.ndarray, "_ 7"]
@@ -15,15 +15,14 @@ Crests = Float[np.ndarray, "_ 7"]
 Strand = Float[np.ndarray, "_ _columns"]
 
 MIN_SPACING = 2.3  # Metres between the middles of two lanes.
-PARALLEL = 0.8  # The |cosine| above which two lanes compete for space, and do not cross.
 _STEP, _REACH = 1.4, 4.5  # The least and the most metres between a lane's crests.
 _MIN_LENGTH = 4.0  # Metres.
 _SMOOTHING, _STRAIGHTENING = 17, 51  # Metres in the smoothing windows.
 _WANDER = 0.2  # Metres from the longer window's curve within which a lane is drawn towards it.
 
 
-def trace_strands(crests: Crests, least: float, spacing: float, *, directed: bool) -> list[Strand]:
-    """The chains of crests that reach the strength `least` somewhere, each in its likelier direction.
+def trace_strands(crests: Crests, spacing: float, *, directed: bool) -> list[Strand]:
+    """The chains of crests, each in its likelier direction.
 
     Of parallel crests less than `spacing` apart, the stronger stays. If they are `directed`, opposite ones
     neither compete nor join.
@@ -40,7 +39,7 @@ def trace_strands(crests: Crests, least: float, spacing: float, *, directed: boo
     rivals = pairs[(aside < spacing) & (ahead < np.where(aside < spacing / 3, _STEP, 2 * _STEP))]
     crests = crests[strongest(len(crests), rivals)]
     chains = link_points(crests, crests[:, 3:5], _REACH, lambda a, b: relate(a, b)[1] < spacing / 2)
-    return [_strand(chain) for chain in chains if length(chain) >= _MIN_LENGTH and chain[:, 5].max() >= least]
+    return [_strand(chain) for chain in chains if length(chain) >= _MIN_LENGTH]
 
 
 def _strand(chain: Crests) -> Strand:

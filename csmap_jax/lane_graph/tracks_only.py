@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import shapely
@@ -12,21 +12,26 @@ import shapely
 from csmap_jax.config import Settings
 from csmap_jax.config.lanes import RefinementSettings
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.geometry.polyline import Chain, length, resample
+from csmap_jax.geometry.polyline import length
 from csmap_jax.lane_graph.cleaning import MIN_LENGTH
-from csmap_jax.lane_graph.curves import manoeuvre
-from csmap_jax.lane_graph.mapping import Each, build_network, finished
-from csmap_jax.lane_graph.network import Edge, successors
+from csmap_jax.lane_graph.curves import inside_parts, manoeuvre
+from csmap_jax.lane_graph.driven import warn_left_out
+from csmap_jax.lane_graph.mapping import Each, Network, build_network, finished
+from csmap_jax.lane_graph.network import Edge, fused, successors
+from csmap_jax.lane_graph.passages import FEWEST
 from csmap_jax.lane_graph.rating import support_of
-from csmap_jax.lane_graph.roi import Roi, as_polygon, inside_parts
 from csmap_jax.lane_graph.routes import Path, find_paths, in_regions
 from csmap_jax.lane_graph.tracing import MIN_SPACING
 from csmap_jax.lane_graph.traffic import Traffic
 from csmap_jax.records import MapLine, Memo, Track, VectorMap
 from csmap_jax.topology.refinement import max_curvature
 
+# "X0,Y0,X1,Y1", those four numbers, or a polygon.
+Roi: TypeAlias = str | Sequence[float] | np.ndarray | shapely.Polygon | None
+
 _AROUND = 100.0  # Metres around a region of interest in which tracks are used.
 _PART = 0.35  # The share of a lane that a track must cover to support it. Less counts traffic at a merge.
+_SWERVE = 55  # Metres from a fork to the merge into the same lane.
 _SPARSE_SHARE = 0.1  # Of the steps between fixes. If more are gaps, the user is warned.
 
 
@@ -51,12 +56,10 @@ def find_centerlines(
     traffic = Traffic((), tracks, own, area and area.buffer(_AROUND))
     _report(traffic, len(tracks), own.max_gap)
     network = build_network(VectorMap(), traffic, settings, memo, each)
-    supported = partial(support_of, density=network.density, spacing=network.spacing, share=_PART)
-    edges, regions = in_regions(
-        [replace(e, support=supported(e)) for e in network.edges], own.region_radius, area
-    )
-    paths = find_paths(edges, regions, traffic, network.spacing, own)
-    if not (routes := _clipped(paths, edges, area)):
+    extent = np.inf if area is None else np.ptp(np.reshape(area.bounds, (2, 2)), axis=0).max()
+    edges, regions = in_regions(_driven_edges(network, area), own.region_radius, extent)
+    routes = find_paths(edges, regions, traffic, network.spacing)
+    if not (routes := [route for route in routes if area is None or length(route.points) >= MIN_LENGTH]):
         extents = np.array([shapely.multipoints(track.xy).bounds for track in tracks])
         span = ",".join(f"{x:.0f}" for x in (*np.nanmin(extents[:, :2], 0), *np.nanmax(extents[:, 2:], 0)))
         fault = "crosses the region of interest" if area else "is long enough to show a lane"
@@ -66,28 +69,52 @@ def find_centerlines(
             "the tracks are too noisy to show lanes. Each centerline is the middle of all traffic in one "
             "direction, and has `lane_level: false`"
         )
-    following, lines, users = successors([Edge(points) for _, points in routes]), [], defaultdict(list)
-    regions = sorted({path.region for path, _ in routes})
-    for number, (path, points) in enumerate(routes):
-        place = {"id": number, "region": bisect_left(regions, path.region), "successors": following[number]}
-        line = _line(points, [edges[n] for n in path.edges], path.support, own.refinement, lane_level)
-        lines.append(replace(line, properties=place | dict(line.properties)))
-        for edge in path.edges:
+    following, lines, users = successors([Edge(route.points) for route in routes]), [], defaultdict(list)
+    regions = sorted({route.region for route in routes})
+    for number, route in enumerate(routes):
+        place = {"id": number, "region": bisect_left(regions, route.region), "successors": following[number]}
+        lines.append(_line(route, own.refinement, lane_level, place))
+        for edge in route.edges:
             users[edge].append(number)
-    used = [
-        replace(edges[n], points=part, routes=tuple(ids))
-        for n, ids in sorted(users.items())
-        for part in inside_parts(edges[n].points, area)
-    ]
+    used = [replace(edge, routes=tuple(users[edge])) for edge in edges if edge in users]
     return VectorMap(tuple(lines), lanes=finished(network._replace(edges=used), VectorMap()))
 
 
-def _line(
-    points: Chain, edges: Sequence[Edge], vehicles: float, car: RefinementSettings, lane_level: bool
-) -> MapLine:
-    support, curvature = max(round(vehicles), 1), max_curvature(points[:, :2])
-    statuses = [edge.status for edge in edges if edge.status] or ["unrefined"]
-    properties = {
+def as_polygon(roi: Roi) -> shapely.Polygon | None:
+    if roi is None or (isinstance(roi, shapely.Polygon) and roi.area > 0):
+        return roi
+    try:
+        x0, y0, x1, y1 = (float(part) for part in (roi.split(",") if isinstance(roi, str) else roi))
+    except (TypeError, ValueError):
+        raise CsmapError(f"region of interest {roi} is not four numbers X0,Y0,X1,Y1") from None
+    if not np.isfinite([x0, y0, x1, y1]).all() or x0 == x1 or y0 == y1:
+        raise CsmapError(f"region of interest {roi} must be two opposite corners of a finite rectangle")
+    return shapely.box(min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1))
+
+
+def _driven_edges(network: Network, area: shapely.Polygon | None) -> list[Edge]:
+    """The edges in the area, with their support. Where few tracks swerve briefly, they make no second way."""
+
+    def supported(edges: Sequence[Edge]) -> list[Edge]:
+        density, spacing = network.density, network.spacing
+        return [replace(e, support=support_of(e, density, spacing, share=_PART)) for e in fused(edges)]
+
+    edges = supported(
+        [replace(e, points=part) for e in network.edges for part in inside_parts(e.points, area)]
+    )
+    busiest = {(edge.start, edge.end): edge for edge in sorted(edges, key=lambda edge: edge.support)}
+    quiet = (edge for edge in edges if round(edge.support) < FEWEST and len(edge.points) < _SWERVE)
+    if swerves := [edge for edge in quiet if edge is not busiest[edge.start, edge.end]]:
+        warn_left_out([edge.points for edge in swerves], "that swerve from a lane and rejoin it")
+        return supported([edge for edge in edges if edge not in swerves])
+    return edges
+
+
+def _line(route: Path, car: RefinementSettings, lane_level: bool, place: dict[str, object]) -> MapLine:
+    points = route.points
+    support, curvature = max(round(route.support), 1), max_curvature(points[:, :2])
+    statuses = [edge.status for edge in route.edges if edge.status] or ["unrefined"]
+    properties = place | {
         "manoeuvre": manoeuvre(points),
         "support": support,
         "max_curvature": round(curvature, 4),
@@ -95,23 +122,9 @@ def _line(
         "status": max(statuses, key=lambda status: status != "converged"),
         "lane_level": lane_level,
     }
-    confidence = min(edge.confidence for edge in edges) * support / (support + 1) / (1 if lane_level else 2)
+    confidence = min(e.confidence for e in route.edges) * support / (support + 1) / (1 if lane_level else 2)
     heights = None if np.isnan(points[:, 2]).any() else points[:, 2]
     return MapLine("centerline", points[:, :2], "observed", confidence, support, properties, heights)
-
-
-def _clipped(
-    paths: Sequence[Path], edges: Sequence[Edge], area: shapely.Polygon | None
-) -> list[tuple[Path, Chain]]:
-    """The paths' points inside the area. Paths that differ only outside it become one."""
-    routes: dict[bytes, tuple[Path, Chain]] = {}
-    for path in paths:
-        points = np.vstack([edges[path.edges[0]].points[:1], *(edges[n].points[1:] for n in path.edges)])
-        for part in inside_parts(points[:, :3], area):
-            if length(part) >= MIN_LENGTH or area is None:
-                same, _ = routes.get(key := part.tobytes(), (path._replace(support=0), part))
-                routes[key] = same._replace(support=same.support + path.support), resample(part, 1.0)
-    return list(routes.values())
 
 
 def _report(traffic: Traffic, tracks: int, max_gap: float) -> None:

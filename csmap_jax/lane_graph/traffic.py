@@ -21,9 +21,9 @@ from csmap_jax.geometry.polyline import Chain, length
 from csmap_jax.geometry.ragged import group_means
 from csmap_jax.geometry.vectors import unit, yaw_of
 from csmap_jax.lane_graph.cleaning import clean_track
-from csmap_jax.lane_graph.curves import Poses, poses_along, with_heights
-from csmap_jax.lane_graph.roi import inside_parts
+from csmap_jax.lane_graph.curves import Poses, inside_parts, poses_along
 from csmap_jax.records import Track
+from csmap_jax.records.lanes import with_heights
 
 _CELL, _SECTORS = 0.5, 16  # Metres, and headings. A busy road then costs no more than a quiet one.
 _FULL_TRACK = 20.0  # Metres. A shorter track counts in proportion to its length, since it may be false.

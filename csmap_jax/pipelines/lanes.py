@@ -15,8 +15,7 @@ from csmap_jax.errors import CsmapError, collected_warnings, warn
 from csmap_jax.formats.georeference import Origin, from_options
 from csmap_jax.formats.remote import PathLike, is_url
 from csmap_jax.geometry.ragged import evenly
-from csmap_jax.lane_graph.roi import Roi, as_polygon
-from csmap_jax.lane_graph.tracks_only import find_centerlines
+from csmap_jax.lane_graph.tracks_only import Roi, as_polygon, find_centerlines
 from csmap_jax.pipelines.editions import numbered
 from csmap_jax.pipelines.intake import executor_for
 from csmap_jax.pipelines.outputs import Writer, by_city, city_folder, local_results

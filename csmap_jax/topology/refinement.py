@@ -97,11 +97,12 @@ def pose_problem(
     )
 
 
-def pinned(points: Points, gates: Float[np.ndarray, "2 _pose"]) -> Points:
-    """The line with its ends moved onto the gates, and the shift spread over its whole length."""
-    along = arc_length(points)[:, None]
-    share = along / along[-1]
-    return points + (1 - share) * (gates[0, :2] - points[0]) + share * (gates[1, :2] - points[-1])
+def pinned(points: Points, ends: Float[np.ndarray, "2 _pose"], easing: float = np.inf) -> Points:
+    """The line with exactly these ends. Each shift fades over `easing` metres, or over the whole line."""
+    along = arc_length(points)
+    fades = np.maximum(1 - np.c_[along, along[-1] - along] / np.clip(along[-1], 1e-9, easing), 0)
+    moved = points + fades @ (ends[:, :2] - points[[0, -1]])
+    return np.vstack([ends[0, :2], moved[1:-1], ends[1, :2]])
 
 
 def max_curvature(points: Points) -> float:

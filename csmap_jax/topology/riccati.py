@@ -1,19 +1,10 @@
 """The backward pass of iLQR: a Riccati recursion for a time-varying linear-quadratic problem."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-
-
-class Policy(NamedTuple):
-    """The optimal change of the control at step t is `offsets[t] + gains[t] @ (change of the state)`."""
-
-    shift: Float[Array, "state"]  # The optimal change of the initial state.
-    gains: Float[Array, "steps control state"]
-    offsets: Float[Array, "steps control"]
-    decrease: Float[Array, ""]  # Of the quadratic cost, under this policy, if the defects are zero.
 
 
 def riccati(
@@ -21,8 +12,12 @@ def riccati(
     gradients: Float[Array, "steps both"],
     jacobians: Float[Array, "steps state both"],
     defects: Float[Array, "steps state"],
-) -> Policy:
-    """Minimises the sum of z'Hz / 2 + g'z, subject to next state = Jz + defect, with z = (state, control)."""
+) -> tuple[Array, Array, Array, Array]:
+    """Minimises the sum of z'Hz / 2 + g'z, subject to next state = Jz + defect, with z = (state, control).
+
+    Returns the best initial state, the gains K and offsets k of the best controls K @ state + k, and the
+    decrease of the cost if the defects are zero.
+    """
     size = jacobians.shape[1]
 
     def back(value: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
@@ -39,7 +34,7 @@ def riccati(
     stages = (hessians, gradients, jacobians, defects)
     (curvature, slope), (gains, offsets, changes) = jax.lax.scan(back, last, stages, reverse=True)
     shift = -_inverse(curvature) @ slope
-    return Policy(shift, gains, offsets, -(changes.sum() + shift @ slope) / 2)
+    return shift, gains, offsets, -(changes.sum() + shift @ slope) / 2
 
 
 def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

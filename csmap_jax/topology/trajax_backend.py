@@ -10,7 +10,6 @@ from jaxtyping import Array
 from csmap_jax.errors import CsmapError
 from csmap_jax.topology.ilqr import TOLERANCE, Model, Solution, Status, assess
 
-_INSTALL = "pip install git+https://github.com/google/trajax"
 _ROUNDS, _ITERATIONS = 8, 400
 
 
@@ -19,11 +18,9 @@ def load_trajax() -> Callable[..., Any]:
     try:
         return importlib.import_module("trajax.optimizers").constrained_ilqr
     except (ImportError, AttributeError) as error:
-        if isinstance(error, ImportError) and error.name == "trajax":
-            raise CsmapError(f"the trajax back end needs Google's trajax (not PyPI's): {_INSTALL}") from error
         raise CsmapError(
-            f"the installed trajax is not Google's, or is broken ({error}); PyPI's package of that name is "
-            f"another project: pip uninstall trajax && {_INSTALL}"
+            f"the trajax back end needs Google's trajax ({error}). PyPI's package of that name is another "
+            "project: pip uninstall trajax && pip install git+https://github.com/google/trajax"
         ) from error
 
 

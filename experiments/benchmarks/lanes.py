@@ -14,7 +14,7 @@ from csmap_jax.data.traffic_junctions import generate_junction
 from csmap_jax.geometry.distances import distance_matrix
 from csmap_jax.geometry.polyline import interpolate, length
 from csmap_jax.lane_graph.cleaning import clean_track
-from csmap_jax.lane_graph.roi import inside_parts
+from csmap_jax.lane_graph.curves import inside_parts
 
 CURVES, SAMPLES = 512, 40
 IFD_SPACING = 0.5

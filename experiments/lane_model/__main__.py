@@ -18,8 +18,8 @@ import safetensors.numpy
 from csmap_jax.config.lanes import LaneSettings
 from csmap_jax.data.town import generate_town
 from csmap_jax.formats.hd_maps import read_hd_map
-from csmap_jax.lane_graph.layout import DILATIONS, Weights, lane_logits
-from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, Profiles, gather_samples
+from csmap_jax.lane_graph.layout import DILATIONS, Weights, half_turned, lane_logits
+from csmap_jax.lane_graph.sections import CHANNELS, WINDOWS, gather_samples
 from csmap_jax.lane_graph.traffic import Traffic
 from experiments.lane_model.examples import Examples, episodes, joined, labelled
 from experiments.lane_model.scenes import Scene, argoverse_scene, nuscenes_scene, split_scenarios
@@ -78,13 +78,6 @@ def first_weights(rng: np.random.Generator) -> Weights:
         np.zeros((WIDTH, 4)),
     )
     return Weights(*(part.astype(np.float32) for part in parts))
-
-
-def half_turned(evidence: Profiles) -> Profiles:
-    """The profiles of the same sections, facing the other way."""
-    opposite = {"forward": "backward", "backward": "forward"}
-    order = [CHANNELS.index((kind, opposite.get(direction, direction))) for kind, direction in CHANNELS]
-    return evidence[:, ::-1, ::-1][..., order]
 
 
 def _batch(rng: np.random.Generator, groups: Sequence[Examples]) -> Examples:

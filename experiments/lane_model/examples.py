@@ -14,11 +14,11 @@ from csmap_jax.evaluation.map_frames import known_extent
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import interpolate, length, resample, tangents
 from csmap_jax.geometry.vectors import cross, dot, normals
-from csmap_jax.lane_graph.curves import with_heights
 from csmap_jax.lane_graph.layout import OFFSETS, TRUSTED, oncoming_on_left
 from csmap_jax.lane_graph.sections import Samples, gather_samples, place_sections, profiles
 from csmap_jax.lane_graph.traffic import Flow, Stretch, pooled
 from csmap_jax.records import MapLine, VectorMap
+from csmap_jax.records.lanes import with_heights
 
 _SPREAD = 0.6  # Metres. The target is a Gaussian of the distance to a true lane.
 _DETECTED = {"ped_crossing": 0.8, "divider": 0.88, "boundary": 0.93}  # The share of episodes with each class.

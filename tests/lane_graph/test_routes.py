@@ -95,8 +95,16 @@ def test_a_parked_car_whose_track_drifts_makes_no_lane_even_among_few_tracks():
 
 def test_tracks_that_stop_short_do_not_shorten_a_route_that_another_completes():
     short = drive([(-45, 0), (-15, 0), (-5, -3), (10, -3), (15, -1.8)], 2)
-    (line,) = find(short + drive([(-45, 0), (-15, 0), (-5, 1), (15, 0.3), (45, 3)], 1)).lines
+    with pytest.warns(CsmapWarning, match="that swerve from a lane and rejoin it"):
+        (line,) = find(short + drive([(-45, 0), (-15, 0), (-5, 1), (15, 0.3), (45, 3)], 1)).lines
     assert line.points[-1, 0] == pytest.approx(30, abs=0.01)
+
+
+@pytest.mark.parametrize("onward", [[], [(15, 0), (45, 0)]], ids=["ends there", "rejoins"])
+def test_a_short_bay_that_several_vehicles_use_is_a_route(onward):
+    bay = drive([(-45, 0), (-20, 0), (-12, -3.5), (8, -3.5), *onward], 5)
+    lines = find(drive(STRAIGHT, 20) + bay).lines
+    assert sorted(line.points[:, 1].min() for line in lines) == pytest.approx([-3.5, 0], abs=0.4)
 
 
 def test_fragments_are_joined_where_no_track_is_whole():
