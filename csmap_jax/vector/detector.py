@@ -1,24 +1,18 @@
 """The model of a detector that fusion, alignment and updating share.
 
 `Detector` says what one detection is worth. `vector.views` learns what a frame can see, and updating fits
-how often each outcome occurs in each bin of range.
+how often each outcome occurs.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry.vectors import Vectors, dot
 
-RANGE_EDGES = (1.0, 1.5, 2.0, 2.5)  # of the bins of `Detector.range_bin`
-RANGE_WEIGHTS = 1.5 / (1 + np.array([0.71, 1.25, 1.75, 2.25, 3.5]) ** 2)  # each bin's relative `precision`
-DISTANCE_EDGES = (0.4, 0.75, 1.1, 1.6)  # metres from a line to a detection; beyond the last is a miss
-CONFIDENT = 0.7  # of a relative score
-RANGES, OUTCOMES = len(RANGE_EDGES) + 1, 2 * len(DISTANCE_EDGES) + 1  # by distance and confidence, or a miss
-MISS = OUTCOMES - 1
 _FRAMES_PER_STOP = 48
 
 
@@ -49,9 +43,6 @@ class Detector(NamedTuple):
     def precision_across(self, normals: Vectors, sight: Vectors) -> np.ndarray:
         """`precision` across lines with these normals. A detector errs most along its line of `sight`."""
         return self.precision(np.hypot(*sight.T) / 2, 2 * dot(normals, sight))
-
-    def range_bin(self, local: Float[np.ndarray, "n 2"]) -> Int[np.ndarray, "n"]:
-        return np.digitize(1 / self.precision(*local.T) - 1, np.square(RANGE_EDGES))
 
     def frame_weights(self, poses: Float[np.ndarray, "frames 3"]) -> Float[np.ndarray, "frames"]:
         """A standing vehicle repeats its errors, so a stop's frames share a weight of 1. Some get none."""

@@ -17,7 +17,6 @@ from numpy.polynomial.chebyshev import chebval
 from csmap_jax.config.vector import VectorSettings
 from csmap_jax.geometry import chains, gnc, polyline
 from csmap_jax.geometry.polyline import Points
-from csmap_jax.geometry.ragged import equal_runs
 from csmap_jax.geometry.vectors import yaw_of
 from csmap_jax.records import Drive, MapLine
 from csmap_jax.vector.detector import Detector
@@ -31,8 +30,8 @@ _RIDGE_WEIGHT = 0.02  # in frames: the ridge only constrains the curve where the
 _TRUNCATION = 1.5  # metres: the paper's threshold c
 _MAX_ORDER, _LENGTH_PER_ORDER = 6, 1.5
 
-# The weight and the points of a detection's stretch along a piece. As lists, the points can break a tie.
-Span = tuple[float, list[list[float]]]
+# A detection's stretch along a piece: its weight, its first x and y, which break ties, and its points' bytes.
+Span = tuple[float, float, float, bytes]
 
 
 def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: VectorSettings) -> list[MapLine]:
@@ -50,7 +49,7 @@ def fit_landmarks(lines: Sequence[MapLine], drives: SampledDrives, settings: Vec
 
     points = stations.points[:, :2].copy()
     for piece, own in spans.items():
-        rows = np.flatnonzero(np.abs(place - piece) < 1)
+        rows = slice(np.searchsorted(place, piece - 1, "right"), np.searchsorted(place, piece + 1))
         ridge, blend = stations.points[rows, :2], np.cos((place[rows, None] - piece) * np.pi / 2) ** 2
         landmark = chebval(np.linspace(-1, 1, len(ridge)), np.asarray(_fit(*_problem(ridge, own)))).T
         points[rows] += blend * (ridge.mean(0) + landmark - ridge)
@@ -70,18 +69,24 @@ def _spans(
     stretch = np.cumsum(jumps | np.diff(found.detections, prepend=0).astype(bool))
     for parity in (0, 1):
         piece = 2 * np.round((place[found.stations] - parity) / 2).astype(int) + parity
-        for run in equal_runs(stretch + 1j * piece):
-            advance = found.stations[run.stop - 1] - found.stations[run.start]
-            if abs(advance) > 1 and (weight := weights[found.detections[run.start]] * abs(advance) * STEP):
-                yield piece[run.start], (weight, found.xy[run][:: np.sign(advance)].tolist())
+        starts = np.flatnonzero(np.diff(stretch + 1j * piece, prepend=-1))
+        stops = np.r_[starts, len(piece)][1:]
+        advance = found.stations[stops - 1] - found.stations[starts]
+        metres = weights[found.detections[starts]] * np.abs(advance) * STEP
+        for run in np.flatnonzero((np.abs(advance) > 1) & (metres > 0)):
+            xy = found.xy[starts[run] : stops[run]][:: 1 if advance[run] > 0 else -1]
+            yield piece[starts[run]], (metres[run], xy[0, 0], xy[0, 1], xy.tobytes())
 
 
 def _problem(ridge: Points, spans: Sequence[Span]) -> tuple[np.ndarray, np.ndarray, int]:
     """A piece's padded curves about its middle, with their weights, and the order of its landmark."""
-    origin, length = ridge.mean(0), polyline.length(ridge)
-    curves, weights = np.zeros((_CURVES, _POINTS, 2)), np.zeros(_CURVES)
-    for row, (weight, points) in enumerate([(_RIDGE_WEIGHT * length, ridge.tolist()), *sorted(spans)]):
-        curves[row], weights[row] = polyline.spread(np.subtract(points, origin), _POINTS), weight
+    spans, length = sorted(spans), polyline.length(ridge)
+    parts = [ridge, *(np.frombuffer(span[-1]).reshape(-1, 2) for span in spans)]
+    points, stops = np.concatenate(parts) - ridge.mean(0), np.cumsum([len(part) for part in parts])
+    along, curves, weights = polyline.arc_length(points), np.zeros((_CURVES, _POINTS, 2)), np.zeros(_CURVES)
+    evenly = np.linspace(along[np.r_[0, stops[:-1]]], along[stops - 1], _POINTS, axis=1)
+    curves[: len(parts)] = polyline.interpolate_at(points, along, evenly)
+    weights[: len(parts)] = [_RIDGE_WEIGHT * length, *(span[0] for span in spans)]
     return curves, weights, min(1 + int(length / _LENGTH_PER_ORDER), _MAX_ORDER)
 
 

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def by_level(drives: Iterable[Drive], flat: Callable[[SampledDrives], VectorMap]
     levels, maps = find_levels([path_of(path) for path in drives.paths]), []
     lines, parts = list[MapLine](), defaultdict[str, list[Part]](list)
     for number in range(levels.number):
-        own = drives if levels.number == 1 else sampled(_Level(drives, levels, number))
+        own = drives if levels.number == 1 else drives.changed(partial(_on_level, levels, number))
         if not own.paths:
             continue
         maps.append(flat(own := with_tops_apart(own)))
@@ -51,27 +52,13 @@ def by_level(drives: Iterable[Drive], flat: Callable[[SampledDrives], VectorMap]
     )
 
 
-@dataclass(frozen=True)
-class _Level:
-    """The frames on one level, without what they detected on the others."""
-
-    drives: SampledDrives
-    levels: Levels
-    number: int
-
-    def __iter__(self) -> Iterator[Drive]:
-        for whole in self.drives:
-            if (frames := self.levels.holds(path_of(whole))[self.number]).any():
-                yield self._cut(whole).of_frames(frames)
-
-    def _cut(self, drive: Drive) -> Drive:
-        """Keeps the stretches of detections that lie nearest to a road of this level. Rings stay whole."""
-        if drive.heights is None or drive.point_heights is None:
-            return drive
-        owner, points = ragged_range(np.diff(drive.offsets))[0], world_points(drive)
-        kept = self.levels.holds(points)[self.number] | np.isnan(points[:, 2])
-        is_line = np.array(drive.schema.kinds)[drive.classes] == "line"
-        return of_points(drive, np.where(is_line[owner], kept, group_means(owner, kept)[owner] > 0.5))
+def _on_level(levels: Levels, number: int, drive: Drive) -> Drive:
+    """The frames on one level, with the stretches of detections nearest to its roads. Rings stay whole."""
+    drive = drive.of_frames(levels.holds(path_of(drive))[number])
+    owner, points = ragged_range(np.diff(drive.offsets))[0], world_points(drive)
+    kept = levels.holds(points)[number] | np.isnan(points[:, 2])
+    is_line = np.array(drive.schema.kinds)[drive.classes] == "line"
+    return of_points(drive, np.where(is_line[owner], kept, group_means(owner, kept)[owner] > 0.5))
 
 
 def _owned(line: MapLine, levels: Levels, number: int) -> Iterator[Part]:

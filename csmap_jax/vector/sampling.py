@@ -1,7 +1,7 @@
 """Screens detections and resamples them evenly, once, for every stage that reads them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -53,11 +53,24 @@ class SampledDrives:
     def __iter__(self) -> Iterator[Drive]:
         return (_sampled(given, Counter()).in_schema(self.schema) for given in self._source)
 
+    def changed(self, change: Callable[[Drive], Drive]) -> "SampledDrives":
+        """These drives after a `change` that keeps them sampled, without those that it leaves no frames."""
+        return SampledDrives(_Changed(self, change))
+
     def first_position(self) -> Float[np.ndarray, "2"]:
         """The position of the earliest frame, at which grids are anchored."""
         moving = [path for path in self.paths if len(path.times)]
         starts = [(path.times[0], path.name, path.poses[0, 0], path.poses[0, 1]) for path in moving]
         return np.array(earliest(starts)[2:], float)
+
+
+@dataclass(frozen=True)
+class _Changed:
+    drives: SampledDrives
+    change: Callable[[Drive], Drive]
+
+    def __iter__(self) -> Iterator[Drive]:
+        return (drive for drive in map(self.change, self.drives) if len(drive.times))
 
 
 def sampled(drives: Iterable[Drive]) -> SampledDrives:

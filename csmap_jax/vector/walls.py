@@ -1,7 +1,6 @@
 """Keeps the top of a wall apart from its foot, by making it a class of its own while a level is mapped."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,7 +8,7 @@ from scipy.spatial import KDTree
 from csmap_jax.geometry.neighbours import Places, near_pairs, nearest, places_of
 from csmap_jax.geometry.ragged import group_means, stacked
 from csmap_jax.records import Drive, Schema
-from csmap_jax.vector.sampling import SampledDrives, midpoints, of_points, sampled, world_points
+from csmap_jax.vector.sampling import SampledDrives, midpoints, of_points, world_points
 
 TOP = " on a wall"  # ends the name of such a class
 _BESIDE = 1.5  # metres in plan within which two lines would merge
@@ -29,7 +28,7 @@ def with_tops_apart(drives: SampledDrives) -> SampledDrives:
     count, total, squares = (np.bincount(own, np.bincount(cell, rises**power)[near]) for power in range(3))
     scatter = np.sqrt(np.abs(squares - total**2 / count) / count)
     walls = places[(count >= _LEAST_PAIRS) & (total / count > _LOWEST + 2 * scatter)]
-    return sampled(_Tops(drives, walls)) if len(walls) else drives
+    return drives.changed(lambda drive: _relabelled(drive, walls)) if len(walls) else drives
 
 
 def _close_pairs(drive: Drive) -> tuple[Places, np.ndarray]:
@@ -44,18 +43,11 @@ def _close_pairs(drive: Drive) -> tuple[Places, np.ndarray]:
     return (places[a[kept]] + places[b[kept]]) / 2, rises[kept]
 
 
-@dataclass(frozen=True)
-class _Tops:
-    drives: SampledDrives
-    walls: Places  # half way up
-
-    def __iter__(self) -> Iterator[Drive]:
-        usual = self.drives.schema
-        schema = Schema((*usual.names, *(name + TOP for name in usual.names)), usual.kinds * 2)
-        for drive in self.drives:
-            places = places_of(world_points(drive), classes := drive.classes.repeat(np.diff(drive.offsets)))
-            wall = nearest(places, self.walls, _BESIDE)[1]
-            top = (wall >= 0) & (places[:, 3] > self.walls[wall, 3])
-            yield of_points(
-                replace(drive, schema=schema), np.ones(len(top), bool), classes + len(usual) * top
-            )
+def _relabelled(drive: Drive, walls: Places) -> Drive:
+    """Points above `walls`, which lie half way up, go to the further classes."""
+    usual, classes = drive.schema, drive.classes.repeat(np.diff(drive.offsets))
+    schema = Schema((*usual.names, *(name + TOP for name in usual.names)), usual.kinds * 2)
+    places = places_of(world_points(drive), classes)
+    wall = nearest(places, walls, _BESIDE)[1]
+    top = (wall >= 0) & (places[:, 3] > walls[wall, 3])
+    return of_points(replace(drive, schema=schema), np.ones(len(top), bool), classes + len(usual) * top)
