@@ -16,6 +16,7 @@ import pytest
 
 import csmap_jax
 from csmap_jax.cli.main import main, parse
+from csmap_jax.config import load_settings
 from csmap_jax.config.training import resolve_training_config
 from csmap_jax.data.fleet import simulate_fleet
 from csmap_jax.data.town import generate_town
@@ -67,6 +68,8 @@ SHRUNK = {
     "python -m experiments.benchmarks.reading": ["--frames=20"],
     "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val", "--baseline="],
 }
+# Settings of every mapping run, from Python too.
+SHORT_OPTIMISATION = {"generative.optimiser.iterations": 2, "generative.starts.count": 1}
 # Commands that cannot run in a test, and what checks them instead.
 ELSEWHERE = {
     "python3 run.py": ".ci/run",
@@ -186,6 +189,10 @@ def run(words, monkeypatch):
 def test_a_pages_commands_and_snippets_run(page, template, tmp_path, monkeypatch):
     shutil.copytree(template, tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path / "home")
+    monkeypatch.setattr(
+        "csmap_jax.pipelines.run.load_settings",
+        lambda config, overrides: load_settings(config, SHORT_OPTIMISATION | overrides),
+    )
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     for language, block in blocks(page):
         if language == "python":
