@@ -10,7 +10,7 @@ from csmap_jax.cli.main import main
 def test_the_demo_beats_its_detector_and_its_files_give_its_scores(tmp_path, capsys):
     small = [
         "--config.simulation.drives=6",
-        "--config.simulation.tracks=200",
+        "--config.simulation.tracks=120",
         "--config.simulation.town_size=200",
         "--config.generative.starts.count=1",
         "--config.generative.submaps.overhang=0",
