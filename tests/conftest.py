@@ -1,3 +1,4 @@
+import contextlib
 import importlib.metadata
 import os
 from pathlib import Path
@@ -11,6 +12,7 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2])) < (0, 11):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
+import jax
 import numpy as np
 import shapely
 
@@ -19,13 +21,27 @@ from tests import shape_checks
 shape_checks.install("csmap_jax")
 
 from csmap_jax import runtime  # noqa: E402
-from csmap_jax.geometry import polyline  # noqa: E402
+from csmap_jax.geometry import distances, polyline  # noqa: E402
 from csmap_jax.geometry.poses import to_local  # noqa: E402
 from csmap_jax.records import DEFAULT_RANGE, DEFAULT_SCHEMA, Drive  # noqa: E402
 
 runtime.enable_compile_cache()
 runtime.keep_freed_memory()
 SHARED = Path(os.environ.get("CSMAP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+
+
+@contextlib.contextmanager
+def optimised():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+# Unoptimised, its program would run ten times as slowly.
+distances.distance_matrix = optimised()(distances.distance_matrix)
 
 
 def pytest_addoption(parser):
