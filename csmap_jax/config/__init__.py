@@ -8,8 +8,7 @@ from csmap_jax.config.detection import DetectionSettings
 from csmap_jax.config.evaluation import EvaluationSettings
 from csmap_jax.config.files import FileSettings
 from csmap_jax.config.generative import GenerativeSettings
-from csmap_jax.config.lane_graph import LaneGraphSettings
-from csmap_jax.config.lanes import LaneSettings
+from csmap_jax.config.lanes import LaneGraphSettings, LaneSettings
 from csmap_jax.config.outputs import OutputSettings
 from csmap_jax.config.regions import RegionSettings
 from csmap_jax.config.resolve import ConfigSource, merge, resolve

@@ -63,7 +63,8 @@ def _motorway(rng: np.random.Generator, plan: Plan, size: float) -> list[Street]
     """A road right across the town, with slip roads that peel off its kerbside lanes, or join them."""
     ends = [np.r_[side * (size / 2 + OVERSHOOT), rng.uniform(-0.4, 0.4, 2) * [size, 1]] for side in (-1, 1)]
     profile, nodes = random_profile(rng, "motorway"), [plan.add_junction(Junction(0.0)) for _ in ends]
-    streets = _pieces(rng, plan, street_along(bezier(*ends, count=200), profile, *nodes), 2 * _SPACING)
+    whole = street_along(bezier(ends[0], ends[1], count=200), profile, *nodes)
+    streets = _pieces(rng, plan, whole, 2 * _SPACING)
     for street in streets[1:]:
         side, (ahead, aside, turn) = rng.choice([-1, 1]), rng.uniform([70, 40, 0.9], [120, 70, 1.6])
         start = street.poses(np.zeros(1), -side * profile.lane_offsets()[0])[0]

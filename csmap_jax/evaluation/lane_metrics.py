@@ -14,10 +14,10 @@ from csmap_jax.evaluation.lane_graph_metrics import with_f1
 from csmap_jax.geometry.distances import distance_matrix
 from csmap_jax.geometry.polyline import Points, length, resample
 from csmap_jax.lane_graph.cleaning import clean_track
-from csmap_jax.lane_graph.curves import following_lanes, manoeuvre, with_heights
+from csmap_jax.lane_graph.curves import following_lanes, inside_parts, manoeuvre
 from csmap_jax.lane_graph.junctions import Junctions, conflicts
-from csmap_jax.lane_graph.roi import inside_parts
 from csmap_jax.records import Track, VectorMap
+from csmap_jax.records.lanes import with_heights
 
 THRESHOLDS = (1, 2, 3)
 MANOEUVRES = ("straight", "left", "right", "u_turn")
@@ -71,7 +71,7 @@ def pooled(areas: Iterable[Counter]) -> dict[str, Any]:
 
 
 def _junction_zones(lanes: list[Points]) -> list[shapely.Polygon]:
-    cores = Junctions(conflicts([with_heights(lane) for lane in lanes], 4.0), VectorMap()).cores
+    cores = Junctions(conflicts([with_heights(lane, None) for lane in lanes], 4.0), VectorMap()).cores
     hulls = cores if len(cores) else [shapely.multipoints(np.concatenate(lanes)).convex_hull]
     return [hull.buffer(_MARGIN, quad_segs=2) for hull in hulls]
 

@@ -40,7 +40,7 @@ def _data(scene: Scene) -> dict[str, Any]:
     lines, graph, quality = shown_lines(scene.map), scene.lanes or LaneGraph(), scene.quality or Quality()
     changes = sorted(scene.changes, key=lambda change: (change.status != "proposed", -change.confidence))
     given_paths = [Track(one.drive, one.poses[:, :2]) for one in scene.corrections if scene.given_drives]
-    names = {one.name for one in (*scene.paths, *given_paths, *scene.drives, *scene.given_drives)}
+    names = {x.name for own in (scene.paths, given_paths, scene.drives, scene.given_drives) for x in own}
     names = names.union(*(line.seen_by for line in lines), *(change.drives for change in changes))
     numbers: dict[Any, int] = {name: number for number, name in enumerate(sorted(names))}
     by_layer = defaultdict(list)
