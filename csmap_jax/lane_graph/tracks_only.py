@@ -99,9 +99,8 @@ def _driven_edges(network: Network, area: shapely.Polygon | None) -> list[Edge]:
         density, spacing = network.density, network.spacing
         return [replace(e, support=support_of(e, density, spacing, share=_PART)) for e in fused(edges)]
 
-    edges = supported(
-        [replace(e, points=part) for e in network.edges for part in inside_parts(e.points, area)]
-    )
+    inside = [replace(e, points=part) for e in network.edges for part in inside_parts(e.points, area)]
+    edges = supported(inside)
     busiest = {(edge.start, edge.end): edge for edge in sorted(edges, key=lambda edge: edge.support)}
     quiet = (edge for edge in edges if round(edge.support) < FEWEST and len(edge.points) < _SWERVE)
     if swerves := [edge for edge in quiet if edge is not busiest[edge.start, edge.end]]:

@@ -1,3 +1,0 @@
-from csmap_jax.config.lanes import LaneGraphSettings
-
-__all__ = ["LaneGraphSettings"]
