@@ -18,20 +18,21 @@ from csmap_jax.records.changes import Change, Status
 LIKELY = 0.6  # the least confidence of a change that is reported; most of those just below it are false
 _LONG, _MOST_DRIVES = 20, 12  # Further stations and drives add nothing, since they would share an error.
 _LOOK_ALIKE = 0.02  # the odds that one drive's change is an error, however clear it is
+_BOTH_ENDS = -7.0  # the cost below which both ends of a stretch meet other lines
 _GLIMPSES = 0.05  # share of the frames that may still detect a line which is removed unasked
 _USUAL_SCATTER = 0.06  # metres, for a learnt detector
 _CLEAR_SHIFT, _SCATTERS = 2.0, 35  # a move that is seldom a detector's error: in metres, and in its scatter
 _USUAL_SHARE, _USUAL_COUNT = 0.82, 5  # of real changes among those that were fitted to, and its weight
 WEIGHTS = {
-    "any change": 2.4,
-    "paint": -1.93,
-    "strength": 0.95,
-    "added by many": 1.29,
-    "joins a line": 2.21,
-    "old line glimpsed": -1.28,
-    "short addition": -2.05,
-    "short shift": -5.51,
-    "exact detector": 0.91,
+    "any change": 2.39,
+    "paint": -1.88,
+    "strength": 0.92,
+    "added by many": 1.3,
+    "ends that meet a line": 2.01,
+    "old line glimpsed": -1.24,
+    "short addition": -2.06,
+    "short shift": -5.5,
+    "exact detector": 0.92,
 }
 
 
@@ -55,7 +56,7 @@ class Finding(NamedTuple):
             "paint": change.class_name == "divider",
             "strength": strength,
             "added by many": added * strength * np.log(np.clip(self.drives, 2, _MOST_DRIVES) / 2),
-            "joins a line": self.cost < 0,
+            "ends that meet a line": (self.cost < 0) + (self.cost < _BOTH_ENDS),
             "old line glimpsed": np.log(20 * (old.frames_saw + 0.5) / (sum(old[:2]) + 1)) if old else 0,
             "short addition": added * np.log(max(_LONG / self.stations, 1)),
             "short shift": np.log(max(clear / (change.distance or clear), 1)),

@@ -248,3 +248,12 @@ def test_only_the_polygons_of_a_compared_class_become_outlines(tmp_path):
     base = read_base_map(path)
     assert [line.class_name for line in base.map.lines] == ["ped_crossing"] and base.feature_of == (1,)
     assert list(base.map.areas) == ["road"] and "road" not in base.map.schema.names
+
+
+def test_one_drive_is_never_sure_and_length_adds_no_confidence():
+    def confidence(drives, stations):
+        change = Change("added", "boundary", None, np.eye(2), 1.0, ("a",), 0.0, 1.0)
+        return expit(Finding(change, drives, 3.0, stations, cost=0.0, scatter=0.07).log_odds)
+
+    assert confidence(1, 20) == pytest.approx(confidence(1, 500))
+    assert 0.9 < confidence(1, 500) < 0.99 < confidence(3, 20)
