@@ -1,7 +1,7 @@
 """Compares two local maps at every shift, since lanes repeat every few metres and roads look alike."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int, UInt8
@@ -37,7 +37,7 @@ class Surfaces(NamedTuple):
     def axis(self) -> Float[np.ndarray, "_cells"]:
         return CELL * (np.arange(self.best.shape[1]) - self.best.shape[1] // 2)
 
-    def where(self, chosen: np.ndarray) -> "Surfaces":
+    def where(self, chosen: Any) -> "Surfaces":
         return Surfaces(*(column[chosen] for column in self))
 
     def lookup(self, measure: np.ndarray, shifts: Complex[np.ndarray, "pairs n"]) -> np.ndarray:
