@@ -80,7 +80,7 @@ def test_one_command_aligns_updates_and_finds_the_lanes(fleet, tmp_path, capsys,
         assert float(row["dy"]) == pytest.approx(-ERRORS[row["drive"]], abs=0.2)
     lanes = read_map(out / "lanes.geojson").curves("centerline")
     directions = {(round(np.median(lane[:, 1]) / 3.6), bool(lane[-1, 0] > lane[0, 0])) for lane in lanes}
-    assert directions == {(0, True), (1, False), (833, True), (834, False)}  # Two flank the unseen divider.
+    assert directions == {(0, True), (1, False)}  # A lone divider with no traffic gets none.
     assert {"lanelet2.osm", "map.xodr", "map.png"} <= {path.name for path in out.iterdir()}
 
     report = report_data(out)
