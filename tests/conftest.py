@@ -59,7 +59,6 @@ def true_shape_annotations():
     yield
     found = [f"{name}: {cause}" for name, cause in shape_checks.violations.items()]
     shape_checks.violations.clear()
-    shape_checks.calls.clear()
     if found:
         pytest.fail("false shape annotations\n" + "\n".join(found), pytrace=False)
 

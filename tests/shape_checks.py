@@ -1,17 +1,13 @@
-"""Checks the package's jaxtyping shapes and dtypes on the calls that a test makes.
-
-A check costs more than most calls, so after a function's first few in a test, ever fewer are checked.
+"""Checks the package's jaxtyping shapes and dtypes on every call that a test makes.
 
 Only functions with array annotations are wrapped, since mypy checks the other types. A violation is recorded
 and fails the test at teardown, so one run lists them all. `JAXTYPING_DISABLE=1` turns the checks off.
 """
 
-import collections
 import collections.abc
 import dataclasses
 import functools
 import inspect
-import math
 import operator
 import re
 import types
@@ -22,8 +18,6 @@ import jax
 import jaxtyping
 
 violations = {}  # by function, since the last test ended
-calls = collections.Counter()  # likewise
-_FIRST_CALLS = 8
 _JAXTYPED = jaxtyping.jaxtyped
 _CONTAINERS = (tuple, list, dict, collections.abc.Sequence, collections.abc.Mapping)
 
@@ -69,21 +63,7 @@ def checked(target):
     if not arrays or (function is not target and any(array.array_type is jax.Array for array in arrays)):
         return target
     function.__annotations__ = {name: shapes_only(hint) for name, hint in hints.items()}
-    wrapped = _JAXTYPED(target, typechecker=recording)
-    if function is target:
-        return thinned(function, wrapped)
-    target.__init__ = thinned(function, target.__init__)
-    return target
-
-
-def thinned(plain, checking):
-    @functools.wraps(plain)
-    def call(*arguments, **keywords):
-        count = calls[plain] = calls[plain] + 1
-        due = count <= _FIRST_CALLS or math.isqrt(count) ** 2 == count
-        return (checking if due else plain)(*arguments, **keywords)
-
-    return call
+    return _JAXTYPED(target, typechecker=recording)
 
 
 def install(package):
