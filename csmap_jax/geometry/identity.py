@@ -9,17 +9,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.chains import is_ring
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.geometry.ragged import ragged_range
-from csmap_jax.geometry.vectors import cross, direction, unit, yaw_of
+from csmap_jax.geometry.vectors import direction, yaw_of
 
 FIRST_ID = 10**9  # Ids are below twice this: above those that writers count out, and within 32 bits.
 _REACH = 1.5  # metres between two versions of one curve, which is under half a lane
 _SHARED = 0.6  # of the shorter version's length
 _NEIGHBOURS = 8  # samples within that reach, since the links of a junction overlap
-_WIDTH = 2.0  # metres across a curve's cell, which is less than between two lanes
-_LONGEST_CELL = 16.0  # metres
+_CELLS = (16.0, 8.0, 4.0, 2.0, 1.0, 0.25)  # metres
 _OFF_CENTRE = 0.37  # of a cell, so that round coordinates and headings do not lie on a border
 
 
@@ -43,15 +41,13 @@ def lasting_ids(curves: Sequence[Curve], earlier: Sequence[Curve] = ()) -> list[
             ids[rest[new]] = free[old].id
             taken.add(free[old].id)
     taken |= {curve.id for curve in earlier}  # The id of a curve that has gone must not name another.
-    places = {n: _place(curves[n]) for n in rest if ids[n] is None}
-    uses = Counter(places.values())
-    for index, place in places.items():
-        # A place that two curves share names neither.
-        text = repr(place if uses[place] == 1 else (place, curves[index].xyz[:, :2].round(2).tolist()))
-        while ids[index] is None or ids[index] in taken:
+    for index, place in enumerate(_places(curves)):
+        text = repr(place)
+        while ids[index] is None:
             text = hashlib.sha256(text.encode()).hexdigest()
-            ids[index] = str(FIRST_ID + int(text, 16) % FIRST_ID)
-        taken.add(ids[index])
+            if (name := str(FIRST_ID + int(text, 16) % FIRST_ID)) not in taken:
+                ids[index] = name
+                taken.add(name)
     return list(map(str, ids))
 
 
@@ -79,19 +75,20 @@ def overlapping(curves: Sequence[Curve], earlier: Sequence[Curve]) -> list[list[
     return (pairs[enough][np.argsort(-closeness[enough], kind="stable")] - [0, len(curves)]).tolist()
 
 
-def _place(curve: Curve) -> tuple[object, ...]:
-    """The curve's kind, its rough heading, and the cell of its middle.
+def _places(curves: Sequence[Curve]) -> list[tuple[object, ...]]:
+    """Each curve's kind, rough heading and middle, in the largest cell that it shares with no similar curve.
 
-    The cell is too narrow to hold the middle of a neighbour, and too short for that of a successor. Within
-    those limits it is large, so that it holds the middle again after a small move.
+    A large cell is the most likely to hold the curve again after it has moved a little.
     """
-    xy = curve.xyz[:, :2]
-    _, before, middle, after, _ = polyline.spread(xy, 5)
-    if is_ring(xy):  # It may start anywhere.
-        before = middle = after = (xy.min(axis=0) + xy.max(axis=0)) / 2
-    sector = int(yaw_of(after - before) / (np.pi / 4) + 8 + _OFF_CENTRE) % 8
-    way = 1 if curve.directed or sector < 4 else -1
-    size = 2.0 ** np.floor(np.log2(np.clip(polyline.length(xy) / 2, 1, _LONGEST_CELL)))
-    centre = size * (np.round(middle / size + _OFF_CENTRE) - _OFF_CENTRE)
-    aside = cross(way * unit(after - before), middle - centre) // _WIDTH
-    return curve.kind, sector if way > 0 else sector - 4, int(aside), *centre.tolist()
+
+    def place(curve: Curve, cell: float) -> tuple[object, ...]:
+        xy = curve.xyz[:, :2]
+        sector = int(yaw_of(xy[-1] - xy[0]) / (np.pi / 2) + 4 + _OFF_CENTRE) % (4 if curve.directed else 2)
+        return curve.kind, sector, cell, *(((xy.min(0) + xy.max(0)) / 2 / cell + _OFF_CENTRE) // 1).tolist()
+
+    places, waiting = dict[int, tuple[object, ...]](), list(range(len(curves)))
+    for cell in _CELLS:
+        places |= {index: place(curves[index], cell) for index in waiting}
+        uses = Counter(places[index] for index in waiting)
+        waiting = [index for index in waiting if uses[places[index]] > 1]
+    return list(places.values())

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from csmap_jax.geometry.identity import Curve, lasting_ids
-from csmap_jax.geometry.poses import rotate
 from csmap_jax.pipelines import result_files
 from csmap_jax.pipelines.mapping import run_mapping
 
@@ -40,8 +39,8 @@ def test_curves_that_move_grow_or_split_keep_their_ids_and_others_get_new_ones()
 def test_links_that_overlap_keep_their_ids_and_the_id_of_one_that_has_gone_is_not_reused():
     old = named([straight((0, 0), (12, y)) for y in (0, 0.4, 0.8, 1.2)])
     assert lasting_ids([curve._replace(id=None) for curve in old[::-1]], old) == [x.id for x in old[::-1]]
-    (gone,), above = named([straight((0, 0), (12, 0), z=0)]), [straight((0, 0), (12, 0), z=7)]
-    assert lasting_ids(above) == [gone.id] != lasting_ids(above, [gone])
+    (gone,), beside = named([straight((0, 0), (12, 0))]), [straight((0, 3), (12, 3))]
+    assert lasting_ids(beside) == [gone.id] != lasting_ids(beside, [gone])
 
 
 def test_a_deck_does_not_take_the_id_of_the_road_below():
@@ -60,16 +59,7 @@ def test_with_no_earlier_map_most_ids_survive_a_small_move_and_none_names_anothe
         for _ in range(2)
     )
     same = np.equal(first, second)
-    assert same.mean() > 0.88 and len(set(first) & set(second)) == same.sum()
-
-
-@pytest.mark.parametrize("step", [(0, 2.3), (0, -3.5), (1, 0), (-1, 0)])
-def test_with_no_earlier_map_a_lane_never_has_the_id_that_its_neighbour_or_successor_had(step):
-    rng = np.random.default_rng(0)
-    for start, yaw, size in rng.uniform([0, -4, 3], [1000, 4, 40], (200, 3)):
-        shift = np.array([step[0] * size, step[1]])
-        own, other = (start + rotate(np.array([(0, 0), (size, 0)]) + by, yaw) for by in (0, shift))
-        assert lasting_ids([straight(*own)]) != lasting_ids([straight(*other)])
+    assert same.mean() > 0.95 and len(set(first) & set(second)) == same.sum()
 
 
 def test_each_drives_own_map_starts_at_version_1(drive_of, frames_along):
