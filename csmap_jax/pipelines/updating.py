@@ -107,7 +107,8 @@ def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> 
         for square, own in sorted(city.each_region(stage, inputs).items())
         for name, looks in own
     ]
-    return Comparison(*weigh(old, new, tallies, list(city.paths())), schema, settings.update)
+    on_old, on_new = weigh(old, new, tallies, list(city.paths()))
+    return Comparison(on_old, on_new, schema, settings.update)
 
 
 def _decided(changes: list[Change], run: Run, city: City, near: Iterable[MapLine]) -> list[Change]:

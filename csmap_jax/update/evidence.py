@@ -72,7 +72,7 @@ def weigh(
     base map's stations at which a line is still detected.
     """
     numbers, classes = {one.name: number for number, one in enumerate(paths)}, np.r_[old.classes, new.classes]
-    looks = Looks(*stacked([np.zeros((len(Looks._fields), 0), np.int16), *(own for _, own in tallies)]))
+    looks = Looks(*stacked([[np.zeros(0, np.int16)] * len(Looks._fields), *(own for _, own in tallies)]))
     drives = np.array([numbers[name] for name, _ in tallies], np.int32).repeat(
         [len(x[0]) for _, x in tallies]
     )

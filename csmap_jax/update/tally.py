@@ -68,7 +68,8 @@ def tally(
         own, slot, frames = np.unique(place[kept], return_inverse=True, return_counts=True)
         support, times = (group_means(slot, one[kept], weight) for one in (support, drive.times[frame]))
         counts = np.array([own, frames, np.bincount(slot, hit[kept])], np.int32)
-        yield drive.name, Looks(*counts, *np.array([np.bincount(slot, weight), support], np.float32), times)
+        columns = [*counts, *np.array([np.bincount(slot, weight), support], np.float32), times]
+        yield drive.name, Looks(*columns)
 
 
 def _in_view(
