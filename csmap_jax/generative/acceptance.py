@@ -17,7 +17,7 @@ from csmap_jax.geometry.polyline import Points, arc_length, resample
 
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
-    "mean": (-0.44, 0.62, 1.48, -0.18, -0.01, 0.05, -0.6),
+    "mean": (-1.25, 0.59, 2.73, -0.17, 0.0, 0.09, -0.38),
     "samples": (-1.07, 0.33, 1.31, -2.41, 0.96, -0.13, -0.37),
 }
 _WELL_SEEN = 0.2  # added to the least probability where five frames saw a typical line
