@@ -81,7 +81,7 @@ def read_base_map(
         document = collection.document if kind == "geojson" else None
         base = BaseMap(path, kind, found, schema, None, document, collection.system(georeference), feature_of)
     else:
-        osm = read_osm(path) if kind == "lanelet2" else None
+        osm = read_osm(path).sharing_tags() if kind == "lanelet2" else None
         base = BaseMap(path, kind, read_survey(path, georeference, osm=osm), schema, osm)
     if not any(line.class_name in names for line in base.map.lines):
         raise CsmapError(f"the base map {path} has no line of the classes {', '.join(names)}")

@@ -23,6 +23,7 @@ from csmap_jax.pipelines.run import Run
 from csmap_jax.records import Change, Drive, MapLine, Region, VectorMap
 from csmap_jax.records.changes import Decision
 from csmap_jax.records.georeference import Georeference
+from csmap_jax.runtime import release_freed_memory
 from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import RANGE
 from csmap_jax.update import decisions
@@ -58,6 +59,7 @@ class Tallier:
 def open_base_map(path: PathLike, city: City, georeference: Georeference | None) -> BaseMap:
     """Reads the base map into the drives' metres, and refuses one that lies elsewhere."""
     base = read_base_map(path, georeference, city.schema)
+    release_freed_memory()
     check_overlap(base, city.frames.poses[:, :2], city.name)
     return base
 
@@ -81,6 +83,7 @@ def update(run: Run, city: City, result: Result) -> Result:
     updated = replace(base.map, lines=tuple(piece.line for piece in pieces), georeference=run.georeference)
     updated = replace(updated, schema=updated.schema.joined(base.schema), city=updated.city or city.name)
     found = Update(base, updated, tuple(changes), metres, pieces, edits)
+    release_freed_memory()
     return result.adding(found.summary, map=updated, update=found)
 
 

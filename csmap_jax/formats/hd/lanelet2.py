@@ -20,6 +20,7 @@ from csmap_jax.records import MapLine, VectorMap
 from csmap_jax.records.georeference import Georeference
 from csmap_jax.records.lanes import SIDES, VEHICLE_USES, Bound, Lane, LaneGraph
 from csmap_jax.records.maps import Rule
+from csmap_jax.runtime import release_freed_memory
 
 Lines = Mapping[str, MapLine]  # by the way's id
 _EARTH_RADIUS = 6.371e6
@@ -42,17 +43,16 @@ def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lan
     ways = [way for way in osm.ways.values() if len(way.nodes) > 1]
     nodes, starts = [n for way in ways for n in way.nodes], np.cumsum([0, *(len(way.nodes) for way in ways)])
     # Strays come before the projection, which a node on the other side of the Earth would defeat.
-    lon, lat = np.radians(osm.lonlat.T)
-    on_globe = _EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    for positions in np.split(osm.of_nodes(nodes, np.c_[osm.local, on_globe]), [2], axis=1):
-        layers.refuse_stray(positions, starts, lambda index: f"node {nodes[index]}")
+    _refuse_strays(osm, nodes, starts)
     xy, georeference = node_positions(osm, georeference)
     # Autoware wants an `ele` on every node, so one that is always 0 is no height.
     table = np.c_[xy, osm.heights * (1 if np.nan_to_num(osm.heights).any() else np.nan)]
     points, lines = osm.of_nodes(nodes, table), {}
     raised = np.logical_or.reduceat(np.isfinite(points[:, 2]), starts[:-1]).repeat(np.diff(starts))
     points[raised & np.isnan(points[:, 2]), 2] = 0  # Lanelet2 takes a node with no `ele` to be at 0.
-    for way, curve in zip(ways, np.split(points, starts[1:]), strict=False):
+    release_freed_memory()
+    for way, first, end in zip(ways, starts, starts[1:], strict=False):
+        curve = points[first:end]
         own = {"osm_way": way.id, "osm_tags": way.tags, "osm_nodes": way.nodes}
         if osm.node_tags and (tagged := {n: osm.node_tags[n] for n in way.nodes if n in osm.node_tags}):
             own["osm_node_tags"] = tagged
@@ -72,6 +72,13 @@ def from_lanelets(osm: OsmFile, georeference: Georeference | None = None, *, lan
             own = {"osm_node": node, "osm_tags": osm.node_tags[node]}
             kept.append(line_of("point", curve, properties=own))
     return replace(found, lines=(*_crossings(lanelets, kept), *kept))
+
+
+def _refuse_strays(osm: OsmFile, nodes: Sequence[str], starts: np.ndarray) -> None:
+    lon, lat = np.radians(osm.lonlat.T)
+    on_globe = _EARTH_RADIUS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    for table in (osm.local, on_globe):
+        layers.refuse_stray(osm.of_nodes(nodes, table), starts, lambda index: f"node {nodes[index]}")
 
 
 def _lanelets(osm: OsmFile, lines: Lines) -> list[Lanelet]:

@@ -3,10 +3,10 @@
 import itertools
 import math
 import re
+import zlib
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from sys import intern
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 from xml.parsers import expat
 from xml.sax.saxutils import quoteattr
@@ -17,14 +17,16 @@ from jaxtyping import Float
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.limits import WORLD_METRES
 from csmap_jax.formats.parsing.text import PathLike, printable, xml_bytes
+from csmap_jax.runtime import release_freed_memory
 
 Key = tuple[str, str]  # "node", "way" or "relation", and an id
 Member = tuple[str, str, str]  # a role, and a `Key`
 DECLARATION = b"<?xml version='1.0' encoding='utf-8'?>"
 KINDS = ("node", "way", "relation")
 COLUMNS = {"local_x": 2, "local_y": 3, "ele": 4}  # after the longitude and latitude
-_START_TAG = re.compile(rb"""<([^\s/>]+)(?:[^>"']|"[^"]*"|'[^']*')*>""")
-_MAP_VERSION = re.compile(rb"""(<MetaInfo\b[^>]*\bmap_version\s*=\s*["'])[^"']*""")
+_BLOCK = 2**16  # bytes of the file that are compressed together
+_ELEMENT = re.compile(rb"""<([^\s/>]++)(?:[^>"']|"[^"]*"|'[^']*')*+>(?:(?<=/>)|.*?</\1[^>]*>)""", re.S)
+_MAP_VERSION = re.compile(rb"""<MetaInfo\b[^>]*\bmap_version\s*=\s*["']([^"']*)""")
 _LARGE_ID = 2**62  # Ids above it are hashes, and counting on from them could overflow 64 bits.
 
 
@@ -66,14 +68,17 @@ class Relation(Tagged):
 class OsmFile:
     """Nodes as columns, which hold NaN where a value is absent, and ways and relations by id."""
 
-    text: bytes
+    blocks: list[bytes]  # the file, compressed: its text would take more memory than all the rest
+    version_span: tuple[int, int] | None  # the bytes of `map_version`
     attributes: dict[str, str] = field(default_factory=dict)  # of <osm> and Autoware's <MetaInfo>
     rows: dict[str, int] = field(default_factory=dict)  # of each node
     columns: Float[np.ndarray, "nodes 5"] = field(default_factory=lambda: np.empty((0, 5)))
     node_tags: dict[str, dict[str, str]] = field(default_factory=dict)  # those that are not columns
     ways: dict[str, Way] = field(default_factory=dict)
     relations: dict[str, Relation] = field(default_factory=dict)
-    starts: dict[str, dict[str, int]] = field(default_factory=lambda: {kind: {} for kind in KINDS})  # bytes
+    # By kind, the id and the first byte of each element in the file, deleted ones too.
+    ids: dict[str, list[str]] = field(default_factory=lambda: {kind: [] for kind in KINDS})
+    starts: dict[str, "array[int]"] = field(default_factory=lambda: {kind: array("q") for kind in KINDS})
 
     @property
     def lonlat(self) -> Float[np.ndarray, "nodes 2"]:
@@ -98,44 +103,63 @@ class OsmFile:
         rows = [self.rows.get(name, -1) for name in names]
         return np.vstack([table, np.full(table.shape[1], np.nan)])[rows]
 
+    def sharing_tags(self) -> "OsmFile":
+        """Makes elements with equal tags share one dictionary, for a caller that alters none in place."""
+        known = dict[tuple[str, ...], dict[str, str]]()
+        tables: Sequence[dict[str, Any]] = (self.ways, self.relations)
+        for table in tables:
+            for name, element in table.items():
+                tags = element.tags
+                table[name] = replace(element, tags=known.setdefault((*tags, *tags.values()), tags))
+        return self
+
     def free_ids(self) -> Iterator[str]:
         """Ids that no element of the file has, counting on from the largest."""
-        names = (name.lstrip("-") for starts in self.starts.values() for name in starts)
+        names = (name.lstrip("-") for ids in self.ids.values() for name in ids)
         numbers = (int(name) for name in names if name.isdecimal() and len(name) < 20)
         return map(str, itertools.count(1 + max((n for n in numbers if n < _LARGE_ID), default=0)))
+
+    def starts_of(self, keys: Container[Key]) -> dict[Key, int]:
+        """The first byte of each of these elements that the file has."""
+        every = (((k, name), at) for k in KINDS for name, at in zip(self.ids[k], self.starts[k], strict=True))
+        return {key: start for key, start in every if key in keys}
 
     def edited(self, changes: Mapping[Key, Tagged | None], version: int | None = None) -> Iterator[bytes]:
         """The file with elements replaced, deleted (None) or added. All other text stays as it was.
 
         A new element follows the last of its kind. `version` becomes the `map_version`.
         """
-        last = {kind: max(starts.values()) for kind, starts in self.starts.items() if starts}
+        last = {kind: starts[-1] for kind, starts in self.starts.items() if starts}
         ends = {kind: self._end(last.get(kind, max(last.values()))) for kind in KINDS}
-        splices = []
+        splices, written = [], self.starts_of(changes)
         for (kind, name), element in sorted(changes.items(), key=lambda item: KINDS.index(item[0][0])):
             text = b"" if element is None else element_xml(element)
-            if (start := self.starts[kind].get(name)) is not None:
+            if (start := written.get((kind, name))) is not None:
                 splices.append((start, self._end(start), text.strip()))
             else:
                 splices.append((ends[kind], ends[kind], text))
-        if version is not None and (found := _MAP_VERSION.search(self.text)):
-            splices.append((found.end(1), found.end(), b"%d" % version))
+        if version is not None and self.version_span:
+            splices.append((*self.version_span, b"%d" % version))
         elif version is not None:
-            first = min(min(starts.values()) for starts in self.starts.values() if starts)
+            first = min(starts[0] for starts in self.starts.values() if starts)
             splices.append((first, first, b'<MetaInfo format_version="1" map_version="%d"/>\n  ' % version))
         yield DECLARATION
         done = 0
         for start, end, text in sorted(splices, key=lambda splice: splice[:2]):
-            yield from (self.text[done:start], text)
+            yield from self._text(done, start)
+            yield text
             done = end
-        yield self.text[done:]
+        yield from self._text(done)
+
+    def _text(self, start: int, end: int | None = None) -> Iterator[bytes]:
+        """Part of the file, a block at a time."""
+        end = len(self.blocks) * _BLOCK if end is None else end
+        for first in range(start - start % _BLOCK, end, _BLOCK):
+            yield zlib.decompress(self.blocks[first // _BLOCK])[max(start - first, 0) : end - first]
 
     def _end(self, start: int) -> int:
-        opening = _START_TAG.match(self.text, start)
-        assert opening is not None
-        if opening[0].endswith(b"/>"):
-            return opening.end()
-        return self.text.index(b">", self.text.index(b"</" + opening[1], opening.end())) + 1
+        longer = itertools.accumulate(self._text(start))
+        return start + next(filter(None, map(_ELEMENT.match, longer))).end()
 
 
 def element_xml(element: Tagged) -> bytes:
@@ -158,10 +182,22 @@ def xml_tag(name: str, **attributes: object) -> str:
     return " ".join([name, *texts])
 
 
+def _unparsed(text: bytes) -> OsmFile:
+    blocks = [zlib.compress(text[first : first + _BLOCK], 1) for first in range(0, len(text), _BLOCK)]
+    return OsmFile(blocks, found.span(1) if (found := _MAP_VERSION.search(text)) else None)
+
+
 def read_osm(path: PathLike) -> OsmFile:
     """Builds no tree, since a city has millions of elements. One that JOSM deleted only keeps its id."""
-    osm, numbers, parser = OsmFile(xml_bytes(path)), array("d"), expat.ParserCreate()
+    osm, numbers, parser = _unparsed(xml_bytes(path)), array("d"), expat.ParserCreate()
     kind, name, tags, parts = "", "", dict[str, str](), list[Any]()  # of the element that is being read
+    known = dict[str, str]()  # Unlike the table of `sys.intern`, this one is freed.
+
+    def intern(text: str) -> str:
+        return known.setdefault(text, text)
+
+    def word(attributes: dict[str, str], name: str) -> str:
+        return intern(attributes.get(name, "").strip().lower())
 
     def entity(*_: object) -> None:
         raise CsmapError(f"{path}: defines XML entities, which are not accepted")
@@ -188,13 +224,14 @@ def read_osm(path: PathLike) -> OsmFile:
                 osm.node_tags.setdefault(name, {})[key] = value
         elif tag == "nd" and kind == "way":
             # Overpass's `out geom` puts the positions on the references, and may leave the ids out.
-            parts.append(_word(attributes, "ref") or f"{name}/{len(parts)}")
+            parts.append(word(attributes, "ref") or f"{name}/{len(parts)}")
             if "lat" in attributes and parts[-1] not in osm.rows:
                 place(parts[-1], attributes)
         elif tag in KINDS:
             kind = "deleted" if attributes.get("action") == "delete" else tag
-            name, tags, parts = _word(attributes, "id"), {}, []
-            osm.starts[tag][name] = parser.CurrentByteIndex
+            name, tags, parts = word(attributes, "id"), {}, []
+            osm.ids[tag].append(name)
+            osm.starts[tag].append(parser.CurrentByteIndex)
             if kind == "node":
                 place(name, attributes)
             elif kind == "way":
@@ -202,18 +239,22 @@ def read_osm(path: PathLike) -> OsmFile:
             elif kind == "relation":
                 osm.relations[name] = Relation(name, tags, parts)
         elif tag == "member" and kind == "relation":
-            parts.append((_word(attributes, "role"), _word(attributes, "type"), _word(attributes, "ref")))
+            parts.append((word(attributes, "role"), word(attributes, "type"), word(attributes, "ref")))
         elif tag == "metainfo":
             osm.attributes |= attributes
         elif (plain := tag.rpartition(":")[2].lower()) != tag:
             start(plain, attributes)
 
     parser.StartElementHandler, parser.EntityDeclHandler = root, entity
+    release_freed_memory()  # that of the text
     try:
-        parser.Parse(osm.text, True)
+        for block in osm.blocks:
+            parser.Parse(zlib.decompress(block))
+        parser.Parse(b"", True)
     except expat.ExpatError as error:
         raise CsmapError(f"{path}: not valid XML: {error}") from error
-    osm.columns = np.array(numbers).reshape(-1, 5)
+    known.clear()
+    osm.columns = np.frombuffer(numbers).reshape(-1, 5)
     osm.heights[~(np.abs(osm.heights) <= WORLD_METRES)] = np.nan  # An extract may give "112 m".
     _check_positions(osm, osm.lonlat, (180, 90), path, "longitude {:g}, latitude {:g}")
     _check_positions(osm, osm.local, WORLD_METRES, path, "local_x {:g}, local_y {:g}")
@@ -224,10 +265,6 @@ def _check_positions(osm: OsmFile, pairs: np.ndarray, limits: Any, path: PathLik
     wrong = ~((np.abs(pairs) <= limits).all(axis=1) | np.isnan(pairs).all(axis=1))
     if node := wrong.any() and next((node for node, row in osm.rows.items() if wrong[row]), None):
         raise CsmapError(f"{path}: node {node}: {text.format(*pairs[osm.rows[node]])} is not a position")
-
-
-def _word(attributes: Mapping[str, str], name: str) -> str:
-    return intern(attributes.get(name, "").strip().lower())
 
 
 def _number(text: str) -> float:

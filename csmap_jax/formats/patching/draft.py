@@ -18,6 +18,7 @@ from csmap_jax.records.georeference import Georeference
 AT_NODE = 0.05  # metres within which a new point is an existing node
 _AROUND = 60.0  # metres from the changes within which elements can be edited
 _LONGEST_MOVE = 5.0  # metres
+_BATCH = 4096  # ways whose geometries are held at once
 _FITTED_NODES = 200  # the nearest, which relate the file's two kinds of coordinates
 
 
@@ -38,13 +39,17 @@ class Draft(Elements):
         self.effects: list[str] = []  # what the change that is being made does to lanes and rules
         self._xyz = np.c_[node_positions(osm, georeference)[0], osm.heights]
         ways = [osm.ways[name] for name in filter(self.has_way, osm.ways)]
-        owners = np.repeat(np.arange(len(ways)), [len(way.nodes) for way in ways])
-        rows = np.fromiter((osm.rows[node] for way in ways for node in way.nodes), int)
-        lines = shapely.linestrings(self._xyz[rows, :2], indices=owners)
-        near = np.unique(shapely.STRtree(places).query(lines, "dwithin", _AROUND)[0])
-        self._ways, self._tree = [ways[i].id for i in near], shapely.STRtree(lines[near])
-        self._rows = np.unique(rows[np.isin(owners, near)] if len(near) else rows)
-        self._users = defaultdict[Key, set[Key]](set)  # every element that ever named each one
+        self._ways, lines, tree = [], [], shapely.STRtree(places)
+        for first in range(0, len(ways), _BATCH):
+            batch = ways[first : first + _BATCH]
+            owners = np.repeat(np.arange(len(batch)), [len(way.nodes) for way in batch])
+            shapes = shapely.linestrings(self._xyz[self._rows_of(batch), :2], indices=owners)
+            near = np.unique(tree.query(shapes, "dwithin", _AROUND)[0])
+            self._ways += [batch[i].id for i in near]
+            lines += [*shapes[near]]
+        self._tree = shapely.STRtree(lines)
+        self._rows = np.unique(self._rows_of([osm.ways[name] for name in self._ways] or ways))
+        self._users = defaultdict[Key, list[Key]](list)  # every element that ever named each one
         for element in [self.way(name) for name in self._ways] + list(osm.relations.values()):
             self._index(element)
 
@@ -82,7 +87,8 @@ class Draft(Elements):
     def users(self, kind: str, name: str) -> list[Any]:
         """The ways and relations that name an element."""
         read: dict[str, Any] = {"way": self.osm.ways, "relation": self.osm.relations}
-        known = (self.state.get(key, read[key[0]].get(key[1])) for key in sorted(self._users[kind, name]))
+        keys = sorted(set(self._users[kind, name]))
+        known = (self.state.get(key, read[key[0]].get(key[1])) for key in keys)
         return [user for user in known if user and (kind, name) in _members(user)]
 
     def ways_near(self, curve: Curve, reach: float) -> Iterator[str]:
@@ -120,7 +126,8 @@ class Draft(Elements):
             elif ("node", node) in self.state:
                 near = tree.query(self.place(node)[:2], range(1, 1 + min(_FITTED_NODES, tree.n)))[1]
                 edits["node", node] = self._node(node, self._rows[near])
-        return {key: value for key, value in edits.items() if value or key[1] in self.osm.starts[key[0]]}
+        written = self.osm.starts_of(edits)
+        return {key: value for key, value in edits.items() if value or key in written}
 
     def _node(self, name: str, near: np.ndarray) -> Node:
         """With latitude and longitude, `local_x` and `local_y`, and a height, as its neighbours have."""
@@ -144,8 +151,12 @@ class Draft(Elements):
         return Node(name, tags, plane.to_lonlat(carried(plane.from_lonlat(osm.lonlat[near]))).tolist())
 
     def _index(self, element: Way | Relation) -> None:
+        key = element.key
         for member in _members(element):
-            self._users[member].add(element.key)
+            self._users[member].append(key)
+
+    def _rows_of(self, ways: Sequence[Way]) -> np.ndarray:
+        return np.fromiter((self.osm.rows[node] for way in ways for node in way.nodes), int)
 
 
 def _members(element: Way | Relation) -> list[Key]:
