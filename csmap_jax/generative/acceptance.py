@@ -17,8 +17,8 @@ from csmap_jax.geometry.polyline import Points, arc_length, resample
 
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
-    "mean": (-1.25, 0.59, 2.73, -0.17, 0.0, 0.09, -0.38),
-    "samples": (-1.07, 0.33, 1.31, -2.41, 0.96, -0.13, -0.37),
+    "mean": (-1.29, 0.57, 2.8, -0.21, 0.06, 0.13, -0.28),
+    "samples": (-1.4, 0.31, 1.37, -2.63, 1.14, -0.06, -0.45),
 }
 _WELL_SEEN = 0.2  # added to the least probability where five frames saw a typical line
 _RIM = 7  # points

@@ -20,7 +20,7 @@ from csmap_jax.vector.sparse_grid import SparseGrid
 
 _SPACING = 0.5  # metres between points
 _TOLERANCE = 0.02  # metres, within which a finished line is simplified
-_BLUR = 0.4  # metres; it merges the starts' and the submaps' versions of one line
+_BLUR = 0.25  # metres; it merges the starts' and the submaps' versions of one line
 _FAINTEST = 0.13  # strength of a candidate
 _GAP = 3.0  # metres: the longest break that is bridged, and the shortest line that is drawn
 _SAME_LINE = 1.3  # metres within which a ridge is an observed line
