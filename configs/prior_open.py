@@ -28,7 +28,7 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     config.autoencoder.steps, config.autoencoder.decay_share = 4000, 0.6
     config.autoencoder.sharpening_steps = 500
     config.prior.denoiser.update(width=256, activation="relu2", raster_head=True)
-    config.denoiser.update(steps=2400, batch_size=64, accumulation=16, decay_share=0.15)
-    config.denoiser.update(sd_dropout=0.75, observation_dropout=0.2, pure_noise_share=0.25)
+    config.denoiser.update(steps=4100, batch_size=64, accumulation=16, decay_share=0.2)
+    config.denoiser.update(sd_dropout=0.8, observation_dropout=0.25, pure_noise_share=0.4)
     config.checkpoint_every = 50
     return config

@@ -6,12 +6,15 @@ HELP = "detect map lines in nuScenes' images with a camera model that you traine
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("folder", metavar="NUSCENES_DIR", help="the download, or one of its folders of tables")
-    add("--model", required=True, metavar="DIR", help="a camera model: training's WORKDIR/prior")
-    add("--out", required=True, metavar="FILE", help="the .jsonl file of drives")
-    add("--scenes", nargs="+", default=(), metavar="NAME", help="only these scenes")
-    add("--sd-map", metavar="FILE", help="road centre lines, in the metres of the poses")
+    parser.add_argument(
+        "folder", metavar="NUSCENES_DIR", help="the download, or one of its folders of tables"
+    )
+    parser.add_argument(
+        "--model", required=True, metavar="DIR", help="a camera model: training's WORKDIR/prior"
+    )
+    parser.add_argument("--out", required=True, metavar="FILE", help="the .jsonl file of drives")
+    parser.add_argument("--scenes", nargs="+", default=(), metavar="NAME", help="only these scenes")
+    parser.add_argument("--sd-map", metavar="FILE", help="road centre lines, in the metres of the poses")
 
 
 def run(args: argparse.Namespace) -> None:

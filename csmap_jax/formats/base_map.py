@@ -12,7 +12,8 @@ from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import read_collection
 from csmap_jax.formats.geojson import map_of
 from csmap_jax.formats.hd_maps import hd_map_kind, read_survey, refuse_strays
-from csmap_jax.formats.parsing.osm import OsmFile, read_osm
+from csmap_jax.formats.parsing.osm import OsmFile
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.records import DEFAULT_SCHEMA, MapLine, Schema, VectorMap
 from csmap_jax.records.georeference import Georeference

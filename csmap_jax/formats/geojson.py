@@ -14,7 +14,7 @@ from csmap_jax.formats import antimeridian
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.lane_features import LANE_CLASSES, id_text, lane_lines, lane_members, with_nested
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.paint import read_paint
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_json
 from csmap_jax.formats.staging import write_file

@@ -22,7 +22,8 @@ from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.lane_features import lane_lines, with_lanes
 from csmap_jax.formats.parsing import values
 from csmap_jax.formats.parsing.folders import Inputs, find_files, unrecognised
-from csmap_jax.formats.parsing.osm import OsmFile, read_osm
+from csmap_jax.formats.parsing.osm import OsmFile
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_json, read_xml
 from csmap_jax.records import Schema, VectorMap
 from csmap_jax.records.georeference import Georeference, reproject

@@ -11,7 +11,7 @@ import shapely
 from csmap_jax.errors import CsmapError
 from csmap_jax.formats.features import Collection, Feature, read_collection
 from csmap_jax.formats.parsing import values
-from csmap_jax.formats.parsing.osm import read_osm
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.formats.parsing.text import PathLike, peek_text, read_bytes, read_json
 from csmap_jax.geometry.chains import runs
 from csmap_jax.geometry.polyline import Points

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from csmap_jax.formats.drives.reader import write_drives
 from csmap_jax.formats.export.lanelet2 import write_lanelet2
-from csmap_jax.formats.parsing.osm import DECLARATION, Node, element_xml, read_osm
+from csmap_jax.formats.parsing.osm import DECLARATION, Node, element_xml
+from csmap_jax.formats.parsing.osm_reader import read_osm
 from csmap_jax.lane_graph.centerlines import from_centerlines
 from csmap_jax.records.georeference import Georeference
 from experiments.benchmarks.processes import command_cost

@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from csmap_jax.errors import CsmapError
-from csmap_jax.formats.parsing.osm import Node, Relation, read_osm
+from csmap_jax.formats.parsing.osm import Node, Relation
+from csmap_jax.formats.parsing.osm_reader import read_osm
 
 TEXT = """<?xml version="1.0"?>
 <osm generator='ours'>

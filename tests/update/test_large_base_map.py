@@ -3,7 +3,8 @@ import tracemalloc
 
 import pytest
 
-from csmap_jax.formats.parsing.osm import DECLARATION, read_osm
+from csmap_jax.formats.parsing.osm import DECLARATION
+from csmap_jax.formats.parsing.osm_reader import read_osm
 
 
 def test_a_large_file_is_held_in_less_memory_than_its_text(tmp_path):
