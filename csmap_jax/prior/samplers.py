@@ -59,7 +59,8 @@ class Sampler(nnx.Module):
             fresh = jax.random.normal(key, x.shape, x.dtype)
             return weight[0] * x + weight[1] * clean + weight[2] * fresh, None
 
-        rows = timesteps[:-1], jnp.asarray(weights, noise.dtype), jax.random.split(key, self.steps)
+        keys = jax.random.split(key, self.steps)
+        rows = jnp.asarray(timesteps[:-1]), jnp.asarray(weights, noise.dtype), keys
         return jax.lax.scan(step, noise, rows)[0]
 
     def invert(self, predict_clean: PredictClean, clean: Latents) -> Latents:
