@@ -18,9 +18,8 @@ def get_config(data: str = "../shared/data") -> ConfigDict:
     areas = ("val", "train/holland-north", "train/queenstown-south")
     config.data.evaluation_areas = tuple(f"{data}/nuscenes/{area}" for area in areas)
     config.autoencoder.steps = 0
-    config.denoiser.update(
-        steps=2500, batch_size=64, accumulation=16, warmup_steps=20, decay_share=0.7, ema=0.98
-    )
+    config.denoiser.update(steps=150, batch_size=64, accumulation=8, ema=0.95)
+    config.denoiser.update(learning_rate=5e-4, warmup_steps=10, decay_share=0.7)
     config.denoiser.update(sd_dropout=0.8, observation_dropout=0.25, pure_noise_share=0.5)
     config.checkpoint_every = 50
     return config
