@@ -177,5 +177,5 @@ def test_workers_do_not_each_claim_the_gpu(chosen, platforms, tmp_path, monkeypa
     monkeypatch.setenv("JAX_PLATFORMS", chosen)
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
     with executor_for(tmp_path, WORKERS) as executor:
-        assert executor.map(settings, [0]) == [(platforms, "false")]
+        assert list(executor.map(settings, [0])) == [(platforms, "false")]
     assert "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
