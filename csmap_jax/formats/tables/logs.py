@@ -23,6 +23,7 @@ from csmap_jax.records.georeference import WGS84
 Row = dict[str, Any]
 _TAGS = ("time", "course", "ele", "latitudedegrees", "longitudedegrees", "altitudemeters")
 _NMEA = {"alt": "altitude", "course": "true_course", "sdn": "std_dev_latitude", "sde": "std_dev_longitude"}
+_FIX = r'(?:\A|[\r\n])["# ]*Fix"?([,;\t])'
 _QUARTERS = ("NE", "NW", "SE", "SW")
 _RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
 
@@ -151,8 +152,10 @@ def _rtklib(path: Path, encoding: str) -> Iterator[Row]:
 
 def _android(path: Path, encoding: str) -> Iterator[Row]:
     """GnssLogger's lines that start with Fix, from the best provider that it has."""
-    lines = re.findall(r"(?i)(?:\A|[\r\n])[# ]*(Fix,[^\r\n]*)", read_utf8(path, encoding).decode())
-    fixes = list(csv.DictReader(lines, restkey="more"))
+    found = re.findall(rf"(?i){_FIX}([^\r\n]*)", read_utf8(path, encoding).decode())
+    delimiter = found[0][0]  # A spreadsheet may have saved it again, with another one and decimal commas.
+    lines = [line if delimiter == "," else line.replace(",", ".") for _, line in found]
+    fixes = list(csv.DictReader(lines, restkey="more", delimiter=delimiter))
     providers = [values.key(values.fields(fix, "a fix").get("provider", "")) for fix in fixes]
     best = next(filter(providers.__contains__, ("gps", "flp", "fused")), None)
     return (fix for fix, provider in zip(fixes, providers, strict=True) if best in (None, provider))
@@ -211,7 +214,7 @@ _FORMATS = (
     LogFormat("JSON records", r'\A\[?\s*\{(?=[^\[]{0,2000}?"(\w*x|\w*lat|\w*latitude)"\s*:)', _records, ()),
     LogFormat("GeoLife", r"\AGeolife trajectory", _geolife),
     LogFormat("RTKLIB", rf"\A(%[^\r\n]*+\s++)*?{_RTKLIB}", _rtklib),
-    LogFormat("Android GnssLogger", r"(\A|[\r\n])[# ]*Fix, ?Provider,", _android, _WITH_BEARING),
+    LogFormat("Android GnssLogger", rf'{_FIX}[ "]*Provider\b', _android, _WITH_BEARING),
     LogFormat("NMEA", _NMEA_LOG, _nmea, _WITH_BEARING),
 )
 
