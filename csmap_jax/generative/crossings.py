@@ -16,6 +16,7 @@ Unseen = Callable[[Float[np.ndarray, "*batch 2"]], Bool[np.ndarray, "*batch"]]
 _STEP = 0.5  # metres, as are the lengths below unless they say otherwise
 _EXTENSIONS = np.arange(_STEP, 20.0, _STEP)
 _SHORTEST_EXTENSION = 1.5
+_WIDEST = 6.0  # of an extension, which would otherwise span a junction to reach the opposite crossing
 _LEAST_SQUARENESS = 0.7  # the sine of an extension's corners
 _AT_THE_EDGE = 2.5  # metres from a side to unseen ground, within which the view cut the crossing off
 _ALONG, _ACROSS = np.arange(-20, 20.1, _STEP), np.arange(-6, 6.1, _STEP)  # search window
@@ -60,15 +61,16 @@ def _continuations(ring: Points, gain: Gain, unseen: Unseen) -> Iterator[shapely
     for side in range(4) if len(ring) == 5 else ():
         before, *ends, after = np.roll(ring[:4], 1 - side, axis=0)
         outward = unit(ends[0] - before + ends[1] - after)
-        cut = np.linspace(ends[0], ends[1], int(np.hypot(*(ends[1] - ends[0])) / _STEP) + 2)
+        span = np.hypot(*(ends[1] - ends[0]))
+        cut = np.linspace(ends[0], ends[1], int(span / _STEP) + 2)
         if unseen(cut + _AT_THE_EDGE * outward).mean() < 0.5:
             continue
         swept = gain(cut + _EXTENSIONS[:, None, None] * outward)
         total = np.cumsum(swept[:, 0] + swept[:, -1]) + swept.sum(axis=1)
-        best = int(np.argmax(np.where(_EXTENSIONS >= _SHORTEST_EXTENSION, total, -np.inf)))
+        fits = (_EXTENSIONS >= _SHORTEST_EXTENSION) & (np.minimum(_EXTENSIONS, span) <= _WIDEST)
+        best = int(np.argmax(np.where(fits, total, -np.inf)))
         area = shapely.Polygon([*ends, *(end + _EXTENSIONS[best] * outward for end in ends[::-1])])
-        squareness = area.area / (_EXTENSIONS[best] * np.hypot(*(ends[1] - ends[0])))
-        if total[best] > 0 and area.area > 1 and squareness > _LEAST_SQUARENESS:
+        if total[best] > 0 and area.area > max(1, _LEAST_SQUARENESS * _EXTENSIONS[best] * span):
             yield area
 
 

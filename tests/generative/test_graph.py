@@ -87,6 +87,17 @@ def test_a_crossing_that_the_view_cut_off_is_continued_to_the_rasters_end():
     assert not list(new_crossings(np.zeros((0, 2)), [seen_part], gain, lambda points: points[..., 1] > 99))
 
 
+def test_a_crossing_is_not_widened_across_the_junction_to_the_opposite_one():
+    junction = shapely.box(0, 3, 14, 17).exterior
+
+    def gain(points):
+        return 0.3 * np.exp(-2 * shapely.distance(shapely.points(points), junction) ** 2) - 0.1
+
+    seen = shapely.get_coordinates(shapely.box(0, 0, 14, 3))
+    found = new_crossings(np.zeros((0, 2)), [seen], gain, lambda points: points[..., 1] > 3)
+    assert max((ring[:, 1].max() for ring in found), default=0) < 10
+
+
 def test_a_blurred_crossing_is_drawn_as_its_rectangle_and_only_once():
     true = shapely.Polygon(
         to_world(np.array([[-7.0, -2], [7, -2], [7, 2], [-7, 2]]), np.array([40, 9, 0.63]))
