@@ -46,7 +46,8 @@ def solve(
 
     losses = [(_LAST_MU / softness, _FULL_WEIGHT * (1 + softness / _LAST_MU) ** 0.5) for softness in schedule]
     start = RobustFit(xp.zeros(unknowns), 1.0)
-    return graduate(least_squares, squared, losses.__getitem__, start, len(losses)).coefficients
+    fit = graduate(least_squares, squared, losses.__getitem__, start, len(losses), until_settled=False)
+    return fit.coefficients
 
 
 def _by_factorising(factors: Sequence[Factors], unknowns: int) -> np.ndarray:

@@ -56,6 +56,6 @@ def fit_curve(
 
     start = RobustFit(solve(jnp.ones(len(t))), jnp.ones(len(t)))
     mu = 1 / (2 * squared(start.coefficients).max() + 1)
-    fit = graduate(solve, squared, lambda n: (mu * growth**n, 1.0), start, jnp.asarray(max_iterations))
+    fit = graduate(solve, squared, lambda n: (mu * growth**n, 1.0), start, max_iterations, until_settled=True)
     coefficients = chebyshev.least_squares(design, points, weights * fit.inliers)
     return fit._replace(coefficients=coefficients.at[0].add(centre), inliers=fit.inliers * valid)

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxtyping import Float
+
+Residuals = Float[Any, "*residuals"]  # a value for each
 _SETTLED = 1e-3  # the largest change of any weight that still counts as convergence
 
 
@@ -14,16 +17,18 @@ class RobustFit(NamedTuple):
 
 
 def graduate(
-    solve: Callable[[Any], Any],
-    squared_residuals: Callable[[Any], Any],
+    solve: Callable[[Residuals], Any],
+    squared_residuals: Callable[[Any], Residuals],
     schedule: Callable[[Any], tuple[Any, Any]],
     fit: RobustFit,
     max_iterations: Any,
+    *,
+    until_settled: bool,
 ) -> RobustFit:
     """Alternately weighs the residuals of the coefficients, and solves for new coefficients.
 
-    `schedule` gives each iteration's mu and threshold. A Python integer of `max_iterations` runs them all,
-    and `grad` can follow. A JAX integer gives a compiled loop, which stops when the weights have settled.
+    `schedule` gives each iteration's mu and threshold. `until_settled` makes it a compiled loop that may stop
+    early. Otherwise Python runs every iteration, which suits NumPy and which `grad` can follow.
     """
 
     def step(last: RobustFit) -> RobustFit:
@@ -32,7 +37,7 @@ def graduate(
         settled = (abs(inliers - last.inliers) < _SETTLED) & (inliers * (1 - inliers) < _SETTLED)
         return RobustFit(solve(inliers), inliers, last.iterations + 1, settled.all())
 
-    if isinstance(max_iterations, int):
+    if not until_settled:
         for _ in range(max_iterations):
             fit = step(fit)
         return fit
@@ -41,6 +46,6 @@ def graduate(
     return jax.lax.while_loop(lambda last: (last.iterations < max_iterations) & ~last.converged, step, fit)
 
 
-def tls_weights(squared_residuals: Any, mu: Any, threshold: Any) -> Any:
+def tls_weights(squared_residuals: Residuals, mu: Any, threshold: Any) -> Residuals:
     """The closed-form GNC weights for control parameter `mu` (the paper's appendix). 1 is an inlier."""
     return (threshold * (mu * (mu + 1) / squared_residuals.clip(1e-20)) ** 0.5 - mu).clip(0, 1)
