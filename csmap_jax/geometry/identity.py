@@ -41,7 +41,8 @@ def lasting_ids(curves: Sequence[Curve], earlier: Sequence[Curve] = ()) -> list[
             ids[rest[new]] = free[old].id
             taken.add(free[old].id)
     taken |= {curve.id for curve in earlier}  # The id of a curve that has gone must not name another.
-    for index, place in enumerate(_places(curves)):
+    unnamed = [n for n in rest if ids[n] is None]
+    for index, place in zip(unnamed, _places([curves[n] for n in unnamed]), strict=True):
         text = repr(place)
         while ids[index] is None:
             text = hashlib.sha256(text.encode()).hexdigest()
