@@ -1,6 +1,5 @@
 """The alignment stage: aligns each region's drives, and blends the regions' corrections along each drive."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -44,8 +43,8 @@ def align(run: Run, city: City, result: Result) -> Result:
     settings = run.settings.alignment
     if not settings.pose_error and all(path.heights is None for path in city.paths()):
         return result.adding("poses taken as given")
-    city = _in_few_regions(city)
-    stage, lattice = Aligner(settings), city.lattice(_HALO)
+    size = _size_of_whole(city)
+    stage, lattice = Aligner(settings), city.lattice(BLEND, size)
     lines = [line for line in run.base_lines if len(line.points) > 1]
     tree = shapely.STRtree([shapely.LineString(line.xyz) for line in lines])
 
@@ -60,9 +59,9 @@ def align(run: Run, city: City, result: Result) -> Result:
             for xyz, index in zip(points, near[owner], strict=True)
         ]
 
-    found = city.each_region(stage, base_near, sight=_SIGHT)
+    found = city.each_region(stage, base_near, size=size, sight=_SIGHT)
     named = {name for one in found.values() for name in one.corrections}
-    corrections = [_blended(path, found, city.lattice(BLEND), path.name in named) for path in city.paths()]
+    corrections = [_blended(path, found, lattice, path.name in named) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:
         warn(
             f"left out {len(left_out)} drive(s) where they fit no other drive: {some(left_out)}. "
@@ -74,14 +73,13 @@ def align(run: Run, city: City, result: Result) -> Result:
     return result.adding(summary, corrections=corrections)
 
 
-def _in_few_regions(city: City) -> City:
-    """Borders repeat work and cut passes short, so a small city has none unless the user chose a size."""
+def _size_of_whole(city: City) -> float | None:
+    """That of a region which holds a small city, since borders repeat work and cut passes short."""
     driven = accumulate(len(np.unique(path.times // 0.5)) for path in city.paths())
-    if city.settings.regions.size or any(total > _SMALL_CITY for total in driven):
-        return city
-    whole, extent = copy.copy(city), np.abs(city.given.poses[:, :2] - city.anchor).max(initial=0)
-    whole.region_size = float(min(2 * (extent + _HALO), _LARGEST_REGION))
-    return whole
+    if any(total > _SMALL_CITY for total in driven):
+        return None
+    extent = np.abs(city.given.poses[:, :2] - city.anchor).max(initial=0)
+    return float(min(2 * (extent + _HALO), _LARGEST_REGION))
 
 
 def _summary(

@@ -1,6 +1,5 @@
 """The mapping stage: turns each region's frames into lines, and joins the regions."""
 
-import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -107,11 +106,9 @@ def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
 
 def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorMap:
     """The city's map, from each region's lines."""
-    sight = None
-    if city.busy and not mapper.generative:  # A new drive then redoes less. The prior needs the whole halo.
-        city, sight = copy.copy(city), _BUSY_SIGHT
-        city.region_size = city.settings.regions.size or _BUSY_SIZE
-    lattice, roads = city.lattice(mapper.halo), shapely.STRtree([shapely.LineString(road) for road in sd_map])
+    # A new drive then redoes less of a busy city. The prior needs the frames of the whole halo.
+    size, sight = (_BUSY_SIZE, _BUSY_SIGHT) if city.busy and not mapper.generative else (None, None)
+    lattice, roads = city.lattice(mapper.halo, size), shapely.STRtree([*map(shapely.LineString, sd_map)])
 
     def inputs(square: Square) -> Inputs:
         window = lattice.region(square).window
@@ -119,7 +116,7 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(mapper, inputs, "mapped", sight)
+    parts = city.each_region(mapper, inputs, "mapped", size, sight)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

@@ -80,13 +80,13 @@ class City:
         squares = Lattice(self.anchor, _SIZE).square_of(self.given.poses[:, :2]) @ [1, 1j]
         return bool(np.unique(squares, return_counts=True)[1].max(initial=0) > _BUSY)
 
-    @cached_property
-    def region_size(self) -> float:
-        """Small regions cost a quarter more in all, and make each new drive about half as costly."""
-        return self.settings.regions.size or (_SIZE / 2 if self.busy else _SIZE)
+    def lattice(self, halo: float = 0.0, size: float | None = None) -> Lattice:
+        """Regions of the user's size, or else of this one, or else of the usual one.
 
-    def lattice(self, halo: float = 0.0) -> Lattice:
-        return Lattice(self.anchor, self.region_size, halo)
+        Small regions cost a quarter more in all, and make each new drive about half as costly.
+        """
+        usual = _SIZE / 2 if self.busy else _SIZE
+        return Lattice(self.anchor, self.settings.regions.size or size or usual, halo)
 
     def paths(self) -> list[Drive]:
         """Each drive that has frames, with its poses as given and without its detections."""
@@ -119,15 +119,21 @@ class City:
         return move_tracks(own, self.corrections)
 
     def each_region(
-        self, stage: Stage, inputs: Callable[[Square], Any], verb: str = "", sight: float | None = None
+        self,
+        stage: Stage,
+        inputs: Callable[[Square], Any],
+        verb: str = "",
+        size: float | None = None,
+        sight: float | None = None,
     ) -> dict[Square, Any]:
         """The stage's result for each square that a frame sees, from the cache if it is there.
 
         `inputs` gives the stage's last argument for a square. `verb` names the work in the log. A stage
         gets the frames that see its halo or, with `sight`, only those that see that many metres of it.
+        `size` is as for `lattice`.
         """
-        lattice = self.lattice(stage.halo)
-        seen = self.lattice(stage.halo if sight is None else sight).touching(*self.frames.views)
+        lattice = self.lattice(stage.halo, size)
+        seen = self.lattice(stage.halo if sight is None else sight, size).touching(*self.frames.views)
         tasks = [Task(self.frames[rows], lattice.region(one), inputs(one)) for one, rows in seen.items()]
         packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")
