@@ -1,6 +1,8 @@
 """The stage that judges the finished map, and gathers the frames that show its changes."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cache
 
 import numpy as np
 import shapely
@@ -8,9 +10,8 @@ from scipy.spatial import KDTree
 
 from csmap_jax.evaluation.quality import Support, graph_faults, neediest_places, support_of
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.chains import runs
-from csmap_jax.geometry.lattice import Square
-from csmap_jax.geometry.ragged import evenly
+from csmap_jax.geometry.lattice import Lattice, Square
+from csmap_jax.geometry.ragged import equal_runs, evenly
 from csmap_jax.pipelines.result import Result
 from csmap_jax.pipelines.run import Run
 from csmap_jax.records import Change, Drive, MapLine, Region
@@ -23,6 +24,7 @@ _DAY = 86_400.0
 _STRETCH, _STEP = 20.0, 2.5  # metres: the longest stretch, and the most by which one leaves its region
 _PARTS = 10  # segments of a stretch
 _NEAR, _MOST_FRAMES = 35.0, 60  # metres from a change, and the frames there whose detections the report shows
+_Piece = tuple[tuple[float, float], polyline.Chain]  # a stretch's span along its line, and its points
 
 
 class _Supporter:
@@ -39,17 +41,17 @@ def add_quality(run: Run, city: City, result: Result) -> Result:
     lines = [one for one in result.map.lines if one.class_name in city.schema.names and len(one.points) > 1]
     tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
     times = np.concatenate([[], *(path.times for path in result.paths if path.times is not None)])
-    newest, lattice, cut = float(np.nanmax(times)) if len(times) else None, city.lattice(), {}
+    newest, lattice, cut = float(np.nanmax(times)) if len(times) else None, city.lattice(size=city.fine), {}
+    pieces = cache(lambda index: _pieces(lines[index], lattice))
 
     def stretches_in(square: Square) -> list[MapLine]:
-        core = lattice.region(square).core
-        near = (lines[index] for index in np.sort(tree.query(shapely.box(*core), "intersects")))
-        cut[square] = [(line, span, xyz) for line in near for span, xyz in _pieces(line, core)]
+        near = np.sort(tree.query(shapely.box(*lattice.region(square).core), "intersects"))
+        cut[square] = [(lines[index], *piece) for index in near for piece in pieces(index)[square]]
         return [MapLine(x.class_name, xyz[:, :2], x.source, heights=xyz[:, 2]) for x, _, xyz in cut[square]]
 
     stretches = tuple(
         Stretch(line, span, xyz[:, :2], drives, spread, None if seen is None else (newest - seen) / _DAY)
-        for square, found in sorted(city.each_region(_Supporter(), stretches_in).items())
+        for square, found in sorted(city.each_region(_Supporter(), stretches_in, size=city.fine).items())
         for (line, span, xyz), (drives, spread, seen) in zip(cut[square], found, strict=True)
     )
     faults, networks = graph_faults(result.lanes or LaneGraph(), result.paths)
@@ -59,18 +61,20 @@ def add_quality(run: Run, city: City, result: Result) -> Result:
     return result.adding(quality.summary(), quality=quality, evidence=_frames_near(city, changes))
 
 
-def _pieces(line: MapLine, core: Sequence[float]) -> Iterator[tuple[tuple[float, float], polyline.Chain]]:
-    """The part of a line that a region owns, in equal stretches: the span and the points of each."""
-    dense = polyline.densify(line.xyz, _STEP)
-    along, middles = polyline.arc_length(dense), (dense[1:, :2] + dense[:-1, :2]) / 2
-    for run in runs(((middles >= core[:2]) & (middles < core[2:])).all(axis=1)):
+def _pieces(line: MapLine, lattice: Lattice) -> dict[Square, list[_Piece]]:
+    """The part of a line that each region owns, in equal stretches."""
+    dense, pieces = polyline.densify(line.xyz, _STEP), defaultdict[Square, list[_Piece]](list)
+    along, owners = polyline.arc_length(dense), lattice.square_of((dense[1:, :2] + dense[:-1, :2]) / 2)
+    for run in equal_runs(owners @ [1, 1j]):
+        own = pieces[tuple(owners[run.start].tolist())]
         part, first = dense[run.start : run.stop + 1], float(along[run.start])
         total = polyline.length(part)
         count = int(np.ceil(total / _STRETCH - 1e-6))
         points = polyline.spread(part, count * _PARTS + 1)
         for rank in range(count):
             span = first + total * rank / count, first + total * (rank + 1) / count
-            yield span, points[rank * _PARTS : (rank + 1) * _PARTS + 1]
+            own.append((span, points[rank * _PARTS : (rank + 1) * _PARTS + 1]))
+    return pieces
 
 
 def _frames_near(city: City, changes: Sequence[Change]) -> list[Drive]:

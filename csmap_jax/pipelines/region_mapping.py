@@ -27,7 +27,7 @@ if TYPE_CHECKING:  # Only methods with a prior pay for importing Flax.
     from csmap_jax.generative.method import Method
 
 _SD_MAP_NEAR = 100.0  # metres
-_BUSY_SIZE, _BUSY_SIGHT = 160.0, 6.0  # metres: a region's side, and the margin that its frames must see into
+_SIGHT = 6.0  # metres around a fine region that its frames must see into
 Inputs = tuple[tuple[float, float], Sequence[Points]]  # the anchor of the grids, and the SD map's roads
 
 
@@ -106,8 +106,7 @@ def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
 
 def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorMap:
     """The city's map, from each region's lines."""
-    # A new drive then redoes less of a busy city. The prior needs the frames of the whole halo.
-    size, sight = (_BUSY_SIZE, _BUSY_SIGHT) if city.busy and not mapper.generative else (None, None)
+    size = None if mapper.generative else city.fine  # The prior needs the frames of the whole halo.
     lattice, roads = city.lattice(mapper.halo, size), shapely.STRtree([*map(shapely.LineString, sd_map)])
 
     def inputs(square: Square) -> Inputs:
@@ -116,7 +115,7 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(mapper, inputs, "mapped", size, sight)
+    parts = city.each_region(mapper, inputs, "mapped", size, size and _SIGHT)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

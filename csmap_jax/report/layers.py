@@ -44,7 +44,7 @@ def packed(items: Sequence[Item]) -> list[Any]:
     whole = np.rint(points[usable] / RESOLUTION).astype(np.int64)
     steps, firsts = np.diff(whole, axis=0, prepend=0), offsets[offsets < len(whole)]
     steps[firsts] = whole[firsts]
-    flat, spans = steps.ravel().tolist(), pairwise((2 * offsets).tolist())
+    flat, spans = steps.ravel(), pairwise((2 * offsets).tolist())
     return [(*one[1:3], flat[a:b], *one[3:]) for one, (a, b) in zip(items, spans, strict=True) if b > a]
 
 

@@ -28,8 +28,8 @@ _PROJECTED_REACH = (5e3, 1e5)  # metres about the map's middle in which longitud
 
 def write_report(path: Path, scene: Scene) -> None:
     """Writes the page. Past `MAX_DETECTIONS` or `MAX_TRACKS` it shows an even sample, and says so."""
-    # With no "<" left in the data, no name in it can end its script element.
-    text = json.dumps(_data(scene), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    text = json.dumps(_data(scene), separators=(",", ":"), allow_nan=False, default=np.ndarray.tolist)
+    text = text.replace("<", "\\u003c")  # No name in the data can then end its script element.
     folder = resources.files(__package__)
     script = "\n".join((folder / "scripts" / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
     page = (folder / "report.html").read_text("utf-8")

@@ -27,6 +27,7 @@ _LOG = logging.getLogger("csmap")
 _CELL, _LARGE_CITY = 32.0, 256  # metres, and the number of such cells that about 8 km of road pass through
 _MANY_FRAMES = 5000  # which make a city large too
 _SIZE, _BUSY = 400.0, 1000  # a region's side in metres, and the frames in one at which that is halved
+_FINE = 128.0  # metres; smaller regions share so many frames that a new drive redoes no fewer
 
 
 class City:
@@ -79,6 +80,11 @@ class City:
     def busy(self) -> bool:
         squares = Lattice(self.anchor, _SIZE).square_of(self.given.poses[:, :2]) @ [1, 1j]
         return bool(np.unique(squares, return_counts=True)[1].max(initial=0) > _BUSY)
+
+    @property
+    def fine(self) -> float | None:
+        """The size of region for a stage that needs little context, so that a new drive redoes least."""
+        return _FINE if self.busy else None
 
     def lattice(self, halo: float = 0.0, size: float | None = None) -> Lattice:
         """Regions of the user's size, or else of this one, or else of the usual one.

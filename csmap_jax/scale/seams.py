@@ -61,6 +61,7 @@ def _of_class(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice, kind:
         core = lattice.region(square).core
         around = [(square[0] + i, square[1] + j) for i, j in product((-1, 0, 1), repeat=2) if i or j]
         drawn = np.vstack([np.zeros((0, 3)), *(piece.xyz for other in around for piece in pieces[other])])
+        drawn = drawn[_inside(drawn, core, 2 * _STUB + OVERLAP)]  # No part that is kept reaches further.
         tree, taken = KDTree(drawn[:, :2]), [line for other in around for line in outlines[other]]
         for line in parts[square]:
             if kind != "line" and chains.is_ring(line.points):

@@ -54,6 +54,10 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     if len(passes) <= settings.min_drives:
         return drives
     places, classes = _places(passes, drives.first_position())
+    datable = _near_passes_far_apart(places, passes, settings.min_gap)
+    if not datable.any():
+        return drives
+    places, classes = places[datable], classes[datable]
     everywhere = Places(places, classes, np.zeros(len(places), bool), np.ones(len(places), bool))
     looks = Looks(*stacked(own for _, own in tally(everywhere, (), passes, Detector())))
     rows, since = np.lexsort((looks.times, looks.places)), np.full(len(places), -np.inf)
@@ -96,6 +100,16 @@ def _places(passes: list[Drive], anchor: np.ndarray) -> tuple[Float[np.ndarray, 
     return group_means(cell, points)[seen > 1] + np.array([[*anchor, 0]]), keys[seen > 1] % count
 
 
+def _near_passes_far_apart(
+    places: Float[np.ndarray, "n 3"], passes: list[Drive], gap: float
+) -> Bool[np.ndarray, "n"]:
+    """Whether frames at least `gap` seconds apart may have seen each place. No others can have changed."""
+    poses, times, ranges = stacked((part.poses, part.times, part.ranges) for part in passes)
+    reach = np.hypot(*np.abs(ranges).reshape(-1, 2, 2).max(axis=2).T).max()
+    early, late = (KDTree(poses[own, :2]) for own in (times <= times.max() - gap, times >= times.min() + gap))
+    return np.maximum(early.query(places[:, :2])[0], late.query(places[:, :2])[0]) <= reach
+
+
 def last_change(
     times: Float[np.ndarray, "n"], votes: Float[np.ndarray, "n"], settings: RecencySettings
 ) -> float:
@@ -105,7 +119,7 @@ def last_change(
     before a change and one after. So a line that the detector always half misses needs many more misses to go
     than one that it never missed. Binary segmentation finds the latest change.
     """
-    if len(votes) <= settings.min_drives or np.ptp(votes) < _LEAST_STEP:
+    if len(votes) <= settings.min_drives or np.ptp(times) < settings.min_gap or np.ptp(votes) < _LEAST_STEP:
         return -np.inf
     older, sums = np.arange(1, len(votes)), np.cumsum([votes, times - times[0]], axis=1)
     newer = older[::-1]

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry import levels
 from csmap_jax.geometry.neighbours import near_pairs
-from csmap_jax.geometry.poses import to_local, to_world
+from csmap_jax.geometry.poses import to_local, to_world_from
 from csmap_jax.geometry.ragged import group_means, ragged_range
 from csmap_jax.geometry.view import View
 from csmap_jax.records import Drive, MapLine
@@ -91,8 +91,10 @@ def _best_detections(
     def searchable(xy: np.ndarray, frames: np.ndarray, kinds: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return np.column_stack([xy, (frames * len(drive.schema) + kinds) * 4 * _REACH, 1 - scores])
 
-    owner = ragged_range(np.diff(drive.offsets))[0]
-    points, scores = to_world(drive.points, drive.poses[drive.frame_of[owner]]), relative_scores(drive.scores)
+    scores, owner = relative_scores(drive.scores), ragged_range(np.diff(drive.offsets))[0]
+    asked = np.isin(drive.frame_of, frames)[owner]
+    owner = owner[asked]
+    points = to_world_from(drive.points.compress(asked, 0), drive.poses, drive.frame_of[owner])
     samples = searchable(points, drive.frame_of[owner], drive.classes[owner], scores[owner])
     tree = KDTree(samples, balanced_tree=False, compact_nodes=False)
     gaps, best = tree.query(searchable(xy, frames, classes, np.ones(len(xy))), distance_upper_bound=_REACH)

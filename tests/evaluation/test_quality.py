@@ -8,6 +8,7 @@ import pytest
 
 import csmap_jax
 from csmap_jax.evaluation.quality import graph_faults, support_of
+from csmap_jax.geometry.lattice import Lattice
 from csmap_jax.pipelines.quality import _pieces
 from csmap_jax.records import MapLine, Track
 from csmap_jax.records.lanes import Bound, Lane, LaneGraph
@@ -97,6 +98,6 @@ def test_a_change_at_a_lines_far_end_does_not_redo_a_region():
     lines = (
         MapLine("divider", np.array([[x, 3], [-300, 0], [0, 0], [47, 1], [90, 0]])) for x in (-400.0, -437.7)
     )
-    first, second = ([xyz for _, xyz in _pieces(one, (-50.0, -50.0, 50.0, 50.0))] for one in lines)
+    first, second = ([xyz for _, xyz in _pieces(one, Lattice((0, 0), 100.0))[0, 0]] for one in lines)
     assert len(first) in (5, 6)
     np.testing.assert_array_equal(np.concatenate(first), np.concatenate(second))

@@ -1,9 +1,11 @@
 """`poses.csv`: every frame's corrected pose, and the correction that alignment made."""
 
 import csv
+import io
 from collections.abc import Iterable
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from csmap_jax.geometry.poses import wrap
@@ -19,8 +21,8 @@ def write_corrections(
 ) -> None:
     """A row for each frame. With a `georeference`, positions are in degrees and yaw is from true east."""
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        rows = csv.writer(file)
-        rows.writerow(["drive", "time", *(("lon", "lat") if georeference else ("x", "y")), *_LAST_COLUMNS])
+        position = ("lon", "lat") if georeference else ("x", "y")
+        csv.writer(file).writerow(["drive", "time", *position, *_LAST_COLUMNS])
         for one in corrections:
             poses = one.poses + one.shifts
             if georeference and len(poses):
@@ -36,4 +38,10 @@ def write_corrections(
                 *(0 * one.times if c is None else c.round(3) + 0 for c in (one.lifts, one.time_offsets)),
             )
             name = "'" * one.drive.startswith(_FORMULA_STARTS) + one.drive  # A spreadsheet would run it.
-            rows.writerows([name, *row] for row in zip(*map(np.ndarray.tolist, columns), strict=True))
+            csv.writer(cell := io.StringIO()).writerow([name, ""])
+            first, rows = (
+                cell.getvalue().removesuffix("\r\n"),
+                zip(*map(np.ndarray.tolist, columns), strict=True),
+            )
+            # A city has a million numbers, which msgspec formats several times as fast as `csv` does.
+            file.writelines(f"{first}{msgspec.json.encode(row)[1:-1].decode()}\r\n" for row in rows)
