@@ -33,6 +33,12 @@ def test_the_latest_change_in_a_history_of_daily_votes(history, first_current):
     assert found == (-np.inf if first_current is None else (first_current - 0.5) * 86_400)
 
 
+def test_one_wrong_clock_does_not_date_a_change_among_passes_of_one_hour():
+    votes, times = np.array(list("1" * 20 + "0" * 20), float), 1.7e9 + 60.0 * np.arange(40)
+    assert last_change(np.r_[0, times[1:]], votes, RecencySettings()) == -np.inf
+    assert last_change(times + 86_400 * (votes == 0), votes, RecencySettings()) > 0
+
+
 def test_cropped_frames_neither_cover_nor_detect_the_place(passes):
     (drive,), place = sampled(passes(STREET, [0])), np.array([[30.0, 3.5]])
     cropped = without_places(drive, np.c_[place, 0], np.array([1e3]))
