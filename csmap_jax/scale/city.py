@@ -139,7 +139,7 @@ class City:
         `size` is as for `lattice`.
         """
         lattice = self.lattice(stage.halo, size)
-        seen = self.lattice(stage.halo if sight is None else sight, size).touching(*self.frames.views)
+        seen = self.frames.by_square(self.lattice(stage.halo if sight is None else sight, size))
         tasks = [Task(self.frames[rows], lattice.region(one), inputs(one)) for one, rows in seen.items()]
         packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from csmap_jax.geometry.poses import footprints
+from csmap_jax.geometry.lattice import Lattice, Square
+from csmap_jax.geometry.poses import footprints, to_local
 from csmap_jax.records import Drive, Schema
 from csmap_jax.records.drives import if_stated
 from csmap_jax.scale.serialisation import pack
@@ -73,10 +74,23 @@ class Frames:
         return self.headers[:, POSE]
 
     @functools.cached_property
-    def views(self) -> tuple[Float[np.ndarray, "frames 2"], Float[np.ndarray, "frames 2"]]:
+    def _bounds(self) -> tuple[Float[np.ndarray, "frames 2"], Float[np.ndarray, "frames 2"]]:
         """The lower and upper corners of a rectangle around what each frame sees."""
         corners = footprints(self.poses, self.headers[:, RANGE]).swapaxes(0, 1).copy()
         return corners.min(axis=0), corners.max(axis=0)
+
+    def by_square(self, lattice: Lattice) -> dict[Square, Int[np.ndarray, "_rows"]]:
+        """The rows of the frames whose range reaches into each square or its halo."""
+        found = {}
+        for square, rows in lattice.touching(*self._bounds).items():
+            # Their bounds overlap, so only an axis of the frame can still separate the two rectangles.
+            own, half = self.headers[rows], lattice.size / 2 + lattice.halo
+            middle, yaw = to_local(np.array(lattice.middle(square)), own[:, POSE]), own[:, POSE][:, 2:]
+            reach, limits = half * (np.abs(np.cos(yaw)) + np.abs(np.sin(yaw))), own[:, RANGE]
+            meets = ((middle + reach >= limits[:, ::2]) & (middle - reach <= limits[:, 1::2])).all(axis=1)
+            if meets.any():
+                found[square] = rows[meets]
+        return found
 
     def by_drive(self) -> Iterator[tuple[str, slice]]:
         ends = [0, *(np.flatnonzero(self.names[1:] != self.names[:-1]) + 1).tolist(), len(self)]

@@ -53,7 +53,7 @@ def test_a_region_gets_the_frames_that_see_it_once_corrected(spread, city, stree
     expected = {}
     for drive, one in zip(streets, corrections, strict=True):
         poses = (one.poses + one.shifts)[one.used]
-        views = shapely.envelope(shapely.polygons(footprints(poses, drive.ranges[one.used])))
+        views = shapely.polygons(footprints(poses, drive.ranges[one.used]))
         for square in itertools.product(range(-5, 8), range(-5, 22)):
             if (rows := shapely.intersects(views, shapely.box(*lattice.region(square).window))).any():
                 expected.setdefault(square, {})[drive.name] = poses[rows].tolist()
