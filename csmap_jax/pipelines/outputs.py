@@ -3,14 +3,11 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from itertools import product
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from tqdm import tqdm
 
-from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats import remote
@@ -131,11 +128,8 @@ class Writer:
         result = replace(result, map=replace(result.map, georeference=georeference))
         other = Path(self.out, folder, "centerlines.geojson" if stem == "map" else "map.geojson")
         both = result.map if alone else result_files.with_neighbour(result.map, other)
-        with ExitStack() as waiting:  # for the two slowest files, which a worker writes
+        with ExitStack() as waiting:  # for the picture, which a worker draws
             waiting.callback(result_files.start_picture(here / f"{stem}.png", result, truth))
-            if stem == "map" and wanted.raster:
-                start: Any = partial if result.update else workers.submit  # A base map is too large to send.
-                waiting.callback(start(write_geotiff, here / "map.tif", result.map, wanted.raster_cell))
             result_files.write_config(here / "config.json", self.settings, result.record)
             result_files.write_exports(here, result, both, self.with_guesses, wanted.autoware)
             result_files.write_lines(here, stem, result)
@@ -148,6 +142,8 @@ class Writer:
                 write_quality(here / "quality.json", result.quality, georeference)
             if wanted.report:
                 result_files.write_page(here / "report.html", result, both, truth, [self.out, *self.inputs])
+            if stem == "map" and wanted.raster:
+                write_geotiff(here / "map.tif", result.map, wanted.raster_cell)
 
     def _poses_name(self, folder: str) -> str:
         """A user's table of poses is often called poses.csv too."""

@@ -83,7 +83,9 @@ def start_picture(path: Path, result: Result, truth: VectorMap | None) -> Callab
     """Starts drawing in a worker, if there is one, and returns what waits for it."""
     if path.stem == "centerlines":
         return workers.submit(save_routes_picture, path, Scene(result.map, tracks=list(result.tracks)))
-    scene = replace(_shown(result, result.map, truth), tracks=(), quality=None)  # These are not drawn.
+    shown = _shown(result, result.map, truth)  # Only what is drawn is sent to the worker.
+    drawn = ("map", "drives", "truth", "lanes", "changes", "counts")
+    scene = Scene(**{name: getattr(shown, name) for name in drawn})
     return workers.submit(save_map_picture, path, scene)
 
 

@@ -1,7 +1,8 @@
 """A map as a tiled GeoTIFF. Only tiles that hold a line are drawn or stored."""
 
-import itertools
 import zlib
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -9,8 +10,10 @@ import numpy as np
 import shapely
 import tifffile
 
+from csmap_jax import workers
 from csmap_jax.errors import warn
-from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer
+from csmap_jax.formats.export.raster_layers import MARGIN, TILE, RasterLayer, draw_tile
+from csmap_jax.geometry.raster import Segments
 from csmap_jax.records import DEFAULT_SCHEMA, VectorMap
 from csmap_jax.records.georeference import Georeference, system_named
 
@@ -37,16 +40,17 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     layers = [RasterLayer(curves, low, cell) for curves in bands.values()]
     occupied = [layer.tiles() for layer in layers]
 
-    def compressed(j: int, i: int) -> bytes:
-        """No bytes for an empty tile, but tifffile needs some for the first."""
-        drawn = [band for band, own in enumerate(occupied) if (i, j) in own]
-        if not drawn and (i, j) != (0, up - 1):
-            return b""
-        tile, packer = np.zeros((TILE, TILE, len(layers)), np.uint8), zlib.compressobj(1, strategy=zlib.Z_RLE)
-        for band in drawn:
-            tile[..., band] = np.rint(255 * layers[band].draw((i, j)).T[::-1])
-        return packer.compress(tile.data) + packer.flush()
+    def row(j: int, _: bool) -> Callable[[], dict[int, bytes]]:
+        tiles = {
+            i: {band: layers[band].segments_in((i, j)) for band, own in enumerate(occupied) if (i, j) in own}
+            for i in range(across)
+        }
+        # An empty tile takes no bytes, but tifffile needs some for the first.
+        kept = {i: own for i, own in tiles.items() if own or (i, j) == (0, up - 1)}
+        return partial(_compressed, kept, len(layers), cell)
 
+    rows = dict[int, dict[int, bytes]]()
+    workers.share_out(range(up), row, rows.__setitem__)
     metadata = ElementTree.Element("GDALMetadata")
     ElementTree.SubElement(metadata, "Item", name="csmap_version").text = str(VERSION)
     for number, band in enumerate(bands):
@@ -55,7 +59,7 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     keys = _geo_keys(georeference)
     tifffile.imwrite(
         path,
-        itertools.starmap(compressed, itertools.product(reversed(range(up)), range(across))),
+        (rows[j].get(i, b"") for j in reversed(range(up)) for i in range(across)),
         shape=(up * TILE, across * TILE, len(bands)),
         dtype=np.uint8,
         tile=(TILE, TILE),
@@ -75,6 +79,17 @@ def write_geotiff(path: Path, vector_map: VectorMap, cell: float) -> None:
     if georeference is not None:
         ElementTree.SubElement(sidecar, "SRS").text = system_named(georeference.crs).to_wkt()
     ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
+
+
+def _compressed(tiles: Mapping[int, Mapping[int, Segments]], bands: int, cell: float) -> dict[int, bytes]:
+    """Each tile's bytes, from the segments in its bands."""
+    packed = {}
+    for column, drawn in tiles.items():
+        tile, packer = np.zeros((TILE, TILE, bands), np.uint8), zlib.compressobj(1, strategy=zlib.Z_RLE)
+        for band, segments in drawn.items():
+            tile[..., band] = np.rint(255 * draw_tile(segments, cell).T[::-1])
+        packed[column] = packer.compress(tile.data) + packer.flush()
+    return packed
 
 
 def _bands(vector_map: VectorMap) -> dict[tuple[str, str], list[np.ndarray]]:

@@ -16,7 +16,7 @@ import numpy as np
 import shapely
 
 from csmap_jax.errors import CsmapError, warn
-from csmap_jax.formats.export.raster_layers import TILE, RasterLayer
+from csmap_jax.formats.export.raster_layers import TILE, RasterLayer, draw_tile
 from csmap_jax.formats.parsing.text import PathLike
 from csmap_jax.formats.staging import write_file
 from csmap_jax.geometry.lanes import polygon
@@ -79,7 +79,8 @@ def _draw(vector_map: VectorMap, city: str) -> memoryview:
         layer = RasterLayer(curves := vector_map.curves(name), origin, _CELL)
         filled = _enclosed(curves if name == "ped_crossing" else [])
         for i, j in ((i, j) for i, j in layer.tiles() if min(i, j) >= 0):
-            evidence, window = layer.draw((i, j)), image[i * TILE :, j * TILE :, channel][:TILE, :TILE]
+            evidence = draw_tile(layer.segments_in((i, j)), layer.cell)
+            window = image[i * TILE :, j * TILE :, channel][:TILE, :TILE]
             if filled:
                 x, y = origin[:, None] + (TILE * np.array([[i], [j]]) + np.arange(TILE) + 0.5) * _CELL
                 evidence[shapely.contains_xy(filled, x[:, None], y)] = 1

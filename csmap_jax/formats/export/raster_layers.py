@@ -7,7 +7,7 @@ import shapely
 from jaxtyping import Float
 
 from csmap_jax.geometry.polyline import Points, densify
-from csmap_jax.geometry.raster import draw_lines, segments_of
+from csmap_jax.geometry.raster import Segments, draw_lines, segments_of
 
 TILE = 256
 MARGIN = 4  # Cells that a line's ridge reaches.
@@ -28,8 +28,13 @@ class RasterLayer:
         spans = np.unique(np.floor(bounds / TILE).astype(int), axis=0).tolist()
         return {(i, j) for i0, j0, i1, j1 in spans for i in range(i0, i1 + 1) for j in range(j0, j1 + 1)}
 
-    def draw(self, tile: tuple[int, int]) -> Float[np.ndarray, "x y"]:
+    def segments_in(self, tile: tuple[int, int]) -> Segments:
+        """Those that reach into a tile, from its centre."""
         centre = self.origin + (np.array(tile) + 0.5) * TILE * self.cell
         reach = (TILE / 2 + MARGIN) * self.cell
         near = self.tree.query(shapely.box(*(centre - reach), *(centre + reach)))
-        return draw_lines(self.segments[near] - centre, (TILE, TILE), self.cell, sigma=self.cell)
+        return self.segments[near] - centre
+
+
+def draw_tile(segments: Segments, cell: float) -> Float[np.ndarray, "x y"]:
+    return draw_lines(segments, (TILE, TILE), cell, sigma=cell)
