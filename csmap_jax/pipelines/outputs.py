@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from tqdm import tqdm
 
+from csmap_jax import workers
 from csmap_jax.config import Settings
 from csmap_jax.errors import warn
 from csmap_jax.formats import remote
@@ -128,16 +129,17 @@ class Writer:
         result = replace(result, map=replace(result.map, georeference=georeference))
         other = Path(self.out, folder, "centerlines.geojson" if stem == "map" else "map.geojson")
         both = result.map if alone else result_files.with_neighbour(result.map, other)
-        with ExitStack() as waiting:  # for the picture, which a worker draws
+        with ExitStack() as waiting:  # for the files that a worker writes
             waiting.callback(result_files.start_picture(here / f"{stem}.png", result, truth))
+            if result.corrections:
+                poses, degrees = here / self._poses_name(folder), georeference and georeference.geographic
+                place = georeference if degrees else None
+                waiting.callback(workers.submit(write_corrections, poses, result.corrections, place))
             result_files.write_config(here / "config.json", self.settings, result.record)
             result_files.write_exports(here, result, both, self.with_guesses, wanted.autoware)
             result_files.write_lines(here, stem, result)
             if result.edition:
                 (here / f".{stem}-edition").write_bytes(result.edition)
-            if result.corrections:
-                degrees = georeference if georeference and georeference.geographic else None
-                write_corrections(here / self._poses_name(folder), result.corrections, degrees)
             if result.quality is not None:
                 write_quality(here / "quality.json", result.quality, georeference)
             if wanted.report:

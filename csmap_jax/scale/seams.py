@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 import shapely
-from jaxtyping import Bool
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from csmap_jax import workers
@@ -26,6 +26,7 @@ _STEP = 0.5  # metres between the points at which a line may be cut
 _SAME_LINE = {"observed": 0.7, "generated": 1.3}  # metres between two regions' versions of one line
 _SAME_OUTLINE = 0.3  # share of the smaller one's area that two versions of one outline have in common
 _STUB = 2 * OVERLAP + _STEP  # a cut piece no longer than this is the remnant of a neighbour's line
+_SHARED = 2 * _STUB + OVERLAP  # metres from a border within which two regions may draw the same line
 Areas = Mapping[str, Sequence[shapely.Polygon]]
 
 
@@ -61,23 +62,25 @@ def _of_class(parts: Mapping[Square, Sequence[MapLine]], lattice: Lattice, kind:
         core = lattice.region(square).core
         around = [(square[0] + i, square[1] + j) for i, j in product((-1, 0, 1), repeat=2) if i or j]
         drawn = np.vstack([np.zeros((0, 3)), *(piece.xyz for other in around for piece in pieces[other])])
-        drawn = drawn[_inside(drawn, core, 2 * _STUB + OVERLAP)]  # No part that is kept reaches further.
+        drawn = drawn[_beyond(drawn, core) <= _SHARED]
         tree, taken = KDTree(drawn[:, :2]), [line for other in around for line in outlines[other]]
         for line in parts[square]:
             if kind != "line" and chains.is_ring(line.points):
-                near = _inside(line.points.mean(axis=0, keepdims=True), core, OVERLAP)[0]
+                near = _beyond(line.points.mean(axis=0, keepdims=True), core)[0] <= OVERLAP
                 if near and not any(_same_outline(line, other) for other in taken):
                     outlines[square].append(line)
                     yield line
-            elif _inside(line.points, core, -2 * OVERLAP).all():
+            elif _beyond(line.points, core).max() <= -2 * OVERLAP:
                 yield line
             else:
                 pieces[square] += _missing(line, core, tree, np.r_[drawn[:, 2], np.nan])
     yield from join_parts([piece for square in sorted(pieces) for piece in pieces[square]], _STUB)
 
 
-def _inside(points: Chain, core: Bounds, margin: float) -> Bool[np.ndarray, "n"]:
-    return np.maximum(core[:2] - points[:, :2], points[:, :2] - core[2:]).max(axis=1) <= margin
+def _beyond(points: Chain, core: Bounds) -> Float[np.ndarray, "n"]:
+    """How far each point lies outside the core. It is negative inside."""
+    x, y = points[:, 0], points[:, 1]
+    return np.maximum(np.maximum(core[0] - x, x - core[2]), np.maximum(core[1] - y, y - core[3]))
 
 
 def _same_outline(one: MapLine, other: MapLine) -> bool:
@@ -91,15 +94,15 @@ def _same_outline(one: MapLine, other: MapLine) -> bool:
 def _missing(line: MapLine, core: Bounds, drawn: KDTree, heights: np.ndarray) -> Iterator[Part]:
     """The stretches of `line` within this region that no earlier neighbour has drawn on the same level."""
     xyz = polyline.densify(line.xyz, _STEP)
-    distances, near = drawn.query(xyz[:, :2], 6, distance_upper_bound=_SAME_LINE[line.source])
-    kept = ~(np.isfinite(distances) & ~apart(heights[near] - xyz[:, 2:])).any(axis=1)
-    if polyline.length(xyz) > 2 * _STUB:  # Both parts of a shorter line could be taken for remnants.
-        kept &= _inside(xyz, core, OVERLAP)
-    elif kept.mean() > 0.5:
-        kept[:] = True
+    short = polyline.length(xyz) <= 2 * _STUB  # Both its parts could be taken for remnants.
+    kept, beyond = np.ones(len(xyz), bool), _beyond(xyz, core)
+    shared = np.abs(beyond) <= _SHARED
+    distances, near = drawn.query(xyz[shared, :2], 6, distance_upper_bound=_SAME_LINE[line.source])
+    kept[shared] = ~(np.isfinite(distances) & ~apart(heights[near] - xyz[shared, 2:])).any(axis=1)
+    kept = kept | (kept.mean() > 0.5) if short else kept & (beyond <= OVERLAP)
     if chains.is_ring(xyz) and not kept.all():
         order = np.r_[kept.argmin() : len(xyz) - 1, : kept.argmin() + 1]
         xyz, kept = xyz[order], kept[order]
     for run in chains.runs(kept):
-        if run.stop - run.start > 1 and _inside(xyz[run], core, _STEP).any():
+        if run.stop - run.start > 1 and beyond[run].min() <= _STEP:
             yield Part(line, xyz[run], (run.start > 0, run.stop < len(xyz)))
