@@ -54,6 +54,7 @@ TINY_TRAINING = [
         "--config.autoencoder.optimiser=adamw",
         "--config.denoiser.optimiser=adamw",
         "--config.data.validation_share=0",
+        "--config.mixed_precision=false",
     ),
 ]
 # Arguments added to the commands that start with these words, so that they take seconds.
@@ -63,6 +64,7 @@ SHRUNK = {
         "--config.simulation.tracks=40",
         "--config.simulation.town_size=200",
     ],
+    "csmap train --config=configs/prior_nuscenes.py": [*TINY_TRAINING, "--config.start_from=runs/open/prior"],
     "csmap train": TINY_TRAINING,
     "python -m experiments.prior_report": ["--count=2"],
     "python -m experiments.benchmarks.reading": ["--frames=20"],

@@ -36,6 +36,7 @@ def classes(run):
                 folder / "towns" / f"{seed}.geojson", with_areas(generate_town(simulation.seed + seed, 300))
             )
         stage = {"steps": steps, "batch_size": 12, "warmup_steps": steps // 20, "ema": 0.95}
+        stage["optimiser"] = run.config.training.denoiser.optimiser
         job = {
             "prior": _PRIOR,
             "data": {"sources": (str(folder / "towns"),), "spacing": 60.0, "validation_share": 0.0},
