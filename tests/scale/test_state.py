@@ -200,12 +200,12 @@ def test_a_busy_city_has_the_same_lines_and_a_drive_beside_a_region_does_not_red
     whole = csmap_jax.map(streets[:3], **options)
     monkeypatch.setattr("csmap_jax.scale.city._BUSY", 100)
     found = csmap_jax.map(streets[:3], state=tmp_path, **options)
-    assert redone() == (2, 2)
+    assert redone() == (3, 3)
     for ours, theirs in zip(found.lines, whole.lines, strict=True):
         assert shapely.LineString(ours.points).hausdorff_distance(shapely.LineString(theirs.points)) < 0.1
-    near = streets[0].of_frames(streets[0].poses[:, 0] < 35)  # It sees to 17 m short of the border at 80.
+    near = streets[0].of_frames(streets[0].poses[:, 0] < 20)  # It sees to 16 m short of the border at 64.
     csmap_jax.map(dataclasses.replace(near, name="near", times=near.times + 900), state=tmp_path, **options)
-    assert redone() == (1, 2)
+    assert redone() == (1, 3)
 
 
 @pytest.mark.parametrize(
