@@ -61,8 +61,9 @@ TINY_TRAINING = [
 SHRUNK = {
     "csmap demo": [
         "--config.simulation.drives=2",
-        "--config.simulation.tracks=40",
+        "--config.simulation.tracks=20",
         "--config.simulation.town_size=200",
+        "--config.simulation.frames=20",
     ],
     "csmap train --config=configs/prior_nuscenes.py": [*TINY_TRAINING, "--config.start_from=runs/open/prior"],
     "csmap train": TINY_TRAINING,
@@ -71,7 +72,11 @@ SHRUNK = {
     "python -m experiments.benchmarks": ["vector", "--split=../shared/data/nuscenes/val", "--baseline="],
 }
 # Settings of every mapping run, from Python too.
-SHORT_OPTIMISATION = {"generative.optimiser.iterations": 2, "generative.starts.count": 1}
+SHORT_OPTIMISATION = {
+    "generative.optimiser.iterations": 2,
+    "generative.starts.count": 1,
+    "generative.submaps.overhang": 0.0,
+}
 # Commands that cannot run in a test, and what checks them instead.
 ELSEWHERE = {
     "python3 run.py": ".ci/run",

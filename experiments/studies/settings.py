@@ -57,7 +57,7 @@ def default_config():
 def tiny_config():
     """A smoke test: every step of a study, on too little data to give results."""
     config = default_config()
-    generative = {"sampler.steps": 1, "optimiser.iterations": 1}
+    generative = {"sampler.steps": 1, "optimiser.iterations": 1, "submaps.overhang": 0.0}
     sweep = {"bases": (8, 95), "basis_seeds": (0, 1), "landscape_points": 3, "sampler_steps": (1,)}
     sweep |= {"iterations": (0, 2), "starts": (2,), "drive_shares": (0.5, 1.0), "track_shares": (0.5, 1.0)}
     sweep |= {"nms_distances": (1.0, 3.0), "batch_sizes": (1, 2), "joint_iterations": (0, 1)}

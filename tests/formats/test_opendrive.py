@@ -11,7 +11,6 @@ from csmap_jax.formats.hd.opendrive import from_opendrive
 from csmap_jax.formats.hd.opendrive_roads import Road
 from csmap_jax.formats.hd_maps import read_hd_map
 from csmap_jax.geometry import polyline
-from tests.hd_maps.loading import shapes_unchecked
 
 
 def lane(key, kind="driving", width='a="3.5"', mark="solid"):
@@ -223,7 +222,6 @@ def test_the_header_places_and_offsets_the_map(projection):
 
 
 @pytest.mark.parametrize("town", ["Town10HD", pytest.param("Town15", marks=pytest.mark.slow)])
-@shapes_unchecked()
 def test_lanes_agree_with_carla(shared, town):
     carla = pytest.importorskip("carla")
     text = gzip.decompress((shared / f"data/open/{town}.xodr.gz").read_bytes()).decode()

@@ -122,7 +122,7 @@ def test_joint_refinement_closes_a_loop_better(prior, drive_of, frames_along):
     ring = [("boundary", circle(47)), ("divider", circle(43.2)), ("boundary", circle(39.4))]
     drives = [drive_of(frames_along(circle(45), ring)[::24])]
     scene = observe_scene(drives, prior.spec, load_settings())
-    solve = LatentOptimiser(iterations=1, joint_iterations=3, consistency_weight=1.0)
+    solve = LatentOptimiser(starts=1, iterations=1, joint_iterations=3, consistency_weight=1.0)
     solved = solve_graph(solve, prior, scene.poses, [scene.tile(pose) for pose in scene.poses], Chunks())
     assert solved.disagreement[-1] < 0.9 * solved.disagreement[0]
 

@@ -1,8 +1,5 @@
 """A Lanelet2 file as the Lanelet2 library sees it."""
 
-import contextlib
-
-import jaxtyping
 import numpy as np
 import pytest
 
@@ -34,14 +31,3 @@ def tags(element):
 
 def xyz(line):
     return np.array([(point.x, point.y, point.z) for point in line])
-
-
-@contextlib.contextmanager
-def shapes_unchecked():
-    """For a real map, on which the checks take longer than the work. The small maps make the same calls."""
-    before = jaxtyping.config.jaxtyping_disable
-    jaxtyping.config.update("jaxtyping_disable", True)
-    try:
-        yield
-    finally:
-        jaxtyping.config.update("jaxtyping_disable", before)

@@ -19,7 +19,7 @@ from csmap_jax.errors import CsmapError, CsmapWarning
 from csmap_jax.formats.hd_maps import read_hd_map, read_survey
 from csmap_jax.geometry.vectors import unit
 from csmap_jax.records.georeference import Georeference
-from tests.hd_maps.loading import ORIGIN, Loaded, shapes_unchecked, tags, xyz
+from tests.hd_maps.loading import ORIGIN, Loaded, tags, xyz
 from tests.hd_maps.osm_text import OsmText
 
 pytestmark = pytest.mark.filterwarnings("ignore::csmap_jax.CsmapWarning")
@@ -224,7 +224,6 @@ def test_files_of_version_1_open_whole(name):
         *(pytest.param(x, marks=pytest.mark.slow) for x in ("karlsruhe", "roosi", "tartu_demo_l")),
     ],
 )
-@shapes_unchecked()
 def test_real_surveys_come_back(shared, tmp_path, name, via):
     source = shared / f"data/lanelet2/{name}.osm"
     node = next(ElementTree.parse(source).iter("node"))

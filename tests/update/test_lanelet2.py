@@ -16,7 +16,6 @@ from csmap_jax.geometry import polyline
 from csmap_jax.records import DEFAULT_SCHEMA, Change, Track
 from csmap_jax.update.applying import apply_changes, without_steps
 from csmap_jax.update.lanelet2 import patch_lanelet2
-from tests.hd_maps.loading import shapes_unchecked
 from tests.hd_maps.osm_text import OsmText
 from tests.update.street import DIVIDER, LEFT, NO_PICTURES, RIGHT, crossing, metres_on
 
@@ -265,7 +264,6 @@ def test_a_crosswalk_goes_with_the_rule_that_refers_to_it(street):
 @pytest.mark.filterwarnings("ignore::csmap_jax.errors.CsmapWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["karlsruhe", "kashiwanoha", "roosi", "tartu_demo_l"])
-@shapes_unchecked()
 def test_random_changes_keep_a_real_maps_rules_and_routing(shared, tmp_path, name):
     path, rng = shared / f"data/lanelet2/{name}.osm", np.random.default_rng(0)
     base, changes = read_base_map(path), []
