@@ -157,7 +157,7 @@ def test_ngsim_as_the_open_data_portal_exports_it(write):
         ("t,x,y / h,km,km / 0,0,0 / 0.5,1,2", [1000, 2000], 1800),
         ("t,type_id,location.x,location.y,rotation.yaw / 0,vehicle.a,0,0,0 / 1,vehicle.a,9,2,0", [9, -2], 1),
         ("# Fix,Provider,x,y,t / Fix,gps,0,0,0,extra / Raw,\"1 / Fix,gps,1,2,3 / Fix,gps,5", [1, 2], 3),
-        ("# Fix;Provider;x;y;t;; / Fix;gps;0;0;0;; / Raw;1;2;3;4;5;6 / Fix;gps;1,5;2;3;;", [1.5, 2], 3),
+        ("# Fix;Provider;x;y;t;; / Fix;gps;0;0;0;; / Raw;1;2;3;4;5;6 /  Fix ;gps;1,5;2;3;;", [1.5, 2], 3),
         ('"# Fix","Provider","x","y","t" / "Fix","gps",0,0,0 / "Fix","gps","1.5",2,3', [1.5, 2], 3),
         ("id,t,x,y / 1,s,m,m / 7,0,0,0 / 7,3,1,2", [1, 2], 3),
     ],

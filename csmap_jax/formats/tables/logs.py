@@ -23,7 +23,7 @@ from csmap_jax.records.georeference import WGS84
 Row = dict[str, Any]
 _TAGS = ("time", "course", "ele", "latitudedegrees", "longitudedegrees", "altitudemeters")
 _NMEA = {"alt": "altitude", "course": "true_course", "sdn": "std_dev_latitude", "sde": "std_dev_longitude"}
-_FIX = r'(?:\A|[\r\n])["# ]*Fix"?([,;\t])'
+_FIX = r'(?:\A|[\r\n])["# ]*Fix[" ]*([,;\t])'
 _QUARTERS = ("NE", "NW", "SE", "SW")
 _RTKLIB = r"%\s*(GPST|UTC|JST)[\s,;]+(latitude\(|x-ecef|e-baseline)"
 
