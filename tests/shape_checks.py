@@ -83,10 +83,8 @@ def once_for_each_pattern(function, arrays):
         return _JAXTYPED(function, typechecker=recording)
     places = [(list(parameters).index(name), name) for name in names]
     plain = all(_PLAIN_AXIS.fullmatch(axis) for array in arrays for axis in array.dim_str.split())
-    has_result, label = (
-        hints.get("return", object) is not object,
-        f"{function.__module__}.{function.__qualname__}",
-    )
+    has_result = hints.get("return", object) is not object
+    label = f"{function.__module__}.{function.__qualname__}"
 
     @functools.cache
     def replay():

@@ -54,10 +54,8 @@ def blend(drive: Drive, parts: Sequence[tuple[Bounds, Alignment]]) -> PoseCorrec
     drive has no step there unless the regions chose different lanes, between which it must not be drawn.
     """
     if not parts:  # Most drives of a city with exact poses.
-        still = np.zeros((len(drive.times), 5))
-        return PoseCorrections(
-            drive.name, drive.times, drive.poses, still[:, :3], still[:, 0] == 0, *still.T[3:]
-        )
+        zeros, used = np.zeros((5, len(drive.times))), np.ones(len(drive.times), bool)
+        return PoseCorrections(drive.name, drive.times, drive.poses, zeros[:3].T, used, *zeros[3:])
     found = np.zeros((len(parts) + 1, len(drive.times), 6))  # The last is no correction, far from all.
     weights = np.full(found.shape[:2], 1e-12)
     for weight, offsets, (core, alignment) in zip(weights, found, parts, strict=False):

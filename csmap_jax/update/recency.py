@@ -51,8 +51,8 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     if not settings.min_drives or not starts or np.ptp(starts) < settings.min_gap:
         return drives
     passes = [part for drive in drives for part in _passes(drive, settings.min_gap)]
-    second = np.sort([part.times[0] for part in passes])[1:2]
-    if len(passes) <= settings.min_drives or max(starts) - second[0] < settings.min_gap:
+    began = sorted(part.times[0] for part in passes)
+    if len(passes) <= settings.min_drives or max(starts) - began[1] < settings.min_gap:
         return drives
     places, classes = _places(passes, drives.first_position())
     datable = _near_passes_far_apart(places, passes, settings.min_gap)
@@ -121,11 +121,9 @@ def last_change(
     than one that it never missed. Binary segmentation finds the latest change. Two passes must be old, so
     that one wrong clock does not make passes of the same hour count as far apart.
     """
-    if (
-        len(votes) <= settings.min_drives
-        or times[-1] - times[1] < settings.min_gap
-        or np.ptp(votes) < _LEAST_STEP
-    ):
+    if len(votes) <= settings.min_drives or np.ptp(votes) < _LEAST_STEP:
+        return -np.inf
+    if times[-1] - times[1] < settings.min_gap:
         return -np.inf
     older, sums = np.arange(1, len(votes)), np.cumsum([votes, times - times[0]], axis=1)
     newer = older[::-1]

@@ -39,9 +39,7 @@ def write_corrections(
             )
             name = "'" * one.drive.startswith(_FORMULA_STARTS) + one.drive  # A spreadsheet would run it.
             csv.writer(cell := io.StringIO()).writerow([name, ""])
-            first, rows = (
-                cell.getvalue().removesuffix("\r\n"),
-                zip(*map(np.ndarray.tolist, columns), strict=True),
-            )
+            first = cell.getvalue().removesuffix("\r\n")
+            rows = zip(*map(np.ndarray.tolist, columns), strict=True)
             # A city has a million numbers, which msgspec formats several times as fast as `csv` does.
             file.writelines(f"{first}{msgspec.json.encode(row)[1:-1].decode()}\r\n" for row in rows)

@@ -26,10 +26,8 @@ class RasterLayer:
         ends = (self.segments - self.origin) / self.cell
         bounds = np.hstack([ends.min(axis=1) - MARGIN, ends.max(axis=1) + MARGIN])
         spans = np.floor(bounds / TILE).astype(int)
-        spans = spans[
-            np.diff(spans, axis=0, prepend=np.inf).any(axis=1)
-        ].tolist()  # Most repeat the one before.
-        return {(i, j) for i0, j0, i1, j1 in spans for i in range(i0, i1 + 1) for j in range(j0, j1 + 1)}
+        new = spans[np.diff(spans, axis=0, prepend=np.inf).any(axis=1)].tolist()  # Most repeat the last.
+        return {(i, j) for i0, j0, i1, j1 in new for i in range(i0, i1 + 1) for j in range(j0, j1 + 1)}
 
     def segments_in(self, tile: tuple[int, int]) -> Segments:
         """Those that reach into a tile, from its centre."""

@@ -153,7 +153,7 @@ def _rtklib(path: Path, encoding: str) -> Iterator[Row]:
 def _android(path: Path, encoding: str) -> Iterator[Row]:
     """GnssLogger's lines that start with Fix, from the best provider that it has."""
     found = re.findall(rf"(?i){_FIX}([^\r\n]*)", read_utf8(path, encoding).decode())
-    delimiter = found[0][0]  # A spreadsheet may have saved it again, with another one and decimal commas.
+    delimiter = found[0][0] if found else ","  # A spreadsheet may have saved it with ; and decimal commas.
     lines = [line if delimiter == "," else line.replace(",", ".") for _, line in found]
     fixes = list(csv.DictReader(lines, restkey="more", delimiter=delimiter))
     providers = [values.key(values.fields(fix, "a fix").get("provider", "")) for fix in fixes]
