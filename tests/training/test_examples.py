@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import shapely
+from scipy import ndimage
 
 from csmap_jax.config.training import load_training_settings
 from csmap_jax.geometry.raster import cell_centres
@@ -84,6 +85,20 @@ def test_the_observed_copy_stays_within_the_view():
         exact = points(copy(0.0, np.pi / 4), layer)
         np.testing.assert_allclose(exact, points(tile, layer)[in_wedge], atol=1e-5)
     assert set(np.asarray(copy(0.0, outlines=False).layer)) == {-1, 1, 2}
+
+
+def test_an_observed_area_shows_nothing_of_the_hidden_ground():
+    spec = replace(SPEC, tile=replace(SPEC.tile, classes=("road", "divider", "boundary"), filled=("road",)))
+    settings = replace(TINY.denoiser, augment=False, observation_dropout=0.0)
+    lines = [(0, shapely.box(-28, -4, 28, 4).exterior), (KNOWN, shapely.box(-40, -30, 40, 30).exterior)]
+    records = records_of([*lines, *STREET[-3:]], 40, spec.tile)
+    examples = jax.jit(jax.vmap(lambda one: denoiser_example(one, spec, settings)))(records)
+    seen = np.asarray(examples["view"][..., 0]) > 0
+    # `view` is coarse, and misses a frame that only just reaches into the tile.
+    hidden = ~ndimage.maximum_filter(seen, (1, 3, 3), mode="constant", cval=1).repeat(4, 1).repeat(4, 2)
+    road, observed = (np.asarray(examples[name][..., 0]) for name in ("tile", "observed"))
+    assert road[hidden & observed.any(axis=(1, 2), keepdims=True)].sum() > 100
+    assert not observed[hidden].any()
 
 
 def test_draws_are_fresh_and_have_their_distribution():

@@ -65,6 +65,9 @@ def denoiser_example(record: Example, spec: PriorSpec, settings: DenoiserTrainin
         finer = near_known.repeat(VIEW_SUBDIVISION, 0).repeat(VIEW_SUBDIVISION, 1)
         example["view"] = frames.view(spec) * finer[..., None]
         example["observed"] = draw_classes(copy, spec.tile, spec.tile.shape)
+        if spec.tile.filled:  # The copy's areas are whole, and would show the hidden ground.
+            is_line = np.isin(spec.tile.classes, spec.tile.filled, invert=True)
+            example["observed"] *= frames.covered(spec.tile)[..., None] | is_line[None, None]
     return example
 
 

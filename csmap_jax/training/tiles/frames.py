@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from csmap_jax.config.prior import PriorSpec
+from csmap_jax.config.prior import PriorSpec, TileSpec
 from csmap_jax.geometry.raster import cell_centres
 from csmap_jax.prior.dit import VIEW_FAR, VIEW_SUBDIVISION
 from csmap_jax.records.drives import DEFAULT_RANGE
@@ -38,6 +38,11 @@ class Frames(NamedTuple):
             jnp.cos(self.half_angle) * jnp.abs(y) <= jnp.sin(self.half_angle) * x
         )
         return local, self.present[:, None] & (x >= xmin) & (x <= xmax) & (y >= ymin) & (y <= ymax) & in_wedge
+
+    def covered(self, tile: TileSpec) -> Bool[Array, "H W"]:
+        """The cells that any frame saw."""
+        centres = jnp.asarray(cell_centres(tile.shape, tile.cell).reshape(-1, 2), jnp.float32)
+        return self.sight(centres)[1].any(axis=0).reshape(tile.shape)
 
     def view(self, spec: PriorSpec) -> Float[Array, "rows columns 2"]:
         """`Condition.view`: whether each cell was seen, and how near the nearest frame was, from 0 to 1."""

@@ -69,7 +69,7 @@ def corrupted(
     missed = severity * (0.015 + 0.33 * across + 0.22 * aside + far * (0.05 + 0.2 * across + 0.25 * ring))
     worn = 4.4 * severity * jnp.maximum(-jnp.log(chance.uniform(1e-6, 2, (2, _DRAWS))), 0)
     kept = seen & (luck > missed) & (index - first >= by_line(worn[0])) & (last - index >= by_line(worn[1]))
-    # A ring is found or missed whole, and is closed along the rim of the view. An area is not cut at all.
+    # A ring is found or missed whole, and is closed along the rim of the view. An area is cut once drawn.
     seen_points = line_total(seen.astype(int))
     found = (seen_points > 0) & (
         by_line(chance.uniform(shape=(_DRAWS,))) * seen_points > line_total(seen * missed)
