@@ -34,6 +34,11 @@ def to_local(points: Vectors, pose: Poses) -> Vectors:
     return rotate(points - pose[..., :2], -pose[..., 2])
 
 
+def furthest_seen(ranges: Float[np.ndarray, "frames 4"]) -> float:
+    """The greatest distance from a frame to a corner of its range, or 0 with no frames."""
+    return float(np.hypot(*np.abs(ranges).reshape(-1, 2, 2).max(axis=2).T).max(initial=0))
+
+
 def footprints(poses: Poses, ranges: Float[np.ndarray, "frames 4"]) -> Float[np.ndarray, "frames 4 2"]:
     """The world corners, anticlockwise, of each frame's rectangular range."""
     return to_world(ranges[:, [[0, 2], [1, 2], [1, 3], [0, 3]]], poses[:, None])

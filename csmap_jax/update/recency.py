@@ -14,7 +14,7 @@ from scipy.special import entr
 from csmap_jax.config.update import RecencySettings
 from csmap_jax.geometry import levels, polyline
 from csmap_jax.geometry.neighbours import components, near_pairs, places_of
-from csmap_jax.geometry.poses import to_local, to_world_from
+from csmap_jax.geometry.poses import furthest_seen, to_local, to_world_from
 from csmap_jax.geometry.ragged import equal_runs, group_means, ragged_range, stacked
 from csmap_jax.records import Drive
 from csmap_jax.update.tally import Looks, Places, tally
@@ -106,9 +106,8 @@ def _near_passes_far_apart(
 ) -> Bool[np.ndarray, "n"]:
     """Whether frames at least `gap` seconds apart may have seen each place. No others can have changed."""
     poses, times, ranges = stacked((part.poses, part.times, part.ranges) for part in passes)
-    reach = np.hypot(*np.abs(ranges).reshape(-1, 2, 2).max(axis=2).T).max()
     early, late = (KDTree(poses[own, :2]) for own in (times <= times.max() - gap, times >= times.min() + gap))
-    return np.maximum(early.query(places[:, :2])[0], late.query(places[:, :2])[0]) <= reach
+    return np.maximum(early.query(places[:, :2])[0], late.query(places[:, :2])[0]) <= furthest_seen(ranges)
 
 
 def last_change(
@@ -119,7 +118,7 @@ def last_change(
     A pass votes 1 if it saw the line, and 0 if it looked and did not. Votes are Bernoulli, with one rate
     before a change and one after. So a line that the detector always half misses needs many more misses to go
     than one that it never missed. Binary segmentation finds the latest change. Two passes must be old, so
-    that one wrong clock does not make passes of the same hour count as far apart.
+    that one slow clock does not make passes of the same hour count as far apart.
     """
     if len(votes) <= settings.min_drives or np.ptp(votes) < _LEAST_STEP:
         return -np.inf

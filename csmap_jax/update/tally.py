@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from csmap_jax.geometry import levels
 from csmap_jax.geometry.neighbours import near_pairs
-from csmap_jax.geometry.poses import to_local, to_world_from
+from csmap_jax.geometry.poses import furthest_seen, to_local, to_world_from
 from csmap_jax.geometry.ragged import group_means, ragged_range
 from csmap_jax.geometry.view import View
 from csmap_jax.records import Drive, MapLine
@@ -76,8 +76,7 @@ def _in_view(
     drive: Drive, view: View, used: Int[np.ndarray, "_k"], places: KDTree, classes: Int[np.ndarray, "_places"]
 ) -> tuple[Int[np.ndarray, "n"], Int[np.ndarray, "n"], Float[np.ndarray, "n 2"]]:
     """Each pair of a `used` frame and a place that it can see, and that place in the frame's pose."""
-    reach = np.hypot(*np.abs(drive.ranges[used]).reshape(-1, 2, 2).max(axis=2).T).max(initial=0)
-    row, place = near_pairs(drive.poses[used], places, reach)
+    row, place = near_pairs(drive.poses[used], places, furthest_seen(drive.ranges[used]))
     frame, local = used[row], to_local(places.data[place], drive.poses[used[row]])
     seen = (view.depth_from(frame, local) > _RIM) & view.classes[frame, classes[place]]
     return frame[seen], place[seen], local[seen]
