@@ -19,7 +19,7 @@ class RecencySettings(Section):
         3, "Newer drives that must agree before older ones are set aside. 0 turns it off.", within=(0, 100)
     )
     min_gap: float = setting(
-        21_600.0, "Seconds by which the newer drives must be newer, on average.", within=(0, 1e12)
+        21_600.0, "Seconds between the median older drive and the median newer one.", within=(0, 1e12)
     )
 
 

@@ -51,8 +51,7 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     if not settings.min_drives or not starts or np.ptp(starts) < settings.min_gap:
         return drives
     passes = [part for drive in drives for part in _passes(drive, settings.min_gap)]
-    began = sorted(part.times[0] for part in passes)
-    if len(passes) <= settings.min_drives or max(starts) - began[1] < settings.min_gap:
+    if len(passes) <= settings.min_drives:
         return drives
     places, classes = _places(passes, drives.first_position())
     datable = _near_passes_far_apart(places, passes, settings.min_gap)
@@ -117,16 +116,15 @@ def last_change(
 
     A pass votes 1 if it saw the line, and 0 if it looked and did not. Votes are Bernoulli, with one rate
     before a change and one after. So a line that the detector always half misses needs many more misses to go
-    than one that it never missed. Binary segmentation finds the latest change. Two passes must be old, so
-    that one slow clock does not make passes of the same hour count as far apart.
+    than one that it never missed. Binary segmentation finds the latest change. Each side is dated by its
+    median pass, so that one wrong clock does not make passes of the same hour count as far apart.
     """
     if len(votes) <= settings.min_drives or np.ptp(votes) < _LEAST_STEP:
         return -np.inf
-    if times[-1] - times[1] < settings.min_gap:
-        return -np.inf
-    older, sums = np.arange(1, len(votes)), np.cumsum([votes, times - times[0]], axis=1)
+    older, sums = np.arange(1, len(votes)), np.cumsum(votes)
     newer = older[::-1]
-    (before, then), (after, now) = sums[:, :-1] / older, (sums[:, -1:] - sums[:, :-1]) / newer
+    before, after = sums[:-1] / older, (sums[-1] - sums[:-1]) / newer
+    then, now = times[older // 2], times[older + (newer - 1) // 2]
     gain = len(votes) * _entropy(votes.mean()) - older * _entropy(before) - newer * _entropy(after)
     gone = (after <= _ABSENT) & (before >= after + _LEAST_STEP)
     new = (after >= _PRESENT) & (before <= after - _LEAST_STEP)

@@ -33,9 +33,11 @@ def test_the_latest_change_in_a_history_of_daily_votes(history, first_current):
     assert found == (-np.inf if first_current is None else (first_current - 0.5) * 86_400)
 
 
-def test_one_wrong_clock_does_not_date_a_change_among_passes_of_one_hour():
-    votes, times = np.array(list("1" * 20 + "0" * 20), float), 1.7e9 + 60.0 * np.arange(40)
+@pytest.mark.parametrize("older", [2, 20, 37])
+def test_one_wrong_clock_does_not_date_a_change_among_passes_of_one_hour(older):
+    votes, times = 1.0 * (np.arange(40) < older), 1.7e9 + 60.0 * np.arange(40)
     assert last_change(np.r_[0, times[1:]], votes, RecencySettings()) == -np.inf
+    assert last_change(np.r_[times[:-1], 4e9], votes, RecencySettings()) == -np.inf
     assert last_change(times + 86_400 * (votes == 0), votes, RecencySettings()) > 0
 
 
