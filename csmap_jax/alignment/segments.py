@@ -11,7 +11,7 @@ from scipy import ndimage
 from csmap_jax.alignment.keyframes import Keyframes
 from csmap_jax.alignment.landmarks import SPACING, Landmarks, fused
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.levels import CLEARANCE
+from csmap_jax.geometry.levels import CLEARANCE, datum_offset
 from csmap_jax.geometry.poses import relative_pose
 from csmap_jax.geometry.ragged import group_means
 from csmap_jax.records import MapLine
@@ -107,4 +107,4 @@ def _datum(base: Landmarks, frames: Keyframes) -> float:
         own = own[::10].placed(frames.given[start:])
         rows, other = base.parallel_to(replace(own, owner=0 * own.owner), 2 * SPACING)
         rises.append(other.height - (frames.height[start + own.owner] + own.height)[rows])
-    return float(np.nanmedian(rise)) if np.isfinite(rise := np.concatenate(rises)).any() else 0.0
+    return datum_offset(np.concatenate(rises))

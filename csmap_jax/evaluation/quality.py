@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
+from csmap_jax.geometry.levels import datum_offset
 from csmap_jax.geometry.neighbours import components
 from csmap_jax.geometry.ragged import group_means
 from csmap_jax.records import Change, Drive, MapLine, Track
@@ -51,8 +52,8 @@ def support_of(stretches: Sequence[MapLine], drives: Iterable[Drive]) -> list[Su
 def _datum(stations: Stations, paths: Sequence[Drive]) -> float:
     """How far a base map's heights lie above the drives', whose datum may be another."""
     poses = np.concatenate([np.zeros((0, 3)), *map(path_of, paths)])
-    rises = stations.points[KDTree(stations.points[:, :2]).query(poses[:, :2])[1], 2] - poses[:, 2]
-    return float(np.nanmedian(rises)) if np.isfinite(rises).any() else 0.0
+    nearest = KDTree(stations.points[:, :2]).query(poses[:, :2])[1]
+    return datum_offset(stations.points[nearest, 2] - poses[:, 2])
 
 
 def graph_faults(graph: LaneGraph, paths: Sequence[Track]) -> tuple[list[Fault], int]:

@@ -27,6 +27,16 @@ def apart(rise: np.ndarray, run: np.ndarray | float = 0.0, grade: float = 0.05) 
     return np.abs(rise) > CLEARANCE + grade * run
 
 
+def datum_offset(rises: Float[np.ndarray, "n"]) -> float:
+    """The usual difference between two heights of the same places, or 0 if all are NaN.
+
+    Those of stacked roads are left out, unless nearly all differ that much, as geoid and ellipsoid do.
+    """
+    rises = rises[np.isfinite(rises)]
+    level = rises[~apart(rises)]
+    return float(np.median(level if 4 * len(level) > len(rises) else rises)) if len(rises) else 0.0
+
+
 def grades(path: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n"]:
     """The rise for each metre along a path, over 15 m on either side. 0 where there is too little path."""
     steps = np.diff(polyline.arc_length(path), prepend=0)[: len(path)]

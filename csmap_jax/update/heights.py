@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import levels, polyline
+from csmap_jax.geometry.levels import datum_offset
 from csmap_jax.geometry.polyline import Chain
 from csmap_jax.records import Drive, MapLine, Schema
 from csmap_jax.vector.stations import STEP, Stations
@@ -39,10 +40,10 @@ def on_datum(lines: Sequence[MapLine], old: Stations, schema: Schema) -> Sequenc
         return lines
     rises, tree = rises[known], KDTree(new.points[known, :2])
     around = tree.query([line.points.mean(axis=0) for line in lines], range(1, 1 + min(_AROUND, tree.n)))[1]
-    usual = _offset(rises)
+    usual = datum_offset(rises)
     return [
-        line if line.heights is None else replace(line, heights=line.heights + round(usual + _offset(own), 3))
-        for line, own in zip(lines, rises[around] - usual, strict=True)
+        line if line.heights is None else replace(line, heights=line.heights + round(usual + own, 3))
+        for line, own in zip(lines, map(datum_offset, rises[around] - usual), strict=True)
     ]
 
 
@@ -55,16 +56,10 @@ def road_under(
     if not len(frames):
         return np.full(len(drive.times), np.nan) if drive.heights is None else drive.heights
     if drive.heights is not None and np.isfinite(drive.heights).all():
-        return drive.heights + _offset(z - drive.heights[frames])
+        return drive.heights + datum_offset(z - drive.heights[frames])
     known, counts = np.unique(frames, return_counts=True)
     medians = z[np.lexsort((z, frames))][np.cumsum(counts) - (counts + 1) // 2]
     return np.interp(np.arange(len(drive.times)), known, medians)
-
-
-def _offset(rises: Float[np.ndarray, "n"]) -> float:
-    """The usual difference between two heights of the same line. Those of stacked lines are left out."""
-    level = rises[~levels.apart(rises)]
-    return float(np.median(level if 4 * len(level) > len(rises) else rises))
 
 
 class Surface:

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from csmap_jax.geometry import polyline
-from csmap_jax.geometry.levels import apart, find_levels, grades
+from csmap_jax.geometry.levels import apart, datum_offset, find_levels, grades
 
 
 def path(*corners):
@@ -54,3 +54,16 @@ def test_grades_follow_the_path_and_not_its_gaps():
         grades(np.r_[climb, climb[::-1] + np.array([300, 0, 40])])[[0, 25, 26]], [0.05, 0.05, -0.05]
     )
     assert apart(np.array([2.0, -5, np.nan])).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("rises", "offset"),
+    [
+        ([0.4, 0.5, 0.6, 7.5, 7.5, 7.5, 7.5], 0.5),  # mostly under a bridge
+        ([47.0, 48.0, np.nan, 49.0], 48.0),  # geoid and ellipsoid
+        ([np.nan], 0.0),
+        ([], 0.0),
+    ],
+)
+def test_the_offset_between_two_datums(rises, offset):
+    assert datum_offset(np.array(rises)) == offset
