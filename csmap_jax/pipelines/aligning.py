@@ -1,7 +1,7 @@
 """The alignment stage: aligns each region's drives, and blends the regions' corrections along each drive."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
@@ -32,7 +32,6 @@ class Aligner:
 
     fingerprint: AlignmentSettings
     name: str = "alignment"
-    halo: float = _HALO
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[MapLine]) -> Alignment:
         return align_drives(drives, self.fingerprint, base=inputs)
@@ -43,8 +42,7 @@ def align(run: Run, city: City, result: Result) -> Result:
     settings = run.settings.alignment
     if not settings.pose_error and all(path.heights is None for path in city.paths()):
         return result.adding("poses taken as given")
-    size = _size_of_whole(city)
-    stage, lattice = Aligner(settings), city.lattice(BLEND, size)
+    lattice = city.lattice(BLEND, _size_of_whole(city))
     lines = [line for line in run.base_lines if len(line.points) > 1]
     tree = shapely.STRtree([shapely.LineString(line.xyz) for line in lines])
 
@@ -59,7 +57,7 @@ def align(run: Run, city: City, result: Result) -> Result:
             for xyz, index in zip(points, near[owner], strict=True)
         ]
 
-    found = city.each_region(stage, base_near, size=size, sight=_SIGHT)
+    found = city.each_region(Aligner(settings), replace(lattice, halo=_HALO), base_near, sight=_SIGHT)
     named = {name for one in found.values() for name in one.corrections}
     corrections = [_blended(path, found, lattice, path.name in named) for path in city.paths()]
     if left_out := [one.drive for one in corrections if not one.used.all()]:

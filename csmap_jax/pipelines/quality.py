@@ -30,7 +30,7 @@ _Piece = tuple[tuple[float, float], polyline.Chain]  # a stretch's span along it
 class _Supporter:
     """A `Stage`. It is given only the stretches in its region, so that no distant change redoes it."""
 
-    name, halo, fingerprint = "quality", _STEP, ()
+    name, fingerprint = "quality", ()
 
     def __call__(self, drives: Iterable[Drive], region: Region, inputs: Sequence[MapLine]) -> list[Support]:
         return support_of(inputs, drives) if inputs else []
@@ -41,7 +41,7 @@ def add_quality(run: Run, city: City, result: Result) -> Result:
     lines = [one for one in result.map.lines if one.class_name in city.schema.names and len(one.points) > 1]
     tree = shapely.STRtree([shapely.LineString(line.points) for line in lines])
     times = np.concatenate([[], *(path.times for path in result.paths if path.times is not None)])
-    newest, lattice, cut = float(np.nanmax(times)) if len(times) else None, city.lattice(size=city.fine), {}
+    newest, lattice, cut = float(np.nanmax(times)) if len(times) else None, city.lattice(_STEP, city.fine), {}
     pieces = cache(lambda index: _pieces(lines[index], lattice))
 
     def stretches_in(square: Square) -> list[MapLine]:
@@ -51,7 +51,7 @@ def add_quality(run: Run, city: City, result: Result) -> Result:
 
     stretches = tuple(
         Stretch(line, span, xyz[:, :2], drives, spread, None if seen is None else (newest - seen) / _DAY)
-        for square, found in sorted(city.each_region(_Supporter(), stretches_in, size=city.fine).items())
+        for square, found in sorted(city.each_region(_Supporter(), lattice, stretches_in).items())
         for (line, span, xyz), (drives, spread, seen) in zip(cut[square], found, strict=True)
     )
     faults, networks = graph_faults(result.lanes or LaneGraph(), result.paths)

@@ -70,10 +70,6 @@ class Mapper:
 
         return choose_method(self.method, self.prior, self.settings.generative)
 
-    @property
-    def halo(self) -> float:
-        return self.settings.regions.halo
-
     @cached_property
     def fingerprint(self) -> list[Any] | None:
         """None for an estimator or a prior that was given as an object, since its code may have changed."""
@@ -107,7 +103,8 @@ def mapping_stage(request: Request) -> Callable[[Run, City, Result], Result]:
 def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorMap:
     """The city's map, from each region's lines."""
     size = None if mapper.generative else city.fine  # The prior needs the frames of the whole halo.
-    lattice, roads = city.lattice(mapper.halo, size), shapely.STRtree([*map(shapely.LineString, sd_map)])
+    lattice = city.lattice(mapper.settings.regions.halo, size)
+    roads = shapely.STRtree([*map(shapely.LineString, sd_map)])
 
     def inputs(square: Square) -> Inputs:
         window = lattice.region(square).window
@@ -115,7 +112,7 @@ def map_regions(city: City, mapper: Mapper, sd_map: Sequence[Points]) -> VectorM
         parts = shapely.get_parts(shapely.clip_by_rect(near, *window))
         return city.anchor, [shapely.get_coordinates(part) for part in parts if part.length]
 
-    parts = city.each_region(mapper, inputs, "mapped", size, size and _SIGHT)
+    parts = city.each_region(mapper, lattice, inputs, "mapped", size and _SIGHT)
     schema = city.schema.joined(*(part.schema for part in parts.values()))
     lines = join_regions({square: part.lines for square, part in parts.items()}, lattice, schema)
     areas = join_areas({square: part.areas for square, part in parts.items()}, lattice)

@@ -47,7 +47,6 @@ _Inputs = tuple[Places, list[MapLine]]  # of a region, with the base map's lines
 class Tallier:
     """A `Stage` that counts what a region's frames detected along the base map's lines and the new ones."""
 
-    halo: float
     fingerprint: tuple[Detector, RecencySettings]
     name: str = "update"
 
@@ -89,13 +88,13 @@ def update(run: Run, city: City, result: Result) -> Result:
 
 def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> Comparison:
     """The evidence along the base map's lines near the drives, and along the `fresh` ones."""
-    stage = Tallier(settings.regions.halo, (Detector.of(settings.vector), settings.update.recency))
+    stage = Tallier((Detector.of(settings.vector), settings.update.recency))
     schema, sight = city.schema, np.sqrt(2) * np.abs(city.frames.headers[:, RANGE]).max(initial=0)
     old = Strands(base.near(city.frames.poses[:, :2], sight), schema)
     lines = [x for x in fresh.lines if x.source == "observed" and x.class_name in base.schema.names]
     new = Strands(dict(enumerate(on_datum(lines, old, schema))), schema)
     points, classes = np.r_[old.points, new.points], np.r_[old.classes, new.classes]
-    lattice = city.lattice(stage.halo)
+    lattice = city.lattice(settings.regions.halo)
     windows = lattice.seen_from(points[:, :2])
 
     def inputs(square: Square) -> _Inputs:
@@ -107,7 +106,7 @@ def compare(city: City, base: BaseMap, fresh: VectorMap, settings: Settings) -> 
 
     tallies = [
         (name, looks._replace(places=windows[square][looks.places].astype(np.int32)))
-        for square, own in sorted(city.each_region(stage, inputs).items())
+        for square, own in sorted(city.each_region(stage, lattice, inputs).items())
         for name, looks in own
     ]
     on_old, on_new = weigh(old, new, tallies, list(city.paths()))

@@ -127,19 +127,17 @@ class City:
     def each_region(
         self,
         stage: Stage,
+        lattice: Lattice,
         inputs: Callable[[Square], Any],
         verb: str = "",
-        size: float | None = None,
         sight: float | None = None,
     ) -> dict[Square, Any]:
         """The stage's result for each square that a frame sees, from the cache if it is there.
 
         `inputs` gives the stage's last argument for a square. `verb` names the work in the log. A stage
-        gets the frames that see its halo or, with `sight`, only those that see that many metres of it.
-        `size` is as for `lattice`.
+        gets the frames that see the lattice's halo or, with `sight`, that many metres of it.
         """
-        lattice = self.lattice(stage.halo, size)
-        seen = self.frames.by_square(self.lattice(stage.halo if sight is None else sight, size))
+        seen = self.frames.by_square(lattice if sight is None else replace(lattice, halo=sight))
         tasks = [Task(self.frames[rows], lattice.region(one), inputs(one)) for one, rows in seen.items()]
         packed, computed = self._results(stage, tasks)
         work = (f"{self.name}: " if self.name else "") + (verb or f"{stage.name}: computed")

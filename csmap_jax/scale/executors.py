@@ -32,9 +32,6 @@ class Stage(Protocol):
     def name(self) -> str: ...
 
     @property
-    def halo(self) -> float: ...
-
-    @property
     def fingerprint(self) -> Any:
         """All else that the result depends on. With None, it is not cached or sent to local workers."""
 

@@ -14,6 +14,8 @@ from csmap_jax.scale.city import City
 from csmap_jax.scale.frames import Drives, pack_drive
 from csmap_jax.scale.state import open_state
 
+HALO = 10.0
+
 
 @dataclass(frozen=True)
 class Poses:
@@ -21,12 +23,11 @@ class Poses:
 
     calls: list
     name: str = "poses"
-    halo: float = 10.0
     fingerprint: int = 0
 
     def __call__(self, drives, region, inputs):
         self.calls.append(region)
-        assert region.halo == self.halo
+        assert region.halo == HALO
         return {drive.name: drive.poses.tolist() for drive in drives}
 
 
@@ -48,8 +49,8 @@ def corrections_for(drives, spread):
 
 @pytest.mark.parametrize("spread", [0.5, 40])
 def test_a_region_gets_the_frames_that_see_it_once_corrected(spread, city, streets):
-    corrections, lattice = corrections_for(streets, spread), city.lattice(Poses.halo)
-    found = city.corrected(corrections).each_region(Poses([]), lambda square: None)
+    corrections, lattice = corrections_for(streets, spread), city.lattice(HALO)
+    found = city.corrected(corrections).each_region(Poses([]), lattice, lambda square: None)
     expected = {}
     for drive, one in zip(streets, corrections, strict=True):
         poses = (one.poses + one.shifts)[one.used]
@@ -62,17 +63,17 @@ def test_a_region_gets_the_frames_that_see_it_once_corrected(spread, city, stree
 
 def test_a_new_correction_recomputes_only_the_regions_near_it(city, streets):
     corrections, stage = corrections_for(streets, 0.5), Poses([])
-    city.corrected(corrections).each_region(stage, lambda square: None)
+    city.corrected(corrections).each_region(stage, city.lattice(HALO), lambda square: None)
     stage.calls.clear()
     corrections[3] = replace(corrections[3], shifts=corrections[3].shifts + 0.1)
-    city.corrected(corrections).each_region(stage, lambda square: None)
+    city.corrected(corrections).each_region(stage, city.lattice(HALO), lambda square: None)
     assert stage.calls and all(region.core[1] > 800 for region in stage.calls)
 
 
 def test_a_stage_without_a_fingerprint_is_never_answered_from_the_cache(city):
     stage = Poses([], fingerprint=None)
-    regions = len(city.each_region(stage, lambda square: None))
-    city.each_region(stage, lambda square: None)
+    regions = len(city.each_region(stage, city.lattice(HALO), lambda square: None))
+    city.each_region(stage, city.lattice(HALO), lambda square: None)
     assert len(stage.calls) == 2 * regions > 0
 
 
