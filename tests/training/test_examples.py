@@ -87,6 +87,19 @@ def test_the_observed_copy_stays_within_the_view():
     assert set(np.asarray(copy(0.0, outlines=False).layer)) == {-1, 1, 2}
 
 
+def test_the_errors_of_a_typical_copy_have_the_heavy_tail_of_real_ones():
+    tile = Curves.of_rows(jnp.asarray(records_of(STREET)["map"][0]), SPEC.tile)
+    frames = Frames(jnp.zeros((1, 3)), jnp.ones(1, bool), jnp.array([-30.0, 30, -15, 15]), np.pi, True)
+    copy = jax.jit(jax.vmap(lambda key: corrupted(tile, SPEC.tile, frames, 1.0, Chance(key))))
+    points, layer, _ = (
+        np.asarray(part)[:, : len(tile.layer)] for part in copy(jax.random.split(jax.random.key(0), 400))
+    )
+    errors = np.abs(points[layer == 1][:, 1] - 0.3)
+    # On the tuning areas, the sparse map's dividers have 0.2 m and 9 to 23%, false lines included.
+    # Gaussian errors of that median would have 0.1%.
+    assert np.median(errors) == pytest.approx(0.22, abs=0.06) and 0.03 < (errors > 1).mean() < 0.2
+
+
 def test_an_observed_area_shows_nothing_of_the_hidden_ground():
     spec = replace(SPEC, tile=replace(SPEC.tile, classes=("road", "divider", "boundary"), filled=("road",)))
     settings = replace(TINY.denoiser, augment=False, observation_dropout=0.0)

@@ -1,8 +1,9 @@
 """Makes a partial, noisy copy of an HD tile, like the vector map that a few drives would give.
 
 This is the denoiser's observation condition. No real detections are involved. Copies range from exact to
-bad. Their errors follow those of real vector maps, which round corners, and miss about half of the lines
-that run across the road or lie far to the side.
+bad. Their errors follow those of real vector maps. These are smooth, and usually 0.25 m off, but a tenth of
+their length and a third of their crossings are over 1 m off. They round corners, and miss about half of the
+lines that run across the road or lie far to the side.
 """
 
 import jax
@@ -15,16 +16,17 @@ from csmap_jax.training.tiles.chance import Chance
 from csmap_jax.training.tiles.curves import Curves, following, previous, turned
 from csmap_jax.training.tiles.frames import Frames
 
-_EXACT = 0.15  # share of the copies that have no error
+_EXACT = 0.1  # share of the copies that have no error
 _ROUNDING = 2.0  # metres over which a copy of severity 1 rounds its corners
-_FALSE_PIECES, _PIECE_POINTS = 5, 24  # at most
+_TAIL = 0.8  # standard deviation of the logarithm of a line's error scale
+_FALSE_PIECES, _PIECE_POINTS = 6, 32  # at most
 _UNSEEN = 1e6  # square metres, beyond any detector's range
 _DRAWS = 256  # for the lines of a tile, which share them if there are more
 
 
 def random_severity(chance: Chance) -> Float[Array, ""]:
-    """The scale of all errors: 0 is exact, and about 0.8 is a real detector."""
-    return chance.either(_EXACT, 0.0, chance.uniform(0, 1.4))
+    """The scale of all errors: 0 is exact, and about 1 is a real detector."""
+    return chance.either(_EXACT, 0.0, chance.uniform(0.2, 1.6))
 
 
 def corrupted(
@@ -57,12 +59,15 @@ def corrupted(
         return sums[last] - sums[first] + values[first]
 
     room = jnp.minimum(index - first, last - index)
-    along_lines = jnp.stack([drift(26) + 0.25 * drift(9) for _ in range(2)], axis=-1) * ~area[:, None]
-    spread = _smoothed((0.2 + 0.25 * jnp.maximum(across, aside) + 0.12 * far)[:, None], room, 2.0)
+    along_lines = jnp.stack([drift(32) for _ in range(2)], axis=-1) * ~area[:, None]
+    spread = jnp.where(ring & ~area, 0.55, 0.2 + 0.25 * jnp.maximum(across, aside)) * (1 + 0.5 * far)
+    spread = _smoothed(spread[:, None], room, 4.0)
+    heavy_tail = jnp.exp(_TAIL * jnp.clip(drift(80), -2, 2))[:, None]
     rounded = _smoothed(tile.points, room * ~ring, _ROUNDING * severity * chance.uniform(0.3, 1.5))
+    points = rounded + severity * spread * (heavy_tail * along_lines + waves(0.03, 2))
     # A ring's two ends are one point, so they share one error.
     closes = ring & (index == last) & (tile.points == tile.points[first]).all(1)
-    points = (rounded + severity * spread * (along_lines + waves(0.03, 2)))[jnp.where(closes, first, index)]
+    points = points[jnp.where(closes, first, index)]
 
     # A side street tends to be missed as a whole, so misses are correlated by place as well as by line.
     luck = jax.scipy.special.ndtr(0.5 * waves(0.1, 4).sum(axis=1) + 0.7 * drift(14))
@@ -139,7 +144,7 @@ def _with_false_pieces(
     size = jnp.minimum(chance.uniform(5, _PIECE_POINTS, shape), tile.ends()[1][start] - start + 1)
     layer = tile.layer[jnp.where(chance.happens(0.7, *shape), start, other)]
     used = (
-        chance.happens(1.2 * severity / _FALSE_PIECES, *shape) & is_line[layer] & (layer >= 0) & (rank < size)
+        chance.happens(3.0 * severity / _FALSE_PIECES, *shape) & is_line[layer] & (layer >= 0) & (rank < size)
     )
     shift = np.array([[[2.0, 3.0]]], np.float32) * chance.normal(*shape, 2)
     points = tile.points[start + rank] + shift + 0.7 * (rank / size)[..., None] * chance.normal(*shape, 2)
