@@ -17,8 +17,8 @@ from csmap_jax.geometry.polyline import Points, arc_length, resample
 
 FEATURES = ("bias", "strength", "mean strength", "missed", "continues", "length", "outline")
 WEIGHTS = {
-    "mean": (-1.29, 0.57, 2.8, -0.21, 0.06, 0.13, -0.28),
-    "samples": (-1.4, 0.31, 1.37, -2.63, 1.14, -0.06, -0.45),
+    "mean": (-0.85, 0.71, 1.11, -0.32, 0.3, 0.16, -0.32),
+    "samples": (-0.77, 0.51, 2.05, -0.9, 0.52, -0.32, 0.15),
 }
 _WELL_SEEN = 0.2  # added to the least probability where five frames saw a typical line
 _RIM = 7  # points

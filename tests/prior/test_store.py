@@ -81,9 +81,9 @@ def test_the_large_open_prior_would_be_small_enough_to_package():
     assert 22e6 < 2 * sum(weight.size for weight in weights.values()) < 24.9e6
 
 
-def test_nuscenes_is_fine_tuned_from_the_default_prior():
-    tuned, base = describe_prior("nuscenes")["history"], describe_prior()["history"]
-    assert tuned[: len(base)] == base and {run["network"] for run in tuned[len(base) :]} == {"denoiser"}
+def test_nuscenes_is_fine_tuned_from_the_default_prior_before_its_last_stretch():
+    (*tuned, tuning), (*base, _) = describe_prior("nuscenes")["history"], describe_prior()["history"]
+    assert tuned == base and tuning["network"] == "denoiser"
     tuned, base = weights_of(load_prior("nuscenes")), weights_of(load_prior())
     changed = {name.partition("/")[0] for name in base if not np.array_equal(tuned[name], base[name])}
     assert changed == {"denoiser"}
