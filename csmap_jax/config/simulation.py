@@ -24,7 +24,12 @@ class DetectorSettings(Section):
     miss_rate: float = setting(
         0.08, "Share of lines 15 m away that are missed. It rises with range.", within=(0, 1)
     )
-    false_rate: float = setting(0.17, "False lines for each true line in view.", within=(0, 1))
+    false_rate: float = setting(
+        0.17,
+        "False lines for each true line in view. It also sets the share of misread paint, "
+        "half of which a drive repeats over `error_length`.",
+        within=(0, 1),
+    )
 
     def check(self) -> None:
         if self.place_share + self.drive_share > 1 + 1e-9:
