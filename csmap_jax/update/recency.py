@@ -51,7 +51,9 @@ def current_drives(drives: Iterable[Drive], settings: RecencySettings) -> Iterab
     if not settings.min_drives or not starts or np.ptp(starts) < settings.min_gap:
         return drives
     passes = [part for drive in drives for part in _passes(drive, settings.min_gap)]
-    if len(passes) <= settings.min_drives:
+    began = sorted(part.times[0] for part in passes)
+    # One old pass alone never makes `last_change` find a change, so the tally can be skipped.
+    if len(passes) <= settings.min_drives or max(starts) - began[1] < settings.min_gap:
         return drives
     places, classes = _places(passes, drives.first_position())
     datable = _near_passes_far_apart(places, passes, settings.min_gap)
